@@ -1,0 +1,73 @@
+"""The errors that Ecotone raises on purpose. Under MPI, every rank raises them together."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+type Place = tuple[str | int, ...]
+
+
+class EcotoneError(Exception):
+    """Base of all errors whose message is meant for the user."""
+
+
+@dataclass(frozen=True)
+class Mistake:
+    """One thing wrong with the input: the keys that lead to it, then the cause and the fix."""
+
+    place: Place
+    message: str
+
+    def within(self, *outer: str | int) -> "Mistake":
+        return Mistake((*outer, *self.place), self.message)
+
+    def __str__(self) -> str:
+        keys = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in self.place).lstrip(".")
+        return f"{keys}: {self.message}" if keys else self.message
+
+
+class InputError(EcotoneError, ValueError):
+    """The scenario, model or arguments are wrong. The command line exits with status 2."""
+
+    def __init__(self, mistakes: str | Iterable[Mistake], file: str | None = None) -> None:
+        self.mistakes = (Mistake((), mistakes),) if isinstance(mistakes, str) else tuple(dict.fromkeys(mistakes))
+        self.file = file
+        super().__init__(self.mistakes, file)
+
+    @classmethod
+    def at(cls, place: Place, message: str) -> "InputError":
+        return cls([Mistake(place, message)])
+
+    def __str__(self) -> str:
+        prefix = f"{self.file}: " if self.file else ""
+        if len(self.mistakes) == 1:
+            return f"{prefix}{self.mistakes[0]}"
+        return f"{prefix}{len(self.mistakes)} mistakes" + "".join(f"\n  {mistake}" for mistake in self.mistakes)
+
+
+class ComputationError(EcotoneError, ArithmeticError):
+    """No answer could be computed: blow-up, a NaN, a diverged solve. The command line exits with status 1."""
+
+
+class OutputError(EcotoneError):
+    """Results could not be written. The command line exits with status 1."""
+
+
+class Interrupted(EcotoneError):
+    """The run was told to stop, and has saved a checkpoint."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest valid name, or else lists the valid ones."""
+    names = list(dict.fromkeys(known))
+    if close := nearest(name, names):
+        return f"Did you mean {close!r}?"
+    if not names:
+        return "There are none to choose from."
+    return "Choose from: " + ", ".join(names[:30]) + (", ..." if len(names) > 30 else ".")
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    by_lower_case = {other.lower(): other for other in known}
+    matches = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.65)
+    return by_lower_case[matches[0]] if matches else None

@@ -1,0 +1,105 @@
+"""The coarse mesh that every kind of landscape is turned into, as plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ecotone.meshing.topology import Topology, curve_order
+
+type CellShape = Literal["interval", "triangle", "quadrilateral"]
+
+
+@dataclass(frozen=True)
+class Fineness:
+    """How fine a mesh is wanted.
+
+    sizes: the longest cell in each habitat, in the order of the habitats' names, at split = 1.
+    split: every cell is this many times shorter than that.
+    layers: at corners, cells are 4 ** layers times shorter again.
+    uniform: the user fixed the size, so nothing is graded.
+    """
+
+    sizes: tuple[float, ...]
+    split: int = 1
+    layers: int = 0
+    uniform: bool = False
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """Where a mesh lies on Earth, and the grid on which results go back to a GIS.
+
+    crs: WKT of the mesh's coordinates, or None if unknown.
+    grid_crs, transform, shape: the grid in the map's own coordinates, with its affine coefficients a to f.
+    """
+
+    crs: str | None
+    grid_crs: str | None
+    transform: tuple[float, ...]
+    shape: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of a landscape before it is meshed.
+
+    bounds: the lowest and highest coordinates, of shape (2, dimension).
+    notes: what the user should be told, such as a projection or area that was given away.
+    """
+
+    habitats: tuple[str, ...]
+    sides: tuple[str, ...]
+    bounds: np.ndarray
+    notes: tuple[str, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        return self.bounds.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """A conforming mesh, whole on one rank. The ranks each cut their share of its cells `split` times finer.
+
+    points: (points, dimension).
+    cells: (cells, nodes) in Basix's order, vertices first; of first or second order.
+    habitat: each cell's index into `habitats`. A habitat may have no cells.
+    sides: for each named part of the outer boundary, its facets as rows of vertices.
+    period: the tile's size, if the landscape repeats without end. Opposite sides must then have matching vertices.
+    """
+
+    shape: CellShape
+    points: np.ndarray
+    cells: np.ndarray
+    habitat: np.ndarray
+    habitats: tuple[str, ...]
+    sides: Mapping[str, np.ndarray] = field(default_factory=dict)
+    period: tuple[float, ...] | None = None
+    split: int = 1
+    georeference: Georeference | None = None
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def fine_cells(self) -> int:
+        return len(self.cells) * self.split**self.dimension
+
+    @cached_property
+    def topology(self) -> Topology:
+        return Topology(self)
+
+    def in_curve_order(self) -> "Blueprint":
+        """Sort the cells along a space-filling curve, so that any run of them is a compact region."""
+        order = curve_order(self.points[self.cells].mean(axis=1))
+        return replace(self, cells=self.cells[order], habitat=self.habitat[order])
+
+    def moved(self, points: np.ndarray, period: tuple[float, ...] | None) -> "Blueprint":
+        """The same cells on other points."""
+        result = replace(self, points=points, period=period)
+        vars(result)["topology"] = self.topology
+        return result

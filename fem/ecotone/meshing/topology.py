@@ -1,0 +1,148 @@
+"""Which cells of a blueprint meet, and the same mesh cut open along its habitat edges.
+
+A *face* is one cell's side of a facet, numbered cell * facets_per_cell + local facet. Two faces are *twins* if they
+touch, within the tile or across a periodic seam.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ecotone.errors import InputError
+
+if TYPE_CHECKING:
+    from ecotone.meshing.blueprint import Blueprint
+
+# The vertices of each facet, in Basix's order.
+FACETS = {
+    "interval": np.array([[0], [1]]),
+    "triangle": np.array([[1, 2], [0, 2], [0, 1]]),
+    "quadrilateral": np.array([[0, 1], [0, 2], [1, 3], [2, 3]]),
+}
+
+
+def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Label `count` things so that linked ones share a label."""
+    links = coo_array((np.ones(first.size, dtype=bool), (first.ravel(), second.ravel())), shape=(count, count))
+    return connected_components(links, directed=False)[1]
+
+
+def curve_order(centres: np.ndarray) -> np.ndarray:
+    """The order of points along a Z-shaped space-filling curve."""
+    if centres.shape[1] == 1:
+        return np.argsort(centres[:, 0])
+    extent = np.ptp(centres, axis=0).max() or 1.0
+    lattice = ((centres - centres.min(axis=0)) / extent * (2**20 - 1)).astype(np.uint64)
+    for shift, mask in ((16, 0x0000FFFF0000FFFF), (8, 0x00FF00FF00FF00FF), (4, 0x0F0F0F0F0F0F0F0F),
+                        (2, 0x3333333333333333), (1, 0x5555555555555555)):  # fmt: skip
+        lattice = (lattice | lattice << np.uint64(shift)) & np.uint64(mask)
+    return np.argsort(lattice[:, 0] << np.uint64(1) | lattice[:, 1], kind="stable")
+
+
+class Topology:
+    """Neighbours and cuts. It holds no coordinates, so a deformed mesh keeps it.
+
+    twin: each face's twin, or -1 on the outer boundary.
+    flipped: whether the twin runs the other way.
+    cut: whether the mesh is cut along the face, as it is at habitat edges and periodic seams.
+    side: the index of the named side that a face lies on, or -1.
+    corners: (cells, vertices) of the cut mesh, in which cells share a vertex only if uncut facets join them round it.
+    source: the blueprint's point at each vertex of the cut mesh.
+    """
+
+    def __init__(self, blueprint: "Blueprint") -> None:
+        self.facets = FACETS[blueprint.shape]
+        self.per_cell = len(self.facets)
+        vertices = blueprint.cells[:, : self.per_cell].astype(np.int64)
+        ends = vertices[:, self.facets].reshape(-1, self.facets.shape[1])
+        keys = _facet_keys(ends, len(blueprint.points))
+        self.twin = _pair_equal(keys)
+        self.flipped = ends[:, 0] != ends[self.twin, 0]
+        self.face_habitat = np.repeat(blueprint.habitat, self.per_cell)
+        seam = self._join_seams(blueprint, ends)
+        self.cut = (self.twin >= 0) & (seam | (self.face_habitat != self.face_habitat[self.twin]))
+
+        self.side = np.full(len(keys), -1, dtype=np.int32)
+        outer = np.flatnonzero(self.twin < 0)
+        for index, facets in enumerate(blueprint.sides.values()):
+            named = _facet_keys(facets.astype(np.int64).reshape(-1, ends.shape[1]), len(blueprint.points))
+            self.side[outer[np.isin(keys[outer], named)]] = index
+
+        joined = np.flatnonzero((self.twin > np.arange(len(keys))) & ~self.cut)
+        slots = np.arange(vertices.size).reshape(vertices.shape)
+        self.corners = components(vertices.size, *self._facing(slots, joined)).reshape(vertices.shape)
+        self.source = np.empty(self.corners.max() + 1, dtype=np.int64)
+        self.source[self.corners] = vertices
+        self.vertex_habitat = np.empty(len(self.source), dtype=np.int32)
+        self.vertex_habitat[self.corners] = blueprint.habitat[:, None]
+
+    def ends(self, faces: np.ndarray) -> np.ndarray:
+        """The cut mesh's vertices at the ends of faces, of shape (faces, 1 or 2)."""
+        return self._at_ends(self.corners, faces)
+
+    def facing(self, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cut mesh's vertices at the ends of faces, and those opposite them on the twins."""
+        return self._facing(self.corners, faces)
+
+    @cached_property
+    def cut_faces(self) -> np.ndarray:
+        return np.flatnonzero(self.cut)
+
+    @cached_property
+    def neighbours(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of habitats that share an edge, the lower index first."""
+        here, there = self.face_habitat[self.cut_faces], self.face_habitat[self.twin[self.cut_faces]]
+        count = int(self.face_habitat.max()) + 1
+        return tuple(divmod(int(pair), count) for pair in np.unique((here * np.int64(count) + there)[here < there]))
+
+    @cached_property
+    def patch(self) -> np.ndarray:
+        """For each cell, the number of its patch: a stretch of one habitat that facets join."""
+        faces = np.flatnonzero((self.twin >= 0) & (self.face_habitat == self.face_habitat[self.twin]))
+        return components(len(self.corners), faces // self.per_cell, self.twin[faces] // self.per_cell)
+
+    def _at_ends(self, by_corner: np.ndarray, faces: np.ndarray) -> np.ndarray:
+        return by_corner[(faces // self.per_cell)[:, None], self.facets[faces % self.per_cell]]
+
+    def _facing(self, by_corner: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        opposite = self._at_ends(by_corner, self.twin[faces])
+        return self._at_ends(by_corner, faces), np.where(self.flipped[faces, None], opposite[:, ::-1], opposite)
+
+    def _join_seams(self, blueprint: "Blueprint", ends: np.ndarray) -> np.ndarray:
+        seam = np.zeros(len(ends), dtype=bool)
+        outer = np.flatnonzero(self.twin < 0)
+        places = blueprint.points[ends[outer]]
+        for axis, period in enumerate(blueprint.period or ()):
+            along = places[:, :, -1 - axis]
+            near, far = (
+                np.flatnonzero((abs(places[:, :, axis] - position) < 1e-10 * period).all(axis=1))
+                for position in (0, period)
+            )
+            near, far = (faces[np.argsort(along[faces].mean(axis=1))] for faces in (near, far))
+            if blueprint.dimension == 2 and (
+                len(near) != len(far)
+                or not np.allclose(np.sort(along[near]), np.sort(along[far]), rtol=0, atol=1e-7 * along.max())
+            ):
+                raise InputError.at(("landscape",), "opposite sides of the periodic tile were meshed differently.")
+            for here, there in ((near, far), (far, near)):
+                self.twin[outer[here]] = outer[there]
+                self.flipped[outer[here]] = (along[here, 0] < along[here, -1]) != (along[there, 0] < along[there, -1])
+                seam[outer[here]] = True
+        return seam
+
+
+def _facet_keys(ends: np.ndarray, points: int) -> np.ndarray:
+    return np.minimum(ends[:, 0], ends[:, -1]) * points + np.maximum(ends[:, 0], ends[:, -1])
+
+
+def _pair_equal(keys: np.ndarray) -> np.ndarray:
+    order = np.argsort(keys, kind="stable")
+    repeated = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
+    if (np.diff(repeated) == 1).any():
+        raise InputError.at(("landscape",), "three cells share one side, so parts of the mesh overlap. Remove the overlap.")
+    twin = np.full(len(keys), -1, dtype=np.int64)
+    twin[order[repeated]], twin[order[repeated + 1]] = order[repeated + 1], order[repeated]
+    return twin

@@ -1,0 +1,1 @@
+"""The description of species, landscapes and questions. Nothing here imports DOLFINx."""

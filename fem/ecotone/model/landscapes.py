@@ -1,0 +1,256 @@
+"""The kinds of landscape. Lengths may be expressions; `Model.geometry` is the same record with numbers."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from math import inf, pi, sqrt
+from pathlib import Path
+from typing import ClassVar, Literal
+
+from ecotone.errors import Mistake
+from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
+
+SIDES = ("left", "right", "bottom", "top")
+type Point = tuple[Number, Number]
+type Box = tuple[Number, Number, Number, Number]
+
+
+class Landscape(Record):
+    """What all landscapes can tell without being meshed."""
+
+    dimension: ClassVar[int | None] = 2
+
+    @property
+    def habitat_names(self) -> tuple[str, ...] | None:
+        """The habitats, or None if only the landscape's file can tell."""
+        return None
+
+    @property
+    def side_names(self) -> tuple[str, ...] | None:
+        """The parts of the outer boundary, or None if only the landscape's file can tell."""
+        return () if self.endless else SIDES[: 2 * (self.dimension or 0)]
+
+    @property
+    def endless(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patch(Record):
+    """A stretch of one habitat on a line."""
+
+    habitat: str
+    length: Positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Patches(Landscape):
+    dimension = 1
+    patches: tuple[Patch, ...]
+
+    @property
+    def habitat_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(patch.habitat for patch in self.patches))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if not self.patches:
+            yield Mistake(("patches",), "is empty; list at least one { habitat, length }.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Periodic(_Patches):
+    """Patches repeated without end; the first starts at x = 0."""
+
+    kind = "periodic"
+
+    @property
+    def endless(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Line(_Patches):
+    """Patches repeated `repeat` times from x = 0, with two ends."""
+
+    kind = "line"
+    repeat: Count = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corridor(Landscape):
+    """Habitats `left` and `right`, joined by a `corridor` that is centred on the origin and runs along x."""
+
+    kind = "corridor"
+    width: Positive
+    length: Positive
+    areas: tuple[Positive, Positive]
+    shape: Literal["square", "disc"] = "square"
+
+    @property
+    def habitat_names(self) -> tuple[str, ...]:
+        return ("left", "corridor", "right")
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if numeric(self.width, *self.areas):
+            area = min(map(float, self.areas))
+            across = sqrt(area) if self.shape == "square" else 2 * sqrt(area / pi)
+            if float(self.width) > across:
+                yield Mistake(
+                    ("width",),
+                    f"is {self.width:g}, wider than the smaller habitat ({across:g} across). "
+                    "Narrow the corridor or enlarge `areas`.",
+                )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape(Record):
+    """One of `rectangle` = [x0, y0, x1, y1], `disc` = [x, y, radius] or `polygon` = [[x, y], ...]."""
+
+    habitat: str
+    rectangle: Box | None = None
+    disc: tuple[Number, Number, Positive] | None = None
+    polygon: tuple[Point, ...] | None = None
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if sum(outline is not None for outline in (self.rectangle, self.disc, self.polygon)) != 1:
+            yield Mistake((), "needs exactly one of rectangle, disc and polygon.")
+        yield from _box_mistakes("rectangle", self.rectangle)
+        if self.polygon is not None and len(self.polygon) < 3:
+            yield Mistake(("polygon",), f"has {len(self.polygon)} corners, but needs at least 3.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plane(Landscape):
+    """A tile from the origin, with later shapes drawn over earlier ones, repeated a few times or without end."""
+
+    kind = "plane"
+    size: tuple[Positive, Positive]
+    background: str
+    shapes: tuple[Shape, ...] = ()
+    repeat: tuple[Count, Count] = (1, 1)
+    periodic: bool = False
+
+    @property
+    def habitat_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([self.background, *(shape.habitat for shape in self.shapes)]))
+
+    @property
+    def endless(self) -> bool:
+        return self.periodic
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if self.periodic and self.repeat != (1, 1):
+            yield Mistake(("repeat",), "cannot be combined with periodic = true; remove one of them.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValueRange(Record):
+    """The values of a map with from <= value < to."""
+
+    from_: Number = -inf
+    to: Number = inf
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if numeric(self.from_, self.to) and float(self.from_) >= float(self.to):
+            yield Mistake((), f"runs from {self.from_:g} to {self.to:g}; `from` must be the smaller.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Map(Landscape):
+    """A land-cover raster or polygon layer. Classes that `habitats` does not list belong to `other`."""
+
+    kind = "map"
+    file: Path
+    habitats: Mapping[str, tuple[float | str, ...] | ValueRange | float | str] = EMPTY
+    other: str | None = None
+    attribute: str | None = None
+    layer: str | int | None = None
+    crs: str | int | None = None
+    window: Box | None = None
+    min_patch_area: NonNegative = 0.0
+    simplify: NonNegative = 0.0
+    margin: NonNegative | None = None
+
+    @property
+    def habitat_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.habitats, *([self.other] if self.other else [])]))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from file_mistakes("file", self.file)
+        yield from _box_mistakes("window", self.window)
+        if not self.habitat_names:
+            yield Mistake(("habitats",), "is missing; name the habitats, as in habitats = { forest = [41, 42] }.")
+        if self.margin is not None and self.other is None:
+            yield Mistake(("margin",), 'needs the habitat that fills it, as in other = "matrix".')
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mesh(Landscape):
+    """A gmsh .msh or .geo file, whose physical names are the habitats and sides."""
+
+    kind = "mesh"
+    dimension = None
+    file: Path
+
+    @property
+    def side_names(self) -> None:
+        return None
+
+    def mistakes(self) -> Iterator[Mistake]:
+        return file_mistakes("file", self.file)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkPatch(Record):
+    """A well-mixed patch. Its name defaults to its habitat."""
+
+    habitat: str
+    size: Positive = 1.0
+    name: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network(Landscape):
+    """Well-mixed patches, between which each species migrates at its own rates."""
+
+    kind = "network"
+    dimension = 0
+    patches: tuple[NetworkPatch, ...]
+
+    @property
+    def habitat_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(patch.habitat for patch in self.patches))
+
+    @property
+    def patch_names(self) -> tuple[str, ...]:
+        return tuple(patch.name or patch.habitat for patch in self.patches)
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if not self.patches:
+            yield Mistake(("patches",), "is empty; list at least one { habitat, size }.")
+        seen: set[str] = set()
+        for index, name in enumerate(self.patch_names):
+            if name in seen:
+                yield Mistake(("patches", index), f"is a second patch called {name!r}; give it a `name` of its own.")
+            seen.add(name)
+
+
+type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network
+
+
+def file_mistakes(key: str, file: Path) -> Iterator[Mistake]:
+    try:
+        if file.exists():
+            return
+    except OSError:
+        pass
+    advice = "Paths are relative to the scenario file."
+    if any(character < " " for character in str(file)):
+        advice = "In double quotes a backslash starts an escape: write a Windows path with / or in single quotes."
+    yield Mistake((key,), f"there is no file {str(file)!r}. {advice}")
+
+
+def _box_mistakes(key: str, box: Box | None) -> Iterator[Mistake]:
+    if box is not None and numeric(*box):
+        x0, y0, x1, y1 = map(float, box)
+        if x0 >= x1 or y0 >= y1:
+            yield Mistake((key,), f"{[x0, y0, x1, y1]} has no area; write it as [xmin, ymin, xmax, ymax].")

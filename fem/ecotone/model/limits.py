@@ -1,0 +1,24 @@
+"""Limits on the size of a problem, checked before the memory is taken."""
+
+import psutil
+
+from ecotone.errors import InputError, Place
+
+MAX_SWEEP_POINTS = 1_000_000
+MAX_FRAMES = 100_000
+MAX_UNKNOWNS = 2_000_000_000  # PETSc's usual indices have 32 bits
+MAX_BLUEPRINT_CELLS = 50_000_000
+BYTES_PER_BLUEPRINT_CELL = 1000
+BYTES_PER_UNKNOWN = 1500
+
+
+def memory() -> int:
+    """The bytes of memory on this machine."""
+    return int(psutil.virtual_memory().total)
+
+
+def require_room_for_cells(cells: float, advice: str, place: Place = ("landscape",)) -> None:
+    """Refuse a coarse mesh that one rank cannot hold."""
+    most = min(MAX_BLUEPRINT_CELLS, memory() // BYTES_PER_BLUEPRINT_CELL)
+    if cells > most:
+        raise InputError.at(place, f"needs about {cells:,.0f} cells, and this machine has memory for {most:,}. {advice}")

@@ -1,0 +1,91 @@
+"""A species: how it moves, grows, and behaves at habitat edges and at the outer boundary."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from ecotone.errors import Mistake
+from ecotone.model.records import NonNegative, Number, Positive, Probability, Record
+
+type ByHabitat = Number | Mapping[str, Number]
+type Tensor = tuple[tuple[Number, Number], tuple[Number, Number]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edge(Record):
+    """The edge between habitats a and b, where u_a = k u_b, or a barrier with the flux P (u_a - k u_b).
+
+    k is `jump`, or follows from the `preference` for a and the two diffusion coefficients by `rule`.
+    """
+
+    between: tuple[str, str]
+    jump: Positive | None = None
+    preference: Probability | None = None
+    rule: Literal["movement-probability", "step-size"] = "movement-probability"
+    permeability: NonNegative | None = None
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if self.between[0] == self.between[1]:
+            yield Mistake(("between",), f"names {self.between[0]!r} twice; an edge joins two habitats.")
+        if self.jump is not None and self.preference is not None:
+            yield Mistake((), "has both a jump and a preference, which contradict each other; keep one.")
+        if self.rule == "step-size" and self.preference is None:
+            yield Mistake(("preference",), "is missing, and `rule` applies to nothing else.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leak(Record):
+    """An outer boundary with the outward flux `leak` * density."""
+
+    leak: NonNegative
+
+
+type Boundary = Literal["reflecting", "absorbing"] | Leak
+
+
+@dataclass(frozen=True, kw_only=True)
+class Migration(Record):
+    """The per-capita rate at which individuals leave one patch of a network for another."""
+
+    from_: str
+    to: str
+    rate: NonNegative
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if self.from_ == self.to:
+            yield Mistake(("to",), f"is {self.to!r}, the patch that they leave; name another.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Species(Record):
+    """du/dt = div(diffusion grad u) + reaction. On a network, `migration` takes the place of diffusion."""
+
+    diffusion: ByHabitat | Tensor | None = None
+    reaction: ByHabitat = 0.0
+    initial: ByHabitat | None = None
+    edges: tuple[Edge, ...] = ()
+    affinity: ByHabitat | None = None
+    boundary: Boundary | Mapping[str, Boundary] = "reflecting"
+    migration: tuple[Migration, ...] = ()
+
+    @property
+    def starts_steady(self) -> bool:
+        return self.initial == "steady"
+
+    def boundary_on(self, side: str | None) -> Boundary:
+        """The condition on a named side, or on the unnamed rest of the boundary."""
+        if not isinstance(self.boundary, Mapping):
+            return self.boundary
+        return self.boundary.get(side or "default", self.boundary.get("default", "reflecting"))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if self.affinity is not None and any(e.jump is not None or e.preference is not None for e in self.edges):
+            yield Mistake(("affinity",), "contradicts the jumps in `edges`; beside it, edges may only add a permeability.")
+        first: dict[frozenset[str], int] = {}
+        for index, edge in enumerate(self.edges):
+            if (earlier := first.setdefault(frozenset(edge.between), index)) != index:
+                a, b = edge.between
+                yield Mistake(
+                    ("edges", index),
+                    f"contradicts edges[{earlier}], which is also between {a!r} and {b!r}. One entry serves both directions.",
+                )

@@ -1,0 +1,1 @@
+"""Summaries, tables, fields, figures and the report."""

@@ -1,0 +1,76 @@
+"""Collective operations that keep the ranks in step, in failure as in success."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.errors import EcotoneError, OutputError
+
+type Comm = MPI.Intracomm
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run a block that makes no collective call. If it fails on one rank, all raise that error."""
+    failure: Exception | None = None
+    try:
+        yield
+    except EcotoneError as error:
+        failure = error
+    except OSError as error:
+        failure = OutputError(
+            f"Could not use {error.filename or 'a file'}: {error.strerror or error}. "
+            "Check the free space and the permissions there."
+        )
+    except Exception as error:
+        if comm.size == 1:
+            raise
+        failure = RuntimeError(f"rank {comm.rank} failed: {error!r}")
+        failure.__cause__ = error
+    failures = comm.allgather(failure) if comm.size > 1 else [failure]
+    for rank, found in enumerate(failures):
+        if found is not None:
+            raise failure if rank == comm.rank and failure is not None else found
+
+
+def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
+    """Do the work on rank 0 alone, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def summed(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """Return the sum over the ranks, entry by entry."""
+    return _reduced(comm, local, MPI.SUM)
+
+
+def greatest(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """Return the maximum over the ranks, entry by entry."""
+    return _reduced(comm, local, MPI.MAX)
+
+
+def total(comm: Comm, local: np.ndarray | float) -> float:
+    """Return the sum of all entries on all ranks."""
+    return float(summed(comm, np.asarray(local).sum()))
+
+
+def largest(comm: Comm, local: np.ndarray | float) -> float:
+    """Return the largest entry on any rank; -inf if there is none, and inf if any is NaN."""
+    value = float(np.asarray(local, dtype=float).max(initial=-np.inf))
+    return float(greatest(comm, np.asarray(value if value == value else np.inf)))
+
+
+def anywhere(comm: Comm, local: bool | np.bool_) -> bool:
+    return bool(local) if comm.size == 1 else comm.allreduce(bool(local), op=MPI.LOR)
+
+
+def _reduced(comm: Comm, local: np.ndarray, operation: MPI.Op) -> np.ndarray:
+    if comm.size == 1:
+        return local
+    result = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=operation)
+    return result

@@ -1,0 +1,1 @@
+"""Model in, simpler model out."""

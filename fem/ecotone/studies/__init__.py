@@ -1,0 +1,1 @@
+"""The ecological questions, each written once for every landscape and reduction."""
