@@ -1,0 +1,55 @@
+"""A quiet, repeatable use of gmsh that leaves nothing behind."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ecotone.errors import ComputationError, EcotoneError, InputError, Place
+
+MOST_REMESHED_CELLS = 200_000  # past this, cutting cells on every rank is quicker than meshing on one
+QUIET = {
+    "General.Terminal": 0,
+    "General.AbortOnError": 2,
+    "General.NumThreads": 1,
+    "Mesh.MaxNumThreads1D": 1,
+    "Mesh.MaxNumThreads2D": 1,
+}
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@contextmanager
+def gmsh_session(place: Place, advice: str) -> Iterator[Any]:
+    """Yield the gmsh module with an empty model. What gmsh reports becomes an InputError with the advice."""
+    try:
+        import gmsh
+    except OSError as error:
+        raise ComputationError(
+            f"gmsh cannot start ({error}). On Debian or Ubuntu, install libglu1-mesa, libxft2, libxcursor1 and "
+            "libxinerama1."
+        ) from None
+    with _ONE_AT_A_TIME:
+        if gmsh.isInitialized():
+            raise EcotoneError("gmsh is in use by the calling program. Call gmsh.finalize() before running a study.")
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        try:
+            set_options(gmsh, QUIET)
+            yield gmsh
+        except Exception as error:
+            if type(error) is not Exception:  # gmsh raises nothing more specific
+                raise
+            raise InputError.at(place, f"could not be meshed (gmsh says: {str(error).strip()}). {advice}") from None
+        finally:
+            gmsh.onelab.clear()
+            gmsh.finalize()
+
+
+def set_options(gmsh: Any, options: Mapping[str, float]) -> None:
+    for name, value in options.items():
+        gmsh.option.setNumber(name, value)
+
+
+def remeshed_split(cells: float, split: int, dimension: int = 2) -> int:
+    """The largest factor of `split` by which to mesh afresh, given the cells at split = 1."""
+    factors = (factor for factor in range(min(split, 4096), 1, -1) if split % factor == 0)
+    return next((factor for factor in factors if cells * factor**dimension <= MOST_REMESHED_CELLS), 1)
