@@ -1,0 +1,1 @@
+"""Land-cover maps, as rasters or polygons."""
