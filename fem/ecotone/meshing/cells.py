@@ -36,6 +36,17 @@ def triangle_jacobians(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return cross(nodes @ by_s, nodes @ by_t)
 
 
+def quadrilateral_jacobians(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The Jacobian determinant at each node of each quadrilateral."""
+    nodes = as_complex(points)[cells]
+    nodes = nodes - nodes[:, :1]
+    if cells.shape[1] == 4:
+        grid, slopes = nodes.reshape(-1, 2, 2), np.array([[-1, 1], [-1, 1]])
+    else:
+        grid, slopes = nodes[:, [[0, 4, 1], [5, 8, 6], [2, 7, 3]]], np.array([[-3, 4, -1], [-1, 0, 1], [1, -4, 3]])
+    return cross(grid @ slopes.T, slopes @ grid).reshape(len(cells), -1)
+
+
 def edge_keys(ends: np.ndarray, points: int) -> np.ndarray:
     """One number for each pair of vertices, whichever comes first."""
     return ends.min(axis=-1).astype(np.int64) * points + ends.max(axis=-1)

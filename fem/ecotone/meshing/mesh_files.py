@@ -1,0 +1,118 @@
+"""Landscapes from gmsh files: a .msh keeps its cells, and a .geo is meshed as finely as wanted."""
+
+import functools
+from dataclasses import replace
+from math import ceil
+from pathlib import Path
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.cells import as_complex
+from ecotone.meshing.drawing import OUTSIDE, sharp_corners
+from ecotone.meshing.geo_scripts import SizeAt, checked_script, mesh_script
+from ecotone.meshing.gmsh_session import remeshed_split
+from ecotone.meshing.msh_cells import blueprint_of
+from ecotone.meshing.msh_format import FILE, parse_msh
+from ecotone.meshing.topology import FACETS
+from ecotone.meshing.triangles import GROWTH, SMALLEST_CELL
+from ecotone.model.landscapes import Mesh
+from ecotone.model.limits import require_room_for_cells
+
+MOST_GRADED_CORNERS = 200
+
+
+def survey_mesh_file(landscape: Mesh) -> Survey:
+    """The habitats and sides, in the order of their physical numbers."""
+    blueprint, notes, _ = _load(*_stamp(landscape.file))
+    bounds = np.array([blueprint.points.min(axis=0), blueprint.points.max(axis=0)])
+    return Survey(blueprint.habitats, tuple(blueprint.sides), bounds, notes)
+
+
+def read_mesh_file(landscape: Mesh, fineness: Fineness) -> Blueprint:
+    return _read(*_stamp(landscape.file), fineness)
+
+
+def _stamp(file: Path) -> tuple[Path, tuple[int, int]]:
+    try:
+        status = file.stat()
+    except OSError as error:
+        raise InputError.at(FILE, f"{file} cannot be read: {error.strerror}. Check the path.") from None
+    return file.resolve(), (status.st_mtime_ns, status.st_size)
+
+
+@functools.lru_cache(maxsize=2)
+def _load(file: Path, stamp: tuple[int, int]) -> tuple[Blueprint, tuple[str, ...], str | None]:
+    """The mesh as the file itself has it, with notes, and the script if it is one."""
+    if not file.is_file():
+        raise InputError.at(FILE, f"{file} is not a file. Name a gmsh .msh or .geo file.")
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError.at(FILE, f"{file} cannot be read: {error.strerror}. Check its permissions.") from None
+    if file.suffix.lower() not in (".geo", ".geo_unrolled"):
+        return *blueprint_of(parse_msh(content)), None
+    script = checked_script(content)
+    blueprint, notes = blueprint_of(mesh_script(script, file.name))
+    if (options := file.with_name(file.name + ".opt")).exists():
+        notes += (f"{options.name} is ignored, since gmsh would run it. Put any sizes it sets in {file.name}.",)
+    return blueprint, notes, script
+
+
+@functools.lru_cache(maxsize=2)
+def _read(file: Path, stamp: tuple[int, int], fineness: Fineness) -> Blueprint:
+    blueprint, _, script = _load(file, stamp)
+    if script is None:
+        return replace(
+            blueprint,
+            split=fineness.split * (ceil(_oversize(blueprint, fineness).max() - 1e-9) if fineness.uniform else 1),
+        )
+    corners = _corners(blueprint) if blueprint.dimension == 2 and not fineness.uniform and fineness.layers else {}
+    with np.errstate(over="ignore"):
+        cells = (_oversize(blueprint, fineness).clip(1) ** blueprint.dimension).sum() + 100 * len(
+            corners
+        ) * fineness.layers
+    require_room_for_cells(cells, "Raise numerics.cell_size.")
+    split = remeshed_split(cells, fineness.split, blueprint.dimension)
+    meshed, _ = blueprint_of(mesh_script(script, file.name, _sizes(blueprint, fineness, corners), split))
+    # A transfinite mesh heeds no sizes.
+    further = ceil(np.median(_oversize(meshed, fineness)) * split / 1.5) if fineness.uniform else 1
+    return replace(meshed, split=fineness.split // split * further)
+
+
+def _oversize(blueprint: Blueprint, fineness: Fineness) -> np.ndarray:
+    """How many times longer than wanted each cell is."""
+    pairs = np.array([[0, 1]]) if blueprint.dimension == 1 else FACETS[blueprint.shape]
+    longest = np.linalg.norm(np.diff(blueprint.points[blueprint.cells[:, pairs]], axis=2), axis=3).max(axis=(1, 2))
+    return np.maximum(longest / np.array(fineness.sizes)[blueprint.habitat], 1e-6)
+
+
+def _corners(blueprint: Blueprint) -> dict[complex, np.ndarray]:
+    """The singular corners, if they are few, with the habitats that meet at each."""
+    topology, points = blueprint.topology, as_complex(blueprint.points)
+    faces = np.flatnonzero((topology.twin < 0) | (topology.cut & (topology.twin > np.arange(len(topology.twin)))))
+    ends = blueprint.cells[:, FACETS[blueprint.shape]].reshape(-1, 2)[faces]
+    twin = topology.twin[faces]
+    beside = np.column_stack([topology.face_habitat[faces], np.where(twin < 0, OUTSIDE, topology.face_habitat[twin])])
+    inside = points[blueprint.cells[faces // topology.per_cell]].mean(axis=1)
+    on_right = ((inside - points[ends[:, 0]]) / (points[ends[:, 1]] - points[ends[:, 0]])).imag < 0
+    corners = np.flatnonzero(sharp_corners(points, np.where(on_right[:, None], ends[:, ::-1], ends), beside))
+    if len(corners) > MOST_GRADED_CORNERS:
+        return {}
+    return {points[corner]: np.setdiff1d(beside[(ends == corner).any(axis=1)], OUTSIDE) for corner in corners}
+
+
+def _sizes(blueprint: Blueprint, fineness: Fineness, corners: dict[complex, np.ndarray]) -> SizeAt:
+    extent = float(np.ptp(blueprint.points, axis=0).max())
+    sizes = np.minimum(fineness.sizes, extent)
+    by_name = dict(zip(blueprint.habitats, sizes.tolist(), strict=True))
+    places = np.array(list(corners))
+    finest = np.array([sizes[habitats].min() * 0.25**fineness.layers for habitats in corners.values()])
+    finest = finest.clip(10 * SMALLEST_CELL * extent)
+
+    def size_at(habitats: frozenset[str], x: float, y: float) -> float:
+        size = min((by_name.get(name, extent) for name in habitats), default=extent)
+        return min(size, float((finest + GROWTH * abs(places - complex(x, y))).min())) if corners else size
+
+    return size_at
