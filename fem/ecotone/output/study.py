@@ -1,0 +1,142 @@
+"""Everything that one study leaves in the output folder."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ecotone.output import gathering
+from ecotone.output.entries import Summary
+from ecotone.output.files import safe_name, write_atomically
+from ecotone.output.landscape import draw_habitats
+from ecotone.output.paraview import write_series
+from ecotone.output.sampling import Sampler
+from ecotone.output.tables import write_csv, write_tables
+from ecotone.parallel import Comm, on_root, together, total
+from ecotone.studies.results import Fields, Result
+
+_MAX_PROFILE_ROWS = 1_000_000
+_MAX_ANIMATION_FRAMES = 60
+_SNAPSHOTS = 4
+
+
+def write_study(folder: Path, name: str, result: Result, *, title: str | None, plots: bool, comm: Comm) -> None:
+    """Write a study's data, then its figures, into a folder of its own. Collective; raises OutputError."""
+    folder = folder / safe_name(name)
+    summary, title = result.summary(), title or name
+    on_root(comm, partial(_write_numbers, folder, summary))
+    for key, fields in result.fields.items():
+        _by_holders(comm, fields, partial(_write_fields, folder, safe_name(key), fields))
+    if not plots:
+        return
+    on_root(comm, partial(_draw_numbers, folder, summary, title))
+    for key, fields in result.fields.items():
+        # Both models' lines go in one plot, so the full model's are brought to rank 0 first.
+        full = result.fields.get(f"full-{key}")
+        beside = gathering.line(full) if full is not None and full.points.shape[1] == 1 else None
+        model = "full" if key.startswith("full-") else "reduced" if full is not None and beside is None else None
+        heading = f"{title} ({model} model)" if model else title
+        _by_holders(comm, fields, partial(_draw_fields, folder, safe_name(key), fields, beside, summary, heading))
+
+
+def _by_holders(comm: Comm, fields: Fields, work: Callable[[], None]) -> None:
+    """Do work that is collective on the fields' ranks: once, even if every rank has them whole."""
+    if fields.comm.size == 1:
+        on_root(comm, work)
+    else:
+        work()
+
+
+def _write_numbers(folder: Path, summary: Summary) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    write_tables(folder, summary)
+    for index, point in enumerate(summary.get("sweep", [summary])):
+        if isinstance(point.get("scenario"), str):
+            write_atomically(
+                folder / (f"reduced-{index}.toml" if "sweep" in summary else "reduced.toml"), point["scenario"]
+            )
+
+
+def _write_fields(folder: Path, stem: str, fields: Fields) -> None:
+    write_series(folder, stem, fields)
+    if not fields.values:
+        return
+    if fields.points.shape[1] > 1:
+        if fields.georeference is not None:
+            _write_geotiffs(folder, stem, fields)
+    elif (
+        gathering.is_small(fields) and total(fields.comm, len(fields.points)) * len(fields.frames) <= _MAX_PROFILE_ROWS
+    ):
+        line = gathering.line(fields)
+        on_root(fields.comm, partial(_write_profiles, folder / f"{stem}-profiles.csv", line))
+
+
+def _write_profiles(path: Path, line: Fields) -> None:
+    points, habitat = gathering.trace(line)
+    x, habitats = line.points[points, 0].tolist(), [line.habitats[index] for index in habitat]
+    rows = (
+        (value, *row)
+        for frame, value in enumerate(line.frames)
+        for row in zip(x, habitats, *(array[frame][points].tolist() for array in line.values.values()), strict=True)
+    )
+    write_csv(path, [line.frame_name or "frame", "x", "habitat", *line.values], rows)
+
+
+def _write_geotiffs(folder: Path, stem: str, fields: Fields) -> None:
+    with together(fields.comm):
+        from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
+
+        assert fields.georeference is not None
+        targets = grid_points(fields.georeference)
+    sample = Sampler(fields, targets)
+    for name, frames in fields.values.items():
+        labels = [f"{fields.frame_name} = {value:.12g}" if fields.frame_name else name for value in fields.frames]
+        if len(set(labels)) < len(labels):
+            labels = [f"{index}: {label}" for index, label in enumerate(labels)]
+        bands: Mapping[str, np.ndarray] = {label: sample(frame) for label, frame in zip(labels, frames, strict=True)}
+        on_root(
+            fields.comm, partial(write_geotiff, folder / f"{stem}-{safe_name(name)}.tif", fields.georeference, bands)
+        )
+
+
+def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
+    from ecotone.output.composite import compose
+    from ecotone.output.default_figures import default_figures
+
+    for stem, figure in default_figures(summary, title):
+        compose(folder, stem, figure, {"": summary}, folder)
+
+
+def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str) -> None:
+    if not fields.values:
+        network = summary.get("network")
+        draw_habitats(folder, "network" if network else stem, fields, title, network)
+        return
+    moves = summary["kind"] == "simulate" and len(fields.frames) > 2
+    if fields.points.shape[1] == 1:
+        on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
+        return
+    stills = gathering.some_frames(fields, _SNAPSHOTS if summary["kind"] == "simulate" else 2 * _SNAPSHOTS)
+    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 260_000, keep_whole=True)
+    film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000) if moves else None
+    on_root(fields.comm, partial(_draw_plane, folder, stem, pixels, film, title))
+
+
+def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title: str, moves: bool) -> None:
+    from ecotone.output import profiles, style
+
+    with style.house_style():
+        profiles.draw_profiles(folder, stem, line, title, full)
+        if moves:
+            profiles.draw_space_time(folder, f"{stem}-space-time", line, title)
+            profiles.animate(folder / f"{stem}.gif", gathering.some_frames(line, _MAX_ANIMATION_FRAMES), title)
+
+
+def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, film: gathering.Pixels | None, title: str) -> None:
+    from ecotone.output import pictures, style
+
+    with style.house_style():
+        pictures.draw_snapshots(folder, stem, pixels, title)
+        if film is not None:
+            pictures.animate(folder / f"{stem}.gif", film, title)

@@ -1,0 +1,137 @@
+"""A model's equations as HTML, with the terms in the order in which the user wrote them."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from markupsafe import Markup, escape
+
+_TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[^\W\d]\w*(?:\.\w+)*|\*\*|[<>=!]=|\S")
+_SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "!=": "≠", "==": "="}
+_LETTERS = "αβγδεζηθκλμνξπρστφχψω"
+_GREEK = {unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter for letter in _LETTERS}
+
+
+def formula(value: Any) -> Markup:
+    """An expression, a number, or a list of them."""
+    if isinstance(value, list | tuple):
+        return Markup("[{}]").format(Markup(", ").join(map(formula, value)))
+    tokens = _TOKEN.findall(f"{value:.10g}" if isinstance(value, float) else str(value))
+    parts: list[str] = []
+    depth, raised = 0, []  # the depth at which each open exponent began, and whether it is in brackets
+    for index, token in enumerate(tokens):
+        before, after = tokens[index - 1] if index else "(", tokens[index + 1] if index + 1 < len(tokens) else ""
+        depth += (token == "(") - (token == ")")
+        if token in ("^", "**"):
+            parts.append("<sup>")
+            raised.append((depth, after == "("))
+            continue
+        hidden = (
+            raised
+            and raised[-1][1]
+            and ((token == "(" and before in ("^", "**")) or (token == ")" and raised[-1][0] == depth))
+        )
+        if not hidden:
+            parts.append(_token(token, before, after))
+        ends_operand = token == ")" or (token[-1].isalnum() and after != "(")
+        while raised and raised[-1][0] == depth and ends_operand and after not in ("^", "**"):
+            parts.append("</sup>")
+            raised.pop()
+    return Markup("".join(parts) + "</sup>" * len(raised))
+
+
+def _token(token: str, before: str, after: str) -> str:
+    if token[0].isalpha() or token[0] == "_":
+        return escape(token) if after == "(" else variable(token)
+    if token == "*":
+        return " · " if after[:1].isdigit() or after[:1] in (".", "-") else "\u2009"
+    if token == ",":
+        return ", "
+    sign = escape(_SIGNS.get(token, token))
+    between_operands = before == ")" or before[-1].isalnum()
+    return f" {sign} " if between_operands and token in ("+", "-", "<", ">", *_SIGNS) else sign
+
+
+def variable(name: str) -> Markup:
+    """A name in italics; alpha_1, D2 and r_max get a Greek letter and a subscript."""
+    found = re.fullmatch(r"([^\W\d_]+)(?:_?(\d+)|_(\w+))?", name)
+    if found is None or (len(found[1]) > 1 and found[1] not in _GREEK):
+        return Markup("<var>{}</var>").format(name)
+    index = found[2] or found[3]
+    return Markup("<var>{}</var>").format(_GREEK.get(found[1], found[1])) + (
+        Markup("<sub>{}</sub>").format(index) if index else ""
+    )
+
+
+def value_by_habitat(value: Any) -> Markup:
+    """A value that may be a table by habitat or side, or a raster."""
+    if not isinstance(value, Mapping):
+        return formula(value)
+    if "raster" in value:
+        return Markup("from the raster {}").format(value["raster"])
+    return Markup("; ").join(Markup("{} {}").format(formula(item), _place(name)) for name, item in value.items())
+
+
+def _place(habitat: str) -> Markup:
+    return Markup('<span class="note">{}</span>').format("elsewhere" if habitat == "default" else f"in {habitat}")
+
+
+def equations(name: str, species: Mapping[str, Any], on_network: bool) -> Iterator[Markup]:
+    """The species' equation, once for each habitat that has a reaction of its own."""
+    u, reaction = variable(name), species.get("reaction", 0)
+    rate = Markup('<span class="fraction"><span>{0}{1}</span><span>{0}<var>t</var></span></span>').format(
+        "d" if on_network else "∂", u
+    )
+    movement = Markup("immigration − emigration") if on_network else Markup("∇·(<var>D</var>\u2009∇{})").format(u)
+    for habitat, text in reaction.items() if isinstance(reaction, Mapping) else [(None, reaction)]:
+        growth = formula(text)
+        growth = Markup(" − ") + growth[1:] if growth.startswith("−") else Markup(" + ") + growth
+        yield Markup("{} = {}{} {}").format(
+            rate, movement, growth if text != 0 else "", _place(habitat) if habitat else ""
+        )
+
+
+def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Iterator[tuple[str, Markup]]:
+    """The rest of a species' description, as headings and their text."""
+    if "diffusion" in species:
+        yield "Diffusion", Markup("<var>D</var> = {}").format(value_by_habitat(species["diffusion"]))
+    for edge in species.get("edges", ()):
+        yield "Edge {} | {}".format(*edge["between"]), _edge(variable(name), edge, "affinity" in species)
+    if "affinity" in species:
+        text = Markup("{}/<var>h</var> is continuous, with the affinity <var>h</var> = {}")
+        yield "Edges", text.format(variable(name), value_by_habitat(species["affinity"]))
+    moves = species.get("migration", ())
+    for move in moves[:20]:
+        yield f"Migration {move['from']} → {move['to']}", formula(move["rate"])
+    if len(moves) > 20:
+        yield "Migration", Markup("and {} more routes").format(len(moves) - 20)
+    if has_boundary:
+        yield "Outer boundary", _boundary(species.get("boundary", "reflecting"))
+    if (initial := species.get("initial")) is not None:
+        yield "Initially", Markup("at its steady state") if initial == "steady" else value_by_habitat(initial)
+
+
+def _edge(u: Markup, edge: Mapping[str, Any], by_affinity: bool) -> Markup:
+    a, b = (Markup("<sub>{}</sub>").format(habitat) for habitat in edge["between"])
+    if "preference" in edge:
+        ratio = Markup("<var>D</var>{}/<var>D</var>{}").format(b, a)
+        k = Markup("<var>p</var>/(1 − <var>p</var>) · {} and the preference <var>p</var> = {}").format(
+            Markup("√({})").format(ratio) if edge.get("rule") == "step-size" else ratio, formula(edge["preference"])
+        )
+    else:
+        k = Markup("<var>h</var>{}/<var>h</var>{}").format(a, b) if by_affinity else formula(edge.get("jump", 1))
+    if "permeability" in edge:
+        text = Markup(
+            "flux = <var>P</var>\u2009({0}{1} − <var>k</var>\u2009{0}{2}), with <var>P</var> = {3}, <var>k</var> = {4}"
+        )
+        return text.format(u, a, b, formula(edge["permeability"]), k)
+    return Markup("{0}{1} = <var>k</var>\u2009{0}{2}, with <var>k</var> = {3}").format(u, a, b, k)
+
+
+def _boundary(boundary: Any) -> Markup:
+    if not isinstance(boundary, Mapping):
+        return escape(boundary)
+    if set(boundary) == {"leak"} and boundary["leak"] not in ("reflecting", "absorbing"):
+        return Markup("leaks at the rate {}").format(formula(boundary["leak"]))
+    return Markup("; ").join(Markup("{}: {}").format(side, _boundary(kind)) for side, kind in boundary.items())

@@ -1,0 +1,188 @@
+"""Default figures, figures that a scenario composes, and the report."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import synthetic_results as synthetic
+from PIL import Image
+
+from ecotone.errors import InputError
+from ecotone.model.figures import Figure
+from ecotone.output import gathering, pictures, style
+from ecotone.output.composite import draw_figure
+from ecotone.output.landscape import draw_landscape
+from ecotone.output.report import write_report
+from ecotone.output.study import write_study
+from ecotone.output.typesetting import formula
+
+KINDS = synthetic.every_kind()
+STUDIES = {name: result.summary() for name, result in KINDS.items()}
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Matplotlib figures by their stem, in place of files."""
+    figures = {}
+    monkeypatch.setattr(style, "save", lambda figure, folder, stem: figures.update({stem: figure}))
+    return figures
+
+
+def write(folder, name, result, plots=True):
+    write_study(folder, name, result, title="_From $1 to $\\2", plots=plots, comm=MPI.COMM_SELF)
+
+
+def legend(figure):
+    legends = [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
+    return {text.get_text() for one in legends for text in one.get_texts()}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_kind_gets_a_labelled_figure(tmp_path, drawn, name):
+    result = KINDS[name]
+    write(tmp_path, name, replace(result, fields={}))
+    figure = next(iter(drawn.values()))
+    assert figure.axes[0].get_xlabel() and figure.axes[0].get_ylabel()
+    points = result.values.get("sweep", [result.values])
+    assert ("failed" in legend(figure)) == any("failed" in point for point in points)
+    if "full" in points[-1]:
+        assert any("full" in text for text in legend(figure) | {axes.get_title("left") for axes in figure.axes})
+    assert (figure.axes[0].get_xscale() == "log") == (name in ("outcomes", "outcome-map", "trajectories"))
+
+
+def test_a_branch_is_dashed_between_its_folds(tmp_path, drawn):
+    panel = {"curves": [{"study": "branch", "x": "branch.value", "y": "branch.total.u"}]}
+    draw_figure(tmp_path, "f", Figure(panels=[panel]), STUDIES)
+    lines = [(line.get_linestyle(), *line.get_ydata()[[0, -1]]) for line in drawn["f"].axes[0].lines[:3]]
+    assert lines == [("-", 0.5, 1), ("--", 1, 3), ("-", 3, 3.5)]
+
+
+def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path):
+    times = (0.0, 1.0, 3.0)
+    fields = {"density": synthetic.plane(times=times), "front": synthetic.line(times=times)}
+    write(tmp_path, "s", synthetic.Result("simulate", {"times": [0]}, fields=fields))
+    for stem in ("density", "front", "front-space-time"):
+        assert (tmp_path / f"s/{stem}.pdf").read_bytes().startswith(b"%PDF")
+    assert [Image.open(tmp_path / f"s/{stem}.gif").n_frames for stem in fields] == [3, 3]
+
+
+def test_pyvista_and_the_fallback_draw_the_same_picture(tmp_path, drawn):
+    fields = synthetic.plane(times=(2.0,))
+    fields = replace(fields, points=fields.points + np.array([4e6, 5e6]))
+    for stem, whole in (("pyvista", True), ("fallback", False)):
+        pictures.draw_snapshots(tmp_path, stem, gathering.pixels(fields, 20_000, keep_whole=whole), None)
+    for panel in range(2):
+        one, other = (figure.axes[panel].images[0].get_array().astype(int) for figure in drawn.values())
+        assert np.abs(one - other).mean() < 2
+
+
+def test_a_broken_opengl_is_survived():
+    script = "from ecotone.output.rendering import can_render; print(can_render())"
+    broken = {"VTK_DEFAULT_OPENGL_WINDOW": "vtkEGLRenderWindow", "__EGL_VENDOR_LIBRARY_FILENAMES": "none.json"}
+    broken |= {"GALLIUM_DRIVER": "none"}
+    found = subprocess.run([sys.executable, "-c", script], env=os.environ | broken, capture_output=True, timeout=90)
+    assert (found.returncode, found.stderr) == (0, b"") and found.stdout.strip() in (b"True", b"False")
+
+
+PAPER = {
+    "title": "Costs in $ and $",
+    "caption": "<b>Who</b> wins.",
+    "panels": [
+        {
+            "map": {"study": "three", "where": {"shift": 0}, "categories": {"u wins": "I", "v wins": "II"}},
+            "contours": [
+                {"study": "three", "where": {"shift": 0}, "value": "growth_rates_alone.u", "hatch": "below"},
+                {"study": "heat-map", "label": "_no growth", "style": "dashed"},
+            ],
+            "curves": [{"study": "formula", "x": "a", "y": "c", "colour": "black"}],
+            "y_limits": [0.1, 2],
+        },
+        {
+            "curves": [
+                {"study": "families", "x": "a", "y": "speed", "style": "points"},
+                {"study": "families", "x": "a", "y": "linear_speed", "where": {"b": 2}, "shade_to": "speed"},
+                {"study": "threshold", "x": "full.value", "style": "dotted", "label": "threshold"},
+                {"x": 1.6, "shade_to": 1.9},
+            ],
+            "strips": [{"study": "families", "value": "type", "where": {"b": 1}}],
+        },
+        {"profiles": [{"study": "simulate", "species": "u", "times": [0, 5]}]},
+        {"map": {"study": "heat-map", "value": "decay_rate", "x": "b", "log": True}},
+        {"curves": [{"study": "trajectories", "x": "total.u", "y": "mean.v.wood"}], "log_y": True},
+    ],
+}
+
+
+def test_a_paper_figure_shows_the_numbers_it_names(tmp_path, drawn):
+    write(tmp_path, "simulate", KINDS["simulate"], plots=False)
+    figure = Figure(**PAPER)
+    assert next(figure.study_names()) == (("panels", 0, "map", "study"), "three")
+    draw_figure(tmp_path, "paper", figure, STUDIES)
+    _, speeds, profiles, *_ = drawn["paper"].axes
+    assert {"I", "II", "coexistence", "pushed", "b = 2", "\u200b_no growth"} <= legend(drawn["paper"])
+    assert speeds.lines[1].get_xydata()[-1].tolist() == [2, 5]
+    assert profiles.lines[0].get_ydata()[20:23] == pytest.approx([1.75, np.nan, 5.25], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("panel", "message"),
+    [
+        ({"curves": [{"study": "families", "y": "sped"}]}, r"figures.f.panels\[0\].curves\[0\].y: .*mean 'speed'"),
+        ({"curves": [{"study": "families", "y": "speed", "where": {"b": 1.2}}]}, "nearest are at 1"),
+        ({"curves": [{"study": "families", "y": "type"}]}, "names text"),
+        ({"curves": [{"study": "three", "y": "growth_rates"}]}, "keys after a dot: u, v"),
+        ({"curves": [{"study": "trajectories", "y": "total.u"}]}, "Add .last"),
+        ({"curves": [{"study": "threshold", "x": "scan.value", "y": "values.0", "shade_to": "scan"}]}, "a table"),
+        ({"map": {"study": "three"}}, "must fix the other swept parameters"),
+        ({"map": {"study": "formula", "value": "c"}}, "must sweep 2"),
+        ({"profiles": [{"study": "three", "species": "u"}]}, "no profiles"),
+    ],
+)
+def test_mistakes_in_a_figure_are_named(tmp_path, panel, message):
+    with pytest.raises(InputError, match=message):
+        draw_figure(tmp_path, "f", Figure(panels=[panel]), STUDIES)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("u*(1-u)^2 - 3", "u\u2009(1 − u)<sup>2</sup> − 3"),
+        ("exp(-x**(a+1))/2", "exp(−x<sup>a + 1</sup>)/2"),
+        ("alpha_1*2 + (x<1e-3)", "α<sub>1</sub> · 2 + (x &lt; 1e-3)"),
+    ],
+)
+def test_formulas_are_typeset(text, expected):
+    assert re.sub("</?var>", "", formula(text)) == expected
+
+
+def test_the_report_is_self_contained_and_escapes_names(tmp_path):
+    markup = "<script>x</script>"
+    edges = [{"between": ["wood", markup], "preference": "alpha"}, {"between": ["a", "b"], "permeability": 2}]
+    model = {
+        "description": markup,
+        "parameters": {"alpha": 0.7, "r": {"wood": 1.0, markup: -0.5}},
+        "landscape": {"kind": "line", "patches": [{"habitat": markup, "length": 1}]},
+        "species": {
+            "u": {"diffusion": {"wood": 1, "default": 2}, "reaction": "u*(r - u^2 - beta_12*v)", "edges": edges},
+            "v": {"diffusion": 1, "reaction": {"wood": "v*(1 - v)", markup: "-v"}, "boundary": {"left": {"leak": 1}}},
+        },
+        "studies": {"outcome": {"kind": "outcome", "title": markup, "set": {"alpha": 0.2}}},
+        "figures": {"../f": {"caption": markup}},
+    }
+    draw_landscape(tmp_path, replace(synthetic.line(), values={}))
+    write(tmp_path, "reduce", synthetic.reduce({"landscape": replace(synthetic.plane(times=(0.0,)), values={})}))
+    draw_figure(tmp_path, "../f", Figure(panels=[{"map": {"study": "outcome-map"}}]), STUDIES)
+    studies = {**STUDIES, "reduce": synthetic.reduce().summary()}
+    run = {"versions": {"dolfinx": "0.11.0"}, "ranks": 1}
+    summary = {"title": markup, "studies": studies, "landscape": {"area": {markup: 2}}, "run": run}
+    write_report(tmp_path, {**summary, "warnings": [markup]}, model)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert [source[:15] for source in re.findall('src="(.*?)"', page)] == ["data:image/png;"] * 3
+    assert all(text in page for text in ("0.5 ± 3e-06", "predicts another outcome", "0.11.0", "=it diverged"))
