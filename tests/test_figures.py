@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import synthetic_results as synthetic
 from PIL import Image
 
+import synthetic_results as synthetic
 from ecotone.errors import InputError
 from ecotone.model.figures import Figure
 from ecotone.output import gathering, pictures, style

@@ -10,11 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import synthetic_results as synthetic
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+import synthetic_results as synthetic
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.blueprint import Georeference
 from ecotone.output import gathering

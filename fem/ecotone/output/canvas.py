@@ -18,13 +18,13 @@ _FIXED = {
     "coexistence": "#f5eeb8",
     "bistable": "#aa77bb",
     "extinction": "#555555",
-    "pulled": "#77aadd",
-    "pushed": "#ee8866",
+    "pulled": "#44bb99",
+    "pushed": "#ffaabb",
     "pinned": "#bbbbbb",
-    "yes": "#77aadd",
-    "no": "#ee8866",
+    "yes": "#99ddff",
+    "no": "#aaaa00",
 }
-_OTHERS = ("#77aadd", "#ee8866", "#44bb99", "#eedd88", "#ffaabb", "#99ddff", "#aaaa00", "#bbcc33", "#dddddd")
+_OTHERS = ("#77aadd", "#ee8866", "#bbcc33", "#eedd88", "#99ddff", "#ffaabb", "#44bb99", "#aaaa00", "#dddddd")
 _WORDS = {
     "times": "time",
     "track.times": "time",

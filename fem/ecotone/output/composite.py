@@ -97,7 +97,7 @@ def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
         if canvas.logarithmic.get(axis) and getattr(axes.dataLim, f"{axis}max") > 0:
             axes.set(**{f"{axis}scale": "log"})
             plain_log_ticks(getattr(axes, f"{axis}axis"))
-        suggested = ", ".join(list(dict.fromkeys(canvas.labels[axis]))[:3])
+        suggested = ", ".join(list(dict.fromkeys(canvas.labels[axis]))[: 1 if panel.map else 3])
         axes.set(**{f"{axis}label": literal(suggested if label is None else label, 42)})
     if names := canvas.names_along_x:
         slanted = sum(map(len, names)) > 8 * inches
@@ -126,7 +126,7 @@ def _place_legends(canvases: Sequence["Canvas"], panels: Sequence[Panel]) -> dic
         len(canvas.legend) > 4 or (panel.map and canvas.legend) for canvas, panel in zip(canvases, panels, strict=True)
     )
     repeated = sum(len(canvas.legend) for canvas in canvases) > len(looks)
-    if (shareable and (crowded or repeated)) or (len(canvases) == 1 and crowded):
+    if (shareable and (repeated or (crowded and len(looks) <= 8))) or (len(canvases) == 1 and crowded):
         return {label: handle for canvas in canvases for label, handle in canvas.legend.items()}
     for canvas in canvases:
         if canvas.legend:

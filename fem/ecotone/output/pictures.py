@@ -64,7 +64,7 @@ def draw_habitats(
     folder: Path, stem: str, pixels: Pixels, title: str | None, network: Mapping[str, Any] | None = None
 ) -> None:
     width, height = _panel_size(pixels, 5.5)
-    figure, ((axes,),) = style.sheet(1, 1, (width + 0.9, height + 0.7), title)
+    figure, ((axes,),) = style.sheet(1, 1, (width + 0.9, height + 0.7), title, maps=True)
     colours = np.array([*(to_rgb(style.habitat_colour(index)) for index in range(len(pixels.habitats))), (1, 1, 1)])
     if network:
         colours = 0.4 + 0.6 * colours
@@ -119,14 +119,18 @@ def _panels(pixels: Pixels, names: int, frames: int, title: str | None) -> tuple
     if frames == 1:
         columns = min(names, 1 if wide and names < 4 else 2 if wide or names == 4 else 3)
         rows = math.ceil(names / columns)
-        figure, axes = style.sheet(rows, columns, (columns * (width + 1.6), rows * (height + 0.8)), title)
+        figure, axes = style.sheet(rows, columns, (columns * (width + 1.6), rows * (height + 0.8)), title, maps=True)
         for spare in axes.flat[names:]:
             spare.remove()
         return figure, axes.reshape(-1, 1)[:names]
     if wide:
-        figure, axes = style.sheet(frames, names, (names * (width + 1.2) + 0.4, frames * (height + 0.4) + 0.4), title)
+        figure, axes = style.sheet(
+            frames, names, (names * (width + 1.2) + 0.4, frames * (height + 0.4) + 0.4), title, maps=True
+        )
     else:
-        figure, axes = style.sheet(names, frames, (frames * (width + 0.2) + 1.5, names * (height + 0.4) + 0.4), title)
+        figure, axes = style.sheet(
+            names, frames, (frames * (width + 0.2) + 1.5, names * (height + 0.4) + 0.4), title, maps=True
+        )
     for panel in axes.flat:
         panel.label_outer()
     return figure, axes.T if wide else axes

@@ -67,6 +67,8 @@ def draw_contour(canvas: Canvas, layer: Contour, study: Sweep) -> None:
         depth = (heights - level) * (1 if layer.hatch == "above" else -1)
         if depth.count() and depth.max() > 0:
             canvas.axes.contourf(x, y, depth, [0, 2 * depth.max()], colors="none", hatches=[pattern])
+    # A map beneath reaches half a cell further, where the contour would seem to stop short.
+    canvas.axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     if layer.label:
         canvas.legend.setdefault(layer.label, handle)
 

@@ -92,9 +92,13 @@ def colour_scale(low: float, high: float) -> tuple[Colormap, Normalize]:
     return matplotlib.colormaps["viridis"].with_extremes(bad=NOTHING), Normalize(low, high)
 
 
-def sheet(rows: int, columns: int, size: tuple[float, float], title: str | None) -> tuple[Figure, np.ndarray]:
-    """A figure of `size` inches, and its axes by row and column."""
-    figure = Figure(figsize=(size[0], size[1] + 0.3 * bool(title)), dpi=DPI, layout="compressed")
+def sheet(
+    rows: int, columns: int, size: tuple[float, float], title: str | None, *, maps: bool = False
+) -> tuple[Figure, np.ndarray]:
+    """A figure of `size` inches, and its axes by row and column. `maps` have fixed proportions."""
+    figure = Figure(
+        figsize=(size[0], size[1] + 0.3 * bool(title)), dpi=DPI, layout="compressed" if maps else "constrained"
+    )
     FigureCanvasAgg(figure)
     if title:
         figure.suptitle(literal(title, int(11 * size[0])))

@@ -73,7 +73,8 @@ class Scene:
         self._draw()
         self.plotter.view_xy()
         self.plotter.enable_parallel_projection()
-        self.plotter.camera.zoom(0.95)
+        left, right, bottom, top = self.plotter.bounds[:4]
+        self.plotter.camera.parallel_scale = 0.66 * max(top - bottom, (right - left) / 1.4)  # Room for the controls.
         self.plotter.enable_image_style()
         self._add_controls()
 
