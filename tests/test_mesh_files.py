@@ -228,3 +228,9 @@ def test_a_failed_meshing_does_not_harm_the_next(tmp_path):
     with pytest.raises(InputError):
         survey_mesh_file(geo(tmp_path, crossed))
     assert survey_mesh_file(geo(tmp_path, ISLAND)).dimension == 2
+
+
+def test_a_script_with_absurd_sizes_of_its_own_is_refused(tmp_path):
+    for script in (ISLAND + "Mesh.MeshSizeMax = 1e-6;", LINE.replace("0.5", "1e-9")):
+        with pytest.raises(InputError, match="cell sizes in the file"):
+            survey_mesh_file(geo(tmp_path, script))

@@ -81,14 +81,8 @@ def outer_edges(triangles: np.ndarray) -> np.ndarray:
     return ends[first[counts == 1]]
 
 
-def box_sides(points: np.ndarray, edges: np.ndarray, tolerance: float = 1e-10) -> dict[str, np.ndarray]:
-    """Those of the outer edges that lie on each side of the bounding box."""
+def on_box(points: np.ndarray, edges: np.ndarray, tolerance: float = 1e-10) -> dict[str, np.ndarray]:
+    """Mark the edges that lie on each side of the points' bounding box."""
     bounds = np.array([points.min(axis=0), points.max(axis=0)])
-    near = abs(points[edges][:, :, None] - bounds) <= tolerance * (bounds[1] - bounds[0])
-    on = near.all(axis=1)
-    return {
-        "left": edges[on[:, 0, 0]],
-        "right": edges[on[:, 1, 0]],
-        "bottom": edges[on[:, 0, 1]],
-        "top": edges[on[:, 1, 1]],
-    }
+    on = (abs(points[edges][:, :, None] - bounds) <= tolerance * (bounds[1] - bounds[0])).all(axis=1)
+    return {"left": on[:, 0, 0], "right": on[:, 1, 0], "bottom": on[:, 0, 1], "top": on[:, 1, 1]}

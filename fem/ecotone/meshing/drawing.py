@@ -7,6 +7,7 @@ import numpy as np
 from ecotone.meshing.cells import cross
 
 OUTSIDE = -1
+MOST_GRADED_CORNERS = 200
 SHARP_TURN = np.radians(25)  # a gentler corner is too weak a singularity to grade for
 
 

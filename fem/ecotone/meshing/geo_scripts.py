@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Callable
+from math import inf, prod
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.division import SEGMENTS_PER_CIRCLE
 from ecotone.meshing.gmsh_session import QUIET, gmsh_session, set_options
 from ecotone.meshing.msh_format import FILE, MshFile, decode, parse_msh
+from ecotone.model.limits import require_room_for_cells
 
 # The cell size wanted at (x, y), on an entity that touches these habitats.
 type SizeAt = Callable[[frozenset[str], float, float], float]
@@ -96,6 +98,20 @@ def _run(gmsh: Any, source: Path) -> None:
     set_options(gmsh, QUIET)
 
 
+def _require_room(gmsh: Any, dimension: int) -> None:
+    """Refuse a script whose own largest cells are too small, as when its units were mistaken."""
+    points = gmsh.model.getBoundary(gmsh.model.getEntities(dimension), combined=False, recursive=True)
+    if not points:
+        return
+    box = gmsh.model.getBoundingBox(-1, -1)
+    at_points = gmsh.model.mesh.getSizes(points)
+    size = min(gmsh.option.getNumber("Mesh.MeshSizeMax"), max(at_points) if min(at_points) > 0 else inf)
+    size *= gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    if size > 0:
+        cells = prod((box[3 + axis] - box[axis]) / size for axis in range(dimension))
+        require_room_for_cells(cells, "Raise the cell sizes in the file, or remove them.", FILE)
+
+
 def _generate(gmsh: Any, size_at: SizeAt | None, split: int) -> None:
     model, option = gmsh.model, gmsh.option
     dimension = 2 if model.getEntities(2) else 1
@@ -105,9 +121,14 @@ def _generate(gmsh: Any, size_at: SizeAt | None, split: int) -> None:
         for tag in model.getEntitiesForPhysicalGroup(dimension, group):
             for entity in [(dimension, int(tag)), *model.getBoundary([(dimension, tag)], oriented=False)]:
                 touching[entity] = touching.get(entity, frozenset()) | {habitat}
-    if size_at is not None:
+    if size_at is None:
+        _require_room(gmsh, dimension)
+    else:
+        scale = option.getNumber("Mesh.ScalingFactor")  # applied as the mesh is written
         model.mesh.setSizeCallback(
-            lambda kind, tag, x, y, z, own: min(own, size_at(touching.get((kind, tag), frozenset()), x, y))
+            lambda kind, tag, x, y, z, own: min(
+                own, size_at(touching.get((kind, tag), frozenset()), scale * x, scale * y) / scale
+            )
         )
     factor = option.getNumber("Mesh.MeshSizeFactor")
     set_options(

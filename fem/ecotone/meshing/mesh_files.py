@@ -10,7 +10,7 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
 from ecotone.meshing.cells import as_complex
-from ecotone.meshing.drawing import OUTSIDE, sharp_corners
+from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, sharp_corners
 from ecotone.meshing.geo_scripts import SizeAt, checked_script, mesh_script
 from ecotone.meshing.gmsh_session import remeshed_split
 from ecotone.meshing.msh_cells import blueprint_of
@@ -19,8 +19,6 @@ from ecotone.meshing.topology import FACETS
 from ecotone.meshing.triangles import GROWTH, SMALLEST_CELL
 from ecotone.model.landscapes import Mesh
 from ecotone.model.limits import require_room_for_cells
-
-MOST_GRADED_CORNERS = 200
 
 
 def survey_mesh_file(landscape: Mesh) -> Survey:

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness
-from ecotone.meshing.cells import TURNED_TRIANGLE, box_sides, coincident, outer_edges, without_unused
+from ecotone.meshing.cells import TURNED_TRIANGLE, coincident, on_box, outer_edges, without_unused
 from ecotone.meshing.deformation import Deformation
 from ecotone.meshing.drawing import OUTSIDE, Drawing
 from ecotone.meshing.gmsh_session import remeshed_split
@@ -34,7 +34,8 @@ def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> Blueprint:
         sides = _corridor_sides(triangles, float(landscape.length))
     else:
         triangles = _repeat(triangulate(drawing, meshed), landscape)
-        sides = {} if landscape.periodic else box_sides(triangles.points, outer_edges(triangles.cells))
+        edges = outer_edges(triangles.cells)
+        sides = {} if landscape.periodic else {name: edges[on] for name, on in on_box(triangles.points, edges).items()}
         period = tuple(map(float, landscape.size)) if landscape.periodic else None
     return Blueprint("triangle", *triangles, landscape.habitat_names, sides, period, fineness.split // meshed.split)
 

@@ -36,9 +36,9 @@ class Frame(NamedTuple):
 
 
 @contextmanager
-def quiet_gdal() -> Iterator[None]:
+def quiet_gdal(**options: str) -> Iterator[None]:
     """Keep GDAL's remarks off the terminal."""
-    with warnings.catch_warnings(), rasterio.Env():
+    with warnings.catch_warnings(), rasterio.Env(**options):
         warnings.simplefilter("ignore")
         yield
 
@@ -63,7 +63,9 @@ def _transformer(source: str, target: str) -> Transformer:
 
 def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray) -> Frame:
     """Mesh in the file's own system if that measures true metres, and else in an equal-area one centred on the map."""
-    crs = _system(stored, given)
+    crs = stored_system(stored if given is None else given)
+    if crs is None and given is not None:
+        raise InputError.at(CRS_KEY, f'{given!r} is not a known map coordinate system. Write one such as "EPSG:27700".')
     if crs is None:
         note = "The map names no coordinate system, so lengths are in the units of its coordinates."
         if (abs(bounds) <= [360, 90]).all():
@@ -95,20 +97,13 @@ def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray
     return Frame(own, local.to_wkt(), tuple(notes))
 
 
-def _system(stored: str | None, given: str | int | None) -> CRS | None:
-    if given is None and not stored:
-        return None
+def stored_system(text: str | int | None) -> CRS | None:
+    """The system that a text names, or None if it is not one that places a map on Earth."""
     try:
-        crs = CRS.from_user_input(stored if given is None else given).to_2d()
+        crs = CRS.from_user_input(text).to_2d()
     except ProjError:
-        if given is None:
-            return None
-        crs = None
-    if crs is not None and (crs.is_geographic or crs.is_projected) and not crs.name.startswith("Undefined"):
-        return crs
-    if given is None:
         return None
-    raise InputError.at(CRS_KEY, f'{given!r} is not a known map coordinate system. Write one such as "EPSG:27700".')
+    return crs if (crs.is_geographic or crs.is_projected) and not crs.name.startswith("Undefined") else None
 
 
 def _centre(crs: CRS, bounds: np.ndarray) -> tuple[float, float]:
@@ -144,3 +139,15 @@ def _is_mercator(crs: CRS) -> bool:
 def describe_box(bounds: np.ndarray) -> str:
     """Bounds as they would be written for `window`."""
     return "[" + ", ".join(f"{value:.10g}" for value in np.ravel(bounds)) + "]"
+
+
+def box_corners(bounds: np.ndarray) -> np.ndarray:
+    return bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
+
+
+def off_the_map(window: np.ndarray, bounds: np.ndarray) -> InputError:
+    return InputError.at(
+        ("landscape", "window"),
+        f"{describe_box(window)} holds none of the map, which covers {describe_box(bounds)}. "
+        "Write it as [xmin, ymin, xmax, ymax] in the file's own coordinates.",
+    )

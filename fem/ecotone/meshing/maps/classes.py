@@ -1,0 +1,103 @@
+"""Which habitat each of a map's values belongs to."""
+
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+from ecotone.errors import InputError, Mistake
+from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.maps.patches import format_area
+from ecotone.model.landscapes import Map, ValueRange
+
+type Classes = tuple[float | str, ...] | ValueRange | float | str
+
+
+class Legend:
+    """A map's distinct values. A code is the same whether it is written 41, 41.0 or "041"."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        numeric = values.dtype.kind in "biuf"
+        self.numbers = (
+            values if values.dtype.kind == "f" else np.array(values if numeric else list(map(_number, values)), float)
+        )
+        self.texts = None if numeric else np.array([_text(value) for value in values], dtype=object)
+
+    def matches(self, wanted: float | str | ValueRange) -> np.ndarray:
+        # Comparing in the map's own precision lets 0.1 match a 32-bit 0.1.
+        rounded = self.numbers.dtype.type
+        with np.errstate(over="ignore"):
+            if isinstance(wanted, ValueRange):
+                return (self.numbers >= rounded(wanted.from_)) & (self.numbers < rounded(wanted.to))
+            found = self.numbers == rounded(_number(wanted))
+        return found if self.texts is None else found | (self.texts == _text(wanted))
+
+    def has(self, classes: Classes) -> bool:
+        return any(self.matches(wanted).any() for wanted in listed(classes))
+
+    def describe(self, chosen: np.ndarray | slice = slice(None)) -> str:
+        values = self.values[chosen]
+        if len(values) > 60 and self.texts is None:
+            return f"{len(values):,} values from {values.min():.6g} to {values.max():.6g}"
+        return _enumerate(values)
+
+
+def listed(classes: Classes) -> tuple[float | str | ValueRange, ...]:
+    return classes if isinstance(classes, tuple) else (classes,)
+
+
+def classify(legend: Legend, landscape: Map) -> tuple[np.ndarray, list[str]]:
+    """The habitat of each of the legend's values, OUTSIDE if it has none, and notes on classes that are absent."""
+    names = landscape.habitat_names
+    where = "the window" if landscape.window else "the map"
+    habitat = np.full(len(legend.values), OUTSIDE, dtype=np.int32)
+    mistakes, notes = [], []
+    for index, (name, classes) in enumerate(landscape.habitats.items()):
+        place = ("landscape", "habitats", name)
+        found = [legend.matches(wanted) for wanted in listed(classes)]
+        absent = [wanted for wanted, matches in zip(listed(classes), found, strict=True) if not matches.any()]
+        if len(absent) == len(found):
+            cause = f"none of its classes ({_enumerate(absent)}) is in {where}, which has {legend.describe()}."
+            mistakes.append(Mistake(place, f"{cause} List some of those, or give a range {{ from, to }}."))
+            continue
+        if absent:
+            notes.append(f"Habitat {name!r} lists {_enumerate(absent)}, which {where} does not have.")
+        chosen = np.any(found, axis=0)
+        if (twice := chosen & (habitat != OUTSIDE)).any():
+            cause = f"shares {legend.describe(twice)} with {names[habitat[twice][0]]!r}."
+            mistakes.append(Mistake(place, f"{cause} Give each class to one habitat."))
+        habitat[chosen] = index
+    if mistakes:
+        raise InputError(mistakes)
+    if landscape.other:
+        habitat[habitat == OUTSIDE] = names.index(landscape.other)
+    return habitat, notes
+
+
+def unlisted_note(classes: str, area: float) -> str:
+    return (
+        f"No habitat lists {classes}, so that land (area {format_area(area)}) is outside the landscape. "
+        'To keep it, set other = "matrix".'
+    )
+
+
+def _number(value: object) -> float:
+    try:
+        return float(str(value))
+    except ValueError:
+        return np.nan
+
+
+def _text(value: object) -> str:
+    return unicodedata.normalize("NFC", str(value)).strip()
+
+
+def _enumerate(values: Iterable[object]) -> str:
+    words = []
+    for value in values:
+        if isinstance(value, ValueRange):
+            words.append(f"from {value.from_:g} to {value.to:g}")
+        else:
+            words.append(repr(str(value)) if isinstance(value, str) else f"{_number(value):.10g}")
+    return ", ".join(words[:60]) + (", ..." if len(words) > 60 else "")

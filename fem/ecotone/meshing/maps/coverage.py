@@ -1,0 +1,88 @@
+"""Polygons as a *coverage*: faces that do not overlap, and have the same vertices wherever they meet."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from ecotone.meshing.cells import as_complex, as_pairs, coincident, edge_keys
+from ecotone.meshing.maps.patches import Borders
+
+
+class Edges(NamedTuple):
+    """A coverage's straight edges. beside: the face to the left and to the right, or -1."""
+
+    vertices: np.ndarray
+    ends: np.ndarray
+    beside: np.ndarray
+
+    def borders(self) -> Borders:
+        lengths = abs(self.vertices[self.ends[:, 0]] - self.vertices[self.ends[:, 1]])
+        return Borders(self.beside[:, 0], self.beside[:, 1], lengths).only(self.beside[:, 1] >= 0)
+
+    def between(self, habitat: np.ndarray) -> "Edges":
+        """The edges between different habitats, with those habitats in place of the faces."""
+        beside = np.append(habitat, -1)[self.beside].astype(np.int32)
+        kept = beside[:, 0] != beside[:, 1]
+        used, ends = np.unique(self.ends[kept], return_inverse=True)
+        return Edges(self.vertices[used], ends.reshape(-1, 2), beside[kept])
+
+    def lines(self) -> np.ndarray:
+        return _lines(self.vertices, self.ends)
+
+    def faces(self) -> np.ndarray:
+        return shapely.get_parts(shapely.polygonize(self.lines()))
+
+
+def edges_of(faces: np.ndarray) -> Edges:
+    rings, face = shapely.get_rings(shapely.orient_polygons(faces), return_index=True)
+    vertices, ends, ring = _segments(rings)
+    _, first, edge = np.unique(edge_keys(ends, len(vertices)), return_index=True, return_inverse=True)
+    beside = np.full((len(first), 2), -1)
+    beside[edge, (first[edge] != np.arange(len(edge))).astype(int)] = face[ring]
+    return Edges(vertices, ends[first], beside)
+
+
+def cut_into_faces(polygons: np.ndarray, tolerance: float) -> np.ndarray:
+    """The faces into which outlines cut the plane. Outlines within the tolerance of each other become one."""
+    vertices, ends, _ = _segments(shapely.get_rings(polygons))
+    for _ in range(10):
+        ends = coincident(as_pairs(vertices), tolerance)[ends]
+        ends = ends[ends[:, 0] != ends[:, 1]]
+        ends = ends[np.unique(edge_keys(ends, len(vertices)), return_index=True)[1]]
+        lines = _lines(vertices, ends)
+        if len(through := _through_near_vertices(vertices, ends, lines, tolerance)) > len(ends):
+            ends = through
+        elif shapely.is_simple(linework := shapely.multilinestrings(lines)):
+            return shapely.get_parts(shapely.polygonize(lines))
+        else:
+            vertices, ends, _ = _segments(shapely.get_parts(shapely.node(linework)))
+    return shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(_lines(vertices, ends)))))
+
+
+def covering(faces: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a face and a polygon that covers it."""
+    polygon, face = shapely.STRtree(shapely.point_on_surface(faces)).query(polygons, predicate="intersects")
+    return face, polygon
+
+
+def _lines(vertices: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    return shapely.linestrings(as_pairs(vertices[ends]))
+
+
+def _segments(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct vertices of lines, their segments, and the line that each segment is from."""
+    coordinates, line = shapely.get_coordinates(lines, return_index=True)
+    vertices, numbers = np.unique(as_complex(coordinates), return_inverse=True)
+    starts = np.flatnonzero((line[1:] == line[:-1]) & (numbers[1:] != numbers[:-1]))
+    return vertices, np.column_stack([numbers[starts], numbers[starts + 1]]), line[starts]
+
+
+def _through_near_vertices(vertices: np.ndarray, ends: np.ndarray, lines: np.ndarray, tolerance: float) -> np.ndarray:
+    """Cut segments at the vertices that all but lie on them."""
+    used = np.unique(ends)
+    near, segment = shapely.STRtree(lines).query(shapely.points(as_pairs(vertices[used])), "dwithin", tolerance)
+    start, end = vertices[ends[segment]].T
+    order = np.lexsort((((vertices[used[near]] - start) / (end - start)).real, segment))
+    chain, segment = used[near[order]], segment[order]
+    return np.column_stack([chain[:-1], chain[1:]])[segment[:-1] == segment[1:]]

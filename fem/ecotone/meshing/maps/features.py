@@ -1,0 +1,147 @@
+"""Read a layer's polygons as they come, and find the habitat of each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyogrio
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from ecotone.errors import InputError, suggest
+from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.maps.classes import Legend, classify, listed
+from ecotone.meshing.maps.coordinates import off_the_map, quiet_gdal
+from ecotone.meshing.maps.files import FILE
+from ecotone.model.landscapes import Map
+from ecotone.model.limits import require_room_for_cells
+
+CELLS_PER_VERTEX = 5
+
+
+class Features(NamedTuple):
+    """Valid polygons within the window, in the file's coordinates.
+
+    habitat: OUTSIDE for those of the classes described by `unlisted`.
+    """
+
+    polygons: np.ndarray
+    habitat: np.ndarray
+    unlisted: str
+    crs: str | None
+    notes: list[str]
+
+
+def read_features(landscape: Map, source: str) -> Features:
+    notes: list[str] = []
+    try:
+        with quiet_gdal():
+            layer = _layer(landscape, source)
+            info = pyogrio.read_info(source, layer=layer)
+            if landscape.attribute is not None and landscape.attribute not in info["fields"]:
+                raise InputError.at(
+                    ("landscape", "attribute"),
+                    f"the file has no column {landscape.attribute!r}. {suggest(landscape.attribute, info['fields'])}",
+                )
+            if landscape.window is None:
+                require_room_for_cells(info["features"] * 4 * CELLS_PER_VERTEX, "Set a `window`.", FILE)
+            meta, _, shapes, columns = pyogrio.raw.read(
+                source,
+                layer=layer,
+                columns=None if landscape.attribute is None else [landscape.attribute],
+                bbox=landscape.window,
+                force_2d=True,
+                datetime_as_string=True,
+            )
+            polygons, feature = _polygons(shapes, landscape, notes)
+            if not len(polygons) and landscape.window is not None:
+                bounds = pyogrio.read_info(source, layer=layer, force_total_bounds=True)["total_bounds"]
+                if bounds is not None:
+                    raise off_the_map(np.array(landscape.window), np.array(bounds))
+    except (DataSourceError, DataLayerError, UnicodeError):
+        advice = "Export it again from a GIS."
+        if landscape.file.suffix.lower() == ".shp":
+            advice = "A shapefile needs its .shx and .dbf files beside it."
+        raise InputError.at(FILE, f"{landscape.file.name} is damaged, or is not a map. {advice}") from None
+    if not len(polygons):
+        raise InputError.at(FILE, "holds no polygons. Give points and lines an area first, as by a buffer in a GIS.")
+    table = {name: values[feature] for name, values in zip(meta["fields"], columns, strict=True)}
+    return Features(polygons, *_habitats(landscape, table, len(polygons), notes), meta["crs"], notes)
+
+
+def _layer(landscape: Map, source: str) -> str:
+    layers = {name: kind for name, kind in pyogrio.list_layers(source) if kind is not None}
+    if not layers:
+        raise InputError.at(FILE, "holds no polygons, only tables. Choose another file.")
+    names, wanted = list(layers), landscape.layer
+    if wanted is None:
+        areas = [name for name, kind in layers.items() if "Point" not in kind and "Line" not in kind] or names[:1]
+        if len(areas) == 1:
+            return areas[0]
+        raise InputError.at(
+            ("landscape", "layer"), f"is missing, and the file has several. Choose from: {', '.join(areas)}."
+        )
+    if str(wanted) in names:
+        return str(wanted)
+    if isinstance(wanted, int) and 1 <= wanted <= len(names):
+        return names[wanted - 1]
+    raise InputError.at(("landscape", "layer"), f"the file has no layer {wanted!r}. {suggest(str(wanted), names)}")
+
+
+def _polygons(shapes: np.ndarray, landscape: Map, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Single, valid polygons, and the feature that each comes from."""
+    geometries = shapely.from_wkb(shapes, on_invalid="fix")
+    if not np.isfinite(shapely.get_coordinates(geometries)).all():
+        raise InputError.at(FILE, "has coordinates that are not finite numbers. Export it again from a GIS.")
+    invalid = ~shapely.is_valid(geometries) & ~shapely.is_missing(geometries)
+    if invalid.any():
+        geometries[invalid] = shapely.make_valid(geometries[invalid], method="structure", keep_collapsed=False)
+        notes.append(f"Invalid outlines were repaired in {invalid.sum():,} of the features, keeping all they enclose.")
+    polygons, feature = _parts(geometries, np.arange(len(geometries)))
+    if skipped := len(geometries) - len(np.unique(feature)):
+        notes.append(f"Points, lines and empty shapes have no area, so {skipped:,} of the features are left out.")
+    if landscape.window is not None:
+        box = shapely.box(*map(float, landscape.window))
+        cut = ~shapely.covers(box, polygons)
+        polygons[cut] = shapely.intersection(polygons[cut], box)
+        polygons, feature = _parts(polygons, feature)
+    require_room_for_cells(shapely.get_num_coordinates(polygons).sum(), "Set a smaller `window`.", FILE)
+    return polygons, feature
+
+
+def _parts(geometries: np.ndarray, feature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    while (shapely.get_type_id(geometries) > shapely.GeometryType.POLYGON).any():
+        geometries, index = shapely.get_parts(geometries, return_index=True)
+        feature = feature[index]
+    kept = shapely.area(geometries) > 0
+    return geometries[kept], feature[kept]
+
+
+def _legend(values: np.ndarray) -> tuple[Legend, np.ndarray]:
+    if values.dtype.kind not in "iuf":
+        values = np.array(["" if value is None else _word(value) for value in values])
+    distinct, index = np.unique(values, return_inverse=True)
+    return Legend(distinct), index
+
+
+def _word(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
+
+
+def _habitats(landscape: Map, table: dict[str, np.ndarray], count: int, notes: list[str]) -> tuple[np.ndarray, str]:
+    attribute, wanted = landscape.attribute, list(landscape.habitats.values())
+    if attribute is None:
+        if not wanted or (len(wanted) == 1 and (not table or listed(wanted[0]) in ((), ("*",)))):
+            return np.zeros(count, dtype=np.int32), ""
+        fitting = [name for name, values in table.items() if all(map(_legend(values)[0].has, wanted))]
+        if len(fitting) != 1:
+            raise InputError.at(
+                ("landscape", "attribute"),
+                f"is missing. Name the column that holds the classes (the file has: {', '.join(table) or 'none'}), "
+                "or make every polygon one habitat, as in habitats = { reserve = [] }.",
+            )
+        attribute = fitting[0]
+        notes.append(f"The classes are read from {attribute!r}, the only column that has them.")
+    legend, index = _legend(table[attribute])
+    habitat, absent = classify(legend, landscape)
+    notes += absent
+    return habitat[index], legend.describe(habitat == OUTSIDE)

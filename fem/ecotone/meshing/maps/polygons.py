@@ -1,0 +1,175 @@
+"""A layer of polygons as a landscape, with triangles that follow the edges between its habitats."""
+
+from dataclasses import replace
+from math import ceil, sqrt
+
+import numpy as np
+import shapely
+
+from ecotone.errors import InputError
+from ecotone.meshing.blueprint import Blueprint, Fineness, Georeference, Survey
+from ecotone.meshing.cells import as_pairs, on_box, outer_edges
+from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
+from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
+from ecotone.meshing.maps.classes import unlisted_note
+from ecotone.meshing.maps.coordinates import choose_frame, reproject
+from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of
+from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_features
+from ecotone.meshing.maps.files import FILE
+from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
+from ecotone.meshing.topology import components
+from ecotone.meshing.triangles import EQUILATERAL, GROWTH, triangulate
+from ecotone.model.landscapes import SIDES, Map
+from ecotone.model.limits import require_room_for_cells
+
+COINCIDENT = 2e-7  # of the map's extent
+WIDEST_SLIVER = 0.5  # metres
+QUICK_GROWTH = 0.9
+GRID_CELLS_ACROSS = 1000
+
+
+class PolygonMap:
+    """The map as faces in the mesh's coordinates, each with a habitat or OUTSIDE, and as a drawing of its edges."""
+
+    faces: np.ndarray
+    habitat: np.ndarray
+
+    def __init__(self, landscape: Map, source: str) -> None:
+        self.names = landscape.habitat_names
+        features = read_features(landscape, source)
+        bounds = shapely.total_bounds(features.polygons).reshape(2, 2)
+        self.frame = choose_frame(features.crs, landscape.crs, bounds)
+        self.notes = [*self.frame.notes, *features.notes]
+        self._overlay(landscape, features, bounds)
+        if least := float(landscape.min_patch_area):
+            before = self._habitat_areas()
+            self.habitat = sieve(self.habitat, shapely.area(self.faces), edges_of(self.faces).borders(), least)
+            self.notes.append(change_note(f"min_patch_area = {least:g}", self.names, before, self._habitat_areas()))
+        if tolerance := float(landscape.simplify):
+            self._simplify(tolerance)
+
+        every = edges_of(self.faces)
+        borders = every.borders()
+        joined = borders.only((self.habitat[borders.first] != OUTSIDE) & (self.habitat[borders.second] != OUTSIDE))
+        pieces = len(np.unique(components(len(self.faces), joined.first, joined.second)[self.habitat != OUTSIDE]))
+        self.notes += closing_notes(self.names, self._habitat_areas(), pieces)
+        if pieces > 1 and landscape.margin is None:
+            self.notes[-1] += " To fill the land between them, set `other` and `margin`."
+
+        self.edges = vertices, ends, beside = every.between(self.habitat)
+        require_room_for_cells(CELLS_PER_VERTEX * len(ends), "Set `simplify`, `min_patch_area` or a `window`.", FILE)
+        corners = sharp_corners(vertices, ends, beside)
+        corners &= corners.sum() <= MOST_GRADED_CORNERS
+        self.drawing = Drawing(vertices, ends, np.zeros(len(ends)), beside, np.arange(len(ends)), corners)
+        points = as_pairs(vertices)
+        self.in_file = reproject(points, self.frame.mesh, self.frame.file)
+        self.survey = Survey(self.names, SIDES, np.array([points.min(axis=0), points.max(axis=0)]), tuple(self.notes))
+        self._meshed: tuple[Fineness, Blueprint] | None = None
+
+    def mesh(self, fineness: Fineness) -> Blueprint:
+        coarse = replace(fineness, split=1, layers=fineness.layers if self.drawing.singular.any() else 0)
+        if self._meshed is None or self._meshed[0] != coarse:
+            self._meshed = coarse, self._mesh(coarse)
+        return replace(self._meshed[1], split=self._meshed[1].split * fineness.split)
+
+    def _mesh(self, fineness: Fineness) -> Blueprint:
+        sizes = np.array(fineness.sizes)
+        excess = max(1.0, sqrt((self._habitat_areas() / sizes / sizes).sum() / EQUILATERAL / MOST_REMESHED_CELLS))
+        split = ceil(excess) if fineness.uniform else 1
+        fineness = replace(fineness, sizes=tuple(sizes * max(split, excess)))
+        triangles = triangulate(self.drawing, fineness, GROWTH if self.drawing.singular.any() else QUICK_GROWTH)
+        sides = self._sides(triangles.points, outer_edges(triangles.cells))
+        return Blueprint("triangle", *triangles, self.names, sides, split=split, georeference=self._georeference())
+
+    def _habitat_areas(self) -> np.ndarray:
+        return habitat_areas(self.habitat, shapely.area(self.faces), len(self.names))
+
+    def _overlay(self, landscape: Map, features: Features, bounds: np.ndarray) -> None:
+        """Set the faces and their habitats. Outlines are matched before projection, which bends straight lines."""
+        outlines = features.polygons
+        if landscape.margin is not None:
+            bounds = self._surroundings(landscape, bounds)
+            outlines = np.append(outlines, shapely.box(*bounds.ravel()))
+        extent = np.ptp(bounds, axis=0).max()
+        faces = cut_into_faces(outlines, COINCIDENT * extent)
+        if self.frame.mesh != self.frame.file:
+            faces = shapely.get_parts(shapely.polygonize(shapely.segmentize(edges_of(faces).lines(), extent / 16)))
+        face, polygon = covering(faces, features.polygons)
+        if not (features.habitat[polygon] != OUTSIDE).any():
+            raise InputError.at(
+                FILE, "has only polygons that are too small to mesh on a map this wide. Set a `window`."
+            )
+        self.faces = shapely.transform(faces, self.frame.to_mesh)
+        areas = shapely.area(self.faces)
+
+        # Where polygons overlap the smallest shows, so that a patch drawn upon another is not lost.
+        order = np.lexsort((-polygon, shapely.area(features.polygons)[polygon], face))
+        covered, top = np.unique(face[order], return_index=True)
+        self.habitat = np.full(len(faces), OUTSIDE, dtype=np.int32)
+        self.habitat[covered] = features.habitat[polygon[order[top]]]
+        if len(contested := np.unique(face[features.habitat[polygon] != self.habitat[face]])):
+            self.notes.append(
+                f"Polygons of different habitats overlap in an area of {format_area(areas[contested].sum())}. "
+                "The smaller polygon has it."
+            )
+        if features.unlisted:
+            self.notes.append(unlisted_note(features.unlisted, areas[covered][self.habitat[covered] == OUTSIDE].sum()))
+
+        gap = ~np.isin(np.arange(len(faces)), covered)
+        gap &= ~self._close_slivers(gap, float(landscape.simplify))
+        if landscape.margin is not None:
+            self.habitat[gap] = self.names.index(str(landscape.other))
+        elif gap.any():
+            self.notes.append(
+                f"Holes that no polygon covers ({gap.sum():,}, of area {format_area(areas[gap].sum())}) are outside "
+                "the landscape. To fill them, set `other` and `margin`."
+            )
+
+    def _surroundings(self, landscape: Map, bounds: np.ndarray) -> np.ndarray:
+        """The box that `other` fills, in the file's coordinates."""
+        if landscape.window is not None:
+            return np.array(landscape.window, dtype=float).reshape(2, 2)
+        step = np.ptp(bounds, axis=0).max() / 100
+        centre, *beside = self.frame.to_mesh(bounds.mean(axis=0) + step * np.array([[0, 0], [1, 0], [0, 1]]))
+        metres = np.linalg.norm(beside - centre, axis=1) / step if self.frame.mesh != self.frame.file else np.ones(2)
+        return bounds + np.outer([-1, 1], float(landscape.margin or 0) / metres)
+
+    def _close_slivers(self, gap: np.ndarray, simplify: float) -> np.ndarray:
+        """Give hairline gaps between polygons, which would act as walls, to a neighbour. Return which they are."""
+        areas, perimeters = shapely.area(self.faces), shapely.length(self.faces)
+        widest = max(simplify, min(WIDEST_SLIVER, 1e-3 * sqrt(areas.sum())))
+        sliver = gap & (2 * areas < widest * perimeters) & (200 * areas < perimeters**2)
+        if not sliver.any():
+            return sliver
+        borders = edges_of(self.faces).borders().both_ways()
+        given, taker = borders.only(sliver[borders.first] & (self.habitat[borders.second] != OUTSIDE)).longest()
+        self.habitat[given] = self.habitat[taker]
+        if len(given):
+            self.notes.append(
+                f"Slivers between polygons ({len(given):,}, narrower than {widest:.3g}, of area "
+                f"{format_area(areas[given].sum())}) were given to their neighbours."
+            )
+        return np.isin(np.arange(len(gap)), given)
+
+    def _simplify(self, tolerance: float) -> None:
+        before = self._habitat_areas()
+        patches = edges_of(self.faces).between(self.habitat).faces()
+        patch, face = covering(patches, self.faces)
+        habitat = np.full(len(patches), OUTSIDE, dtype=np.int32)
+        habitat[patch] = self.habitat[face]
+        self.faces, self.habitat = shapely.coverage_simplify(patches, tolerance), habitat
+        self.notes.append(change_note(f"simplify = {tolerance:g}", self.names, before, self._habitat_areas()))
+
+    def _sides(self, points: np.ndarray, facets: np.ndarray) -> dict[str, np.ndarray]:
+        """The outer facets on the bounding box in the file's coordinates, where a window is square."""
+        outer = self.edges.beside.min(axis=1) == OUTSIDE
+        lines = shapely.STRtree(self.edges.lines()[outer])
+        ends = self.edges.ends[outer][lines.nearest(shapely.points(points[facets].mean(axis=1)))]
+        return {name: facets[on] for name, on in on_box(self.in_file, ends, 1e-6).items()}
+
+    def _georeference(self) -> Georeference:
+        (left, bottom), (right, top) = self.in_file.min(axis=0).tolist(), self.in_file.max(axis=0).tolist()
+        extent = np.ptp(self.survey.bounds, axis=0)
+        columns, rows = np.round(GRID_CELLS_ACROSS * extent / extent.max()).astype(int).clip(1).tolist()
+        transform = ((right - left) / columns, 0.0, left, 0.0, (bottom - top) / rows, top)
+        return Georeference(self.frame.mesh, self.frame.file, transform, (rows, columns))

@@ -1,0 +1,75 @@
+"""Rasters as the values of a parameter."""
+
+from pathlib import Path
+
+import numpy as np
+from rasterio.io import DatasetReader
+from rasterio.windows import Window
+
+from ecotone.errors import InputError, Place
+from ecotone.meshing.blueprint import Georeference
+from ecotone.meshing.maps.coordinates import apply_affine, reproject, stored_system
+from ecotone.meshing.maps.files import open_raster, read_band
+
+CELLS_AT_ONCE = 4_000_000
+
+
+def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | None, place: Place) -> np.ndarray:
+    """The first band's value at points of shape (..., 2) in the mesh's coordinates; NaN at nodata or off the raster."""
+    if points.shape[-1] < 2:
+        raise InputError.at(place, "is a raster, which needs a 2D landscape. Write it as an expression in x.")
+    flat = np.asarray(points, dtype=float)[..., :2].reshape(-1, 2)
+    values = np.full(len(flat), np.nan)
+    with open_raster(file, place) as raster:
+        if georeference is not None:
+            flat = reproject(flat, georeference.crs, _system_of(raster, georeference))
+        on, cells = _cells(raster, flat)
+        rows = max(1, CELLS_AT_ONCE // (int(np.ptp(cells[:, 0])) + 1)) if len(on) else 1
+        strips = cells[:, 1] // rows
+        for strip in np.unique(strips):
+            chosen = cells[strips == strip]
+            low = chosen.min(axis=0)
+            read, valid = read_band(raster, 1, Window(*low.tolist(), *(np.ptp(chosen, axis=0) + 1).tolist()))
+            column, row = (chosen - low).T
+            values[on[strips == strip]] = np.where(valid[row, column], read[row, column], np.nan)
+    return values.reshape(points.shape[:-1])
+
+
+def raster_range(file: Path, place: Place) -> tuple[float, float]:
+    """The least and greatest of the first band's values, leaving out nodata."""
+    least, greatest = np.inf, -np.inf
+    with open_raster(file, place) as raster:
+        rows = max(1, CELLS_AT_ONCE // raster.width)
+        for first in range(0, raster.height, rows):
+            values, valid = read_band(raster, 1, Window(0, first, raster.width, min(rows, raster.height - first)))
+            if valid.any():
+                least, greatest = min(least, float(values[valid].min())), max(greatest, float(values[valid].max()))
+    if least > greatest:
+        raise InputError.at(place, f"{file.name} holds nothing but nodata. Choose another raster.")
+    return least, greatest
+
+
+def _cells(raster: DatasetReader, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which points lie on the raster, its rim included, and their columns and rows."""
+    with np.errstate(invalid="ignore"):
+        places = apply_affine(~raster.transform, *points.T)
+    counts = np.array([raster.width, raster.height])
+    on = np.flatnonzero(((places > -1e-4) & (places < counts + 1e-4)).all(axis=1))
+    return on, np.floor(places[on]).astype(int).clip(0, counts - 1)
+
+
+def _system_of(raster: DatasetReader, georeference: Georeference) -> str | None:
+    """The raster's coordinate system; or the map's, if it has none or has one by which it misses the map.
+
+    So a raster that shares a wrong system with its map is corrected with it. The choice rests on the whole map, and
+    so is the same on every rank.
+    """
+    own = stored_system(raster.crs.to_wkt() if raster.crs else None)
+    if own is None:
+        return georeference.grid_crs
+    height, width = georeference.shape
+    spread = apply_affine(georeference.transform, *np.meshgrid(np.linspace(0, width, 65), np.linspace(0, height, 65)))
+    for system in (own.to_wkt(), georeference.grid_crs):
+        if len(_cells(raster, reproject(spread.reshape(-1, 2), georeference.grid_crs, system))[0]):
+            return system
+    return own.to_wkt()
