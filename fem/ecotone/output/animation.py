@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from ecotone.output.files import replacing
+from ecotone.output.style import fix_layout
 
 _DPI = 90
 _MILLISECONDS = 5000
@@ -19,8 +20,7 @@ def write_gif(path: Path, figure: Figure, show: Callable[[int], Iterable[Any]], 
     figure.set_dpi(_DPI)
     canvas: Any = figure.canvas
     moving = list(show(0))
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")
+    fix_layout(figure)
     for artist in moving:
         artist.set_alpha(0)
     canvas.draw()

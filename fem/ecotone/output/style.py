@@ -37,6 +37,7 @@ _HABITATS = ("#44aa99", "#eedd88", "#77aadd", "#ee8866", "#bbcc33", "#ffaabb", "
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,  # Placing titles automatically would double the time of a layout.
     "figure.titlesize": 11,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -129,10 +130,17 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
+def fix_layout(figure: Figure) -> None:
+    """Lay the figure out once, and not again each time that it is drawn."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+
+
 def save(figure: Figure, folder: Path, stem: str) -> None:
     """Write the PNG and the PDF."""
+    fix_layout(figure)
     with replacing(folder / f"{stem}.png") as file:
         figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
-    figure.set_layout_engine("none")  # The layout is half of the cost, and is known by now.
     with replacing(folder / f"{stem}.pdf") as file:
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})
