@@ -240,6 +240,13 @@ def test_overlaps_slivers_and_invalid_rings(tmp_path):
         assert told in notes(landscape)
 
 
+def test_a_crack_from_side_to_side_is_closed(tmp_path):
+    landscape = Map(file=layer(tmp_path, [box(0, 0, 100, 100), box(100.03, 0, 200, 100)], [1, 2]), **WOOD)
+    assert areas(landscape).sum() == pytest.approx(20_000)
+    assert boundary_length(mesh(landscape)) == pytest.approx(600)
+    assert "of area 3)" in notes(landscape)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_heap_of_polygons(tmp_path, seed):
     random = np.random.default_rng(seed)

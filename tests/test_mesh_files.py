@@ -234,3 +234,14 @@ def test_a_script_with_absurd_sizes_of_its_own_is_refused(tmp_path):
     for script in (ISLAND + "Mesh.MeshSizeMax = 1e-6;", LINE.replace("0.5", "1e-9")):
         with pytest.raises(InputError, match="cell sizes in the file"):
             survey_mesh_file(geo(tmp_path, script))
+
+
+def test_a_thin_ring_gets_valid_curved_cells(tmp_path):
+    ring = """
+    SetFactory("OpenCASCADE");
+    Disk(1) = {0, 0, 0, 1}; Disk(2) = {0, 0.001, 0, 0.995}; Rotate{{0, 0, 1}, {0, 0, 0}, 0.1}{ Surface{2}; }
+    BooleanFragments{ Surface{1, 2}; Delete; }{}
+    Physical Surface("wood") = {2}; Physical Surface("hedge") = {3};
+    """
+    blueprint = read_mesh_file(geo(tmp_path, ring), Fineness((0.3, 0.3)))
+    assert areas(blueprint) == pytest.approx([pi * 0.995**2, pi * (1 - 0.995**2)], rel=1e-4)

@@ -1,6 +1,7 @@
 """Triangles for discs and polygons, against areas known in closed form."""
 
-import signal
+import subprocess
+import sys
 from dataclasses import replace
 from math import acos, pi, sqrt
 
@@ -110,12 +111,23 @@ def test_units_do_not_matter(scale):
 
 
 def test_meshing_is_silent_and_repeatable(capfd):
-    handler = signal.getsignal(signal.SIGINT)
     first, _, second = (mesh_outline(CORRIDOR, Fineness((size,) * 3, layers=1)) for size in (0.3, 0.2, 0.3))
     assert np.array_equal(first.points, second.points)
     assert np.array_equal(first.cells, second.cells)
     assert capfd.readouterr() == ("", "")
-    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_signal_handlers_survive_gmsh():
+    program = """
+import signal
+from ecotone.meshing.gmsh_session import gmsh_session
+signal.signal(signal.SIGTERM, lambda *_: print("caught"))
+with gmsh_session((), ""):
+    signal.raise_signal(signal.SIGTERM)
+signal.raise_signal(signal.SIGTERM)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
+    assert result.stdout.split() == ["caught", "caught"]
 
 
 def test_large_splits_are_left_to_the_ranks():

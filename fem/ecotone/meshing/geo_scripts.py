@@ -146,5 +146,10 @@ def _generate(gmsh: Any, size_at: SizeAt | None, split: int) -> None:
     )
     if all(model.getType(*curve) == "Line" for curve in model.getEntities(1)):
         option.setNumber("Mesh.ElementOrder", 1)
-    model.mesh.clear()
-    model.mesh.generate(dimension)
+    for _ in range(5):
+        model.mesh.clear()
+        model.mesh.generate(dimension)
+        # A curve can bulge through a thin cell, until it is divided more finely.
+        if all(model.mesh.getElementQualities(tags, "minSJ").min() > 0 for tags in model.mesh.getElements(2)[1]):
+            break
+        option.setNumber("Mesh.MeshSizeFromCurvature", 2 * option.getNumber("Mesh.MeshSizeFromCurvature"))

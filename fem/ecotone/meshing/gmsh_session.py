@@ -1,5 +1,10 @@
 """A quiet, repeatable use of gmsh that leaves nothing behind."""
 
+import ctypes
+import locale
+import os
+import resource
+import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,10 +33,11 @@ def gmsh_session(place: Place, advice: str) -> Iterator[Any]:
             f"gmsh cannot start ({error}). On Debian or Ubuntu, install libglu1-mesa, libxft2, libxcursor1 and "
             "libxinerama1."
         ) from None
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, _settings_kept():
         if gmsh.isInitialized():
             raise EcotoneError("gmsh is in use by the calling program. Call gmsh.finalize() before running a study.")
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        with _signal_handlers_kept():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
         try:
             set_options(gmsh, QUIET)
             yield gmsh
@@ -42,6 +48,35 @@ def gmsh_session(place: Place, advice: str) -> Iterator[Any]:
         finally:
             gmsh.onelab.clear()
             gmsh.finalize()
+
+
+@contextmanager
+def _signal_handlers_kept() -> Iterator[None]:
+    """Starting gmsh resets SIGTERM and others. Python cannot see PETSc's or MPI's handlers, so ask the C library."""
+    sigaction = ctypes.CDLL(None).sigaction
+    saved = {int(number): ctypes.create_string_buffer(512) for number in signal.Signals}
+    known = [number for number, action in saved.items() if sigaction(number, None, action) == 0]
+    try:
+        yield
+    finally:
+        for number in known:
+            sigaction(number, saved[number], None)
+
+
+@contextmanager
+def _settings_kept() -> Iterator[None]:
+    """gmsh also changes the locale and the stack's limit, and lengthens two search paths each time it starts."""
+    language, stack = locale.setlocale(locale.LC_ALL), resource.getrlimit(resource.RLIMIT_STACK)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, language)
+        resource.setrlimit(resource.RLIMIT_STACK, stack)
+        for name in ("PATH", "PYTHONPATH"):
+            if name in os.environ:
+                os.putenv(name, os.environ[name])
+            else:
+                os.unsetenv(name)
 
 
 def set_options(gmsh: Any, options: Mapping[str, float]) -> None:

@@ -60,6 +60,21 @@ def cut_into_faces(polygons: np.ndarray, tolerance: float) -> np.ndarray:
     return shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(_lines(vertices, ends)))))
 
 
+def open_cracks(faces: np.ndarray, widest: float) -> np.ndarray:
+    """The long gaps up to a width that run in from outside, and so are not faces themselves."""
+    whole = edges_of(faces).between(np.zeros(len(faces), dtype=int)).faces()
+    land = shapely.multipolygons(whole)
+    closed = land.buffer(widest / 2, join_style="mitre").buffer(-widest / 2, join_style="mitre")
+    gaps = shapely.get_parts(closed.difference(land))
+    # Rounding leaves films along the outline too, but those do not reach inland.
+    return gaps[is_sliver(gaps, widest) & shapely.intersects(closed.buffer(-widest), gaps)]
+
+
+def is_sliver(polygons: np.ndarray, widest: float) -> np.ndarray:
+    areas, perimeters = shapely.area(polygons), shapely.length(polygons)
+    return (2 * areas < widest * perimeters) & (200 * areas < perimeters**2)
+
+
 def covering(faces: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of a face and a polygon that covers it."""
     polygon, face = shapely.STRtree(shapely.point_on_surface(faces)).query(polygons, predicate="intersects")

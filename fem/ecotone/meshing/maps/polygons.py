@@ -13,7 +13,7 @@ from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import unlisted_note
 from ecotone.meshing.maps.coordinates import choose_frame, reproject
-from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of
+from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, open_cracks
 from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_features
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
@@ -86,12 +86,17 @@ class PolygonMap:
 
     def _overlay(self, landscape: Map, features: Features, bounds: np.ndarray) -> None:
         """Set the faces and their habitats. Outlines are matched before projection, which bends straight lines."""
-        outlines = features.polygons
+        outlines, metres = features.polygons, self._metres_per_unit(bounds)
+        across = sqrt(shapely.area(outlines).sum() * metres.prod())
+        widest = max(float(landscape.simplify), min(WIDEST_SLIVER, 1e-3 * across))
         if landscape.margin is not None:
-            bounds = self._surroundings(landscape, bounds)
+            widened = bounds + np.outer([-1, 1], float(landscape.margin) / metres)
+            bounds = widened if landscape.window is None else np.array(landscape.window, dtype=float).reshape(2, 2)
             outlines = np.append(outlines, shapely.box(*bounds.ravel()))
         extent = np.ptp(bounds, axis=0).max()
         faces = cut_into_faces(outlines, COINCIDENT * extent)
+        if len(faces) and len(cracks := open_cracks(faces, widest / metres.max())):
+            faces = cut_into_faces(np.append(faces, cracks), COINCIDENT * extent)
         if self.frame.mesh != self.frame.file:
             faces = shapely.get_parts(shapely.polygonize(shapely.segmentize(edges_of(faces).lines(), extent / 16)))
         face, polygon = covering(faces, features.polygons)
@@ -116,7 +121,7 @@ class PolygonMap:
             self.notes.append(unlisted_note(features.unlisted, areas[covered][self.habitat[covered] == OUTSIDE].sum()))
 
         gap = ~np.isin(np.arange(len(faces)), covered)
-        gap &= ~self._close_slivers(gap, float(landscape.simplify))
+        gap &= ~self._close_slivers(gap, widest)
         if landscape.margin is not None:
             self.habitat[gap] = self.names.index(str(landscape.other))
         elif gap.any():
@@ -125,20 +130,17 @@ class PolygonMap:
                 "the landscape. To fill them, set `other` and `margin`."
             )
 
-    def _surroundings(self, landscape: Map, bounds: np.ndarray) -> np.ndarray:
-        """The box that `other` fills, in the file's coordinates."""
-        if landscape.window is not None:
-            return np.array(landscape.window, dtype=float).reshape(2, 2)
+    def _metres_per_unit(self, bounds: np.ndarray) -> np.ndarray:
+        """The length in the mesh of one unit of the file's x and y."""
+        if self.frame.mesh == self.frame.file:
+            return np.ones(2)
         step = np.ptp(bounds, axis=0).max() / 100
         centre, *beside = self.frame.to_mesh(bounds.mean(axis=0) + step * np.array([[0, 0], [1, 0], [0, 1]]))
-        metres = np.linalg.norm(beside - centre, axis=1) / step if self.frame.mesh != self.frame.file else np.ones(2)
-        return bounds + np.outer([-1, 1], float(landscape.margin or 0) / metres)
+        return np.linalg.norm(beside - centre, axis=1) / step
 
-    def _close_slivers(self, gap: np.ndarray, simplify: float) -> np.ndarray:
+    def _close_slivers(self, gap: np.ndarray, widest: float) -> np.ndarray:
         """Give hairline gaps between polygons, which would act as walls, to a neighbour. Return which they are."""
-        areas, perimeters = shapely.area(self.faces), shapely.length(self.faces)
-        widest = max(simplify, min(WIDEST_SLIVER, 1e-3 * sqrt(areas.sum())))
-        sliver = gap & (2 * areas < widest * perimeters) & (200 * areas < perimeters**2)
+        areas, sliver = shapely.area(self.faces), gap & is_sliver(self.faces, widest)
         if not sliver.any():
             return sliver
         borders = edges_of(self.faces).borders().both_ways()
