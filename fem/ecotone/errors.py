@@ -38,6 +38,10 @@ class InputError(EcotoneError, ValueError):
     def at(cls, place: Place, message: str) -> "InputError":
         return cls([Mistake(place, message)])
 
+    def located(self, place: Place) -> list[Mistake]:
+        """The mistakes, with the given place for those that do not know their own."""
+        return [mistake if mistake.place else mistake.within(*place) for mistake in self.mistakes]
+
     def __str__(self) -> str:
         prefix = f"{self.file}: " if self.file else ""
         if len(self.mistakes) == 1:

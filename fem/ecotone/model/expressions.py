@@ -46,6 +46,11 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
 
 
 @functools.lru_cache(maxsize=4096)
+def at_zero(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    return expression.xreplace({symbol: sympy.S.Zero})
+
+
+@functools.lru_cache(maxsize=4096)
 def symbols_in(expression: sympy.Expr) -> frozenset[sympy.Symbol]:
     return frozenset(expression.free_symbols)
 

@@ -81,6 +81,12 @@ class Record:
         reader.finish()
         return result
 
+    def changed(self, **fields: Any) -> Self:
+        """Return a copy with other fields, unchecked: for values that are known to be sound."""
+        result = object.__new__(type(self))
+        vars(result).update({name: fields.get(name, getattr(self, name)) for name in hints(type(self))})
+        return result
+
 
 def numeric(*values: object) -> bool:
     """Whether none of the values is still an expression, or absent."""
@@ -247,7 +253,7 @@ class Reader:
             try:
                 value = self.evaluate(value)
             except InputError as error:
-                self.add(error.mistakes, place)
+                self.mistakes += error.located(place)
                 return INVALID
             written = f"{written} = {value:g}"
         holds, wanted = BOUNDS[hint]

@@ -92,3 +92,8 @@ def leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, .
             yield from leaves(branch, (*path, key))
     else:
         yield path, tree
+
+
+def columns(rows: list[Any]) -> Any:
+    """From a list of nested dictionaries to nested dictionaries of lists."""
+    return {key: columns([row[key] for row in rows]) for key in rows[0]} if isinstance(rows[0], Mapping) else rows

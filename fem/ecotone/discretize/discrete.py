@@ -1,0 +1,82 @@
+"""A model on one mesh: its species' populations, and systems of any of them together."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.movement import diffusing_population
+from ecotone.discretize.network import migrating_population
+from ecotone.discretize.population import Population
+from ecotone.discretize.scales import Scales
+from ecotone.discretize.sites import Sites
+from ecotone.discretize.space import Space
+from ecotone.discretize.system import System
+from ecotone.errors import InputError
+from ecotone.model.landscapes import Network
+from ecotone.model.model import Model
+from ecotone.parallel import together
+
+
+class Discrete:
+    """Collective on the sites' communicator."""
+
+    def __init__(self, model: Model, sites: Sites, scales: Scales) -> None:
+        self.model, self.sites, self.scales, self.comm = model, sites, scales, sites.comm
+        self.kinetics = Kinetics(model, sites)
+        self._populations: dict[str, Population] = {}
+        if model.uses_rasters:
+            # Reading a raster can fail on one rank alone, so it is done now, together.
+            with together(self.comm):
+                self.kinetics(tuple((name,) for name in model.species), {})
+
+    def population(self, name: str) -> Population:
+        if name not in self._populations:
+            if isinstance(self.sites, Space):
+                self._populations[name] = diffusing_population(self.model, name, self.sites)
+            else:
+                self._populations[name] = migrating_population(self.model, name, self.sites)
+            if not self._populations[name].numbering.size:
+                raise InputError.at(("numerics", "cell_size"), "leaves no node inside the absorbing boundary; lower it.")
+        return self._populations[name]
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user should know about the populations built so far."""
+        return [population.notice for population in self._populations.values() if population.notice]
+
+    def system(self, names: Iterable[str]) -> System:
+        return System({name: self.population(name) for name in names}, self.kinetics)
+
+    def growth_when_rare(self, name: str, others: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A species' per-capita growth rate at the sites, when it is rare among the others."""
+        return np.broadcast_to(self.kinetics(((name, name),), others)[0], self.sites.weights.shape)
+
+    def arises_from_nothing(self, name: str, others: Mapping[str, np.ndarray]) -> bool:
+        """Whether the species' reaction is other than zero where it is absent, as with a supply or immigration."""
+        return self.comm.allreduce(bool(np.any(self.kinetics(((name,),), others)[0] != 0)), op=MPI.LOR)
+
+    def amounts(self, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """`total[species]` and `mean[species][habitat]`; on a network, also `patches[species][patch]`."""
+        totals = {name: self.sites.totals(density) for name, density in densities.items()}
+        result = amounts_from_totals(totals, self.sites.habitats, self.sites.areas)
+        if isinstance(landscape := self.model.landscape, Network):
+            result["patches"] = {
+                name: dict(zip(landscape.patch_names, density.tolist(), strict=True)) for name, density in densities.items()
+            }
+        return result
+
+
+def amounts_from_totals(totals: Mapping[str, np.ndarray], habitats: tuple[str, ...], areas: np.ndarray) -> dict[str, Any]:
+    present = np.flatnonzero(areas > 0)
+    names = [habitats[index] for index in present]
+    return {
+        "total": {name: float(by_habitat.sum()) for name, by_habitat in totals.items()},
+        "mean": {
+            name: dict(zip(names, (by_habitat[present] / areas[present]).tolist(), strict=True))
+            for name, by_habitat in totals.items()
+        },
+    }

@@ -1,0 +1,109 @@
+"""The two variational forms, compiled once for each element. No parameter is compiled into them."""
+
+import functools
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from scipy.sparse import coo_array
+
+from ecotone.errors import OutputError
+
+
+def cache_folder() -> Path:
+    """Where compiled forms are kept: $ECOTONE_CACHE, or else the user's cache folder."""
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecotone"
+    return Path(os.environ.get("ECOTONE_CACHE") or usual)
+
+
+def node_weights(space: Any) -> np.ndarray:
+    """The integral of each basis function over this rank's cells."""
+    forms = _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
+    return dolfinx.fem.assemble_vector(dolfinx.fem.create_form(forms.weights, [space], space.mesh, {}, {}, {})).array.copy()
+
+
+def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> coo_array:
+    """The integral of diffusion * grad(v) . tensor grad(u) over this rank's cells, by local node. Collective."""
+    forms = _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
+    coefficient = dolfinx.fem.Function(space)
+    coefficient.x.array[:] = diffusion
+    form = dolfinx.fem.create_form(
+        forms.stiffness, [space, space], space.mesh, {}, {forms.diffusion: coefficient},
+        {forms.tensor: dolfinx.fem.Constant(space.mesh, tensor)},
+    )  # fmt: skip
+    assembled = dolfinx.fem.assemble_matrix(form)
+    count = len(assembled.indptr) - 1
+    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(assembled.indptr))
+    columns, values = assembled.indices, assembled.data
+    on_diagonal = rows == columns
+    diagonal = np.bincount(rows[on_diagonal], values[on_diagonal], count)
+    # On rectangles, nodal quadrature leaves most entries zero but for rounding.
+    kept = ~on_diagonal & (abs(values) > 1e-11 * np.minimum(diagonal[rows], diagonal[columns]))
+    rows, columns, values = rows[kept], columns[kept], values[kept]
+    # Rows that sum to zero exactly are what conserves mass.
+    nodes, diagonal = np.arange(count, dtype=np.int32), -np.bincount(rows, values, count)
+    return coo_array((np.append(values, diagonal), (np.append(rows, nodes), np.append(columns, nodes))), shape=(count, count))
+
+
+class _Forms:
+    def __init__(self, element: Any, geometry: Any) -> None:
+        domain = ufl.Mesh(geometry)
+        space = ufl.FunctionSpace(domain, element)
+        trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self.diffusion = ufl.Coefficient(space)
+        self.tensor = ufl.Constant(domain, shape=(domain.geometric_dimension,) * 2)
+        degree = element.embedded_superdegree
+        if element.cell_type.name == "triangle":
+            dx = ufl.dx(domain, degree=2 * degree)
+        else:
+            dx = ufl.dx(domain, metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1})
+        self.weights = _compile(test * dx)
+        self.stiffness = _compile(self.diffusion * ufl.inner(self.tensor * ufl.grad(trial), ufl.grad(test)) * dx)
+
+
+_forms = functools.cache(_Forms)
+
+
+def _compile(form: Any) -> Any:
+    """Compile in a private folder and then rename it, so that jobs share the cache with no lock to go stale."""
+
+    def load(folder: Path) -> Any:
+        return dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder, "timeout": 1})
+
+    root = cache_folder() / f"forms-{dolfinx.__version__}-{sys.implementation.cache_tag}"
+    folder = root / form.signature()[:32]
+    if any(folder.glob("*.c.cached")):
+        try:
+            return load(folder)
+        except (ImportError, OSError):
+            pass
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        private = Path(tempfile.mkdtemp(dir=root, prefix="compiling-"))
+    except OSError:
+        private = Path(tempfile.mkdtemp(prefix="ecotone-"))
+    try:
+        compiled = load(private)
+        private.chmod(0o755)
+        if not any(folder.glob("*.so")) or not any(folder.glob("*.c.cached")):
+            shutil.rmtree(folder, ignore_errors=True)
+        try:
+            private.rename(folder)
+        except OSError:
+            pass  # another job was quicker
+        return compiled
+    except Exception as error:
+        raise OutputError(
+            f"Could not compile a finite-element form in {private.parent}: {error}. "
+            "A C compiler and free disk space are needed; `ecotone doctor` checks both."
+        ) from error
+    finally:
+        shutil.rmtree(private, ignore_errors=True)

@@ -1,0 +1,58 @@
+"""Which nodes share an unknown, across habitat edges, periodic seams and ranks."""
+
+import weakref
+
+import numpy as np
+
+from ecotone.discretize.junctions import vertex_groups
+from ecotone.discretize.numbering import Numbering
+from ecotone.discretize.space import Space
+
+_known: weakref.WeakKeyDictionary[Space, dict[object, "Joins"]] = weakref.WeakKeyDictionary()
+
+
+def joins_on(space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> "Joins":
+    """Species and parameter values with barriers and absorbing sides in the same places share their joins."""
+    known, key = _known.setdefault(space, {}), (np.isinf(permeability).tobytes(), absorbing)
+    if key not in known:
+        known[key] = Joins(space, permeability, absorbing)
+    return known[key]
+
+
+class Joins:
+    """The unknowns of a space.
+
+    index: each node's unknown.
+    barrier: the entries of `space.on_cuts` that lie on barriers.
+    across: for each of those, the unknown on the other side.
+    """
+
+    def __init__(self, space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> None:
+        topology, cuts = space.blueprint.topology, space.on_cuts
+        groups = vertex_groups(space.blueprint, permeability)
+        first_edge_key = space.key_count + len(groups)
+        twin = topology.twin[cuts.face]
+        mirrored = np.where(topology.flipped[cuts.face], cuts.last - cuts.step, cuts.step)
+        blocked = np.isfinite(permeability[topology.face_habitat[cuts.face], topology.face_habitat[twin]])
+
+        def keys_at(face: np.ndarray, step: np.ndarray) -> np.ndarray:
+            ends = space.key_count + groups[topology.ends(face)].astype(np.int64)
+            inner = first_edge_key + face * (cuts.last + 1) + step
+            return np.where(step == 0, ends[:, 0], np.where(step == cuts.last, ends[:, -1], inner))
+
+        own, opposite = keys_at(cuts.face, cuts.step), keys_at(twin, mirrored)
+        keys = space.node_key.copy()
+        keys[cuts.node] = np.where(blocked, own, np.minimum(own, opposite))
+        nodes, vertices = space.on_cut_vertices
+        keys[nodes] = space.key_count + groups[vertices].astype(np.int64)
+        self.barrier = np.flatnonzero(blocked)
+        keys = np.append(keys, opposite[blocked])
+
+        self.absorbs = any(absorbing)
+        self.numbering, index = Numbering.of_keys(space.comm, keys)
+        if self.absorbs:
+            outer = space.on_boundary
+            lethal = index[outer.node[np.array(absorbing)[topology.side[outer.face]]]]
+            dead = self.numbering.spread(self.numbering.collect(lethal, np.ones(len(lethal))))[index] > 0
+            self.numbering, index = Numbering.of_keys(space.comm, np.where(dead, -1, keys))
+        self.index, self.across = np.split(index, [len(space.weights)])

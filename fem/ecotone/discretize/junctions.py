@@ -1,0 +1,48 @@
+"""How one species' densities are tied together at the coarse vertices on habitat edges."""
+
+import numpy as np
+
+from ecotone.discretize.sites import describe_point
+from ecotone.errors import InputError
+from ecotone.meshing.blueprint import Blueprint
+from ecotone.meshing.topology import components
+from ecotone.model.edges import EdgeRules
+
+
+def vertex_groups(blueprint: Blueprint, permeability: np.ndarray) -> np.ndarray:
+    """Label the cut mesh's vertices, so that those that meet with no barrier between them share a label."""
+    topology = blueprint.topology
+    return components(len(topology.source), *topology.facing(_open_faces(blueprint, permeability)))
+
+
+def vertex_factors(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
+    """At each vertex of the cut mesh, density over its group's unknown. Refuses jumps that cannot all hold."""
+    topology, permeability = blueprint.topology, rules.table("permeability")
+    factor = rules.affinity[topology.vertex_habitat]
+    if not rules.drift:
+        return factor
+    here, there = (ends.ravel() for ends in topology.facing(_open_faces(blueprint, permeability)))
+    jump = rules.table("jump")[topology.vertex_habitat[here], topology.vertex_habitat[there]]
+    groups = vertex_groups(blueprint, permeability)
+    known = np.zeros(len(factor), dtype=bool)
+    known[np.unique(groups, return_index=True)[1]] = True
+    while (reached := ~known[here] & known[there]).any():
+        factor[here[reached]] = jump[reached] * factor[there[reached]]
+        known[here[reached]] = True
+    clashes = np.flatnonzero(abs(jump * factor[there] / factor[here] - 1) > 1e-8)
+    if len(clashes):
+        vertex = here[clashes[0]]
+        names = [rules.habitats[index] for index in np.unique(topology.vertex_habitat[groups == groups[vertex]])]
+        raise InputError.at(
+            ("species", rules.name, "edges"),
+            f"{', '.join(names)} meet at {describe_point(blueprint.points[topology.source[vertex]])}, and the jumps "
+            "round that point do not multiply to 1, so the solution would have infinite energy. Use `affinity` in "
+            "place of `edges`, list the edge that is missing, or give one of the edges a permeability.",
+        )
+    return factor
+
+
+def _open_faces(blueprint: Blueprint, permeability: np.ndarray) -> np.ndarray:
+    topology = blueprint.topology
+    faces = topology.cut_faces
+    return faces[np.isinf(permeability[topology.face_habitat[faces], topology.face_habitat[topology.twin[faces]]])]

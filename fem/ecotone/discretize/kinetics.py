@@ -1,0 +1,98 @@
+"""Reactions and their exact derivatives, evaluated at the sites."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ecotone.discretize.sites import Sites
+from ecotone.model.expressions import TIME, at_zero, compiled, derivative, symbols_in
+from ecotone.model.model import Model
+from ecotone.model.parsing import symbol
+
+# A species' reaction, or its derivative with respect to a second species.
+type Term = tuple[str] | tuple[str, str]
+type Densities = Mapping[str, np.ndarray]
+
+_ZERO = np.float64(0)
+_TRACE = 1e-100
+
+
+class Kinetics:
+    """Habitats with the same expressions are evaluated in one go, with their parameters as arrays. Not collective."""
+
+    def __init__(self, model: Model, sites: Sites) -> None:
+        self.scope, self.sites = model.scope, sites
+        self.symbols = {name: symbol(name) for name in model.species}
+        self.groups: dict[tuple[sympy.Expr, ...], list[int]] = {}
+        for index, habitat in enumerate(sites.habitats):
+            reactions = tuple(self.scope.expression(species.reaction, habitat) for species in model.species.values())
+            self.groups.setdefault(reactions, []).append(index)
+        self._position = {name: index for index, name in enumerate(model.species)}
+        self._coefficients: dict[tuple[sympy.Symbol, int], Any] = {}
+        self._plans: dict[tuple[Term, ...], list[Any]] = {}
+
+    def uses(self, name: str, other: sympy.Symbol) -> bool:
+        return any(other in symbols_in(reactions[self._position[name]]) for reactions in self.groups)
+
+    def vanishes_with(self, name: str) -> bool:
+        """Whether a species' reaction is plainly zero wherever the species is absent."""
+        return all(at_zero(reactions[self._position[name]], self.symbols[name]) == 0 for reactions in self.groups)
+
+    def depends_on_time(self, names: tuple[str, ...]) -> bool:
+        return any(self.uses(name, TIME) for name in names)
+
+    def __call__(self, terms: tuple[Term, ...], densities: Densities, time: float = 0.0) -> list[Any]:
+        """The terms at every site, each an array or one number. Species without a density are absent."""
+        with np.errstate(all="ignore"):
+            results = self._evaluate(terms, densities, time, _ZERO)
+            if np.isfinite(sum(np.add.reduce(result, axis=None) for result in results)):
+                return results
+            # At zero density, u log(u) and u v / (u + v) have limits that arithmetic alone does not find.
+            traces = {name: np.where(density == 0, _TRACE, density) for name, density in densities.items()}
+            limits = self._evaluate(terms, traces, time, np.float64(_TRACE))
+        return [
+            np.where(np.isfinite(result), result, np.where(abs(limit) < 1e-50, 0, np.where(abs(limit) > 1e30, result, limit)))
+            for result, limit in zip(results, limits, strict=True)
+        ]
+
+    def _evaluate(self, terms: tuple[Term, ...], densities: Densities, time: float, absent: np.float64) -> list[Any]:
+        if terms not in self._plans:
+            self._plans[terms] = [self._plan(terms, *group) for group in enumerate(self.groups.items())]
+        results: list[Any] = []
+        for members, function, arguments, slots in self._plans[terms]:
+            arguments = arguments.copy()
+            for slot, name in slots:
+                if name is None:
+                    arguments[slot] = np.float64(time)
+                else:
+                    arguments[slot] = absent if name not in densities else densities[name][members]
+            values = function(*arguments)
+            if isinstance(members, slice):
+                return values
+            results = results or [np.empty(len(self.sites.weights)) for _ in terms]
+            for result, value in zip(results, values, strict=True):
+                result[members] = value
+        return results
+
+    def _plan(
+        self, terms: tuple[Term, ...], number: int, group: tuple[tuple[sympy.Expr, ...], list[int]]
+    ) -> tuple[Any, Callable[..., list[Any]], list[Any], list[tuple[int, str | None]]]:
+        reactions, habitats = group
+        members = slice(None) if len(self.groups) == 1 else np.flatnonzero(np.isin(self.sites.habitat, habitats))
+        expressions = [reactions[self._position[term[0]]] for term in terms]
+        symbols, function = compiled(
+            tuple(e if len(t) == 1 else derivative(e, self.symbols[t[-1]]) for e, t in zip(expressions, terms, strict=True))
+        )
+        changing: dict[sympy.Symbol, str | None] = {TIME: None} | {s: name for name, s in self.symbols.items()}
+        for used in symbols:
+            if used not in changing and (used, number) not in self._coefficients:
+                self._coefficients[used, number] = self._coefficient(used, habitats, members)
+        arguments = [self._coefficients.get((used, number)) for used in symbols]
+        return members, function, arguments, [(slot, changing[s]) for slot, s in enumerate(symbols) if s in changing]
+
+    def _coefficient(self, used: sympy.Symbol, habitats: list[int], members: Any) -> Any:
+        if self.scope.is_uniform(used):
+            return self.scope.symbol_value(used, None)
+        return self.sites.evaluate(self.scope, used, {self.sites.habitats[index] for index in habitats})[members]

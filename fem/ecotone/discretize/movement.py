@@ -1,0 +1,96 @@
+"""Builds a species' population on a mesh: diffusion within habitats, joined across their edges."""
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from ecotone.discretize import forms
+from ecotone.discretize.joins import joins_on
+from ecotone.discretize.junctions import vertex_factors
+from ecotone.discretize.population import Population
+from ecotone.discretize.space import Space
+from ecotone.errors import InputError
+from ecotone.model.edges import EdgeRules
+from ecotone.model.model import Model
+from ecotone.model.scope import SPACE
+from ecotone.model.species import Leak
+from ecotone.parallel import together
+
+
+def diffusing_population(model: Model, name: str, space: Space) -> Population:
+    """Collective."""
+    species, topology = model.species[name], space.blueprint.topology
+    rules = EdgeRules(model, name, space.habitats, topology.neighbours)
+    # The last entry is for the faces on no named side, whose index is -1.
+    boundaries = [species.boundary_on(side) for side in (*space.blueprint.sides, None)]
+    permeability = rules.table("permeability")
+    joins = joins_on(space, permeability, tuple(boundary == "absorbing" for boundary in boundaries))
+    diffusion, inside, scale = _stiffness(model, name, space)
+    factor = _factors(space, rules, diffusion)
+    index, numbering = joins.index, joins.numbering
+
+    parts = [(index[inside.row], index[inside.col], inside.data * (factor * scale)[inside.col])]
+    if len(joins.barrier):
+        # Each side adds the individuals that leave it, to its own equation and to the one across the barrier.
+        cuts = space.on_cuts
+        node, face = cuts.node[joins.barrier], cuts.face[joins.barrier]
+        leaving = permeability[topology.face_habitat[face], topology.face_habitat[topology.twin[face]]]
+        flux = leaving * cuts.weight[joins.barrier] * factor[node]
+        parts += [(index[node], index[node], flux), (joins.across, index[node], -flux)]
+    leaks = np.array([model.scope.number(b.leak) if isinstance(b, Leak) else 0.0 for b in boundaries])
+    if leaks.any():
+        outer = space.on_boundary
+        flux = leaks[topology.side[outer.face]] * outer.weight * factor[outer.node]
+        parts.append((index[outer.node], index[outer.node], flux))
+    rows, columns, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+
+    reach = tiles = None
+    if period := space.blueprint.period:
+        far = (abs(space.points / period - 1) < 1e-10).astype(np.int8)
+        padding = np.zeros((len(rows) - len(inside.row), space.dimension), dtype=np.int8)
+        reach, tiles = (np.concatenate([at[inside.col] - at[inside.row], padding]) for at in (space.points, far))
+    if joins.absorbs:
+        live = (rows != numbering.zero_slot) & (columns != numbering.zero_slot)
+        rows, columns, values = rows[live], columns[live], values[live]
+    closed = bool((permeability == 0).any())
+    notice = rules.drift_notice() if rules.drift else ""
+    return Population(space, numbering, index, factor, rows, columns, values, rules.symmetric, reach, tiles, notice, closed)
+
+
+def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_array, np.ndarray | float]:
+    """Diffusion at the nodes, and the stiffness matrix as a matrix and a scale for its columns."""
+    written, scope = model.species[name].diffusion, model.scope
+    if isinstance(written, tuple):
+        tensor = np.array([[scope.number(part) for part in row] for row in written])
+        return np.ones(len(space.weights)), forms.stiffness(space.functions, 1.0, tensor), 1.0
+    assert written is not None
+    if not any(scope.needs(written, habitat) & SPACE for habitat in space.habitats):
+        diffusion = np.array([scope.number(written, habitat) for habitat in space.habitats])[space.habitat]
+        return diffusion, space.unit_stiffness, diffusion
+    with together(space.comm):
+        diffusion = space.evaluate(scope, written)
+        for site in np.flatnonzero(~(diffusion > 0) | np.isinf(diffusion))[:1]:
+            raise InputError.at(
+                ("species", name, "diffusion"), f"is {diffusion[site]:g} {space.describe(site)}, but must be positive."
+            )
+    return diffusion, forms.stiffness(space.functions, diffusion, np.eye(space.dimension)), 1.0
+
+
+def _factors(space: Space, rules: EdgeRules, diffusion: np.ndarray) -> np.ndarray:
+    """Density over unknown: the habitat's affinity, except on edges where the jumps do not follow from affinities."""
+    factor = rules.affinity[space.habitat]
+    if rules.symmetric:
+        return factor
+    topology, cuts = space.blueprint.topology, space.on_cuts
+    here, there = topology.face_habitat[cuts.face], topology.face_habitat[topology.twin[cuts.face]]
+    follows = (here > there) & np.isinf(rules.table("permeability")[here, there])
+    factor[cuts.node[follows]] = (rules.table("jump")[here, there] * rules.affinity[there])[follows]
+    nodes, vertices = space.on_cut_vertices
+    factor[nodes] = vertex_factors(space.blueprint, rules)[vertices]
+    exponent = np.zeros(len(factor))
+    np.maximum.at(exponent, cuts.node, rules.table("exponent")[here, there])
+    at_vertex = np.zeros(len(topology.source))
+    faces = topology.cut_faces
+    by_face = rules.table("exponent")[topology.face_habitat[faces], topology.face_habitat[topology.twin[faces]]]
+    np.maximum.at(at_vertex, topology.ends(faces), by_face[:, None])
+    exponent[nodes] = at_vertex[vertices]
+    return factor / diffusion**exponent

@@ -1,0 +1,33 @@
+"""Well-mixed patches as sites, with migration in place of diffusion."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.discretize.numbering import Numbering
+from ecotone.discretize.population import Population
+from ecotone.discretize.sites import Sites
+from ecotone.model.landscapes import Network
+from ecotone.model.model import Model
+
+
+def network_sites(network: Network) -> Sites:
+    """Networks are small, so every rank has one whole."""
+    habitats = {name: index for index, name in enumerate(network.habitat_names)}
+    habitat = np.array([habitats[patch.habitat] for patch in network.patches])
+    sizes = np.array([patch.size for patch in network.patches], dtype=float)
+    return Sites(MPI.COMM_SELF, tuple(habitats), habitat, sizes, np.zeros((len(sizes), 0)))
+
+
+def migrating_population(model: Model, name: str, sites: Sites) -> Population:
+    assert isinstance(model.landscape, Network)
+    patches = {patch: index for index, patch in enumerate(model.landscape.patch_names)}
+    routes = model.species[name].migration
+    source = np.array([patches[route.from_] for route in routes], dtype=np.int32)
+    target = np.array([patches[route.to] for route in routes], dtype=np.int32)
+    flux = np.array([model.scope.number(route.rate) for route in routes]) * sites.weights[source]
+    count = len(patches)
+    return Population(
+        sites, Numbering(sites.comm, count), np.arange(count), np.ones(count),
+        rows=np.append(source, target), columns=np.append(source, source), values=np.append(flux, -flux),
+    )  # fmt: skip

@@ -1,0 +1,101 @@
+"""One species' unknowns and its movement matrix, whatever the landscape."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecotone.discretize.numbering import Numbering
+from ecotone.discretize.sites import Sites
+from ecotone.sparse import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """density = factor * w[index] at the sites, and movement alone is M dw/dt = -K w.
+
+    The factor carries the jumps. Equations are tested with weight 1 on both sides of an edge, which conserves mass.
+
+    rows, columns, values: this rank's contributions to K, by local index.
+    reach: on a periodic landscape, the column's position minus the row's, for each contribution.
+    tiles: and how many tiles the column's unknown lies from the row's, along each axis.
+    notice: something that the user should be told. closed: whether some barrier lets nothing through.
+    """
+
+    sites: Sites
+    numbering: Numbering
+    index: np.ndarray
+    factor: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    symmetric: bool = False
+    reach: np.ndarray | None = None
+    tiles: np.ndarray | None = None
+    notice: str = ""
+    closed: bool = False
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        return self.load(self.factor)
+
+    def density(self, state: np.ndarray) -> np.ndarray:
+        """At the sites. Collective, like all the methods."""
+        result = self.numbering.spread(state).take(self.index)
+        result *= self.factor
+        return result
+
+    def load(self, source: np.ndarray | float) -> np.ndarray:
+        """The integral of a source at the sites against each unknown's test function."""
+        return self.numbering.collect(self.index, self.sites.weights * source)
+
+    def state(self, density: np.ndarray | float) -> np.ndarray:
+        """The unknowns that obey the jumps and hold the same individuals as the density."""
+        return self.load(density) / self.mass
+
+    def moved(self, state: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """K w, or the same with other values in K's entries."""
+        entries = self.values if values is None else values
+        return self.numbering.collect(self.rows, entries * self.numbering.spread(state).take(self.columns))
+
+    def tilted(self, decay: np.ndarray) -> np.ndarray:
+        """K's values for the periodic part p of a density exp(-decay . x) p(x)."""
+        assert self.reach is not None
+        return self.values * np.exp(-self.reach @ decay)
+
+    def operator(self, growth: np.ndarray | None = None, values: np.ndarray | None = None) -> Operator:
+        """-K, plus linear growth at the given per-capita rates at the sites."""
+        numbers = self.numbering.global_index
+        rows, columns, entries = numbers[self.rows], numbers[self.columns], -(self.values if values is None else values)
+        if growth is not None:
+            own = numbers[: self.numbering.owned]
+            rows, columns = np.append(rows, own), np.append(columns, own)
+            entries = np.append(entries, self.load(growth * self.factor))
+        return Operator(
+            self.sites.comm, self.mass, rows, columns, entries, self.numbering.size, self.sites.dimension,
+            symmetric=self.symmetric and values is None,
+        )  # fmt: skip
+
+    def repeated(self, sites: Sites, copies: int, heading: np.ndarray) -> "Population":
+        """A row of copies of a periodic tile, in which the next tile along each axis is `heading` copies on.
+
+        Unknown i of copy n is number i * copies + n. Beyond its ends the row sees its last copy again, so a periodic
+        steady state stays exactly steady.
+        """
+        assert self.tiles is not None
+        each = np.arange(copies, dtype=np.int32)
+        neighbour = (each + (self.tiles @ heading).astype(np.int32)[:, None]).clip(0, copies - 1)
+        old = self.numbering
+        return replace(
+            self,
+            sites=sites,
+            numbering=Numbering(old.comm, old.owned * copies, np.add.outer(old.ghosts * copies, each).ravel()),
+            index=np.add.outer(self.index * copies, each).ravel(),
+            factor=np.repeat(self.factor, copies),
+            rows=np.add.outer(self.rows * copies, each).ravel(),
+            columns=(self.columns[:, None] * copies + neighbour).ravel(),
+            values=np.repeat(self.values, copies),
+            symmetric=False,
+            reach=None,
+            tiles=None,
+        )

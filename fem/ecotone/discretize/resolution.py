@@ -1,0 +1,70 @@
+"""The ladder of ever finer discretisations that error estimates climb."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecotone.discretize.scales import Scales
+from ecotone.meshing.blueprint import Fineness, Survey
+from ecotone.meshing.grids import is_grid
+from ecotone.model.edges import EdgeRules
+from ecotone.model.landscapes import Corridor, Map, Plane
+from ecotone.model.model import Model
+from ecotone.model.studies import Numerics
+
+# Raising the degree gains most for least, so it comes first; after these, cells are halved.
+_DEGREES = {"line": (4, 6), "grid": (2, 3, 4), "map": (1, 2, 3), "other": (2, 3)}
+_MOST_FIRST_CELLS = {1: 4000, 2: 20_000}
+
+
+@dataclass(frozen=True)
+class Resolution:
+    fineness: Fineness
+    degree: int
+
+
+def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics, level: int, pace: float) -> Resolution:
+    """Level 0 has a few nodes in the distance sqrt(D / rate), where the rate is at least `pace`."""
+    if numerics.cell_size is not None:
+        return Resolution(Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True), int(numerics.degree or 2))
+    landscape, dimension = model.geometry, survey.dimension
+    ladder = "line" if dimension == 1 else "grid" if is_grid(landscape) else "map" if isinstance(landscape, Map) else "other"
+    degrees = _DEGREES[ladder] if numerics.degree is None else (int(numerics.degree),)
+    rung = min(level, len(degrees) - 1)
+
+    extent = survey.bounds[1] - survey.bounds[0]
+    slowest = 1e-12 * min(float(values.min()) for values in scales.diffusion.values()) / extent.max() ** 2
+    lengths = np.min(
+        [np.sqrt(scales.diffusion[name] / np.maximum(scales.rate[name], max(pace, slowest))) for name in model.species],
+        axis=0,
+    )
+    wanted = np.minimum((0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0]))
+    least = float(np.prod(extent) / _MOST_FIRST_CELLS[dimension]) ** (1 / dimension)
+    # Rounded sizes let the points of a sweep share meshes.
+    sizes = extent.max() * 2.0 ** (np.round(2 * np.log2(np.maximum(wanted, least) / extent.max())) / 2)
+    if dimension == 1:
+        layers = min(math.ceil(math.log(least / wanted.min(), 4)), 8) if least > wanted.min() else 0
+    else:
+        layers = _corner_layers(model, survey, scales, level)
+    return Resolution(Fineness(tuple(sizes.tolist()), split=2 ** (level - rung), layers=layers), degrees[rung])
+
+
+def _fewest(model: Model, degree: int) -> float:
+    """Cells across the landscape, however smooth the solution."""
+    return max(1.0, (4 if model.landscape.endless else 16) / degree)
+
+
+def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> int:
+    """Corners are singular where the boundary turns inwards, or where diffusion times affinity differs much."""
+    if isinstance(model.geometry, Corridor):
+        return level + 1
+    contrast, count = 1.0, len(survey.habitats)
+    for name in model.species:
+        rules = EdgeRules(model, name, survey.habitats, [(a, b) for b in range(count) for a in range(b)])
+        for (a, b), crossing in rules.crossings.items():
+            ratio = crossing.jump * scales.diffusion[name][a] / scales.diffusion[name][b]
+            contrast = max(contrast, ratio if np.isinf(crossing.permeability) else 8.0)
+    if contrast <= 2 and isinstance(model.geometry, Plane):
+        return max(0, level - 2)
+    return min(level + 1 if contrast <= 8 else 2 * level + 1, 12)

@@ -1,0 +1,159 @@
+"""Integrals that nodes alone cannot give: initial densities with sharp features, and probes."""
+
+import functools
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from ecotone.discretize.elements import basis_at
+from ecotone.discretize.sites import Sites
+from ecotone.discretize.space import Space
+from ecotone.errors import InputError, Place
+from ecotone.meshing.distribute import in_parent
+from ecotone.model.model import Model
+from ecotone.model.scope import SPACE
+from ecotone.parallel import largest, together, total
+
+_BATCH = 400_000
+
+
+@functools.lru_cache(maxsize=32)
+def composite_rule(shape: str, split: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss points and weights on the reference cell, cut `split` times finer."""
+    points, weights = basix.make_quadrature(basix.CellType[shape], degree)
+    points = in_parent(shape, split, points)
+    return points.reshape(-1, points.shape[2]), np.tile(weights, len(points)) / len(points)
+
+
+def quadrature(space: Space, cells: np.ndarray, split: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (cells, points, dimension) and weights (cells, points) in the given cells."""
+    reference, weights = composite_rule(space.shape, split, degree)
+    return space.mapped(reference, cells), space.stretch(reference, cells) * weights
+
+
+def batches(cells: np.ndarray, points_each: int) -> list[np.ndarray]:
+    return np.array_split(cells, 1 + len(cells) * points_each // _BATCH)
+
+
+def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, bool]:
+    """The initial density at the sites, and whether they resolve its peak. Collective.
+
+    Each cell's nodal values are scaled to hold its true number of individuals, so that a release which is narrow
+    or has a sharp rim is neither lost nor made negative.
+    """
+    written, scope = model.species[name].initial, model.scope
+    assert written is not None
+    if not isinstance(sites, Space) or not any(scope.needs(written, habitat) & SPACE for habitat in sites.habitats):
+        return sites.evaluate(scope, written), True
+    space, peak = sites, 0.0
+    cell_habitat = space.blueprint.habitat[space.parent]
+
+    def at(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        nonlocal peak
+        habitat, flat = np.repeat(cell_habitat[cells], points.shape[1]), points.reshape(-1, space.dimension)
+        samples = Sites(space.comm, space.habitats, habitat, habitat, flat, space.georeference)
+        values = samples.evaluate(scope, written)
+        peak = max(peak, values[np.isfinite(values)].max(initial=0))
+        for site in np.flatnonzero(~(values >= -1e-7 * peak) | np.isinf(values))[:1]:
+            message = f"is {values[site]:g} {samples.describe(site)}, but must be zero or more."
+            raise InputError.at(("species", name, "initial"), message)
+        return values.clip(0).reshape(points.shape[:2])
+
+    def amounts(cells: np.ndarray, split: int) -> np.ndarray:
+        result = []
+        with together(space.comm):
+            for batch in batches(cells, len(composite_rule(space.shape, split, order)[1])):
+                points, weights = quadrature(space, batch, split, order)
+                result.append((weights * at(points, batch)).sum(axis=1))
+        return np.concatenate(result)
+
+    cells, order = np.arange(len(space.cell_nodes)), 2 * space.degree + 1
+    with together(space.comm):
+        nodal = at(space.mapped(space.inner_reference_nodes), cells)
+    shares = space.cell_weights
+    by_nodes, true = (shares * nodal).sum(axis=1), amounts(cells, 1)
+    whole = total(space.comm, true)
+    doubtful = cells if whole == 0 else np.flatnonzero(abs(true - by_nodes) > 1e-5 * whole)
+    for split in (8, 64, 512, 4096) if space.dimension == 1 else (4, 16, 64):
+        if not 0 < total(space.comm, len(doubtful)) * (split * space.degree) ** space.dimension < 2e6:
+            break
+        finer = amounts(doubtful, split)
+        changed = abs(finer - true[doubtful])
+        true[doubtful] = finer
+        whole = total(space.comm, true)
+        doubtful = doubtful if whole == 0 else doubtful[changed > 1e-9 * whole]
+    seen = by_nodes > 1e-200
+    nodal = np.where(seen[:, None], nodal, 1.0) * (true / np.where(seen, by_nodes, shares.sum(axis=1)))[:, None]
+    nodes, count = space.cell_nodes.ravel(), len(space.weights)
+    density = np.bincount(nodes, (shares * nodal).ravel(), count) / space.weights
+    highest, wanted = largest(space.comm, density), largest(space.comm, peak)
+    return density, 0.6 * wanted <= highest <= 2 * wanted
+
+
+def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
+    """Weights on the nodes that give the density at a point, or its mean over a window. Collective."""
+    numbers = np.atleast_1d(np.array(where, dtype=float))
+    if len(numbers) == space.dimension:
+        weights = _point_weights(space, numbers)
+    elif len(numbers) == 2 * space.dimension:
+        weights = _window_weights(space, *numbers.reshape(2, -1))
+    else:
+        forms = "x or [x0, x1]" if space.dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
+        raise InputError.at(place, f"has {len(numbers)} numbers, but on this landscape must be {forms}.")
+    whole = total(space.comm, weights)
+    if whole <= 0:
+        low, high = space.blueprint.points.min(axis=0).tolist(), space.blueprint.points.max(axis=0).tolist()
+        raise InputError.at(place, f"{numbers.tolist()} is not in the landscape, which spans {low} to {high}.")
+    return weights / whole
+
+
+def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The cell that holds a point, and the reference point in it; None on all ranks but one, or on all. Collective.
+
+    On an edge, the side towards larger x (then y) is taken.
+    """
+    if space.blueprint.period:
+        point = point % space.blueprint.period
+    nodes = space.cell_geometry()
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    best: tuple[tuple[float, float], int, np.ndarray] | None = None
+    for cell in np.flatnonzero((abs(2 * point - low - high) <= 1.3 * (high - low)).all(axis=1)):
+        reference = np.full(space.dimension, 0.3)
+        for _ in range(8):
+            at, *along = space.geometry_basis(reference[None])[:, 0] @ (nodes[cell] - point)
+            reference = (reference - np.linalg.solve(np.transpose(along), at)).clip(-1, 2)
+        beyond = max(-reference.min(), (reference.sum() if space.shape == "triangle" else reference.max()) - 1)
+        order = (max(beyond, 1e-9), -(nodes[cell].mean(axis=0) - point) @ [1, 1e-3][: space.dimension])
+        if beyond < 1e-3 and (best is None or order < best[0]):
+            best = (order, cell, reference)
+    _, winner = space.comm.allreduce((best[0] if best else (np.inf, 0), space.comm.rank), op=MPI.MIN)
+    return best[1:] if best and winner == space.comm.rank else None
+
+
+def _point_weights(space: Space, point: np.ndarray) -> np.ndarray:
+    weights = np.zeros(len(space.weights))
+    if found := locate(space, point):
+        weights[space.cell_nodes[found[0]]] = basis_at(space.shape, space.degree, found[1][None])[0]
+    return weights
+
+
+def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    period, nodes = space.blueprint.period, space.cell_geometry()
+    weights = np.zeros(len(space.weights))
+    tiles = [range(int(a // p), int(b // p) + 1) for a, b, p in zip(low, high, period, strict=True)] if period else []
+    for shift in np.stack(np.meshgrid(*tiles), axis=-1).reshape(-1, len(low)) * period if period else [0]:
+        first, last = nodes.min(axis=1) + shift, nodes.max(axis=1) + shift
+        inside = ((low <= first) & (last <= high)).all(axis=1)
+        np.add.at(weights, space.cell_nodes[inside], space.cell_weights[inside])
+        straddling = np.flatnonzero(((first < high) & (low < last)).all(axis=1) & ~inside)
+        split = 2048 if space.dimension == 1 else 32
+        basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
+        for batch in batches(straddling, len(basis)):
+            points, shares = quadrature(space, batch, split, 1)
+            # Each sample counts by how much of its own small box the window covers.
+            size = ((last - first)[batch] / split)[:, None]
+            covered = np.minimum(points + shift + size / 2, high) - np.maximum(points + shift - size / 2, low)
+            np.add.at(weights, space.cell_nodes[batch], (shares * (covered / size).clip(0).prod(axis=2)) @ basis)
+    return weights

@@ -1,0 +1,111 @@
+"""The densities, rates and lengths that are typical of a model, found from its reactions before any mesh exists.
+
+Nothing here assumes a unit: every default follows from these.
+"""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.sites import Sites
+from ecotone.meshing.blueprint import Survey
+from ecotone.model.model import Model
+from ecotone.model.scope import SPACE
+
+_TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
+
+
+@dataclass(frozen=True)
+class Scales:
+    """density: by species, about the highest that it reaches.
+    rate, diffusion: by species, the largest per-capita rate and the least diffusion coefficient in each habitat.
+    self_limited: the species whose per-capita growth, when they are alone, never rises with their density.
+    pace: the largest of the rates, or that of mixing if nothing reacts.
+    """
+
+    density: dict[str, float]
+    rate: dict[str, np.ndarray]
+    diffusion: dict[str, np.ndarray]
+    fastest_diffusion: dict[str, float]
+    self_limited: frozenset[str]
+    pace: float
+
+
+class _Samples(Sites):
+    """Every trial density at a few places in every habitat. A raster stands in with its whole range of values."""
+
+    def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
+        from ecotone.meshing.maps.sampling import raster_range
+
+        values = np.linspace(*raster_range(file, ("parameters", name, "raster")), len(points) // len(_TRIALS))
+        return np.repeat(values, len(_TRIALS))
+
+
+def model_scales(model: Model, survey: Survey) -> Scales:
+    scope, names, habitats = model.scope, tuple(model.species), survey.habitats
+    varies = survey.dimension > 0 and any(
+        scope.needs(value, habitat) & SPACE
+        for species in model.species.values()
+        for value in (species.reaction, species.diffusion)
+        if value is not None and not isinstance(value, tuple)
+        for habitat in habitats
+    )
+    samples = _samples(habitats, tuple(survey.bounds.ravel()), 7 if varies else 1)
+    shape = (len(habitats), -1, len(_TRIALS))
+    kinetics, trials = Kinetics(model, samples), np.resize(_TRIALS, len(samples.weights))
+    slopes = tuple((name, name) for name in names)
+
+    def shaped(values: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(values), values, np.zeros(len(trials))).reshape(shape)
+
+    density, self_limited = {}, set()
+    for name in names:
+        alone = shaped(kinetics(((name,),), {name: trials})[0])
+        growing = alone[..., 1:] > 0
+        limits = np.flatnonzero((growing[..., :-1] & ~growing[..., 1:]).any(axis=(0, 1)))
+        if len(limits):
+            density[name] = float(_TRIALS[limits[-1] + 2])
+        per_capita = alone[..., 1:] / _TRIALS[1:]
+        rising = np.diff(per_capita) > 1e-9 * abs(per_capita[..., 1:])
+        if not alone[..., 0].any() and not rising.any():
+            self_limited.add(name)
+    # Rates are taken at the densities that limit growth, which lie within a factor 2 below those just found.
+    crowded = {name: np.full(len(trials), 0.7 * value) for name, value in density.items()}
+    states = [{}, *({name: value} for name, value in crowded.items())]
+    rates = np.max([[abs(shaped(slope)).max(axis=(1, 2)) for slope in kinetics(slopes, state)] for state in states], axis=0)
+    for name in names:
+        if name not in density:
+            # A consumer is dense when it changes someone's per-capita growth as much as the fastest rate.
+            effects = np.array([shaped(slope) for slope in kinetics(slopes, {**crowded, name: trials})])
+            felt = (abs(effects - effects[..., :1]) > max(rates.max(), 1e-300)).any(axis=(0, 1, 2))
+            density[name] = float(_TRIALS[felt.argmax()]) or 1.0
+
+    diffusion, fastest = {}, {}
+    for name, species in model.species.items():
+        if isinstance(species.diffusion, tuple):
+            tensor = [[scope.number(part) for part in row] for row in species.diffusion]
+            least, fastest[name] = np.linalg.eigvalsh(tensor)
+            diffusion[name] = np.full(len(habitats), least)
+        elif species.diffusion is not None:
+            values = samples.evaluate(scope, species.diffusion).reshape(len(habitats), -1)
+            diffusion[name] = np.where(values > 0, values, np.inf).min(axis=1)
+            fastest[name] = float(np.where(np.isfinite(values), values, 0).max())
+    mixing = max(fastest.values()) / np.ptp(survey.bounds, axis=0).max() ** 2 if fastest else 1.0
+    by_species = dict(zip(names, rates, strict=True))
+    return Scales(density, by_species, diffusion, fastest, frozenset(self_limited), float(rates.max() or mixing or 1.0))
+
+
+@functools.lru_cache(maxsize=8)
+def _samples(habitats: tuple[str, ...], bounds: tuple[float, ...], across: int) -> Sites:
+    low, high = np.reshape(bounds, (2, -1))
+    # Places on a sheared diagonal see any trend along either axis.
+    fractions = (np.arange(across) + 0.5) / across
+    places = low + (high - low) * np.c_[fractions, (3 * fractions) % 1][:, : len(low)]
+    points = np.tile(np.repeat(places, len(_TRIALS), axis=0), (len(habitats), 1))
+    habitat = np.repeat(np.arange(len(habitats)), across * len(_TRIALS))
+    return _Samples(MPI.COMM_SELF, habitats, habitat, np.ones(len(habitat)), points)

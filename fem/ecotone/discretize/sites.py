@@ -1,0 +1,97 @@
+"""The places at which densities live and reactions are evaluated."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ecotone.errors import InputError
+from ecotone.meshing.blueprint import Georeference
+from ecotone.model.scope import SPACE, Positions, Scope
+from ecotone.parallel import Comm, summed
+
+
+class Sites:
+    """This rank's nodes of a mesh, or the patches of a network.
+
+    Each lies in one habitat and has a weight, so that weights @ values is this rank's part of an integral.
+    A node on a habitat edge, or between two ranks, is a separate site on each side.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        habitats: tuple[str, ...],
+        habitat: np.ndarray,
+        weights: np.ndarray,
+        points: np.ndarray,
+        georeference: Georeference | None = None,
+    ) -> None:
+        self.comm, self.habitats, self.habitat = comm, habitats, habitat
+        self.weights, self.points, self.georeference = weights, points, georeference
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def inner_points(self) -> np.ndarray:
+        """Where coefficients are read."""
+        return self.points
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """By habitat. Collective."""
+        return self.totals(1.0)
+
+    def totals(self, density: np.ndarray | float) -> np.ndarray:
+        """The integral over each habitat. Collective."""
+        return summed(self.comm, np.bincount(self.habitat, self.weights * density, len(self.habitats)).astype(float))
+
+    def by_habitat(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each habitat's name and sites."""
+        return zip(self.habitats, self._members, strict=True)
+
+    def evaluate(self, scope: Scope, value: Any, only: set[str] | None = None) -> np.ndarray:
+        """A model's value, or one resolved expression, at every site; outside the habitats `only`, zero."""
+        constants, varying = np.zeros(len(self.habitats)), []
+        for index, habitat in enumerate(self.habitats):
+            if only is None or habitat in only:
+                expression = value if isinstance(value, sympy.Expr) else scope.expression(value, habitat)
+                if scope.needs(expression, habitat) & SPACE:
+                    varying.append((habitat, self._members[index], expression))
+                else:
+                    constants[index] = scope.evaluate(expression, habitat)
+        result = constants[self.habitat]
+        for habitat, members, expression in varying:
+            result[members] = scope.evaluate(expression, habitat, Positions(self.inner_points[members], self.read_raster))
+        return result
+
+    def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
+        from ecotone.meshing.maps.sampling import sample_raster
+
+        place = ("parameters", name, "raster")
+        values = sample_raster(file, points, self.georeference, place)
+        if np.isnan(values).any():
+            raise InputError.at(
+                place,
+                f"{file.name} has no value at {describe_point(points[np.isnan(values)][0])}, which is in the landscape. "
+                "Fill its gaps, or cut the landscape down with `window`.",
+            )
+        return values
+
+    def describe(self, site: int) -> str:
+        habitat = f"in {self.habitats[self.habitat[site]]}"
+        return f"{habitat} at {describe_point(self.points[site])}" if self.dimension else habitat
+
+    @cached_property
+    def _members(self) -> list[np.ndarray]:
+        order = np.argsort(self.habitat, kind="stable")
+        return np.split(order, np.searchsorted(self.habitat[order], np.arange(1, len(self.habitats))))
+
+
+def describe_point(point: np.ndarray) -> str:
+    return ", ".join(f"{axis} = {value:.8g}" for axis, value in zip("xy", point, strict=False))

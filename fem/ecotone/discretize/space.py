@@ -1,0 +1,180 @@
+"""The finite-element nodes of a landscape, on a mesh that is cut open along its habitat edges."""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import dolfinx
+import numpy as np
+from scipy.sparse import coo_array
+
+from ecotone.discretize import forms
+from ecotone.discretize.elements import basis_at, lumped_element, nodal_rule, reference_nodes, straight_pieces
+from ecotone.discretize.sites import Sites
+from ecotone.meshing.blueprint import Blueprint
+from ecotone.meshing.distribute import along_facets, distribute, geometry_element, in_parent
+from ecotone.parallel import Comm
+
+
+@dataclass(frozen=True)
+class FaceNodes:
+    """Nodes on faces of the blueprint. A node is listed once for each fine cell and face that it lies on.
+
+    step: its place along the face, from 0 to `last`.
+    weight: its share of the face's length, for integrals.
+    """
+
+    node: np.ndarray
+    face: np.ndarray
+    step: np.ndarray
+    weight: np.ndarray
+    last: int
+
+
+class Space(Sites):
+    """Nodes are shared between the cells of one habitat; if `broken`, every cell has its own.
+
+    cell_nodes: (cells, nodes per cell) of this rank's cells.
+    cell_number: each cell's number in the whole fine mesh, which does not depend on the ranks.
+    node_key: a global number below `key_count`, equal for nodes that coincide within a habitat.
+    """
+
+    def __init__(self, comm: Comm, blueprint: Blueprint, degree: int, broken: bool = False) -> None:
+        self.blueprint, self.degree, self.shape = blueprint, degree, blueprint.shape
+        element = lumped_element(self.shape, degree)
+        self.mesh = distribute(comm, blueprint)
+        self.functions = joined = dolfinx.fem.functionspace(self.mesh, element)
+        if broken:
+            self.functions = dolfinx.fem.functionspace(self.mesh, lumped_element(self.shape, degree, True))
+        self.cell_nodes = self.functions.dofmap.list
+        self.cell_number = np.asarray(self.mesh.topology.original_cell_index)
+        self.parent, self.child = np.divmod(self.cell_number, blueprint.split**blueprint.dimension)
+        weights = forms.node_weights(self.functions)
+
+        numbers = joined.dofmap.index_map
+        self.key_count = numbers.size_global
+        self.node_key = np.empty(len(weights), dtype=np.int64)
+        self.node_key[self.cell_nodes] = np.append(np.arange(*numbers.local_range), numbers.ghosts)[joined.dofmap.list]
+        habitat = np.empty(len(weights), dtype=np.int32)
+        habitat[self.cell_nodes] = blueprint.habitat[self.parent, None]
+        points = np.empty((len(weights), blueprint.dimension))
+        points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, degree))
+        super().__init__(comm, blueprint.habitats, habitat, weights, points, blueprint.georeference)
+
+    @cached_property
+    def inner_points(self) -> np.ndarray:
+        """The nodes, moved a hair into a cell of theirs, so that a coefficient that jumps there is read on their side."""
+        result = np.empty_like(self.points)
+        result[self.cell_nodes] = self.mapped(self.inner_reference_nodes)
+        return result
+
+    @property
+    def inner_reference_nodes(self) -> np.ndarray:
+        nodes = reference_nodes(self.shape, self.degree)
+        return nodes + 1e-8 * (nodes.mean(axis=0) - nodes)
+
+    def cell_geometry(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The geometry nodes of cells: (cells, nodes, dimension)."""
+        return self.mesh.geometry.x[:, : self.blueprint.dimension][self.mesh.geometry.dofmaps[0][cells]]
+
+    def geometry_basis(self, reference: np.ndarray) -> np.ndarray:
+        """The map from the reference cell and its derivatives: (1 + dimension, points, geometry nodes)."""
+        element = geometry_element(self.shape, self.blueprint.cells.shape[1]).basix_element
+        return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+
+    def mapped(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Where reference points lie in each of the cells: (cells, points, dimension)."""
+        nodes = self.cell_geometry(cells)
+        return nodes[:, :1] + self.geometry_basis(reference)[0] @ (nodes - nodes[:, :1])
+
+    @cached_property
+    def unit_stiffness(self) -> coo_array:
+        """For a diffusion coefficient of 1. No entry joins two habitats, so each habitat's rows can be scaled."""
+        return forms.stiffness(self.functions, 1.0, np.eye(self.dimension))
+
+    @cached_property
+    def cell_weights(self) -> np.ndarray:
+        """Each cell's part of its nodes' weights: (cells, nodes per cell)."""
+        reference, weights = nodal_rule(self.shape, self.degree)
+        return (self.stretch(reference) * weights) @ basis_at(self.shape, self.degree, reference)
+
+    def stretch(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A cell's measure over the reference cell's, at reference points: (cells, points)."""
+        nodes = self.cell_geometry(cells)
+        first, *others = (basis @ (nodes - nodes[:, :1]) for basis in self.geometry_basis(reference)[1:])
+        return abs(first[..., 0] * others[0][..., 1] - first[..., 1] * others[0][..., 0] if others else first[..., 0])
+
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """Small straight cells between the nodes, for drawing."""
+        local = straight_pieces(self.shape, self.degree)
+        return self.cell_nodes[:, local].reshape(-1, local.shape[1])
+
+    @cached_property
+    def on_cuts(self) -> FaceNodes:
+        return self._on_faces(self.blueprint.topology.cut)
+
+    @cached_property
+    def on_cut_vertices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes at the ends of cut faces, and those vertices of the cut blueprint.
+
+        A cell can touch such a vertex with a corner alone, so `on_cuts` does not list them all.
+        """
+        topology = self.blueprint.topology
+        on_edge = np.zeros(len(topology.source), dtype=bool)
+        on_edge[topology.ends(topology.cut_faces)] = True
+        corners = reference_nodes(self.shape, 1)
+        at_corner = (in_parent(self.shape, self.blueprint.split, corners) == corners).all(axis=2)
+        cell, corner = np.nonzero(at_corner[self.child] & on_edge[topology.corners][self.parent])
+        return self.cell_nodes[cell, corner], topology.corners[self.parent[cell], corner]
+
+    @cached_property
+    def on_boundary(self) -> FaceNodes:
+        return self._on_faces(self.blueprint.topology.twin < 0)
+
+    def function(self, values: np.ndarray) -> Any:
+        function = dolfinx.fem.Function(self.functions)
+        function.x.array[:] = values
+        return function
+
+    def _on_faces(self, wanted: np.ndarray) -> FaceNodes:
+        steps, fractions = _face_pattern(self.shape, self.degree, self.blueprint.split)
+        per_cell = len(steps)
+        touched = (steps >= 0).any(axis=2).T
+        cell, facet = np.nonzero(wanted.reshape(-1, per_cell)[self.parent] & touched[self.child])
+        pair, local = np.nonzero(steps[facet, self.child[cell]] >= 0)
+        cell, facet = cell[pair], facet[pair]
+        face, index = self.parent[cell] * per_cell + facet, (facet, self.child[cell], local)
+        weight = fractions[index] * self._face_lengths(face)
+        return FaceNodes(self.cell_nodes[cell, local], face, steps[index], weight, int(steps.max()))
+
+    def _face_lengths(self, faces: np.ndarray) -> np.ndarray:
+        blueprint, topology = self.blueprint, self.blueprint.topology
+        if blueprint.dimension == 1:
+            return np.ones(len(faces))
+        start, end = np.moveaxis(blueprint.points[topology.source[topology.ends(faces)]], 1, 0)
+        chord = np.hypot(*(end - start).T)
+        if blueprint.cells.shape[1] == topology.per_cell:
+            return chord
+        cell, facet = np.divmod(faces, topology.per_cell)
+        middle = blueprint.points[blueprint.cells[cell, topology.per_cell + facet]]
+        # Huygens' rule for the length of a flat arc.
+        return (4 * (np.hypot(*(middle - start).T) + np.hypot(*(end - middle).T)) - chord) / 3
+
+
+@functools.lru_cache(maxsize=16)
+def _face_pattern(shape: str, degree: int, split: int) -> tuple[np.ndarray, np.ndarray]:
+    """By facet of the parent, child and node: the step along that facet (or -1), and the share of its length."""
+    along = along_facets(shape, in_parent(shape, split, reference_nodes(shape, degree)))
+    if shape == "interval":
+        return np.where(np.isnan(along), -1, 0), np.ones(along.shape)
+    on_one = along_facets(shape, reference_nodes(shape, degree))[0]
+    places = np.sort(on_one[~np.isnan(on_one)])
+    rule = np.linalg.solve(np.vander(places, increasing=True).T, 1 / np.arange(1, degree + 2))
+    all_places = np.append(np.add.outer(np.arange(split), places[:-1]), split) / split
+    steps = np.where(np.isnan(along), -1, np.searchsorted(all_places, along - 1e-12))
+    whole_side = (steps >= 0).sum(axis=2, keepdims=True) > 1
+    return steps, whole_side * rule[steps % degree] / split

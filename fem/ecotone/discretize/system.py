@@ -1,0 +1,151 @@
+"""M dw/dt = -K w + F(w, t) for some species together: what every model becomes, and all that solvers see."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.population import Population
+from ecotone.errors import ComputationError
+from ecotone.parallel import greatest, largest, together
+from ecotone.sparse import Operator
+
+
+class System:
+    """A state is this rank's unknowns, species after species. Other species are exactly absent. All is collective."""
+
+    def __init__(self, populations: Mapping[str, Population], kinetics: Kinetics) -> None:
+        self.names, self.populations = tuple(populations), tuple(populations.values())
+        self.kinetics, self.sites, self.comm = kinetics, kinetics.sites, kinetics.sites.comm
+        ends = accumulate((population.numbering.owned for population in self.populations), initial=0)
+        self.blocks = tuple(slice(*pair) for pair in pairwise(ends))
+        self.mass = np.concatenate([population.mass for population in self.populations])
+        self.size = sum(population.numbering.size for population in self.populations)
+        self.autonomous = not kinetics.depends_on_time(self.names)
+        self._reactions = tuple((name,) for name in self.names)
+        self._couplings = tuple(
+            (name, other)
+            for name in self.names
+            for other in self.names
+            if name == other or kinetics.uses(name, kinetics.symbols[other])
+        )
+
+    def densities(self, state: np.ndarray, *, clip: bool = False) -> dict[str, np.ndarray]:
+        state = np.maximum(state, 0.0) if clip else state
+        return {
+            name: population.density(state[block])
+            for name, population, block in zip(self.names, self.populations, self.blocks, strict=True)
+        }
+
+    def state(self, densities: Mapping[str, Any]) -> np.ndarray:
+        return np.concatenate([p.state(densities[name]) for name, p in zip(self.names, self.populations, strict=True)])
+
+    def peaks(self, state: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each species' block."""
+        local = np.array([abs(state[block]).max(initial=0.0) for block in self.blocks])
+        return greatest(self.comm, np.where(np.isnan(local), np.inf, local))
+
+    def per_unknown(self, by_species: np.ndarray) -> np.ndarray:
+        return np.repeat(by_species, [block.stop - block.start for block in self.blocks])
+
+    def movement(self, block: int) -> Operator:
+        return self.populations[block].operator()
+
+    def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+        """F. With `clip`, a negative undershoot reacts like zero, and so cannot run away."""
+        rates = self.kinetics(self._reactions, self.densities(state, clip=clip), time)
+        return np.concatenate([population.load(rate) for population, rate in zip(self.populations, rates, strict=True)])
+
+    def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+        """-K w + F."""
+        result = self.reaction(state, time, clip=clip)
+        for population, block in zip(self.populations, self.blocks, strict=True):
+            result[block] -= population.moved(state[block])
+        return result
+
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
+        """The derivative of `rate`, always with the same rows and columns."""
+        rows, columns, movement, live = self._pattern
+        slopes = self.kinetics(self._couplings, self.densities(state, clip=clip), time)
+        values = [
+            (self.sites.weights * slope * self.populations[self.names.index(other)].factor)[kept]
+            for (_, other), slope, kept in zip(self._couplings, slopes, live, strict=True)
+        ]
+        return Operator(
+            self.comm, self.mass, rows, columns, np.concatenate([movement, *values]), self.size, self.sites.dimension,
+            symmetric=len(self.names) == 1 and self.populations[0].symmetric, blocks=self.blocks,
+        )  # fmt: skip
+
+    def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
+        """Bounds on the eigenvalues of the local reactions: on their magnitude, and on their real part.
+
+        Geometric means of opposite entries make these independent of the units of density.
+        """
+        values = self.kinetics(self._couplings, self.densities(state, clip=True), time)
+        slopes = dict(zip(self._couplings, values, strict=True))
+        size, growth = 0.0, -np.inf
+        for name in self.names:
+            others = (other for other in self.names if other != name and (name, other) in slopes)
+            coupling = sum(np.sqrt(abs(slopes[name, other] * slopes.get((other, name), 0.0))) for other in others)
+            size = max(size, largest(self.comm, abs(slopes[name, name]) + coupling))
+            growth = max(growth, largest(self.comm, slopes[name, name] + coupling))
+        return size, growth
+
+    def restoring(self, state: np.ndarray, time: float) -> np.ndarray:
+        """What `clip` leaves out of F at negative unknowns: the decay that brings them back to zero."""
+        slopes = self.kinetics(tuple((name, name) for name in self.names), self.densities(state, clip=True), time)
+        decay = [p.load(np.minimum(slope, 0) * p.factor) for p, slope in zip(self.populations, slopes, strict=True)]
+        return np.concatenate(decay) * np.minimum(state, 0)
+
+    def failure(self, state: np.ndarray, time: float, start: np.ndarray) -> ComputationError:
+        """Why the state cannot be carried past this time, given the peaks that it started from."""
+        densities = self.densities(state, clip=True)
+        growth = self.peaks(state) / np.maximum(start, 1e-300)
+        worst = int(np.argmax(growth))
+        if 1e6 < growth[worst]:
+            return ComputationError(
+                f"{self.names[worst]} blows up near t = {time:.6g}: its density has grown {growth[worst]:.1e}-fold. "
+                "Its reaction probably lacks a term that limits growth, or has a wrong sign."
+            )
+        try:
+            with together(self.comm):
+                self._require_finite(densities, time)
+        except ComputationError as error:
+            return error
+        speeds = self.peaks(self.reaction(state, time, clip=True) / self.mass) / np.maximum(self.peaks(state), 1e-300)
+        return ComputationError(
+            f"The time step collapsed at t = {time:.6g}, where {self.names[int(np.argmax(speeds))]} changes fastest. "
+            "Its reaction is probably singular there: a division by zero, or a blow-up."
+        )
+
+    def _require_finite(self, densities: Mapping[str, np.ndarray], time: float) -> None:
+        for name, rate in zip(self.names, self.kinetics(self._reactions, densities, time), strict=True):
+            for site in np.flatnonzero(~np.isfinite(rate * self.sites.weights))[:1]:
+                there = ", ".join(f"{other} = {density[site]:.6g}" for other, density in densities.items())
+                raise ComputationError(
+                    f"The reaction of {name} is NaN or infinite at t = {time:.6g}, {self.sites.describe(site)}, where "
+                    f"{there}. Look for a division by zero, or a root or logarithm of a negative number."
+                )
+
+    @cached_property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Any]]:
+        first = sum(population.numbering.first for population in self.populations)
+        numbers = {
+            name: population.numbering.spread(np.arange(block.start, block.stop) + first).astype(np.int32)
+            for name, population, block in zip(self.names, self.populations, self.blocks, strict=True)
+        }
+        by_name = dict(zip(self.names, self.populations, strict=True))
+        rows = [numbers[name][population.rows] for name, population in by_name.items()]
+        columns = [numbers[name][population.columns] for name, population in by_name.items()]
+        live = []
+        for name, other in self._couplings:
+            row, column = by_name[name], by_name[other]
+            kept = (row.index != row.numbering.zero_slot) & (column.index != column.numbering.zero_slot)
+            live.append(slice(None) if kept.all() else kept)
+            rows.append(numbers[name][row.index[kept]])
+            columns.append(numbers[other][column.index[kept]])
+        movement = np.concatenate([-population.values for population in self.populations])
+        return np.concatenate(rows), np.concatenate(columns), movement, live

@@ -1,0 +1,87 @@
+"""Turns models into discrete models, and keeps what later sweep points and refinements can use again."""
+
+import functools
+
+from mpi4py import MPI
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.network import network_sites
+from ecotone.discretize.resolution import Resolution, resolution
+from ecotone.discretize.scales import Scales, model_scales
+from ecotone.discretize.space import Space
+from ecotone.errors import InputError
+from ecotone.meshing import build
+from ecotone.meshing.blueprint import Blueprint, Survey
+from ecotone.model.checks import model_mistakes
+from ecotone.model.landscapes import Landscape, Map, Mesh, Network
+from ecotone.model.model import Model
+from ecotone.model.studies import Numerics
+from ecotone.parallel import Comm, on_root
+
+_KEPT_SPACES = 12
+_KEPT_BELOW = 100_000
+
+
+class Workshop:
+    """Every method is collective on the communicator that it is given. Rank 0 reads the files and meshes."""
+
+    def __init__(self) -> None:
+        self._blueprint = functools.lru_cache(maxsize=8)(build.blueprint)
+        self._surveys: dict[Landscape, Survey] = {}
+        self._scales: dict[Model, Scales] = {}
+        self._spaces: dict[object, Space] = {}
+
+    def survey(self, comm: Comm, model: Model) -> Survey:
+        landscape = model.geometry
+        if not isinstance(landscape, Map | Mesh):
+            return build.survey(landscape)
+        found = self._surveys[landscape] = on_root(
+            comm, lambda: self._surveys.get(landscape) or build.survey(landscape)
+        )
+        if mistakes := list(model_mistakes(model, found.habitats, found.sides, found.dimension)):
+            raise InputError(mistakes)
+        return found
+
+    def scales(self, comm: Comm, model: Model) -> Scales:
+        survey = self.survey(comm, model)
+        if model not in self._scales:
+            self._scales = dict(list(self._scales.items())[-3:]) | {model: model_scales(model, survey)}
+        return self._scales[model]
+
+    def nodes(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> int:
+        """About how many nodes the model would have, without making them."""
+        if isinstance(model.geometry, Network):
+            return len(model.geometry.patches)
+        wanted = self._resolution(comm, model, numerics, level, pace)
+        return on_root(comm, lambda: _nodes(self._blueprint(model.geometry, wanted.fineness), wanted.degree))
+
+    def discrete(
+        self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float, anchor: Model | None = None
+    ) -> Discrete:
+        """With an anchor, the mesh is that model's, stretched to fit, so that results vary smoothly between them."""
+        anchor = anchor or model
+        scales, landscape = self.scales(comm, anchor), model.geometry
+        if isinstance(landscape, Network):
+            return Discrete(model, network_sites(landscape), scales)
+        wanted = self._resolution(comm, anchor, numerics, level, pace)
+        key = (landscape, anchor.geometry, wanted, model.uses_rasters, comm is MPI.COMM_SELF)
+        if key not in self._spaces:
+
+            def fitted() -> Blueprint:
+                made = self._blueprint(anchor.geometry, wanted.fineness)
+                return made if landscape == anchor.geometry else build.deformed(made, anchor.geometry, landscape)
+
+            blueprint = on_root(comm, fitted)
+            kept = 0 if _nodes(blueprint, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
+            while len(self._spaces) > kept:
+                del self._spaces[next(iter(self._spaces))]
+            self._spaces[key] = Space(comm, blueprint, wanted.degree, broken=model.uses_rasters)
+        return Discrete(model, self._spaces[key], scales)
+
+    def _resolution(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> Resolution:
+        return resolution(model, self.survey(comm, model), self.scales(comm, model), numerics, level, pace)
+
+
+def _nodes(blueprint: Blueprint, degree: int) -> int:
+    per_cell = {1: 0.5, 2: 3}.get(degree, 6.5) if blueprint.shape == "triangle" else degree**blueprint.dimension
+    return int(blueprint.fine_cells * per_cell)

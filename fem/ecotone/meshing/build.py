@@ -1,0 +1,72 @@
+"""Chooses how each kind of landscape is surveyed, meshed and deformed. gmsh and GIS load only when needed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ecotone.errors import InputError
+from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.grids import deform_grid, is_grid, mesh_grid, period_of
+from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
+
+
+def survey(landscape: Landscape) -> Survey:
+    if isinstance(landscape, Map):
+        from ecotone.meshing.maps import survey_map
+
+        return survey_map(landscape)
+    if isinstance(landscape, Mesh):
+        from ecotone.meshing.mesh_files import survey_mesh_file
+
+        return survey_mesh_file(landscape)
+    return Survey(landscape.habitat_names or (), landscape.side_names or (), _bounds(landscape))
+
+
+def blueprint(landscape: Landscape, fineness: Fineness) -> Blueprint:
+    result = _mesher(landscape)(landscape, fineness).in_curve_order()
+    result.topology  # noqa: B018 (found once, here, where its errors are caught)
+    return result
+
+
+def deformed(original: Blueprint, reference: Landscape, landscape: Landscape) -> Blueprint:
+    """The mesh that was made for `reference`, stretched to fit `landscape`."""
+    if is_grid(landscape):
+        points = deform_grid(original, reference, landscape)
+    elif isinstance(landscape, Corridor | Plane) and isinstance(reference, Corridor | Plane):
+        from ecotone.meshing.outlines import deform_outline
+
+        points = deform_outline(original, reference, landscape)
+    else:
+        raise InputError.at(("landscape",), "comes from a file, so its mesh cannot follow this parameter. Use a sweep.")
+    return original.moved(points, period_of(landscape))
+
+
+def _mesher(landscape: Landscape) -> Callable[..., Blueprint]:
+    if is_grid(landscape):
+        return mesh_grid
+    if isinstance(landscape, Map):
+        from ecotone.meshing.maps import mesh_map
+
+        return mesh_map
+    if isinstance(landscape, Mesh):
+        from ecotone.meshing.mesh_files import read_mesh_file
+
+        return read_mesh_file
+    from ecotone.meshing.outlines import mesh_outline
+
+    return mesh_outline
+
+
+def _bounds(landscape: Landscape) -> np.ndarray:
+    if isinstance(landscape, Line | Periodic):
+        repeat = int(landscape.repeat) if isinstance(landscape, Line) else 1
+        return np.array([[0.0], [repeat * sum(float(patch.length) for patch in landscape.patches)]])
+    if isinstance(landscape, Plane):
+        return np.array([[0, 0], np.array(landscape.size, dtype=float) * np.array(landscape.repeat, dtype=float)])
+    if isinstance(landscape, Corridor):
+        left, right = (math.sqrt(float(a) * (1 if landscape.shape == "square" else 4 / math.pi)) for a in landscape.areas)
+        half, height = float(landscape.length) / 2, max(left, right) / 2
+        return np.array([[-half - left, -height], [half + right, height]])
+    assert isinstance(landscape, Network)
+    return np.zeros((2, 0))

@@ -1,0 +1,156 @@
+"""Everything about a model that can be found wrong without a mesh."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ecotone.errors import InputError, Mistake, Place, suggest
+from ecotone.model.landscapes import Network
+from ecotone.model.parsing import canonical, is_name
+from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Record
+from ecotone.model.scope import DYNAMIC, SPACE, Raster, Scope, entry
+from ecotone.model.species import Leak, Species
+
+if TYPE_CHECKING:
+    from ecotone.model.model import Model
+
+_WORDS = {"species": "a species", "t": "time", "raster": "a raster", "x": "x", "y": "y"}
+
+
+def model_mistakes(
+    model: "Model", habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
+) -> Iterator[Mistake]:
+    """Check a model against its landscape. What only the landscape's file can tell is None, and is not checked."""
+    if not model.species:
+        yield Mistake(("species",), "is empty; add a table such as [species.u].")
+    yield from _name_mistakes(model)
+    try:
+        model.geometry  # noqa: B018 (evaluating it is the check)
+    except InputError as error:
+        yield from error.mistakes
+    checker = _Checker(model.scope, habitats, sides, dimension)
+    for name, value in model.parameters.items():
+        if not isinstance(value, Raster | float):
+            yield from checker.by_habitat(("parameters", name), value, Number, SPACE | DYNAMIC, name)
+    for name, species in model.species.items():
+        if isinstance(species, Species):
+            place = ("species", name)
+            yield from checker.by_habitat((*place, "reaction"), species.reaction, Number, SPACE | DYNAMIC)
+            if species.initial is not None and not species.starts_steady:
+                yield from checker.by_habitat((*place, "initial"), species.initial, NonNegative, SPACE)
+            if isinstance(model.landscape, Network):
+                yield from checker.migration(place, species, model.landscape.patch_names)
+            else:
+                yield from checker.movement(place, species)
+
+
+def unknown_name(place: Place, name: str, known: Iterable[str] | None, what: str) -> Iterator[Mistake]:
+    if known is not None and name not in known:
+        yield Mistake(place, f"{name!r} is not {what}. {suggest(name, known)}")
+
+
+def _name_mistakes(model: "Model") -> Iterator[Mistake]:
+    seen: dict[str, str] = {}
+    for section, names in (("parameters", model.parameters), ("species", model.species)):
+        for name in names:
+            if not is_name(name):
+                yield Mistake(
+                    (section, name), "cannot be used in an expression. Use letters, digits and _, and start with a letter."
+                )
+            elif canonical(name) in seen:
+                yield Mistake((section, name), f"is already a name in [{seen[canonical(name)]}]; rename one of them.")
+            seen[canonical(name)] = section
+
+
+class _Checker:
+    def __init__(
+        self, scope: Scope, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
+    ) -> None:
+        self.scope, self.sides, self.dimension = scope, sides, dimension
+        self.habitats = None if habitats is None else dict.fromkeys(habitats)
+        self.lacking = {0: SPACE, 1: frozenset({"y", "raster"})}.get(2 if dimension is None else dimension, frozenset())
+
+    def by_habitat(
+        self, place: Place, value: Any, bound: Any, allowed: frozenset[str], parameter: str | None = None
+    ) -> Iterator[Mistake]:
+        """Check a value in every habitat. A parameter is followed through its name, so that circles are seen."""
+        if isinstance(value, Mapping) and self.habitats is not None:
+            for key in value:
+                if key != "default":
+                    yield from unknown_name((*place, key), key, self.habitats, "a habitat of this landscape")
+        for habitat in self.habitats or ():
+            where = (*place, habitat) if isinstance(value, Mapping) and habitat in value else place
+            try:
+                written = entry(value, habitat)
+                if isinstance(written, str):
+                    needs = self.scope.needs(parameter if parameter and is_name(parameter) else written, habitat)
+                    if wrong := needs - allowed:
+                        raise InputError(f"{written!r} depends on {_WORDS[min(wrong)]}, which it may not.")
+                    if wrong := needs & self.lacking:
+                        raise InputError(f"{written!r} uses {_WORDS[min(wrong)]}, which this landscape does not have.")
+                    if needs:
+                        continue
+                number = self.scope.number(written, habitat)
+                holds, wanted = BOUNDS[bound]
+                if not (math.isfinite(number) and holds(number)):
+                    shown = f"{written!r} = {number:g}" if isinstance(written, str) else f"{number:g}"
+                    raise InputError(f"is {shown}, but must be {wanted}.")
+            except InputError as error:
+                yield from error.located(where)
+            if isinstance(value, float):
+                break
+
+    def numbers(self, place: Place, record: Record) -> Iterator[Mistake]:
+        try:
+            record.evaluated(self.scope.number, place)
+        except InputError as error:
+            yield from error.mistakes
+
+    def movement(self, place: Place, species: Species) -> Iterator[Mistake]:
+        if species.migration:
+            yield Mistake((*place, "migration"), "is for networks; on this landscape use `diffusion`.")
+        if species.diffusion is None:
+            yield Mistake((*place, "diffusion"), "is missing; give a positive number, or a table by habitat.")
+        elif isinstance(species.diffusion, tuple):
+            yield from self._tensor(place, species)
+        else:
+            yield from self.by_habitat((*place, "diffusion"), species.diffusion, Positive, SPACE)
+        if species.affinity is not None:
+            yield from self.by_habitat((*place, "affinity"), species.affinity, Positive, frozenset())
+        for index, edge in enumerate(species.edges):
+            for habitat in edge.between:
+                where = (*place, "edges", index, "between")
+                yield from unknown_name(where, habitat, self.habitats, "a habitat of this landscape")
+            yield from self.numbers((*place, "edges", index), edge)
+        by_side = species.boundary if isinstance(species.boundary, Mapping) else {"default": species.boundary}
+        for side, boundary in by_side.items():
+            where = (*place, "boundary", side) if by_side is species.boundary else (*place, "boundary")
+            if self.sides == () and self.dimension and boundary != "reflecting" and side == "default":
+                yield Mistake(where, "does not apply: a periodic landscape has no outer boundary. Remove it.")
+            elif side != "default":
+                yield from unknown_name(where, side, self.sides, "a side of this landscape")
+            if isinstance(boundary, Leak):
+                yield from self.numbers(where, boundary)
+
+    def migration(self, place: Place, species: Species, patches: tuple[str, ...]) -> Iterator[Mistake]:
+        for key, usual in (("diffusion", None), ("edges", ()), ("affinity", None), ("boundary", "reflecting")):
+            if getattr(species, key) != usual:
+                yield Mistake((*place, key), "does not apply on a network; describe movement with `migration`.")
+        known = dict.fromkeys(patches)
+        for index, route in enumerate(species.migration):
+            for key, name in (("from", route.from_), ("to", route.to)):
+                yield from unknown_name((*place, "migration", index, key), name, known, "a patch of this network")
+            if isinstance(route.rate, str):
+                yield from self.numbers((*place, "migration", index), route)
+
+    def _tensor(self, place: Place, species: Species) -> Iterator[Mistake]:
+        where = (*place, "diffusion")
+        try:
+            (a, b), (c, d) = ([self.scope.number(part) for part in row] for row in species.diffusion)  # type: ignore
+        except InputError as error:
+            yield from error.located(where)
+            return
+        if self.dimension == 1:
+            yield Mistake(where, "is a tensor, but the landscape is a line; give one number.")
+        elif not (a > 0 and a * d > b * c and math.isclose(b, c, abs_tol=1e-9 * a)):
+            yield Mistake(where, f"{[[a, b], [c, d]]} must be symmetric and positive definite.")

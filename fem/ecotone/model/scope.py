@@ -1,0 +1,202 @@
+"""The meaning of the names in an expression: parameters, species, position, time and pi."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ecotone.errors import InputError, Mistake, suggest
+from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
+from ecotone.model.landscapes import file_mistakes
+from ecotone.model.parsing import canonical, number, parse
+from ecotone.model.records import Record
+from ecotone.model.species import ByHabitat
+
+MAX_CHAIN = 100
+MAX_INLINED = 20_000
+BUILT_IN = {"x": X, "y": Y, "t": TIME, "pi": number(math.pi)}
+SPACE = frozenset({"x", "y", "raster"})
+DYNAMIC = frozenset({"t", "species"})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Raster(Record):
+    """A parameter that takes its value at each place from a raster file."""
+
+    raster: Path
+
+    def mistakes(self) -> Iterable[Mistake]:
+        return file_mistakes("raster", self.raster)
+
+
+type Parameter = ByHabitat | Raster
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Places at which to evaluate: (places, dimension) coordinates, and how to read a raster there."""
+
+    points: np.ndarray
+    read_raster: Callable[[str, Path, np.ndarray], np.ndarray]
+
+
+class Scope:
+    """Resolves and evaluates a model's expressions. Every method raises InputError, without a place."""
+
+    def __init__(self, parameters: Mapping[str, Parameter], species: Iterable[str]) -> None:
+        self.definitions = {canonical(name): value for name, value in parameters.items()}
+        self.species = {canonical(name) for name in species}
+        self._needs: dict[tuple[str, str | None], frozenset[str]] = {}
+        self._numbers: dict[tuple[str, str | None], np.float64] = {}
+        self._open: list[str] = []
+
+    def expression(self, value: ByHabitat, habitat: str | None = None) -> sympy.Expr:
+        """Parse a value for a habitat. What is left as symbols are species, X, Y, TIME and static parameters."""
+        expression = parse(entry(value, habitat))
+        replacements = []
+        for symbol in symbols_in(expression):
+            name = symbol.name
+            if name in self.species:
+                continue
+            if name in BUILT_IN and name not in self.definitions:
+                replacements.append((symbol, BUILT_IN[name]))
+            elif self._parameter_needs(name, habitat) & DYNAMIC:
+                replacements.append((symbol, self.expression(*self._definition(name, habitat))))
+        return _replaced(expression, frozenset(replacements)) if replacements else expression
+
+    def needs(self, value: ByHabitat | sympy.Expr, habitat: str | None = None) -> frozenset[str]:
+        """Which of "x", "y", "raster", "t" and "species" the value depends on."""
+        if isinstance(value, int | float):
+            return frozenset()
+        found: set[str] = set()
+        for symbol in symbols_in(value if isinstance(value, sympy.Expr) else self.expression(value, habitat)):
+            if symbol.name.startswith("<"):
+                found.add(symbol.name.strip("<>"))
+            else:
+                found |= {"species"} if symbol.name in self.species else self._parameter_needs(symbol.name, habitat)
+        return frozenset(found)
+
+    def number(self, value: ByHabitat, habitat: str | None = None) -> float:
+        """Evaluate a value that must be one number."""
+        value = entry(value, habitat)
+        if not isinstance(value, str):
+            return value
+        if needs := self.needs(value, habitat):
+            raise InputError(f"{value!r} must be one number here, but depends on {' and '.join(sorted(needs))}.")
+        return float(self.evaluate(self.expression(value, habitat), habitat))
+
+    def evaluate(self, expression: sympy.Expr, habitat: str | None, at: Positions | None = None) -> Any:
+        """The value of a resolved expression without species or time: a number, or an array over the positions."""
+        if expression.is_Number:
+            return np.float64(expression)
+        if expression.is_Symbol:
+            return self.symbol_value(expression, habitat, at)
+        symbols, function = compiled((expression,))
+        with np.errstate(all="ignore"):
+            return function(*(self.symbol_value(symbol, habitat, at) for symbol in symbols))[0]
+
+    def symbol_value(self, symbol: sympy.Symbol, habitat: str | None, at: Positions | None = None) -> Any:
+        key = (symbol.name, habitat)
+        if key in self._numbers:
+            return self._numbers[key]
+        if at is not None and symbol in (X, Y):
+            return at.points[:, 0 if symbol == X else 1]
+        definition, inner = self._definition(symbol.name, habitat)
+        if at is not None and isinstance(definition, Raster):
+            return at.read_raster(symbol.name, definition.raster, at.points)
+        definition = entry(definition, inner)
+        value = self.evaluate(self.expression(definition, inner), inner, at) if isinstance(definition, str) else definition
+        if np.ndim(value) == 0:
+            value = self._numbers[key] = np.float64(value)
+        return value
+
+    def written_out(self, expression: sympy.Expr, habitat: str | None) -> sympy.Expr:
+        """A resolved expression with no parameter left in it."""
+        replacements = {}
+        for symbol in symbols_in(expression) - {X, Y, TIME}:
+            if symbol.name not in self.species:
+                definition, inner = self._definition(symbol.name, habitat)
+                if isinstance(definition, Raster):
+                    raise InputError(f"{symbol.name} is a raster, which cannot be written as an expression.")
+                replacements[symbol] = self.written_out(self.expression(definition, inner), inner)
+        return expression.xreplace(replacements)
+
+    def is_uniform(self, symbol: sympy.Symbol) -> bool:
+        """Whether a symbol is a parameter that is the same plain number everywhere."""
+        return isinstance(self.definitions.get(symbol.name), float)
+
+    def _definition(self, name: str, habitat: str | None) -> tuple[Any, str | None]:
+        """A parameter's definition and the habitat to read it in; `r.good` reads `r` in `good`."""
+        base, _, key = name.partition(".")
+        if base not in self.definitions:
+            raise InputError(f"{name!r} is not a known name. {suggest(name, [*self.definitions, *self.species])}")
+        definition = self.definitions[base]
+        if isinstance(definition, Mapping):
+            if key:
+                key = next((written for written in definition if canonical(written) == key), key)
+            elif habitat is None:
+                raise InputError(f"{base!r} is a table by habitat; choose an entry, as in {base}.{next(iter(definition), 'a')}.")
+            if (key or habitat) not in definition and "default" not in definition:
+                raise _InParameter.about(base, _missing(key or habitat))
+        return definition, key or habitat
+
+    def _parameter_needs(self, name: str, habitat: str | None) -> frozenset[str]:
+        key = (name, habitat)
+        if key not in self._needs:
+            definition, inner = self._definition(name, habitat)
+            base = name.partition(".")[0]
+            label = f"{base}.{inner}" if isinstance(definition, Mapping) else base
+            if label in self._open:
+                loop = self._open[self._open.index(label) :]
+                start = loop.index(min(loop))
+                chain = " -> ".join([*loop[start:], *loop[: start + 1]])
+                raise _InParameter.about(min(loop), f"is defined in a circle ({chain}). Give one of them a value.")
+            if len(self._open) > MAX_CHAIN:
+                raise _InParameter.about(base, f"ends a chain of more than {MAX_CHAIN} parameters; shorten it.")
+            self._open.append(label)
+            try:
+                self._needs[key] = frozenset({"raster"}) if isinstance(definition, Raster) else self.needs(definition, inner)
+            except _InParameter:
+                raise
+            except InputError as error:
+                raise _InParameter.about(label, error.mistakes[0].message) from None
+            finally:
+                self._open.pop()
+        return self._needs[key]
+
+
+class _InParameter(InputError):
+    """A mistake in a parameter's own definition, found while following a use of it."""
+
+    @classmethod
+    def about(cls, label: str, message: str) -> InputError:
+        return cls.at(("parameters", *label.split(".", 1)), message)
+
+
+def entry(value: Any, habitat: str | None) -> Any:
+    """The entry of a table by habitat, or the value itself if it is no table."""
+    if not isinstance(value, Mapping):
+        return value
+    if habitat in value:
+        return value[habitat]
+    if "default" not in value:
+        raise InputError(_missing(habitat))
+    return value["default"]
+
+
+def _missing(habitat: str | None) -> str:
+    return f"has no entry for the habitat {habitat!r}. Add one, or a `default`."
+
+
+@functools.lru_cache(maxsize=4096)
+def _replaced(expression: sympy.Expr, replacements: frozenset[tuple[sympy.Symbol, sympy.Expr]]) -> sympy.Expr:
+    result = expression.xreplace(dict(replacements))
+    for count, _ in enumerate(sympy.preorder_traversal(result)):
+        if count > MAX_INLINED:
+            raise InputError(f"grows past {MAX_INLINED} terms when its parameters are written out; simplify it.")
+    return result

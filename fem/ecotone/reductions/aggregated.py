@@ -1,0 +1,53 @@
+"""The fast-migration limit of a network (Nguyen Ngoc et al. 2010).
+
+Each species is spread over the patches in the shares that its migration leads to, and only its total changes.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.model.landscapes import Network, NetworkPatch
+from ecotone.reductions.averaging import Averages
+from ecotone.reductions.reduced import Reduced, refusal
+
+_WHOLE = Network(patches=(NetworkPatch(habitat="all"),))
+
+
+def aggregate(full: Discrete) -> Reduced:
+    model, sites = full.model, full.sites
+    assert isinstance(model.landscape, Network)
+    density = {name: _settled_shares(full, name) / sites.weights for name in model.species}
+
+    def integrals(values: np.ndarray) -> np.ndarray:
+        return np.array([sites.weights @ values])
+
+    habitats = [sites.habitats[index] for index in sites.habitat]
+    averages = Averages(model, sites, integrals, np.arange(len(habitats)), habitats)
+    rest = {
+        name: {"initial": averages.initial(name, lambda s=species: integrals(sites.evaluate(model.scope, s.initial)), _WHOLE)}  # type: ignore[misc]
+        for name, species in model.species.items()
+    }
+    return Reduced(
+        averages.reduced_model(_WHOLE, density, dict.fromkeys(density, np.ones(1)), rest),
+        sites.habitats,
+        sites.areas,
+        lift={name: sites.totals(values)[:, None] for name, values in density.items()},
+        patches={name: dict(zip(model.landscape.patch_names, values, strict=True)) for name, values in density.items()},
+    )
+
+
+def _settled_shares(full: Discrete, name: str) -> np.ndarray:
+    """The share of the species' individuals in each patch, once migration has settled."""
+    rates = full.population(name).operator().dense() / full.sites.weights
+    count, group = connected_components(rates > 0, connection="strong")
+    target, source = np.nonzero(rates > 0)
+    if count - len(set(group[source[group[source] != group[target]]])) > 1:
+        raise refusal(
+            "aggregated",
+            f"needs migration that mixes the network, but that of {name} leaves groups of patches apart. "
+            "Add routes between them.",
+        )
+    balance = rates / (abs(rates).max() or 1.0)
+    balance[0] = 1.0
+    return np.linalg.solve(balance, np.eye(len(rates))[0]).clip(0)

@@ -1,0 +1,82 @@
+"""A landscape as a network of well-mixed compartments, in each of which density over affinity is level."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.sampling import initial_density, probe_weights
+from ecotone.discretize.space import Space
+from ecotone.errors import Place
+from ecotone.model.edges import EdgeRules
+from ecotone.model.landscapes import Corridor, Network, NetworkPatch
+from ecotone.model.species import Migration
+from ecotone.model.studies import Study
+from ecotone.parallel import summed
+from ecotone.reductions import partitions
+from ecotone.reductions.averaging import Averages
+from ecotone.reductions.reduced import Reduced, refusal
+from ecotone.solvers.linear import Settings
+
+
+def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduced:
+    """Collective; every rank gets the whole network."""
+    model, space = full.model, full.sites
+    assert isinstance(space, Space)
+    rules = {name: EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours) for name in model.species}
+    for name, species in model.species.items():
+        if rules[name].drift:
+            raise refusal("compartments", f"needs jumps that follow from affinities. {rules[name].drift_notice()}")
+        if rules[name].varying:
+            raise refusal("compartments", f"needs one jump along each edge, but those of {name} vary with its diffusion.")
+        if any(species.boundary_on(side) != "reflecting" for side in (*space.blueprint.sides, None)):
+            raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
+    if study.rates == "wakano":
+        partition = partitions.two_habitats(full, space, rules)
+    elif study.compartments is not None or isinstance(model.landscape, Corridor):
+        partition = partitions.chain(full, space, rules, int(study.compartments or 2), settings)
+    else:
+        partition = partitions.patches(full, space, rules, settings)
+
+    def integrals(values: np.ndarray) -> np.ndarray:
+        return summed(space.comm, partition.members @ values)
+
+    averages = Averages(model, space, integrals, space.habitat, space.habitats)
+    names, sizes = partition.names, averages.areas.sum(axis=1)
+    network = Network(patches=tuple(NetworkPatch(habitat=name, size=size) for name, size in zip(names, sizes, strict=True)))
+    ratio, rest = {}, {}
+    for name in model.species:
+        capacity = averages.areas @ rules[name].affinity
+        ratio[name] = np.outer(sizes / capacity, rules[name].affinity)
+        routes = [
+            Migration(from_=names[source], to=names[target], rate=conductance / capacity[source])
+            for link, conductance in zip(partition.links, partition.conductances[name], strict=True)
+            for source, target in (link, link[::-1])
+        ]
+        initial = averages.initial(name, lambda n=name: integrals(initial_density(model, n, space)[0]) / sizes, network)  # type: ignore[misc]
+        rest[name] = {"migration": routes, "initial": initial}
+
+    def probe(_reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
+        at_nodes = probe_weights(space, where, place) / space.weights
+        return sum(integrals(at_nodes * (space.habitat == index)) * part for index, part in enumerate(ratio[name].T))  # type: ignore[return-value]
+
+    centres = integrals(space.points) / sizes[:, None]
+    first = next(iter(partition.conductances.values()))
+    layout = {
+        "patches": [
+            {"name": name, "habitat": space.habitats[areas.argmax()], "size": float(size), "position": centre.tolist()}
+            for name, areas, size, centre in zip(names, averages.areas, sizes, centres, strict=True)
+        ],
+        "links": [
+            {"from": names[source], "to": names[target], "conductance": float(conductance)}
+            for (source, target), conductance in zip(partition.links, first, strict=True)
+        ],
+    }
+    return Reduced(
+        averages.reduced_model(network, ratio, dict.fromkeys(ratio, sizes), rest),
+        space.habitats,
+        averages.areas.sum(axis=0),
+        lift={name: (averages.areas * values / sizes[:, None]).T for name, values in ratio.items()},
+        probe=probe,
+        layout=layout,
+    )

@@ -1,0 +1,146 @@
+"""The small-patch limit of a repeating landscape (Maciel and Lutscher 2018; Poloni et al. 2024).
+
+The density is h g, where h is the habitat's affinity relative to the first habitat and g varies slowly.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.population import Population
+from ecotone.discretize.sampling import probe_weights
+from ecotone.discretize.space import Space
+from ecotone.errors import Place
+from ecotone.model.edges import EdgeRules
+from ecotone.model.expressions import as_text
+from ecotone.model.landscapes import AnyLandscape, Line, Patch, Periodic, Plane
+from ecotone.model.model import Model
+from ecotone.model.parsing import number
+from ecotone.model.records import Table
+from ecotone.model.scope import SPACE
+from ecotone.model.species import Leak
+from ecotone.parallel import largest, summed, total
+from ecotone.reductions.averaging import Averages
+from ecotone.reductions.reduced import Reduced, refusal
+from ecotone.solvers.linear import Settings, ShiftedSolver
+
+
+def repeating_unit(model: Model) -> Model:
+    """The model on one tile of its landscape, repeated without end."""
+    landscape = model.geometry
+    if landscape.endless:
+        return model
+    assert isinstance(landscape, Line | Plane)
+    for name, species in model.species.items():
+        if not isinstance(species.diffusion, tuple) and any(
+            model.scope.needs(species.diffusion or 0.0, habitat) & SPACE for habitat in landscape.habitat_names
+        ):
+            raise refusal("homogenized", f"needs a landscape that repeats, but the diffusion of {name} depends on position.")
+    unit = Periodic(patches=landscape.patches) if isinstance(landscape, Line) else replace(landscape, repeat=(1, 1), periodic=True)
+    closed = Table({name: species.changed(boundary="reflecting") for name, species in model.species.items()})
+    return model.changed(landscape=unit, species=closed)
+
+
+def effective_diffusion(population: Population, settings: Settings) -> np.ndarray:
+    """The tensor D in  lambda(s) = s . D s + ...,  the growth rate of exp(-s . x) p(x) under movement alone.
+
+    Expanding K(s) in s gives the usual cell problem, barriers included. The population must have no drift.
+    """
+    assert population.reach is not None
+    comm, reach, values = population.sites.comm, population.reach, population.values
+    operator, uniform = population.operator(), np.ones(population.numbering.owned)
+    direct = summed(comm, -0.5 * (reach.T * values) @ reach) / (mass := total(comm, operator.mass))
+    # K is singular, so a slightly shifted matrix is solved repeatedly instead.
+    shift = 1e-9 * np.trace(direct) / largest(comm, population.sites.points) ** 2
+    solver = ShiftedSolver(operator, settings)
+    solver.prepare(shift)
+    loads = np.array([population.moved(uniform, values * along) for along in reach.T])
+    correctors = np.zeros_like(loads)
+    for load, corrector in zip(loads, correctors, strict=True):
+        for _ in range(4):
+            corrector[:] = solver.solve(load + shift * operator.mass * (corrector - total(comm, operator.mass * corrector) / mass))
+    tensor = direct - summed(comm, loads @ correctors.T) / mass
+    tensor = (tensor + tensor.T) / 2
+    return np.where(abs(tensor) < 1e-11 * np.trace(direct), 0.0, tensor)
+
+
+def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
+    """`unit` is the discrete form of the model's `repeating_unit`. Collective."""
+    space, landscape = unit.sites, _uniform(model.geometry)
+    assert isinstance(space, Space)
+    fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
+    for name, species in model.species.items():
+        rules = EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours)
+        if rules.drift:
+            raise refusal("homogenized", f"has no limit to take. {rules.drift_notice()}")
+        if rules.varying:
+            raise refusal("homogenized", f"needs one jump along each edge, but those of {name} vary with its diffusion.")
+        tensor = effective_diffusion(unit.population(name), settings)
+        if np.linalg.eigvalsh(tensor)[0] <= 0:
+            raise refusal("homogenized", f"needs a landscape that {name} can cross, but closed barriers stop it.")
+        ratio[name] = rules.affinity
+        rest[name] = {
+            "diffusion": float(tensor[0, 0]) if space.dimension == 1 else tensor.tolist(),
+            "initial": _initial(model, name, space.habitats, fractions / (fractions @ rules.affinity)),
+            "boundary": _boundary(model, name, space, rules.affinity / (fractions @ rules.affinity)),
+        }
+
+    def probe(reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
+        assert isinstance(reduced.sites, Space)
+        local = total(space.comm, probe_weights(space, where, place) * ratio[name][space.habitat])
+        return local * probe_weights(reduced.sites, where, place)
+
+    averages = Averages(
+        model, space, lambda values: np.array([total(space.comm, space.weights * values)]), space.habitat, space.habitats,
+        keep_space=not landscape.endless,
+    )  # fmt: skip
+    capacity = {name: np.array([space.areas @ values]) for name, values in ratio.items()}
+    tiles = np.prod(np.array(getattr(model.geometry, "repeat", 1), dtype=float))
+    return Reduced(
+        averages.reduced_model(landscape, ratio, capacity, rest),
+        space.habitats,
+        tiles * space.areas,
+        lift={name: (fractions * values)[:, None] for name, values in ratio.items()},
+        probe=probe,
+    )
+
+
+def _uniform(landscape: AnyLandscape) -> AnyLandscape:
+    """The same extent, all of the first habitat."""
+    if isinstance(landscape, Plane):
+        width, height = (float(size) * int(count) for size, count in zip(landscape.size, landscape.repeat, strict=True))
+        return landscape.changed(size=(width, height), repeat=(1, 1), shapes=())
+    assert isinstance(landscape, Line | Periodic)
+    length = sum(float(patch.length) for patch in landscape.patches) * int(getattr(landscape, "repeat", 1))
+    return type(landscape)(patches=(Patch(habitat=landscape.patches[0].habitat, length=length),))
+
+
+def _initial(model: Model, name: str, habitats: tuple[str, ...], weights: np.ndarray) -> Any:
+    """The g that holds as many individuals, tile by tile, as the initial density."""
+    species, scope = model.species[name], model.scope
+    if species.initial is None or species.starts_steady:
+        return species.initial
+    by_habitat = [scope.expression(species.initial, habitat) for habitat in habitats]
+    if not any(scope.needs(value, habitat) for value, habitat in zip(by_habitat, habitats, strict=True)):
+        return float(weights @ [scope.number(species.initial, habitat) for habitat in habitats])
+    parts = zip(weights, by_habitat, habitats, strict=True)
+    return as_text(sympy.Add(*(number(weight) * scope.written_out(value, habitat) for weight, value, habitat in parts)))
+
+
+def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mapping[str, Any]:
+    """A leak acts on the density of the habitats along its side."""
+    result: dict[str, Any] = {}
+    for index, side in enumerate(model.geometry.side_names or ()):
+        result[side] = boundary = model.species[name].boundary_on(side)
+        if isinstance(boundary, Leak):
+            axis, far = divmod(index, 2)
+            cuts, period = space.on_cuts, (space.blueprint.period or ())[axis]
+            ends = space.blueprint.points[space.blueprint.topology.source[space.blueprint.topology.ends(cuts.face)], axis]
+            weights = cuts.weight * (abs(ends - far * period) < 1e-9 * period).all(axis=1)
+            along = total(space.comm, weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)
+            result[side] = Leak(leak=model.scope.number(boundary.leak) * along)
+    return {side: boundary for side, boundary in result.items() if boundary != "reflecting"} or "reflecting"  # type: ignore[return-value]

@@ -1,0 +1,45 @@
+"""A reduced model, and the way back from its variables to the full model's densities."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete, amounts_from_totals
+from ecotone.errors import InputError, Place
+from ecotone.model.model import Model
+
+type Probe = Callable[[Discrete, str, Any, Place], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """habitats, areas: those of the full model.
+    lift: by species, the matrix from the reduced model's totals by habitat to the full model's.
+    probe: for a species and a point or window, the weights on the reduced sites that give the full density there.
+    patches: by species, the density in each patch of a full network for one unit of the reduced variable.
+    layout: where the compartments lie, for drawing.
+    """
+
+    model: Model
+    habitats: tuple[str, ...]
+    areas: np.ndarray
+    lift: Mapping[str, np.ndarray]
+    probe: Probe | None = None
+    patches: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    layout: Mapping[str, Any] | None = None
+
+    def amounts(self, reduced: Discrete, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """As `Discrete.amounts`, in the full model's densities and habitats."""
+        totals = {name: reduced.sites.totals(density) for name, density in densities.items()}
+        result = amounts_from_totals({name: self.lift[name] @ totals[name] for name in totals}, self.habitats, self.areas)
+        if self.patches:
+            result["patches"] = {
+                name: {patch: float(part * totals[name][0]) for patch, part in self.patches[name].items()} for name in totals
+            }
+        return result
+
+
+def refusal(reduction: str, cause: str) -> InputError:
+    return InputError(f'reduction = "{reduction}" {cause}')

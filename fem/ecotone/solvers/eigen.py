@@ -1,0 +1,225 @@
+"""The rightmost eigenvalues of A x = lambda M x, by SLEPc on a function of (shift M - A)^-1 M."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ecotone.errors import ComputationError
+from ecotone.parallel import largest, summed, total
+from ecotone.solvers.linear import DENSE_BELOW, Settings, ShiftedSolver
+from ecotone.sparse import Operator
+
+_GAMMA = 1 - math.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class Principal:
+    """The real, rightmost eigenvalue of an operator that keeps states positive, with its eigenvectors.
+
+    undershoot: the most negative entry of `right` over its largest. If it is not tiny, the mesh is too coarse.
+    """
+
+    value: float
+    right: np.ndarray
+    left: np.ndarray | None
+    undershoot: float
+
+
+def principal(
+    operator: Operator, shift: float, settings: Settings, *, left: bool = False, tolerance: float = 1e-10
+) -> Principal:
+    """The shift should lie a little above the eigenvalue."""
+    inverse = _Inverse(operator, shift, settings, tolerance)
+    values, vectors = inverse.dominant(1, start=np.ones(len(operator.mass)))
+    value, right = shift - (1 / values[0]).real, _upright(operator, vectors[0])
+    adjoint = None
+    if left:
+        adjoint = right if operator.symmetric else _upright(operator, inverse.dominant(1, start=right, transposed=True)[1][0])
+    return Principal(float(value), right, adjoint, max(0.0, largest(operator.comm, -right)))
+
+
+def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, settings: Settings) -> Principal | None:
+    """As `principal`, by Noda's inverse iteration; None if the iterates do not stay positive.
+
+    It is accurate entry by entry, where Krylov methods fail: when the eigenvectors span many orders of magnitude.
+    """
+    comm, mass = operator.comm, operator.mass
+    solver, right = ShiftedSolver(operator, settings), start
+    for _ in range(300):
+        solver.prepare(shift)
+        for _ in range(3):
+            given, right = right, solver.solve(mass * right)
+            if not largest(comm, -right) < 0:
+                return None
+            ratios, right = given / right, right / largest(comm, right)
+        gap, spread = -largest(comm, -ratios), largest(comm, ratios)
+        if spread - gap < 1e-10 * scale or gap < 1e-8 * scale:
+            break
+        # The eigenvalue lies at least `gap` below the shift.
+        shift -= 0.99 * gap
+    else:
+        return None
+    left = np.ones(len(mass))
+    for _ in range(100):
+        left, before = solver.solve(mass * left, transposed=True), left
+        left /= largest(comm, abs(left))
+        if largest(comm, abs(left - before) * right) < 1e-11 * largest(comm, left * right):
+            break
+    weighted = left * mass
+    return Principal(shift - total(comm, weighted * right) / total(comm, weighted * solver.solve(mass * right)), right, left, 0.0)
+
+
+def nearest(operator: Operator, shift: float, count: int, settings: Settings, repeated: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The eigenvalues nearest to a shift that lies right of them all, rightmost first, with their eigenvectors.
+
+    With `repeated`, an eigenvalue of a symmetric operator is sure to be listed as often as it occurs.
+    """
+    values, vectors = _Inverse(operator, shift, settings, 1e-11, repeated).dominant(count)
+    return _rightmost_first(shift - 1 / values, vectors)
+
+
+def rightmost(
+    operator: Operator, rates: tuple[float, float], count: int, settings: Settings
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The eigenvalues with the largest real parts, given bounds on the magnitude and the growth of the local part.
+
+    Shift-and-invert alone would miss an oscillating mode behind slow real ones. Arnoldi therefore works on an
+    L-stable approximation to exp(A / rate), whose largest eigenvalues are the rightmost of A.
+    """
+    size, growth = rates
+    size = size or 1e-3 * (largest(operator.comm, abs(operator.values)) / largest(operator.comm, operator.mass)) or 1.0
+    if len(operator.blocks) == 1:
+        return nearest(operator, max(growth, 0) + 0.05 * size, count, settings)
+    shift = size / _GAMMA
+    inverse = _Inverse(operator, shift, settings, 1e-9)
+    if inverse.dense is not None:
+        values, vectors = _rightmost_first(*inverse.spectrum())
+        return values[:count], vectors[:count]
+
+    def step(vector: np.ndarray) -> np.ndarray:
+        once = shift * inverse(vector)
+        return ((1 - _GAMMA) * shift * inverse(once) - (1 - 2 * _GAMMA) * once) / _GAMMA
+
+    factors, vectors = inverse.arnoldi(step, count, None, hermitian=False)
+    if abs(factors[0]) < 0.3:
+        # Everything decays faster than the approximation can rank.
+        return nearest(operator, shift, count, settings)
+    vectors = [vector for factor, vector in zip(factors, vectors, strict=True) if abs(factor) >= 0.25]
+    quotients = []
+    for vector in vectors:
+        image = inverse(vector.real) + (1j * inverse(vector.imag) if np.iscomplexobj(vector) else 0)
+        product = np.vdot(vector, image)
+        real, imaginary, norm = summed(operator.comm, np.array([product.real, product.imag, np.vdot(vector, vector).real]))
+        quotients.append(complex(real, imaginary) / norm)
+    return _rightmost_first(shift - 1 / np.array(quotients), vectors)
+
+
+def _rightmost_first(values: np.ndarray, vectors: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    order = np.argsort(-values.real, kind="stable")
+    return values[order].astype(complex), [vectors[index] for index in order]
+
+
+def _upright(operator: Operator, vector: np.ndarray) -> np.ndarray:
+    vector = vector.real * math.copysign(1, total(operator.comm, operator.mass * vector.real))
+    return vector / largest(operator.comm, abs(vector))
+
+
+class _Inverse:
+    """(shift M - A)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
+
+    def __init__(self, operator: Operator, shift: float, settings: Settings, tolerance: float, repeated: bool = False) -> None:
+        self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
+        self.dense = None
+        if operator.comm.size == 1 and operator.size < DENSE_BELOW:
+            self.dense = np.diag(shift * operator.mass) - operator.dense()
+            if not np.isfinite(self.dense).all():
+                raise ComputationError("A reaction has no finite derivative at this state, so it has no growth rate.")
+        else:
+            self.solver = ShiftedSolver(operator, settings)
+            self.solver.prepare(shift)
+
+    def __call__(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self.solver.solve(self.operator.mass * vector, transposed=transposed)
+
+    def spectrum(self, transposed: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
+        """All eigenvalues lambda of a small operator that rounding leaves meaningful."""
+        assert self.dense is not None
+        values, vectors = np.linalg.eig(np.linalg.solve(self.dense.T if transposed else self.dense, np.diag(self.operator.mass)))
+        kept = abs(values) > 1e-14 * abs(values).max()
+        return self.shift - 1 / values[kept], list(vectors.T[kept])
+
+    def dominant(
+        self, count: int, start: np.ndarray | None = None, transposed: bool = False
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        if self.dense is None:
+            return self.arnoldi(lambda vector: self(vector, transposed), count, start, self.operator.symmetric)
+        values, vectors = self.spectrum(transposed)
+        order = np.argsort(abs(self.shift - values))[:count]
+        return 1 / (self.shift - values[order]), [vectors[index] for index in order]
+
+    def arnoldi(
+        self, apply: Callable[[np.ndarray], np.ndarray], count: int, start: np.ndarray | None, hermitian: bool
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The largest eigenvalues of a linear map, and its eigenvectors."""
+        operator = self.operator
+        # In these variables a symmetric problem stays symmetric.
+        root = np.sqrt(operator.mass)
+
+        class Shell:
+            def mult(self, _matrix: Any, given: PETSc.Vec, found: PETSc.Vec) -> None:
+                found.array[:] = root * apply(given.array_r / root)
+
+        sizes = (len(root), operator.size)
+        matrix = PETSc.Mat().createPython((sizes, sizes), Shell(), comm=operator.comm)
+        real, imaginary = matrix.createVecs()
+        count = min(count, operator.size)
+        solver = SLEPc.EPS().create(operator.comm)
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP if hermitian else SLEPc.EPS.ProblemType.NHEP)
+        solver.setDimensions(count, min(max(2 * count + 10, 16 if start is not None else 24), operator.size))
+        solver.setTolerances(self.tolerance, 400)
+        if start is not None:
+            real.array[:] = root * start
+            solver.setInitialSpace([real])
+        values, vectors = self._converged(solver, count, real, imaginary)
+        while hermitian and self.repeated and 1 < count and len(values) + 2 * count + 10 < operator.size:
+            # One Krylov space holds one vector of a repeated eigenvalue, so look again beside those found.
+            solver.setDeflationSpace([_like(real, vector) for vector in vectors])
+            solver.setDimensions(1, 2 * count + 10)
+            solver.setInitialSpace([_like(real, np.random.default_rng([len(values), operator.comm.rank]).normal(size=len(root)))])
+            (value, *_), (vector, *_) = self._converged(solver, 1, real, imaginary)
+            if abs(value) <= sorted(map(abs, values))[-count]:
+                break
+            values.append(value)
+            vectors.append(vector)
+        solver.destroy()
+        order = np.argsort(-abs(np.array(values)), kind="stable")[: count + (not hermitian and count > 1)]
+        return np.array(values)[order], [vectors[index] / root for index in order]
+
+    @staticmethod
+    def _converged(solver: Any, count: int, real: PETSc.Vec, imaginary: PETSc.Vec) -> tuple[list[complex], list[np.ndarray]]:
+        solver.solve()
+        if solver.getConverged() < count:
+            raise ComputationError(
+                f"The eigenvalue solve found {solver.getConverged()} of {count} eigenvalues: they lie too close together. "
+                "A smaller landscape, or a periodic one, separates them."
+            )
+        values, vectors = [], []
+        for index in range(solver.getConverged()):
+            value = solver.getEigenpair(index, real, imaginary)
+            values.append(complex(value))
+            vectors.append(real.array + 1j * imaginary.array if complex(value).imag else real.array.copy())
+        return values, vectors
+
+
+def _like(template: PETSc.Vec, values: np.ndarray) -> PETSc.Vec:
+    vector = template.duplicate()
+    vector.array[:] = values
+    return vector

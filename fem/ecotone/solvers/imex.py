@@ -1,0 +1,224 @@
+"""The fast path: implicit-explicit backward differences, with movement implicit and reactions explicit.
+
+A step costs one evaluation of the reactions and one solve for each block. The order (1 to 5) and the step adapt,
+but the matrix takes only values from a ladder of powers of two, so it is seldom factorised again.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from ecotone.parallel import summed
+from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
+from ecotone.solvers.system import System
+
+MAX_ORDER = 5
+_DEPTH = MAX_ORDER + 2
+# By order: the leading coefficient, and the largest step * rate at which explicit decay is safely stable.
+_LEADING = [sum(1 / j for j in range(1, order + 1)) for order in range(MAX_ORDER + 1)]
+_STABLE = [0.0, 0.9, 0.9, 0.75, 0.58, 0.45]
+_FIXED_ORDERS = {4: 0.58, 3: 0.9}
+
+
+class Stiff(Exception):
+    """The reactions, and not accuracy, limit the step, and by so much that implicit steps are cheaper."""
+
+
+def _difference(order: int) -> np.ndarray:
+    """The weights of the backward difference of that order on the newest values."""
+    return np.array([(-1) ** j * math.comb(order, j) for j in range(_DEPTH + 1)], dtype=float)
+
+
+def _lagrange(count: int, steps_back: np.ndarray) -> np.ndarray:
+    """Weights that interpolate `count` equally spaced values, newest first, at so many steps back."""
+    nodes = np.arange(count)
+    spans = nodes[:, None] - nodes + np.eye(count)
+    return np.where(np.eye(count, dtype=bool), 1.0, (steps_back[:, None, None] - nodes) / spans).prod(axis=2)
+
+
+@functools.cache
+def _weights(order: int, newest: int) -> tuple[np.ndarray, np.ndarray]:
+    """On the rings: the past states' part of the formula and the predictor; and the extrapolated reactions."""
+    past = -sum(_difference(j)[1:] / j for j in range(1, order + 1))
+    slots = (newest - np.arange(_DEPTH)) % _DEPTH
+    on_states, on_reactions = np.zeros((2, _DEPTH)), np.zeros(_DEPTH)
+    on_states[:, slots] = past, -_difference(order + 1)[1:]
+    on_reactions[slots] = -_difference(order)[1:]
+    return on_states, on_reactions
+
+
+class Imex:
+    """Steps a system on from a state. Collective.
+
+    With `fixed_step`, the error is controlled only while the order and the step are first built up.
+    """
+
+    def __init__(
+        self, system: System, settings: Settings, tolerance: float, fixed_step: float | None, longest: float
+    ) -> None:
+        self.system, self.tolerance, self.fixed_step, self.longest = system, tolerance, fixed_step, longest
+        self.solvers = [ShiftedSolver(system.movement(block), settings, stepping=True) for block in range(len(system.blocks))]
+        self.states, self.reactions = np.zeros((2, _DEPTH, len(system.mass)))
+        self.root_mass = np.sqrt(system.mass)
+        self.factorised = 0.0
+
+    def start(self, state: np.ndarray, time: float) -> None:
+        system = self.system
+        self.time, self.newest, self.order, self.even_steps, self.steps = time, 0, 1, 0, 0
+        self.start_peaks, self.norms = system.peaks(state), np.zeros(len(system.blocks))
+        self.rate, self.limited = system.reaction_rates(state, time)[0], 0
+        self.states[:], self.reactions[:] = state, system.reaction(state, time, clip=True)
+        if not math.isfinite(self._error(self.reactions[0], state)):
+            raise system.failure(state, time, self.start_peaks)
+        slope = system.rate(state, time, clip=True) / system.mass
+        pace = max(min(self._error(slope, state) * self.tolerance, 1e12 * self.rate or np.inf), self.rate, 1 / self.longest)
+        self.fixed_order = next((k for k, stable in _FIXED_ORDERS.items() if (self.fixed_step or 0) * self.rate <= stable), 3)
+        self.unit = self.fixed_step / _LEADING[self.fixed_order] if self.fixed_step else self.longest
+        self.step_size = self._on_ladder(math.sqrt(self.tolerance) / pace, 1)
+        self.states[-1] = state - self.step_size * slope
+
+    @property
+    def state(self) -> np.ndarray:
+        return self.states[self.newest]
+
+    def at(self, time: float) -> np.ndarray:
+        """The state at a time within the last step."""
+        weights = _lagrange(self.order + 1, np.array([(self.time - time) / self.step_size]))[0]
+        return self._on_ring(weights) @ self.states
+
+    def step(self, horizon: float) -> None:
+        """Take one step. Raises Stiff if getting to the horizon this way would take too long."""
+        if self.even_steps > self.order:
+            self._adapt(horizon)
+        failures, culprit = 0, None
+        while True:
+            new, reaction, error = self._attempt()
+            if error <= 1 or (self._cruising and math.isfinite(error)):
+                break
+            failures += 1
+            culprit = new if np.isnan(error) and math.isfinite(self.system.peaks(new).max()) else culprit
+            if self.step_size < 1e-12 * self.time or failures > 60:
+                raise self.system.failure(self.state if culprit is None else culprit, self.time + self.step_size, self.start_peaks)
+            order = max(1, self.order - (failures > 1))
+            shrink = 0.8 * error ** (-1 / (self.order + 1)) if math.isfinite(error) else 0.25
+            self._change(self._on_ladder(self.step_size * min(max(shrink, 0.1), 0.7), order), order)
+        self.newest = (self.newest + 1) % _DEPTH
+        self.states[self.newest], self.reactions[self.newest] = new, reaction
+        self.time += self.step_size
+        self.error, self.even_steps, self.steps = error, self.even_steps + 1, self.steps + 1
+
+    def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
+        """All that `restore` needs: plain numbers, and rows that are each like a state."""
+        names = "time newest order even_steps steps rate limited fixed_order unit step_size error".split()
+        numbers = {name: getattr(self, name) for name in names}
+        numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
+        return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
+
+    def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
+        vars(self).update({name: np.array(value) if isinstance(value, list) else value for name, value in numbers.items()})
+        self.states[:], self.reactions[:] = rows[:_DEPTH], rows[_DEPTH:] * self.system.mass
+
+    @property
+    def _cruising(self) -> bool:
+        return self.fixed_step is not None and self.step_size > 0.999 * self.fixed_step
+
+    def _attempt(self) -> tuple[np.ndarray, np.ndarray, float]:
+        system, shift = self.system, _LEADING[self.order] / self.step_size
+        if abs(shift - self.factorised) > 1e-10 * shift:
+            for solver in self.solvers:
+                solver.prepare(shift)
+            self.factorised = shift
+        on_states, on_reactions = _weights(self.order, self.newest)
+        load, predicted = on_states @ self.states
+        load *= system.mass
+        load /= self.step_size
+        load += on_reactions @ self.reactions
+        new = np.empty_like(load)
+        try:
+            for solver, block in zip(self.solvers, system.blocks, strict=True):
+                new[block] = solver.solve(load[block], predicted[block])
+        except Diverged as error:
+            if math.isfinite(system.peaks(load).max()) and system.peaks(load).max() < 1e100:
+                raise Diverged(f"At t = {self.time:.6g}, for {system.names[self.solvers.index(solver)]}: {error}") from None
+            return self.state, load, math.inf
+        reaction = system.reaction(new, self.time + self.step_size, clip=True)
+        predicted -= new
+        return new, reaction, self._error(predicted, new, reaction) / (self.order + 1)
+
+    def _error(self, change: np.ndarray, state: np.ndarray, reaction: np.ndarray | None = None) -> float:
+        """The largest change of any block relative to its state, over the tolerance; NaN if the reaction is not finite."""
+        sums = [0.0 if reaction is None else 0.0 * reaction.sum()]
+        with np.errstate(all="ignore"):
+            for vector in (change * self.root_mass, state * self.root_mass):
+                sums += [vector[block] @ vector[block] for block in self.system.blocks]
+        check, *squares = summed(self.system.comm, np.array(sums)).tolist()
+        if check != 0 or not math.isfinite(sum(squares)):
+            return math.nan
+        worst, count = 0.0, len(self.norms)
+        for index in range(count):
+            norm = squares[count + index]
+            if reaction is not None and self.norms[index] < norm < 1e4 * (self.norms[index] or norm):
+                self.norms[index] = norm
+            # A dying block is followed to 1e-20 of its largest size, since it may yet recover.
+            norm = max(norm, 1e-40 * self.norms[index])
+            if norm > 0 and (self.norms[index] or reaction is None):
+                worst = max(worst, squares[index] / norm)
+        return math.sqrt(worst) / self.tolerance
+
+    def _adapt(self, horizon: float) -> None:
+        order = self.order
+        if self.steps % 16 <= order:
+            self.rate = self.system.reaction_rates(self.state, self.time)[0]
+        if self.fixed_step is not None and self.rate * self.fixed_step > _FIXED_ORDERS[3]:
+            raise Stiff
+        if self._cruising:
+            self.even_steps = -10
+            if order == 4 and self.rate * self.step_size > _FIXED_ORDERS[4]:
+                self.fixed_order, self.unit = 3, self.step_size / _LEADING[3]
+                self._change(self.step_size, 3)
+            return
+        highest = self.fixed_order if self.fixed_step else MAX_ORDER
+        options = {}
+        for candidate in range(max(1, order - 1), min(order + 1, highest) + 1):
+            error = self.error
+            if candidate != order:
+                weights = self._on_ring(_difference(candidate + 1)[: candidate + 2])
+                error = self._error(weights @ self.states, self.state) / (candidate + 1)
+            accurate = self.step_size * min(0.85 * (error + 1e-300) ** (-1 / (candidate + 1)), 8.5)
+            stable = _STABLE[candidate] / self.rate if self.rate and not self.fixed_step else math.inf
+            options[candidate] = (self._on_ladder(min(accurate, stable, self.fixed_step or self.longest), candidate), accurate, stable)
+        best = max(options, key=lambda candidate: (options[candidate][0] * (1.1 if candidate == order else 1), candidate))
+        step, accurate, stable = options[best]
+        if self.fixed_step:
+            # Build up without fail: the user's step is taken whatever its error.
+            best = min(order + 1, highest)
+            step = self._on_ladder(min(max(options[best][1], 2.01 * self.step_size), self.fixed_step), best)
+        self.limited = self.limited + 1 if accurate > 2 * stable else max(self.limited - 1, 0)
+        if self.limited > 10 and (horizon - self.time) / step > self.affordable_steps:
+            raise Stiff
+        if best != order or step != self.step_size:
+            self._change(step, best)
+        else:
+            self.even_steps = order - 8
+
+    affordable_steps = 3000
+
+    def _on_ladder(self, step: float, order: int) -> float:
+        """The longest step up to this one whose matrix is on the ladder."""
+        return _LEADING[order] * self.unit * 2.0 ** math.floor(math.log2(step / (_LEADING[order] * self.unit)) + 1e-9)
+
+    def _on_ring(self, newest_first: np.ndarray) -> np.ndarray:
+        result = np.zeros((*newest_first.shape[:-1], _DEPTH))
+        result[..., (self.newest - np.arange(newest_first.shape[-1])) % _DEPTH] = newest_first
+        return result
+
+    def _change(self, step: float, order: int) -> None:
+        """Put the past on a grid of the new step."""
+        back = np.arange(order + 1) * (step / self.step_size)
+        slots = (self.newest - np.arange(order + 1)) % _DEPTH
+        self.states[slots] = self._on_ring(_lagrange(order + 1, back)) @ self.states
+        known = min(order + 1, self.steps + 1)
+        self.reactions[slots] = self._on_ring(_lagrange(known, back)) @ self.reactions
+        self.step_size, self.order, self.even_steps = step, order, 0

@@ -1,0 +1,191 @@
+"""Solves (shift M - A) x = b with PETSc, by the method that suits the size and the number of ranks."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from ecotone.errors import ComputationError, InputError
+from ecotone.parallel import largest, summed
+from ecotone.sparse import Operator
+
+DENSE_BELOW = 100
+# Time steps are dominated by their mass term, so iterations pay off much sooner than for steady problems.
+ITERATIVE_STEPS_FROM = 300_000
+ITERATIVE_STEPS_FROM_IN_PARALLEL = 60_000
+ITERATIVE_FROM = 6_000_000
+MOST_RANKS_FOR_DIRECT = 32
+
+_prefixes = (f"ecotone{number}_" for number in itertools.count())
+
+
+@dataclass(frozen=True)
+class Settings:
+    """method: "auto", "direct" or "iterative". petsc: options for every linear solve, which override ours."""
+
+    method: str = "auto"
+    petsc: Mapping[str, Any] = field(default_factory=dict)
+    counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
+
+
+class Diverged(ComputationError):
+    """A linear solve failed."""
+
+
+class ShiftedSolver:
+    """Call `prepare`, then `solve` any number of times. Collective.
+
+    definite: the shifts will make the matrix definite, so no pivoting is needed.
+    stepping: solves come with a good guess, and need only improve it.
+    """
+
+    def __init__(self, operator: Operator, settings: Settings, *, definite: bool = True, stepping: bool = False) -> None:
+        self.comm, self.mass, self.settings = operator.comm, operator.mass, settings
+        self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
+        self.dimension, self.blocks = operator.dimension, operator.blocks
+        self.dense = self.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc and not stepping
+        self.iterative = self._prefers_iteration(operator)
+        sizes = (len(self.mass), operator.size)
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+        if self.dense:
+            self.matrix = PETSc.Mat().createDense((sizes, sizes), comm=self.comm)
+        else:
+            self.matrix = PETSc.Mat().create(self.comm)
+            self.matrix.setSizes((sizes, sizes))
+            self.matrix.setType("aij")
+            own = np.arange(len(self.mass), dtype=PETSc.IntType) + (self.comm.exscan(len(self.mass)) or 0)
+            rows, columns = (np.append(part, own).astype(PETSc.IntType, copy=False) for part in (operator.rows, operator.columns))
+            self.matrix.setPreallocationCOO(rows, columns)
+        self._given, self._found = (PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm) for _ in "ab")
+        self.given, self.found = self._given.array, self._found.array
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.method = ""
+        self.update(operator)
+
+    def update(self, operator: Operator) -> None:
+        """Take new values for the same rows and columns."""
+        if self.dense:
+            self._minus_a = -operator.dense()
+            return
+        self.matrix.setValuesCOO(np.append(-operator.values, np.zeros(len(self.mass))))
+        self.matrix.getDiagonal(self._found)
+        self._diagonal = self.found.copy()
+
+    def prepare(self, shift: float) -> None:
+        if self.dense:
+            self.matrix.getDenseArray()[:] = self._minus_a + np.diag(shift * self.mass)
+            self.matrix.assemble()
+        else:
+            self.given[:] = self._diagonal + shift * self.mass
+            self.matrix.setDiagonal(self._given)
+            if self.symmetric:
+                self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        method = "multigrid" if self.iterative else "direct"
+        if self.stepping and self.dimension == 2 and self.settings.method != "direct":
+            # Short steps, as at the start, are nearly all mass: a few plain iterations beat any set-up.
+            stiffness = largest(self.comm, self._diagonal / self.mass) / shift
+            method = "jacobi" if stiffness < (60 if self.iterative else 1) else method
+        if method != self.method:
+            self._configure(method)
+        self.ksp.setOperators(self.matrix)
+        self._column_sums: np.ndarray | None = None
+
+    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
+        """Raises Diverged on every rank."""
+        correcting = guess is not None and self.method != "direct"
+        self.given[:] = load - self.times(guess) if correcting else load  # type: ignore[arg-type]
+        (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(self._given, self._found)
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), str(reason))
+            raise Diverged(f"A linear solve diverged ({name}). Try numerics.solver = \"direct\", without numerics.petsc.")
+        if self.method != "direct":
+            self.settings.counts["solves"] += 1
+            self.settings.counts["iterations"] += self.ksp.getIterationNumber()
+        return self._conserving(self.found + guess, load) if correcting else self.found.copy()
+
+    def times(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """(shift M - A) vector, valid until the next call."""
+        self.given[:] = vector
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(self._given, self._found)
+        return self.found
+
+    def _conserving(self, solution: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Scale away the sum of what an unfinished iteration leaves over, which would be mass gained or lost."""
+        if self._column_sums is None:
+            self._column_sums = self.times(np.ones(len(load)), transposed=True).copy()
+        size = abs(solution)
+        missing, scale = summed(self.comm, np.array([load.sum() - self._column_sums @ solution, self._column_sums @ size]))
+        return solution + (missing / scale) * size if scale > 0 else solution
+
+    def _prefers_iteration(self, operator: Operator) -> bool:
+        if self.settings.method != "auto":
+            return self.settings.method == "iterative" and not self.dense
+        if operator.dimension < 2:
+            return False
+        if self.stepping:
+            return operator.size >= (ITERATIVE_STEPS_FROM if self.comm.size == 1 else ITERATIVE_STEPS_FROM_IN_PARALLEL)
+        return operator.size >= ITERATIVE_FROM or self.comm.size > MOST_RANKS_FOR_DIRECT
+
+    def _configure(self, method: str) -> None:
+        self.method = method
+        if self.dense:
+            self.ksp.setType("preonly")
+            self.ksp.getPC().setType("lu")
+            return
+        options = self._direct_options() if method == "direct" else self._iterative_options(method)
+        options |= {name.lstrip("-"): value for name, value in self.settings.petsc.items()}
+        prefix, database = next(_prefixes), PETSc.Options()
+        self.ksp.reset()
+        self.ksp.setOptionsPrefix(prefix)
+        for name, value in options.items():
+            database[prefix + name] = value
+        try:
+            self.ksp.setOperators(self.matrix)
+            self.ksp.setFromOptions()
+            if options["pc_type"] == "fieldsplit":
+                first = self.matrix.getOwnershipRange()[0]
+                self.ksp.getPC().setFieldSplitIS(*(
+                    (str(n), PETSc.IS().createStride(b.stop - b.start, first + b.start, 1, self.comm))
+                    for n, b in enumerate(self.blocks)
+                ))  # fmt: skip
+            # Inner solvers read their options only now.
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            if self.settings.petsc:
+                cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
+                raise InputError.at(("numerics", "petsc"), f"PETSc refused {dict(self.settings.petsc)}: {cause}") from None
+            raise
+        finally:
+            for name in options:
+                database.delValue(prefix + name)
+
+    def _direct_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
+        large = self.dimension == 2 and len(self.mass) > 100_000
+        if self.comm.size > 1 or large or not (self.definite or len(self.blocks) == 1):
+            return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
+        ordering = "rcm" if self.dimension == 1 else "nd"
+        return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
+
+    def _iterative_options(self, method: str) -> dict[str, Any]:
+        options: dict[str, Any] = {
+            "ksp_type": "cg" if self.symmetric else "gmres",
+            "ksp_rtol": 1e-3 if self.stepping else 1e-11,
+            "ksp_atol": 1e-300,
+            "ksp_max_it": 2000,
+            "ksp_gmres_restart": 30 if self.stepping else 100,
+        }
+        if method == "jacobi":
+            return options | {"pc_type": "jacobi", "ksp_rtol": 1e-4}
+        if len(self.blocks) > 1:
+            inner = {f"fieldsplit_{n}_pc_type": "gamg" for n in range(len(self.blocks))}
+            return options | inner | {"pc_type": "fieldsplit"}
+        return options | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "pc_gamg_threshold": 0.01}

@@ -1,0 +1,65 @@
+"""Newton's method by SNES, with the exact Jacobian and a test of convergence that knows no units."""
+
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.solvers.system import System
+
+
+class StepTest:
+    """Converged when the last step changed each block by a small part of its size, or of its `floor`."""
+
+    def __init__(self, system: System, tolerance: float, floor: np.ndarray, most: int) -> None:
+        self.system, self.tolerance, self.floor, self.most = system, tolerance, floor, most
+        self.previous = np.zeros(0)
+
+    def __call__(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
+        state, reason = snes.getSolution().array_r, PETSc.SNES.ConvergedReason
+        previous, self.previous = self.previous, state.copy()
+        if not np.isfinite(norms[2]):
+            return reason.DIVERGED_FUNCTION_DOMAIN
+        if norms[2] == 0:
+            return reason.CONVERGED_FNORM_ABS
+        if iteration:
+            allowed = self.tolerance * np.maximum(self.system.peaks(state), self.floor)
+            if (self.system.peaks(state - previous) <= allowed).all():
+                return reason.CONVERGED_SNORM_RELATIVE
+        return reason.DIVERGED_MAX_IT if iteration >= self.most else reason.ITERATING
+
+
+def use_newton(snes: PETSc.SNES, solver: ShiftedSolver, test: StepTest) -> None:
+    snes.setKSP(solver.ksp)
+    snes.getLineSearch().setType("basic")
+    snes.setTolerances(stol=0.0, max_it=test.most + 1)
+    snes.setConvergenceTest(test)
+
+
+def newton(system: System, guess: np.ndarray, floor: np.ndarray, settings: Settings, most: int = 12) -> np.ndarray | None:
+    """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative."""
+    solver = ShiftedSolver(system.jacobian(guess), settings, definite=False)
+
+    def residual(_snes: Any, state: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array[:] = -system.rate(state.array_r)
+
+    def jacobian(snes: PETSc.SNES, state: PETSc.Vec, _matrix: Any, _preconditioner: Any) -> None:
+        if snes.getIterationNumber():
+            solver.update(system.jacobian(state.array_r))
+        solver.prepare(0.0)
+
+    state, work = solver.matrix.createVecs()
+    state.array[:] = guess
+    snes = PETSc.SNES().create(system.comm)
+    # The step after one of 1e-7 would be near rounding.
+    use_newton(snes, solver, StepTest(system, 1e-7, floor, most))
+    snes.setFunction(residual, work)
+    snes.setJacobian(jacobian, solver.matrix)
+    with np.errstate(all="ignore"):
+        snes.solve(None, state)
+    converged = snes.getConvergedReason() > 0
+    snes.destroy()
+    return state.array.copy() if converged else None

@@ -1,0 +1,68 @@
+"""Time stepping that starts on the fast path, and turns implicit by itself if the reactions are stiff."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.solvers.imex import Imex, Stiff
+from ecotone.solvers.linear import Settings
+from ecotone.solvers.stiff import Implicit
+from ecotone.solvers.system import System
+
+
+class Stepper:
+    """Collective.
+
+    tolerance: the relative error allowed in one step.
+    span: about how long the run will be. It bounds the step, tightly if the reactions depend on time.
+    """
+
+    def __init__(
+        self, system: System, settings: Settings, *, tolerance: float, span: float, fixed_step: float | None = None
+    ) -> None:
+        longest = span / 8 if system.autonomous else span * min(1 / 300, tolerance**0.5)
+        self._arguments = (system, settings, tolerance, fixed_step, longest)
+        self.method: Imex | Implicit = Imex(*self._arguments)
+        self.steps = 0
+
+    def start(self, state: np.ndarray, time: float = 0.0) -> None:
+        self.method.start(state, time)
+
+    @property
+    def time(self) -> float:
+        return self.method.time
+
+    @property
+    def state(self) -> np.ndarray:
+        """Valid until the next step."""
+        return self.method.state
+
+    @property
+    def implicit(self) -> bool:
+        return isinstance(self.method, Implicit)
+
+    def at(self, time: float) -> np.ndarray:
+        """The state at a time within the last step."""
+        return self.state.copy() if time == self.time else self.method.at(time)
+
+    def step(self, horizon: float) -> None:
+        """Take one step, on the way to the horizon, which it may pass."""
+        try:
+            self.method.step(horizon)
+        except Stiff:
+            state, time = self.state.copy(), self.time
+            self.method = Implicit(*self._arguments)
+            self.method.start(state, time)
+            self.method.step(horizon)
+        self.steps += 1
+
+    def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
+        """Plain numbers, and rows that are each like a state, from which `restore` goes on."""
+        numbers, rows = self.method.snapshot()
+        return {"implicit": self.implicit, "steps": self.steps, "method": numbers}, rows
+
+    def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
+        if numbers["implicit"]:
+            self.method = Implicit(*self._arguments)
+        self.steps = numbers["steps"]
+        self.method.restore(numbers["method"], rows)

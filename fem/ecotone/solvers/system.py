@@ -1,0 +1,47 @@
+"""What the solvers need of a system M dw/dt = -K w + F(w, t). Every method is collective."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ecotone.errors import ComputationError
+from ecotone.parallel import Comm
+from ecotone.sparse import Operator
+
+
+class System(Protocol):
+    """A state is this rank's unknowns, in `blocks`. K joins no two blocks, and M is the diagonal `mass`."""
+
+    comm: Comm
+    names: tuple[str, ...]
+    blocks: tuple[slice, ...]
+    mass: np.ndarray
+    size: int
+    autonomous: bool
+
+    def movement(self, block: int) -> Operator:
+        """-K for one block."""
+
+    def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+        """F; with `clip`, at the non-negative part of the state."""
+
+    def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+        """-K w + F."""
+
+    def restoring(self, state: np.ndarray, time: float) -> np.ndarray:
+        """The decay of negative unknowns, which `clip` leaves out."""
+
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
+        """The derivative of the rate, always with the same rows and columns."""
+
+    def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
+        """Bounds on the magnitude and on the real part of the eigenvalues of dF/dw over M."""
+
+    def peaks(self, state: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each block."""
+
+    def per_unknown(self, by_species: np.ndarray) -> np.ndarray:
+        """One value for each block, repeated over its unknowns."""
+
+    def failure(self, state: np.ndarray, time: float, start: np.ndarray) -> ComputationError:
+        """The error to raise when stepping cannot go on."""

@@ -1,0 +1,149 @@
+"""The steady state of some of the species, which the studies of invasion, fronts and stability start from."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.sampling import initial_density
+from ecotone.discretize.system import System
+from ecotone.errors import ComputationError, InputError
+from ecotone.parallel import largest
+from ecotone.solvers.eigen import Principal, principal
+from ecotone.solvers.linear import Settings
+from ecotone.solvers.newton import newton
+from ecotone.solvers.settling import Settled, settle, stability
+from ecotone.studies.stage import Stage
+
+SMALL = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Community:
+    """Species at a steady state; one that has died out is exactly zero. With no species there is no system."""
+
+    system: System | None
+    state: np.ndarray
+    settings: Settings
+    settled: Settled | None = None
+
+    @cached_property
+    def densities(self) -> dict[str, np.ndarray]:
+        return self.system.densities(self.state) if self.system else {}
+
+    @cached_property
+    def living(self) -> tuple[str, ...]:
+        peaks = self.system.peaks(self.state) if self.system else []
+        return tuple(name for name, peak in zip(self.densities, peaks, strict=True) if peak > 0)
+
+    @property
+    def stable(self) -> bool:
+        return self.settled is None or self.settled.stable
+
+    @property
+    def cycles(self) -> bool:
+        return self.settled is not None and self.settled.cycles
+
+    @cached_property
+    def eigenvalue(self) -> complex:
+        assert self.system is not None
+        return self.settled.eigenvalue if self.settled else stability(self.system, self.state, self.settings)[0][0]
+
+    def undershoot(self) -> float:
+        """The most negative density, relative to its species' largest."""
+        if self.system is None:
+            return 0.0
+        return float((self.system.peaks(np.minimum(self.state, 0)) / np.maximum(self.system.peaks(self.state), 1e-300)).max())
+
+
+@dataclass(frozen=True)
+class Rare:
+    """A rare species' local per-capita growth rates, and the principal eigenpair that they give."""
+
+    growth: np.ndarray
+    mode: Principal
+    scale: float
+
+    @property
+    def rate(self) -> float:
+        return self.mode.value
+
+
+def when_rare(discrete: Discrete, name: str, others: Mapping[str, np.ndarray], settings: Settings, left: bool = False) -> Rare:
+    """Collective. The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
+    if discrete.arises_from_nothing(name, others):
+        raise InputError.at(
+            ("species", name, "reaction"),
+            f"is not zero where {name} is absent, so {name} is never rare and has no growth rate. List it among the residents.",
+        )
+    growth = discrete.growth_when_rare(name, others)
+    local = largest(discrete.comm, abs(growth))
+    if local == np.inf:
+        raise ComputationError(f"The per-capita growth rate of {name} is NaN or infinite when it is rare. Check its reaction.")
+    # Where gains and losses cancel everywhere, the rates that cancel set the scale.
+    local = max(local, 1e-2 * discrete.scales.pace)
+    operator = discrete.population(name).operator(growth)
+    mode = principal(operator, largest(discrete.comm, growth) + 1e-2 * local, settings, left=left)
+    return Rare(growth, mode, max(abs(mode.value), 0.1 * local))
+
+
+def community(stage: Stage, discrete: Discrete, names: Iterable[str], start: Mapping[str, np.ndarray] | None = None) -> Community:
+    """The steady state that the species' initial densities lead to, or the densities in `start`. Collective."""
+    names, settings = tuple(names), stage.settings
+    if not names:
+        return Community(None, np.zeros(0), settings)
+    require_constant_in_time(discrete, names)
+    system = discrete.system(names)
+    if len(names) == 1 and names[0] in discrete.scales.self_limited:
+        state = _only_stable_state(discrete, system, settings)
+        if state is not None:
+            return Community(system, state, settings)
+    densities = {name: start[name] if start and name in start else _starting_density(discrete, name) for name in names}
+    settled = settle(system, system.state(densities), discrete.scales.pace, settings)
+    return Community(system, settled.state, settings, settled)
+
+
+def residents(stage: Stage, discrete: Discrete, names: Iterable[str]) -> Community:
+    """As `community`, with a warning if an invader would not meet that state."""
+    found = community(stage, discrete, names)
+    if not found.stable or found.cycles:
+        stage.warn(
+            f"The residents ({', '.join(found.densities)}) are not at a stable state: "
+            f"{'they cycle' if found.cycles else 'it is unstable'}. The result is for their steady state, "
+            "and may differ from what an invader meets."
+        )
+    return found
+
+
+def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
+    for name in names:
+        if discrete.kinetics.depends_on_time((name,)):
+            raise InputError.at(
+                ("species", name, "reaction"), "depends on t, so there is no steady state or fixed growth rate. Use `simulate`."
+            )
+
+
+def _starting_density(discrete: Discrete, name: str) -> np.ndarray | float:
+    species = discrete.model.species[name]
+    if species.initial is not None and not species.starts_steady:
+        density = initial_density(discrete.model, name, discrete.sites)[0]
+        if largest(discrete.comm, density) > 0:
+            return density
+    return SMALL * discrete.scales.density[name]
+
+
+def _only_stable_state(discrete: Discrete, system: System, settings: Settings) -> np.ndarray | None:
+    """A lone species whose growth only falls with density has one stable state, and Newton descends to it from above."""
+    (name,), (population,) = system.names, system.populations
+    rate = when_rare(discrete, name, {}, settings).rate
+    if abs(rate) < 1e-9 * discrete.scales.pace:
+        return None
+    if rate < 0:
+        return np.zeros(len(system.mass))
+    above = discrete.scales.density[name] * largest(discrete.comm, 1 / population.factor)
+    state = newton(system, np.full(len(system.mass), above), np.array([1e-12 * above]), settings, most=80)
+    if state is None or not system.peaks(np.minimum(state, 0))[0] < 0.02 * system.peaks(state)[0] > 1e-12 * above:
+        return None
+    return state

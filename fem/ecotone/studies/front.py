@@ -1,0 +1,141 @@
+"""The speed of a nonlinear invasion front, and whether it is pulled, pushed, bistable or pinned."""
+
+import itertools
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.space import Space
+from ecotone.errors import InputError
+from ecotone.model.landscapes import Patch, Periodic
+from ecotone.model.records import Table
+from ecotone.model.scope import SPACE
+from ecotone.model.studies import Front
+from ecotone.reductions.homogenized import effective_diffusion
+from ecotone.studies.communities import Community, community, require_constant_in_time, residents, when_rare
+from ecotone.studies.invasion import invader_of
+from ecotone.studies.speeds import Spread, linear_spread, normal
+from ecotone.studies.stage import Measurement, Stage
+from ecotone.studies.strip import Strip
+from ecotone.studies.tracks import Track, verdict
+
+_LARGE_RELEASE = 3.0
+_MOST_WORK = 1.5e9  # unknowns times steps
+_MOST_STEPS = 400_000
+
+
+def measure_front(stage: Stage, study: Front) -> Measurement:
+    discrete, invader = stage.view().discrete, invader_of(stage.model, study)
+    require_constant_in_time(discrete, [invader])
+    heading = normal(float(study.direction), discrete.sites.dimension)
+    if uniform := _is_uniform(discrete):
+        discrete, heading = _on_uniform_line(stage, discrete, heading), np.ones(1)
+    ahead = residents(stage, discrete, study.residents)
+    rare = when_rare(discrete, invader, ahead.densities, stage.settings)
+    linear = linear_spread(discrete, invader, rare, heading, stage.settings)
+    behind = _behind(stage, discrete, study, invader, ahead)
+    if invader not in behind.living:
+        stage.warn(f"There is no front: {invader} cannot persist{', even alone' if study.behind is None else ' behind it'}.")
+        return Measurement({"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []})
+
+    # A resident that is missing behind may be the one that invades, backwards.
+    edges = [(linear, 1)] if linear.decay_rate else []
+    for name in (name for name in ahead.living if name not in behind.living):
+        back = when_rare(discrete, name, behind.densities, stage.settings)
+        edges += [(spread, -1)] if (spread := linear_spread(discrete, name, back, -heading, stage.settings)).decay_rate else []
+    names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living))
+    strip = Strip(stage, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study))
+    spreading = max(_spreading(stage, discrete, names, heading), *(e.speed / (2 * e.decay_rate) for e, _ in edges if e.decay_rate), 0.0)
+    pace = discrete.scales.pace
+    longest = min((0.25 / abs(e.speed * e.decay_rate) for e, _ in edges if e.decay_rate and e.speed), default=np.inf)
+    track, horizon = Track(strip.spacing, smooth=uniform), 20 / pace
+    while True:
+        strip.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
+        found = verdict(track, _leading_edge(edges), stage.tolerance, np.sqrt(spreading * pace))
+        if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / pace:
+            break
+        horizon *= 2 if track.times[-1] * pace < 200 else 1.5
+    return Measurement(
+        {"speed": found.speed, "linear_speed": linear.speed, "type": found.type},
+        {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * pace))},
+        {"measured_speed": found.measured, "behind": list(behind.living), "track": track.thinned()},
+        own_error={"speed": found.error},
+        fields=strip.fields,
+        doubt=None if found.settled else f"the front's speed was still changing at t = {horizon:.4g}",
+        hopeless=not found.settled,
+    )
+
+
+def _leading_edge(edges: list[tuple[Spread, int]]) -> tuple[float, float] | None:
+    """The signed linear speed that could pull this front, and the rate of its approach."""
+    forward = [spread for spread, sign in edges if sign > 0]
+    backward = [spread for spread, sign in edges if sign < 0]
+    if not (forward or backward):
+        return None
+    spread = forward[0] if forward else max(backward, key=lambda each: each.speed)
+    return spread.speed * (1 if forward else -1), abs(spread.speed) * float(spread.decay_rate or 0) / 2
+
+
+def _behind(stage: Stage, discrete: Discrete, study: Front, invader: str, ahead: Community) -> Community:
+    release = {**ahead.densities, invader: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[invader])}
+    release = {name: density for name, density in release.items() if name == invader or name in ahead.living}
+    if study.behind is not None:
+        return community(stage, discrete, dict.fromkeys((*study.behind, invader)), release)
+    others = ahead.living
+    subsets = (subset for count in range(len(others)) for subset in itertools.combinations(others, count))
+    for company in itertools.chain([others], subsets):
+        found = community(stage, discrete, (*company, invader), release)
+        if invader in found.living:
+            break
+    return found
+
+
+def _is_uniform(discrete: Discrete) -> bool:
+    model, habitats = discrete.model, discrete.sites.habitats
+    values = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
+    return len(habitats) == 1 and not any(
+        model.scope.needs(value, habitats[0]) & SPACE for value in values if value is not None and not isinstance(value, tuple)
+    )
+
+
+def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> Discrete:
+    """In a uniform landscape the period means nothing, so take a line with the period that suits the front."""
+    model, (habitat,) = discrete.model, discrete.sites.habitats
+    species = {}
+    for name, each in model.species.items():
+        if isinstance(each.diffusion, tuple):
+            tensor = np.array([[model.scope.number(part) for part in row] for row in each.diffusion])
+            each = each.changed(diffusion=float(heading @ tensor @ heading))
+        species[name] = each.changed(initial=None if model.scope.needs(0.0 if each.starts_steady else each.initial or 0.0, habitat) else each.initial)
+    length = 2 * min(np.sqrt(values[0] / discrete.scales.pace) for values in discrete.scales.diffusion.values())
+    line = Periodic(patches=(Patch(habitat=habitat, length=float(length)),))
+    return stage.discretise(replace(model, landscape=line, species=Table(species)))
+
+
+def _lattice(discrete: Discrete, heading: np.ndarray, study: Front) -> tuple[np.ndarray, float]:
+    """By how many copies a step of one tile along each axis advances the front, and the distance between copies."""
+    assert isinstance(discrete.sites, Space)
+    period = np.array(discrete.sites.blueprint.period)
+    advance = heading * period
+    ratio = Fraction(float(abs(advance).min() / abs(advance).max()) if len(period) == 2 else 0).limit_denominator(8)
+    steps = np.sign(advance) * np.where(np.arange(len(period)) == abs(advance).argmax(), ratio.denominator, ratio.numerator)
+    nearest = steps / period
+    if np.linalg.norm(nearest / np.linalg.norm(nearest) - heading) > 2e-4:
+        raise InputError(
+            f"direction is {study.direction:g}, but a front can be simulated only where it repeats along itself within "
+            f"8 tiles. The nearest such direction is {np.degrees(np.arctan2(nearest[1], nearest[0])):.4f}. "
+            "`invasion` gives the linear speed in any direction."
+        )
+    return steps.astype(int), float(1 / np.linalg.norm(nearest))
+
+
+def _spreading(stage: Stage, discrete: Discrete, names: tuple[str, ...], heading: np.ndarray) -> float:
+    """The fastest large-scale diffusion along the heading, which sets how far the front's influence reaches."""
+    return max(
+        float(heading @ effective_diffusion(population, stage.settings) @ heading)
+        if (population := discrete.population(name)).symmetric and not population.closed
+        else discrete.scales.fastest_diffusion[name]
+        for name in names
+    )

@@ -1,0 +1,48 @@
+"""How a running study reports progress and keeps checkpoints. This monitor does neither."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.sites import Sites
+from ecotone.parallel import Comm
+
+
+class Monitor:
+    def progress(self, label: str, fraction: float) -> None:
+        """Not collective."""
+
+    def wants_checkpoint(self, comm: Comm) -> bool:
+        """Whether a simulation should save itself now. Collective."""
+        return False
+
+    def save(self, sites: Sites, numbers: dict[str, Any], rows: list[np.ndarray]) -> None:
+        """Keep plain data, and rows of values at the sites. Collective."""
+
+    def saved(self) -> dict[str, Any] | None:
+        """The plain data of the last checkpoint, if there is one."""
+        return None
+
+    def load(self, sites: Sites) -> list[np.ndarray]:
+        """The rows of the last checkpoint. Collective."""
+        return []
+
+    def stop_if_asked(self, comm: Comm) -> None:
+        """Raises Interrupted if the run has been told to stop. Collective."""
+
+    def finished_points(self) -> dict[int, dict[str, Any]]:
+        """The sweep points that an earlier run completed."""
+        return {}
+
+    def keep_point(self, index: int, summary: dict[str, Any]) -> None:
+        """Not collective."""
+
+    def keep_partial(self, summary: dict[str, Any]) -> None:
+        """What a failing simulation had computed. Not collective."""
+
+
+class WithinSweep(Monitor):
+    """A sweep is checkpointed point by point, so its points only listen for the order to stop."""
+
+    def __init__(self, outer: Monitor) -> None:
+        self.stop_if_asked = outer.stop_if_asked  # type: ignore[method-assign]

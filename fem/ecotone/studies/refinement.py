@@ -1,0 +1,136 @@
+"""Runs a study on finer and finer levels, until its error estimates meet the tolerance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.errors import ComputationError, InputError
+from ecotone.model import limits
+from ecotone.model.landscapes import Network
+from ecotone.parallel import on_root, together
+from ecotone.studies import estimates
+from ecotone.studies.results import Result, leaves
+from ecotone.studies.stage import Measurement, Stage, Unresolved
+
+MOST_LEVELS = 9
+# Below this many nodes, messages cost more than they save, so every rank solves the whole problem.
+SHARED_FROM = 20_000
+UNKNOWNS_FOR_ONE_RANK = 6_000_000
+
+type Measure = Callable[[Stage, Any], Measurement]
+
+
+def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
+    """`in_time` says that the study takes time steps. Collective."""
+    numerics, levels = first.numerics, list(first.earlier)
+    is_network = isinstance(first.model.landscape, Network)
+    space = not is_network and numerics.cell_size is None
+    time = in_time and numerics.time_step is None
+    fixed = [key for key, used in (("cell_size", not is_network), ("time_step", in_time)) if used and getattr(numerics, key)]
+    measurement, error, excesses, warnings = None, {}, [], []
+    shortfall: str | None = "no finer level could be tried"
+    obstacle = f"{MOST_LEVELS} levels of refinement were not enough"
+    for level in range(len(levels), MOST_LEVELS):
+        stage = replace(first, level=level, earlier=list(levels), warnings=[])
+        try:
+            nodes = _affordable_nodes(stage)
+        except InputError as refusal:
+            if measurement is None:
+                raise
+            obstacle = f"the next level {refusal.mistakes[0].message.rstrip('.')}"
+            break
+        measurement = None  # frees the coarser level's fields
+        try:
+            measurement, warnings = _measured(stage, measure, nodes)
+        except Unresolved as unresolved:
+            if not space or level > 5:
+                raise
+            levels.append(None)
+            shortfall = str(unresolved)
+            continue
+        levels.append(measurement.values)
+        scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.doubt
+        if not (space or time):
+            error = {} if fixed else estimates.estimate(levels[-1:], scales)
+            obstacle = f"numerics.{' and numerics.'.join(fixed)} turned refinement off" if fixed else "nothing can be refined"
+            break
+        if level == 0 or levels[-2] is None:
+            error, shortfall = {}, shortfall or "one level alone gives no error estimate"
+        else:
+            error, excess, unmet = _judged(stage, levels, scales, measurement)
+            shortfall = shortfall or unmet
+            excesses.append(excess)
+        if shortfall is None:
+            break
+        if measurement.hopeless and level > 0:
+            obstacle = "a finer level would not help"
+            break
+        if len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2]) or excesses and 0 < excesses[-1] < 3 * estimates.ROUNDING:
+            obstacle = "refinement has stopped lowering the error"
+            break
+    if measurement is None:
+        raise ComputationError(f"{shortfall}; {obstacle}.")
+    if fixed and error:
+        warnings.append(f"numerics.{fixed[0]} is fixed, so the error estimates leave out the error that it causes.")
+    if shortfall:
+        warnings.append(f"Not converged: {shortfall}; {obstacle}.")
+    values = measurement.values | measurement.extras
+    return Result(first.study.kind, values, error, shortfall is None, tuple(warnings), measurement.fields())
+
+
+def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:
+    """The estimates, the largest relative to its scale, and how they miss the tolerance if they do."""
+    try:
+        error = estimates.estimate(levels, scales)
+    except estimates.Disagreement as where:
+        partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
+        return partial or {}, math.inf, f"{where} still changes from one level to the next"
+    for key, own in measurement.own_error.items():
+        error[key] = error.get(key, 0.0) + own
+    excess, key = estimates.relative(error, scales)
+    unmet = f"the error of {key} is about {excess:.1e} of its scale, over the tolerance of {stage.tolerance:g}"
+    return error, excess, unmet if excess > stage.tolerance else None
+
+
+def _affordable_nodes(stage: Stage) -> int:
+    """The size of this level. Raises InputError if it is past a limit, before the memory is taken."""
+    numerics, comm = stage.numerics, stage.comm
+    nodes = stage.workshop.nodes(comm, stage.meshed_model(stage.model), numerics, stage.level, stage.pace)
+    unknowns = nodes * len(stage.model.species)
+    if unknowns < 100_000 and numerics.max_unknowns is None:
+        return nodes
+    machines = len(set(comm.allgather(MPI.Get_processor_name())))
+    room = min(limits.MAX_UNKNOWNS, machines * on_root(comm, limits.memory) // limits.BYTES_PER_UNKNOWN)
+    if unknowns > room:
+        key = "cell_size" if numerics.cell_size else "tolerance"
+        raise InputError.at(
+            ("numerics", key) if stage.level or numerics.cell_size else ("landscape",),
+            f"needs about {unknowns:,} unknowns, and there is memory for {room:,}. "
+            "Use larger cells, a smaller landscape or more machines.",
+        )
+    allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if stage.level > 1 else room)
+    if unknowns > int(allowed):
+        raise InputError.at(("numerics", "max_unknowns"), f"needs about {unknowns:,} unknowns, over numerics.max_unknowns = {allowed:,}.")
+    return nodes
+
+
+def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, list[str]]:
+    comm, distribute = stage.comm, stage.numerics.distribute
+    if comm.size > 1 and (nodes >= SHARED_FROM if distribute is None else distribute):
+        measurement = measure(stage, stage.study)
+    else:
+        stage = replace(stage, comm=MPI.COMM_SELF)
+        with together(comm):
+            measurement = measure(stage, stage.study)
+    stage.gather_notices()
+    # One rank's word is final, so that rounding cannot send the ranks different ways.
+    agreed = on_root(comm, lambda: (replace(measurement, fields=dict), stage.warnings))
+    for path, value in leaves(agreed[0].values):
+        if not np.isfinite(estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]):
+            raise ComputationError(f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero.")
+    return replace(agreed[0], fields=measurement.fields), agreed[1]

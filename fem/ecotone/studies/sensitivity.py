@@ -1,0 +1,83 @@
+"""How the growth rate answers to every parameter, and to better habitat at each place, from the adjoint."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ecotone.errors import ComputationError, InputError
+from ecotone.model.model import Model
+from ecotone.model.scope import Raster
+from ecotone.model.studies import Sensitivity
+from ecotone.parallel import total
+from ecotone.solvers.newton import newton
+from ecotone.studies.invasion import doubt_about, invader_of, rare_among_residents
+from ecotone.studies.stage import Measurement, Stage
+
+_NUDGE = 1e-4
+
+
+def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
+    """With both eigenvectors held fixed, psi . A phi / psi . M phi is the eigenvalue to second order in any change.
+
+    So each derivative costs two assemblies and no eigenvalue solve, whether the parameter is in a reaction, a jump or
+    a length. The residents are brought to their new steady state each time.
+    """
+    model, invader = stage.model, invader_of(stage.model, study)
+    view = stage.view(model, model)
+    found, rare = rare_among_residents(stage, view, study, left=True)
+    right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
+    assert left is not None
+
+    def quotient(varied: Model) -> float:
+        discrete = stage.view(varied, model).discrete
+        population, densities = discrete.population(invader), {}
+        if len(population.mass) != len(right):
+            raise InputError("changes the number of unknowns")
+        if found.system is not None:
+            system = discrete.system(found.system.names)
+            state = newton(system, found.state, np.full(len(system.names), found.system.peaks(found.state).max()), stage.settings)
+            if state is None:
+                raise ComputationError("The residents' steady state is at a bifurcation, so the growth rate has no derivative.")
+            densities = system.densities(state)
+        gain = population.load(discrete.growth_when_rare(invader, densities) * population.density(right))
+        return total(comm, left @ (gain - population.moved(right))) / total(comm, left @ (population.mass * right))
+
+    derivatives, scales, centre = {}, {}, quotient(model)
+    for name, written, size in _parameters(model, stage.workshop.survey(stage.comm, model).habitats):
+        step, values = _NUDGE * size, {0.0: centre}
+        for change in (-step, step, 2 * step, -2 * step):
+            if len(values) < 3:
+                try:
+                    nudged = f"({written}) + {change!r}" if isinstance(written, str) else written + change
+                    values[change] = quotient(model.with_parameters({name: nudged}))
+                except InputError:
+                    continue
+        if len(values) < 3:
+            stage.warn(f"The growth rate has no derivative in {name}, which cannot change smoothly.")
+            continue
+        derivatives[name] = float(np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step)
+        scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
+
+    population = view.discrete.population(invader)
+    leverage = (population.density(left) / population.factor * population.density(right)).clip(0)
+    leverage /= total(comm, view.discrete.sites.weights @ leverage)
+    return Measurement(
+        {"growth_rate": rare.rate, "derivatives": derivatives},
+        {"growth_rate": rare.scale, "derivatives": scales},
+        fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", {invader: leverage}),
+        doubt=doubt_about(stage, found, rare),
+    )
+
+
+def _parameters(model: Model, habitats: tuple[str, ...]) -> Iterator[tuple[str, Any, float]]:
+    """Each parameter or entry of a table: its name for --set, its value as written, and its size."""
+    for name, value in model.parameters.items():
+        if isinstance(value, Raster):
+            continue
+        entries = {f"{name}.{key}": (item, key) for key, item in value.items()} if isinstance(value, Mapping) else {name: (value, None)}
+        for label, (written, key) in entries.items():
+            where = (key,) if key in habitats else habitats
+            if not any(model.scope.needs(written, habitat) & {"species", "t"} for habitat in where):
+                constant = not model.scope.needs(written, where[0])
+                yield label, written, (abs(model.scope.number(written, where[0])) if constant else 0.0) or 1.0

@@ -1,0 +1,207 @@
+"""Densities through time."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.sampling import initial_density
+from ecotone.discretize.system import System
+from ecotone.errors import ComputationError
+from ecotone.model.studies import Simulate
+from ecotone.parallel import anywhere, largest, total
+from ecotone.solvers.stepping import Stepper
+from ecotone.studies.communities import residents
+from ecotone.studies.results import columns
+from ecotone.studies.stage import Measurement, Stage, View, scales_of_amounts
+
+# Past this many stored values on one rank, fields are kept for evenly thinned frames. Series keep every frame.
+_MOST_FIELD_VALUES = 40_000_000
+_ARRIVAL_SHARE = 0.1
+
+
+def measure_simulation(stage: Stage, study: Simulate) -> Measurement:
+    return _Simulation(stage, study).run()
+
+
+class _Simulation:
+    def __init__(self, stage: Stage, study: Simulate) -> None:
+        self.stage, self.study, self.times = stage, study, study.output_times()
+        self.view: View = stage.view()
+        self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
+        self.names = tuple(stage.model.species)
+        self.probes = {
+            label: {name: self.view.probe(name, where, ("probes", label)) for name in self.names}
+            for label, where in study.probes.items()
+        }
+        values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
+        kept = int(min(len(self.times), max(2, _MOST_FIELD_VALUES // max(values_per_frame, 1))))
+        self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
+        self.rows: list[dict[str, Any]] = []
+        self.frames: list[list[np.ndarray]] = []
+        self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
+        self.doubt: str | None = None
+        self.arrival: dict[str, np.ndarray] = {}
+
+    def run(self) -> Measurement:
+        stage, monitor, end = self.stage, self.stage.monitor, self.times[-1]
+        initial = self._initial_densities()
+        self.system = system = self.discrete.system(self._present(initial))
+        self._watch_arrivals(initial)
+        step = stage.numerics.time_step
+        self.stepper = stepper = Stepper(
+            system, stage.settings, tolerance=stage.step_tolerance if step is None else 1e-4, span=end or 1.0,
+            fixed_step=None if step is None else float(step),
+        )  # fmt: skip
+        saved = monitor.saved()
+        if saved is not None and saved["key"] == self._key():
+            self._restore(saved)
+        else:
+            if self.times[0] == 0:
+                self._record(initial, 0.0)
+            stepper.start(system.state(initial))
+        try:
+            while len(self.rows) < len(self.times):
+                if stepper.time < (time := self.times[len(self.rows)]):
+                    self._step(end)
+                else:
+                    self._record(system.densities(stepper.at(time)), time)
+        except ComputationError:
+            if self.rows:
+                monitor.keep_partial({"times": self.times[: len(self.rows)], **columns(self.rows)})
+            raise
+        return self._measurement()
+
+    def _initial_densities(self) -> dict[str, np.ndarray]:
+        species = self.discrete.model.species
+        found = residents(self.stage, self.discrete, [name for name in species if species[name].starts_steady])
+        densities = {name: density.clip(0) for name, density in found.densities.items()}
+        for name in species:
+            if name not in densities:
+                densities[name], resolved = initial_density(self.discrete.model, name, self.sites)
+                if not resolved:
+                    self.doubt = f"the mesh does not resolve the peak of {name}'s initial density"
+                if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
+                    self.stage.warn(f"The initial density of {name} is zero wherever it was sampled.")
+        return densities
+
+    def _present(self, initial: dict[str, np.ndarray]) -> list[str]:
+        """A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent."""
+        discrete, comm = self.discrete, self.sites.comm
+        present = [name for name in self.names if largest(comm, initial[name]) > 0 or not discrete.kinetics.vanishes_with(name)]
+        return present or list(self.names[:1])
+
+    def _step(self, end: float) -> None:
+        stepper, monitor, comm = self.stepper, self.stage.monitor, self.sites.comm
+        before = stepper.time
+        stepper.step(end)
+        if self.arrival:
+            self._note_arrivals(before)
+        monitor.progress(f"level {self.stage.level}, t = {min(stepper.time, end):.4g}", min(stepper.time / end, 1))
+        if monitor.wants_checkpoint(comm):
+            self._save()
+            monitor.stop_if_asked(comm)
+
+    def _record(self, densities: dict[str, np.ndarray], time: float) -> None:
+        comm = self.sites.comm
+        densities = {name: densities.get(name, np.zeros(len(self.sites.weights))) for name in self.names}
+        for name, density in densities.items():
+            self.peak[name] = max(self.peak[name], largest(comm, density))
+            self.dip[name] = max(self.dip[name], dip := largest(comm, -density))
+            if dip > self.stage.tolerance * self.peak[name]:
+                self._refuse_removal(name, densities, time)
+        row = self.view.amounts(densities)
+        if self.probes:
+            row["probes"] = {
+                label: {name: total(comm, weights[name] @ densities[name]) for name in self.names}
+                for label, weights in self.probes.items()
+            }
+        if len(self.rows) in self.kept and self.sites.dimension:
+            self.frames.append([density.clip(0) for density in densities.values()])
+        self.rows.append(_at_least_zero(row))
+
+    def _refuse_removal(self, name: str, densities: dict[str, np.ndarray], time: float) -> None:
+        """An undershoot is the mesh's fault, unless the reaction itself takes away individuals that are not there."""
+        clipped = {other: density.clip(0) for other, density in densities.items()}
+        rate = self.discrete.kinetics(((name,),), clipped, time)[0]
+        if anywhere(self.sites.comm, ((densities[name] < 0) & (rate < -1e-9 * self.peak[name] / self.times[-1])).any()):
+            raise ComputationError(
+                f"The density of {name} is negative by t = {time:.6g}: its reaction removes individuals where there "
+                f"are none. Make each loss vanish with {name}, as in h * {name} / (a + {name})."
+            )
+
+    def _watch_arrivals(self, initial: dict[str, np.ndarray]) -> None:
+        """On maps and planes, note when each species that starts out scarce somewhere first passes a level there."""
+        self.levels = {name: float(self.study.arrival or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.system.names}
+        if not self.study.sweep and (self.study.arrival or self.sites.georeference is not None):
+            self.arrival = {
+                name: np.where(initial[name] >= level, 0.0, np.nan)
+                for name, level in self.levels.items()
+                if anywhere(self.sites.comm, (initial[name] < level).any())
+            }
+            self.last_seen = {name: initial[name] for name in self.arrival}
+
+    def _note_arrivals(self, before: float) -> None:
+        densities = self.system.densities(self.stepper.state)
+        for name, arrival in self.arrival.items():
+            reached = np.flatnonzero(np.isnan(arrival) & (densities[name] >= self.levels[name]))
+            old, new = self.last_seen[name][reached], densities[name][reached]
+            arrival[reached] = before + (self.stepper.time - before) * (self.levels[name] - old) / (new - old)
+            self.last_seen[name] = densities[name]
+
+    def _key(self) -> list[Any]:
+        return [self.stage.study.reduction, self.stage.level]
+
+    def _save(self) -> None:
+        numbers, states = self.stepper.snapshot()
+        rows = [density for state in states for density in self.system.densities(state).values()]
+        rows += [*self.arrival.values(), *(density for frame in self.frames for density in frame)]
+        plain = {"key": self._key(), "earlier": self.stage.earlier, "stepper": numbers, "states": len(states)}
+        plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
+        self.stage.monitor.save(self.sites, plain, rows)
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        rows, system = iter(self.stage.monitor.load(self.sites)), self.system
+        states = [_state_from(system, [next(rows) for _ in system.names]) for _ in range(saved["states"])]
+        self.stepper.restore(saved["stepper"], np.array(states))
+        self.arrival = {name: next(rows) for name in self.arrival}
+        self.last_seen = system.densities(self.stepper.state)
+        self.rows, self.peak, self.dip, self.kept = saved["rows"], saved["peak"], saved["dip"], saved["kept"]
+        frames = sum(index < len(self.rows) for index in self.kept) if self.sites.dimension else 0
+        self.frames = [[next(rows) for _ in self.names] for _ in range(frames)]
+
+    def _measurement(self) -> Measurement:
+        series = columns(self.rows)
+        scales = scales_of_amounts({key: tree for key, tree in series.items() if key != "probes"})
+        if self.probes:
+            scales["probes"] = {
+                label: {name: max(*values, scales["mean"][name]) for name, values in by_species.items()}
+                for label, by_species in series["probes"].items()
+            }
+        for name in self.names:
+            if self.dip[name] > self.stage.tolerance * self.peak[name]:
+                self.doubt = self.doubt or f"the density of {name} dips to {-self.dip[name]:.2g}, beside a peak of {self.peak[name]:.2g}"
+        view, frames, end = self.view, self.frames, self.times[-1]
+        arrival = {name: np.where(times <= end, times, np.nan) for name, times in self.arrival.items()}
+        names, shown = self.names, [self.times[index] for index in self.kept]
+
+        def fields() -> dict[str, Any]:
+            if not frames:
+                return {}
+            values = {name: np.array([frame[index] for frame in frames]) for index, name in enumerate(names)}
+            result = view.fields("density", "density", values, "time", shown)
+            return result | (view.fields("arrival", "arrival time", arrival) if arrival else {})
+
+        work = {"unknowns": self.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
+        extras: dict[str, Any] = {"times": self.times, "work": work | self.stage.settings.counts}
+        if arrival:
+            extras["arrival_density"] = {name: self.levels[name] for name in arrival}
+        return Measurement(series, scales, extras, fields=fields, doubt=self.doubt)
+
+
+def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:
+    return system.state(dict(zip(system.names, densities, strict=True)))
+
+
+def _at_least_zero(tree: Any) -> Any:
+    """Undershoots within the tolerance are reported as zero."""
+    return {key: _at_least_zero(value) for key, value in tree.items()} if isinstance(tree, dict) else max(tree, 0.0) + 0.0

@@ -1,0 +1,90 @@
+"""The linear spreading speed on a periodic landscape: the least lambda(s) / s over the decay rate s."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.errors import InputError
+from ecotone.parallel import largest, total
+from ecotone.solvers.eigen import perron
+from ecotone.solvers.linear import Settings
+from ecotone.studies.communities import Rare
+from ecotone.studies.stage import Unresolved
+
+
+@dataclass(frozen=True)
+class Spread:
+    speed: float = 0.0
+    decay_rate: float | None = None
+
+
+def normal(degrees: float, dimension: int) -> np.ndarray:
+    angle = np.radians(degrees)
+    if dimension == 1 and abs(np.sin(angle)) > 1e-9:
+        raise InputError(f"direction is {degrees:g}, but on a line it must be 0 (rightwards) or 180 (leftwards).")
+    return np.array([np.cos(angle), np.sin(angle)]).round(15)[:dimension]
+
+
+def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
+    """For densities exp(lambda t - s heading . x) p(x) with p periodic. Collective.
+
+    The minimum is the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform.
+    """
+    if rare.rate <= 0:
+        return Spread()
+    population, comm = discrete.population(name), discrete.comm
+    assert population.reach is not None
+    along, diffusion = population.reach @ heading, discrete.scales.fastest_diffusion[name]
+    highest, shape = largest(comm, rare.growth), np.ones(len(population.mass))
+    known = {0.0: (-rare.rate, rare.rate)}
+
+    def tangency(squared: float) -> float:
+        nonlocal shape
+        if squared not in known:
+            decay = np.sqrt(squared)
+            values = population.tilted(decay * heading)
+            operator, margin = population.operator(rare.growth, values), 1.5 * diffusion * squared + 0.1 * rare.scale
+            # Drift can lift the eigenvalue over the bound that holds without it.
+            modes = (perron(operator, highest + margin * 4**tries, rare.scale, shape, settings) for tries in range(4))
+            mode = next((mode for mode in modes if mode is not None), None)
+            if mode is None or mode.left is None:
+                raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
+            shape = mode.right
+            slope = total(comm, mode.left @ population.moved(shape, values * along)) / total(comm, mode.left @ (operator.mass * shape))
+            known[squared] = (decay * slope - mode.value, mode.value)
+        return known[squared][0]
+
+    low, high = 0.0, rare.rate / diffusion
+    while tangency(high) < 0:
+        rise = tangency(high) - tangency(low)
+        if np.sqrt(high) * largest(comm, abs(along)) > 8:
+            if tangency(high) + rare.rate < 1e-7 * rare.scale and population.closed:
+                return Spread()
+            raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
+        secant = high - tangency(high) * (high - low) / rise if rise > 0 else np.inf
+        low, high = high, min(1.05 * secant, 3 * high)
+    squared = brentq(tangency, low, high, xtol=1e-300, rtol=1e-10)
+    tangency(squared)
+    return Spread(float(known[squared][1] / np.sqrt(squared)), float(np.sqrt(squared)))
+
+
+def envelope(directions: np.ndarray, speeds: np.ndarray) -> dict[str, Any]:
+    """The outline that a point release reaches in unit time: the points that lie behind every plane front.
+
+    Speeds are interpolated between the directions by their Fourier series.
+    """
+    fine = np.radians(np.arange(0, 360, 0.5)) + np.radians(directions[0])
+    spectrum = np.fft.rfft(speeds)
+    spectrum[-1] /= 2 - len(speeds) % 2
+    support = np.fft.irfft(spectrum, len(fine)) * len(fine) / len(speeds)
+    normals = np.c_[np.cos(fine), np.sin(fine)]
+    # The Steiner point lies inside, even if drift carries the whole outline away from the origin.
+    centre = 2 * support @ normals / len(fine)
+    rays = normals[::4]
+    facing = rays @ normals.T
+    reach = np.where(facing > 1e-9, (support - normals @ centre) / np.maximum(facing, 1e-9), np.inf).min(axis=1).clip(0)
+    x, y = (centre + rays * reach[:, None])[np.arange(len(rays) + 1) % len(rays)].T
+    return {"x": x.tolist(), "y": y.tolist()}

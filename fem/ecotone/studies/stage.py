@@ -1,0 +1,168 @@
+"""One study at one level of refinement: where its discrete models come from, and what it measures."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.sampling import probe_weights
+from ecotone.discretize.space import Space
+from ecotone.discretize.workshop import Workshop
+from ecotone.errors import ComputationError, Place
+from ecotone.model.model import Model
+from ecotone.model.studies import Numerics, Study
+from ecotone.parallel import Comm
+from ecotone.reductions.aggregated import aggregate
+from ecotone.reductions.compartments import compartmentalise
+from ecotone.reductions.homogenized import homogenize, repeating_unit
+from ecotone.reductions.reduced import Reduced
+from ecotone.solvers.linear import Settings
+from ecotone.studies.monitor import Monitor
+from ecotone.studies.results import Fields
+
+
+class Unresolved(ComputationError):
+    """This level is too coarse to give any answer."""
+
+
+@dataclass
+class Measurement:
+    """values: what is compared from level to level. Words and None must agree exactly.
+    scales: what the tolerance is relative to, under the values' keys or any key above them. Otherwise, their size.
+    extras: reported from the finest level, with no estimate.
+    own_error: errors that refinement cannot see, under the values' keys.
+    doubt: why the answer cannot be trusted yet; `hopeless` if a finer level would not help.
+    """
+
+    values: dict[str, Any]
+    scales: Mapping[str, Any] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
+    own_error: Mapping[str, float] = field(default_factory=dict)
+    fields: Callable[[], dict[str, Fields]] = dict
+    doubt: str | None = None
+    hopeless: bool = False
+
+
+@dataclass(frozen=True)
+class View:
+    """The discrete model that a study works on, which speaks in the full model's terms even if it is reduced."""
+
+    discrete: Discrete
+    reduced: Reduced | None = None
+
+    def amounts(self, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        densities = {name: np.broadcast_to(values, self.discrete.sites.weights.shape) for name, values in densities.items()}
+        return self.reduced.amounts(self.discrete, densities) if self.reduced else self.discrete.amounts(densities)
+
+    def probe(self, name: str, where: Any, place: Place) -> np.ndarray:
+        if self.reduced and self.reduced.probe:
+            return self.reduced.probe(self.discrete, name, where, place)
+        assert isinstance(self.discrete.sites, Space)
+        return probe_weights(self.discrete.sites, where, place)
+
+    def fields(
+        self, key: str, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Any = (0.0,)
+    ) -> dict[str, Fields]:
+        """Values at the sites as fields under a key; nothing on a network."""
+        space = self.discrete.sites
+        if not isinstance(space, Space):
+            return {}
+        arrays = {name: np.atleast_2d(rows) for name, rows in values.items()}
+        quantity += " (homogenized)" if self.reduced else ""
+        return {key: fields_on(space, quantity, arrays, frame_name, tuple(map(float, frames)))}
+
+
+def fields_on(
+    space: Space, quantity: str, values: Mapping[str, np.ndarray], frame_name: str | None = None, frames: tuple[float, ...] = (0.0,)
+) -> Fields:
+    return Fields(
+        space.comm, quantity, space.points, space.pieces, space.habitat[space.pieces[:, 0]], space.habitats, values,
+        frame_name, frames, space.georeference, space.function,
+    )  # fmt: skip
+
+
+@dataclass
+class Stage:
+    """pace: a rate that the mesh must resolve, whatever the reactions.
+    earlier: the values of the coarser levels. memory: whatever a study leaves for its next level.
+    """
+
+    comm: Comm
+    model: Model
+    study: Study
+    workshop: Workshop
+    monitor: Monitor
+    level: int = 0
+    pace: float = 0.0
+    earlier: list[Any] = field(default_factory=list)
+    memory: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    latest: Discrete | None = None
+
+    @property
+    def numerics(self) -> Numerics:
+        return self.study.numerics
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.numerics.tolerance)
+
+    @property
+    def step_tolerance(self) -> float:
+        """The error allowed in one time step, which falls from level to level as the mesh's does."""
+        return max(min(self.tolerance, 1e-2) * 0.03 / 8**self.level, 2e-14)
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings(self.numerics.solver, self.numerics.petsc)
+
+    def meshed_model(self, model: Model) -> Model:
+        """The model whose landscape is meshed."""
+        return repeating_unit(model) if self.study.reduction == "homogenized" else model
+
+    def discretise(self, model: Model, anchor: Model | None = None) -> Discrete:
+        self.monitor.stop_if_asked(self.comm)
+        self.gather_notices()
+        self.latest = self.workshop.discrete(self.comm, model, self.numerics, self.level, self.pace, anchor)
+        return self.latest
+
+    def reduce(self, model: Model, anchor: Model | None = None) -> Reduced:
+        full = self.discretise(self.meshed_model(model), anchor and self.meshed_model(anchor))
+        if self.study.reduction == "homogenized":
+            return homogenize(model, full, self.settings)
+        return aggregate(full) if self.study.reduction == "aggregated" else compartmentalise(full, self.study, self.settings)
+
+    def view(self, model: Model | None = None, anchor: Model | None = None) -> View:
+        """The stage's model, or a variant of it, reduced as the study asks. Collective."""
+        model = model or self.model
+        if self.study.reduction is None:
+            return View(self.discretise(model, anchor))
+        reduced = self.reduce(model, anchor)
+        if anchor is not None:
+            key = f"reduced anchor {self.level} {hash(anchor)}"
+            anchor = self.memory[key] = self.memory.get(key) or self.reduce(anchor, anchor).model
+        return View(self.discretise(reduced.model, anchor), reduced)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def gather_notices(self) -> None:
+        for notice in self.latest.notices if self.latest else ():
+            if not any(known[:24] == notice[:24] for known in self.warnings):
+                self.warn(notice)
+
+
+def scales_of_amounts(amounts: Mapping[str, Any]) -> dict[str, Any]:
+    """The scale of a mean or a total is the largest that the species has in the study."""
+
+    def peak(tree: Any) -> float:
+        return max(map(peak, tree.values()), default=0.0) if isinstance(tree, Mapping) else float(np.max(np.abs(tree)))
+
+    return {
+        key: {name: peak(tree) for name, tree in by_species.items()}
+        for key, by_species in amounts.items()
+    }

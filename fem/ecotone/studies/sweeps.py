@@ -1,0 +1,74 @@
+"""Runs a study at every point of a grid of parameters, shared out among the ranks."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+from ecotone.errors import EcotoneError, InputError, Interrupted, OutputError
+from ecotone.model.studies import Range, Study
+from ecotone.parallel import Comm, together
+from ecotone.studies.monitor import Monitor
+from ecotone.studies.results import Result
+
+# Long curves of each point would swamp the table.
+_LEFT_OUT = ("kind", "track", "scan", "scenario", "network", "note", "work")
+
+
+def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm, dict[str, float]], Result]) -> Result:
+    """Collective. Ranks work on separate points, and together on one only if there are ranks to spare."""
+    axes = {name: values.values() if isinstance(values, Range) else values for name, values in study.sweep.items()}
+    grid = [dict(zip(axes, map(float, point), strict=True)) for point in itertools.product(*axes.values())]
+    done = monitor.finished_points()
+    waiting = [index for index in range(len(grid)) if index not in done]
+    teams = 1 if study.numerics.distribute else max(1, min(comm.size, len(waiting)))
+    number = comm.rank % teams
+    team = comm if teams == 1 else MPI.COMM_SELF if teams == comm.size else comm.Split(number)
+    mine, refusals = {}, []
+    with together(comm):
+        # A team's errors are raised on all of its ranks, so no rank is left waiting in here.
+        for count, index in enumerate(share := waiting[number::teams]):
+            monitor.stop_if_asked(team)
+            monitor.progress(f"{len(grid)} points", count / len(share))
+            try:
+                entry = _shortened(run_point(team, grid[index]).summary())
+            except (Interrupted, OutputError):
+                raise
+            except Exception as error:
+                if not isinstance(error, EcotoneError) and team.size > 1:
+                    comm.Abort(1)
+                refusals += [error] if isinstance(error, InputError) else []
+                entry = {"converged": False, "failed": str(error) if isinstance(error, EcotoneError) else repr(error)}
+            with together(team):
+                if team.rank == 0:
+                    mine[index] = {"parameters": grid[index], **entry}
+                    monitor.keep_point(index, mine[index])
+    if team not in (comm, MPI.COMM_SELF):
+        team.Free()
+    shares = comm.allgather((mine, refusals if mine else []))
+    refusals = [error for _, errors in shares for error in errors]
+    if len(refusals) == len(grid):
+        raise refusals[0]
+    done |= {index: entry for entries, _ in shares for index, entry in entries.items()}
+    points = [done[index] for index in range(len(grid))]
+    return Result(study.kind, {"sweep": points}, {}, all(point["converged"] for point in points), _warnings(points))
+
+
+def _shortened(summary: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in summary.items() if key not in _LEFT_OUT}
+    return kept | ({"full": _shortened(kept["full"])} if "full" in kept else {})
+
+
+def _warnings(points: list[dict[str, Any]]) -> tuple[str, ...]:
+    """The commonest of the points' warnings, each with the first point that it is about."""
+    counts: Counter[str] = Counter()
+    first: dict[str, str] = {}
+    for point in points:
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in point["parameters"].items())
+        for warning in [f"Failed: {point['failed']}"] if "failed" in point else point["warnings"]:
+            gist = "".join(character for character in warning if not character.isdigit())
+            counts[gist] += 1
+            first.setdefault(gist, f"the first at {where}: {warning}")
+    return tuple(f"{count} of {len(points)} points, {first[gist]}" for gist, count in counts.most_common(8))
