@@ -38,7 +38,10 @@ def corridor(p):
     for i, (name, reaction) in enumerate(reactions.items()):
         initial = p.get("initial", ["1 - p", "p"])[i]
         if "affinity" in p:
-            parameters |= {f"h{i}": by_habitat(habitats, p["affinity"][i]), f"g{i}": by_habitat(habitats, p["growth"][i])}
+            parameters |= {
+                f"h{i}": by_habitat(habitats, p["affinity"][i]),
+                f"g{i}": by_habitat(habitats, p["growth"][i]),
+            }
             species[name] = e.Species(
                 diffusion=by_habitat(habitats, p["diffusion"][i]),
                 affinity=f"h{i}",
@@ -94,7 +97,9 @@ def intraguild(case):
         "R": ("R", "(r * (1 - R / (richness * K)) - a1 * C1 - a2 * C2) * R"),
     }
     return e.Model(
-        landscape=e.Periodic(patches=[e.Patch(habitat=h, length=size) for h, size in zip("ab", p["lengths"], strict=True)]),
+        landscape=e.Periodic(
+            patches=[e.Patch(habitat=h, length=size) for h, size in zip("ab", p["lengths"], strict=True)]
+        ),
         parameters=parameters | {"richness": 1},
         species={
             name: e.Species(diffusion=f"D{tag}", reaction=reaction, edges=[e.Edge(between=("a", "b"), jump=f"k{tag}")])
@@ -119,7 +124,8 @@ def two_patches(p):
             reaction=f"{name} * (r_{name} - a_{name} * {name} - b_{name} * {other})",
             initial=by_habitat("ab", initial),
             migration=[
-                e.Migration(from_=a, to=b, rate=f"{rate} / epsilon") for a, b, rate in zip("ab", "ba", s["migration"], strict=True)
+                e.Migration(from_=a, to=b, rate=f"{rate} / epsilon")
+                for a, b, rate in zip("ab", "ba", s["migration"], strict=True)
             ],
         )
     landscape = e.Network(patches=[e.NetworkPatch(habitat="a"), e.NetworkPatch(habitat="b")])
@@ -129,7 +135,9 @@ def two_patches(p):
 def good_and_matrix(p, landscape):
     """One species in two habitats, on a tile or a map."""
     habitats = ("good", "matrix")
-    parameters = {key: by_habitat(habitats, p[name]) for key, name in (("h", "affinity"), ("D", "diffusion"), ("r", "growth"))}
+    parameters = {
+        key: by_habitat(habitats, p[name]) for key, name in (("h", "affinity"), ("D", "diffusion"), ("r", "growth"))
+    }
     species = e.Species(diffusion="D", affinity="h", reaction="u * (r - u)")
     return e.Model(landscape=landscape, species={"u": species}, parameters=parameters)
 

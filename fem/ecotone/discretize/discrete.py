@@ -40,7 +40,9 @@ class Discrete:
             else:
                 self._populations[name] = migrating_population(self.model, name, self.sites)
             if not self._populations[name].numbering.size:
-                raise InputError.at(("numerics", "cell_size"), "leaves no node inside the absorbing boundary; lower it.")
+                raise InputError.at(
+                    ("numerics", "cell_size"), "leaves no node inside the absorbing boundary; lower it."
+                )
         return self._populations[name]
 
     @property
@@ -65,12 +67,15 @@ class Discrete:
         result = amounts_from_totals(totals, self.sites.habitats, self.sites.areas)
         if isinstance(landscape := self.model.landscape, Network):
             result["patches"] = {
-                name: dict(zip(landscape.patch_names, density.tolist(), strict=True)) for name, density in densities.items()
+                name: dict(zip(landscape.patch_names, density.tolist(), strict=True))
+                for name, density in densities.items()
             }
         return result
 
 
-def amounts_from_totals(totals: Mapping[str, np.ndarray], habitats: tuple[str, ...], areas: np.ndarray) -> dict[str, Any]:
+def amounts_from_totals(
+    totals: Mapping[str, np.ndarray], habitats: tuple[str, ...], areas: np.ndarray
+) -> dict[str, Any]:
     present = np.flatnonzero(areas > 0)
     names = [habitats[index] for index in present]
     return {

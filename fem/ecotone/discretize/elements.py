@@ -19,7 +19,10 @@ from ecotone.errors import InputError
 _INNER = (1 - 1 / math.sqrt(7)) / 3
 _TRIANGLE_NODES = {
     2: ([0.5], [[1 / 3, 1 / 3]]),
-    3: ([0.2934695559090402, 0.7065304440909598], [[_INNER, _INNER], [1 - 2 * _INNER, _INNER], [_INNER, 1 - 2 * _INNER]]),
+    3: (
+        [0.2934695559090402, 0.7065304440909598],
+        [[_INNER, _INNER], [1 - 2 * _INNER, _INNER], [_INNER, 1 - 2 * _INNER]],
+    ),
 }
 
 

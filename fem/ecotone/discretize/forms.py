@@ -27,7 +27,9 @@ def cache_folder() -> Path:
 def node_weights(space: Any) -> np.ndarray:
     """The integral of each basis function over this rank's cells."""
     forms = _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
-    return dolfinx.fem.assemble_vector(dolfinx.fem.create_form(forms.weights, [space], space.mesh, {}, {}, {})).array.copy()
+    return dolfinx.fem.assemble_vector(
+        dolfinx.fem.create_form(forms.weights, [space], space.mesh, {}, {}, {})
+    ).array.copy()
 
 
 def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> coo_array:
@@ -50,7 +52,9 @@ def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> 
     rows, columns, values = rows[kept], columns[kept], values[kept]
     # Rows that sum to zero exactly are what conserves mass.
     nodes, diagonal = np.arange(count, dtype=np.int32), -np.bincount(rows, values, count)
-    return coo_array((np.append(values, diagonal), (np.append(rows, nodes), np.append(columns, nodes))), shape=(count, count))
+    return coo_array(
+        (np.append(values, diagonal), (np.append(rows, nodes), np.append(columns, nodes))), shape=(count, count)
+    )
 
 
 class _Forms:

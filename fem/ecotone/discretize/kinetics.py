@@ -53,7 +53,9 @@ class Kinetics:
             traces = {name: np.where(density == 0, _TRACE, density) for name, density in densities.items()}
             limits = self._evaluate(terms, traces, time, np.float64(_TRACE))
         return [
-            np.where(np.isfinite(result), result, np.where(abs(limit) < 1e-50, 0, np.where(abs(limit) > 1e30, result, limit)))
+            np.where(
+                np.isfinite(result), result, np.where(abs(limit) < 1e-50, 0, np.where(abs(limit) > 1e30, result, limit))
+            )
             for result, limit in zip(results, limits, strict=True)
         ]
 
@@ -83,7 +85,10 @@ class Kinetics:
         members = slice(None) if len(self.groups) == 1 else np.flatnonzero(np.isin(self.sites.habitat, habitats))
         expressions = [reactions[self._position[term[0]]] for term in terms]
         symbols, function = compiled(
-            tuple(e if len(t) == 1 else derivative(e, self.symbols[t[-1]]) for e, t in zip(expressions, terms, strict=True))
+            tuple(
+                e if len(t) == 1 else derivative(e, self.symbols[t[-1]])
+                for e, t in zip(expressions, terms, strict=True)
+            )
         )
         changing: dict[sympy.Symbol, str | None] = {TIME: None} | {s: name for name, s in self.symbols.items()}
         for used in symbols:

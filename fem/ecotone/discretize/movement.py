@@ -53,7 +53,9 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         rows, columns, values = rows[live], columns[live], values[live]
     closed = bool((permeability == 0).any())
     notice = rules.drift_notice() if rules.drift else ""
-    return Population(space, numbering, index, factor, rows, columns, values, rules.symmetric, reach, tiles, notice, closed)
+    return Population(
+        space, numbering, index, factor, rows, columns, values, rules.symmetric, reach, tiles, notice, closed
+    )
 
 
 def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_array, np.ndarray | float]:

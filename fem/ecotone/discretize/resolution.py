@@ -27,9 +27,13 @@ class Resolution:
 def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics, level: int, pace: float) -> Resolution:
     """Level 0 has a few nodes in the distance sqrt(D / rate), where the rate is at least `pace`."""
     if numerics.cell_size is not None:
-        return Resolution(Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True), int(numerics.degree or 2))
+        return Resolution(
+            Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True), int(numerics.degree or 2)
+        )
     landscape, dimension = model.geometry, survey.dimension
-    ladder = "line" if dimension == 1 else "grid" if is_grid(landscape) else "map" if isinstance(landscape, Map) else "other"
+    ladder = (
+        "line" if dimension == 1 else "grid" if is_grid(landscape) else "map" if isinstance(landscape, Map) else "other"
+    )
     degrees = _DEGREES[ladder] if numerics.degree is None else (int(numerics.degree),)
     rung = min(level, len(degrees) - 1)
 
@@ -39,7 +43,9 @@ def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics,
         [np.sqrt(scales.diffusion[name] / np.maximum(scales.rate[name], max(pace, slowest))) for name in model.species],
         axis=0,
     )
-    wanted = np.minimum((0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0]))
+    wanted = np.minimum(
+        (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0])
+    )
     least = float(np.prod(extent) / _MOST_FIRST_CELLS[dimension]) ** (1 / dimension)
     # Rounded sizes let the points of a sweep share meshes.
     sizes = extent.max() * 2.0 ** (np.round(2 * np.log2(np.maximum(wanted, least) / extent.max())) / 2)
@@ -58,7 +64,7 @@ def _fewest(model: Model, degree: int) -> float:
 def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> int:
     """Corners are singular where the boundary turns inwards, or where diffusion times affinity differs much."""
     if isinstance(model.geometry, Corridor):
-        return level + 1
+        return 2 + (2 * level + 1) // 3
     contrast, count = 1.0, len(survey.habitats)
     for name in model.species:
         rules = EdgeRules(model, name, survey.habitats, [(a, b) for b in range(count) for a in range(b)])

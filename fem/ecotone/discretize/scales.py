@@ -77,7 +77,9 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     # Rates are taken at the densities that limit growth, which lie within a factor 2 below those just found.
     crowded = {name: np.full(len(trials), 0.7 * value) for name, value in density.items()}
     states = [{}, *({name: value} for name, value in crowded.items())]
-    rates = np.max([[abs(shaped(slope)).max(axis=(1, 2)) for slope in kinetics(slopes, state)] for state in states], axis=0)
+    rates = np.max(
+        [[abs(shaped(slope)).max(axis=(1, 2)) for slope in kinetics(slopes, state)] for state in states], axis=0
+    )
     for name in names:
         if name not in density:
             # A consumer is dense when it changes someone's per-capita growth as much as the fastest rate.

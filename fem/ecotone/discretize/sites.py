@@ -67,7 +67,9 @@ class Sites:
                     constants[index] = scope.evaluate(expression, habitat)
         result = constants[self.habitat]
         for habitat, members, expression in varying:
-            result[members] = scope.evaluate(expression, habitat, Positions(self.inner_points[members], self.read_raster))
+            result[members] = scope.evaluate(
+                expression, habitat, Positions(self.inner_points[members], self.read_raster)
+            )
         return result
 
     def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:

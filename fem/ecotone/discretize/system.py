@@ -105,7 +105,7 @@ class System:
         densities = self.densities(state, clip=True)
         growth = self.peaks(state) / np.maximum(start, 1e-300)
         worst = int(np.argmax(growth))
-        if 1e6 < growth[worst]:
+        if growth[worst] > 1e6:
             return ComputationError(
                 f"{self.names[worst]} blows up near t = {time:.6g}: its density has grown {growth[worst]:.1e}-fold. "
                 "Its reaction probably lacks a term that limits growth, or has a wrong sign."

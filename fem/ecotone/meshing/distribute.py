@@ -98,7 +98,9 @@ def _pattern(shape: str, nodes: int, split: int) -> _Pattern:
         rank[(points == vertex).all(axis=1)] = index
     order = np.argsort(rank)
     weights = element.tabulate(0, points[order])[0, :, :, 0]
-    return _Pattern(np.argsort(order)[children].reshape(places.shape[:2]), weights, 0 if shape == "interval" else steps - 1)
+    return _Pattern(
+        np.argsort(order)[children].reshape(places.shape[:2]), weights, 0 if shape == "interval" else steps - 1
+    )
 
 
 class _Lattice:

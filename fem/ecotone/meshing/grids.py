@@ -52,7 +52,9 @@ def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
         for axis, (ends, count) in enumerate(zip(blocks.breaks, counts, strict=True))
     ]
     require_room_for_cells(math.prod(map(len, lines)), _ADVICE)
-    block = (np.searchsorted(ends, (line[1:] + line[:-1]) / 2) - 1 for ends, line in zip(blocks.breaks, lines, strict=True))
+    block = (
+        np.searchsorted(ends, (line[1:] + line[:-1]) / 2) - 1 for ends, line in zip(blocks.breaks, lines, strict=True)
+    )
     habitat = blocks.habitat[np.ix_(*block)].ravel()
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension)
     index = np.arange(len(points)).reshape([len(line) for line in lines])

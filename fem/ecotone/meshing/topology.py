@@ -142,7 +142,9 @@ def _pair_equal(keys: np.ndarray) -> np.ndarray:
     order = np.argsort(keys, kind="stable")
     repeated = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
     if (np.diff(repeated) == 1).any():
-        raise InputError.at(("landscape",), "three cells share one side, so parts of the mesh overlap. Remove the overlap.")
+        raise InputError.at(
+            ("landscape",), "three cells share one side, so parts of the mesh overlap. Remove the overlap."
+        )
     twin = np.full(len(keys), -1, dtype=np.int64)
     twin[order[repeated]], twin[order[repeated + 1]] = order[repeated + 1], order[repeated]
     return twin

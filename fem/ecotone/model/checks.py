@@ -29,19 +29,21 @@ def model_mistakes(
     except InputError as error:
         yield from error.mistakes
     checker = _Checker(model.scope, habitats, sides, dimension)
-    for name, value in model.parameters.items():
-        if not isinstance(value, Raster | float):
-            yield from checker.by_habitat(("parameters", name), value, Number, SPACE | DYNAMIC, name)
+    yield from checker.growth(model.species, model.parameters)
     for name, species in model.species.items():
-        if isinstance(species, Species):
-            place = ("species", name)
-            yield from checker.by_habitat((*place, "reaction"), species.reaction, Number, SPACE | DYNAMIC)
-            if species.initial is not None and not species.starts_steady:
-                yield from checker.by_habitat((*place, "initial"), species.initial, NonNegative, SPACE)
-            if isinstance(model.landscape, Network):
-                yield from checker.migration(place, species, model.landscape.patch_names)
-            else:
-                yield from checker.movement(place, species)
+        if isinstance(species, Species) and isinstance(model.landscape, Network):
+            yield from checker.migration(("species", name), species, model.landscape.patch_names)
+        elif isinstance(species, Species):
+            yield from checker.movement(("species", name), species)
+
+
+def species_mistakes(species: Mapping[str, Species], parameters: Mapping[str, Any]) -> Iterator[Mistake]:
+    """What can be checked when there is no readable landscape."""
+    checker = _Checker(Scope(parameters, species), None, None, None)
+    yield from checker.growth(species, parameters)
+    for name, each in species.items():
+        if isinstance(each, Species) and each.diffusion is not None:
+            yield from checker.movement(("species", name), each)
 
 
 def unknown_name(place: Place, name: str, known: Iterable[str] | None, what: str) -> Iterator[Mistake]:
@@ -55,7 +57,8 @@ def _name_mistakes(model: "Model") -> Iterator[Mistake]:
         for name in names:
             if not is_name(name):
                 yield Mistake(
-                    (section, name), "cannot be used in an expression. Use letters, digits and _, and start with a letter."
+                    (section, name),
+                    "cannot be used in an expression. Use letters, digits and _, and start with a letter.",
                 )
             elif canonical(name) in seen:
                 yield Mistake((section, name), f"is already a name in [{seen[canonical(name)]}]; rename one of them.")
@@ -70,6 +73,16 @@ class _Checker:
         self.habitats = None if habitats is None else dict.fromkeys(habitats)
         self.lacking = {0: SPACE, 1: frozenset({"y", "raster"})}.get(2 if dimension is None else dimension, frozenset())
 
+    def growth(self, species: Mapping[str, Species], parameters: Mapping[str, Any]) -> Iterator[Mistake]:
+        for name, value in parameters.items():
+            if not isinstance(value, Raster | float):
+                yield from self.by_habitat(("parameters", name), value, Number, SPACE | DYNAMIC, name)
+        for name, each in species.items():
+            if isinstance(each, Species):
+                yield from self.by_habitat(("species", name, "reaction"), each.reaction, Number, SPACE | DYNAMIC)
+                if each.initial is not None and not each.starts_steady:
+                    yield from self.by_habitat(("species", name, "initial"), each.initial, NonNegative, SPACE)
+
     def by_habitat(
         self, place: Place, value: Any, bound: Any, allowed: frozenset[str], parameter: str | None = None
     ) -> Iterator[Mistake]:
@@ -78,7 +91,7 @@ class _Checker:
             for key in value:
                 if key != "default":
                     yield from unknown_name((*place, key), key, self.habitats, "a habitat of this landscape")
-        for habitat in self.habitats or ():
+        for habitat in self.habitats or self._likely_habitats(value):
             where = (*place, habitat) if isinstance(value, Mapping) and habitat in value else place
             try:
                 written = entry(value, habitat)
@@ -99,6 +112,13 @@ class _Checker:
                 yield from error.located(where)
             if isinstance(value, float):
                 break
+
+    def _likely_habitats(self, value: Any) -> list[str]:
+        """With no list of habitats: the table's own, or one, that every table of parameters has an entry for."""
+        tables = [table for table in self.scope.definitions.values() if isinstance(table, Mapping)]
+        keys = list(value) if isinstance(value, Mapping) else [*(key for table in tables for key in table), "default"]
+        covered = [key for key in keys if all(key in table or "default" in table for table in tables)]
+        return covered if isinstance(value, Mapping) else covered[:1]
 
     def numbers(self, place: Place, record: Record) -> Iterator[Mistake]:
         try:

@@ -31,7 +31,9 @@ class EdgeRules:
     drift: the neighbours at which it is not, because the jumps round a loop do not multiply to 1.
     """
 
-    def __init__(self, model: Model, name: str, habitats: tuple[str, ...], neighbours: Iterable[tuple[int, int]]) -> None:
+    def __init__(
+        self, model: Model, name: str, habitats: tuple[str, ...], neighbours: Iterable[tuple[int, int]]
+    ) -> None:
         self.name, self.habitats = name, habitats
         self.crossings: dict[tuple[int, int], Crossing] = {}
         for a, b in neighbours:
@@ -105,5 +107,7 @@ def _crossing(model: Model, name: str, a: str, b: str) -> Crossing:
                     "has a preference and a permeability where diffusion varies in space. Give its `jump` instead.",
                 )
         permeability = np.inf if edge.permeability is None else scope.number(edge.permeability)
-        return Crossing(jump, permeability, exponent) if first == a else Crossing(1 / jump, permeability * jump, exponent)
+        return (
+            Crossing(jump, permeability, exponent) if first == a else Crossing(1 / jump, permeability * jump, exponent)
+        )
     return Crossing(jump)

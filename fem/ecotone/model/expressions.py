@@ -1,12 +1,13 @@
 """What is done with a parsed expression: evaluate it on arrays, differentiate it, and write it back as text."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy.printing.precedence import precedence
-from sympy.printing.pycode import PythonCodePrinter
 from sympy.printing.str import StrPrinter
 
 from ecotone.model.functions import NUMPY_FUNCTIONS, SPELLING, Comparison
@@ -15,33 +16,71 @@ from ecotone.model.functions import NUMPY_FUNCTIONS, SPELLING, Comparison
 X, Y, TIME = (sympy.Symbol(f"<{name}>") for name in "xyt")
 
 
-class _ArrayPrinter(PythonCodePrinter):
-    def _print(self, expression: Any, **settings: Any) -> str:
-        if isinstance(expression, sympy.Function):
-            return f"{type(expression).__name__}({', '.join(map(self._print, expression.args))})"
-        return super()._print(expression, **settings)
+type Evaluator = Callable[[tuple[Any, ...]], Any]
 
 
 @functools.lru_cache(maxsize=4096)
 def compiled(expressions: tuple[sympy.Expr, ...]) -> tuple[tuple[sympy.Symbol, ...], Callable[..., list[Any]]]:
     """Return the symbols that the expressions use, and a NumPy function of their values that gives a list.
 
-    Symbols are renamed first, so no text of the user's reaches the generated code.
+    The function is composed of closures, so no code is ever generated from a user's text.
     """
-    symbols = tuple(sorted(set().union(*(expression.free_symbols for expression in expressions)), key=str))
-    renamed = {old: sympy.Symbol(f"a{index}") for index, old in enumerate(symbols)}
-    function = sympy.lambdify(
-        list(renamed.values()),
-        [expression.xreplace(renamed) for expression in expressions],
-        modules=[NUMPY_FUNCTIONS],
-        printer=_ArrayPrinter({"fully_qualified_modules": False}),
-        docstring_limit=0,
-    )
-    return symbols, function
+    symbols = tuple(sorted(frozenset().union(*map(symbols_in, expressions)), key=lambda symbol: symbol.name))
+    slots = {symbol: index for index, symbol in enumerate(symbols)}
+    parts = [_evaluator(expression, slots) for expression in expressions]
+    return symbols, lambda *values: [part(values) for part in parts]
+
+
+def _evaluator(node: sympy.Expr, slots: dict[sympy.Symbol, int]) -> Evaluator:
+    if node.is_Symbol:
+        return operator.itemgetter(slots[node])
+    if node.is_Atom:
+        constant = np.float64(node if node.is_Number or node.is_NumberSymbol else np.nan)
+        return lambda _values: constant
+    if node.is_Add or node.is_Mul:
+        # Subtracting and dividing save a pass over the array each.
+        forward, backward = (operator.add, operator.sub) if node.is_Add else (operator.mul, operator.truediv)
+        steps = [
+            (forward, part) if (inverse := _inverse(part, node.is_Add)) is None else (backward, inverse)
+            for part in node.args
+        ]
+        steps.sort(key=lambda step: step[0] is backward)
+        if steps[0][0] is backward:
+            steps.insert(0, (forward, node.identity))
+        (_, first), *rest = [(apply, _evaluator(part, slots)) for apply, part in steps]
+
+        def fold(values: tuple[Any, ...]) -> Any:
+            result = first(values)
+            for apply, part in rest:
+                result = apply(result, part(values))
+            return result
+
+        return fold
+    function = operator.pow if node.is_Pow else NUMPY_FUNCTIONS[type(node).__name__]
+    arguments = [_evaluator(argument, slots) for argument in node.args]
+    return lambda values: function(*[argument(values) for argument in arguments])
+
+
+def _inverse(part: sympy.Expr, in_sum: bool) -> sympy.Expr | None:
+    """x, if the part is -x in a sum or 1 / x in a product."""
+    if in_sum:
+        return (
+            sympy.Mul(*part.args[1:], evaluate=False) if part.is_Mul and part.args[0] is sympy.S.NegativeOne else None
+        )
+    return part.base if part.is_Pow and part.exp is sympy.S.NegativeOne else None
 
 
 @functools.lru_cache(maxsize=4096)
 def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    """Sums and products are taken apart here, since SymPy's general route costs as much as a small simulation."""
+    if symbol not in symbols_in(expression) or expression == symbol:
+        return sympy.Integer(int(expression == symbol))
+    parts = expression.args
+    if expression.is_Add:
+        return sympy.Add(*(derivative(part, symbol) for part in parts))
+    if expression.is_Mul:
+        varying = [index for index, part in enumerate(parts) if symbol in symbols_in(part)]
+        return sympy.Add(*(sympy.Mul(*parts[:i], derivative(parts[i], symbol), *parts[i + 1 :]) for i in varying))
     return expression.diff(symbol)
 
 

@@ -83,5 +83,5 @@ def _as_number(compare: np.ufunc) -> Callable[[Any, Any], Any]:
 NUMPY_FUNCTIONS: dict[str, Any] = {
     **{kind.__name__: _as_number(getattr(np, kind.__name__)) for kind in COMPARISONS.values()},
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "where")},
-    **{name: getattr(np, name) for name in ("minimum", "maximum", "absolute", "e")},
+    **{name: getattr(np, name) for name in ("minimum", "maximum", "absolute")},
 }

@@ -21,4 +21,6 @@ def require_room_for_cells(cells: float, advice: str, place: Place = ("landscape
     """Refuse a coarse mesh that one rank cannot hold."""
     most = min(MAX_BLUEPRINT_CELLS, memory() // BYTES_PER_BLUEPRINT_CELL)
     if cells > most:
-        raise InputError.at(place, f"needs about {cells:,.0f} cells, and this machine has memory for {most:,}. {advice}")
+        raise InputError.at(
+            place, f"needs about {cells:,.0f} cells, and this machine has memory for {most:,}. {advice}"
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import model_mistakes
@@ -38,7 +38,7 @@ class Model(Record):
     def uses_rasters(self) -> bool:
         return any(isinstance(value, Raster) for value in self.parameters.values())
 
-    def with_parameters(self, values: Mapping[str, Any]) -> "Model":
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Return the model with other parameter values. `r.poor` names one entry of a table by habitat."""
         if not values:
             return self
@@ -53,7 +53,7 @@ class Model(Record):
             parameters[base] = value
         reader.finish()
         result = self.changed(parameters=Table(parameters))
-        reader.add(result.mistakes())
+        reader.add(Model.mistakes(result))
         reader.finish()
         return result
 

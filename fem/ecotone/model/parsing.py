@@ -133,7 +133,9 @@ class _Parser:
 
     def call(self, name: str) -> sympy.Expr:
         if name not in FUNCTIONS:
-            raise self.refusal(f"{name!r} is not a function; to multiply, write {name} * (...). {suggest(name, FUNCTIONS)}")
+            raise self.refusal(
+                f"{name!r} is not a function; to multiply, write {name} * (...). {suggest(name, FUNCTIONS)}"
+            )
         build, fewest, most = FUNCTIONS[name]
         arguments = [self.comparison()]
         while self.take(","):

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import os
 import types
 import typing
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -243,7 +244,10 @@ class Reader:
 
     def _scalar(self, hint: Any, value: Any, place: Place) -> Any:
         if hint is Path:
-            return Path(value) if self.folder is None else self.folder / value
+            if self.folder is None:
+                return Path(value)
+            written = value if os.path.exists(self.folder / value) else str(value).replace("\\", "/")
+            return Path(os.path.normpath(self.folder / os.path.expanduser(written)))
         if hint not in BOUNDS:
             return value
         written = _shorten(value)

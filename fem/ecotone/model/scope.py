@@ -110,7 +110,9 @@ class Scope:
         if at is not None and isinstance(definition, Raster):
             return at.read_raster(symbol.name, definition.raster, at.points)
         definition = entry(definition, inner)
-        value = self.evaluate(self.expression(definition, inner), inner, at) if isinstance(definition, str) else definition
+        value = (
+            self.evaluate(self.expression(definition, inner), inner, at) if isinstance(definition, str) else definition
+        )
         if np.ndim(value) == 0:
             value = self._numbers[key] = np.float64(value)
         return value
@@ -140,7 +142,9 @@ class Scope:
             if key:
                 key = next((written for written in definition if canonical(written) == key), key)
             elif habitat is None:
-                raise InputError(f"{base!r} is a table by habitat; choose an entry, as in {base}.{next(iter(definition), 'a')}.")
+                raise InputError(
+                    f"{base!r} is a table by habitat; choose an entry, as in {base}.{next(iter(definition), 'a')}."
+                )
             if (key or habitat) not in definition and "default" not in definition:
                 raise _InParameter.about(base, _missing(key or habitat))
         return definition, key or habitat
@@ -160,7 +164,9 @@ class Scope:
                 raise _InParameter.about(base, f"ends a chain of more than {MAX_CHAIN} parameters; shorten it.")
             self._open.append(label)
             try:
-                self._needs[key] = frozenset({"raster"}) if isinstance(definition, Raster) else self.needs(definition, inner)
+                self._needs[key] = (
+                    frozenset({"raster"}) if isinstance(definition, Raster) else self.needs(definition, inner)
+                )
             except _InParameter:
                 raise
             except InputError as error:

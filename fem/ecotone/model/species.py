@@ -80,7 +80,9 @@ class Species(Record):
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.affinity is not None and any(e.jump is not None or e.preference is not None for e in self.edges):
-            yield Mistake(("affinity",), "contradicts the jumps in `edges`; beside it, edges may only add a permeability.")
+            yield Mistake(
+                ("affinity",), "contradicts the jumps in `edges`; beside it, edges may only add a permeability."
+            )
         first: dict[frozenset[str], int] = {}
         for index, edge in enumerate(self.edges):
             if (earlier := first.setdefault(frozenset(edge.between), index)) != index:

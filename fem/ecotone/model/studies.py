@@ -65,7 +65,7 @@ class Study(Record):
     rates: Literal["computed", "wakano"] = "computed"
     compare: bool = False
     derived: Mapping[str, str] = EMPTY
-    numerics: Numerics = Numerics()  # noqa: RUF009 (frozen)
+    numerics: Numerics = Numerics()
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.compare and self.reduction is None:

@@ -15,7 +15,7 @@ _RESULTS = {
     "simulate": "times total mean probes patches work",
     "steady": "total mean patches stable cycles leading_eigenvalue",
     "invasion": "growth_rate speed decay_rate resident_mean envelope",
-    "outcome": "growth_rates outcome persists_alone",
+    "outcome": "growth_rates outcome growth_rates_alone",
     "threshold": "value values parameter scan",
     "front": "speed linear_speed measured_speed type behind track",
     "continuation": "points stable_until parameter branch",
@@ -27,18 +27,23 @@ _RESULTS = {
 _COMMON = "kind converged error warnings sweep parameters failed full difference agrees reduction note"
 
 
-def study_mistakes(model: Model, study: Study) -> Iterator[Mistake]:
+def study_mistakes(model: Model, study: Study, sound: bool = True) -> Iterator[Mistake]:
+    """If the model is not `sound`, only names are checked: its own mistakes would come up again."""
     for name in study.set:
         yield from _parameter(model, ("set", name), name)
     for name in study.sweep:
         yield from _parameter(model, ("sweep", name), name)
+    numbers = None
     try:
-        model = model.with_parameters({n: v for n, v in study.set.items() if not any(_parameter(model, (), n))})
-        numbers = study.changed(set=EMPTY).evaluated(model.scope.number)
+        if sound:
+            model = model.with_parameters({n: v for n, v in study.set.items() if not any(_parameter(model, (), n))})
     except InputError as error:
-        inside = any(mistake.place[:1] in (("parameters",), ("species",), ("landscape",)) for mistake in error.mistakes)
-        yield from (Mistake(("set",), f"leads to {mistake}") for mistake in error.mistakes) if inside and study.set else error.mistakes
-        numbers = None
+        yield from (Mistake(("set",), f"leads to {mistake}") for mistake in error.mistakes)
+    else:
+        try:
+            numbers = study.changed(set=EMPTY).evaluated(model.scope.number) if sound else None
+        except InputError as error:
+            yield from error.mistakes
     yield from _species(model, study)
     yield from _landscape(model, study)
     yield from _derived(model, study)
@@ -49,7 +54,9 @@ def study_mistakes(model: Model, study: Study) -> Iterator[Mistake]:
         if isinstance(numbers, studies.Threshold | studies.Continuation) and not unknown:
             yield from _range(model, study.parameter, numbers.between, swept=bool(study.sweep))
     if isinstance(numbers, studies.RareInvader) and model.landscape.dimension == 1 and float(numbers.direction) % 180:
-        yield Mistake(("direction",), f"is {numbers.direction:g}, but on a line it must be 0 (rightwards) or 180 (leftwards).")
+        yield Mistake(
+            ("direction",), f"is {numbers.direction:g}, but on a line it must be 0 (rightwards) or 180 (leftwards)."
+        )
 
 
 def _parameter(model: Model, place: Place, name: str) -> Iterator[Mistake]:
@@ -86,7 +93,9 @@ def _species(model: Model, study: Study) -> Iterator[Mistake]:
     if isinstance(study, studies.RareInvader) and study.invader is None and len(free) != 1:
         yield Mistake(("invader",), f"is missing. {choices}")
     if isinstance(study, studies.Outcome) and study.competitors is None and len(free) != 2:
-        yield Mistake(("competitors",), f"is missing, and there are {len(free)} species besides the residents, not 2. {choices}")
+        yield Mistake(
+            ("competitors",), f"is missing, and there are {len(free)} species besides the residents, not 2. {choices}"
+        )
     if isinstance(study, studies.Modes) and study.species is None and len(free) != 1:
         yield Mistake(("species",), f"is missing. {choices}")
     if isinstance(study, studies.Simulate):
@@ -104,13 +113,19 @@ def _landscape(model: Model, study: Study) -> Iterator[Mistake]:
             f'a front has no speed on {kind}, which ends. Use kind = "periodic" or a periodic plane, or follow it with `simulate`.',
         )
     if isinstance(study, studies.Invasion) and not landscape.endless and (study.direction != 0 or study.envelope):
-        yield Mistake(("envelope" if study.envelope else "direction",), f"has no meaning on {kind}, where nothing has a speed. Remove it.")
+        yield Mistake(
+            ("envelope" if study.envelope else "direction",),
+            f"has no meaning on {kind}, where nothing has a speed. Remove it.",
+        )
     if isinstance(study, studies.Simulate) and study.probes and isinstance(landscape, Network):
         yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
     fits = {
         "aggregated": (isinstance(landscape, Network), "a network"),
         "homogenized": (isinstance(landscape, Periodic | Line | Plane), "a periodic, line or plane landscape"),
-        "compartments": (not isinstance(landscape, Network) and not landscape.endless, "a landscape with an outer boundary"),
+        "compartments": (
+            not isinstance(landscape, Network) and not landscape.endless,
+            "a landscape with an outer boundary",
+        ),
     }
     if study.reduction is not None and not fits[study.reduction][0]:
         yield Mistake(("reduction",), f'"{study.reduction}" is for {fits[study.reduction][1]}, not for {kind}.')

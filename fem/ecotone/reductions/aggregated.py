@@ -25,7 +25,11 @@ def aggregate(full: Discrete) -> Reduced:
     habitats = [sites.habitats[index] for index in sites.habitat]
     averages = Averages(model, sites, integrals, np.arange(len(habitats)), habitats)
     rest = {
-        name: {"initial": averages.initial(name, lambda s=species: integrals(sites.evaluate(model.scope, s.initial)), _WHOLE)}  # type: ignore[misc]
+        name: {
+            "initial": averages.initial(
+                name, lambda s=species: integrals(sites.evaluate(model.scope, s.initial)), _WHOLE
+            )
+        }  # type: ignore[misc]
         for name, species in model.species.items()
     }
     return Reduced(

@@ -89,12 +89,15 @@ class Averages:
         self.parameters[name] = values if isinstance(values, str) else _by_compartment(self.compartments, values)
         return name
 
-    def _coefficients(self, shape: sympy.Expr, coefficients: tuple[sympy.Expr, ...], part: int) -> list[tuple[np.ndarray, list[Any]]]:
+    def _coefficients(
+        self, shape: sympy.Expr, coefficients: tuple[sympy.Expr, ...], part: int
+    ) -> list[tuple[np.ndarray, list[Any]]]:
         """Pieces of a part, each with its area and its coefficients' values by compartment."""
         scope, habitat = self.model.scope, self.part_habitats[part]
         varying = [index for index, c in enumerate(coefficients) if scope.needs(c, habitat) & SPACE]
         values: list[Any] = [
-            None if index in varying else np.full(len(self.areas), scope.evaluate(c, habitat)) for index, c in enumerate(coefficients)
+            None if index in varying else np.full(len(self.areas), scope.evaluate(c, habitat))
+            for index, c in enumerate(coefficients)
         ]
         if self.keep_space:
             for index in varying:
@@ -104,7 +107,9 @@ class Averages:
         inside = self.parts == part
         fields = {index: self.sites.evaluate(scope, coefficients[index], {habitat}) for index in varying}
         comm, pieces = self.sites.comm, []
-        spans = {index: (-largest(comm, -field[inside]), largest(comm, field[inside])) for index, field in fields.items()}
+        spans = {
+            index: (-largest(comm, -field[inside]), largest(comm, field[inside])) for index, field in fields.items()
+        }
         bins, count = np.zeros(len(inside), dtype=int), 1
         if not _linear(shape, tuple(varying)):
             # The mean of a coefficient stands for it only where the reaction is linear in it, or it varies little.

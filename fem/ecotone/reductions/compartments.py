@@ -23,12 +23,16 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
     """Collective; every rank gets the whole network."""
     model, space = full.model, full.sites
     assert isinstance(space, Space)
-    rules = {name: EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours) for name in model.species}
+    rules = {
+        name: EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours) for name in model.species
+    }
     for name, species in model.species.items():
         if rules[name].drift:
             raise refusal("compartments", f"needs jumps that follow from affinities. {rules[name].drift_notice()}")
         if rules[name].varying:
-            raise refusal("compartments", f"needs one jump along each edge, but those of {name} vary with its diffusion.")
+            raise refusal(
+                "compartments", f"needs one jump along each edge, but those of {name} vary with its diffusion."
+            )
         if any(species.boundary_on(side) != "reflecting" for side in (*space.blueprint.sides, None)):
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":
@@ -43,7 +47,9 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
 
     averages = Averages(model, space, integrals, space.habitat, space.habitats)
     names, sizes = partition.names, averages.areas.sum(axis=1)
-    network = Network(patches=tuple(NetworkPatch(habitat=name, size=size) for name, size in zip(names, sizes, strict=True)))
+    network = Network(
+        patches=tuple(NetworkPatch(habitat=name, size=size) for name, size in zip(names, sizes, strict=True))
+    )
     ratio, rest = {}, {}
     for name in model.species:
         capacity = averages.areas @ rules[name].affinity

@@ -39,8 +39,14 @@ def repeating_unit(model: Model) -> Model:
         if not isinstance(species.diffusion, tuple) and any(
             model.scope.needs(species.diffusion or 0.0, habitat) & SPACE for habitat in landscape.habitat_names
         ):
-            raise refusal("homogenized", f"needs a landscape that repeats, but the diffusion of {name} depends on position.")
-    unit = Periodic(patches=landscape.patches) if isinstance(landscape, Line) else replace(landscape, repeat=(1, 1), periodic=True)
+            raise refusal(
+                "homogenized", f"needs a landscape that repeats, but the diffusion of {name} depends on position."
+            )
+    unit = (
+        Periodic(patches=landscape.patches)
+        if isinstance(landscape, Line)
+        else replace(landscape, repeat=(1, 1), periodic=True)
+    )
     closed = Table({name: species.changed(boundary="reflecting") for name, species in model.species.items()})
     return model.changed(landscape=unit, species=closed)
 
@@ -62,7 +68,9 @@ def effective_diffusion(population: Population, settings: Settings) -> np.ndarra
     correctors = np.zeros_like(loads)
     for load, corrector in zip(loads, correctors, strict=True):
         for _ in range(4):
-            corrector[:] = solver.solve(load + shift * operator.mass * (corrector - total(comm, operator.mass * corrector) / mass))
+            corrector[:] = solver.solve(
+                load + shift * operator.mass * (corrector - total(comm, operator.mass * corrector) / mass)
+            )
     tensor = direct - summed(comm, loads @ correctors.T) / mass
     tensor = (tensor + tensor.T) / 2
     return np.where(abs(tensor) < 1e-11 * np.trace(direct), 0.0, tensor)
@@ -78,7 +86,9 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         if rules.drift:
             raise refusal("homogenized", f"has no limit to take. {rules.drift_notice()}")
         if rules.varying:
-            raise refusal("homogenized", f"needs one jump along each edge, but those of {name} vary with its diffusion.")
+            raise refusal(
+                "homogenized", f"needs one jump along each edge, but those of {name} vary with its diffusion."
+            )
         tensor = effective_diffusion(unit.population(name), settings)
         if np.linalg.eigvalsh(tensor)[0] <= 0:
             raise refusal("homogenized", f"needs a landscape that {name} can cross, but closed barriers stop it.")
@@ -139,7 +149,9 @@ def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mappi
         if isinstance(boundary, Leak):
             axis, far = divmod(index, 2)
             cuts, period = space.on_cuts, (space.blueprint.period or ())[axis]
-            ends = space.blueprint.points[space.blueprint.topology.source[space.blueprint.topology.ends(cuts.face)], axis]
+            ends = space.blueprint.points[
+                space.blueprint.topology.source[space.blueprint.topology.ends(cuts.face)], axis
+            ]
             weights = cuts.weight * (abs(ends - far * period) < 1e-9 * period).all(axis=1)
             along = total(space.comm, weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)
             result[side] = Leak(leak=model.scope.number(boundary.leak) * along)

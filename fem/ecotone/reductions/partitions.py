@@ -41,8 +41,12 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
     assert isinstance(corridor, Corridor)
     inside = space.weights * (space.habitat == 1)
     for name, species in full.model.species.items():
-        if rules[name].varying or any(c.jump != 1 or np.isfinite(c.permeability) for c in rules[name].crossings.values()):
-            raise refusal("compartments", f'with rates = "wakano" knows no jumps, but {name} has some. Use rates = "computed".')
+        if rules[name].varying or any(
+            c.jump != 1 or np.isfinite(c.permeability) for c in rules[name].crossings.values()
+        ):
+            raise refusal(
+                "compartments", f'with rates = "wakano" knows no jumps, but {name} has some. Use rates = "computed".'
+            )
         resistance = total(space.comm, inside / space.evaluate(full.model.scope, species.diffusion)) / space.areas[1]
         conductances[name] = np.array([float(corridor.width) / (float(corridor.length) * resistance)])
     members = csr_array(np.array([space.weights * (space.habitat == habitat) for habitat in (0, 2)]))
@@ -52,7 +56,9 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
 def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings) -> Partition:
     """Slices between equally spaced levels of the slowest mode, joined so that they carry its flux exactly."""
     comm, modes, rates, solved = space.comm, {}, {}, {}
-    trend = (space.points - summed(comm, space.weights @ space.points) / space.areas.sum()) @ [1, 0.01][: space.dimension]
+    trend = (space.points - summed(comm, space.weights @ space.points) / space.areas.sum()) @ [1, 0.01][
+        : space.dimension
+    ]
     for name, species in full.model.species.items():
         movement = (species.diffusion, species.edges, species.affinity)
         if movement not in solved:
@@ -60,7 +66,9 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
             shift = 1e-3 * full.scales.diffusion[name].min() / np.ptp(space.blueprint.points, axis=0).max() ** 2
             values, vectors = nearest(population.operator(), shift, 2, settings)
             if -values[1].real < 1e-7 * shift:
-                raise refusal("compartments", f"with a number of compartments needs a landscape that is connected for {name}.")
+                raise refusal(
+                    "compartments", f"with a number of compartments needs a landscape that is connected for {name}."
+                )
             mode = population.density(vectors[1].real) / population.factor
             solved[movement] = -values[1].real, mode * np.sign(total(comm, space.weights * trend * mode))
         rates[name], modes[name] = solved[movement]
@@ -73,7 +81,9 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
         capacity, held = summed(comm, members @ np.c_[affinity, affinity * mode]).T
         conductances[name] = -rates[name] * np.cumsum(held)[:-1] / np.diff(held / capacity)
         if not (conductances[name] > 0).all():
-            raise refusal("compartments", f"cannot chain {count} compartments: the species mix too differently. Use fewer.")
+            raise refusal(
+                "compartments", f"cannot chain {count} compartments: the species mix too differently. Use fewer."
+            )
     order = np.arange(members.shape[0])
     two = len(order) == 2 and isinstance(full.model.landscape, Corridor)
     names = ("left", "right") if two else tuple(f"c{index + 1}" for index in order)
@@ -117,21 +127,35 @@ def patches(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], settin
         time, outflow = _escape(full, space, name, nodes, lengths, enclosed[patch], settings)
         affinity = rules[name].affinity[habitat]
         mean_time = summed(comm, members @ time) / areas
-        one_side = affinity[here] * summed(comm, np.bincount(border, outflow, len(borders))) / np.maximum(mean_time[here], 1e-300)
+        one_side = (
+            affinity[here]
+            * summed(comm, np.bincount(border, outflow, len(borders)))
+            / np.maximum(mean_time[here], 1e-300)
+        )
         crossing = rules[name].table("permeability")[habitat[here], habitat[there]] * affinity[here] * length
         with np.errstate(divide="ignore"):
-            conductances[name] = (1 / (1 / one_side.clip(0) + 1 / one_side[reverse].clip(0) + 1 / crossing))[here < there]
+            conductances[name] = (1 / (1 / one_side.clip(0) + 1 / one_side[reverse].clip(0) + 1 / crossing))[
+                here < there
+            ]
     return Partition(tuple(names), members, np.c_[here, there][here < there], conductances)
 
 
 def _escape(
-    full: Discrete, space: Space, name: str, nodes: np.ndarray, lengths: np.ndarray, enclosed: np.ndarray, settings: Settings
+    full: Discrete,
+    space: Space,
+    name: str,
+    nodes: np.ndarray,
+    lengths: np.ndarray,
+    enclosed: np.ndarray,
+    settings: Settings,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve -div(D grad T) = 1 with T = 0 on the borders. Returns T, and the flux through each entry of `nodes`."""
     species, habitats = full.model.species[name], full.sites.habitats
     fences = [{"between": (a, b), "permeability": 0.0} for index, a in enumerate(habitats) for b in habitats[:index]]
     apart = replace(species, affinity=None, edges=tuple(fences))  # type: ignore[arg-type]
-    population = diffusing_population(full.model.changed(species=Table({**full.model.species, name: apart})), name, space)
+    population = diffusing_population(
+        full.model.changed(species=Table({**full.model.species, name: apart})), name, space
+    )
     numbering, unknown = population.numbering, population.index[nodes]
     border_length = numbering.collect(unknown, lengths)
     held = (border_length > 0) | (population.load(1.0 * enclosed) > 0)
@@ -157,7 +181,11 @@ def _slices(space: Space, levels: np.ndarray, count: int) -> csr_array:
     lowest, highest = (extreme(scaled, axis=1).astype(int).clip(0, count - 1) for extreme in (np.min, np.max))
     whole = lowest == highest
     per_cell = space.cell_nodes.shape[1]
-    rows, columns, values = [np.repeat(lowest[whole], per_cell)], [space.cell_nodes[whole].ravel()], [space.cell_weights[whole].ravel()]
+    rows, columns, values = (
+        [np.repeat(lowest[whole], per_cell)],
+        [space.cell_nodes[whole].ravel()],
+        [space.cell_weights[whole].ravel()],
+    )
     split = 256 if space.dimension == 1 else 24
     basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
     for batch in batches(np.flatnonzero(~whole), len(basis) * count):

@@ -33,10 +33,13 @@ class Reduced:
     def amounts(self, reduced: Discrete, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """As `Discrete.amounts`, in the full model's densities and habitats."""
         totals = {name: reduced.sites.totals(density) for name, density in densities.items()}
-        result = amounts_from_totals({name: self.lift[name] @ totals[name] for name in totals}, self.habitats, self.areas)
+        result = amounts_from_totals(
+            {name: self.lift[name] @ totals[name] for name in totals}, self.habitats, self.areas
+        )
         if self.patches:
             result["patches"] = {
-                name: {patch: float(part * totals[name][0]) for patch, part in self.patches[name].items()} for name in totals
+                name: {patch: float(part * totals[name][0]) for patch, part in self.patches[name].items()}
+                for name in totals
             }
         return result
 

@@ -43,7 +43,13 @@ class Branch:
     def __init__(
         self, family: Callable[[float], System], scale: np.ndarray, settings: Settings, longest: float, precision: float
     ) -> None:
-        self.family, self.scale, self.settings, self.longest, self.precision = family, scale, settings, longest, precision
+        self.family, self.scale, self.settings, self.longest, self.precision = (
+            family,
+            scale,
+            settings,
+            longest,
+            precision,
+        )
         system = self.first = family(0.0)
         masses = np.array([total(system.comm, system.mass[block]) for block in system.blocks])
         self.metric = system.mass / system.per_unknown(masses * scale**2)
@@ -70,7 +76,9 @@ class Branch:
                 if step < _SHORTEST:
                     break
                 continue
-            dying = self.first.peaks(np.minimum(after.state, 0)) > np.maximum(0.5 * self.first.peaks(after.state), 1e-9 * self.scale)
+            dying = self.first.peaks(np.minimum(after.state, 0)) > np.maximum(
+                0.5 * self.first.peaks(after.state), 1e-9 * self.scale
+            )
             special = self._bifurcation(point, after, taken, dying)
             if special is not None:
                 yield special
@@ -96,15 +104,19 @@ class Branch:
 
     def _bifurcation(self, before: Point, after: Point, step: float, dying: np.ndarray) -> Point | None:
         rank = min(self.unstable(before), self.unstable(after))
-        crossed = self.unstable(before) != self.unstable(after) and rank < min(len(before.eigenvalues), len(after.eigenvalues))
+        crossed = self.unstable(before) != self.unstable(after) and rank < min(
+            len(before.eigenvalues), len(after.eigenvalues)
+        )
         if before.heading * after.heading < 0:
             # Turning with no eigenvalue crossing is a pitchfork, seen from its side branch.
             found = self._rated(self._root(before, after, step, lambda point: point.heading, rated=False))
             return replace(found, kind="fold" if crossed else "branch", rank=rank)
         if crossed:
-            found = self._root(before, after, step, lambda point: point.eigenvalues[:rank + 1][-1].real, rated=True)
+            found = self._root(before, after, step, lambda point: point.eigenvalues[: rank + 1][-1].real, rated=True)
             rank = min(rank, len(found.eigenvalues) - 1)
-            return replace(found, kind="hopf" if abs(found.eigenvalues[rank].imag) > 1e3 * self.neutral else "branch", rank=rank)
+            return replace(
+                found, kind="hopf" if abs(found.eigenvalues[rank].imag) > 1e3 * self.neutral else "branch", rank=rank
+            )
         if dying.any():
             weights = self.metric * self.first.per_unknown(dying)
             found = self._root(before, after, step, lambda point: self._dot(weights > 0, point.state), rated=False)
@@ -184,7 +196,9 @@ class Branch:
         if near:
             state = (1 - share) * near[0].state + share * near[1].state
             place = (1 - share) * near[0].place + share * near[1].place
-        absent = self.first.per_unknown((self.first.peaks(start.state) == 0) & (self.first.peaks(start.slope) < 1e-12 * self.scale))
+        absent = self.first.per_unknown(
+            (self.first.peaks(start.state) == 0) & (self.first.peaks(start.slope) < 1e-12 * self.scale)
+        )
         size, fresh = np.inf, True
         try:
             with np.errstate(all="ignore"):
@@ -199,7 +213,7 @@ class Branch:
                     before, size = size, np.sqrt(self._dot(change, change) + shift**2)
                     if not (size < 2 * min(before, self.longest) and -1e-9 <= place <= 1 + 1e-9):
                         return None
-                    if size < 1e-11 or size * size / before < 1e-2 * self.precision and before < np.inf:
+                    if size < 1e-11 or (size * size / before < 1e-2 * self.precision and before < np.inf):
                         return self._with_tangent(state, place, start.slope, start.heading)
                     fresh = size > 0.1 * before
         except (InputError, ComputationError):

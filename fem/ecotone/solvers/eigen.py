@@ -41,7 +41,9 @@ def principal(
     value, right = shift - (1 / values[0]).real, _upright(operator, vectors[0])
     adjoint = None
     if left:
-        adjoint = right if operator.symmetric else _upright(operator, inverse.dominant(1, start=right, transposed=True)[1][0])
+        adjoint = (
+            right if operator.symmetric else _upright(operator, inverse.dominant(1, start=right, transposed=True)[1][0])
+        )
     return Principal(float(value), right, adjoint, max(0.0, largest(operator.comm, -right)))
 
 
@@ -73,10 +75,14 @@ def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, se
         if largest(comm, abs(left - before) * right) < 1e-11 * largest(comm, left * right):
             break
     weighted = left * mass
-    return Principal(shift - total(comm, weighted * right) / total(comm, weighted * solver.solve(mass * right)), right, left, 0.0)
+    return Principal(
+        shift - total(comm, weighted * right) / total(comm, weighted * solver.solve(mass * right)), right, left, 0.0
+    )
 
 
-def nearest(operator: Operator, shift: float, count: int, settings: Settings, repeated: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
+def nearest(
+    operator: Operator, shift: float, count: int, settings: Settings, repeated: bool = False
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The eigenvalues nearest to a shift that lies right of them all, rightmost first, with their eigenvectors.
 
     With `repeated`, an eigenvalue of a symmetric operator is sure to be listed as often as it occurs.
@@ -116,7 +122,9 @@ def rightmost(
     for vector in vectors:
         image = inverse(vector.real) + (1j * inverse(vector.imag) if np.iscomplexobj(vector) else 0)
         product = np.vdot(vector, image)
-        real, imaginary, norm = summed(operator.comm, np.array([product.real, product.imag, np.vdot(vector, vector).real]))
+        real, imaginary, norm = summed(
+            operator.comm, np.array([product.real, product.imag, np.vdot(vector, vector).real])
+        )
         quotients.append(complex(real, imaginary) / norm)
     return _rightmost_first(shift - 1 / np.array(quotients), vectors)
 
@@ -134,7 +142,9 @@ def _upright(operator: Operator, vector: np.ndarray) -> np.ndarray:
 class _Inverse:
     """(shift M - A)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
 
-    def __init__(self, operator: Operator, shift: float, settings: Settings, tolerance: float, repeated: bool = False) -> None:
+    def __init__(
+        self, operator: Operator, shift: float, settings: Settings, tolerance: float, repeated: bool = False
+    ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
         self.dense = None
         if operator.comm.size == 1 and operator.size < DENSE_BELOW:
@@ -151,7 +161,9 @@ class _Inverse:
     def spectrum(self, transposed: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:
         """All eigenvalues lambda of a small operator that rounding leaves meaningful."""
         assert self.dense is not None
-        values, vectors = np.linalg.eig(np.linalg.solve(self.dense.T if transposed else self.dense, np.diag(self.operator.mass)))
+        values, vectors = np.linalg.eig(
+            np.linalg.solve(self.dense.T if transposed else self.dense, np.diag(self.operator.mass))
+        )
         kept = abs(values) > 1e-14 * abs(values).max()
         return self.shift - 1 / values[kept], list(vectors.T[kept])
 
@@ -189,11 +201,13 @@ class _Inverse:
             real.array[:] = root * start
             solver.setInitialSpace([real])
         values, vectors = self._converged(solver, count, real, imaginary)
-        while hermitian and self.repeated and 1 < count and len(values) + 2 * count + 10 < operator.size:
+        while hermitian and self.repeated and count > 1 and len(values) + 2 * count + 10 < operator.size:
             # One Krylov space holds one vector of a repeated eigenvalue, so look again beside those found.
             solver.setDeflationSpace([_like(real, vector) for vector in vectors])
             solver.setDimensions(1, 2 * count + 10)
-            solver.setInitialSpace([_like(real, np.random.default_rng([len(values), operator.comm.rank]).normal(size=len(root)))])
+            solver.setInitialSpace(
+                [_like(real, np.random.default_rng([len(values), operator.comm.rank]).normal(size=len(root)))]
+            )
             (value, *_), (vector, *_) = self._converged(solver, 1, real, imaginary)
             if abs(value) <= sorted(map(abs, values))[-count]:
                 break
@@ -204,7 +218,9 @@ class _Inverse:
         return np.array(values)[order], [vectors[index] / root for index in order]
 
     @staticmethod
-    def _converged(solver: Any, count: int, real: PETSc.Vec, imaginary: PETSc.Vec) -> tuple[list[complex], list[np.ndarray]]:
+    def _converged(
+        solver: Any, count: int, real: PETSc.Vec, imaginary: PETSc.Vec
+    ) -> tuple[list[complex], list[np.ndarray]]:
         solver.solve()
         if solver.getConverged() < count:
             raise ComputationError(

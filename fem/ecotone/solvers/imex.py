@@ -56,10 +56,19 @@ class Imex:
     """
 
     def __init__(
-        self, system: System, settings: Settings, tolerance: float, fixed_step: float | None, longest: float
+        self,
+        system: System,
+        settings: Settings,
+        tolerance: float,
+        fixed_step: float | None,
+        longest: float,
+        patience: int,
     ) -> None:
+        self.patience = patience
         self.system, self.tolerance, self.fixed_step, self.longest = system, tolerance, fixed_step, longest
-        self.solvers = [ShiftedSolver(system.movement(block), settings, stepping=True) for block in range(len(system.blocks))]
+        self.solvers = [
+            ShiftedSolver(system.movement(block), settings, stepping=True) for block in range(len(system.blocks))
+        ]
         self.states, self.reactions = np.zeros((2, _DEPTH, len(system.mass)))
         self.root_mass = np.sqrt(system.mass)
         self.factorised = 0.0
@@ -73,8 +82,12 @@ class Imex:
         if not math.isfinite(self._error(self.reactions[0], state)):
             raise system.failure(state, time, self.start_peaks)
         slope = system.rate(state, time, clip=True) / system.mass
-        pace = max(min(self._error(slope, state) * self.tolerance, 1e12 * self.rate or np.inf), self.rate, 1 / self.longest)
-        self.fixed_order = next((k for k, stable in _FIXED_ORDERS.items() if (self.fixed_step or 0) * self.rate <= stable), 3)
+        pace = max(
+            min(self._error(slope, state) * self.tolerance, 1e12 * self.rate or np.inf), self.rate, 1 / self.longest
+        )
+        self.fixed_order = next(
+            (k for k, stable in _FIXED_ORDERS.items() if (self.fixed_step or 0) * self.rate <= stable), 3
+        )
         self.unit = self.fixed_step / _LEADING[self.fixed_order] if self.fixed_step else self.longest
         self.step_size = self._on_ladder(math.sqrt(self.tolerance) / pace, 1)
         self.states[-1] = state - self.step_size * slope
@@ -100,7 +113,9 @@ class Imex:
             failures += 1
             culprit = new if np.isnan(error) and math.isfinite(self.system.peaks(new).max()) else culprit
             if self.step_size < 1e-12 * self.time or failures > 60:
-                raise self.system.failure(self.state if culprit is None else culprit, self.time + self.step_size, self.start_peaks)
+                raise self.system.failure(
+                    self.state if culprit is None else culprit, self.time + self.step_size, self.start_peaks
+                )
             order = max(1, self.order - (failures > 1))
             shrink = 0.8 * error ** (-1 / (self.order + 1)) if math.isfinite(error) else 0.25
             self._change(self._on_ladder(self.step_size * min(max(shrink, 0.1), 0.7), order), order)
@@ -111,13 +126,15 @@ class Imex:
 
     def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
         """All that `restore` needs: plain numbers, and rows that are each like a state."""
-        names = "time newest order even_steps steps rate limited fixed_order unit step_size error".split()
+        names = ["time", "newest", "order", "even_steps", "steps", "rate", "limited", "fixed_order", "unit", "step_size", "error"]
         numbers = {name: getattr(self, name) for name in names}
         numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
         return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
 
     def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
-        vars(self).update({name: np.array(value) if isinstance(value, list) else value for name, value in numbers.items()})
+        vars(self).update(
+            {name: np.array(value) if isinstance(value, list) else value for name, value in numbers.items()}
+        )
         self.states[:], self.reactions[:] = rows[:_DEPTH], rows[_DEPTH:] * self.system.mass
 
     @property
@@ -134,36 +151,45 @@ class Imex:
         load, predicted = on_states @ self.states
         load *= system.mass
         load /= self.step_size
-        load += on_reactions @ self.reactions
+        extrapolated = on_reactions @ self.reactions
+        load += extrapolated
         new = np.empty_like(load)
         try:
             for solver, block in zip(self.solvers, system.blocks, strict=True):
                 new[block] = solver.solve(load[block], predicted[block])
         except Diverged as error:
             if math.isfinite(system.peaks(load).max()) and system.peaks(load).max() < 1e100:
-                raise Diverged(f"At t = {self.time:.6g}, for {system.names[self.solvers.index(solver)]}: {error}") from None
+                raise Diverged(
+                    f"At t = {self.time:.6g}, for {system.names[self.solvers.index(solver)]}: {error}"
+                ) from None
             return self.state, load, math.inf
         reaction = system.reaction(new, self.time + self.step_size, clip=True)
-        predicted -= new
-        return new, reaction, self._error(predicted, new, reaction) / (self.order + 1)
+        return new, reaction, self._error(self._defect(new - predicted, reaction - extrapolated, self.order), new, True)
 
-    def _error(self, change: np.ndarray, state: np.ndarray, reaction: np.ndarray | None = None) -> float:
-        """The largest change of any block relative to its state, over the tolerance; NaN if the reaction is not finite."""
-        sums = [0.0 if reaction is None else 0.0 * reaction.sum()]
+    def _defect(self, of_states: np.ndarray, of_reactions: np.ndarray, order: int) -> np.ndarray:
+        """A step's error, from the differences of order + 1 of the states and of order of the reactions."""
+        of_reactions *= -self.step_size
+        of_reactions /= self.system.mass
+        of_reactions += of_states / (order + 1)
+        return of_reactions
+
+    def _error(self, change: np.ndarray, state: np.ndarray, new: bool = False) -> float:
+        """The largest change of any block relative to its state, over the tolerance; NaN if either is not finite."""
+        sums = []
         with np.errstate(all="ignore"):
             for vector in (change * self.root_mass, state * self.root_mass):
                 sums += [vector[block] @ vector[block] for block in self.system.blocks]
-        check, *squares = summed(self.system.comm, np.array(sums)).tolist()
-        if check != 0 or not math.isfinite(sum(squares)):
+        squares = summed(self.system.comm, np.array(sums)).tolist()
+        if not math.isfinite(sum(squares)):
             return math.nan
         worst, count = 0.0, len(self.norms)
         for index in range(count):
             norm = squares[count + index]
-            if reaction is not None and self.norms[index] < norm < 1e4 * (self.norms[index] or norm):
+            if new and self.norms[index] < norm < 1e4 * (self.norms[index] or norm):
                 self.norms[index] = norm
             # A dying block is followed to 1e-20 of its largest size, since it may yet recover.
             norm = max(norm, 1e-40 * self.norms[index])
-            if norm > 0 and (self.norms[index] or reaction is None):
+            if norm > 0 and (self.norms[index] or not new):
                 worst = max(worst, squares[index] / norm)
         return math.sqrt(worst) / self.tolerance
 
@@ -184,26 +210,32 @@ class Imex:
         for candidate in range(max(1, order - 1), min(order + 1, highest) + 1):
             error = self.error
             if candidate != order:
-                weights = self._on_ring(_difference(candidate + 1)[: candidate + 2])
-                error = self._error(weights @ self.states, self.state) / (candidate + 1)
+                on_states, on_reactions = (self._on_ring(_difference(k)[: k + 1]) for k in (candidate + 1, candidate))
+                error = self._error(
+                    self._defect(on_states @ self.states, on_reactions @ self.reactions, candidate), self.state
+                )
             accurate = self.step_size * min(0.85 * (error + 1e-300) ** (-1 / (candidate + 1)), 8.5)
             stable = _STABLE[candidate] / self.rate if self.rate and not self.fixed_step else math.inf
-            options[candidate] = (self._on_ladder(min(accurate, stable, self.fixed_step or self.longest), candidate), accurate, stable)
-        best = max(options, key=lambda candidate: (options[candidate][0] * (1.1 if candidate == order else 1), candidate))
+            options[candidate] = (
+                self._on_ladder(min(accurate, stable, self.fixed_step or self.longest), candidate),
+                accurate,
+                stable,
+            )
+        best = max(
+            options, key=lambda candidate: (options[candidate][0] * (1.1 if candidate == order else 1), candidate)
+        )
         step, accurate, stable = options[best]
         if self.fixed_step:
             # Build up without fail: the user's step is taken whatever its error.
             best = min(order + 1, highest)
             step = self._on_ladder(min(max(options[best][1], 2.01 * self.step_size), self.fixed_step), best)
         self.limited = self.limited + 1 if accurate > 2 * stable else max(self.limited - 1, 0)
-        if self.limited > 10 and (horizon - self.time) / step > self.affordable_steps:
+        if self.limited > 10 and (horizon - self.time) / step > self.patience:
             raise Stiff
         if best != order or step != self.step_size:
             self._change(step, best)
         else:
             self.even_steps = order - 8
-
-    affordable_steps = 3000
 
     def _on_ladder(self, step: float, order: int) -> float:
         """The longest step up to this one whose matrix is on the ladder."""

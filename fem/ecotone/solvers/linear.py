@@ -44,7 +44,9 @@ class ShiftedSolver:
     stepping: solves come with a good guess, and need only improve it.
     """
 
-    def __init__(self, operator: Operator, settings: Settings, *, definite: bool = True, stepping: bool = False) -> None:
+    def __init__(
+        self, operator: Operator, settings: Settings, *, definite: bool = True, stepping: bool = False
+    ) -> None:
         self.comm, self.mass, self.settings = operator.comm, operator.mass, settings
         self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
         self.dimension, self.blocks = operator.dimension, operator.blocks
@@ -60,9 +62,13 @@ class ShiftedSolver:
             self.matrix.setSizes((sizes, sizes))
             self.matrix.setType("aij")
             own = np.arange(len(self.mass), dtype=PETSc.IntType) + (self.comm.exscan(len(self.mass)) or 0)
-            rows, columns = (np.append(part, own).astype(PETSc.IntType, copy=False) for part in (operator.rows, operator.columns))
+            rows, columns = (
+                np.append(part, own).astype(PETSc.IntType, copy=False) for part in (operator.rows, operator.columns)
+            )
             self.matrix.setPreallocationCOO(rows, columns)
-        self._given, self._found = (PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm) for _ in "ab")
+        self._given, self._found = (
+            PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm) for _ in "ab"
+        )
         self.given, self.found = self._given.array, self._found.array
         self.ksp = PETSc.KSP().create(self.comm)
         self.method = ""
@@ -104,7 +110,7 @@ class ShiftedSolver:
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), str(reason))
-            raise Diverged(f"A linear solve diverged ({name}). Try numerics.solver = \"direct\", without numerics.petsc.")
+            raise Diverged(f'A linear solve diverged ({name}). Try numerics.solver = "direct", without numerics.petsc.')
         if self.method != "direct":
             self.settings.counts["solves"] += 1
             self.settings.counts["iterations"] += self.ksp.getIterationNumber()
@@ -121,7 +127,9 @@ class ShiftedSolver:
         if self._column_sums is None:
             self._column_sums = self.times(np.ones(len(load)), transposed=True).copy()
         size = abs(solution)
-        missing, scale = summed(self.comm, np.array([load.sum() - self._column_sums @ solution, self._column_sums @ size]))
+        missing, scale = summed(
+            self.comm, np.array([load.sum() - self._column_sums @ solution, self._column_sums @ size])
+        )
         return solution + (missing / scale) * size if scale > 0 else solution
 
     def _prefers_iteration(self, operator: Operator) -> bool:
@@ -161,7 +169,9 @@ class ShiftedSolver:
         except PETSc.Error as error:
             if self.settings.petsc:
                 cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
-                raise InputError.at(("numerics", "petsc"), f"PETSc refused {dict(self.settings.petsc)}: {cause}") from None
+                raise InputError.at(
+                    ("numerics", "petsc"), f"PETSc refused {dict(self.settings.petsc)}: {cause}"
+                ) from None
             raise
         finally:
             for name in options:
@@ -172,7 +182,7 @@ class ShiftedSolver:
         large = self.dimension == 2 and len(self.mass) > 100_000
         if self.comm.size > 1 or large or not (self.definite or len(self.blocks) == 1):
             return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
-        ordering = "rcm" if self.dimension == 1 else "nd"
+        ordering = "rcm" if self.dimension == 1 else "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
         return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
 
     def _iterative_options(self, method: str) -> dict[str, Any]:

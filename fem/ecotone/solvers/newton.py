@@ -39,7 +39,9 @@ def use_newton(snes: PETSc.SNES, solver: ShiftedSolver, test: StepTest) -> None:
     snes.setConvergenceTest(test)
 
 
-def newton(system: System, guess: np.ndarray, floor: np.ndarray, settings: Settings, most: int = 12) -> np.ndarray | None:
+def newton(
+    system: System, guess: np.ndarray, floor: np.ndarray, settings: Settings, most: int = 12
+) -> np.ndarray | None:
     """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative."""
     solver = ShiftedSolver(system.jacobian(guess), settings, definite=False)
 

@@ -30,7 +30,9 @@ class Settled:
     cycles: bool = False
 
 
-def stability(system: System, state: np.ndarray, settings: Settings, count: int = 2) -> tuple[np.ndarray, list[np.ndarray]]:
+def stability(
+    system: System, state: np.ndarray, settings: Settings, count: int = 2
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The rightmost eigenvalues at a state, and their eigenvectors."""
     count = count if len(system.blocks) > 1 else max(1, count - 1)
     return rightmost(system.jacobian(state), system.reaction_rates(state), count, settings)

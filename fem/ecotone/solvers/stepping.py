@@ -15,14 +15,22 @@ class Stepper:
 
     tolerance: the relative error allowed in one step.
     span: about how long the run will be. It bounds the step, tightly if the reactions depend on time.
+    patience: the most steps to the horizon, at a length that stiffness dictates, that are cheaper than implicit ones.
     """
 
     def __init__(
-        self, system: System, settings: Settings, *, tolerance: float, span: float, fixed_step: float | None = None
+        self,
+        system: System,
+        settings: Settings,
+        *,
+        tolerance: float,
+        span: float,
+        fixed_step: float | None = None,
+        patience: int = 3000,
     ) -> None:
         longest = span / 8 if system.autonomous else span * min(1 / 300, tolerance**0.5)
         self._arguments = (system, settings, tolerance, fixed_step, longest)
-        self.method: Imex | Implicit = Imex(*self._arguments)
+        self.method: Imex | Implicit = Imex(*self._arguments, patience)
         self.steps = 0
 
     def start(self, state: np.ndarray, time: float = 0.0) -> None:

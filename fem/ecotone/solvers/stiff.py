@@ -29,7 +29,9 @@ class Implicit:
 
         def residual(_ts: Any, now: float, given: PETSc.Vec, slope: PETSc.Vec, result: PETSc.Vec) -> None:
             values = given.array_r
-            result.array[:] = system.mass * slope.array_r - system.rate(values, now, clip=True) - system.restoring(values, now)
+            result.array[:] = (
+                system.mass * slope.array_r - system.rate(values, now, clip=True) - system.restoring(values, now)
+            )
 
         def jacobian(_ts: Any, now: float, given: PETSc.Vec, _slope: Any, shift: float, *_matrices: Any) -> None:
             solver.update(system.jacobian(given.array_r, now, clip=True))
@@ -56,7 +58,7 @@ class Implicit:
         self.test = StepTest(system, min(0.1 * self.tolerance, 1e-4), self.largest, 8)
         use_newton(ts.getSNES(), solver, self.test)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setMaxTime(np.finfo(float).max)
+        ts.setMaxTime(1e300)
         ts.setTime(time)
         rate = system.reaction_rates(state, time)[0]
         ts.setTimeStep(first_step or 1e-2 * min(self.fixed_step or self.longest, 1 / rate if rate else np.inf))
@@ -86,7 +88,9 @@ class Implicit:
         step = self.ts.getTime() - self.time
         if self.ts.getConvergedReason() < 0 or step <= 1e-13 * self.time or not peaks.max() < 1e150:
             ahead = before + 1e-6 * self.time * self.system.rate(before, self.time, clip=True) / self.system.mass
-            raise self.system.failure(np.where(np.isfinite(ahead), ahead, before), self.time * (1 + 1e-9), self.start_peaks)
+            raise self.system.failure(
+                np.where(np.isfinite(ahead), ahead, before), self.time * (1 + 1e-9), self.start_peaks
+            )
         self.time += step
 
     def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:

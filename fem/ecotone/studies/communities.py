@@ -28,6 +28,7 @@ class Community:
     state: np.ndarray
     settings: Settings
     settled: Settled | None = None
+    when_alone: "Rare | None" = None
 
     @cached_property
     def densities(self) -> dict[str, np.ndarray]:
@@ -55,7 +56,9 @@ class Community:
         """The most negative density, relative to its species' largest."""
         if self.system is None:
             return 0.0
-        return float((self.system.peaks(np.minimum(self.state, 0)) / np.maximum(self.system.peaks(self.state), 1e-300)).max())
+        return float(
+            (self.system.peaks(np.minimum(self.state, 0)) / np.maximum(self.system.peaks(self.state), 1e-300)).max()
+        )
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,9 @@ class Rare:
         return self.mode.value
 
 
-def when_rare(discrete: Discrete, name: str, others: Mapping[str, np.ndarray], settings: Settings, left: bool = False) -> Rare:
+def when_rare(
+    discrete: Discrete, name: str, others: Mapping[str, np.ndarray], settings: Settings, left: bool = False
+) -> Rare:
     """Collective. The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
     if discrete.arises_from_nothing(name, others):
         raise InputError.at(
@@ -81,7 +86,9 @@ def when_rare(discrete: Discrete, name: str, others: Mapping[str, np.ndarray], s
     growth = discrete.growth_when_rare(name, others)
     local = largest(discrete.comm, abs(growth))
     if local == np.inf:
-        raise ComputationError(f"The per-capita growth rate of {name} is NaN or infinite when it is rare. Check its reaction.")
+        raise ComputationError(
+            f"The per-capita growth rate of {name} is NaN or infinite when it is rare. Check its reaction."
+        )
     # Where gains and losses cancel everywhere, the rates that cancel set the scale.
     local = max(local, 1e-2 * discrete.scales.pace)
     operator = discrete.population(name).operator(growth)
@@ -89,7 +96,9 @@ def when_rare(discrete: Discrete, name: str, others: Mapping[str, np.ndarray], s
     return Rare(growth, mode, max(abs(mode.value), 0.1 * local))
 
 
-def community(stage: Stage, discrete: Discrete, names: Iterable[str], start: Mapping[str, np.ndarray] | None = None) -> Community:
+def community(
+    stage: Stage, discrete: Discrete, names: Iterable[str], start: Mapping[str, np.ndarray] | None = None
+) -> Community:
     """The steady state that the species' initial densities lead to, or the densities in `start`. Collective."""
     names, settings = tuple(names), stage.settings
     if not names:
@@ -97,9 +106,10 @@ def community(stage: Stage, discrete: Discrete, names: Iterable[str], start: Map
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
     if len(names) == 1 and names[0] in discrete.scales.self_limited:
-        state = _only_stable_state(discrete, system, settings)
+        rare = when_rare(discrete, names[0], {}, settings)
+        state = _only_stable_state(discrete, system, rare.rate, settings)
         if state is not None:
-            return Community(system, state, settings)
+            return Community(system, state, settings, when_alone=rare)
     densities = {name: start[name] if start and name in start else _starting_density(discrete, name) for name in names}
     settled = settle(system, system.state(densities), discrete.scales.pace, settings)
     return Community(system, settled.state, settings, settled)
@@ -121,7 +131,8 @@ def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
     for name in names:
         if discrete.kinetics.depends_on_time((name,)):
             raise InputError.at(
-                ("species", name, "reaction"), "depends on t, so there is no steady state or fixed growth rate. Use `simulate`."
+                ("species", name, "reaction"),
+                "depends on t, so there is no steady state or fixed growth rate. Use `simulate`.",
             )
 
 
@@ -134,10 +145,9 @@ def _starting_density(discrete: Discrete, name: str) -> np.ndarray | float:
     return SMALL * discrete.scales.density[name]
 
 
-def _only_stable_state(discrete: Discrete, system: System, settings: Settings) -> np.ndarray | None:
+def _only_stable_state(discrete: Discrete, system: System, rate: float, settings: Settings) -> np.ndarray | None:
     """A lone species whose growth only falls with density has one stable state, and Newton descends to it from above."""
     (name,), (population,) = system.names, system.populations
-    rate = when_rare(discrete, name, {}, settings).rate
     if abs(rate) < 1e-9 * discrete.scales.pace:
         return None
     if rate < 0:

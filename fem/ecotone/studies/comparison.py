@@ -24,7 +24,15 @@ def compared(reduced: Result, full: Result, reduction: str) -> Result:
         values={**reduced.values, "full": full.summary(), "difference": difference, "agrees": not warnings},
         error={**reduced.error, "difference": combined(reduced.error, full.error, lambda a, b: a + b, False) or {}},
         converged=reduced.converged and full.converged,
-        warnings=tuple(dict.fromkeys((*warnings, *reduced.warnings, *(f"Full model: {w}" for w in full.warnings if w not in reduced.warnings)))),
+        warnings=tuple(
+            dict.fromkeys(
+                (
+                    *warnings,
+                    *reduced.warnings,
+                    *(f"Full model: {w}" for w in full.warnings if w not in reduced.warnings),
+                )
+            )
+        ),
         fields={**reduced.fields, **{f"full-{key}": fields for key, fields in full.fields.items()}},
     )
 

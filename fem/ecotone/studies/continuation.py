@@ -53,7 +53,12 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
                 stable_until = None  # an exchange of stability with the state that goes on, not a loss
         leading = point.eigenvalues[0]
         rows.append(
-            {"value": value, "stable": stable, "leading_eigenvalue": [float(leading.real), abs(float(leading.imag))], "special": point.kind}
+            {
+                "value": value,
+                "stable": stable,
+                "leading_eigenvalue": [float(leading.real), abs(float(leading.imag))],
+                "special": point.kind,
+            }
             | here.amounts(densities)
         )
         if (point.kind or not states) and len(states) < 6:
@@ -70,12 +75,17 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
 
     def fields() -> dict[str, Any]:
         order = sorted(states)
-        return view.fields("states", "steady density", {n: [states[v][n] for v in order] for n in names}, study.parameter, order)
+        return view.fields(
+            "states", "steady density", {n: [states[v][n] for v in order] for n in names}, study.parameter, order
+        )
 
     lost = f"the branch was lost at {study.parameter} = {value:.6g}" if branch.stalled else None
     return Measurement(
         {"points": compared, "stable_until": stable_until},
-        {"points": [{"value": max(abs(e["value"]), span)} for e in special], "stable_until": max(abs(stable_until or 0), span)},
+        {
+            "points": [{"value": max(abs(e["value"]), span)} for e in special],
+            "stable_until": max(abs(stable_until or 0), span),
+        },
         {"parameter": study.parameter, "points": special, "branch": columns(rows)},
         fields=fields,
         doubt=lost or negative_state(stage, start),

@@ -27,7 +27,12 @@ def with_derived(result: Result, model: Model, expressions: Mapping[str, str]) -
             except ValueError:
                 raise InputError.at(("derived", name), "combines lists of different lengths.") from None
             spreads = [
-                abs(function(*arguments[:i], arguments[i] + np.array(known_errors[s.name], dtype=float), *arguments[i + 1 :])[0] - value)
+                abs(
+                    function(
+                        *arguments[:i], arguments[i] + np.array(known_errors[s.name], dtype=float), *arguments[i + 1 :]
+                    )[0]
+                    - value
+                )
                 for i, s in enumerate(symbols)
                 if s.name in known_errors
             ]
@@ -50,7 +55,9 @@ def _value(model: Model, name: str, known: Mapping[str, Any], derived: str) -> n
     if name.partition(".")[0] in model.scope.definitions or (name == "pi" and name not in known):
         return np.array(model.scope.number(name))
     if name not in known:
-        raise InputError.at(("derived", derived), f"{name!r} is neither a parameter nor a result. {suggest(name, known)}")
+        raise InputError.at(
+            ("derived", derived), f"{name!r} is neither a parameter nor a result. {suggest(name, known)}"
+        )
     try:
         return np.array(known[name], dtype=float)
     except (TypeError, ValueError):

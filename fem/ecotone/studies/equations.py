@@ -25,12 +25,17 @@ def measure_reduction(stage: Stage, study: Reduce) -> Measurement:
     scenario = plain(model)
     if len(habitats) <= _MOST_WRITTEN_OUT:
         expressions = {name: {habitat: _tidy(model, name, habitat) for habitat in habitats} for name in model.species}
-        reaction = {name: _one_or_table({h: as_text(e) for h, e in table.items()}) for name, table in expressions.items()}
+        reaction = {
+            name: _one_or_table({h: as_text(e) for h, e in table.items()}) for name, table in expressions.items()
+        }
         scenario.pop("parameters", None)
         for name in model.species:
             scenario["species"][name]["reaction"] = reaction[name]
     else:
-        expressions = {name: {habitat: _tidy(model, name, habitat) for habitat in habitats[:_MOST_PRINTED]} for name in model.species}
+        expressions = {
+            name: {habitat: _tidy(model, name, habitat) for habitat in habitats[:_MOST_PRINTED]}
+            for name in model.species
+        }
         reaction = {name: species.reaction for name, species in model.species.items()}
     values: dict[str, Any] = {}
     extras: dict[str, Any] = {"reaction": reaction, "equations": _equations(model, expressions)}
@@ -40,15 +45,24 @@ def measure_reduction(stage: Stage, study: Reduce) -> Measurement:
         # Borders between patches end in singular corners, so their thousands of rates get no estimate each.
         (values if len(habitats) <= _MOST_WRITTEN_OUT else extras)["migration"] = migration
         if "migration" in extras:
-            values["mean_migration_rate"] = {n: sum(r["rate"] for r in routes) / len(habitats) for n, routes in migration.items()}
+            values["mean_migration_rate"] = {
+                n: sum(r["rate"] for r in routes) / len(habitats) for n, routes in migration.items()
+            }
     else:
         values["diffusion"] = {name: plain(species.diffusion) for name, species in model.species.items()}
-        scales["diffusion"] = {n: max(d[0][0], d[1][1]) if isinstance(d, list) else d for n, d in values["diffusion"].items()}
+        scales["diffusion"] = {
+            n: max(d[0][0], d[1][1]) if isinstance(d, list) else d for n, d in values["diffusion"].items()
+        }
     title = f"The {study.reduction} model"
     extras["scenario"] = tomli_w.dumps({"format": 1, "title": title, **scenario, "studies": _studies(model)})
     if reduced.layout is None or full is None or not isinstance(space := full.sites, Space):
         return Measurement(values, scales, extras)
-    return Measurement(values, scales, extras | {"network": reduced.layout}, fields=lambda: {"landscape": fields_on(space, "habitat", {})})
+    return Measurement(
+        values,
+        scales,
+        extras | {"network": reduced.layout},
+        fields=lambda: {"landscape": fields_on(space, "habitat", {})},
+    )
 
 
 def _one_or_table(texts: dict[str, str]) -> Any:
@@ -64,7 +78,10 @@ def _tidy(model: Model, name: str, habitat: str) -> sympy.Expr:
     ):  # fmt: skip
         whole = sympy.expand(whole)
     terms = sympy.Add.make_args(whole)
-    if all(any(factor.as_base_exp()[0] == own and factor.as_base_exp()[1].is_positive for factor in sympy.Mul.make_args(t)) for t in terms):
+    if all(
+        any(factor.as_base_exp()[0] == own and factor.as_base_exp()[1].is_positive for factor in sympy.Mul.make_args(t))
+        for t in terms
+    ):
         return own * sympy.Add(*(term / own for term in terms))
     return whole
 
@@ -79,8 +96,13 @@ def _equations(model: Model, expressions: dict[str, dict[str, sympy.Expr]]) -> s
             else:
                 movement = "" if species.diffusion is None else f"{species.diffusion:.6g} {name}_xx + "
             where = f"in {habitat}: " if len(expressions[name]) > 1 else ""
-            lines.append(f"{where}d{name}/dt = {movement}{as_text(reaction, 6)}{' + migration' if species.migration else ''}")
-        lines += [f"  {name} migrates from {r.from_} to {r.to} at the rate {r.rate:.6g}" for r in species.migration[: 2 * _MOST_PRINTED]]
+            lines.append(
+                f"{where}d{name}/dt = {movement}{as_text(reaction, 6)}{' + migration' if species.migration else ''}"
+            )
+        lines += [
+            f"  {name} migrates from {r.from_} to {r.to} at the rate {r.rate:.6g}"
+            for r in species.migration[: 2 * _MOST_PRINTED]
+        ]
     if len(model.landscape.habitat_names or ()) > _MOST_PRINTED:
         lines.append("The other compartments are in the reduced scenario file.")
     return "\n".join(lines)
@@ -88,7 +110,12 @@ def _equations(model: Model, expressions: dict[str, dict[str, sympy.Expr]]) -> s
 
 def _studies(model: Model) -> dict[str, Any]:
     """Something to run at once, and to edit."""
-    timed = any("t" in model.scope.needs(s.reaction, (model.landscape.habitat_names or ("",))[0]) for s in model.species.values())
+    timed = any(
+        "t" in model.scope.needs(s.reaction, (model.landscape.habitat_names or ("",))[0])
+        for s in model.species.values()
+    )
     if timed and all(species.initial is not None for species in model.species.values()):
         return {"simulate": {"kind": "simulate", "until": 10}}
-    return {"modes": {"kind": "modes", "species": next(iter(model.species))}} if timed else {"steady": {"kind": "steady"}}
+    return (
+        {"modes": {"kind": "modes", "species": next(iter(model.species))}} if timed else {"steady": {"kind": "steady"}}
+    )

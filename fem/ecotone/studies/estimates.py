@@ -38,7 +38,10 @@ def combined(first: Any, second: Any, operation: Callable[[Any, Any], Any], stri
 def scale_tree(values: Any, scales: Any) -> Any:
     """The scale of every number: the one given at or above its key, or else its own size."""
     if isinstance(values, Mapping):
-        return {key: scale_tree(value, scales.get(key) if isinstance(scales, Mapping) else scales) for key, value in values.items()}
+        return {
+            key: scale_tree(value, scales.get(key) if isinstance(scales, Mapping) else scales)
+            for key, value in values.items()
+        }
     if isinstance(values, list):
         each = scales if isinstance(scales, list) else [scales] * len(values)
         return [scale_tree(value, scale) for value, scale in zip(values, each, strict=True)]
@@ -48,14 +51,20 @@ def scale_tree(values: Any, scales: Any) -> Any:
 def worst(ratios: Any, path: str = "") -> tuple[float, str]:
     """The largest number in a tree, and its key."""
     if isinstance(ratios, Mapping):
-        return max((worst(value, f"{path}.{key}" if path else key) for key, value in ratios.items()), default=(0.0, path))
+        return max(
+            (worst(value, f"{path}.{key}" if path else key) for key, value in ratios.items()), default=(0.0, path)
+        )
     if isinstance(ratios, list):
         return max((worst(value, path) for value in ratios), default=(0.0, path))
     return (ratios if is_number(ratios) else 0.0), path
 
 
 def relative(errors: Any, scales: Any) -> tuple[float, str]:
-    return worst(combined(errors, scales, lambda error, scale: error / scale if scale else np.inf * error if error else 0.0, False))
+    return worst(
+        combined(
+            errors, scales, lambda error, scale: error / scale if scale else np.inf * error if error else 0.0, False
+        )
+    )
 
 
 def estimate(levels: list[Any], scales: Any) -> Any:
@@ -69,7 +78,7 @@ def estimate(levels: list[Any], scales: Any) -> Any:
     if len(levels) > 2 and levels[-3] is not None:
         before = relative(combined(levels[-2], levels[-3], lambda new, old: abs(new - old), False), scales)[0]
         now = relative(change, scales)[0]
-        if 100 * ROUNDING < now and 0 < before < np.inf:
+        if now > 100 * ROUNDING and 0 < before < np.inf:
             gain = before / now
             factor = 1 / (max(gain, 1.3) - 1) if gain < 2 else min(1.0, max(3 / (gain - 1), 0.4))
     if change is None:

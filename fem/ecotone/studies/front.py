@@ -37,17 +37,29 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
     linear = linear_spread(discrete, invader, rare, heading, stage.settings)
     behind = _behind(stage, discrete, study, invader, ahead)
     if invader not in behind.living:
-        stage.warn(f"There is no front: {invader} cannot persist{', even alone' if study.behind is None else ' behind it'}.")
+        stage.warn(
+            f"There is no front: {invader} cannot persist{', even alone' if study.behind is None else ' behind it'}."
+        )
         return Measurement({"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []})
 
     # A resident that is missing behind may be the one that invades, backwards.
     edges = [(linear, 1)] if linear.decay_rate else []
     for name in (name for name in ahead.living if name not in behind.living):
         back = when_rare(discrete, name, behind.densities, stage.settings)
-        edges += [(spread, -1)] if (spread := linear_spread(discrete, name, back, -heading, stage.settings)).decay_rate else []
+        edges += (
+            [(spread, -1)]
+            if (spread := linear_spread(discrete, name, back, -heading, stage.settings)).decay_rate
+            else []
+        )
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living))
-    strip = Strip(stage, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study))
-    spreading = max(_spreading(stage, discrete, names, heading), *(e.speed / (2 * e.decay_rate) for e, _ in edges if e.decay_rate), 0.0)
+    strip = Strip(
+        stage, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study)
+    )
+    spreading = max(
+        _spreading(stage, discrete, names, heading),
+        *(e.speed / (2 * e.decay_rate) for e, _ in edges if e.decay_rate),
+        0.0,
+    )
     pace = discrete.scales.pace
     longest = min((0.25 / abs(e.speed * e.decay_rate) for e, _ in edges if e.decay_rate and e.speed), default=np.inf)
     track, horizon = Track(strip.spacing, smooth=uniform), 20 / pace
@@ -79,7 +91,10 @@ def _leading_edge(edges: list[tuple[Spread, int]]) -> tuple[float, float] | None
 
 
 def _behind(stage: Stage, discrete: Discrete, study: Front, invader: str, ahead: Community) -> Community:
-    release = {**ahead.densities, invader: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[invader])}
+    release = {
+        **ahead.densities,
+        invader: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[invader]),
+    }
     release = {name: density for name, density in release.items() if name == invader or name in ahead.living}
     if study.behind is not None:
         return community(stage, discrete, dict.fromkeys((*study.behind, invader)), release)
@@ -96,7 +111,9 @@ def _is_uniform(discrete: Discrete) -> bool:
     model, habitats = discrete.model, discrete.sites.habitats
     values = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
     return len(habitats) == 1 and not any(
-        model.scope.needs(value, habitats[0]) & SPACE for value in values if value is not None and not isinstance(value, tuple)
+        model.scope.needs(value, habitats[0]) & SPACE
+        for value in values
+        if value is not None and not isinstance(value, tuple)
     )
 
 
@@ -108,7 +125,11 @@ def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> D
         if isinstance(each.diffusion, tuple):
             tensor = np.array([[model.scope.number(part) for part in row] for row in each.diffusion])
             each = each.changed(diffusion=float(heading @ tensor @ heading))
-        species[name] = each.changed(initial=None if model.scope.needs(0.0 if each.starts_steady else each.initial or 0.0, habitat) else each.initial)
+        species[name] = each.changed(
+            initial=None
+            if model.scope.needs(0.0 if each.starts_steady else each.initial or 0.0, habitat)
+            else each.initial
+        )
     length = 2 * min(np.sqrt(values[0] / discrete.scales.pace) for values in discrete.scales.diffusion.values())
     line = Periodic(patches=(Patch(habitat=habitat, length=float(length)),))
     return stage.discretise(replace(model, landscape=line, species=Table(species)))
@@ -120,7 +141,9 @@ def _lattice(discrete: Discrete, heading: np.ndarray, study: Front) -> tuple[np.
     period = np.array(discrete.sites.blueprint.period)
     advance = heading * period
     ratio = Fraction(float(abs(advance).min() / abs(advance).max()) if len(period) == 2 else 0).limit_denominator(8)
-    steps = np.sign(advance) * np.where(np.arange(len(period)) == abs(advance).argmax(), ratio.denominator, ratio.numerator)
+    steps = np.sign(advance) * np.where(
+        np.arange(len(period)) == abs(advance).argmax(), ratio.denominator, ratio.numerator
+    )
     nearest = steps / period
     if np.linalg.norm(nearest / np.linalg.norm(nearest) - heading) > 2e-4:
         raise InputError(

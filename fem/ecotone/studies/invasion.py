@@ -49,9 +49,16 @@ def measure_invasion(stage: Stage, study: Invasion) -> Measurement:
             directions = np.arange(count) * 360 / count
             # Without drift, opposite fronts are equally fast.
             distinct = count // 2 if discrete.population(invader).symmetric and count % 2 == 0 else count
-            speeds = [linear_spread(discrete, invader, rare, normal(a, 2), stage.settings).speed for a in directions[:distinct]]
+            speeds = [
+                linear_spread(discrete, invader, rare, normal(a, 2), stage.settings).speed
+                for a in directions[:distinct]
+            ]
             values["envelope"] = {"speeds": np.resize(speeds, count).tolist()}
-            extras["envelope"] = {"directions": directions.tolist(), **values["envelope"], **envelope(directions, np.resize(speeds, count))}
+            extras["envelope"] = {
+                "directions": directions.tolist(),
+                **values["envelope"],
+                **envelope(directions, np.resize(speeds, count)),
+            }
     else:
         extras["note"] = "There is no speed: fronts travel only on landscapes that repeat without end."
     if found.densities:
@@ -75,6 +82,11 @@ def measure_outcome(stage: Stage, study: Outcome) -> Measurement:
         name: when_rare(discrete, name, established[other].densities, stage.settings)
         for name, other in ((first, second), (second, first))
     }
+    background = residents(stage, discrete, study.residents).densities
+    alone = {
+        name: established[name].when_alone or when_rare(discrete, name, background, stage.settings) for name in rare
+    }
+    both = {"growth_rates": rare, "growth_rates_alone": alone}
     # A rate that is zero but for rounding is no invasion.
     invades = [name for name in rare if rare[name].rate > 1e-9 * rare[name].scale]
     persists = [name for name in rare if name in established[name].living]
@@ -89,8 +101,7 @@ def measure_outcome(stage: Stage, study: Outcome) -> Measurement:
             stage.warn(f"The growth rate of {name} is zero, so this lies on the border between two outcomes.")
     doubts = (doubt_about(stage, established[other], rare[name]) for name, other in ((first, second), (second, first)))
     return Measurement(
-        {"growth_rates": {name: rare[name].rate for name in rare}, "outcome": outcome},
-        {"growth_rates": {name: rare[name].scale for name in rare}},
-        {"persists_alone": {name: name in persists for name in rare}},
+        {key: {name: each.rate for name, each in rates.items()} for key, rates in both.items()} | {"outcome": outcome},
+        {key: {name: each.scale for name, each in rates.items()} for key, rates in both.items()},
         doubt=next(filter(None, doubts), None),
     )

@@ -14,7 +14,7 @@ _DIMENSIONS = {
     "patches": ("species", "patch"),
     "probes": ("probe", "species"),
     "growth_rates": ("species",),
-    "persists_alone": ("species",),
+    "growth_rates_alone": ("species",),
     "diffusion": ("species", "row", "column"),
     "derivatives": ("parameter",),
     "decay_rates": ("mode",),
@@ -31,7 +31,9 @@ def as_dataset(summary: Mapping[str, Any]) -> xarray.Dataset:
     points = summary["sweep"]
     stacked = xarray.concat([_one(point) for point in points], "point", join="outer", data_vars="all", coords="minimal")
     names = list(points[0]["parameters"])
-    stacked = stacked.assign_coords({name: ("point", [point["parameters"][name] for point in points]) for name in names})
+    stacked = stacked.assign_coords(
+        {name: ("point", [point["parameters"][name] for point in points]) for name in names}
+    )
     grid = stacked.swap_dims(point=names[0]) if len(names) == 1 else stacked.set_index(point=names).unstack("point")
     return grid.assign_attrs(kind=summary["kind"])
 
@@ -42,7 +44,11 @@ def _one(summary: Mapping[str, Any], prefix: str = "") -> xarray.Dataset:
     variables |= _variables(summary.get("difference", {}), "difference_", "", along)
     variables |= _variables(summary.get("branch", {}), f"{prefix}branch_", "", f"{prefix}step")
     dataset = xarray.Dataset(variables, coords={"time": summary["times"]} if "times" in summary else None)
-    return dataset.merge(_one(summary["full"], "full_"), join="outer", compat="no_conflicts") if "full" in summary else dataset
+    return (
+        dataset.merge(_one(summary["full"], "full_"), join="outer", compat="no_conflicts")
+        if "full" in summary
+        else dataset
+    )
 
 
 def _variables(tree: Mapping[str, Any], prefix: str, suffix: str, along: str) -> dict[str, xarray.DataArray]:
@@ -62,4 +68,8 @@ def _array(value: Any, dimensions: tuple[str, ...]) -> xarray.DataArray:
         return xarray.concat(parts, dimensions[0], join="outer").assign_coords({dimensions[0]: list(value)})
     array = np.array(value)
     array = array.astype(float) if array.dtype == object else array
-    return xarray.DataArray(array, dims=dimensions[: array.ndim], coords={d: np.arange(n) for d, n in zip(dimensions, array.shape, strict=False) if d in ("threshold", "mode")})
+    return xarray.DataArray(
+        array,
+        dims=dimensions[: array.ndim],
+        coords={d: np.arange(n) for d, n in zip(dimensions, array.shape, strict=False) if d in ("threshold", "mode")},
+    )

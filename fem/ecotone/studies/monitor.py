@@ -23,9 +23,9 @@ class Monitor:
         """The plain data of the last checkpoint, if there is one."""
         return None
 
-    def load(self, sites: Sites) -> list[np.ndarray]:
-        """The rows of the last checkpoint. Collective."""
-        return []
+    def load(self, sites: Sites) -> list[np.ndarray] | None:
+        """The rows of that checkpoint, if they can still be had. Collective."""
+        return None
 
     def stop_if_asked(self, comm: Comm) -> None:
         """Raises Interrupted if the run has been told to stop. Collective."""

@@ -31,7 +31,9 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     is_network = isinstance(first.model.landscape, Network)
     space = not is_network and numerics.cell_size is None
     time = in_time and numerics.time_step is None
-    fixed = [key for key, used in (("cell_size", not is_network), ("time_step", in_time)) if used and getattr(numerics, key)]
+    fixed = [
+        key for key, used in (("cell_size", not is_network), ("time_step", in_time)) if used and getattr(numerics, key)
+    ]
     measurement, error, excesses, warnings = None, {}, [], []
     shortfall: str | None = "no finer level could be tried"
     obstacle = f"{MOST_LEVELS} levels of refinement were not enough"
@@ -57,7 +59,9 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
         scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.doubt
         if not (space or time):
             error = {} if fixed else estimates.estimate(levels[-1:], scales)
-            obstacle = f"numerics.{' and numerics.'.join(fixed)} turned refinement off" if fixed else "nothing can be refined"
+            obstacle = (
+                f"numerics.{' and numerics.'.join(fixed)} turned refinement off" if fixed else "nothing can be refined"
+            )
             break
         if level == 0 or levels[-2] is None:
             error, shortfall = {}, shortfall or "one level alone gives no error estimate"
@@ -70,7 +74,12 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
         if measurement.hopeless and level > 0:
             obstacle = "a finer level would not help"
             break
-        if len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2]) or excesses and 0 < excesses[-1] < 3 * estimates.ROUNDING:
+        if (
+            (len(excesses) > 3
+            and min(excesses[-2:]) > 0.8 * min(excesses[:-2]))
+            or (excesses
+            and 0 < excesses[-1] < 3 * estimates.ROUNDING)
+        ):
             obstacle = "refinement has stopped lowering the error"
             break
     if measurement is None:
@@ -115,7 +124,10 @@ def _affordable_nodes(stage: Stage) -> int:
         )
     allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if stage.level > 1 else room)
     if unknowns > int(allowed):
-        raise InputError.at(("numerics", "max_unknowns"), f"needs about {unknowns:,} unknowns, over numerics.max_unknowns = {allowed:,}.")
+        raise InputError.at(
+            ("numerics", "max_unknowns"),
+            f"needs about {unknowns:,} unknowns, over numerics.max_unknowns = {allowed:,}.",
+        )
     return nodes
 
 
@@ -131,6 +143,10 @@ def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, 
     # One rank's word is final, so that rounding cannot send the ranks different ways.
     agreed = on_root(comm, lambda: (replace(measurement, fields=dict), stage.warnings))
     for path, value in leaves(agreed[0].values):
-        if not np.isfinite(estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]):
-            raise ComputationError(f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero.")
+        if not np.isfinite(
+            estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]
+        ):
+            raise ComputationError(
+                f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero."
+            )
     return replace(agreed[0], fields=measurement.fields), agreed[1]

@@ -43,7 +43,11 @@ MEASURES: dict[str, Measure] = {
 
 
 def run_study(
-    model: Model, study: Study, comm: Comm | None = None, monitor: Monitor | None = None, workshop: Workshop | None = None
+    model: Model,
+    study: Study,
+    comm: Comm | None = None,
+    monitor: Monitor | None = None,
+    workshop: Workshop | None = None,
 ) -> Result:
     """Collective on `comm`, which is all ranks by default. Every rank gets the same numbers."""
     comm, monitor, workshop = comm or MPI.COMM_WORLD, monitor or Monitor(), workshop or Workshop()
@@ -73,7 +77,9 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, works
     if study.reduction is not None:
         result = replace(result, values={**result.values, "reduction": study.reduction})
         if study.compare:
-            result = compared(result, _refined(comm, model, study.changed(reduction=None), monitor, workshop), study.reduction)
+            result = compared(
+                result, _refined(comm, model, study.changed(reduction=None), monitor, workshop), study.reduction
+            )
     return with_derived(result, model, study.derived)
 
 

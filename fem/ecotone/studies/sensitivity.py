@@ -36,9 +36,13 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
             raise InputError("changes the number of unknowns")
         if found.system is not None:
             system = discrete.system(found.system.names)
-            state = newton(system, found.state, np.full(len(system.names), found.system.peaks(found.state).max()), stage.settings)
+            state = newton(
+                system, found.state, np.full(len(system.names), found.system.peaks(found.state).max()), stage.settings
+            )
             if state is None:
-                raise ComputationError("The residents' steady state is at a bifurcation, so the growth rate has no derivative.")
+                raise ComputationError(
+                    "The residents' steady state is at a bifurcation, so the growth rate has no derivative."
+                )
             densities = system.densities(state)
         gain = population.load(discrete.growth_when_rare(invader, densities) * population.density(right))
         return total(comm, left @ (gain - population.moved(right))) / total(comm, left @ (population.mass * right))
@@ -56,7 +60,9 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
         if len(values) < 3:
             stage.warn(f"The growth rate has no derivative in {name}, which cannot change smoothly.")
             continue
-        derivatives[name] = float(np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step)
+        derivatives[name] = float(
+            np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step
+        )
         scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
 
     population = view.discrete.population(invader)
@@ -75,7 +81,11 @@ def _parameters(model: Model, habitats: tuple[str, ...]) -> Iterator[tuple[str, 
     for name, value in model.parameters.items():
         if isinstance(value, Raster):
             continue
-        entries = {f"{name}.{key}": (item, key) for key, item in value.items()} if isinstance(value, Mapping) else {name: (value, None)}
+        entries = (
+            {f"{name}.{key}": (item, key) for key, item in value.items()}
+            if isinstance(value, Mapping)
+            else {name: (value, None)}
+        )
         for label, (written, key) in entries.items():
             where = (key,) if key in habitats else habitats
             if not any(model.scope.needs(written, habitat) & {"species", "t"} for habitat in where):

@@ -1,5 +1,6 @@
 """Densities through time."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,8 @@ class _Simulation:
             fixed_step=None if step is None else float(step),
         )  # fmt: skip
         saved = monitor.saved()
-        if saved is not None and saved["key"] == self._key():
-            self._restore(saved)
+        if saved is not None and saved["key"] == self._key() and (rows := monitor.load(self.sites)):
+            self._restore(saved, iter(rows))
         else:
             if self.times[0] == 0:
                 self._record(initial, 0.0)
@@ -87,7 +88,9 @@ class _Simulation:
     def _present(self, initial: dict[str, np.ndarray]) -> list[str]:
         """A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent."""
         discrete, comm = self.discrete, self.sites.comm
-        present = [name for name in self.names if largest(comm, initial[name]) > 0 or not discrete.kinetics.vanishes_with(name)]
+        present = [
+            name for name in self.names if largest(comm, initial[name]) > 0 or not discrete.kinetics.vanishes_with(name)
+        ]
         return present or list(self.names[:1])
 
     def _step(self, end: float) -> None:
@@ -131,7 +134,10 @@ class _Simulation:
 
     def _watch_arrivals(self, initial: dict[str, np.ndarray]) -> None:
         """On maps and planes, note when each species that starts out scarce somewhere first passes a level there."""
-        self.levels = {name: float(self.study.arrival or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.system.names}
+        self.levels = {
+            name: float(self.study.arrival or _ARRIVAL_SHARE * self.discrete.scales.density[name])
+            for name in self.system.names
+        }
         if not self.study.sweep and (self.study.arrival or self.sites.georeference is not None):
             self.arrival = {
                 name: np.where(initial[name] >= level, 0.0, np.nan)
@@ -159,8 +165,8 @@ class _Simulation:
         plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
         self.stage.monitor.save(self.sites, plain, rows)
 
-    def _restore(self, saved: dict[str, Any]) -> None:
-        rows, system = iter(self.stage.monitor.load(self.sites)), self.system
+    def _restore(self, saved: dict[str, Any], rows: Iterator[np.ndarray]) -> None:
+        system = self.system
         states = [_state_from(system, [next(rows) for _ in system.names]) for _ in range(saved["states"])]
         self.stepper.restore(saved["stepper"], np.array(states))
         self.arrival = {name: next(rows) for name in self.arrival}
@@ -179,7 +185,10 @@ class _Simulation:
             }
         for name in self.names:
             if self.dip[name] > self.stage.tolerance * self.peak[name]:
-                self.doubt = self.doubt or f"the density of {name} dips to {-self.dip[name]:.2g}, beside a peak of {self.peak[name]:.2g}"
+                self.doubt = (
+                    self.doubt
+                    or f"the density of {name} dips to {-self.dip[name]:.2g}, beside a peak of {self.peak[name]:.2g}"
+                )
         view, frames, end = self.view, self.frames, self.times[-1]
         arrival = {name: np.where(times <= end, times, np.nan) for name, times in self.arrival.items()}
         names, shown = self.names, [self.times[index] for index in self.kept]
@@ -204,4 +213,6 @@ def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:
 
 def _at_least_zero(tree: Any) -> Any:
     """Undershoots within the tolerance are reported as zero."""
-    return {key: _at_least_zero(value) for key, value in tree.items()} if isinstance(tree, dict) else max(tree, 0.0) + 0.0
+    return (
+        {key: _at_least_zero(value) for key, value in tree.items()} if isinstance(tree, dict) else max(tree, 0.0) + 0.0
+    )

@@ -53,7 +53,9 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
             if mode is None or mode.left is None:
                 raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
             shape = mode.right
-            slope = total(comm, mode.left @ population.moved(shape, values * along)) / total(comm, mode.left @ (operator.mass * shape))
+            slope = total(comm, mode.left @ population.moved(shape, values * along)) / total(
+                comm, mode.left @ (operator.mass * shape)
+            )
             known[squared] = (decay * slope - mode.value, mode.value)
         return known[squared][0]
 

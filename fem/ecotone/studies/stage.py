@@ -54,7 +54,9 @@ class View:
     reduced: Reduced | None = None
 
     def amounts(self, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        densities = {name: np.broadcast_to(values, self.discrete.sites.weights.shape) for name, values in densities.items()}
+        densities = {
+            name: np.broadcast_to(values, self.discrete.sites.weights.shape) for name, values in densities.items()
+        }
         return self.reduced.amounts(self.discrete, densities) if self.reduced else self.discrete.amounts(densities)
 
     def probe(self, name: str, where: Any, place: Place) -> np.ndarray:
@@ -76,7 +78,11 @@ class View:
 
 
 def fields_on(
-    space: Space, quantity: str, values: Mapping[str, np.ndarray], frame_name: str | None = None, frames: tuple[float, ...] = (0.0,)
+    space: Space,
+    quantity: str,
+    values: Mapping[str, np.ndarray],
+    frame_name: str | None = None,
+    frames: tuple[float, ...] = (0.0,),
 ) -> Fields:
     return Fields(
         space.comm, quantity, space.points, space.pieces, space.habitat[space.pieces[:, 0]], space.habitats, values,
@@ -113,7 +119,7 @@ class Stage:
     @property
     def step_tolerance(self) -> float:
         """The error allowed in one time step, which falls from level to level as the mesh's does."""
-        return max(min(self.tolerance, 1e-2) * 0.03 / 8**self.level, 2e-14)
+        return max(min(self.tolerance, 1e-2) * 0.05 / 8**self.level, 2e-14)
 
     @cached_property
     def settings(self) -> Settings:
@@ -133,7 +139,11 @@ class Stage:
         full = self.discretise(self.meshed_model(model), anchor and self.meshed_model(anchor))
         if self.study.reduction == "homogenized":
             return homogenize(model, full, self.settings)
-        return aggregate(full) if self.study.reduction == "aggregated" else compartmentalise(full, self.study, self.settings)
+        return (
+            aggregate(full)
+            if self.study.reduction == "aggregated"
+            else compartmentalise(full, self.study, self.settings)
+        )
 
     def view(self, model: Model | None = None, anchor: Model | None = None) -> View:
         """The stage's model, or a variant of it, reduced as the study asks. Collective."""
@@ -162,7 +172,4 @@ def scales_of_amounts(amounts: Mapping[str, Any]) -> dict[str, Any]:
     def peak(tree: Any) -> float:
         return max(map(peak, tree.values()), default=0.0) if isinstance(tree, Mapping) else float(np.max(np.abs(tree)))
 
-    return {
-        key: {name: peak(tree) for name, tree in by_species.items()}
-        for key, by_species in amounts.items()
-    }
+    return {key: {name: peak(tree) for name, tree in by_species.items()} for key, by_species in amounts.items()}

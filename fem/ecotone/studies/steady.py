@@ -22,7 +22,12 @@ def measure_steady(stage: Stage, study: Steady) -> Measurement:
     assert found.system is not None
     local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.pace
     return Measurement(
-        amounts | {"stable": bool(found.stable), "cycles": found.cycles, "leading_eigenvalue": [float(value.real), abs(float(value.imag))]},
+        amounts
+        | {
+            "stable": bool(found.stable),
+            "cycles": found.cycles,
+            "leading_eigenvalue": [float(value.real), abs(float(value.imag))],
+        },
         scales_of_amounts(amounts) | {"leading_eigenvalue": max(abs(value), 0.1 * local)},
         fields=lambda: view.fields("density", "steady density", densities),
         doubt=negative_state(stage, found),
@@ -46,7 +51,9 @@ def measure_modes(stage: Stage, study: Modes) -> Measurement:
         if 2 * count > operator.size:
             raise Unresolved(f"the mesh has too few nodes for {count} modes")
     else:
-        rates = abs(population.values[population.values != 0]) / operator.mass[population.columns[population.values != 0]]
+        rates = (
+            abs(population.values[population.values != 0]) / operator.mass[population.columns[population.values != 0]]
+        )
         slow = float(rates.min()) if len(rates) else 1.0
         if count > operator.size and count != Modes().count:
             raise InputError(f"count is {count}, but a network of {operator.size} patches has only that many modes.")

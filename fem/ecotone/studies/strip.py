@@ -38,9 +38,13 @@ class Strip:
     ) -> None:
         self.stage, self.tile, self.invader, self.heading, self.spacing = stage, tile, invader, steps, spacing
         self.unit = tile.system(names)
-        self.behind, self.ahead = (self.unit.state({name: side.get(name, 0.0) for name in names}) for side in (behind, ahead))
+        self.behind, self.ahead = (
+            self.unit.state({name: side.get(name, 0.0) for name in names}) for side in (behind, ahead)
+        )
         self.block = self.unit.blocks[names.index(invader)]
-        self.amount = self.unit.mass[self.block] / total(tile.comm, self.unit.mass[self.block] @ self.behind[self.block])
+        self.amount = self.unit.mass[self.block] / total(
+            tile.comm, self.unit.mass[self.block] @ self.behind[self.block]
+        )
         self.first, self.states = 0, np.zeros((len(self.unit.mass), 0))
         self.time, self.steps, self.work = 0.0, 0, 0.0
 
@@ -54,14 +58,22 @@ class Strip:
             trailing = int(0.6 * room)
             first = round(place) - backward - (trailing if trend > 0 else room)
             self._place(first, round(place) + forward + (trailing if trend < 0 else room) - first)
-            stepper = Stepper(self._system(), self.stage.settings, tolerance=self._tolerance, span=min(horizon, 8 * longest))
+            stepper = Stepper(
+                self._system(),
+                self.stage.settings,
+                tolerance=self._tolerance,
+                span=min(horizon, 8 * longest),
+                patience=20_000,
+            )
             stepper.start(self.states.ravel(), self.time)
             while stepper.time < horizon:
                 stepper.step(horizon)
                 self.states = stepper.state.reshape(self.states.shape)
                 track.add(stepper.time, now := self._position())
                 if stepper.steps % 50 == 0:
-                    self.stage.monitor.progress(f"level {self.stage.level}, t = {stepper.time:.4g}", stepper.time / horizon)
+                    self.stage.monitor.progress(
+                        f"level {self.stage.level}, t = {stepper.time:.4g}", stepper.time / horizon
+                    )
                     self.stage.monitor.stop_if_asked(self.tile.comm)
                 if not -backward <= now - place <= forward:
                     break
@@ -92,7 +104,7 @@ class Strip:
 
     @property
     def _tolerance(self) -> float:
-        return 0.1 * self.stage.step_tolerance
+        return 0.01 * self.stage.step_tolerance
 
     def _position(self) -> float:
         """In copies: smooth in time, and blind to whatever happens behind the leading part of the front."""
@@ -109,7 +121,11 @@ class Strip:
     def _system(self) -> System:
         sites, copies = self.tile.sites, self.states.shape[1]
         repeated = Sites(
-            sites.comm, sites.habitats, *(np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points))
+            sites.comm,
+            sites.habitats,
+            *(np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points)),
         )
-        populations = {name: self.tile.population(name).repeated(repeated, copies, self.heading) for name in self.unit.names}
+        populations = {
+            name: self.tile.population(name).repeated(repeated, copies, self.heading) for name in self.unit.names
+        }
         return System(populations, Kinetics(self.tile.model, repeated))

@@ -47,9 +47,13 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
         if first and 0 < here < 0.999 * min(before, after) and here < max(before, after) - here:
             # A dip towards zero may hide two thresholds between neighbouring points.
             sign = np.sign(scan[triple[1]])
-            dip = minimize_scalar(lambda p, s=sign: s * rate(p), bounds=triple[::2], options={"xatol": 2e-4, "maxiter": 20})
+            dip = minimize_scalar(
+                lambda p, s=sign: s * rate(p), bounds=triple[::2], options={"xatol": 2e-4, "maxiter": 20}
+            )
             scan[dip.x] = rate(dip.x)
-    while stale := [p for pair in pairwise(sorted(scan)) if _crosses(*map(scan.get, pair)) for p in pair if p not in rates]:
+    while stale := [
+        p for pair in pairwise(sorted(scan)) if _crosses(*map(scan.get, pair)) for p in pair if p not in rates
+    ]:
         scan.update({place: rate(place) for place in stale})
 
     precision = max(1e-4 * stage.tolerance / 4**stage.level, 1e-13)
@@ -59,18 +63,32 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
         if _crosses(scan[low], scan[high])
     ]
     if any(abs(rate(root)) > 0.01 for root in roots):
-        stage.warn("The growth rate jumps across zero at a threshold: the residents probably switch to another state there.")
+        stage.warn(
+            "The growth rate jumps across zero at a threshold: the residents probably switch to another state there."
+        )
     values = [along_range(between, root) for root in roots]
     if not values:
         sign = "positive" if scan[0.0] > 0 else "negative or zero"
         stage.warn(f"The growth rate is {sign} for every {study.parameter} from {between[0]:g} to {between[1]:g}.")
-    scales = [max(abs(value), 1e-3 * min(map(abs, between)) if between[0] * between[1] > 0 else 1e-3 * np.ptp(between)) for value in values]
-    slack = max((abs(along_range(between, root + precision * (root + 1e-2)) - value) for root, value in zip(roots, values, strict=True)), default=0)
+    scales = [
+        max(abs(value), 1e-3 * min(map(abs, between)) if between[0] * between[1] > 0 else 1e-3 * np.ptp(between))
+        for value in values
+    ]
+    slack = max(
+        (
+            abs(along_range(between, root + precision * (root + 1e-2)) - value)
+            for root, value in zip(roots, values, strict=True)
+        ),
+        default=0,
+    )
     shown = sorted({*scan, *roots})
     return Measurement(
         {"value": values[0] if values else None, "values": values},
         {"value": scales[0] if values else None, "values": scales},
-        {"parameter": study.parameter, "scan": {"value": [along_range(between, p) for p in shown], "growth_rate": [growth[p] for p in shown]}},
+        {
+            "parameter": study.parameter,
+            "scan": {"value": [along_range(between, p) for p in shown], "growth_rate": [growth[p] for p in shown]},
+        },
         own_error={"value": slack} if values else {},
         doubt=next(filter(None, (doubts[root] for root in roots)), None),
     )

@@ -58,11 +58,17 @@ class Track:
         return float(np.linalg.lstsq(terms, distances)[0][0] / times[-1])
 
     def moved(self, start: float, end: float) -> float:
-        return float(np.diff(np.interp(np.array([start, end]) * self.times[-1], self.times, self.places))[0]) * self.spacing
+        return (
+            float(np.diff(np.interp(np.array([start, end]) * self.times[-1], self.times, self.places))[0])
+            * self.spacing
+        )
 
     def thinned(self) -> dict[str, list[float]]:
         times = np.linspace(self.times[0], self.times[-1], 200)
-        return {"times": times.tolist(), "positions": (np.interp(times, self.times, self.places) * self.spacing).tolist()}
+        return {
+            "times": times.tolist(),
+            "positions": (np.interp(times, self.times, self.places) * self.spacing).tolist(),
+        }
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,14 @@ def verdict(track: Track, edge: tuple[float, float] | None, tolerance: float, ty
     misses = abs(np.array(track.fits[-2:]) - linear) / (tolerance * abs(linear))
     if len(misses) == 2 and rate * duration > 20 and misses[1] < 0.5 and misses[0] < 3:
         # A pulled front's speed is the linear one exactly; the measurement bounds how far off that verdict can be.
+        return Verdict("pulled", linear, fit, abs(fit - linear), True)
+    if (
+        len(misses) == 2
+        and rate * duration > 60
+        and abs(track.fits[-1] - track.fits[-2]) < 0.1 * min(abs(fit - linear), tolerance * abs(linear))
+        and lead < 0
+    ):
+        # Settled below the linear speed, which no front can do: the time steps are too coarse, and waiting is no use.
         return Verdict("pulled", linear, fit, abs(fit - linear), True)
     if lead > 0:
         return Verdict("pushed", late, late, change, False)

@@ -1,0 +1,3 @@
+from ecotone.cli import main
+
+main()

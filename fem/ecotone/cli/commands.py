@@ -1,0 +1,184 @@
+"""The subcommands. Each imports what it needs when it runs, so that `--help` and `check` stay quick."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ecotone
+from ecotone.cli.launcher import launched_rank, require_matching_mpi
+from ecotone.errors import InputError
+from ecotone.output.log import printable
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+ScenarioName = Annotated[
+    str, typer.Argument(help="A scenario file, or a name from `ecotone list`.", metavar="SCENARIO")
+]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter, or numerics.KEY.")
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"ecotone {ecotone.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Spatial ecology on patchy landscapes: does a species persist, who wins, and how fast does it spread?"""
+
+
+@app.command()
+def run(
+    scenario: ScenarioName,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The output folder. [default: results/SCENARIO]")
+    ] = None,
+    changes: Changes = None,
+    only: Annotated[list[str] | None, typer.Option(metavar="STUDY", help="Run this study alone.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print summary.json on standard output.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")] = False,
+    no_plots: Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")] = False,
+    checkpoint_every: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0, help="The time between checkpoints.")
+    ] = 300.0,
+) -> None:
+    """Run a scenario's studies, on one rank or under mpirun."""
+    require_matching_mpi()
+    from ecotone.scenario import running
+    from ecotone.scenario.reading import assignments
+
+    out = out or Path("results") / (Path(scenario).name.removesuffix(".toml").strip(".") or "scenario")
+    with _naming(scenario), _library_chatter_on_stderr():
+        summary = running.run(
+            scenario, out, set=assignments(changes or ()), only=only or (), resume=resume, plots=not no_plots,
+            checkpoint_every=checkpoint_every,
+        )  # fmt: skip
+    print(printable(f"Results are in {out}; open {out / 'report.html'}."), file=sys.stderr)
+    if as_json:
+        sys.stdout.buffer.write(running.as_json(summary).encode())
+    if not all(study["converged"] for study in summary["studies"].values()):
+        raise typer.Exit(3)
+
+
+@app.command()
+def check(scenario: ScenarioName, changes: Changes = None) -> None:
+    """Find a scenario's mistakes, and describe it, without running it."""
+    from ecotone.scenario.inspection import inspect
+    from ecotone.scenario.reading import assignments, chosen_studies, load
+
+    with _naming(scenario):
+        loaded = load(scenario, assignments(changes or ()))
+        inspection = inspect(loaded.model)
+    studies = (
+        ", ".join(f"{name} ({loaded.studies[name].kind})" for name in chosen_studies(loaded, ()))
+        if loaded.studies
+        else "none"
+    )
+    areas = ", ".join(f"{name} {area:.10g}" for name, area in list(inspection.areas.items())[:40])
+    for note in inspection.notes:
+        print(printable(f"warning: {note}"), file=sys.stderr)
+    lines = (
+        f"{scenario} has no mistakes.",
+        f"species: {', '.join(loaded.species)}",
+        f"{loaded.landscape.kind} landscape: {areas}",
+        f"studies: {studies}",
+    )
+    print(printable("\n  ".join(lines)))
+
+
+@app.command("list")
+def list_scenarios() -> None:
+    """List the bundled scenarios."""
+    from ecotone.scenario.bundled import titles
+
+    found = titles()
+    for name, title in found.items():
+        print(f"{name:{max(map(len, found))}}  {title}")
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME")],
+    start_from: Annotated[
+        str | None, typer.Option("--from", metavar="SCENARIO", help="The bundled scenario to copy.")
+    ] = None,
+) -> None:
+    """Write NAME.toml, a commented scenario to edit."""
+    from ecotone.scenario.bundled import create
+
+    path = create(name, start_from)
+    print(f"Wrote {path}. Edit it, then: ecotone run {path}")
+
+
+@app.command()
+def view(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    study: Annotated[str | None, typer.Option(metavar="STUDY", help="The study to show.")] = None,
+    screenshot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture, and open no window.")] = None,
+) -> None:
+    """Open a run's fields in pyvista, with a time slider."""
+    from ecotone.output import viewer
+
+    viewer.view(folder, study, screenshot)
+
+
+@app.command()
+def doctor() -> None:
+    """Check this installation, and say how to mend it."""
+    from ecotone.cli.doctor import examine
+
+    failed = False
+    try:
+        require_matching_mpi()
+    except (ImportError, RuntimeError):
+        pass  # the check of the libraries explains this
+    for line, fatal in examine() if launched_rank() == 0 else ():
+        print(line, flush=True)
+        failed |= fatal
+    raise typer.Exit(int(failed))
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for editors."""
+    from ecotone.scenario import schema
+
+    print(json.dumps(schema.schema(), indent=1))
+
+
+@contextmanager
+def _naming(scenario: str) -> Iterator[None]:
+    """Mistakes with a place in the scenario get its file's name."""
+    try:
+        yield
+    except InputError as error:
+        if error.file is None and any(mistake.place for mistake in error.mistakes):
+            raise InputError(error.mistakes, scenario) from None
+        raise
+
+
+@contextmanager
+def _library_chatter_on_stderr() -> Iterator[None]:
+    """PETSc's monitors write to standard output, which is kept for --json."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)

@@ -1,0 +1,124 @@
+"""Checkpoints that any number of ranks can read, whatever number wrote them.
+
+A simulation's file holds the length of a JSON header as 8 bytes, the header, and then rows of little-endian doubles.
+A row lists each cell's nodal values, by the cell's number in the whole mesh. A sweep's files hold a line of JSON for
+each finished point.
+"""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.sites import Sites
+from ecotone.discretize.space import Space
+from ecotone.errors import InputError
+from ecotone.meshing.distribute import share
+from ecotone.parallel import on_root, together
+
+FORMAT = 1
+
+
+class Checkpoints:
+    """Those of one study, in a folder of their own."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.state = folder, folder / "state.bin"
+        self._points = folder / f"points-{uuid.uuid4().hex[:12]}.jsonl"
+
+    def save(self, sites: Sites, numbers: dict[str, Any], rows: list[np.ndarray]) -> None:
+        """Each rank writes its part of a new file, which then takes the old one's place. Collective on the sites."""
+        comm, partial = sites.comm, self.state.with_suffix(".partial")
+        order, first, length = _layout(sites)
+        header = json.dumps({"format": FORMAT, "rows": len(rows), "length": length, "numbers": numbers}).encode()
+        header = on_root(comm, lambda: len(header).to_bytes(8, "little") + header)
+
+        def begin() -> None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(header)
+
+        on_root(comm, begin)
+        with together(comm), partial.open("r+b") as file:
+            for index, row in enumerate(rows):
+                file.seek(len(header) + 8 * (index * length + first))
+                file.write(row[order].astype("<f8").tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+        on_root(comm, lambda: partial.replace(self.state))
+
+    def saved(self) -> dict[str, Any] | None:
+        """The plain data of the last checkpoint, if there is one."""
+        if not self.state.exists():
+            return None
+        with self._reading():
+            return self._header()[0]["numbers"]
+
+    def load(self, sites: Sites) -> list[np.ndarray]:
+        """Collective on the sites."""
+        order, first, length = _layout(sites)
+        with together(sites.comm), self._reading():
+            header, start = self._header()
+            if header["length"] != length:
+                raise InputError(f"{self.state} was saved on another mesh. Run without --resume.")
+            rows = [np.empty(len(sites.weights)) for _ in range(header["rows"])]
+            for index, row in enumerate(rows):
+                row[order] = np.fromfile(self.state, "<f8", len(order), offset=start + 8 * (index * length + first))
+        return rows
+
+    def keep_point(self, index: int, summary: dict[str, Any]) -> None:
+        """Not collective: every writer has a file of its own."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self._points.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"format": FORMAT, "index": index, "point": summary}) + "\n")
+
+    def finished_points(self) -> dict[int, dict[str, Any]]:
+        """A line counts once it is whole, so a kill loses at most the point that was being written."""
+        with self._reading():
+            lines = (
+                line for file in self.folder.glob("points-*.jsonl") for line in file.read_bytes().split(b"\n")[:-1]
+            )
+            return {entry["index"]: entry["point"] for entry in map(json.loads, lines)}
+
+    def discard(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+        if self.folder.parent.is_dir() and not any(self.folder.parent.iterdir()):
+            self.folder.parent.rmdir()
+
+    def _header(self) -> tuple[dict[str, Any], int]:
+        with self.state.open("rb") as file:
+            size = min(int.from_bytes(file.read(8), "little"), self.state.stat().st_size)
+            header = json.loads(file.read(size))
+        if header["format"] > FORMAT:
+            raise InputError(f"{self.state} was written by a newer Ecotone. Upgrade Ecotone to resume it.")
+        if self.state.stat().st_size != 8 + size + 8 * header["rows"] * header["length"]:
+            raise ValueError("wrong length")
+        return header, 8 + size
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"The checkpoint in {self.folder} is damaged. Delete that folder to start the study again."
+            ) from None
+
+
+def _layout(sites: Sites) -> tuple[np.ndarray, int, int]:
+    """This rank's sites in the file's order, where they begin in a row, and a row's length."""
+    if not isinstance(sites, Space):
+        return np.arange(len(sites.weights)), 0, len(sites.weights)
+    cells, per_cell = sites.blueprint.fine_cells, sites.cell_nodes.shape[1]
+    return (
+        sites.cell_nodes[np.argsort(sites.cell_number)].ravel(),
+        share(cells, sites.comm).start * per_cell,
+        cells * per_cell,
+    )

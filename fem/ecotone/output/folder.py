@@ -1,0 +1,106 @@
+"""The output folder: one run at a time, and nothing in it is ever destroyed."""
+
+import itertools
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from ecotone.errors import InputError
+from ecotone.output.files import write_atomically
+
+FORMAT = 1
+SUMMARY, SCENARIO, CHECKPOINT = "summary.json", "scenario-as-run.toml", "checkpoint"
+_ALWAYS = (SUMMARY, SCENARIO, CHECKPOINT, "report.html", "landscape.png", "landscape.pdf", "figures")
+_LEDGER = ".ecotone.json"
+
+
+class Folder:
+    """Used on rank 0 alone. Its ledger lists what the last run owns, and each study's fingerprint."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            # The system drops this lock when its process dies, so it cannot go stale.
+            self._lock = filelock.FileLock(path / ".ecotone.lock")
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run is writing into {path}. Wait for it, or choose another folder with --out."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {path} as the output folder: {error.strerror}. Choose another with --out."
+            ) from None
+        self.ledger: dict[str, Any] = {"format": FORMAT, "entries": [], "fingerprints": {}, "finished": []}
+        self.ledger |= self._read(_LEDGER)
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def begin(
+        self, entries: Iterable[str], fingerprints: Mapping[str, str], resume: bool
+    ) -> tuple[dict[str, Any], str | None]:
+        """Make room for a run. Returns the summaries of the studies that a resumed run has finished, and a notice."""
+        wanted, notice = [*_ALWAYS, *entries], None
+        for name in wanted:
+            if name not in self.ledger["entries"] and (self.path / name).exists(follow_symlinks=False):
+                raise InputError(
+                    f"{self.path / name} is in the way, and no earlier run here made it. Move it, or choose another folder with --out."
+                )
+        if resume:
+            self._require_same(fingerprints)
+        else:
+            notice = self._set_aside()
+        self.ledger["entries"] = list(dict.fromkeys([*self.ledger["entries"], *wanted]))
+        self.ledger["fingerprints"] |= fingerprints
+        self._save()
+        earlier = self._read(SUMMARY).get("studies", {})
+        return {name: earlier[name] for name in self.ledger["finished"] if name in earlier}, notice
+
+    def finish_study(self, name: str) -> None:
+        self.ledger["finished"] = list(dict.fromkeys([*self.ledger["finished"], name]))
+        self._save()
+
+    def _require_same(self, fingerprints: Mapping[str, str]) -> None:
+        if self.ledger["format"] > FORMAT:
+            raise InputError(
+                f"{self.path} was written by a newer Ecotone, so this one cannot resume it. Upgrade Ecotone."
+            )
+        for name, old in self.ledger["fingerprints"].items():
+            if fingerprints.get(name, old) != old:
+                what = f"study {name!r}" if name else "model"
+                raise InputError(
+                    f"Cannot resume in {self.path}: the {what} has changed since that run began. "
+                    f"Undo the change (see {SCENARIO} there), or run without --resume."
+                )
+
+    def _set_aside(self) -> str | None:
+        present = [
+            self.path / name
+            for name in self.ledger["entries"]
+            if Path(name).name == name and (self.path / name).exists()
+        ]
+        notice = None
+        if present:
+            target = next(path for n in itertools.count(1) if not (path := self.path / "earlier" / str(n)).exists())
+            target.mkdir(parents=True)
+            write_atomically(target / _LEDGER, json.dumps(self.ledger))
+            for entry in present:
+                entry.rename(target / entry.name)
+            notice = f"The earlier results in {self.path} are now in {target}."
+        self.ledger = {"format": FORMAT, "entries": [], "fingerprints": {}, "finished": []}
+        return notice
+
+    def _read(self, name: str) -> dict[str, Any]:
+        try:
+            found = json.loads((self.path / name).read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return {}
+        return found if isinstance(found, dict) else {}
+
+    def _save(self) -> None:
+        write_atomically(self.path / _LEDGER, json.dumps(self.ledger))

@@ -1,0 +1,148 @@
+"""A scenario: a model, the studies to run on it, and figures to draw from them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ecotone.errors import InputError, Mistake, suggest
+from ecotone.model.checks import species_mistakes, unknown_name
+from ecotone.model.figures import Figure
+from ecotone.model.model import Model
+from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
+from ecotone.model.studies import AnyStudy, Numerics, Study
+from ecotone.model.study_checks import study_mistakes
+from ecotone.scenario.bundled import find
+from ecotone.scenario.text import parse_toml, read_toml
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Model):
+    """A scenario is a model, so any study function takes it. Its `numerics` apply to its own studies."""
+
+    format: int = FORMAT
+    title: str | None = None
+    description: str | None = None
+    numerics: Numerics = Numerics()  # noqa: RUF009 (frozen)
+    studies: Mapping[str, AnyStudy] = EMPTY
+    figures: Mapping[str, Figure] = EMPTY
+
+    @property
+    def model(self) -> Model:
+        """The model alone."""
+        model = object.__new__(Model)
+        vars(model).update({name: getattr(self, name) for name in hints(Model)})
+        return model
+
+    def study(self, name: str) -> Study:
+        """With the scenario's numerics, unless it has its own."""
+        study = self.studies[name]
+        return study if study.numerics != Numerics() else study.changed(numerics=self.numerics)
+
+    def as_run(self) -> dict[str, Any]:
+        """The plain data of a file that runs the same from any folder."""
+        return {"format": FORMAT, **plain(self)}
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from (own := list(super().mistakes()))
+        for name, study in self.studies.items():
+            if isinstance(study, Study):
+                for mistake in study_mistakes(self.model, self.study(name), sound=not own):
+                    shared = mistake.place[:1] == ("numerics",) and study.numerics == Numerics()
+                    yield mistake if shared else mistake.within("studies", name)
+        for name, figure in self.figures.items():
+            if isinstance(figure, Figure):
+                for place, study_name in figure.study_names():
+                    yield from unknown_name(("figures", name, *place), study_name, self.studies, "a study")
+
+
+def load(scenario: str | Path, set: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file, or a bundled scenario by name, with other parameter values if `set` gives any.
+
+    Raises InputError with every mistake that it finds.
+    """
+    path = find(scenario)
+    try:
+        return from_data(read_toml(path), path.absolute().parent.resolve(), set or {})
+    except InputError as error:
+        raise InputError(error.mistakes, str(path)) from None
+
+
+def from_data(data: dict[str, Any], folder: Path, changes: Mapping[str, Any] = EMPTY) -> Scenario:
+    if isinstance(version := data.get("format"), int) and version > FORMAT:
+        raise InputError.at(("format",), f"is {version}, but this Ecotone reads up to {FORMAT}. Upgrade Ecotone.")
+    numerics = {
+        name.removeprefix("numerics."): value for name, value in changes.items() if name.startswith("numerics.")
+    }
+    reader = Reader(folder=folder)
+    scenario = reader.read(Scenario, _with_numerics(data, numerics), ())
+    if scenario is INVALID:
+        reader.add(_readable_parts(data, folder))
+    reader.finish()
+    try:
+        return scenario.with_parameters(
+            {name: value for name, value in changes.items() if not name.startswith("numerics.")}
+        )
+    except InputError as error:
+        raise InputError(
+            Mistake(m.place or ("--set",), m.message + (" (after --set)" if m.place else "")) for m in error.mistakes
+        ) from None
+
+
+def _with_numerics(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A study's own numerics add to the scenario's, and changes from the command line override both."""
+    shared, studies = data.get("numerics", {}), data.get("studies", {})
+    if not isinstance(shared, dict) or not isinstance(studies, dict):
+        return data
+    own = {
+        name: study
+        for name, study in studies.items()
+        if isinstance(study, dict) and isinstance(study.get("numerics"), dict)
+    }
+    merged = {name: study | {"numerics": {**shared, **study["numerics"], **changes}} for name, study in own.items()}
+    if merged:
+        # Each study then carries its numerics whole, even where they are the defaults.
+        rest = {
+            name: study | {"numerics": {**shared, **changes}}
+            for name, study in studies.items()
+            if isinstance(study, dict)
+        }
+        return data | {"numerics": {}, "studies": studies | rest | merged}
+    return data | {"numerics": {**shared, **changes}}
+
+
+def _readable_parts(data: dict[str, Any], folder: Path) -> Iterable[Mistake]:
+    """If the landscape is unreadable, the species can still be checked, against a landscape of unknown habitats."""
+    quiet = Reader(folder=folder)
+    species, parameters = (
+        quiet.read(hints(Model)[key], data.get(key, {}), (key,)) for key in ("species", "parameters")
+    )
+    if species is INVALID or parameters is INVALID:
+        return ()
+    return species_mistakes(Table(species), Table(parameters))
+
+
+def assignments(texts: Iterable[str]) -> dict[str, Any]:
+    """From the command line's NAME=VALUE: a TOML value, or else an expression."""
+    changes = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"--set {text!r} must be NAME=VALUE, as in --set width=0.2.")
+        try:
+            changes[name] = parse_toml(f"value = {value}")["value"]
+        except InputError:
+            changes[name] = value
+    return changes
+
+
+def chosen_studies(scenario: Scenario, only: Iterable[str]) -> list[str]:
+    only = list(only)
+    for name in only:
+        if name not in scenario.studies:
+            raise InputError(f"--only {name!r} is not a study. {suggest(name, scenario.studies)}")
+    if not scenario.studies:
+        raise InputError.at(("studies",), 'is missing; add a table such as [studies.run] with kind = "simulate".')
+    return [name for name in scenario.studies if not only or name in only]

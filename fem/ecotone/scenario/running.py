@@ -1,0 +1,208 @@
+"""Runs a scenario's studies into an output folder."""
+
+import hashlib
+import json
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import tomli_w
+
+from ecotone.discretize.workshop import Workshop
+from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
+from ecotone.meshing.areas import outlines
+from ecotone.model.records import Record, hints, plain
+from ecotone.output.checkpoints import Checkpoints
+from ecotone.output.files import safe_name, write_atomically
+from ecotone.output.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
+from ecotone.output.log import Log
+from ecotone.output.study import write_study
+from ecotone.output.terminal import describe
+from ecotone.parallel import Comm, on_root
+from ecotone.scenario.inspection import Inspection, inspect
+from ecotone.scenario.reading import Scenario, chosen_studies, load
+from ecotone.scenario.supervision import Requests, Supervisor, listening
+from ecotone.scenario.versions import versions
+from ecotone.studies.results import Fields, Result
+from ecotone.studies.run import run_study
+
+FORMAT = 1
+CHECKPOINT_EVERY = 300.0
+
+
+def run(
+    scenario: Scenario | str | Path,
+    out: str | Path,
+    *,
+    set: Mapping[str, Any] | None = None,
+    only: Iterable[str] = (),
+    resume: bool = False,
+    plots: bool = True,
+    checkpoint_every: float = CHECKPOINT_EVERY,
+    quiet: bool = False,
+    comm: Comm | None = None,
+) -> dict[str, Any]:
+    """Do what `ecotone run` does, and return the content of summary.json. Collective."""
+    comm = comm or MPI.COMM_WORLD
+    if isinstance(scenario, Scenario):
+        loaded = scenario.with_parameters(set or {})
+    else:
+        loaded = on_root(comm, lambda: load(scenario, set))
+    job = _Run(comm, loaded, chosen_studies(loaded, only), Path(out), plots, Log(comm.rank == 0 and not quiet))
+    for name in job.names:
+        study = loaded.studies[name]
+        for parameter in {*study.set, *study.sweep, getattr(study, "parameter", None)} & {*(set or ())}:
+            job.warn(f"--set {parameter} does not reach the study {name}, which chooses {parameter} itself.")
+    try:
+        with listening() as requests:
+            return job.complete(resume, requests, checkpoint_every)
+    finally:
+        job.log.clear()
+        if job.folder:
+            job.folder.close()
+
+
+class _Run:
+    def __init__(self, comm: Comm, scenario: Scenario, names: list[str], out: Path, plots: bool, log: Log) -> None:
+        self.comm, self.scenario, self.names, self.out, self.plots, self.log = comm, scenario, names, out, plots, log
+        self.folder: Folder | None = None
+        self.inspection = Inspection({})
+        self.workshop = Workshop()
+        self.summary: dict[str, Any] = {"format": FORMAT, "title": scenario.title, "studies": {}, "warnings": []}
+        self.summary["run"] = {"versions": versions(), "ranks": comm.size, "seconds": 0.0, "complete": False}
+
+    def warn(self, message: str) -> None:
+        self.summary["warnings"].append(message)
+        self.log.say(f"warning: {message}")
+
+    def complete(self, resume: bool, requests: Requests, interval: float) -> dict[str, Any]:
+        start = time.perf_counter()
+        areas, notes = on_root(self.comm, self._inspect)
+        self.summary["run"]["seconds"] = time.perf_counter() - start
+        self.summary["landscape"] = {"area": areas}
+        self.summary["studies"] = on_root(self.comm, lambda: self._open(resume))
+        for note in notes:
+            self.warn(note)
+        for name in self.names:
+            if name in self.summary["studies"]:
+                self.log.say(f"{name}: finished in an earlier run")
+            else:
+                checkpoints = Checkpoints(self.out / CHECKPOINT / safe_name(name))
+                self._study(name, Supervisor(self.comm, name, self.log, checkpoints, requests, interval))
+        self.summary["run"]["complete"] = True
+        on_root(self.comm, self._write_summary)
+        on_root(self.comm, self._present)
+        return on_root(self.comm, lambda: self.summary)
+
+    def _inspect(self) -> tuple[dict[str, float], tuple[str, ...]]:
+        self.inspection = inspect(self.scenario.model)
+        return self.inspection.areas, self.inspection.notes
+
+    def _open(self, resume: bool) -> dict[str, Any]:
+        fingerprints = {name: _fingerprint(self.scenario.study(name)) for name in self.names}
+        self.folder = Folder(self.out)
+        finished, notice = self.folder.begin(
+            map(safe_name, self.names), {"": _fingerprint(self.scenario.model), **fingerprints}, resume
+        )
+        if notice:
+            self.log.say(notice)
+        write_atomically(self.out / SCENARIO, tomli_w.dumps(self.scenario.as_run()))
+        return finished
+
+    def _study(self, name: str, supervisor: Supervisor) -> None:
+        study, start = self.scenario.study(name), time.perf_counter()
+        self.log.say(f"{name}: {study.kind}{', swept' if study.sweep else ''}")
+        try:
+            result = run_study(self.scenario.model, study, self.comm, supervisor, self.workshop)
+        except (ComputationError, InputError) as error:
+            self._keep_failure(name, study.kind, error, supervisor.partial)
+            if isinstance(error, InputError):
+                raise InputError(_placed(mistake, name) for mistake in error.mistakes) from None
+            raise ComputationError(f"{name}: {error}") from None
+        self.summary["run"]["seconds"] += time.perf_counter() - start
+        self.summary["studies"][name] = result.summary()
+        on_root(self.comm, self._write_summary)
+        self.log.say(describe(name, result.summary()))
+        for warning in result.warnings:
+            if warning not in self.summary["warnings"]:
+                self.log.say(f"warning: {name}: {warning}")
+        write_study(self.out, name, result, title=study.title, plots=self.plots, comm=self.comm)
+
+        def tidy() -> None:
+            assert self.folder is not None
+            self.folder.finish_study(name)
+            supervisor.checkpoints.discard()
+
+        on_root(self.comm, tidy)
+
+    def _keep_failure(self, name: str, kind: str, error: EcotoneError, partial: dict[str, Any] | None) -> None:
+        """The frames before a failure go in as `partial`, so that they cannot be taken for the answer."""
+        entry = {"kind": kind, "converged": False, "failed": str(error)}
+        self.summary["studies"][name] = entry | ({"partial": partial} if partial else {})
+        on_root(self.comm, self._write_summary)
+        if partial := on_root(self.comm, lambda: partial):
+            write_study(self.out, name, Result(kind, partial, converged=False), title=None, plots=False, comm=self.comm)
+
+    def _write_summary(self) -> None:
+        write_atomically(self.out / SUMMARY, as_json(self.summary))
+
+    def _present(self) -> None:
+        """The landscape's picture, the scenario's own figures, and the report."""
+        from ecotone.output.report import write_report
+
+        mistakes: list[Mistake] = []
+        if self.plots:
+            from ecotone.output.composite import draw_figure
+            from ecotone.output.landscape import draw_landscape
+
+            if (mesh := self.inspection.blueprint) is not None:
+                used, cells = np.unique(outlines(mesh), return_inverse=True)
+                draw_landscape(
+                    self.out,
+                    Fields(MPI.COMM_SELF, "habitat", mesh.points[used], cells, mesh.habitat, mesh.habitats, {}),
+                )
+            for name, figure in self.scenario.figures.items():
+                if all(study in self.summary["studies"] for _, study in figure.study_names()):
+                    try:
+                        draw_figure(
+                            self.out, name, figure.evaluated(self.scenario.scope.number), self.summary["studies"]
+                        )
+                    except InputError as error:
+                        mistakes += error.mistakes
+        write_report(self.out, self.summary, self.scenario.as_run())
+        if mistakes:
+            raise InputError(
+                [*mistakes, Mistake((), "The results are kept: mend the figures, and draw them with --resume.")]
+            )
+
+
+def as_json(summary: Mapping[str, Any]) -> str:
+    return json.dumps(summary, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _placed(mistake: Mistake, study: str) -> Mistake:
+    in_model = mistake.place[:1] in (("species",), ("landscape",), ("parameters",), ("numerics",))
+    return mistake if in_model else mistake.within("studies", study)
+
+
+def _fingerprint(record: Record) -> str:
+    """Of all that affects the numbers. A file counts by its content, so the scenario may move."""
+
+    def content(value: Any) -> Any:
+        if isinstance(value, Record):
+            entries = {
+                name: content(getattr(value, name)) for name in hints(type(value)) if name.rstrip("_") in plain(value)
+            }
+            return [value.kind, {name: entry for name, entry in entries.items() if name != "title"}]
+        if isinstance(value, Mapping):
+            return [[key, content(item)] for key, item in value.items()]
+        if isinstance(value, Path) and value.is_file():
+            with value.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        return [content(item) for item in value] if isinstance(value, tuple) else value
+
+    return hashlib.sha256(json.dumps(content(record), default=str, sort_keys=True).encode()).hexdigest()
