@@ -6,6 +6,10 @@ from dataclasses import dataclass
 
 type Place = tuple[str | int, ...]
 
+# Stands in for a value that was refused, so that checking can go on. A message that names it is only a consequence.
+REFUSED = "<refused>"
+_MOST_SHOWN = 50
+
 
 class EcotoneError(Exception):
     """Base of all errors whose message is meant for the user."""
@@ -46,7 +50,8 @@ class InputError(EcotoneError, ValueError):
         prefix = f"{self.file}: " if self.file else ""
         if len(self.mistakes) == 1:
             return f"{prefix}{self.mistakes[0]}"
-        return f"{prefix}{len(self.mistakes)} mistakes" + "".join(f"\n  {mistake}" for mistake in self.mistakes)
+        shown = [*map(str, self.mistakes[:_MOST_SHOWN]), *(["..."] if len(self.mistakes) > _MOST_SHOWN else [])]
+        return "\n  ".join([f"{prefix}{len(self.mistakes)} mistakes", *shown])
 
 
 class ComputationError(EcotoneError, ArithmeticError):

@@ -1,5 +1,6 @@
-"""The `ecotone` command. Exit status: 0 done, 2 bad input, 3 a tolerance missed or a sweep point failed, 1 otherwise."""
+"""The `ecotone` command. Exit status: 0 done, 2 bad input, 3 a missed tolerance or failed sweep point, else 1."""
 
+import io
 import os
 import sys
 import traceback
@@ -12,6 +13,8 @@ from ecotone.output.log import printable
 
 def main() -> None:
     own_errors = sys.stderr
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     if launched_rank() > 0:
         sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115 (open until exit)
     try:

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -57,13 +57,20 @@ def run(
 ) -> None:
     """Run a scenario's studies, on one rank or under mpirun."""
     require_matching_mpi()
-    from ecotone.scenario import running
-    from ecotone.scenario.reading import assignments
+    from mpi4py import MPI
+
+    from ecotone.parallel import on_root
+    from ecotone.scenario.reading import assignments, load
 
     out = out or Path("results") / (Path(scenario).name.removesuffix(".toml").strip(".") or "scenario")
     with _naming(scenario), _library_chatter_on_stderr():
+        # Read before the solvers are imported, so that a mistake is reported at once.
+        values = assignments(changes or ())
+        loaded = on_root(MPI.COMM_WORLD, lambda: load(scenario, values))
+        from ecotone.scenario import running
+
         summary = running.run(
-            scenario, out, set=assignments(changes or ()), only=only or (), resume=resume, plots=not no_plots,
+            loaded, out, set=values, only=only or (), resume=resume, plots=not no_plots,
             checkpoint_every=checkpoint_every,
         )  # fmt: skip
     print(printable(f"Results are in {out}; open {out / 'report.html'}."), file=sys.stderr)
@@ -141,10 +148,8 @@ def doctor() -> None:
     from ecotone.cli.doctor import examine
 
     failed = False
-    try:
+    with suppress(ImportError, RuntimeError):  # the check of the libraries explains these
         require_matching_mpi()
-    except (ImportError, RuntimeError):
-        pass  # the check of the libraries explains this
     for line, fatal in examine() if launched_rank() == 0 else ():
         print(line, flush=True)
         failed |= fatal

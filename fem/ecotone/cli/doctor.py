@@ -16,18 +16,31 @@ assert miss < 1e-6, f"a growth rate is off by {miss}"
 from ecotone.discretize.forms import cache_folder
 print(f"a growth rate matches its closed form; forms are cached in {cache_folder()}")
 """
-_RANKS = "from mpi4py import MPI; size = MPI.COMM_WORLD.size; assert size == 2, f'each process sees a size of {size}'; print('2 ranks')"
+_RANKS = """
+from mpi4py import MPI
+assert MPI.COMM_WORLD.size == 2, f"each process sees a size of {MPI.COMM_WORLD.size}"
+if MPI.COMM_WORLD.rank == 0:
+    print("2 ranks")
+"""
+_LIBRARIES = """
+from ecotone.scenario.versions import versions
+print(*(f"{name} {version}" for name, version in versions().items()), sep=", ")
+"""
+_PICTURES = """
+from ecotone.output.rendering import can_render
+assert can_render(), "no EGL or OSMesa"
+print("pyvista draws off screen")
+"""
 # name, code, whether nothing runs without it, and the fix
 _CHECKS = (
-    ("libraries", "from ecotone.scenario.versions import versions; print(*(f'{k} {v}' for k, v in versions().items()), sep=', ')",
-     True, "Install DOLFINx 0.11 with petsc4py and slepc4py: see docs/install.md."),
-    ("solver", _SOLVE, True, "Forms need a C compiler and Python's headers: sudo apt-get install gcc libc6-dev python3-dev"),
+    ("libraries", _LIBRARIES, True, "Install DOLFINx 0.11 with petsc4py and slepc4py: see docs/install.md."),
+    ("solver", _SOLVE, True,
+     "Forms need a C compiler and Python's headers: sudo apt-get install gcc libc6-dev python3-dev"),
     ("gmsh", "import gmsh; print(gmsh.__version__)", True,
      "sudo apt-get install libglu1-mesa libxft2 libxcursor1 libxinerama1 libxrender1"),
     ("maps", "import rasterio, pyogrio, shapely, pyproj; print('GDAL', rasterio.__gdal_version__)", False,
      "pip install rasterio pyogrio shapely pyproj"),
-    ("pictures", "from ecotone.output.rendering import can_render; assert can_render(), 'no EGL or OSMesa'; print('pyvista draws off screen')",
-     False, "Matplotlib draws in its place. For pyvista: sudo apt-get install libegl1 libosmesa6"),
+    ("pictures", _PICTURES, False, "Matplotlib draws in its place. For pyvista: sudo apt-get install libegl1 libosmesa6"),
 )  # fmt: skip
 
 

@@ -29,8 +29,9 @@ def require_matching_mpi() -> None:
     launched = _first(_SIZES, 1)
     if launched > 1 and MPI.COMM_WORLD.size == 1:
         own = Path(sys.executable).with_name("mpirun")
+        right = own if own.exists() else "the mpirun of that MPI"
         raise InputError(
             f"{launched} processes were launched, but each sees an MPI size of 1: that mpirun or srun belongs to "
-            f"another MPI than Ecotone's ({MPI.get_vendor()[0]}). Use {own if own.exists() else 'the mpirun of that MPI'}, "
-            f"or srun with the right --mpi option. If the processes are meant to be separate runs, set {INDEPENDENT}=1."
+            f"another MPI than Ecotone's ({MPI.get_vendor()[0]}). Use {right}, or srun with the right --mpi option. "
+            f"If the processes are meant to be separate runs, set {INDEPENDENT}=1."
         )

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ecotone.errors import InputError, Mistake, Place, suggest
+from ecotone.errors import InputError, Mistake, Place, nearest, suggest
 from ecotone.model.landscapes import Network
 from ecotone.model.parsing import canonical, is_name
 from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Record
-from ecotone.model.scope import DYNAMIC, SPACE, Raster, Scope, entry
+from ecotone.model.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
 from ecotone.model.species import Leak, Species
 
 if TYPE_CHECKING:
@@ -29,12 +29,13 @@ def model_mistakes(
     except InputError as error:
         yield from error.mistakes
     checker = _Checker(model.scope, habitats, sides, dimension)
-    yield from checker.growth(model.species, model.parameters)
+    found = list(checker.growth(model.species, model.parameters))
     for name, species in model.species.items():
         if isinstance(species, Species) and isinstance(model.landscape, Network):
-            yield from checker.migration(("species", name), species, model.landscape.patch_names)
+            found += checker.migration(("species", name), species, model.landscape.patch_names)
         elif isinstance(species, Species):
-            yield from checker.movement(("species", name), species)
+            found += checker.movement(("species", name), species)
+    yield from (mistake for mistake in found if mistake not in checker.explained)
 
 
 def species_mistakes(species: Mapping[str, Species], parameters: Mapping[str, Any]) -> Iterator[Mistake]:
@@ -71,6 +72,8 @@ class _Checker:
     ) -> None:
         self.scope, self.sides, self.dimension = scope, sides, dimension
         self.habitats = None if habitats is None else dict.fromkeys(habitats)
+        # The gaps in tables that a misspelt habitat accounts for.
+        self.explained: set[Mistake] = set()
         self.lacking = {0: SPACE, 1: frozenset({"y", "raster"})}.get(2 if dimension is None else dimension, frozenset())
 
     def growth(self, species: Mapping[str, Species], parameters: Mapping[str, Any]) -> Iterator[Mistake]:
@@ -81,7 +84,12 @@ class _Checker:
             if isinstance(each, Species):
                 yield from self.by_habitat(("species", name, "reaction"), each.reaction, Number, SPACE | DYNAMIC)
                 if each.initial is not None and not each.starts_steady:
-                    yield from self.by_habitat(("species", name, "initial"), each.initial, NonNegative, SPACE)
+                    yield from self._initial(("species", name, "initial"), each.initial)
+
+    def _initial(self, place: Place, value: Any) -> Iterator[Mistake]:
+        for mistake in self.by_habitat(place, value, NonNegative, SPACE):
+            misspelt = mistake.place == place and isinstance(value, str) and nearest(value, ["steady"])
+            yield Mistake(place, f"{value!r} is not known. Did you mean 'steady'?") if misspelt else mistake
 
     def by_habitat(
         self, place: Place, value: Any, bound: Any, allowed: frozenset[str], parameter: str | None = None
@@ -89,8 +97,9 @@ class _Checker:
         """Check a value in every habitat. A parameter is followed through its name, so that circles are seen."""
         if isinstance(value, Mapping) and self.habitats is not None:
             for key in value:
-                if key != "default":
+                if key != "default" and key not in self.habitats:
                     yield from unknown_name((*place, key), key, self.habitats, "a habitat of this landscape")
+                    self.explained.add(Mistake(place, no_entry(nearest(key, self.habitats))))
         for habitat in self.habitats or self._likely_habitats(value):
             where = (*place, habitat) if isinstance(value, Mapping) and habitat in value else place
             try:

@@ -116,7 +116,10 @@ class _Parser:
         exponent = self.finite(self.signed())
         if exponent.is_Number and abs(exponent) > MAX_POWER:
             raise self.refusal(f"the power {float(exponent):g} is past the limit of {MAX_POWER}")
-        return self.applied(sympy.Pow, base, exponent)
+        result = self.applied(sympy.Pow, base, exponent)
+        if any(power.exp.is_Number and abs(power.exp) > MAX_POWER for power in result.atoms(sympy.Pow)):
+            raise self.refusal(f"its powers multiply to more than the limit of {MAX_POWER}")
+        return result
 
     def atom(self) -> sympy.Expr:
         kind, text = self.tokens[self.position]
@@ -137,13 +140,19 @@ class _Parser:
                 f"{name!r} is not a function; to multiply, write {name} * (...). {suggest(name, FUNCTIONS)}"
             )
         build, fewest, most = FUNCTIONS[name]
-        arguments = [self.comparison()]
+        start, arguments = self.position, [self.comparison()]
         while self.take(","):
             arguments.append(self.comparison())
         if not fewest <= len(arguments) <= most:
             wanted = str(fewest) if fewest == most else f"{fewest} to {most}"
             comma = ". If that is a decimal comma, write a point" if re.search(r"\d,\d", self.clean) else ""
             raise self.refusal(f"{name} takes {wanted} argument(s), not {len(arguments)}{comma}")
+        # In max(u, 0,5) two plain numbers side by side are pointless, unless they are one number.
+        inside = "".join(text for _, text in self.tokens[start : self.position])
+        pair = re.search(r"(?<![\w.])[0-9]+,[0-9]+(?![\w.])", inside)
+        numbers = sum(argument.is_Number for argument in arguments)
+        if fewest < len(arguments) and numbers > 1 and pair and pair[0] in self.clean:
+            raise self.refusal(f"{pair[0]} seems to have a decimal comma. Write a point, or a space after the comma")
         return self.closed(self.applied(build, *arguments))
 
     def closed(self, inside: sympy.Expr) -> sympy.Expr:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, TypeAliasType
 
-from ecotone.errors import InputError, Mistake, Place, nearest, suggest
+from ecotone.errors import REFUSED, InputError, Mistake, Place, nearest, suggest
 
 # Wherever one of these stands, so may an expression over the parameters.
 type Number = float | str
@@ -94,14 +94,18 @@ def numeric(*values: object) -> bool:
     return all(isinstance(value, int | float) for value in values)
 
 
-@functools.cache
+def _once_for_each_class[T](function: Callable[[type], T]) -> Callable[[type], T]:
+    return functools.cache(function)
+
+
+@_once_for_each_class
 def hints(record: type) -> dict[str, Any]:
     """The type of each field, by its name in Python."""
     found = typing.get_type_hints(record)
     return {field.name: found[field.name] for field in dataclasses.fields(record)}
 
 
-@functools.cache
+@_once_for_each_class
 def defaults(record: type) -> dict[str, Any]:
     return {f.name: f.default for f in dataclasses.fields(record) if f.default is not dataclasses.MISSING}
 
@@ -148,9 +152,9 @@ class Reader:
 
     def add(self, mistakes: Iterable[Mistake], place: Place = ()) -> None:
         """Note further mistakes, except those that only follow from a value already refused."""
-        refused = {mistake.place for mistake in self.mistakes}
-        found = (mistake.within(*place) for mistake in mistakes)
-        self.mistakes += [mistake for mistake in found if mistake.place not in refused]
+        found = [mistake.within(*place) for mistake in mistakes]
+        refused = {mistake.place for mistake in self.mistakes} if found else set()
+        self.mistakes += [m for m in found if m.place not in refused and not (refused and REFUSED in m.message)]
 
     def read(self, hint: Any, value: Any, place: Place) -> Any:
         """Return the value as the hinted type, or INVALID."""
@@ -190,7 +194,7 @@ class Reader:
                 value = self.read(hint, given[name], where)
             else:
                 value = usual[name] if name in usual else self._refuse(where, "is missing; add it.")
-            if value is INVALID:
+            if value is INVALID and (value := _stand_in(hint)) is INVALID:
                 value = usual.get(name, INVALID)
             complete &= value is not INVALID
             object.__setattr__(record, name, value)
@@ -235,11 +239,12 @@ class Reader:
         for option in options:
             parts = typing.get_args(option)
             if parts[-1] is ... or len(parts) == len(value):
-                items = tuple(
-                    self.read(parts[0 if parts[-1] is ... else index], item, (*place, index))
-                    for index, item in enumerate(value)
-                )
-                return INVALID if any(item is INVALID for item in items) else items
+                items = []
+                for index, item in enumerate(value):
+                    part = parts[0 if parts[-1] is ... else index]
+                    found = self.read(part, item, (*place, index))
+                    items.append(_stand_in(part) if found is INVALID else found)
+                return INVALID if any(item is INVALID for item in items) else tuple(items)
         return self._refuse(place, f"has {len(value)} entries, but must be {_describe(options[0])}.")
 
     def _scalar(self, hint: Any, value: Any, place: Place) -> Any:
@@ -271,8 +276,14 @@ class Reader:
 
 
 def _stand_in(hint: Any) -> Any:
-    """A harmless value for a table entry that was refused."""
-    return 1.0 if any(option in BOUNDS for option in alternatives(hint)) else INVALID
+    """A value of the right shape in place of one that was refused, or INVALID if there is none."""
+    for option in alternatives(hint):
+        if option in BOUNDS or option is str:
+            return REFUSED
+        if typing.get_origin(option) is tuple:
+            items = tuple(_stand_in(part) for part in typing.get_args(option) if part is not ...)
+            return INVALID if INVALID in items else items
+    return INVALID
 
 
 def _fits(hint: Any, value: Any) -> bool:

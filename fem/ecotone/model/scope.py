@@ -58,15 +58,20 @@ class Scope:
     def expression(self, value: ByHabitat, habitat: str | None = None) -> sympy.Expr:
         """Parse a value for a habitat. What is left as symbols are species, X, Y, TIME and static parameters."""
         expression = parse(entry(value, habitat))
-        replacements = []
+        replacements: list[tuple[sympy.Symbol, sympy.Expr]] = []
+        mistakes: list[Mistake] = []
         for symbol in symbols_in(expression):
             name = symbol.name
             if name in self.species:
                 continue
             if name in BUILT_IN and name not in self.definitions:
                 replacements.append((symbol, BUILT_IN[name]))
+            elif name.partition(".")[0] not in self.definitions:
+                mistakes.append(Mistake((), self._unknown(name)))
             elif self._parameter_needs(name, habitat) & DYNAMIC:
                 replacements.append((symbol, self.expression(*self._definition(name, habitat))))
+        if mistakes:
+            raise InputError(sorted(mistakes, key=str))
         return _replaced(expression, frozenset(replacements)) if replacements else expression
 
     def needs(self, value: ByHabitat | sympy.Expr, habitat: str | None = None) -> frozenset[str]:
@@ -132,11 +137,14 @@ class Scope:
         """Whether a symbol is a parameter that is the same plain number everywhere."""
         return isinstance(self.definitions.get(symbol.name), float)
 
+    def _unknown(self, name: str) -> str:
+        return f"{name!r} is not a known name. {suggest(name, [*self.definitions, *sorted(self.species)])}"
+
     def _definition(self, name: str, habitat: str | None) -> tuple[Any, str | None]:
         """A parameter's definition and the habitat to read it in; `r.good` reads `r` in `good`."""
         base, _, key = name.partition(".")
         if base not in self.definitions:
-            raise InputError(f"{name!r} is not a known name. {suggest(name, [*self.definitions, *self.species])}")
+            raise InputError(self._unknown(name))
         definition = self.definitions[base]
         if isinstance(definition, Mapping):
             if key:
@@ -146,7 +154,7 @@ class Scope:
                     f"{base!r} is a table by habitat; choose an entry, as in {base}.{next(iter(definition), 'a')}."
                 )
             if (key or habitat) not in definition and "default" not in definition:
-                raise _InParameter.about(base, _missing(key or habitat))
+                raise _InParameter.about(base, no_entry(key or habitat))
         return definition, key or habitat
 
     def _parameter_needs(self, name: str, habitat: str | None) -> frozenset[str]:
@@ -161,7 +169,7 @@ class Scope:
                 chain = " -> ".join([*loop[start:], *loop[: start + 1]])
                 raise _InParameter.about(min(loop), f"is defined in a circle ({chain}). Give one of them a value.")
             if len(self._open) > MAX_CHAIN:
-                raise _InParameter.about(base, f"ends a chain of more than {MAX_CHAIN} parameters; shorten it.")
+                raise _InParameter.at(("parameters",), f"has a chain of more than {MAX_CHAIN}, each using the next.")
             self._open.append(label)
             try:
                 self._needs[key] = (
@@ -170,7 +178,7 @@ class Scope:
             except _InParameter:
                 raise
             except InputError as error:
-                raise _InParameter.about(label, error.mistakes[0].message) from None
+                raise _InParameter.about(label, *(mistake.message for mistake in error.mistakes)) from None
             finally:
                 self._open.pop()
         return self._needs[key]
@@ -180,8 +188,8 @@ class _InParameter(InputError):
     """A mistake in a parameter's own definition, found while following a use of it."""
 
     @classmethod
-    def about(cls, label: str, message: str) -> InputError:
-        return cls.at(("parameters", *label.split(".", 1)), message)
+    def about(cls, label: str, *messages: str) -> InputError:
+        return cls(Mistake(("parameters", *label.split(".", 1)), message) for message in messages)
 
 
 def entry(value: Any, habitat: str | None) -> Any:
@@ -191,11 +199,11 @@ def entry(value: Any, habitat: str | None) -> Any:
     if habitat in value:
         return value[habitat]
     if "default" not in value:
-        raise InputError(_missing(habitat))
+        raise InputError(no_entry(habitat))
     return value["default"]
 
 
-def _missing(habitat: str | None) -> str:
+def no_entry(habitat: str | None) -> str:
     return f"has no entry for the habitat {habitat!r}. Add one, or a `default`."
 
 

@@ -89,5 +89,6 @@ class Species(Record):
                 a, b = edge.between
                 yield Mistake(
                     ("edges", index),
-                    f"contradicts edges[{earlier}], which is also between {a!r} and {b!r}. One entry serves both directions.",
+                    f"contradicts edges[{earlier}], which is also between {a!r} and {b!r}. "
+                    "One entry serves both directions.",
                 )

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ecotone.errors import Mistake
-from ecotone.model.limits import MAX_FRAMES, MAX_SWEEP_POINTS
+from ecotone.model.limits import MAX_COUNT, MAX_FRAMES, MAX_SWEEP_POINTS
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
 from ecotone.model.species import ByHabitat
 
@@ -74,6 +74,9 @@ class Study(Record):
             yield Mistake(("reduction",), 'must be "compartments" for the keys `compartments` and `rates` to apply.')
         if self.rates == "wakano" and numeric(self.compartments) and self.compartments != 2:
             yield Mistake(("compartments",), f'is {self.compartments}, but rates = "wakano" are for 2.')
+        for key in ("compartments", "count", "envelope"):
+            if isinstance(count := getattr(self, key, None), int) and count > MAX_COUNT:
+                yield Mistake((key,), f"is {count:,}; the limit is {MAX_COUNT:,}.")
         points = 1
         for name, values in self.sweep.items():
             if isinstance(values, Range):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ecotone.errors import InputError, Mistake, Place, suggest
+from ecotone.errors import REFUSED, InputError, Mistake, Place, suggest
 from ecotone.model import studies
 from ecotone.model.checks import unknown_name
 from ecotone.model.landscapes import Corridor, Line, Network, Periodic, Plane
@@ -88,6 +88,8 @@ def _species(model: Model, study: Study) -> Iterator[Mistake]:
     residents = named.get("residents", ())
     for name in set(residents) & {*named.get("invader", ()), *named.get("competitors", ())}:
         yield Mistake(("residents",), f"lists {name!r}, which is also the one that invades; take it out.")
+    if REFUSED in residents:
+        return
     free = [name for name in model.species if name not in residents]
     choices = f"Choose from: {', '.join(free)}."
     if isinstance(study, studies.RareInvader) and study.invader is None and len(free) != 1:
@@ -110,7 +112,8 @@ def _landscape(model: Model, study: Study) -> Iterator[Mistake]:
     if isinstance(study, studies.Front) and not landscape.endless:
         yield Mistake(
             ("kind",),
-            f'a front has no speed on {kind}, which ends. Use kind = "periodic" or a periodic plane, or follow it with `simulate`.',
+            f"a front has no speed on {kind}, which ends. "
+            'Use kind = "periodic" or a periodic plane, or follow it with `simulate`.',
         )
     if isinstance(study, studies.Invasion) and not landscape.endless and (study.direction != 0 or study.envelope):
         yield Mistake(
@@ -119,6 +122,11 @@ def _landscape(model: Model, study: Study) -> Iterator[Mistake]:
         )
     if isinstance(study, studies.Simulate) and study.probes and isinstance(landscape, Network):
         yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
+    elif isinstance(study, studies.Simulate) and (dimension := landscape.dimension):
+        forms = "x or [x0, x1]" if dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
+        for name, where in study.probes.items():
+            if (count := len(where) if isinstance(where, tuple) else 1) not in (dimension, 2 * dimension):
+                yield Mistake(("probes", name), f"has {count} numbers, but on this landscape must be {forms}.")
     fits = {
         "aggregated": (isinstance(landscape, Network), "a network"),
         "homogenized": (isinstance(landscape, Periodic | Line | Plane), "a periodic, line or plane landscape"),

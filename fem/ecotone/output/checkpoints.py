@@ -1,8 +1,9 @@
 """Checkpoints that any number of ranks can read, whatever number wrote them.
 
 A simulation's file holds the length of a JSON header as 8 bytes, the header, and then rows of little-endian doubles.
-A row lists each cell's nodal values, by the cell's number in the whole mesh. A sweep's files hold a line of JSON for
-each finished point.
+A row lists each cell's nodal values, by the cell's number in the whole mesh. The header's checksum is the sum of
+the doubles' bits as integers, which the ranks can add up in any order. A sweep's files hold a line of JSON for each
+finished point.
 """
 
 import json
@@ -10,17 +11,17 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.space import Space
-from ecotone.errors import InputError
+from ecotone.errors import InputError, OutputError
 from ecotone.meshing.distribute import share
-from ecotone.parallel import on_root, together
+from ecotone.parallel import Comm, on_root, together
 
 FORMAT = 1
 
@@ -36,39 +37,53 @@ class Checkpoints:
         """Each rank writes its part of a new file, which then takes the old one's place. Collective on the sites."""
         comm, partial = sites.comm, self.state.with_suffix(".partial")
         order, first, length = _layout(sites)
-        header = json.dumps({"format": FORMAT, "rows": len(rows), "length": length, "numbers": numbers}).encode()
+        checksum = _over_ranks(comm, sum(_bits(row[order].astype("<f8")) for row in rows))
+        contents = {"format": FORMAT, "rows": len(rows), "length": length, "checksum": checksum, "numbers": numbers}
+        header = json.dumps(contents).encode()
         header = on_root(comm, lambda: len(header).to_bytes(8, "little") + header)
 
         def begin() -> None:
             self.folder.mkdir(parents=True, exist_ok=True)
             partial.write_bytes(header)
 
-        on_root(comm, begin)
-        with together(comm), partial.open("r+b") as file:
-            for index, row in enumerate(rows):
-                file.seek(len(header) + 8 * (index * length + first))
-                file.write(row[order].astype("<f8").tobytes())
-            file.flush()
-            os.fsync(file.fileno())
+        try:
+            on_root(comm, begin)
+            with together(comm), partial.open("r+b") as file:
+                for index, row in enumerate(rows):
+                    file.seek(len(header) + 8 * (index * length + first))
+                    file.write(row[order].astype("<f8").tobytes())
+                file.flush()
+                os.fsync(file.fileno())
+        except OutputError as error:
+            with suppress(OSError):
+                partial.unlink()
+            raise OutputError(f"The checkpoint in {self.folder} was not saved. {error}") from None
         on_root(comm, lambda: partial.replace(self.state))
 
     def saved(self) -> dict[str, Any] | None:
         """The plain data of the last checkpoint, if there is one."""
         if not self.state.exists():
             return None
-        with self._reading():
-            return self._header()[0]["numbers"]
+        with self._reading(), self.state.open("rb") as file:
+            return self._header(file)[0]["numbers"]
 
     def load(self, sites: Sites) -> list[np.ndarray]:
         """Collective on the sites."""
         order, first, length = _layout(sites)
-        with together(sites.comm), self._reading():
-            header, start = self._header()
+        # Through one handle, since a rank that is ahead may put a newer checkpoint in its place.
+        with together(sites.comm), self._reading(), self.state.open("rb") as file:
+            header, start = self._header(file)
             if header["length"] != length:
                 raise InputError(f"{self.state} was saved on another mesh. Run without --resume.")
             rows = [np.empty(len(sites.weights)) for _ in range(header["rows"])]
+            bits = 0
             for index, row in enumerate(rows):
-                row[order] = np.fromfile(self.state, "<f8", len(order), offset=start + 8 * (index * length + first))
+                file.seek(start + 8 * (index * length + first))
+                row[order] = values = np.frombuffer(file.read(8 * len(order)), "<f8")
+                bits += _bits(values)
+        with self._reading():
+            if _over_ranks(sites.comm, bits) != header["checksum"]:
+                raise ValueError("wrong checksum")
         return rows
 
     def keep_point(self, index: int, summary: dict[str, Any]) -> None:
@@ -90,13 +105,13 @@ class Checkpoints:
         if self.folder.parent.is_dir() and not any(self.folder.parent.iterdir()):
             self.folder.parent.rmdir()
 
-    def _header(self) -> tuple[dict[str, Any], int]:
-        with self.state.open("rb") as file:
-            size = min(int.from_bytes(file.read(8), "little"), self.state.stat().st_size)
-            header = json.loads(file.read(size))
+    def _header(self, file: BinaryIO) -> tuple[dict[str, Any], int]:
+        whole = os.fstat(file.fileno()).st_size
+        size = min(int.from_bytes(file.read(8), "little"), whole)
+        header = json.loads(file.read(size))
         if header["format"] > FORMAT:
             raise InputError(f"{self.state} was written by a newer Ecotone. Upgrade Ecotone to resume it.")
-        if self.state.stat().st_size != 8 + size + 8 * header["rows"] * header["length"]:
+        if whole != 8 + size + 8 * header["rows"] * header["length"]:
             raise ValueError("wrong length")
         return header, 8 + size
 
@@ -110,6 +125,14 @@ class Checkpoints:
             raise InputError(
                 f"The checkpoint in {self.folder} is damaged. Delete that folder to start the study again."
             ) from None
+
+
+def _bits(values: np.ndarray) -> int:
+    return int(values.view("<u8").sum())
+
+
+def _over_ranks(comm: Comm, bits: int) -> int:
+    return int(comm.allreduce(bits)) % 2**64
 
 
 def _layout(sites: Sites) -> tuple[np.ndarray, int, int]:

@@ -4,7 +4,7 @@ import itertools
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 
@@ -15,6 +15,13 @@ FORMAT = 1
 SUMMARY, SCENARIO, CHECKPOINT = "summary.json", "scenario-as-run.toml", "checkpoint"
 _ALWAYS = (SUMMARY, SCENARIO, CHECKPOINT, "report.html", "landscape.png", "landscape.pdf", "figures")
 _LEDGER = ".ecotone.json"
+
+
+class Finished(NamedTuple):
+    """What a resumed run has done already: its studies' summaries, and the time that they took."""
+
+    studies: dict[str, Any]
+    seconds: float
 
 
 class Folder:
@@ -43,13 +50,14 @@ class Folder:
 
     def begin(
         self, entries: Iterable[str], fingerprints: Mapping[str, str], resume: bool
-    ) -> tuple[dict[str, Any], str | None]:
-        """Make room for a run. Returns the summaries of the studies that a resumed run has finished, and a notice."""
+    ) -> tuple[Finished, str | None]:
+        """Make room for a run. Returns what it need not do again, and a notice for the user."""
         wanted, notice = [*_ALWAYS, *entries], None
         for name in wanted:
             if name not in self.ledger["entries"] and (self.path / name).exists(follow_symlinks=False):
                 raise InputError(
-                    f"{self.path / name} is in the way, and no earlier run here made it. Move it, or choose another folder with --out."
+                    f"{self.path / name} is in the way, and no earlier run here made it. "
+                    "Move it, or choose another folder with --out."
                 )
         if resume:
             self._require_same(fingerprints)
@@ -58,8 +66,9 @@ class Folder:
         self.ledger["entries"] = list(dict.fromkeys([*self.ledger["entries"], *wanted]))
         self.ledger["fingerprints"] |= fingerprints
         self._save()
-        earlier = self._read(SUMMARY).get("studies", {})
-        return {name: earlier[name] for name in self.ledger["finished"] if name in earlier}, notice
+        earlier: dict[str, Any] = {"studies": {}, "run": {}} | self._read(SUMMARY)
+        studies = {name: study for name, study in earlier["studies"].items() if name in self.ledger["finished"]}
+        return Finished(studies, earlier["run"].get("seconds", 0.0)), notice
 
     def finish_study(self, name: str) -> None:
         self.ledger["finished"] = list(dict.fromkeys([*self.ledger["finished"], name]))

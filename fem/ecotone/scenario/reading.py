@@ -81,14 +81,22 @@ def from_data(data: dict[str, Any], folder: Path, changes: Mapping[str, Any] = E
     if scenario is INVALID:
         reader.add(_readable_parts(data, folder))
     reader.finish()
+    if not (parameters := {name: value for name, value in changes.items() if not name.startswith("numerics.")}):
+        return scenario
     try:
-        return scenario.with_parameters(
-            {name: value for name, value in changes.items() if not name.startswith("numerics.")}
-        )
+        scenario = scenario.with_parameters(parameters)
+        reader.add(scenario.mistakes())
+        reader.finish()
+        return scenario
     except InputError as error:
         raise InputError(
             Mistake(m.place or ("--set",), m.message + (" (after --set)" if m.place else "")) for m in error.mistakes
         ) from None
+
+
+def with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """A scenario that is already read, with the same changes as `load` takes."""
+    return from_data(scenario.as_run(), Path.cwd(), changes) if changes else scenario
 
 
 def _with_numerics(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,16 +109,28 @@ def _with_numerics(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str
         for name, study in studies.items()
         if isinstance(study, dict) and isinstance(study.get("numerics"), dict)
     }
-    merged = {name: study | {"numerics": {**shared, **study["numerics"], **changes}} for name, study in own.items()}
+    merged = {name: study | {"numerics": _overlaid(shared, study["numerics"], changes)} for name, study in own.items()}
     if merged:
         # Each study then carries its numerics whole, even where they are the defaults.
         rest = {
-            name: study | {"numerics": {**shared, **changes}}
+            name: study | {"numerics": _overlaid(shared, changes)}
             for name, study in studies.items()
             if isinstance(study, dict)
         }
         return data | {"numerics": {}, "studies": studies | rest | merged}
-    return data | {"numerics": {**shared, **changes}}
+    return data | {"numerics": _overlaid(shared, changes)}
+
+
+def _overlaid(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Later numerics over earlier ones. A key such as `petsc.ksp_type` changes one option and keeps the rest."""
+    result: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.items():
+            if key.startswith("petsc.") and isinstance(options := result.get("petsc", {}), dict):
+                result["petsc"] = options | {key.removeprefix("petsc."): value}
+            else:
+                result[key] = value
+    return result
 
 
 def _readable_parts(data: dict[str, Any], folder: Path) -> Iterable[Mistake]:

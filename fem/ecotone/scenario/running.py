@@ -24,7 +24,7 @@ from ecotone.output.study import write_study
 from ecotone.output.terminal import describe
 from ecotone.parallel import Comm, on_root
 from ecotone.scenario.inspection import Inspection, inspect
-from ecotone.scenario.reading import Scenario, chosen_studies, load
+from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import Requests, Supervisor, listening
 from ecotone.scenario.versions import versions
 from ecotone.studies.results import Fields, Result
@@ -49,7 +49,7 @@ def run(
     """Do what `ecotone run` does, and return the content of summary.json. Collective."""
     comm = comm or MPI.COMM_WORLD
     if isinstance(scenario, Scenario):
-        loaded = scenario.with_parameters(set or {})
+        loaded = with_changes(scenario, set or {})
     else:
         loaded = on_root(comm, lambda: load(scenario, set))
     job = _Run(comm, loaded, chosen_studies(loaded, only), Path(out), plots, Log(comm.rank == 0 and not quiet))
@@ -105,13 +105,15 @@ class _Run:
     def _open(self, resume: bool) -> dict[str, Any]:
         fingerprints = {name: _fingerprint(self.scenario.study(name)) for name in self.names}
         self.folder = Folder(self.out)
-        finished, notice = self.folder.begin(
+        earlier, notice = self.folder.begin(
             map(safe_name, self.names), {"": _fingerprint(self.scenario.model), **fingerprints}, resume
         )
         if notice:
             self.log.say(notice)
         write_atomically(self.out / SCENARIO, tomli_w.dumps(self.scenario.as_run()))
-        return finished
+        if earlier.studies:
+            self.summary["run"]["seconds"] = earlier.seconds
+        return earlier.studies
 
     def _study(self, name: str, supervisor: Supervisor) -> None:
         study, start = self.scenario.study(name), time.perf_counter()

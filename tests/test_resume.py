@@ -1,0 +1,209 @@
+"""A run that is killed at any moment goes on to the same answer, on any number of ranks."""
+
+import json
+import random
+import shutil
+import signal
+import time
+
+import numpy as np
+import pytest
+
+import ecotone as api
+from commands import ROOT, ecotone, kill, on_a_line, started, summary, written
+from ecotone.studies.results import leaves
+
+STORED = ROOT / "tests" / "stored" / "format-1"
+SEASONS = {"reaction": "u * (r + sin(5 * t) - u)", "edges": [{"between": ["good", "poor"], "jump": 2}]}
+RUN = {"first": {"kind": "modes", "count": 2}, "run": {"kind": "simulate", "until": 6, "frames": 7}}
+PLANE = {"kind": "plane", "size": [2, 1], "background": "good", "shapes": [{"habitat": "poor", "disc": [1, 0.5, 0.3]}]}
+SWEEP = {"kind": "simulate", "until": 1, "frames": 2, "sweep": {"r": {"from": 1, "to": 2, "points": 12}}}
+CASES = {
+    "fixed": on_a_line(RUN, {"cell_size": 0.1, "time_step": 0.01, "distribute": True}, **SEASONS),
+    "refined": on_a_line(RUN, **SEASONS),
+    "plane": on_a_line(RUN, {"distribute": True, "tolerance": 0.01}, **SEASONS) | {"landscape": PLANE},
+    "stiff": on_a_line(RUN, {"distribute": True, "cell_size": 0.2}, reaction="1e6 * u * (2 + sin(t) - u)", initial=2),
+    "sweep": on_a_line({"run": SWEEP}, {"cell_size": 0.25, "time_step": 0.005}, **SEASONS),
+}
+slow = pytest.mark.slow
+
+
+def run(path, out, **options):
+    return api.run(path, out, plots=False, **options)
+
+
+def assert_same(resumed, whole, tolerance=1e-8):
+    """To far below the numerical error, so the steps after the checkpoint must be the same ones."""
+    for ours, theirs in zip(resumed.get("sweep", [resumed]), whole.get("sweep", [whole]), strict=True):
+        assert ours["converged"] and ours["times"] == theirs["times"]
+        for (_, values), (_, expected) in zip(leaves(ours["mean"]), leaves(theirs["mean"]), strict=True):
+            np.testing.assert_allclose(values, expected, rtol=tolerance)
+
+
+def wait_for(process, condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def saved(out):
+    """What the checkpoints hold now."""
+    try:
+        return [file.read_bytes() for file in sorted(out.glob("checkpoint/run/*")) if file.suffix != ".partial"]
+    except FileNotFoundError:
+        return []
+
+
+@pytest.mark.parametrize(
+    ("case", "killed_on", "last_on"),
+    [
+        ("plane", [2], 1),
+        ("sweep", [1], 1),
+        pytest.param("fixed", [1, 2, 3, 1], 2, marks=slow),
+        pytest.param("refined", [2, 1, 2], 2, marks=slow),
+        pytest.param("plane", [1, 3], 2, marks=slow),
+        pytest.param("stiff", [2, 1], 1, marks=slow),
+        pytest.param("sweep", [2, 1], 3, marks=slow),
+    ],
+)
+def test_a_killed_run_resumes_to_the_same_answer(tmp_path, capfd, case, killed_on, last_on):
+    path, out, moments = written(tmp_path, CASES[case]), tmp_path / "out", random.Random(case)
+    args = ("run", path, "--out", out, "--no-plots", "--resume")
+    for ranks in killed_on:
+        before = saved(out)
+        with started(*args, "--checkpoint-every", 0, ranks=ranks) as process:
+            wait_for(process, lambda before=before: any(now := saved(out)) and now != before)
+            time.sleep(moments.uniform(0, 0.1))
+            kill(process)
+        assert any(saved(out))
+    if last_on == 1:
+        run(path, out, resume=True)
+        said = capfd.readouterr().err
+    else:
+        said = ecotone(*args, ranks=last_on).stderr
+    assert "run: resuming from" in said and not (out / "checkpoint").exists(), said
+    assert case == "sweep" or "first: finished in an earlier run" in said
+    whole = run(path, tmp_path / "whole")["studies"]["run"]
+    assert_same(summary(out)["studies"]["run"], whole, 1e-5 if case == "stiff" else 1e-8)
+    assert len(list((out / "run").rglob("*.*vtu"))) >= len(list((tmp_path / "whole" / "run").rglob("*.vtu")))
+
+
+def until_it_says(process, words):
+    assert any(words in line for line in process.stderr), f"It ended without saying {words!r}."
+
+
+# The alarm ends a run that ignores its signals. The steps are slowed so that the signals come in mid-run.
+UNHURRIED = """
+import signal, sys, time
+from ecotone.solvers.stepping import Stepper
+signal.alarm(90)
+step = Stepper.step
+def unhurried(self, horizon):
+    time.sleep(0.05)
+    step(self, horizon)
+    if self.steps == 3:
+        print("under way", file=sys.stderr, flush=True)
+Stepper.step = unhurried
+"""
+
+
+@pytest.mark.parametrize(
+    ("case", "ranks", "stop"),
+    [
+        ("fixed", 2, signal.SIGTERM),
+        pytest.param("refined", 1, signal.SIGTERM, marks=slow),
+        pytest.param("refined", 2, signal.SIGTERM, marks=slow),
+        pytest.param("fixed", 1, signal.SIGINT, marks=slow),
+        pytest.param("sweep", 2, signal.SIGTERM, marks=slow),
+    ],
+)
+def test_sigusr1_saves_and_sigterm_saves_and_stops(tmp_path, case, ranks, stop):
+    path, out = written(tmp_path, CASES[case]), tmp_path / "out"
+    with started("run", path, "--out", out, "--no-plots", ranks=ranks, prelude=UNHURRIED) as process:
+        until_it_says(process, "under way")
+        process.send_signal(signal.SIGUSR1)
+        if case != "sweep":
+            until_it_says(process, "checkpoint at t = ")
+        first = saved(out)
+        with pytest.raises(api.InputError, match="Another run"):
+            run(path, out, resume=True)
+        process.send_signal(stop)
+        until_it_says(process, "--resume")
+        assert process.wait(5) == 1
+    assert case == "sweep" or first != saved(out) != []
+    assert_same(run(path, out, resume=True)["studies"]["run"], run(path, tmp_path / "whole")["studies"]["run"])
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """A run of format 1 that has finished `first`, and was stopped during `run` and during `swept`."""
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "scenario.toml", tmp_path / "stopped"
+
+
+def test_a_stored_run_of_format_1_still_resumes(stored, tmp_path, capfd):
+    resumed = run(*stored, resume=True)["studies"]
+    said = capfd.readouterr().err
+    assert all(words in said for words in ("first: finished", "run: resuming from t = 1", "from 2 finished points"))
+    assert api.load(stored[1] / "scenario-as-run.toml") == api.load(stored[0])
+    whole = run(stored[0], tmp_path / "whole")["studies"]
+    for name in ("run", "swept"):
+        assert_same(resumed[name], whole[name], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"), [("r = 1.0", "r = 1.5", "the model"), ("until = 2", "until = 3", "the study 'run'")]
+)
+def test_a_changed_scenario_is_refused(stored, old, new, words):
+    path, out = stored
+    before = saved(out)
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(api.InputError, match=f"{words} has changed"):
+        run(path, out, resume=True)
+    assert saved(out) == before
+
+
+def test_a_changed_map_is_refused(tmp_path):
+    (raster := tmp_path / "map.asc").write_text("ncols 2\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2\n")
+    landscape = {"kind": "map", "file": "map.asc", "habitats": {"a": [1]}, "other": "b"}
+    path = written(tmp_path, on_a_line({"f": {"kind": "formula", "derived": {"s": "r"}}}) | {"landscape": landscape})
+    run(path, tmp_path / "out")
+    raster.write_text(raster.read_text().replace("\n1 2", "\n2 1"))
+    with pytest.raises(api.InputError, match="the model has changed"):
+        run(path, tmp_path / "out", resume=True)
+
+
+def test_a_finished_run_resumes_without_computing_even_with_a_new_title(stored, monkeypatch):
+    path, out = stored
+    finished = run(path, out, resume=True)
+    monkeypatch.delattr("ecotone.scenario.running.run_study")
+    path.write_text('title = "New"\n' + path.read_text())
+    assert run(path, out, resume=True) == json.loads(json.dumps(finished)) | {"title": "New"}
+    assert not (out / "earlier").exists()
+
+
+DAMAGE = {
+    "empty": lambda raw: b"",
+    "cut short": lambda raw: raw[:-8],
+    "header": lambda raw: raw[:20] + b"\xff" * 9 + raw[29:],
+    "zeroed": lambda raw: raw[:-64] + bytes(64),
+}
+
+
+@pytest.mark.parametrize("how", DAMAGE)
+def test_a_damaged_checkpoint_is_named_and_the_advice_works(stored, how):
+    file = stored[1] / "checkpoint" / "run" / "state.bin"
+    file.write_bytes(DAMAGE[how](file.read_bytes()))
+    with pytest.raises(api.InputError, match=r"checkpoint.run is damaged. Delete"):
+        run(*stored, resume=True)
+    shutil.rmtree(file.parent)
+    assert run(*stored, resume=True)["run"]["complete"]
+
+
+def test_a_sweep_point_that_was_half_written_is_computed_again(stored, capfd):
+    (file,) = (stored[1] / "checkpoint" / "swept").iterdir()
+    file.write_bytes(file.read_bytes()[:-20])
+    assert len(run(*stored, resume=True)["studies"]["swept"]["sweep"]) == 3
+    assert "from 1 finished points" in capfd.readouterr().err
