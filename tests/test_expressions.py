@@ -35,9 +35,10 @@ def test_operators_bind_as_in_mathematics(text, expected):
     ("text", "words"),
     [
         ("2u", "2 * u"), ("(u)(v)", "operator is missing"), ("1,5", "decimal comma"), ("exp(1,5)", "decimal comma"),
-        ("max(u, 0,5)", "decimal comma"), ("Exp(u)", "'exp'"), ("ln(u)", "log"), ("(u", "')' is missing"), ("", "empty"),
+        ("max(u, 0,5)", "decimal comma"), ("Exp(u)", "'exp'"), ("ln(u)", "log"), ("(u", "')' is missing"),
         ("u +", "ends after"), ("u = 1", "'='"), ("1/0", "division by zero"), ("sqrt(-1)", "real"), ("1e999", "large"),
         ("u^1001", "limit"), ("(u^1000)^1000", "limit"), ("[u]", "'['"), ("open('f')", "not a function"),
+        ("", "empty"),
     ],
 )  # fmt: skip
 def test_what_cannot_be_read_names_the_cause(text, words):
@@ -49,7 +50,8 @@ def test_what_cannot_be_read_names_the_cause(text, words):
 # Each form keeps real numbers real. The first are smooth, so that finite differences can judge their derivatives.
 SMOOTH = {
     "({} + {})": np.add, "({} - {})": np.subtract, "({} * {})": np.multiply,
-    "({} / (1 + ({})^2))": lambda a, b: a / (1 + b**2), "(2 + sin({}))^cos({})": lambda a, b: (2 + np.sin(a)) ** np.cos(b),
+    "({} / (1 + ({})^2))": lambda a, b: a / (1 + b**2),
+    "(2 + sin({}))^cos({})": lambda a, b: (2 + np.sin(a)) ** np.cos(b),
     "(-exp(tanh({})) * {})": lambda a, b: -np.exp(np.tanh(a)) * b,
     "(log(1 + ({})**2) - sqrt(2 + cos({})))": lambda a, b: np.log(1 + a**2) - np.sqrt(2 + np.cos(b)),
 }  # fmt: skip
@@ -91,9 +93,8 @@ def test_derivatives_match_finite_differences(case):
         np.testing.assert_allclose(value(each, **AT), (above - below) / (2 * step), rtol=1e-5, atol=1e-7)
 
 
-PIECES = (
-    ["u", "v", "0", "1", "2", "9", "999", "0.5", "1e308", "1e-308", "+", "-", "*", "/", "^", "**", "(", ")", "(", ")", ",", "<", "==", "²", "−", "exp(", "log(", "sqrt(", "tan(", "abs(", "min(", "where("]
-)
+PIECES = [*"uv0129+-*/^()(),<²−", "999", "0.5", "1e308", "1e-308", "**", "=="]
+PIECES += [f"{name}(" for name in ("exp", "log", "sqrt", "tan", "abs", "min", "where")]
 NUMBERS = st.recursive(
     st.sampled_from(["0", "1", "(-1)", "2", "999", "(1/3)", "1e308", "1e-308", "u", "(u > 1)", "abs(-2)"]),
     lambda inner: (

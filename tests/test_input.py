@@ -87,6 +87,22 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, how):
     assert ecotone.load(path).as_run() == ecotone.load(written(tmp_path, CLEAN)).as_run()
 
 
+@pytest.mark.parametrize(
+    ("raw", "words"),
+    [
+        ('\ntitle = "Белки в лесу"'.encode("cp1251"), "line 2 is not text"),
+        ('\ntitle = "森のリスたち"'.encode("cp932"), "line 2 is .*UTF-8"),
+        ('title = "Genève"\n'.encode() + "# forêt".encode("cp1252"), "line 2 is in another encoding"),
+        (f"```toml\n{CLEAN}```".encode(), "Markdown fence"),
+    ],
+    ids=["cp1251", "cp932", "mixed", "fence"],
+)
+def test_text_that_could_only_be_guessed_at_is_refused(tmp_path, raw, words):
+    (path := tmp_path / "saved.toml").write_bytes(raw)
+    with pytest.raises(ecotone.InputError, match=words):
+        ecotone.load(path)
+
+
 def test_typeset_signs_in_expressions_mean_the_same(tmp_path):
     clean = ecotone.load(written(tmp_path, CLEAN))
     pasted = ecotone.load(written(tmp_path, edited("u * (r - u - 0.8 * v)", "u × (r − u – 0.8·v)", "x^2", "x²")))
@@ -142,6 +158,8 @@ MISTAKES = [
     ("[landscape]", "[landscap]", ["landscap", "'landscape'"]),
     ("[parameters]", "[params]", ["params", "'parameters'"]),
     ("length = 2", "length = -2", ["landscape.patches[1].length", "-2", "positive"]),
+    ("length = 2", "length = 1e-20", ["landscape.patches[1].length", "too short"]),
+    ('"simulate"\nuntil = 1', '"steady"\nspecies = []', ["studies.run.species", "empty"]),
     ("length = 2", "lenght = 2", ["lenght", "'length'"]),
     ("diffusion = 1", "difusion = 1", ["species.v.difusion", "'diffusion'"]),
     ("diffusion = 1", "diffusion = -1", ["species.v.diffusion", "-1", "positive"]),
@@ -223,15 +241,17 @@ def sweeping(points):
     return on_a_line({"s": {"kind": "invasion", "sweep": {"r": grid, "k": grid}}}, parameters={"k": 1})
 
 
+DOUBLING = {f"p{n}": f"sin(p{n + 1}) + cos(p{n + 1})" for n in range(40)}
 PAST_A_LIMIT = {
     "20000": on_a_line({}, reaction="u + " * 10_000 + "u"),
     "nested": on_a_line({}, reaction="(" * 500 + "u" + ")" * 500),
     "power": on_a_line({}, reaction="9^9^9^9"),
     "chain": on_a_line({}, parameters={f"p{n}": f"p{n + 1}" for n in range(500)} | {"p500": 1}),
-    "written out": on_a_line({}, parameters={f"p{n}": f"sin(p{n + 1}) + cos(p{n + 1})" for n in range(40)} | {"p40": "u"}),
+    "written out": on_a_line({}, parameters=DOUBLING | {"p40": "u"}),
     "1,000,000": sweeping(10**6),
     "the limit is 1,000,000": sweeping("10^6"),
     "100,000": on_a_line({"s": {"kind": "simulate", "until": 1, "frames": 10**9}}),
+    "1,000,000,000 steps": on_a_line({"s": {"kind": "simulate", "until": 1}}, numerics={"time_step": 1e-12}),
     "limit is 8": on_a_line({}, numerics={"degree": 50}),
     "limit is 1,000.": on_a_line({"s": {"kind": "modes", "count": 10**9}}),
     "cells": on_a_line({}) | {"landscape": on_a_line({})["landscape"] | {"repeat": 10**12}},
@@ -302,8 +322,8 @@ PLANE = {
 }  # fmt: skip
 SOUND = [tomllib.loads(CLEAN), NETWORK, PLANE, tomllib.loads((ROOT / "scenarios" / "corridor-width.toml").read_text())]
 ODD = [None, 0, -1, 0.5, 10**30, 1e-300, 1e299, math.inf, math.nan, True, "", "x", "u", "t", "1/0", "log(-1)", "alpha",
-       "default", "steady", "r.good", "r.", [], [1], ["u", "u"], [[1, 2], [3, 4]], {}, {"default": "x"}, {"raster": "."},
-       {"kind": []}]  # fmt: skip
+       "default", "steady", "r.good", "r.", [], [1], ["u", "u"], [[1, 2], [3, 4]], {}, {"default": "x"},
+       {"raster": "."}, {"kind": []}]  # fmt: skip
 
 
 @settings(RANDOM, max_examples=400)

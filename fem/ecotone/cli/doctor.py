@@ -40,7 +40,8 @@ _CHECKS = (
      "sudo apt-get install libglu1-mesa libxft2 libxcursor1 libxinerama1 libxrender1"),
     ("maps", "import rasterio, pyogrio, shapely, pyproj; print('GDAL', rasterio.__gdal_version__)", False,
      "pip install rasterio pyogrio shapely pyproj"),
-    ("pictures", _PICTURES, False, "Matplotlib draws in its place. For pyvista: sudo apt-get install libegl1 libosmesa6"),
+    ("pictures", _PICTURES, False,
+     "Matplotlib draws in its place. For pyvista: sudo apt-get install libegl1 libosmesa6"),
 )  # fmt: skip
 
 

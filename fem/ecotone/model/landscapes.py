@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import ClassVar, Literal
 
 from ecotone.errors import Mistake
+from ecotone.model.limits import SHORTEST_PATCH
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
 
 SIDES = ("left", "right", "bottom", "top")
@@ -54,6 +55,15 @@ class _Patches(Landscape):
     def mistakes(self) -> Iterator[Mistake]:
         if not self.patches:
             yield Mistake(("patches",), "is empty; list at least one { habitat, length }.")
+        lengths = {index: patch.length for index, patch in enumerate(self.patches) if isinstance(patch.length, float)}
+        whole = sum(lengths.values())
+        for index, length in lengths.items():
+            if length < SHORTEST_PATCH * whole:
+                yield Mistake(
+                    ("patches", index, "length"),
+                    f"is {length:g}, too short to mesh beside a total of {whole:g}. "
+                    "For a thin barrier, use an edge with a permeability.",
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

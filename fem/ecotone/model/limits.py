@@ -6,6 +6,8 @@ from ecotone.errors import InputError, Place
 
 MAX_SWEEP_POINTS = 1_000_000
 MAX_FRAMES = 100_000
+MAX_STEPS = 1_000_000_000
+SHORTEST_PATCH = 1e-12  # as a share of all the patches; below it, rounding loses the patch's ends
 MAX_COUNT = 1000  # of modes, compartments and directions
 MAX_UNKNOWNS = 2_000_000_000  # PETSc's usual indices have 32 bits
 MAX_BLUEPRINT_CELLS = 50_000_000

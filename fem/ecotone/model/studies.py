@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ecotone.errors import Mistake
-from ecotone.model.limits import MAX_COUNT, MAX_FRAMES, MAX_SWEEP_POINTS
+from ecotone.model.limits import MAX_COUNT, MAX_FRAMES, MAX_STEPS, MAX_SWEEP_POINTS
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
 from ecotone.model.species import ByHabitat
 
@@ -118,6 +118,11 @@ class Simulate(Study):
                 yield Mistake(("times",), "must list at least one time, in increasing order.")
         if isinstance(self.frames, int) and self.frames > MAX_FRAMES:
             yield Mistake(("frames",), f"is {self.frames:,}; the limit is {MAX_FRAMES:,}.")
+        end, step = self.times[-1] if self.times else self.until, self.numerics.time_step
+        if isinstance(end, float) and isinstance(step, float) and end > MAX_STEPS * step:
+            yield Mistake(
+                ("numerics", "time_step"), f"is {step:g}, so t = {end:g} is past the limit of {MAX_STEPS:,} steps."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -83,6 +83,8 @@ def _species(model: Model, study: Study) -> Iterator[Mistake]:
             names = named[key] = (value,) if isinstance(value, str) else value
             for name in names:
                 yield from unknown_name((key,), name, model.species, "a species")
+            if not names and key in ("species", "behind"):
+                yield Mistake((key,), "is empty; name at least one species, or remove it.")
             if len(set(names)) < len(names):
                 yield Mistake((key,), "names a species twice.")
     residents = named.get("residents", ())

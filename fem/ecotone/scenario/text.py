@@ -1,6 +1,7 @@
 """From a file, however it was saved or whatever was pasted into it, to plain data."""
 
 import codecs
+import contextlib
 import re
 import tomllib
 import unicodedata
@@ -15,6 +16,10 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
+# Nearly any bytes pass for Windows-1252. These do not: UTF-8's accents, Greek and signs, and whole words in
+# another script outside a comment.
+_UTF_8 = re.compile(rb"[\xc2\xc3\xce\xcf][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
+_OTHER_SCRIPT = re.compile(rb"^[^#\n]*?(?:[\xa1-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){4})", re.MULTILINE)
 # Comments and strings stay as they are. The rest is mended.
 _PIECES = re.compile(
     r'''(?P<kept>\#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?'{3,5}|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*')'''
@@ -41,12 +46,16 @@ def decode(raw: bytes) -> str:
     encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
     if not encodings and raw.count(0) > len(raw) / 4:
         encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise InputError("is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    try:
+        return raw.decode(encodings[0] if encodings else "utf-8")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+    if not encodings and _UTF_8.search(raw):
+        raise InputError(f"line {line} is in another encoding than the rest. Type it again, and save as UTF-8.")
+    if not encodings and not _OTHER_SCRIPT.search(raw):
+        with contextlib.suppress(UnicodeDecodeError):
+            return raw.decode("cp1252")
+    raise InputError(f"line {line} is not text in UTF-8, UTF-16 or Windows-1252. Save the file as UTF-8.")
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -80,7 +89,9 @@ def _explained(message: str, text: str) -> str:
     line = text.split("\n")[int(found[1]) - 1]
     before, after = line[: int(found[2]) - 1], line[int(found[2]) - 1 :]
     advice = ""
-    if re.search(r'"[^"]*\\', line):
+    if line.lstrip().startswith("```"):
+        advice = " This is a Markdown fence, copied with the scenario: delete it and the one at the end."
+    elif re.search(r'"[^"]*\\', line):
         advice = " In double quotes a backslash starts an escape: write a Windows path with / or in single quotes."
     elif re.search(r"=\s*[-+]?\d+,\d", line):
         advice = " It seems to have a decimal comma: write a point, and no thousands separator."
