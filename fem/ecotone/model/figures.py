@@ -69,13 +69,21 @@ class OverSweep(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class ColourMap(OverSweep):
-    """An outcome map if the value is text or has `categories` (new names, by value); otherwise a heat map."""
+    """An outcome map if the value is text or has `categories` (new names, by value); otherwise a heat map.
+
+    `smooth` draws the borders between outcomes where the interpolated growth rates change sign.
+    `split` divides an interpolated number into the categories "below" and "above".
+    """
 
     categories: Mapping[str, str] = EMPTY
     limits: Limits | None = None
     log: bool = False
+    smooth: bool = False
+    split: Number | None = None
 
     def mistakes(self) -> Iterator[Mistake]:
+        if self.smooth and self.split is None and self.value.removeprefix("full.") != "outcome":
+            yield Mistake(("smooth",), "applies to an `outcome`. Divide a number into two regions with `split`.")
         yield from _limit_mistakes("limits", self.limits, self.log)
         if self.limits and numeric(*self.limits) and float(self.limits[0]) > float(self.limits[1]):
             yield Mistake(("limits",), "must give the lower limit first.")
@@ -101,6 +109,7 @@ class Contour(OverSweep):
     hatch: Literal["below", "above"] | None = None
     style: Stroke = "line"
     colour: Colour = "black"
+    smooth: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

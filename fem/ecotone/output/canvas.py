@@ -21,6 +21,8 @@ _FIXED = {
     "pulled": "#44bb99",
     "pushed": "#ffaabb",
     "pinned": "#bbbbbb",
+    "above": "#77aadd",
+    "below": "#f2f2f2",
     "yes": "#99ddff",
     "no": "#aaaa00",
 }

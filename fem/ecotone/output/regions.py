@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy.interpolate import Akima1DInterpolator
 
 from ecotone.errors import InputError, suggest
 from ecotone.model.figures import ColourMap, Contour, OverSweep, Strip
@@ -16,13 +17,17 @@ from ecotone.output.entries import is_list, shown
 from ecotone.output.sweeps import Sweep
 
 STRIP_HEIGHT = 0.06  # of the panel's
+_FINE_POINTS = 360
 
 
 def draw_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
     sweep, (across, up), values = _gridded(canvas, layer, study, ("x", "y"))
     axes = canvas.axes
     sides = [_cell_sides(sweep.parameters[name], canvas.logarithmic[axis]) for axis, name in (("x", across), ("y", up))]
-    if layer.categories or any(isinstance(value, str | bool) for value in values.flat):
+    if (fine := _between_points(canvas, layer, sweep, [across, up])) is not None:
+        *sides, regions = fine
+        axes.pcolormesh(*sides, _category_colours(canvas, regions.T, layer.categories), rasterized=True)
+    elif layer.categories or any(isinstance(value, str | bool) for value in values.flat):
         axes.pcolormesh(*sides, _category_colours(canvas, values.T, layer.categories), rasterized=True)
     else:
         heights = numbers(values.T.ravel(), "value").reshape(values.T.shape)
@@ -50,12 +55,72 @@ def draw_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
     axes.spines[:].set_visible(True)
 
 
+def _between_points(
+    canvas: Canvas, layer: ColourMap, sweep: Sweep, names: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The sides of fine cells and the category of each, if the map asks for them and no point is missing."""
+    if layer.split is not None:
+        paths = [layer.value]
+    elif layer.smooth:
+        model = layer.value.removesuffix("outcome")
+        competitors = list(next(filter(None, sweep.column(f"{model}growth_rates", "value")), ()))
+        paths = [f"{model}{key}.{name}" for key in ("growth_rates", "growth_rates_alone") for name in competitors]
+    else:
+        return None
+    grids = [sweep.grid(sweep.column(path, "value"), names) for path in paths]
+    coarse = np.array([numbers(grid.ravel(), "value").reshape(grid.shape) for grid in grids])
+    if not (grids and _can_interpolate(coarse)):
+        return None
+    x, y, fine = _interpolated(canvas, sweep, names, coarse)
+    if layer.split is not None:
+        regions = np.where(fine[0] > float(layer.split), "above", "below")
+    else:
+        persists = fine[2:] > 0
+        # A competitor that cannot live alone is not there to be invaded.
+        invades = np.where(persists[::-1], fine[:2] > 0, persists)
+        wins = [f"{name} wins" for name in competitors]
+        regions = np.select(
+            [invades.all(0), *invades, persists.all(0), *persists],
+            ["coexistence", *wins, "bistable", *wins],
+            "extinction",
+        )
+        # Where borders meet, interpolation leaves slivers of outcomes that no point has.
+        known = sweep.grid(sweep.column(layer.value, "value"), names).astype(str)
+        rows, columns = (
+            abs(line[:, None] - sweep.parameters[name]).argmin(1) for line, name in zip((x, y), names, strict=True)
+        )
+        regions = np.where(np.isin(regions, known), regions, known[np.ix_(rows, columns)])
+    x, y = (np.concatenate([line[:1], (line[1:] + line[:-1]) / 2, line[-1:]]) for line in (x, y))
+    return x, y, regions
+
+
+def _can_interpolate(values: np.ndarray) -> bool:
+    return bool(min(values.shape[-2:]) > 2 and np.isfinite(values).all())
+
+
+def _interpolated(
+    canvas: Canvas, sweep: Sweep, names: list[str], values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Values whose last two axes are the parameters', on a fine grid. Akima's cubics do not ring at a kink."""
+    lines = []
+    for index, axis, name in zip((-2, -1), "xy", names, strict=True):
+        logarithmic = canvas.logarithmic[axis] and sweep.parameters[name][0] > 0
+        coarse = np.log(sweep.parameters[name]) if logarithmic else np.array(sweep.parameters[name], dtype=float)
+        fine = np.linspace(coarse[0], coarse[-1], _FINE_POINTS)
+        values = Akima1DInterpolator(coarse, values, axis=index)(fine)
+        lines.append(np.exp(fine) if logarithmic else fine)
+    return lines[0], lines[1], values
+
+
 def draw_contour(canvas: Canvas, layer: Contour, study: Sweep) -> None:
     sweep, names, values = _gridded(canvas, layer, study, ("x", "y"))
     heights = np.ma.masked_invalid(numbers(values.T.ravel(), "value").reshape(values.T.shape))
     if min(heights.shape) < 2:
         raise InputError("a contour needs at least two values of each parameter.")
     x, y = (sweep.parameters[name] for name in names)
+    if layer.smooth and _can_interpolate(heights.filled(np.nan)):
+        across, up, fine = _interpolated(canvas, sweep, names, heights.data.T)
+        x, y, heights = across.tolist(), up.tolist(), np.ma.masked_invalid(fine.T)
     level, colour, stroke = float(layer.level), style.COLOURS[layer.colour], style.STROKES[layer.style]
     handle: Any = Line2D([], [], color=colour, linestyle=stroke, linewidth=1.2)
     if heights.count() and heights.min() < level < heights.max():
@@ -120,6 +185,9 @@ def _cell_sides(centres: list[float], logarithmic: bool) -> np.ndarray:
 
 
 def _category_colours(canvas: Canvas, values: np.ndarray, labels: Mapping[str, str]) -> np.ndarray:
+    if values.dtype.kind == "U":  # Fine grids are too large to name cell by cell.
+        distinct, cells = np.unique(values, return_inverse=True)
+        return _category_colours(canvas, distinct.astype(object), labels)[cells.reshape(values.shape)]
     if any(is_list(value) or isinstance(value, Mapping) for value in values.flat):
         numbers(values.ravel(), "value")
     names = [None if value is None else shown(value) for value in values.flat]

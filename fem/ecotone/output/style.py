@@ -124,7 +124,7 @@ def appearance(handle: Any) -> str:
 def plain_log_ticks(axis: Axis) -> None:
     """On a logarithmic axis of few decades, write 0.2, 0.5, 1 in place of powers of ten."""
     low, high = sorted(axis.get_view_interval())
-    if low >= 1e-4 and high <= 1e5 and high < 300 * low:
+    if low >= 1e-4 and high <= 1e5 and high < 500 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
