@@ -1,5 +1,6 @@
 """The two variational forms, compiled once for each element. No parameter is compiled into them."""
 
+import contextlib
 import functools
 import os
 import shutil
@@ -44,7 +45,9 @@ def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> 
     assembled = dolfinx.fem.assemble_matrix(form)
     count = len(assembled.indptr) - 1
     rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(assembled.indptr))
-    columns, values = assembled.indices, assembled.data
+    # The pattern also has room for what other ranks would send.
+    local = assembled.indices < count
+    rows, columns, values = rows[local], assembled.indices[local], assembled.data[local]
     on_diagonal = rows == columns
     diagonal = np.bincount(rows[on_diagonal], values[on_diagonal], count)
     # On rectangles, nodal quadrature leaves most entries zero but for rounding.
@@ -99,10 +102,8 @@ def _compile(form: Any) -> Any:
         private.chmod(0o755)
         if not any(folder.glob("*.so")) or not any(folder.glob("*.c.cached")):
             shutil.rmtree(folder, ignore_errors=True)
-        try:
+        with contextlib.suppress(OSError):  # another job was quicker
             private.rename(folder)
-        except OSError:
-            pass  # another job was quicker
         return compiled
     except Exception as error:
         raise OutputError(

@@ -16,7 +16,7 @@ type Term = tuple[str] | tuple[str, str]
 type Densities = Mapping[str, np.ndarray]
 
 _ZERO = np.float64(0)
-_TRACE = 1e-100
+_TRACES = np.array([1e-60, 1e-100])
 
 
 class Kinetics:
@@ -50,14 +50,15 @@ class Kinetics:
             if np.isfinite(sum(np.add.reduce(result, axis=None) for result in results)):
                 return results
             # At zero density, u log(u) and u v / (u + v) have limits that arithmetic alone does not find.
-            traces = {name: np.where(density == 0, _TRACE, density) for name, density in densities.items()}
-            limits = self._evaluate(terms, traces, time, np.float64(_TRACE))
-        return [
-            np.where(
-                np.isfinite(result), result, np.where(abs(limit) < 1e-50, 0, np.where(abs(limit) > 1e30, result, limit))
+            near, nearer = (
+                self._evaluate(terms, {n: np.where(d == 0, trace, d) for n, d in densities.items()}, time, trace)
+                for trace in _TRACES
             )
-            for result, limit in zip(results, limits, strict=True)
-        ]
+            limits = [
+                np.where(abs(b) < 1e-30, 0.0, np.where(abs(a - b) <= 1e-6 * abs(b), b, np.nan))
+                for a, b in zip(near, nearer, strict=True)
+            ]
+        return [np.where(np.isfinite(result), result, limit) for result, limit in zip(results, limits, strict=True)]
 
     def _evaluate(self, terms: tuple[Term, ...], densities: Densities, time: float, absent: np.float64) -> list[Any]:
         if terms not in self._plans:

@@ -43,18 +43,19 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         parts.append((index[outer.node], index[outer.node], flux))
     rows, columns, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
 
-    reach = tiles = None
+    reach = tiles = lies_in = None
     if period := space.blueprint.period:
         far = (abs(space.points / period - 1) < 1e-10).astype(np.int8)
         padding = np.zeros((len(rows) - len(inside.row), space.dimension), dtype=np.int8)
         reach, tiles = (np.concatenate([at[inside.col] - at[inside.row], padding]) for at in (space.points, far))
+        lies_in = np.append(space.habitat[inside.row], padding[:, 0])
     if joins.absorbs:
         live = (rows != numbering.zero_slot) & (columns != numbering.zero_slot)
         rows, columns, values = rows[live], columns[live], values[live]
     closed = bool((permeability == 0).any())
     notice = rules.drift_notice() if rules.drift else ""
     return Population(
-        space, numbering, index, factor, rows, columns, values, rules.symmetric, reach, tiles, notice, closed
+        space, numbering, index, factor, rows, columns, values, rules.symmetric, reach, tiles, lies_in, notice, closed
     )
 
 

@@ -19,6 +19,7 @@ class Population:
     rows, columns, values: this rank's contributions to K, by local index.
     reach: on a periodic landscape, the column's position minus the row's, for each contribution.
     tiles: and how many tiles the column's unknown lies from the row's, along each axis.
+    lies_in: and the habitat that it belongs to.
     notice: something that the user should be told. closed: whether some barrier lets nothing through.
     """
 
@@ -32,6 +33,7 @@ class Population:
     symmetric: bool = False
     reach: np.ndarray | None = None
     tiles: np.ndarray | None = None
+    lies_in: np.ndarray | None = None
     notice: str = ""
     closed: bool = False
 
@@ -57,11 +59,6 @@ class Population:
         """K w, or the same with other values in K's entries."""
         entries = self.values if values is None else values
         return self.numbering.collect(self.rows, entries * self.numbering.spread(state).take(self.columns))
-
-    def tilted(self, decay: np.ndarray) -> np.ndarray:
-        """K's values for the periodic part p of a density exp(-decay . x) p(x)."""
-        assert self.reach is not None
-        return self.values * np.exp(-self.reach @ decay)
 
     def operator(self, growth: np.ndarray | None = None, values: np.ndarray | None = None) -> Operator:
         """-K, plus linear growth at the given per-capita rates at the sites."""
@@ -98,4 +95,5 @@ class Population:
             symmetric=False,
             reach=None,
             tiles=None,
+            lies_in=None,
         )

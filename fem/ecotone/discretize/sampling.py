@@ -127,7 +127,7 @@ def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
         beyond = max(-reference.min(), (reference.sum() if space.shape == "triangle" else reference.max()) - 1)
         order = (max(beyond, 1e-9), -(nodes[cell].mean(axis=0) - point) @ [1, 1e-3][: space.dimension])
         if beyond < 1e-3 and (best is None or order < best[0]):
-            best = (order, cell, reference)
+            best = (order, int(cell), reference)
     _, winner = space.comm.allreduce((best[0] if best else (np.inf, 0), space.comm.rank), op=MPI.MIN)
     return best[1:] if best and winner == space.comm.rank else None
 

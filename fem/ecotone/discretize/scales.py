@@ -31,7 +31,7 @@ class Scales:
     density: dict[str, float]
     rate: dict[str, np.ndarray]
     diffusion: dict[str, np.ndarray]
-    fastest_diffusion: dict[str, float]
+    fastest_diffusion: dict[str, np.ndarray]
     self_limited: frozenset[str]
     pace: float
 
@@ -77,9 +77,9 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     # Rates are taken at the densities that limit growth, which lie within a factor 2 below those just found.
     crowded = {name: np.full(len(trials), 0.7 * value) for name, value in density.items()}
     states = [{}, *({name: value} for name, value in crowded.items())]
-    rates = np.max(
-        [[abs(shaped(slope)).max(axis=(1, 2)) for slope in kinetics(slopes, state)] for state in states], axis=0
-    )
+    local = np.array([[shaped(slope) for slope in kinetics(slopes, state)] for state in states])
+    # A species that grows fast anywhere thins out as steeply in every other habitat.
+    rates = np.maximum(abs(local).max(axis=(0, 3, 4)), local.max(axis=(0, 2, 3, 4))[:, None])
     for name in names:
         if name not in density:
             # A consumer is dense when it changes someone's per-capita growth as much as the fastest rate.
@@ -91,15 +91,18 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     for name, species in model.species.items():
         if isinstance(species.diffusion, tuple):
             tensor = [[scope.number(part) for part in row] for row in species.diffusion]
-            least, fastest[name] = np.linalg.eigvalsh(tensor)
-            diffusion[name] = np.full(len(habitats), least)
+            diffusion[name], fastest[name] = np.outer(np.linalg.eigvalsh(tensor), np.ones(len(habitats)))
         elif species.diffusion is not None:
             values = samples.evaluate(scope, species.diffusion).reshape(len(habitats), -1)
             diffusion[name] = np.where(values > 0, values, np.inf).min(axis=1)
-            fastest[name] = float(np.where(np.isfinite(values), values, 0).max())
-    mixing = max(fastest.values()) / np.ptp(survey.bounds, axis=0).max() ** 2 if fastest else 1.0
+            fastest[name] = np.where(np.isfinite(values), values, 0).max(axis=1)
+    routes = (scope.number(route.rate) for species in model.species.values() for route in species.migration)
+    extent = np.ptp(survey.bounds, axis=0).max(initial=0)
+    mixing = np.max(list(fastest.values())) / extent**2 if fastest else max(routes, default=0.0)
+    # Beside much faster mixing, a rate is lost in rounding.
+    pace = float(max(rates.max(), 1e-7 * mixing) if rates.max() else mixing or 1.0)
     by_species = dict(zip(names, rates, strict=True))
-    return Scales(density, by_species, diffusion, fastest, frozenset(self_limited), float(rates.max() or mixing or 1.0))
+    return Scales(density, by_species, diffusion, fastest, frozenset(self_limited), pace)
 
 
 @functools.lru_cache(maxsize=8)

@@ -70,6 +70,7 @@ class System:
         """The derivative of `rate`, always with the same rows and columns."""
         rows, columns, movement, live = self._pattern
         slopes = self.kinetics(self._couplings, self.densities(state, clip=clip), time)
+        slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes] if clip else slopes
         values = [
             (self.sites.weights * slope * self.populations[self.names.index(other)].factor)[kept]
             for (_, other), slope, kept in zip(self._couplings, slopes, live, strict=True)
@@ -85,7 +86,8 @@ class System:
         Geometric means of opposite entries make these independent of the units of density.
         """
         values = self.kinetics(self._couplings, self.densities(state, clip=True), time)
-        slopes = dict(zip(self._couplings, values, strict=True))
+        # A slope that is infinite at zero density, as of u log(u), limits no step.
+        slopes = {pair: np.where(np.isfinite(v), v, 0.0) for pair, v in zip(self._couplings, values, strict=True)}
         size, growth = 0.0, -np.inf
         for name in self.names:
             others = (other for other in self.names if other != name and (name, other) in slopes)
@@ -97,7 +99,7 @@ class System:
     def restoring(self, state: np.ndarray, time: float) -> np.ndarray:
         """What `clip` leaves out of F at negative unknowns: the decay that brings them back to zero."""
         slopes = self.kinetics(tuple((name, name) for name in self.names), self.densities(state, clip=True), time)
-        decay = [p.load(np.minimum(slope, 0) * p.factor) for p, slope in zip(self.populations, slopes, strict=True)]
+        decay = [p.load(np.fmin(slope, 0) * p.factor) for p, slope in zip(self.populations, slopes, strict=True)]
         return np.concatenate(decay) * np.minimum(state, 0)
 
     def failure(self, state: np.ndarray, time: float, start: np.ndarray) -> ComputationError:

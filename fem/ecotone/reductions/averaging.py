@@ -74,8 +74,8 @@ class Averages:
                 for area, values in self._coefficients(shape, coefficients, part):
                     share, symbols = self._parameter(area / capacity[name]), tuple(map(self._parameter, values))
                     terms[name].append(_term(shape, share, symbols, tuple(zip(terms, ratios, strict=True))))
-        species = {name: Species(reaction=" + ".join(terms[name]), **rest[name]) for name in terms}
-        return self.model.changed(landscape=landscape, species=Table(species), parameters=Table(self.parameters))
+        reduced = {name: Species(reaction=" + ".join(terms[name]), **rest[name]) for name in terms}
+        return self.model.changed(landscape=landscape, species=Table(reduced), parameters=Table(self.parameters))
 
     def initial(self, name: str, amounts: Callable[[], np.ndarray], landscape: AnyLandscape) -> Any:
         """A species' reduced initial value, from the reduced variable in each compartment if it is a density."""

@@ -81,7 +81,7 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
     space, landscape = unit.sites, _uniform(model.geometry)
     assert isinstance(space, Space)
     fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
-    for name, species in model.species.items():
+    for name in model.species:
         rules = EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours)
         if rules.drift:
             raise refusal("homogenized", f"has no limit to take. {rules.drift_notice()}")

@@ -16,6 +16,7 @@ from ecotone.parallel import largest, summed, total
 from ecotone.solvers.linear import DENSE_BELOW, Settings, ShiftedSolver
 from ecotone.sparse import Operator
 
+_UNDERFLOW = 1e-200
 _GAMMA = 1 - math.sqrt(0.5)
 
 
@@ -58,9 +59,11 @@ def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, se
         solver.prepare(shift)
         for _ in range(3):
             given, right = right, solver.solve(mass * right)
-            if not largest(comm, -right) < 0:
+            peak = largest(comm, abs(right))
+            if not largest(comm, -right) < _UNDERFLOW * peak < np.inf:
                 return None
-            ratios, right = given / right, right / largest(comm, right)
+            counted = right > _UNDERFLOW * peak
+            ratios, right = given[counted] / right[counted], np.maximum(right / peak, 1e-30 * _UNDERFLOW)
         gap, spread = -largest(comm, -ratios), largest(comm, ratios)
         if spread - gap < 1e-10 * scale or gap < 1e-8 * scale:
             break

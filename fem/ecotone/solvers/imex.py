@@ -78,6 +78,9 @@ class Imex:
         self.time, self.newest, self.order, self.even_steps, self.steps = time, 0, 1, 0, 0
         self.start_peaks, self.norms = system.peaks(state), np.zeros(len(system.blocks))
         self.rate, self.limited = system.reaction_rates(state, time)[0], 0
+        if self.fixed_step:
+            # The first, low-order steps must be as accurate as the user's will be.
+            self.tolerance = float(np.clip((self.fixed_step * max(self.rate, 0.5 / self.longest)) ** 5, 1e-13, 3e-4))
         self.states[:], self.reactions[:] = state, system.reaction(state, time, clip=True)
         if not math.isfinite(self._error(self.reactions[0], state)):
             raise system.failure(state, time, self.start_peaks)
@@ -85,6 +88,8 @@ class Imex:
         pace = max(
             min(self._error(slope, state) * self.tolerance, 1e12 * self.rate or np.inf), self.rate, 1 / self.longest
         )
+        if not pace < 1e150:
+            raise system.failure(state, time, self.start_peaks)
         self.fixed_order = next(
             (k for k, stable in _FIXED_ORDERS.items() if (self.fixed_step or 0) * self.rate <= stable), 3
         )
@@ -126,7 +131,8 @@ class Imex:
 
     def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
         """All that `restore` needs: plain numbers, and rows that are each like a state."""
-        names = ["time", "newest", "order", "even_steps", "steps", "rate", "limited", "fixed_order", "unit", "step_size", "error"]
+        names = ["time", "newest", "order", "even_steps", "steps", "rate", "limited", "fixed_order",
+            "tolerance", "unit", "step_size", "error"]
         numbers = {name: getattr(self, name) for name in names}
         numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
         return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
@@ -185,7 +191,7 @@ class Imex:
         worst, count = 0.0, len(self.norms)
         for index in range(count):
             norm = squares[count + index]
-            if new and self.norms[index] < norm < 1e4 * (self.norms[index] or norm):
+            if new and 1e-4 * norm < (self.norms[index] or norm) <= norm:
                 self.norms[index] = norm
             # A dying block is followed to 1e-20 of its largest size, since it may yet recover.
             norm = max(norm, 1e-40 * self.norms[index])

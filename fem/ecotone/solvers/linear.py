@@ -21,6 +21,9 @@ ITERATIVE_STEPS_FROM_IN_PARALLEL = 60_000
 ITERATIVE_FROM = 6_000_000
 MOST_RANKS_FOR_DIRECT = 32
 
+# LAPACK reports a singular matrix by these errors, where the sparse solvers give a reason.
+ZERO_PIVOT = (71, 81)
+
 _prefixes = (f"ecotone{number}_" for number in itertools.count())
 
 
@@ -31,6 +34,11 @@ class Settings:
     method: str = "auto"
     petsc: Mapping[str, Any] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
+    unused: set[str] = field(default_factory=set)
+
+
+def _was_used(option: str) -> bool:
+    return not hasattr(PETSc.Options, "used") or PETSc.Options().used(option)
 
 
 class Diverged(ComputationError):
@@ -106,7 +114,12 @@ class ShiftedSolver:
         """Raises Diverged on every rank."""
         correcting = guess is not None and self.method != "direct"
         self.given[:] = load - self.times(guess) if correcting else load  # type: ignore[arg-type]
-        (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(self._given, self._found)
+        try:
+            (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(self._given, self._found)
+        except PETSc.Error as error:
+            if error.ierr not in ZERO_PIVOT:
+                raise
+            raise Diverged("A linear solve met a singular matrix.") from None
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), str(reason))
@@ -166,6 +179,7 @@ class ShiftedSolver:
             # Inner solvers read their options only now.
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
+            self.settings.unused.update(name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-")))
         except PETSc.Error as error:
             if self.settings.petsc:
                 cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])

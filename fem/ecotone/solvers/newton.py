@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.solvers.linear import ZERO_PIVOT, Settings, ShiftedSolver
 from ecotone.solvers.system import System
 
 
@@ -60,8 +60,13 @@ def newton(
     use_newton(snes, solver, StepTest(system, 1e-7, floor, most))
     snes.setFunction(residual, work)
     snes.setJacobian(jacobian, solver.matrix)
-    with np.errstate(all="ignore"):
-        snes.solve(None, state)
+    try:
+        with np.errstate(all="ignore"):
+            snes.solve(None, state)
+    except PETSc.Error as error:
+        if error.ierr not in ZERO_PIVOT:
+            raise
+        return None
     converged = snes.getConvergedReason() > 0
     snes.destroy()
     return state.array.copy() if converged else None

@@ -15,17 +15,21 @@ from ecotone.solvers.newton import newton
 from ecotone.solvers.stepping import Stepper
 from ecotone.solvers.system import System
 
-_STEP_TOLERANCE = 1e-5
+_STEP_TOLERANCE = 1e-4
 _NEAR = 0.02
 _MOST_STEPS = 60_000
 
 
 @dataclass(frozen=True)
 class Settled:
-    """A steady state and its rightmost eigenvalue. If the dynamics cycle, it is the state that they go round."""
+    """A steady state and its rightmost eigenvalue. If the dynamics cycle, it is the state that they go round.
+
+    scale: the largest that each block has been on the way.
+    """
 
     state: np.ndarray
     eigenvalue: complex
+    scale: np.ndarray
     stable: bool
     cycles: bool = False
 
@@ -73,13 +77,13 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
         if values[0].real <= 1e-9 * pace:
             dying_down = len(swings) > 3 and swings[-1] < 0.7 * swings[-2] < 0.49 * swings[-3] < np.inf
             if distance <= _NEAR or dying_down:
-                return Settled(root, values[0], stable=True)
-        if oscillating and turns >= 12 and 0.9 < swings[-1] / swings[-2] < 1.1:
-            return Settled(root, values[0], stable=bool(values[0].real < 0), cycles=True)
+                return Settled(root, values[0], scale, stable=True)
+        if oscillating and turns >= (6 if values[0].real > 0 else 24) and 0.95 < swings[-1] / swings[-2] < 1.05:
+            return Settled(root, values[0], scale, stable=bool(values[0].real < 0), cycles=True)
         if distance < 1e-3 and values[0].real > 0:
             # Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not.
             if nudged == 8:
-                return Settled(root, values[0], stable=False)
+                return Settled(root, values[0], scale, stable=False)
             push = vectors[0].real / (system.peaks(vectors[0].real) / scale).max()
             absent = system.per_unknown(system.peaks(root) == 0)
             stepper.start(np.maximum(np.where(absent, state + 5e-3 * abs(push), root + 5e-3 * push), 0), stepper.time)

@@ -28,7 +28,7 @@ class Stepper:
         fixed_step: float | None = None,
         patience: int = 3000,
     ) -> None:
-        longest = span / 8 if system.autonomous else span * min(1 / 300, tolerance**0.5)
+        longest = span / 8 if system.autonomous or fixed_step else span * min(1 / 300, tolerance**0.5)
         self._arguments = (system, settings, tolerance, fixed_step, longest)
         self.method: Imex | Implicit = Imex(*self._arguments, patience)
         self.steps = 0

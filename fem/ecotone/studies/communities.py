@@ -1,7 +1,7 @@
 """The steady state of some of the species, which the studies of invasion, fronts and stability start from."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +9,17 @@ import numpy as np
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.system import System
+from ecotone.discretize.transfer import transferred
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import largest
 from ecotone.solvers.eigen import Principal, principal
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.newton import newton
-from ecotone.solvers.settling import Settled, settle, stability
+from ecotone.solvers.settling import Settled, non_negative, settle, stability
 from ecotone.studies.stage import Stage
 
 SMALL = 0.01
+_MOST_REMEMBERED = 500_000  # unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Community:
 
     @cached_property
     def living(self) -> tuple[str, ...]:
-        peaks = self.system.peaks(self.state) if self.system else []
+        peaks = self.system.peaks(self.state) if self.system else np.zeros(0)
         return tuple(name for name, peak in zip(self.densities, peaks, strict=True) if peak > 0)
 
     @property
@@ -105,14 +107,38 @@ def community(
         return Community(None, np.zeros(0), settings)
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
-    if len(names) == 1 and names[0] in discrete.scales.self_limited:
+    if len(names) == 1 and names[0] in discrete.scales.self_limited and _has_rate_when_rare(discrete, names[0]):
         rare = when_rare(discrete, names[0], {}, settings)
         state = _only_stable_state(discrete, system, rare.rate, settings)
         if state is not None:
             return Community(system, state, settings, when_alone=rare)
-    densities = {name: start[name] if start and name in start else _starting_density(discrete, name) for name in names}
-    settled = settle(system, system.state(densities), discrete.scales.pace, settings)
-    return Community(system, settled.state, settings, settled)
+    # The dynamics choose the state once, on the coarsest level. Finer levels sharpen it, unless it has changed in kind.
+    key, settled = (stage.latest_asked, names, start is None), None
+    remembered: dict[object, tuple[int, Community]] = stage.memory.setdefault("communities", {})
+    if key in remembered and remembered[key][0] < stage.level:
+        settled = _sharpened(remembered[key][1], system, settings)
+    if settled is None:
+        densities = {n: start[n] if start and n in start else _starting_density(discrete, n) for n in names}
+        settled = settle(system, system.state(densities), discrete.scales.pace, settings)
+    found = Community(system, settled.state, settings, settled)
+    if system.size < _MOST_REMEMBERED / (1 + len(remembered)):
+        remembered[key] = (stage.level, found)
+    return found
+
+
+def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled | None:
+    assert coarse.system is not None and coarse.settled is not None
+    densities = transferred(coarse.densities, coarse.system.sites, system.sites)
+    if densities is None:
+        return None
+    guess = system.state(densities)
+    peaks = system.peaks(guess)
+    scale = np.where(peaks > 0, peaks, coarse.settled.scale)
+    root = non_negative(system, newton(system, guess, scale, settings), scale)
+    if root is None or (system.peaks(root - guess) > 0.3 * scale).any():
+        return None
+    value = stability(system, root, settings)[0][0]
+    return replace(coarse.settled, state=root, eigenvalue=value) if (value.real < 0) == coarse.stable else None
 
 
 def residents(stage: Stage, discrete: Discrete, names: Iterable[str]) -> Community:
@@ -145,14 +171,18 @@ def _starting_density(discrete: Discrete, name: str) -> np.ndarray | float:
     return SMALL * discrete.scales.density[name]
 
 
+def _has_rate_when_rare(discrete: Discrete, name: str) -> bool:
+    return largest(discrete.comm, abs(discrete.growth_when_rare(name, {}))) < np.inf
+
+
 def _only_stable_state(discrete: Discrete, system: System, rate: float, settings: Settings) -> np.ndarray | None:
     """A lone species whose growth only falls with density has one stable state, and Newton descends to it from above."""
     (name,), (population,) = system.names, system.populations
-    if abs(rate) < 1e-9 * discrete.scales.pace:
-        return None
-    if rate < 0:
-        return np.zeros(len(system.mass))
-    above = discrete.scales.density[name] * largest(discrete.comm, 1 / population.factor)
+    above, neutral = discrete.scales.density[name] * largest(discrete.comm, 1 / population.factor), 1e-9 * discrete.scales.pace
+    if rate < neutral:
+        # At a rate of exactly zero the species dies out if crowding harms it, and otherwise keeps its numbers.
+        harmed = rate < -neutral or largest(discrete.comm, discrete.growth_when_rare(name, {}) - discrete.growth_when_rare(name, {name: population.factor * above})) > neutral
+        return np.zeros(len(system.mass)) if harmed else None
     state = newton(system, np.full(len(system.mass), above), np.array([1e-12 * above]), settings, most=80)
     if state is None or not system.peaks(np.minimum(state, 0))[0] < 0.02 * system.peaks(state)[0] > 1e-12 * above:
         return None

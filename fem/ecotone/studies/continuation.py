@@ -49,15 +49,12 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
                 stable_until = value
         else:
             stable = not branch.unstable(point)
-            if rows and rows[-1].get("special") and stable and stable_until == rows[-1]["value"]:
-                stable_until = None  # an exchange of stability with the state that goes on, not a loss
         leading = point.eigenvalues[0]
         rows.append(
             {
                 "value": value,
                 "stable": stable,
                 "leading_eigenvalue": [float(leading.real), abs(float(leading.imag))],
-                "special": point.kind,
             }
             | here.amounts(densities)
         )
@@ -70,8 +67,6 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
         stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {between[0]:g}.")
     span = 1e-3 * (min(map(abs, between)) if np.prod(between) > 0 else np.ptp(between))
     compared = [{key: entry[key] for key in entry if key != "index"} for entry in special]
-    for row in rows:
-        del row["special"]
 
     def fields() -> dict[str, Any]:
         order = sorted(states)

@@ -62,7 +62,7 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
     )
     pace = discrete.scales.pace
     longest = min((0.25 / abs(e.speed * e.decay_rate) for e, _ in edges if e.decay_rate and e.speed), default=np.inf)
-    track, horizon = Track(strip.spacing, smooth=uniform), 20 / pace
+    track, horizon = Track(strip.spacing, smooth=uniform and not edges and behind.stable), 20 / pace
     while True:
         strip.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
         found = verdict(track, _leading_edge(edges), stage.tolerance, np.sqrt(spreading * pace))
@@ -159,6 +159,6 @@ def _spreading(stage: Stage, discrete: Discrete, names: tuple[str, ...], heading
     return max(
         float(heading @ effective_diffusion(population, stage.settings) @ heading)
         if (population := discrete.population(name)).symmetric and not population.closed
-        else discrete.scales.fastest_diffusion[name]
+        else float(discrete.scales.fastest_diffusion[name].max())
         for name in names
     )

@@ -45,4 +45,11 @@ class WithinSweep(Monitor):
     """A sweep is checkpointed point by point, so its points only listen for the order to stop."""
 
     def __init__(self, outer: Monitor) -> None:
-        self.stop_if_asked = outer.stop_if_asked  # type: ignore[method-assign]
+        self.outer = outer
+
+    def wants_checkpoint(self, comm: Comm) -> bool:
+        self.stop_if_asked(comm)
+        return False
+
+    def stop_if_asked(self, comm: Comm) -> None:
+        self.outer.stop_if_asked(comm)

@@ -34,7 +34,10 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     fixed = [
         key for key, used in (("cell_size", not is_network), ("time_step", in_time)) if used and getattr(numerics, key)
     ]
-    measurement, error, excesses, warnings = None, {}, [], []
+    measurement: Measurement | None = None
+    error: dict[str, Any] = {}
+    excesses: list[float] = []
+    warnings: list[str] = []
     shortfall: str | None = "no finer level could be tried"
     obstacle = f"{MOST_LEVELS} levels of refinement were not enough"
     for level in range(len(levels), MOST_LEVELS):
@@ -50,6 +53,8 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
         try:
             measurement, warnings = _measured(stage, measure, nodes)
         except Unresolved as unresolved:
+            if "cell_size" in fixed:
+                raise InputError.at(("numerics", "cell_size"), f"is too large: {unresolved}. Lower or remove it.") from None
             if not space or level > 5:
                 raise
             levels.append(None)
@@ -80,7 +85,7 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
             or (excesses
             and 0 < excesses[-1] < 3 * estimates.ROUNDING)
         ):
-            obstacle = "refinement has stopped lowering the error"
+            obstacle = "refinement has stopped lowering the error" + "".join(f" (try a smaller {key})" for key in fixed)
             break
     if measurement is None:
         raise ComputationError(f"{shortfall}; {obstacle}.")
@@ -140,6 +145,8 @@ def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, 
         with together(comm):
             measurement = measure(stage, stage.study)
     stage.gather_notices()
+    if stage.settings.unused:
+        stage.warn(f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling.")
     # One rank's word is final, so that rounding cannot send the ranks different ways.
     agreed = on_root(comm, lambda: (replace(measurement, fields=dict), stage.warnings))
     for path, value in leaves(agreed[0].values):

@@ -50,7 +50,7 @@ class _Simulation:
         self._watch_arrivals(initial)
         step = stage.numerics.time_step
         self.stepper = stepper = Stepper(
-            system, stage.settings, tolerance=stage.step_tolerance if step is None else 1e-4, span=end or 1.0,
+            system, stage.settings, tolerance=stage.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
         )  # fmt: skip
         saved = monitor.saved()

@@ -36,8 +36,10 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
     if rare.rate <= 0:
         return Spread()
     population, comm = discrete.population(name), discrete.comm
-    assert population.reach is not None
-    along, diffusion = population.reach @ heading, discrete.scales.fastest_diffusion[name]
+    assert population.reach is not None and population.lies_in is not None
+    stretch = _stretch(discrete, name, rare)
+    along = population.reach @ heading * stretch[population.lies_in]
+    diffusion = float((discrete.scales.fastest_diffusion[name] * stretch**2).max())
     highest, shape = largest(comm, rare.growth), np.ones(len(population.mass))
     known = {0.0: (-rare.rate, rare.rate)}
 
@@ -45,7 +47,7 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
         nonlocal shape
         if squared not in known:
             decay = np.sqrt(squared)
-            values = population.tilted(decay * heading)
+            values = population.values * np.exp(-decay * along)
             operator, margin = population.operator(rare.growth, values), 1.5 * diffusion * squared + 0.1 * rare.scale
             # Drift can lift the eigenvalue over the bound that holds without it.
             modes = (perron(operator, highest + margin * 4**tries, rare.scale, shape, settings) for tries in range(4))
@@ -62,7 +64,7 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
     low, high = 0.0, rare.rate / diffusion
     while tangency(high) < 0:
         rise = tangency(high) - tangency(low)
-        if np.sqrt(high) * largest(comm, abs(along)) > 8:
+        if np.sqrt(high) * largest(comm, abs(along)) > 20:
             if tangency(high) + rare.rate < 1e-7 * rare.scale and population.closed:
                 return Spread()
             raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
@@ -71,6 +73,20 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
     squared = brentq(tangency, low, high, xtol=1e-300, rtol=1e-10)
     tangency(squared)
     return Spread(float(known[squared][1] / np.sqrt(squared)), float(np.sqrt(squared)))
+
+
+def _stretch(discrete: Discrete, name: str, rare: Rare) -> np.ndarray:
+    """By habitat, a weight on distance in the exponent, with mean 1.
+
+    On a line any weights give the same eigenvalue. These follow the true local decay, which keeps p(x) near 1 even
+    where long patches would make it overflow.
+    """
+    sites = discrete.sites
+    if sites.dimension > 1:
+        return np.ones(len(sites.habitats))
+    excess = 2 * rare.rate - sites.totals(rare.growth) / sites.areas
+    decay = np.sqrt(np.maximum(excess, 0.1 * rare.rate) / discrete.scales.fastest_diffusion[name])
+    return decay * sites.areas.sum() / (decay @ sites.areas)
 
 
 def envelope(directions: np.ndarray, speeds: np.ndarray) -> dict[str, Any]:

@@ -94,6 +94,7 @@ def fields_on(
 class Stage:
     """pace: a rate that the mesh must resolve, whatever the reactions.
     earlier: the values of the coarser levels. memory: whatever a study leaves for its next level.
+    latest: the last discrete model made. latest_asked: the full model that the last view was of.
     """
 
     comm: Comm
@@ -107,6 +108,7 @@ class Stage:
     memory: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     latest: Discrete | None = None
+    latest_asked: Model | None = None
 
     @property
     def numerics(self) -> Numerics:
@@ -147,7 +149,7 @@ class Stage:
 
     def view(self, model: Model | None = None, anchor: Model | None = None) -> View:
         """The stage's model, or a variant of it, reduced as the study asks. Collective."""
-        model = model or self.model
+        model = self.latest_asked = model or self.model
         if self.study.reduction is None:
             return View(self.discretise(model, anchor))
         reduced = self.reduce(model, anchor)

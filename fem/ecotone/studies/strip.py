@@ -69,7 +69,7 @@ class Strip:
             while stepper.time < horizon:
                 stepper.step(horizon)
                 self.states = stepper.state.reshape(self.states.shape)
-                track.add(stepper.time, now := self._position())
+                track.add(stepper.time, now := self._position(track.smooth))
                 if stepper.steps % 50 == 0:
                     self.stage.monitor.progress(
                         f"level {self.stage.level}, t = {stepper.time:.4g}", stepper.time / horizon
@@ -106,9 +106,11 @@ class Strip:
     def _tolerance(self) -> float:
         return 0.01 * self.stage.step_tolerance
 
-    def _position(self) -> float:
-        """In copies: smooth in time, and blind to whatever happens behind the leading part of the front."""
+    def _position(self, smooth: bool = False) -> float:
+        """In copies. Unless the plain total will do, it is blind to whatever happens behind the front's leading part."""
         amounts = summed(self.tile.comm, self.amount @ self.states[self.block])
+        if smooth:
+            return self.first + float(amounts.sum())
         return self.first + float(np.tanh(np.maximum.accumulate(amounts[::-1] / _LEVEL).clip(0) ** 3).sum())
 
     def _place(self, first: int, copies: int) -> None:

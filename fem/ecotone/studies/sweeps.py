@@ -25,7 +25,7 @@ def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm,
     waiting = [index for index in range(len(grid)) if index not in done]
     teams = 1 if study.numerics.distribute else max(1, min(comm.size, len(waiting)))
     number = comm.rank % teams
-    team = comm if teams == 1 else MPI.COMM_SELF if teams == comm.size else comm.Split(number)
+    team = comm if teams == 1 else MPI.COMM_SELF if teams == comm.size else MPI.Intracomm(comm.Split(number))
     mine, refusals = {}, []
     with together(comm):
         # A team's errors are raised on all of its ranks, so no rank is left waiting in here.

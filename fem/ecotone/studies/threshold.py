@@ -1,5 +1,6 @@
 """The values of a parameter at which a rare invader's growth rate is zero."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -24,45 +25,27 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
     between = (float(study.between[0]), float(study.between[1]))
     rates: dict[float, float] = {}
     doubts: dict[float, str | None] = {}
+    sizes: dict[float, float] = stage.memory.setdefault("sizes", {})
 
     def rate(place: float) -> float:
-        """Relative to its scale, which makes small rates comparable."""
         if place not in rates:
             stage.monitor.progress(f"level {stage.level}", min(len(rates) / (_SCAN_POINTS + 8), 1))
             view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}))
             found, rare = rare_among_residents(stage, view, study)
-            rates[place], doubts[place] = rare.rate / rare.scale, doubt_about(stage, found, rare)
-            growth[place] = rare.rate
+            rates[place], sizes[place], doubts[place] = rare.rate, rare.scale, doubt_about(stage, found, rare)
         return rates[place]
 
     # The scan of the coarsest level stands wherever the rate is far from zero.
-    first = "scan" not in stage.memory
-    scan: dict[float, float] = stage.memory.setdefault("scan", {})
-    growth: dict[float, float] = stage.memory.setdefault("growth", {})
-    for place in np.linspace(0, 1, _SCAN_POINTS).tolist() if first else [p for p in scan if abs(scan[p]) < 0.05]:
-        scan[place] = rate(place)
-    places = sorted(scan)
-    for triple in zip(places, places[1:], places[2:], strict=False):
-        before, here, after = (scan[place] * np.sign(scan[triple[1]]) for place in triple)
-        if first and 0 < here < 0.999 * min(before, after) and here < max(before, after) - here:
-            # A dip towards zero may hide two thresholds between neighbouring points.
-            sign = np.sign(scan[triple[1]])
-            dip = minimize_scalar(
-                lambda p, s=sign: s * rate(p), bounds=triple[::2], options={"xatol": 2e-4, "maxiter": 20}
-            )
-            scan[dip.x] = rate(dip.x)
-    while stale := [
-        p for pair in pairwise(sorted(scan)) if _crosses(*map(scan.get, pair)) for p in pair if p not in rates
-    ]:
+    scan = stage.memory["scan"] = stage.memory.get("scan") or _scanned(rate)
+    stale = [place for place in scan if abs(scan[place]) < 0.05 * sizes[place]]
+    while True:
         scan.update({place: rate(place) for place in stale})
-
-    precision = max(1e-4 * stage.tolerance / 4**stage.level, 1e-13)
-    roots = [
-        brentq(rate, low, high, xtol=precision * 1e-2, rtol=precision)
-        for low, high in pairwise(sorted(scan))
-        if _crosses(scan[low], scan[high])
-    ]
-    if any(abs(rate(root)) > 0.01 for root in roots):
+        brackets = [(low, high) for low, high in pairwise(sorted(scan)) if (scan[low] > 0) != (scan[high] > 0)]
+        if not (stale := [place for bracket in brackets for place in bracket if scan[place] != rate(place)]):
+            break
+    precision = max(1e-6 * stage.tolerance, 1e-13)
+    roots = [brentq(rate, *bracket, xtol=precision * 1e-2, rtol=precision) for bracket in brackets]
+    if any(abs(rate(root)) > 0.01 * sizes[root] for root in roots):
         stage.warn(
             "The growth rate jumps across zero at a threshold: the residents probably switch to another state there."
         )
@@ -87,12 +70,22 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
         {"value": scales[0] if values else None, "values": scales},
         {
             "parameter": study.parameter,
-            "scan": {"value": [along_range(between, p) for p in shown], "growth_rate": [growth[p] for p in shown]},
+            "scan": {"value": [along_range(between, p) for p in shown], "growth_rate": [(scan | rates)[p] for p in shown]},
         },
         own_error={"value": slack} if values else {},
         doubt=next(filter(None, (doubts[root] for root in roots)), None),
     )
 
 
-def _crosses(first: float | None, second: float | None) -> bool:
-    return first is not None and second is not None and (first > 0) != (second > 0)
+def _scanned(rate: Callable[[float], float]) -> dict[float, float]:
+    """The rate at evenly spaced places, and wherever it dips towards zero and may hide two thresholds."""
+    places = np.linspace(0, 1, _SCAN_POINTS).tolist()
+    scan = {place: rate(place) for place in places}
+    for low, middle, high in zip(places, places[1:], places[2:], strict=False):
+        sign = np.sign(scan[middle])
+        before, here, after = (sign * scan[place] for place in (low, middle, high))
+        if 0 < here <= min(before, after) and here < max(before, after) - here:
+            options = {"xatol": 2e-4, "maxiter": 20}
+            dip = minimize_scalar(lambda place, sign=sign: sign * rate(place), bounds=(low, high), options=options)
+            scan[dip.x] = rate(dip.x)
+    return scan

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Track:
-    """Positions in copies of the tile. Unless the landscape is `smooth`, the front pulses once in every copy."""
+    """Positions in copies of the tile. Unless they are `smooth`, they pulse once in every copy."""
 
     def __init__(self, spacing: float, smooth: bool) -> None:
         self.spacing, self.smooth = spacing, smooth

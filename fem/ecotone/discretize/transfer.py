@@ -1,0 +1,20 @@
+"""Carries densities from a coarse mesh to a finer one, well enough to start Newton's method."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ecotone.discretize.sites import Sites
+
+
+def transferred(densities: Mapping[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
+    """Each new site takes the value of the nearest old one in its habitat. None unless every rank has all old sites."""
+    if old.comm.size > 1 or old.habitats != new.habitats:
+        return None
+    nearest = np.arange(len(new.weights))
+    if old.dimension:
+        for (_, sources), (_, targets) in zip(old.by_habitat(), new.by_habitat(), strict=True):
+            if len(targets):
+                nearest[targets] = sources[KDTree(old.points[sources]).query(new.points[targets])[1]]
+    return {name: density[nearest] for name, density in densities.items()}
