@@ -82,9 +82,10 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     rates = np.maximum(abs(local).max(axis=(0, 3, 4)), local.max(axis=(0, 2, 3, 4))[:, None])
     for name in names:
         if name not in density:
-            # A consumer is dense when it changes someone's per-capita growth as much as the fastest rate.
+            # A consumer is dense when it changes someone's per-capita growth as much as their own rates.
             effects = np.array([shaped(slope) for slope in kinetics(slopes, {**crowded, name: trials})])
-            felt = (abs(effects - effects[..., :1]) > max(rates.max(), 1e-300)).any(axis=(0, 1, 2))
+            own = np.where(rates.max(axis=1) > 0, rates.max(axis=1), max(rates.max(), 1e-300))
+            felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2))
             density[name] = float(_TRIALS[felt.argmax()]) or 1.0
 
     diffusion, fastest = {}, {}

@@ -16,13 +16,15 @@ from ecotone.sparse import Operator
 
 DENSE_BELOW = 100
 # Time steps are dominated by their mass term, so iterations pay off much sooner than for steady problems.
-ITERATIVE_STEPS_FROM = 300_000
-ITERATIVE_STEPS_FROM_IN_PARALLEL = 60_000
+ITERATIVE_STEPS_FROM = 100_000
+ITERATIVE_STEPS_FROM_IN_PARALLEL = 20_000
 ITERATIVE_FROM = 6_000_000
 MOST_RANKS_FOR_DIRECT = 32
 
 # LAPACK reports a singular matrix by these errors, where the sparse solvers give a reason.
 ZERO_PIVOT = (71, 81)
+
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 
 _prefixes = (f"ecotone{number}_" for number in itertools.count())
 
@@ -202,7 +204,7 @@ class ShiftedSolver:
     def _iterative_options(self, method: str) -> dict[str, Any]:
         options: dict[str, Any] = {
             "ksp_type": "cg" if self.symmetric else "gmres",
-            "ksp_rtol": 1e-3 if self.stepping else 1e-11,
+            "ksp_rtol": 2e-3 if self.stepping else 1e-11,
             "ksp_atol": 1e-300,
             "ksp_max_it": 2000,
             "ksp_gmres_restart": 30 if self.stepping else 100,
@@ -212,4 +214,4 @@ class ShiftedSolver:
         if len(self.blocks) > 1:
             inner = {f"fieldsplit_{n}_pc_type": "gamg" for n in range(len(self.blocks))}
             return options | inner | {"pc_type": "fieldsplit"}
-        return options | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "pc_gamg_threshold": 0.01}
+        return options | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "pc_gamg_threshold": 0.01} | _SMOOTHER

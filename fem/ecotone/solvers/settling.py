@@ -58,28 +58,28 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
     scale = np.maximum(system.peaks(start), 1e-300)
     stepper = Stepper(system, settings, tolerance=_STEP_TOLERANCE, span=1e12 / pace)
     stepper.start(start)
-    horizon, nudged, swings = 12 / pace, 0, [np.inf]
+    horizon, nudged, course, centre = 12 / pace, 0, _Course(system, stepper), None
     while stepper.steps < _MOST_STEPS and horizon < 1e13 / pace:
-        mean, turns, swing = _follow(system, stepper, horizon)
+        course.follow(horizon)
         state = stepper.state.copy()
-        scale = np.maximum(scale, system.peaks(state))
-        oscillating = turns >= 4 and swing > 1e-4
-        swings.append(swing if oscillating else np.inf)
-        horizon = 2 * stepper.time
-        root = non_negative(system, newton(system, mean if oscillating else state, scale, settings), scale)
+        scale, horizon = np.maximum(scale, system.peaks(state)), 2 * stepper.time
+        swinging = course.turns >= 4 or course.recoveries >= 2
+        root = non_negative(system, newton(system, course.mean if swinging else state, scale, settings), scale)
         distance = np.inf if root is None else (system.peaks(root - state) / scale).max()
         if distance > 1e-4 and _stationary(system, state, scale, stepper.time):
             # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
             root, distance = state, 0.0
-        if root is None or (distance > _NEAR and not oscillating):
+        if root is not None and (system.peaks(root)[course.swinging] > 0).all() and course.swinging.any():
+            centre = root
+        if centre is not None and (course.repeats() or course.recoveries >= 3):
+            value = stability(system, centre, settings)[0][0]
+            if value.real > 0 or (course.repeats() and course.turns >= 24):
+                return Settled(centre, value, scale, stable=bool(value.real < 0), cycles=True)
+        if root is None or (distance > _NEAR and not course.dies_down()):
             continue
         values, vectors = stability(system, root, settings)
         if values[0].real <= 1e-9 * pace:
-            dying_down = len(swings) > 3 and swings[-1] < 0.7 * swings[-2] < 0.49 * swings[-3] < np.inf
-            if distance <= _NEAR or dying_down:
-                return Settled(root, values[0], scale, stable=True)
-        if oscillating and turns >= (6 if values[0].real > 0 else 24) and 0.95 < swings[-1] / swings[-2] < 1.05:
-            return Settled(root, values[0], scale, stable=bool(values[0].real < 0), cycles=True)
+            return Settled(root, values[0], scale, stable=True)
         if distance < 1e-3 and values[0].real > 0:
             # Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not.
             if nudged == 8:
@@ -95,20 +95,49 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
     )
 
 
-def _follow(system: System, stepper: Stepper, horizon: float) -> tuple[np.ndarray, int, float]:
-    """Step to the horizon. Returns the mean state, and the turning points and relative range of the busiest total."""
-    begin, mean, totals = stepper.time, np.zeros(len(system.mass)), []
-    while stepper.time < horizon and stepper.steps < _MOST_STEPS:
-        before = stepper.time
-        stepper.step(8 * horizon)
-        mean += (stepper.time - before) * stepper.state
-        totals.append([system.mass[block] @ stepper.state[block] for block in system.blocks])
-    series = summed(system.comm, np.array(totals))
-    ranges = np.ptp(series, axis=0) / np.maximum(series.max(axis=0), 1e-300)
-    above = series > series.mean(axis=0)
-    turns = (above[1:] != above[:-1]).sum(axis=0) * (ranges > 1e-4)
-    busiest = int(np.argmax(np.where(turns >= 4, ranges, 0)))
-    return mean / (stepper.time - begin), int(turns[busiest]), float(ranges[busiest])
+class _Course:
+    """What the totals of the blocks have done, over stretches of time that each double the last.
+
+    mean, turns: the mean state in the last stretch, and how often the busiest total crossed its mean there.
+    recoveries: how often a total has come back from near extinction. Such cycles may never become regular.
+    swinging: the blocks whose totals rise and fall.
+    """
+
+    def __init__(self, system: System, stepper: Stepper) -> None:
+        self.system, self.stepper = system, stepper
+        self.totals = np.zeros((0, len(system.blocks)))
+        self.swings = [np.inf] * 2
+
+    def follow(self, horizon: float) -> None:
+        system, stepper = self.system, self.stepper
+        begin, summed_states, totals = stepper.time, np.zeros(len(system.mass)), []
+        while stepper.time < horizon and stepper.steps < _MOST_STEPS:
+            before = stepper.time
+            stepper.step(4 * horizon)
+            summed_states += (stepper.time - before) * stepper.state
+            totals.append([system.mass[block] @ stepper.state[block] for block in system.blocks])
+        series = summed(system.comm, np.array(totals))
+        self.mean, self.totals = summed_states / (stepper.time - begin), np.concatenate([self.totals, series])
+        ranges = np.ptp(series, axis=0) / np.maximum(series.max(axis=0), 1e-300)
+        above = series > series.mean(axis=0)
+        turns = (above[1:] != above[:-1]).sum(axis=0) * (ranges > 1e-4)
+        recoveries = np.array([_recoveries(column) for column in self.totals.T])
+        busiest = int(np.argmax(np.where(turns >= 4, ranges, 0)))
+        self.turns, self.recoveries = int(turns[busiest]), int(recoveries.max())
+        self.swinging = (turns >= 2) | (recoveries >= 2)
+        self.swings.append(float(ranges[busiest]) if self.turns >= 4 else np.inf)
+
+    def repeats(self) -> bool:
+        return self.turns >= 6 and 0.95 < self.swings[-1] / self.swings[-2] < 1.05
+
+    def dies_down(self) -> bool:
+        return self.swings[-1] < 0.7 * self.swings[-2] < 0.49 * self.swings[-3] < np.inf
+
+
+def _recoveries(totals: np.ndarray) -> int:
+    share = totals / np.maximum(np.maximum.accumulate(totals), 1e-300)
+    high = share[(share < 1e-6) | (share > 1e-2)] > 1e-2
+    return int((high[1:] & ~high[:-1]).sum())
 
 
 def _stationary(system: System, state: np.ndarray, scale: np.ndarray, time: float) -> bool:

@@ -75,6 +75,11 @@ class Rare:
     def rate(self) -> float:
         return self.mode.value
 
+    @property
+    def grows(self) -> bool:
+        """A rate that is zero but for rounding is no invasion."""
+        return self.rate > 1e-9 * self.scale
+
 
 def when_rare(
     discrete: Discrete, name: str, others: Mapping[str, np.ndarray], settings: Settings, left: bool = False

@@ -87,8 +87,7 @@ def measure_outcome(stage: Stage, study: Outcome) -> Measurement:
         name: established[name].when_alone or when_rare(discrete, name, background, stage.settings) for name in rare
     }
     both = {"growth_rates": rare, "growth_rates_alone": alone}
-    # A rate that is zero but for rounding is no invasion.
-    invades = [name for name in rare if rare[name].rate > 1e-9 * rare[name].scale]
+    invades = [name for name in rare if rare[name].grows]
     persists = [name for name in rare if name in established[name].living]
     if len(invades) == 2:
         outcome = "coexistence"

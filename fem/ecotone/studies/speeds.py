@@ -33,7 +33,7 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
 
     The minimum is the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform.
     """
-    if rare.rate <= 0:
+    if not rare.grows:
         return Spread()
     population, comm = discrete.population(name), discrete.comm
     assert population.reach is not None and population.lies_in is not None
