@@ -126,7 +126,7 @@ def _place_legends(canvases: Sequence["Canvas"], panels: Sequence[Panel]) -> dic
         len(canvas.legend) > 4 or (panel.map and canvas.legend) for canvas, panel in zip(canvases, panels, strict=True)
     )
     repeated = sum(len(canvas.legend) for canvas in canvases) > len(looks)
-    if (shareable and (repeated or (crowded and len(looks) <= 8))) or (len(canvases) == 1 and crowded):
+    if (shareable and (repeated or (crowded and len(looks) <= 12))) or (len(canvases) == 1 and crowded):
         return {label: handle for canvas in canvases for label, handle in canvas.legend.items()}
     for canvas in canvases:
         if canvas.legend:

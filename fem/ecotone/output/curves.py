@@ -211,6 +211,8 @@ def draw_profile(canvas: Canvas, profile: Profile, results: Path) -> None:
         chosen = frames == time
         fading = 0.35 + 0.65 * (index + 1) / len(times) if len(times) > 1 else 1
         (line,) = canvas.axes.plot(*broken(x[chosen], y[chosen], habitat[chosen]), alpha=fading, **look)
+        if (habitat != habitat[0]).any():  # Hairlines at the jumps lead the eye from patch to patch.
+            canvas.axes.plot(x[chosen], y[chosen], alpha=0.6 * fading, color=look["color"], linewidth=0.4)
         label = profile.species if profile.label is None else profile.label
         if label:
             canvas.legend.setdefault(f"{label}, {frame_name} = {time:.4g}" if len(times) > 1 else label, line)

@@ -30,7 +30,7 @@ COLOURS = {
     "yellow": "#f0e442",
     "grey": "#888888",
 }
-STROKES: dict[str, Any] = {"line": "-", "dashed": (0, (4, 2)), "dotted": (0, (1, 1.6))}
+STROKES: dict[str, Any] = {"line": "-", "dashed": "--", "dotted": ":"}
 NOTHING = "#d9d9d9"
 DPI = 150
 _HABITATS = ("#44aa99", "#eedd88", "#77aadd", "#ee8866", "#bbcc33", "#ffaabb", "#99ddff", "#aa4499", "#999999")
@@ -44,6 +44,8 @@ _SETTINGS: dict[Any, Any] = {
     "axes.formatter.limits": (-3, 5),
     "axes.formatter.useoffset": False,
     "lines.linewidth": 1.5,
+    "lines.dashed_pattern": (4, 2),
+    "lines.dotted_pattern": (1, 1.6),
     "lines.markersize": 4,
     "legend.fontsize": 8,
     "legend.framealpha": 0.85,
