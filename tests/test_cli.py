@@ -76,10 +76,11 @@ def test_bad_arguments_exit_with_2_and_leave_nothing(here, args, words):
     assert (status, output, os.listdir()) == (2, "", []) and words in errors and "Traceback" not in errors
 
 
-def test_json_set_only_and_no_plots(tmp_path):
+def test_json_set_only_and_no_plots_on_a_second_run_that_has_no_compiler(tmp_path):
     noisy = {"distribute": True, "petsc": {"ksp_view": True}}
-    written(tmp_path, on_a_line(GROWTH | SIMULATE, noisy))
-    done = ecotone("run", "scenario.toml", "--json", "--set", "r=2.5", "--only", "growth", "--no-plots", cwd=tmp_path)
+    numbers(written(tmp_path, on_a_line(GROWTH | SIMULATE, noisy)), tmp_path / "first", only=["growth"])
+    options = ("--json", "--set", "r=2.5", "--only", "growth", "--no-plots")
+    done = ecotone("run", "scenario.toml", *options, cwd=tmp_path, env={"CC": "false"})
     assert done.returncode == 0, done.stderr
     out = tmp_path / "results" / "scenario"
     assert done.stdout == (out / "summary.json").read_text()
@@ -127,7 +128,7 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("words", BAD)
+@pytest.mark.parametrize("words", [*list(BAD)[:-1], pytest.param("diffusion", marks=pytest.mark.slow)])
 def test_bad_input_under_mpi_exits_with_2_and_one_message(tmp_path, words):
     done = ecotone("run", written(tmp_path, BAD[words]), ranks=2, cwd=tmp_path, timeout=60)
     messages = [line for line in done.stderr.splitlines() if line != "growth: invasion"]
@@ -152,6 +153,7 @@ def test_doctor_passes_here_and_names_a_missing_compiler(tmp_path):
     assert done.returncode == 1 and "FAILED   solver" in done.stdout and "C compiler" in done.stdout
 
 
+@pytest.mark.slow
 def test_jobs_share_a_cache_that_a_killed_compile_has_been_in_and_then_compile_nothing(tmp_path):
     path, cache = written(tmp_path, on_a_line(GROWTH, {"cell_size": 0.5})), tmp_path / "cache"
     run, env = ("run", path, "--no-plots", "--out"), {"ECOTONE_CACHE": cache}

@@ -132,7 +132,8 @@ def test_sigusr1_saves_and_sigterm_saves_and_stops(tmp_path, case, ranks, stop):
         process.send_signal(stop)
         until_it_says(process, "--resume")
         assert process.wait(5) == 1
-    assert case == "sweep" or first != saved(out) != []
+    # A sweep must stop within its first point, which takes 10 s here.
+    assert saved(out) == [] if case == "sweep" else first != saved(out) != []
     assert_same(run(path, out, resume=True)["studies"]["run"], run(path, tmp_path / "whole")["studies"]["run"])
 
 
