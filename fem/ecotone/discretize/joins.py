@@ -13,7 +13,7 @@ _known: weakref.WeakKeyDictionary[Space, dict[object, "Joins"]] = weakref.WeakKe
 
 def joins_on(space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> "Joins":
     """Species and parameter values with barriers and absorbing sides in the same places share their joins."""
-    known, key = _known.setdefault(space, {}), (np.isinf(permeability).tobytes(), absorbing)
+    known, key = _known.setdefault(space.origin or space, {}), (np.isinf(permeability).tobytes(), absorbing)
     if key not in known:
         known[key] = Joins(space, permeability, absorbing)
     return known[key]

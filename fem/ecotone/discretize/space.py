@@ -15,7 +15,7 @@ from ecotone.discretize import forms
 from ecotone.discretize.elements import basis_at, lumped_element, nodal_rule, reference_nodes, straight_pieces
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.blueprint import Blueprint
-from ecotone.meshing.distribute import along_facets, distribute, geometry_element, in_parent
+from ecotone.meshing.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
 from ecotone.parallel import Comm
 
 
@@ -40,29 +40,51 @@ class Space(Sites):
     cell_nodes: (cells, nodes per cell) of this rank's cells.
     cell_number: each cell's number in the whole fine mesh, which does not depend on the ranks.
     node_key: a global number below `key_count`, equal for nodes that coincide within a habitat.
+    origin: the space that this one was moved from, if any.
     """
 
     def __init__(self, comm: Comm, blueprint: Blueprint, degree: int, broken: bool = False) -> None:
         self.blueprint, self.degree, self.shape = blueprint, degree, blueprint.shape
         element = lumped_element(self.shape, degree)
         self.mesh = distribute(comm, blueprint)
-        self.functions = joined = dolfinx.fem.functionspace(self.mesh, element)
+        self._functions = joined = dolfinx.fem.functionspace(self.mesh, element)
         if broken:
-            self.functions = dolfinx.fem.functionspace(self.mesh, lumped_element(self.shape, degree, True))
-        self.cell_nodes = self.functions.dofmap.list
+            self._functions = dolfinx.fem.functionspace(self.mesh, lumped_element(self.shape, degree, True))
+        self.cell_nodes = self._functions.dofmap.list
         self.cell_number = np.asarray(self.mesh.topology.original_cell_index)
         self.parent, self.child = np.divmod(self.cell_number, blueprint.split**blueprint.dimension)
-        weights = forms.node_weights(self.functions)
+        self.origin: Space | None = None
+        self._geometry = self.mesh.geometry.x[:, : blueprint.dimension].copy()
 
+        count = self.cell_nodes.max(initial=-1) + 1
         numbers = joined.dofmap.index_map
         self.key_count = numbers.size_global
-        self.node_key = np.empty(len(weights), dtype=np.int64)
+        self.node_key = np.empty(count, dtype=np.int64)
         self.node_key[self.cell_nodes] = np.append(np.arange(*numbers.local_range), numbers.ghosts)[joined.dofmap.list]
-        habitat = np.empty(len(weights), dtype=np.int32)
+        habitat = np.empty(count, dtype=np.int32)
         habitat[self.cell_nodes] = blueprint.habitat[self.parent, None]
-        points = np.empty((len(weights), blueprint.dimension))
-        points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, degree))
-        super().__init__(comm, blueprint.habitats, habitat, weights, points, blueprint.georeference)
+        self._measure(comm, habitat)
+
+    def moved(self, blueprint: Blueprint) -> "Space":
+        """The same nodes on a deformed blueprint. The two share their DOLFINx mesh, whose points each sets in turn."""
+        result = object.__new__(Space)
+        shared = "degree shape mesh _functions cell_nodes cell_number parent child key_count node_key on_cut_vertices"
+        vars(result).update({name: getattr(self, name) for name in shared.split()})
+        result.blueprint, result.origin = blueprint, self
+        result._geometry = fine_points(blueprint, np.asarray(self.mesh.geometry.input_global_indices))
+        result._measure(self.comm, self.habitat)
+        return result
+
+    @property
+    def functions(self) -> Any:
+        """The DOLFINx function space."""
+        self.mesh.geometry.x[:, : self.blueprint.dimension] = self._geometry
+        return self._functions
+
+    def _measure(self, comm: Comm, habitat: np.ndarray) -> None:
+        blueprint, points = self.blueprint, np.empty((len(habitat), self.blueprint.dimension))
+        points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, self.degree))
+        super().__init__(comm, blueprint.habitats, habitat, forms.node_weights(self.functions), points, blueprint.georeference)
 
     @cached_property
     def inner_points(self) -> np.ndarray:
@@ -78,7 +100,7 @@ class Space(Sites):
 
     def cell_geometry(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The geometry nodes of cells: (cells, nodes, dimension)."""
-        return self.mesh.geometry.x[:, : self.blueprint.dimension][self.mesh.geometry.dofmaps[0][cells]]
+        return self._geometry[self.mesh.geometry.dofmaps[0][cells]]
 
     def geometry_basis(self, reference: np.ndarray) -> np.ndarray:
         """The map from the reference cell and its derivatives: (1 + dimension, points, geometry nodes)."""

@@ -12,6 +12,7 @@ from ecotone.discretize.space import Space
 from ecotone.errors import InputError
 from ecotone.meshing import build
 from ecotone.meshing.blueprint import Blueprint, Survey
+from ecotone.meshing.grids import period_of
 from ecotone.model.checks import model_mistakes
 from ecotone.model.landscapes import Landscape, Map, Mesh, Network
 from ecotone.model.model import Model
@@ -64,19 +65,18 @@ class Workshop:
         if isinstance(landscape, Network):
             return Discrete(model, network_sites(landscape), scales)
         wanted = self._resolution(comm, anchor, numerics, level, pace)
-        key = (landscape, anchor.geometry, wanted, model.uses_rasters, comm is MPI.COMM_SELF)
+        key = (anchor.geometry, wanted, model.uses_rasters, comm is MPI.COMM_SELF)
         if key not in self._spaces:
-
-            def fitted() -> Blueprint:
-                made = self._blueprint(anchor.geometry, wanted.fineness)
-                return made if landscape == anchor.geometry else build.deformed(made, anchor.geometry, landscape)
-
-            blueprint = on_root(comm, fitted)
+            blueprint = on_root(comm, lambda: self._blueprint(anchor.geometry, wanted.fineness))
             kept = 0 if _nodes(blueprint, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:
                 del self._spaces[next(iter(self._spaces))]
             self._spaces[key] = Space(comm, blueprint, wanted.degree, broken=model.uses_rasters)
-        return Discrete(model, self._spaces[key], scales)
+        space = self._spaces[key] = self._spaces.pop(key)
+        if landscape != anchor.geometry:
+            points = on_root(comm, lambda: build.deformed(space.blueprint, anchor.geometry, landscape))
+            space = space.moved(space.blueprint.moved(points, period_of(landscape)))
+        return Discrete(model, space, scales)
 
     def _resolution(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> Resolution:
         return resolution(model, self.survey(comm, model), self.scales(comm, model), numerics, level, pace)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
-from ecotone.meshing.grids import deform_grid, is_grid, mesh_grid, period_of
+from ecotone.meshing.grids import deform_grid, is_grid, mesh_grid
 from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
 
 
@@ -29,17 +29,15 @@ def blueprint(landscape: Landscape, fineness: Fineness) -> Blueprint:
     return result
 
 
-def deformed(original: Blueprint, reference: Landscape, landscape: Landscape) -> Blueprint:
-    """The mesh that was made for `reference`, stretched to fit `landscape`."""
+def deformed(original: Blueprint, reference: Landscape, landscape: Landscape) -> np.ndarray:
+    """The points of the mesh that was made for `reference`, stretched to fit `landscape`."""
     if is_grid(landscape):
-        points = deform_grid(original, reference, landscape)
-    elif isinstance(landscape, Corridor | Plane) and isinstance(reference, Corridor | Plane):
+        return deform_grid(original, reference, landscape)
+    if isinstance(landscape, Corridor | Plane) and isinstance(reference, Corridor | Plane):
         from ecotone.meshing.outlines import deform_outline
 
-        points = deform_outline(original, reference, landscape)
-    else:
-        raise InputError.at(("landscape",), "comes from a file, so its mesh cannot follow this parameter. Use a sweep.")
-    return original.moved(points, period_of(landscape))
+        return deform_outline(original, reference, landscape)
+    raise InputError.at(("landscape",), "comes from a file, so its mesh cannot follow this parameter. Use a sweep.")
 
 
 def _mesher(landscape: Landscape) -> Callable[..., Blueprint]:

@@ -74,6 +74,13 @@ def distribute(comm: Comm, blueprint: Blueprint) -> Any:
     )
 
 
+def fine_points(blueprint: Blueprint, numbers: np.ndarray) -> np.ndarray:
+    """The coordinates of the fine mesh's geometry nodes with these global numbers."""
+    order, points = np.argsort(numbers), np.empty((len(numbers), blueprint.dimension))
+    points[order] = _Lattice(blueprint).coordinates(numbers[order])
+    return points
+
+
 @dataclass(frozen=True)
 class _Pattern:
     """The geometry nodes of all children of the reference cell: its vertices, each edge's nodes, then the rest."""

@@ -186,21 +186,20 @@ def _slices(space: Space, levels: np.ndarray, count: int) -> csr_array:
         [space.cell_nodes[whole].ravel()],
         [space.cell_weights[whole].ravel()],
     )
-    split = 256 if space.dimension == 1 else 24
+    split = 256 if space.dimension == 1 else 12
     basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
     for batch in batches(np.flatnonzero(~whole), len(basis) * count):
         weights, sampled = quadrature(space, batch, split, 1)[1], scaled[batch] @ basis.T
         # A sample is shared by the levels that pass near it, so that the slices vary smoothly with the parameters.
         blur = np.ptp(scaled[batch], axis=1, keepdims=True) / split
-        above = np.ones_like(sampled)
+        # Rescaling makes the slices of a node add up to its weight.
+        rescale, above = space.cell_weights[batch] / (weights @ basis), np.ones_like(sampled)
         for index in range(count):
-            beyond = ((sampled - index - 1) / blur + 0.5).clip(0, 1) * (index < count - 1)
-            shares = (weights * (above - beyond)) @ basis
-            # Rescaling makes the slices of a node add up to its weight.
-            shares *= space.cell_weights[batch] / (weights @ basis)
-            rows.append(np.full(shares.size, index))
-            columns.append(space.cell_nodes[batch].ravel())
-            values.append(shares.ravel())
-            above = beyond
+            cut = (lowest[batch] <= index) & (index <= highest[batch])
+            beyond = ((sampled[cut] - index - 1) / blur[cut] + 0.5).clip(0, 1) * (index < highest[batch][cut, None])
+            values.append(((weights[cut] * (above[cut] - beyond)) @ basis * rescale[cut]).ravel())
+            columns.append(space.cell_nodes[batch[cut]].ravel())
+            rows.append(np.full(len(values[-1]), index))
+            above[cut] = beyond
     entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
     return coo_array(entries, shape=(count, len(space.weights))).tocsr()

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import total
+from ecotone.parallel import anywhere, total
 from ecotone.solvers.linear import Settings, ShiftedSolver
 from ecotone.solvers.newton import newton
 from ecotone.solvers.settling import stability
 from ecotone.solvers.system import System
+from ecotone.sparse import Operator
 
-_NUDGE = 1e-6
+_NUDGE = 1e-5
 _SHORTEST = 1e-6
 _MOST_POINTS = 600
 
@@ -37,28 +38,25 @@ class Point:
 class Branch:
     """Follows the steady states of a family of systems that share their unknowns. Collective.
 
-    scale: a typical size of each block. longest: the longest step. precision: of a bifurcation's place.
+    scale: a typical size of each block. pace: a typical rate.
+    longest: the longest step. precision: of a bifurcation's place.
     """
 
     def __init__(
-        self, family: Callable[[float], System], scale: np.ndarray, settings: Settings, longest: float, precision: float
+        self, family: Callable[[float], System], scale: np.ndarray, settings: Settings, pace: float, longest: float, precision: float
     ) -> None:
-        self.family, self.scale, self.settings, self.longest, self.precision = (
-            family,
-            scale,
-            settings,
-            longest,
-            precision,
-        )
+        self.family, self.scale, self.settings = family, scale, settings
+        self.longest, self.precision = longest, precision
+        self._jacobian: Operator | None = None
+        self._usual_turn = min(0.4, 3 * longest)
         system = self.first = family(0.0)
         masses = np.array([total(system.comm, system.mass[block]) for block in system.blocks])
         self.metric = system.mass / system.per_unknown(masses * scale**2)
-        self.stalled = False
+        self.stalled, self.neutral = False, 1e-9 * pace
 
     def points(self, state: np.ndarray) -> Iterator[Point]:
         """Every point in order, bifurcations included, until the range is left or the branch is lost."""
         point = self._rated(self._with_tangent(state, 0.0, np.zeros(len(state)), 1.0))
-        self.neutral = 1e-9 * max(self.first.reaction_rates(state)[0], 1e-300)
         yield point
         step = self.longest / 2
         for _ in range(_MOST_POINTS):
@@ -66,8 +64,10 @@ class Branch:
             room = (end - point.place) / point.heading if point.heading else np.inf
             last = room <= 1.2 * step
             taken = room if last else step
-            after = self._corrected(point, taken, end if last else None)
-            smooth = after is not None and self._dot(point.slope, after.slope) + point.heading * after.heading > 0.93
+            after = self._corrected(point, point.state + room * point.slope, end, True) if last else self._ahead(point, taken)
+            cosine = -1.0 if after is None else self._dot(point.slope, after.slope) + point.heading * after.heading
+            turn = np.arccos(np.clip(cosine, -1, 1))
+            smooth = turn < 2 * self._usual_turn
             if after is not None and smooth:
                 after = self._rated(after)
                 smooth = self._one_crossing(point, after) or taken < 1e-3 * self.longest
@@ -79,7 +79,7 @@ class Branch:
             dying = self.first.peaks(np.minimum(after.state, 0)) > np.maximum(
                 0.5 * self.first.peaks(after.state), 1e-9 * self.scale
             )
-            special = self._bifurcation(point, after, taken, dying)
+            special = self._bifurcation(point, after, dying)
             if special is not None:
                 yield special
             if dying.any():
@@ -91,8 +91,26 @@ class Branch:
             yield after
             if last:
                 return
-            point, step = after, min(1.6 * taken, self.longest)
+            point, step = after, min(taken * min(1.6, self._usual_turn / max(turn, 1e-9)), self.longest)
         self.stalled = True
+
+    def sharpened(self, rough: Point) -> Point | None:
+        """A point that was found on another mesh, found again on this one. It keeps its stability."""
+        if rough.kind is None:
+            found = self._corrected(rough, rough.state, rough.place, rough.place in (0, 1) or abs(rough.heading) > 0.3)
+            return found and replace(found, eigenvalues=rough.eigenvalues)
+        turning = abs(rough.heading) < 0.05 or rough.kind == "fold"
+
+        def test(point: Point) -> float:
+            return point.heading if turning else point.eigenvalues[: rough.rank + 1][-1].real
+
+        for arc in (0.01, 0.04):
+            ends = [self._ahead(rough, -arc), self._ahead(rough, arc)]
+            ends = [end if turning or end is None else self._rated(end) for end in ends]
+            if ends[0] is not None and ends[1] is not None and test(ends[0]) * test(ends[1]) < 0:
+                found = self._root(ends[0], ends[1], test, rated=not turning)
+                return replace(found, kind=rough.kind, rank=rough.rank, eigenvalues=(rough if turning else found).eigenvalues)
+        return None
 
     def unstable(self, point: Point) -> int:
         return int((point.eigenvalues.real > self.neutral).sum())
@@ -102,33 +120,33 @@ class Branch:
         crossing = more.eigenvalues[self.unstable(fewer) : self.unstable(more)]
         return len(crossing) < 2 or (len(crossing) == 2 and crossing[0].imag != 0) or self.unstable(fewer) > 2
 
-    def _bifurcation(self, before: Point, after: Point, step: float, dying: np.ndarray) -> Point | None:
+    def _bifurcation(self, before: Point, after: Point, dying: np.ndarray) -> Point | None:
         rank = min(self.unstable(before), self.unstable(after))
         crossed = self.unstable(before) != self.unstable(after) and rank < min(
             len(before.eigenvalues), len(after.eigenvalues)
         )
         if before.heading * after.heading < 0:
             # Turning with no eigenvalue crossing is a pitchfork, seen from its side branch.
-            found = self._rated(self._root(before, after, step, lambda point: point.heading, rated=False))
+            found = self._rated(self._root(before, after, lambda point: point.heading, rated=False))
             return replace(found, kind="fold" if crossed else "branch", rank=rank)
         if crossed:
-            found = self._root(before, after, step, lambda point: point.eigenvalues[: rank + 1][-1].real, rated=True)
+            found = self._root(before, after, lambda point: point.eigenvalues[: rank + 1][-1].real, rated=True)
             rank = min(rank, len(found.eigenvalues) - 1)
             return replace(
                 found, kind="hopf" if abs(found.eigenvalues[rank].imag) > 1e3 * self.neutral else "branch", rank=rank
             )
         if dying.any():
             weights = self.metric * self.first.per_unknown(dying)
-            found = self._root(before, after, step, lambda point: self._dot(weights > 0, point.state), rated=False)
+            found = self._root(before, after, lambda point: self._dot(weights > 0, point.state), rated=False)
             return replace(self._rated(found), kind="branch", rank=rank)
         return None
 
-    def _root(self, before: Point, after: Point, step: float, test: Callable[[Point], float], rated: bool) -> Point:
+    def _root(self, before: Point, after: Point, test: Callable[[Point], float], rated: bool) -> Point:
         """Where the test is zero between two points, by the Illinois rule.
 
         The last stretch is interpolated, since the corrector is singular at a branch point itself.
         """
-        ends, arcs = [before, after], [0.0, step]
+        ends, arcs = [before, after], [0.0, self._arc(before, after)]
         weights, previous, guess = [1.0, 1.0], -1, np.inf
         for _ in range(30):
             first, second = map(test, ends)
@@ -137,13 +155,14 @@ class Branch:
             if abs(place - guess) < self.precision:
                 break
             guess = place
-            arc = arcs[0] + (arcs[1] - arcs[0]) * weights[0] * first / (weights[0] * first - weights[1] * second)
-            point = self._corrected(before, arc, None, ends, (arc - arcs[0]) / (arcs[1] - arcs[0]))
+            part = float(np.clip(weights[0] * first / (weights[0] * first - weights[1] * second), 0.01, 0.99))
+            state = (1 - part) * ends[0].state + part * ends[1].state
+            point = self._corrected(ends[round(part)], state, self._place_between(ends, arcs, part))
             if point is None:
                 break
             point = self._rated(point) if rated else point
             side = int(test(point) * first < 0)
-            ends[side], arcs[side], weights[side] = point, arc, 1.0
+            ends[side], arcs[side], weights[side] = point, self._arc(before, point), 1.0
             weights[1 - side] *= 0.5 if side == previous else 1.0
             previous = side
         nearer = ends[round(share)]
@@ -172,50 +191,77 @@ class Branch:
         return total(self.first.comm, (self.metric * first) @ second)
 
     def _rated(self, point: Point) -> Point:
-        return replace(point, eigenvalues=stability(self.family(point.place), point.state, self.settings, 4)[0])
+        return replace(point, eigenvalues=stability(self.family(point.place), point.state, self.settings, 3)[0])
 
-    def _linearised(self, state: np.ndarray, place: float) -> tuple[ShiftedSolver, np.ndarray]:
-        """The factorised Jacobian, and how the steady state moves with `place`."""
-        system, nudge = self.family(place), _NUDGE if place < 0.5 else -_NUDGE
-        solver = ShiftedSolver(system.jacobian(state), self.settings, definite=False)
-        solver.prepare(0.0)
-        return solver, solver.solve((self.family(place + nudge).rate(state) - system.rate(state)) / nudge)
+    def _factorised(self, system: System, state: np.ndarray) -> ShiftedSolver:
+        jacobian, old = system.jacobian(state), self._jacobian
+        same = old is not None and np.array_equal(old.rows, jacobian.rows) and np.array_equal(old.columns, jacobian.columns)
+        if anywhere(system.comm, not same):
+            self._jacobian, self._solver = jacobian, ShiftedSolver(jacobian, self.settings, definite=False)
+        else:
+            self._solver.update(jacobian)
+        self._solver.prepare(0.0)
+        return self._solver
 
-    def _with_tangent(
-        self, state: np.ndarray, place: float, slope: np.ndarray, heading: float, response: np.ndarray | None = None
-    ) -> Point:
-        response = self._linearised(state, place)[1] if response is None else response
+    def _nearby(self, place: float) -> tuple[System, Callable[[np.ndarray], np.ndarray]]:
+        """The system at a place, and the derivative of its rate in `place`."""
+        nudge = _NUDGE if place < 0.5 else -_NUDGE
+        system, nudged = self.family(place), self.family(place + nudge)
+        return system, lambda state: (nudged.rate(state) - system.rate(state)) / nudge
+
+    def _with_tangent(self, state: np.ndarray, place: float, slope: np.ndarray, heading: float) -> Point:
+        system, pull = self._nearby(place)
+        response = self._factorised(system, state).solve(pull(state))
         length = np.sqrt(self._dot(response, response) + 1) * np.sign(self._dot(response, slope) + heading)
         return Point(state, place, response / length, 1 / length, np.zeros(0, dtype=complex))
 
-    def _corrected(
-        self, start: Point, arc: float, fixed: float | None, near: list[Point] | None = None, share: float = 0.0
-    ) -> Point | None:
-        """The steady state that lies `arc` along the tangent, or at a fixed place; None if it is not found."""
-        state, place = start.state + arc * start.slope, start.place + arc * start.heading if fixed is None else fixed
-        if near:
-            state = (1 - share) * near[0].state + share * near[1].state
-            place = (1 - share) * near[0].place + share * near[1].place
-        absent = self.first.per_unknown(
-            (self.first.peaks(start.state) == 0) & (self.first.peaks(start.slope) < 1e-12 * self.scale)
-        )
-        size, fresh = np.inf, True
+    def _corrected(self, start: Point, state: np.ndarray, place: float, fixed: bool = False) -> Point | None:
+        """The steady state near a guess, across the tangent at `start`; None if it is not found.
+
+        Building a system can cost more than solving it, so `place` is held wherever the branch is far from turning,
+        and elsewhere the rate is taken as linear in it between rebuilds.
+        """
+        peaks = self.first.peaks
+        present = self.first.per_unknown((peaks(start.state) > 0) | (peaks(start.slope) > 1e-12 * self.scale))
         try:
-            with np.errstate(all="ignore"):
-                for _ in range(14):
-                    if fresh:
-                        solver, response = self._linearised(state, place)
-                    change, shift = solver.solve(self.family(place).rate(state)), 0.0
-                    if fixed is None:
-                        shift = -self._dot(start.slope, change) / (self._dot(start.slope, response) + start.heading)
-                    change += shift * response
-                    state, place = np.where(absent, 0.0, state + change), place + shift
-                    before, size = size, np.sqrt(self._dot(change, change) + shift**2)
-                    if not (size < 2 * min(before, self.longest) and -1e-9 <= place <= 1 + 1e-9):
-                        return None
-                    if size < 1e-11 or (size * size / before < 1e-2 * self.precision and before < np.inf):
-                        return self._with_tangent(state, place, start.slope, start.heading)
-                    fresh = size > 0.1 * before
+            for held in (0.8, 0.3, 0.1, 0.03, 0.0):
+                fixed = fixed or abs(start.heading) > held
+                found = self._iterated(start, state, place, present, fixed)
+                if found is None or not -1e-9 <= place + found[1] <= 1 + 1e-9:
+                    return None
+                state, shift = found
+                if abs(shift) < _NUDGE:
+                    return replace(self._with_tangent(state, place, start.slope, start.heading), place=place + shift)
+                place += shift
         except (InputError, ComputationError):
             pass
         return None
+
+    def _iterated(
+        self, start: Point, state: np.ndarray, place: float, present: np.ndarray, fixed: bool
+    ) -> tuple[np.ndarray, float] | None:
+        """Newton's method, with the Jacobian kept while it serves. Returns the state and the shift in `place`."""
+        system, pull = self._nearby(place)
+        size, shift, fresh = np.inf, 0.0, True
+        with np.errstate(all="ignore"):
+            for _ in range(16):
+                solver = self._factorised(system, state) if fresh else self._solver
+                change, step = solver.solve(system.rate(state) + (0 if fixed else shift * pull(state))), 0.0
+                if not fixed:
+                    response = solver.solve(pull(state))
+                    step = -self._dot(start.slope, change) / (self._dot(start.slope, response) + start.heading)
+                    change += step * response
+                state, shift = (state + change) * present, shift + step
+                before, size = size, np.sqrt(self._dot(change, change) + step**2)
+                if not size < min(1.2 * before, self.longest):
+                    return None
+                if size < 1e-11 or (before < np.inf and size * size / before < 1e-3 * self.precision):
+                    return state, shift
+                fresh = size > 0.25 * before
+        return None
+
+    def _ahead(self, start: Point, arc: float) -> Point | None:
+        return self._corrected(start, start.state + arc * start.slope, start.place + arc * start.heading)
+
+    def _arc(self, start: Point, point: Point) -> float:
+        return self._dot(start.slope, point.state - start.state) + start.heading * (point.place - start.place)

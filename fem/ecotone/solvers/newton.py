@@ -56,8 +56,8 @@ def newton(
     state, work = solver.matrix.createVecs()
     state.array[:] = guess
     snes = PETSc.SNES().create(system.comm)
-    # The step after one of 1e-7 would be near rounding.
-    use_newton(snes, solver, StepTest(system, 1e-7, floor, most))
+    # The step after one of 1e-6 would be near rounding.
+    use_newton(snes, solver, StepTest(system, 1e-6, floor, most))
     snes.setFunction(residual, work)
     snes.setJacobian(jacobian, solver.matrix)
     try:

@@ -11,7 +11,7 @@ from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import largest
+from ecotone.parallel import largest, total
 from ecotone.solvers.eigen import Principal, principal
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.newton import newton
@@ -19,6 +19,7 @@ from ecotone.solvers.settling import Settled, non_negative, settle, stability
 from ecotone.studies.stage import Stage
 
 SMALL = 0.01
+_SMALL_SYSTEM = 2000
 _MOST_REMEMBERED = 500_000  # unknowns
 
 
@@ -114,7 +115,7 @@ def community(
     system = discrete.system(names)
     if len(names) == 1 and names[0] in discrete.scales.self_limited and _has_rate_when_rare(discrete, names[0]):
         rare = when_rare(discrete, names[0], {}, settings)
-        state = _only_stable_state(discrete, system, rare.rate, settings)
+        state = _only_stable_state(discrete, system, rare, settings)
         if state is not None:
             return Community(system, state, settings, when_alone=rare)
     # The dynamics choose the state once, on the coarsest level. Finer levels sharpen it, unless it has changed in kind.
@@ -180,15 +181,21 @@ def _has_rate_when_rare(discrete: Discrete, name: str) -> bool:
     return largest(discrete.comm, abs(discrete.growth_when_rare(name, {}))) < np.inf
 
 
-def _only_stable_state(discrete: Discrete, system: System, rate: float, settings: Settings) -> np.ndarray | None:
-    """A lone species whose growth only falls with density has one stable state, and Newton descends to it from above."""
-    (name,), (population,) = system.names, system.populations
-    above, neutral = discrete.scales.density[name] * largest(discrete.comm, 1 / population.factor), 1e-9 * discrete.scales.pace
-    if rate < neutral:
+def _only_stable_state(discrete: Discrete, system: System, rare: Rare, settings: Settings) -> np.ndarray | None:
+    """A lone species whose growth only falls with density has one stable state, so any positive root is that state."""
+    (name,), (population,), comm = system.names, system.populations, discrete.comm
+    above, neutral = discrete.scales.density[name] * largest(comm, 1 / population.factor), 1e-9 * discrete.scales.pace
+    if rare.rate < -neutral:
+        return np.zeros(len(system.mass))
+    shape = above * rare.mode.right.clip(0)
+    crowding = rare.rate - total(comm, shape @ system.rate(shape)) / total(comm, shape @ (system.mass * shape))
+    if rare.rate < neutral:
         # At a rate of exactly zero the species dies out if crowding harms it, and otherwise keeps its numbers.
-        harmed = rate < -neutral or largest(discrete.comm, discrete.growth_when_rare(name, {}) - discrete.growth_when_rare(name, {name: population.factor * above})) > neutral
-        return np.zeros(len(system.mass)) if harmed else None
-    state = newton(system, np.full(len(system.mass), above), np.array([1e-12 * above]), settings, most=80)
-    if state is None or not system.peaks(np.minimum(state, 0))[0] < 0.02 * system.peaks(state)[0] > 1e-12 * above:
-        return None
-    return state
+        return np.zeros(len(system.mass)) if crowding > neutral else None
+    # The shape when rare, at the size where crowding cancels growth, is often close. From above, Newton cannot miss.
+    close = [(shape * rare.rate / crowding, 6, 1e-9)] if crowding > 0 and system.size < _SMALL_SYSTEM else []
+    for guess, most, undershoot in (*close, (np.full(len(shape), above), 80, 0.02)):
+        state = newton(system, guess, np.array([1e-12 * above]), settings, most=most)
+        if state is not None and largest(comm, state) > max(1e-10 * above, largest(comm, -state) / undershoot):
+            return state
+    return None

@@ -1,91 +1,151 @@
 """A branch of steady states along a parameter, with its folds, branch points and Hopf points."""
 
 import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ecotone.discretize.sites import Sites
+from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
+from ecotone.discretize.transfer import transferred
 from ecotone.model.studies import Continuation
 from ecotone.solvers.arclength import Branch, Point
 from ecotone.studies.communities import community
-from ecotone.studies.results import columns
-from ecotone.studies.stage import Measurement, Stage, View
-from ecotone.studies.steady import negative_state
+from ecotone.studies.estimates import combined
+from ecotone.studies.results import Fields, columns
+from ecotone.studies.stage import Measurement, Stage, View, fields_on
 from ecotone.studies.threshold import along_range
+
+_MOST_PICTURES = 4
+
+
+@dataclass(frozen=True)
+class _Visited:
+    """A point of the branch, with what the next level needs to find it again."""
+
+    point: Point
+    value: float
+    amounts: dict[str, Any]
+    densities: dict[str, np.ndarray]
+    slopes: dict[str, np.ndarray]
+    sites: Sites
 
 
 def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
-    between, names = (float(study.between[0]), float(study.between[1])), study.species or tuple(stage.model.species)
-    # One mesh, made for the middle of the range, is stretched along it: remeshing would make the branch jitter.
-    middle = np.sign(between[0]) * np.sqrt(np.prod(between)) if np.prod(between) > 0 else np.mean(between)
-    anchor = stage.model.with_parameters({study.parameter: float(middle)})
+    """The branch is traced on the coarsest level. Finer levels find its points again, and trace it only if they fail."""
+    family = _Family(stage, study)
+    coarse: list[_Visited] = stage.memory.get("branch", [])
+    visited = family.sharpened(coarse) if coarse else None
+    error = _branch_error(visited, coarse) if visited and study.stop == "end" else {}
+    visited = stage.memory["branch"] = visited or family.traced()
 
-    @functools.lru_cache(maxsize=4)
-    def at(place: float) -> tuple[View, System]:
-        view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}), anchor)
-        return view, view.discrete.system(names)
-
-    view, system = at(0.0)
-    start = community(stage, view.discrete, names)
-    typical = np.array([view.discrete.scales.density[name] for name in names])
-    peaks = system.peaks(start.state)
-    branch = Branch(
-        lambda place: at(place)[1], np.maximum(peaks, 0.1 * typical), stage.settings,
-        longest=0.25 if study.stop == "unstable" else 0.06, precision=max(1e-3 * stage.tolerance, 1e-10),
-    )  # fmt: skip
-    rows: list[dict[str, Any]] = []
-    special: list[dict[str, Any]] = []
-    states: dict[float, dict[str, np.ndarray]] = {}
-    stable_until, stable = None, False
-    for point in branch.points(start.state):
-        value = along_range(between, point.place)
-        here, system = at(point.place)
-        densities = {name: density.clip(0) for name, density in system.densities(point.state).items()}
-        stage.monitor.progress(f"level {stage.level}, {study.parameter} = {value:.4g}", point.place)
-        if point.kind:
-            special.append({"kind": point.kind, "value": value, "index": len(rows)} | _frequency(point))
-            if stable and stable_until is None:
-                stable_until = value
+    rows, special, stable_until, stable = [], [], None, False
+    for index, each in enumerate(visited):
+        if each.point.kind:
+            special.append({"kind": each.point.kind, "value": each.value, "index": index} | _frequency(each.point))
+            stable_until = each.value if stable and stable_until is None else stable_until
         else:
-            stable = not branch.unstable(point)
-        leading = point.eigenvalues[0]
-        rows.append(
-            {
-                "value": value,
-                "stable": stable,
-                "leading_eigenvalue": [float(leading.real), abs(float(leading.imag))],
-            }
-            | here.amounts(densities)
-        )
-        if (point.kind or not states) and len(states) < 6:
-            states[value] = densities
-        if study.stop == "unstable" and not point.kind and not stable:
-            break
-    states.setdefault(value, densities)
+            stable = not family.branch.unstable(each.point)
+        leading = each.point.eigenvalues[0]
+        eigenvalue = [float(leading.real), abs(float(leading.imag))]
+        rows.append({"value": each.value, "stable": stable, "leading_eigenvalue": eigenvalue} | each.amounts)
     if not rows[0]["stable"]:
-        stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {between[0]:g}.")
-    span = 1e-3 * (min(map(abs, between)) if np.prod(between) > 0 else np.ptp(between))
-    compared = [{key: entry[key] for key in entry if key != "index"} for entry in special]
-
-    def fields() -> dict[str, Any]:
-        order = sorted(states)
-        return view.fields(
-            "states", "steady density", {n: [states[v][n] for v in order] for n in names}, study.parameter, order
-        )
-
-    lost = f"the branch was lost at {study.parameter} = {value:.6g}" if branch.stalled else None
+        stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
+    least = 1e-3 * (min(map(abs, family.between)) if np.prod(family.between) > 0 else np.ptp(family.between))
+    lost = f"the branch was lost at {study.parameter} = {visited[-1].value:.6g}" if family.branch.stalled else None
     return Measurement(
-        {"points": compared, "stable_until": stable_until},
-        {
-            "points": [{"value": max(abs(e["value"]), span)} for e in special],
-            "stable_until": max(abs(stable_until or 0), span),
-        },
+        {"points": [{key: p[key] for key in p if key != "index"} for p in special], "stable_until": stable_until},
+        {"points": [{"value": max(abs(p["value"]), least)} for p in special], "stable_until": max(abs(stable_until or 0), least)},
         {"parameter": study.parameter, "points": special, "branch": columns(rows)},
-        fields=fields,
-        doubt=lost or negative_state(stage, start),
-        hopeless=branch.stalled,
+        extras_error={"branch": error} if error else {},
+        fields=lambda: _pictures(visited, study),
+        doubt=lost,
+        hopeless=lost is not None,
     )
+
+
+class _Family:
+    """The study's systems along its parameter, on one mesh that is stretched: remeshing would make the branch jitter."""
+
+    def __init__(self, stage: Stage, study: Continuation) -> None:
+        self.stage, self.study, self.names = stage, study, study.species or tuple(stage.model.species)
+        self.between = between = (float(study.between[0]), float(study.between[1]))
+        middle = np.sign(between[0]) * np.sqrt(np.prod(between)) if np.prod(between) > 0 else np.mean(between)
+        anchor = stage.model.with_parameters({study.parameter: float(middle)})
+
+        @functools.lru_cache(maxsize=4)
+        def at(place: float) -> tuple[View, System]:
+            stage.monitor.progress(f"level {stage.level}, {study.parameter} = {along_range(between, place):.4g}", place)
+            view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}), anchor)
+            return view, view.discrete.system(self.names)
+
+        self.at = at
+
+    def traced(self) -> list[_Visited]:
+        start = community(self.stage, self.at(0.0)[0].discrete, self.names)
+        self._begin(start.densities)
+        visited = []
+        for point in self.branch.points(start.state):
+            visited.append(self._visit(point))
+            if self.study.stop == "unstable" and not point.kind and self.branch.unstable(point):
+                break
+        return visited
+
+    def sharpened(self, coarse: list[_Visited]) -> list[_Visited] | None:
+        """With stop = "unstable" the branch is only the way to its end, so only bifurcations are found again."""
+        system, visited = self.at(0.0)[1], []
+        if (first := transferred(coarse[0].densities, coarse[0].sites, system.sites)) is None:
+            return None
+        self._begin(first)
+        for each in coarse:
+            if self.study.stop == "unstable" and not each.point.kind:
+                visited.append(each)
+                continue
+            system = self.at(each.point.place)[1]
+            moved = [transferred(part, each.sites, system.sites) for part in (each.densities, each.slopes)]
+            if moved[0] is None or moved[1] is None:
+                return None
+            found = self.branch.sharpened(replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1])))
+            if found is None:
+                return None
+            visited.append(self._visit(found))
+        return visited
+
+    def _begin(self, densities: dict[str, np.ndarray]) -> None:
+        view, system = self.at(0.0)
+        scales = view.discrete.scales
+        size = np.maximum(system.peaks(system.state(densities)), [0.1 * scales.density[name] for name in self.names])
+        self.branch = Branch(
+            lambda place: self.at(place)[1], size, self.stage.settings, scales.pace,
+            longest=0.3 if self.study.stop == "unstable" else 0.07, precision=max(1e-2 * self.stage.tolerance, 1e-10),
+        )  # fmt: skip
+
+    def _visit(self, point: Point) -> _Visited:
+        view, system = self.at(point.place)
+        densities = {name: density.clip(0) for name, density in system.densities(point.state).items()}
+        value = along_range(self.between, point.place)
+        sites = view.discrete.sites
+        return _Visited(point, value, view.amounts(densities), densities, system.densities(point.slope), sites)
+
+
+def _branch_error(fine: list[_Visited], coarse: list[_Visited]) -> dict[str, Any]:
+    """Near a turn, a point also slides along the branch from level to level, which these estimates include."""
+    new, old = (columns([{"value": each.value} | each.amounts for each in level]) for level in (fine, coarse))
+    return combined(new, old, lambda first, second: abs(first - second), False)
+
+
+def _pictures(visited: list[_Visited], study: Continuation) -> dict[str, Fields]:
+    """The first state, the bifurcations and the last. Each has fields of its own, since the landscape may change."""
+    chosen = [visited[0], *[each for each in visited if each.point.kind][: _MOST_PICTURES - 2], visited[-1]]
+    return {
+        f"state-{number}": fields_on(
+            each.sites, "steady density", {n: d[None] for n, d in each.densities.items()}, study.parameter, (each.value,)
+        )
+        for number, each in enumerate(chosen, 1)
+        if isinstance(each.sites, Space)
+    }
 
 
 def _frequency(point: Point) -> dict[str, float]:

@@ -94,7 +94,7 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     if shortfall:
         warnings.append(f"Not converged: {shortfall}; {obstacle}.")
     values = measurement.values | measurement.extras
-    return Result(first.study.kind, values, error, shortfall is None, tuple(warnings), measurement.fields())
+    return Result(first.study.kind, values, {**measurement.extras_error, **error}, shortfall is None, tuple(warnings), measurement.fields())
 
 
 def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:

@@ -32,7 +32,7 @@ class Unresolved(ComputationError):
 class Measurement:
     """values: what is compared from level to level. Words and None must agree exactly.
     scales: what the tolerance is relative to, under the values' keys or any key above them. Otherwise, their size.
-    extras: reported from the finest level, with no estimate.
+    extras: reported from the finest level, with no estimate but `extras_error`, which drives no refinement.
     own_error: errors that refinement cannot see, under the values' keys.
     doubt: why the answer cannot be trusted yet; `hopeless` if a finer level would not help.
     """
@@ -40,6 +40,7 @@ class Measurement:
     values: dict[str, Any]
     scales: Mapping[str, Any] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
+    extras_error: Mapping[str, Any] = field(default_factory=dict)
     own_error: Mapping[str, float] = field(default_factory=dict)
     fields: Callable[[], dict[str, Fields]] = dict
     doubt: str | None = None
