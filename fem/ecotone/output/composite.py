@@ -123,7 +123,8 @@ def _place_legends(canvases: Sequence["Canvas"], panels: Sequence[Panel]) -> dic
     distinct = [look for found in looks.values() for look in found]
     shareable = len(set(distinct)) == len(distinct) == len(looks)
     crowded = any(
-        len(canvas.legend) > 4 or (panel.map and canvas.legend) for canvas, panel in zip(canvases, panels, strict=True)
+        len(canvas.legend) > 4 or ((panel.map or panel.equal_scales) and canvas.legend)
+        for canvas, panel in zip(canvases, panels, strict=True)
     )
     repeated = sum(len(canvas.legend) for canvas in canvases) > len(looks)
     if (shareable and (repeated or (crowded and len(looks) <= 12))) or (len(canvases) == 1 and crowded):
