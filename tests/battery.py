@@ -11,7 +11,7 @@ import ecotone as e
 from builders import cases, corridor, intraguild, periodic, tile
 from ecotone.studies.results import leaves
 
-MESHES = Path(__file__).parents[1] / "meshes"
+MESHES = Path(__file__).resolve().parents[1] / "meshes"
 
 
 def quick():
@@ -20,17 +20,35 @@ def quick():
     rivals = periodic(cases("periodic")["fig2a-coexistence"]["parameters"])
     jumps = corridor(cases("corridor-jumps")["corridor_with_jumps"]["parameters"])
     fenced = e.Model(
-        landscape=e.Plane(size=(3, 2), background="a", shapes=[{"habitat": "b", "disc": [3, 1, 0.7]}, {"habitat": "c", "polygon": [[0.5, 0], [1.5, 0], [1, 1.2]]}], periodic=True),
-        species={"u": e.Species(
-            diffusion={"a": "0.7 + 0.1 * y", "default": 1.8}, reaction={"a": "-0.2 * u", "default": "u * (1.3 - u)"}, initial="x",
-            edges=[{"between": ["b", "a"], "jump": 2.5, "permeability": 0.8}, {"between": ["a", "c"], "jump": 0.6}],
-        )},
-    )  # fmt: skip
+        landscape=e.Plane(
+            size=(3, 2),
+            background="a",
+            shapes=[{"habitat": "b", "disc": [3, 1, 0.7]}, {"habitat": "c", "polygon": [[0.5, 0], [1.5, 0], [1, 1.2]]}],
+            periodic=True,
+        ),
+        species={
+            "u": e.Species(
+                diffusion={"a": "0.7 + 0.1 * y", "default": 1.8},
+                reaction={"a": "-0.2 * u", "default": "u * (1.3 - u)"},
+                initial="x",
+                edges=[{"between": ["b", "a"], "jump": 2.5, "permeability": 0.8}, {"between": ["a", "c"], "jump": 0.6}],
+            )
+        },
+    )
     lethal = e.Model(
         landscape=e.Mesh(file=MESHES / "reserve.geo"),
-        species={"u": e.Species(diffusion=0.7, affinity={"core": 3, "buffer": 1}, reaction="u * (0.6 - u)", boundary={"road": "absorbing", "fence": {"leak": 0.1}})},
-    )  # fmt: skip
-    stiff = replace(drift, species={"u": replace(drift.species["u"], reaction="1e4 * u * (1.2 + sin(t) - u)", initial=1)})
+        species={
+            "u": e.Species(
+                diffusion=0.7,
+                affinity={"core": 3, "buffer": 1},
+                reaction="u * (0.6 - u)",
+                boundary={"road": "absorbing", "fence": {"leak": 0.1}},
+            )
+        },
+    )
+    stiff = replace(
+        drift, species={"u": replace(drift.species["u"], reaction="1e4 * u * (1.2 + sin(t) - u)", initial=1)}
+    )
     yield "ring", e.simulate, drift, {"times": [0, 1, 4], "probes": {"point": 1.2, "window": [0.3, 4.1]}}, {}
     yield "ring speed", e.invasion, drift, {}, {}
     yield "stiff", e.simulate, stiff, {"times": [0.5]}, {"cell_size": 0.5, "tolerance": 1e-2}
@@ -39,7 +57,13 @@ def quick():
     yield "corridor", e.simulate, jumps, {"times": [2]}, {}
     yield "modes", e.modes, jumps, {"species": "v", "count": 3}, {}
     yield "chain", e.steady, jumps, {"reduction": "compartments", "compartments": 5}, {}
-    yield "fenced", e.simulate, fenced, {"times": [0.5], "probes": {"point": [2.6, 1.1]}}, {"cell_size": 0.4, "time_step": 0.05}
+    yield (
+        "fenced",
+        e.simulate,
+        fenced,
+        {"times": [0.5], "probes": {"point": [2.6, 1.1]}},
+        {"cell_size": 0.4, "time_step": 0.05},
+    )
     yield "fenced speed", e.invasion, fenced, {"direction": 30, "envelope": 1}, {"cell_size": 0.4}
     yield "tile", e.sensitivity, tile(cases("plane")["mosaic_tile"]["parameters"]), {}, {"cell_size": 0.5}
     yield "lethal", e.steady, lethal, {}, {"tolerance": 1e-2}
@@ -50,9 +74,27 @@ def slow():
     jumps = corridor(cases("corridor-jumps")["corridor_with_jumps"]["parameters"])
     woodland = e.load("woodland").model
     yield "critical", e.continuation, jumps, {"parameter": "width", "between": [0.1, 0.5], "stop": "unstable"}, {}
-    yield "hopf", e.continuation, intraguild(cases("intraguild")["fig5_hopf"]), {"parameter": "gamma", "between": [1.5, 2.5], "stop": "unstable"}, {"cell_size": 0.25}
-    yield "front", e.front, periodic(cases("periodic")["strongly-pushed-front"]["parameters"]), {"invader": "u", "residents": ["v"]}, {"cell_size": 0.5}
-    yield "threshold", e.threshold, periodic(cases("periodic")["slides-continuous"]["parameters"]), {"parameter": "L1", "between": [0.1, 2]}, {}
+    yield (
+        "hopf",
+        e.continuation,
+        intraguild(cases("intraguild")["fig5_hopf"]),
+        {"parameter": "gamma", "between": [1.5, 2.5], "stop": "unstable"},
+        {"cell_size": 0.25},
+    )
+    yield (
+        "front",
+        e.front,
+        periodic(cases("periodic")["strongly-pushed-front"]["parameters"]),
+        {"invader": "u", "residents": ["v"]},
+        {"cell_size": 0.5},
+    )
+    yield (
+        "threshold",
+        e.threshold,
+        periodic(cases("periodic")["slides-continuous"]["parameters"]),
+        {"parameter": "L1", "between": [0.1, 2]},
+        {},
+    )
     yield "map", e.outcome, woodland, {}, {"tolerance": 1e-2}
     yield "patches", e.invasion, woodland, {"invader": "red", "reduction": "compartments"}, {"tolerance": 1e-2}
     yield "iterative", e.steady, jumps, {}, {"solver": "iterative", "cell_size": 0.2}

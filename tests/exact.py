@@ -10,7 +10,11 @@ def _half_trace(p, rate):
     for length, diffusion, growth, jump in zip(p["lengths"], s["diffusion"], s["growth"], s["jump"], strict=True):
         q = mp.sqrt(mp.mpc(rate - growth) / diffusion) + mp.mpf(10) ** -30
         cosh, sinh = mp.cosh(q * length), mp.sinh(q * length)
-        matrix = mp.diag([1 / mp.mpf(jump), 1]) * mp.matrix([[cosh, sinh / (diffusion * q)], [diffusion * q * sinh, cosh]]) * matrix
+        matrix = (
+            mp.diag([1 / mp.mpf(jump), 1])
+            * mp.matrix([[cosh, sinh / (diffusion * q)], [diffusion * q * sinh, cosh]])
+            * matrix
+        )
     return (matrix[0, 0] + matrix[1, 1]).real / 2, 1 / mp.fprod(s["jump"])
 
 

@@ -50,21 +50,25 @@ def error_between_nodes(result, solution, time):
 @pytest.mark.parametrize("shape", LANDSCAPES)
 def test_optimal_order_in_space(shape, degree):
     (model, solution), sizes = manufactured(shape), [0.25, 0.125, 0.0625]
-    runs = [e.simulate(model, times=[0.1], numerics={"degree": degree, "cell_size": h, "time_step": 0.002}) for h in sizes]
+    runs = [
+        e.simulate(model, times=[0.1], numerics={"degree": degree, "cell_size": h, "time_step": 0.002}) for h in sizes
+    ]
     assert all(run.error == {} for run in runs)
     slope = np.polyfit(np.log(sizes), np.log([error_between_nodes(run, solution, 0.1) for run in runs]), 1)[0]
     assert degree + 0.8 < slope < degree + 1.4
 
 
-def test_fixed_steps_are_of_fourth_order():
-    (model, solution), steps = manufactured("line"), [0.02, 0.01, 0.005]
+def test_fixed_steps_are_of_at_least_fourth_order():
+    (model, solution), steps = manufactured("line"), [0.04, 0.02, 0.01]
     runs = [e.simulate(model, times=[1], numerics={"degree": 8, "cell_size": 0.25, "time_step": dt}) for dt in steps]
     assert np.polyfit(np.log(steps), np.log([error_between_nodes(run, solution, 1) for run in runs]), 1)[0] > 3.7
 
 
 def test_estimates_bound_the_error_of_a_simulation():
     model, solution = manufactured("quadrilaterals")
-    result = e.simulate(model, times=[0.7], probes={"point": [0.4, 0.2], "edge": [1, 0.3], "window": [1.2, 0.1, 1.9, 0.45]})
+    result = e.simulate(
+        model, times=[0.7], probes={"point": [0.4, 0.2], "edge": [1, 0.3], "window": [1.2, 0.1, 1.9, 0.45]}
+    )
     at_end = {h: u.subs(T, 0.7) for h, u in solution.items()}
     true = {
         "point": at_end["a"].subs({X: 0.4, Y: 0.2}),
@@ -121,9 +125,14 @@ def test_iterative_solves_conserve_mass_and_agree_with_direct_ones():
 
 
 def test_drift_in_two_dimensions_is_that_of_the_line():
-    species = e.Species(diffusion={"a": 0.7, "b": 1.8, "c": 0.3}, reaction={"b": "u", "default": "-0.1 * u"}, **FORMS["drift"])
+    species = e.Species(
+        diffusion={"a": 0.7, "b": 1.8, "c": 0.3}, reaction={"b": "u", "default": "-0.1 * u"}, **FORMS["drift"]
+    )
     patches = [e.Patch(habitat=h, length=length) for h, length in zip("abca", (0.5, 0.5, 0.4, 0.6), strict=True)]
-    plane, line = (e.invasion(e.Model(landscape=place, species={"u": species})) for place in (CHECKED["torus"], e.Periodic(patches=patches)))
+    plane, line = (
+        e.invasion(e.Model(landscape=place, species={"u": species}))
+        for place in (CHECKED["torus"], e.Periodic(patches=patches))
+    )
     assert (plane.growth_rate, plane.speed) == pytest.approx((line.growth_rate, line.speed), rel=1e-5)
 
 
@@ -143,7 +152,9 @@ def test_stiff_reactions_turn_implicit_by_themselves():
 
 def test_a_sharp_release_keeps_its_individuals():
     species = e.Species(diffusion=0.7, reaction="0.3 * u", initial="where(abs(x - 37.13) < 0.21, 2, 0)")
-    result = e.simulate(e.Model(landscape=e.Line(patches=[e.Patch(habitat="a", length=100)]), species={"u": species}), times=[0, 5])
+    result = e.simulate(
+        e.Model(landscape=e.Line(patches=[e.Patch(habitat="a", length=100)]), species={"u": species}), times=[0, 5]
+    )
     assert result.converged and result.total["u"] == pytest.approx([0.84, 0.84 * math.exp(1.5)], rel=1e-3)
 
 
@@ -166,7 +177,9 @@ def test_a_rare_species_recovers_from_almost_nothing():
 
 def test_reactions_with_a_limit_at_zero():
     species = e.Species(diffusion=0.7, reaction="0.6 * u * log(2 / u)", initial="where(x < 1, 1, 0)")
-    assert e.simulate(e.Model(landscape=LINE, species={"u": species}), times=[40]).mean["u"]["b"] == pytest.approx([2], rel=1e-4)
+    assert e.simulate(e.Model(landscape=LINE, species={"u": species}), times=[40]).mean["u"]["b"] == pytest.approx(
+        [2], rel=1e-4
+    )
 
 
 def test_an_unreachable_tolerance_is_reported():

@@ -12,17 +12,24 @@ CASES = cases("corridor") | cases("corridor-jumps")
 
 
 def having(key):
-    return pytest.mark.parametrize("case", [c for c in CASES.values() if key in c["value"]], ids=lambda case: case["id"])
+    return pytest.mark.parametrize(
+        "case", [c for c in CASES.values() if key in c["value"]], ids=lambda case: case["id"]
+    )
 
 
 def critical_width(case, **options):
     widest = 1.3 * case["value"]["critical_width"]
-    return e.continuation(corridor(case["parameters"]), parameter="width", between=[0.1, widest], stop="unstable", **options)
+    return e.continuation(
+        corridor(case["parameters"]), parameter="width", between=[0.1, widest], stop="unstable", **options
+    )
 
 
 @having("means")
 def test_simulated_means(case):
-    result, true = e.simulate(corridor(case["parameters"]), times=case["parameters"]["times"]), np.array(case["value"]["means"])
+    result, true = (
+        e.simulate(corridor(case["parameters"]), times=case["parameters"]["times"]),
+        np.array(case["value"]["means"]),
+    )
     habitats = ("left", "corridor", "right") if true.shape[2] == 3 else ("left", "right")
     found = np.array([[means[habitat] for habitat in habitats] for means in result.mean.values()]).transpose(2, 0, 1)
     assert result.converged and found == pytest.approx(true, abs=1e-3) and found.min() >= 0
@@ -33,7 +40,9 @@ def test_exchange_eigenvalue(case):
     model, true = corridor(case["parameters"]), case["value"]["exchange_eigenvalue"]
     assert e.modes(model, species="u", count=2).decay_rates == pytest.approx([0, true], rel=1e-3)
     # Computed rates are made to carry this mode; the paper's give W (1/S1 + 1/S2) / L.
-    assert e.modes(model, species="u", count=2, reduction="compartments").decay_rates[1] == pytest.approx(true, rel=1e-3)
+    assert e.modes(model, species="u", count=2, reduction="compartments").decay_rates[1] == pytest.approx(
+        true, rel=1e-3
+    )
     papers = e.modes(model, species="u", count=2, reduction="compartments", rates="wakano")
     assert papers.decay_rates[1] == pytest.approx(case["parameters"]["width"] / 4, rel=1e-9)
 
@@ -54,7 +63,11 @@ def test_critical_width_with_the_papers_rates(case):
 
 @pytest.mark.parametrize(
     ("name", "count", "within"),
-    [(name, *option) for name in ("figA1_critical_width", "symmetric_critical_width") for option in ((2, 0.1), (12, 0.02))]
+    [
+        (name, *option)
+        for name in ("figA1_critical_width", "symmetric_critical_width")
+        for option in ((2, 0.1), (12, 0.02))
+    ]
     + [("corridor_with_jumps", 12, 0.05)],
 )
 def test_critical_width_with_computed_rates(name, count, within):
@@ -70,7 +83,12 @@ def test_the_papers_rates_refuse_jumps():
 
 def test_many_compartments_follow_the_full_model_with_jumps():
     model = corridor(CASES["corridor_with_jumps"]["parameters"])
-    options = {"reduction": "compartments", "compartments": 24, "compare": True, "probes": {"middle": [-0.3, -1, 0.3, 1]}}
+    options = {
+        "reduction": "compartments",
+        "compartments": 24,
+        "compare": True,
+        "probes": {"middle": [-0.3, -1, 0.3, 1]},
+    }
     result = e.simulate(model, times=[0, 10], **options)
     assert result.agrees and result.total["v"][0] == pytest.approx(result.full["total"]["v"][0], rel=1e-6)
     assert max(abs(series[1]) for means in result.difference["mean"].values() for series in means.values()) < 0.01

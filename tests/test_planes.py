@@ -31,8 +31,12 @@ def test_a_point_release_in_anisotropic_diffusion_spreads_as_an_ellipse():
     model = e.Model(landscape=e.Plane(size=(1, 1), background="a", periodic=True), species={"u": species})
     outline = e.invasion(model, envelope=24).envelope
     points = np.c_[outline["x"], outline["y"]]
-    assert np.einsum("pi,ij,pj->p", points, np.linalg.inv(species.diffusion), points) == pytest.approx(4 * 1.3, rel=2e-3)
-    assert e.front(model, direction=17).measured_speed == pytest.approx(e.invasion(model, direction=17, envelope=1).speed, rel=1e-3)
+    assert np.einsum("pi,ij,pj->p", points, np.linalg.inv(species.diffusion), points) == pytest.approx(
+        4 * 1.3, rel=2e-3
+    )
+    assert e.front(model, direction=17).measured_speed == pytest.approx(
+        e.invasion(model, direction=17, envelope=1).speed, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("direction", [0, 135])
@@ -46,8 +50,13 @@ def test_a_front_through_tiles_is_pulled_at_the_linear_speed(direction):
 @pytest.mark.skipif(not REAL_MAPS.is_dir(), reason="the real maps are not here")
 def test_frederick_window(tmp_path):
     p, true = CASES["frederick_window"]["parameters"], CASES["frederick_window"]["value"]
-    model = good_and_matrix(p, e.Map(file=REAL_MAPS / p["file"], habitats={"good": p["classes"]}, other="matrix", window=p["window"]))
-    scenario = e.Scenario(**{key: getattr(model, key) for key in ("landscape", "species", "parameters")}, studies={"rare": {"kind": "invasion"}})
+    model = good_and_matrix(
+        p, e.Map(file=REAL_MAPS / p["file"], habitats={"good": p["classes"]}, other="matrix", window=p["window"])
+    )
+    scenario = e.Scenario(
+        **{key: getattr(model, key) for key in ("landscape", "species", "parameters")},
+        studies={"rare": {"kind": "invasion"}},
+    )
     summary = e.run(scenario, tmp_path, plots=False, quiet=True)
     assert list(summary["landscape"]["area"].values()) == true["area"]
     assert summary["studies"]["rare"]["growth_rate"] == pytest.approx(true["growth_rate"], rel=1e-3)
@@ -66,22 +75,30 @@ def test_a_raster_as_a_coefficient_is_the_same_as_habitats(tmp_path):
     species = {"u": e.Species(diffusion="1 - r / 2", reaction="u * (r - u * exp(r))")}
     by_class = e.Map(file=file, habitats={"good": {"from": 0}}, other="poor")
     first = e.steady(e.Model(landscape=by_class, species=species, parameters={"r": {"good": 1.25, "poor": -0.5}}))
-    second = e.steady(e.Model(landscape=e.Map(file=file, other="all"), species=species, parameters={"r": e.Raster(raster=file)}))
+    second = e.steady(
+        e.Model(landscape=e.Map(file=file, other="all"), species=species, parameters={"r": e.Raster(raster=file)})
+    )
     assert second.converged and second.total["u"] == pytest.approx(first.total["u"], rel=1e-3)
 
 
 @pytest.mark.parametrize(("between", "edges"), [(-9999, []), (3, [("a", "c"), ("b", "c")])], ids=["nodata", "fences"])
 def test_cells_that_touch_at_a_corner_are_not_joined(tmp_path, between, edges):
     file = write_grid(tmp_path / "corner.asc", [[1, between], [between, 2]])
-    species = e.Species(diffusion=0.7, initial={"a": 1, "default": 0}, edges=[e.Edge(between=pair, permeability=0) for pair in edges])
+    species = e.Species(
+        diffusion=0.7, initial={"a": 1, "default": 0}, edges=[e.Edge(between=pair, permeability=0) for pair in edges]
+    )
     model = e.Model(landscape=e.Map(file=file, habitats={"a": [1], "b": [2]}, other="c"), species={"u": species})
     mean = e.simulate(model, times=[5]).mean["u"]
     assert mean["a"] == pytest.approx([1]) and mean["b"] == pytest.approx([0], abs=1e-12)
 
 
 def test_arrival_times_follow_the_front(tmp_path):
-    species = e.Species(diffusion=0.7, reaction="u * (1 - u) * (u - 0.2)", initial="1 / (1 + exp((x - 10) / sqrt(1.4)))")
-    model = e.Model(landscape=e.Map(file=write_grid(tmp_path / "strip.asc", [[1] * 40] * 2), other="all"), species={"u": species})
+    species = e.Species(
+        diffusion=0.7, reaction="u * (1 - u) * (u - 0.2)", initial="1 / (1 + exp((x - 10) / sqrt(1.4)))"
+    )
+    model = e.Model(
+        landscape=e.Map(file=write_grid(tmp_path / "strip.asc", [[1] * 40] * 2), other="all"), species={"u": species}
+    )
     arrival = e.simulate(model, times=[40], arrival=0.5).fields["arrival"]
     x, times, speed = arrival.points[:, 0], arrival.values["u"][0], math.sqrt(1.4) * 0.3
     assert times[x < 24] == pytest.approx(np.maximum(x[x < 24] - 10, 0) / speed, abs=0.02)
@@ -93,13 +110,20 @@ def test_patches_of_a_line_exchange_at_the_rate_of_their_mean_escape_times():
     species = e.Species(diffusion={"a": 0.7, "b": 1.8}, edges=[e.Edge(between=("a", "b"), jump=2.5, permeability=0.6)])
     result = e.reduce(e.Model(landscape=e.Line(patches=patches), species={"u": species}), reduction="compartments")
     conductance = 1 / (1.2 / (3 * 0.7 * 2.5) + 0.9 / (3 * 1.8) + 1 / (0.6 * 2.5))
-    assert [route["rate"] for route in result.migration["u"]] == pytest.approx([conductance / 3, conductance / 0.9], rel=1e-8)
+    assert [route["rate"] for route in result.migration["u"]] == pytest.approx(
+        [conductance / 3, conductance / 0.9], rel=1e-8
+    )
 
 
 def test_a_map_as_a_network_of_its_patches():
-    model = good_and_matrix(SQUIRREL | {"diffusion": [2e6, 6e6], "growth": [0.5, -0.1]}, e.Map(file=WOODLAND, habitats={"good": [1]}, other="matrix"))
+    model = good_and_matrix(
+        SQUIRREL | {"diffusion": [2e6, 6e6], "growth": [0.5, -0.1]},
+        e.Map(file=WOODLAND, habitats={"good": [1]}, other="matrix"),
+    )
     result = e.invasion(model, reduction="compartments", compare=True, numerics={"tolerance": 1e-2})
-    assert result.converged and result.agrees and result.growth_rate == pytest.approx(result.full["growth_rate"], rel=0.05)
+    assert (
+        result.converged and result.agrees and result.growth_rate == pytest.approx(result.full["growth_rate"], rel=0.05)
+    )
 
 
 def finite_difference(model, name, value, **options):
@@ -112,7 +136,9 @@ def test_sensitivities_among_residents_with_drift():
     edges = [e.Edge(between=("a", "b"), preference="alpha"), e.Edge(between=("b", "c"), jump=2.5, permeability="fence")]
     invader = e.Species(diffusion={"a": "D", "default": 1.4}, reaction="w * (0.9 - harm * u)", edges=edges)
     values = {"alpha": 0.7, "fence": 1.6, "D": 0.8, "harm": 1.1}
-    model = e.Model(landscape=model.landscape, species={**model.species, "w": invader}, parameters={**model.parameters, **values})
+    model = e.Model(
+        landscape=model.landscape, species={**model.species, "w": invader}, parameters={**model.parameters, **values}
+    )
     options = {"invader": "w", "residents": ["u"]}
     result = e.sensitivity(model, **options)
     for name, value in (values | {"L1": 1.0, "L3": 2.0, "r_u.b": -1.0, "a_u.c": 2.0}).items():
@@ -121,14 +147,16 @@ def test_sensitivities_among_residents_with_drift():
 
 
 def test_sensitivities_on_a_tile_with_a_disc():
-    plane = e.Plane(size=(4, 3), background="matrix", shapes=[e.Shape(habitat="good", disc=(2, 1.5, "R"))], periodic=True)
+    plane = e.Plane(
+        size=(4, 3), background="matrix", shapes=[e.Shape(habitat="good", disc=(2, 1.5, "R"))], periodic=True
+    )
     model = tile(CASES["mosaic_tile"]["parameters"])
     model = e.Model(landscape=plane, species=model.species, parameters={**model.parameters, "R": 0.9})
     result = e.sensitivity(model, numerics={"tolerance": 1e-4})
     options = {"numerics": {"tolerance": 1e-5}, "envelope": 1}
     for name, value in {"R": 0.9, "h.good": 3, "D.matrix": 2}.items():
         assert result.derivatives[name] == pytest.approx(finite_difference(model, name, value, **options), rel=1e-4)
-    # Growth added everywhere raises the rate by as much, so the map integrates to 1, and to r.good's part in good habitat.
+    # Growth added everywhere raises the rate by as much, so the map's integral in good habitat is r.good's.
     assert result.derivatives["r.good"] + result.derivatives["r.matrix"] == pytest.approx(1, rel=1e-8)
     field = result.fields["sensitivity"]
     corners, values = field.points[field.cells], field.values["u"][0][field.cells].mean(axis=1)

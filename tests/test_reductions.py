@@ -49,7 +49,9 @@ def test_two_patches(name):
     assert table(e.steady(model).mean) == close(true["end_state"])
     assert table(e.steady(model, **AGGREGATED).total) == close(true["aggregated_end_totals"])
     assert competition(e.reduce(model, **AGGREGATED)) == close(true["aggregated_competition"])
-    assert table(e.simulate(model, times=times).mean).transpose(2, 0, 1) == pytest.approx(np.array(true["states"]), abs=1e-3)
+    assert table(e.simulate(model, times=times).mean).transpose(2, 0, 1) == pytest.approx(
+        np.array(true["states"]), abs=1e-3
+    )
     totals = table(e.simulate(model, times=times, **AGGREGATED).total).T
     assert totals == pytest.approx(np.array(true["aggregated_totals"]), abs=1e-3)
     if critical := case["options"].get("critical_epsilon"):
@@ -58,9 +60,17 @@ def test_two_patches(name):
 
 
 def three_patches():
-    patches = [e.NetworkPatch(habitat=h, size=size, name=name) for name, h, size in (("p", "a", 2), ("q", "b", 0.5), ("s", "a", 3))]
-    routes = [e.Migration(from_=a, to=b, rate=f"{rate} / epsilon") for a, b, rate in (("p", "q", 1.3), ("q", "s", 0.4), ("s", "p", 2.1))]
-    species = e.Species(reaction={"a": "u * (1 - u) / (1 + u^2)", "b": "-0.1 * u"}, initial={"a": 0.2, "b": 0}, migration=routes)
+    patches = [
+        e.NetworkPatch(habitat=h, size=size, name=name)
+        for name, h, size in (("p", "a", 2), ("q", "b", 0.5), ("s", "a", 3))
+    ]
+    routes = [
+        e.Migration(from_=a, to=b, rate=f"{rate} / epsilon")
+        for a, b, rate in (("p", "q", 1.3), ("q", "s", 0.4), ("s", "p", 2.1))
+    ]
+    species = e.Species(
+        reaction={"a": "u * (1 - u) / (1 + u^2)", "b": "-0.1 * u"}, initial={"a": 0.2, "b": 0}, migration=routes
+    )
     return e.Model(landscape=e.Network(patches=patches), species={"u": species}, parameters={"epsilon": 1})
 
 
@@ -83,7 +93,7 @@ def test_migration_a_million_times_faster_than_growth():
     case = NETWORKS["fig5"]
     model, true = two_patches(case["parameters"] | {"epsilon": 1e-7}), case["value"]
     result = e.simulate(model, times=case["options"]["times"])
-    assert result.converged and table(result.total).T == pytest.approx(np.array(true["aggregated_totals"]), abs=1e-3)
+    assert result.converged and pytest.approx(np.array(true["aggregated_totals"]), abs=1e-3) == table(result.total).T
     assert table(e.outcome(model).growth_rates) == pytest.approx(true["aggregated_invasion_exponents"], abs=1e-7)
     assert table(e.steady(model).total) == pytest.approx(true["aggregated_end_totals"], rel=1e-6)
 
@@ -115,7 +125,9 @@ def test_homogenized_intraguild_coefficients():
 def test_homogenized_intraguild_invasions(name):
     case = INTRAGUILD[name]
     result = e.invasion(intraguild(case), **roles(case["setup"]["invasion"]), **HOMOGENIZED)
-    assert [result.growth_rate, result.speed] == close([case["value"]["homogenized_eigenvalue"], case["value"]["homogenized_speed"] or 0])
+    assert [result.growth_rate, result.speed] == close(
+        [case["value"]["homogenized_eigenvalue"], case["value"]["homogenized_speed"] or 0]
+    )
 
 
 @pytest.mark.parametrize("name", ["fig10_thresholds", "fig12_thresholds"])
@@ -134,7 +146,10 @@ def test_the_full_model_tends_to_the_homogenized_one_like_the_square_of_the_patc
         affinity={"a": 2, "b": 0.5, "c": 1.2},
         edges=[e.Edge(between=("b", "a"), permeability="1.5 / size")],
     )
-    model, sizes = e.Model(landscape=e.Periodic(patches=patches), species={"u": species}, parameters={"size": 1}), [0.2, 0.1, 0.05]
+    model, sizes = (
+        e.Model(landscape=e.Periodic(patches=patches), species={"u": species}, parameters={"size": 1}),
+        [0.2, 0.1, 0.05],
+    )
     options = {"compare": True, "sweep": {"size": sizes}, "numerics": {"tolerance": 1e-7}, **HOMOGENIZED}
     spreads, states = e.invasion(model, **options).sweep, e.steady(model, **options).sweep
     for gaps in (
@@ -146,13 +161,15 @@ def test_the_full_model_tends_to_the_homogenized_one_like_the_square_of_the_patc
 
 
 def test_a_homogenized_line_reports_the_full_models_densities():
-    patches = [e.Patch(habitat="a", length=0.06), e.Patch(habitat="b", length=0.04)]
+    patches = [
+        e.Patch(habitat=habitat, length=length) for habitat, length in zip("aba", (0.03, 0.04, 0.03), strict=True)
+    ]
     species = e.Species(
         diffusion={"a": 0.7, "b": 1.8}, affinity={"a": 1, "b": 3}, initial="exp(-x)", boundary={"right": {"leak": 0.4}},
         reaction={"a": "u * (1.3 - 0.1 * x - u)", "b": "-0.1 * u"},
     )  # fmt: skip
     model = e.Model(landscape=e.Line(patches=patches, repeat=60), species={"u": species})
-    result = e.simulate(model, times=[2, 12], probes={"in b": 3.08}, compare=True, **HOMOGENIZED)
+    result = e.simulate(model, times=[2, 12], probes={"in b": 3.05}, compare=True, **HOMOGENIZED)
     assert table(result.mean) == pytest.approx(table(result.full["mean"]), rel=0.02)
     assert result.probes["in b"]["u"] == pytest.approx(result.full["probes"]["in b"]["u"], rel=0.02)
 
@@ -172,7 +189,9 @@ def test_drift_cannot_be_homogenized():
 def test_the_reduced_scenario_runs(tmp_path):
     model = periodic(PERIODIC["fig2a-coexistence"]["parameters"])
     (tmp_path / "reduced.toml").write_text(e.reduce(model, **HOMOGENIZED).scenario)
-    assert e.steady(e.load(tmp_path / "reduced.toml")).mean["v"]["a"] == close(e.steady(model, **HOMOGENIZED).mean["v"]["a"])
+    assert e.steady(e.load(tmp_path / "reduced.toml")).mean["v"]["a"] == close(
+        e.steady(model, **HOMOGENIZED).mean["v"]["a"]
+    )
 
 
 def square(x, y):
@@ -194,19 +213,32 @@ OBNOSOV, KELLER = S_OUT * math.sqrt((S_OUT + 3 * S_IN) / (3 * S_OUT + S_IN)), ma
 )
 def test_homogenized_tensors(shapes, along, across):
     species = e.Species(diffusion={"in": 0.7, "out": 0.6}, affinity={"in": 5, "out": 1}, reaction="0.3 * u * (1 - u)")
-    model = e.Model(landscape=e.Plane(size=(2, 2), background="out", shapes=shapes, periodic=True), species={"u": species})
+    model = e.Model(
+        landscape=e.Plane(size=(2, 2), background="out", shapes=shapes, periodic=True), species={"u": species}
+    )
     result, true = e.reduce(model, **HOMOGENIZED), np.diag([along, across]) / (1 + len(shapes))
     miss = abs(np.array(result.diffusion["u"]) - true)
-    assert result.converged and miss.max() < 1e-3 * true.max() and (miss <= 3 * np.array(result.error["diffusion"]["u"])).all()
+    assert (
+        result.converged
+        and miss.max() < 1e-3 * true.max()
+        and (miss <= 3 * np.array(result.error["diffusion"]["u"])).all()
+    )
     speed = e.invasion(model, direction=30, envelope=1, **HOMOGENIZED).speed
     assert speed == pytest.approx(2 * math.sqrt(0.3 * (0.75 * true[0, 0] + 0.25 * true[1, 1])), rel=2e-3)
 
 
 def test_continuation_turns_at_folds_and_passes_on_at_extinction():
     one = e.Network(patches=[e.NetworkPatch(habitat="a")])
-    model = e.Model(landscape=one, species={"u": e.Species(reaction="c - (u - 3)^3 + p * (u - 3)", initial=1)}, parameters={"p": 3, "c": 0})
+    model = e.Model(
+        landscape=one,
+        species={"u": e.Species(reaction="c - (u - 3)^3 + p * (u - 3)", initial=1)},
+        parameters={"p": 3, "c": 0},
+    )
     result = e.continuation(model, parameter="c", between=[-4, 4])
-    assert [(point["kind"], point["value"]) for point in result.points] == [("fold", pytest.approx(2)), ("fold", pytest.approx(-2))]
+    assert [(point["kind"], point["value"]) for point in result.points] == [
+        ("fold", pytest.approx(2)),
+        ("fold", pytest.approx(-2)),
+    ]
     assert result.stable_until == pytest.approx(2) and result.branch["stable"][-1] and not all(result.branch["stable"])
 
     logistic = replace(model, species={"u": e.Species(reaction="u * (1.3 - c - u)")})

@@ -1,6 +1,7 @@
 """Every full-model number of the periodic reference cases, and whether its error estimate is honest."""
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,9 @@ def periodic_numbers(case):
             assert alone.decay_rate is None
         for patch in case.get("options", {}).get("critical_length_of_patches", ()):
             key = f"critical_length_patch_{patch}"
-            yield number(e.threshold(model, parameter=f"L{patch}", between=[0.05, 10]), ["value"], true[key], error[key])
+            yield number(
+                e.threshold(model, parameter=f"L{patch}", between=[0.05, 10]), ["value"], true[key], error[key]
+            )
         return
     outcome = e.outcome(model)
     assert outcome.outcome == OUTCOMES.get(true["outcome"], true["outcome"])
@@ -125,7 +128,9 @@ def intraguild_numbers(case):
             assert np.mean(list(means_by_habitat.values())) == pytest.approx(expected, rel=1e-3)
     elif kind == "patchy_coexistence":
         result = e.steady(model)
-        yield from means(result, model.species, zip(true["mean_patch1"], true["mean_patch2"], strict=True), error["mean_patch1"])
+        yield from means(
+            result, model.species, zip(true["mean_patch1"], true["mean_patch2"], strict=True), error["mean_patch1"]
+        )
         yield number(result, ["leading_eigenvalue", 0], true["stability"], error["stability"])
     elif kind == "front":
         invader = case["setup"]["invader"]
@@ -139,7 +144,10 @@ def intraguild_numbers(case):
         yield number(result, ["points", 0, "frequency"], true["frequency"], error["frequency"], scale=1, tolerance=1e-4)
 
 
-CASES = [*PERIODIC, *(n for n, case in INTRAGUILD.items() if case["kind"] not in ("plateau", "reversal", "homogenized"))]
+CASES = [
+    *PERIODIC,
+    *(n for n, case in INTRAGUILD.items() if case["kind"] not in ("plateau", "reversal", "homogenized")),
+]
 
 
 @functools.cache
@@ -176,7 +184,7 @@ def test_a_simulated_front_arrives_on_time():
     initial = {"C1": "steady", "R": "steady", "C2": {"a": release, "b": f"{release} / k2"}}
     line = e.Model(
         landscape=e.Line(patches=model.landscape.patches, repeat=70),
-        species={name: species.changed(initial=initial[name]) for name, species in model.species.items()},
+        species={name: replace(species, initial=initial[name]) for name, species in model.species.items()},
         parameters=model.parameters,
     )
     result = e.simulate(line, times=[case["value"]["arrival_times"][0]], probes={"station": setup["stations"][0]})

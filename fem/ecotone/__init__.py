@@ -6,7 +6,7 @@ Only the names here are public. They load on first use, so that describing a mod
 import importlib
 from typing import Any
 
-from ecotone.threads import use_one_thread
+from ecotone.threads import use_one_thread, yield_when_crowded
 
 __version__ = "0.1.0"
 
@@ -26,6 +26,7 @@ _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.sp
 __all__ = sorted(_HOMES)
 
 use_one_thread()
+yield_when_crowded()
 
 
 def __getattr__(name: str) -> Any:

@@ -10,3 +10,13 @@ def use_one_thread() -> None:
     chosen = next((os.environ[name] for name in THREAD_VARIABLES if name in os.environ), "1")
     for name in THREAD_VARIABLES:
         os.environ.setdefault(name, chosen)
+
+
+def yield_when_crowded() -> None:
+    """With more ranks than cores, MPICH's busy waiting would starve the rank that the others wait for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ranks = os.environ.get("MPI_LOCALNRANKS", "")
+    # A rank that is pinned to one core has that core to itself.
+    if ranks.isdigit() and int(ranks) > cores > 1:
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "64")

@@ -80,7 +80,7 @@ class Sites:
         if np.isnan(values).any():
             raise InputError.at(
                 place,
-                f"{file.name} has no value at {describe_point(points[np.isnan(values)][0])}, which is in the landscape. "
+                f"{file.name} has no value at {describe_point(points[np.isnan(values)][0])}, inside the landscape. "
                 "Fill its gaps, or cut the landscape down with `window`.",
             )
         return values

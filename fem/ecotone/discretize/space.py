@@ -84,11 +84,13 @@ class Space(Sites):
     def _measure(self, comm: Comm, habitat: np.ndarray) -> None:
         blueprint, points = self.blueprint, np.empty((len(habitat), self.blueprint.dimension))
         points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, self.degree))
-        super().__init__(comm, blueprint.habitats, habitat, forms.node_weights(self.functions), points, blueprint.georeference)
+        super().__init__(
+            comm, blueprint.habitats, habitat, forms.node_weights(self.functions), points, blueprint.georeference
+        )
 
     @cached_property
     def inner_points(self) -> np.ndarray:
-        """The nodes, moved a hair into a cell of theirs, so that a coefficient that jumps there is read on their side."""
+        """The nodes, moved a hair into a cell of theirs, so that a jumping coefficient is read on their side."""
         result = np.empty_like(self.points)
         result[self.cell_nodes] = self.mapped(self.inner_reference_nodes)
         return result

@@ -194,7 +194,7 @@ def _read_2(content: bytes, types: dict[str, str] | None) -> tuple[np.ndarray, n
                 position += 3
             position, left_in_run = position + 1, left_in_run - 1
         kind = _kind(code)
-        group, entity, *_rest = [*values[position : position + labels], 0, 0]
+        group, entity = [*values[position : position + labels], 0, 0][:2]
         position += labels + kind.nodes
         rows[kind, entity, abs(group)].append(values[position - kind.nodes : position])
     if position > len(values):

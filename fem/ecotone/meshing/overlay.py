@@ -121,9 +121,9 @@ def draw_tile(plane: Plane) -> Drawing:
     used, ends = np.unique(table[:, :2].astype(int), return_inverse=True)
     kept = np.array(vertices)[used]
     ends = ends.reshape(-1, 2)
-    sweep = table[:, 2]
-    twin = _twins(tile, kept[ends], sweep, wrapped)
-    return Drawing(kept, ends, sweep, table[:, 3:].astype(np.int32), twin, _singular(tile, kept, plane))
+    sweeps = table[:, 2]
+    twin = _twins(tile, kept[ends], sweeps, wrapped)
+    return Drawing(kept, ends, sweeps, table[:, 3:].astype(np.int32), twin, _singular(tile, kept, plane))
 
 
 def _polygon(shape: Shape, index: int) -> shapely.Polygon:

@@ -24,14 +24,7 @@ def aggregate(full: Discrete) -> Reduced:
 
     habitats = [sites.habitats[index] for index in sites.habitat]
     averages = Averages(model, sites, integrals, np.arange(len(habitats)), habitats)
-    rest = {
-        name: {
-            "initial": averages.initial(
-                name, lambda s=species: integrals(sites.evaluate(model.scope, s.initial)), _WHOLE
-            )
-        }  # type: ignore[misc]
-        for name, species in model.species.items()
-    }
+    rest = {name: {"initial": averages.initial(name, _WHOLE, 1.0)} for name in model.species}
     return Reduced(
         averages.reduced_model(_WHOLE, density, dict.fromkeys(density, np.ones(1)), rest),
         sites.habitats,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.sites import Sites
 from ecotone.model.expressions import TIME, as_text, symbols_in
 from ecotone.model.landscapes import AnyLandscape
@@ -77,12 +78,13 @@ class Averages:
         reduced = {name: Species(reaction=" + ".join(terms[name]), **rest[name]) for name in terms}
         return self.model.changed(landscape=landscape, species=Table(reduced), parameters=Table(self.parameters))
 
-    def initial(self, name: str, amounts: Callable[[], np.ndarray], landscape: AnyLandscape) -> Any:
-        """A species' reduced initial value, from the reduced variable in each compartment if it is a density."""
+    def initial(self, name: str, landscape: AnyLandscape, sizes: np.ndarray | float) -> Any:
+        """A species' reduced initial value: if it is a density, the individuals in each compartment over its size."""
         species = self.model.species[name]
         if species.initial is None or species.starts_steady:
             return species.initial
-        return _by_compartment(landscape.habitat_names or (), amounts().clip(0))
+        individuals = self.integrals(initial_density(self.model, name, self.sites)[0])
+        return _by_compartment(landscape.habitat_names or (), (individuals / sizes).clip(0))
 
     def _parameter(self, values: np.ndarray | str) -> str:
         name = f"{self.prefix}{len(self.parameters)}"

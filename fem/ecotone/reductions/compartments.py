@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.sampling import initial_density, probe_weights
+from ecotone.discretize.sampling import probe_weights
 from ecotone.discretize.space import Space
 from ecotone.errors import Place
 from ecotone.model.edges import EdgeRules
@@ -59,8 +59,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
             for link, conductance in zip(partition.links, partition.conductances[name], strict=True)
             for source, target in (link, link[::-1])
         ]
-        initial = averages.initial(name, lambda n=name: integrals(initial_density(model, n, space)[0]) / sizes, network)  # type: ignore[misc]
-        rest[name] = {"migration": routes, "initial": initial}
+        rest[name] = {"migration": routes, "initial": averages.initial(name, network, sizes)}
 
     def probe(_reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
         at_nodes = probe_weights(space, where, place) / space.weights

@@ -105,9 +105,13 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         return local * probe_weights(reduced.sites, where, place)
 
     averages = Averages(
-        model, space, lambda values: np.array([total(space.comm, space.weights * values)]), space.habitat, space.habitats,
+        model,
+        space,
+        lambda values: np.array([total(space.comm, space.weights * values)]),
+        space.habitat,
+        space.habitats,
         keep_space=not landscape.endless,
-    )  # fmt: skip
+    )
     capacity = {name: np.array([space.areas @ values]) for name, values in ratio.items()}
     tiles = np.prod(np.array(getattr(model.geometry, "repeat", 1), dtype=float))
     return Reduced(

@@ -43,7 +43,13 @@ class Branch:
     """
 
     def __init__(
-        self, family: Callable[[float], System], scale: np.ndarray, settings: Settings, pace: float, longest: float, precision: float
+        self,
+        family: Callable[[float], System],
+        scale: np.ndarray,
+        settings: Settings,
+        pace: float,
+        longest: float,
+        precision: float,
     ) -> None:
         self.family, self.scale, self.settings = family, scale, settings
         self.longest, self.precision = longest, precision
@@ -64,7 +70,11 @@ class Branch:
             room = (end - point.place) / point.heading if point.heading else np.inf
             last = room <= 1.2 * step
             taken = room if last else step
-            after = self._corrected(point, point.state + room * point.slope, end, True) if last else self._ahead(point, taken)
+            after = (
+                self._corrected(point, point.state + room * point.slope, end, True)
+                if last
+                else self._ahead(point, taken)
+            )
             cosine = -1.0 if after is None else self._dot(point.slope, after.slope) + point.heading * after.heading
             turn = np.arccos(np.clip(cosine, -1, 1))
             smooth = turn < 2 * self._usual_turn
@@ -109,7 +119,9 @@ class Branch:
             ends = [end if turning or end is None else self._rated(end) for end in ends]
             if ends[0] is not None and ends[1] is not None and test(ends[0]) * test(ends[1]) < 0:
                 found = self._root(ends[0], ends[1], test, rated=not turning)
-                return replace(found, kind=rough.kind, rank=rough.rank, eigenvalues=(rough if turning else found).eigenvalues)
+                return replace(
+                    found, kind=rough.kind, rank=rough.rank, eigenvalues=(rough if turning else found).eigenvalues
+                )
         return None
 
     def unstable(self, point: Point) -> int:
@@ -195,7 +207,11 @@ class Branch:
 
     def _factorised(self, system: System, state: np.ndarray) -> ShiftedSolver:
         jacobian, old = system.jacobian(state), self._jacobian
-        same = old is not None and np.array_equal(old.rows, jacobian.rows) and np.array_equal(old.columns, jacobian.columns)
+        same = (
+            old is not None
+            and np.array_equal(old.rows, jacobian.rows)
+            and np.array_equal(old.columns, jacobian.columns)
+        )
         if anywhere(system.comm, not same):
             self._jacobian, self._solver = jacobian, ShiftedSolver(jacobian, self.settings, definite=False)
         else:

@@ -227,7 +227,7 @@ class _Inverse:
         solver.solve()
         if solver.getConverged() < count:
             raise ComputationError(
-                f"The eigenvalue solve found {solver.getConverged()} of {count} eigenvalues: they lie too close together. "
+                f"The eigenvalue solve found {solver.getConverged()} of {count} eigenvalues: they lie too close. "
                 "A smaller landscape, or a periodic one, separates them."
             )
         values, vectors = [], []

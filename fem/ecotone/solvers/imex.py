@@ -19,7 +19,8 @@ _DEPTH = MAX_ORDER + 2
 # By order: the leading coefficient, and the largest step * rate at which explicit decay is safely stable.
 _LEADING = [sum(1 / j for j in range(1, order + 1)) for order in range(MAX_ORDER + 1)]
 _STABLE = [0.0, 0.9, 0.9, 0.75, 0.58, 0.45]
-_FIXED_ORDERS = {4: 0.58, 3: 0.9}
+_FIXED_ORDERS = {5: 0.3, 4: 0.58, 3: 0.9}
+_SAVED = "time newest order even_steps steps rate limited fixed_order tolerance unit step_size error"
 
 
 class Stiff(Exception):
@@ -131,9 +132,7 @@ class Imex:
 
     def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
         """All that `restore` needs: plain numbers, and rows that are each like a state."""
-        names = ["time", "newest", "order", "even_steps", "steps", "rate", "limited", "fixed_order",
-            "tolerance", "unit", "step_size", "error"]
-        numbers = {name: getattr(self, name) for name in names}
+        numbers = {name: getattr(self, name) for name in _SAVED.split()}
         numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
         return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
 
@@ -205,11 +204,11 @@ class Imex:
             self.rate = self.system.reaction_rates(self.state, self.time)[0]
         if self.fixed_step is not None and self.rate * self.fixed_step > _FIXED_ORDERS[3]:
             raise Stiff
-        if self._cruising:
+        if self._cruising and order >= self.fixed_order:
             self.even_steps = -10
-            if order == 4 and self.rate * self.step_size > _FIXED_ORDERS[4]:
-                self.fixed_order, self.unit = 3, self.step_size / _LEADING[3]
-                self._change(self.step_size, 3)
+            if order > 3 and self.rate * self.step_size > 1.15 * _FIXED_ORDERS[order]:
+                self.fixed_order, self.unit = order - 1, self.step_size / _LEADING[order - 1]
+                self._change(self.step_size, order - 1)
             return
         highest = self.fixed_order if self.fixed_step else MAX_ORDER
         options = {}

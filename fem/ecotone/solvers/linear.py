@@ -181,7 +181,9 @@ class ShiftedSolver:
             # Inner solvers read their options only now.
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
-            self.settings.unused.update(name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-")))
+            self.settings.unused.update(
+                name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-"))
+            )
         except PETSc.Error as error:
             if self.settings.petsc:
                 cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])

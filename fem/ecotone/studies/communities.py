@@ -89,7 +89,8 @@ def when_rare(
     if discrete.arises_from_nothing(name, others):
         raise InputError.at(
             ("species", name, "reaction"),
-            f"is not zero where {name} is absent, so {name} is never rare and has no growth rate. List it among the residents.",
+            f"is not zero where {name} is absent, so {name} is never rare and has no growth rate. "
+            "List it among the residents.",
         )
     growth = discrete.growth_when_rare(name, others)
     local = largest(discrete.comm, abs(growth))

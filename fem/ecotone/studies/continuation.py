@@ -34,14 +34,16 @@ class _Visited:
 
 
 def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
-    """The branch is traced on the coarsest level. Finer levels find its points again, and trace it only if they fail."""
+    """The branch is traced on the coarsest level. Finer ones find its points again, or else trace it anew."""
     family = _Family(stage, study)
     coarse: list[_Visited] = stage.memory.get("branch", [])
     visited = family.sharpened(coarse) if coarse else None
     error = _branch_error(visited, coarse) if visited and study.stop == "end" else {}
     visited = stage.memory["branch"] = visited or family.traced()
 
-    rows, special, stable_until, stable = [], [], None, False
+    rows: list[dict[str, Any]] = []
+    special: list[dict[str, Any]] = []
+    stable_until, stable = None, False
     for index, each in enumerate(visited):
         if each.point.kind:
             special.append({"kind": each.point.kind, "value": each.value, "index": index} | _frequency(each.point))
@@ -57,7 +59,10 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
     lost = f"the branch was lost at {study.parameter} = {visited[-1].value:.6g}" if family.branch.stalled else None
     return Measurement(
         {"points": [{key: p[key] for key in p if key != "index"} for p in special], "stable_until": stable_until},
-        {"points": [{"value": max(abs(p["value"]), least)} for p in special], "stable_until": max(abs(stable_until or 0), least)},
+        {
+            "points": [{"value": max(abs(p["value"]), least)} for p in special],
+            "stable_until": max(abs(stable_until or 0), least),
+        },
         {"parameter": study.parameter, "points": special, "branch": columns(rows)},
         extras_error={"branch": error} if error else {},
         fields=lambda: _pictures(visited, study),
@@ -67,7 +72,7 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
 
 
 class _Family:
-    """The study's systems along its parameter, on one mesh that is stretched: remeshing would make the branch jitter."""
+    """The study's systems along its parameter, on one stretched mesh: remeshing would make the branch jitter."""
 
     def __init__(self, stage: Stage, study: Continuation) -> None:
         self.stage, self.study, self.names = stage, study, study.species or tuple(stage.model.species)
@@ -107,7 +112,9 @@ class _Family:
             moved = [transferred(part, each.sites, system.sites) for part in (each.densities, each.slopes)]
             if moved[0] is None or moved[1] is None:
                 return None
-            found = self.branch.sharpened(replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1])))
+            found = self.branch.sharpened(
+                replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1]))
+            )
             if found is None:
                 return None
             visited.append(self._visit(found))
@@ -141,7 +148,11 @@ def _pictures(visited: list[_Visited], study: Continuation) -> dict[str, Fields]
     chosen = [visited[0], *[each for each in visited if each.point.kind][: _MOST_PICTURES - 2], visited[-1]]
     return {
         f"state-{number}": fields_on(
-            each.sites, "steady density", {n: d[None] for n, d in each.densities.items()}, study.parameter, (each.value,)
+            each.sites,
+            "steady density",
+            {n: d[None] for n, d in each.densities.items()},
+            study.parameter,
+            (each.value,),
         )
         for number, each in enumerate(chosen, 1)
         if isinstance(each.sites, Space)

@@ -67,14 +67,14 @@ def relative(errors: Any, scales: Any) -> tuple[float, str]:
     )
 
 
-def estimate(levels: list[Any], scales: Any) -> Any:
+def estimate(levels: list[Any], scales: Any, usual_gain: float = 2.0) -> Any:
     """The error of the last level, from its change since the one before. Raises Disagreement.
 
-    The change bounds the error if errors at least halve from level to level. Three levels show how fast they do fall:
+    Errors are taken to fall by `usual_gain` from level to level, until three levels show how fast they do fall:
     slower convergence widens the estimate, and much faster convergence narrows it, with a margin.
     """
     change = combined(levels[-1], levels[-2], lambda new, old: abs(new - old), True) if len(levels) > 1 else None
-    factor = 1.0
+    factor = 1 / (usual_gain - 1)
     if len(levels) > 2 and levels[-3] is not None:
         before = relative(combined(levels[-2], levels[-3], lambda new, old: abs(new - old), False), scales)[0]
         now = relative(change, scales)[0]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
-from ecotone.model.landscapes import Network
+from ecotone.model.landscapes import Map, Mesh, Network
 from ecotone.parallel import on_root, together
 from ecotone.studies import estimates
 from ecotone.studies.results import Result, leaves
@@ -54,7 +54,9 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
             measurement, warnings = _measured(stage, measure, nodes)
         except Unresolved as unresolved:
             if "cell_size" in fixed:
-                raise InputError.at(("numerics", "cell_size"), f"is too large: {unresolved}. Lower or remove it.") from None
+                raise InputError.at(
+                    ("numerics", "cell_size"), f"is too large: {unresolved}. Lower or remove it."
+                ) from None
             if not space or level > 5:
                 raise
             levels.append(None)
@@ -79,11 +81,8 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
         if measurement.hopeless and level > 0:
             obstacle = "a finer level would not help"
             break
-        if (
-            (len(excesses) > 3
-            and min(excesses[-2:]) > 0.8 * min(excesses[:-2]))
-            or (excesses
-            and 0 < excesses[-1] < 3 * estimates.ROUNDING)
+        if (len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2])) or (
+            excesses and 0 < excesses[-1] < 3 * estimates.ROUNDING
         ):
             obstacle = "refinement has stopped lowering the error" + "".join(f" (try a smaller {key})" for key in fixed)
             break
@@ -94,13 +93,21 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     if shortfall:
         warnings.append(f"Not converged: {shortfall}; {obstacle}.")
     values = measurement.values | measurement.extras
-    return Result(first.study.kind, values, {**measurement.extras_error, **error}, shortfall is None, tuple(warnings), measurement.fields())
+    return Result(
+        first.study.kind,
+        values,
+        {**measurement.extras_error, **error},
+        shortfall is None,
+        tuple(warnings),
+        measurement.fields(),
+    )
 
 
 def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:
     """The estimates, the largest relative to its scale, and how they miss the tolerance if they do."""
     try:
-        error = estimates.estimate(levels, scales)
+        # Meshes from files have corners that are not graded, where errors fall more slowly.
+        error = estimates.estimate(levels, scales, 2.0 if isinstance(stage.model.landscape, Map | Mesh) else 3.0)
     except estimates.Disagreement as where:
         partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
         return partial or {}, math.inf, f"{where} still changes from one level to the next"
@@ -146,7 +153,9 @@ def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, 
             measurement = measure(stage, stage.study)
     stage.gather_notices()
     if stage.settings.unused:
-        stage.warn(f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling.")
+        stage.warn(
+            f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling."
+        )
     # One rank's word is final, so that rounding cannot send the ranks different ways.
     agreed = on_root(comm, lambda: (replace(measurement, fields=dict), stage.warnings))
     for path, value in leaves(agreed[0].values):

@@ -201,6 +201,7 @@ class _Simulation:
             return result | (view.fields("arrival", "arrival time", arrival) if arrival else {})
 
         work = {"unknowns": self.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
+        work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.system.mass)))
         extras: dict[str, Any] = {"times": self.times, "work": work | self.stage.settings.counts}
         if arrival:
             extras["arrival_density"] = {name: self.levels[name] for name in arrival}

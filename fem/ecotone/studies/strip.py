@@ -96,10 +96,14 @@ class Strip:
         offsets = (copies + self.first)[:, None, None] * self.heading * self.spacing
         pieces = space.pieces + len(space.weights) * np.arange(len(copies))[:, None, None]
         profile = Fields(
-            space.comm, "density", (space.points + offsets).reshape(-1, space.dimension), pieces.reshape(-1, pieces.shape[2]),
-            np.tile(space.habitat[space.pieces[:, 0]], len(copies)), space.habitats,
+            space.comm,
+            "density",
+            (space.points + offsets).reshape(-1, space.dimension),
+            pieces.reshape(-1, pieces.shape[2]),
+            np.tile(space.habitat[space.pieces[:, 0]], len(copies)),
+            space.habitats,
             {name: np.concatenate([each[name] for each in densities]).clip(0)[None] for name in self.unit.names},
-        )  # fmt: skip
+        )
         return {"front": profile}
 
     @property
@@ -107,7 +111,7 @@ class Strip:
         return 0.01 * self.stage.step_tolerance
 
     def _position(self, smooth: bool = False) -> float:
-        """In copies. Unless the plain total will do, it is blind to whatever happens behind the front's leading part."""
+        """In copies. Unless the plain total will do, it is blind to what happens behind the front's leading part."""
         amounts = summed(self.tile.comm, self.amount @ self.states[self.block])
         if smooth:
             return self.first + float(amounts.sum())
@@ -122,11 +126,10 @@ class Strip:
 
     def _system(self) -> System:
         sites, copies = self.tile.sites, self.states.shape[1]
-        repeated = Sites(
-            sites.comm,
-            sites.habitats,
-            *(np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points)),
+        habitat, weights, points = (
+            np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points)
         )
+        repeated = Sites(sites.comm, sites.habitats, habitat, weights, points, sites.georeference)
         populations = {
             name: self.tile.population(name).repeated(repeated, copies, self.heading) for name in self.unit.names
         }

@@ -70,7 +70,10 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
         {"value": scales[0] if values else None, "values": scales},
         {
             "parameter": study.parameter,
-            "scan": {"value": [along_range(between, p) for p in shown], "growth_rate": [(scan | rates)[p] for p in shown]},
+            "scan": {
+                "value": [along_range(between, p) for p in shown],
+                "growth_rate": [(scan | rates)[p] for p in shown],
+            },
         },
         own_error={"value": slack} if values else {},
         doubt=next(filter(None, (doubts[root] for root in roots)), None),

@@ -1,0 +1,57 @@
+"""Every example in the docs runs."""
+
+import re
+import shlex
+
+import pytest
+
+import ecotone as e
+from commands import ROOT, ecotone
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, *languages):
+    return re.findall(
+        rf"^```({'|'.join(languages)})\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [pytest.param(text, id=f"{page.stem}-{n}") for page in PAGES for n, (_, text) in enumerate(blocks(page, "toml"))],
+)
+def test_scenarios(text, tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    (tmp_path / "example.toml").write_text(text, encoding="utf-8")
+    summary = e.run(tmp_path / "example.toml", tmp_path / "out", plots="[figures" in text, quiet=True)
+    assert summary["studies"] and all(study["converged"] for study in summary["studies"].values())
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_python(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(text for _, text in blocks(page, "python")), {})
+
+
+def test_the_tutorials_commands(tmp_path):
+    for language, text in blocks(ROOT / "docs" / "tutorial.md", "sh", "toml"):
+        if language == "toml":
+            (tmp_path / "squirrels.toml").write_text(text, encoding="utf-8")
+            continue
+        for line in text.splitlines():
+            command, *arguments = shlex.split(line)
+            done = ecotone(*arguments, *["--no-plots"] * (arguments[0] == "run"), cwd=tmp_path)
+            assert command == "ecotone" and done.returncode == 0, done.stderr
+    assert (tmp_path / "results" / "squirrels" / "report.html").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_python_page_names_everything_public():
+    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in e.__all__ if not re.search(rf"`{name}\b", text) or getattr(e, name) is None] == []
