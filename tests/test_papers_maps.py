@@ -1,4 +1,4 @@
-"""Outcome maps whose borders are interpolated between the points of a sweep."""
+"""Figures of sweeps, among them outcome maps whose borders are interpolated between the points."""
 
 import itertools
 
@@ -11,6 +11,7 @@ from ecotone.errors import InputError
 from ecotone.model.figures import Figure
 from ecotone.output import style
 from ecotone.output.composite import draw_figure
+from ecotone.output.default_figures import default_figures
 
 GRID = list(itertools.product([0.6, 1.2, 1.8], repeat=2))
 
@@ -30,8 +31,8 @@ def regions(monkeypatch, tmp_path):
         figure = Figure(panels=[{"map": {"study": "s", **keys}}])
         draw_figure(tmp_path, "map", figure, {"s": {"kind": "outcome", "sweep": points}})
         mesh, (legend,) = figures[0].axes[0].collections[0], figures[0].legends
-        names = {to_rgba(patch.get_facecolor()): patch.get_label() for patch in legend.get_patches()}
-        names = dict(zip(names, (text.get_text() for text in legend.get_texts()), strict=False))
+        entries = zip(legend.get_patches(), legend.get_texts(), strict=True)
+        names = {to_rgba(patch.get_facecolor()): text.get_text() for patch, text in entries}
         x, y = mesh.get_coordinates()[0, :, 0], mesh.get_coordinates()[:, 0, 1]
         return lambda a, b: names[tuple(mesh.get_array()[np.searchsorted(y, b) - 1, np.searchsorted(x, a) - 1])]
 
@@ -58,3 +59,9 @@ def test_nothing_is_interpolated_across_a_failed_point(regions):
 def test_only_outcomes_are_smoothed():
     with pytest.raises(InputError, match="split"):
         Figure(panels=[{"map": {"study": "s", "value": "type", "smooth": True}}])
+
+
+def test_a_sweep_does_not_draw_its_usual_results_again_as_derived_ones():
+    sweep = [{"parameters": {"a": a}, "growth_rate": a, "speed": a, "decay_rate": a, "mine": a} for a in (1.0, 2.0)]
+    ((_, figure),) = default_figures({"kind": "invasion", "sweep": sweep}, "")
+    assert [panel.y_label for panel in figure.panels] == ["growth rate", "speed", "mine"]

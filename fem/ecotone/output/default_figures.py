@@ -156,7 +156,7 @@ def _quantities(sweep: Sweep, kind: str) -> list[_Quantity]:
         "sensitivity": [growth, _Quantity("derivative", _table(first, "derivatives"), signed=True)],
         "reduce": [_Quantity("diffusion", diffusion)],
     }.get(kind, [])
-    derived = dict.fromkeys(name for point in answered for name in derived_names(point))
+    derived = dict.fromkeys(name for point in answered for name in derived_names({**point, "kind": kind}))
     found = [*usual, *(_Quantity(name, {"": name}) for name in derived)]
     return [q for q in found if any(sweep.has(path) or sweep.has(f"full.{path}") for path in q.paths.values())]
 
