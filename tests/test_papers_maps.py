@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
 
 import synthetic_results as synthetic
 from ecotone.errors import InputError
@@ -31,8 +32,8 @@ def regions(monkeypatch, tmp_path):
         figure = Figure(panels=[{"map": {"study": "s", **keys}}])
         draw_figure(tmp_path, "map", figure, {"s": {"kind": "outcome", "sweep": points}})
         mesh, (legend,) = figures[0].axes[0].collections[0], figures[0].legends
-        entries = zip(legend.get_patches(), legend.get_texts(), strict=True)
-        names = {to_rgba(patch.get_facecolor()): text.get_text() for patch, text in entries}
+        entries = zip(legend.legend_handles, legend.get_texts(), strict=True)
+        names = {to_rgba(patch.get_facecolor()): text.get_text() for patch, text in entries if isinstance(patch, Patch)}
         x, y = mesh.get_coordinates()[0, :, 0], mesh.get_coordinates()[:, 0, 1]
         return lambda a, b: names[tuple(mesh.get_array()[np.searchsorted(y, b) - 1, np.searchsorted(x, a) - 1])]
 
