@@ -47,6 +47,17 @@ def test_critical_length():
     assert e.threshold(model, parameter="L", between=[0.1, 3]).value == pytest.approx(0.719479, abs=1e-6)
 
 
+@pytest.mark.parametrize("landscape", [line(("a", 3)), e.Plane(size=(3, 1), background="a")], ids=["line", "plane"])
+def test_a_step_inside_a_habitat(landscape):
+    model = alone(landscape, {"in": "x < 1.1"}, diffusion="where(in, 0.7, 1.8)", reaction="u * where(in, 1.3, -0.9)")
+
+    def mismatch(rate):
+        a, b = math.sqrt((1.3 - rate) / 0.7), math.sqrt((rate + 0.9) / 1.8)
+        return 0.7 * a * math.tan(1.1 * a) - 1.8 * b * math.tanh(1.9 * b)
+
+    assert e.invasion(model).growth_rate == pytest.approx(brentq(mismatch, 0, 1.3), rel=1e-5)
+
+
 def test_critical_radius():
     plane = e.Plane(size=(20, 20), background="matrix", shapes=[e.Shape(habitat="patch", disc=(10, 10, "R"))])
     result = e.threshold(alone(plane, {"R": 1}, **PATCH), parameter="R", between=[0.5, 2])
@@ -118,6 +129,20 @@ def test_front_speeds(reaction, diffusion, speed, kind):
     assert result.speed == pytest.approx(speed, rel=1e-3)
     assert result.measured_speed == pytest.approx(speed, rel=1e-3)
     assert abs(result.speed - speed) <= 3 * result.error["speed"]
+
+
+def test_a_predator_with_cycles_behind_its_front():
+    species = {
+        "prey": e.Species(diffusion=1.4, reaction="prey * (1 - prey / 6) - prey * p / (1 + prey)"),
+        "p": e.Species(diffusion=0.7, reaction="prey * p / (1 + prey) - 0.5 * p"),
+    }
+    model = e.Model(landscape=UNIFORM, species=species)
+    state = e.steady(model)
+    assert state.cycles and not state.stable and state.total == pytest.approx({"prey": 1, "p": 5 / 3})
+    result = e.front(model, invader="p", residents=["prey"], numerics={"tolerance": 5e-3})
+    assert result.type == "pulled" and result.measured_speed == pytest.approx(
+        2 * math.sqrt(0.7 * (6 / 7 - 0.5)), rel=5e-3
+    )
 
 
 def test_wide_gaps_pin_a_front():

@@ -1,12 +1,14 @@
 """One species' unknowns and its movement matrix, whatever the landscape."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from ecotone.discretize.coarsening import from_vertices
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
+from ecotone.discretize.space import Space
 from ecotone.sparse import Operator
 
 
@@ -68,9 +70,14 @@ class Population:
             own = numbers[: self.numbering.owned]
             rows, columns = np.append(rows, own), np.append(columns, own)
             entries = np.append(entries, self.load(growth * self.factor))
+        sites = self.sites
+        coarsening = None
+        if isinstance(sites, Space) and sites.degree > 1 and sites.dimension == 2:
+            coarsening = partial(from_vertices, sites, self.numbering, self.index, self.factor)
         return Operator(
             self.sites.comm, self.mass, rows, columns, entries, self.numbering.size, self.sites.dimension,
             symmetric=self.symmetric and values is None,
+            coarsening=coarsening,
         )  # fmt: skip
 
     def repeated(self, sites: Sites, copies: int, heading: np.ndarray) -> "Population":

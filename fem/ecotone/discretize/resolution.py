@@ -16,6 +16,7 @@ from ecotone.model.studies import Numerics
 # Raising the degree gains most for least, so it comes first; after these, cells are halved.
 _DEGREES = {"line": (4, 6), "grid": (2, 3, 4), "map": (1, 2, 3), "other": (2, 3)}
 _MOST_FIRST_CELLS = {1: 4000, 2: 20_000}
+_SLAVED_CELLS = {1: 200, 2: 100}
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,19 @@ def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics,
     wanted = np.minimum(
         (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0])
     )
-    least = float(np.prod(extent) / _MOST_FIRST_CELLS[dimension]) ** (1 / dimension)
+    # If reactions are so fast that any front crosses the landscape at once, their thin layers matter little.
+    speed = max(float(np.sqrt(scales.diffusion[name] * scales.rate[name]).max()) for name in model.species)
+    slaved = pace > 0 and scales.pace > 250 * pace and speed > 3 * pace * extent.max()
+    least = float(np.prod(extent) / (_SLAVED_CELLS if slaved else _MOST_FIRST_CELLS)[dimension]) ** (1 / dimension)
     # Rounded sizes let the points of a sweep share meshes.
     sizes = extent.max() * 2.0 ** (np.round(2 * np.log2(np.maximum(wanted, least) / extent.max())) / 2)
     if dimension == 1:
         layers = min(math.ceil(math.log(least / wanted.min(), 4)), 8) if least > wanted.min() else 0
     else:
         layers = _corner_layers(model, survey, scales, level)
-    return Resolution(Fineness(tuple(sizes.tolist()), split=2 ** (level - rung), layers=layers), degrees[rung])
+    return Resolution(
+        Fineness(tuple(sizes.tolist()), split=2 ** (level - rung), layers=layers, steps=scales.steps), degrees[rung]
+    )
 
 
 def _fewest(model: Model, degree: int) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.sites import Sites
+from ecotone.discretize.steps import steps_of
 from ecotone.meshing.blueprint import Survey
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
@@ -26,6 +27,7 @@ class Scales:
     rate, diffusion: by species, the largest per-capita rate and the least diffusion coefficient in each habitat.
     self_limited: the species whose per-capita growth, when they are alone, never rises with their density.
     pace: the largest of the rates, or that of mixing if nothing reacts.
+    steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
     """
 
     density: dict[str, float]
@@ -34,6 +36,8 @@ class Scales:
     fastest_diffusion: dict[str, np.ndarray]
     self_limited: frozenset[str]
     pace: float
+    steps: tuple[tuple[float, ...], ...]
+    stepped: bool
 
 
 class _Samples(Sites):
@@ -48,13 +52,9 @@ class _Samples(Sites):
 
 def model_scales(model: Model, survey: Survey) -> Scales:
     scope, names, habitats = model.scope, tuple(model.species), survey.habitats
-    varies = survey.dimension > 0 and any(
-        scope.needs(value, habitat) & SPACE
-        for species in model.species.values()
-        for value in (species.reaction, species.diffusion)
-        if value is not None and not isinstance(value, tuple)
-        for habitat in habitats
-    )
+    written = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
+    coefficients = [value for value in written if value is not None and not isinstance(value, tuple)]
+    varies = survey.dimension > 0 and any(scope.needs(value, h) & SPACE for value in coefficients for h in habitats)
     samples = _samples(habitats, tuple(survey.bounds.ravel()), 7 if varies else 1)
     shape = (len(habitats), -1, len(_TRIALS))
     kinetics, trials = Kinetics(model, samples), np.resize(_TRIALS, len(samples.weights))
@@ -83,9 +83,11 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     for name in names:
         if name not in density:
             # A consumer is dense when it changes someone's per-capita growth as much as their own rates.
-            effects = np.array([shaped(slope) for slope in kinetics(slopes, {**crowded, name: trials})])
+            effects = np.array(
+                [[shaped(s) for s in kinetics(slopes, {**others, name: trials})] for others in ({}, crowded)]
+            )
             own = np.where(rates.max(axis=1) > 0, rates.max(axis=1), max(rates.max(), 1e-300))
-            felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2))
+            felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2, 3))
             density[name] = float(_TRIALS[felt.argmax()]) or 1.0
 
     diffusion, fastest = {}, {}
@@ -102,8 +104,11 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     mixing = np.max(list(fastest.values())) / extent**2 if fastest else max(routes, default=0.0)
     # Beside much faster mixing, a rate is lost in rounding.
     pace = float(max(rates.max(), 1e-7 * mixing) if rates.max() else mixing or 1.0)
+    initial = [each.initial for each in model.species.values() if each.initial and not each.starts_steady]
+    stepped = varies and any(steps_of(model, survey, coefficients))
+    steps = steps_of(model, survey, coefficients * stepped + initial) if survey.dimension else ()
     by_species = dict(zip(names, rates, strict=True))
-    return Scales(density, by_species, diffusion, fastest, frozenset(self_limited), pace)
+    return Scales(density, by_species, diffusion, fastest, frozenset(self_limited), pace, steps, stepped)
 
 
 @functools.lru_cache(maxsize=8)

@@ -65,13 +65,14 @@ class Workshop:
         if isinstance(landscape, Network):
             return Discrete(model, network_sites(landscape), scales)
         wanted = self._resolution(comm, anchor, numerics, level, pace)
-        key = (anchor.geometry, wanted, model.uses_rasters, comm is MPI.COMM_SELF)
+        broken = model.uses_rasters or scales.stepped
+        key = (anchor.geometry, wanted, broken, comm is MPI.COMM_SELF)
         if key not in self._spaces:
             blueprint = on_root(comm, lambda: self._blueprint(anchor.geometry, wanted.fineness))
             kept = 0 if _nodes(blueprint, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:
                 del self._spaces[next(iter(self._spaces))]
-            self._spaces[key] = Space(comm, blueprint, wanted.degree, broken=model.uses_rasters)
+            self._spaces[key] = Space(comm, blueprint, wanted.degree, broken)
         space = self._spaces[key] = self._spaces.pop(key)
         if landscape != anchor.geometry:
             points = on_root(comm, lambda: build.deformed(space.blueprint, anchor.geometry, landscape))

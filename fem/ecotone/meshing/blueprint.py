@@ -20,12 +20,14 @@ class Fineness:
     split: every cell is this many times shorter than that.
     layers: at corners, cells are 4 ** layers times shorter again.
     uniform: the user fixed the size, so nothing is graded.
+    steps: by axis, coordinates at which a grid should have lines.
     """
 
     sizes: tuple[float, ...]
     split: int = 1
     layers: int = 0
     uniform: bool = False
+    steps: tuple[tuple[float, ...], ...] = ()
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def is_grid(landscape: Landscape) -> bool:
 
 
 def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
-    blocks = _blocks(landscape)
+    blocks = _cut(_blocks(landscape), fineness.steps)
     dimension = len(blocks.breaks)
     wanted = np.append(fineness.sizes, np.inf)[blocks.habitat]
     sizes = [np.moveaxis(wanted, axis, 0).reshape(wanted.shape[axis], -1).min(axis=1) for axis in range(dimension)]
@@ -103,6 +103,18 @@ def _blocks(landscape: Landscape) -> Blocks:
     lengths = np.tile([float(patch.length) for patch in landscape.patches], repeat)
     habitat = np.tile([names.index(patch.habitat) for patch in landscape.patches], repeat)
     return Blocks((np.append(0.0, np.cumsum(lengths)),), habitat)
+
+
+def _cut(blocks: Blocks, steps: tuple[tuple[float, ...], ...]) -> Blocks:
+    """With more breaks, except where they would leave slivers."""
+    breaks, habitat = list(blocks.breaks), blocks.habitat
+    for axis, places in enumerate(steps):
+        old = breaks[axis]
+        for place in places:
+            if old[0] < place < old[-1] and abs(breaks[axis] - place).min() > 1e-7 * (old[-1] - old[0]):
+                breaks[axis] = np.sort(np.append(breaks[axis], place))
+        habitat = habitat.take(np.searchsorted(old, breaks[axis][:-1], side="right") - 1, axis=axis)
+    return Blocks(tuple(breaks), habitat)
 
 
 def _corridor_blocks(corridor: Corridor) -> Blocks:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import largest, summed
-from ecotone.sparse import Operator
+from ecotone.sparse import Interpolation, Operator
 
 DENSE_BELOW = 100
 # Time steps are dominated by their mass term, so iterations pay off much sooner than for steady problems.
@@ -25,6 +25,12 @@ MOST_RANKS_FOR_DIRECT = 32
 ZERO_PIVOT = (71, 81)
 
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+_ALGEBRAIC = _SMOOTHER | {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_aggressive_coarsening": 0,
+}
 
 _prefixes = (f"ecotone{number}_" for number in itertools.count())
 
@@ -59,7 +65,7 @@ class ShiftedSolver:
     ) -> None:
         self.comm, self.mass, self.settings = operator.comm, operator.mass, settings
         self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
-        self.dimension, self.blocks = operator.dimension, operator.blocks
+        self.dimension, self.blocks, self.coarsening = operator.dimension, operator.blocks, operator.coarsening
         self.dense = self.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc and not stepping
         self.iterative = self._prefers_iteration(operator)
         sizes = (len(self.mass), operator.size)
@@ -106,7 +112,7 @@ class ShiftedSolver:
         if self.stepping and self.dimension == 2 and self.settings.method != "direct":
             # Short steps, as at the start, are nearly all mass: a few plain iterations beat any set-up.
             stiffness = largest(self.comm, self._diagonal / self.mass) / shift
-            method = "jacobi" if stiffness < (60 if self.iterative else 1) else method
+            method = "jacobi" if stiffness < (15 if self.iterative else 1) else method
         if method != self.method:
             self._configure(method)
         self.ksp.setOperators(self.matrix)
@@ -178,6 +184,8 @@ class ShiftedSolver:
                     (str(n), PETSc.IS().createStride(b.stop - b.start, first + b.start, 1, self.comm))
                     for n, b in enumerate(self.blocks)
                 ))  # fmt: skip
+            elif options["pc_type"] == "mg" and self.coarsening is not None:
+                self.ksp.getPC().setMGInterpolation(1, self._as_matrix(self.coarsening()))
             # Inner solvers read their options only now.
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
@@ -194,6 +202,14 @@ class ShiftedSolver:
         finally:
             for name in options:
                 database.delValue(prefix + name)
+
+    def _as_matrix(self, interpolation: Interpolation) -> PETSc.Mat:
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setSizes((self.matrix.getSizes()[0], (interpolation.owned, interpolation.size)))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(interpolation.rows, interpolation.columns)
+        matrix.setValuesCOO(interpolation.values)
+        return matrix
 
     def _direct_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
@@ -216,4 +232,8 @@ class ShiftedSolver:
         if len(self.blocks) > 1:
             inner = {f"fieldsplit_{n}_pc_type": "gamg" for n in range(len(self.blocks))}
             return options | inner | {"pc_type": "fieldsplit"}
-        return options | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "pc_gamg_threshold": 0.01} | _SMOOTHER
+        if self.coarsening is None:
+            return options | _ALGEBRAIC
+        # First degree, then algebraic multigrid: under half the time of algebraic multigrid on the high degree.
+        below = {f"mg_coarse_{name}": value for name, value in _ALGEBRAIC.items()} | {"mg_coarse_ksp_type": "preonly"}
+        return options | _SMOOTHER | below | {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}

@@ -3,6 +3,7 @@
 Newton's method alone would find zero, a saddle or a negative root, and long implicit steps can leave the basin.
 """
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,8 +70,12 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
         if distance > 1e-4 and _stationary(system, state, scale, stepper.time):
             # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
             root, distance = state, 0.0
-        if root is not None and (system.peaks(root)[course.swinging] > 0).all() and course.swinging.any():
+        if course.surrounds(root):
             centre = root
+        elif swinging and not course.surrounds(centre):
+            # From the mean of a wide cycle Newton's method may find a state with a species missing.
+            roots = (non_negative(system, newton(system, guess, scale, settings), scale) for guess in course.samples)
+            centre = next(filter(course.surrounds, roots), None)
         if centre is not None and (course.repeats() or course.recoveries >= 3):
             value = stability(system, centre, settings)[0][0]
             if value.real > 0 or (course.repeats() and course.turns >= 24):
@@ -100,13 +105,14 @@ class _Course:
 
     mean, turns: the mean state in the last stretch, and how often the busiest total crossed its mean there.
     recoveries: how often a total has come back from near extinction. Such cycles may never become regular.
-    swinging: the blocks whose totals rise and fall.
+    swinging: the blocks whose totals rise and fall. samples: some of the latest states.
     """
 
     def __init__(self, system: System, stepper: Stepper) -> None:
         self.system, self.stepper = system, stepper
         self.totals = np.zeros((0, len(system.blocks)))
         self.swings = [np.inf] * 2
+        self.samples: deque[np.ndarray] = deque(maxlen=16)
 
     def follow(self, horizon: float) -> None:
         system, stepper = self.system, self.stepper
@@ -114,6 +120,8 @@ class _Course:
         while stepper.time < horizon and stepper.steps < _MOST_STEPS:
             before = stepper.time
             stepper.step(4 * horizon)
+            if len(totals) % 7 == 0:
+                self.samples.append(stepper.state.copy())
             summed_states += (stepper.time - before) * stepper.state
             totals.append([system.mass[block] @ stepper.state[block] for block in system.blocks])
         series = summed(system.comm, np.array(totals))
@@ -126,6 +134,10 @@ class _Course:
         self.turns, self.recoveries = int(turns[busiest]), int(recoveries.max())
         self.swinging = (turns >= 2) | (recoveries >= 2)
         self.swings.append(float(ranges[busiest]) if self.turns >= 4 else np.inf)
+
+    def surrounds(self, root: np.ndarray | None) -> bool:
+        """Whether the root could be the one that the swings go round."""
+        return root is not None and bool(self.swinging.any() and (self.system.peaks(root)[self.swinging] > 0).all())
 
     def repeats(self) -> bool:
         return self.turns >= 6 and 0.95 < self.swings[-1] / self.swings[-2] < 1.05

@@ -48,6 +48,7 @@ class Implicit:
             "ts_type": "bdf", "ts_bdf_order": 4, "ts_adapt_wnormtype": "infinity", "ts_adapt_safety": 0.8,
             "ts_adapt_clip": "0.1,2", "ts_adapt_dt_min": 0, "ts_adapt_dt_max": self.fixed_step or self.longest,
             "ts_max_snes_failures": -1, "ts_max_step_rejections": 40, "ts_error_if_step_fails": False,
+            "snes_lag_jacobian": 3,
         }  # fmt: skip
         ts.setOptionsPrefix("ecotone_stiff_")
         for name, value in options.items():
