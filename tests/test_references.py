@@ -178,14 +178,14 @@ def test_a_tight_tolerance_gives_six_digits(name):
 
 
 def test_a_simulated_front_arrives_on_time():
-    case = INTRAGUILD["fig12_front"]
+    case = INTRAGUILD["fig6_front"]
     setup, model = case["setup"], intraguild(case)
     release = f"where(x < {setup['width']}, {setup['amplitude']} * cos(pi * x / {2 * setup['width']})^2, 0)"
-    initial = {"C1": "steady", "R": "steady", "C2": {"a": release, "b": f"{release} / k2"}}
-    line = e.Model(
-        landscape=e.Line(patches=model.landscape.patches, repeat=70),
+    initial = {"C1": "steady", "R": "steady", "C2": release}
+    line = replace(
+        model,
+        landscape=e.Line(patches=model.landscape.patches, repeat=100),
         species={name: replace(species, initial=initial[name]) for name, species in model.species.items()},
-        parameters=model.parameters,
     )
     result = e.simulate(line, times=[case["value"]["arrival_times"][0]], probes={"station": setup["stations"][0]})
     assert result.probes["station"]["C2"][0] == pytest.approx(setup["level"], rel=5e-3)

@@ -1,10 +1,22 @@
 """The one form in which matrices pass from the discretisation to the solvers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ecotone.parallel import Comm
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation:
+    """From a coarse level with `size` unknowns, of which this rank owns `owned`. Entries are as in `Operator`."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    owned: int
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +27,7 @@ class Operator:
     rows, columns, values: this rank's contributions to A, by global index. Repeated entries add up.
     blocks: the parts of this rank's rows, one for each coupled field.
     dimension: that of the space behind the matrix, which decides how much a factorisation fills in.
+    coarsening: makes the interpolation from a coarse level for multigrid, if one is known. Collective.
     """
 
     comm: Comm
@@ -26,6 +39,7 @@ class Operator:
     dimension: int
     symmetric: bool = False
     blocks: tuple[slice, ...] = field(default=(slice(None),))
+    coarsening: Callable[[], Interpolation] | None = None
 
     def dense(self) -> np.ndarray:
         """The whole matrix, on one rank."""

@@ -116,7 +116,8 @@ class _Course:
 
     def follow(self, horizon: float) -> None:
         system, stepper = self.system, self.stepper
-        begin, summed_states, totals = stepper.time, np.zeros(len(system.mass)), []
+        begin, summed_states = stepper.time, np.zeros(len(system.mass))
+        totals: list[list[float]] = []
         while stepper.time < horizon and stepper.steps < _MOST_STEPS:
             before = stepper.time
             stepper.step(4 * horizon)
