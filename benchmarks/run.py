@@ -48,7 +48,7 @@ def mosaic(options: argparse.Namespace) -> Rows:
 
 def front(options: argparse.Namespace) -> Rows:
     for tolerance, settings, arguments, target in (
-        (1e-4, {"degree": 3, "cell_size": 2, "time_step": 0.2}, "12 1e-5", "≥ 1"),
+        (1e-4, {"degree": 4, "cell_size": 2, "time_step": 0.16}, "12 1e-5", "≥ 1"),
         (1e-6, {"degree": 5, "cell_size": 2, "time_step": 0.1}, "112 1e-8", "≥ 10"),
     ):
         runs = partial(ecotone, "front.toml", **settings), partial(peer, options.peers / "front_scipy.py", arguments)

@@ -1,5 +1,6 @@
 """The subcommands. Each imports what it needs when it runs, so that `--help` and `check` stay quick."""
 
+import gc
 import json
 import os
 import sys
@@ -69,6 +70,8 @@ def run(
         loaded = on_root(MPI.COMM_WORLD, lambda: load(scenario, values))
         from ecotone.scenario import running
 
+        # The libraries' objects live for ever, and searching them for garbage costs as much as a small run.
+        gc.freeze()
         summary = running.run(
             loaded, out, set=values, only=only or (), resume=resume, plots=not no_plots,
             checkpoint_every=checkpoint_every,

@@ -10,6 +10,7 @@ from ecotone.discretize.space import Space
 from ecotone.errors import Place
 from ecotone.model.edges import EdgeRules
 from ecotone.model.landscapes import Corridor, Network, NetworkPatch
+from ecotone.model.model import Model
 from ecotone.model.species import Migration
 from ecotone.model.studies import Study
 from ecotone.parallel import summed
@@ -17,6 +18,12 @@ from ecotone.reductions import partitions
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal
 from ecotone.solvers.linear import Settings
+
+
+def by_patches(model: Model, study: Study) -> bool:
+    """Whether the study asks for one compartment for each patch."""
+    chained = study.compartments is not None or isinstance(model.landscape, Corridor)
+    return study.reduction == "compartments" and not chained
 
 
 def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduced:
@@ -37,7 +44,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":
         partition = partitions.two_habitats(full, space, rules)
-    elif study.compartments is not None or isinstance(model.landscape, Corridor):
+    elif not by_patches(model, study):
         partition = partitions.chain(full, space, rules, int(study.compartments or 2), settings)
     else:
         partition = partitions.patches(full, space, rules, settings)

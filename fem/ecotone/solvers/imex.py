@@ -81,7 +81,9 @@ class Imex:
         self.rate, self.limited = system.reaction_rates(state, time)[0], 0
         if self.fixed_step:
             # The first, low-order steps must be as accurate as the user's will be.
-            self.tolerance = float(np.clip((self.fixed_step * max(self.rate, 1 / (8 * self.longest))) ** 5, 1e-13, 3e-4))
+            self.tolerance = float(
+                np.clip((self.fixed_step * max(self.rate, 1 / (8 * self.longest))) ** 5, 1e-13, 3e-4)
+            )
         self.states[:], self.reactions[:] = state, system.reaction(state, time, clip=True)
         if not math.isfinite(self._error(self.reactions[0], state)):
             raise system.failure(state, time, self.start_peaks)

@@ -24,6 +24,7 @@ MOST_RANKS_FOR_DIRECT = 32
 # LAPACK reports a singular matrix by these errors, where the sparse solvers give a reason.
 ZERO_PIVOT = (71, 81)
 
+_DISSECTION = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 _ALGEBRAIC = _SMOOTHER | {
     "pc_type": "gamg",
@@ -216,7 +217,7 @@ class ShiftedSolver:
         large = self.dimension == 2 and len(self.mass) > 100_000
         if self.comm.size > 1 or large or not (self.definite or len(self.blocks) == 1):
             return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
-        ordering = "rcm" if self.dimension == 1 else "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        ordering = "rcm" if self.dimension == 1 else "qmd" if len(self.mass) < 6000 else _DISSECTION
         return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
 
     def _iterative_options(self, method: str) -> dict[str, Any]:

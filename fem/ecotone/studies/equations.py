@@ -12,6 +12,7 @@ from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
 from ecotone.model.records import plain
 from ecotone.model.studies import Reduce
+from ecotone.reductions.compartments import by_patches
 from ecotone.studies.stage import Measurement, Stage, fields_on
 
 _MOST_WRITTEN_OUT = 40
@@ -42,12 +43,7 @@ def measure_reduction(stage: Stage, study: Reduce) -> Measurement:
     scales: dict[str, Any] = {}
     if isinstance(model.landscape, Network):
         migration = {name: plain(species.migration) for name, species in model.species.items()}
-        # Borders between patches end in singular corners, so their thousands of rates get no estimate each.
-        (values if len(habitats) <= _MOST_WRITTEN_OUT else extras)["migration"] = migration
-        if "migration" in extras:
-            values["mean_migration_rate"] = {
-                n: sum(r["rate"] for r in routes) / len(habitats) for n, routes in migration.items()
-            }
+        (extras if by_patches(stage.model, study) else values)["migration"] = migration
     else:
         values["diffusion"] = {name: plain(species.diffusion) for name, species in model.species.items()}
         scales["diffusion"] = {

@@ -13,6 +13,7 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
 from ecotone.model.landscapes import Map, Mesh, Network
 from ecotone.parallel import on_root, together
+from ecotone.reductions.compartments import by_patches
 from ecotone.studies import estimates
 from ecotone.studies.results import Result, leaves
 from ecotone.studies.stage import Measurement, Stage, Unresolved
@@ -28,7 +29,7 @@ type Measure = Callable[[Stage, Any], Measurement]
 def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     """`in_time` says that the study takes time steps. Collective."""
     numerics, levels = first.numerics, list(first.earlier)
-    is_network = isinstance(first.model.landscape, Network)
+    is_network = isinstance(first.model.landscape, Network) or by_patches(first.model, first.study)
     space = not is_network and numerics.cell_size is None
     time = in_time and numerics.time_step is None
     fixed = [
@@ -121,7 +122,7 @@ def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measureme
 def _affordable_nodes(stage: Stage) -> int:
     """The size of this level. Raises InputError if it is past a limit, before the memory is taken."""
     numerics, comm = stage.numerics, stage.comm
-    nodes = stage.workshop.nodes(comm, stage.meshed_model(stage.model), numerics, stage.level, stage.pace)
+    nodes = stage.workshop.nodes(comm, stage.meshed_model(stage.model), numerics, stage.mesh_level, stage.pace)
     unknowns = nodes * len(stage.model.species)
     if unknowns < 100_000 and numerics.max_unknowns is None:
         return nodes
@@ -134,7 +135,7 @@ def _affordable_nodes(stage: Stage) -> int:
             f"needs about {unknowns:,} unknowns, and there is memory for {room:,}. "
             "Use larger cells, a smaller landscape or more machines.",
         )
-    allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if stage.level > 1 else room)
+    allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if stage.mesh_level > 1 else room)
     if unknowns > int(allowed):
         raise InputError.at(
             ("numerics", "max_unknowns"),

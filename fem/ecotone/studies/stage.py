@@ -16,7 +16,7 @@ from ecotone.model.model import Model
 from ecotone.model.studies import Numerics, Study
 from ecotone.parallel import Comm
 from ecotone.reductions.aggregated import aggregate
-from ecotone.reductions.compartments import compartmentalise
+from ecotone.reductions.compartments import by_patches, compartmentalise
 from ecotone.reductions.homogenized import homogenize, repeating_unit
 from ecotone.reductions.reduced import Reduced
 from ecotone.solvers.linear import Settings
@@ -120,6 +120,11 @@ class Stage:
         return float(self.numerics.tolerance)
 
     @property
+    def mesh_level(self) -> int:
+        """A network of patches is defined by one mesh: its rates converge slowly, and are only a model in any case."""
+        return 1 if by_patches(self.model, self.study) else self.level
+
+    @property
     def step_tolerance(self) -> float:
         """The error allowed in one time step, which falls from level to level as the mesh's does."""
         return max(min(self.tolerance, 1e-2) * 0.05 / 8**self.level, 2e-14)
@@ -135,7 +140,7 @@ class Stage:
     def discretise(self, model: Model, anchor: Model | None = None) -> Discrete:
         self.monitor.stop_if_asked(self.comm)
         self.gather_notices()
-        self.latest = self.workshop.discrete(self.comm, model, self.numerics, self.level, self.pace, anchor)
+        self.latest = self.workshop.discrete(self.comm, model, self.numerics, self.mesh_level, self.pace, anchor)
         return self.latest
 
     def reduce(self, model: Model, anchor: Model | None = None) -> Reduced:
