@@ -204,3 +204,34 @@ def test_other_units(length, density, time):
     case = cases("periodic")["slides-discontinuous-2"]
     found = e.threshold(periodic(case["parameters"], **units), parameter="L1", between=[0.1 * length, length])
     assert found.value / length == pytest.approx(case["value"]["critical_length_patch_1"], rel=1e-6)
+
+
+def test_the_initial_density_chooses_between_close_stable_states():
+    reaction = "0.601 * u * (1 - u / 6) - u^2 / (1 + u^2)"
+    low, _, high = sorted(np.roots([1 / 6, -1, 1 / 6 + 1 / 0.601, -1]).real)
+    states = [
+        e.steady(alone(UNIFORM, diffusion=0.7, reaction=reaction, initial=start)).total["u"] for start in (0.5, 5)
+    ]
+    assert states == pytest.approx([low, high], rel=1e-8)
+
+
+def test_a_fold_is_found_where_only_the_start_has_an_allee_effect():
+    model = alone(UNIFORM, {"b": 1}, diffusion=0.7, reaction="u * (-0.1 + b * u - u^2)", initial=1)
+    result = e.continuation(model, parameter="b", between=[1, -1], stop="unstable")
+    assert result.stable_until == pytest.approx(math.sqrt(0.4), rel=1e-5)
+
+
+def test_thresholds_beside_the_end_of_the_range():
+    model = alone(UNIFORM, {"p": 0}, diffusion=0.7, reaction="u * (1 - ((p - 0.02) / 0.01)^2 - u)")
+    assert e.threshold(model, parameter="p", between=[0, 1])["values"] == pytest.approx([0.01, 0.03], rel=1e-6)
+
+
+def test_a_brief_cull_is_not_stepped_over():
+    model = alone(UNIFORM, diffusion=0.7, reaction="-where(abs(t - 50.3) < 0.05, 8, 0) * u", initial=1)
+    assert e.simulate(model, times=[100]).total["u"] == pytest.approx([math.exp(-0.8)], rel=1e-3)
+
+
+def test_a_moving_step_has_no_derivative():
+    model = alone(line(("a", 3)), {"edge": 1.1, "r": 1.3}, diffusion=0.7, reaction="u * where(x < edge, r, -0.9)")
+    result = e.sensitivity(model)
+    assert list(result.derivatives) == ["r"] and "edge" in result.warnings[0]

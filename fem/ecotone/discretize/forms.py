@@ -17,6 +17,7 @@ import ufl
 from scipy.sparse import coo_array
 
 from ecotone.errors import OutputError
+from ecotone.parallel import together
 
 
 def cache_folder() -> Path:
@@ -27,7 +28,7 @@ def cache_folder() -> Path:
 
 def node_weights(space: Any) -> np.ndarray:
     """The integral of each basis function over this rank's cells."""
-    forms = _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
+    forms = _forms_on(space)
     return dolfinx.fem.assemble_vector(
         dolfinx.fem.create_form(forms.weights, [space], space.mesh, {}, {}, {})
     ).array.copy()
@@ -35,7 +36,7 @@ def node_weights(space: Any) -> np.ndarray:
 
 def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> coo_array:
     """The integral of diffusion * grad(v) . tensor grad(u) over this rank's cells, by local node. Collective."""
-    forms = _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
+    forms = _forms_on(space)
     coefficient = dolfinx.fem.Function(space)
     coefficient.x.array[:] = diffusion
     form = dolfinx.fem.create_form(
@@ -77,6 +78,11 @@ class _Forms:
 
 
 _forms = functools.cache(_Forms)
+
+
+def _forms_on(space: Any) -> _Forms:
+    with together(space.mesh.comm):
+        return _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
 
 
 def _compile(form: Any) -> Any:

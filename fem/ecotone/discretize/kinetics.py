@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from ecotone.discretize.sites import Sites
-from ecotone.model.expressions import TIME, at_zero, compiled, derivative, symbols_in
+from ecotone.model.expressions import TIME, at_zero, compiled, derivative, is_quadratic, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
 
@@ -39,6 +39,10 @@ class Kinetics:
     def vanishes_with(self, name: str) -> bool:
         """Whether a species' reaction is plainly zero wherever the species is absent."""
         return all(at_zero(reactions[self._position[name]], self.symbols[name]) == 0 for reactions in self.groups)
+
+    def quadratic(self, name: str) -> bool:
+        """Whether a species' reaction is at most quadratic in its own density."""
+        return all(is_quadratic(reactions[self._position[name]], self.symbols[name]) for reactions in self.groups)
 
     def depends_on_time(self, names: tuple[str, ...]) -> bool:
         return any(self.uses(name, TIME) for name in names)

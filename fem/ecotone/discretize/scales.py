@@ -13,7 +13,7 @@ import numpy as np
 
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.steps import steps_of
+from ecotone.discretize.steps import coefficients_of, steps_of
 from ecotone.meshing.blueprint import Survey
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
@@ -25,7 +25,6 @@ _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
 class Scales:
     """density: by species, about the highest that it reaches.
     rate, diffusion: by species, the largest per-capita rate and the least diffusion coefficient in each habitat.
-    self_limited: the species whose per-capita growth, when they are alone, never rises with their density.
     pace: the largest of the rates, or that of mixing if nothing reacts.
     steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
     """
@@ -34,7 +33,6 @@ class Scales:
     rate: dict[str, np.ndarray]
     diffusion: dict[str, np.ndarray]
     fastest_diffusion: dict[str, np.ndarray]
-    self_limited: frozenset[str]
     pace: float
     steps: tuple[tuple[float, ...], ...]
     stepped: bool
@@ -52,8 +50,7 @@ class _Samples(Sites):
 
 def model_scales(model: Model, survey: Survey) -> Scales:
     scope, names, habitats = model.scope, tuple(model.species), survey.habitats
-    written = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
-    coefficients = [value for value in written if value is not None and not isinstance(value, tuple)]
+    coefficients = coefficients_of(model)
     varies = survey.dimension > 0 and any(scope.needs(value, h) & SPACE for value in coefficients for h in habitats)
     samples = _samples(habitats, tuple(survey.bounds.ravel()), 7 if varies else 1)
     shape = (len(habitats), -1, len(_TRIALS))
@@ -63,17 +60,13 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     def shaped(values: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(values), values, np.zeros(len(trials))).reshape(shape)
 
-    density, self_limited = {}, set()
+    density = {}
     for name in names:
         alone = shaped(kinetics(((name,),), {name: trials})[0])
         growing = alone[..., 1:] > 0
         limits = np.flatnonzero((growing[..., :-1] & ~growing[..., 1:]).any(axis=(0, 1)))
         if len(limits):
             density[name] = float(_TRIALS[limits[-1] + 2])
-        per_capita = alone[..., 1:] / _TRIALS[1:]
-        rising = np.diff(per_capita) > 1e-9 * abs(per_capita[..., 1:])
-        if not alone[..., 0].any() and not rising.any():
-            self_limited.add(name)
     # Rates are taken at the densities that limit growth, which lie within a factor 2 below those just found.
     crowded = {name: np.full(len(trials), 0.7 * value) for name, value in density.items()}
     states = [{}, *({name: value} for name, value in crowded.items())]
@@ -108,7 +101,7 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     stepped = varies and any(steps_of(model, survey, coefficients))
     steps = steps_of(model, survey, coefficients * stepped + initial) if survey.dimension else ()
     by_species = dict(zip(names, rates, strict=True))
-    return Scales(density, by_species, diffusion, fastest, frozenset(self_limited), pace, steps, stepped)
+    return Scales(density, by_species, diffusion, fastest, pace, steps, stepped)
 
 
 @functools.lru_cache(maxsize=8)

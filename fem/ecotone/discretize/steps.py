@@ -1,30 +1,50 @@
-"""Where a model's expressions step within a habitat, as `where(x < 2, ...)` does, so that grids can follow."""
+"""Where a model's expressions step within a habitat, as `where(x < 2, ...)` does, or in time, so that grids can follow."""
 
 import numpy as np
 import sympy
 from scipy.optimize import brentq
 
 from ecotone.meshing.blueprint import Survey
-from ecotone.model.expressions import X, Y, compiled, symbols_in
+from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.functions import Comparison
 from ecotone.model.model import Model
 from ecotone.model.species import ByHabitat
 
-_SAMPLES = 8193
+_SAMPLES = 20_001
 _MOST_STEPS = 400
+
+
+def comparisons(model: Model, habitats: tuple[str, ...], values: list[ByHabitat]) -> set[sympy.Expr]:
+    """Of each comparison of position or time in the values, the difference between its sides."""
+    scope, gaps = model.scope, set()
+    for value in values:
+        for habitat in habitats:
+            if (needs := scope.needs(value, habitat)) & {"x", "y", "t"} and "raster" not in needs:
+                whole = scope.written_out(scope.expression(value, habitat), habitat)
+                gaps |= {comparison.args[0] - comparison.args[1] for comparison in whole.atoms(Comparison)}
+    return {gap for gap in gaps if symbols_in(gap) & {X, Y, TIME}}
+
+
+def coefficients_of(model: Model) -> list[ByHabitat]:
+    written = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
+    return [value for value in written if value is not None and not isinstance(value, tuple)]
 
 
 def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tuple[float, ...], ...]:
     """For each axis, the coordinates at which a comparison in that coordinate alone changes its answer."""
-    scope, gaps = model.scope, set()
-    for value in values:
-        for habitat in survey.habitats:
-            if (needs := scope.needs(value, habitat)) & {"x", "y"} and "raster" not in needs:
-                whole = scope.written_out(scope.expression(value, habitat), habitat)
-                gaps |= {comparison.args[0] - comparison.args[1] for comparison in whole.atoms(Comparison)}
+    gaps = comparisons(model, survey.habitats, values)
+    return tuple(_changes(gaps, axis, *ends) for axis, ends in zip((X, Y), survey.bounds.T, strict=False))
+
+
+def briefest_spell(model: Model, habitats: tuple[str, ...], end: float) -> float:
+    """The shortest time between two switches of the reactions, such as the start and the end of a cull."""
+    spells = np.diff(_changes(comparisons(model, habitats, coefficients_of(model)), TIME, 0.0, end))
+    return float(spells[spells > 1e-6 * end].min(initial=np.inf))
+
+
+def _changes(gaps: set[sympy.Expr], along: sympy.Symbol, low: float, high: float) -> tuple[float, ...]:
     return tuple(
-        tuple(sorted({root for gap in gaps if symbols_in(gap) == {axis} for root in _roots(gap, *ends)})[:_MOST_STEPS])
-        for axis, ends in zip((X, Y), survey.bounds.T, strict=False)
+        sorted({root for gap in gaps if symbols_in(gap) == {along} for root in _roots(gap, low, high)})[:_MOST_STEPS]
     )
 
 

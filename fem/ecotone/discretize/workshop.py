@@ -17,7 +17,7 @@ from ecotone.model.checks import model_mistakes
 from ecotone.model.landscapes import Landscape, Map, Mesh, Network
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics
-from ecotone.parallel import Comm, on_root
+from ecotone.parallel import Comm, on_root, together
 
 _KEPT_SPACES = 12
 _KEPT_BELOW = 100_000
@@ -45,8 +45,9 @@ class Workshop:
 
     def scales(self, comm: Comm, model: Model) -> Scales:
         survey = self.survey(comm, model)
-        if model not in self._scales:
-            self._scales = dict(list(self._scales.items())[-3:]) | {model: model_scales(model, survey)}
+        with together(comm):
+            if model not in self._scales:
+                self._scales = dict(list(self._scales.items())[-3:]) | {model: model_scales(model, survey)}
         return self._scales[model]
 
     def nodes(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> int:

@@ -85,6 +85,13 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
 
 
 @functools.lru_cache(maxsize=4096)
+def is_quadratic(expression: sympy.Expr, symbol: sympy.Symbol) -> bool:
+    """Whether it is plainly a polynomial of degree 2 or less in the symbol."""
+    smooth = not any(symbol in symbols_in(call) for call in expression.atoms(sympy.Function))
+    return smooth and symbol not in symbols_in(derivative(derivative(expression, symbol), symbol))
+
+
+@functools.lru_cache(maxsize=4096)
 def at_zero(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     return expression.xreplace({symbol: sympy.S.Zero})
 

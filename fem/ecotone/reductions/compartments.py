@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.sampling import probe_weights
 from ecotone.discretize.space import Space
-from ecotone.errors import Place
+from ecotone.errors import InputError, Place
 from ecotone.model.edges import EdgeRules
 from ecotone.model.landscapes import Corridor, Network, NetworkPatch
 from ecotone.model.model import Model
@@ -70,6 +70,8 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
 
     def probe(_reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
         at_nodes = probe_weights(space, where, place) / space.weights
+        if abs(integrals(at_nodes).sum() - 1) > 1e-6:
+            raise InputError.at(place, 'reaches into the corridor, which rates = "wakano" leave out. Move it.')
         return sum(integrals(at_nodes * (space.habitat == index)) * part for index, part in enumerate(ratio[name].T))  # type: ignore[return-value]
 
     centres = integrals(space.points) / sizes[:, None]

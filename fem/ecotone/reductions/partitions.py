@@ -47,7 +47,8 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
             raise refusal(
                 "compartments", f'with rates = "wakano" knows no jumps, but {name} has some. Use rates = "computed".'
             )
-        resistance = total(space.comm, inside / space.evaluate(full.model.scope, species.diffusion)) / space.areas[1]
+        along = species.diffusion[0][0] if isinstance(species.diffusion, tuple) else species.diffusion
+        resistance = total(space.comm, inside / space.evaluate(full.model.scope, along)) / space.areas[1]
         conductances[name] = np.array([float(corridor.width) / (float(corridor.length) * resistance)])
     members = csr_array(np.array([space.weights * (space.habitat == habitat) for habitat in (0, 2)]))
     return Partition(("left", "right"), members, np.array([[0, 1]]), conductances)

@@ -32,6 +32,7 @@ from ecotone.studies.run import run_study
 
 FORMAT = 1
 CHECKPOINT_EVERY = 300.0
+_SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")
 
 
 def run(
@@ -191,6 +192,11 @@ def _placed(mistake: Mistake, study: str) -> Mistake:
     return mistake if in_model else mistake.within("studies", study)
 
 
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _fingerprint(record: Record) -> str:
     """Of all that affects the numbers. A file counts by its content, so the scenario may move."""
 
@@ -203,8 +209,8 @@ def _fingerprint(record: Record) -> str:
         if isinstance(value, Mapping):
             return [[key, content(item)] for key, item in value.items()]
         if isinstance(value, Path) and value.is_file():
-            with value.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
+            files = [value, *(side for suffix in _SIDECARS if (side := value.with_suffix(suffix)).is_file())]
+            return "".join(map(_digest, files))
         return [content(item) for item in value] if isinstance(value, tuple) else value
 
     return hashlib.sha256(json.dumps(content(record), default=str, sort_keys=True).encode()).hexdigest()

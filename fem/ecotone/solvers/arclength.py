@@ -124,6 +124,10 @@ class Branch:
                 )
         return None
 
+    def changed_stability(self, point: Point) -> bool:
+        """Whether a sharpened point's stability on this mesh differs from the one that it kept."""
+        return self.unstable(self._rated(point)) != self.unstable(point)
+
     def unstable(self, point: Point) -> int:
         return int((point.eigenvalues.real > self.neutral).sum())
 

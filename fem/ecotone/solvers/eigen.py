@@ -150,7 +150,8 @@ class _Inverse:
     ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
         self.dense = None
-        if operator.comm.size == 1 and operator.size < DENSE_BELOW:
+        # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
+        if operator.comm.size == 1 and operator.size < (1500 if repeated and not operator.symmetric else DENSE_BELOW):
             self.dense = np.diag(shift * operator.mass) - operator.dense()
             if not np.isfinite(self.dense).all():
                 raise ComputationError("A reaction has no finite derivative at this state, so it has no growth rate.")

@@ -15,6 +15,7 @@ class Stepper:
 
     tolerance: the relative error allowed in one step.
     span: about how long the run will be. It bounds the step, tightly if the reactions depend on time.
+    longest: a further bound on adaptive steps.
     patience: the most steps to the horizon, at a length that stiffness dictates, that are cheaper than implicit ones.
     """
 
@@ -26,9 +27,11 @@ class Stepper:
         tolerance: float,
         span: float,
         fixed_step: float | None = None,
+        longest: float = np.inf,
         patience: int = 3000,
     ) -> None:
-        longest = span / 8 if system.autonomous or fixed_step else span * min(1 / 300, tolerance**0.5)
+        usual = span / 8 if system.autonomous else span * min(1 / 300, tolerance**0.5)
+        longest = span / 8 if fixed_step else min(longest, usual)
         self._arguments = (system, settings, tolerance, fixed_step, longest)
         self.method: Imex | Implicit = Imex(*self._arguments, patience)
         self.steps = 0

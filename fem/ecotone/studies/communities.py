@@ -99,9 +99,10 @@ def when_rare(
             f"The per-capita growth rate of {name} is NaN or infinite when it is rare. Check its reaction."
         )
     # Where gains and losses cancel everywhere, the rates that cancel set the scale.
-    local = max(local, 1e-2 * discrete.scales.pace)
+    margin = 1e-2 * max(local, 1e-2 * discrete.scales.pace)
+    local = max(local, 1e-2 * float(discrete.scales.rate[name].max()), margin)
     operator = discrete.population(name).operator(growth)
-    mode = principal(operator, largest(discrete.comm, growth) + 1e-2 * local, settings, left=left)
+    mode = principal(operator, largest(discrete.comm, growth) + margin, settings, left=left)
     return Rare(growth, mode, max(abs(mode.value), 0.1 * local))
 
 
@@ -114,7 +115,7 @@ def community(
         return Community(None, np.zeros(0), settings)
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
-    if len(names) == 1 and names[0] in discrete.scales.self_limited and _has_rate_when_rare(discrete, names[0]):
+    if len(names) == 1 and _is_logistic(discrete, names[0]):
         rare = when_rare(discrete, names[0], {}, settings)
         state = _only_stable_state(discrete, system, rare, settings)
         if state is not None:
@@ -178,12 +179,16 @@ def _starting_density(discrete: Discrete, name: str) -> np.ndarray | float:
     return SMALL * discrete.scales.density[name]
 
 
-def _has_rate_when_rare(discrete: Discrete, name: str) -> bool:
-    return largest(discrete.comm, abs(discrete.growth_when_rare(name, {}))) < np.inf
+def _is_logistic(discrete: Discrete, name: str) -> bool:
+    """Whether the species' per-capita growth, alone, is linear in its density and nowhere rises with it."""
+    if not discrete.kinetics.quadratic(name) or discrete.arises_from_nothing(name, {}):
+        return False
+    crowded = {name: np.full(len(discrete.sites.weights), discrete.scales.density[name])}
+    return largest(discrete.comm, discrete.growth_when_rare(name, crowded) - discrete.growth_when_rare(name, {})) <= 0
 
 
 def _only_stable_state(discrete: Discrete, system: System, rare: Rare, settings: Settings) -> np.ndarray | None:
-    """A lone species whose growth only falls with density has one stable state, so any positive root is that state."""
+    """A lone logistic species has one stable state, so any positive root is that state."""
     (name,), (population,), comm = system.names, system.populations, discrete.comm
     above, neutral = discrete.scales.density[name] * largest(comm, 1 / population.factor), 1e-9 * discrete.scales.pace
     if rare.rate < -neutral:

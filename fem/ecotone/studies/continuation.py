@@ -104,8 +104,9 @@ class _Family:
         if (first := transferred(coarse[0].densities, coarse[0].sites, system.sites)) is None:
             return None
         self._begin(first)
+        bifurcates = any(each.point.kind for each in coarse)
         for each in coarse:
-            if self.study.stop == "unstable" and not each.point.kind:
+            if self.study.stop == "unstable" and not each.point.kind and (each is not coarse[-1] or bifurcates):
                 visited.append(each)
                 continue
             system = self.at(each.point.place)[1]
@@ -115,7 +116,8 @@ class _Family:
             found = self.branch.sharpened(
                 replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1]))
             )
-            if found is None:
+            # A bifurcation may have moved into the range.
+            if found is None or (each is coarse[-1] and not each.point.kind and self.branch.changed_stability(found)):
                 return None
             visited.append(self._visit(found))
         return visited

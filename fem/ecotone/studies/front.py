@@ -8,6 +8,7 @@ import numpy as np
 
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.space import Space
+from ecotone.discretize.steps import coefficients_of
 from ecotone.errors import InputError
 from ecotone.model.landscapes import Patch, Periodic
 from ecotone.model.records import Table
@@ -109,12 +110,7 @@ def _behind(stage: Stage, discrete: Discrete, study: Front, invader: str, ahead:
 
 def _is_uniform(discrete: Discrete) -> bool:
     model, habitats = discrete.model, discrete.sites.habitats
-    values = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
-    return len(habitats) == 1 and not any(
-        model.scope.needs(value, habitats[0]) & SPACE
-        for value in values
-        if value is not None and not isinstance(value, tuple)
-    )
+    return len(habitats) == 1 and not any(model.scope.needs(v, habitats[0]) & SPACE for v in coefficients_of(model))
 
 
 def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> Discrete:

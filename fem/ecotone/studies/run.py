@@ -56,12 +56,13 @@ def run_study(
     model = model.with_parameters(study.set)
     if not study.sweep:
         return _run_point(comm, model, study, monitor, workshop)
-    within = WithinSweep(monitor)
+    # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.
+    within, own = WithinSweep(monitor), Workshop()
     return sweep(
         comm,
         _with_numbers(study, model),
         monitor,
-        lambda team, point: _run_point(team, model.with_parameters(point), study, within, workshop),
+        lambda team, point: _run_point(team, model.with_parameters(point), study, within, own),
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.discretize.steps import coefficients_of, comparisons
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.model import Model
 from ecotone.model.scope import Raster
@@ -28,8 +29,12 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
     found, rare = rare_among_residents(stage, view, study, left=True)
     right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
     assert left is not None
+    habitats = stage.workshop.survey(stage.comm, model).habitats
+    steps = comparisons(model, habitats, coefficients_of(model))
 
     def quotient(varied: Model) -> float:
+        if comparisons(varied, habitats, coefficients_of(varied)) != steps:
+            raise InputError("moves a step in a coefficient, which the mesh cannot follow")
         discrete = stage.view(varied, model).discrete
         population, densities = discrete.population(invader), {}
         if len(population.mass) != len(right):
@@ -48,7 +53,7 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
         return total(comm, left @ (gain - population.moved(right))) / total(comm, left @ (population.mass * right))
 
     derivatives, scales, centre = {}, {}, quotient(model)
-    for name, written, size in _parameters(model, stage.workshop.survey(stage.comm, model).habitats):
+    for name, written, size in _parameters(model, habitats):
         step, values = _NUDGE * size, {0.0: centre}
         for change in (-step, step, 2 * step, -2 * step):
             if len(values) < 3:
@@ -58,7 +63,7 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
                 except InputError:
                     continue
         if len(values) < 3:
-            stage.warn(f"The growth rate has no derivative in {name}, which cannot change smoothly.")
+            stage.warn(f"There is no derivative in {name}: it is a count, or moves a step that is no habitat edge.")
             continue
         derivatives[name] = float(
             np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.sampling import initial_density
+from ecotone.discretize.steps import briefest_spell
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError
 from ecotone.model.studies import Simulate
@@ -52,6 +53,7 @@ class _Simulation:
         self.stepper = stepper = Stepper(
             system, stage.settings, tolerance=stage.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
+            longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
         saved = monitor.saved()
         if saved is not None and saved["key"] == self._key() and (rows := monitor.load(self.sites)):

@@ -62,7 +62,8 @@ class Strip:
                 self._system(),
                 self.stage.settings,
                 tolerance=self._tolerance,
-                span=min(horizon, 8 * longest),
+                span=horizon,
+                longest=longest,
                 patience=20_000,
             )
             stepper.start(self.states.ravel(), self.time)

@@ -84,7 +84,7 @@ def _scanned(rate: Callable[[float], float]) -> dict[float, float]:
     """The rate at evenly spaced places, and wherever it dips towards zero and may hide two thresholds."""
     places = np.linspace(0, 1, _SCAN_POINTS).tolist()
     scan = {place: rate(place) for place in places}
-    for low, middle, high in zip(places, places[1:], places[2:], strict=False):
+    for low, middle, high in zip([0.0, *places], places, [*places[1:], 1.0], strict=False):
         sign = np.sign(scan[middle])
         before, here, after = (sign * scan[place] for place in (low, middle, high))
         if 0 < here <= min(before, after) and here < max(before, after) - here:
