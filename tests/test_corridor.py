@@ -105,6 +105,13 @@ def test_a_shorter_corridor_between_discs_loses_coexistence():
     assert min(longer.total.values()) > 1 and min(shorter.total.values()) == 0
 
 
+def test_an_excluded_species_needs_no_refinement():
+    result = e.simulate(
+        corridor(CASES["figA1b_exclusion"]["parameters"]), times=[400], numerics={"max_unknowns": 15_000}
+    )
+    assert result.converged and result.total["v"][0] < 1e-12
+
+
 def test_a_corridor_has_no_speed():
     with pytest.raises(e.InputError, match="no speed"):
         e.front(corridor(CASES["fig5a"]["parameters"]))

@@ -1,4 +1,4 @@
-"""Where a model's expressions step within a habitat, as `where(x < 2, ...)` does, or in time, so that grids can follow."""
+"""Where a model's expressions step, as `where(x < 2, ...)` does, so that grids and time steps can follow."""
 
 import numpy as np
 import sympy

@@ -13,6 +13,7 @@ from ecotone.model.studies import Simulate
 from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.stepping import Stepper
 from ecotone.studies.communities import residents
+from ecotone.studies.estimates import combined
 from ecotone.studies.results import columns
 from ecotone.studies.stage import Measurement, Stage, View, scales_of_amounts
 
@@ -47,8 +48,10 @@ class _Simulation:
     def run(self) -> Measurement:
         stage, monitor, end = self.stage, self.stage.monitor, self.times[-1]
         initial = self._initial_densities()
+        self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
         self.system = system = self.discrete.system(self._present(initial))
         self._watch_arrivals(initial)
+        self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = stage.numerics.time_step
         self.stepper = stepper = Stepper(
             system, stage.settings, tolerance=stage.step_tolerance, span=end or 1.0,
@@ -180,6 +183,8 @@ class _Simulation:
     def _measurement(self) -> Measurement:
         series = columns(self.rows)
         scales = scales_of_amounts({key: tree for key, tree in series.items() if key != "probes"})
+        # What is left of a species that has died out need not be known to many digits.
+        scales = combined(scales, self.at_start, lambda seen, start: max(seen, 1e-3 * start), False)
         if self.probes:
             scales["probes"] = {
                 label: {name: max(*values, scales["mean"][name]) for name, values in by_species.items()}
