@@ -214,7 +214,8 @@ class ShiftedSolver:
 
     def _direct_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
-        large = self.dimension == 2 and len(self.mass) > 100_000
+        # MUMPS factorises a large matrix faster, but PETSc's own factor is faster to solve with many times.
+        large = self.dimension == 2 and len(self.mass) > 100_000 and not self.stepping
         if self.comm.size > 1 or large or not (self.definite or len(self.blocks) == 1):
             return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
         ordering = "rcm" if self.dimension == 1 else "qmd" if len(self.mass) < 6000 else _DISSECTION
@@ -223,7 +224,7 @@ class ShiftedSolver:
     def _iterative_options(self, method: str) -> dict[str, Any]:
         options: dict[str, Any] = {
             "ksp_type": "cg" if self.symmetric else "gmres",
-            "ksp_rtol": 2e-3 if self.stepping else 1e-11,
+            "ksp_rtol": 1e-2 if self.stepping else 1e-11,
             "ksp_atol": 1e-300,
             "ksp_max_it": 2000,
             "ksp_gmres_restart": 30 if self.stepping else 100,
