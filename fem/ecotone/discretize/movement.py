@@ -63,7 +63,7 @@ def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_a
     """Diffusion at the nodes, and the stiffness matrix as a matrix and a scale for its columns."""
     written, scope = model.species[name].diffusion, model.scope
     if isinstance(written, tuple):
-        tensor = np.array([[scope.number(part) for part in row] for row in written])
+        tensor = scope.tensor(written)
         return np.ones(len(space.weights)), forms.stiffness(space.functions, 1.0, tensor), 1.0
     assert written is not None
     if not any(scope.needs(written, habitat) & SPACE for habitat in space.habitats):

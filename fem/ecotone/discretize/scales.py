@@ -86,7 +86,7 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     diffusion, fastest = {}, {}
     for name, species in model.species.items():
         if isinstance(species.diffusion, tuple):
-            tensor = [[scope.number(part) for part in row] for row in species.diffusion]
+            tensor = scope.tensor(species.diffusion)
             diffusion[name], fastest[name] = np.outer(np.linalg.eigvalsh(tensor), np.ones(len(habitats)))
         elif species.diffusion is not None:
             values = samples.evaluate(scope, species.diffusion).reshape(len(habitats), -1)

@@ -175,7 +175,7 @@ class _Checker:
     def _tensor(self, place: Place, species: Species) -> Iterator[Mistake]:
         where = (*place, "diffusion")
         try:
-            (a, b), (c, d) = ([self.scope.number(part) for part in row] for row in species.diffusion)  # type: ignore
+            (a, b), (c, d) = self.scope.tensor(species.diffusion).tolist()  # type: ignore
         except InputError as error:
             yield from error.located(where)
             return

@@ -16,7 +16,7 @@ from ecotone.model.studies import Study
 from ecotone.parallel import summed
 from ecotone.reductions import partitions
 from ecotone.reductions.averaging import Averages
-from ecotone.reductions.reduced import Reduced, refusal
+from ecotone.reductions.reduced import Reduced, refusal, require_affinities
 from ecotone.solvers.linear import Settings
 
 
@@ -34,12 +34,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
         name: EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours) for name in model.species
     }
     for name, species in model.species.items():
-        if rules[name].drift:
-            raise refusal("compartments", f"needs jumps that follow from affinities. {rules[name].drift_notice()}")
-        if rules[name].varying:
-            raise refusal(
-                "compartments", f"needs one jump along each edge, but those of {name} vary with its diffusion."
-            )
+        require_affinities("compartments", rules[name])
         if any(species.boundary_on(side) != "reflecting" for side in (*space.blueprint.sides, None)):
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":

@@ -25,7 +25,7 @@ from ecotone.model.scope import SPACE
 from ecotone.model.species import Leak
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.averaging import Averages
-from ecotone.reductions.reduced import Reduced, refusal
+from ecotone.reductions.reduced import Reduced, refusal, require_affinities
 from ecotone.solvers.linear import Settings, ShiftedSolver
 
 
@@ -83,12 +83,7 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
     fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
     for name in model.species:
         rules = EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours)
-        if rules.drift:
-            raise refusal("homogenized", f"has no limit to take. {rules.drift_notice()}")
-        if rules.varying:
-            raise refusal(
-                "homogenized", f"needs one jump along each edge, but those of {name} vary with its diffusion."
-            )
+        require_affinities("homogenized", rules)
         tensor = effective_diffusion(unit.population(name), settings)
         if np.linalg.eigvalsh(tensor)[0] <= 0:
             raise refusal("homogenized", f"needs a landscape that {name} can cross, but closed barriers stop it.")

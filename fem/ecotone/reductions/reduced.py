@@ -8,6 +8,7 @@ import numpy as np
 
 from ecotone.discretize.discrete import Discrete, amounts_from_totals
 from ecotone.errors import InputError, Place
+from ecotone.model.edges import EdgeRules
 from ecotone.model.model import Model
 
 type Probe = Callable[[Discrete, str, Any, Place], np.ndarray]
@@ -46,3 +47,11 @@ class Reduced:
 
 def refusal(reduction: str, cause: str) -> InputError:
     return InputError(f'reduction = "{reduction}" {cause}')
+
+
+def require_affinities(reduction: str, rules: EdgeRules) -> None:
+    """Spatial reductions suppose that density over affinity is level at small scales."""
+    if rules.drift:
+        raise refusal(reduction, f"needs jumps that follow from affinities. {rules.drift_notice()}")
+    if rules.varying:
+        raise refusal(reduction, f"needs one jump along each edge, but those of {rules.name} vary with its diffusion.")

@@ -16,7 +16,7 @@ from ecotone.studies.communities import community
 from ecotone.studies.estimates import combined
 from ecotone.studies.results import Fields, columns
 from ecotone.studies.stage import Measurement, Stage, View, fields_on
-from ecotone.studies.threshold import along_range
+from ecotone.studies.threshold import along_range, least_scale
 
 _MOST_PICTURES = 4
 
@@ -55,7 +55,7 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
         rows.append({"value": each.value, "stable": stable, "leading_eigenvalue": eigenvalue} | each.amounts)
     if not rows[0]["stable"]:
         stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
-    least = 1e-3 * (min(map(abs, family.between)) if np.prod(family.between) > 0 else np.ptp(family.between))
+    least = least_scale(family.between)
     lost = f"the branch was lost at {study.parameter} = {visited[-1].value:.6g}" if family.branch.stalled else None
     return Measurement(
         {"points": [{key: p[key] for key in p if key != "index"} for p in special], "stable_until": stable_until},

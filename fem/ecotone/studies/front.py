@@ -119,7 +119,7 @@ def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> D
     species = {}
     for name, each in model.species.items():
         if isinstance(each.diffusion, tuple):
-            tensor = np.array([[model.scope.number(part) for part in row] for row in each.diffusion])
+            tensor = model.scope.tensor(each.diffusion)
             each = each.changed(diffusion=float(heading @ tensor @ heading))
         species[name] = each.changed(
             initial=None

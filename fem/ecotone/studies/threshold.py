@@ -21,6 +21,12 @@ def along_range(between: tuple[float, float], place: float) -> float:
     return float(start * (1 - place) + end * place)
 
 
+def least_scale(between: tuple[float, float]) -> float:
+    """What the tolerance is relative to for a parameter's value that lies near zero."""
+    start, end = between
+    return 1e-3 * (min(abs(start), abs(end)) if start * end > 0 else abs(end - start))
+
+
 def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
     between = (float(study.between[0]), float(study.between[1]))
     rates: dict[float, float] = {}
@@ -53,10 +59,7 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
     if not values:
         sign = "positive" if scan[0.0] > 0 else "negative or zero"
         stage.warn(f"The growth rate is {sign} for every {study.parameter} from {between[0]:g} to {between[1]:g}.")
-    scales = [
-        max(abs(value), 1e-3 * min(map(abs, between)) if between[0] * between[1] > 0 else 1e-3 * np.ptp(between))
-        for value in values
-    ]
+    scales = [max(abs(value), least_scale(between)) for value in values]
     slack = max(
         (
             abs(along_range(between, root + precision * (root + 1e-2)) - value)
