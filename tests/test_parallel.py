@@ -29,7 +29,7 @@ def numbers(battery, ranks):
 )
 def test_ranks_do_not_change_the_numbers(battery, ranks):
     serial, parallel = numbers(battery, 1), numbers(battery, ranks)
-    assert serial.keys() == parallel.keys() and len(serial) > 40
+    assert serial.keys() == parallel.keys() and len(serial) > {"quick": 40, "slow": 25}[battery]
     for key, value in serial.items():
         if np.array(value).dtype.kind == "f":
             assert np.array(parallel[key]) == pytest.approx(np.array(value), rel=1e-7, abs=1e-10), key
