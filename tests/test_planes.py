@@ -1,6 +1,7 @@
 """Periodic tiles, maps, and sensitivities."""
 
 import math
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -162,3 +163,8 @@ def test_sensitivities_on_a_tile_with_a_disc():
     corners, values = field.points[field.cells], field.values["u"][0][field.cells].mean(axis=1)
     areas = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
     assert (areas * values)[field.habitat == 1].sum() == pytest.approx(result.derivatives["r.good"], rel=1e-2)
+
+
+def test_an_open_range_of_values_survives_being_sent_to_another_rank():
+    landscape = pickle.loads(pickle.dumps(e.Map(file=WOODLAND, habitats={"good": {"from": 2}}, other="matrix")))
+    assert good_and_matrix(SQUIRREL, landscape).geometry.habitats["good"].to == math.inf

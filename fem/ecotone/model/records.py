@@ -190,7 +190,7 @@ class Reader:
         complete = True
         for name, hint in fields.items():
             where = (*place, name.rstrip("_"))
-            if name in given and given[name] is not usual.get(name, INVALID):
+            if name in given and not _is_default(given[name], usual.get(name, INVALID)):
                 value = self.read(hint, given[name], where)
             else:
                 value = usual[name] if name in usual else self._refuse(where, "is missing; add it.")
@@ -273,6 +273,11 @@ class Reader:
     def _refuse(self, place: Place, message: str) -> Any:
         self.mistakes.append(Mistake(place, message))
         return INVALID
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """An infinite default is another object once it has been sent to another rank."""
+    return value is default or (type(value) is type(default) is float and value == default)
 
 
 def _stand_in(hint: Any) -> Any:
