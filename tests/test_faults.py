@@ -76,6 +76,13 @@ def test_a_bug_on_one_rank_does_not_hang_the_others(tmp_path, distribute):
     assert summary(tmp_path / "out")["studies"]["first"]["converged"]
 
 
+def test_a_bug_on_one_rank_of_a_sweep_is_shown(tmp_path):
+    data = on_a_line({"run": RUN["run"] | {"sweep": {"spare": [1, 2]}}}, {"distribute": True})
+    path = written(tmp_path, data | {"parameters": data.get("parameters", {}) | {"spare": 1}})
+    done = ecotone("run", path, "--out", tmp_path / "out", "--no-plots", ranks=2, prelude=BUG_ON_RANK_1, timeout=60)
+    assert done.returncode == 1 and "a bug" in done.stderr, done.stderr
+
+
 # Set once the first study is written, since MPI and the compiler need larger files.
 DISK_FILLS = """
 import resource

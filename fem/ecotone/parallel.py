@@ -1,5 +1,7 @@
 """Collective operations that keep the ranks in step, in failure as in success."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +12,9 @@ import numpy as np
 from ecotone.errors import EcotoneError, OutputError
 
 type Comm = MPI.Intracomm
+
+# mpirun drops what it has not yet read from a rank when that rank aborts.
+_SECONDS_FOR_LAST_WORDS = 1.0
 
 
 @contextmanager
@@ -41,6 +46,13 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
     with together(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def abort(message: str) -> None:
+    """End every rank with status 1: the others may be waiting for this one, and would wait for ever."""
+    print(message, file=sys.__stderr__, flush=True)
+    time.sleep(_SECONDS_FOR_LAST_WORDS)
+    MPI.COMM_WORLD.Abort(1)
 
 
 def summed(comm: Comm, local: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from ecotone.cli.launcher import launched_rank
 from ecotone.errors import EcotoneError, InputError
 from ecotone.output.log import printable
 
+_OUT_OF_MEMORY = "error: out of memory. Use larger cells, or a lower numerics.max_unknowns."
+
 
 def main() -> None:
-    own_errors = sys.stderr
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if launched_rank() > 0:
@@ -23,12 +24,10 @@ def main() -> None:
         print(printable(f"error: {error}"), file=sys.stderr, flush=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:
-        if isinstance(error, MemoryError):
-            print("error: out of memory. Use larger cells, or a lower numerics.max_unknowns.", file=own_errors)
-        else:
-            traceback.print_exc(file=own_errors)
-        own_errors.flush()
-        # The other ranks may be waiting for this one, and would wait for ever.
+        message = _OUT_OF_MEMORY if isinstance(error, MemoryError) else traceback.format_exc()
         if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
-            mpi.COMM_WORLD.Abort(1)
+            from ecotone.parallel import abort
+
+            abort(message)
+        print(message, file=sys.__stderr__, flush=True)
         sys.exit(1)

@@ -1,6 +1,7 @@
 """Runs a study at every point of a grid of parameters, shared out among the ranks."""
 
 import itertools
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 from ecotone.errors import EcotoneError, InputError, Interrupted, OutputError
 from ecotone.model.studies import Range, Study
-from ecotone.parallel import Comm, together
+from ecotone.parallel import Comm, abort, together
 from ecotone.studies.monitor import Monitor
 from ecotone.studies.results import Result
 
@@ -38,7 +39,7 @@ def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm,
                 raise
             except Exception as error:
                 if not isinstance(error, EcotoneError) and team.size > 1:
-                    comm.Abort(1)
+                    abort(traceback.format_exc())
                 refusals += [error] if isinstance(error, InputError) else []
                 entry = {"converged": False, "failed": str(error) if isinstance(error, EcotoneError) else repr(error)}
             with together(team):
