@@ -8,4 +8,4 @@ import ecotone  # noqa: F401 (limits the threads before NumPy loads)
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "64")
 
-pytest.register_assert_rewrite("builders", "exact")
+pytest.register_assert_rewrite("builders", "chance", "commands", "exact")

@@ -15,7 +15,7 @@ import jsonschema
 import pytest
 
 import ecotone as api
-from commands import ROOT, ecotone, environment, kill, on_a_line, started, summary, written
+from commands import PATIENCE, ROOT, ecotone, environment, kill, on_a_line, started, summary, wait_for, written
 from ecotone.cli import main
 from ecotone.scenario.bundled import bundled
 from ecotone.scenario.text import read_toml
@@ -130,7 +130,7 @@ BAD = {
 
 @pytest.mark.parametrize("words", [*list(BAD)[:-1], pytest.param("diffusion", marks=pytest.mark.slow)])
 def test_bad_input_under_mpi_exits_with_2_and_one_message(tmp_path, words):
-    done = ecotone("run", written(tmp_path, BAD[words]), ranks=2, cwd=tmp_path, timeout=60)
+    done = ecotone("run", written(tmp_path, BAD[words]), ranks=2, cwd=tmp_path)
     messages = [line for line in done.stderr.splitlines() if line != "growth: invasion"]
     assert (done.returncode, done.stdout, len(messages)) == (2, "", 1), done.stderr
     assert words in messages[0] and "scenario.toml" in messages[0]
@@ -158,14 +158,11 @@ def test_jobs_share_a_cache_that_a_killed_compile_has_been_in_and_then_compile_n
     path, cache = written(tmp_path, on_a_line(GROWTH, {"cell_size": 0.5})), tmp_path / "cache"
     run, env = ("run", path, "--no-plots", "--out"), {"ECOTONE_CACHE": cache}
     with started(*run, tmp_path / "killed", env=env) as process:
-        deadline = time.monotonic() + 60
-        while not list(cache.rglob("*.c")):
-            assert process.poll() is None and time.monotonic() < deadline
-            time.sleep(0.005)
+        wait_for(process, lambda: list(cache.rglob("*.c")))
         kill(process)
     with contextlib.ExitStack() as stack:
         jobs = [stack.enter_context(started(*run, tmp_path / name, env=env)) for name in "ab"]
-        assert [job.wait(120) for job in jobs] == [0, 0]
+        assert [job.wait(PATIENCE) for job in jobs] == [0, 0]
     done = ecotone(*run, tmp_path / "c", "--set", "r=3", env=env | {"CC": "false"})
     assert done.returncode == 0, done.stderr
     rates = [summary(tmp_path / name)["studies"]["growth"]["growth_rate"] for name in "abc"]
@@ -187,14 +184,15 @@ def test_without_a_terminal_progress_is_plain_lines_from_one_thread(tmp_path):
 
 def test_on_a_terminal_progress_is_a_bar(tmp_path):
     path, (screen, terminal), shown = written(tmp_path, on_a_line(SIMULATE)), pty.openpty(), b""
-    env, prelude = {"TERM": "xterm", "PYTHONUTF8": 1}, f"import signal; signal.alarm(60); {EAGER_LOG}"
+    env = {"TERM": "xterm", "PYTHONUTF8": 1} | dict.fromkeys(["TTY_COMPATIBLE", "TTY_INTERACTIVE", "FORCE_COLOR"])
+    prelude = f"import signal; signal.alarm({PATIENCE}); {EAGER_LOG}"
     with started("run", path, "--no-plots", cwd=tmp_path, prelude=prelude, stderr=terminal, env=env) as process:
         os.close(terminal)
         with contextlib.suppress(OSError):  # how Linux ends a terminal's output
             while piece := os.read(screen, 65536):
                 shown += piece
         os.close(screen)
-        assert process.wait(60) == 0
+        assert process.wait(PATIENCE) == 0
     assert "━" in shown.decode() and "\r\x1b[2K" in shown.decode()
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from chance import REPEATABLE, within_cpu_seconds
 from ecotone import InputError
 from ecotone.model.expressions import as_text, compiled, derivative
 from ecotone.model.parsing import parse, symbol
 
-RANDOM = settings(derandomize=True, database=None, deadline=5000, suppress_health_check=list(HealthCheck))
 AT = dict(zip("uv", np.random.default_rng(1).uniform(0.2, 2, (2, 9)), strict=True))
 
 
@@ -74,16 +74,18 @@ EXPRESSIONS = st.recursive(
 )
 
 
-@settings(RANDOM, max_examples=150)
+@settings(REPEATABLE, max_examples=150)
 @given(EXPRESSIONS)
+@within_cpu_seconds(5)
 def test_values_match_numpy_also_after_being_written_back(case):
     text, expected = case
     for expression in (parse(text), parse(as_text(parse(text)))):
         np.testing.assert_allclose(value(expression, **AT), expected, rtol=1e-10, atol=1e-12)
 
 
-@settings(RANDOM, max_examples=100)
+@settings(REPEATABLE, max_examples=100)
 @given(EXPRESSIONS)
+@within_cpu_seconds(5)
 def test_derivatives_match_finite_differences(case):
     expression, step = parse(case[0]), 1e-6
     below, here, above = (value(expression, u=AT["u"] + shift, v=AT["v"]) for shift in (-step, 0, step))
@@ -105,8 +107,9 @@ NUMBERS = st.recursive(
 )
 
 
-@settings(RANDOM, max_examples=600)
+@settings(REPEATABLE, max_examples=600)
 @given(st.text(max_size=30) | st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | NUMBERS)
+@within_cpu_seconds(5)
 def test_random_text_gives_an_expression_or_our_own_error(text):
     try:
         expression = parse(text)

@@ -3,15 +3,15 @@
 import codecs
 import copy
 import math
-import time
 import tomllib
 import unicodedata
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ecotone
+from chance import REPEATABLE, within_cpu_seconds
 from commands import ROOT, on_a_line, written
 from ecotone.scenario.inspection import inspect
 from ecotone.scenario.reading import assignments
@@ -49,7 +49,6 @@ residents = ["v"]
 kind = "simulate"
 until = 1
 """
-RANDOM = settings(derandomize=True, database=None, deadline=10_000, suppress_health_check=list(HealthCheck))
 
 
 def edited(*changes):
@@ -261,10 +260,9 @@ PAST_A_LIMIT = {
 
 @pytest.mark.parametrize("words", PAST_A_LIMIT)
 def test_past_a_limit_is_refused_at_once(tmp_path, words):
-    start = time.process_time()
-    message = str(refusal(tmp_path, PAST_A_LIMIT[words]))
+    with within_cpu_seconds(3):
+        message = str(refusal(tmp_path, PAST_A_LIMIT[words]))
     assert words in message and len(message) < 1500
-    assert time.process_time() - start < 3
 
 
 def test_too_many_unknowns_are_refused_before_meshing(tmp_path):
@@ -273,6 +271,7 @@ def test_too_many_unknowns_are_refused_before_meshing(tmp_path):
         ecotone.run(path, tmp_path / "out", plots=False, quiet=True)
 
 
+@within_cpu_seconds(10)
 def check(path):
     """What `ecotone check` does. Any error but ours fails the test."""
     try:
@@ -284,14 +283,14 @@ def check(path):
         assert ecotone.load(written(path.parent, loaded.as_run(), "again.toml")).as_run() == loaded.as_run()
 
 
-@settings(RANDOM, max_examples=150)
+@settings(REPEATABLE, max_examples=150)
 @given(st.binary(max_size=200) | st.text(max_size=200).map(str.encode))
 def test_random_files_get_our_own_error(tmp_path, raw):
     (path := tmp_path / "random.toml").write_bytes(raw)
     check(path)
 
 
-@settings(RANDOM, max_examples=200)
+@settings(REPEATABLE, max_examples=200)
 @given(st.integers(0, len(CLEAN)), st.integers(0, 12), st.text("\"'[]{}=,.#\\\n -−e019uxé“”×", max_size=3))
 def test_slips_of_the_keyboard_get_a_result_or_our_own_error(tmp_path, where, removed, typed):
     check(written(tmp_path, CLEAN[:where] + typed + CLEAN[where + removed :]))
@@ -326,7 +325,7 @@ ODD = [None, 0, -1, 0.5, 10**30, 1e-300, 1e299, math.inf, math.nan, True, "", "x
        {"raster": "."}, {"kind": []}]  # fmt: skip
 
 
-@settings(RANDOM, max_examples=400)
+@settings(REPEATABLE, max_examples=400)
 @given(st.data())
 def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, data):
     tree = copy.deepcopy(data.draw(st.sampled_from(SOUND)))

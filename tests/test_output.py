@@ -10,11 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
 import synthetic_results as synthetic
+from chance import REPEATABLE
+from commands import PATIENCE, environment, mpirun
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.blueprint import Georeference
 from ecotone.output import gathering
@@ -50,6 +52,7 @@ def test_ordinary_names_are_unchanged(name):
     assert safe_name(name) == name
 
 
+@settings(REPEATABLE)
 @given(st.text() | st.sampled_from(["..", "/etc", "a/b", "a\\b", "A", "figures", "summary.json", "nul", "x" * 999]))
 def test_names_stay_distinct_and_inside_the_folder(text):
     name = safe_name(text)
@@ -196,9 +199,9 @@ except OutputError as error:
 
 
 def test_three_ranks_write_the_same_fields_and_fail_together(tmp_path):
-    mpirun = Path(sys.executable).with_name("mpirun")
-    command = [mpirun if mpirun.exists() else "mpirun", "-n", "3", sys.executable, "-c", ON_THREE_RANKS, tmp_path]
-    subprocess.run(command, cwd=TESTS, check=True, timeout=120, stdin=subprocess.DEVNULL)
+    command = [mpirun(), "-n", "3", sys.executable, "-m", "mpi4py", "-c", ON_THREE_RANKS, tmp_path]
+    limit = environment(MPIEXEC_TIMEOUT=2 * PATIENCE)
+    subprocess.run(command, cwd=TESTS, env=limit, check=True, timeout=2 * PATIENCE + 10, stdin=subprocess.DEVNULL)
     _, mesh = last_frame(tmp_path / "study/density.pvd")
     assert mesh.n_cells == 128
     centres = mesh.point_data_to_cell_data().cell_centers()

@@ -7,10 +7,11 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import ecotone as e
+from chance import REPEATABLE
 from commands import environment, mpirun
 
 # Hypothesis draws the structure. Numbers come from a seed, so that none is 1 or equals another.
@@ -26,10 +27,7 @@ designs = st.fixed_dictionaries(
 
 
 def quick(examples):
-    return settings(
-        max_examples=examples, derandomize=True, database=None, deadline=None, phases=[Phase.generate],
-        suppress_health_check=list(HealthCheck),
-    )  # fmt: skip
+    return settings(REPEATABLE, max_examples=examples, phases=[Phase.generate])
 
 
 def model_data(design, *, reacts=True, names="uvw", habitats="abcd", reverse=False, length=1.0, density=1.0, time=1.0):

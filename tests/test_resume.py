@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ecotone as api
-from commands import ROOT, ecotone, kill, on_a_line, started, summary, written
+from commands import PATIENCE, ROOT, ecotone, kill, on_a_line, started, summary, wait_for, written
 from ecotone.studies.results import leaves
 
 STORED = ROOT / "tests" / "stored" / "format-1"
@@ -40,20 +40,27 @@ def assert_same(resumed, whole, tolerance=1e-8):
             np.testing.assert_allclose(values, expected, rtol=tolerance)
 
 
-def wait_for(process, condition):
-    deadline = time.monotonic() + 90
-    while not condition():
-        assert process.poll() is None, process.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-
-
 def saved(out):
     """What the checkpoints hold now."""
     try:
         return [file.read_bytes() for file in sorted(out.glob("checkpoint/run/*")) if file.suffix != ".partial"]
     except FileNotFoundError:
         return []
+
+
+# However late the kill comes, the run has not finished: each rank halts after some checkpoints or sweep points.
+NEVER_FINISHES = f"""
+import itertools, time
+from ecotone.scenario.supervision import Supervisor
+def halting(method, most):
+    calls = itertools.count(1)
+    def counted(*args):
+        method(*args)
+        if next(calls) == most:
+            time.sleep({PATIENCE})
+    return counted
+Supervisor.save, Supervisor.keep_point = halting(Supervisor.save, 20), halting(Supervisor.keep_point, 3)
+"""
 
 
 @pytest.mark.parametrize(
@@ -73,7 +80,7 @@ def test_a_killed_run_resumes_to_the_same_answer(tmp_path, capfd, case, killed_o
     args = ("run", path, "--out", out, "--no-plots", "--resume")
     for ranks in killed_on:
         before = saved(out)
-        with started(*args, "--checkpoint-every", 0, ranks=ranks) as process:
+        with started(*args, "--checkpoint-every", 0, ranks=ranks, prelude=NEVER_FINISHES) as process:
             wait_for(process, lambda before=before: any(now := saved(out)) and now != before)
             time.sleep(moments.uniform(0, 0.1))
             kill(process)
@@ -94,18 +101,21 @@ def until_it_says(process, words):
     assert any(words in line for line in process.stderr), f"It ended without saying {words!r}."
 
 
-# The alarm ends a run that ignores its signals. The steps are slowed so that the signals come in mid-run.
-UNHURRIED = """
-import signal, sys, time
+# The run waits for one signal in its third step and for another in its fourth. The alarm ends one that ignores them.
+AWAITS_SIGNALS = f"""
+import itertools, signal, sys, time
+from ecotone.scenario import supervision
 from ecotone.solvers.stepping import Stepper
-signal.alarm(90)
-step = Stepper.step
-def unhurried(self, horizon):
-    time.sleep(0.05)
+signal.alarm({PATIENCE})
+requests, steps, step = supervision.Requests(), itertools.count(1), Stepper.step
+supervision.Requests = lambda: requests
+def awaiting(self, horizon):
     step(self, horizon)
-    if self.steps == 3:
-        print("under way", file=sys.stderr, flush=True)
-Stepper.step = unhurried
+    if awaited := {{3: "checkpoint", 4: "stop"}}.get(next(steps)):
+        print("awaiting", awaited, file=sys.stderr, flush=True)
+        while not getattr(requests, awaited):
+            time.sleep(0.01)
+Stepper.step = awaiting
 """
 
 
@@ -121,18 +131,19 @@ Stepper.step = unhurried
 )
 def test_sigusr1_saves_and_sigterm_saves_and_stops(tmp_path, case, ranks, stop):
     path, out = written(tmp_path, CASES[case]), tmp_path / "out"
-    with started("run", path, "--out", out, "--no-plots", ranks=ranks, prelude=UNHURRIED) as process:
-        until_it_says(process, "under way")
+    with started("run", path, "--out", out, "--no-plots", ranks=ranks, prelude=AWAITS_SIGNALS) as process:
+        until_it_says(process, "awaiting checkpoint")
         process.send_signal(signal.SIGUSR1)
         if case != "sweep":
             until_it_says(process, "checkpoint at t = ")
+        until_it_says(process, "awaiting stop")
         first = saved(out)
         with pytest.raises(api.InputError, match="Another run"):
             run(path, out, resume=True)
         process.send_signal(stop)
         until_it_says(process, "--resume")
-        assert process.wait(5) == 1
-    # A sweep must stop within its first point, which takes 10 s here.
+        assert process.wait(PATIENCE) == 1
+    # A sweep must stop within its first point.
     assert saved(out) == [] if case == "sweep" else first != saved(out) != []
     assert_same(run(path, out, resume=True)["studies"]["run"], run(path, tmp_path / "whole")["studies"]["run"])
 
