@@ -82,6 +82,12 @@ def test_pyvista_and_the_fallback_draw_the_same_picture(tmp_path, drawn):
         assert np.abs(one - other).mean() < 2
 
 
+def test_a_factor_after_a_division_does_not_pass_for_a_divisor():
+    assert [formula(text).striptags() for text in ("r / K * u", "r / (K * u)", "r / K - a * u")] == [
+        "r/K · u", "r/(K u)", "r/K − a u"
+    ]  # fmt: skip
+
+
 def test_a_broken_opengl_is_survived():
     script = "from ecotone.output.rendering import can_render; print(can_render())"
     broken = {"VTK_DEFAULT_OPENGL_WINDOW": "vtkEGLRenderWindow", "__EGL_VENDOR_LIBRARY_FILENAMES": "none.json"}

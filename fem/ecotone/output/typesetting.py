@@ -9,6 +9,7 @@ from markupsafe import Markup, escape
 
 _TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[^\W\d]\w*(?:\.\w+)*|\*\*|[<>=!]=|\S")
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "!=": "≠", "==": "="}
+_INFIX = ("+", "<", ">", *_SIGNS)
 _LETTERS = "αβγδεζηθκλμνξπρστφχψω"
 _GREEK = {unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter for letter in _LETTERS}
 
@@ -20,9 +21,14 @@ def formula(value: Any) -> Markup:
     tokens = _TOKEN.findall(f"{value:.10g}" if isinstance(value, float) else str(value))
     parts: list[str] = []
     depth, raised = 0, []  # the depth at which each open exponent began, and whether it is in brackets
+    divided: set[int] = set()  # the depths at which the present term has had a division
     for index, token in enumerate(tokens):
         before, after = tokens[index - 1] if index else "(", tokens[index + 1] if index + 1 < len(tokens) else ""
         depth += (token == "(") - (token == ")")
+        if token == "/":
+            divided.add(depth)
+        elif token in ("(", ",") or (token in _INFIX and _ends_operand(before)):
+            divided.discard(depth)
         if token in ("^", "**"):
             parts.append("<sup>")
             raised.append((depth, after == "("))
@@ -33,12 +39,16 @@ def formula(value: Any) -> Markup:
             and ((token == "(" and before in ("^", "**")) or (token == ")" and raised[-1][0] == depth))
         )
         if not hidden:
-            parts.append(_token(token, before, after))
-        ends_operand = token == ")" or (token[-1].isalnum() and after != "(")
-        while raised and raised[-1][0] == depth and ends_operand and after not in ("^", "**"):
+            # Without a dot, r / K * u would read as r / (K * u).
+            parts.append(" · " if token == "*" and depth in divided else _token(token, before, after))
+        while raised and raised[-1][0] == depth and _ends_operand(token) and after not in ("(", "^", "**"):
             parts.append("</sup>")
             raised.pop()
     return Markup("".join(parts) + "</sup>" * len(raised))
+
+
+def _ends_operand(token: str) -> bool:
+    return token[-1].isalnum() or token[-1] in ")_"
 
 
 def _token(token: str, before: str, after: str) -> str:
@@ -49,8 +59,7 @@ def _token(token: str, before: str, after: str) -> str:
     if token == ",":
         return ", "
     sign = escape(_SIGNS.get(token, token))
-    between_operands = before == ")" or before[-1].isalnum()
-    return f" {sign} " if between_operands and token in ("+", "-", "<", ">", *_SIGNS) else sign
+    return f" {sign} " if token in _INFIX and _ends_operand(before) else sign
 
 
 def variable(name: str) -> Markup:
