@@ -212,6 +212,16 @@ def test_the_scenario_as_run_gives_the_same_numbers_from_anywhere(tmp_path):
     assert first["growth"]["growth_rate"] < 0.3
 
 
+def test_a_scenario_made_in_python_is_written_as_it_ran(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT / "meshes")
+    data = on_a_line(GROWTH | {"own": {"kind": "invasion", "numerics": {"degree": 1}}}, {"tolerance": 0.1})
+    data["landscape"] = {"kind": "map", "file": "woodland.asc", "other": "rest"}
+    made = api.Scenario(**data)
+    again = api.load(written(tmp_path, made.as_run()))
+    assert again.landscape.file.samefile("woodland.asc")
+    assert all(again.study(name) == made.study(name) for name in made.studies)
+
+
 @pytest.mark.parametrize("reduction", ["homogenized", "compartments"])
 def test_a_reduced_scenario_runs_to_the_reduced_numbers(tmp_path, reduction):
     studies = {"simple": {"kind": "reduce"}, "growth": {"kind": "invasion"}}

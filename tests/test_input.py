@@ -188,6 +188,8 @@ MISTAKES = [
     ("until = 1", "until = 1\nset = { alpha = 2 }", ["studies.run.set", "preference"]),
     ("until = 1", "until = 1\nprobes = { a = [1, 2, 3] }", ["studies.run.probes.a", "3"]),
     ("until = 1", "until = 1\n[numerics]\ntolerence = 1e-4", ["numerics.tolerence", "'tolerance'"]),
+    ("until = 1", 'until = 1\n[figures.f]\npanels = [{ x_limits = [0, "alfa"] }]', ["figures.f.panels[0]", "'alpha'"]),
+    ('invader = "u"', 'invader = "u"\ndirection = 90', ["studies.spread.direction", "rightwards"]),
     ("title =", "format = 2\ntitle =", ["format", "Upgrade"]),
 ]
 

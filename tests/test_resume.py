@@ -11,6 +11,8 @@ import pytest
 
 import ecotone as api
 from commands import PATIENCE, ROOT, ecotone, kill, on_a_line, started, summary, wait_for, written
+from ecotone.errors import Interrupted
+from ecotone.scenario.supervision import Supervisor
 from ecotone.studies.results import leaves
 
 STORED = ROOT / "tests" / "stored" / "format-1"
@@ -148,6 +150,22 @@ def test_sigusr1_saves_and_sigterm_saves_and_stops(tmp_path, case, ranks, stop):
     assert_same(run(path, out, resume=True)["studies"]["run"], run(path, tmp_path / "whole")["studies"]["run"])
 
 
+def test_a_comparison_does_not_take_the_reduced_models_checkpoint_for_the_full_models(tmp_path, monkeypatch):
+    study = {"kind": "simulate", "until": 1, "frames": 2, "reduction": "compartments", "compare": True}
+    path = written(tmp_path, on_a_line({"run": study}, {"cell_size": 0.25, "time_step": 0.1}, **SEASONS))
+    save = Supervisor.save
+
+    def save_and_stop_in_the_full_model(self, sites, numbers, rows):
+        save(self, sites, numbers, rows)
+        self.requests.stop = numbers["key"][0] is None
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        patch.setattr(Supervisor, "save", save_and_stop_in_the_full_model)
+        run(path, tmp_path / "out", checkpoint_every=0)
+    resumed = run(path, tmp_path / "out", resume=True, checkpoint_every=0)["studies"]["run"]
+    assert_same(resumed["full"], run(path, tmp_path / "whole")["studies"]["run"]["full"])
+
+
 @pytest.fixture
 def stored(tmp_path):
     """A run of format 1 that has finished `first`, and was stopped during `run` and during `swept`."""
@@ -175,6 +193,14 @@ def test_a_changed_scenario_is_refused(stored, old, new, words):
     with pytest.raises(api.InputError, match=f"{words} has changed"):
         run(path, out, resume=True)
     assert saved(out) == before
+
+
+def test_a_finished_study_that_has_changed_is_not_kept_when_another_is_resumed(tmp_path):
+    studies = {name: {"kind": "formula", "derived": {"s": "r"}} for name in "ab"}
+    run(written(tmp_path, on_a_line(studies)), tmp_path / "out", only=["a"])
+    studies["a"]["derived"]["s"] = "2 * r"
+    with pytest.raises(api.InputError, match="the study 'a' has changed"):
+        run(written(tmp_path, on_a_line(studies)), tmp_path / "out", only=["b"], resume=True)
 
 
 def test_a_changed_map_is_refused(tmp_path):

@@ -52,6 +52,14 @@ def unknown_name(place: Place, name: str, known: Iterable[str] | None, what: str
         yield Mistake(place, f"{name!r} is not {what}. {suggest(name, known)}")
 
 
+def evaluation_mistakes(place: Place, record: Record, scope: Scope) -> Iterator[Mistake]:
+    """What is wrong with a record once its expressions are numbers."""
+    try:
+        record.evaluated(scope.number, place)
+    except InputError as error:
+        yield from error.mistakes
+
+
 def _name_mistakes(model: "Model") -> Iterator[Mistake]:
     seen: dict[str, str] = {}
     for section, names in (("parameters", model.parameters), ("species", model.species)):
@@ -129,12 +137,6 @@ class _Checker:
         covered = [key for key in keys if all(key in table or "default" in table for table in tables)]
         return covered if isinstance(value, Mapping) else covered[:1]
 
-    def numbers(self, place: Place, record: Record) -> Iterator[Mistake]:
-        try:
-            record.evaluated(self.scope.number, place)
-        except InputError as error:
-            yield from error.mistakes
-
     def movement(self, place: Place, species: Species) -> Iterator[Mistake]:
         if species.migration:
             yield Mistake((*place, "migration"), "is for networks; on this landscape use `diffusion`.")
@@ -150,7 +152,7 @@ class _Checker:
             for habitat in edge.between:
                 where = (*place, "edges", index, "between")
                 yield from unknown_name(where, habitat, self.habitats, "a habitat of this landscape")
-            yield from self.numbers((*place, "edges", index), edge)
+            yield from evaluation_mistakes((*place, "edges", index), edge, self.scope)
         by_side = species.boundary if isinstance(species.boundary, Mapping) else {"default": species.boundary}
         for side, boundary in by_side.items():
             where = (*place, "boundary", side) if by_side is species.boundary else (*place, "boundary")
@@ -159,7 +161,7 @@ class _Checker:
             elif side != "default":
                 yield from unknown_name(where, side, self.sides, "a side of this landscape")
             if isinstance(boundary, Leak):
-                yield from self.numbers(where, boundary)
+                yield from evaluation_mistakes(where, boundary, self.scope)
 
     def migration(self, place: Place, species: Species, patches: tuple[str, ...]) -> Iterator[Mistake]:
         for key, usual in (("diffusion", None), ("edges", ()), ("affinity", None), ("boundary", "reflecting")):
@@ -170,7 +172,7 @@ class _Checker:
             for key, name in (("from", route.from_), ("to", route.to)):
                 yield from unknown_name((*place, "migration", index, key), name, known, "a patch of this network")
             if isinstance(route.rate, str):
-                yield from self.numbers((*place, "migration", index), route)
+                yield from evaluation_mistakes((*place, "migration", index), route, self.scope)
 
     def _tensor(self, place: Place, species: Species) -> Iterator[Mistake]:
         where = (*place, "diffusion")

@@ -124,18 +124,22 @@ def is_record(hint: Any) -> bool:
     return isinstance(hint, type) and issubclass(hint, Record)
 
 
+def non_default(record: Record) -> dict[str, Any]:
+    """The fields that differ from their defaults, by their names in Python."""
+    usual = defaults(type(record))
+    return {name: item for name in hints(type(record)) if (item := getattr(record, name)) != usual.get(name, INVALID)}
+
+
 def plain(value: Any) -> Any:
-    """Return a record as the dictionaries and lists of a scenario file, leaving out defaults."""
+    """Return a record as the dictionaries and lists of a scenario file in any folder, leaving out defaults."""
     if isinstance(value, Record):
-        usual = defaults(type(value))
-        fields = {name: getattr(value, name) for name in hints(type(value))}
-        entries = {name.rstrip("_"): plain(item) for name, item in fields.items() if item != usual.get(name, INVALID)}
+        entries = {name.rstrip("_"): plain(item) for name, item in non_default(value).items()}
         return {"kind": value.kind, **entries} if value.kind else entries
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
+    return str(value.absolute()) if isinstance(value, Path) else value
 
 
 class Reader:

@@ -21,7 +21,7 @@ from ecotone.discretize.sites import Sites
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.distribute import share
-from ecotone.parallel import Comm, on_root, together
+from ecotone.parallel import Comm, anywhere, on_root, together
 
 FORMAT = 1
 
@@ -67,20 +67,27 @@ class Checkpoints:
         with self._reading(), self.state.open("rb") as file:
             return self._header(file)[0]["numbers"]
 
-    def load(self, sites: Sites) -> list[np.ndarray]:
-        """Collective on the sites."""
+    def load(self, sites: Sites, numbers: dict[str, Any] | None) -> list[np.ndarray] | None:
+        """The rows that were saved with `numbers`. Collective on the sites.
+
+        None if a newer checkpoint has taken their place: that of a rank which has the whole problem and is ahead, or
+        in a comparison that of the reduced model, which runs first.
+        """
         order, first, length = _layout(sites)
-        # Through one handle, since a rank that is ahead may put a newer checkpoint in its place.
+        # Through one handle, so that the header and the rows are of one checkpoint.
         with together(sites.comm), self._reading(), self.state.open("rb") as file:
             header, start = self._header(file)
-            if header["length"] != length:
+            replaced = json.dumps(header["numbers"]) != json.dumps(numbers)  # as text, since NaN equals nothing
+            if not replaced and header["length"] != length:
                 raise InputError(f"{self.state} was saved on another mesh. Run without --resume.")
-            rows = [np.empty(len(sites.weights)) for _ in range(header["rows"])]
+            rows = [] if replaced else [np.empty(len(sites.weights)) for _ in range(header["rows"])]
             bits = 0
             for index, row in enumerate(rows):
                 file.seek(start + 8 * (index * length + first))
                 row[order] = values = np.frombuffer(file.read(8 * len(order)), "<f8")
                 bits += _bits(values)
+        if anywhere(sites.comm, replaced):
+            return None
         with self._reading():
             if _over_ranks(sites.comm, bits) != header["checksum"]:
                 raise ValueError("wrong checksum")

@@ -21,7 +21,7 @@ def draw_figure(folder: Path, name: str, figure: Figure, studies: Mapping[str, S
     Raises InputError, with every mistake, if it names results that the studies do not have.
     """
     try:
-        compose(folder / "figures", safe_name(name), figure.evaluated(_plain_number), studies, folder)
+        compose(folder / "figures", safe_name(name), figure, studies, folder)
     except InputError as error:
         raise InputError(mistake.within("figures", name) for mistake in error.mistakes) from None
 
@@ -50,13 +50,6 @@ def compose(folder: Path, stem: str, figure: Figure, studies: Mapping[str, Summa
             spare.remove()
         style.side_legend(sheet, categories.legend | _place_legends(canvases, figure.panels))
         style.save(sheet, folder, stem)
-
-
-def _plain_number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"is {text!r}, but must be a number.") from None
 
 
 def _draw_layers(canvas: "Canvas", panel: Panel, studies: Mapping[str, Summary], results: Path) -> list[Mistake]:

@@ -24,6 +24,10 @@ class Finished(NamedTuple):
     seconds: float
 
 
+def _blank_ledger() -> dict[str, Any]:
+    return {"format": FORMAT, "entries": [], "fingerprints": {}, "finished": []}
+
+
 class Folder:
     """Used on rank 0 alone. Its ledger lists what the last run owns, and each study's fingerprint."""
 
@@ -42,8 +46,7 @@ class Folder:
             raise InputError(
                 f"Cannot use {path} as the output folder: {error.strerror}. Choose another with --out."
             ) from None
-        self.ledger: dict[str, Any] = {"format": FORMAT, "entries": [], "fingerprints": {}, "finished": []}
-        self.ledger |= self._read(_LEDGER)
+        self.ledger = _blank_ledger() | self._read(_LEDGER)
 
     def close(self) -> None:
         self._lock.release()
@@ -67,8 +70,11 @@ class Folder:
         self.ledger["fingerprints"] |= fingerprints
         self._save()
         earlier: dict[str, Any] = {"studies": {}, "run": {}} | self._read(SUMMARY)
-        studies = {name: study for name, study in earlier["studies"].items() if name in self.ledger["finished"]}
+        studies = {name: study for name, study in earlier["studies"].items() if self.has_finished(name)}
         return Finished(studies, earlier["run"].get("seconds", 0.0)), notice
+
+    def has_finished(self, name: str) -> bool:
+        return name in self.ledger["finished"]
 
     def finish_study(self, name: str) -> None:
         self.ledger["finished"] = list(dict.fromkeys([*self.ledger["finished"], name]))
@@ -101,7 +107,7 @@ class Folder:
             for entry in present:
                 entry.rename(target / entry.name)
             notice = f"The earlier results in {self.path} are now in {target}."
-        self.ledger = {"format": FORMAT, "entries": [], "fingerprints": {}, "finished": []}
+        self.ledger = _blank_ledger()
         return notice
 
     def _read(self, name: str) -> dict[str, Any]:

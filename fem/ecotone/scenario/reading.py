@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.model.checks import species_mistakes, unknown_name
+from ecotone.model.checks import evaluation_mistakes, species_mistakes, unknown_name
 from ecotone.model.figures import Figure
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
@@ -43,7 +43,12 @@ class Scenario(Model):
 
     def as_run(self) -> dict[str, Any]:
         """The plain data of a file that runs the same from any folder."""
-        return {"format": FORMAT, **plain(self)}
+        scenario = self
+        if any(study.numerics != Numerics() for study in self.studies.values()):
+            # In a file the scenario's numerics would add to a study's own, which here they do not.
+            studies = Table({name: self.study(name) for name in self.studies})
+            scenario = self.changed(numerics=Numerics(), studies=studies)
+        return {"format": FORMAT, **plain(scenario)}
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from (own := list(super().mistakes()))
@@ -56,6 +61,7 @@ class Scenario(Model):
             if isinstance(figure, Figure):
                 for place, study_name in figure.study_names():
                     yield from unknown_name(("figures", name, *place), study_name, self.studies, "a study")
+                yield from () if own else evaluation_mistakes(("figures", name), figure, self.scope)
 
 
 def load(scenario: str | Path, set: Mapping[str, Any] | None = None) -> Scenario:

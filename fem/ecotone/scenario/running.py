@@ -1,6 +1,5 @@
 """Runs a scenario's studies into an output folder."""
 
-import hashlib
 import json
 import time
 from collections.abc import Iterable, Mapping
@@ -15,7 +14,6 @@ import tomli_w
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.meshing.areas import outlines
-from ecotone.model.records import Record, hints, plain
 from ecotone.output.checkpoints import Checkpoints
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
@@ -23,6 +21,7 @@ from ecotone.output.log import Log
 from ecotone.output.study import write_study
 from ecotone.output.terminal import describe
 from ecotone.parallel import Comm, on_root
+from ecotone.scenario.fingerprints import fingerprint
 from ecotone.scenario.inspection import Inspection, inspect
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import Requests, Supervisor, listening
@@ -32,7 +31,6 @@ from ecotone.studies.run import run_study
 
 FORMAT = 1
 CHECKPOINT_EVERY = 300.0
-_SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")
 
 
 def run(
@@ -104,11 +102,12 @@ class _Run:
         return self.inspection.areas, self.inspection.notes
 
     def _open(self, resume: bool) -> dict[str, Any]:
-        fingerprints = {name: _fingerprint(self.scenario.study(name)) for name in self.names}
         self.folder = Folder(self.out)
-        earlier, notice = self.folder.begin(
-            map(safe_name, self.names), {"": _fingerprint(self.scenario.model), **fingerprints}, resume
-        )
+        # Finished studies stay in the summary even if they are not chosen now, so they must be unchanged too.
+        kept = [name for name in self.scenario.studies if resume and self.folder.has_finished(name)]
+        studies = {name: fingerprint(self.scenario.study(name)) for name in (*self.names, *kept)}
+        fingerprints = {"": fingerprint(self.scenario.model), **studies}
+        earlier, notice = self.folder.begin(map(safe_name, self.names), fingerprints, resume)
         if notice:
             self.log.say(notice)
         write_atomically(self.out / SCENARIO, tomli_w.dumps(self.scenario.as_run()))
@@ -170,10 +169,9 @@ class _Run:
                 )
             for name, figure in self.scenario.figures.items():
                 if all(study in self.summary["studies"] for _, study in figure.study_names()):
+                    evaluated = figure.evaluated(self.scenario.scope.number)
                     try:
-                        draw_figure(
-                            self.out, name, figure.evaluated(self.scenario.scope.number), self.summary["studies"]
-                        )
+                        draw_figure(self.out, name, evaluated, self.summary["studies"])
                     except InputError as error:
                         mistakes += error.mistakes
         write_report(self.out, self.summary, self.scenario.as_run())
@@ -190,27 +188,3 @@ def as_json(summary: Mapping[str, Any]) -> str:
 def _placed(mistake: Mistake, study: str) -> Mistake:
     in_model = mistake.place[:1] in (("species",), ("landscape",), ("parameters",), ("numerics",))
     return mistake if in_model else mistake.within("studies", study)
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _fingerprint(record: Record) -> str:
-    """Of all that affects the numbers. A file counts by its content, so the scenario may move."""
-
-    def content(value: Any) -> Any:
-        if isinstance(value, Record):
-            entries = {
-                name: content(getattr(value, name)) for name in hints(type(value)) if name.rstrip("_") in plain(value)
-            }
-            return [value.kind, {name: entry for name, entry in entries.items() if name != "title"}]
-        if isinstance(value, Mapping):
-            return [[key, content(item)] for key, item in value.items()]
-        if isinstance(value, Path) and value.is_file():
-            files = [value, *(side for suffix in _SIDECARS if (side := value.with_suffix(suffix)).is_file())]
-            return "".join(map(_digest, files))
-        return [content(item) for item in value] if isinstance(value, tuple) else value
-
-    return hashlib.sha256(json.dumps(content(record), default=str, sort_keys=True).encode()).hexdigest()

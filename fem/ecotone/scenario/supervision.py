@@ -85,9 +85,7 @@ class Supervisor(Monitor):
         return self._saved
 
     def load(self, sites: Sites) -> list[np.ndarray] | None:
-        # A rank that lags behind must not read a newer checkpoint than it was told of.
-        rows = self.checkpoints.load(sites)
-        return rows if sites.comm.size > 1 or self.checkpoints.saved() == self._saved else None
+        return self.checkpoints.load(sites, self._saved)
 
     def stop_if_asked(self, comm: Comm) -> None:
         if anywhere(comm, self.requests.stop):
