@@ -14,6 +14,7 @@ from ecotone.errors import InputError, Place
 from ecotone.meshing.distribute import in_parent
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
+from ecotone.model.study_checks import probe_mistakes
 from ecotone.parallel import largest, together, total
 
 _BATCH = 400_000
@@ -95,13 +96,12 @@ def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, 
 def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
     """Weights on the nodes that give the density at a point, or its mean over a window. Collective."""
     numbers = np.atleast_1d(np.array(where, dtype=float))
+    if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
+        raise InputError(mistakes)
     if len(numbers) == space.dimension:
         weights = _point_weights(space, numbers)
-    elif len(numbers) == 2 * space.dimension:
-        weights = _window_weights(space, *numbers.reshape(2, -1))
     else:
-        forms = "x or [x0, x1]" if space.dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
-        raise InputError.at(place, f"has {len(numbers)} numbers, but on this landscape must be {forms}.")
+        weights = _window_weights(space, *numbers.reshape(2, -1))
     whole = total(space.comm, weights)
     if whole <= 0:
         low, high = space.blueprint.points.min(axis=0).tolist(), space.blueprint.points.max(axis=0).tolist()

@@ -1,5 +1,6 @@
 """Whether a study makes sense for a model, found before anything is computed."""
 
+import math
 from collections.abc import Iterator
 
 from ecotone.errors import REFUSED, InputError, Mistake, Place, suggest
@@ -53,10 +54,21 @@ def study_mistakes(model: Model, study: Study, sound: bool = True) -> Iterator[M
             yield Mistake(("sweep", study.parameter), "is the parameter that the study itself varies; sweep another.")
         if isinstance(numbers, studies.Threshold | studies.Continuation) and not unknown:
             yield from _range(model, study.parameter, numbers.between, swept=bool(study.sweep))
-    if isinstance(numbers, studies.RareInvader) and model.landscape.dimension == 1 and float(numbers.direction) % 180:
-        yield Mistake(
-            ("direction",), f"is {numbers.direction:g}, but on a line it must be 0 (rightwards) or 180 (leftwards)."
-        )
+    if isinstance(numbers, studies.RareInvader):
+        yield from direction_mistakes(float(numbers.direction), model.landscape.dimension)
+
+
+def direction_mistakes(degrees: float, dimension: int | None) -> Iterator[Mistake]:
+    """Checked again during a study, since a sweep may change the direction."""
+    if dimension == 1 and abs(math.sin(math.radians(degrees))) > 1e-9:
+        yield Mistake(("direction",), f"is {degrees:g}, but on a line it must be 0 (rightwards) or 180 (leftwards).")
+
+
+def probe_mistakes(place: Place, count: int, dimension: int) -> Iterator[Mistake]:
+    """Of a probe of `count` numbers. Checked again on the mesh, since only a mesh file can tell its dimension."""
+    if count not in (dimension, 2 * dimension):
+        forms = "x or [x0, x1]" if dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
+        yield Mistake(place, f"has {count} numbers, but on this landscape must be {forms}.")
 
 
 def _parameter(model: Model, place: Place, name: str) -> Iterator[Mistake]:
@@ -125,10 +137,8 @@ def _landscape(model: Model, study: Study) -> Iterator[Mistake]:
     if isinstance(study, studies.Simulate) and study.probes and isinstance(landscape, Network):
         yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
     elif isinstance(study, studies.Simulate) and (dimension := landscape.dimension):
-        forms = "x or [x0, x1]" if dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
         for name, where in study.probes.items():
-            if (count := len(where) if isinstance(where, tuple) else 1) not in (dimension, 2 * dimension):
-                yield Mistake(("probes", name), f"has {count} numbers, but on this landscape must be {forms}.")
+            yield from probe_mistakes(("probes", name), len(where) if isinstance(where, tuple) else 1, dimension)
     fits = {
         "aggregated": (isinstance(landscape, Network), "a network"),
         "homogenized": (isinstance(landscape, Periodic | Line | Plane), "a periodic, line or plane landscape"),

@@ -61,7 +61,8 @@ class Scenario(Model):
             if isinstance(figure, Figure):
                 for place, study_name in figure.study_names():
                     yield from unknown_name(("figures", name, *place), study_name, self.studies, "a study")
-                yield from () if own else evaluation_mistakes(("figures", name), figure, self.scope)
+                if not own:
+                    yield from evaluation_mistakes(("figures", name), figure, self.scope)
 
 
 def load(scenario: str | Path, set: Mapping[str, Any] | None = None) -> Scenario:

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from ecotone.discretize.discrete import Discrete
 from ecotone.errors import InputError
+from ecotone.model.study_checks import direction_mistakes
 from ecotone.parallel import largest, total
 from ecotone.solvers.eigen import perron
 from ecotone.solvers.linear import Settings
@@ -22,9 +23,9 @@ class Spread:
 
 
 def normal(degrees: float, dimension: int) -> np.ndarray:
+    if mistakes := list(direction_mistakes(degrees, dimension)):
+        raise InputError(mistakes)
     angle = np.radians(degrees)
-    if dimension == 1 and abs(np.sin(angle)) > 1e-9:
-        raise InputError(f"direction is {degrees:g}, but on a line it must be 0 (rightwards) or 180 (leftwards).")
     return np.array([np.cos(angle), np.sin(angle)]).round(15)[:dimension]
 
 
