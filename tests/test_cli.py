@@ -55,6 +55,9 @@ def test_new_writes_a_sound_scenario_with_its_files_and_overwrites_nothing(here)
     assert here("new", "mine")[0] == here("check", "mine")[0] == 0
     Path("mine.toml").write_text("# edited")
     assert here("new", "mine")[0] == 2 and Path("mine.toml").read_text() == "# edited"
+    Path("other/woodland.asc").mkdir(parents=True)
+    status, _, errors = here("new", "other/woods", "--from", "woodland")
+    assert status == 2 and "woodland.asc exists already" in errors
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The scenarios that come with Ecotone."""
 
 import re
-import shutil
 from pathlib import Path
 
 from ecotone.errors import InputError, suggest
@@ -43,27 +42,21 @@ def create(name: str, start_from: str | None) -> Path:
     start_from = start_from or (name if name in known else TEMPLATE)
     if start_from not in known:
         raise InputError(f"{start_from!r} is not a bundled scenario. {suggest(start_from, known)}")
-    target, text = (
-        Path(name if name.endswith(".toml") else f"{name}.toml"),
-        known[start_from].read_text(encoding="utf-8"),
-    )
-    used = [
-        file
+    source, target = known[start_from], Path(name if name.endswith(".toml") else f"{name}.toml")
+    text = source.read_text(encoding="utf-8")
+    copies = {
+        target.parent / file.name: file.read_bytes()
         for stem in re.findall(r'"\.\./meshes/([^".]+)', text)
-        for file in (known[start_from].parents[1] / "meshes").glob(f"{stem}.*")
-    ]
-    clashes = [target.parent / file.name for file in used]
-    clashes = [
-        copy
-        for copy, file in zip(clashes, used, strict=True)
-        if copy.exists() and copy.read_bytes() != file.read_bytes()
-    ]
+        for file in (source.parents[1] / "meshes").glob(f"{stem}.*")
+    }
     try:
-        if target.exists() or clashes:
-            raise InputError(f"{clashes[0] if clashes else target} exists already. Choose another name or folder.")
+        needed = [copy for copy, content in copies.items() if not (copy.is_file() and copy.read_bytes() == content)]
+        for path in (*needed, target):
+            if path.exists(follow_symlinks=False):
+                raise InputError(f"{path} exists already. Choose another name or folder.")
         target.parent.mkdir(parents=True, exist_ok=True)
-        for file in used:
-            shutil.copyfile(file, target.parent / file.name)
+        for copy in needed:
+            copy.write_bytes(copies[copy])
         target.write_text(text.replace('"../meshes/', '"'), encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}.") from None
