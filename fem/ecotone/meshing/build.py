@@ -1,6 +1,5 @@
 """Chooses how each kind of landscape is surveyed, meshed and deformed. gmsh and GIS load only when needed."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -63,9 +62,7 @@ def _bounds(landscape: Landscape) -> np.ndarray:
     if isinstance(landscape, Plane):
         return np.array([[0, 0], np.array(landscape.size, dtype=float) * np.array(landscape.repeat, dtype=float)])
     if isinstance(landscape, Corridor):
-        left, right = (
-            math.sqrt(float(a) * (1 if landscape.shape == "square" else 4 / math.pi)) for a in landscape.areas
-        )
+        left, right = landscape.across
         half, height = float(landscape.length) / 2, max(left, right) / 2
         return np.array([[-half - left, -height], [half + right, height]])
     assert isinstance(landscape, Network)

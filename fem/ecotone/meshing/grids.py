@@ -118,7 +118,7 @@ def _cut(blocks: Blocks, steps: tuple[tuple[float, ...], ...]) -> Blocks:
 
 
 def _corridor_blocks(corridor: Corridor) -> Blocks:
-    left, right = (math.sqrt(float(area)) for area in corridor.areas)
+    left, right = corridor.across
     half, heights = float(corridor.length) / 2, np.array([left, float(corridor.width), right]) / 2
     ys = _distinct(np.append(-heights, heights))
     inside = abs(ys[1:] + ys[:-1]) / 2 < heights[:, None]

@@ -20,6 +20,8 @@ from ecotone.meshing.triangles import GROWTH, SMALLEST_CELL
 from ecotone.model.landscapes import Mesh
 from ecotone.model.limits import require_room_for_cells
 
+_CELLS_PER_LAYER = 100  # about, round one graded corner
+
 
 def survey_mesh_file(landscape: Mesh) -> Survey:
     """The habitats and sides, in the order of their physical numbers."""
@@ -62,15 +64,12 @@ def _load(file: Path, stamp: tuple[int, int]) -> tuple[Blueprint, tuple[str, ...
 def _read(file: Path, stamp: tuple[int, int], fineness: Fineness) -> Blueprint:
     blueprint, _, script = _load(file, stamp)
     if script is None:
-        return replace(
-            blueprint,
-            split=fineness.split * (ceil(_oversize(blueprint, fineness).max() - 1e-9) if fineness.uniform else 1),
-        )
+        further = ceil(_oversize(blueprint, fineness).max() - 1e-9) if fineness.uniform else 1
+        return replace(blueprint, split=fineness.split * further)
     corners = _corners(blueprint) if blueprint.dimension == 2 and not fineness.uniform and fineness.layers else {}
     with np.errstate(over="ignore"):
-        cells = (_oversize(blueprint, fineness).clip(1) ** blueprint.dimension).sum() + 100 * len(
-            corners
-        ) * fineness.layers
+        cells = (_oversize(blueprint, fineness).clip(1) ** blueprint.dimension).sum()
+    cells += _CELLS_PER_LAYER * fineness.layers * len(corners)
     require_room_for_cells(cells, "Raise numerics.cell_size.")
     split = remeshed_split(cells, fineness.split, blueprint.dimension)
     meshed, _ = blueprint_of(mesh_script(script, file.name, _sizes(blueprint, fineness, corners), split))

@@ -7,11 +7,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ecotone.errors import InputError
+from ecotone.meshing.areas import outlines
 from ecotone.meshing.blueprint import Blueprint, CellShape
 from ecotone.meshing.cells import (
     TURNED_QUADRILATERAL,
     TURNED_TRIANGLE,
     as_complex,
+    as_pairs,
+    cross,
     edge_keys,
     quadrilateral_jacobians,
     triangle_jacobians,
@@ -192,30 +195,7 @@ def _outer_facets(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
 
 def _require_joined(blueprint: Blueprint) -> None:
     """Refuse a crack, which would act as a wall, and surfaces that were drawn one over another."""
-    faces, ends = _outer_facets(blueprint)
-    owner = faces // len(FACETS[blueprint.shape])
-    if blueprint.dimension == 1:
-        start, end = blueprint.points[blueprint.cells, 0].T
-        order = np.argsort(start)
-        before, after = order[:-1], order[1:]
-        apart = blueprint.cells[before, 1] != blueprint.cells[after, 0]
-        clash = np.flatnonzero(apart & (start[after] - end[before] < 1e-9 * np.ptp(blueprint.points)))
-        pairs, places = np.column_stack([before, after])[clash], start[after[clash], None]
-    else:
-        # A point just beyond each outer facet should lie in no cell.
-        corners = as_complex(blueprint.points)[
-            blueprint.cells[:, [0, 1, 2] if blueprint.shape == "triangle" else [0, 1, 3, 2]]
-        ]
-        centres = corners.mean(axis=1)
-        start, end = as_complex(blueprint.points)[ends].T
-        beyond = (start + end) / 2 + 1e-6 * ((start + end) / 2 - centres[owner])
-        places = np.column_stack([beyond.real, beyond.imag])
-        near = KDTree(np.column_stack([centres.real, centres.imag])).query(
-            places, k=list(range(1, min(12, len(centres)) + 1))
-        )[1]
-        spokes = corners[near] - beyond[:, None, None]
-        facet, rank = np.nonzero(((np.conj(spokes) * np.roll(spokes, -1, axis=2)).imag >= 0).all(axis=2))
-        pairs, places = np.column_stack([owner[facet], near[facet, rank]]), places[facet]
+    pairs, places = _unjoined_intervals(blueprint) if blueprint.dimension == 1 else _unjoined_surfaces(blueprint)
     if len(pairs):
         first, second = (blueprint.habitats[index] for index in blueprint.habitat[pairs[0]])
         raise InputError.at(
@@ -223,6 +203,29 @@ def _require_joined(blueprint: Blueprint) -> None:
             f"cells of {first!r} and {second!r} touch or overlap {_near(places[0])} but share no nodes, so nothing "
             "could cross between them. Make them share their curves, with BooleanFragments or Coherence.",
         )
+
+
+def _unjoined_intervals(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of cells that meet without sharing a node, and where."""
+    start, end = blueprint.points[blueprint.cells, 0].T
+    order = np.argsort(start)
+    before, after = order[:-1], order[1:]
+    apart = blueprint.cells[before, 1] != blueprint.cells[after, 0]
+    clash = np.flatnonzero(apart & (start[after] - end[before] < 1e-9 * np.ptp(blueprint.points)))
+    return np.column_stack([before, after])[clash], start[after[clash], None]
+
+
+def _unjoined_surfaces(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
+    """The same in the plane, where a point just beyond each outer facet should lie in no cell."""
+    faces, ends = _outer_facets(blueprint)
+    owner, points = faces // len(FACETS[blueprint.shape]), as_complex(blueprint.points)
+    corners = points[outlines(blueprint)]
+    centres, middles = corners.mean(axis=1), points[ends].mean(axis=1)
+    beyond = middles + 1e-6 * (middles - centres[owner])
+    _, near = KDTree(as_pairs(centres)).query(as_pairs(beyond), k=list(range(1, min(12, len(centres)) + 1)))
+    spokes = corners[near] - beyond[:, None, None]
+    facet, rank = np.nonzero((cross(spokes, np.roll(spokes, -1, axis=2)) >= 0).all(axis=2))
+    return np.column_stack([owner[facet], near[facet, rank]]), as_pairs(beyond[facet])
 
 
 def _sides(blueprint: Blueprint, file: MshFile, numbers: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:

@@ -99,16 +99,19 @@ class Corridor(Landscape):
     def habitat_names(self) -> tuple[str, ...]:
         return ("left", "corridor", "right")
 
+    @property
+    def across(self) -> tuple[float, float]:
+        """The side or the diameter of the left and the right habitat, once the areas are numbers."""
+        left, right = (sqrt(float(area) * (1 if self.shape == "square" else 4 / pi)) for area in self.areas)
+        return left, right
+
     def mistakes(self) -> Iterator[Mistake]:
-        if numeric(self.width, *self.areas):
-            area = min(map(float, self.areas))
-            across = sqrt(area) if self.shape == "square" else 2 * sqrt(area / pi)
-            if float(self.width) > across:
-                yield Mistake(
-                    ("width",),
-                    f"is {self.width:g}, wider than the smaller habitat ({across:g} across). "
-                    "Narrow the corridor or enlarge `areas`.",
-                )
+        if numeric(self.width, *self.areas) and float(self.width) > min(self.across):
+            yield Mistake(
+                ("width",),
+                f"is {self.width:g}, wider than the smaller habitat ({min(self.across):g} across). "
+                "Narrow the corridor or enlarge `areas`.",
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -154,39 +154,41 @@ def _draw_values(canvas: Canvas, curve: Curve, sweep: Sweep) -> None:
     """A result without a partner: straight lines at its values, or as points, one beside the other."""
     key, path = ("y", curve.y) if curve.y is not None else ("x", curve.x)
     assert path is not None
-    axes, found = canvas.axes, sweep.column(path, key)
+    found = sweep.column(path, key)
     value = found[0] if len(found) == 1 else found
     if curve.style == "points" and key == "y":
-        named = dict(enumerate(value)) if is_list(value) else value
-        entries = dict(flattened(named)) if isinstance(named, Mapping) else {str(path).removeprefix("full."): value}
-        canvas.names_along_x += [name for name in entries if name not in canvas.names_along_x]
-        x = [canvas.names_along_x.index(name) for name in entries]
-        look = _look("points", style.COLOURS[curve.colour] if curve.colour else style.colour(canvas.curves))
-        look |= {"marker": "osD^v"[canvas.curves % 5], "markersize": 6 + 2 * min(canvas.curves, 1)}
-        handles = axes.plot(
-            x, numbers(list(entries.values()), key), fillstyle="none" if canvas.curves else "full", **look
-        )
+        handles = _draw_named_points(canvas, curve, value)
         canvas.suggest("y", path, sweep)
-        canvas.curves += 1
     else:
-        look = _look(curve.style, style.COLOURS[curve.colour or "grey"]) | {
-            "linewidth": 0.9,
-            "zorder": 1.5,
-            "marker": "",
-        }
-        levels = [level for level in np.atleast_1d(numbers(value, key)) if np.isfinite(level)]
-        if curve.shade_to is None:
-            handles = [(axes.axhline if key == "y" else axes.axvline)(level, **look) for level in levels]
-        else:
-            other, span = (
-                numbers(sweep.column(curve.shade_to, "shade_to"), "shade_to")[0],
-                getattr(axes, f"ax{'h' if key == 'y' else 'v'}span"),
-            )
-            handles = [
-                span(level, other, color=look["color"], alpha=0.25, lw=0) for level in levels if np.isfinite(other)
-            ]
+        handles = _draw_levels(canvas, curve, sweep, key, value)
     if curve.label and handles:
         canvas.legend.setdefault(curve.label, handles[0])
+
+
+def _draw_named_points(canvas: Canvas, curve: Curve, value: Any) -> list[Any]:
+    """Each entry of a list or a table above its name. Later curves are rings, so that earlier ones show through."""
+    named = dict(enumerate(value)) if is_list(value) else value
+    entries = dict(flattened(named)) if isinstance(named, Mapping) else {str(curve.y).removeprefix("full."): value}
+    canvas.names_along_x += [name for name in entries if name not in canvas.names_along_x]
+    x, y = [canvas.names_along_x.index(name) for name in entries], numbers(list(entries.values()), "y")
+    look = _look("points", style.COLOURS[curve.colour] if curve.colour else style.colour(canvas.curves))
+    look["marker"] = "osD^v"[canvas.curves % 5]
+    look |= {"markersize": 8, "fillstyle": "none"} if canvas.curves else {"markersize": 6}
+    canvas.curves += 1
+    return canvas.axes.plot(x, y, **look)
+
+
+def _draw_levels(canvas: Canvas, curve: Curve, sweep: Sweep, key: str, value: Any) -> list[Any]:
+    """Lines across the panel at values on the axis `key`, or bands from them to `shade_to`."""
+    axes, colour = canvas.axes, style.COLOURS[curve.colour or "grey"]
+    levels = [level for level in np.atleast_1d(numbers(value, key)) if np.isfinite(level)]
+    if curve.shade_to is None:
+        line = axes.axhline if key == "y" else axes.axvline
+        look: dict[str, Any] = _look(curve.style, colour) | {"linewidth": 0.9, "zorder": 1.5, "marker": ""}
+        return [line(level, **look) for level in levels]
+    band = axes.axhspan if key == "y" else axes.axvspan
+    other = numbers(sweep.column(curve.shade_to, "shade_to"), "shade_to")[0]
+    return [band(level, other, color=colour, alpha=0.25, lw=0) for level in levels if np.isfinite(other)]
 
 
 def draw_profile(canvas: Canvas, profile: Profile, results: Path) -> None:
@@ -203,9 +205,8 @@ def draw_profile(canvas: Canvas, profile: Profile, results: Path) -> None:
     column = 3 + names.index(profile.species)
     frames, x, y = np.array([(row[0], row[1], row[column] or "nan") for row in rows], dtype=float).T
     habitat = np.array([row[2] for row in rows])
-    times = [nearest_value(np.unique(frames).tolist(), float(time), ("times",)) for time in profile.times] or [
-        frames[-1]
-    ]
+    stored_times = np.unique(frames).tolist()
+    times = [nearest_value(stored_times, float(time), ("times",)) for time in profile.times] or [frames[-1]]
     look = _look(profile.style, style.COLOURS[profile.colour] if profile.colour else style.colour(canvas.curves))
     for index, time in enumerate(times):
         chosen = frames == time

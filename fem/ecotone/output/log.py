@@ -47,5 +47,5 @@ class Log:
 
 
 def printable(text: str) -> str:
-    """Control characters in a user's text would be commands to the terminal."""
+    """Control characters in a user's text would be commands to a terminal, and are not allowed in XML."""
     return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)

@@ -10,6 +10,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from ecotone.output.files import replacing, write_atomically
+from ecotone.output.log import printable
 from ecotone.parallel import together
 from ecotone.studies.results import Fields
 
@@ -83,8 +84,8 @@ def _head(kind: str) -> str:
 
 def _attributes(name: str, array: np.ndarray) -> str:
     components = array.shape[1] if array.ndim > 1 else 1
-    printable = "".join(letter if letter.isprintable() else " " for letter in name)
-    return f'type="{_TYPE_NAMES[array.dtype.str]}" Name={quoteattr(printable)} NumberOfComponents="{components}"'
+    quoted = quoteattr(printable(name))
+    return f'type="{_TYPE_NAMES[array.dtype.str]}" Name={quoted} NumberOfComponents="{components}"'
 
 
 def _write_piece(path: Path, sections: Sections, habitats: Sequence[str]) -> None:

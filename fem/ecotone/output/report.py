@@ -10,7 +10,7 @@ from ecotone.output.entries import Summary, entry, error_of, flattened, shown
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.sweeps import Sweep
 from ecotone.output.tables import result_rows
-from ecotone.output.terminal import headline_paths, reduction_of, verdicts
+from ecotone.output.terminal import headline_paths, kind_of, verdicts
 
 _MAX_ROWS = 200
 _MAX_IMAGE_BYTES = 8_000_000
@@ -64,25 +64,12 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
 def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, Any]:
     folder = folder / safe_name(name)
     header, *rows = _sweep_table(summary) if "sweep" in summary else _result_table(summary)
-    files = (
-        sorted((path for path in folder.glob("[!.]*") if path.is_file()), key=lambda path: path.stem)
-        if folder.is_dir()
-        else []
-    )
-    # Plots of the numbers come before pictures of fields, and each reduced model's before the full model's.
-    files.sort(
-        key=lambda path: (
-            not path.stem.startswith(("series", "results", "sweep", "branch")),
-            path.stem.removeprefix("full-"),
-            path.stem.startswith("full-"),
-            path.suffix == ".gif",
-        )
-    )
+    files = sorted((path for path in folder.glob("[!.]*") if path.is_file()), key=_reading_order)
     warnings = [warning for point in (summary, *summary.get("sweep", ())) for warning in point.get("warnings") or ()]
     return {
         "name": name,
         "title": options.get("title"),
-        "kind": ", ".join(filter(None, (summary.get("kind"), reduction_of(summary)))),
+        "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
         "warnings": [*verdicts(summary), *list(dict.fromkeys(warnings))[:20]],
         "equations": summary.get("equations"),
@@ -95,6 +82,12 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
         "folder": folder.name,
         "files": [path.name for path in files if path.suffix not in (".png", ".pdf")][:40],
     }
+
+
+def _reading_order(path: Path) -> tuple[bool, str, bool, bool]:
+    """Plots of the numbers come before pictures of fields, and each reduced model's before the full model's."""
+    of_numbers = path.stem.startswith(("series", "results", "sweep", "branch"))
+    return not of_numbers, path.stem.removeprefix("full-"), path.stem.startswith("full-"), path.suffix == ".gif"
 
 
 def _result_table(summary: Summary) -> Iterator[list[str]]:
@@ -136,9 +129,9 @@ def _inline(value: Any) -> str:
         return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join([*map(_inline, value[:24]), *[f"... {len(value) - 24} more"] * (len(value) > 24)]) + "]"
-    return (
-        f"{value:.10g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _embedded(path: Path) -> str | None:

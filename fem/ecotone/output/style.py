@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ecotone.output.files import replacing
+from ecotone.output.log import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = {
@@ -65,7 +66,7 @@ def house_style() -> Iterator[None]:
 
 def literal(text: str, width: int = 0) -> str:
     """A user's text as matplotlib must be given it to show it unchanged, on lines of `width` letters if given."""
-    text = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text[:400])
+    text = printable(text[:400])
     if width:
         text = "\n".join(textwrap.fill(part, width) for part in text.splitlines())
     # A dollar sign would start mathematics, and legends skip labels that start with an underscore.

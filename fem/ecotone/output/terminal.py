@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ecotone.output.entries import Summary, derived_names, entry, error_of, is_number, shown, single_values
+from ecotone.output.log import printable
 from ecotone.output.sweeps import Sweep, setting
 
 _MAX_LINES = 12
@@ -24,15 +25,14 @@ _HEADLINES = {
 
 def describe(name: str, summary: Summary) -> str:
     """The study's name and kind, then its results, indented."""
-    kind = ", ".join(filter(None, (summary.get("kind"), reduction_of(summary))))
     lines = list(_sweep_lines(summary) if "sweep" in summary else _study_lines(summary))
-    text = "\n  ".join([f"{name} ({kind})", *lines, *verdicts(summary)])
-    # Control characters in a name would be commands to the terminal.
-    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+    return printable("\n  ".join([f"{name} ({kind_of(summary)})", *lines, *verdicts(summary)]))
 
 
-def reduction_of(summary: Summary) -> str | None:
-    return next((point["reduction"] for point in (summary, *summary.get("sweep", ())) if point.get("reduction")), None)
+def kind_of(summary: Summary) -> str:
+    """The study's kind, and its reduction if it has one."""
+    reductions = (point.get("reduction") for point in (summary, *summary.get("sweep", ())))
+    return ", ".join(filter(None, (summary.get("kind"), next(filter(None, reductions), None))))
 
 
 def headline_paths(summary: Summary) -> list[str]:
