@@ -235,3 +235,21 @@ def test_a_moving_step_has_no_derivative():
     model = alone(line(("a", 3)), {"edge": 1.1, "r": 1.3}, diffusion=0.7, reaction="u * where(x < edge, r, -0.9)")
     result = e.sensitivity(model)
     assert list(result.derivatives) == ["r"] and "edge" in result.warnings[0]
+
+
+@pytest.mark.parametrize("permeability", [0, 1e-12])
+def test_a_patch_that_is_cut_off_from_the_best_one_is_filled_too(permeability):
+    fence = e.Edge(between=("a", "b"), permeability=permeability)
+    reaction = {"a": "u * (1.3 - u)", "b": "u * (0.6 - 1.5 * u)"}
+    result = e.steady(alone(line(("a", 1.2), ("b", 0.9)), diffusion=0.7, reaction=reaction, edges=[fence]))
+    assert result.stable and result.mean["u"] == pytest.approx({"a": 1.3, "b": 0.4}, rel=1e-6)
+
+
+@pytest.mark.parametrize("growth", [0.6, 0.01], ids=["viable", "too poor"])
+def test_a_distant_patch_holds_what_it_would_hold_alone(growth):
+    species = {"diffusion": 0.7, "reaction": {"a": "u * (1.3 - u)", "b": f"u * ({growth} - u)", "gap": "-2 * u"}}
+    both = e.steady(alone(line(("a", 4), ("gap", 30), ("b", 6)), **species))
+    del species["reaction"]["a"]
+    single = e.steady(alone(line(("gap", 30), ("b", 6)), **species))
+    assert (single.mean["u"]["b"] > 0.4) == (growth == 0.6)
+    assert both.stable and both.mean["u"]["b"] == pytest.approx(single.mean["u"]["b"], abs=1e-3)

@@ -40,10 +40,13 @@ def use_newton(snes: PETSc.SNES, solver: ShiftedSolver, test: StepTest) -> None:
 
 
 def newton(
-    system: System, guess: np.ndarray, floor: np.ndarray, settings: Settings, most: int = 12
+    system: System, guess: np.ndarray, floor: np.ndarray, settings: Settings, most: int = 12, *, stable: bool = False
 ) -> np.ndarray | None:
-    """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative."""
-    solver = ShiftedSolver(system.jacobian(guess), settings, definite=False)
+    """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative.
+
+    stable: disturbances decay at every iterate, so the cheaper factorisation without pivoting will do.
+    """
+    solver = ShiftedSolver(system.jacobian(guess), settings, definite=stable)
 
     def residual(_snes: Any, state: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array[:] = -system.rate(state.array_r)

@@ -11,7 +11,7 @@ import numpy as np
 from ecotone.errors import ComputationError
 from ecotone.parallel import largest, summed
 from ecotone.solvers.eigen import rightmost
-from ecotone.solvers.linear import Settings
+from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
 from ecotone.solvers.newton import newton
 from ecotone.solvers.stepping import Stepper
 from ecotone.solvers.system import System
@@ -41,6 +41,19 @@ def stability(
     """The rightmost eigenvalues at a state, and their eigenvectors."""
     count = count if len(system.blocks) > 1 else max(1, count - 1)
     return rightmost(system.jacobian(state), system.reaction_rates(state), count, settings)
+
+
+def attracts(system: System, state: np.ndarray, pace: float, settings: Settings) -> bool:
+    """Whether a steady state of one block is stable, for the price of one solve.
+
+    It is stable exactly when a small, even inflow would lower the state nowhere.
+    """
+    solver = ShiftedSolver(system.jacobian(state), settings)
+    solver.prepare(1e-9 * pace)
+    try:
+        return largest(system.comm, -solver.solve(system.mass)) * pace < 1e-2
+    except Diverged:
+        return False
 
 
 def non_negative(system: System, root: np.ndarray | None, scale: np.ndarray) -> np.ndarray | None:

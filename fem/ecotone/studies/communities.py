@@ -11,11 +11,11 @@ from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import largest, total
+from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.eigen import Principal, principal
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.newton import newton
-from ecotone.solvers.settling import Settled, non_negative, settle, stability
+from ecotone.solvers.settling import Settled, attracts, non_negative, settle, stability
 from ecotone.studies.stage import Stage
 
 SMALL = 0.01
@@ -115,31 +115,32 @@ def community(
         return Community(None, np.zeros(0), settings)
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
-    if len(names) == 1 and _is_logistic(discrete, names[0]):
-        rare = when_rare(discrete, names[0], {}, settings)
-        state = _only_stable_state(discrete, system, rare, settings)
-        if state is not None:
-            return Community(system, state, settings, when_alone=rare)
     # The dynamics choose the state once, on the coarsest level. Finer levels sharpen it, unless it has changed in kind.
-    key, settled = (stage.latest_asked, names, start is None), None
+    key = (stage.latest_asked, names, start is None)
     remembered: dict[object, tuple[int, Community]] = stage.memory.setdefault("communities", {})
-    if key in remembered and remembered[key][0] < stage.level:
-        settled = _sharpened(remembered[key][1], system, settings)
-    if settled is None:
-        densities = {n: start[n] if start and n in start else _starting_density(discrete, n) for n in names}
-        settled = settle(system, system.state(densities), discrete.scales.pace, settings)
-    found = Community(system, settled.state, settings, settled)
+    coarse = remembered[key][1] if key in remembered and remembered[key][0] < stage.level else None
+    found = _lone_logistic(discrete, system, coarse, settings)
+    if found is None:
+        settled = _sharpened(coarse, system, settings) if coarse and coarse.settled else None
+        if settled is None:
+            densities = {n: start[n] if start and n in start else _starting_density(discrete, n) for n in names}
+            settled = settle(system, system.state(densities), discrete.scales.pace, settings)
+        found = Community(system, settled.state, settings, settled)
     if system.size < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (stage.level, found)
     return found
 
 
-def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled | None:
-    assert coarse.system is not None and coarse.settled is not None
+def _carried(coarse: Community, system: System) -> np.ndarray | None:
+    assert coarse.system is not None
     densities = transferred(coarse.densities, coarse.system.sites, system.sites)
-    if densities is None:
+    return None if densities is None else system.state(densities)
+
+
+def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled | None:
+    assert coarse.settled is not None
+    if (guess := _carried(coarse, system)) is None:
         return None
-    guess = system.state(densities)
     peaks = system.peaks(guess)
     scale = np.where(peaks > 0, peaks, coarse.settled.scale)
     root = non_negative(system, newton(system, guess, scale, settings), scale)
@@ -187,8 +188,20 @@ def _is_logistic(discrete: Discrete, name: str) -> bool:
     return largest(discrete.comm, discrete.growth_when_rare(name, crowded) - discrete.growth_when_rare(name, {})) <= 0
 
 
-def _only_stable_state(discrete: Discrete, system: System, rare: Rare, settings: Settings) -> np.ndarray | None:
-    """A lone logistic species has one stable state, so any positive root is that state."""
+def _lone_logistic(
+    discrete: Discrete, system: System, coarse: Community | None, settings: Settings
+) -> Community | None:
+    if len(system.names) > 1 or not _is_logistic(discrete, system.names[0]):
+        return None
+    rare = when_rare(discrete, system.names[0], {}, settings)
+    state = _only_stable_state(discrete, system, rare, coarse, settings)
+    return None if state is None else Community(system, state, settings, when_alone=rare)
+
+
+def _only_stable_state(
+    discrete: Discrete, system: System, rare: Rare, coarse: Community | None, settings: Settings
+) -> np.ndarray | None:
+    """A lone logistic species has one stable state, so a root that fills all good habitat is that state."""
     (name,), (population,), comm = system.names, system.populations, discrete.comm
     above, neutral = discrete.scales.density[name] * largest(comm, 1 / population.factor), 1e-9 * discrete.scales.pace
     if rare.rate < -neutral:
@@ -198,10 +211,20 @@ def _only_stable_state(discrete: Discrete, system: System, rare: Rare, settings:
     if rare.rate < neutral:
         # At a rate of exactly zero the species dies out if crowding harms it, and otherwise keeps its numbers.
         return np.zeros(len(system.mass)) if crowding > neutral else None
-    # The shape when rare, at the size where crowding cancels growth, is often close. From above, Newton cannot miss.
-    close = [(shape * rare.rate / crowding, 6, 1e-9)] if crowding > 0 and system.size < _SMALL_SYSTEM else []
-    for guess, most, undershoot in (*close, (np.full(len(shape), above), 80, 0.02)):
-        state = newton(system, guess, np.array([1e-12 * above]), settings, most=most)
-        if state is not None and largest(comm, state) > max(1e-10 * above, largest(comm, -state) / undershoot):
+    # A coarser level's state is close, and so, often, is the shape when rare at the size where crowding cancels growth.
+    small = system.size < _SMALL_SYSTEM
+    if small:
+        close = shape * rare.rate / crowding if crowding > 0 else None
+    else:
+        close = _carried(coarse, system) if coarse and coarse.living else None
+    # From above, Newton cannot miss.
+    for guess, most in ((close, 6), (np.full(len(shape), above), 80)):
+        floor = np.array([1e-12 * above])
+        state = None if guess is None else newton(system, guess, floor, settings, most=most, stable=not small)
+        if state is None or not (peak := largest(comm, state)) > max(1e-10 * above, 50 * largest(comm, -state)):
+            continue
+        # A root that leaves good habitat empty, as one that is cut off from the best patch, may be a saddle.
+        vacant = (population.density(state) < 1e-6 * peak * population.factor) & (rare.growth > 0)
+        if not anywhere(comm, vacant.any()) or attracts(system, state, discrete.scales.pace, settings):
             return state
     return None
