@@ -165,7 +165,14 @@ def every_kind():
         "branch": continuation(),
         "branches": beside(continuation)(),
         "modes": Result("modes", {"decay_rates": [0.0, 1.0, 4.0]}, {"decay_rates": [0.0, 1e-5, 1e-4]}),
-        "sensitivity": Result("sensitivity", {"growth_rate": 0.3, "derivatives": {"r.good": 0.8, "D": -0.1}}),
+        "sensitivity": Result(
+            "sensitivity",
+            {
+                "growth_rate": 0.3,
+                "derivatives": {"r.good": 0.8, "K": -1e7},
+                "scaled_derivatives": {"r.good": 1, "K": -0.2},
+            },
+        ),
         "outcomes": swept(beside(outcome), failing=[0], a=geometric),
         "outcome-map": swept(beside(outcome), failing=[12], a=geometric, b=even),
         "heat-map": swept(invasion, failing=[3], a=even, b=even),

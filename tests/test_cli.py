@@ -5,6 +5,7 @@ import csv
 import json
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -183,6 +184,14 @@ def test_without_a_terminal_progress_is_plain_lines_from_one_thread(tmp_path):
     bare = f"import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'; from mpi4py import MPI\n{COUNT_THREADS}"
     alone = subprocess.run([sys.executable, "-c", bare], capture_output=True, text=True, env=environment(), timeout=60)
     assert done.stdout == alone.stdout != ""
+
+
+def test_a_long_study_says_why_it_refines(here, tmp_path, monkeypatch):
+    path = written(tmp_path, on_a_line(SIMULATE))
+    monkeypatch.setattr("ecotone.scenario.supervision._QUIET_SECONDS", 0)
+    assert re.search(
+        r"refinement 1, with about \d+ unknowns, since one level alone", here("run", path, "--no-plots")[2]
+    )
 
 
 def test_on_a_terminal_progress_is_a_bar(tmp_path):

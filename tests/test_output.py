@@ -141,6 +141,20 @@ def test_the_terminal_says_when_a_reduction_misleads():
     assert "du/dt = u (1 - u)" in describe("simple", synthetic.reduce().summary())
 
 
+def test_the_terminal_gives_both_models_of_a_compared_sweep():
+    points = [
+        {
+            "parameters": {"a": a},
+            "growth_rate": a,
+            "full": {"growth_rate": 1.5 * a},
+            "difference": {"growth_rate": -a / 2},
+        }
+        for a in (1, 3)
+    ]
+    lines = describe("rare", {"kind": "invasion", "sweep": points}).splitlines()
+    assert lines[2:] == ["  growth rate: 1 to 3", "    in the full model: 1.5 to 4.5; they differ by up to 1.5"]
+
+
 def test_data_alone_do_not_load_the_plotting_libraries(tmp_path):
     script = """
 import pathlib, sys, synthetic_results as s

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import ecotone as e
 from builders import cases, good_and_matrix, periodic, tile
+from ecotone.scenario.inspection import description, inspect
 
 CASES = cases("plane")
 REAL_MAPS = Path(__file__).parents[2] / "shared" / "landscapes"
@@ -100,10 +102,44 @@ def test_arrival_times_follow_the_front(tmp_path):
     model = e.Model(
         landscape=e.Map(file=write_grid(tmp_path / "strip.asc", [[1] * 40] * 2), other="all"), species={"u": species}
     )
-    arrival = e.simulate(model, times=[40], arrival=0.5).fields["arrival"]
+    result = e.simulate(model, times=[40], arrival=0.5, probes={"behind": [3, 1], "on": [21.3, 1], "far": [30, 1]})
+    arrival = result.fields["arrival"]
     x, times, speed = arrival.points[:, 0], arrival.values["u"][0], math.sqrt(1.4) * 0.3
     assert times[x < 24] == pytest.approx(np.maximum(x[x < 24] - 10, 0) / speed, abs=0.02)
     assert np.isnan(times[x > 24.5]).all()
+    expected = {"behind": {"u": 0}, "on": {"u": pytest.approx(11.3 / speed, rel=1e-3)}, "far": {"u": None}}
+    assert result.arrival_times == expected
+    assert result.to_xarray().arrival_times.sel(probe="on", species="u") == result.arrival_times["on"]["u"]
+
+
+def test_probes_on_a_projected_map_are_in_longitude_and_latitude(tmp_path):
+    file = tmp_path / "degrees.asc"
+    file.write_text("ncols 4\nnrows 2\nxllcorner -2.4\nyllcorner 53.4\ncellsize 0.01\n1 2 2 2\n2 2 2 2")
+    landscape = e.Map(file=file, crs="EPSG:4326", habitats={"north-west": [1]}, other="rest")
+    fence = e.Edge(between=("north-west", "rest"), permeability=0)
+    species = e.Species(diffusion=700, initial={"north-west": 3, "rest": 0.5}, edges=[fence])
+    model = e.Model(landscape=landscape, species={"u": species})
+    places = {"in": [-2.395, 53.415], "out": [-2.365, 53.405], "a third in": [-2.395, 53.412, -2.38, 53.418]}
+    found = {name: probe["u"][0] for name, probe in e.simulate(model, times=[1], probes=places).probes.items()}
+    assert found == pytest.approx({"in": 3, "out": 0.5, "a third in": (3 + 2 * 0.5) / 3}, rel=1e-3)
+    for wrong in ([53.415, -2.395], [100, 200]):
+        with pytest.raises(e.InputError, match=r"spans \[-2.4, 53.4\] to \[-2.36, 53.42\] in the file's own"):
+            e.simulate(model, times=[1], probes={"wrong": wrong})
+    scenario = e.Scenario(
+        landscape=landscape, species=model.species, studies={"run": {"kind": "simulate", "until": 1, "probes": places}}
+    )
+    # A hundredth of a degree is 665 m east and 1113 m north there.
+    (line,) = [line for line in description(scenario, inspect(model)) if "the probe in " in line]
+    assert [float(part.split("= ")[1]) for part in line.split(", ")] == pytest.approx([-1.5 * 665, 1113 / 2], rel=2e-3)
+
+
+def test_a_finer_level_starts_from_the_coarser_steady_state_and_finds_the_same(monkeypatch):
+    model = good_and_matrix(SQUIRREL, e.Map(file=WOODLAND, habitats={"good": [1]}, other="matrix"))
+    crowded = replace(model.species["u"], reaction={"good": "u * (0.5 - 1.3 * u)", "matrix": "-0.8 * u"})
+    model, options = replace(model, species={"u": crowded}), {"numerics": {"tolerance": 0.03}}
+    carried = e.steady(model, **options)
+    monkeypatch.setattr("ecotone.studies.communities.transferred", lambda *_: None)
+    assert carried.total == pytest.approx(e.steady(model, **options).total, rel=1e-8)
 
 
 def test_patches_of_a_line_exchange_at_the_rate_of_their_mean_escape_times():
@@ -145,6 +181,8 @@ def test_sensitivities_among_residents_with_drift():
     for name, value in (values | {"L1": 1.0, "L3": 2.0, "r_u.b": -1.0, "a_u.c": 2.0}).items():
         true = finite_difference(model, name, value, numerics={"tolerance": 1e-8}, **options)
         assert result.derivatives[name] == pytest.approx(true, rel=1e-4)
+    for name, value in values.items():
+        assert result.scaled_derivatives[name] == pytest.approx(value * result.derivatives[name])
 
 
 def test_sensitivities_on_a_tile_with_a_disc():

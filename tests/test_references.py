@@ -184,8 +184,10 @@ def test_a_simulated_front_arrives_on_time():
     initial = {"C1": "steady", "R": "steady", "C2": release}
     line = replace(
         model,
-        landscape=e.Line(patches=model.landscape.patches, repeat=100),
+        landscape=e.Line(patches=model.landscape.patches, repeat=260),
         species={name: replace(species, initial=initial[name]) for name, species in model.species.items()},
     )
-    result = e.simulate(line, times=[case["value"]["arrival_times"][0]], probes={"station": setup["stations"][0]})
-    assert result.probes["station"]["C2"][0] == pytest.approx(setup["level"], rel=5e-3)
+    times, stations = case["value"]["arrival_times"], dict(zip(("near", "far"), setup["stations"], strict=True))
+    result = e.simulate(line, times=[times[0], setup["t_end"] + 1], probes=stations, arrival=setup["level"])
+    assert result.probes["near"]["C2"][0] == pytest.approx(setup["level"], rel=5e-3)
+    assert [result.arrival_times[station]["C2"] for station in stations] == pytest.approx(times, rel=1e-3)

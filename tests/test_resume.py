@@ -18,10 +18,11 @@ from ecotone.studies.results import leaves
 STORED = ROOT / "tests" / "stored" / "format-1"
 SEASONS = {"reaction": "u * (r + sin(5 * t) - u)", "edges": [{"between": ["good", "poor"], "jump": 2}]}
 RUN = {"first": {"kind": "modes", "count": 2}, "run": {"kind": "simulate", "until": 6, "frames": 7}}
+WATCHED = RUN | {"run": RUN["run"] | {"probes": {"left": 0.3, "right": [1.2, 2]}, "arrival": 0.5}}
 PLANE = {"kind": "plane", "size": [2, 1], "background": "good", "shapes": [{"habitat": "poor", "disc": [1, 0.5, 0.3]}]}
 SWEEP = {"kind": "simulate", "until": 1, "frames": 2, "sweep": {"r": {"from": 1, "to": 2, "points": 12}}}
 CASES = {
-    "fixed": on_a_line(RUN, {"cell_size": 0.1, "time_step": 0.01, "distribute": True}, **SEASONS),
+    "fixed": on_a_line(WATCHED, {"cell_size": 0.1, "time_step": 0.01, "distribute": True}, **SEASONS),
     "refined": on_a_line(RUN, **SEASONS),
     "plane": on_a_line(RUN, {"distribute": True, "tolerance": 0.01}, **SEASONS) | {"landscape": PLANE},
     "stiff": on_a_line(RUN, {"distribute": True, "cell_size": 0.2}, reaction="1e6 * u * (2 + sin(t) - u)", initial=2),
@@ -40,6 +41,8 @@ def assert_same(resumed, whole, tolerance=1e-8):
         assert ours["converged"] and ours["times"] == theirs["times"]
         for (_, values), (_, expected) in zip(leaves(ours["mean"]), leaves(theirs["mean"]), strict=True):
             np.testing.assert_allclose(values, expected, rtol=tolerance)
+        for probe, times in theirs.get("arrival_times", {}).items():
+            assert ours["arrival_times"][probe] == pytest.approx(times, rel=tolerance)
 
 
 def saved(out):

@@ -86,27 +86,16 @@ def run(
 @app.command()
 def check(scenario: ScenarioName, changes: Changes = None) -> None:
     """Find a scenario's mistakes, and describe it, without running it."""
-    from ecotone.scenario.inspection import inspect
-    from ecotone.scenario.reading import assignments, chosen_studies, load
+    from ecotone.scenario.inspection import description, inspect
+    from ecotone.scenario.reading import assignments, load
 
     with _naming(scenario):
         loaded = load(scenario, assignments(changes or ()))
         inspection = inspect(loaded.model)
-    studies = (
-        ", ".join(f"{name} ({loaded.studies[name].kind})" for name in chosen_studies(loaded, ()))
-        if loaded.studies
-        else "none"
-    )
-    areas = ", ".join(f"{name} {area:.10g}" for name, area in list(inspection.areas.items())[:40])
+        lines = list(description(loaded, inspection))
     for note in inspection.notes:
         print(printable(f"warning: {note}"), file=sys.stderr)
-    lines = (
-        f"{scenario} has no mistakes.",
-        f"species: {', '.join(loaded.species)}",
-        f"{loaded.landscape.kind} landscape: {areas}",
-        f"studies: {studies}",
-    )
-    print(printable("\n  ".join(lines)))
+    print(printable("\n  ".join([f"{scenario} has no mistakes.", *lines])))
 
 
 @app.command("list")

@@ -94,19 +94,28 @@ def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, 
 
 
 def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
-    """Weights on the nodes that give the density at a point, or its mean over a window. Collective."""
+    """Weights on the nodes that give the density at a point, or its mean over a window. Collective.
+
+    On a map, these are in the file's own coordinates, as a GIS shows them.
+    """
     numbers = np.atleast_1d(np.array(where, dtype=float))
     if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
         raise InputError(mistakes)
     if len(numbers) == space.dimension:
-        weights = _point_weights(space, numbers)
+        weights = _point_weights(space, space.georeference.from_file(numbers) if space.georeference else numbers)
     else:
         weights = _window_weights(space, *numbers.reshape(2, -1))
     whole = total(space.comm, weights)
     if whole <= 0:
-        low, high = space.blueprint.points.min(axis=0).tolist(), space.blueprint.points.max(axis=0).tolist()
-        raise InputError.at(place, f"{numbers.tolist()} is not in the landscape, which spans {low} to {high}.")
+        points = _as_written(space, space.blueprint.points)
+        low, high = (", ".join(f"{value:.8g}" for value in end) for end in (points.min(axis=0), points.max(axis=0)))
+        own = " in the file's own coordinates" if space.georeference else ""
+        raise InputError.at(place, f"{numbers.tolist()} is not in the landscape, which spans [{low}] to [{high}]{own}.")
     return weights / whole
+
+
+def _as_written(space: Space, points: np.ndarray) -> np.ndarray:
+    return space.georeference.to_file(points) if space.georeference else points
 
 
 def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
@@ -134,13 +143,13 @@ def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
 
 def _point_weights(space: Space, point: np.ndarray) -> np.ndarray:
     weights = np.zeros(len(space.weights))
-    if found := locate(space, point):
+    if np.isfinite(point).all() and (found := locate(space, point)):
         weights[space.cell_nodes[found[0]]] = basis_at(space.shape, space.degree, found[1][None])[0]
     return weights
 
 
 def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    period, nodes = space.blueprint.period, space.cell_geometry()
+    period, nodes = space.blueprint.period, _as_written(space, space.cell_geometry())
     weights = np.zeros(len(space.weights))
     tiles = [range(int(a // p), int(b // p) + 1) for a, b, p in zip(low, high, period, strict=True)] if period else []
     for shift in np.stack(np.meshgrid(*tiles), axis=-1).reshape(-1, len(low)) * period if period else [0]:
@@ -152,6 +161,7 @@ def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarr
         basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
         for batch in batches(straddling, len(basis)):
             points, shares = quadrature(space, batch, split, 1)
+            points = _as_written(space, points)
             # Each sample counts by how much of its own small box the window covers.
             size = ((last - first)[batch] / split)[:, None]
             covered = np.minimum(points + shift + size / 2, high) - np.maximum(points + shift - size / 2, low)

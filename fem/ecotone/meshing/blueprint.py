@@ -43,6 +43,17 @@ class Georeference:
     transform: tuple[float, ...]
     shape: tuple[int, int]
 
+    def from_file(self, points: np.ndarray) -> np.ndarray:
+        """Points in the map's own coordinates, in the mesh's."""
+        from ecotone.meshing.maps.coordinates import reproject
+
+        return reproject(points, self.grid_crs, self.crs)
+
+    def to_file(self, points: np.ndarray) -> np.ndarray:
+        from ecotone.meshing.maps.coordinates import reproject
+
+        return reproject(points, self.crs, self.grid_crs)
+
 
 @dataclass(frozen=True)
 class Survey:

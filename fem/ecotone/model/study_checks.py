@@ -13,7 +13,7 @@ from ecotone.model.records import EMPTY
 from ecotone.model.studies import Study
 
 _RESULTS = {
-    "simulate": "times total mean probes patches work",
+    "simulate": "times total mean probes patches work arrival_times arrival_density",
     "steady": "total mean patches stable cycles leading_eigenvalue",
     "invasion": "growth_rate speed decay_rate resident_mean envelope",
     "outcome": "growth_rates outcome growth_rates_alone",
@@ -22,7 +22,7 @@ _RESULTS = {
     "continuation": "points stable_until parameter branch",
     "modes": "decay_rates",
     "reduce": "diffusion reaction migration equations scenario network",
-    "sensitivity": "growth_rate derivatives",
+    "sensitivity": "growth_rate derivatives scaled_derivatives",
     "formula": "",
 }
 _COMMON = "kind converged error warnings sweep parameters failed full difference agrees reduction note"

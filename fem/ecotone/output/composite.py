@@ -101,6 +101,8 @@ def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
     if panel.equal_scales:
         axes.set_aspect("equal", adjustable="box" if panel.map or panel.x_limits or panel.y_limits else "datalim")
     title = literal(letter + (panel.title or ""), int(11 * inches))
+    # A power of ten such as 1e7 stands above the axis, where the title begins.
+    axes.yaxis.get_offset_text().set_horizontalalignment("right")
     axes.set_title(title, loc="left", y=1 + STRIP_HEIGHT * canvas.strips)
 
 

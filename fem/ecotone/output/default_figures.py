@@ -122,7 +122,9 @@ def _study_panels(sweep: Sweep, summary: Summary) -> Iterator[tuple[str, list[Pa
     elif kind == "modes":
         panels = [dots("decay_rates", "decay rate", x_label="mode")]
     elif kind == "sensitivity":
-        panels = [dots("derivatives", "derivative of the growth rate", x_label="parameter")]
+        # Parameters have different units, so only the scaled derivatives can be compared.
+        panels = [dots("scaled_derivatives", "parameter × derivative of the growth rate", x_label="parameter")]
+        panels += [dots("derivatives", "derivative of the growth rate", x_label="parameter")]
     elif kind == "simulate":
         paths = [f"total.{species}.last" for species in _keys(summary, "total")]
         panels = [dots(path, "total population") for path in paths] * compared
@@ -145,7 +147,13 @@ def _quantities(sweep: Sweep, kind: str) -> list[_Quantity]:
     modes = [name for name, _, _ in single_values(first) if name.startswith("decay_rates.")]
     diffusion = {name: f"diffusion.{name}" for name, value in flattened(first.get("diffusion", {})) if is_number(value)}
     usual = {
-        "simulate": [_Quantity("final total population", _table(first, "total", ".last"))],
+        "simulate": [
+            _Quantity("final total population", _table(first, "total", ".last")),
+            *(
+                _Quantity(f"arrival time at {probe}", _table(first, f"arrival_times.{probe}"))
+                for probe in _keys(first, "arrival_times")
+            ),
+        ],
         "steady": [_Quantity("total population", _table(first, "total"))],
         "invasion": [growth, _Quantity("speed", {"": "speed"})],
         "outcome": [_Quantity("growth rate when rare", _table(first, "growth_rates"), signed=True)],

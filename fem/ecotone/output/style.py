@@ -128,7 +128,14 @@ def plain_log_ticks(axis: Axis) -> None:
     """On a logarithmic axis of few decades, write 0.2, 0.5, 1 in place of powers of ten."""
     low, high = sorted(axis.get_view_interval())
     if low >= 1e-4 and high <= 1e5 and high < 500 * low:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
+        # Along x, long labels must leave each other room.
+        room = np.inf if axis.axis_name == "y" else 32  # type: ignore[attr-defined]
+        for subs in (tuple(range(1, 10)), (1, 2, 5), (1, 3), (1,))[high > 4 * low :]:
+            ticks = [tick for tick in LogLocator(subs=subs).tick_values(low, high) if low <= tick <= high]
+            gap = np.diff(np.log(ticks)).min(initial=np.inf) / np.log(high / low)
+            if len(ticks) < 3 or max(len(f"{tick:g}") for tick in ticks) + 1 <= gap * room:
+                break
+        axis.set_major_locator(LogLocator(subs=subs))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
 

@@ -1,16 +1,16 @@
 """A study's headline numbers as a few plain lines."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ecotone.output.entries import Summary, derived_names, entry, error_of, is_number, shown, single_values
 from ecotone.output.log import printable
 from ecotone.output.sweeps import Sweep, setting
 
-_MAX_LINES = 12
+_MAX_LINES = 16
 _MAX_EQUATION_LINES = 40
 _HEADLINES = {
-    "simulate": ("total",),
+    "simulate": ("total", "arrival_times"),
     "steady": ("stable", "total"),
     "invasion": ("growth_rate", "speed"),
     "outcome": ("outcome", "growth_rates"),
@@ -73,7 +73,9 @@ def _label(path: str, summary: Summary) -> str:
     if key == "total":
         when = f" at time {shown(entry(summary, 'times.last'))}" if summary.get("kind") == "simulate" else ""
         return f"total of {rest.removesuffix('.last')}{when}"
+    probe, _, species = rest.rpartition(".")
     labels = {
+        "arrival_times": f"arrival of {species} at {probe}",
         "value": f"critical {summary.get('parameter')}",
         "stable_until": f"stable until {summary.get('parameter')}",
         "growth_rates": f"growth rate of {rest} when rare",
@@ -107,6 +109,9 @@ def _study_lines(summary: Summary) -> Iterator[str]:
                 paths = {name: f"mean.{species}.{name}{last}" for name in habitats}
                 means = (f"{name} {_with_error(summary, path)}" for name, path in paths.items())
                 lines.append(f"mean density of {species}: {', '.join(means)}")
+        for probe, species in (summary.get("probes") or {}).items():
+            densities = (f"{name} {_with_error(summary, f'probes.{probe}.{name}.last')}" for name in species)
+            lines.append(f"density at {probe}: {', '.join(densities)}")
     if summary.get("kind") == "threshold" and len(summary.get("values") or ()) > 1:
         lines.append(f"all thresholds: {shown(summary['values'])}")
     for index, point in enumerate(summary.get("points") or () if summary.get("kind") == "continuation" else ()):
@@ -118,18 +123,24 @@ def _study_lines(summary: Summary) -> Iterator[str]:
 def _sweep_lines(summary: Summary) -> Iterator[str]:
     sweep = Sweep.of(summary)
     yield f"{len(sweep.points)} points over {', '.join(sweep.parameters)}"
-    answered = [point for point in sweep.points if "failed" not in point]
+    answered = [{**point, "kind": summary["kind"]} for point in sweep.points if "failed" not in point]
     lines = []
     for path in headline_paths(answered[0]) if answered else ():
-        values = [entry(point, path) for point in answered]
-        if found := list(filter(is_number, values)):
-            errors = list(filter(is_number, (error_of(point, path) for point in answered)))
-            text = f"{min(found):.4g} to {max(found):.4g}" + (f", errors up to {max(errors):.1g}" if errors else "")
-            text += f" (none at {len(values) - len(found)})" * (len(found) < len(values))
-        else:
-            text = ", ".join(f"{value} at {count}" for value, count in Counter(map(shown, values)).most_common())
-        lines.append(f"{_label(path, answered[0])}: {text}")
+        lines.append(f"{_label(path, answered[0])}: {_range(answered, path)}")
+        if answered[0].get("full"):
+            lines.append(f"  in the full model: {_range([point['full'] for point in answered], path)}")
+            if differences := list(filter(is_number, (entry(point, f"difference.{path}") for point in answered))):
+                lines[-1] += f"; they differ by up to {max(map(abs, differences)):.2g}"
     yield from _at_most(_MAX_LINES, lines, "sweep.csv")
+
+
+def _range(points: Sequence[Summary], path: str) -> str:
+    values = [entry(point, path) for point in points]
+    if not (found := list(filter(is_number, values))):
+        return ", ".join(f"{value} at {count}" for value, count in Counter(map(shown, values)).most_common())
+    errors = list(filter(is_number, (error_of(point, path) for point in points)))
+    text = f"{min(found):.4g} to {max(found):.4g}" + (f", errors up to {max(errors):.1g}" if errors else "")
+    return text + f" (none at {len(values) - len(found)})" * (len(found) < len(values))
 
 
 def _at_most(count: int, lines: list[str], file: str) -> list[str]:

@@ -1,5 +1,6 @@
 """What a scenario's landscape turns out to be, found without DOLFINx: for `check`, and before every run."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ecotone.model.checks import model_mistakes
 from ecotone.model.edges import EdgeRules
 from ecotone.model.landscapes import Network
 from ecotone.model.model import Model
+from ecotone.scenario.reading import Scenario, chosen_studies
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,27 @@ class Inspection:
     areas: dict[str, float]
     notes: tuple[str, ...] = ()
     blueprint: Blueprint | None = None
+
+
+def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
+    """What `check` prints of a scenario that has no mistakes."""
+    mesh, kind = inspection.blueprint, scenario.landscape.kind
+    yield f"species: {', '.join(scenario.species)}"
+    ranges = () if mesh is None else zip("xy", mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
+    yield ", ".join([f"{kind} landscape", *(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in ranges)])
+    measure = "size" if mesh is None else "length" if mesh.dimension == 1 else "area"
+    unit = " in m²" if mesh and mesh.georeference and mesh.georeference.crs else ""
+    areas = ", ".join(f"{name} {area:.10g}" for name, area in list(inspection.areas.items())[:40])
+    yield f"{measure} of each habitat{unit}: {areas}"
+    names = chosen_studies(scenario, ()) if scenario.studies else ()
+    yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
+    if mesh and (frame := mesh.georeference) and frame.crs != frame.grid_crs:
+        # This is how a user learns the x and y of a place that they know by longitude and latitude.
+        for study in scenario.studies.values():
+            for label, where in getattr(study, "probes", {}).items():
+                corners = np.reshape([scenario.scope.number(value) for value in where], (-1, 2))
+                x, y = frame.from_file(corners.mean(axis=0))
+                yield f"the probe {label} is at x = {x:.1f}, y = {y:.1f}"
 
 
 def inspect(model: Model) -> Inspection:

@@ -17,6 +17,8 @@ from ecotone.output.log import Log
 from ecotone.parallel import Comm, anywhere, on_root
 from ecotone.studies.monitor import Monitor
 
+_QUIET_SECONDS = 3.0  # a study that is over sooner needs no commentary
+
 
 @dataclass
 class Requests:
@@ -57,7 +59,8 @@ class Supervisor(Monitor):
         self.comm, self.name, self.log, self.checkpoints = comm, name, log, checkpoints
         self.requests, self.interval = requests, interval
         self._saved, self._points = on_root(comm, lambda: (checkpoints.saved(), checkpoints.finished_points()))
-        self._due = time.monotonic() + interval
+        self._began = time.monotonic()
+        self._due = self._began + interval
         self.partial: dict[str, Any] | None = None
         if self._saved or self._points:
             where = (
@@ -69,6 +72,10 @@ class Supervisor(Monitor):
 
     def progress(self, label: str, fraction: float) -> None:
         self.log.progress(f"{self.name}: {label}", fraction)
+
+    def refining(self, level: int, unknowns: int, reason: str) -> None:
+        if time.monotonic() - self._began >= _QUIET_SECONDS:
+            self.log.say(f"{self.name}: refinement {level}, with about {unknowns:,} unknowns, since {reason}")
 
     def wants_checkpoint(self, comm: Comm) -> bool:
         return anywhere(comm, self.requests.checkpoint or self.requests.stop or time.monotonic() > self._due)

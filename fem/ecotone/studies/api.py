@@ -22,7 +22,7 @@ def _ask(question: type[studies.Study], model: Model, comm: Comm | None, options
 
 
 def simulate(model: Model, *, comm: Comm | None = None, **options: Any) -> Result:
-    """Densities at `times`, or up to `until` in `frames`: `total`, `mean` and `probes`."""
+    """Densities at `times`, or up to `until` in `frames`: `total`, `mean`, `probes` and `arrival_times`."""
     return _ask(studies.Simulate, model, comm, options)
 
 

@@ -12,6 +12,9 @@ class Monitor:
     def progress(self, label: str, fraction: float) -> None:
         """Not collective."""
 
+    def refining(self, level: int, unknowns: int, reason: str) -> None:
+        """A finer level begins, because of what the last one left open. Not collective."""
+
     def wants_checkpoint(self, comm: Comm) -> bool:
         """Whether a simulation should save itself now. Collective."""
         return False

@@ -50,6 +50,8 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
                 raise
             obstacle = f"the next level {refusal.mistakes[0].message.rstrip('.')}"
             break
+        if measurement is not None and shortfall:
+            stage.monitor.refining(level, nodes * len(stage.model.species), shortfall)
         measurement = None  # frees the coarser level's fields
         try:
             measurement, warnings = _measured(stage, measure, nodes)

@@ -53,7 +53,9 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
         return total(comm, left @ (gain - population.moved(right))) / total(comm, left @ (population.mass * right))
 
     derivatives, scales, centre = {}, {}, quotient(model)
-    for name, written, size in _parameters(model, habitats):
+    scaled, scales_of_scaled = {}, {}
+    for name, written, numbers in _parameters(model, habitats):
+        size = max(map(abs, numbers), default=0.0) or 1.0
         step, values = _NUDGE * size, {0.0: centre}
         for change in (-step, step, 2 * step, -2 * step):
             if len(values) < 3:
@@ -69,20 +71,22 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
             np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step
         )
         scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
+        if len(numbers) == 1:
+            scaled[name], scales_of_scaled[name] = numbers.pop() * derivatives[name], size * scales[name]
 
     population = view.discrete.population(invader)
     leverage = (population.density(left) / population.factor * population.density(right)).clip(0)
     leverage /= total(comm, view.discrete.sites.weights @ leverage)
     return Measurement(
-        {"growth_rate": rare.rate, "derivatives": derivatives},
-        {"growth_rate": rare.scale, "derivatives": scales},
+        {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
+        {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
         fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", {invader: leverage}),
         doubt=doubt_about(stage, found, rare),
     )
 
 
-def _parameters(model: Model, habitats: tuple[str, ...]) -> Iterator[tuple[str, Any, float]]:
-    """Each parameter or entry of a table: its name for --set, its value as written, and its size."""
+def _parameters(model: Model, habitats: tuple[str, ...]) -> Iterator[tuple[str, Any, set[float]]]:
+    """Each parameter or entry of a table: its name for --set, its value as written, and the numbers that it takes."""
     for name, value in model.parameters.items():
         if isinstance(value, Raster):
             continue
@@ -94,5 +98,5 @@ def _parameters(model: Model, habitats: tuple[str, ...]) -> Iterator[tuple[str, 
         for label, (written, key) in entries.items():
             where = (key,) if key in habitats else habitats
             if not any(model.scope.needs(written, habitat) & {"species", "t"} for habitat in where):
-                constant = not model.scope.needs(written, where[0])
-                yield label, written, (abs(model.scope.number(written, where[0])) if constant else 0.0) or 1.0
+                constant = not any(model.scope.needs(written, habitat) for habitat in where)
+                yield label, written, {model.scope.number(written, habitat) for habitat in where if constant}

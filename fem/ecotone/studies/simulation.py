@@ -12,6 +12,7 @@ from ecotone.errors import ComputationError
 from ecotone.model.studies import Simulate
 from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.stepping import Stepper
+from ecotone.studies.arrivals import Arrivals
 from ecotone.studies.communities import residents
 from ecotone.studies.estimates import combined
 from ecotone.studies.results import columns
@@ -43,14 +44,13 @@ class _Simulation:
         self.frames: list[list[np.ndarray]] = []
         self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
         self.doubt: str | None = None
-        self.arrival: dict[str, np.ndarray] = {}
 
     def run(self) -> Measurement:
         stage, monitor, end = self.stage, self.stage.monitor, self.times[-1]
         initial = self._initial_densities()
         self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
         self.system = system = self.discrete.system(self._present(initial))
-        self._watch_arrivals(initial)
+        self.arrivals = self._watch_arrivals(initial)
         self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = stage.numerics.time_step
         self.stepper = stepper = Stepper(
@@ -102,9 +102,9 @@ class _Simulation:
         stepper, monitor, comm = self.stepper, self.stage.monitor, self.sites.comm
         before = stepper.time
         stepper.step(end)
-        if self.arrival:
-            self._note_arrivals(before)
-        monitor.progress(f"level {self.stage.level}, t = {min(stepper.time, end):.4g}", min(stepper.time / end, 1))
+        self.arrivals.note(stepper, before)
+        again = f"refinement {self.stage.level}, " if self.stage.level else ""
+        monitor.progress(f"{again}time {min(stepper.time, end):.3g} of {end:g}", min(stepper.time / end, 1))
         if monitor.wants_checkpoint(comm):
             self._save()
             monitor.stop_if_asked(comm)
@@ -137,27 +137,12 @@ class _Simulation:
                 f"are none. Make each loss vanish with {name}, as in h * {name} / (a + {name})."
             )
 
-    def _watch_arrivals(self, initial: dict[str, np.ndarray]) -> None:
-        """On maps and planes, note when each species that starts out scarce somewhere first passes a level there."""
-        self.levels = {
-            name: float(self.study.arrival or _ARRIVAL_SHARE * self.discrete.scales.density[name])
-            for name in self.system.names
-        }
-        if not self.study.sweep and (self.study.arrival or self.sites.georeference is not None):
-            self.arrival = {
-                name: np.where(initial[name] >= level, 0.0, np.nan)
-                for name, level in self.levels.items()
-                if anywhere(self.sites.comm, (initial[name] < level).any())
-            }
-            self.last_seen = {name: initial[name] for name in self.arrival}
-
-    def _note_arrivals(self, before: float) -> None:
-        densities = self.system.densities(self.stepper.state)
-        for name, arrival in self.arrival.items():
-            reached = np.flatnonzero(np.isnan(arrival) & (densities[name] >= self.levels[name]))
-            old, new = self.last_seen[name][reached], densities[name][reached]
-            arrival[reached] = before + (self.stepper.time - before) * (self.levels[name] - old) / (new - old)
-            self.last_seen[name] = densities[name]
+    def _watch_arrivals(self, initial: dict[str, np.ndarray]) -> Arrivals:
+        """Maps get a field of arrival times unasked. Probes do not, since their times must meet the tolerance."""
+        asked = self.study.arrival
+        levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
+        mapped = not self.study.sweep and bool(asked or self.sites.georeference is not None)
+        return Arrivals(self.system, initial, levels, self.probes if asked else {}, mapped)
 
     def _key(self) -> list[Any]:
         return [self.stage.study.reduction, self.stage.level]
@@ -165,17 +150,17 @@ class _Simulation:
     def _save(self) -> None:
         numbers, states = self.stepper.snapshot()
         rows = [density for state in states for density in self.system.densities(state).values()]
-        rows += [*self.arrival.values(), *(density for frame in self.frames for density in frame)]
+        rows += [*self.arrivals.at_sites.values(), *(density for frame in self.frames for density in frame)]
         plain = {"key": self._key(), "earlier": self.stage.earlier, "stepper": numbers, "states": len(states)}
         plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
+        plain["arrival_times"] = self.arrivals.at_probes
         self.stage.monitor.save(self.sites, plain, rows)
 
     def _restore(self, saved: dict[str, Any], rows: Iterator[np.ndarray]) -> None:
         system = self.system
         states = [_state_from(system, [next(rows) for _ in system.names]) for _ in range(saved["states"])]
         self.stepper.restore(saved["stepper"], np.array(states))
-        self.arrival = {name: next(rows) for name in self.arrival}
-        self.last_seen = system.densities(self.stepper.state)
+        self.arrivals.restore(saved.get("arrival_times", {}), rows, self.stepper.state)
         self.rows, self.peak, self.dip, self.kept = saved["rows"], saved["peak"], saved["dip"], saved["kept"]
         frames = sum(index < len(self.rows) for index in self.kept) if self.sites.dimension else 0
         self.frames = [[next(rows) for _ in self.names] for _ in range(frames)]
@@ -196,8 +181,10 @@ class _Simulation:
                     self.doubt
                     or f"the density of {name} dips to {-self.dip[name]:.2g}, beside a peak of {self.peak[name]:.2g}"
                 )
-        view, frames, end = self.view, self.frames, self.times[-1]
-        arrival = {name: np.where(times <= end, times, np.nan) for name, times in self.arrival.items()}
+        view, frames = self.view, self.frames
+        arrival, at_probes = self.arrivals.by(self.times[-1])
+        if at_probes:
+            series["arrival_times"] = at_probes
         names, shown = self.names, [self.times[index] for index in self.kept]
 
         def fields() -> dict[str, Any]:
@@ -211,7 +198,7 @@ class _Simulation:
         work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.system.mass)))
         extras: dict[str, Any] = {"times": self.times, "work": work | self.stage.settings.counts}
         if arrival:
-            extras["arrival_density"] = {name: self.levels[name] for name in arrival}
+            extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
         return Measurement(series, scales, extras, fields=fields, doubt=self.doubt)
 
 

@@ -91,8 +91,9 @@ def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray
     conversion = LambertAzimuthalEqualAreaConversion(round(latitude, 4), round(longitude, 4))
     local = ProjectedCRS(conversion, name="Local equal-area", geodetic_crs=crs.geodetic_crs)
     notes.append(
-        f"The map {cause}. It was projected to metres (Lambert equal-area), with x east and y north of "
-        f"longitude {longitude:.4f}, latitude {latitude:.4f}."
+        f"The map {cause}. It was projected to metres (Lambert equal-area). In expressions, x and y are metres east "
+        f"and north of longitude {longitude:.4f}, latitude {latitude:.4f}; `window` and `probes` keep the file's own "
+        "coordinates."
     )
     return Frame(own, local.to_wkt(), tuple(notes))
 

@@ -1,0 +1,86 @@
+"""When, in a simulation, a species first reaches a given density: at every site, and at the probes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ecotone.discretize.system import System
+from ecotone.parallel import anywhere, total
+from ecotone.solvers.stepping import Stepper
+
+type Densities = Mapping[str, np.ndarray]
+
+
+class Arrivals:
+    """All is collective.
+
+    levels: by species, the density that counts as arrived.
+    probes: by probe and species, the weights on the sites.
+    mapped: whether to watch every site, for each species that starts out scarce somewhere.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        initial: Densities,
+        levels: Mapping[str, float],
+        probes: Mapping[str, Densities],
+        mapped: bool,
+    ) -> None:
+        self.system, self.comm, self.levels, self.probes = system, system.comm, levels, probes
+        self.at_sites = {
+            name: np.where(initial[name] >= levels[name], 0.0, np.nan)
+            for name in system.names
+            if mapped and anywhere(self.comm, (initial[name] < levels[name]).any())
+        }
+        self.at_probes: dict[str, dict[str, float | None]] = {
+            label: {name: 0.0 if self._surplus(initial, label, name) >= 0 else None for name in weights}
+            for label, weights in probes.items()
+        }
+        self._last_seen = {name: initial[name] for name in self.at_sites}
+
+    def note(self, stepper: Stepper, before: float) -> None:
+        """Look at the step that has just been taken from the time `before`."""
+        waiting = [
+            (label, name)
+            for label, times in self.at_probes.items()
+            for name in self.system.names
+            if times[name] is None
+        ]
+        if not (self.at_sites or waiting):
+            return
+        densities = self.system.densities(stepper.state)
+        for name, arrival in self.at_sites.items():
+            reached = np.flatnonzero(np.isnan(arrival) & (densities[name] >= self.levels[name]))
+            old, new = self._last_seen[name][reached], densities[name][reached]
+            arrival[reached] = before + (stepper.time - before) * (self.levels[name] - old) / (new - old)
+            self._last_seen[name] = densities[name]
+        for label, name in waiting:
+            if self._surplus(densities, label, name) >= 0:
+                self.at_probes[label][name] = self._crossing(stepper, before, label, name)
+
+    def by(self, end: float) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The times at the sites and at the probes, without those of a last step that went past the end."""
+        return {name: np.where(times <= end, times, np.nan) for name, times in self.at_sites.items()}, {
+            label: {name: None if time is None or time > end else time for name, time in times.items()}
+            for label, times in self.at_probes.items()
+        }
+
+    def restore(self, at_probes: dict[str, Any], rows: Iterator[np.ndarray], state: np.ndarray) -> None:
+        self.at_probes, self.at_sites = at_probes, {name: next(rows) for name in self.at_sites}
+        self._last_seen = self.system.densities(state)
+
+    def _surplus(self, densities: Densities, label: str, name: str) -> float:
+        return total(self.comm, self.probes[label][name] @ densities[name]) - self.levels[name]
+
+    def _crossing(self, stepper: Stepper, before: float, label: str, name: str) -> float:
+        """Found on the stepper's own polynomial, so it is as accurate as the densities."""
+
+        def surplus(time: float) -> float:
+            return self._surplus(self.system.densities(stepper.at(time)), label, name)
+
+        if surplus(before) >= 0:
+            return before
+        return float(brentq(surplus, before, stepper.time, xtol=1e-12 * stepper.time))
