@@ -130,7 +130,8 @@ def plain_log_ticks(axis: Axis) -> None:
     if low >= 1e-4 and high <= 1e5 and high < 500 * low:
         # Along x, long labels must leave each other room.
         room = np.inf if axis.axis_name == "y" else 32  # type: ignore[attr-defined]
-        for subs in (tuple(range(1, 10)), (1, 2, 5), (1, 3), (1,))[high > 4 * low :]:
+        every_digit = [tuple(range(1, 10))] if high <= 4 * low else []
+        for subs in (*every_digit, (1, 2, 5), (1, 3), (1,)):
             ticks = [tick for tick in LogLocator(subs=subs).tick_values(low, high) if low <= tick <= high]
             gap = np.diff(np.log(ticks)).min(initial=np.inf) / np.log(high / low)
             if len(ticks) < 3 or max(len(f"{tick:g}") for tick in ticks) + 1 <= gap * room:
