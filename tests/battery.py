@@ -8,7 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import ecotone as e
-from builders import cases, corridor, intraguild, periodic, tile
+from builders import amphibian, cases, corridor, intraguild, periodic, tile
 from ecotone.studies.results import leaves
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
@@ -51,6 +51,7 @@ def quick():
     )
     yield "ring", e.simulate, drift, {"times": [0, 1, 4], "probes": {"point": 1.2, "window": [0.3, 4.1]}}, {}
     yield "ring speed", e.invasion, drift, {}, {}
+    yield "stages", e.invasion, amphibian(), {"invader": "A"}, {}
     yield "stiff", e.simulate, stiff, {"times": [0.5]}, {"cell_size": 0.5, "tolerance": 1e-2}
     yield "rivals", e.steady, rivals, {}, {}
     yield "homogenized", e.outcome, rivals, {"reduction": "homogenized", "compare": True}, {}

@@ -132,6 +132,18 @@ def two_patches(p):
     return e.Model(landscape=landscape, species=species, parameters=parameters)
 
 
+def amphibian():
+    """Two stages, and neither habitat alone completes the life cycle."""
+    parameters = {"birth": {"pond": 6.1, "wood": 0}, "growing": {"pond": 0, "wood": 1.9}, "k": 2.5}
+    edges = [e.Edge(between=("pond", "wood"), jump="k")]
+    species = {
+        "J": e.Species(diffusion={"pond": 0.7, "wood": 1.3}, reaction="birth * A - (0.2 + growing) * J", initial=1),
+        "A": e.Species(diffusion=0.4, reaction="growing * J - 0.5 * A", edges=edges, initial=1),
+    }
+    landscape = e.Periodic(patches=[e.Patch(habitat="pond", length=0.8), e.Patch(habitat="wood", length=1.7)])
+    return e.Model(landscape=landscape, species=species, parameters=parameters)
+
+
 def good_and_matrix(p, landscape):
     """One species in two habitats, on a tile or a map."""
     habitats = ("good", "matrix")

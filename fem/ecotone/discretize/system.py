@@ -1,6 +1,6 @@
 """M dw/dt = -K w + F(w, t) for some species together: what every model becomes, and all that solvers see."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -26,7 +26,7 @@ class System:
         self.size = sum(population.numbering.size for population in self.populations)
         self.autonomous = not kinetics.depends_on_time(self.names)
         self._reactions = tuple((name,) for name in self.names)
-        self._couplings = tuple(
+        self.couplings = tuple(
             (name, other)
             for name in self.names
             for other in self.names
@@ -68,16 +68,21 @@ class System:
 
     def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
         """The derivative of `rate`, always with the same rows and columns."""
-        rows, columns, movement, live = self._pattern
-        slopes = self.kinetics(self._couplings, self.densities(state, clip=clip), time)
+        slopes = self.kinetics(self.couplings, self.densities(state, clip=clip), time)
         slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes] if clip else slopes
+        return self.linearised(slopes)
+
+    def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> Operator:
+        """-K, or that with other values for each species, plus a slope at the sites for each of the `couplings`."""
+        rows, columns, live = self._pattern
+        moving = [-values for values in movement or [population.values for population in self.populations]]
         values = [
             (self.sites.weights * slope * self.populations[self.names.index(other)].factor)[kept]
-            for (_, other), slope, kept in zip(self._couplings, slopes, live, strict=True)
+            for (_, other), slope, kept in zip(self.couplings, slopes, live, strict=True)
         ]
         return Operator(
-            self.comm, self.mass, rows, columns, np.concatenate([movement, *values]), self.size, self.sites.dimension,
-            symmetric=len(self.names) == 1 and self.populations[0].symmetric, blocks=self.blocks,
+            self.comm, self.mass, rows, columns, np.concatenate([*moving, *values]), self.size, self.sites.dimension,
+            symmetric=len(self.names) == 1 and self.populations[0].symmetric and not movement, blocks=self.blocks,
         )  # fmt: skip
 
     def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
@@ -85,9 +90,9 @@ class System:
 
         Geometric means of opposite entries make these independent of the units of density.
         """
-        values = self.kinetics(self._couplings, self.densities(state, clip=True), time)
+        values = self.kinetics(self.couplings, self.densities(state, clip=True), time)
         # A slope that is infinite at zero density, as of u log(u), limits no step.
-        slopes = {pair: np.where(np.isfinite(v), v, 0.0) for pair, v in zip(self._couplings, values, strict=True)}
+        slopes = {pair: np.where(np.isfinite(v), v, 0.0) for pair, v in zip(self.couplings, values, strict=True)}
         size, growth = 0.0, -np.inf
         for name in self.names:
             others = (other for other in self.names if other != name and (name, other) in slopes)
@@ -133,7 +138,7 @@ class System:
                 )
 
     @cached_property
-    def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Any]]:
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         first = sum(population.numbering.first for population in self.populations)
         numbers = {
             name: population.numbering.spread(np.arange(block.start, block.stop) + first).astype(np.int32)
@@ -143,11 +148,10 @@ class System:
         rows = [numbers[name][population.rows] for name, population in by_name.items()]
         columns = [numbers[name][population.columns] for name, population in by_name.items()]
         live = []
-        for name, other in self._couplings:
+        for name, other in self.couplings:
             row, column = by_name[name], by_name[other]
             kept = (row.index != row.numbering.zero_slot) & (column.index != column.numbering.zero_slot)
             live.append(slice(None) if kept.all() else kept)
             rows.append(numbers[name][row.index[kept]])
             columns.append(numbers[other][column.index[kept]])
-        movement = np.concatenate([-population.values for population in self.populations])
-        return np.concatenate(rows), np.concatenate(columns), movement, live
+        return np.concatenate(rows), np.concatenate(columns), live

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
-from ecotone.errors import ComputationError, InputError
+from ecotone.errors import InputError
 from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.eigen import Principal, principal
 from ecotone.solvers.linear import Settings
@@ -66,9 +67,9 @@ class Community:
 
 @dataclass(frozen=True)
 class Rare:
-    """A rare species' local per-capita growth rates, and the principal eigenpair that they give."""
+    """A rare species' linear equations, and their principal eigenpair."""
 
-    growth: np.ndarray
+    life: LifeCycle
     mode: Principal
     scale: float
 
@@ -85,25 +86,20 @@ class Rare:
 def when_rare(
     discrete: Discrete, name: str, others: Mapping[str, np.ndarray], settings: Settings, left: bool = False
 ) -> Rare:
-    """Collective. The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
-    if discrete.arises_from_nothing(name, others):
-        raise InputError.at(
-            ("species", name, "reaction"),
-            f"is not zero where {name} is absent, so {name} is never rare and has no growth rate. "
-            "List it among the residents.",
-        )
-    growth = discrete.growth_when_rare(name, others)
-    local = largest(discrete.comm, abs(growth))
-    if local == np.inf:
-        raise ComputationError(
-            f"The per-capita growth rate of {name} is NaN or infinite when it is rare. Check its reaction."
-        )
+    """Collective."""
+    names = stages_of(discrete, name, others)
+    require_constant_in_time(discrete, names)
+    return _principal_mode(LifeCycle(discrete, names, others), settings, left)
+
+
+def _principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> Rare:
+    """The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
+    scales = life.discrete.scales
     # Where gains and losses cancel everywhere, the rates that cancel set the scale.
-    margin = 1e-2 * max(local, 1e-2 * discrete.scales.pace)
-    local = max(local, 1e-2 * float(discrete.scales.rate[name].max()), margin)
-    operator = discrete.population(name).operator(growth)
-    mode = principal(operator, largest(discrete.comm, growth) + margin, settings, left=left)
-    return Rare(growth, mode, max(abs(mode.value), 0.1 * local))
+    margin = 1e-2 * max(life.fastest, 1e-2 * scales.pace)
+    local = max(life.fastest, 1e-2 * float(scales.rate[life.names[0]].max()), margin)
+    mode = principal(life.operator(), life.highest + margin, settings, left=left)
+    return Rare(life, mode, max(abs(mode.value), 0.1 * local))
 
 
 def community(
@@ -193,7 +189,7 @@ def _lone_logistic(
 ) -> Community | None:
     if len(system.names) > 1 or not _is_logistic(discrete, system.names[0]):
         return None
-    rare = when_rare(discrete, system.names[0], {}, settings)
+    rare = _principal_mode(LifeCycle(discrete, system.names, {}), settings)
     state = _only_stable_state(discrete, system, rare, coarse, settings)
     return None if state is None else Community(system, state, settings, when_alone=rare)
 
@@ -224,7 +220,7 @@ def _only_stable_state(
         if state is None or not (peak := largest(comm, state)) > max(1e-10 * above, 50 * largest(comm, -state)):
             continue
         # A root that leaves good habitat empty, as one that is cut off from the best patch, may be a saddle.
-        vacant = (population.density(state) < 1e-6 * peak * population.factor) & (rare.growth > 0)
+        vacant = (population.density(state) < 1e-6 * peak * population.factor) & (rare.life.growth > 0)
         if not anywhere(comm, vacant.any()) or attracts(system, state, discrete.scales.pace, settings):
             return state
     return None

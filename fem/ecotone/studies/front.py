@@ -35,8 +35,8 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
         discrete, heading = _on_uniform_line(stage, discrete, heading), np.ones(1)
     ahead = residents(stage, discrete, study.residents)
     rare = when_rare(discrete, invader, ahead.densities, stage.settings)
-    linear = linear_spread(discrete, invader, rare, heading, stage.settings)
-    behind = _behind(stage, discrete, study, invader, ahead)
+    linear = linear_spread(rare, heading, stage.settings)
+    behind = _behind(stage, discrete, study, rare.life.names, ahead)
     if invader not in behind.living:
         stage.warn(
             f"There is no front: {invader} cannot persist{', even alone' if study.behind is None else ' behind it'}."
@@ -47,11 +47,7 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
     edges = [(linear, 1)] if linear.decay_rate else []
     for name in (name for name in ahead.living if name not in behind.living):
         back = when_rare(discrete, name, behind.densities, stage.settings)
-        edges += (
-            [(spread, -1)]
-            if (spread := linear_spread(discrete, name, back, -heading, stage.settings)).decay_rate
-            else []
-        )
+        edges += [(spread, -1)] if (spread := linear_spread(back, -heading, stage.settings)).decay_rate else []
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living))
     strip = Strip(
         stage, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study)
@@ -91,19 +87,18 @@ def _leading_edge(edges: list[tuple[Spread, int]]) -> tuple[float, float] | None
     return spread.speed * (1 if forward else -1), abs(spread.speed) * float(spread.decay_rate or 0) / 2
 
 
-def _behind(stage: Stage, discrete: Discrete, study: Front, invader: str, ahead: Community) -> Community:
-    release = {
-        **ahead.densities,
-        invader: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[invader]),
+def _behind(stage: Stage, discrete: Discrete, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
+    """`stages` are the invader, then the rest of its life cycle."""
+    release = {name: ahead.densities[name] for name in ahead.living} | {
+        name: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[name]) for name in stages
     }
-    release = {name: density for name, density in release.items() if name == invader or name in ahead.living}
     if study.behind is not None:
-        return community(stage, discrete, dict.fromkeys((*study.behind, invader)), release)
+        return community(stage, discrete, dict.fromkeys((*study.behind, *stages)), release)
     others = ahead.living
     subsets = (subset for count in range(len(others)) for subset in itertools.combinations(others, count))
     for company in itertools.chain([others], subsets):
-        found = community(stage, discrete, (*company, invader), release)
-        if invader in found.living:
+        found = community(stage, discrete, (*company, *stages), release)
+        if stages[0] in found.living:
             break
     return found
 

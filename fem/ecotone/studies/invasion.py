@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.discretize.life_cycle import stages_of
+from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.studies import Invasion, Outcome, RareInvader
 from ecotone.parallel import total
@@ -39,20 +41,18 @@ def measure_invasion(stage: Stage, study: Invasion) -> Measurement:
     found, rare = rare_among_residents(stage, view, study)
     values: dict[str, Any] = {"growth_rate": rare.rate}
     scales: dict[str, Any] = {"growth_rate": rare.scale}
-    extras: dict[str, Any] = {}
+    extras: dict[str, Any] = {"stages": list(rare.life.names)} if len(rare.life.names) > 1 else {}
     if discrete.model.landscape.endless:
         dimension = discrete.sites.dimension
-        spread = linear_spread(discrete, invader, rare, normal(float(study.direction), dimension), stage.settings)
+        spread = linear_spread(rare, normal(float(study.direction), dimension), stage.settings)
         values |= {"speed": spread.speed, "decay_rate": spread.decay_rate}
         count = int(study.envelope or (0 if study.sweep else _ENVELOPE_DIRECTIONS))
         if dimension == 2 and count > 2 and spread.decay_rate:
             directions = np.arange(count) * 360 / count
-            # Without drift, opposite fronts are equally fast.
-            distinct = count // 2 if discrete.population(invader).symmetric and count % 2 == 0 else count
-            speeds = [
-                linear_spread(discrete, invader, rare, normal(a, 2), stage.settings).speed
-                for a in directions[:distinct]
-            ]
+            # Without drift or stages, opposite fronts are equally fast.
+            mirrored = len(rare.life.names) == 1 and discrete.population(invader).symmetric
+            distinct = count // 2 if mirrored and count % 2 == 0 else count
+            speeds = [linear_spread(rare, normal(a, 2), stage.settings).speed for a in directions[:distinct]]
             values["envelope"] = {"speeds": np.resize(speeds, count).tolist()}
             extras["envelope"] = {
                 "directions": directions.tolist(),
@@ -64,11 +64,12 @@ def measure_invasion(stage: Stage, study: Invasion) -> Measurement:
     if found.densities:
         amounts = view.amounts({name: density.clip(0) for name, density in found.densities.items()})
         values["resident_mean"], scales["resident_mean"] = amounts["mean"], scales_of_amounts(amounts)["mean"]
-    shape = discrete.population(invader).density(rare.mode.right).clip(0)
-    shape *= discrete.sites.areas.sum() / total(discrete.comm, discrete.sites.weights @ shape)
+    shapes = {name: density.clip(0) for name, density in rare.life.densities(rare.mode.right).items()}
+    mean = total(discrete.comm, discrete.sites.weights @ shapes[invader]) / discrete.sites.areas.sum()
+    shapes = {name: shape / mean for name, shape in shapes.items()}
 
     def fields() -> dict[str, Any]:
-        result = view.fields("eigenfunction", "density when rare, over its mean", {invader: shape})
+        result = view.fields("eigenfunction", "density when rare, over its mean", shapes)
         return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
 
     return Measurement(values, scales, extras, fields=fields, doubt=doubt_about(stage, found, rare))
@@ -77,12 +78,17 @@ def measure_invasion(stage: Stage, study: Invasion) -> Measurement:
 def measure_outcome(stage: Stage, study: Outcome) -> Measurement:
     discrete = stage.view().discrete
     first, second = study.competitors or (name for name in stage.model.species if name not in study.residents)
-    established = {name: residents(stage, discrete, (*study.residents, name)) for name in (first, second)}
+    background = residents(stage, discrete, study.residents).densities
+    stages = {name: stages_of(discrete, name, background) for name in (first, second)}
+    if second in stages[first]:
+        raise InputError(f"{first} and {second} give rise to each other, so they are stages and not competitors.")
+    established = {
+        name: residents(stage, discrete, dict.fromkeys((*study.residents, *stages[name]))) for name in stages
+    }
     rare = {
         name: when_rare(discrete, name, established[other].densities, stage.settings)
         for name, other in ((first, second), (second, first))
     }
-    background = residents(stage, discrete, study.residents).densities
     alone = {
         name: established[name].when_alone or when_rare(discrete, name, background, stage.settings) for name in rare
     }

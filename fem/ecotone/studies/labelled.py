@@ -23,7 +23,19 @@ _DIMENSIONS = {
     "leading_eigenvalue": ("part",),
     "values": ("threshold",),
 }
-_SKIPPED = {"kind", "error", "warnings", "times", "parameters", "parameter", "note", "failed", "scenario", "behind"}
+_SKIPPED = {
+    "kind",
+    "error",
+    "warnings",
+    "times",
+    "parameters",
+    "parameter",
+    "note",
+    "failed",
+    "scenario",
+    "behind",
+    "stages",
+}
 
 
 def as_dataset(summary: Mapping[str, Any]) -> xarray.Dataset:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.discretize.life_cycle import LifeCycle
 from ecotone.discretize.steps import coefficients_of, comparisons
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.model import Model
@@ -12,7 +13,7 @@ from ecotone.model.scope import Raster
 from ecotone.model.studies import Sensitivity
 from ecotone.parallel import total
 from ecotone.solvers.newton import newton
-from ecotone.studies.invasion import doubt_about, invader_of, rare_among_residents
+from ecotone.studies.invasion import doubt_about, rare_among_residents
 from ecotone.studies.stage import Measurement, Stage
 
 _NUDGE = 1e-4
@@ -24,7 +25,7 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
     So each derivative costs two assemblies and no eigenvalue solve, whether the parameter is in a reaction, a jump or
     a length. The residents are brought to their new steady state each time.
     """
-    model, invader = stage.model, invader_of(stage.model, study)
+    model = stage.model
     view = stage.view(model, model)
     found, rare = rare_among_residents(stage, view, study, left=True)
     right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
@@ -35,9 +36,8 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
     def quotient(varied: Model) -> float:
         if comparisons(varied, habitats, coefficients_of(varied)) != steps:
             raise InputError("moves a step in a coefficient, which the mesh cannot follow")
-        discrete = stage.view(varied, model).discrete
-        population, densities = discrete.population(invader), {}
-        if len(population.mass) != len(right):
+        discrete, densities = stage.view(varied, model).discrete, {}
+        if len(discrete.system(rare.life.names).mass) != len(right):
             raise InputError("changes the number of unknowns")
         if found.system is not None:
             system = discrete.system(found.system.names)
@@ -49,8 +49,8 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
                     "The residents' steady state is at a bifurcation, so the growth rate has no derivative."
                 )
             densities = system.densities(state)
-        gain = population.load(discrete.growth_when_rare(invader, densities) * population.density(right))
-        return total(comm, left @ (gain - population.moved(right))) / total(comm, left @ (population.mass * right))
+        life = LifeCycle(discrete, rare.life.names, densities, rare.life.units)
+        return total(comm, left @ (life.gain(right) - life.moved(right))) / total(comm, left @ (life.mass * right))
 
     derivatives, scales, centre = {}, {}, quotient(model)
     scaled, scales_of_scaled = {}, {}
@@ -74,13 +74,14 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
         if len(numbers) == 1:
             scaled[name], scales_of_scaled[name] = numbers.pop() * derivatives[name], size * scales[name]
 
-    population = view.discrete.population(invader)
-    leverage = (population.density(left) / population.factor * population.density(right)).clip(0)
-    leverage /= total(comm, view.discrete.sites.weights @ leverage)
+    worth, density = (rare.life.system.densities(vector) for vector in (left, right))
+    leverage = {name: (worth[name] / view.discrete.population(name).factor * density[name]).clip(0) for name in worth}
+    whole = total(comm, sum(view.discrete.sites.weights @ each for each in leverage.values()))
+    leverage = {name: each / whole for name, each in leverage.items()}
     return Measurement(
         {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
         {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
-        fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", {invader: leverage}),
+        fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", leverage),
         doubt=doubt_about(stage, found, rare),
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.population import Population
 from ecotone.errors import InputError
 from ecotone.model.study_checks import direction_mistakes
 from ecotone.parallel import largest, total
@@ -29,44 +29,44 @@ def normal(degrees: float, dimension: int) -> np.ndarray:
     return np.array([np.cos(angle), np.sin(angle)]).round(15)[:dimension]
 
 
-def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
+def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
     """For densities exp(lambda t - s heading . x) p(x) with p periodic. Collective.
 
     The minimum is the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform.
     """
     if not rare.grows:
         return Spread()
-    population, comm = discrete.population(name), discrete.comm
-    assert population.reach is not None and population.lies_in is not None
-    stretch = _stretch(discrete, name, rare)
-    along = population.reach @ heading * stretch[population.lies_in]
-    diffusion = float((discrete.scales.fastest_diffusion[name] * stretch**2).max())
-    highest, shape = largest(comm, rare.growth), np.ones(len(population.mass))
+    life, comm, name = rare.life, rare.life.comm, rare.life.names[0]
+    fastest = np.max([life.discrete.scales.fastest_diffusion[each] for each in life.names], axis=0)
+    stretch = _stretch(rare, fastest)
+    along = [_distances(population, heading, stretch) for population in life.populations]
+    diffusion, shape = float((fastest * stretch**2).max()), np.ones(len(life.mass))
     known = {0.0: (-rare.rate, rare.rate)}
 
     def tangency(squared: float) -> float:
         nonlocal shape
         if squared not in known:
             decay = np.sqrt(squared)
-            values = population.values * np.exp(-decay * along)
-            operator, margin = population.operator(rare.growth, values), 1.5 * diffusion * squared + 0.1 * rare.scale
+            values = [each.values * np.exp(-decay * far) for each, far in zip(life.populations, along, strict=True)]
+            operator, margin = life.operator(values), 1.5 * diffusion * squared + 0.1 * rare.scale
             # Drift can lift the eigenvalue over the bound that holds without it.
-            modes = (perron(operator, highest + margin * 4**tries, rare.scale, shape, settings) for tries in range(4))
+            modes = (
+                perron(operator, life.highest + margin * 4**tries, rare.scale, shape, settings) for tries in range(4)
+            )
             mode = next((mode for mode in modes if mode is not None), None)
             if mode is None or mode.left is None:
                 raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
             shape = mode.right
-            slope = total(comm, mode.left @ population.moved(shape, values * along)) / total(
-                comm, mode.left @ (operator.mass * shape)
-            )
+            moved = life.moved(shape, [entries * far for entries, far in zip(values, along, strict=True)])
+            slope = total(comm, mode.left @ moved) / total(comm, mode.left @ (life.mass * shape))
             known[squared] = (decay * slope - mode.value, mode.value)
         return known[squared][0]
 
     low, high = 0.0, rare.rate / diffusion
     while tangency(high) < 0:
         rise = tangency(high) - tangency(low)
-        if np.sqrt(high) * largest(comm, abs(along)) > 20:
-            if tangency(high) + rare.rate < 1e-7 * rare.scale and population.closed:
+        if np.sqrt(high) * max(largest(comm, abs(far)) for far in along) > 20:
+            if tangency(high) + rare.rate < 1e-7 * rare.scale and all(each.closed for each in life.populations):
                 return Spread()
             raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
         secant = high - tangency(high) * (high - low) / rise if rise > 0 else np.inf
@@ -76,17 +76,23 @@ def linear_spread(discrete: Discrete, name: str, rare: Rare, heading: np.ndarray
     return Spread(float(known[squared][1] / np.sqrt(squared)), float(np.sqrt(squared)))
 
 
-def _stretch(discrete: Discrete, name: str, rare: Rare) -> np.ndarray:
+def _distances(population: Population, heading: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """For each entry of K, how far its column lies ahead of its row."""
+    assert population.reach is not None and population.lies_in is not None
+    return population.reach @ heading * stretch[population.lies_in]
+
+
+def _stretch(rare: Rare, diffusion: np.ndarray) -> np.ndarray:
     """By habitat, a weight on distance in the exponent, with mean 1.
 
     On a line any weights give the same eigenvalue. These follow the true local decay, which keeps p(x) near 1 even
     where long patches would make it overflow.
     """
-    sites = discrete.sites
+    sites = rare.life.discrete.sites
     if sites.dimension > 1:
         return np.ones(len(sites.habitats))
-    excess = 2 * rare.rate - sites.totals(rare.growth) / sites.areas
-    decay = np.sqrt(np.maximum(excess, 0.1 * rare.rate) / discrete.scales.fastest_diffusion[name])
+    excess = 2 * rare.rate - sites.totals(rare.life.growth) / sites.areas
+    decay = np.sqrt(np.maximum(excess, 0.1 * rare.rate) / diffusion)
     return decay * sites.areas.sum() / (decay @ sites.areas)
 
 
