@@ -57,9 +57,19 @@ def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics,
         layers = min(math.ceil(math.log(least / wanted.min(), 4)), 8) if least > wanted.min() else 0
     else:
         layers = _corner_layers(model, survey, scales, level)
+    lines = _grid_lines(scales, float(sizes.max())) if is_grid(landscape) else ()
     return Resolution(
-        Fineness(tuple(sizes.tolist()), split=2 ** (level - rung), layers=layers, steps=scales.steps), degrees[rung]
+        Fineness(tuple(sizes.tolist()), split=2 ** (level - rung), layers=layers, steps=lines), degrees[rung]
     )
+
+
+def _grid_lines(scales: Scales, cell_size: float) -> tuple[tuple[float, ...], ...]:
+    """At each step, and round each peak that has no steps of its own."""
+    lines = [list(steps) for steps in scales.steps]
+    for peak in (*scales.peaks(), *scales.releases()):
+        if not any(abs(line - peak.centre[peak.axis]) < peak.width for line in scales.steps[peak.axis]):
+            lines[peak.axis] += peak.lines(cell_size)
+    return tuple(map(tuple, lines))
 
 
 def _fewest(model: Model, degree: int) -> float:

@@ -1,6 +1,7 @@
 """Integrals that nodes alone cannot give: initial densities with sharp features, and probes."""
 
 import functools
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
@@ -8,6 +9,7 @@ import basix
 import numpy as np
 
 from ecotone.discretize.elements import basis_at
+from ecotone.discretize.peaks import Peak
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError, Place
@@ -15,7 +17,7 @@ from ecotone.meshing.distribute import in_parent
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
 from ecotone.model.study_checks import probe_mistakes
-from ecotone.parallel import largest, together, total
+from ecotone.parallel import anywhere, largest, together, total
 
 _BATCH = 400_000
 
@@ -139,6 +141,18 @@ def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
             best = (order, int(cell), reference)
     _, winner = space.comm.allreduce((best[0] if best else (np.inf, 0), space.comm.rank), op=MPI.MIN)
     return best[1:] if best and winner == space.comm.rank else None
+
+
+def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:
+    """One that is narrower than the spacing of the nodes round it. Collective."""
+    for peak, habitats in peaks.items():
+        missed = False
+        if found := locate(space, np.array(peak.centre)):
+            spacing = np.ptp(space.points[space.cell_nodes[found[0]], peak.axis]) / space.degree
+            missed = spacing > peak.width and space.habitats[space.habitat[space.cell_nodes[found[0], 0]]] in habitats
+        if anywhere(space.comm, missed):
+            return peak
+    return None
 
 
 def _point_weights(space: Space, point: np.ndarray) -> np.ndarray:

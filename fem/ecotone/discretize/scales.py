@@ -4,6 +4,7 @@ Nothing here assumes a unit: every default follows from these.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +13,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.peaks import Peak
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.steps import coefficients_of, steps_of
+from ecotone.discretize.steps import coefficients_of, peaks_of, steps_of
 from ecotone.meshing.blueprint import Survey
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
@@ -27,6 +29,7 @@ class Scales:
     rate, diffusion: by species, the largest per-capita rate and the least diffusion coefficient in each habitat.
     pace: the largest of the rates, or that of mixing if nothing reacts.
     steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
+    peaks, releases: find the narrow peaks of the coefficients, and of the initial densities.
     """
 
     density: dict[str, float]
@@ -36,6 +39,8 @@ class Scales:
     pace: float
     steps: tuple[tuple[float, ...], ...]
     stepped: bool
+    peaks: Callable[[], dict[Peak, set[str]]]
+    releases: Callable[[], dict[Peak, set[str]]]
 
 
 class _Samples(Sites):
@@ -101,7 +106,11 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     stepped = varies and any(steps_of(model, survey, coefficients))
     steps = steps_of(model, survey, coefficients * stepped + initial) if survey.dimension else ()
     by_species = dict(zip(names, rates, strict=True))
-    return Scales(density, by_species, diffusion, fastest, pace, steps, stepped)
+    peaks, releases = (
+        functools.cache(functools.partial(peaks_of, model, survey, values))
+        for values in (coefficients * varies, initial)
+    )
+    return Scales(density, by_species, diffusion, fastest, pace, steps, stepped, peaks, releases)
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,9 +1,12 @@
-"""Where a model's expressions step, as `where(x < 2, ...)` does, so that grids and time steps can follow."""
+"""Where a model's expressions step, as `where(x < 2, ...)` does, or peak, so that grids and time steps can follow."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import sympy
 from scipy.optimize import brentq
 
+from ecotone.discretize.peaks import Peak, peaks_in
 from ecotone.meshing.blueprint import Survey
 from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.functions import Comparison
@@ -14,15 +17,28 @@ _SAMPLES = 20_001
 _MOST_STEPS = 400
 
 
-def comparisons(model: Model, habitats: tuple[str, ...], values: list[ByHabitat]) -> set[sympy.Expr]:
-    """Of each comparison of position or time in the values, the difference between its sides."""
-    scope, gaps = model.scope, set()
+def _varying(model: Model, habitats: tuple[str, ...], values: list[ByHabitat]) -> Iterator[tuple[str, sympy.Expr]]:
+    """With its habitat, each of the values that is a formula in position or time."""
+    scope = model.scope
     for value in values:
         for habitat in habitats:
             if (needs := scope.needs(value, habitat)) & {"x", "y", "t"} and "raster" not in needs:
-                whole = scope.written_out(scope.expression(value, habitat), habitat)
-                gaps |= {comparison.args[0] - comparison.args[1] for comparison in whole.atoms(Comparison)}
-    return {gap for gap in gaps if symbols_in(gap) & {X, Y, TIME}}
+                yield habitat, scope.written_out(scope.expression(value, habitat), habitat)
+
+
+def comparisons(model: Model, habitats: tuple[str, ...], values: list[ByHabitat]) -> set[sympy.Expr]:
+    """Of each comparison of position or time in the values, the difference between its sides."""
+    found = (comparison for _, whole in _varying(model, habitats, values) for comparison in whole.atoms(Comparison))
+    return {gap for comparison in found if symbols_in(gap := comparison.args[0] - comparison.args[1]) & {X, Y, TIME}}
+
+
+def peaks_of(model: Model, survey: Survey, values: list[ByHabitat]) -> dict[Peak, set[str]]:
+    """The narrow peaks in space, each with the habitats whose formulas have it."""
+    found: dict[Peak, set[str]] = {}
+    for habitat, whole in _varying(model, survey.habitats, values):
+        for peak in peaks_in(whole, (X, Y)[: survey.dimension], survey.bounds):
+            found.setdefault(peak, set()).add(habitat)
+    return found
 
 
 def coefficients_of(model: Model) -> list[ByHabitat]:
@@ -37,8 +53,10 @@ def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tup
 
 
 def briefest_spell(model: Model, habitats: tuple[str, ...], end: float) -> float:
-    """The shortest time between two switches of the reactions, such as the start and the end of a cull."""
-    spells = np.diff(_changes(comparisons(model, habitats, coefficients_of(model)), TIME, 0.0, end))
+    """The shortest time between two switches of the reactions, as at the start and the end of a cull, or of a pulse."""
+    values, span = coefficients_of(model), np.array([[0.0], [end]])
+    pulses = [peak.width for _, whole in _varying(model, habitats, values) for peak in peaks_in(whole, (TIME,), span)]
+    spells = np.append(np.diff(_changes(comparisons(model, habitats, values), TIME, 0.0, end)), pulses)
     return float(spells[spells > 1e-6 * end].min(initial=np.inf))
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecotone.errors import ComputationError
-from ecotone.parallel import largest, summed
+from ecotone.parallel import largest, summed, total
 from ecotone.solvers.eigen import rightmost
 from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
 from ecotone.solvers.newton import newton
@@ -103,6 +103,9 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
             if nudged == 8:
                 return Settled(root, values[0], scale, stable=False)
             push = vectors[0].real / (system.peaks(vectors[0].real) / scale).max()
+            # A slow start goes on in the direction that it has taken.
+            weights = system.mass / system.per_unknown(np.maximum(scale, 1e-100)) ** 2
+            push *= -1 if total(system.comm, push * weights * (state - root)) < 0 else 1
             absent = system.per_unknown(system.peaks(root) == 0)
             stepper.start(np.maximum(np.where(absent, state + 5e-3 * abs(push), root + 5e-3 * push), 0), stepper.time)
             nudged += 1

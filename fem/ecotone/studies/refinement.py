@@ -154,6 +154,7 @@ def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, 
         stage = replace(stage, comm=MPI.COMM_SELF)
         with together(comm):
             measurement = measure(stage, stage.study)
+    measurement.doubt = measurement.doubt or stage.doubt_about_peaks()
     stage.gather_notices()
     if stage.settings.unused:
         stage.warn(

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.sampling import probe_weights
+from ecotone.discretize.sampling import missed_peak, probe_weights
+from ecotone.discretize.sites import describe_point
 from ecotone.discretize.space import Space
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import ComputationError, Place
@@ -163,6 +164,17 @@ class Stage:
             key = f"reduced anchor {self.level} {hash(anchor)}"
             anchor = self.memory[key] = self.memory.get(key) or self.reduce(anchor, anchor).model
         return View(self.discretise(reduced.model, anchor), reduced)
+
+    def doubt_about_peaks(self) -> str | None:
+        """Levels that all miss a narrow peak in a coefficient agree with each other, and are all wrong. Collective."""
+        if self.latest is None or not isinstance(self.latest.sites, Space):
+            return None
+        if (peak := missed_peak(self.latest.sites, self.latest.scales.peaks())) is None:
+            return None
+        return (
+            f"the mesh does not resolve a coefficient's peak at {describe_point(np.array(peak.centre))}, "
+            f"which is only {peak.width:.2g} wide (make it a habitat of its own)"
+        )
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

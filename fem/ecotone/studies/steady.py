@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.sampling import initial_density
 from ecotone.errors import InputError
 from ecotone.model.studies import Modes, Steady
-from ecotone.parallel import largest
+from ecotone.parallel import anywhere, largest
 from ecotone.solvers.eigen import nearest
+from ecotone.solvers.linear import ShiftedSolver
 from ecotone.studies.communities import Community, community
 from ecotone.studies.stage import Measurement, Stage, Unresolved, scales_of_amounts
 
@@ -18,6 +21,12 @@ def measure_steady(stage: Stage, study: Steady) -> Measurement:
     elif not found.stable:
         stage.warn("The dynamics found no stable state. This steady state is unstable.")
     densities = {name: density.clip(0) for name, density in found.densities.items()}
+    for name in found.living:
+        if _fills_what_it_cannot_reach(stage, view.discrete, name, densities[name]):
+            stage.warn(
+                f"This stable state has {name} in places that it cannot reach from its initial density. "
+                "They would stay empty until someone brought it there: `simulate` shows that."
+            )
     amounts, value = view.amounts(densities), found.eigenvalue
     assert found.system is not None
     local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.pace
@@ -32,6 +41,20 @@ def measure_steady(stage: Stage, study: Steady) -> Measurement:
         fields=lambda: view.fields("density", "steady density", densities),
         doubt=negative_state(stage, found),
     )
+
+
+def _fills_what_it_cannot_reach(stage: Stage, discrete: Discrete, name: str, density: np.ndarray) -> bool:
+    species, comm = discrete.model.species[name], discrete.comm
+    if species.initial is None or species.starts_steady or not discrete.kinetics.vanishes_with(name):
+        return False
+    start, population = initial_density(discrete.model, name, discrete.sites)[0], discrete.population(name)
+    if largest(comm, start) == 0 or not anywhere(comm, bool((start == 0).any())):
+        return False
+    # One long implicit step of movement leaves exactly nothing where no path leads.
+    solver = ShiftedSolver(population.operator(), stage.settings)
+    solver.prepare(1e-6 * discrete.scales.pace)
+    reached = population.density(solver.solve(population.load(start)))
+    return anywhere(comm, bool(((reached == 0) & (density > stage.tolerance * largest(comm, density))).any()))
 
 
 def negative_state(stage: Stage, found: Community) -> str | None:

@@ -1,0 +1,106 @@
+"""Narrow peaks and troughs in a model's expressions, which every level of refinement might step over."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from ecotone.model.expressions import compiled, symbols_in
+
+_SAMPLES = {1: 2**16 + 1, 2: 2**9 + 1}
+_NARROW = 1 / 16  # of the extent: the first meshes have a node in anything wider
+_HEIGHT = 0.05  # of the expression's range
+_MOST_PEAKS = {1: 200, 2: 12}  # among more, nodes are bound to meet some
+
+type Function = Callable[[list[np.ndarray]], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Peak:
+    """`width` is along `axis`, at half height."""
+
+    centre: tuple[float, ...]
+    axis: int
+    width: float
+
+    def lines(self, cell_size: float) -> list[float]:
+        """Along its axis, grid lines that grade from the peak up to cells of that size."""
+        middle, offset, lines = self.centre[self.axis], self.width / 2, []
+        while offset < cell_size / 2:
+            lines += [middle - offset, middle + offset]
+            offset *= 2
+        return [middle, *lines] if lines else []
+
+
+def peaks_in(expression: sympy.Expr, axes: tuple[sympy.Symbol, ...], bounds: np.ndarray) -> list[Peak]:
+    """Those of each part that uses the axes and nothing else. Any at the very bounds meet a node, and are left out."""
+    if not symbols_in(expression) & set(axes):
+        return []
+    if symbols_in(expression) <= set(axes):
+        return list(_peaks(expression, axes, tuple(bounds.ravel())))
+    return [peak for part in expression.args for peak in peaks_in(part, axes, bounds)]
+
+
+@functools.lru_cache(maxsize=256)
+def _peaks(expression: sympy.Expr, axes: tuple[sympy.Symbol, ...], bounds: tuple[float, ...]) -> tuple[Peak, ...]:
+    symbols, evaluate = compiled((expression,))
+
+    def function(lines: list[np.ndarray], sign: int = 1) -> np.ndarray:
+        grid = dict(zip(axes, np.ix_(*lines), strict=True))
+        with np.errstate(all="ignore"):
+            return sign * evaluate(*(grid[symbol] for symbol in symbols))[0]
+
+    lines = [np.linspace(low, high, _SAMPLES[len(symbols)]) for low, high in np.reshape(bounds, (2, -1)).T]
+    values = function(lines)
+    if not np.isfinite(values).all():
+        return ()
+    found = []
+    for sign in (1, -1):
+        for axis in map(axes.index, symbols):
+            runs = list(_runs(sign * values, axis))
+            if len(runs) <= _MOST_PEAKS[len(axes)]:
+                found += [_measured(functools.partial(function, sign=sign), lines, axis, *run) for run in runs]
+    return tuple(found)
+
+
+def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float]]:
+    """Of each narrow peak in the skyline along the axis: its top's indices, its length in samples, and its base."""
+    from scipy import ndimage
+
+    skyline = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
+    profile, reach = skyline.max(axis=1), int(_NARROW * len(skyline)) | 1
+    base = ndimage.grey_opening(profile, size=reach, mode="nearest")
+    for (run,) in ndimage.find_objects(ndimage.label(profile - base > _HEIGHT * np.ptp(values))[0]):
+        top = run.start + _middle_of_highest(profile[run])
+        indices = [_middle_of_highest(skyline[top])] * values.ndim
+        indices[axis] = top
+        yield indices, run.stop - run.start, float(base[top])
+
+
+def _middle_of_highest(values: np.ndarray) -> int:
+    highest = np.flatnonzero(values == values.max())
+    return int(highest[len(highest) // 2])
+
+
+def _measured(
+    function: Function, lines: list[np.ndarray], axis: int, indices: list[int], samples: int, base: float
+) -> Peak:
+    """Look more closely, since the samples may have caught no more than the peak's foot."""
+    shape = function([line[:2] for line in lines]).shape
+    # Along an axis that the expression does not use, any place will do.
+    centre = np.array([line[i if n > 1 else len(line) // 2] for line, i, n in zip(lines, indices, shape, strict=True)])
+    spacing = np.array([line[1] - line[0] for line in lines])
+    for zoom in (1, 1 / 8, 1 / 64):
+        close = list(centre[:, None] + zoom * spacing[:, None] * np.linspace(-1, 1, 17))
+        values = np.broadcast_to(function(close), (17,) * len(lines))
+        top = np.unravel_index(_middle_of_highest(np.nan_to_num(values.ravel(), nan=base)), values.shape)
+        centre, height = np.array([line[index] for line, index in zip(close, top, strict=True)]), values[top]
+    offsets, ends = spacing[axis] * np.geomspace(1e-3, samples + 2, 2000), []
+    for direction in (-1, 1):
+        outwards = [place + (direction * offsets if n == axis else np.zeros(1)) for n, place in enumerate(centre)]
+        below = np.append(function(outwards).ravel()[:-1] < (height + base) / 2, True)
+        ends.append(outwards[axis][below.argmax()])
+    centre[axis] = np.mean(ends)
+    return Peak(tuple(centre.tolist()), axis, float(ends[1] - ends[0]))
