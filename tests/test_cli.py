@@ -148,6 +148,12 @@ def test_the_launcher_of_another_mpi_is_refused(here, monkeypatch, args):
     assert (status, os.listdir()) == (2, []) and "another MPI" in errors
 
 
+def test_open_mpis_launcher_is_refused_before_mpich_can_crash(tmp_path):
+    launcher = {"PMIX_NAMESPACE": "job@1", "PRTE_LAUNCHED": 1, "OMPI_COMM_WORLD_SIZE": 2, "OMPI_COMM_WORLD_RANK": 0}
+    done = ecotone("run", "corridor", env=launcher, cwd=tmp_path)
+    assert (done.returncode, os.listdir(tmp_path)) == (2, []) and "another MPI" in done.stderr, done.stderr
+
+
 @pytest.mark.slow
 def test_doctor_passes_here_and_names_a_missing_compiler(tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -121,7 +121,7 @@ def _study_panels(sweep: Sweep, summary: Summary) -> Iterator[tuple[str, list[Pa
         panels = [dots("growth_rates", "growth rate when rare", x_label="invader", title=_verdict(summary, "outcome"))]
     elif kind == "modes":
         panels = [dots("decay_rates", "decay rate", x_label="mode")]
-    elif kind == "sensitivity":
+    elif kind == "sensitivity" and _keys(summary, "derivatives"):
         # Parameters have different units, so only the scaled derivatives can be compared.
         panels = [dots("scaled_derivatives", "parameter × derivative of the growth rate", x_label="parameter")]
         panels += [dots("derivatives", "derivative of the growth rate", x_label="parameter")]

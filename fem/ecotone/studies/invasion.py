@@ -69,7 +69,7 @@ def measure_invasion(stage: Stage, study: Invasion) -> Measurement:
     shapes = {name: shape / mean for name, shape in shapes.items()}
 
     def fields() -> dict[str, Any]:
-        result = view.fields("eigenfunction", "density when rare, over its mean", shapes)
+        result = view.fields("eigenfunction", "relative density when rare", shapes)
         return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
 
     return Measurement(values, scales, extras, fields=fields, doubt=doubt_about(stage, found, rare))
