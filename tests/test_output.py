@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -100,6 +101,8 @@ def test_pyvista_reads_the_fields_with_their_jump(tmp_path, fields):
     assert list(mesh.field_data["habitat_names"]) == list(fields.habitats)
     low, high = mesh["u"][(mesh.points == [1, 0, 0]).all(axis=1)]
     assert high == pytest.approx(3 * low)
+    # Some builds of ParaView refuse a file that is not well-formed XML to its end.
+    assert {ElementTree.parse(path).getroot().tag for path in tmp_path.rglob("*.vtu")} == {"VTKFile"}
 
 
 @pytest.mark.parametrize("triangles", [False, True])

@@ -3,6 +3,7 @@
 They are written here because VTK's own writers report a full disk only in a log, and are slow to import.
 """
 
+from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
@@ -96,20 +97,17 @@ def _write_piece(path: Path, sections: Sections, habitats: Sequence[str]) -> Non
         f'<Piece NumberOfPoints="{len(sections["Points"]["points"])}" '
         f'NumberOfCells="{len(sections["Cells"]["types"])}">\n'
     )
-    offset = 0
-    for section, arrays in sections.items():
-        text += f"<{section}>\n"
-        for name, array in arrays.items():
-            text += f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>\n'
-            offset += 8 + array.nbytes
-        text += f"</{section}>\n"
     with replacing(path) as file:
-        file.write(f'{text}</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_'.encode())
-        for arrays in sections.values():
-            for array in arrays.values():
-                file.write(array.nbytes.to_bytes(8, "little"))
-                file.write(np.ascontiguousarray(array).data)
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+        file.write(text.encode())
+        for section, arrays in sections.items():
+            file.write(f"<{section}>\n".encode())
+            for name, array in arrays.items():
+                # Not raw and appended, which ParaView cannot read where it is built on a recent Expat.
+                file.write(f'<DataArray {_attributes(name, array)} format="binary">\n'.encode())
+                file.write(b64encode(array.nbytes.to_bytes(8, "little") + array.tobytes()))
+                file.write(b"\n</DataArray>\n")
+            file.write(f"</{section}>\n".encode())
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
 def _index(sections: Sections, pieces: Iterable[str]) -> str:
