@@ -1,6 +1,10 @@
 """Rasters and polygons as they come, against areas known exactly."""
 
 import json
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -169,6 +173,16 @@ def test_other_units_become_metres(tmp_path, crs, kind):
     blueprint = mesh(landscape)
     assert ((blueprint.topology.twin < 0) == (blueprint.topology.side >= 0)).all()
     assert abs(grid_points(blueprint.georeference).mean(axis=(0, 1))).max() < 20
+
+
+def test_a_change_of_datum_needs_no_network():
+    code = "import numpy, ecotone.meshing.maps.coordinates as c; "
+    code += "print(c.reproject(numpy.array([-73.9, 40.7]), 'EPSG:4326', 'EPSG:2263')[0])"
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        offline = {"PROJ_NETWORK": "ON", "PROJ_NETWORK_ENDPOINT": f"http://127.0.0.1:{deaf.getsockname()[1]}"}
+        easting = subprocess.check_output([sys.executable, "-c", code], env=os.environ | offline, timeout=60)
+    assert float(easting) == pytest.approx(Transformer.from_crs(4326, 2263).transform(40.7, -73.9)[0])
 
 
 def test_crs_overrides_and_is_checked(tmp_path):

@@ -26,6 +26,7 @@ class Settled:
     """A steady state and its rightmost eigenvalue. If the dynamics cycle, it is the state that they go round.
 
     scale: the largest that each block has been on the way.
+    neutral: it may lie on a line of steady states, along which Newton's method would wander.
     """
 
     state: np.ndarray
@@ -33,6 +34,7 @@ class Settled:
     scale: np.ndarray
     stable: bool
     cycles: bool = False
+    neutral: bool = False
 
 
 def stability(
@@ -74,13 +76,15 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
     stepper.start(start)
     horizon, nudged, course, centre = 12 / pace, 0, _Course(system, stepper), None
     while stepper.steps < _MOST_STEPS and horizon < 1e13 / pace:
+        earlier = stepper.state.copy()
         course.follow(horizon)
         state = stepper.state.copy()
         scale, horizon = np.maximum(scale, system.peaks(state)), 2 * stepper.time
         swinging = course.turns >= 4 or course.recoveries >= 2
         root = non_negative(system, newton(system, course.mean if swinging else state, scale, settings), scale)
         distance = np.inf if root is None else (system.peaks(root - state) / scale).max()
-        if distance > 1e-4 and _stationary(system, state, scale, stepper.time):
+        stationary = (system.peaks(state - earlier) / scale).max() < 1e-8
+        if distance > 1e-4 and stationary:
             # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
             root, distance = state, 0.0
         if course.surrounds(root):
@@ -96,8 +100,14 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
         if root is None or (distance > _NEAR and not course.dies_down()):
             continue
         values, vectors = stability(system, root, settings)
+        neutral = abs(values[0]) <= 1e-9 * pace
+        if neutral and distance > 1e-10:
+            # Among neighbouring steady states, only the dynamics know which one the start leads to.
+            if not stationary:
+                continue
+            root = state * system.per_unknown(system.peaks(root) > 0)
         if values[0].real <= 1e-9 * pace:
-            return Settled(root, values[0], scale, stable=True)
+            return Settled(root, values[0], scale, stable=True, neutral=neutral)
         if distance < 1e-3 and values[0].real > 0:
             # Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not.
             if nudged == 8:
@@ -167,8 +177,3 @@ def _recoveries(totals: np.ndarray) -> int:
     share = totals / np.maximum(np.maximum.accumulate(totals), 1e-300)
     high = share[(share < 1e-6) | (share > 1e-2)] > 1e-2
     return int((high[1:] & ~high[:-1]).sum())
-
-
-def _stationary(system: System, state: np.ndarray, scale: np.ndarray, time: float) -> bool:
-    drift = abs(system.rate(state) / system.mass) / system.per_unknown(scale)
-    return largest(system.comm, drift) * time < 1e-8

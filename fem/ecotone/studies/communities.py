@@ -135,7 +135,7 @@ def _carried(coarse: Community, system: System) -> np.ndarray | None:
 
 def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled | None:
     assert coarse.settled is not None
-    if (guess := _carried(coarse, system)) is None:
+    if coarse.settled.neutral or (guess := _carried(coarse, system)) is None:
         return None
     peaks = system.peaks(guess)
     scale = np.where(peaks > 0, peaks, coarse.settled.scale)

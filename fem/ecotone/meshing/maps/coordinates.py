@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import rasterio
-from pyproj import CRS, Proj, Transformer
+from pyproj import CRS, Proj, Transformer, network
 from pyproj.crs import ProjectedCRS
 from pyproj.crs.coordinate_operation import LambertAzimuthalEqualAreaConversion
 from pyproj.exceptions import ProjError
@@ -58,6 +58,8 @@ def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.
 
 @functools.lru_cache(maxsize=16)
 def _transformer(source: str, target: str) -> Transformer:
+    # Conda lets PROJ download datum grids. Without a network, as on a compute node, it then gives infinities.
+    network.set_network_enabled(False)
     return Transformer.from_crs(source, target, always_xy=True)
 
 
