@@ -111,6 +111,12 @@ def test_a_steady_state_keeps_the_numbers_that_it_began_with(permeability):
     assert e.steady(model).total["u"] == pytest.approx(0.4 * 2.1, rel=1e-9)
 
 
+def test_rounding_does_not_keep_a_very_slow_exchange_from_settling():
+    edges = [e.Edge(between=("a", "b"), jump=1.05, permeability=1e-5)]
+    model = alone(line(("a", 1.2), ("b", 0.9)), diffusion={"a": 0.7, "b": 1.8}, edges=edges, initial=0.4)
+    assert e.steady(model).mean["u"]["b"] == pytest.approx(0.84 / (1.2 * 1.05 + 0.9), rel=1e-6)
+
+
 def test_a_preference_reads_varying_diffusion_at_the_edge():
     edges = [e.Edge(between=("a", "b"), preference=0.8)]
     model = alone(line(("a", 1.2), ("b", 0.9)), diffusion={"a": "0.5 + x", "b": "3 - x^2 / 2"}, edges=edges, initial=1)

@@ -83,10 +83,6 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
         swinging = course.turns >= 4 or course.recoveries >= 2
         root = non_negative(system, newton(system, course.mean if swinging else state, scale, settings), scale)
         distance = np.inf if root is None else (system.peaks(root - state) / scale).max()
-        stationary = (system.peaks(state - earlier) / scale).max() < 1e-8
-        if distance > 1e-4 and stationary:
-            # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
-            root, distance = state, 0.0
         if course.surrounds(root):
             centre = root
         elif swinging and not course.surrounds(centre):
@@ -97,6 +93,15 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
             value = stability(system, centre, settings)[0][0]
             if value.real > 0 or (course.repeats() and course.turns >= 24):
                 return Settled(centre, value, scale, stable=bool(value.real < 0), cycles=True)
+        # Rounding moves a state along a line of steady states for as long as it is stepped.
+        moved = (system.peaks(state - earlier) / scale).max()
+        stationary, truest = (
+            moved < np.clip(1e-11 * pace * stepper.time, 1e-8, 1e-5),
+            earlier if moved < 1e-8 else state,
+        )
+        if distance > 1e-4 and stationary:
+            # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
+            root, distance = truest, 0.0
         if root is None or (distance > _NEAR and not course.dies_down()):
             continue
         values, vectors = stability(system, root, settings)
@@ -105,7 +110,7 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
             # Among neighbouring steady states, only the dynamics know which one the start leads to.
             if not stationary:
                 continue
-            root = state * system.per_unknown(system.peaks(root) > 0)
+            root = truest * system.per_unknown(system.peaks(root) > 0)
         if values[0].real <= 1e-9 * pace:
             return Settled(root, values[0], scale, stable=True, neutral=neutral)
         if distance < 1e-3 and values[0].real > 0:
