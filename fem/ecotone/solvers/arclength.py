@@ -16,6 +16,7 @@ from ecotone.sparse import Operator
 _NUDGE = 1e-5
 _SHORTEST = 1e-6
 _MOST_POINTS = 600
+MOST_UNSTABLE = 24
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Point:
 
     slope, heading: the unit tangent's parts along the state and along `place`.
     kind: "fold", "branch" or "hopf" at a bifurcation, where the eigenvalue of that `rank` has no real part.
+    slack: how far a bifurcation's `place` may be off.
     """
 
     state: np.ndarray
@@ -33,13 +35,15 @@ class Point:
     eigenvalues: np.ndarray
     kind: str | None = None
     rank: int = 0
+    slack: float = 0.0
 
 
 class Branch:
     """Follows the steady states of a family of systems that share their unknowns. Collective.
 
-    scale: a typical size of each block. pace: a typical rate.
-    longest: the longest step. precision: of a bifurcation's place.
+    scale: the least size by which each block is measured. pace: a typical rate. longest: the longest step.
+    precision: of a bifurcation's place, relative to `stretch(place)`.
+    Afterwards, `stalled` says that the branch was lost, and `negative` is a block that it took below zero.
     """
 
     def __init__(
@@ -50,15 +54,17 @@ class Branch:
         pace: float,
         longest: float,
         precision: float,
+        stretch: Callable[[float], float],
     ) -> None:
-        self.family, self.scale, self.settings = family, scale, settings
-        self.longest, self.precision = longest, precision
+        self.family, self.least_scale, self.settings = family, scale, settings
+        self.longest, self.precision, self.stretch = longest, precision, stretch
         self._jacobian: Operator | None = None
         self._usual_turn = min(0.4, 3 * longest)
         system = self.first = family(0.0)
-        masses = np.array([total(system.comm, system.mass[block]) for block in system.blocks])
-        self.metric = system.mass / system.per_unknown(masses * scale**2)
+        self.masses = np.array([total(system.comm, system.mass[block]) for block in system.blocks])
+        self._measure_by(np.zeros(len(system.mass)))
         self.stalled, self.neutral = False, 1e-9 * pace
+        self.negative: str | None = None
 
     def points(self, state: np.ndarray) -> Iterator[Point]:
         """Every point in order, bifurcations included, until the range is left or the branch is lost."""
@@ -66,6 +72,7 @@ class Branch:
         yield point
         step = self.longest / 2
         for _ in range(_MOST_POINTS):
+            point = self._rescaled(point)
             end = 1.0 if point.heading > 0 else 0.0
             room = (end - point.place) / point.heading if point.heading else np.inf
             last = room <= 1.2 * step
@@ -84,20 +91,26 @@ class Branch:
             if after is None or not smooth:
                 step = taken / 2
                 if step < _SHORTEST:
-                    break
+                    # A range may end on a bifurcation, which can be approached but not reached.
+                    self.stalled = abs(end - point.place) > 10 * _SHORTEST
+                    return
                 continue
             dying = self.first.peaks(np.minimum(after.state, 0)) > np.maximum(
                 0.5 * self.first.peaks(after.state), 1e-9 * self.scale
             )
-            special = self._bifurcation(point, after, dying)
+            if not dying.any():
+                special = self._bifurcation(point, after)
+            elif (without := self._without(after, dying)) is not None:
+                # A block has passed through zero: the branch that means something goes on without it.
+                special, after = self._extinction(point, after, without, dying), without
+            else:
+                emptied = after.state * self.first.per_unknown(~dying)
+                drained = dying & (self.first.peaks(self.family(after.place).rate(emptied)) > 0)
+                self.negative = self.first.names[int(drained.argmax())] if drained.any() else None
+                self.stalled = self.negative is None
+                return
             if special is not None:
                 yield special
-            if dying.any():
-                # A block has passed through zero: the branch that means something goes on without it.
-                without = self._without(after, dying)
-                if without is None:
-                    break
-                after = without
             yield after
             if last:
                 return
@@ -106,6 +119,7 @@ class Branch:
 
     def sharpened(self, rough: Point) -> Point | None:
         """A point that was found on another mesh, found again on this one. It keeps its stability."""
+        rough = self._rescaled(rough)
         if rough.kind is None:
             found = self._corrected(rough, rough.state, rough.place, rough.place in (0, 1) or abs(rough.heading) > 0.3)
             return found and replace(found, eigenvalues=rough.eigenvalues)
@@ -131,12 +145,22 @@ class Branch:
     def unstable(self, point: Point) -> int:
         return int((point.eigenvalues.real > self.neutral).sum())
 
+    def _measure_by(self, state: np.ndarray) -> None:
+        self.scale = np.maximum(self.least_scale, self.first.peaks(state))
+        self.metric = self.first.mass / self.first.per_unknown(self.masses * self.scale**2)
+
+    def _rescaled(self, point: Point) -> Point:
+        """Measure steps by this point's size, so that a branch which grows a thousandfold takes few more of them."""
+        self._measure_by(point.state)
+        length = np.sqrt(self._dot(point.slope, point.slope) + point.heading**2)
+        return replace(point, slope=point.slope / length, heading=point.heading / length)
+
     def _one_crossing(self, before: Point, after: Point) -> bool:
         fewer, more = sorted((before, after), key=self.unstable)
         crossing = more.eigenvalues[self.unstable(fewer) : self.unstable(more)]
-        return len(crossing) < 2 or (len(crossing) == 2 and crossing[0].imag != 0) or self.unstable(fewer) > 2
+        return len(crossing) < 2 or (len(crossing) == 2 and crossing[0].imag != 0)
 
-    def _bifurcation(self, before: Point, after: Point, dying: np.ndarray) -> Point | None:
+    def _bifurcation(self, before: Point, after: Point) -> Point | None:
         rank = min(self.unstable(before), self.unstable(after))
         crossed = self.unstable(before) != self.unstable(after) and rank < min(
             len(before.eigenvalues), len(after.eigenvalues)
@@ -151,11 +175,15 @@ class Branch:
             return replace(
                 found, kind="hopf" if abs(found.eigenvalues[rank].imag) > 1e3 * self.neutral else "branch", rank=rank
             )
-        if dying.any():
-            weights = self.metric * self.first.per_unknown(dying)
-            found = self._root(before, after, lambda point: self._dot(weights > 0, point.state), rated=False)
-            return replace(self._rated(found), kind="branch", rank=rank)
         return None
+
+    def _extinction(self, before: Point, after: Point, without: Point, dying: np.ndarray) -> Point:
+        """Sought on the branch without the dying blocks, from which the corrector cannot slip onto the other."""
+        earlier = self._without(before, dying)
+        if earlier is not None and (found := self._bifurcation(earlier, without)) is not None:
+            return found
+        found = self._root(before, after, lambda p: self._dot(self.first.per_unknown(dying), p.state), rated=False)
+        return replace(self._rated(found), kind="branch", rank=min(self.unstable(before), self.unstable(after)))
 
     def _root(self, before: Point, after: Point, test: Callable[[Point], float], rated: bool) -> Point:
         """Where the test is zero between two points, by the Illinois rule.
@@ -168,13 +196,14 @@ class Branch:
             first, second = map(test, ends)
             share = float(np.clip(first / (first - second), 0, 1))
             place = self._place_between(ends, arcs, share)
-            if abs(place - guess) < self.precision:
+            slack = min(abs(place - guess), abs(arcs[1] - arcs[0]))
+            if slack < self.precision * self.stretch(place):
                 break
             guess = place
             part = float(np.clip(weights[0] * first / (weights[0] * first - weights[1] * second), 0.01, 0.99))
-            state = (1 - part) * ends[0].state + part * ends[1].state
-            point = self._corrected(ends[round(part)], state, self._place_between(ends, arcs, part))
-            if point is None:
+            # A lucky hit on the singular point itself fails, so then try just beside it.
+            tries = (self._between(ends, arcs, each) for each in (part, 0.98 * part + 0.005))
+            if (point := next(filter(None, tries), None)) is None:
                 break
             point = self._rated(point) if rated else point
             side = int(test(point) * first < 0)
@@ -188,7 +217,11 @@ class Branch:
                 for part in (np.real, lambda values: abs(values.imag))
             )
             nearer = replace(nearer, eigenvalues=real + 1j * imaginary)
-        return replace(nearer, place=place, state=(1 - share) * ends[0].state + share * ends[1].state)
+        return replace(nearer, place=place, slack=slack, state=(1 - share) * ends[0].state + share * ends[1].state)
+
+    def _between(self, ends: list[Point], arcs: list[float], part: float) -> Point | None:
+        state = (1 - part) * ends[0].state + part * ends[1].state
+        return self._corrected(ends[round(part)], state, self._place_between(ends, arcs, part))
 
     @staticmethod
     def _place_between(ends: list[Point], arcs: list[float], share: float) -> float:
@@ -197,17 +230,28 @@ class Branch:
         return (1 - share) * ends[0].place + share * ends[1].place - bend * share * (1 - share)
 
     def _without(self, point: Point, dying: np.ndarray) -> Point | None:
+        """The steady state nearby in which those blocks are zero, if there is one."""
         alive = self.first.per_unknown(~dying)
-        state = newton(self.family(point.place), point.state * alive, self.scale, self.settings)
-        if state is None:
+        # Among the others as they are, a well-mixed block neither grows nor shrinks, and the Jacobian is singular.
+        state = newton(self.family(point.place), 1.001 * point.state * alive, self.scale, self.settings)
+        if state is None or (self.first.peaks(state) > 1e-9 * self.scale)[dying].any():
             return None
-        return self._rated(self._with_tangent(state * alive, point.place, np.zeros(len(state)), point.heading))
+        found = self._with_tangent(state * alive, point.place, np.zeros(len(state)), point.heading)
+        return self._rated(replace(found, slope=found.slope * alive))
 
     def _dot(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self.first.comm, (self.metric * first) @ second)
 
     def _rated(self, point: Point) -> Point:
-        return replace(point, eigenvalues=stability(self.family(point.place), point.state, self.settings, 3)[0])
+        """With enough eigenvalues to hold all the unstable ones and the next that may cross."""
+        count = 3
+        while True:
+            point = replace(
+                point, eigenvalues=stability(self.family(point.place), point.state, self.settings, count)[0]
+            )
+            if self.unstable(point) < count - 1 or count > MOST_UNSTABLE:
+                return point
+            count = 2 * count + 1
 
     def _factorised(self, system: System, state: np.ndarray) -> ShiftedSolver:
         jacobian, old = system.jacobian(state), self._jacobian

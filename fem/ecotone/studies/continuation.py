@@ -11,7 +11,7 @@ from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.model.studies import Continuation
-from ecotone.solvers.arclength import Branch, Point
+from ecotone.solvers.arclength import MOST_UNSTABLE, Branch, Point
 from ecotone.studies.communities import community
 from ecotone.studies.estimates import combined
 from ecotone.studies.results import Fields, columns
@@ -43,10 +43,12 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
 
     rows: list[dict[str, Any]] = []
     special: list[dict[str, Any]] = []
+    slacks: list[float] = []
     stable_until, stable = None, False
     for index, each in enumerate(visited):
         if each.point.kind:
             special.append({"kind": each.point.kind, "value": each.value, "index": index} | _frequency(each.point))
+            slacks.append(abs(along_range(family.between, each.point.place + each.point.slack) - each.value))
             stable_until = each.value if stable and stable_until is None else stable_until
         else:
             stable = not family.branch.unstable(each.point)
@@ -55,8 +57,16 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
         rows.append({"value": each.value, "stable": stable, "leading_eigenvalue": eigenvalue} | each.amounts)
     if not rows[0]["stable"]:
         stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
-    least = least_scale(family.between)
-    lost = f"the branch was lost at {study.parameter} = {visited[-1].value:.6g}" if family.branch.stalled else None
+    least, last = least_scale(family.between), f"{study.parameter} = {visited[-1].value:.6g}"
+    stalled, negative = stage.memory["branch's end"]
+    lost = f"the branch was lost at {last}" if stalled else None
+    if negative:
+        stage.warn(f"The branch ends after {last}, where the density of {negative} turns negative.")
+    if any(family.branch.unstable(each.point) > MOST_UNSTABLE for each in visited):
+        stage.warn(f"Where more than {MOST_UNSTABLE} modes are unstable, further bifurcations may be missing.")
+    own_error: dict[str, Any] = {"points": [{"value": slack} for slack in slacks]}
+    if stable_until is not None:
+        own_error["stable_until"] = slacks[[p["value"] for p in special].index(stable_until)]
     return Measurement(
         {"points": [{key: p[key] for key in p if key != "index"} for p in special], "stable_until": stable_until},
         {
@@ -65,6 +75,7 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
         },
         {"parameter": study.parameter, "points": special, "branch": columns(rows)},
         extras_error={"branch": error} if error else {},
+        own_error=own_error,
         fields=lambda: _pictures(visited, study),
         doubt=lost,
         hopeless=lost is not None,
@@ -96,6 +107,7 @@ class _Family:
             visited.append(self._visit(point))
             if self.study.stop == "unstable" and not point.kind and self.branch.unstable(point):
                 break
+        self.stage.memory["branch's end"] = self.branch.stalled, self.branch.negative
         return visited
 
     def sharpened(self, coarse: list[_Visited]) -> list[_Visited] | None:
@@ -129,7 +141,13 @@ class _Family:
         self.branch = Branch(
             lambda place: self.at(place)[1], size, self.stage.settings, scales.pace,
             longest=0.3 if self.study.stop == "unstable" else 0.07, precision=max(1e-2 * self.stage.tolerance, 1e-10),
+            stretch=self._stretch,
         )  # fmt: skip
+
+    def _stretch(self, place: float) -> float:
+        """The part of the range over which the parameter changes by its own size."""
+        value, further = along_range(self.between, place), along_range(self.between, place + 1e-6)
+        return min(1.0, 1e-6 * max(abs(value), 1e-3 * least_scale(self.between)) / abs(further - value))
 
     def _visit(self, point: Point) -> _Visited:
         view, system = self.at(point.place)

@@ -35,6 +35,15 @@ def combined(first: Any, second: Any, operation: Callable[[Any, Any], Any], stri
     return None
 
 
+def added(errors: Any, more: Any) -> Any:
+    """The errors, plus any others under the same keys."""
+    if isinstance(errors, Mapping) and isinstance(more, Mapping):
+        return {key: added(value, more.get(key)) for key, value in errors.items()}
+    if isinstance(errors, list) and isinstance(more, list):
+        return [added(*pair) for pair in zip(errors, more, strict=True)]
+    return errors + more if is_number(errors) and is_number(more) else errors
+
+
 def scale_tree(values: Any, scales: Any) -> Any:
     """The scale of every number: the one given at or above its key, or else its own size."""
     if isinstance(values, Mapping):

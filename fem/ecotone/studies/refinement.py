@@ -68,7 +68,8 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
         levels.append(measurement.values)
         scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.doubt
         if not (space or time):
-            error = {} if fixed else estimates.estimate(levels[-1:], scales)
+            error, _, unmet = ({}, 0.0, None) if fixed else _judged(stage, levels[-1:], scales, measurement)
+            shortfall = shortfall or unmet
             obstacle = (
                 f"numerics.{' and numerics.'.join(fixed)} turned refinement off" if fixed else "nothing can be refined"
             )
@@ -114,8 +115,7 @@ def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measureme
     except estimates.Disagreement as where:
         partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
         return partial or {}, math.inf, f"{where} still changes from one level to the next"
-    for key, own in measurement.own_error.items():
-        error[key] = error.get(key, 0.0) + own
+    error = estimates.added(error, measurement.own_error)
     excess, key = estimates.relative(error, scales)
     unmet = f"the error of {key} is about {excess:.1e} of its scale, over the tolerance of {stage.tolerance:g}"
     return error, excess, unmet if excess > stage.tolerance else None

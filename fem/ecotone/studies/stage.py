@@ -42,7 +42,7 @@ class Measurement:
     scales: Mapping[str, Any] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
     extras_error: Mapping[str, Any] = field(default_factory=dict)
-    own_error: Mapping[str, float] = field(default_factory=dict)
+    own_error: Mapping[str, Any] = field(default_factory=dict)
     fields: Callable[[], dict[str, Fields]] = dict
     doubt: str | None = None
     hopeless: bool = False
