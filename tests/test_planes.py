@@ -10,6 +10,7 @@ import pytest
 
 import ecotone as e
 from builders import cases, good_and_matrix, periodic, tile
+from ecotone.meshing.build import survey
 from ecotone.scenario.inspection import description, inspect
 
 CASES = cases("plane")
@@ -206,3 +207,9 @@ def test_sensitivities_on_a_tile_with_a_disc():
 def test_an_open_range_of_values_survives_being_sent_to_another_rank():
     landscape = pickle.loads(pickle.dumps(e.Map(file=WOODLAND, habitats={"good": {"from": 2}}, other="matrix")))
     assert good_and_matrix(SQUIRREL, landscape).geometry.habitats["good"].to == math.inf
+
+
+@pytest.mark.parametrize(("centres", "notes"), [([0.9], 1), ([0.9, -0.1], 0), ([0.5], 0)])
+def test_a_shape_that_is_cut_off_at_a_side_of_the_tile_gets_a_note(centres, notes):
+    shapes = [e.Shape(habitat="b", disc=(x, 0.5, 0.2)) for x in centres]
+    assert len(survey(e.Plane(size=(1, 1), background="a", shapes=shapes, periodic=True)).notes) == notes

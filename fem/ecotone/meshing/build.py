@@ -19,7 +19,7 @@ def survey(landscape: Landscape) -> Survey:
         from ecotone.meshing.mesh_files import survey_mesh_file
 
         return survey_mesh_file(landscape)
-    return Survey(landscape.habitat_names or (), landscape.side_names or (), _bounds(landscape))
+    return Survey(landscape.habitat_names or (), landscape.side_names or (), _bounds(landscape), _cut_off(landscape))
 
 
 def blueprint(landscape: Landscape, fineness: Fineness) -> Blueprint:
@@ -53,6 +53,28 @@ def _mesher(landscape: Landscape) -> Callable[..., Blueprint]:
     from ecotone.meshing.outlines import mesh_outline
 
     return mesh_outline
+
+
+def _cut_off(landscape: Landscape) -> tuple[str, ...]:
+    """On a tile that repeats, one might expect a shape that leaves by one side to come in by the other."""
+    if not isinstance(landscape, Plane) or not (landscape.periodic or landscape.repeat != (1, 1)):
+        return ()
+    size, crossed = np.array(landscape.size, dtype=float), []
+    for shape in landscape.shapes:
+        if shape.disc is not None:
+            x, y, radius = map(float, shape.disc)
+            corners = np.array([[x - radius, y - radius], [x + radius, y + radius]])
+        else:
+            corners = np.array(shape.rectangle or shape.polygon, dtype=float).reshape(-1, 2)
+        before, beyond = corners.min(axis=0) < -1e-9 * size, corners.max(axis=0) > (1 + 1e-9) * size
+        crossed += [(shape.habitat, axis, bool(beyond[axis])) for axis in np.flatnonzero(before != beyond)]
+    # A piece of the same habitat at the opposite side shows that the user has drawn both.
+    lone = dict.fromkeys(habitat for habitat, axis, far in crossed if (habitat, axis, not far) not in crossed)
+    return tuple(
+        f"A shape of {habitat} reaches past a side of the tile and is cut off there. To let it go on in the next tile, "
+        "draw it again at the opposite side."
+        for habitat in lone
+    )
 
 
 def _bounds(landscape: Landscape) -> np.ndarray:
