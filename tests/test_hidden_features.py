@@ -61,3 +61,19 @@ def test_steady_warns_if_it_fills_a_patch_that_is_out_of_reach(permeability):
     result = e.steady(alone(line(2, 3), reaction="u * (1.3 - u)", initial={"a": 0.1, "b": 0}, edges=fence))
     assert result.total["u"] == pytest.approx(6.5)
     assert any("cannot reach" in warning for warning in result.warnings) == (permeability == 0)
+
+
+def test_a_narrow_window_between_two_thresholds():
+    landscape = e.Line(patches=[e.Patch(habitat="a", length=1.3)])
+    species = e.Species(diffusion=0.7, reaction="u * (exp(-4 * (p - 20.7)^2) - 0.5 - u)")
+    model = e.Model(landscape=landscape, species={"u": species}, parameters={"p": 1})
+    half = math.sqrt(math.log(2)) / 2
+    assert e.threshold(model, parameter="p", between=[0, 40])["values"] == pytest.approx([20.7 - half, 20.7 + half])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_the_derivative_in_a_parameter_that_is_zero(unit):
+    landscape = e.Line(patches=[e.Patch(habitat="a", length=1.3)])
+    species = e.Species(diffusion=0.7, reaction=f"u * (1.9 * exp(-dose / {unit}) - u)")
+    model = e.Model(landscape=landscape, species={"u": species}, parameters={"dose": 0, "idle": 0})
+    assert e.sensitivity(model).derivatives == pytest.approx({"dose": -1.9 / unit, "idle": 0}, rel=1e-5, abs=1e-20)

@@ -1,6 +1,6 @@
 """How the growth rate answers to every parameter, and to better habitat at each place, from the adjoint."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -55,13 +55,17 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
     derivatives, scales, centre = {}, {}, quotient(model)
     scaled, scales_of_scaled = {}, {}
     for name, written, numbers in _parameters(model, habitats):
-        size = max(map(abs, numbers), default=0.0) or 1.0
+
+        def nudged(change: float, name: str = name, written: Any = written) -> float:
+            value = f"({written}) + {change!r}" if isinstance(written, str) else written + change
+            return quotient(model.with_parameters({name: value}))
+
+        size = max(map(abs, numbers), default=0.0) or _telling_size(nudged, centre, rare.scale)
         step, values = _NUDGE * size, {0.0: centre}
         for change in (-step, step, 2 * step, -2 * step):
             if len(values) < 3:
                 try:
-                    nudged = f"({written}) + {change!r}" if isinstance(written, str) else written + change
-                    values[change] = quotient(model.with_parameters({name: nudged}))
+                    values[change] = nudged(change)
                 except InputError:
                     continue
         if len(values) < 3:
@@ -84,6 +88,25 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
         fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", leverage),
         doubt=doubt_about(stage, found, rare),
     )
+
+
+def _telling_size(nudged: Callable[[float], float], centre: float, scale: float) -> float:
+    """For a parameter that is zero and so has no size of its own: one that would move the rate by about `scale`."""
+    size, usable = 1.0, 1.0
+    for _ in range(8):
+        try:
+            effect = abs(nudged(_NUDGE * size) - centre) / (_NUDGE * scale)
+        except (InputError, ComputationError):
+            if size > 1:
+                break
+            size *= 1e-3
+            continue
+        if 0.01 < effect < 10:
+            return size
+        if effect > 1e-9:
+            usable = size
+        size /= float(np.clip(effect, 1e-4, 1e4))
+    return usable
 
 
 def _parameters(model: Model, habitats: tuple[str, ...]) -> Iterator[tuple[str, Any, set[float]]]:

@@ -58,7 +58,10 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
     values = [along_range(between, root) for root in roots]
     if not values:
         sign = "positive" if scan[0.0] > 0 else "negative or zero"
-        stage.warn(f"The growth rate is {sign} for every {study.parameter} from {between[0]:g} to {between[1]:g}.")
+        stage.warn(
+            f"The growth rate is {sign} for every {study.parameter} tried from {between[0]:g} to {between[1]:g}. "
+            "A much narrower window than the range could hide between them."
+        )
     scales = [max(abs(value), least_scale(between)) for value in values]
     slack = max(
         (
@@ -90,8 +93,18 @@ def _scanned(rate: Callable[[float], float]) -> dict[float, float]:
     for low, middle, high in zip([0.0, *places], places, [*places[1:], 1.0], strict=False):
         sign = np.sign(scan[middle])
         before, here, after = (sign * scan[place] for place in (low, middle, high))
-        if 0 < here <= min(before, after) and here < max(before, after) - here:
-            options = {"xatol": 2e-4, "maxiter": 20}
-            dip = minimize_scalar(lambda place, sign=sign: sign * rate(place), bounds=(low, high), options=options)
-            scan[dip.x] = rate(dip.x)
+        if not 0 < here <= min(before, after):
+            continue
+
+        def height(place: float, sign: float = sign) -> float:
+            return sign * rate(place)
+
+        # A narrow dip may show only as a slight one at the nearest place, so the search starts from there.
+        if here < (1 - 1e-6) * min(before, after):
+            dip = minimize_scalar(height, bracket=(low, middle, high), options={"xtol": 2e-4, "maxiter": 20})
+        elif here < max(before, after) - here:
+            dip = minimize_scalar(height, bounds=(low, high), options={"xatol": 2e-4, "maxiter": 20})
+        else:
+            continue
+        scan[float(dip.x)] = rate(float(dip.x))
     return scan
