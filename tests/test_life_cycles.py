@@ -97,3 +97,14 @@ def test_sensitivities_of_stages_are_finite_differences():
 def test_a_stage_cannot_remove_one_that_is_absent():
     with pytest.raises(e.InputError, match="lets A remove J where there is none"):
         e.invasion(staged(), invader="A", set={"birth": -1})
+
+
+def test_a_competitor_whose_young_need_pairs_is_established_with_them():
+    landscape = e.Line(patches=[e.Patch(habitat="a", length=1.3)])
+    species = {
+        "a": e.Species(diffusion=0.7, reaction="1.2 * j^2 - 0.2 * a - a^3 - a * v", initial=1),
+        "j": e.Species(diffusion=0.4, reaction="1.2 * a^2 - 0.2 * j - j^3", initial=1),
+        "v": e.Species(diffusion=1.6, reaction="v * (0.6 - v - 0.9 * a)"),
+    }
+    result = e.outcome(e.Model(landscape=landscape, species=species), competitors=["a", "v"])
+    assert result.outcome == "bistable" and result.growth_rates["v"] == pytest.approx(-0.3)

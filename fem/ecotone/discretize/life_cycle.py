@@ -1,6 +1,7 @@
 """A rare species' linear equations, with those of any absent stages that it gives rise to and arises from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import product
 
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
 from ecotone.errors import ComputationError, InputError
+from ecotone.model.parsing import symbol
 from ecotone.parallel import anywhere, largest
 from ecotone.sparse import Operator
 
@@ -26,6 +28,36 @@ def stages_of(discrete: Discrete, name: str, others: Mapping[str, np.ndarray]) -
     feeds = [anywhere(comm, bool(np.any(slope != 0))) for slope in kinetics(tuple(product(names, names)), others)]
     _, loop = connected_components(np.reshape(feeds, (len(names), -1)), connection="strong")
     return tuple(other for other, label in zip(names, loop, strict=True) if label == loop[0])
+
+
+def brought_by(discrete: Discrete, names: Iterable[str], others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+    """These species, then each absent one that they give rise to once they are common, if it acts back. Collective.
+
+    Young that only pairs of adults have are among them, though they are no stage when rare. So are the recovered, if
+    they turn susceptible again.
+    """
+    model, group = discrete.model, list(names)
+    present = [name for name, density in others.items() if anywhere(discrete.comm, bool(density.any()))]
+    absent = [n for n in model.species if n not in (*group, *present) and not discrete.arises_from_nothing(n, others)]
+    # Uneven densities, so that births and deaths do not cancel by chance.
+    common = {
+        name: np.full(len(discrete.sites.weights), discrete.scales.density[name] * (0.731 + 0.0917 * place))
+        for place, name in enumerate(model.species)
+    }
+    born: list[str] = []
+    while more := [
+        name
+        for name in absent
+        if name not in born and discrete.arises_from_nothing(name, {**others, **{n: common[n] for n in group + born}})
+    ]:
+        born += more
+    while acting := [
+        name
+        for name in born
+        if name not in group and any(discrete.kinetics.uses(each, symbol(name)) for each in group + present)
+    ]:
+        group += acting
+    return tuple(group)
 
 
 class LifeCycle:
@@ -49,9 +81,12 @@ class LifeCycle:
         pairs, shape = self.system.couplings, discrete.sites.weights.shape
         slopes = [np.broadcast_to(slope, shape) for slope in discrete.kinetics(pairs, others)]
         self.slopes = dict(zip(pairs, slopes, strict=True))
-        self.growth = self.slopes[names[0], names[0]]
         self._refuse_unfit(others)
         self.units = units or self._balancing_units()
+
+    @property
+    def growth(self) -> np.ndarray:
+        return self.slopes[self.names[0], self.names[0]]
 
     @cached_property
     def highest(self) -> float:
@@ -86,6 +121,19 @@ class LifeCycle:
         """K w, or the same with other values in each stage's K."""
         parts = zip(self.populations, self.blocks, movement or [each.values for each in self.populations], strict=True)
         return np.concatenate([population.moved(state[block], values) for population, block, values in parts])
+
+    def regions(self) -> list[np.ndarray]:
+        """The sets of habitats that closed barriers cut off from each other, as masks."""
+        passable = sum(each.passable for each in self.populations if each.passable is not None)
+        count, region = connected_components(passable, directed=False)
+        return [region == index for index in range(count)]
+
+    def confined(self, habitats: np.ndarray) -> "LifeCycle":
+        """The same equations, but with only deaths outside the habitats of this mask."""
+        inside, result = habitats[self.discrete.sites.habitat], copy(self)
+        dying = -2 * self.fastest
+        result.slopes = {(a, b): np.where(inside, slope, dying * (a == b)) for (a, b), slope in self.slopes.items()}
+        return result
 
     @cached_property
     def _best(self) -> np.ndarray:

@@ -55,8 +55,9 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     closed = bool((permeability == 0).any())
     notice = rules.drift_notice() if rules.drift else ""
     return Population(
-        space, numbering, index, factor, rows, columns, values, rules.symmetric, reach, tiles, lies_in, notice, closed
-    )
+        space, numbering, index, factor, rows, columns, values,
+        rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable,
+    )  # fmt: skip
 
 
 def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_array, np.ndarray | float]:

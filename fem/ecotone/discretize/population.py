@@ -23,6 +23,7 @@ class Population:
     tiles: and how many tiles the column's unknown lies from the row's, along each axis.
     lies_in: and the habitat that it belongs to.
     notice: something that the user should be told. closed: whether some barrier lets nothing through.
+    passable: on a mesh, the pairs of habitats that individuals can step between.
     """
 
     sites: Sites
@@ -38,6 +39,7 @@ class Population:
     lies_in: np.ndarray | None = None
     notice: str = ""
     closed: bool = False
+    passable: np.ndarray | None = None
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -80,15 +82,16 @@ class Population:
             coarsening=coarsening,
         )  # fmt: skip
 
-    def repeated(self, sites: Sites, copies: int, heading: np.ndarray) -> "Population":
+    def repeated(self, sites: Sites, copies: int, heading: np.ndarray, empty: tuple[bool, bool]) -> "Population":
         """A row of copies of a periodic tile, in which the next tile along each axis is `heading` copies on.
 
         Unknown i of copy n is number i * copies + n. Beyond its ends the row sees its last copy again, so a periodic
-        steady state stays exactly steady.
+        steady state stays exactly steady. Beyond an end that is `empty` it sees nobody, or drift would feed that end.
         """
         assert self.tiles is not None
         each = np.arange(copies, dtype=np.int32)
-        neighbour = (each + (self.tiles @ heading).astype(np.int32)[:, None]).clip(0, copies - 1)
+        neighbour = each + (self.tiles @ heading).astype(np.int32)[:, None]
+        nobody = (empty[0] & (neighbour < 0)) | (empty[1] & (neighbour >= copies))
         old = self.numbering
         return replace(
             self,
@@ -97,8 +100,8 @@ class Population:
             index=np.add.outer(self.index * copies, each).ravel(),
             factor=np.repeat(self.factor, copies),
             rows=np.add.outer(self.rows * copies, each).ravel(),
-            columns=(self.columns[:, None] * copies + neighbour).ravel(),
-            values=np.repeat(self.values, copies),
+            columns=(self.columns[:, None] * copies + neighbour.clip(0, copies - 1)).ravel(),
+            values=np.where(nobody, 0.0, self.values[:, None]).ravel(),
             symmetric=False,
             reach=None,
             tiles=None,

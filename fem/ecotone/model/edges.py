@@ -51,6 +51,14 @@ class EdgeRules:
     def symmetric(self) -> bool:
         return not self.drift and not self.varying
 
+    @property
+    def passable(self) -> np.ndarray:
+        """By pair of habitats, whether individuals can step from the one into the other."""
+        result = np.eye(len(self.habitats), dtype=bool)
+        for pair, crossing in self.crossings.items():
+            result[pair] = crossing.permeability > 0
+        return result
+
     def table(self, quantity: str) -> np.ndarray:
         """One attribute of the crossings, by the habitat on this side and that on the other."""
         result = np.full((len(self.habitats),) * 2, getattr(Crossing(), quantity))

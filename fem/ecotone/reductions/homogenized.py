@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.population import Population
@@ -87,6 +88,12 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         tensor = effective_diffusion(unit.population(name), settings)
         if np.linalg.eigvalsh(tensor)[0] <= 0:
             raise refusal("homogenized", f"needs a landscape that {name} can cross, but closed barriers stop it.")
+        if connected_components(rules.passable)[0] > 1:
+            raise refusal(
+                "homogenized",
+                f"needs {name} to mix over each tile, but closed barriers cut some habitats off. For obstacles, give "
+                "those habitats a very small `affinity` instead.",
+            )
         ratio[name] = rules.affinity
         rest[name] = {
             "diffusion": float(tensor[0, 0]) if space.dimension == 1 else tensor.tolist(),

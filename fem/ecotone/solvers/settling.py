@@ -101,7 +101,7 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
         )
         if distance > 1e-4 and stationary:
             # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
-            root, distance = truest, 0.0
+            root, distance = non_negative(system, truest, scale), 0.0
         if root is None or (distance > _NEAR and not course.dies_down()):
             continue
         values, vectors = stability(system, root, settings)

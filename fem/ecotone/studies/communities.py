@@ -89,10 +89,10 @@ def when_rare(
     """Collective."""
     names = stages_of(discrete, name, others)
     require_constant_in_time(discrete, names)
-    return _principal_mode(LifeCycle(discrete, names, others), settings, left)
+    return principal_mode(LifeCycle(discrete, names, others), settings, left)
 
 
-def _principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> Rare:
+def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> Rare:
     """The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
     scales = life.discrete.scales
     # Where gains and losses cancel everywhere, the rates that cancel set the scale.
@@ -189,7 +189,7 @@ def _lone_logistic(
 ) -> Community | None:
     if len(system.names) > 1 or not _is_logistic(discrete, system.names[0]):
         return None
-    rare = _principal_mode(LifeCycle(discrete, system.names, {}), settings)
+    rare = principal_mode(LifeCycle(discrete, system.names, {}), settings)
     state = _only_stable_state(discrete, system, rare, coarse, settings)
     return None if state is None else Community(system, state, settings, when_alone=rare)
 

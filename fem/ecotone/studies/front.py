@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.life_cycle import brought_by
 from ecotone.discretize.space import Space
 from ecotone.discretize.steps import coefficients_of
 from ecotone.errors import InputError
@@ -15,12 +16,12 @@ from ecotone.model.records import Table
 from ecotone.model.scope import SPACE
 from ecotone.model.studies import Front
 from ecotone.reductions.homogenized import effective_diffusion
-from ecotone.studies.communities import Community, community, require_constant_in_time, residents, when_rare
+from ecotone.studies.communities import Community, Rare, community, require_constant_in_time, residents, when_rare
 from ecotone.studies.invasion import invader_of
 from ecotone.studies.speeds import Spread, linear_spread, normal
 from ecotone.studies.stage import Measurement, Stage
 from ecotone.studies.strip import Strip
-from ecotone.studies.tracks import Track, verdict
+from ecotone.studies.tracks import LeadingEdge, Track, verdict
 
 _LARGE_RELEASE = 3.0
 _MOST_WORK = 1.5e9  # unknowns times steps
@@ -32,37 +33,44 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
     require_constant_in_time(discrete, [invader])
     heading = normal(float(study.direction), discrete.sites.dimension)
     if uniform := _is_uniform(discrete):
-        discrete, heading = _on_uniform_line(stage, discrete, heading), np.ones(1)
+        discrete, heading = _on_uniform_line(stage, discrete, heading), heading if len(heading) == 1 else np.ones(1)
     ahead = residents(stage, discrete, study.residents)
     rare = when_rare(discrete, invader, ahead.densities, stage.settings)
     linear = linear_spread(rare, heading, stage.settings)
-    behind = _behind(stage, discrete, study, rare.life.names, ahead)
+    company = brought_by(discrete, rare.life.names, ahead.densities)
+    behind = _behind(stage, discrete, study, company, ahead)
     if invader not in behind.living:
-        stage.warn(
-            f"There is no front: {invader} cannot persist{', even alone' if study.behind is None else ' behind it'}."
-        )
-        return Measurement({"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []})
+        if not linear.decay_rate:
+            where = ", even alone" if study.behind is None else " behind it"
+            stage.warn(f"There is no front: {invader} cannot persist{where}.")
+            return Measurement({"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []})
+        stage.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
     # A resident that is missing behind may be the one that invades, backwards.
-    edges = [(linear, 1)] if linear.decay_rate else []
+    edges = [_edge(rare, linear, 1)] if linear.decay_rate else []
+    spreads = [linear]
     for name in (name for name in ahead.living if name not in behind.living):
         back = when_rare(discrete, name, behind.densities, stage.settings)
-        edges += [(spread, -1)] if (spread := linear_spread(back, -heading, stage.settings)).decay_rate else []
-    names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living))
+        spreads.append(linear_spread(back, -heading, stage.settings))
+        edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
+    passing = () if invader in behind.living else company
+    names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living, *passing))
     strip = Strip(
         stage, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study)
     )
     spreading = max(
         _spreading(stage, discrete, names, heading),
-        *(e.speed / (2 * e.decay_rate) for e, _ in edges if e.decay_rate),
+        *(each.speed / (2 * each.decay_rate) for each in spreads if each.decay_rate),
         0.0,
     )
     pace = discrete.scales.pace
-    longest = min((0.25 / abs(e.speed * e.decay_rate) for e, _ in edges if e.decay_rate and e.speed), default=np.inf)
+    longest = min((0.125 / edge.rate for edge in edges), default=np.inf)
+    # The invader's own edge comes first, or else that of the fastest resident.
+    leading = max(edges, key=lambda edge: (edge.facing, edge.facing * edge.speed), default=None)
     track, horizon = Track(strip.spacing, smooth=uniform and not edges and behind.stable), 20 / pace
     while True:
         strip.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
-        found = verdict(track, _leading_edge(edges), stage.tolerance, np.sqrt(spreading * pace))
+        found = verdict(track, leading, stage.tolerance, np.sqrt(spreading * pace))
         if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / pace:
             break
         horizon *= 2 if track.times[-1] * pace < 200 else 1.5
@@ -77,30 +85,23 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
     )
 
 
-def _leading_edge(edges: list[tuple[Spread, int]]) -> tuple[float, float] | None:
-    """The signed linear speed that could pull this front, and the rate of its approach."""
-    forward = [spread for spread, sign in edges if sign > 0]
-    backward = [spread for spread, sign in edges if sign < 0]
-    if not (forward or backward):
-        return None
-    spread = forward[0] if forward else max(backward, key=lambda each: each.speed)
-    return spread.speed * (1 if forward else -1), abs(spread.speed) * float(spread.decay_rate or 0) / 2
+def _edge(rare: Rare, spread: Spread, facing: int) -> LeadingEdge:
+    rate = max(abs(spread.speed) * float(spread.decay_rate or 0), rare.rate) / 2
+    return LeadingEdge(facing * spread.speed, rate, facing)
 
 
 def _behind(stage: Stage, discrete: Discrete, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
-    """`stages` are the invader, then the rest of its life cycle."""
+    """`stages` are the invader, then the species that it brings with it."""
     release = {name: ahead.densities[name] for name in ahead.living} | {
         name: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[name]) for name in stages
     }
     if study.behind is not None:
         return community(stage, discrete, dict.fromkeys((*study.behind, *stages)), release)
     others = ahead.living
+    with_all = community(stage, discrete, (*others, *stages), release)
     subsets = (subset for count in range(len(others)) for subset in itertools.combinations(others, count))
-    for company in itertools.chain([others], subsets):
-        found = community(stage, discrete, (*company, *stages), release)
-        if stages[0] in found.living:
-            break
-    return found
+    with_some = (community(stage, discrete, (*subset, *stages), release) for subset in subsets)
+    return next((found for found in itertools.chain([with_all], with_some) if stages[0] in found.living), with_all)
 
 
 def _is_uniform(discrete: Discrete) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.discretize.life_cycle import stages_of
+from ecotone.discretize.life_cycle import brought_by, stages_of
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.studies import Invasion, Outcome, RareInvader
@@ -83,7 +83,8 @@ def measure_outcome(stage: Stage, study: Outcome) -> Measurement:
     if second in stages[first]:
         raise InputError(f"{first} and {second} give rise to each other, so they are stages and not competitors.")
     established = {
-        name: residents(stage, discrete, dict.fromkeys((*study.residents, *stages[name]))) for name in stages
+        name: residents(stage, discrete, dict.fromkeys((*study.residents, *brought_by(discrete, group, background))))
+        for name, group in stages.items()
     }
     rare = {
         name: when_rare(discrete, name, established[other].densities, stage.settings)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.discretize.population import Population
-from ecotone.errors import InputError
+from ecotone.errors import ComputationError, InputError
 from ecotone.model.study_checks import direction_mistakes
 from ecotone.parallel import largest, total
 from ecotone.solvers.eigen import perron
 from ecotone.solvers.linear import Settings
-from ecotone.studies.communities import Rare
+from ecotone.studies.communities import Rare, principal_mode
 from ecotone.studies.stage import Unresolved
 
 
@@ -30,6 +30,15 @@ def normal(degrees: float, dimension: int) -> np.ndarray:
 
 
 def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
+    """The fastest of the fronts in the parts of the landscape that closed barriers cut off. Collective."""
+    life = rare.life
+    if not rare.grows or life.discrete.sites.dimension == 1 or len(regions := life.regions()) == 1:
+        return _spread(rare, heading, settings, True)
+    spreads = (_spread(principal_mode(life.confined(part), settings), heading, settings, part) for part in regions)
+    return max((each for each in spreads if each.decay_rate), key=lambda each: each.speed, default=Spread())
+
+
+def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.ndarray | bool) -> Spread:
     """For densities exp(lambda t - s heading . x) p(x) with p periodic. Collective.
 
     The minimum is the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform.
@@ -38,7 +47,7 @@ def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread
         return Spread()
     life, comm, name = rare.life, rare.life.comm, rare.life.names[0]
     fastest = np.max([life.discrete.scales.fastest_diffusion[each] for each in life.names], axis=0)
-    stretch = _stretch(rare, fastest)
+    stretch = _stretch(rare, fastest) * habitats
     along = [_distances(population, heading, stretch) for population in life.populations]
     diffusion, shape = float((fastest * stretch**2).max()), np.ones(len(life.mass))
     known = {0.0: (-rare.rate, rare.rate)}
@@ -65,14 +74,21 @@ def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread
     low, high = 0.0, rare.rate / diffusion
     while tangency(high) < 0:
         rise = tangency(high) - tangency(low)
-        if np.sqrt(high) * max(largest(comm, abs(far)) for far in along) > 20:
-            if tangency(high) + rare.rate < 1e-7 * rare.scale and all(each.closed for each in life.populations):
-                return Spread()
+        too_steep = np.sqrt(high) * max(largest(comm, abs(far)) for far in along) > 20
+        # Where no path leads through the tile, the eigenvalue does not depend on the decay rate.
+        flat = tangency(high) + rare.rate < 1e-7 * rare.scale and all(each.closed for each in life.populations)
+        if flat and (too_steep or high * diffusion > 20 * rare.rate):
+            return Spread()
+        if too_steep:
             raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
         secant = high - tangency(high) * (high - low) / rise if rise > 0 else np.inf
         low, high = high, min(1.05 * secant, 3 * high)
     squared = brentq(tangency, low, high, xtol=1e-300, rtol=1e-10)
-    tangency(squared)
+    if abs(tangency(squared)) > 1e-3 * rare.scale and any(each.closed for each in life.populations):
+        raise ComputationError(
+            f"Closed barriers cut one habitat into parts where {name} grows at different rates, so no one speed "
+            "holds. Give the parts different habitat names."
+        )
     return Spread(float(known[squared][1] / np.sqrt(squared)), float(np.sqrt(squared)))
 
 

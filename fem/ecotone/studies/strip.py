@@ -11,6 +11,7 @@ from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
 from ecotone.parallel import summed, total
 from ecotone.solvers.stepping import Stepper
+from ecotone.studies.communities import SMALL
 from ecotone.studies.results import Fields
 from ecotone.studies.stage import Stage
 from ecotone.studies.tracks import Track
@@ -23,6 +24,7 @@ class Strip:
     """Starts as a step from the state behind to the state ahead, at copy 0. Collective.
 
     Fresh copies ahead hold exactly none of the invader, so no round-off can fake an invasion there.
+    If the invader is missing behind as well, it travels as a pulse, from a small release in copy 0.
     """
 
     def __init__(
@@ -42,10 +44,12 @@ class Strip:
             self.unit.state({name: side.get(name, 0.0) for name in names}) for side in (behind, ahead)
         )
         self.block = self.unit.blocks[names.index(invader)]
-        self.amount = self.unit.mass[self.block] / total(
-            tile.comm, self.unit.mass[self.block] @ self.behind[self.block]
-        )
+        self.amount_behind = total(tile.comm, self.unit.mass[self.block] @ self.behind[self.block])
         self.first, self.states = 0, np.zeros((len(self.unit.mass), 0))
+        if not self.amount_behind:
+            release = {invader: SMALL * tile.scales.density[invader]}
+            self.states = (self.ahead + self.unit.state({name: release.get(name, 0.0) for name in names}))[:, None]
+        self.drifts = not all(tile.population(name).symmetric for name in names)
         self.time, self.steps, self.work = 0.0, 0, 0.0
 
     def advance(self, track: Track, horizon: float, margin: float, longest: float) -> None:
@@ -55,7 +59,7 @@ class Strip:
             place, trend = track.latest()
             # Room to travel goes on the side that the front is heading for, and less is kept where it has been.
             forward, backward = (room, 2) if trend > 0 else (2, room) if trend < 0 else (room // 2, room // 2)
-            trailing = int(0.6 * room)
+            trailing = room if self.drifts else int(0.6 * room)
             first = round(place) - backward - (trailing if trend > 0 else room)
             self._place(first, round(place) + forward + (trailing if trend < 0 else room) - first)
             stepper = Stepper(
@@ -70,13 +74,13 @@ class Strip:
             while stepper.time < horizon:
                 stepper.step(horizon)
                 self.states = stepper.state.reshape(self.states.shape)
-                track.add(stepper.time, now := self._position(track.smooth))
+                track.add(stepper.time, *self._positions())
                 if stepper.steps % 50 == 0:
                     self.stage.monitor.progress(
                         f"level {self.stage.level}, t = {stepper.time:.4g}", stepper.time / horizon
                     )
                     self.stage.monitor.stop_if_asked(self.tile.comm)
-                if not -backward <= now - place <= forward:
+                if not -backward <= track.places[-1] - place <= forward:
                     break
             self.states, self.time = self.states.copy(), stepper.time
             self.steps += stepper.steps
@@ -88,12 +92,18 @@ class Strip:
         assert isinstance(space, Space)
         if abs(self.heading).sum() != 1:
             return {}
-        amounts = summed(space.comm, self.amount @ self.states[self.block])
+        amounts = self._shares()
         changing = np.flatnonzero((amounts > 0.003) & (np.maximum.accumulate(amounts[::-1])[::-1] < 0.97))
-        centre = int(self._position()) - self.first
+        centre = int(self._positions()[0]) - self.first
         reach = min(max(6, len(changing) + 2), 40 if space.dimension == 1 else 8)
         copies = np.arange(max(centre - reach, 0), min(centre + reach, len(amounts)))
-        densities = [self.unit.densities(self.states[:, copy].copy()) for copy in copies]
+        # The far side of a tile is the near side of the next copy.
+        onward = (abs(space.points / space.blueprint.period - 1) < 1e-10) @ self.heading != 0
+        here, beyond = (
+            [self.unit.densities(self.states[:, copy].copy()) for copy in (copies + shift).clip(0, len(amounts) - 1)]
+            for shift in (0, self.heading.sum())
+        )
+        densities = [{n: np.where(onward, b[n], a[n]) for n in a} for a, b in zip(here, beyond, strict=True)]
         offsets = (copies + self.first)[:, None, None] * self.heading * self.spacing
         pieces = space.pieces + len(space.weights) * np.arange(len(copies))[:, None, None]
         profile = Fields(
@@ -111,12 +121,16 @@ class Strip:
     def _tolerance(self) -> float:
         return 0.01 * self.stage.step_tolerance
 
-    def _position(self, smooth: bool = False) -> float:
-        """In copies. Unless the plain total will do, it is blind to what happens behind the front's leading part."""
-        amounts = summed(self.tile.comm, self.amount @ self.states[self.block])
-        if smooth:
-            return self.first + float(amounts.sum())
-        return self.first + float(np.tanh(np.maximum.accumulate(amounts[::-1] / _LEVEL).clip(0) ** 3).sum())
+    def _shares(self) -> np.ndarray:
+        """The invader's amount in each copy, relative to that behind the front or at the peak of a pulse."""
+        amounts = summed(self.tile.comm, self.unit.mass[self.block] @ self.states[self.block])
+        return amounts / (self.amount_behind or amounts.max())
+
+    def _positions(self) -> tuple[float, float]:
+        """In copies: by the front's leading part, blind to what happens behind it, and by the plain total."""
+        shares = self._shares()
+        leading = np.tanh(np.maximum.accumulate(shares[::-1] / _LEVEL).clip(0) ** 3)
+        return self.first + float(leading.sum()), self.first + float(shares.sum())
 
     def _place(self, first: int, copies: int) -> None:
         old = np.arange(first, first + copies) - self.first
@@ -131,7 +145,9 @@ class Strip:
             np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points)
         )
         repeated = Sites(sites.comm, sites.habitats, habitat, weights, points, sites.georeference)
+        behind, ahead = (self.unit.peaks(side) == 0 for side in (self.behind, self.ahead))
         populations = {
-            name: self.tile.population(name).repeated(repeated, copies, self.heading) for name in self.unit.names
+            name: self.tile.population(name).repeated(repeated, copies, self.heading, (behind[index], ahead[index]))
+            for index, name in enumerate(self.unit.names)
         }
         return System(populations, Kinetics(self.tile.model, repeated))

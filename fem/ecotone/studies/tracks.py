@@ -6,17 +6,28 @@ import numpy as np
 
 
 class Track:
-    """Positions in copies of the tile. Unless they are `smooth`, they pulse once in every copy."""
+    """Positions in copies of the tile. Unless they are `smooth`, they pulse once in every copy.
+
+    A smooth track follows the invader's total, for as long as that keeps up with the front's leading part. It does
+    not if a second, slower front follows the first.
+    """
 
     def __init__(self, spacing: float, smooth: bool) -> None:
         self.spacing, self.smooth = spacing, smooth
         self.times: list[float] = []
-        self.places: list[float] = []
+        self._leads: list[float] = []
+        self._totals: list[float] = []
         self.fits: list[float] = []
 
-    def add(self, time: float, place: float) -> None:
+    @property
+    def places(self) -> list[float]:
+        return self._totals if self.smooth else self._leads
+
+    def add(self, time: float, lead: float, total: float) -> None:
         self.times.append(time)
-        self.places.append(place)
+        self._leads.append(lead)
+        self._totals.append(total)
+        self.smooth &= abs(lead - total) < 2
 
     def latest(self) -> tuple[float, int]:
         """The position, and the sign of its movement if that is clear."""
@@ -72,6 +83,19 @@ class Track:
 
 
 @dataclass(frozen=True)
+class LeadingEdge:
+    """Where a rare species grows and could pull the front.
+
+    speed: its linear speed, along the heading. rate: how fast a pulled front approaches that speed.
+    facing: 1 if the edge lies ahead, -1 if behind. Against a drift, the speed has the other sign.
+    """
+
+    speed: float
+    rate: float
+    facing: int
+
+
+@dataclass(frozen=True)
 class Verdict:
     type: str
     speed: float
@@ -80,8 +104,7 @@ class Verdict:
     settled: bool
 
 
-def verdict(track: Track, edge: tuple[float, float] | None, tolerance: float, typical_speed: float) -> Verdict:
-    """`edge` is the signed linear speed and the growth rate of a leading edge that could pull the front, if any."""
+def verdict(track: Track, edge: LeadingEdge | None, tolerance: float, typical_speed: float) -> Verdict:
     duration = track.times[-1]
     early, middle, late = (track.speed(*span) for span in ((0.25, 0.5), (0.5, 0.75), (0.75, 1.0)))
     change = max(2 * abs(late - middle), abs(late - early) / 4) if np.isfinite(early + middle + late) else np.inf
@@ -93,8 +116,8 @@ def verdict(track: Track, edge: tuple[float, float] | None, tolerance: float, ty
         if abs(creep) < 1e-8 * typical_speed:
             return Verdict("pinned", 0.0, 0.0, abs(creep), True)
         return Verdict("bistable", late, late, change, steady)
-    linear, rate = edge
-    lead = (late - linear) * np.sign(linear)
+    linear, rate = edge.speed, edge.rate
+    lead = (late - linear) * edge.facing
     if steady and lead > max(2 * change, 0.3 * tolerance * abs(linear)):
         return Verdict("pushed", late, late, change, True)
     track.fits.append(fit := track.pulled_speed())
