@@ -111,7 +111,7 @@ def _study_panels(sweep: Sweep, summary: Summary) -> Iterator[tuple[str, list[Pa
         labels = {"x_label": "x per unit time", "y_label": "y per unit time", "title": "Spread from a point"}
         panels = [lines("envelope.x", {"": "envelope.y"}, release, equal_scales=True, **labels)]
         labels = {"x_label": "direction (degrees)", "y_label": "speed", "title": "Plane fronts"}
-        panels += [lines("envelope.directions", {"": "envelope.speeds"}, **labels)]
+        panels += [lines("envelope.directions", {"": "envelope.speeds"}, _ZERO, **labels)]
         panels += [dots("growth_rate", "growth rate"), dots("speed", "speed")] * compared
     elif kind == "steady":
         panels = [
@@ -123,7 +123,7 @@ def _study_panels(sweep: Sweep, summary: Summary) -> Iterator[tuple[str, list[Pa
         panels = [dots("decay_rates", "decay rate", x_label="mode")]
     elif kind == "sensitivity" and _keys(summary, "derivatives"):
         # Parameters have different units, so only the scaled derivatives can be compared.
-        panels = [dots("scaled_derivatives", "parameter × derivative of the growth rate", x_label="parameter")]
+        panels = [dots("scaled_derivatives", "parameter × derivative", x_label="parameter")]
         panels += [dots("derivatives", "derivative of the growth rate", x_label="parameter")]
     elif kind == "simulate":
         paths = [f"total.{species}.last" for species in _keys(summary, "total")]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from math import inf
 
 from ecotone.output.entries import Summary, derived_names, entry, error_of, is_number, shown, single_values
 from ecotone.output.log import printable
@@ -95,13 +96,20 @@ def _result(summary: Summary, path: str) -> str:
     return _with_error(summary, path) + full
 
 
+def _most_telling_first(summary: Summary) -> list[str]:
+    """The headlines, with derivatives by their effect, and without the arrival of what was there at the start."""
+    effects = {f"derivatives.{name}": abs(each) for name, each in (summary.get("scaled_derivatives") or {}).items()}
+    paths = [p for p in headline_paths(summary) if not (p.startswith("arrival_times.") and entry(summary, p) == 0)]
+    return sorted(paths, key=lambda path: -effects.get(path, 0) if path.startswith("derivatives.") else -inf)
+
+
 def _study_lines(summary: Summary) -> Iterator[str]:
     if equations := summary.get("equations"):
         lines = equations.splitlines()
         yield from _at_most(_MAX_EQUATION_LINES, lines, "reduced.toml")
         yield from (f"{name}: {_result(summary, name)}" for name in derived_names(summary))
         return
-    lines = [f"{_label(path, summary)}: {_result(summary, path)}" for path in headline_paths(summary)]
+    lines = [f"{_label(path, summary)}: {_result(summary, path)}" for path in _most_telling_first(summary)]
     if summary.get("kind") in ("simulate", "steady"):
         last = ".last" * (summary["kind"] == "simulate")
         for species, habitats in (summary.get("mean") or {}).items():

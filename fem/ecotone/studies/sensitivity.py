@@ -28,6 +28,7 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
     model = stage.model
     view = stage.view(model, model)
     found, rare = rare_among_residents(stage, view, study, left=True)
+    asked = stage.latest
     right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
     assert left is not None
     habitats = stage.workshop.survey(stage.comm, model).habitats
@@ -35,10 +36,10 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
 
     def quotient(varied: Model) -> float:
         if comparisons(varied, habitats, coefficients_of(varied)) != steps:
-            raise InputError("moves a step in a coefficient, which the mesh cannot follow")
+            raise InputError("It moves a step in a coefficient, which the mesh cannot follow.")
         discrete, densities = stage.view(varied, model).discrete, {}
         if len(discrete.system(rare.life.names).mass) != len(right):
-            raise InputError("changes the number of unknowns")
+            raise InputError("It changes the number of unknowns.")
         if found.system is not None:
             system = discrete.system(found.system.names)
             state = newton(
@@ -50,6 +51,7 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
                 )
             densities = system.densities(state)
         life = LifeCycle(discrete, rare.life.names, densities, rare.life.units)
+        stage.latest = asked  # One nudged jump is a drift, but none of the user's to be warned of.
         return total(comm, left @ (life.gain(right) - life.moved(right))) / total(comm, left @ (life.mass * right))
 
     derivatives, scales, centre = {}, {}, quotient(model)
@@ -61,15 +63,15 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
             return quotient(model.with_parameters({name: value}))
 
         size = max(map(abs, numbers), default=0.0) or _telling_size(nudged, centre, rare.scale)
-        step, values = _NUDGE * size, {0.0: centre}
+        step, values, refusal = _NUDGE * size, {0.0: centre}, ""
         for change in (-step, step, 2 * step, -2 * step):
             if len(values) < 3:
                 try:
                     values[change] = nudged(change)
-                except InputError:
-                    continue
+                except InputError as error:
+                    refusal = str(error)
         if len(values) < 3:
-            stage.warn(f"There is no derivative in {name}: it is a count, or moves a step that is no habitat edge.")
+            stage.warn(f"There is no derivative in {name}, which cannot be changed a little. {refusal}")
             continue
         derivatives[name] = float(
             np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step
