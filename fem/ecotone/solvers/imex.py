@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.parallel import summed
+from ecotone.parallel import summed, total
 from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
 from ecotone.solvers.system import System
 
@@ -20,6 +20,8 @@ _DEPTH = MAX_ORDER + 2
 _LEADING = [sum(1 / j for j in range(1, order + 1)) for order in range(MAX_ORDER + 1)]
 _STABLE = [0.0, 0.9, 0.9, 0.75, 0.58, 0.45]
 _FIXED_ORDERS = {5: 0.3, 4: 0.58, 3: 0.9}
+# For about so many steps from the start, the step keeps growing, and no factorisation would last.
+_CLIMB = 48
 _SAVED = "time newest order even_steps steps rate limited fixed_order tolerance unit step_size error"
 
 
@@ -72,7 +74,7 @@ class Imex:
         ]
         self.states, self.reactions = np.zeros((2, _DEPTH, len(system.mass)))
         self.root_mass = np.sqrt(system.mass)
-        self.factorised = 0.0
+        self.factorised, self.climbing = 0.0, True
 
     def start(self, state: np.ndarray, time: float) -> None:
         system = self.system
@@ -116,7 +118,7 @@ class Imex:
         failures, culprit = 0, None
         while True:
             new, reaction, error = self._attempt()
-            if error <= 1 or (self._cruising and math.isfinite(error)):
+            if error <= 1:
                 break
             failures += 1
             culprit = new if np.isnan(error) and math.isfinite(self.system.peaks(new).max()) else culprit
@@ -150,10 +152,12 @@ class Imex:
 
     def _attempt(self) -> tuple[np.ndarray, np.ndarray, float]:
         system, shift = self.system, _LEADING[self.order] / self.step_size
-        if abs(shift - self.factorised) > 1e-10 * shift:
-            for solver in self.solvers:
-                solver.prepare(shift)
-            self.factorised = shift
+        climbing = self.steps < _CLIMB and not self._cruising
+        changed = abs(shift - self.factorised) > 1e-10 * shift
+        for solver in self.solvers:
+            if changed or (climbing != self.climbing and solver.method == "jacobi"):
+                solver.prepare(shift, briefly=climbing)
+        self.factorised, self.climbing = shift, climbing
         on_states, on_reactions = _weights(self.order, self.newest)
         load, predicted = on_states @ self.states
         load *= system.mass
@@ -171,6 +175,10 @@ class Imex:
                 ) from None
             return self.state, load, math.inf
         reaction = system.reaction(new, self.time + self.step_size, clip=True)
+        if self._cruising:
+            with np.errstate(all="ignore"):
+                size = total(system.comm, new @ new + reaction @ reaction)
+            return new, reaction, 0.0 if math.isfinite(size) else math.nan
         return new, reaction, self._error(self._defect(new - predicted, reaction - extrapolated, self.order), new, True)
 
     def _defect(self, of_states: np.ndarray, of_reactions: np.ndarray, order: int) -> np.ndarray:

@@ -100,7 +100,8 @@ class ShiftedSolver:
         self.matrix.getDiagonal(self._found)
         self._diagonal = self.found.copy()
 
-    def prepare(self, shift: float) -> None:
+    def prepare(self, shift: float, *, briefly: bool = False) -> None:
+        """`briefly` if the shift will serve only a few solves."""
         if self.dense:
             self.matrix.getDenseArray()[:] = self._minus_a + np.diag(shift * self.mass)
             self.matrix.assemble()
@@ -113,7 +114,7 @@ class ShiftedSolver:
         if self.stepping and self.dimension == 2 and self.settings.method != "direct":
             # Short steps, as at the start, are nearly all mass: a few plain iterations beat any set-up.
             stiffness = largest(self.comm, self._diagonal / self.mass) / shift
-            method = "jacobi" if stiffness < (15 if self.iterative else 1) else method
+            method = "jacobi" if stiffness < (15 if self.iterative else 8 if briefly else 1) else method
         if method != self.method:
             self._configure(method)
         self.ksp.setOperators(self.matrix)
