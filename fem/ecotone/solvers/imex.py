@@ -210,7 +210,7 @@ class Imex:
 
     def _adapt(self, horizon: float) -> None:
         order = self.order
-        if self.steps % 16 <= order:
+        if self._cruising or self.steps % 16 <= order:
             self.rate = self.system.reaction_rates(self.state, self.time)[0]
         if self.fixed_step is not None and self.rate * self.fixed_step > _FIXED_ORDERS[3]:
             raise Stiff
