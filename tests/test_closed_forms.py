@@ -1,6 +1,7 @@
 """The studies against formulas, with coefficients that differ from each other and from 1."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -266,3 +267,8 @@ def test_a_distant_patch_holds_what_it_would_hold_alone(growth):
     single = e.steady(alone(line(("gap", 30), ("b", 6)), **species))
     assert (single.mean["u"]["b"] > 0.4) == (growth == 0.6)
     assert both.stable and both.mean["u"]["b"] == pytest.approx(single.mean["u"]["b"], abs=1e-3)
+
+
+def test_a_result_with_fields_can_be_pickled():
+    result = e.steady(alone(UNIFORM, diffusion=0.7, reaction="u * (1.3 - u)"))
+    assert pickle.loads(pickle.dumps(result)).fields["density"].values["u"] == pytest.approx(1.3)

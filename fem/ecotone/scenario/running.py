@@ -1,6 +1,7 @@
 """Runs a scenario's studies into an output folder."""
 
 import json
+import os
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -49,8 +50,13 @@ def run(
     comm = comm or MPI.COMM_WORLD
     if isinstance(scenario, Scenario):
         loaded = with_changes(scenario, set or {})
-    else:
+    elif isinstance(scenario, str | os.PathLike):
         loaded = on_root(comm, lambda: load(scenario, set))
+    else:
+        raise InputError(
+            f"`run` needs a Scenario, a file or a bundled name, not a {type(scenario).__name__}. "
+            "To ask a model one question, call a study, such as `simulate(model, until=10)`."
+        )
     job = _Run(comm, loaded, chosen_studies(loaded, only), Path(out), plots, Log(comm.rank == 0 and not quiet))
     for name in job.names:
         study = loaded.studies[name]

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ecotone.meshing.blueprint import Georeference
@@ -39,6 +41,10 @@ class Fields:
     frames: tuple[float, ...] = (0.0,)
     georeference: Georeference | None = None
     as_function: Callable[[np.ndarray], Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""
+        return vars(self) | {"comm": MPI.COMM_SELF, "as_function": None}
 
     def function(self, name: str, frame: int = -1) -> Any:
         """Return a field as a DOLFINx function, on a mesh that is cut open along habitat edges. Collective."""
