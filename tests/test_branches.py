@@ -66,3 +66,12 @@ def test_every_turing_mode_is_found():
     exact = sorted(d for k in waves if 0.1 < (d := (1.8 / (0.8 - 0.03 * k) - 1) / k) < 1)
     kinds, values = found(e.continuation(model, parameter="d", between=[0.1, 1]))
     assert len(exact) > 4 and set(kinds) == {"branch"} and values == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_population_dies_out_in_one_sealed_patch_after_the_other():
+    landscape = e.Line(patches=[e.Patch(habitat="a", length=0.6), e.Patch(habitat="b", length=0.4)])
+    reaction = {"a": "u * (1.1 - h - u)", "b": "u * (2.3 - h - u)"}
+    species = e.Species(diffusion=0.7, reaction=reaction, edges=[e.Edge(between=("a", "b"), permeability=0)])
+    model = e.Model(landscape=landscape, species={"u": species}, parameters={"h": 0})
+    result = e.continuation(model, parameter="h", between=[0, 3])
+    assert found(result)[1] == pytest.approx([1.1, 2.3], rel=1e-5) and all(result.branch["stable"])

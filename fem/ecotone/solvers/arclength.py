@@ -99,7 +99,7 @@ class Branch:
                 0.5 * self.first.peaks(after.state), 1e-9 * self.scale
             )
             if not dying.any():
-                special = self._bifurcation(point, after)
+                special, after = self._local_extinction(point, after) or (self._bifurcation(point, after), after)
             elif (without := self._without(after, dying)) is not None:
                 # A block has passed through zero: the branch that means something goes on without it.
                 special, after = self._extinction(point, after, without, dying), without
@@ -184,6 +184,19 @@ class Branch:
             return found
         found = self._root(before, after, lambda p: self._dot(self.first.per_unknown(dying), p.state), rated=False)
         return replace(self._rated(found), kind="branch", rank=min(self.unstable(before), self.unstable(after)))
+
+    def _local_extinction(self, before: Point, after: Point) -> tuple[Point | None, Point] | None:
+        """If a block has passed through zero in a part that is cut off: where, and the state with that part empty."""
+        below = (self.first.peaks(np.minimum(after.state, 0)) / self.scale).max()
+        if below < 1e-9 or self.unstable(after) <= self.unstable(before) or before.heading * after.heading <= 0:
+            return None
+        ends = []
+        for point in (before, after):
+            state = newton(self.family(point.place), point.state * (after.state > 0), self.scale, self.settings)
+            if state is None or (self.first.peaks(np.minimum(state, 0)) / self.scale).max() > 0.01 * below:
+                return None
+            ends.append(self._rated(self._with_tangent(state, point.place, np.zeros(len(state)), point.heading)))
+        return self._bifurcation(*ends), ends[1]
 
     def _root(self, before: Point, after: Point, test: Callable[[Point], float], rated: bool) -> Point:
         """Where the test is zero between two points, by the Illinois rule.

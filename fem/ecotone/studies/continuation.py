@@ -60,6 +60,11 @@ def measure_continuation(stage: Stage, study: Continuation) -> Measurement:
     least, last = least_scale(family.between), f"{study.parameter} = {visited[-1].value:.6g}"
     stalled, negative = stage.memory["branch's end"]
     lost = f"the branch was lost at {last}" if stalled else None
+    if lost and len(visited) == 1 and stage.memory["starts neutral"]:
+        lost += (
+            ", where steady states are not isolated. If a total is conserved, write one species as that total less the "
+            "others; if the range starts on a bifurcation, start beside it"
+        )
     if negative:
         stage.warn(f"The branch ends after {last}, where the density of {negative} turns negative.")
     if any(family.branch.unstable(each.point) > MOST_UNSTABLE for each in visited):
@@ -102,6 +107,7 @@ class _Family:
     def traced(self) -> list[_Visited]:
         start = community(self.stage, self.at(0.0)[0].discrete, self.names)
         self._begin(start.densities)
+        self.stage.memory["starts neutral"] = start.settled is not None and start.settled.neutral
         visited = []
         for point in self.branch.points(start.state):
             visited.append(self._visit(point))
