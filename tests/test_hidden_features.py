@@ -77,3 +77,23 @@ def test_the_derivative_in_a_parameter_that_is_zero(unit):
     species = e.Species(diffusion=0.7, reaction=f"u * (1.9 * exp(-dose / {unit}) - u)")
     model = e.Model(landscape=landscape, species={"u": species}, parameters={"dose": 0, "idle": 0})
     assert e.sensitivity(model).derivatives == pytest.approx({"dose": -1.9 / unit, "idle": 0}, rel=1e-5, abs=1e-20)
+
+
+@pytest.mark.parametrize(("effect", "slope"), [("c^3", 0), ("sqrt(c)", None), ("max(c, 0)", None)])
+def test_a_derivative_at_zero_is_given_only_if_there_is_one(effect, slope):
+    species = e.Species(diffusion=0.7, reaction=f"u * (1.9 + {effect} - u)")
+    result = e.sensitivity(e.Model(landscape=line(1.3), species={"u": species}, parameters={"c": 0}))
+    assert result.derivatives.get("c") == pytest.approx(slope, abs=1e-6) and bool(result.warnings) == (slope is None)
+
+
+def test_a_window_at_the_very_start_of_the_range():
+    species = e.Species(diffusion=0.7, reaction="u * (exp(-100 * (p - 0.2)^2) - 0.5 - u)")
+    model, half = e.Model(landscape=line(1.3), species={"u": species}, parameters={"p": 1}), math.log(2) ** 0.5 / 10
+    result = e.threshold(model, parameter="p", between=[0, 10])
+    assert result["values"] == pytest.approx([0.2 - half, 0.2 + half]) and not result.warnings
+
+
+def test_a_fixed_step_notices_a_reaction_that_stiffens():
+    species = e.Species(diffusion=1, reaction="u * (1 + 30 * (t > 5)) * (1 - u)", initial="exp(-x^2 / 9)")
+    result = e.simulate(e.Model(landscape=line(20), species={"u": species}), times=[50], numerics={"time_step": 0.02})
+    assert result.total["u"] == pytest.approx([20], rel=1e-6)

@@ -108,3 +108,13 @@ def test_a_competitor_whose_young_need_pairs_is_established_with_them():
     }
     result = e.outcome(e.Model(landscape=landscape, species=species), competitors=["a", "v"])
     assert result.outcome == "bistable" and result.growth_rates["v"] == pytest.approx(-0.3)
+
+
+def test_the_derivative_in_a_fecundity_of_zero():
+    landscape = e.Line(patches=[e.Patch(habitat="a", length=1.3)])
+    species = {
+        "adult": e.Species(diffusion=0.7, reaction="0.9 * young - 0.3 * adult"),
+        "young": e.Species(diffusion=0.4, reaction="b * adult - 1.7 * young"),
+    }
+    result = e.sensitivity(e.Model(landscape=landscape, species=species, parameters={"b": 0}), invader="adult")
+    assert result.derivatives["b"] == pytest.approx(0.9 / 1.4, rel=1e-4)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.discretize.life_cycle import LifeCycle
+from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.discretize.steps import coefficients_of, comparisons
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.model import Model
@@ -13,6 +13,7 @@ from ecotone.model.scope import Raster
 from ecotone.model.studies import Sensitivity
 from ecotone.parallel import total
 from ecotone.solvers.newton import newton
+from ecotone.studies.communities import when_rare
 from ecotone.studies.invasion import doubt_about, rare_among_residents
 from ecotone.studies.stage import Measurement, Stage
 
@@ -50,8 +51,11 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
                     "The residents' steady state is at a bifurcation, so the growth rate has no derivative."
                 )
             densities = system.densities(state)
-        life = LifeCycle(discrete, rare.life.names, densities, rare.life.units)
         stage.latest = asked  # One nudged jump is a drift, but none of the user's to be warned of.
+        if stages_of(discrete, rare.life.names[0], densities) != rare.life.names:
+            # A rate that was zero has closed a life cycle, of which the eigenvectors know nothing.
+            return when_rare(discrete, rare.life.names[0], densities, stage.settings).rate
+        life = LifeCycle(discrete, rare.life.names, densities, rare.life.units)
         return total(comm, left @ (life.gain(right) - life.moved(right))) / total(comm, left @ (life.mass * right))
 
     derivatives, scales, centre = {}, {}, quotient(model)
@@ -62,20 +66,12 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
             value = f"({written}) + {change!r}" if isinstance(written, str) else written + change
             return quotient(model.with_parameters({name: value}))
 
-        size = max(map(abs, numbers), default=0.0) or _telling_size(nudged, centre, rare.scale)
-        step, values, refusal = _NUDGE * size, {0.0: centre}, ""
-        for change in (-step, step, 2 * step, -2 * step):
-            if len(values) < 3:
-                try:
-                    values[change] = nudged(change)
-                except InputError as error:
-                    refusal = str(error)
-        if len(values) < 3:
-            stage.warn(f"There is no derivative in {name}, which cannot be changed a little. {refusal}")
+        size = max(map(abs, numbers), default=0.0)
+        try:
+            derivatives[name], size = _derivative(nudged, centre, size, rare.scale)
+        except InputError as error:
+            stage.warn(f"There is no derivative in {name}. {error}")
             continue
-        derivatives[name] = float(
-            np.polyfit(np.array(list(values)) / step, np.array(list(values.values())) - centre, 2)[1] / step
-        )
         scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
         if len(numbers) == 1:
             scaled[name], scales_of_scaled[name] = numbers.pop() * derivatives[name], size * scales[name]
@@ -92,6 +88,33 @@ def measure_sensitivity(stage: Stage, study: Sensitivity) -> Measurement:
     )
 
 
+def _derivative(nudged: Callable[[float], float], centre: float, size: float, scale: float) -> tuple[float, float]:
+    """And the parameter's size. If that is zero, no step is known to be small until a smaller one agrees with it."""
+    trusted, before = size > 0, np.inf
+    size = size or _telling_size(nudged, centre, scale)
+    for step in _NUDGE * size / 10.0 ** np.arange(5):
+        slope, bend = _parabola(nudged, centre, float(step))
+        allowed = max(abs(slope), 0.1 * scale / size)
+        if abs(bend) < 0.02 * allowed and (trusted or abs(slope - before) < 1e-5 * allowed):
+            return slope, size
+        before = slope
+    raise InputError("The growth rate has a kink or an infinite slope there.")
+
+
+def _parabola(nudged: Callable[[float], float], centre: float, step: float) -> tuple[float, float]:
+    """The slope, and half its change over a step, from one side if the other is refused."""
+    changes, refusal = {0.0: 0.0}, ""
+    for steps in (-1.0, 1.0, 2.0, -2.0):
+        try:
+            changes[steps] = nudged(steps * step) - centre
+        except InputError as error:
+            refusal = str(error)
+        if len(changes) == 3:
+            bend, slope, _ = np.polyfit(list(changes), list(changes.values()), 2) / step
+            return float(slope), float(bend)
+    raise InputError(f"It cannot be changed a little. {refusal}")
+
+
 def _telling_size(nudged: Callable[[float], float], centre: float, scale: float) -> float:
     """For a parameter that is zero and so has no size of its own: one that would move the rate by about `scale`."""
     size, usable = 1.0, 1.0
@@ -105,6 +128,8 @@ def _telling_size(nudged: Callable[[float], float], centre: float, scale: float)
             continue
         if 0.01 < effect < 10:
             return size
+        if effect >= 10 and size > 1:
+            break
         if effect > 1e-9:
             usable = size
         size /= float(np.clip(effect, 1e-4, 1e4))

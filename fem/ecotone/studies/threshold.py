@@ -51,7 +51,8 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
             break
     precision = max(1e-6 * stage.tolerance, 1e-13)
     roots = [brentq(rate, *bracket, xtol=precision * 1e-2, rtol=precision) for bracket in brackets]
-    if any(abs(rate(root)) > 0.01 * sizes[root] for root in roots):
+    nearby = (max(abs(scan[low]), abs(scan[high])) for low, high in brackets)
+    if any(abs(rate(root)) > 0.01 * max(sizes[root], size) for root, size in zip(roots, nearby, strict=True)):
         stage.warn(
             "The growth rate jumps across zero at a threshold: the residents probably switch to another state there."
         )
@@ -99,6 +100,9 @@ def _scanned(rate: Callable[[float], float]) -> dict[float, float]:
         def height(place: float, sign: float = sign) -> float:
             return sign * rate(place)
 
+        if middle in (0, 1) and height(inside := abs(middle - 1e-3)) < here:
+            low, middle, high = (0.0, inside, high) if middle == 0 else (low, inside, 1.0)
+            before, here, after = map(height, (low, middle, high))
         # A narrow dip may show only as a slight one at the nearest place, so the search starts from there.
         if here < (1 - 1e-6) * min(before, after):
             dip = minimize_scalar(height, bracket=(low, middle, high), options={"xtol": 2e-4, "maxiter": 20})
