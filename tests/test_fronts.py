@@ -80,3 +80,35 @@ def test_growth_in_sealed_islands_does_not_spread():
     assert (result.growth_rate, result.speed) == (pytest.approx(1.5), 0)
     with pytest.raises(InputError, match="cut some habitats off"):
         e.invasion(model, reduction="homogenized")
+
+
+def test_the_last_of_an_epidemic_does_not_count_as_living():
+    model = among(
+        S={"diffusion": 1, "reaction": "-3 * S * I", "initial": 1},
+        E={"diffusion": 1, "reaction": "3 * S * I - E", "initial": 3},
+        I={"diffusion": 1, "reaction": "E - I", "initial": 3},
+    )
+    total = e.steady(model).total
+    assert total["E"] == total["I"] == 0
+
+
+@pytest.mark.parametrize(("contact", "speed"), [(1.3, 2 * math.sqrt(0.7 * 0.8)), (0.4, 0)])
+def test_a_release_does_not_add_to_a_conserved_population(contact, speed):
+    model = among(
+        S={"diffusion": 0.2, "reaction": f"0.5 * I - {contact} * S * I", "initial": 1},
+        I={"diffusion": 0.7, "reaction": f"{contact} * S * I - 0.5 * I"},
+    )
+    result = e.front(model, invader="I", residents=["S"])
+    assert result.converged and result.speed == pytest.approx(speed, rel=1e-3)
+    assert sum(e.steady(model).total.values()) == pytest.approx(1, rel=1e-6)
+
+
+def test_an_allee_effect_gets_its_large_release_beside_an_inert_resident():
+    model = among(food={"diffusion": 0.2, "initial": 1}, u={"diffusion": 0.7, "reaction": "u * (food - u) * (u - 0.2)"})
+    assert e.front(model, invader="u", residents=["food"]).speed == pytest.approx(math.sqrt(1.4) * 0.3, rel=1e-3)
+
+
+def test_a_release_among_sealed_stripes_spreads_along_them_alone():
+    model = sealed(e.Shape(habitat="b", rectangle=(0, 0.2, 1, 0.6)))({"a": 0.3, "b": 1.5})
+    outline = e.invasion(model, envelope=8).envelope
+    assert [max(outline["x"]), max(outline["y"])] == pytest.approx([2 * math.sqrt(0.21), 0], abs=1e-3)

@@ -95,10 +95,10 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
                 return Settled(centre, value, scale, stable=bool(value.real < 0), cycles=True)
         # Rounding moves a state along a line of steady states for as long as it is stepped.
         moved = (system.peaks(state - earlier) / scale).max()
-        stationary, truest = (
-            moved < np.clip(1e-11 * pace * stepper.time, 1e-8, 1e-5),
-            earlier if moved < 1e-8 else state,
-        )
+        stationary = moved < np.clip(1e-11 * pace * stepper.time, 1e-8, _STEP_TOLERANCE)
+        # What still halves when all is at rest is the last of a block that dies out.
+        lasting = system.peaks(state) > 0.5 * system.peaks(earlier)
+        truest = (earlier if moved < 1e-8 else state) * system.per_unknown(lasting)
         if distance > 1e-4 and stationary:
             # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
             root, distance = non_negative(system, truest, scale), 0.0

@@ -20,6 +20,7 @@ from ecotone.solvers.settling import Settled, attracts, non_negative, settle, st
 from ecotone.studies.stage import Stage
 
 SMALL = 0.01
+_TRACE = 1e-8
 _SMALL_SYSTEM = 2000
 _MOST_REMEMBERED = 500_000  # unknowns
 
@@ -103,9 +104,16 @@ def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> R
 
 
 def community(
-    stage: Stage, discrete: Discrete, names: Iterable[str], start: Mapping[str, np.ndarray] | None = None
+    stage: Stage,
+    discrete: Discrete,
+    names: Iterable[str],
+    start: Mapping[str, np.ndarray] | None = None,
+    release: Mapping[str, float] | None = None,
 ) -> Community:
-    """The steady state that the species' initial densities lead to, or the densities in `start`. Collective."""
+    """The steady state that the species' initial densities lead to. Collective.
+
+    start: densities in place of initial ones. release: the same, for species that are added to the others.
+    """
     names, settings = tuple(names), stage.settings
     if not names:
         return Community(None, np.zeros(0), settings)
@@ -119,12 +127,38 @@ def community(
     if found is None:
         settled = _sharpened(coarse, system, settings) if coarse and coarse.settled else None
         if settled is None:
-            densities = {n: start[n] if start and n in start else _starting_density(discrete, n) for n in names}
-            settled = settle(system, system.state(densities), discrete.scales.pace, settings)
+            settled = _settled(discrete, system, start or {}, release or {}, settings)
         found = Community(system, settled.state, settings, settled)
     if system.size < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (stage.level, found)
     return found
+
+
+def _settled(
+    discrete: Discrete,
+    system: System,
+    start: Mapping[str, np.ndarray],
+    release: Mapping[str, float],
+    settings: Settings,
+) -> Settled:
+    """A species with no initial density starts from a small release."""
+    initial = {n: start[n] if n in start else _initial_density(discrete, n) for n in system.names if n not in release}
+    given = {name: density for name, density in initial.items() if density is not None}
+    added = {n: release.get(n, SMALL * discrete.scales.density[n]) for n in system.names if n not in given}
+
+    def after(share: float) -> Settled:
+        released = {name: share * density for name, density in added.items()}
+        return settle(system, system.state(given | released), discrete.scales.pace, settings)
+
+    settled = after(1)
+    if not (settled.neutral and given and added):
+        return settled
+    # A total may be conserved, and then the release must not add to it. Only an Allee effect needs more than a trace.
+    traced, new = after(_TRACE), np.isin(system.names, list(added))
+    took_off = (traced.scale > 1e3 * _TRACE * settled.scale)[new].any()
+    return (
+        traced if took_off or (system.peaks(after(2).state - settled.state) > 1e-3 * settled.scale).any() else settled
+    )
 
 
 def _carried(coarse: Community, system: System) -> np.ndarray | None:
@@ -167,13 +201,13 @@ def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
             )
 
 
-def _starting_density(discrete: Discrete, name: str) -> np.ndarray | float:
+def _initial_density(discrete: Discrete, name: str) -> np.ndarray | None:
     species = discrete.model.species[name]
     if species.initial is not None and not species.starts_steady:
         density = initial_density(discrete.model, name, discrete.sites)[0]
         if largest(discrete.comm, density) > 0:
             return density
-    return SMALL * discrete.scales.density[name]
+    return None
 
 
 def _is_logistic(discrete: Discrete, name: str) -> bool:

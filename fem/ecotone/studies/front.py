@@ -41,8 +41,9 @@ def measure_front(stage: Stage, study: Front) -> Measurement:
     behind = _behind(stage, discrete, study, company, ahead)
     if invader not in behind.living:
         if not linear.decay_rate:
-            where = ", even alone" if study.behind is None else " behind it"
-            stage.warn(f"There is no front: {invader} cannot persist{where}.")
+            among = f"among {', '.join(ahead.living)} or alone" if ahead.living else "alone, and no resident lives"
+            where = among if study.behind is None else "behind it"
+            stage.warn(f"There is no front: {invader} cannot persist {where}.")
             return Measurement({"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []})
         stage.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
@@ -92,15 +93,14 @@ def _edge(rare: Rare, spread: Spread, facing: int) -> LeadingEdge:
 
 def _behind(stage: Stage, discrete: Discrete, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
     """`stages` are the invader, then the species that it brings with it."""
-    release = {name: ahead.densities[name] for name in ahead.living} | {
-        name: np.full(len(discrete.sites.weights), _LARGE_RELEASE * discrete.scales.density[name]) for name in stages
-    }
+    start = {name: ahead.densities[name] for name in ahead.living}
+    release = {name: _LARGE_RELEASE * discrete.scales.density[name] for name in stages}
     if study.behind is not None:
-        return community(stage, discrete, dict.fromkeys((*study.behind, *stages)), release)
+        return community(stage, discrete, dict.fromkeys((*study.behind, *stages)), start, release)
     others = ahead.living
-    with_all = community(stage, discrete, (*others, *stages), release)
+    with_all = community(stage, discrete, (*others, *stages), start, release)
     subsets = (subset for count in range(len(others)) for subset in itertools.combinations(others, count))
-    with_some = (community(stage, discrete, (*subset, *stages), release) for subset in subsets)
+    with_some = (community(stage, discrete, (*subset, *stages), start, release) for subset in subsets)
     return next((found for found in itertools.chain([with_all], with_some) if stages[0] in found.living), with_all)
 
 

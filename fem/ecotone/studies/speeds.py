@@ -115,7 +115,7 @@ def _stretch(rare: Rare, diffusion: np.ndarray) -> np.ndarray:
 def envelope(directions: np.ndarray, speeds: np.ndarray) -> dict[str, Any]:
     """The outline that a point release reaches in unit time: the points that lie behind every plane front.
 
-    Speeds are interpolated between the directions by their Fourier series.
+    Speeds are interpolated between the directions by their Fourier series, unless they have a cusp, as among barriers.
     """
     fine = np.radians(np.arange(0, 360, 0.5)) + np.radians(directions[0])
     spectrum = np.fft.rfft(speeds)
@@ -125,6 +125,8 @@ def envelope(directions: np.ndarray, speeds: np.ndarray) -> dict[str, Any]:
     # The Steiner point lies inside, even if drift carries the whole outline away from the origin.
     centre = 2 * support @ normals / len(fine)
     rays = normals[::4]
+    if len(speeds) >= 8 and abs(spectrum[-2:]).max() > 1e-3 * abs(spectrum[0]):
+        normals, support = np.array([normal(direction, 2) for direction in directions]), speeds
     facing = rays @ normals.T
     reach = np.where(facing > 1e-9, (support - normals @ centre) / np.maximum(facing, 1e-9), np.inf).min(axis=1).clip(0)
     x, y = (centre + rays * reach[:, None])[np.arange(len(rays) + 1) % len(rays)].T
