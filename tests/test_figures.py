@@ -63,6 +63,25 @@ def test_a_branch_is_dashed_between_its_folds(tmp_path, drawn):
     assert lines == [("-", 0.5, 1), ("--", 1, 3), ("-", 3, 3.5)]
 
 
+@pytest.mark.parametrize(("change", "span"), [(1e-14, 0.15), (1e-6, 1.1e-6)])
+def test_an_axis_magnifies_small_changes_but_not_rounding(tmp_path, drawn, change, span):
+    points = [{"parameters": {"a": a}, "value": 1.5 + a * change} for a in (0, 1)]
+    panel = {"curves": [{"study": "s", "x": "a", "y": "value"}]}
+    draw_figure(tmp_path, "f", Figure(panels=[panel]), {"s": {"kind": "threshold", "sweep": points}})
+    assert np.ptp(drawn["f"].axes[0].get_ylim()) == pytest.approx(span, rel=1e-3)
+
+
+def test_the_linear_speed_does_not_hide_a_pulled_fronts(tmp_path, drawn):
+    write(tmp_path, "s", synthetic.swept(synthetic.front, a=[0.25, 0.5, 1]))
+    assert [line.get_linestyle() for line in drawn["sweep"].axes[0].lines if len(line.get_xdata())] == ["-", "--"]
+
+
+def test_a_single_profile_says_where_on_its_branch_it_lies(tmp_path, drawn):
+    state = replace(synthetic.line(times=(2.5,)), frame_name="K")
+    write(tmp_path, "s", synthetic.Result("simulate", {"times": [0]}, fields={"state": state}))
+    assert drawn["state"].axes[0].get_title() == "K = 2.5"
+
+
 def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path):
     times = (0.0, 1.0, 3.0)
     fields = {"density": synthetic.plane(times=times), "front": synthetic.line(times=times)}

@@ -84,6 +84,9 @@ def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
     from ecotone.output.style import literal, plain_log_ticks
 
     axes = canvas.axes
+    low, high = axes.dataLim.intervaly
+    if 0 < high - low < 1e-9 * abs(high):  # A constant, whose rounding errors would fill the axis.
+        axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
     for axis, label, limits in (("x", panel.x_label, panel.x_limits), ("y", panel.y_label, panel.y_limits)):
         if limits is not None:
             axes.set(**{f"{axis}lim": limits})

@@ -44,6 +44,8 @@ def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, fu
         legend["full model"] = Line2D([], [], color="black", linestyle=style.STROKES["dashed"], linewidth=1)
     for axes in grid.flat:
         habitats = shade_habitats(axes, full or fields, 0.22)
+    if fields.frame_name and not several:
+        grid[0, 0].set_title(literal(frame_title(fields.frame_name, fields.frames[0])))
     grid[-1, 0].set_xlabel("x")
     style.side_legend(figure, legend | {f"{name} (habitat)": patch for name, patch in habitats.items()})
     style.save(figure, folder, stem)
