@@ -19,15 +19,11 @@ _CATEGORY = {"outcome": "outcome", "front": "type", "steady": "stable"}
 
 @dataclass(frozen=True)
 class _Quantity:
-    """Results that share an axis: their paths, by their labels in the legend.
-
-    dashed: the label of one that often equals another, and would hide it.
-    """
+    """Results that share an axis: their paths, by their labels in the legend."""
 
     label: str
     paths: Mapping[str, str]
     signed: bool = False
-    dashed: str | None = None
 
 
 def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]]:
@@ -41,13 +37,7 @@ def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]
 
 
 def _curves(
-    sweep: Sweep,
-    x: str | None,
-    paths: Mapping[str, str],
-    *,
-    full_style: Any = "dashed",
-    dashed: str | None = None,
-    **options: Any,
+    sweep: Sweep, x: str | None, paths: Mapping[str, str], *, full_style: Any = "dashed", **options: Any
 ) -> tuple[Curve, ...]:
     """A curve for each path, and in a comparison the full model's in the same colour."""
     curves = []
@@ -58,7 +48,7 @@ def _curves(
             if sweep.has(prefix + path):
                 automatic = families or x is None or len(paths) == 1
                 look: dict[str, Any] = {"colour": None if automatic else _COLOURS[index], **options}
-                if label == dashed:
+                if path == "linear_speed":  # It equals a pulled front's, and would hide it.
                     look["style"] = "dashed"
                 if prefix and not path.startswith("branch."):
                     look["style"] = full_style
@@ -170,7 +160,7 @@ def _quantities(sweep: Sweep, kind: str) -> list[_Quantity]:
         "invasion": [growth, _Quantity("speed", {"": "speed"})],
         "outcome": [_Quantity("growth rate when rare", _table(first, "growth_rates"), signed=True)],
         "threshold": [_Quantity(f"critical {first.get('parameter', 'value')}", {"": "value"})],
-        "front": [_Quantity("speed", {"front": "speed", "linear": "linear_speed"}, dashed="linear")],
+        "front": [_Quantity("speed", {"front": "speed", "linear": "linear_speed"})],
         "continuation": [_Quantity(f"{first.get('parameter', 'value')} at loss of stability", {"": "stable_until"})],
         "modes": [_Quantity("decay rate", {f"mode {name.partition('.')[2]}": name for name in modes})],
         "sensitivity": [growth, _Quantity("derivative", _table(first, "derivatives"), signed=True)],
@@ -226,15 +216,7 @@ def _against(
         for (label, path), stroke in zip(quantity.paths.items(), (style, "dashed", "dotted"), strict=False):
             curves += _curves(sweep, f"parameters.{x}", {label: path}, where=where, style=stroke, full_style="points")
     else:
-        curves += _curves(
-            sweep,
-            f"parameters.{x}",
-            quantity.paths,
-            where=where,
-            style=style,
-            full_style="points",
-            dashed=quantity.dashed,
-        )
+        curves += _curves(sweep, f"parameters.{x}", quantity.paths, where=where, style=style, full_style="points")
     if not curves:
         curves.append(Curve(study="", x=f"parameters.{x}", y=float("nan"), where=where))
     strips = []
