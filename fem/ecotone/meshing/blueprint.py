@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ecotone.meshing.topology import Topology, curve_order
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.rasters import RasterMap
 
 type CellShape = Literal["interval", "triangle", "quadrilateral"]
 
@@ -61,12 +64,14 @@ class Survey:
 
     bounds: the lowest and highest coordinates, of shape (2, dimension).
     notes: what the user should be told, such as a projection or area that was given away.
+    raster: if it is one, the means to read its cells.
     """
 
     habitats: tuple[str, ...]
     sides: tuple[str, ...]
     bounds: np.ndarray
     notes: tuple[str, ...] = ()
+    raster: "RasterMap | None" = None
 
     @property
     def dimension(self) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
 from ecotone.model.landscapes import Map, Mesh, Network
+from ecotone.model.memory import allowance
 from ecotone.parallel import on_root, together
 from ecotone.reductions.compartments import by_patches
 from ecotone.studies import estimates
@@ -129,7 +130,7 @@ def _affordable_nodes(stage: Stage) -> int:
     if unknowns < 100_000 and numerics.max_unknowns is None:
         return nodes
     machines = len(set(comm.allgather(MPI.Get_processor_name())))
-    room = min(limits.MAX_UNKNOWNS, machines * on_root(comm, limits.memory) // limits.BYTES_PER_UNKNOWN)
+    room = min(limits.MAX_UNKNOWNS, on_root(comm, allowance).for_ranks(comm.size, machines) // limits.BYTES_PER_UNKNOWN)
     if unknowns > room:
         key = "cell_size" if numerics.cell_size else "tolerance"
         raise InputError.at(

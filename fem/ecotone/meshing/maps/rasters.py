@@ -1,5 +1,6 @@
-"""A raster as a landscape, with one quadrilateral for each cell that has a habitat."""
+"""A raster as a landscape: its cells' habitats, read a strip of rows at a time, and a quadrilateral for each."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, sqrt
@@ -7,80 +8,102 @@ from math import ceil, sqrt
 import numpy as np
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
-from scipy import ndimage
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness, Georeference, Survey
-from ecotone.meshing.cells import as_complex, as_pairs, cross
+from ecotone.meshing.cells import as_pairs, cross
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
-from ecotone.meshing.maps.classes import Legend, classify, unlisted_note
+from ecotone.meshing.maps.classes import Legend, classify, listed, unlisted_note
 from ecotone.meshing.maps.coordinates import apply_affine, box_corners, choose_frame, describe_box, off_the_map
 from ecotone.meshing.maps.files import FILE, open_raster, read_band
-from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, habitat_areas, sieve
+from ecotone.meshing.maps.ground import Ground, Measure
+from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
+from ecotone.meshing.maps.tally import Tally
 from ecotone.model.landscapes import SIDES, Map
-from ecotone.model.limits import require_room_for_cells
+from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
+from ecotone.model.memory import allowance, gigabytes
 
-READ_PER_MESHED = 25  # this many cells can be read and classified in the memory that one takes in a mesh
+CELLS_AT_ONCE = 250_000  # a strip's temporary arrays then stay in the processor's cache
+_MOST_VALUES = 100_000  # of a continuous raster, that are kept to check its habitats against
+_MOST_JOINED = 25  # however coarse `simplify` is, a map counts as this part of its size, which bounds the reading
 
 
 class RasterMap:
-    """A raster's cells, with rows and columns turned to run up and to the right.
+    """A raster's cells, in the file's order. It is small, unless `min_patch_area` has it keep the whole map.
 
-    habitat: (rows, columns), OUTSIDE where there is none.
-    corners: (rows + 1, columns + 1), as complex numbers in the mesh's coordinates.
+    rows, columns: where the cells begin and end, in cells of the file, which `simplify` may join.
+    areas: by habitat. neighbours: the pairs of habitats that share an edge.
+    land: the ranges of rows and of columns that have any habitat.
+    sides: the sides that the first and last row, and the first and last column, face.
     """
 
     def __init__(self, landscape: Map) -> None:
-        self.names = landscape.habitat_names
+        self.landscape, self.names = landscape, landscape.habitat_names
         self.notes: list[str] = []
+        self._whole: np.ndarray | None = None
         with open_raster(landscape.file, FILE) as raster:
             _refuse_polygon_keys(landscape)
-            band = self._band(raster, landscape.layer)
-            window = self._window(raster, landscape)
-            shape = int(window.height), int(window.width)
+            self.band, self.window = self._band(raster, landscape.layer), self._window(raster, landscape)
             a, b, _, d, e, _ = raster.transform[:6]
-            c, f = apply_affine(raster.transform, window.col_off, window.row_off).tolist()
-            self.transform = a, b, c, d, e, f
-            self.frame = choose_frame(
-                raster.crs.to_wkt() if raster.crs else None, landscape.crs, _bounds(self.transform, shape)
-            )
-            block = self._block(shape, float(landscape.simplify))
-            require_room_for_cells(
-                shape[0] * shape[1] / min(block[0] * block[1], READ_PER_MESHED),
-                f"Set a `window` within {describe_box(_bounds(self.transform, shape))}, or coarsen it with `simplify`.",
-                FILE,
-            )
-            values, valid = read_band(raster, band, window)
-        self.notes += self.frame.notes
-        if not valid.any():
-            key = "window" if landscape.window else "file"
-            raise InputError.at(("landscape", key), f"holds nothing but nodata. Choose another {key}.")
-        self.georeference = Georeference(self.frame.mesh, self.frame.file, self.transform, shape)
-
-        rows, columns = (np.append(np.arange(0, count, step), count) for count, step in zip(shape, block, strict=True))
-        self.corners = self._to_mesh(*np.meshgrid(columns, rows))
-        self.areas = (
-            abs(cross(self.corners[1:, 1:] - self.corners[:-1, :-1], self.corners[1:, :-1] - self.corners[:-1, 1:])) / 2
+            c, f = apply_affine(raster.transform, self.window.col_off, self.window.row_off).tolist()
+            stored = raster.crs.to_wkt() if raster.crs else None
+        shape, transform = (int(self.window.height), int(self.window.width)), (a, b, c, d, e, f)
+        frame = choose_frame(stored, landscape.crs, _bounds(transform, shape))
+        self.ground, self.georeference = (
+            Ground(frame, transform, shape),
+            Georeference(frame.mesh, frame.file, transform, shape),
         )
-        self.habitat = self._classify(landscape, values, valid, rows, columns)
-        if least := float(landscape.min_patch_area):
-            before = self._habitat_areas()
-            self.habitat = sieve(self.habitat.ravel(), self.areas.ravel(), self._borders(), least).reshape(
-                self.areas.shape
-            )
-            self.notes.append(change_note(f"min_patch_area = {least:g}", self.names, before, self._habitat_areas()))
-        self.notes += closing_notes(self.names, self._habitat_areas(), ndimage.label(self.habitat != OUTSIDE)[1])
+        self.block = self._block(shape, float(landscape.simplify))
+        self.rows, self.columns = (
+            np.append(np.arange(0, n, step), n) for n, step in zip(shape, self.block, strict=True)
+        )
+        self.shape = len(self.rows) - 1, len(self.columns) - 1
+        self._turn = 1 if (a * e - b * d > 0) == (a >= 0) else -1, 1 if a >= 0 else -1
+        self.sides = (*("bottom", "top")[:: self._turn[0]], *("left", "right")[:: self._turn[1]])
+        self._require_room(shape[0] * shape[1] / min(self.block[0] * self.block[1], _MOST_JOINED))
+        self.notes += frame.notes
 
-        turn = np.s_[:: 1 if (a * e - b * d > 0) == (a >= 0) else -1, :: 1 if a >= 0 else -1]
-        self.corners, self.habitat, self.areas = self.corners[turn], self.habitat[turn], self.areas[turn]
-        points = self._blueprint.points
-        self.survey = Survey(self.names, SIDES, np.array([points.min(axis=0), points.max(axis=0)]), tuple(self.notes))
+        tally = self._surveyed()
+        if least := float(landscape.min_patch_area):
+            tally = self._sieved(least, tally.areas)
+        self.areas, self.neighbours = tally.areas, tally.neighbours
+        self.notes += closing_notes(self.names, self.areas, tally.pieces)
+        row, column = tally.rim()
+        self.land = range(row.min(), row.max() + 1), range(column.min(), column.max() + 1)
+        rim = as_pairs(
+            self.ground.at(self.columns[column[:, None] + [0, 1, 0, 1]], self.rows[row[:, None] + [0, 0, 1, 1]])
+        )
+        bounds = np.array([rim.min(axis=(0, 1)), rim.max(axis=(0, 1))])
+        self.survey = Survey(self.names, SIDES, bounds, tuple(self.notes), raster=self)
+
+    def __getstate__(self) -> dict[str, object]:
+        """The other ranks get the means to read their own rows, and no mesh."""
+        return {name: value for name, value in vars(self).items() if name != "_blueprint"}
+
+    def habitat(self, rows: range) -> np.ndarray:
+        """The habitats in some rows, OUTSIDE where there is none."""
+        if self._whole is not None:
+            return self._whole[rows.start : rows.stop]
+        return np.concatenate(
+            [self._commonest(self._classified(*read)[1], part)[0] for part, *read in self._strips(rows)]
+        )
+
+    def measure(self, what: Measure, rows: range, columns: range, split: int = 1) -> np.ndarray:
+        """As `Ground.measure`, for the cells when each is cut `split` times finer. The ranges count the finer cells."""
+        (row, height), (column, width) = (
+            _centres_and_sides(lines, part, split) for lines, part in ((self.rows, rows), (self.columns, columns))
+        )
+        values = self.ground.measure(what, column, row)
+        if what not in ("area", "aspect"):
+            return values
+        if np.ptp(height) == np.ptp(width) == 0:
+            height, width = height[:1], width[:1]
+        return values * (np.outer(height, width) if what == "area" else np.outer(height, 1 / width))
 
     def mesh(self, fineness: Fineness) -> Blueprint:
-        blueprint = self._blueprint
-        longest = max(abs(np.diff(self.corners, axis=axis)).max() for axis in (0, 1))
-        oversize = longest / np.array(fineness.sizes)[self._habitat_areas() > 0].min()
+        blueprint, longest = self._blueprint
+        oversize = longest / np.array(fineness.sizes)[self.areas > 0].min()
         if fineness.uniform:
             parts = ceil(oversize * (1 - 1e-9))
         else:
@@ -88,11 +111,14 @@ class RasterMap:
         return replace(blueprint, split=fineness.split * max(parts, 1))
 
     @cached_property
-    def _blueprint(self) -> Blueprint:
-        row, column = np.nonzero(self.habitat != OUTSIDE)
-        stride = self.corners.shape[1]
+    def _blueprint(self) -> tuple[Blueprint, float]:
+        """With rows and columns turned to run up and to the right; and the longest side of a cell."""
+        turn, (habitat, grid) = np.s_[:: self._turn[0], :: self._turn[1]], self._all_cells()
+        habitat, grid = habitat[turn], grid[turn]
+        row, column = np.nonzero(habitat != OUTSIDE)
+        stride = grid.shape[1]
         corners = (row * stride + column)[:, None] + np.array([0, 1, stride, stride + 1])
-        used = np.zeros(self.corners.size, dtype=bool)
+        used = np.zeros(grid.size, dtype=bool)
         used[corners] = True
         cells = (np.cumsum(used) - 1)[corners]
         sides = {
@@ -101,14 +127,134 @@ class RasterMap:
             "bottom": cells[row == row.min()][:, [0, 1]],
             "top": cells[row == row.max()][:, [2, 3]],
         }
-        points, habitat = as_pairs(self.corners.ravel()[used]), self.habitat[row, column]
-        return Blueprint("quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference)
+        points, habitat = as_pairs(grid.ravel()[used]), habitat[row, column].astype(np.int32)
+        blueprint = Blueprint(
+            "quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference
+        )
+        return blueprint, max(float(abs(np.diff(grid, axis=axis)).max()) for axis in (0, 1))
 
-    def _to_mesh(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-        return as_complex(self.frame.to_mesh(apply_affine(self.transform, column, row)))
+    def _all_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every cell's habitat, and the corners in the mesh's coordinates, as complex numbers."""
+        require_room_for_cells(self.shape[0] * self.shape[1], self._remedies, FILE)
+        return self.habitat(range(self.shape[0])), self.ground.at(*np.meshgrid(self.columns, self.rows))
 
-    def _habitat_areas(self) -> np.ndarray:
-        return habitat_areas(self.habitat, self.areas, len(self.names))
+    def _strips(self, rows: range) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
+        """A few of the rows at a time, with the file's values there, and which of those are data."""
+        step = max(1, CELLS_AT_ONCE // (self.ground.shape[1] * self.block[0]))
+        with open_raster(self.landscape.file, FILE) as raster:
+            for start in range(0, len(rows), step):
+                part = rows[start : start + step]
+                first, last = self.rows[[part.start, part.stop]].tolist()
+                window = Window(self.window.col_off, self.window.row_off + first, self.window.width, last - first)
+                yield part, *read_band(raster, self.band, window)
+
+    def _classified(self, values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the values that tell what the map holds, and each cell's habitat."""
+        everywhere = valid.all()
+        data = values.ravel() if everywhere else values[valid]
+        coded = data.dtype.kind == "u" and data.itemsize <= 2  # these index a table, and need no sorting
+        distinct = np.flatnonzero(np.bincount(data)).astype(data.dtype) if coded else np.unique(data)
+        legend, other = Legend(distinct), self.landscape.other
+        by_value = np.full(
+            len(distinct), self.names.index(other) if other else OUTSIDE, np.min_scalar_type(-len(self.names))
+        )
+        telling = (
+            np.arange(len(distinct)) % (1 + len(distinct) * self.ground.shape[0] // (_MOST_VALUES * len(values))) == 0
+        )
+        for index, classes in enumerate(self.landscape.habitats.values()):
+            for found in map(legend.matches, listed(classes)):
+                by_value[found] = index
+                telling[np.flatnonzero(np.diff(found, prepend=False))] = True
+        if coded:
+            table = np.zeros(int(distinct.max(initial=0)) + 1, by_value.dtype)
+            table[distinct] = by_value
+        known = table.take(data) if coded else by_value[np.searchsorted(distinct, data)]
+        if everywhere:
+            return distinct[telling], known.reshape(values.shape)
+        habitat = np.full(values.shape, OUTSIDE, by_value.dtype)
+        habitat[valid] = known
+        return distinct[telling], habitat
+
+    def _covered(self, chosen: np.ndarray, rows: range) -> np.ndarray:
+        """The share of each cell that the chosen cells of the file cover."""
+        if self.block == (1, 1):
+            return chosen
+        lines = self.rows[rows.start : rows.stop + 1]
+        counts = np.add.reduceat(
+            np.add.reduceat(chosen, lines[:-1] - lines[0], dtype=np.int32), self.columns[:-1], axis=1
+        )
+        return counts / np.outer(np.diff(lines), np.diff(self.columns))
+
+    def _commonest(self, habitat: np.ndarray, rows: range) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The habitat that covers most of each cell; and, if cells are joined, each habitat's share."""
+        if self.block == (1, 1):
+            return habitat, []
+        # Ties go to each habitat in turn, lest the first always gain.
+        turn = np.add.outer(np.array(rows), np.arange(self.shape[1]))
+        commonest, most = np.full(turn.shape, OUTSIDE, dtype=habitat.dtype), self._covered(habitat == OUTSIDE, rows)
+        shares = [self._covered(habitat == index, rows) for index in range(len(self.names))]
+        for index, share in enumerate(shares):
+            share = share * (1 + 1e-12 * (1 + (turn + index) % len(self.names)))
+            commonest[share > most], most = index, np.maximum(most, share)
+        return commonest, shares
+
+    def _surveyed(self) -> Tally:
+        landscape, tally = self.landscape, Tally(len(self.names), self.shape)
+        seen, unlisted_area, before = [], 0.0, np.zeros(len(self.names))
+        for rows, values, valid in self._strips(range(self.shape[0])):
+            distinct, fine = self._classified(values, valid)
+            (habitat, shares), areas = self._commonest(fine, rows), self.measure("area", rows, range(self.shape[1]))
+            seen.append(distinct)
+            tally.add(habitat, areas)
+            before += [(share * areas).sum() for share in shares] or 0.0
+            if not landscape.other:
+                unlisted_area += (self._covered(valid & (fine == OUTSIDE), rows) * areas).sum()
+        legend = Legend(np.unique(np.concatenate(seen)))
+        if not len(legend.values):
+            key = "window" if landscape.window else "file"
+            raise InputError.at(("landscape", key), f"holds nothing but nodata. Choose another {key}.")
+        by_value, notes = classify(legend, landscape)
+        self.notes += notes
+        if unlisted_area:
+            self.notes.append(unlisted_note(legend.describe(by_value == OUTSIDE), unlisted_area))
+        if self.block != (1, 1):
+            if not tally.areas.any():
+                raise InputError.at(
+                    ("landscape", "simplify"), "makes cells so large that none is mostly land. Lower it."
+                )
+            cause = f"simplify = {landscape.simplify:g}, by joining {self.block[0]} x {self.block[1]} cells into one,"
+            self.notes.append(change_note(cause, self.names, before, tally.areas))
+        return tally
+
+    def _sieved(self, least: float, before: np.ndarray) -> Tally:
+        """A patch can reach anywhere, so this takes the whole map."""
+        habitat, corners = self._all_cells()
+        cell = np.arange(habitat.size).reshape(self.shape)
+        upright, level = abs(np.diff(corners[:, 1:-1], axis=0)), abs(np.diff(corners[1:-1], axis=1))
+        borders = Borders(
+            np.append(cell[:, :-1], cell[:-1]), np.append(cell[:, 1:], cell[1:]), np.append(upright, level)
+        )
+        areas = abs(cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])) / 2
+        self._whole = sieve(habitat.ravel(), areas.ravel(), borders, least).reshape(self.shape)
+        tally = Tally(len(self.names), self.shape)
+        tally.add(self._whole, areas)
+        self.notes.append(change_note(f"min_patch_area = {least:g}", self.names, before, tally.areas))
+        return tally
+
+    def _require_room(self, cells: float) -> None:
+        """From the header alone, before anything is read."""
+        memory = allowance()
+        if cells > MAX_UNKNOWNS or cells * BYTES_PER_VOLUME > memory.for_job():
+            raise InputError.at(
+                FILE,
+                f"has {cells:,.0f} cells, which need at least {gigabytes(cells * BYTES_PER_VOLUME)}, and this job may "
+                f"use {memory.describe_for_job()}. {self._remedies}",
+            )
+
+    @property
+    def _remedies(self) -> str:
+        box = describe_box(_bounds(self.ground.transform, self.ground.shape))
+        return f"Set a `window` within {box}, coarsen it with `simplify`, or run with more memory or on more machines."
 
     def _band(self, raster: DatasetReader, layer: str | int | None) -> int:
         if layer is None and raster.count > 1:
@@ -139,7 +285,7 @@ class RasterMap:
 
     def _block(self, shape: tuple[int, int], simplify: float) -> tuple[int, int]:
         """The rows and columns of cells that `simplify` joins into one."""
-        centre, *beside = self._to_mesh(shape[1] / 2 + np.array([0, 0, 0.5]), shape[0] / 2 + np.array([0, 0.5, 0]))
+        centre, *beside = self.ground.at(shape[1] / 2 + np.array([0, 0, 0.5]), shape[0] / 2 + np.array([0, 0.5, 0]))
         height, width = (2 * abs(point - centre) for point in beside)
         rows, columns = (
             max(1, int(min(simplify / side + 1e-6, count))) for side, count in zip((height, width), shape, strict=True)
@@ -150,45 +296,11 @@ class RasterMap:
             )
         return rows, columns
 
-    def _classify(
-        self, landscape: Map, values: np.ndarray, valid: np.ndarray, rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """The habitat that covers most of each block of cells between the given rows and columns."""
 
-        def covered(chosen: np.ndarray) -> np.ndarray:
-            counts = np.add.reduceat(np.add.reduceat(chosen, rows[:-1], dtype=np.int32), columns[:-1], axis=1)
-            return counts / np.outer(np.diff(rows), np.diff(columns))
-
-        legend = Legend(np.unique(values[valid]))
-        by_value, notes = classify(legend, landscape)
-        self.notes += notes
-        habitat = np.full(values.shape, OUTSIDE, dtype=np.int32)
-        habitat[valid] = by_value[np.searchsorted(legend.values, values[valid])]
-        if (unlisted := by_value == OUTSIDE).any():
-            area = (covered(valid & (habitat == OUTSIDE)) * self.areas).sum()
-            self.notes.append(unlisted_note(legend.describe(unlisted), area))
-        if habitat.shape == self.areas.shape:
-            return habitat
-
-        # Ties go to each habitat in turn, lest the first always gain.
-        turn = np.add.outer(np.arange(len(rows) - 1), np.arange(len(columns) - 1))
-        commonest, most = np.full(turn.shape, OUTSIDE, dtype=np.int32), covered(habitat == OUTSIDE)
-        before = np.zeros(len(self.names))
-        for index in range(len(self.names)):
-            share = covered(habitat == index)
-            before[index] = (share * self.areas).sum()
-            share *= 1 + 1e-12 * (1 + (turn + index) % len(self.names))
-            commonest[share > most], most = index, np.maximum(most, share)
-        if (commonest == OUTSIDE).all():
-            raise InputError.at(("landscape", "simplify"), "makes cells so large that none is mostly land. Lower it.")
-        cause = f"simplify = {landscape.simplify:g}, by joining {rows[1]} x {columns[1]} cells into one,"
-        self.notes.append(change_note(cause, self.names, before, habitat_areas(commonest, self.areas, len(self.names))))
-        return commonest
-
-    def _borders(self) -> Borders:
-        cell = np.arange(self.areas.size).reshape(self.areas.shape)
-        upright, level = abs(np.diff(self.corners[:, 1:-1], axis=0)), abs(np.diff(self.corners[1:-1], axis=1))
-        return Borders(np.append(cell[:, :-1], cell[:-1]), np.append(cell[:, 1:], cell[1:]), np.append(upright, level))
+def _centres_and_sides(lines: np.ndarray, cells: range, split: int) -> tuple[np.ndarray, np.ndarray]:
+    parent, child = np.divmod(np.arange(cells.start, cells.stop), split)
+    sides = np.diff(lines)[parent] / split
+    return lines[parent] + (child + 0.5) * sides, sides
 
 
 def _bounds(transform: tuple[float, ...], shape: tuple[int, int]) -> np.ndarray:
