@@ -12,7 +12,7 @@ import pyogrio.raw
 import pytest
 import rasterio
 import shapely
-from pyproj import Geod, Transformer
+from pyproj import Geod, Proj, Transformer
 from rasterio.transform import Affine
 from shapely import Polygon, box
 
@@ -30,6 +30,7 @@ real = pytest.mark.skipif(not REAL.is_dir(), reason="the real maps are not distr
 COVER = np.array([[1, 1, 2, 2], [1, 2, 1, 2], [0, 2, 2, 3]], dtype="uint8")
 GRID = Affine(30, 0, 400_000, 0, -20, 300_060)
 WOOD = {"habitats": {"wood": [1]}, "other": "open"}
+TRUE_AT_ZERO = "EPSG:3395"  # World Mercator, whose origin is on the equator
 PLACE = ("parameters", "r")
 
 
@@ -41,7 +42,7 @@ def raster(folder, values=COVER, transform=GRID, crs="EPSG:27700", nodata=0, nam
     return folder / name
 
 
-def layer(folder, shapes, codes=None, name="la forêt.gpkg", crs="EPSG:27700", **options):
+def layer(folder, shapes, codes=None, name="la forêt.gpkg", crs=TRUE_AT_ZERO, **options):
     codes = np.array(codes or [1] * len(shapes))
     column = codes.astype(object) if codes.dtype.kind == "U" else codes
     kind = "Polygon" if name.endswith(".shp") else "Unknown"
@@ -266,7 +267,7 @@ def test_a_heap_of_polygons(tmp_path, seed):
     random = np.random.default_rng(seed)
     corners = random.uniform(0, 900, (25, 1, 2)) + random.uniform(0, 300, (25, 3, 2)) + [4e5, 3e5]
     shapes = shapely.polygons(corners.round(-seed // 2))
-    landscape = Map(file=layer(tmp_path, shapes, [1, 2] * 12 + [1]), **WOOD)
+    landscape = Map(file=layer(tmp_path, shapes, [1, 2] * 12 + [1], crs="EPSG:27700"), **WOOD)
     assert areas(landscape).sum() == pytest.approx(shapely.union_all(shapes).area, rel=1e-4)
 
 
@@ -308,9 +309,10 @@ def test_files_that_are_no_maps(tmp_path, capfd):
         "alone.shp": layer(tmp_path, [box(0, 0, 1, 1)], name="whole.shp").read_bytes(),
         "pointer.tif": b'<VRTDataset rasterXSize="1" rasterYSize="1"><VRTRasterBand band="1"/></VRTDataset>',
     }
+    sound = {"other.json": "is JSON, but not", "alone.shp": "lacks its index", "pointer.tif": "is in no format"}
     for name, content in contents.items():
         (tmp_path / name).write_bytes(content)
-        with pytest.raises(InputError, match=f"landscape.file: {name} is damaged"):
+        with pytest.raises(InputError, match=f"landscape.file: {name} {sound.get(name, 'is damaged')}"):
             survey_map(Map(file=tmp_path / name, other="all"))
     with pytest.raises(InputError, match="not a file"):
         survey_map(Map(file=tmp_path, other="all"))
@@ -330,7 +332,10 @@ def test_real_rasters():
     window = (1576890, 1968960, 1581390, 1973460)
     assert areas(Map(**frederick, window=window)) == pytest.approx([7_914_600, 12_335_400], abs=1e-3)
     norway = Map(file=REAL / "affinities_2000.asc", habitats={"good": {"from": 0.5}}, other="poor", crs="EPSG:25833")
-    assert areas(norway) == pytest.approx([253 * 4e6, 1140 * 4e6])
+    assert np.bincount(mesh(norway).habitat).tolist() == [253, 1140]
+    x, y = grid_points(mesh(norway).georeference).mean(axis=(0, 1))
+    factors = Proj(25833).get_factors(*Proj(25833)(x, y, inverse=True))
+    assert areas(norway).sum() == pytest.approx(1393 * 4e6 / factors.areal_scale, rel=1e-4)
 
 
 @real

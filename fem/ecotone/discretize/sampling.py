@@ -106,7 +106,13 @@ def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) 
     if len(numbers) == space.dimension:
         weights = _point_weights(space, space.georeference.from_file(numbers) if space.georeference else numbers)
     else:
-        weights = _window_weights(space, *numbers.reshape(2, -1))
+        corners = numbers.reshape(2, -1)
+        if space.georeference:
+            from ecotone.meshing.maps.coordinates import in_same_turn
+
+            middle = _as_written(space, space.blueprint.points[0])[0]
+            corners = in_same_turn(corners, space.georeference.grid_crs, middle, together=True)
+        weights = _window_weights(space, *corners)
     whole = total(space.comm, weights)
     if whole <= 0:
         points = _as_written(space, space.blueprint.points)

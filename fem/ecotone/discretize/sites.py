@@ -68,9 +68,17 @@ class Sites:
         result = constants[self.habitat]
         for habitat, members, expression in varying:
             result[members] = scope.evaluate(
-                expression, habitat, Positions(self.inner_points[members], self.read_raster)
+                expression, habitat, Positions(self.inner_points[members], self.read_raster, self.in_expressions)
             )
         return result
+
+    def in_expressions(self, points: np.ndarray) -> np.ndarray:
+        """The x and y of points of the mesh."""
+        if self.georeference is None or self.georeference.crs == self.georeference.grid_crs:
+            return points
+        from ecotone.meshing.maps.coordinates import in_expressions
+
+        return in_expressions(points, self.georeference)
 
     def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
         from ecotone.meshing.maps.sampling import sample_raster
@@ -80,14 +88,15 @@ class Sites:
         if np.isnan(values).any():
             raise InputError.at(
                 place,
-                f"{file.name} has no value at {describe_point(points[np.isnan(values)][0])}, inside the landscape. "
+                f"{file.name} has no value at {describe_point(self.in_expressions(points[np.isnan(values)][0]))}, "
+                "inside the landscape. A mark such as -9999 counts as none. "
                 "Fill its gaps, or cut the landscape down with `window`.",
             )
         return values
 
     def describe(self, site: int) -> str:
         habitat = f"in {self.habitats[self.habitat[site]]}"
-        return f"{habitat} at {describe_point(self.points[site])}" if self.dimension else habitat
+        return f"{habitat} at {describe_point(self.in_expressions(self.points[site]))}" if self.dimension else habitat
 
     @cached_property
     def _members(self) -> list[np.ndarray]:

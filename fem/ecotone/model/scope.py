@@ -39,10 +39,15 @@ type Parameter = ByHabitat | Raster
 
 @dataclass(frozen=True)
 class Positions:
-    """Places at which to evaluate: (places, dimension) coordinates, and how to read a raster there."""
+    """Places at which to evaluate: (places, dimension) coordinates, how to read a raster there, and x and y."""
 
     points: np.ndarray
     read_raster: Callable[[str, Path, np.ndarray], np.ndarray]
+    to_written: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    @functools.cached_property
+    def written(self) -> np.ndarray:
+        return self.to_written(self.points)
 
 
 class Scope:
@@ -113,7 +118,7 @@ class Scope:
         if key in self._numbers:
             return self._numbers[key]
         if at is not None and symbol in (X, Y):
-            return at.points[:, 0 if symbol == X else 1]
+            return at.written[:, 0 if symbol == X else 1]
         definition, inner = self._definition(symbol.name, habitat)
         if at is not None and isinstance(definition, Raster):
             return at.read_raster(symbol.name, definition.raster, at.points)

@@ -37,11 +37,13 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     names = chosen_studies(scenario, ()) if scenario.studies else ()
     yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
     if mesh and (frame := mesh.georeference) and frame.crs != frame.grid_crs:
+        from ecotone.meshing.maps.coordinates import in_expressions
+
         # This is how a user learns the x and y of a place that they know by longitude and latitude.
         for study in scenario.studies.values():
             for label, where in getattr(study, "probes", {}).items():
                 corners = np.reshape([scenario.scope.number(value) for value in where], (-1, 2))
-                x, y = frame.from_file(corners.mean(axis=0))
+                x, y = in_expressions(frame.from_file(corners.mean(axis=0)), frame)
                 yield f"the probe {label} is at x = {x:.1f}, y = {y:.1f}"
 
 

@@ -157,6 +157,7 @@ def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, 
             measurement = measure(stage, stage.study)
     measurement.doubt = measurement.doubt or stage.doubt_about_peaks()
     stage.gather_notices()
+    stage.warn_of_stretch()
     if stage.settings.unused:
         stage.warn(
             f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling."

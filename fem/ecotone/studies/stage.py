@@ -1,5 +1,6 @@
 """One study at one level of refinement: where its discrete models come from, and what it measures."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -182,8 +183,25 @@ class Stage:
 
     def gather_notices(self) -> None:
         for notice in self.latest.notices if self.latest else ():
-            if not any(known[:24] == notice[:24] for known in self.warnings):
+            # Along a parameter's range the same notice comes with ever other numbers.
+            if gist(notice) not in map(gist, self.warnings):
                 self.warn(notice)
+
+    def warn_of_stretch(self) -> None:
+        """A map is projected if the default tolerance needs it, and a study may ask for more."""
+        if self.latest is not None and (georeference := self.latest.sites.georeference):
+            from ecotone.meshing.maps.coordinates import MOST_STRETCH, stretch_of
+
+            if self.tolerance / 2 < (stretch := stretch_of(georeference)) <= MOST_STRETCH:
+                self.warn(
+                    f"Lengths on the map are off by up to {100 * stretch:.2g}% from those on the ground. That is too "
+                    "much for this tolerance, and the error estimates leave it out."
+                )
+
+
+def gist(message: str) -> str:
+    """What a message says apart from its numbers. Digits in a name, as in N2, are part of the name."""
+    return re.sub(r"(?<![\w.])[+-]?\d[\d.,]*(e[+-]?\d+)?(?!\w)", "", message)
 
 
 def scales_of_amounts(amounts: Mapping[str, Any]) -> dict[str, Any]:

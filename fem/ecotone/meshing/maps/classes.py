@@ -5,8 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ecotone.errors import InputError, Mistake
+from ecotone.errors import InputError, Mistake, suggest
 from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.maps.class_names import class_names
+from ecotone.meshing.maps.files import polygon_source
+from ecotone.meshing.maps.fills import is_fill
 from ecotone.meshing.maps.patches import format_area
 from ecotone.model.landscapes import Map, ValueRange
 
@@ -14,7 +17,10 @@ type Classes = tuple[float | str, ...] | ValueRange | float | str
 
 
 class Legend:
-    """A map's distinct values. A code is the same whether it is written 41, 41.0 or "041"."""
+    """A map's distinct values. A code is the same whether it is written 41, 41.0 or "041".
+
+    fill: which of them are the usual marks of missing data.
+    """
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
@@ -23,13 +29,16 @@ class Legend:
             values if values.dtype.kind == "f" else np.array(values if numeric else list(map(_number, values)), float)
         )
         self.texts = None if numeric else np.array([_text(value) for value in values], dtype=object)
+        self.fill = is_fill(values) if numeric else np.zeros(len(values), dtype=bool)
 
     def matches(self, wanted: float | str | ValueRange) -> np.ndarray:
         # Comparing in the map's own precision lets 0.1 match a 32-bit 0.1.
         rounded = self.numbers.dtype.type
         with np.errstate(over="ignore"):
             if isinstance(wanted, ValueRange):
-                return (self.numbers >= rounded(wanted.from_)) & (self.numbers < rounded(wanted.to))
+                inside = (self.numbers >= rounded(wanted.from_)) & (self.numbers < rounded(wanted.to))
+                # The open end of a range does not name a mark.
+                return inside & ~(self.fill & np.where(self.numbers < 0, wanted.from_ == -np.inf, wanted.to == np.inf))
             found = self.numbers == rounded(_number(wanted))
         return found if self.texts is None else found | (self.texts == _text(wanted))
 
@@ -50,15 +59,21 @@ def listed(classes: Classes) -> tuple[float | str | ValueRange, ...]:
 def classify(legend: Legend, landscape: Map) -> tuple[np.ndarray, list[str]]:
     """The habitat of each of the legend's values, OUTSIDE if it has none, and notes on classes that are absent."""
     names = landscape.habitat_names
+    labels = _labels(legend, landscape)
     where = "the window" if landscape.window else "the map"
     habitat = np.full(len(legend.values), OUTSIDE, dtype=np.int32)
     mistakes, notes = [], []
     for index, (name, classes) in enumerate(landscape.habitats.items()):
         place = ("landscape", "habitats", name)
-        found = [legend.matches(wanted) for wanted in listed(classes)]
+        found = [
+            labels.matches(wanted) if labels and (landscape.attribute or _is_word(wanted)) else legend.matches(wanted)
+            for wanted in listed(classes)
+        ]
         absent = [wanted for wanted, matches in zip(listed(classes), found, strict=True) if not matches.any()]
         if len(absent) == len(found):
-            cause = f"none of its classes ({_enumerate(absent)}) is in {where}, which has {legend.describe()}."
+            cause = (
+                f"none of its classes ({_enumerate(absent)}) is in {where}, which has {(labels or legend).describe()}."
+            )
             mistakes.append(Mistake(place, f"{cause} List some of those, or give a range {{ from, to }}."))
             continue
         if absent:
@@ -70,9 +85,43 @@ def classify(legend: Legend, landscape: Map) -> tuple[np.ndarray, list[str]]:
         habitat[chosen] = index
     if mistakes:
         raise InputError(mistakes)
+    if (missing := legend.fill & (habitat == OUTSIDE)).any():
+        notes.append(
+            f"{legend.describe(missing)} was taken as nodata, though the file does not say so, and is outside the "
+            "landscape. If it is a class, list it in `habitats`."
+        )
     if landscape.other:
-        habitat[habitat == OUTSIDE] = names.index(landscape.other)
+        habitat[(habitat == OUTSIDE) & ~missing] = names.index(landscape.other)
     return habitat, notes
+
+
+def _labels(legend: Legend, landscape: Map) -> Legend | None:
+    """Each value's entry in a raster's attribute table, if the habitats are given by those."""
+    words = [wanted for classes in landscape.habitats.values() for wanted in listed(classes) if _is_word(wanted)]
+    if not (words or landscape.attribute) or polygon_source(landscape.file) is not None:
+        return None
+    columns = {
+        name: Legend(np.array([entries.get(value, "") for value in legend.numbers.tolist()]))
+        for name, entries in class_names(landscape.file, landscape.layer).items()
+    }
+    if landscape.attribute in columns:
+        return columns[landscape.attribute]
+    if landscape.attribute is not None:
+        advice = suggest(landscape.attribute, columns) if columns else "Remove it, and list the values in `habitats`."
+        cause = f"has no column {landscape.attribute!r}" if columns else "has no attribute table"
+        raise InputError.at(("landscape", "attribute"), f"the raster {cause}. {advice}")
+    texts = {name: column for name, column in columns.items() if any(map(_is_word, filter(None, column.values)))}
+    matched = {name: np.array([column.matches(word) for word in words]) for name, column in texts.items()}
+    fitting = [name for name in texts if matched[name].any()]
+    if any(not np.array_equal(matched[name], matched[fitting[0]]) for name in fitting):
+        raise InputError.at(
+            ("landscape", "attribute"), f"is missing, and several columns have those names: {', '.join(fitting)}."
+        )
+    return next((texts[name] for name in fitting or texts), None)
+
+
+def _is_word(value: object) -> bool:
+    return isinstance(value, str) and bool(np.isnan(_number(value)))
 
 
 def unlisted_note(classes: str, area: float) -> str:

@@ -8,15 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 import rasterio
-from pyproj import CRS, Proj, Transformer, network
+from pyproj import CRS, Geod, Proj, Transformer, network
 from pyproj.crs import ProjectedCRS
 from pyproj.crs.coordinate_operation import LambertAzimuthalEqualAreaConversion
 from pyproj.exceptions import ProjError
 
 from ecotone.errors import InputError
+from ecotone.meshing.blueprint import Georeference
 
 CRS_KEY = ("landscape", "crs")
-MOST_DISTORTION = 0.05
+# Lengths enter rates and areas squared, so this is half the default tolerance. UTM's 4e-4 passes.
+MOST_STRETCH = 5e-4
+_PLAIN_MERCATOR_STRETCH = 0.05  # past this, a Mercator map's own coordinates are not offered as metres
+_REGIONAL_METHODS = ("Albers", "Conic", "Transverse", "Oblique", "Cassini")
+_REGIONAL_STRETCH = 0.03  # such projections are laid out to stretch their regions less than this
+_DEGREES_ASTRAY = 5  # national grids are in common use this far outside their official areas
+_LOCAL, _ALIGNED = "Local equal-area", "Local equal-area, aligned with the map"
+_AFFINE = {"A0": 8623, "A1": 8624, "A2": 8625, "B0": 8639, "B1": 8640, "B2": 8641}  # EPSG's codes
 
 
 class Frame(NamedTuple):
@@ -60,7 +68,46 @@ def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.
 def _transformer(source: str, target: str) -> Transformer:
     # Conda lets PROJ download datum grids. Without a network, as on a compute node, it then gives infinities.
     network.set_network_enabled(False)
-    return Transformer.from_crs(source, target, always_xy=True)
+    if _LOCAL not in source + target:
+        return Transformer.from_crs(source, target, always_xy=True)
+    # A map and its mesh share their datum, and its longitudes run on past 180 as the map's do.
+    return Transformer.from_crs(_unbound(CRS(source)), _unbound(CRS(target)), always_xy=True, force_over=True)
+
+
+def _unbound(crs: CRS) -> CRS:
+    """Without the shift to another datum that `+towgs84` adds."""
+    return crs.source_crs if crs.is_bound and crs.source_crs else crs
+
+
+def in_expressions(points: np.ndarray, georeference: Georeference) -> np.ndarray:
+    """The x and y of points of the mesh. They are the file's own if those are metres, even if not quite true ones."""
+    return georeference.to_file(points) if _ALIGNED in (georeference.crs or "") else points
+
+
+@functools.lru_cache(maxsize=16)
+def full_turn(system: str | int | None) -> float | None:
+    """What 360 degrees of longitude add to x, if x is proportional to longitude."""
+    if (crs := stored_system(system)) is None:
+        return None
+    if crs.is_geographic:
+        return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6)
+    geodetic = _geodetic(crs)
+    places = np.array([[[10.3, 10], [10.4, 10]], [[10.3, 50], [10.4, 50]]])
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(reproject(places, geodetic.to_wkt(), _unbound(crs).to_wkt()), axis=1)[:, 0]
+    if not (np.isfinite(steps).all() and np.allclose(steps, [steps[0, 0], 0], rtol=1e-9, atol=1e-6)):
+        return None
+    return float(abs(steps[0, 0]) / 0.1 * 360 / _degrees(geodetic))
+
+
+def in_same_turn(points: np.ndarray, system: str | int | None, x: float, *, together: bool = False) -> np.ndarray:
+    """The same places, with their longitudes within 180 degrees of x; if `together`, as for a box, their mean."""
+    if (turn := full_turn(system)) is None:
+        return points
+    moved = np.array(points, dtype=float)
+    with np.errstate(invalid="ignore"):
+        moved[..., 0] -= turn * np.round(((moved[..., 0].mean() if together else moved[..., 0]) - x) / turn)
+    return moved
 
 
 def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray) -> Frame:
@@ -76,28 +123,138 @@ def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray
     notes = [] if given is None or not stored else [f"The map is read as {crs.name}, in place of the system it names."]
     own = crs.to_wkt()
     longitude, latitude = _centre(crs, bounds)
-    unit = crs.axis_info[0]
-    if crs.is_geographic:
-        cause = "is in longitude and latitude"
-    elif abs(unit.unit_conversion_factor - 1) > 1e-9:
-        cause = f"is measured in units of {unit.unit_name}"
-    elif (distortion := _distortion(crs, longitude, latitude)) > MOST_DISTORTION and _is_mercator(crs):
-        cause = f"is in {crs.name}, which stretches lengths there by {distortion:.0%}"
-    else:
-        if distortion > MOST_DISTORTION:
-            notes.append(
-                f"{crs.name} distorts lengths by {distortion:.0%} at the map's centre (longitude {longitude:.2f}, "
-                f"latitude {latitude:.2f}). Its coordinates are used as they are; if the system is wrong, set `crs`."
-            )
-        return Frame(own, own, tuple(notes))
+    stretched = 0.0 if crs.is_geographic else stretch(own, own, bounds)
+    notes += _doubts(crs, bounds, longitude, latitude, stretched)
     conversion = LambertAzimuthalEqualAreaConversion(round(latitude, 4), round(longitude, 4))
-    local = ProjectedCRS(conversion, name="Local equal-area", geodetic_crs=crs.geodetic_crs)
-    notes.append(
-        f"The map {cause}. It was projected to metres (Lambert equal-area). In expressions, x and y are metres east "
-        f"and north of longitude {longitude:.4f}, latitude {latitude:.4f}; `window` and `probes` keep the file's own "
-        "coordinates."
-    )
-    return Frame(own, local.to_wkt(), tuple(notes))
+    local = ProjectedCRS(conversion, name=_LOCAL, geodetic_crs=_ground(crs)).to_wkt()
+    if cause := _why_not_metres(crs, longitude, latitude):
+        mesh = local
+        notes.append(
+            f"The map {cause}. It was projected to metres (Lambert equal-area). In expressions, x and y are metres "
+            f"east and north of longitude {longitude:.4f}, latitude {latitude:.4f}; `window` and `probes` keep the "
+            "file's own coordinates."
+        )
+    elif stretched > MOST_STRETCH and stretch(own, local, bounds) < stretched:
+        mesh = _aligned(local, own, bounds.mean(axis=0))
+        notes.append(
+            f"The map is in {crs.name}, whose lengths there are off by up to {100 * stretched:.2g}%. It was projected "
+            "to metres on the ground (Lambert equal-area). In expressions, x and y are still the file's own."
+        )
+    else:
+        mesh = own
+    if (left := stretched if mesh == own else stretch(own, mesh, bounds)) > MOST_STRETCH:
+        notes.append(
+            f"The map is too large to lie flat: lengths on it are off by up to {100 * left:.2g}%, which the error "
+            "estimates leave out. A smaller `window` lowers that."
+        )
+    return Frame(own, mesh, tuple(notes))
+
+
+def stretch(own: str, mesh: str, bounds: np.ndarray) -> float:
+    """The greatest relative error of a length in the mesh's system, in any direction, on a grid over the bounds.
+
+    The scales along the axes of Tissot's indicatrix are the singular values of the Jacobian from ground to mesh.
+    """
+    places = np.stack(np.meshgrid(*np.linspace(bounds[0], bounds[1], 7).T), axis=-1).reshape(-1, 2)
+    jacobians = _jacobians(own, mesh, places)
+    scales = np.linalg.svd(jacobians[np.isfinite(jacobians).all(axis=(1, 2))], compute_uv=False)
+    return float(abs(scales - 1).max(initial=0))
+
+
+@functools.lru_cache(maxsize=16)
+def stretch_of(georeference: Georeference) -> float:
+    if georeference.grid_crs is None or georeference.crs is None:
+        return 0.0
+    corners = apply_affine(georeference.transform, *box_corners(np.array([(0, 0), georeference.shape[::-1]])).T)
+    return stretch(georeference.grid_crs, georeference.crs, np.array([corners.min(axis=0), corners.max(axis=0)]))
+
+
+def _jacobians(own: str, target: str, places: np.ndarray) -> np.ndarray:
+    """At places in a map's own coordinates: the target's units for each metre along two directions on the ground."""
+    crs = _unbound(CRS(own))
+    geodetic, ellipsoid = _geodetic(crs), _ground(crs).get_geod()
+    assert isinstance(ellipsoid, Geod)
+    step = 1e-4 if crs.is_geographic else 10.0  # about 10 m: far above rounding, and too short to bend
+    triangles = places[:, None] + step * np.array([[0, 0], [1, 0], [0, 1]])
+    with np.errstate(all="ignore"):
+        angles = reproject(triangles, crs.to_wkt(), geodetic.to_wkt()) * _degrees(geodetic)
+        azimuth, _, length = ellipsoid.inv(*angles[:, [0, 0]].reshape(-1, 2).T, *angles[:, 1:].reshape(-1, 2).T)
+        east, north = (length * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])).reshape(2, -1, 2)
+        inverse = np.array([[north[:, 1], -east[:, 1]], [-north[:, 0], east[:, 0]]]).transpose(2, 0, 1)
+        inverse /= (east[:, 0] * north[:, 1] - east[:, 1] * north[:, 0])[:, None, None]
+        mapped = reproject(triangles, own, target)
+        return (mapped[:, 1:] - mapped[:, :1]).transpose(0, 2, 1) @ inverse
+
+
+def _aligned(local: str, own: str, centre: np.ndarray) -> str:
+    """The local system, turned and moved to agree with the map's own at its centre (the polar decomposition)."""
+    to_own, to_local = (_jacobians(own, target, centre[None])[0] for target in (own, local))
+    left, _, right = np.linalg.svd(to_own @ np.linalg.inv(to_local))
+    turn = left @ right
+    values = np.column_stack([centre - turn @ reproject(centre, own, local), turn]).ravel().tolist()
+    parameters = [
+        {"name": name, "value": value, "unit": "metre" if "0" in name else "unity"}
+        | {"id": {"authority": "EPSG", "code": code}}
+        for (name, code), value in zip(_AFFINE.items(), values, strict=True)
+    ]
+    method = {"name": "Affine parametric transformation", "id": {"authority": "EPSG", "code": 9624}}
+    base = CRS(local).to_json_dict()
+    derived = {"type": "DerivedProjectedCRS", "name": _ALIGNED, "coordinate_system": base["coordinate_system"]}
+    conversion = {"name": "Alignment", "method": method, "parameters": parameters}
+    return CRS.from_json_dict(derived | {"base_crs": base, "conversion": conversion}).to_wkt()
+
+
+def _why_not_metres(crs: CRS, longitude: float, latitude: float) -> str | None:
+    if crs.is_geographic:
+        return "is in longitude and latitude"
+    if abs((unit := crs.axis_info[0]).unit_conversion_factor - 1) > 1e-9:
+        return f"is measured in units of {unit.unit_name}"
+    if _is_mercator(crs) and (distortion := _distortion(crs, longitude, latitude)) > _PLAIN_MERCATOR_STRETCH:
+        return f"is in {crs.name}, which stretches lengths there by {distortion:.0%}"
+    return None
+
+
+def _doubts(crs: CRS, bounds: np.ndarray, longitude: float, latitude: float, stretched: float) -> list[str]:
+    """Signs that the map is not really in the system that it names."""
+    plain = _unbound(crs)
+    area, code = plain.area_of_use, plain.to_json_dict().get("id")
+    if area is None and code and (listed := stored_system(f"{code['authority']}:{code['code']}")):
+        area = listed.area_of_use
+    if area is not None:
+        width = (area.east - area.west) % 360 or 360
+        beside = abs((longitude - area.west - width / 2 + 180) % 360 - 180) - width / 2
+        beyond = max(beside * np.cos(np.radians(latitude)), area.south - latitude, latitude - area.north)
+        astray = beyond > _DEGREES_ASTRAY
+    else:
+        method = plain.coordinate_operation.method_name if plain.coordinate_operation else ""
+        in_metres = plain.axis_info[0].unit_conversion_factor == 1
+        astray = in_metres and stretched > _REGIONAL_STRETCH and any(word in method for word in _REGIONAL_METHODS)
+    if astray:
+        return [
+            f"{crs.name} puts the map at longitude {longitude:.2f}, latitude {latitude:.2f}, far from where that "
+            "system is meant for. If the map is not there, its system is wrong, and so are its lengths: set `crs`."
+        ]
+    if not crs.is_geographic and (abs(bounds) <= [360, 90]).all() and np.ptp(bounds, axis=0).max() < 5:
+        return [f'In {crs.name} the map is under 5 m across. If its coordinates are degrees, set crs = "EPSG:4326".']
+    return []
+
+
+def _geodetic(crs: CRS) -> CRS:
+    geodetic = _unbound(crs).geodetic_crs
+    assert geodetic is not None
+    return geodetic
+
+
+def _degrees(geodetic: CRS) -> float:
+    return float(np.degrees(geodetic.axis_info[0].unit_conversion_factor))
+
+
+def _ground(crs: CRS) -> CRS:
+    """Maps on a sphere, such as those of MODIS, give the longitudes and latitudes of the real, flattened Earth."""
+    geodetic = _geodetic(crs)
+    shape = geodetic.ellipsoid
+    spherical = shape and shape.semi_major_metre == shape.semi_minor_metre and 6.3e6 < shape.semi_major_metre < 6.4e6
+    return CRS("EPSG:4326") if spherical else geodetic
 
 
 def stored_system(text: str | int | None) -> CRS | None:
@@ -111,11 +268,12 @@ def stored_system(text: str | int | None) -> CRS | None:
 
 def _centre(crs: CRS, bounds: np.ndarray) -> tuple[float, float]:
     """The longitude and latitude of the map's centre, in degrees."""
-    geodetic = crs.geodetic_crs
-    assert geodetic is not None
-    degrees = np.degrees(geodetic.axis_info[0].unit_conversion_factor)
-    centre = reproject(bounds.mean(axis=0), crs.to_wkt(), geodetic.to_wkt()) * degrees
-    if not np.isfinite(centre).all() or (crs.is_geographic and (abs(bounds * degrees) > [360.001, 90.001]).any()):
+    geodetic = _geodetic(crs)
+    degrees = _degrees(geodetic)
+    plain = _unbound(crs).to_wkt()
+    centre = bounds.mean(axis=0) if crs.is_geographic else reproject(bounds.mean(axis=0), plain, geodetic.to_wkt())
+    centre = centre * degrees
+    if not np.isfinite(centre).all() or (crs.is_geographic and (abs(bounds * degrees) > [450, 90.001]).any()):
         raise InputError.at(
             CRS_KEY,
             f"the map's coordinates, {describe_box(bounds)}, are impossible in {crs.name}. "

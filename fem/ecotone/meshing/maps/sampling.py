@@ -1,5 +1,6 @@
 """Rasters as the values of a parameter."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,9 @@ from rasterio.windows import Window
 
 from ecotone.errors import InputError, Place
 from ecotone.meshing.blueprint import Georeference
-from ecotone.meshing.maps.coordinates import apply_affine, reproject, stored_system
-from ecotone.meshing.maps.files import open_raster, read_band
+from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn, reproject, stored_system
+from ecotone.meshing.maps.files import Stamp, open_raster, read_band, stamp
+from ecotone.meshing.maps.fills import is_fill, may_be_fill
 
 CELLS_AT_ONCE = 4_000_000
 
@@ -22,7 +24,8 @@ def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | N
     values = np.full(len(flat), np.nan)
     with open_raster(file, place) as raster:
         if georeference is not None:
-            flat = reproject(flat, georeference.crs, _system_of(raster, georeference))
+            # Only the map's own system knows how its datum lies to others.
+            flat = _on_raster(raster, georeference.to_file(flat), georeference, _system_of(raster, georeference))
         on, cells = _cells(raster, flat)
         rows = max(1, CELLS_AT_ONCE // (int(np.ptp(cells[:, 0])) + 1)) if len(on) else 1
         strips = cells[:, 1] // rows
@@ -31,22 +34,42 @@ def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | N
             low = chosen.min(axis=0)
             read, valid = read_band(raster, 1, Window(*low.tolist(), *(np.ptp(chosen, axis=0) + 1).tolist()))
             column, row = (chosen - low).T
-            values[on[strips == strip]] = np.where(valid[row, column], read[row, column], np.nan)
+            read, valid = read[row, column], valid[row, column]
+            if may_be_fill(read[valid]).any():
+                valid &= ~is_fill(read, _ranges(file, place, stamp(file, place))[0])
+            values[on[strips == strip]] = np.where(valid, read, np.nan)
     return values.reshape(points.shape[:-1])
 
 
 def raster_range(file: Path, place: Place) -> tuple[float, float]:
     """The least and greatest of the first band's values, leaving out nodata."""
-    least, greatest = np.inf, -np.inf
+    least, greatest = _ranges(file, place, stamp(file, place))[1]
+    if least > greatest:
+        raise InputError.at(place, f"{file.name} holds nothing but nodata. Choose another raster.")
+    return least, greatest
+
+
+@functools.lru_cache(maxsize=16)
+def _ranges(file: Path, place: Place, _stamp: Stamp) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The range of the values that cannot be marks of missing data, and that of all which are not."""
+    least, greatest, suspects = np.inf, -np.inf, []
     with open_raster(file, place) as raster:
         rows = max(1, CELLS_AT_ONCE // raster.width)
         for first in range(0, raster.height, rows):
             values, valid = read_band(raster, 1, Window(0, first, raster.width, min(rows, raster.height - first)))
-            if valid.any():
-                least, greatest = min(least, float(values[valid].min())), max(greatest, float(values[valid].max()))
-    if least > greatest:
-        raise InputError.at(place, f"{file.name} holds nothing but nodata. Choose another raster.")
-    return least, greatest
+            suspect = may_be_fill(values := values[valid])
+            suspects.append(np.unique(values[suspect]))
+            if len(plain := values[~suspect]):
+                least, greatest = min(least, float(plain.min())), max(greatest, float(plain.max()))
+    marks = np.concatenate(suspects)
+    data = marks[~is_fill(marks, (least, greatest))].astype(float)
+    return (least, greatest), (float(data.min(initial=least)), float(data.max(initial=greatest)))
+
+
+def _on_raster(raster: DatasetReader, points: np.ndarray, georeference: Georeference, system: str | None) -> np.ndarray:
+    """From the map's own coordinates to the raster's."""
+    middle = apply_affine(raster.transform, raster.width / 2, raster.height / 2)[0]
+    return in_same_turn(reproject(points, georeference.grid_crs, system), system, middle)
 
 
 def _cells(raster: DatasetReader, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +93,6 @@ def _system_of(raster: DatasetReader, georeference: Georeference) -> str | None:
     height, width = georeference.shape
     spread = apply_affine(georeference.transform, *np.meshgrid(np.linspace(0, width, 65), np.linspace(0, height, 65)))
     for system in (own.to_wkt(), georeference.grid_crs):
-        if len(_cells(raster, reproject(spread.reshape(-1, 2), georeference.grid_crs, system))[0]):
+        if len(_cells(raster, _on_raster(raster, spread.reshape(-1, 2), georeference, system))[0]):
             return system
     return own.to_wkt()
