@@ -98,6 +98,28 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
     print(printable("\n  ".join([f"{scenario} has no mistakes.", *lines])))
 
 
+@app.command()
+def mesh(
+    scenario: ScenarioName,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.msh", help="The file. [default: SCENARIO.msh]")] = None,
+    changes: Changes = None,
+) -> None:
+    """Write a scenario's mesh for gmsh, with its habitats and sides named."""
+    require_matching_mpi()
+    from mpi4py import MPI
+
+    from ecotone.cli.export import export_mesh
+    from ecotone.parallel import on_root
+    from ecotone.scenario.reading import assignments, load
+
+    out = out or Path((Path(scenario).name.removesuffix(".toml").strip(".") or "scenario") + ".msh")
+    with _naming(scenario):
+        contents, notes = on_root(MPI.COMM_WORLD, lambda: export_mesh(load(scenario, assignments(changes or ())), out))
+    for note in notes:
+        print(printable(f"warning: {note}"), file=sys.stderr)
+    print(printable(f"Wrote {out}: {contents}."))
+
+
 @app.command("list")
 def list_scenarios() -> None:
     """List the bundled scenarios."""

@@ -44,6 +44,9 @@ def lumped_element(shape: str, degree: int, broken: bool = False) -> Any:
     vertices = basix.geometry(cell)
     edges = [vertices[a] + along[:, None] * (vertices[b] - vertices[a]) for a, b in basix.topology(cell)[1]]
     nodes = [[vertex[None] for vertex in vertices], edges, [inner]]
+    if broken:
+        # The same nodes in the same order, but all the cell's own.
+        nodes = [[np.empty((0, 2))] * 3, [np.empty((0, 2))] * 3, [np.vstack([*nodes[0], *edges, inner])]]
     values_there = [[np.eye(len(part))[:, None, :, None].copy() for part in entities] for entities in nodes]
     return basix.ufl.custom_element(
         cell, [], (np.array(spanning) * weights) @ orthonormal.T, nodes, values_there, 0, basix.MapType.identity,

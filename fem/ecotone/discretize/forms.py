@@ -61,6 +61,18 @@ def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> 
     )
 
 
+def on_other_points(functions: Any, points: np.ndarray) -> Any:
+    """A function space with the same cells and unknowns, on a mesh of its own with these geometry nodes. Collective."""
+    old, element = functions.mesh, functions.mesh.ufl_domain().ufl_coordinate_element()
+    geometry = dolfinx.mesh.create_geometry(
+        old.geometry.index_map(), old.geometry.dofmaps[0], old.geometry.cmaps[0], points,
+        old.geometry.input_global_indices,
+    )  # fmt: skip
+    core = dolfinx.cpp.mesh.Mesh_float64(old.comm, old.topology._cpp_object, geometry._cpp_object)
+    space = dolfinx.cpp.fem.FunctionSpace_float64(core, functions._cpp_object.element, functions._cpp_object.dofmap)
+    return dolfinx.fem.FunctionSpace(dolfinx.mesh.Mesh(core, ufl.Mesh(element)), functions.ufl_element(), space)
+
+
 class _Forms:
     def __init__(self, element: Any, geometry: Any) -> None:
         domain = ufl.Mesh(geometry)

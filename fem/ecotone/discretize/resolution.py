@@ -87,6 +87,6 @@ def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> 
         for (a, b), crossing in rules.crossings.items():
             ratio = crossing.jump * scales.diffusion[name][a] / scales.diffusion[name][b]
             contrast = max(contrast, ratio if np.isinf(crossing.permeability) else 8.0)
-    if contrast <= 2 and isinstance(model.geometry, Plane):
+    if contrast <= 2 and isinstance(model.geometry, Plane) and model.geometry.background is not None:
         return max(0, level - 2)
     return min(level + 1 if contrast <= 8 else 2 * level + 1, 12)

@@ -46,15 +46,15 @@ class Space(Sites):
     def __init__(self, comm: Comm, blueprint: Blueprint, degree: int, broken: bool = False) -> None:
         self.blueprint, self.degree, self.shape = blueprint, degree, blueprint.shape
         element = lumped_element(self.shape, degree)
-        self.mesh = distribute(comm, blueprint)
-        self._functions = joined = dolfinx.fem.functionspace(self.mesh, element)
+        self._mesh = distribute(comm, blueprint)
+        self._functions = joined = dolfinx.fem.functionspace(self._mesh, element)
         if broken:
-            self._functions = dolfinx.fem.functionspace(self.mesh, lumped_element(self.shape, degree, True))
+            self._functions = dolfinx.fem.functionspace(self._mesh, lumped_element(self.shape, degree, True))
         self.cell_nodes = self._functions.dofmap.list
-        self.cell_number = np.asarray(self.mesh.topology.original_cell_index)
+        self.cell_number = np.asarray(self._mesh.topology.original_cell_index)
         self.parent, self.child = np.divmod(self.cell_number, blueprint.split**blueprint.dimension)
         self.origin: Space | None = None
-        self._geometry = self.mesh.geometry.x[:, : blueprint.dimension].copy()
+        self._geometry = self._mesh.geometry.x[:, : blueprint.dimension].copy()
 
         count = self.cell_nodes.max(initial=-1) + 1
         numbers = joined.dofmap.index_map
@@ -66,20 +66,22 @@ class Space(Sites):
         self._measure(comm, habitat)
 
     def moved(self, blueprint: Blueprint) -> "Space":
-        """The same nodes on a deformed blueprint. The two share their DOLFINx mesh, whose points each sets in turn."""
+        """The same nodes on a deformed blueprint."""
         result = object.__new__(Space)
-        shared = "degree shape mesh _functions cell_nodes cell_number parent child key_count node_key on_cut_vertices"
+        shared = "degree shape _mesh _functions cell_nodes cell_number parent child key_count node_key on_cut_vertices"
         vars(result).update({name: getattr(self, name) for name in shared.split()})
         result.blueprint, result.origin = blueprint, self
-        result._geometry = fine_points(blueprint, np.asarray(self.mesh.geometry.input_global_indices))
+        result._geometry = fine_points(blueprint, np.asarray(self._mesh.geometry.input_global_indices))
         result._measure(self.comm, self.habitat)
         return result
 
     @property
     def functions(self) -> Any:
-        """The DOLFINx function space."""
-        self.mesh.geometry.x[:, : self.blueprint.dimension] = self._geometry
-        return self._functions
+        """The DOLFINx function space. Collective.
+
+        That of a moved space is not kept: each holds an MPI communicator, and a long branch would use them all up.
+        """
+        return self._functions if self.origin is None else forms.on_other_points(self._functions, self._geometry)
 
     def _measure(self, comm: Comm, habitat: np.ndarray) -> None:
         blueprint, points = self.blueprint, np.empty((len(habitat), self.blueprint.dimension))
@@ -102,7 +104,7 @@ class Space(Sites):
 
     def cell_geometry(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The geometry nodes of cells: (cells, nodes, dimension)."""
-        return self._geometry[self.mesh.geometry.dofmaps[0][cells]]
+        return self._geometry[self._mesh.geometry.dofmaps[0][cells]]
 
     def geometry_basis(self, reference: np.ndarray) -> np.ndarray:
         """The map from the reference cell and its derivatives: (1 + dimension, points, geometry nodes)."""

@@ -57,6 +57,10 @@ class Workshop:
         wanted = self._resolution(comm, model, numerics, level, pace)
         return on_root(comm, lambda: _nodes(self._blueprint(model.geometry, wanted.fineness), wanted.degree))
 
+    def first_mesh(self, model: Model, numerics: Numerics) -> Blueprint:
+        """The mesh that a steady study starts on. Not collective."""
+        return self._blueprint(model.geometry, self._resolution(MPI.COMM_SELF, model, numerics, 0, 0.0).fineness)
+
     def discrete(
         self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float, anchor: Model | None = None
     ) -> Discrete:

@@ -1,12 +1,13 @@
 """Chooses how each kind of landscape is surveyed, meshed and deformed. gmsh and GIS load only when needed."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
-from ecotone.meshing.grids import deform_grid, is_grid, mesh_grid
+from ecotone.meshing.grids import deform_grid, is_grid, is_transfinite, mesh_grid
 from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
 
 
@@ -23,7 +24,7 @@ def survey(landscape: Landscape) -> Survey:
 
 
 def blueprint(landscape: Landscape, fineness: Fineness) -> Blueprint:
-    result = _mesher(landscape)(landscape, fineness).in_curve_order()
+    result = _meshing_function(landscape)(landscape, fineness).in_curve_order()
     result.topology  # noqa: B018 (found once, here, where its errors are caught)
     return result
 
@@ -39,7 +40,18 @@ def deformed(original: Blueprint, reference: Landscape, landscape: Landscape) ->
     raise InputError.at(("landscape",), "comes from a file, so its mesh cannot follow this parameter. Use a sweep.")
 
 
-def _mesher(landscape: Landscape) -> Callable[..., Blueprint]:
+def mesher(landscape: Landscape) -> Literal["gmsh", "grid", "none"]:
+    """What builds the landscape's cells."""
+    if isinstance(landscape, Network):
+        return "none"
+    if isinstance(landscape, Map):
+        from ecotone.meshing.maps import is_raster
+
+        return "grid" if is_raster(landscape) else "gmsh"
+    return "grid" if is_grid(landscape) and not is_transfinite(landscape) else "gmsh"
+
+
+def _meshing_function(landscape: Landscape) -> Callable[..., Blueprint]:
     if is_grid(landscape):
         return mesh_grid
     if isinstance(landscape, Map):
@@ -61,12 +73,8 @@ def _cut_off(landscape: Landscape) -> tuple[str, ...]:
         return ()
     size, crossed = np.array(landscape.size, dtype=float), []
     for shape in landscape.shapes:
-        if shape.disc is not None:
-            x, y, radius = map(float, shape.disc)
-            corners = np.array([[x - radius, y - radius], [x + radius, y + radius]])
-        else:
-            corners = np.array(shape.rectangle or shape.polygon, dtype=float).reshape(-1, 2)
-        before, beyond = corners.min(axis=0) < -1e-9 * size, corners.max(axis=0) > (1 + 1e-9) * size
+        low, high = np.reshape(shape.bounds, (2, 2))
+        before, beyond = low < -1e-9 * size, high > (1 + 1e-9) * size
         crossed += [(shape.habitat, axis, bool(beyond[axis])) for axis in np.flatnonzero(before != beyond)]
     # A piece of the same habitat at the opposite side shows that the user has drawn both.
     lone = dict.fromkeys(habitat for habitat, axis, far in crossed if (habitat, axis, not far) not in crossed)
@@ -82,7 +90,7 @@ def _bounds(landscape: Landscape) -> np.ndarray:
         repeat = int(landscape.repeat) if isinstance(landscape, Line) else 1
         return np.array([[0.0], [repeat * sum(float(patch.length) for patch in landscape.patches)]])
     if isinstance(landscape, Plane):
-        return np.array([[0, 0], np.array(landscape.size, dtype=float) * np.array(landscape.repeat, dtype=float)])
+        return np.reshape(landscape.tile, (2, 2)) * np.array(landscape.repeat, dtype=float)
     if isinstance(landscape, Corridor):
         left, right = landscape.across
         half, height = float(landscape.length) / 2, max(left, right) / 2

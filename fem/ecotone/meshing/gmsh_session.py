@@ -23,6 +23,16 @@ QUIET = {
 _ONE_AT_A_TIME = threading.Lock()
 
 
+def gmsh_is_free() -> bool:
+    """Whether gmsh can start here, and the calling program is not using it."""
+    try:
+        import gmsh
+    except OSError:
+        return False
+    with _ONE_AT_A_TIME:
+        return not gmsh.isInitialized()
+
+
 @contextmanager
 def gmsh_session(place: Place, advice: str) -> Iterator[Any]:
     """Yield the gmsh module with an empty model. What gmsh reports becomes an InputError with the advice."""

@@ -1,6 +1,7 @@
 """Landscapes whose edges all run along the axes, meshed as graded grids of intervals or rectangles.
 
-Long thin cells suit a narrow corridor, and stretching the grid lines deforms the mesh exactly.
+Long thin cells suit a narrow corridor, and stretching the grid lines deforms the mesh exactly. gmsh builds the
+cells of lines and corridors; those of a plane are every cell of its grid.
 """
 
 import math
@@ -10,6 +11,8 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.gmsh_session import gmsh_is_free
+from ecotone.meshing.transfinite import transfinite_cells
 from ecotone.model.landscapes import SIDES, Corridor, Landscape, Line, Periodic, Plane
 from ecotone.model.limits import require_room_for_cells
 
@@ -29,12 +32,18 @@ def is_grid(landscape: Landscape) -> bool:
     if isinstance(landscape, Corridor):
         return landscape.shape == "square"
     if isinstance(landscape, Plane):
-        return all(shape.rectangle is not None for shape in landscape.shapes)
+        return landscape.background is not None and all(shape.rectangle is not None for shape in landscape.shapes)
     return isinstance(landscape, Line | Periodic)
 
 
+def is_transfinite(landscape: Landscape) -> bool:
+    """Whether gmsh builds this grid. Where it cannot be used, the same cells are listed without it."""
+    return not isinstance(landscape, Plane) and gmsh_is_free()
+
+
 def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
-    blocks = _cut(_blocks(landscape), fineness.steps)
+    whole = _blocks(landscape)
+    blocks = _cut(whole, fineness.steps)
     dimension = len(blocks.breaks)
     wanted = np.append(fineness.sizes, np.inf)[blocks.habitat]
     sizes = [np.moveaxis(wanted, axis, 0).reshape(wanted.shape[axis], -1).min(axis=1) for axis in range(dimension)]
@@ -52,27 +61,32 @@ def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
         for axis, (ends, count) in enumerate(zip(blocks.breaks, counts, strict=True))
     ]
     require_room_for_cells(math.prod(map(len, lines)), _ADVICE)
-    block = (
-        np.searchsorted(ends, (line[1:] + line[:-1]) / 2) - 1 for ends, line in zip(blocks.breaks, lines, strict=True)
-    )
-    habitat = blocks.habitat[np.ix_(*block)].ravel()
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension)
     index = np.arange(len(points)).reshape([len(line) for line in lines])
-    if dimension == 1:
-        cells = np.c_[index[:-1], index[1:]]
-    else:
-        cells = np.stack([index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:]], axis=-1).reshape(-1, 4)
-    inside = habitat != OUTSIDE
+    ends = tuple(tuple(np.searchsorted(*axis).tolist()) for axis in zip(lines, whole.breaks, strict=True))
+    cells, habitat = (transfinite_cells if is_transfinite(landscape) else _grid_cells)(ends, whole.habitat)
     return Blueprint(
         shape="interval" if dimension == 1 else "quadrilateral",
         points=points,
-        cells=cells[inside],
-        habitat=habitat[inside],
+        cells=cells,
+        habitat=habitat,
         habitats=landscape.habitat_names or (),
         sides={} if landscape.endless else _sides(landscape, index, lines),
         period=period_of(landscape),
         split=split,
     )
+
+
+def _grid_cells(ends: tuple[tuple[int, ...], ...], habitat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and their habitats, for blocks that end at these grid lines along each axis."""
+    shape = [along[-1] + 1 for along in ends]
+    index = np.arange(math.prod(shape)).reshape(shape)
+    if len(ends) == 1:
+        cells = np.c_[index[:-1], index[1:]]
+    else:
+        cells = np.stack([index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:]], axis=-1).reshape(-1, 4)
+    habitat = habitat[np.ix_(*(np.repeat(np.arange(len(along) - 1), np.diff(along)) for along in ends))].ravel()
+    return cells[habitat != OUTSIDE], habitat[habitat != OUTSIDE]
 
 
 def deform_grid(blueprint: Blueprint, reference: Landscape, landscape: Landscape) -> np.ndarray:
@@ -88,7 +102,7 @@ def deform_grid(blueprint: Blueprint, reference: Landscape, landscape: Landscape
 def period_of(landscape: Landscape) -> tuple[float, ...] | None:
     if isinstance(landscape, Periodic):
         return (float(np.cumsum([float(patch.length) for patch in landscape.patches])[-1]),)
-    return tuple(map(float, landscape.size)) if isinstance(landscape, Plane) and landscape.periodic else None
+    return landscape.tile[2:] if isinstance(landscape, Plane) and landscape.periodic else None
 
 
 def _blocks(landscape: Landscape) -> Blocks:

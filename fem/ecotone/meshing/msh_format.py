@@ -170,8 +170,11 @@ def _read_4(
 
 
 def _read_2(content: bytes, types: dict[str, str] | None) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    count, _, body = _section(content, b"Nodes").partition(b"\n")
-    if types is None:
+    parametric = b"\n$ParametricNodes" in content
+    count, _, body = _section(content, b"ParametricNodes" if parametric else b"Nodes").partition(b"\n")
+    if parametric:
+        tags, points = _parametric_nodes(_Numbers(body, types), int(count))
+    elif types is None:
         table = _Numbers(body, None).take("real", 4 * int(count)).reshape(-1, 4)
         tags, points = table[:, 0].astype(np.int64), table[:, 1:]
     else:
@@ -203,6 +206,17 @@ def _read_2(content: bytes, types: dict[str, str] | None) -> tuple[np.ndarray, n
         Block(kind, entity, (group,) if group else (), np.array(nodes)) for (kind, entity, group), nodes in rows.items()
     ]
     return tags, points, blocks
+
+
+def _parametric_nodes(numbers: _Numbers, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """After its coordinates, each node has its entity's dimension and tag, and its place on a curve or surface."""
+    tags, points = [], []
+    for _ in range(count):
+        tags.append(numbers.one("int"))
+        points.append(numbers.take("real", 3))
+        dimension = int(numbers.take("int", 2)[0])
+        numbers.take("real", dimension if dimension in (1, 2) else 0)
+    return np.array(tags, dtype=np.int64), np.reshape(points, (-1, 3))
 
 
 def _renumbered(tags: np.ndarray, blocks: list[Block]) -> Iterator[Block]:

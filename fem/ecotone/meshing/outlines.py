@@ -14,7 +14,7 @@ from ecotone.meshing.drawing import OUTSIDE, Drawing
 from ecotone.meshing.gmsh_session import remeshed_split
 from ecotone.meshing.overlay import draw_tile
 from ecotone.meshing.triangles import Triangles, expected_cells, triangulate
-from ecotone.model.landscapes import Corridor, Plane
+from ecotone.model.landscapes import RIM, Corridor, Plane
 from ecotone.model.limits import require_room_for_cells
 
 LEFT, CORRIDOR, RIGHT = range(3)
@@ -36,7 +36,8 @@ def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> Blueprint:
         triangles = _repeat(triangulate(drawing, meshed), landscape)
         edges = outer_edges(triangles.cells)
         sides = {} if landscape.periodic else {name: edges[on] for name, on in on_box(triangles.points, edges).items()}
-        period = tuple(map(float, landscape.size)) if landscape.periodic else None
+        sides = {RIM: edges} if landscape.background is None else sides
+        period = landscape.tile[2:] if landscape.periodic else None
     return Blueprint("triangle", *triangles, landscape.habitat_names, sides, period, fineness.split // meshed.split)
 
 
@@ -65,7 +66,7 @@ def _draw(landscape: Corridor | Plane) -> Drawing:
 
 
 def _tiling(landscape: Corridor | Plane) -> tuple[np.ndarray, tuple[int, int]]:
-    if isinstance(landscape, Corridor):
+    if isinstance(landscape, Corridor) or landscape.size is None:
         return np.ones(2), (1, 1)
     return np.array(landscape.size, dtype=float), (int(landscape.repeat[0]), int(landscape.repeat[1]))
 

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 import shapely
+from shapely.affinity import translate
 
 from ecotone.errors import InputError
 from ecotone.meshing.cells import as_complex, as_pairs, coincident, cross
@@ -18,10 +19,18 @@ TOUCHING = 1e-9  # of the tile's size
 
 
 class Tile:
-    """The outlines of a tile and its shapes as *strokes*: first the straight ones, then the circles."""
+    """The outlines of a tile and its shapes as *strokes*: first the straight ones, then the circles.
+
+    Points are measured from `origin`, the tile's lower left corner.
+    """
 
     def __init__(self, plane: Plane) -> None:
-        width, height = self.size = np.array(plane.size, dtype=float)
+        low, high = np.reshape(plane.tile, (2, 2))
+        if plane.size is None:
+            # A frame well clear of the shapes, which then never shows.
+            low, high = low - (high - low) / 4, high + (high - low) / 4
+        self.origin, self.background = complex(*low), OUTSIDE if plane.background is None else 0
+        width, height = self.size = high - low
         self.tolerance = TOUCHING * max(width, height)
         corner = complex(width, height)
         straight = [(0j, width + 0j), (1j * height, corner), (0j, 1j * height), (width + 0j, corner)]
@@ -31,10 +40,10 @@ class Tile:
             habitat = plane.habitat_names.index(shape.habitat)
             if shape.disc is not None:
                 x, y, radius = map(float, shape.disc)
-                circles.append((complex(x, y), radius))
+                circles.append((complex(x, y) - self.origin, radius))
                 self.layers.append((habitat, circles[-1]))
             else:
-                polygon = _polygon(shape, index)
+                polygon = translate(_polygon(shape, index), *-low)
                 corners = as_complex(shapely.get_coordinates(polygon))
                 straight += [(a, b) for a, b in pairwise(corners) if abs(b - a) > self.tolerance]
                 self.layers.append((habitat, polygon))
@@ -43,7 +52,7 @@ class Tile:
         self.radius = np.array([radius for _, radius in circles], dtype=float)
 
     def habitat_at(self, points: np.ndarray) -> np.ndarray:
-        habitat = np.zeros(points.shape, dtype=np.int32)
+        habitat = np.full(points.shape, self.background, dtype=np.int32)
         for index, outline in self.layers:
             if isinstance(outline, tuple):
                 habitat[abs(points - outline[0]) < outline[1]] = index
@@ -100,6 +109,8 @@ def draw_tile(plane: Plane) -> Drawing:
     wrapped = np.array([plane.periodic or int(count) > 1 for count in plane.repeat])
     points, partners = _vertices(tile, wrapped)
     edges, beside = _visible_edges(tile, points)
+    if not edges:
+        raise InputError.at(("landscape", "shapes"), "all lie outside `size`. Remove `size`, or add a `background`.")
 
     # A vertex is needed where two strokes show, or opposite such a one.
     showing = np.unique([(vertex, stroke) for stroke, *ends, _ in edges for vertex in ends], axis=0)
@@ -123,7 +134,8 @@ def draw_tile(plane: Plane) -> Drawing:
     ends = ends.reshape(-1, 2)
     sweeps = table[:, 2]
     twin = _twins(tile, kept[ends], sweeps, wrapped)
-    return Drawing(kept, ends, sweeps, table[:, 3:].astype(np.int32), twin, _singular(tile, kept, plane))
+    singular = _singular(tile, kept, plane)
+    return Drawing(kept + tile.origin, ends, sweeps, table[:, 3:].astype(np.int32), twin, singular)
 
 
 def _polygon(shape: Shape, index: int) -> shapely.Polygon:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import InputError, Mistake, Place, nearest, suggest
-from ecotone.model.landscapes import Network
+from ecotone.model.landscapes import Landscape, Network
 from ecotone.model.parsing import canonical, is_name
 from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Record
 from ecotone.model.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
@@ -28,7 +28,7 @@ def model_mistakes(
         model.geometry  # noqa: B018 (evaluating it is the check)
     except InputError as error:
         yield from error.mistakes
-    checker = _Checker(model.scope, habitats, sides, dimension)
+    checker = _Checker(model.scope, habitats, sides, dimension, model.landscape)
     found = list(checker.growth(model.species, model.parameters))
     for name, species in model.species.items():
         if isinstance(species, Species) and isinstance(model.landscape, Network):
@@ -76,9 +76,14 @@ def _name_mistakes(model: "Model") -> Iterator[Mistake]:
 
 class _Checker:
     def __init__(
-        self, scope: Scope, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
+        self,
+        scope: Scope,
+        habitats: tuple[str, ...] | None,
+        sides: tuple[str, ...] | None,
+        dimension: int | None,
+        landscape: Landscape | None = None,
     ) -> None:
-        self.scope, self.sides, self.dimension = scope, sides, dimension
+        self.scope, self.sides, self.dimension, self.landscape = scope, sides, dimension, landscape
         self.habitats = None if habitats is None else dict.fromkeys(habitats)
         # The gaps in tables that a misspelt habitat accounts for.
         self.explained: set[Mistake] = set()
@@ -156,8 +161,14 @@ class _Checker:
         by_side = species.boundary if isinstance(species.boundary, Mapping) else {"default": species.boundary}
         for side, boundary in by_side.items():
             where = (*place, "boundary", side) if by_side is species.boundary else (*place, "boundary")
-            if self.sides == () and self.dimension and boundary != "reflecting" and side == "default":
+            if self.landscape and self.landscape.endless and boundary != "reflecting" and side == "default":
                 yield Mistake(where, "does not apply: a periodic landscape has no outer boundary. Remove it.")
+            elif side != "default" and self.sides == () and not (self.landscape and self.landscape.endless):
+                yield Mistake(
+                    where,
+                    "is not a side of this landscape, whose file names none. Name it there as a physical group, or "
+                    'give one condition for the whole outline, as in boundary = "absorbing".',
+                )
             elif side != "default":
                 yield from unknown_name(where, side, self.sides, "a side of this landscape")
             if isinstance(boundary, Leak):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from math import inf, pi, sqrt
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -11,6 +12,7 @@ from ecotone.model.limits import SHORTEST_PATCH
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
 
 SIDES = ("left", "right", "bottom", "top")
+RIM = "rim"
 type Point = tuple[Number, Number]
 type Box = tuple[Number, Number, Number, Number]
 
@@ -123,6 +125,15 @@ class Shape(Record):
     disc: tuple[Number, Number, Positive] | None = None
     polygon: tuple[Point, ...] | None = None
 
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """[x0, y0, x1, y1], once its lengths are numbers."""
+        if self.disc is not None:
+            x, y, radius = map(float, self.disc)
+            return x - radius, y - radius, x + radius, y + radius
+        numbers = [float(value) for value in self.rectangle or chain.from_iterable(self.polygon or ())]
+        return min(numbers[::2]), min(numbers[1::2]), max(numbers[::2]), max(numbers[1::2])
+
     def mistakes(self) -> Iterator[Mistake]:
         if sum(outline is not None for outline in (self.rectangle, self.disc, self.polygon)) != 1:
             yield Mistake((), "needs exactly one of rectangle, disc and polygon.")
@@ -133,24 +144,44 @@ class Shape(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Plane(Landscape):
-    """A tile from the origin, with later shapes drawn over earlier ones, repeated a few times or without end."""
+    """A tile from the origin, with later shapes drawn over earlier ones, repeated a few times or without end.
+
+    With no `background`, the shapes are the whole landscape, `size` may be left out, and their outline is the `rim`.
+    """
 
     kind = "plane"
-    size: tuple[Positive, Positive]
-    background: str
+    size: tuple[Positive, Positive] | None = None
+    background: str | None = None
     shapes: tuple[Shape, ...] = ()
     repeat: tuple[Count, Count] = (1, 1)
     periodic: bool = False
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([self.background, *(shape.habitat for shape in self.shapes)]))
+        beneath = [] if self.background is None else [self.background]
+        return tuple(dict.fromkeys([*beneath, *(shape.habitat for shape in self.shapes)]))
+
+    @property
+    def side_names(self) -> tuple[str, ...] | None:
+        return (RIM,) if self.background is None else super().side_names
+
+    @property
+    def tile(self) -> tuple[float, float, float, float]:
+        """[x0, y0, x1, y1] of the tile, or else of the shapes, once their lengths are numbers."""
+        if self.size is not None:
+            return 0.0, 0.0, float(self.size[0]), float(self.size[1])
+        x0, y0, x1, y1 = zip(*(shape.bounds for shape in self.shapes), strict=True)
+        return min(x0), min(y0), max(x1), max(y1)
 
     @property
     def endless(self) -> bool:
         return self.periodic
 
     def mistakes(self) -> Iterator[Mistake]:
+        if self.background is None and (not self.shapes or self.periodic or self.repeat != (1, 1)):
+            yield Mistake(("background",), "is missing; a tile that repeats, or has no shapes, needs that habitat.")
+        if self.background is not None and self.size is None:
+            yield Mistake(("size",), "is missing; add it, or remove `background` to make the shapes the landscape.")
         if self.periodic and self.repeat != (1, 1):
             yield Mistake(("repeat",), "cannot be combined with periodic = true; remove one of them.")
 

@@ -36,6 +36,8 @@ def repeating_unit(model: Model) -> Model:
     if landscape.endless:
         return model
     assert isinstance(landscape, Line | Plane)
+    if isinstance(landscape, Plane) and landscape.background is None:
+        raise refusal("homogenized", "needs a landscape that repeats, but this one is its shapes alone.")
     for name, species in model.species.items():
         if not isinstance(species.diffusion, tuple) and any(
             model.scope.needs(species.diffusion or 0.0, habitat) & SPACE for habitat in landscape.habitat_names
@@ -128,7 +130,7 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
 def _uniform(landscape: AnyLandscape) -> AnyLandscape:
     """The same extent, all of the first habitat."""
     if isinstance(landscape, Plane):
-        width, height = (float(size) * int(count) for size, count in zip(landscape.size, landscape.repeat, strict=True))
+        width, height = (size * int(count) for size, count in zip(landscape.tile[2:], landscape.repeat, strict=True))
         return landscape.changed(size=(width, height), repeat=(1, 1), shapes=())
     assert isinstance(landscape, Line | Periodic)
     length = sum(float(patch.length) for patch in landscape.patches) * int(getattr(landscape, "repeat", 1))

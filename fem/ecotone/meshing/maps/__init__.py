@@ -19,6 +19,10 @@ def mesh_map(landscape: Map, fineness: Fineness) -> Blueprint:
     return _load(landscape, stamp(landscape.file, FILE)).mesh(fineness)
 
 
+def is_raster(landscape: Map) -> bool:
+    return polygon_source(landscape.file) is None
+
+
 @functools.lru_cache(maxsize=2)
 def _load(landscape: Map, _stamp: object) -> RasterMap | PolygonMap:
     source = polygon_source(landscape.file)

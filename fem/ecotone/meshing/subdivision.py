@@ -1,0 +1,86 @@
+"""Blueprints whose cells are parts of another's: all cut alike, or only some, by DOLFINx's local refinement."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from scipy.spatial import KDTree
+
+from ecotone.meshing.blueprint import Blueprint
+from ecotone.meshing.cells import as_complex, cross, edge_keys, with_midpoints
+from ecotone.meshing.distribute import along_facets, geometry_element, in_parent
+from ecotone.meshing.topology import FACETS, components
+
+
+def written_out(blueprint: Blueprint) -> Blueprint:
+    """The same fine mesh, with every cell listed and no `split`."""
+    if blueprint.split == 1:
+        return blueprint
+    nodes = geometry_element(blueprint.shape, blueprint.cells.shape[1]).basix_element.points
+    pattern = in_parent(blueprint.shape, blueprint.split, nodes)
+    parent = np.repeat(np.arange(len(blueprint.cells)), len(pattern))
+    reference = np.tile(pattern, (len(blueprint.cells), 1, 1))
+    places = _mapped(blueprint, parent, reference).reshape(-1, blueprint.dimension)
+    # Neighbours' copies of a node differ by rounding, which is far below the smallest cell.
+    pairs = KDTree(places).query_pairs(1e-14 * abs(places).max(), output_type="ndarray")
+    _, first, cells = np.unique(components(len(places), *pairs.T), return_index=True, return_inverse=True)
+    return replace(_inheriting(blueprint, places[first], cells.reshape(len(parent), -1), parent, reference), split=1)
+
+
+def refined(blueprint: Blueprint, marked: np.ndarray) -> Blueprint:
+    """Halve the sides of the marked triangles, and as many others as keep the mesh conforming (Plaza and Carey).
+
+    Curved cells are refined as straight ones, and their new nodes then put on the parent's curves. Not collective.
+    """
+    used, straight = np.unique(blueprint.cells[:, :3], return_inverse=True)
+    straight, vertices = straight.reshape(-1, 3), blueprint.points[used] - blueprint.points[used[0]]
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, straight, geometry_element("triangle", 3), vertices)
+    original = np.asarray(mesh.topology.original_cell_index)
+    mesh.topology.create_entities(1)
+    edges = np.unique(mesh.topology.connectivity(2, 1).array.reshape(-1, 3)[marked[original]])
+    fine, parents, _ = dolfinx.mesh.refine(mesh, edges, None, dolfinx.mesh.RefinementOption.parent_cell)
+    # Children take their parents' places along the space-filling curve.
+    order = np.argsort(original[parents], kind="stable")
+    parent, cells, points = original[parents][order], fine.geometry.dofmaps[0][order], fine.geometry.x[:, :2]
+
+    first, *others = np.moveaxis(as_complex(vertices)[straight[parent]], 1, 0)
+    along, up, offsets = (others[0] - first)[:, None], (others[1] - first)[:, None], as_complex(points)[cells]
+    offsets -= first[:, None]
+    # Every new vertex is the middle of a side.
+    reference = np.rint(2 * np.dstack([cross(offsets, up), cross(along, offsets)]) / cross(along, up)[..., None]) / 2
+    turned = cross(*np.moveaxis(as_complex(reference[:, 1:] - reference[:, :1]), 1, 0)) < 0
+    cells[turned], reference[turned] = cells[turned, ::-1], reference[turned, ::-1]
+    if blueprint.cells.shape[1] > 3:
+        points, cells = with_midpoints(points, cells, np.empty((0, 2), dtype=int), np.empty((0, 2)))
+        reference = np.hstack([reference, reference[:, FACETS["triangle"]].mean(axis=2)])
+    points = np.empty_like(points)
+    points[cells] = _mapped(blueprint, parent, reference)
+    return _inheriting(blueprint, points, cells.astype(np.int64), parent, reference)
+
+
+def _mapped(blueprint: Blueprint, parent: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Where each cell's nodes lie, from their places in its parent's reference cell."""
+    element = geometry_element(blueprint.shape, blueprint.cells.shape[1]).basix_element
+    weights = element.tabulate(0, reference.reshape(-1, blueprint.dimension))[0].reshape(*reference.shape[:2], -1)
+    nodes = blueprint.points[blueprint.cells[parent]]
+    return nodes[:, :1] + weights @ (nodes - nodes[:, :1])
+
+
+def _inheriting(
+    blueprint: Blueprint, points: np.ndarray, cells: np.ndarray, parent: np.ndarray, reference: np.ndarray
+) -> Blueprint:
+    """Cells have their parents' habitats, and facets the names of those that they lie on."""
+    facets, count = FACETS[blueprint.shape], len(blueprint.points)
+    keys = edge_keys(blueprint.cells[:, facets], count)
+
+    def parts_of(named: np.ndarray) -> np.ndarray:
+        on_named = np.isin(keys, edge_keys(named.reshape(-1, facets.shape[1]), count))[parent]
+        near = np.flatnonzero(on_named.any(axis=1))
+        lies_on = ~np.isnan(along_facets(blueprint.shape, reference[near]))[:, :, facets].any(axis=3)
+        cell, facet = np.nonzero((lies_on & on_named[near].T[:, :, None]).any(axis=0))
+        return np.unique(np.sort(cells[near[cell, None], facets[facet]]), axis=0)
+
+    sides = {name: parts_of(named) for name, named in blueprint.sides.items()}
+    return replace(blueprint, points=points, cells=cells, habitat=blueprint.habitat[parent], sides=sides)
