@@ -7,6 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 import ecotone as e
 from builders import amphibian, cases, corridor, intraguild, periodic, tile
 from ecotone.studies.results import leaves
@@ -68,6 +70,14 @@ def quick():
     yield "fenced speed", e.invasion, fenced, {"direction": 30, "envelope": 1}, {"cell_size": 0.4}
     yield "tile", e.sensitivity, tile(cases("plane")["mosaic_tile"]["parameters"]), {}, {"cell_size": 0.5}
     yield "lethal", e.steady, lethal, {}, {"tolerance": 1e-2}
+    allee = e.Model(
+        landscape=e.Line(patches=[{"habitat": "a", "length": "L"}]),
+        species={
+            "u": e.Species(diffusion=0.7, reaction="3 * u * (1 - u) * (u - 0.2)", boundary="absorbing", initial=1)
+        },
+        parameters={"L": 8},
+    )
+    yield "fold", e.continuation, allee, {"parameter": "L", "between": [8, 2]}, {}
     yield "sweep", e.outcome, rivals, {"sweep": {"L2": [0.5, 1]}}, {"distribute": None}
 
 
@@ -106,10 +116,12 @@ if __name__ == "__main__":
     for label, study, model, options, numerics in {"quick": quick, "slow": slow}[sys.argv[1]]():
         result = study(model, **options, numerics={"distribute": True} | numerics)
         assert result.converged, (label, result.warnings)
-        for index, point in enumerate(result.values.get("sweep", [result.values])):
+        for index, point in enumerate(result.values.get("sweep", [result.summary()])):
+            point = point | {"points": {str(n): each for n, each in enumerate(point.get("points", ()))}}
             for path, value in leaves(point):
-                if not {"work", "error", "track", "scan", "branch", "points", "warnings"} & set(path):
-                    numbers[".".join((label, str(index), *path))] = value
+                # Estimates are differences of nearly equal numbers, so only their presence and length must agree.
+                if not {"work", "track", "scan"} & set(path):
+                    numbers[".".join((label, str(index), *path))] = np.size(value) if "error" in path else value
         print(label, file=sys.stderr)
     assert all(others == numbers for others in MPI.COMM_WORLD.allgather(numbers))
     if MPI.COMM_WORLD.rank == 0:

@@ -112,7 +112,7 @@ def test_a_broken_opengl_is_survived():
     broken = {"VTK_DEFAULT_OPENGL_WINDOW": "vtkEGLRenderWindow", "__EGL_VENDOR_LIBRARY_FILENAMES": "none.json"}
     broken |= {"GALLIUM_DRIVER": "none"}
     found = subprocess.run([sys.executable, "-c", script], env=os.environ | broken, capture_output=True, timeout=90)
-    assert (found.returncode, found.stderr) == (0, b"") and found.stdout.strip() in (b"True", b"False")
+    assert (found.returncode, found.stderr, found.stdout.strip()) == (0, b"", b"False")
 
 
 PAPER = {

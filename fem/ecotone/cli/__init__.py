@@ -2,18 +2,22 @@
 
 import io
 import os
+import signal
 import sys
 import traceback
 
-from ecotone.cli.commands import app
 from ecotone.cli.launcher import launched_rank
 from ecotone.errors import EcotoneError, InputError
-from ecotone.output.log import printable
 
 _OUT_OF_MEMORY = "error: out of memory. Use larger cells, or a lower numerics.max_unknowns."
 
 
 def main() -> None:
+    # This asks for a checkpoint, and by default kills. Until a study runs there is nothing to save.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    from ecotone.cli.commands import app
+    from ecotone.output.log import printable
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if launched_rank() > 0:

@@ -1,6 +1,7 @@
 """Tries each part of the stack in a process of its own, so that even a crash becomes a line of advice."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -26,6 +27,25 @@ _LIBRARIES = """
 from ecotone.scenario.versions import versions
 print(*(f"{name} {version}" for name, version in versions().items()), sep=", ")
 """
+_MPI = """
+from mpi4py import MPI
+print(MPI.get_vendor()[0], "starts")
+"""
+_SCALARS = """
+from mpi4py import MPI
+import numpy
+from petsc4py import PETSc
+assert PETSc.ScalarType is numpy.float64, f"PETSc computes with {numpy.dtype(PETSc.ScalarType).name}"
+print("real, in double precision")
+"""
+_MUMPS = """
+from mpi4py import MPI
+from petsc4py import PETSc
+assert PETSc.Sys.hasExternalPackage("mumps"), "PETSc was built without it"
+print("PETSc has it")
+"""
+_MISMATCH = "each process sees a size of"
+_MOST_REASON_LINES = 12
 _PICTURES = """
 from ecotone.output.rendering import can_render
 assert can_render(), "no EGL or OSMesa"
@@ -33,7 +53,10 @@ print("pyvista draws off screen")
 """
 # name, code, whether nothing runs without it, and the fix
 _CHECKS = (
+    ("MPI", _MPI, True, "On a login node that forbids MPI, run this in a job. See also docs/install.md."),
     ("libraries", _LIBRARIES, True, "Install DOLFINx 0.11 with petsc4py and slepc4py: see docs/install.md."),
+    ("scalars", _SCALARS, True, "Load or install a DOLFINx whose PETSc has real scalars: see docs/install.md."),
+    ("MUMPS", _MUMPS, True, "Direct solves need it. Load or install a PETSc with MUMPS: see docs/install.md."),
     ("solver", _SOLVE, True,
      "Forms need a C compiler and Python's headers: sudo apt-get install gcc libc6-dev python3-dev"),
     ("gmsh", "import gmsh; print(gmsh.__version__)", True,
@@ -59,7 +82,10 @@ def examine() -> Iterator[tuple[str, bool]]:
             if own.exists()
             else "Load the MPI that DOLFINx was built with."
         )
-        yield _line(f"mpirun ({found})", [found, "-n", "2", sys.executable, "-c", _RANKS], True, fix)
+        line, failed = _line(f"mpirun ({found})", [found, "-n", "2", sys.executable, "-c", _RANKS], True, "")
+        if failed and _MISMATCH not in line and own.exists() == (Path(found).resolve() == own.resolve()):
+            fix = "That is MPI's own reason. Runs without mpirun do not depend on this."
+        yield line + fix * failed, failed
 
 
 def _line(name: str, command: list[str], essential: bool, fix: str) -> tuple[str, bool]:
@@ -76,5 +102,13 @@ def _line(name: str, command: list[str], essential: bool, fix: str) -> tuple[str
     else:
         if done.returncode == 0:
             return f"ok       {name}: {done.stdout.strip().splitlines()[-1] if done.stdout.strip() else 'runs'}", False
-        cause = (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1]
+        cause = _reason(f"{done.stderr}\n{done.stdout}") or f"exit status {done.returncode}"
     return f"{'FAILED ' if essential else 'warning'}  {name}: {cause}\n         {fix}", essential
+
+
+def _reason(output: str) -> str:
+    """MPI gives its reason first, between rules and before a banner; Python gives its own last, after the calls."""
+    calls = r"^Traceback \(most recent call last\):\n(?:[ \t].*\n)*"
+    lines = re.sub(calls, "", output, flags=re.MULTILINE).splitlines()
+    told = dict.fromkeys(line.strip()[:300] for line in lines if re.search(r"\w", line))
+    return "\n         ".join(list(told)[:_MOST_REASON_LINES])

@@ -10,7 +10,7 @@ import sympy
 from sympy.printing.precedence import precedence
 from sympy.printing.str import StrPrinter
 
-from ecotone.model.functions import NUMPY_FUNCTIONS, SPELLING, Comparison
+from ecotone.model.functions import NUMPY_FUNCTIONS, SPELLING, Comparison, floor
 
 # Position and time, under names that no user's name can hide.
 X, Y, TIME = (sympy.Symbol(f"<{name}>") for name in "xyt")
@@ -109,6 +109,8 @@ class _TextPrinter(StrPrinter):
     def _print(self, expression: Any, **settings: Any) -> str:
         if isinstance(expression, Comparison):
             return "(" + f" {expression.sign} ".join(map(self._print, expression.args)) + ")"
+        if isinstance(expression, floor):
+            return f"floor({self._print(expression.args[0])})"
         if isinstance(expression, sympy.Function):
             name = type(expression).__name__
             return f"{SPELLING.get(name, name)}({', '.join(map(self._print, expression.args))})"

@@ -146,7 +146,8 @@ class _Parser:
         if not fewest <= len(arguments) <= most:
             wanted = str(fewest) if fewest == most else f"{fewest} to {most}"
             comma = ". If that is a decimal comma, write a point" if re.search(r"\d,\d", self.clean) else ""
-            raise self.refusal(f"{name} takes {wanted} argument(s), not {len(arguments)}{comma}")
+            example = ". Write noise(seed, x / length), and in 2D add y / length" if name == "noise" else ""
+            raise self.refusal(f"{name} takes {wanted} argument(s), not {len(arguments)}{comma or example}")
         # In max(u, 0,5) two plain numbers side by side are pointless, unless they are one number.
         inside = "".join(text for _, text in self.tokens[start : self.position])
         pair = re.search(r"(?<![\w.])[0-9]+,[0-9]+(?![\w.])", inside)

@@ -142,6 +142,18 @@ def plain(value: Any) -> Any:
     return str(value.absolute()) if isinstance(value, Path) else value
 
 
+def expressions_in(hint: Any, value: Any) -> list[str]:
+    """Each text that stands for a number in a value of the hinted type."""
+    found: list[str] = []
+
+    def note(text: str) -> float:
+        found.append(text)
+        raise InputError(())
+
+    Reader(evaluate=note).read(hint, value, ())
+    return found
+
+
 class Reader:
     """Converts plain data to records, and goes on after a mistake so that all are reported at once."""
 
@@ -280,8 +292,10 @@ class Reader:
 
 
 def _is_default(value: Any, default: Any) -> bool:
-    """An infinite default is another object once it has been sent to another rank."""
-    return value is default or (type(value) is type(default) is float and value == default)
+    """A default is another object once it has been sent to another rank."""
+    return value is default or (
+        type(value) is type(default) and isinstance(value, float | str | Table) and value == default
+    )
 
 
 def _stand_in(hint: Any) -> Any:

@@ -3,30 +3,50 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ecotone.errors import Mistake
 from ecotone.model.limits import MAX_COUNT, MAX_FRAMES, MAX_STEPS, MAX_SWEEP_POINTS
-from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
+from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, Table, hints, numeric
 from ecotone.model.species import ByHabitat
 
 MAX_DEGREE = 8
+
+
+class _UnsetNumber(float):
+    """A default that can be told from the same value written out."""
+
+
+class _UnsetWord(str):
+    pass
+
+
+class _UnsetTable(Table[Any]):
+    pass
+
+
+_TOLERANCE, _SOLVER, _NO_OPTIONS = _UnsetNumber(1e-3), _UnsetWord("auto"), _UnsetTable()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Numerics(Record):
     """How accurately to solve. Fixing `cell_size` or `time_step` turns that refinement off."""
 
-    tolerance: Positive = 1e-3
+    tolerance: Positive = _TOLERANCE
     degree: Count | None = None
     cell_size: Positive | None = None
     time_step: Positive | None = None
     max_unknowns: Count | None = None
-    solver: Literal["auto", "direct", "iterative"] = "auto"
+    solver: Literal["auto", "direct", "iterative"] = _SOLVER  # type: ignore[assignment]
     distribute: bool | None = None
-    petsc: Mapping[str, bool | int | float | str] = EMPTY
+    petsc: Mapping[str, bool | int | float | str] = _NO_OPTIONS
+
+    def given(self) -> dict[str, Any]:
+        """The keys that were set, if only to their defaults."""
+        unset = (type(None), _UnsetNumber, _UnsetWord, _UnsetTable)
+        return {name: value for name in hints(Numerics) if not isinstance(value := getattr(self, name), unset)}
 
     def mistakes(self) -> Iterator[Mistake]:
         if numeric(self.tolerance) and float(self.tolerance) >= 1:

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from ecotone.errors import InputError
 from ecotone.output.entries import Summary, is_list
 from ecotone.output.sweeps import Sweep
+from ecotone.studies.results import built_in
 
 # Pale enough for black curves to show over them, and apart in lightness as well as in hue.
 _FIXED = {
@@ -45,7 +46,7 @@ class Categories:
         # Competitors take their colours in order, whether or not they win anywhere.
         for study in studies:
             points = Sweep.of(study).points
-            for name in next((point["growth_rates"] for point in points if point.get("growth_rates")), ()):
+            for name in next((point["growth_rates"] for point in points if built_in(point, "growth_rates")), ()):
                 self._own_colour(f"{name} wins")
 
     def colour(self, category: str, label: str) -> Any:

@@ -60,7 +60,8 @@ def _curves(
 
 def _keys(summary: Summary, path: str) -> list[str]:
     """The keys of a table of results, in the reduced or the full model."""
-    return list(dict.fromkeys([*(entry(summary, path) or ()), *(entry(summary, f"full.{path}") or ())]))
+    tables = (entry(summary, path), entry(summary, f"full.{path}"))
+    return list(dict.fromkeys(key for table in tables if isinstance(table, Mapping) for key in table))
 
 
 def _table(summary: Summary, path: str, suffix: str = "") -> dict[str, str]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.studies.results import built_in
+
 type Summary = Mapping[str, Any]
 
 MISSING: Any = object()
@@ -76,7 +78,8 @@ def single_values(summary: Summary) -> Iterator[tuple[str, Any, Any]]:
     """The path, value and error of each single result. A time series is represented by its last value."""
     over_time = summary.get("kind") == "simulate"
     for key, tree in summary.items():
-        if key not in (*NOTES, *BULKY, "full", "difference", "sweep"):
+        bulky = key in BULKY and (tree is None or built_in(summary, key) is not None)
+        if not bulky and key not in (*NOTES, "full", "difference", "sweep"):
             for path, value in flattened(tree, key):
                 for name, item in _items(path, value, over_time):
                     yield name, item, error_of(summary, name)

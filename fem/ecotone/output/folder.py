@@ -6,12 +6,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
-
 from ecotone.errors import InputError
 from ecotone.output.files import write_atomically
+from ecotone.output.lock import Lock
 
-FORMAT = 1
+FORMAT = 2  # Format 1 has no `sidecars`.
 SUMMARY, SCENARIO, CHECKPOINT = "summary.json", "scenario-as-run.toml", "checkpoint"
 _ALWAYS = (SUMMARY, SCENARIO, CHECKPOINT, "report.html", "landscape.png", "landscape.pdf", "figures")
 _LEDGER = ".ecotone.json"
@@ -35,10 +34,8 @@ class Folder:
         self.path = path
         try:
             path.mkdir(parents=True, exist_ok=True)
-            # The system drops this lock when its process dies, so it cannot go stale.
-            self._lock = filelock.FileLock(path / ".ecotone.lock")
-            self._lock.acquire(blocking=False)
-        except filelock.Timeout:
+            self._lock = Lock(path)
+        except BlockingIOError:
             raise InputError(
                 f"Another run is writing into {path}. Wait for it, or choose another folder with --out."
             ) from None
@@ -52,7 +49,7 @@ class Folder:
         self._lock.release()
 
     def begin(
-        self, entries: Iterable[str], fingerprints: Mapping[str, str], resume: bool
+        self, entries: Iterable[str], fingerprints: Mapping[str, str], sidecars: str, resume: bool
     ) -> tuple[Finished, str | None]:
         """Make room for a run. Returns what it need not do again, and a notice for the user."""
         wanted, notice = [*_ALWAYS, *entries], None
@@ -63,11 +60,12 @@ class Folder:
                     "Move it, or choose another folder with --out."
                 )
         if resume:
-            self._require_same(fingerprints)
+            self._require_same(fingerprints, sidecars)
         else:
             notice = self._set_aside()
         self.ledger["entries"] = list(dict.fromkeys([*self.ledger["entries"], *wanted]))
         self.ledger["fingerprints"] |= fingerprints
+        self.ledger |= {"format": FORMAT, "sidecars": sidecars}
         self._save()
         earlier: dict[str, Any] = {"studies": {}, "run": {}} | self._read(SUMMARY)
         studies = {name: study for name, study in earlier["studies"].items() if self.has_finished(name)}
@@ -80,7 +78,7 @@ class Folder:
         self.ledger["finished"] = list(dict.fromkeys([*self.ledger["finished"], name]))
         self._save()
 
-    def _require_same(self, fingerprints: Mapping[str, str]) -> None:
+    def _require_same(self, fingerprints: Mapping[str, str], sidecars: str) -> None:
         if self.ledger["format"] > FORMAT:
             raise InputError(
                 f"{self.path} was written by a newer Ecotone, so this one cannot resume it. Upgrade Ecotone."
@@ -92,6 +90,11 @@ class Folder:
                     f"Cannot resume in {self.path}: the {what} has changed since that run began. "
                     f"Undo the change (see {SCENARIO} there), or run without --resume."
                 )
+        if self.ledger.get("sidecars", sidecars) != sidecars:
+            raise InputError(
+                f"Cannot resume in {self.path}: a file beside a map, such as its .hdr or .aux.xml, has changed since "
+                "that run began. Undo the change, or run without --resume."
+            )
 
     def _set_aside(self) -> str | None:
         present = [

@@ -11,6 +11,7 @@ from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.sweeps import Sweep
 from ecotone.output.tables import result_rows
 from ecotone.output.terminal import headline_paths, kind_of, verdicts
+from ecotone.studies.results import built_in
 
 _MAX_ROWS = 200
 _MAX_IMAGE_BYTES = 8_000_000
@@ -72,7 +73,7 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
         "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
         "warnings": [*verdicts(summary), *list(dict.fromkeys(warnings))[:20]],
-        "equations": summary.get("equations"),
+        "equations": built_in(summary, "equations"),
         "header": header,
         "rows": rows[:_MAX_ROWS],
         "left_out": max(len(rows) - _MAX_ROWS, 0),

@@ -14,7 +14,7 @@ from ecotone.output.paraview import write_series
 from ecotone.output.sampling import Sampler
 from ecotone.output.tables import write_csv, write_tables
 from ecotone.parallel import Comm, on_root, together, total
-from ecotone.studies.results import Fields, Result
+from ecotone.studies.results import Fields, Result, built_in
 
 _MAX_PROFILE_ROWS = 1_000_000
 _MAX_ANIMATION_FRAMES = 60
@@ -110,7 +110,7 @@ def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
 
 def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str) -> None:
     if not fields.values:
-        network = summary.get("network")
+        network = built_in(summary, "network")
         draw_habitats(folder, "network" if network else stem, fields, title, network)
         return
     moves = summary["kind"] == "simulate" and len(fields.frames) > 2

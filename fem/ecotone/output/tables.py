@@ -10,6 +10,7 @@ import numpy as np
 
 from ecotone.output.entries import Summary, entry, error_of, flattened, is_list, single_values
 from ecotone.output.files import replacing
+from ecotone.studies.results import built_in
 
 type Row = dict[str, Any]
 
@@ -77,7 +78,7 @@ def _models(summary: Summary) -> list[tuple[str, Summary]]:
 
 
 def _series(point: Summary) -> Iterator[tuple[str, list[Row]]]:
-    if point.get("times") is not None:
+    if built_in(point, "times") is not None:
         columns = {"time": point["times"]}
         for prefix, summary in _models(point):
             columns |= _columns(summary, ("total", "mean", "probes", "patches"), prefix)
@@ -86,12 +87,12 @@ def _series(point: Summary) -> Iterator[tuple[str, list[Row]]]:
     for prefix, summary in _models(point):
         start = prefix.replace(".", "-")
         for key in ("branch", "scan", "track", "envelope"):
-            if summary.get(key):
+            if built_in(summary, key):
                 columns = {name.replace(f"{key}.", "", 1): v for name, v in _columns(summary, (key,), "").items()}
                 if key == "envelope":  # The outline has its own number of points.
                     yield f"{start}outline", _rows({axis: columns.pop(axis, []) for axis in "xy"})
                 yield start + key, _rows(columns)
-        if is_list(summary.get("points")):
+        if is_list(built_in(summary, "points")):
             found = enumerate(summary["points"])
             yield f"{start}points", [{**row, "error.value": error_of(summary, f"points.{i}.value")} for i, row in found]
     if isinstance(network := point.get("network"), Mapping):

@@ -7,6 +7,7 @@ from math import inf
 from ecotone.output.entries import Summary, derived_names, entry, error_of, is_number, shown, single_values
 from ecotone.output.log import printable
 from ecotone.output.sweeps import Sweep, setting
+from ecotone.studies.results import built_in
 
 _MAX_LINES = 16
 _MAX_EQUATION_LINES = 40
@@ -56,13 +57,13 @@ def verdicts(summary: Summary) -> Iterator[str]:
         if differing := sum(point.get("agrees") is False for point in points):
             yield f"The reduction predicts another outcome than the full model at {differing} of {len(points)} points."
         return
-    if summary.get("cycles"):
+    if built_in(summary, "cycles"):
         yield "The densities cycle: they do not settle at this steady state."
     if summary.get("converged") is False:
         yield "The tolerance was not met."
     if summary.get("agrees") is False:
         full = summary.get("full") or {}
-        key = next((key for key in ("outcome", "type", "stable") if summary.get(key) != full.get(key)), None)
+        key = next((key for key in ("outcome", "type", "stable") if built_in(summary, key) != full.get(key)), None)
         words = {True: "stable", False: "unstable"}
         reduced, true = (words.get(model.get(key), model.get(key)) for model in (summary, full))  # type: ignore[arg-type]
         detail = f": {reduced}, where the full model gives {true}" if key else " than the full model"
@@ -98,13 +99,15 @@ def _result(summary: Summary, path: str) -> str:
 
 def _most_telling_first(summary: Summary) -> list[str]:
     """The headlines, with derivatives by their effect, and without the arrival of what was there at the start."""
-    effects = {f"derivatives.{name}": abs(each) for name, each in (summary.get("scaled_derivatives") or {}).items()}
+    effects = {
+        f"derivatives.{name}": abs(each) for name, each in (built_in(summary, "scaled_derivatives") or {}).items()
+    }
     paths = [p for p in headline_paths(summary) if not (p.startswith("arrival_times.") and entry(summary, p) == 0)]
     return sorted(paths, key=lambda path: -effects.get(path, 0) if path.startswith("derivatives.") else -inf)
 
 
 def _study_lines(summary: Summary) -> Iterator[str]:
-    if equations := summary.get("equations"):
+    if equations := built_in(summary, "equations"):
         lines = equations.splitlines()
         yield from _at_most(_MAX_EQUATION_LINES, lines, "reduced.toml")
         yield from (f"{name}: {_result(summary, name)}" for name in derived_names(summary))
@@ -117,7 +120,7 @@ def _study_lines(summary: Summary) -> Iterator[str]:
                 paths = {name: f"mean.{species}.{name}{last}" for name in habitats}
                 means = (f"{name} {_with_error(summary, path)}" for name, path in paths.items())
                 lines.append(f"mean density of {species}: {', '.join(means)}")
-        for probe, species in (summary.get("probes") or {}).items():
+        for probe, species in (built_in(summary, "probes") or {}).items():
             densities = (f"{name} {_with_error(summary, f'probes.{probe}.{name}.last')}" for name in species)
             lines.append(f"density at {probe}: {', '.join(densities)}")
     if summary.get("kind") == "threshold" and len(summary.get("values") or ()) > 1:

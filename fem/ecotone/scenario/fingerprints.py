@@ -2,18 +2,55 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from ecotone.model.records import Record, non_default
+from ecotone.model.sidecars import sidecars
 
+# `sidecar_fingerprint` covers these and all the others.
 _SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")
 
 
 def fingerprint(record: Record) -> str:
     """Of all that affects the numbers. A file counts by its content, so the scenario may move."""
     return hashlib.sha256(json.dumps(_content(record), default=str, sort_keys=True).encode()).hexdigest()
+
+
+def sidecar_fingerprint(record: Record) -> str:
+    """Of the files that lie beside the record's maps, and are part of them."""
+    digests = [sorted(filter(None, map(_meaning, sidecars(file)))) for file in _files(record)]
+    return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
+
+
+def _files(value: Any) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Record):
+        yield from _files(non_default(value))
+    elif isinstance(value, Mapping | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _files(item)
+
+
+def _meaning(sidecar: Path) -> str:
+    """A GIS writes statistics into an .aux.xml merely on showing the map, so those do not count."""
+    if not sidecar.name.lower().endswith(".aux.xml"):
+        return _digest(sidecar)
+    try:
+        root = ElementTree.parse(sidecar).getroot()
+    except ElementTree.ParseError:
+        return _digest(sidecar)
+    histograms = {entry for each in root.iter("Histograms") for entry in each.iter()}
+    return "\n".join(
+        f"{entry.tag} {entry.attrib} {text}"
+        for entry in root.iter()
+        if (text := (entry.text or "").strip())
+        and entry not in histograms
+        and "STATISTICS_" not in entry.get("key", "")
+    )
 
 
 def _content(value: Any) -> Any:

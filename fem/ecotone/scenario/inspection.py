@@ -36,6 +36,7 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     yield f"{measure} of each habitat{unit}: {areas}"
     names = chosen_studies(scenario, ()) if scenario.studies else ()
     yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
+    yield from (f"warning: {warning}" for warning in scenario.unused())
     if mesh and (frame := mesh.georeference) and frame.crs != frame.grid_crs:
         from ecotone.meshing.maps.coordinates import in_expressions
 

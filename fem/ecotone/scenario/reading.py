@@ -12,6 +12,7 @@ from ecotone.model.model import Model
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
 from ecotone.model.studies import AnyStudy, Numerics, Study
 from ecotone.model.study_checks import study_mistakes
+from ecotone.model.usage import unused_parameters
 from ecotone.scenario.bundled import find
 from ecotone.scenario.text import parse_toml, read_toml
 
@@ -37,15 +38,19 @@ class Scenario(Model):
         return model
 
     def study(self, name: str) -> Study:
-        """With the scenario's numerics, unless it has its own."""
+        """With its own numerics added to the scenario's."""
         study = self.studies[name]
-        return study if study.numerics != Numerics() else study.changed(numerics=self.numerics)
+        return study.changed(numerics=self.numerics.changed(**study.numerics.given()))
+
+    def unused(self) -> list[str]:
+        """Warnings of parameters that nothing uses."""
+        return unused_parameters(self, [*map(self.study, self.studies), *self.figures.values()])
 
     def as_run(self) -> dict[str, Any]:
         """The plain data of a file that runs the same from any folder."""
         scenario = self
-        if any(study.numerics != Numerics() for study in self.studies.values()):
-            # In a file the scenario's numerics would add to a study's own, which here they do not.
+        if any(self.study(name).numerics != self.numerics for name in self.studies):
+            # Defaults are not written, so a study that sets one must not find the scenario's value in its place.
             studies = Table({name: self.study(name) for name in self.studies})
             scenario = self.changed(numerics=Numerics(), studies=studies)
         return {"format": FORMAT, **plain(scenario)}
@@ -55,7 +60,9 @@ class Scenario(Model):
         for name, study in self.studies.items():
             if isinstance(study, Study):
                 for mistake in study_mistakes(self.model, self.study(name), sound=not own):
-                    shared = mistake.place[:1] == ("numerics",) and study.numerics == Numerics()
+                    shared = mistake.place[:1] == ("numerics",) and not {*mistake.place[1:2]} & {
+                        *study.numerics.given()
+                    }
                     yield mistake if shared else mistake.within("studies", name)
         for name, figure in self.figures.items():
             if isinstance(figure, Figure):
@@ -107,25 +114,18 @@ def with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
 
 
 def _with_numerics(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A study's own numerics add to the scenario's, and changes from the command line override both."""
+    """Changes from the command line override both the scenario's numerics and each study's own."""
     shared, studies = data.get("numerics", {}), data.get("studies", {})
-    if not isinstance(shared, dict) or not isinstance(studies, dict):
+    if not changes or not isinstance(shared, dict) or not isinstance(studies, dict):
         return data
+    # A single PETSc option must not take the place of those that the study would have inherited.
+    inherited = {"petsc": shared["petsc"]} if "petsc" in shared else {}
     own = {
-        name: study
+        name: study | {"numerics": _overlaid(inherited, study["numerics"], changes)}
         for name, study in studies.items()
         if isinstance(study, dict) and isinstance(study.get("numerics"), dict)
     }
-    merged = {name: study | {"numerics": _overlaid(shared, study["numerics"], changes)} for name, study in own.items()}
-    if merged:
-        # Each study then carries its numerics whole, even where they are the defaults.
-        rest = {
-            name: study | {"numerics": _overlaid(shared, changes)}
-            for name, study in studies.items()
-            if isinstance(study, dict)
-        }
-        return data | {"numerics": {}, "studies": studies | rest | merged}
-    return data | {"numerics": _overlaid(shared, changes)}
+    return data | {"numerics": _overlaid(shared, changes), "studies": studies | own}
 
 
 def _overlaid(*layers: Mapping[str, Any]) -> dict[str, Any]:

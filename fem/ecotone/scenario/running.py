@@ -22,7 +22,7 @@ from ecotone.output.log import Log
 from ecotone.output.study import write_study
 from ecotone.output.terminal import describe
 from ecotone.parallel import Comm, on_root
-from ecotone.scenario.fingerprints import fingerprint
+from ecotone.scenario.fingerprints import fingerprint, sidecar_fingerprint
 from ecotone.scenario.inspection import Inspection, inspect
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import Requests, Supervisor, listening
@@ -105,7 +105,7 @@ class _Run:
 
     def _inspect(self) -> tuple[dict[str, float], tuple[str, ...]]:
         self.inspection = inspect(self.scenario.model)
-        return self.inspection.areas, self.inspection.notes
+        return self.inspection.areas, (*self.inspection.notes, *self.scenario.unused())
 
     def _open(self, resume: bool) -> dict[str, Any]:
         self.folder = Folder(self.out)
@@ -113,7 +113,8 @@ class _Run:
         kept = [name for name in self.scenario.studies if resume and self.folder.has_finished(name)]
         studies = {name: fingerprint(self.scenario.study(name)) for name in (*self.names, *kept)}
         fingerprints = {"": fingerprint(self.scenario.model), **studies}
-        earlier, notice = self.folder.begin(map(safe_name, self.names), fingerprints, resume)
+        sidecars = sidecar_fingerprint(self.scenario.model)
+        earlier, notice = self.folder.begin(map(safe_name, self.names), fingerprints, sidecars, resume)
         if notice:
             self.log.say(notice)
         write_atomically(self.out / SCENARIO, tomli_w.dumps(self.scenario.as_run()))

@@ -4,11 +4,13 @@ All take `set`, `sweep`, `reduction`, `compare`, `derived` and `numerics`, and `
 (all of them by default). All are collective, and raise InputError or ComputationError on every rank.
 """
 
+from dataclasses import replace
 from typing import Any
 
 from ecotone.model import studies
 from ecotone.model.model import Model
 from ecotone.model.records import Reader
+from ecotone.model.usage import unused_parameters
 from ecotone.parallel import Comm
 from ecotone.studies.results import Result
 from ecotone.studies.run import run_study
@@ -18,7 +20,10 @@ def _ask(question: type[studies.Study], model: Model, comm: Comm | None, options
     reader = Reader()
     study = reader.read(question, {"kind": question.kind, **options}, ())
     reader.finish()
-    return run_study(model, study, comm)
+    result = run_study(model, study, comm)
+    # A scenario's other studies and its figures may be what a parameter is for.
+    others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
+    return replace(result, warnings=(*unused_parameters(model, [study, *others]), *result.warnings))
 
 
 def simulate(model: Model, *, comm: Comm | None = None, **options: Any) -> Result:

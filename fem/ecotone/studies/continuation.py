@@ -4,6 +4,8 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ecotone.discretize.sites import Sites
@@ -119,7 +121,7 @@ class _Family:
     def sharpened(self, coarse: list[_Visited]) -> list[_Visited] | None:
         """With stop = "unstable" the branch is only the way to its end, so only bifurcations are found again."""
         system, visited = self.at(0.0)[1], []
-        if (first := transferred(coarse[0].densities, coarse[0].sites, system.sites)) is None:
+        if (first := _carried(coarse[0].densities, coarse[0].sites, system.sites)) is None:
             return None
         self._begin(first)
         bifurcates = any(each.point.kind for each in coarse)
@@ -128,7 +130,7 @@ class _Family:
                 visited.append(each)
                 continue
             system = self.at(each.point.place)[1]
-            moved = [transferred(part, each.sites, system.sites) for part in (each.densities, each.slopes)]
+            moved = [_carried(part, each.sites, system.sites) for part in (each.densities, each.slopes)]
             if moved[0] is None or moved[1] is None:
                 return None
             found = self.branch.sharpened(
@@ -161,6 +163,16 @@ class _Family:
         value = along_range(self.between, point.place)
         sites = view.discrete.sites
         return _Visited(point, value, view.amounts(densities), densities, system.densities(point.slope), sites)
+
+
+def _carried(densities: dict[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
+    """To a finer mesh, whose parts need not lie on the same ranks: each gathers the coarser state whole. Collective."""
+    if old.comm.size > 1:
+        shares = zip(*old.comm.allgather((old.habitat, old.weights, old.points, *densities.values())), strict=True)
+        habitat, weights, points, *values = map(np.concatenate, shares)
+        old = Sites(MPI.COMM_SELF, old.habitats, habitat, weights, points)
+        densities = dict(zip(densities, values, strict=True))
+    return transferred(densities, old, new)
 
 
 def _branch_error(fine: list[_Visited], coarse: list[_Visited]) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray
 
+from ecotone.studies.results import built_in
+
 # The dimensions of each result, outermost first, leaving out time or the place along a branch.
 _DIMENSIONS = {
     "total": ("species",),
@@ -53,11 +55,12 @@ def as_dataset(summary: Mapping[str, Any]) -> xarray.Dataset:
 
 
 def _one(summary: Mapping[str, Any], prefix: str = "") -> xarray.Dataset:
-    along = "time" if "times" in summary else "series"
+    times = built_in(summary, "times")
+    along = "series" if times is None else "time"
     variables = _variables(summary, prefix, "", along) | _variables(summary.get("error", {}), prefix, "_error", along)
     variables |= _variables(summary.get("difference", {}), "difference_", "", along)
-    variables |= _variables(summary.get("branch", {}), f"{prefix}branch_", "", f"{prefix}step")
-    dataset = xarray.Dataset(variables, coords={"time": summary["times"]} if "times" in summary else None)
+    variables |= _variables(built_in(summary, "branch") or {}, f"{prefix}branch_", "", f"{prefix}step")
+    dataset = xarray.Dataset(variables, coords=None if times is None else {"time": times})
     return (
         dataset.merge(_one(summary["full"], "full_"), join="outer", compat="no_conflicts")
         if "full" in summary
@@ -68,8 +71,9 @@ def _one(summary: Mapping[str, Any], prefix: str = "") -> xarray.Dataset:
 def _variables(tree: Mapping[str, Any], prefix: str, suffix: str, along: str) -> dict[str, xarray.DataArray]:
     result = {}
     for key, value in tree.items():
+        numbers = value is not None and built_in(tree, key) is None
         tabular = key in _DIMENSIONS or not (isinstance(value, Mapping) or key == "points")
-        if tabular and key not in _SKIPPED and value != {}:
+        if numbers or (tabular and key not in _SKIPPED and value != {}):
             dimensions = _DIMENSIONS.get(key, ())
             on_branch = key == "leading_eigenvalue" and along.endswith("step")
             result[prefix + key + suffix] = _array(value, (along, *dimensions) if on_branch else (*dimensions, along))

@@ -91,6 +91,22 @@ class Result:
         return as_dataset(self.summary())
 
 
+def built_in(summary: Mapping[str, Any], key: str) -> Any:
+    """One of a study's own tables, texts or flags, or its `times`; None if it has none.
+
+    A derived result may have the name of another kind of study's, but is only ever a number or a list of them.
+    """
+    value = summary.get(key)
+    if key == "times":
+        totals = built_in(summary, "total") or {}
+        over_time = summary.get("kind") == "simulate" or any(np.ndim(each) for each in totals.values())
+        return value if over_time else None
+    first = value
+    while isinstance(first, list) and first:
+        first = first[0]
+    return None if isinstance(first, float) or first is None else value
+
+
 def leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     """Each entry of nested dictionaries that is no dictionary itself, with the keys that lead to it."""
     if isinstance(tree, Mapping):

@@ -201,7 +201,7 @@ class Stage:
 
 def gist(message: str) -> str:
     """What a message says apart from its numbers. Digits in a name, as in N2, are part of the name."""
-    return re.sub(r"(?<![\w.])[+-]?\d[\d.,]*(e[+-]?\d+)?(?!\w)", "", message)
+    return re.sub(r"(?<![\w.])[+-]?\d+([.,]\d+)*(e[+-]?\d+)?(?!\w)", "", message)
 
 
 def scales_of_amounts(amounts: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from ecotone.model.studies import Range, Study
 from ecotone.parallel import Comm, abort, together
 from ecotone.studies.monitor import Monitor
 from ecotone.studies.results import Result
+from ecotone.studies.stage import gist
 
 # Long curves of each point would swamp the table.
 _LEFT_OUT = ("kind", "track", "scan", "scenario", "network", "note", "work")
@@ -34,14 +35,17 @@ def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm,
             monitor.stop_if_asked(team)
             monitor.progress(f"{len(grid)} points", count / len(share))
             try:
-                entry = _shortened(run_point(team, grid[index]).summary())
+                entry = _shortened(run_point(team, grid[index]).summary(), study)
             except (Interrupted, OutputError):
                 raise
-            except Exception as error:
-                if not isinstance(error, EcotoneError) and team.size > 1:
-                    abort(traceback.format_exc())
+            except EcotoneError as error:
                 refusals += [error] if isinstance(error, InputError) else []
-                entry = {"converged": False, "failed": str(error) if isinstance(error, EcotoneError) else repr(error)}
+                entry = {"converged": False, "failed": str(error)}
+            except Exception:
+                # A bug of ours says nothing about the point, and the other ranks may be waiting for this one.
+                if comm.size > 1:
+                    abort(traceback.format_exc())
+                raise
             with together(team):
                 if team.rank == 0:
                     mine[index] = {"parameters": grid[index], **entry}
@@ -57,9 +61,9 @@ def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm,
     return Result(study.kind, {"sweep": points}, {}, all(point["converged"] for point in points), _warnings(points))
 
 
-def _shortened(summary: dict[str, Any]) -> dict[str, Any]:
-    kept = {key: value for key, value in summary.items() if key not in _LEFT_OUT}
-    return kept | ({"full": _shortened(kept["full"])} if "full" in kept else {})
+def _shortened(summary: dict[str, Any], study: Study) -> dict[str, Any]:
+    kept = {key: value for key, value in summary.items() if key not in _LEFT_OUT or key in study.derived}
+    return kept | ({"full": _shortened(kept["full"], study)} if "full" in kept else {})
 
 
 def _warnings(points: list[dict[str, Any]]) -> tuple[str, ...]:
@@ -69,7 +73,6 @@ def _warnings(points: list[dict[str, Any]]) -> tuple[str, ...]:
     for point in points:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in point["parameters"].items())
         for warning in [f"Failed: {point['failed']}"] if "failed" in point else point["warnings"]:
-            gist = "".join(character for character in warning if not character.isdigit())
-            counts[gist] += 1
-            first.setdefault(gist, f"the first at {where}: {warning}")
-    return tuple(f"{count} of {len(points)} points, {first[gist]}" for gist, count in counts.most_common(8))
+            counts[gist(warning)] += 1
+            first.setdefault(gist(warning), f"the first at {where}: {warning}")
+    return tuple(f"{count} of {len(points)} points, {first[said]}" for said, count in counts.most_common(8))

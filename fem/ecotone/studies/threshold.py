@@ -6,11 +6,18 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from ecotone.model.expressions import compiled
+from ecotone.model.model import Model
 from ecotone.model.studies import Threshold
+from ecotone.model.usage import functions_of
 from ecotone.studies.invasion import doubt_about, rare_among_residents
 from ecotone.studies.stage import Measurement, Stage
 
 _SCAN_POINTS = 17
+_MOST_MORE_POINTS = 300  # enough for some forty thresholds
+_FORMULA_SAMPLES = 2**16 + 1  # formulas cost next to nothing beside a growth rate
+_NARROWEST = 2e-4  # of the range: no stretch shorter than this is halved
+_CAUTION = 8  # a curve may bend this many times more between points than it is seen to at them
 
 
 def along_range(between: tuple[float, float], place: float) -> float:
@@ -42,7 +49,14 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
         return rates[place]
 
     # The scan of the coarsest level stands wherever the rate is far from zero.
-    scan = stage.memory["scan"] = stage.memory.get("scan") or _scanned(rate)
+    if "scan" not in stage.memory:
+        turns = _turning_points(stage.model, study.parameter, between)
+        stage.memory["scan"] = _scanned(rate, turns[:_MOST_MORE_POINTS])
+        complete = _filled_in(stage.memory["scan"], rate, max(sizes.values()))
+        stage.memory["scan is complete"] = complete and len(turns) <= _MOST_MORE_POINTS
+    scan = stage.memory["scan"]
+    if not stage.memory["scan is complete"]:
+        stage.warn("The growth rate turns too often for every threshold to be found. Narrow `between`.")
     stale = [place for place in scan if abs(scan[place]) < 0.05 * sizes[place]]
     while True:
         scan.update({place: rate(place) for place in stale})
@@ -87,9 +101,47 @@ def measure_threshold(stage: Stage, study: Threshold) -> Measurement:
     )
 
 
-def _scanned(rate: Callable[[float], float]) -> dict[float, float]:
-    """The rate at evenly spaced places, and wherever it dips towards zero and may hide two thresholds."""
-    places = np.linspace(0, 1, _SCAN_POINTS).tolist()
+def _turning_points(model: Model, parameter: str, between: tuple[float, float]) -> list[float]:
+    """The places at which a formula in the parameter peaks, dips or steps, however narrowly."""
+    places, found = np.linspace(0, 1, _FORMULA_SAMPLES), set()
+    symbol, formulas = functions_of(model, parameter)
+    values = np.array([along_range(between, place) for place in places.tolist()]) if formulas - {symbol} else places
+    for formula in formulas - {symbol}:
+        with np.errstate(all="ignore"):
+            heights = np.nan_to_num(compiled((formula,))[1](values)[0], posinf=0, neginf=0)
+            changes = np.diff(heights)
+        moving = np.flatnonzero(abs(changes) > 1e-12 * abs(heights).max())  # above rounding
+        turning = np.flatnonzero(np.diff(changes[moving] > 0))
+        found |= {*((moving[turning] + 1 + moving[turning + 1]) // 2).tolist()}
+        if len(moving) < _MOST_MORE_POINTS:
+            found |= {*moving.tolist(), *(moving + 1).tolist()}
+    return places[sorted(found)].tolist()
+
+
+def _filled_in(scan: dict[float, float], rate: Callable[[float], float], size: float) -> bool:
+    """Halve each stretch in which the curve could cross zero unseen. Returns whether none is left.
+
+    A chord over a width h is off by at most |f''| h² / 8, where f'' / 2 is the second divided difference.
+    """
+    most = len(scan) + _MOST_MORE_POINTS
+    while len(scan) < most:
+        places, rates = np.array(sorted(scan.items())).T
+        widths = np.diff(places)
+        bends = np.pad(abs(np.diff(np.diff(rates) / widths)) / (widths[:-1] + widths[1:]), 1, mode="edge")
+        bulge = _CAUTION * np.maximum(bends[:-1], bends[1:]) * widths**2 / 4
+        # Round one crossing, more need the curve to turn back.
+        crossing = (rates[:-1] > 0) != (rates[1:] > 0)
+        room = np.where(crossing, abs(np.diff(rates)) / 4, np.minimum(abs(rates[:-1]), abs(rates[1:])))
+        doubtful = (bulge > np.maximum(room, 1e-6 * size)) & (widths > _NARROWEST)
+        if not doubtful.any():
+            return True
+        scan.update({place: rate(place) for place in (places[:-1] + widths / 2)[doubtful].tolist()})
+    return False
+
+
+def _scanned(rate: Callable[[float], float], turns: list[float]) -> dict[float, float]:
+    """The rate at evenly spaced places and the turns, and wherever it dips towards zero and may hide two thresholds."""
+    places = sorted({*np.linspace(0, 1, _SCAN_POINTS).tolist(), *turns})
     scan = {place: rate(place) for place in places}
     for low, middle, high in zip([0.0, *places], places, [*places[1:], 1.0], strict=False):
         sign = np.sign(scan[middle])
@@ -100,7 +152,7 @@ def _scanned(rate: Callable[[float], float]) -> dict[float, float]:
         def height(place: float, sign: float = sign) -> float:
             return sign * rate(place)
 
-        if middle in (0, 1) and height(inside := abs(middle - 1e-3)) < here:
+        if middle in (0, 1) and height(inside := abs(middle - 0.016 * (high - low))) < here:
             low, middle, high = (0.0, inside, high) if middle == 0 else (low, inside, 1.0)
             before, here, after = map(height, (low, middle, high))
         # A narrow dip may show only as a slight one at the nearest place, so the search starts from there.
