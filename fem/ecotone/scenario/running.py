@@ -114,6 +114,8 @@ class _Run:
         studies = {name: fingerprint(self.scenario.study(name)) for name in (*self.names, *kept)}
         fingerprints = {"": fingerprint(self.scenario.model), **studies}
         sidecars = sidecar_fingerprint(self.scenario.model)
+        if resume and self.folder.ledger["format"] == 1:
+            self._drop_unprojected_states()
         earlier, notice = self.folder.begin(map(safe_name, self.names), fingerprints, sidecars, resume)
         if notice:
             self.log.say(notice)
@@ -121,6 +123,18 @@ class _Run:
         if earlier.studies:
             self.summary["run"]["seconds"] = earlier.seconds
         return earlier.studies
+
+    def _drop_unprojected_states(self) -> None:
+        """Runs of format 1 meshed stretched polygons as they were, and their triangles are not today's."""
+        mesh = self.inspection.blueprint
+        if mesh is None or mesh.georeference is None or mesh.shape != "triangle":
+            return
+        from ecotone.meshing.maps.coordinates import is_aligned
+
+        for name in self.scenario.studies if is_aligned(mesh.georeference.crs) else ():
+            if (state := Checkpoints(self.out / CHECKPOINT / safe_name(name)).state).exists():
+                state.rename(state.with_name("unprojected.bin"))
+                self.log.say(f"{name}: starting again, since its checkpoint has the map's lengths uncorrected")
 
     def _study(self, name: str, supervisor: Supervisor) -> None:
         study, start = self.scenario.study(name), time.perf_counter()

@@ -81,7 +81,12 @@ def _unbound(crs: CRS) -> CRS:
 
 def in_expressions(points: np.ndarray, georeference: Georeference) -> np.ndarray:
     """The x and y of points of the mesh. They are the file's own if those are metres, even if not quite true ones."""
-    return georeference.to_file(points) if _ALIGNED in (georeference.crs or "") else points
+    return georeference.to_file(points) if is_aligned(georeference.crs) else points
+
+
+def is_aligned(mesh: str | None) -> bool:
+    """Whether a mesh's system only corrects the lengths of a file whose coordinates pass for metres."""
+    return _ALIGNED in (mesh or "")
 
 
 @functools.lru_cache(maxsize=16)

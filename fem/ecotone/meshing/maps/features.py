@@ -127,6 +127,8 @@ def _polygons(
             feature = feature[original]
         polygons, whole = _cut(polygons, box, notes)
         feature = feature[whole]
+        if landscape.min_patch_area:
+            notes.append("A patch that the window cuts counts for min_patch_area by its part in the window alone.")
     require_room_for_cells(shapely.get_num_coordinates(polygons).sum(), "Set a smaller `window`.", FILE)
     return polygons, feature
 
