@@ -86,3 +86,7 @@ def _reduced(comm: Comm, local: np.ndarray, operation: MPI.Op) -> np.ndarray:
     result = np.array(local, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=operation)
     return result
+
+
+def machines(comm: Comm) -> int:
+    return len(set(comm.allgather(MPI.Get_processor_name())))

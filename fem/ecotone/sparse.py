@@ -41,6 +41,11 @@ class Operator:
     blocks: tuple[slice, ...] = field(default=(slice(None),))
     coarsening: Callable[[], Interpolation] | None = None
 
+    @property
+    def magnitude(self) -> float:
+        """The largest entry on this rank."""
+        return float(abs(self.values).max(initial=0))
+
     def dense(self) -> np.ndarray:
         """The whole matrix, on one rank."""
         flat = np.bincount(self.rows * self.size + self.columns, self.values, minlength=self.size**2)

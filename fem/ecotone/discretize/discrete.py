@@ -7,39 +7,46 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ecotone.discretize.cell_sampling import cell_means
+from ecotone.discretize.cells import Cells
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.movement import diffusing_population
 from ecotone.discretize.network import migrating_population
-from ecotone.discretize.population import Population
+from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.scales import Scales
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
+from ecotone.discretize.volumes import moving_between_cells
 from ecotone.errors import InputError
 from ecotone.model.landscapes import Network
 from ecotone.model.model import Model
+from ecotone.model.scope import SPACE
 from ecotone.parallel import together
 
 
 class Discrete:
     """Collective on the sites' communicator."""
 
-    def __init__(self, model: Model, sites: Sites, scales: Scales) -> None:
+    def __init__(self, model: Model, sites: Sites, scales: Scales, pace: float = 0.0) -> None:
+        self.pace = pace
         self.model, self.sites, self.scales, self.comm = model, sites, scales, sites.comm
         self.kinetics = Kinetics(model, sites)
-        self._populations: dict[str, Population] = {}
+        self._populations: dict[str, Any] = {}
         if model.uses_rasters:
             # Reading a raster can fail on one rank alone, so it is done now, together.
             with together(self.comm):
                 self.kinetics(tuple((name,) for name in model.species), {})
 
-    def population(self, name: str) -> Population:
+    def population(self, name: str) -> Any:
         if name not in self._populations:
             if isinstance(self.sites, Space):
                 self._populations[name] = diffusing_population(self.model, name, self.sites)
+            elif isinstance(self.sites, Cells):
+                self._populations[name] = moving_between_cells(self.model, name, self.sites, self.scales, self.pace)
             else:
                 self._populations[name] = migrating_population(self.model, name, self.sites)
-            if not self._populations[name].numbering.size:
+            if not self._populations[name].size:
                 raise InputError.at(
                     ("numerics", "cell_size"), "leaves no node inside the absorbing boundary; lower it."
                 )
@@ -52,6 +59,16 @@ class Discrete:
 
     def system(self, names: Iterable[str]) -> System:
         return System({name: self.population(name) for name in names}, self.kinetics)
+
+    def initial_density(self, name: str) -> tuple[np.ndarray, bool]:
+        """At the sites, and whether they resolve its peak."""
+        written, sites = self.model.species[name].initial, self.sites
+        assert written is not None
+        if not sites.dimension or not any(self.model.scope.needs(written, each) & SPACE for each in sites.habitats):
+            return sites.evaluate(self.model.scope, written), True
+        if isinstance(sites, Cells):
+            return cell_means(self.model, name, sites, self.scales.releases())
+        return initial_density(self.model, name, sites)
 
     def growth_when_rare(self, name: str, others: Mapping[str, np.ndarray]) -> np.ndarray:
         """A species' per-capita growth rate at the sites, when it is rare among the others."""

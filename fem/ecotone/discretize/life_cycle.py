@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -12,7 +13,6 @@ from ecotone.discretize.discrete import Discrete
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.parsing import symbol
 from ecotone.parallel import anywhere, largest
-from ecotone.sparse import Operator
 
 
 def stages_of(discrete: Discrete, name: str, others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
@@ -75,7 +75,7 @@ class LifeCycle:
         others: Mapping[str, np.ndarray],
         units: Mapping[str, float] | None = None,
     ) -> None:
-        self.discrete, self.names, self.comm = discrete, names, discrete.comm
+        self.discrete, self.names, self.among, self.comm = discrete, names, tuple(others), discrete.comm
         self.system = discrete.system(names)
         self.populations, self.blocks, self.mass = self.system.populations, self.system.blocks, self.system.mass
         pairs, shape = self.system.couplings, discrete.sites.weights.shape
@@ -98,10 +98,10 @@ class LifeCycle:
         """The largest magnitude of a local per-capita rate."""
         return max(abs(self.highest), *(largest(self.comm, abs(self.slopes[name, name])) for name in self.names))
 
-    def operator(self, movement: Sequence[np.ndarray] | None = None) -> Operator:
+    def operator(self, movement: Sequence[np.ndarray] | None = None) -> Any:
         """G - K, or the same with other values in each stage's K."""
         if len(self.names) == 1:
-            return self.populations[0].operator(self.growth, movement[0] if movement else None)
+            return self.populations[0].operator(self.growth, *movement or ())
         slopes = [slope * (self.units[cause] / self.units[gainer]) for (gainer, cause), slope in self.slopes.items()]
         return self.system.linearised(slopes, movement)
 
@@ -119,8 +119,8 @@ class LifeCycle:
 
     def moved(self, state: np.ndarray, movement: Sequence[np.ndarray] | None = None) -> np.ndarray:
         """K w, or the same with other values in each stage's K."""
-        parts = zip(self.populations, self.blocks, movement or [each.values for each in self.populations], strict=True)
-        return np.concatenate([population.moved(state[block], values) for population, block, values in parts])
+        parts = enumerate(zip(self.populations, self.blocks, strict=True))
+        return np.concatenate([each.moved(state[block], *(movement or ())[i : i + 1]) for i, (each, block) in parts])
 
     def regions(self) -> list[np.ndarray]:
         """The sets of habitats that closed barriers cut off from each other, as masks."""

@@ -41,6 +41,11 @@ class Population:
     closed: bool = False
     passable: np.ndarray | None = None
 
+    @property
+    def size(self) -> int:
+        """The unknowns on all ranks."""
+        return self.numbering.size
+
     @cached_property
     def mass(self) -> np.ndarray:
         return self.load(self.factor)

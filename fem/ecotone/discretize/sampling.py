@@ -10,7 +10,7 @@ import numpy as np
 
 from ecotone.discretize.elements import basis_at
 from ecotone.discretize.peaks import Peak
-from ecotone.discretize.sites import Sites
+from ecotone.discretize.sites import Sites, off_the_landscape
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError, Place
 from ecotone.meshing.distribute import in_parent
@@ -115,10 +115,7 @@ def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) 
         weights = _window_weights(space, *corners)
     whole = total(space.comm, weights)
     if whole <= 0:
-        points = _as_written(space, space.blueprint.points)
-        low, high = (", ".join(f"{value:.8g}" for value in end) for end in (points.min(axis=0), points.max(axis=0)))
-        own = " in the file's own coordinates" if space.georeference else ""
-        raise InputError.at(place, f"{numbers.tolist()} is not in the landscape, which spans [{low}] to [{high}]{own}.")
+        raise off_the_landscape(place, numbers, _as_written(space, space.blueprint.points), bool(space.georeference))
     return weights / whole
 
 

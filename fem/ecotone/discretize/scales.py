@@ -42,6 +42,10 @@ class Scales:
     peaks: Callable[[], dict[Peak, set[str]]]
     releases: Callable[[], dict[Peak, set[str]]]
 
+    def reach(self, name: str, pace: float) -> np.ndarray:
+        """By habitat, the distance sqrt(D / rate) over which densities change, for a rate of at least `pace`."""
+        return np.sqrt(self.diffusion[name] / np.maximum(self.rate[name], max(pace, 1e-200)))
+
 
 class _Samples(Sites):
     """Every trial density at a few places in every habitat. A raster stands in with its whole range of values."""

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ecotone.errors import InputError
+from ecotone.errors import InputError, Place
 from ecotone.meshing.blueprint import Georeference
 from ecotone.model.scope import SPACE, Positions, Scope
 from ecotone.parallel import Comm, summed
+
+_SITES_AT_ONCE = 1_000_000  # bounds the memory that their positions take
 
 
 class Sites:
@@ -65,34 +67,27 @@ class Sites:
                     varying.append((habitat, self._members[index], expression))
                 else:
                     constants[index] = scope.evaluate(expression, habitat)
-        result = constants[self.habitat]
+        result = constants.take(self.habitat)
         for habitat, members, expression in varying:
-            result[members] = scope.evaluate(
-                expression, habitat, Positions(self.inner_points[members], self.read_raster, self.in_expressions)
-            )
+            for some in np.array_split(members, 1 + len(members) // _SITES_AT_ONCE):
+                result[some] = scope.evaluate(expression, habitat, self.positions(some))
         return result
+
+    def positions(self, sites: np.ndarray) -> Positions:
+        return Positions(self.inner_points[sites], self.read_raster, self.in_expressions)
 
     def in_expressions(self, points: np.ndarray) -> np.ndarray:
         """The x and y of points of the mesh."""
-        if self.georeference is None or self.georeference.crs == self.georeference.grid_crs:
-            return points
-        from ecotone.meshing.maps.coordinates import in_expressions
-
-        return in_expressions(points, self.georeference)
+        return _in_expressions(points, self.georeference)
 
     def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
-        from ecotone.meshing.maps.sampling import sample_raster
+        return sampled(name, file, points, self.georeference)
 
-        place = ("parameters", name, "raster")
-        values = sample_raster(file, points, self.georeference, place)
-        if np.isnan(values).any():
-            raise InputError.at(
-                place,
-                f"{file.name} has no value at {describe_point(self.in_expressions(points[np.isnan(values)][0]))}, "
-                "inside the landscape. A mark such as -9999 counts as none. "
-                "Fill its gaps, or cut the landscape down with `window`.",
-            )
-        return values
+    def require_positive(self, values: np.ndarray, place: Place, *, zero: bool = False) -> None:
+        """And finite; with `zero`, that is allowed too. Not collective."""
+        for site in np.flatnonzero(~(values >= 0 if zero else values > 0) | np.isinf(values))[:1]:
+            wanted = "zero or more" if zero else "positive"
+            raise InputError.at(place, f"is {values[site]:g} {self.describe(site)}, but must be {wanted}.")
 
     def describe(self, site: int) -> str:
         habitat = f"in {self.habitats[self.habitat[site]]}"
@@ -102,6 +97,36 @@ class Sites:
     def _members(self) -> list[np.ndarray]:
         order = np.argsort(self.habitat, kind="stable")
         return np.split(order, np.searchsorted(self.habitat[order], np.arange(1, len(self.habitats))))
+
+
+def _in_expressions(points: np.ndarray, georeference: Georeference | None) -> np.ndarray:
+    if georeference is None or georeference.crs == georeference.grid_crs:
+        return points
+    from ecotone.meshing.maps.coordinates import in_expressions
+
+    return in_expressions(points, georeference)
+
+
+def sampled(name: str, file: Path, points: np.ndarray, georeference: Georeference | None) -> np.ndarray:
+    """The values of a parameter that is a raster."""
+    from ecotone.meshing.maps.sampling import sample_raster
+
+    place = ("parameters", name, "raster")
+    values = sample_raster(file, points, georeference, place)
+    if np.isnan(values).any():
+        gap = describe_point(_in_expressions(points[np.isnan(values)][0], georeference))
+        raise InputError.at(
+            place,
+            f"{file.name} has no value at {gap}, inside the landscape. A mark such as -9999 counts as none. "
+            "Fill its gaps, or cut the landscape down with `window`.",
+        )
+    return values
+
+
+def off_the_landscape(place: Place, probe: np.ndarray, outline: np.ndarray, on_map: bool) -> InputError:
+    low, high = (", ".join(f"{value:.8g}" for value in end) for end in (outline.min(axis=0), outline.max(axis=0)))
+    own = " in the file's own coordinates" if on_map else ""
+    return InputError.at(place, f"{probe.tolist()} is not in the landscape, which spans [{low}] to [{high}]{own}.")
 
 
 def describe_point(point: np.ndarray) -> str:

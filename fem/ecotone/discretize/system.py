@@ -8,22 +8,23 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.kinetics import Kinetics
-from ecotone.discretize.population import Population
+from ecotone.discretize.volumes import Volumes
 from ecotone.errors import ComputationError
 from ecotone.parallel import greatest, largest, together
 from ecotone.sparse import Operator
+from ecotone.stencil.operator import StencilOperator
 
 
 class System:
     """A state is this rank's unknowns, species after species. Other species are exactly absent. All is collective."""
 
-    def __init__(self, populations: Mapping[str, Population], kinetics: Kinetics) -> None:
+    def __init__(self, populations: Mapping[str, Any], kinetics: Kinetics) -> None:
         self.names, self.populations = tuple(populations), tuple(populations.values())
         self.kinetics, self.sites, self.comm = kinetics, kinetics.sites, kinetics.sites.comm
-        ends = accumulate((population.numbering.owned for population in self.populations), initial=0)
+        ends = accumulate((len(population.mass) for population in self.populations), initial=0)
         self.blocks = tuple(slice(*pair) for pair in pairwise(ends))
-        self.mass = np.concatenate([population.mass for population in self.populations])
-        self.size = sum(population.numbering.size for population in self.populations)
+        self.mass = _joined([population.mass for population in self.populations])
+        self.size = sum(population.size for population in self.populations)
         self.autonomous = not kinetics.depends_on_time(self.names)
         self._reactions = tuple((name,) for name in self.names)
         self.couplings = tuple(
@@ -51,7 +52,7 @@ class System:
     def per_unknown(self, by_species: np.ndarray) -> np.ndarray:
         return np.repeat(by_species, [block.stop - block.start for block in self.blocks])
 
-    def movement(self, block: int) -> Operator:
+    def movement(self, block: int) -> Operator | StencilOperator:
         return self.populations[block].operator()
 
     def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
@@ -66,14 +67,20 @@ class System:
             result[block] -= population.moved(state[block])
         return result
 
-    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator | StencilOperator:
         """The derivative of `rate`, always with the same rows and columns."""
         slopes = self.kinetics(self.couplings, self.densities(state, clip=clip), time)
         slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes] if clip else slopes
         return self.linearised(slopes)
 
-    def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> Operator:
+    def linearised(
+        self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None
+    ) -> Operator | StencilOperator:
         """-K, or that with other values for each species, plus a slope at the sites for each of the `couplings`."""
+        if isinstance(self.populations[0], Volumes):
+            pairs = [(self.names.index(name), self.names.index(other)) for name, other in self.couplings]
+            local = {pair: self.populations[pair[1]].mass * slope for pair, slope in zip(pairs, slopes, strict=True)}
+            return StencilOperator(self.mass, tuple(population.stencil for population in self.populations), local)
         rows, columns, live = self._pattern
         moving = [-values for values in movement or [population.values for population in self.populations]]
         values = [
@@ -155,3 +162,7 @@ class System:
             rows.append(numbers[name][row.index[kept]])
             columns.append(numbers[other][column.index[kept]])
         return np.concatenate(rows), np.concatenate(columns), live
+
+
+def _joined(blocks: list[np.ndarray]) -> np.ndarray:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

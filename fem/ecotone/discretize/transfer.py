@@ -5,11 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.spatial import KDTree
 
+from ecotone.discretize.cells import Cells
 from ecotone.discretize.sites import Sites
 
 
 def transferred(densities: Mapping[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
     """Each new site takes the value of the nearest old one in its habitat. None unless every rank has all old sites."""
+    if isinstance(old, Cells) and isinstance(new, Cells) and old.comm.size == new.comm.size:
+        return {name: new.refined(old, density) for name, density in densities.items()}
     if old.comm.size > 1 or old.habitats != new.habitats:
         return None
     nearest = np.arange(len(new.weights))

@@ -4,10 +4,12 @@ import functools
 
 from mpi4py import MPI
 
+from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.network import network_sites
 from ecotone.discretize.resolution import Resolution, resolution
 from ecotone.discretize.scales import Scales, model_scales
+from ecotone.discretize.schemes import Pass
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError
 from ecotone.meshing import build
@@ -30,6 +32,7 @@ class Workshop:
         self._blueprint = functools.lru_cache(maxsize=8)(build.blueprint)
         self._surveys: dict[Landscape, Survey] = {}
         self._scales: dict[Model, Scales] = {}
+        self._cells: tuple[object, Cells] | None = None
         self._spaces: dict[object, Space] = {}
 
     def survey(self, comm: Comm, model: Model) -> Survey:
@@ -83,6 +86,18 @@ class Workshop:
             points = on_root(comm, lambda: build.deformed(space.blueprint, anchor.geometry, landscape))
             space = space.moved(space.blueprint.moved(points, period_of(landscape)))
         return Discrete(model, space, scales)
+
+    def volumes(self, comm: Comm, model: Model, which: Pass, pace: float, anchor: Model | None = None) -> Discrete:
+        """On a raster's own cells, which are read once for all the passes and parameter values of a study."""
+        if anchor is not None and model.geometry != anchor.geometry:
+            raise InputError.at(("landscape",), "comes from a file, so its cells cannot follow this parameter.")
+        key = (model.geometry, which.split, comm is MPI.COMM_SELF)
+        if self._cells is None or self._cells[0] != key:
+            self._cells, raster = None, self.survey(comm, model).raster
+            assert raster is not None
+            self._cells = key, Cells(comm, raster, which.split)
+        cells = self._cells[1].varied(checking=which.checking, corrected=which.corrected)
+        return Discrete(model, cells, self.scales(comm, anchor or model), pace)
 
     def _resolution(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> Resolution:
         return resolution(model, self.survey(comm, model), self.scales(comm, model), numerics, level, pace)

@@ -27,7 +27,7 @@ class _UnsetTable(Table[Any]):
     pass
 
 
-_TOLERANCE, _SOLVER, _NO_OPTIONS = _UnsetNumber(1e-3), _UnsetWord("auto"), _UnsetTable()
+_TOLERANCE, _AUTO, _NO_OPTIONS = _UnsetNumber(1e-3), _UnsetWord("auto"), _UnsetTable()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,8 @@ class Numerics(Record):
     cell_size: Positive | None = None
     time_step: Positive | None = None
     max_unknowns: Count | None = None
-    solver: Literal["auto", "direct", "iterative"] = _SOLVER  # type: ignore[assignment]
+    solver: Literal["auto", "direct", "iterative"] = _AUTO  # type: ignore[assignment]
+    scheme: Literal["auto", "volumes", "elements"] = _AUTO  # type: ignore[assignment]
     distribute: bool | None = None
     petsc: Mapping[str, bool | int | float | str] = _NO_OPTIONS
 

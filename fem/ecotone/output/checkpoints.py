@@ -1,7 +1,8 @@
 """Checkpoints that any number of ranks can read, whatever number wrote them.
 
 A simulation's file holds the length of a JSON header as 8 bytes, the header, and then rows of little-endian doubles.
-A row lists each cell's nodal values, by the cell's number in the whole mesh. The header's checksum is the sum of
+A row lists each cell's nodal values, by the cell's number in the whole mesh; or, if the numbers have `volumes`, the
+mean in each cell of a raster's land, row by row. The header's checksum is the sum of
 the doubles' bits as integers, which the ranks can add up in any order. A sweep's files hold a line of JSON for each
 finished point.
 """
@@ -17,13 +18,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ecotone.discretize.cells import Cells
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.distribute import share
 from ecotone.parallel import Comm, anywhere, on_root, together
 
-FORMAT = 1
+FORMAT = 2  # the first had no `volumes`, and is read as it is
 
 
 class Checkpoints:
@@ -144,6 +146,8 @@ def _over_ranks(comm: Comm, bits: int) -> int:
 
 def _layout(sites: Sites) -> tuple[np.ndarray, int, int]:
     """This rank's sites in the file's order, where they begin in a row, and a row's length."""
+    if isinstance(sites, Cells):
+        return np.arange(sites.land.owned), sites.land.first, sites.land.size
     if not isinstance(sites, Space):
         return np.arange(len(sites.weights)), 0, len(sites.weights)
     cells, per_cell = sites.blueprint.fine_cells, sites.cell_nodes.shape[1]

@@ -1,24 +1,23 @@
 """Everything that one study leaves in the output folder."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-
-import numpy as np
 
 from ecotone.output import gathering
 from ecotone.output.entries import Summary
 from ecotone.output.files import safe_name, write_atomically
+from ecotone.output.geotiffs import write_geotiffs
 from ecotone.output.landscape import draw_habitats
 from ecotone.output.paraview import write_series
-from ecotone.output.sampling import Sampler
 from ecotone.output.tables import write_csv, write_tables
-from ecotone.parallel import Comm, on_root, together, total
+from ecotone.parallel import Comm, on_root, total
 from ecotone.studies.results import Fields, Result, built_in
 
 _MAX_PROFILE_ROWS = 1_000_000
 _MAX_ANIMATION_FRAMES = 60
 _SNAPSHOTS = 4
+_OVERVIEW_CELLS = 160_000  # of a raster, in its pictures and ParaView files: about the pixels of a panel
 
 
 def write_study(folder: Path, name: str, result: Result, *, title: str | None, plots: bool, comm: Comm) -> None:
@@ -26,12 +25,16 @@ def write_study(folder: Path, name: str, result: Result, *, title: str | None, p
     folder = folder / safe_name(name)
     summary, title = result.summary(), title or name
     on_root(comm, partial(_write_numbers, folder, summary))
+    shown = {}
     for key, fields in result.fields.items():
+        if fields.georeference is not None:
+            _by_holders(comm, fields, partial(write_geotiffs, folder, safe_name(key), fields))
+        shown[key] = fields = fields.overview(_OVERVIEW_CELLS)
         _by_holders(comm, fields, partial(_write_fields, folder, safe_name(key), fields))
     if not plots:
         return
     on_root(comm, partial(_draw_numbers, folder, summary, title))
-    for key, fields in result.fields.items():
+    for key, fields in shown.items():
         # Both models' lines go in one plot, so the full model's are brought to rank 0 first.
         full = result.fields.get(f"full-{key}")
         beside = gathering.line(full) if full is not None and full.points.shape[1] == 1 else None
@@ -60,14 +63,9 @@ def _write_numbers(folder: Path, summary: Summary) -> None:
 
 def _write_fields(folder: Path, stem: str, fields: Fields) -> None:
     write_series(folder, stem, fields)
-    if not fields.values:
+    if not fields.values or fields.points.shape[1] > 1:
         return
-    if fields.points.shape[1] > 1:
-        if fields.georeference is not None:
-            _write_geotiffs(folder, stem, fields)
-    elif (
-        gathering.is_small(fields) and total(fields.comm, len(fields.points)) * len(fields.frames) <= _MAX_PROFILE_ROWS
-    ):
+    if gathering.is_small(fields) and total(fields.comm, len(fields.points)) * len(fields.frames) <= _MAX_PROFILE_ROWS:
         line = gathering.line(fields)
         on_root(fields.comm, partial(_write_profiles, folder / f"{stem}-profiles.csv", line))
 
@@ -81,23 +79,6 @@ def _write_profiles(path: Path, line: Fields) -> None:
         for row in zip(x, habitats, *(array[frame][points].tolist() for array in line.values.values()), strict=True)
     )
     write_csv(path, [line.frame_name or "frame", "x", "habitat", *line.values], rows)
-
-
-def _write_geotiffs(folder: Path, stem: str, fields: Fields) -> None:
-    with together(fields.comm):
-        from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
-
-        assert fields.georeference is not None
-        targets = grid_points(fields.georeference)
-    sample = Sampler(fields, targets)
-    for name, frames in fields.values.items():
-        labels = [f"{fields.frame_name} = {value:.12g}" if fields.frame_name else name for value in fields.frames]
-        if len(set(labels)) < len(labels):
-            labels = [f"{index}: {label}" for index, label in enumerate(labels)]
-        bands: Mapping[str, np.ndarray] = {label: sample(frame) for label, frame in zip(labels, frames, strict=True)}
-        on_root(
-            fields.comm, partial(write_geotiff, folder / f"{stem}-{safe_name(name)}.tif", fields.georeference, bands)
-        )
 
 
 def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:

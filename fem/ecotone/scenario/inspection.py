@@ -1,43 +1,51 @@
 """What a scenario's landscape turns out to be, found without DOLFINx: for `check`, and before every run."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ecotone.discretize.junctions import vertex_factors
-from ecotone.errors import InputError
+from ecotone.discretize.schemes import least_bytes
+from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
 from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
 from ecotone.model.checks import model_mistakes
 from ecotone.model.edges import EdgeRules
 from ecotone.model.landscapes import Network
+from ecotone.model.memory import allowance, gigabytes
 from ecotone.model.model import Model
 from ecotone.scenario.reading import Scenario, chosen_studies
+
+_LIBRARIES = 300_000_000  # bytes, of Python with DOLFINx, PETSc and GDAL
 
 
 @dataclass(frozen=True)
 class Inspection:
     areas: dict[str, float]
     notes: tuple[str, ...] = ()
+    survey: Survey | None = None
     blueprint: Blueprint | None = None
 
 
 def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     """What `check` prints of a scenario that has no mistakes."""
-    mesh, kind = inspection.blueprint, scenario.landscape.kind
+    survey, kind = inspection.survey, scenario.landscape.kind
+    frame = survey and (survey.raster or inspection.blueprint).georeference  # type: ignore[union-attr]
     yield f"species: {', '.join(scenario.species)}"
-    ranges = () if mesh is None else zip("xy", mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
+    ranges = () if survey is None else zip("xy", *survey.bounds, strict=False)
     yield ", ".join([f"{kind} landscape", *(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in ranges)])
-    measure = "size" if mesh is None else "length" if mesh.dimension == 1 else "area"
-    unit = " in m²" if mesh and mesh.georeference and mesh.georeference.crs else ""
+    measure = "size" if survey is None else "length" if survey.dimension == 1 else "area"
+    unit = " in m²" if frame and frame.crs else ""
     areas = ", ".join(f"{name} {area:.10g}" for name, area in list(inspection.areas.items())[:40])
     yield f"{measure} of each habitat{unit}: {areas}"
     names = chosen_studies(scenario, ()) if scenario.studies else ()
     yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
+    yield from _memory(scenario, names, inspection)
     yield from (f"warning: {warning}" for warning in scenario.unused())
-    if mesh and (frame := mesh.georeference) and frame.crs != frame.grid_crs:
+    if frame and frame.crs != frame.grid_crs:
         from ecotone.meshing.maps.coordinates import in_expressions
 
         # This is how a user learns the x and y of a place that they know by longitude and latitude.
@@ -46,6 +54,40 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
                 corners = np.reshape([scenario.scope.number(value) for value in where], (-1, 2))
                 x, y = in_expressions(frame.from_file(corners.mean(axis=0)), frame)
                 yield f"the probe {label} is at x = {x:.1f}, y = {y:.1f}"
+
+
+def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspection) -> dict[str, int]:
+    """Roughly the bytes that each study takes before any refinement that its error may call for. Raises InputError."""
+    survey, needs = inspection.survey, {}
+    for name in names if survey else ():
+        study = scenario.study(name)
+        assert survey is not None
+        if study.kind != "formula":
+            needs[name] = _LIBRARIES + least_bytes(
+                scenario.model.with_parameters(study.set), study, survey, inspection.blueprint
+            )
+    memory = allowance()
+    remedies = (
+        survey.raster.remedies
+        if survey and survey.raster
+        else "Use larger cells, a smaller landscape or more machines."
+    )
+    if mistakes := [
+        Mistake(
+            ("studies", name),
+            f"needs about {gigabytes(size)}, and this job may use {memory.describe_for_job()}. {remedies}",
+        )
+        for name, size in needs.items()
+        if size - _LIBRARIES > memory.for_job()
+    ]:
+        raise InputError(mistakes)
+    return needs
+
+
+def _memory(scenario: Scenario, names: Iterable[str], inspection: Inspection) -> Iterator[str]:
+    if needs := memory_needs(scenario, names, inspection):
+        most, room = max(needs, key=lambda name: needs[name]), allowance().describe_for_job()
+        yield f"memory: about {gigabytes(needs[most])} for {most}, and more if it refines; this job may use {room}"
 
 
 def inspect(model: Model) -> Inspection:
@@ -60,17 +102,23 @@ def inspect(model: Model) -> Inspection:
     if mistakes := list(model_mistakes(model, survey.habitats, survey.sides, survey.dimension)):
         raise InputError(mistakes)
     extent = float(np.ptp(survey.bounds, axis=0).max())
-    blueprint = build.blueprint(landscape, Fineness((extent / 4,) * len(survey.habitats)))
-    areas, notes = habitat_areas(blueprint), list(survey.notes)
+    coarsest = functools.cache(lambda: build.blueprint(landscape, Fineness((extent / 4,) * len(survey.habitats))))
+    if raster := survey.raster:  # which may be far too large to mesh
+        areas = {name: float(f"{area:.13g}") for name, area in zip(survey.habitats, raster.areas, strict=True)}
+        neighbours = raster.neighbours
+    else:
+        areas, neighbours = habitat_areas(coarsest()), coarsest().topology.neighbours
+    notes = list(survey.notes)
     notes += [f"The habitat {name} covers no area." for name, area in areas.items() if area == 0]
     for name, species in model.species.items():
-        rules = EdgeRules(model, name, blueprint.habitats, blueprint.topology.neighbours)
-        vertex_factors(blueprint, rules)
-        notes += [rules.drift_notice()] if rules.drift else []
-        touching = {frozenset((blueprint.habitats[a], blueprint.habitats[b])) for a, b in rules.crossings}
+        rules = EdgeRules(model, name, survey.habitats, neighbours)
+        if rules.drift:
+            vertex_factors(coarsest(), rules)
+            notes.append(rules.drift_notice())
+        touching = {frozenset((survey.habitats[a], survey.habitats[b])) for a, b in rules.crossings}
         notes += [
             f"The edge of {name} between {' and '.join(edge.between)} has no effect: those habitats do not touch."
             for edge in species.edges
             if frozenset(edge.between) not in touching
         ]
-    return Inspection(areas, tuple(notes), blueprint)
+    return Inspection(areas, tuple(notes), survey, None if raster else coarsest())

@@ -23,7 +23,7 @@ from ecotone.output.study import write_study
 from ecotone.output.terminal import describe
 from ecotone.parallel import Comm, on_root
 from ecotone.scenario.fingerprints import fingerprint, sidecar_fingerprint
-from ecotone.scenario.inspection import Inspection, inspect
+from ecotone.scenario.inspection import Inspection, inspect, memory_needs
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import Requests, Supervisor, listening
 from ecotone.scenario.versions import versions
@@ -32,6 +32,7 @@ from ecotone.studies.run import run_study
 
 FORMAT = 1
 CHECKPOINT_EVERY = 300.0
+_LANDSCAPE_CELLS = 400_000  # of a raster, in its picture
 
 
 def run(
@@ -105,6 +106,7 @@ class _Run:
 
     def _inspect(self) -> tuple[dict[str, float], tuple[str, ...]]:
         self.inspection = inspect(self.scenario.model)
+        memory_needs(self.scenario, self.names, self.inspection)
         return self.inspection.areas, (*self.inspection.notes, *self.scenario.unused())
 
     def _open(self, resume: bool) -> dict[str, Any]:
@@ -182,7 +184,11 @@ class _Run:
             from ecotone.output.composite import draw_figure
             from ecotone.output.landscape import draw_landscape
 
-            if (mesh := self.inspection.blueprint) is not None:
+            if (survey := self.inspection.survey) and survey.raster:
+                from ecotone.studies.cell_fields import habitats_of
+
+                draw_landscape(self.out, habitats_of(survey.raster, _LANDSCAPE_CELLS))
+            elif (mesh := self.inspection.blueprint) is not None:
                 used, cells = np.unique(outlines(mesh), return_inverse=True)
                 draw_landscape(
                     self.out,

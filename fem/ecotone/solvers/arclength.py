@@ -268,6 +268,7 @@ class Branch:
 
     def _factorised(self, system: System, state: np.ndarray) -> ShiftedSolver:
         jacobian, old = system.jacobian(state), self._jacobian
+        assert isinstance(jacobian, Operator)  # a raster's stencil is not continued
         same = (
             old is not None
             and np.array_equal(old.rows, jacobian.rows)

@@ -14,6 +14,9 @@ from slepc4py import SLEPc
 from ecotone.errors import ComputationError
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.linear import DENSE_BELOW, Settings, ShiftedSolver
+from ecotone.solvers.lobpcg import lowest
+from ecotone.solvers.matrix_free import StencilSolver, shifted_solver
+from ecotone.solvers.system import AnyOperator
 from ecotone.sparse import Operator
 
 _UNDERFLOW = 1e-200
@@ -34,12 +37,26 @@ class Principal:
 
 
 def principal(
-    operator: Operator, shift: float, settings: Settings, *, left: bool = False, tolerance: float = 1e-10
+    operator: AnyOperator,
+    shift: float,
+    settings: Settings,
+    *,
+    left: bool = False,
+    scale: float = 0.0,
+    start: np.ndarray | None = None,
 ) -> Principal:
-    """The shift should lie a little above the eigenvalue."""
-    inverse = _Inverse(operator, shift, settings, tolerance)
-    values, vectors = inverse.dominant(1, start=np.ones(len(operator.mass)))
-    value, right = shift - (1 / values[0]).real, _upright(operator, vectors[0])
+    """The shift should lie a little above the eigenvalue, whose error is relative to at least `scale`.
+
+    start: the eigenvector of an operator that is nearly the same, and nowhere higher.
+    """
+    inverse, start = _Inverse(operator, shift, settings, 1e-10), np.ones(len(operator.mass)) if start is None else start
+    if isinstance(inverse.solver, StencilSolver) and operator.symmetric:
+        # An eigenvalue's error is of second order in the eigenvector's, but what is made of both vectors is not.
+        value, right = lowest(inverse.solver, start, shift, settings.tolerance * (1e-3 if left else 3e-2), scale)
+    else:
+        values, (right, *_) = inverse.dominant(1, start=start)
+        value = (1 / values[0]).real
+    value, right = shift - value, _upright(operator, right)
     adjoint = None
     if left:
         adjoint = (
@@ -84,7 +101,7 @@ def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, se
 
 
 def nearest(
-    operator: Operator, shift: float, count: int, settings: Settings, repeated: bool = False
+    operator: AnyOperator, shift: float, count: int, settings: Settings, repeated: bool = False
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The eigenvalues nearest to a shift that lies right of them all, rightmost first, with their eigenvectors.
 
@@ -95,7 +112,7 @@ def nearest(
 
 
 def rightmost(
-    operator: Operator, rates: tuple[float, float], count: int, settings: Settings
+    operator: AnyOperator, rates: tuple[float, float], count: int, settings: Settings
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The eigenvalues with the largest real parts, given bounds on the magnitude and the growth of the local part.
 
@@ -103,7 +120,7 @@ def rightmost(
     L-stable approximation to exp(A / rate), whose largest eigenvalues are the rightmost of A.
     """
     size, growth = rates
-    size = size or 1e-3 * (largest(operator.comm, abs(operator.values)) / largest(operator.comm, operator.mass)) or 1.0
+    size = size or 1e-3 * (largest(operator.comm, operator.magnitude) / largest(operator.comm, operator.mass)) or 1.0
     if len(operator.blocks) == 1:
         return nearest(operator, max(growth, 0) + 0.05 * size, count, settings)
     shift = size / _GAMMA
@@ -137,7 +154,7 @@ def _rightmost_first(values: np.ndarray, vectors: list[np.ndarray]) -> tuple[np.
     return values[order].astype(complex), [vectors[index] for index in order]
 
 
-def _upright(operator: Operator, vector: np.ndarray) -> np.ndarray:
+def _upright(operator: AnyOperator, vector: np.ndarray) -> np.ndarray:
     vector = vector.real * math.copysign(1, total(operator.comm, operator.mass * vector.real))
     return vector / largest(operator.comm, abs(vector))
 
@@ -146,20 +163,23 @@ class _Inverse:
     """(shift M - A)^-1 M, whose eigenvalues are 1 / (shift - lambda)."""
 
     def __init__(
-        self, operator: Operator, shift: float, settings: Settings, tolerance: float, repeated: bool = False
+        self, operator: AnyOperator, shift: float, settings: Settings, tolerance: float, repeated: bool = False
     ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
-        self.dense = None
+        self.dense, self.solver = None, None
         # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
         if operator.comm.size == 1 and operator.size < (1500 if repeated and not operator.symmetric else DENSE_BELOW):
             self.dense = np.diag(shift * operator.mass) - operator.dense()
             if not np.isfinite(self.dense).all():
                 raise ComputationError("A reaction has no finite derivative at this state, so it has no growth rate.")
         else:
-            self.solver = ShiftedSolver(operator, settings)
+            self.solver = shifted_solver(operator, settings)
+            if isinstance(self.solver, StencilSolver):
+                self.tolerance = max(tolerance, 100 * self.solver.accuracy)
             self.solver.prepare(shift)
 
     def __call__(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        assert self.solver is not None
         return self.solver.solve(self.operator.mass * vector, transposed=transposed)
 
     def spectrum(self, transposed: bool = False) -> tuple[np.ndarray, list[np.ndarray]]:

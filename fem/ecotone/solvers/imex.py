@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.parallel import summed, total
-from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
+from ecotone.solvers.linear import Diverged, Settings
+from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.system import System
 
 MAX_ORDER = 5
@@ -70,7 +71,7 @@ class Imex:
         self.patience = patience
         self.system, self.tolerance, self.fixed_step, self.longest = system, tolerance, fixed_step, longest
         self.solvers = [
-            ShiftedSolver(system.movement(block), settings, stepping=True) for block in range(len(system.blocks))
+            shifted_solver(system.movement(block), settings, stepping=True) for block in range(len(system.blocks))
         ]
         self.states, self.reactions = np.zeros((2, _DEPTH, len(system.mass)))
         self.root_mass = np.sqrt(system.mass)

@@ -1,7 +1,8 @@
 """Solves (shift M - A) x = b with PETSc, by the method that suits the size and the number of ranks."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import largest, summed
+from ecotone.parallel import Comm, largest, summed
 from ecotone.sparse import Interpolation, Operator
 
 DENSE_BELOW = 100
@@ -26,7 +27,7 @@ ZERO_PIVOT = (71, 81)
 
 _DISSECTION = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
-_ALGEBRAIC = _SMOOTHER | {
+ALGEBRAIC_MULTIGRID = _SMOOTHER | {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_threshold": 0.01,
@@ -38,10 +39,17 @@ _prefixes = (f"ecotone{number}_" for number in itertools.count())
 
 @dataclass(frozen=True)
 class Settings:
-    """method: "auto", "direct" or "iterative". petsc: options for every linear solve, which override ours."""
+    """method: "auto", "direct" or "iterative". petsc: options for every linear solve, which override ours.
+    tolerance: that of the answer, to which solvers with no matrix adapt theirs.
+    eigenvectors: the latest, by what they are of, for later solves to start from.
+    iterated: is told of each iteration of a long solve, and how many times too large the residual still is.
+    """
 
     method: str = "auto"
     petsc: Mapping[str, Any] = field(default_factory=dict)
+    tolerance: float = 0.0
+    iterated: Callable[[int, float], None] = lambda _iteration, _excess: None
+    eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
     unused: set[str] = field(default_factory=set)
 
@@ -52,6 +60,37 @@ def _was_used(option: str) -> bool:
 
 class Diverged(ComputationError):
     """A linear solve failed."""
+
+    @classmethod
+    def because(
+        cls, reason: int | str, remedy: str = 'numerics.solver = "direct", without numerics.petsc'
+    ) -> "Diverged":
+        name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), str(reason))
+        return cls(f"A linear solve diverged ({name}). Try {remedy}.")
+
+
+@contextmanager
+def with_options(solver: Any, options: Mapping[str, Any]) -> Iterator[str]:
+    """Put options in PETSc's database for one object alone, while it is set up. Gives their prefix."""
+    prefix, database = next(_prefixes), PETSc.Options()
+    solver.setOptionsPrefix(prefix)
+    for name, value in options.items():
+        database[prefix + name] = value
+    try:
+        yield prefix
+    finally:
+        for name in options:
+            database.delValue(prefix + name)
+
+
+def conserving(comm: Comm, solution: np.ndarray, load: np.ndarray, column_sums: np.ndarray) -> np.ndarray:
+    """Scale away, in place, the sum of what an unfinished iteration leaves over, which is mass gained or lost."""
+    size = abs(solution)
+    missing, scale = summed(comm, np.array([load.sum() - column_sums @ solution, column_sums @ size]))
+    if scale > 0:
+        size *= missing / scale
+        solution += size
+    return solution
 
 
 class ShiftedSolver:
@@ -91,7 +130,7 @@ class ShiftedSolver:
         self.method = ""
         self.update(operator)
 
-    def update(self, operator: Operator) -> None:
+    def update(self, operator: Any) -> None:
         """Take new values for the same rows and columns."""
         if self.dense:
             self._minus_a = -operator.dense()
@@ -132,8 +171,7 @@ class ShiftedSolver:
             raise Diverged("A linear solve met a singular matrix.") from None
         reason = self.ksp.getConvergedReason()
         if reason < 0:
-            name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), str(reason))
-            raise Diverged(f'A linear solve diverged ({name}). Try numerics.solver = "direct", without numerics.petsc.')
+            raise Diverged.because(reason)
         if self.method != "direct":
             self.settings.counts["solves"] += 1
             self.settings.counts["iterations"] += self.ksp.getIterationNumber()
@@ -146,14 +184,9 @@ class ShiftedSolver:
         return self.found
 
     def _conserving(self, solution: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """Scale away the sum of what an unfinished iteration leaves over, which would be mass gained or lost."""
         if self._column_sums is None:
             self._column_sums = self.times(np.ones(len(load)), transposed=True).copy()
-        size = abs(solution)
-        missing, scale = summed(
-            self.comm, np.array([load.sum() - self._column_sums @ solution, self._column_sums @ size])
-        )
-        return solution + (missing / scale) * size if scale > 0 else solution
+        return conserving(self.comm, solution, load, self._column_sums)
 
     def _prefers_iteration(self, operator: Operator) -> bool:
         if self.settings.method != "auto":
@@ -172,28 +205,12 @@ class ShiftedSolver:
             return
         options = self._direct_options() if method == "direct" else self._iterative_options(method)
         options |= {name.lstrip("-"): value for name, value in self.settings.petsc.items()}
-        prefix, database = next(_prefixes), PETSc.Options()
         self.ksp.reset()
-        self.ksp.setOptionsPrefix(prefix)
-        for name, value in options.items():
-            database[prefix + name] = value
         try:
-            self.ksp.setOperators(self.matrix)
-            self.ksp.setFromOptions()
-            if options["pc_type"] == "fieldsplit":
-                first = self.matrix.getOwnershipRange()[0]
-                self.ksp.getPC().setFieldSplitIS(*(
-                    (str(n), PETSc.IS().createStride(b.stop - b.start, first + b.start, 1, self.comm))
-                    for n, b in enumerate(self.blocks)
-                ))  # fmt: skip
-            elif options["pc_type"] == "mg" and self.coarsening is not None:
-                self.ksp.getPC().setMGInterpolation(1, self._as_matrix(self.coarsening()))
-            # Inner solvers read their options only now.
-            self.ksp.setUp()
-            self.ksp.setUpOnBlocks()
-            self.settings.unused.update(
-                name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-"))
-            )
+            with with_options(self.ksp, options) as prefix:
+                self._set_up(options["pc_type"])
+                unused = (name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-")))
+                self.settings.unused.update(unused)
         except PETSc.Error as error:
             if self.settings.petsc:
                 cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
@@ -201,9 +218,21 @@ class ShiftedSolver:
                     ("numerics", "petsc"), f"PETSc refused {dict(self.settings.petsc)}: {cause}"
                 ) from None
             raise
-        finally:
-            for name in options:
-                database.delValue(prefix + name)
+
+    def _set_up(self, preconditioner: str) -> None:
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setFromOptions()
+        if preconditioner == "fieldsplit":
+            first = self.matrix.getOwnershipRange()[0]
+            self.ksp.getPC().setFieldSplitIS(*(
+                (str(n), PETSc.IS().createStride(b.stop - b.start, first + b.start, 1, self.comm))
+                for n, b in enumerate(self.blocks)
+            ))  # fmt: skip
+        elif preconditioner == "mg" and self.coarsening is not None:
+            self.ksp.getPC().setMGInterpolation(1, self._as_matrix(self.coarsening()))
+        # Inner solvers read their options only now.
+        self.ksp.setUp()
+        self.ksp.setUpOnBlocks()
 
     def _as_matrix(self, interpolation: Interpolation) -> PETSc.Mat:
         matrix = PETSc.Mat().create(self.comm)
@@ -236,7 +265,9 @@ class ShiftedSolver:
             inner = {f"fieldsplit_{n}_pc_type": "gamg" for n in range(len(self.blocks))}
             return options | inner | {"pc_type": "fieldsplit"}
         if self.coarsening is None:
-            return options | _ALGEBRAIC
+            return options | ALGEBRAIC_MULTIGRID
         # First degree, then algebraic multigrid: under half the time of algebraic multigrid on the high degree.
-        below = {f"mg_coarse_{name}": value for name, value in _ALGEBRAIC.items()} | {"mg_coarse_ksp_type": "preonly"}
+        below = {f"mg_coarse_{name}": value for name, value in ALGEBRAIC_MULTIGRID.items()} | {
+            "mg_coarse_ksp_type": "preonly"
+        }
         return options | _SMOOTHER | below | {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both"}

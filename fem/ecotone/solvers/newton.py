@@ -7,7 +7,8 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.solvers.linear import ZERO_PIVOT, Settings, ShiftedSolver
+from ecotone.solvers.linear import ZERO_PIVOT, Settings
+from ecotone.solvers.matrix_free import Solver, shifted_solver
 from ecotone.solvers.system import System
 
 
@@ -32,7 +33,7 @@ class StepTest:
         return reason.DIVERGED_MAX_IT if iteration >= self.most else reason.ITERATING
 
 
-def use_newton(snes: PETSc.SNES, solver: ShiftedSolver, test: StepTest) -> None:
+def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
     snes.setKSP(solver.ksp)
     snes.getLineSearch().setType("basic")
     snes.setTolerances(stol=0.0, max_it=test.most + 1)
@@ -46,7 +47,7 @@ def newton(
 
     stable: disturbances decay at every iterate, so the cheaper factorisation without pivoting will do.
     """
-    solver = ShiftedSolver(system.jacobian(guess), settings, definite=stable)
+    solver = shifted_solver(system.jacobian(guess), settings, definite=stable, newton=True)
 
     def residual(_snes: Any, state: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array[:] = -system.rate(state.array_r)

@@ -11,7 +11,8 @@ import numpy as np
 from ecotone.errors import ComputationError
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.eigen import rightmost
-from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
+from ecotone.solvers.linear import Diverged, Settings
+from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import newton
 from ecotone.solvers.stepping import Stepper
 from ecotone.solvers.system import System
@@ -50,7 +51,7 @@ def attracts(system: System, state: np.ndarray, pace: float, settings: Settings)
 
     It is stable exactly when a small, even inflow would lower the state nowhere.
     """
-    solver = ShiftedSolver(system.jacobian(state), settings)
+    solver = shifted_solver(system.jacobian(state), settings)
     solver.prepare(1e-9 * pace)
     try:
         return largest(system.comm, -solver.solve(system.mass)) * pace < 1e-2

@@ -7,7 +7,8 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.solvers.linear import Settings
+from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import StepTest, use_newton
 from ecotone.solvers.system import System
 
@@ -25,7 +26,7 @@ class Implicit:
         system = self.system
         self.time, self.start_peaks = time, system.peaks(state)
         self.largest = self.start_peaks.copy()
-        solver = ShiftedSolver(system.jacobian(state, time, clip=True), self.settings)
+        solver = shifted_solver(system.jacobian(state, time, clip=True), self.settings, newton=True)
 
         def residual(_ts: Any, now: float, given: PETSc.Vec, slope: PETSc.Vec, result: PETSc.Vec) -> None:
             values = given.array_r

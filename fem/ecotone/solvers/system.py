@@ -7,6 +7,9 @@ import numpy as np
 from ecotone.errors import ComputationError
 from ecotone.parallel import Comm
 from ecotone.sparse import Operator
+from ecotone.stencil.operator import StencilOperator
+
+type AnyOperator = Operator | StencilOperator
 
 
 class System(Protocol):
@@ -19,7 +22,7 @@ class System(Protocol):
     size: int
     autonomous: bool
 
-    def movement(self, block: int) -> Operator:
+    def movement(self, block: int) -> AnyOperator:
         """-K for one block."""
 
     def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
@@ -31,7 +34,7 @@ class System(Protocol):
     def restoring(self, state: np.ndarray, time: float) -> np.ndarray:
         """The decay of negative unknowns, which `clip` leaves out."""
 
-    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> AnyOperator:
         """The derivative of the rate, always with the same rows and columns."""
 
     def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:

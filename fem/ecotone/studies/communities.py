@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
-from ecotone.discretize.sampling import initial_density
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.errors import InputError
@@ -22,7 +22,8 @@ from ecotone.studies.stage import Stage
 SMALL = 0.01
 _TRACE = 1e-8
 _SMALL_SYSTEM = 2000
-_MOST_REMEMBERED = 500_000  # unknowns
+_MOST_REMEMBERED = 500_000  # unknowns of finite elements; those of a raster's cells take a tenth of the memory
+_MOST_EIGENVECTORS = 4  # as many as an outcome has
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,15 @@ def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> R
     # Where gains and losses cancel everywhere, the rates that cancel set the scale.
     margin = 1e-2 * max(life.fastest, 1e-2 * scales.pace)
     local = max(life.fastest, 1e-2 * float(scales.rate[life.names[0]].max()), margin)
-    mode = principal(life.operator(), life.highest + margin, settings, left=left)
+    # Correcting a raster's fluxes adds a small loss, so the plain scheme's eigenvector is a close and safe start.
+    starts, key = settings.eigenvectors, (life.discrete.model, life.names, life.among)
+    corrected = isinstance(sites := life.discrete.sites, Cells) and sites.corrected
+    start = starts.get(key) if corrected and len(starts.get(key, ())) == len(life.mass) else None
+    mode = principal(life.operator(), life.highest + margin, settings, left=left, scale=0.1 * local, start=start)
+    if isinstance(sites, Cells) and not corrected:
+        starts[key] = mode.right
+        while len(starts) > _MOST_EIGENVECTORS:
+            del starts[next(iter(starts))]
     return Rare(life, mode, max(abs(mode.value), 0.1 * local))
 
 
@@ -129,7 +138,7 @@ def community(
         if settled is None:
             settled = _settled(discrete, system, start or {}, release or {}, settings)
         found = Community(system, settled.state, settings, settled)
-    if system.size < _MOST_REMEMBERED / (1 + len(remembered)):
+    if system.size * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (stage.level, found)
     return found
 
@@ -204,7 +213,7 @@ def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
 def _initial_density(discrete: Discrete, name: str) -> np.ndarray | None:
     species = discrete.model.species[name]
     if species.initial is not None and not species.starts_steady:
-        density = initial_density(discrete.model, name, discrete.sites)[0]
+        density = discrete.initial_density(name)[0]
         if largest(discrete.comm, density) > 0:
             return density
     return None

@@ -76,6 +76,13 @@ def relative(errors: Any, scales: Any) -> tuple[float, str]:
     )
 
 
+def unmet(errors: Any, scales: Any, tolerance: float) -> str | None:
+    """How the errors miss the tolerance, if they do."""
+    excess, key = relative(errors, scales)
+    words = f"the error of {key} is about {excess:.1e} of its scale, over the tolerance of {tolerance:g}"
+    return words if excess > tolerance else None
+
+
 def estimate(levels: list[Any], scales: Any, usual_gain: float = 2.0) -> Any:
     """The error of the last level, from its change since the one before. Raises Disagreement.
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ecotone import parallel
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
 from ecotone.model.landscapes import Map, Mesh, Network
@@ -55,7 +56,9 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
             stage.monitor.refining(level, nodes * len(stage.model.species), shortfall)
         measurement = None  # frees the coarser level's fields
         try:
-            measurement, warnings = _measured(stage, measure, nodes)
+            measurement, warnings = measured(
+                stage, measure, nodes >= SHARED_FROM if numerics.distribute is None else numerics.distribute
+            )
         except Unresolved as unresolved:
             if "cell_size" in fixed:
                 raise InputError.at(
@@ -117,9 +120,7 @@ def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measureme
         partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
         return partial or {}, math.inf, f"{where} still changes from one level to the next"
     error = estimates.added(error, measurement.own_error)
-    excess, key = estimates.relative(error, scales)
-    unmet = f"the error of {key} is about {excess:.1e} of its scale, over the tolerance of {stage.tolerance:g}"
-    return error, excess, unmet if excess > stage.tolerance else None
+    return error, estimates.relative(error, scales)[0], estimates.unmet(error, scales, stage.tolerance)
 
 
 def _affordable_nodes(stage: Stage) -> int:
@@ -129,7 +130,7 @@ def _affordable_nodes(stage: Stage) -> int:
     unknowns = nodes * len(stage.model.species)
     if unknowns < 100_000 and numerics.max_unknowns is None:
         return nodes
-    machines = len(set(comm.allgather(MPI.Get_processor_name())))
+    machines = parallel.machines(comm)
     room = min(limits.MAX_UNKNOWNS, on_root(comm, allowance).for_ranks(comm.size, machines) // limits.BYTES_PER_UNKNOWN)
     if unknowns > room:
         key = "cell_size" if numerics.cell_size else "tolerance"
@@ -147,9 +148,10 @@ def _affordable_nodes(stage: Stage) -> int:
     return nodes
 
 
-def _measured(stage: Stage, measure: Measure, nodes: int) -> tuple[Measurement, list[str]]:
-    comm, distribute = stage.comm, stage.numerics.distribute
-    if comm.size > 1 and (nodes >= SHARED_FROM if distribute is None else distribute):
+def measured(stage: Stage, measure: Measure, shared: bool) -> tuple[Measurement, list[str]]:
+    """With the warnings. Unless it is `shared`, every rank solves the whole problem. Collective."""
+    comm = stage.comm
+    if comm.size > 1 and shared:
         measurement = measure(stage, stage.study)
     else:
         stage = replace(stage, comm=MPI.COMM_SELF)

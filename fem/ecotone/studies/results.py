@@ -46,6 +46,10 @@ class Fields:
         """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""
         return vars(self) | {"comm": MPI.COMM_SELF, "as_function": None}
 
+    def overview(self, most: float) -> "Fields":
+        """The same on at most about so many cells, if they can be joined, as a raster's can."""
+        return self
+
     def function(self, name: str, frame: int = -1) -> Any:
         """Return a field as a DOLFINx function, on a mesh that is cut open along habitat edges. Collective."""
         if self.as_function is None:

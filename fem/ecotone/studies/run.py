@@ -5,13 +5,15 @@ from typing import Any
 
 from mpi4py import MPI
 
+from ecotone.discretize.schemes import cell_count, on_volumes
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY
 from ecotone.model.studies import Simulate, Study
 from ecotone.model.study_checks import study_mistakes
-from ecotone.parallel import Comm
+from ecotone.parallel import Comm, on_root
+from ecotone.studies.bracketing import Outgrown, bracket
 from ecotone.studies.comparison import compared
 from ecotone.studies.continuation import measure_continuation
 from ecotone.studies.derived import with_derived
@@ -27,6 +29,8 @@ from ecotone.studies.stage import Stage
 from ecotone.studies.steady import measure_modes, measure_steady
 from ecotone.studies.sweeps import sweep
 from ecotone.studies.threshold import measure_threshold
+
+_MOST_CELLS_FOR_ELEMENTS = 300_000  # whose second degree takes a minute and 3 GB
 
 MEASURES: dict[str, Measure] = {
     "simulate": measure_simulation,
@@ -85,11 +89,24 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, works
 
 
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, workshop: Workshop) -> Result:
-    stage = Stage(comm, model, study, workshop, monitor)
+    stage, survey = Stage(comm, model, study, workshop, monitor), workshop.survey(comm, model)
+    measure, in_time = MEASURES[study.kind], isinstance(study, Simulate)
+    volumes, note = on_root(comm, lambda: on_volumes(model, study, survey))
+    resumed: dict[bool, list[Any]] = {}
     if isinstance(study, Simulate):
         # The mesh must resolve how far individuals move in a good part of the run, even if nothing reacts.
         stage.pace = 4 / (study.output_times()[-1] or float("inf"))
         if (saved := monitor.saved()) and saved["key"][0] == study.reduction:
-            stage.earlier = saved["earlier"]
-    result = refine(stage, MEASURES[study.kind], in_time=isinstance(study, Simulate))
-    return replace(result, warnings=(*workshop.survey(comm, model).notes, *result.warnings))
+            # A run goes on by the scheme that it was stopped in.
+            volumes = "volumes" in saved
+            resumed[volumes] = saved["earlier"]
+    result = None
+    if volumes:
+        may_give_up = study.numerics.scheme == "auto" and cell_count(survey, 1) <= _MOST_CELLS_FOR_ELEMENTS
+        try:
+            first = replace(stage, earlier=resumed.get(True, []), memory={})
+            result = bracket(first, measure, in_time=in_time, may_give_up=may_give_up)
+        except Outgrown:
+            note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
+    result = result or refine(replace(stage, earlier=resumed.get(False, [])), measure, in_time=in_time)
+    return replace(result, warnings=(*survey.notes, *filter(None, [note]), *result.warnings))

@@ -1,11 +1,12 @@
 """Densities through time."""
 
 from collections.abc import Iterator
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from ecotone.discretize.sampling import initial_density
+from ecotone.discretize.schemes import MOST_FIELD_VALUES
 from ecotone.discretize.steps import briefest_spell
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError
@@ -18,8 +19,6 @@ from ecotone.studies.estimates import combined
 from ecotone.studies.results import columns
 from ecotone.studies.stage import Measurement, Stage, View, scales_of_amounts
 
-# Past this many stored values on one rank, fields are kept for evenly thinned frames. Series keep every frame.
-_MOST_FIELD_VALUES = 40_000_000
 _ARRIVAL_SHARE = 0.1
 
 
@@ -38,8 +37,10 @@ class _Simulation:
             for label, where in study.probes.items()
         }
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
-        kept = int(min(len(self.times), max(2, _MOST_FIELD_VALUES // max(values_per_frame, 1))))
+        kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
+        self.checking = bool(stage.volumes and stage.volumes.checking)  # of which only the numbers are wanted
+        self.kept = [] if self.checking else self.kept
         self.rows: list[dict[str, Any]] = []
         self.frames: list[list[np.ndarray]] = []
         self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
@@ -59,7 +60,8 @@ class _Simulation:
             longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
         saved = monitor.saved()
-        if saved is not None and saved["key"] == self._key() and (rows := monitor.load(self.sites)):
+        same_scheme = saved is not None and saved.get("volumes") == (stage.volumes and list(astuple(stage.volumes)))
+        if saved is not None and saved["key"] == self._key() and same_scheme and (rows := monitor.load(self.sites)):
             self._restore(saved, iter(rows))
         else:
             if self.times[0] == 0:
@@ -83,7 +85,7 @@ class _Simulation:
         densities = {name: density.clip(0) for name, density in found.densities.items()}
         for name in species:
             if name not in densities:
-                densities[name], resolved = initial_density(self.discrete.model, name, self.sites)
+                densities[name], resolved = self.discrete.initial_density(name)
                 if not resolved:
                     self.doubt = f"the mesh does not resolve the peak of {name}'s initial density"
                 if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
@@ -103,7 +105,7 @@ class _Simulation:
         before = stepper.time
         stepper.step(end)
         self.arrivals.note(stepper, before)
-        again = f"refinement {self.stage.level}, " if self.stage.level else ""
+        again = f"{'pass' if self.stage.volumes else 'refinement'} {self.stage.level}, " if self.stage.level else ""
         monitor.progress(f"{again}time {min(stepper.time, end):.3g} of {end:g}", min(stepper.time / end, 1))
         if monitor.wants_checkpoint(comm):
             self._save()
@@ -141,7 +143,7 @@ class _Simulation:
         """Maps get a field of arrival times unasked. Probes do not, since their times must meet the tolerance."""
         asked = self.study.arrival
         levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
-        mapped = not self.study.sweep and bool(asked or self.sites.georeference is not None)
+        mapped = not (self.study.sweep or self.checking) and bool(asked or self.sites.georeference is not None)
         return Arrivals(self.system, initial, levels, self.probes if asked else {}, mapped)
 
     def _key(self) -> list[Any]:
@@ -154,6 +156,7 @@ class _Simulation:
         plain = {"key": self._key(), "earlier": self.stage.earlier, "stepper": numbers, "states": len(states)}
         plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
         plain["arrival_times"] = self.arrivals.at_probes
+        plain |= {"volumes": astuple(self.stage.volumes)} if self.stage.volumes else {}
         self.stage.monitor.save(self.sites, plain, rows)
 
     def _restore(self, saved: dict[str, Any], rows: Iterator[np.ndarray]) -> None:
@@ -190,7 +193,7 @@ class _Simulation:
         def fields() -> dict[str, Any]:
             if not frames:
                 return {}
-            values = {name: np.array([frame[index] for frame in frames]) for index, name in enumerate(names)}
+            values = {name: [frame[index] for frame in frames] for index, name in enumerate(names)}
             result = view.fields("density", "density", values, "time", shown)
             return result | (view.fields("arrival", "arrival time", arrival) if arrival else {})
 

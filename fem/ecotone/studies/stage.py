@@ -1,5 +1,6 @@
 """One study at one level of refinement: where its discrete models come from, and what it measures."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -8,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.discretize.cell_sampling import cell_probe
+from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.sampling import missed_peak, probe_weights
+from ecotone.discretize.schemes import Pass
 from ecotone.discretize.sites import describe_point
 from ecotone.discretize.space import Space
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import ComputationError, Place
+from ecotone.meshing.drawing import OUTSIDE
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics, Study
 from ecotone.parallel import Comm
@@ -65,6 +70,8 @@ class View:
     def probe(self, name: str, where: Any, place: Place) -> np.ndarray:
         if self.reduced and self.reduced.probe:
             return self.reduced.probe(self.discrete, name, where, place)
+        if isinstance(self.discrete.sites, Cells):
+            return cell_probe(self.discrete.population(name), where, place)
         assert isinstance(self.discrete.sites, Space)
         return probe_weights(self.discrete.sites, where, place)
 
@@ -73,11 +80,25 @@ class View:
     ) -> dict[str, Fields]:
         """Values at the sites as fields under a key; nothing on a network."""
         space = self.discrete.sites
+        if isinstance(space, Cells):
+            return {key: _cell_fields(space, quantity, values, frame_name, tuple(map(float, frames)))}
         if not isinstance(space, Space):
             return {}
         arrays = {name: np.atleast_2d(rows) for name, rows in values.items()}
         quantity += " (homogenized)" if self.reduced else ""
         return {key: fields_on(space, quantity, arrays, frame_name, tuple(map(float, frames)))}
+
+
+def _cell_fields(
+    cells: Cells, quantity: str, values: Mapping[str, Any], frame_name: str | None, frames: tuple[float, ...]
+) -> Fields:
+    from ecotone.studies.cell_fields import CellFields, Sheet
+
+    cover = np.full(cells.land.mask.shape, OUTSIDE, cells.habitat.dtype)
+    cover[cells.land.mask] = cells.habitat
+    sheet = Sheet(cells.ground, cells.split, cells.rows, cells.columns, cover, sum(cells.strip.counts))
+    means = {name: rows if frame_name else [rows] for name, rows in values.items()}
+    return CellFields(cells.comm, quantity, sheet, cells.habitats, means, frame_name, frames, cells.georeference)
 
 
 def fields_on(
@@ -97,6 +118,7 @@ def fields_on(
 class Stage:
     """pace: a rate that the mesh must resolve, whatever the reactions.
     earlier: the values of the coarser levels. memory: whatever a study leaves for its next level.
+    volumes: how it runs on a raster's own cells, if it does.
     latest: the last discrete model made. latest_asked: the full model that the last view was of.
     """
 
@@ -112,6 +134,7 @@ class Stage:
     warnings: list[str] = field(default_factory=list)
     latest: Discrete | None = None
     latest_asked: Model | None = None
+    volumes: Pass | None = None
 
     @property
     def numerics(self) -> Numerics:
@@ -129,11 +152,24 @@ class Stage:
     @property
     def step_tolerance(self) -> float:
         """The error allowed in one time step, which falls from level to level as the mesh's does."""
-        return max(min(self.tolerance, 1e-2) * 0.05 / 8**self.level, 2e-14)
+        level = self.level if self.volumes is None else self.volumes.steps - 1
+        return max(min(self.tolerance, 1e-2) * 0.05 / 8**level, 2e-14)
 
     @cached_property
     def settings(self) -> Settings:
-        return Settings(self.numerics.solver, self.numerics.petsc)
+        monitor, first = self.monitor, [1.0]
+
+        def iterated(iteration: int, excess: float) -> None:
+            first[0] = max(first[0], excess) if iteration else excess
+            monitor.progress(f"eigenvalue, iteration {iteration}", 1 - math.log(excess) / math.log(first[0] + 1e-9))
+
+        return Settings(
+            self.numerics.solver,
+            self.numerics.petsc,
+            self.tolerance,
+            iterated,
+            self.memory.setdefault("eigenvectors", {}),
+        )
 
     def meshed_model(self, model: Model) -> Model:
         """The model whose landscape is meshed."""
@@ -142,7 +178,11 @@ class Stage:
     def discretise(self, model: Model, anchor: Model | None = None) -> Discrete:
         self.monitor.stop_if_asked(self.comm)
         self.gather_notices()
-        self.latest = self.workshop.discrete(self.comm, model, self.numerics, self.mesh_level, self.pace, anchor)
+        self.latest = None  # frees it before the next is made
+        if self.volumes is None:
+            self.latest = self.workshop.discrete(self.comm, model, self.numerics, self.mesh_level, self.pace, anchor)
+        else:
+            self.latest = self.workshop.volumes(self.comm, model, self.volumes, self.pace, anchor)
         return self.latest
 
     def reduce(self, model: Model, anchor: Model | None = None) -> Reduced:
@@ -168,9 +208,15 @@ class Stage:
 
     def doubt_about_peaks(self) -> str | None:
         """Levels that all miss a narrow peak in a coefficient agree with each other, and are all wrong. Collective."""
-        if self.latest is None or not isinstance(self.latest.sites, Space):
+        if self.latest is None or not isinstance(sites := self.latest.sites, Space | Cells):
             return None
-        if (peak := missed_peak(self.latest.sites, self.latest.scales.peaks())) is None:
+        peaks = self.latest.scales.peaks()
+        peak = (
+            missed_peak(sites, peaks)
+            if isinstance(sites, Space)
+            else next((p for p in peaks if p.width < sites.side), None)
+        )
+        if peak is None:
             return None
         return (
             f"the mesh does not resolve a coefficient's peak at {describe_point(np.array(peak.centre))}, "

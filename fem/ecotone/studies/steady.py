@@ -3,12 +3,11 @@
 import numpy as np
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.sampling import initial_density
 from ecotone.errors import InputError
 from ecotone.model.studies import Modes, Steady
 from ecotone.parallel import anywhere, largest
 from ecotone.solvers.eigen import nearest
-from ecotone.solvers.linear import ShiftedSolver
+from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.studies.communities import Community, community
 from ecotone.studies.stage import Measurement, Stage, Unresolved, scales_of_amounts
 
@@ -47,14 +46,15 @@ def _fills_what_it_cannot_reach(stage: Stage, discrete: Discrete, name: str, den
     species, comm = discrete.model.species[name], discrete.comm
     if species.initial is None or species.starts_steady or not discrete.kinetics.vanishes_with(name):
         return False
-    start, population = initial_density(discrete.model, name, discrete.sites)[0], discrete.population(name)
+    start, population = discrete.initial_density(name)[0], discrete.population(name)
     if largest(comm, start) == 0 or not anywhere(comm, bool((start == 0).any())):
         return False
     # One long implicit step of movement leaves exactly nothing where no path leads.
-    solver = ShiftedSolver(population.operator(), stage.settings)
+    solver = shifted_solver(population.operator(), stage.settings)
     solver.prepare(1e-6 * discrete.scales.pace)
     reached = population.density(solver.solve(population.load(start)))
-    return anywhere(comm, bool(((reached == 0) & (density > stage.tolerance * largest(comm, density))).any()))
+    nothing = abs(reached) <= (0.0 if solver.method in ("direct", "") else 1e-6 * largest(comm, reached))
+    return anywhere(comm, bool((nothing & (density > stage.tolerance * largest(comm, density))).any()))
 
 
 def negative_state(stage: Stage, found: Community) -> str | None:
@@ -81,7 +81,7 @@ def measure_modes(stage: Stage, study: Modes) -> Measurement:
         if count > operator.size and count != Modes().count:
             raise InputError(f"count is {count}, but a network of {operator.size} patches has only that many modes.")
     values, vectors = nearest(operator, 0.1 * slow, min(count, operator.size), stage.settings, repeated=True)
-    rounding = 1e-14 * largest(discrete.comm, abs(population.values)) / -largest(discrete.comm, -operator.mass)
+    rounding = 1e-14 * largest(discrete.comm, operator.magnitude) / -largest(discrete.comm, -operator.mass)
     floor = min(max(rounding, 1e-10 * slow), 1e-6 * slow)
     decay = [float(-value.real) if -value.real > floor else 0.0 for value in values[:count]]
     shapes = [population.density(vector.real) for vector in vectors[:count]]

@@ -84,6 +84,11 @@ def in_expressions(points: np.ndarray, georeference: Georeference) -> np.ndarray
     return georeference.to_file(points) if is_aligned(georeference.crs) else points
 
 
+def writes_as_file(georeference: Georeference) -> bool:
+    """Whether x and y in expressions are the file's own coordinates."""
+    return georeference.crs == georeference.grid_crs or is_aligned(georeference.crs)
+
+
 def is_aligned(mesh: str | None) -> bool:
     """Whether a mesh's system only corrects the lengths of a file whose coordinates pass for metres."""
     return _ALIGNED in (mesh or "")

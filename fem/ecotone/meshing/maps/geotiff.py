@@ -1,12 +1,16 @@
 """Results on a map's own grid, for a GIS."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Self
 
 import numpy as np
+from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
-from rasterio.io import MemoryFile
+from rasterio.io import DatasetReader, DatasetWriter
 from rasterio.transform import Affine
+from rasterio.windows import Window
 
 from ecotone.errors import OutputError
 from ecotone.meshing.blueprint import Georeference
@@ -21,29 +25,58 @@ def grid_points(georeference: Georeference, rows: slice | None = None) -> np.nda
 
 
 def write_geotiff(path: Path, georeference: Georeference, bands: Mapping[str, np.ndarray]) -> None:
-    """Write named bands of the grid's shape as 32-bit floats, with NaN for nodata."""
-    height, width = georeference.shape
-    try:
-        # GDAL only logs a full disk, so Python does the writing.
-        with quiet_gdal(), MemoryFile() as memory:
-            with memory.open(
-                driver="GTiff",
-                height=height,
-                width=width,
-                count=len(bands),
-                dtype="float32",
-                nodata=np.nan,
-                crs=georeference.grid_crs,
-                transform=Affine(*georeference.transform[:6]),
-                compress="deflate",
-                interleave="band",
+    """Write named bands of the grid's shape."""
+    with GeoTiff(path, georeference, list(bands)) as file:
+        for band, values in enumerate(bands.values()):
+            file.write(band, 0, np.reshape(values, georeference.shape))
+
+
+class GeoTiff:
+    """A file of 32-bit floats that is written some rows at a time, with NaN for nodata and wherever none are given.
+
+    It appears under its name only when it is whole. Raises OutputError.
+    """
+
+    def __init__(self, path: Path, georeference: Georeference, bands: Sequence[str]) -> None:
+        self.path, self._partial = Path(path), Path(path).with_name(f".{Path(path).name}.partial")
+        height, width = georeference.shape
+        with self._guarded():
+            self._raster = DatasetWriter(
+                self._partial.absolute(), "w", driver="GTiff", height=height, width=width, count=len(bands),
+                dtype="float32", nodata=np.nan, crs=georeference.grid_crs,
+                transform=Affine(*georeference.transform[:6]), compress="deflate", zlevel=1, interleave="band",
                 bigtiff="if_safer",
-            ) as raster:
-                for band, (name, values) in enumerate(bands.items(), 1):
-                    raster.write(np.asarray(values, dtype=np.float32).reshape(height, width), band)
-                    raster.set_band_description(band, name)
-            Path(path).write_bytes(memory.getbuffer())
-    except (OSError, RasterioError) as error:
-        raise OutputError(
-            f"Could not write {path}: {error}. Check the folder and the free space on its disk."
-        ) from None
+            )  # fmt: skip
+            self._raster.descriptions = tuple(bands)
+
+    def write(self, band: int, first_row: int, rows: np.ndarray) -> None:
+        with self._guarded():
+            self._raster.write(
+                rows.astype(np.float32, copy=False), band + 1, window=Window(0, first_row, *rows.shape[::-1])
+            )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: object, *_details: object) -> None:
+        with self._guarded():
+            self._raster.close()
+            if failure is not None:
+                self._partial.unlink(missing_ok=True)
+                return
+            # GDAL only logs a disk that fills as it closes, which leaves the directory or the last rows unreadable.
+            with DatasetReader(self._partial.absolute()) as written:
+                written.read(window=Window(0, written.height - 1, written.width, 1))
+            self._partial.replace(self.path)
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            with quiet_gdal():
+                yield
+        except (OSError, RasterioError, CPLE_BaseError) as error:
+            with suppress(OSError):
+                self._partial.unlink()
+            raise OutputError(
+                f"Could not write {self.path}: {error}. Check the folder and the free space on its disk."
+            ) from None

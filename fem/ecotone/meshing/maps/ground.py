@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ecotone.meshing.cells import as_complex, cross
+from ecotone.meshing.cells import as_complex, as_pairs, cross
 from ecotone.meshing.maps.coordinates import Frame, apply_affine
 
 # With the sides a (along a row) and b (along a column) of a cell: `aspect` is |b|² / area, `skew` is -a·b / area, and
@@ -21,32 +21,76 @@ _MISFIT = 1e-7  # of a cell's area or aspect, or of a thousand cells in position
 
 @dataclass(frozen=True)
 class Ground:
-    """Places are columns and rows of the file's window, which has `shape` cells, counted from its first corner."""
+    """The file's window has `shape` pixels, of which a cell joins `block`. Cells may be cut `split` times finer.
+
+    A place is a fractional row and column, counted from the window's first corner.
+    """
 
     frame: Frame
     transform: tuple[float, ...]
     shape: tuple[int, int]
+    block: tuple[int, int] = (1, 1)
+
+    @cached_property
+    def lines(self) -> list[np.ndarray]:
+        """Where the rows and the columns of cells begin and end, in pixels."""
+        return [np.append(np.arange(0, count, step), count) for count, step in zip(self.shape, self.block, strict=True)]
 
     def at(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-        """The mesh coordinates of places, as complex numbers."""
+        """The mesh coordinates of places in pixels, as complex numbers."""
         return as_complex(self.frame.to_mesh(apply_affine(self.transform, column, row)))
 
-    def measure(self, what: Measure, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """For a cell of the file centred on each of (rows, columns); of shape (1, 1) if it is the same for all.
+    def points(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The mesh coordinates of a list of places in cells."""
+        row, column = self._in_pixels(row, column)
+        if self._series is None:
+            return as_pairs(self.at(column, row))
+        down, along = self._bases(column, row)
+        return np.stack([np.einsum("ij,ij->i", down @ self._series[axis], along) for axis in _MEASURES[:2]], axis=1)
+
+    def in_file(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The file's coordinates of places in cells."""
+        return apply_affine(self.transform, *self._in_pixels(row, column)[::-1])
+
+    def place_of(self, point: np.ndarray) -> np.ndarray:
+        """The place in cells of a point in the file's coordinates."""
+        a, b, c, d, e, f = self.transform
+        pixel = np.linalg.solve([[b, a], [e, d]], point - [c, f])
+        beyond = (pixel - pixel.clip(0, self.shape)) / self.block
+        return beyond + [np.interp(at, lines, range(len(lines))) for at, lines in zip(pixel, self.lines, strict=True)]
+
+    def measure(self, what: Measure, rows: range, columns: range, split: int = 1) -> np.ndarray:
+        """For each of the finer cells in the ranges; of shape (1, 1) if it is the same for all.
 
         Projecting millions of points would take longer than a study, so a projection is replaced by its Chebyshev
         interpolant wherever that fits.
         """
-        if self.frame.file == self.frame.mesh:
-            a, b, c, d, e, f = self.transform
-            if what in ("x", "y"):
-                return (
-                    np.add.outer(b * rows + c, a * columns) if what == "x" else np.add.outer(e * rows + f, d * columns)
-                )
-            return _shape_of(np.array([[complex(a, d)]]), np.array([[complex(b, e)]]))[what]
-        if self._series is None:
-            return self._projected(columns, rows)[what]
-        return self._interpolated(self._series[what], columns, rows)
+        (row, height), (column, width) = map(_centres_and_sides, self.lines, (rows, columns), (split, split))
+        if self.frame.file == self.frame.mesh and what not in ("x", "y"):
+            a, b, _, d, e, _ = self.transform
+            values = _shape_of(np.array([[complex(a, d)]]), np.array([[complex(b, e)]]))[what]
+        elif self._series is None:
+            values = self._projected(column, row)[what]
+        else:
+            values = self._interpolated(self._series[what], column, row)
+        if what not in ("area", "aspect") or (split, self.block) == (1, (1, 1)):
+            return values
+        if self.block == (1, 1):
+            height, width = height[:1], width[:1]
+        return values * (np.outer(height, width) if what == "area" else np.outer(height, 1 / width))
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The longest side of any cell, and the greatest skew."""
+        found = self._projected(*(np.linspace(0.5, count - 0.5, 9) for count in self.shape[::-1]))
+        area, aspect, skew = found["area"], found["aspect"], found["skew"]
+        height, width = np.sqrt(area * aspect).max(), np.sqrt(area * (1 + skew**2) / aspect).max()
+        return float(max(height * self.block[0], width * self.block[1])), float(abs(skew).max())
+
+    def _in_pixels(self, *place: np.ndarray) -> list[np.ndarray]:
+        if self.block == (1, 1):
+            return list(place)
+        return [np.interp(at, range(len(lines)), lines) for at, lines in zip(place, self.lines, strict=True)]
 
     def _projected(self, columns: np.ndarray, rows: np.ndarray) -> dict[Measure, np.ndarray]:
         column, row = np.meshgrid(columns, rows)
@@ -55,14 +99,20 @@ class Ground:
         return {"x": centre.real, "y": centre.imag, **_shape_of(along, down)}
 
     def _interpolated(self, series: np.ndarray, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        down, along = (
+        down, along = self._bases(columns, rows)
+        return down @ series @ along.T
+
+    def _bases(self, columns: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+        return [
             chebyshev.chebvander((2 * places - count) / max(count - 1, 1), _DEGREE)
             for places, count in zip((rows, columns), self.shape, strict=True)
-        )
-        return down @ series @ along.T
+        ]
 
     @cached_property
     def _series(self) -> dict[Measure, np.ndarray] | None:
+        if self.frame.file == self.frame.mesh:
+            return None
+
         def places(nodes: np.ndarray) -> list[np.ndarray]:
             return [(count + nodes * max(count - 1, 1)) / 2 for count in self.shape[::-1]]
 
@@ -77,6 +127,13 @@ class Ground:
             if (abs(self._interpolated(series[what], *between) - true[what]) > _MISFIT * size).any():
                 return None
         return series
+
+
+def _centres_and_sides(lines: np.ndarray, cells: range, split: int) -> tuple[np.ndarray, np.ndarray]:
+    """Beyond the window, those of the cells at its rim."""
+    parent, child = np.divmod(np.arange(cells.start, cells.stop).clip(0, (len(lines) - 1) * split - 1), split)
+    sides = np.diff(lines)[parent] / split
+    return lines[parent] + (child + 0.5) * sides, sides
 
 
 def _shape_of(along: np.ndarray, down: np.ndarray) -> dict[Measure, np.ndarray]:

@@ -17,7 +17,7 @@ from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import Legend, classify, listed, unlisted_note
 from ecotone.meshing.maps.coordinates import apply_affine, box_corners, choose_frame, describe_box, off_the_map
 from ecotone.meshing.maps.files import FILE, open_raster, read_band
-from ecotone.meshing.maps.ground import Ground, Measure
+from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
 from ecotone.meshing.maps.tally import Tally
 from ecotone.model.landscapes import SIDES, Map
@@ -50,14 +50,11 @@ class RasterMap:
             stored = raster.crs.to_wkt() if raster.crs else None
         shape, transform = (int(self.window.height), int(self.window.width)), (a, b, c, d, e, f)
         frame = choose_frame(stored, landscape.crs, _bounds(transform, shape))
-        self.ground, self.georeference = (
-            Ground(frame, transform, shape),
-            Georeference(frame.mesh, frame.file, transform, shape),
-        )
+        self.ground = Ground(frame, transform, shape)
         self.block = self._block(shape, float(landscape.simplify))
-        self.rows, self.columns = (
-            np.append(np.arange(0, n, step), n) for n, step in zip(shape, self.block, strict=True)
-        )
+        self.ground = replace(self.ground, block=self.block)
+        self.georeference = Georeference(frame.mesh, frame.file, transform, shape)
+        self.rows, self.columns = self.ground.lines
         self.shape = len(self.rows) - 1, len(self.columns) - 1
         self._turn = 1 if (a * e - b * d > 0) == (a >= 0) else -1, 1 if a >= 0 else -1
         self.sides = (*("bottom", "top")[:: self._turn[0]], *("left", "right")[:: self._turn[1]])
@@ -88,18 +85,6 @@ class RasterMap:
         return np.concatenate(
             [self._commonest(self._classified(*read)[1], part)[0] for part, *read in self._strips(rows)]
         )
-
-    def measure(self, what: Measure, rows: range, columns: range, split: int = 1) -> np.ndarray:
-        """As `Ground.measure`, for the cells when each is cut `split` times finer. The ranges count the finer cells."""
-        (row, height), (column, width) = (
-            _centres_and_sides(lines, part, split) for lines, part in ((self.rows, rows), (self.columns, columns))
-        )
-        values = self.ground.measure(what, column, row)
-        if what not in ("area", "aspect"):
-            return values
-        if np.ptp(height) == np.ptp(width) == 0:
-            height, width = height[:1], width[:1]
-        return values * (np.outer(height, width) if what == "area" else np.outer(height, 1 / width))
 
     def mesh(self, fineness: Fineness) -> Blueprint:
         blueprint, longest = self._blueprint
@@ -135,7 +120,7 @@ class RasterMap:
 
     def _all_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Every cell's habitat, and the corners in the mesh's coordinates, as complex numbers."""
-        require_room_for_cells(self.shape[0] * self.shape[1], self._remedies, FILE)
+        require_room_for_cells(self.shape[0] * self.shape[1], self.remedies, FILE)
         return self.habitat(range(self.shape[0])), self.ground.at(*np.meshgrid(self.columns, self.rows))
 
     def _strips(self, rows: range) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
@@ -203,7 +188,10 @@ class RasterMap:
         seen, unlisted_area, before = [], 0.0, np.zeros(len(self.names))
         for rows, values, valid in self._strips(range(self.shape[0])):
             distinct, fine = self._classified(values, valid)
-            (habitat, shares), areas = self._commonest(fine, rows), self.measure("area", rows, range(self.shape[1]))
+            (habitat, shares), areas = (
+                self._commonest(fine, rows),
+                self.ground.measure("area", rows, range(self.shape[1])),
+            )
             seen.append(distinct)
             tally.add(habitat, areas)
             before += [(share * areas).sum() for share in shares] or 0.0
@@ -248,11 +236,11 @@ class RasterMap:
             raise InputError.at(
                 FILE,
                 f"has {cells:,.0f} cells, which need at least {gigabytes(cells * BYTES_PER_VOLUME)}, and this job may "
-                f"use {memory.describe_for_job()}. {self._remedies}",
+                f"use {memory.describe_for_job()}. {self.remedies}",
             )
 
     @property
-    def _remedies(self) -> str:
+    def remedies(self) -> str:
         box = describe_box(_bounds(self.ground.transform, self.ground.shape))
         return f"Set a `window` within {box}, coarsen it with `simplify`, or run with more memory or on more machines."
 
@@ -295,12 +283,6 @@ class RasterMap:
                 f"simplify = {simplify:g} changed nothing: it is under two cells of {min(height, width):g}."
             )
         return rows, columns
-
-
-def _centres_and_sides(lines: np.ndarray, cells: range, split: int) -> tuple[np.ndarray, np.ndarray]:
-    parent, child = np.divmod(np.arange(cells.start, cells.stop), split)
-    sides = np.diff(lines)[parent] / split
-    return lines[parent] + (child + 0.5) * sides, sides
 
 
 def _bounds(transform: tuple[float, ...], shape: tuple[int, int]) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Rasters as the values of a parameter."""
 
 import functools
+import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rasterio.io import DatasetReader
@@ -12,6 +14,9 @@ from ecotone.meshing.blueprint import Georeference
 from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn, reproject, stored_system
 from ecotone.meshing.maps.files import Stamp, open_raster, read_band, stamp
 from ecotone.meshing.maps.fills import is_fill, may_be_fill
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.rasters import RasterMap
 
 CELLS_AT_ONCE = 4_000_000
 
@@ -39,6 +44,17 @@ def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | N
                 valid &= ~is_fill(read, _ranges(file, place, stamp(file, place))[0])
             values[on[strips == strip]] = np.where(valid, read, np.nan)
     return values.reshape(points.shape[:-1])
+
+
+def pixels_across(file: Path, cells: "RasterMap", place: Place) -> int:
+    """How many of the raster's pixels lie along a side of a map's cell, at the middle of the map, rounded up."""
+    row, column = ((part.start + part.stop) // 2 + step for part, step in zip(cells.land, np.eye(3)[1:], strict=True))
+    corners = cells.ground.in_file(row, column)
+    with open_raster(file, place) as raster:
+        corners = _on_raster(raster, corners, cells.georeference, _system_of(raster, cells.georeference))
+        first, *others = apply_affine(~raster.transform, *corners.T)
+    # Grids of the same nominal size differ a little between projections.
+    return max(1, math.ceil(np.nan_to_num(np.linalg.norm(others - first, axis=1).max(), posinf=1) - 0.05))
 
 
 def raster_range(file: Path, place: Place) -> tuple[float, float]:

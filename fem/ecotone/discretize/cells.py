@@ -1,0 +1,133 @@
+"""A raster's own cells as the sites of finite volumes: there is no mesh, and a cell's density is its mean."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecotone.discretize.sites import Sites, sampled
+from ecotone.meshing.drawing import OUTSIDE
+from ecotone.model.scope import Positions
+from ecotone.parallel import Comm, together
+from ecotone.stencil.compiled import library
+from ecotone.stencil.strips import Land, Strip
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.ground import Measure
+    from ecotone.meshing.maps.rasters import RasterMap
+
+# Steps of the R2 sequence (Roberts 2018), whose multiples fill a square as evenly as any.
+_SCATTER = np.array([[0.7548776662466927, 0.5698402909980532], [0.4142135623730951, 0.6180339887498949]])
+_NO_SKEW = 1e-6  # conformal projections have none but for rounding
+
+
+class Cells(Sites):
+    """This rank's strip of the rows that have land, with each cell cut `split` times finer. Collective.
+
+    rows, columns: of the strip, among the finer cells of the whole raster.
+    cover: a framed array of each cell's habitat. Off the land it holds the number of habitats, and beyond the first
+    and last row and the first and last column, that number plus 1 to 4.
+    side: the longest of any cell. skewed: whether the cells are no rectangles on the ground.
+    corrected: whether the fluxes between them are, for the defect of the two-point scheme.
+    checking: whether coefficients are read at a scattered place in each cell, and not at its centre. Over many cells
+    that gives their true means, and so shows what the centres miss.
+    """
+
+    dimension = 2
+
+    def __init__(self, comm: Comm, raster: "RasterMap", split: int) -> None:
+        self.comm, self.raster, self.split = comm, raster, split
+        self.checking = self.corrected = False
+        self.habitats, self.georeference, self.ground = raster.names, raster.georeference, raster.ground
+        self.side, self.skewed = self.ground.extremes[0] / split, self.ground.extremes[1] > _NO_SKEW
+        rows, columns = raster.land
+        ends = rows.start + len(rows) * np.arange(comm.size + 1) // comm.size
+        with together(comm):
+            library()
+            cover = raster.habitat(range(*ends[comm.rank : comm.rank + 2]))[:, columns.start : columns.stop]
+        cover = cover.repeat(split, 0).repeat(split, 1) if split > 1 else cover
+        self.rows = range(*(split * ends[comm.rank : comm.rank + 2]))
+        self.columns = range(split * columns.start, split * columns.stop)
+        strip = self.strip = Strip(comm, (split * np.diff(ends)).tolist(), len(self.columns))
+        self.land = Land(strip, cover != OUTSIDE)
+        self.habitat, self.weights = self.land.of(cover), self.land.of(self.measure("area"))
+
+        off, (down, along) = len(self.habitats), strip.own
+        self.cover = np.full(strip.shape, off, np.min_scalar_type(off + 4))
+        self.cover[: down.start], self.cover[down.stop :] = off + 1, off + 2
+        self.cover[:, : along.start], self.cover[:, along.stop :] = off + 3, off + 4
+        self.cover[strip.own] = np.where(self.land.mask, cover, off)
+        strip.exchange(self.cover)
+
+    def varied(self, *, checking: bool, corrected: bool = False) -> "Cells":
+        result = copy(self)
+        result.checking, result.corrected = checking, corrected
+        return result
+
+    def measure(self, what: "Measure") -> np.ndarray:
+        """For the strip's cells; of shape (1, 1) if it is the same for all."""
+        return self.ground.measure(what, self.rows, self.columns, self.split)
+
+    @cached_property
+    def points(self) -> np.ndarray:  # type: ignore[override]
+        return np.stack([self.land.of(self.measure(axis)) for axis in ("x", "y")], axis=1)
+
+    def places(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of some sites, among the finer cells of the whole raster."""
+        cells = sites if self.land.owned == self.land.mask.size else self._cell_of_site[sites]
+        row, column = np.divmod(cells, len(self.columns))
+        return row + self.rows.start, column + self.columns.start
+
+    def site_at(self, row: int, column: int) -> int | None:
+        """None if that cell is no land of this rank's."""
+        if row not in self.rows or column not in self.columns:
+            return None
+        cell = (row - self.rows.start) * len(self.columns) + column - self.columns.start
+        return int(np.searchsorted(self._cell_of_site, cell)) if self.land.mask.flat[cell] else None
+
+    def positions(self, sites: np.ndarray) -> Positions:
+        row, column = self.places(sites)
+        offsets = (_SCATTER @ [column, row] + 0.5) % 1 if self.checking else (0.5, 0.5)
+        return self.positions_at(row + offsets[1], column + offsets[0])
+
+    def positions_at(self, row: np.ndarray, column: np.ndarray) -> Positions:
+        """At fractional rows and columns. Rasters are read there in the file's coordinates, with no projection."""
+        from ecotone.meshing.maps.coordinates import writes_as_file
+
+        ground, frame = self.ground, self.raster.georeference
+
+        def read_raster(name: str, file: Path, places: np.ndarray) -> np.ndarray:
+            return sampled(name, file, ground.in_file(*places.T), replace(frame, crs=frame.grid_crs))
+
+        written = ground.in_file if writes_as_file(frame) else ground.points
+        return Positions(np.c_[row, column] / self.split, read_raster, lambda places: written(*places.T))
+
+    def place_of(self, point: np.ndarray, *, written: bool = False) -> np.ndarray:
+        """The fractional row and column of a point in the file's coordinates, or if `written` in x and y."""
+        from ecotone.meshing.maps.coordinates import writes_as_file
+
+        frame = self.raster.georeference
+        point = frame.to_file(point) if written and not writes_as_file(frame) else point
+        return self.split * self.ground.place_of(self.in_same_turn(point[None])[0])
+
+    def in_same_turn(self, points: np.ndarray) -> np.ndarray:
+        from ecotone.meshing.maps.coordinates import in_same_turn
+
+        middle = self.ground.in_file(*np.array(self.raster.shape) / 2)[0]
+        return in_same_turn(points, self.raster.georeference.grid_crs, middle, together=True)
+
+    def refined(self, coarser: "Cells", values: np.ndarray) -> np.ndarray:
+        """Values at the sites of a coarser split of the same strip, at these sites."""
+        if coarser.split == self.split:
+            return values
+        grid = np.zeros(coarser.land.mask.shape)
+        grid[coarser.land.mask] = values
+        rows, columns = (np.arange(count) * coarser.split // self.split for count in self.land.mask.shape)
+        return self.land.of(grid[np.ix_(rows, columns)])
+
+    @cached_property
+    def _cell_of_site(self) -> np.ndarray:
+        return np.flatnonzero(self.land.mask)

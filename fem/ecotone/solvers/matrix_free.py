@@ -1,0 +1,185 @@
+"""Solves (shift M - A) x = b for a stencil, by PETSc's Krylov methods on a shell matrix, with multigrid."""
+
+import math
+import weakref
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from ecotone.parallel import largest, summed
+from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, Diverged, Settings, ShiftedSolver, conserving, with_options
+from ecotone.solvers.system import AnyOperator
+from ecotone.sparse import Operator
+from ecotone.stencil.multigrid import Multigrid
+from ecotone.stencil.operator import Stencil, StencilOperator
+
+# Blocks of cells take 2 to 20 iterations on ordinary maps. Past this many, setting up algebraic multigrid is cheaper.
+_PATIENCE = 60
+_MOST_ITERATIONS = 2000
+_STEP_ACCURACY = 1e-2  # a time step's guess is already about as good as the step itself
+_NEWTON_ACCURACY = 1e-3  # enough to keep Newton's convergence all but quadratic
+_LEAST_LOCAL = 1e-12  # of the conductances; in single precision, anything nearer to singular is noise
+
+
+def shifted_solver(
+    operator: AnyOperator,
+    settings: Settings,
+    *,
+    definite: bool = True,
+    stepping: bool = False,
+    newton: bool = False,
+) -> "Solver":
+    """The solver that suits the operator. `newton` says that solves are corrections, which may be inexact."""
+    if isinstance(operator, Operator):
+        return ShiftedSolver(operator, settings, definite=definite, stepping=stepping)
+    accuracy = _STEP_ACCURACY if stepping else _NEWTON_ACCURACY if newton else max(1e-4 * settings.tolerance, 1e-11)
+    return StencilSolver(operator, settings, accuracy, definite=definite, stepping=stepping)
+
+
+class StencilSolver:
+    """As `ShiftedSolver`. Each block is preconditioned alone, with the magnitude of its local term."""
+
+    method = "multigrid"
+
+    def __init__(
+        self, operator: StencilOperator, settings: Settings, accuracy: float, *, definite: bool, stepping: bool
+    ) -> None:
+        self.operator, self.settings, self.comm, self.stepping = operator, settings, operator.comm, stepping
+        self.symmetric, self.accuracy = operator.symmetric and definite, accuracy
+        self.cycles: list[Any] = [Multigrid(stencil, separate=stepping) for stencil in operator.stencils]
+        self.transposed = False
+        sizes = (len(operator.mass), operator.size)
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+        self._shell = _Shell()
+        self.matrix = PETSc.Mat().createPython((sizes, sizes), self._shell, comm=self.comm)
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.ksp.getPC().setType("python")
+        self.ksp.getPC().setPythonContext(self._shell)
+        self._shell.attach(self)
+
+    def update(self, operator: Any) -> None:
+        self.operator = operator
+
+    def prepare(self, shift: float, *, briefly: bool = False) -> None:
+        operator = self.operator
+        self.diagonal = shift * operator.mass
+        for index, (block, cycle) in enumerate(zip(operator.blocks, self.cycles, strict=True)):
+            if (index, index) in operator.local:
+                self.diagonal[block] -= operator.local[index, index]
+            cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL / cycle.unit))
+        self._column_sums: np.ndarray | None = None
+        # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
+        self.ksp.setType("cg" if self.symmetric else "fgmres")
+        if self.symmetric and self.stepping:  # this norm needs no last cycle
+            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self.ksp.setTolerances(rtol=self.accuracy, atol=1e-300, max_it=_MOST_ITERATIONS)
+        self.ksp.setOperators(self.matrix)
+
+    def times(self, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """(shift M - A) vector."""
+        out, blocks = np.empty(len(vector)) if out is None else out, self.operator.blocks
+        for stencil, block in zip(self.operator.stencils, blocks, strict=True):
+            stencil.times(vector[block], self.diagonal[block], out[block])
+        for pair, values in self.operator.local.items():
+            row, column = pair[::-1] if self.transposed else pair
+            if row != column:
+                out[blocks[row]] -= values * vector[blocks[column]]
+        return out
+
+    def precondition(self, load: np.ndarray, out: np.ndarray) -> None:
+        blocks = self.operator.blocks
+        with np.errstate(all="ignore"):
+            sizes = np.sqrt(summed(self.comm, np.array([load[block] @ load[block] for block in blocks])))
+        for block, cycle, size in zip(blocks, self.cycles, sizes.tolist(), strict=True):
+            if not 1e-140 < size < 1e140:
+                size = largest(self.comm, abs(load[block]))
+            cycle(load[block], out[block], size if 1e-300 < size < math.inf else 1.0)
+
+    def turn_algebraic(self) -> None:
+        """For maps whose barriers or contrasts defeat blocks of cells. Collective."""
+        if isinstance(self.cycles[0], Multigrid):
+            self.cycles = [
+                _Algebraic(stencil, cycle.unit)
+                for stencil, cycle in zip(self.operator.stencils, self.cycles, strict=True)
+            ]
+            for block, cycle in zip(self.operator.blocks, self.cycles, strict=True):
+                cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL / cycle.unit))
+
+    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
+        """Raises Diverged on every rank."""
+        self.transposed = transposed
+        given, found = load if guess is None else load - self.times(guess), np.empty(len(load))
+        vectors = [
+            PETSc.Vec().createWithArray(part, self.matrix.getSizes()[0], comm=self.comm) for part in (given, found)
+        ]
+        patient = not isinstance(self.cycles[0], Multigrid)
+        self.ksp.setTolerances(max_it=_MOST_ITERATIONS if patient else _PATIENCE)
+        self.ksp.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        self.transposed, reason = False, self.ksp.getConvergedReason()
+        self.settings.counts["solves"] += 1
+        self.settings.counts["iterations"] += self.ksp.getIterationNumber()
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not patient:
+            self.turn_algebraic()
+            return self.solve(load, guess, transposed=transposed)
+        if reason < 0:
+            raise Diverged.because(reason, 'numerics.scheme = "elements"')
+        if guess is None:
+            return found
+        found += guess
+        if self._column_sums is None:
+            self._column_sums = self.times(np.ones(len(load)))
+        return conserving(self.comm, found, load, self._column_sums)
+
+
+type Solver = ShiftedSolver | StencilSolver
+
+
+class _Shell:
+    """What PETSc calls, as the matrix and as the preconditioner. It must not keep the solver alive."""
+
+    def attach(self, solver: StencilSolver) -> None:
+        self.solver = weakref.proxy(solver)
+
+    def mult(self, _matrix: PETSc.Mat, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        self.solver.times(given.array_r, found.array)
+
+    def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        self.solver.precondition(given.array_r, found.array)
+
+
+class _Algebraic:
+    """As `Multigrid`, by PETSc's smoothed aggregation on the assembled five-point matrix."""
+
+    def __init__(self, stencil: Stencil, unit: float) -> None:
+        land, self.unit = stencil.land, unit
+        rows, columns, values = stencil.five_point_entries()
+        self.matrix = PETSc.Mat().create(land.comm)
+        self.matrix.setSizes(((land.owned, land.size),) * 2)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(rows, columns)
+        self.matrix.setValuesCOO(values)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.diagonal, (self.given, self.found) = values[: land.owned].copy(), self.matrix.createVecs()
+        self.cycle: PETSc.PC | None = None
+
+    def prepare(self, local: np.ndarray) -> None:
+        self.given.array[:] = self.diagonal + local
+        self.matrix.setDiagonal(self.given)
+        if self.cycle is None:
+            self.cycle = PETSc.PC().create(self.matrix.comm)
+            self.cycle.setOperators(self.matrix)
+            with with_options(self.cycle, ALGEBRAIC_MULTIGRID):
+                self.cycle.setFromOptions()
+                self.cycle.setUp()
+
+    def __call__(self, load: np.ndarray, out: np.ndarray, _size: float) -> None:
+        assert self.cycle is not None
+        self.given.array[:] = load
+        self.cycle.apply(self.given, self.found)
+        out[:] = self.found.array_r

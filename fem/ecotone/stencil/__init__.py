@@ -1,0 +1,1 @@
+"""Finite volumes on a raster's own cells: operators that store no matrix, and multigrid for them."""

@@ -1,0 +1,120 @@
+"""Two-point fluxes between a raster's cells, as an operator that stores no matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ecotone.parallel import Comm
+from ecotone.stencil.compiled import call
+from ecotone.stencil.strips import Land
+
+_CELLS_IN_A_BAND = 12_000  # their four arrays of fluxes fit a core's own cache
+
+
+@dataclass(frozen=True, eq=False)
+class Defect:
+    """The weights of the energy that two-point fluxes leave out; see `add_defect` in kernels.c. Single precision."""
+
+    corner: np.ndarray
+    half_x: np.ndarray
+    half_y: np.ndarray
+    bend_x: np.ndarray
+    bend_y: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """The symmetric matrix K, whose row for a cell sums conductance * (w here - w there) over its four sides.
+
+    east, south: framed arrays of the conductances to the next column and the next row. Off the land, w is zero.
+    skew: the weight of the mixed derivative, in single precision, where the cells are no rectangles.
+    defect: if given, it is added to K.
+    """
+
+    land: Land
+    east: np.ndarray
+    south: np.ndarray
+    skew: np.ndarray | None = None
+    defect: Defect | None = None
+
+    def times(self, vector: np.ndarray, local: np.ndarray | None = None, out: np.ndarray | None = None) -> np.ndarray:
+        """(K + diag(local)) vector. Collective."""
+        land, stride = self.land, self.land.strip.stride
+        grid, out = land.spread(vector, land.scratch), np.empty(land.owned) if out is None else out
+        if self.skew is None and self.defect is None:
+            call("five_point", *land.runs, stride, self.east, self.south, grid, local, out)
+        else:
+            defect = vars(self.defect).values() if self.defect else [None] * 5
+            band, work = self._band
+            call(
+                "corrected", *land.runs, stride, band, self.east, self.south, self.skew, *defect, grid, local, work, out
+            )
+        return out
+
+    @cached_property
+    def _band(self) -> tuple[int, np.ndarray]:
+        stride = self.land.strip.stride
+        rows = max(16, _CELLS_IN_A_BAND // stride)
+        return rows, np.zeros(4 * (rows + 5) * stride + 1)
+
+    def five_point_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The global rows, columns and values of K without skew and defect, the diagonal first. Collective."""
+        land, own = self.land, self.land.strip.own
+        numbers = np.arange(land.first, land.first + land.owned, dtype=np.int32)
+        framed = land.spread(numbers + 1.0)
+        rows, columns, values = [numbers], [numbers], [np.zeros(land.owned)]
+        for axis, conductance in enumerate((self.south, self.east)):
+            for step, between in ((-1, conductance), (1, np.roll(conductance, 1, axis))):
+                other, weight = land.of(np.roll(framed, step, axis)[own]), land.of(between[own])
+                values[0] += weight
+                linked = (other > 0) & (weight > 0)
+                rows.append(numbers[linked])
+                columns.append(other[linked].astype(np.int32) - 1)
+                values.append(-weight[linked])
+        return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+
+
+@dataclass(frozen=True, eq=False)
+class StencilOperator:
+    """The right-hand side A of M dw/dt = A w, where A is -K in each block, plus terms that join no two cells.
+
+    local: those terms, by the block of the row and that of the column.
+    """
+
+    mass: np.ndarray
+    stencils: tuple[Stencil, ...]
+    local: Mapping[tuple[int, int], np.ndarray]
+    dimension = 2
+
+    @property
+    def comm(self) -> Comm:
+        return self.stencils[0].land.comm
+
+    @property
+    def size(self) -> int:
+        return self.stencils[0].land.size * len(self.stencils)
+
+    @property
+    def symmetric(self) -> bool:
+        return len(self.stencils) == 1
+
+    @property
+    def blocks(self) -> tuple[slice, ...]:
+        owned = self.stencils[0].land.owned
+        return tuple(slice(index * owned, (index + 1) * owned) for index in range(len(self.stencils)))
+
+    @property
+    def magnitude(self) -> float:
+        """About the largest entry on this rank."""
+        return max(float(2 * (stencil.east.max() + stencil.south.max())) for stencil in self.stencils)
+
+    def dense(self) -> np.ndarray:
+        """The whole matrix, on one rank."""
+        result = np.zeros((self.size, self.size))
+        for stencil, block in zip(self.stencils, self.blocks, strict=True):
+            result[block, block] = [-stencil.times(unit) for unit in np.eye(stencil.land.size)]
+        for (row, column), values in self.local.items():
+            result[self.blocks[row], self.blocks[column]] += np.diag(values)
+        return result
