@@ -21,8 +21,8 @@ from ecotone.studies.results import Result
 from ecotone.studies.stage import Measurement, Stage, Unresolved
 
 _MOST_ROUNDS = 6
-# The error of the corrected scheme, as a share of the gap: a half where all is smooth, and less on ragged maps.
-_SHARE_OF_GAP = 0.5
+# The corrected scheme's error over the gap: measured at up to 0.65 if all is smooth, and 0.1 to 0.4 if ragged.
+_SHARE_OF_GAP = 0.4
 # Errors fall as the square of the cell size, and more slowly at corners.
 _ORDER = 1.6
 # Finer than this, elements of a high degree cost less than cells cut ever smaller.
