@@ -13,6 +13,8 @@ from rasterio.transform import Affine
 from shapely import MultiPolygon, box
 
 import ecotone as e
+from ecotone.meshing.blueprint import Fineness
+from ecotone.meshing.build import blueprint
 from ecotone.meshing.maps import survey_map
 from ecotone.meshing.maps.geotiff import grid_points
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
@@ -135,6 +137,8 @@ def test_a_window_does_not_change_who_has_an_overlap(tmp_path):
     file = layer(tmp_path, [box(0, 0, 2000, 2000), box(-5000, -5000, 1000, 7000)], [1, 2])
     assert areas(e.Map(file=file, window=(200, 200, 1800, 1800), **WOOD)) == pytest.approx([1600**2, 0])
     assert areas(e.Map(file=file, window=(-100, 200, 1800, 1800), **WOOD)) == pytest.approx([1800 * 1600, 160_000])
+    listed = e.Map(file=file, window=(200, 200, 1800, 1800), habitats={"wood": [1], "farm": [2]})
+    assert areas(listed) == pytest.approx([1600**2, 0]) and "'farm' has no area" in notes(listed)
 
 
 def grid(folder, cells, header=HEADER):
@@ -263,3 +267,66 @@ def test_classes_by_their_names(tmp_path, table):
     assert areas(e.Map(file=file, habitats={"wood": ["Oak wood"], "open": ["Farm", 3]})) == pytest.approx([2400, 4200])
     with pytest.raises(e.InputError, match="which has 'Oak wood', 'Farm', 'Town'"):
         survey_map(e.Map(file=file, habitats={"wood": ["Oak"]}))
+
+
+def test_a_column_of_the_attribute_table_can_be_chosen(tmp_path):
+    file = raster(tmp_path, name="a.tif")
+    columns = [np.array([1, 2, 3]), np.array([20, 10, 10]), *np.array([["a", "b", "b"], ["b", "b", "a"]], object)]
+    names = ["Value", "Group", "Old", "New"]
+    pyogrio.raw.write(tmp_path / "a.tif.vat.dbf", None, columns, names, driver="ESRI Shapefile")
+    assert areas(e.Map(file=file, attribute="Group", habitats={"x": [10]})) == pytest.approx([4200])
+    assert areas(e.Map(file=file, attribute="New", habitats={"x": ["a"]})) == pytest.approx([600])
+    with pytest.raises(e.InputError, match="several columns have those names: Old, New"):
+        survey_map(e.Map(file=file, habitats={"x": ["a"]}))
+
+
+def centres(landscape):
+    blueprint = mesh(landscape)
+    places = blueprint.georeference.to_file(blueprint.points[blueprint.cells].mean(axis=1))
+    return dict(zip(map(tuple, places.round(3).tolist()), blueprint.habitat.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("least", [0, 3000])
+@pytest.mark.parametrize("transform", [Affine(30, 0, 4e5, 0, -20, 3e5), Affine(24, 12, 4e5 - 300, 18, -16, 3e5 - 500)])
+def test_a_window_is_that_part_of_the_whole_raster(tmp_path, transform, least):
+    values = np.random.default_rng(1).integers(1, 3, (50, 40)).astype("uint8")
+    keys = {"file": raster(tmp_path, values, transform), "min_patch_area": least, **WOOD}
+    x0, y0, x1, y1 = window = (400_300.5, 299_300.5, 400_700.5, 299_700.5)
+    inside = {(x, y): habitat for (x, y), habitat in centres(e.Map(**keys)).items() if x0 < x < x1 and y0 < y < y1}
+    assert len(inside) > 200 and centres(e.Map(**keys, window=window)) == inside
+
+
+@pytest.mark.parametrize("west", [-180, 0])
+@pytest.mark.parametrize("middle", [0, 180, -180, -60, 300])
+def test_a_window_on_a_raster_of_the_world(tmp_path, west, middle):
+    longitudes = (west + np.arange(360, dtype="int16")[None]) % 360
+    file = raster(tmp_path, longitudes, Affine(1, 0, west, 0, -1, 1), "EPSG:4326", nodata=None)
+    habitats = {"west": [(middle - 1) % 360], "east": [middle % 360, (middle + 1) % 360]}
+    landscape = e.Map(file=file, habitats=habitats, other="rest", window=(middle - 1, 0, middle + 2, 1))
+    assert mesh(landscape).habitat.tolist() == [0, 1, 1]
+    assert areas(landscape)[:2] == pytest.approx([1.2308e10, 2.4617e10], rel=1e-3)
+
+
+def test_a_mark_is_told_from_the_whole_map_and_not_from_a_strip(tmp_path, monkeypatch):
+    monkeypatch.setattr("ecotone.meshing.maps.rasters.CELLS_AT_ONCE", 1)
+    sea = e.Map(file=raster(tmp_path, np.array([[255, 255], [1, 2]], "uint8"), nodata=None), **WOOD)
+    assert areas(sea) == pytest.approx([600, 600]) and "No habitat lists" not in notes(sea)
+    bright = raster(tmp_path, np.array([[1, 255], [1, 250]], "uint8"), nodata=None, name="b.tif")
+    assert areas(e.Map(file=bright, **WOOD)) == pytest.approx([1200, 1200])
+
+
+@pytest.mark.parametrize("keys", [{}, {"simplify": 60}, {"min_patch_area": 2700}])
+def test_correcting_lengths_keeps_a_rasters_cells_and_their_numbers(tmp_path, keys):
+    values, transform = (
+        np.random.default_rng(2).integers(0, 3, (33, 47), "uint8"),
+        Affine(30, 0, 1.57e6, 0, -30, 1.97e6),
+    )
+    plain, corrected = (
+        blueprint(
+            e.Map(file=raster(tmp_path, values, transform, crs, name=name), **WOOD | keys),
+            Fineness((30, 30), uniform=True),
+        )
+        for name, crs in (("plain.tif", None), ("albers.tif", "EPSG:5070"))
+    )
+    assert abs(plain.points - corrected.points).max() > 1 and plain.split == corrected.split
+    assert np.array_equal(plain.cells, corrected.cells) and np.array_equal(plain.habitat, corrected.habitat)

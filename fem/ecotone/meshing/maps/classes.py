@@ -2,13 +2,13 @@
 
 import unicodedata
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.maps.class_names import class_names
-from ecotone.meshing.maps.files import polygon_source
 from ecotone.meshing.maps.fills import is_fill
 from ecotone.meshing.maps.patches import format_area
 from ecotone.model.landscapes import Map, ValueRange
@@ -16,22 +16,33 @@ from ecotone.model.landscapes import Map, ValueRange
 type Classes = tuple[float | str, ...] | ValueRange | float | str
 
 
+class Labels(NamedTuple):
+    """A column of a raster's attribute table, and whether `attribute` chose it."""
+
+    by_value: dict[float, str]
+    chosen: bool
+
+
 class Legend:
     """A map's distinct values. A code is the same whether it is written 41, 41.0 or "041".
 
-    fill: which of them are the usual marks of missing data.
+    labels: the same values as a raster's attribute table names them. Only the labels count if a column is `chosen`.
+    fill: which of them are the usual marks of missing data. By default they are found from the values themselves.
     """
 
-    def __init__(self, values: np.ndarray) -> None:
-        self.values = values
+    def __init__(self, values: np.ndarray, labels: Labels | None = None, fill: np.ndarray | None = None) -> None:
+        self.values, self._chosen = values, labels is not None and labels.chosen
+        self.labels = labels and Legend(np.array([labels.by_value.get(value, "") for value in values.tolist()], str))
         numeric = values.dtype.kind in "biuf"
         self.numbers = (
             values if values.dtype.kind == "f" else np.array(values if numeric else list(map(_number, values)), float)
         )
         self.texts = None if numeric else np.array([_text(value) for value in values], dtype=object)
-        self.fill = is_fill(values) if numeric else np.zeros(len(values), dtype=bool)
+        self.fill = fill if fill is not None else is_fill(values) if numeric else np.zeros(len(values), dtype=bool)
 
     def matches(self, wanted: float | str | ValueRange) -> np.ndarray:
+        if self.labels and (self._chosen or _is_word(wanted)):
+            return self.labels.matches(wanted)
         # Comparing in the map's own precision lets 0.1 match a 32-bit 0.1.
         rounded = self.numbers.dtype.type
         with np.errstate(over="ignore"):
@@ -59,22 +70,21 @@ def listed(classes: Classes) -> tuple[float | str | ValueRange, ...]:
 def classify(legend: Legend, landscape: Map) -> tuple[np.ndarray, list[str]]:
     """The habitat of each of the legend's values, OUTSIDE if it has none, and notes on classes that are absent."""
     names = landscape.habitat_names
-    labels = _labels(legend, landscape)
     where = "the window" if landscape.window else "the map"
     habitat = np.full(len(legend.values), OUTSIDE, dtype=np.int32)
-    mistakes, notes = [], []
+    mistakes, notes, present = [], [], (legend.labels or legend).describe()
+    # A window may well miss a habitat, as long as some land is left.
+    lenient = landscape.window and (landscape.other or any(map(legend.has, landscape.habitats.values())))
     for index, (name, classes) in enumerate(landscape.habitats.items()):
         place = ("landscape", "habitats", name)
-        found = [
-            labels.matches(wanted) if labels and (landscape.attribute or _is_word(wanted)) else legend.matches(wanted)
-            for wanted in listed(classes)
-        ]
+        found = [legend.matches(wanted) for wanted in listed(classes)]
         absent = [wanted for wanted, matches in zip(listed(classes), found, strict=True) if not matches.any()]
         if len(absent) == len(found):
-            cause = (
-                f"none of its classes ({_enumerate(absent)}) is in {where}, which has {(labels or legend).describe()}."
-            )
-            mistakes.append(Mistake(place, f"{cause} List some of those, or give a range {{ from, to }}."))
+            cause = f"none of its classes ({_enumerate(absent)}) is in {where}, which has {present}."
+            if lenient and found:
+                notes.append(f"Habitat {name!r}: {cause}")
+            else:
+                mistakes.append(Mistake(place, f"{cause} List some of those, or give a range {{ from, to }}."))
             continue
         if absent:
             notes.append(f"Habitat {name!r} lists {_enumerate(absent)}, which {where} does not have.")
@@ -95,29 +105,28 @@ def classify(legend: Legend, landscape: Map) -> tuple[np.ndarray, list[str]]:
     return habitat, notes
 
 
-def _labels(legend: Legend, landscape: Map) -> Legend | None:
-    """Each value's entry in a raster's attribute table, if the habitats are given by those."""
+def raster_labels(landscape: Map) -> Labels | None:
+    """The column of a raster's attribute table that the habitats are given by, if they are."""
     words = [wanted for classes in landscape.habitats.values() for wanted in listed(classes) if _is_word(wanted)]
-    if not (words or landscape.attribute) or polygon_source(landscape.file) is not None:
+    if not words and landscape.attribute is None:
         return None
-    columns = {
-        name: Legend(np.array([entries.get(value, "") for value in legend.numbers.tolist()]))
-        for name, entries in class_names(landscape.file, landscape.layer).items()
-    }
+    columns = class_names(landscape.file, landscape.layer)
     if landscape.attribute in columns:
-        return columns[landscape.attribute]
+        return Labels(columns[landscape.attribute], chosen=True)
     if landscape.attribute is not None:
         advice = suggest(landscape.attribute, columns) if columns else "Remove it, and list the values in `habitats`."
         cause = f"has no column {landscape.attribute!r}" if columns else "has no attribute table"
         raise InputError.at(("landscape", "attribute"), f"the raster {cause}. {advice}")
-    texts = {name: column for name, column in columns.items() if any(map(_is_word, filter(None, column.values)))}
-    matched = {name: np.array([column.matches(word) for word in words]) for name, column in texts.items()}
+    texts = {
+        name: list(each.values()) for name, each in columns.items() if any(map(_is_word, filter(None, each.values())))
+    }
+    matched = {name: np.array([Legend(np.array(each)).matches(word) for word in words]) for name, each in texts.items()}
     fitting = [name for name in texts if matched[name].any()]
     if any(not np.array_equal(matched[name], matched[fitting[0]]) for name in fitting):
         raise InputError.at(
             ("landscape", "attribute"), f"is missing, and several columns have those names: {', '.join(fitting)}."
         )
-    return next((texts[name] for name in fitting or texts), None)
+    return next((Labels(columns[name], chosen=False) for name in fitting or texts), None)
 
 
 def _is_word(value: object) -> bool:

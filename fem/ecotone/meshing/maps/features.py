@@ -183,6 +183,9 @@ def _habitats(landscape: Map, table: dict[str, np.ndarray], count: int, notes: l
         if not wanted or (len(wanted) == 1 and (not table or listed(wanted[0]) in ((), ("*",)))):
             return np.zeros(count, dtype=np.int32), ""
         fitting = [name for name, values in table.items() if all(map(_legend(values)[0].has, wanted))]
+        if not fitting and landscape.window:
+            some = [name for name, values in table.items() if any(map(_legend(values)[0].has, wanted))]
+            fitting = list(table) if len(table) == 1 else some
         if len(fitting) != 1:
             raise InputError.at(
                 ("landscape", "attribute"),

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ecotone.meshing.cells import as_complex, as_pairs, cross
-from ecotone.meshing.maps.coordinates import Frame, apply_affine
+from ecotone.meshing.maps.coordinates import Frame, apply_affine, is_aligned
 
 # With the sides a (along a row) and b (along a column) of a cell: `aspect` is |b|² / area, `skew` is -a·b / area, and
 # the Laplacian in rows and columns has the tensor [[aspect, skew], [skew, (1 + skew²) / aspect]].
@@ -39,6 +39,12 @@ class Ground:
     def at(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
         """The mesh coordinates of places in pixels, as complex numbers."""
         return as_complex(self.frame.to_mesh(apply_affine(self.transform, column, row)))
+
+    def nominal(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """The x and y of places, as complex numbers. By these a cell of 30 m is 30 m, however slightly stretched."""
+        if is_aligned(self.frame.mesh):
+            return as_complex(apply_affine(self.transform, column, row))
+        return self.at(column, row)
 
     def points(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         """The mesh coordinates of a list of places in cells."""

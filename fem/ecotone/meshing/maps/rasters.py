@@ -14,19 +14,39 @@ from ecotone.meshing.blueprint import Blueprint, Fineness, Georeference, Survey
 from ecotone.meshing.cells import as_pairs, cross
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
-from ecotone.meshing.maps.classes import Legend, classify, listed, unlisted_note
-from ecotone.meshing.maps.coordinates import apply_affine, box_corners, choose_frame, describe_box, off_the_map
+from ecotone.meshing.maps.classes import Legend, classify, listed, raster_labels, unlisted_note
+from ecotone.meshing.maps.coordinates import (
+    apply_affine,
+    box_corners,
+    choose_frame,
+    describe_box,
+    full_turn,
+    in_expressions,
+    in_same_turn,
+    off_the_map,
+)
 from ecotone.meshing.maps.files import FILE, open_raster, read_band
+from ecotone.meshing.maps.fills import may_be_fill
 from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
 from ecotone.meshing.maps.tally import Tally
+from ecotone.meshing.topology import curve_order
 from ecotone.model.landscapes import SIDES, Map
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
 from ecotone.model.memory import allowance, gigabytes
 
 CELLS_AT_ONCE = 250_000  # a strip's temporary arrays then stay in the processor's cache
 _MOST_VALUES = 100_000  # of a continuous raster, that are kept to check its habitats against
+_MOST_REACH = 500  # cells round a window; a patch that runs so far and is still small is a thread
 _MOST_JOINED = 25  # however coarse `simplify` is, a map counts as this part of its size, which bounds the reading
+
+
+class _Cells(Blueprint):
+    def in_curve_order(self) -> Blueprint:
+        """By x and y, so that correcting a map's lengths leaves the cells' numbers, and so checkpoints, as they are."""
+        assert self.georeference is not None
+        order = curve_order(in_expressions(self.points, self.georeference)[self.cells].mean(axis=1))
+        return replace(self, cells=self.cells[order], habitat=self.habitat[order])
 
 
 class RasterMap:
@@ -38,16 +58,23 @@ class RasterMap:
     sides: the sides that the first and last row, and the first and last column, face.
     """
 
-    def __init__(self, landscape: Map) -> None:
+    def __init__(self, landscape: Map, cells: Window | None = None) -> None:
+        """`cells` of the file take the place of the landscape's window."""
         self.landscape, self.names = landscape, landscape.habitat_names
         self.notes: list[str] = []
         self._whole: np.ndarray | None = None
         with open_raster(landscape.file, FILE) as raster:
-            _refuse_polygon_keys(landscape)
-            self.band, self.window = self._band(raster, landscape.layer), self._window(raster, landscape)
+            if landscape.margin is not None:
+                raise InputError.at(
+                    ("landscape", "margin"), f"is for polygons, and {landscape.file.name} holds none. Remove it."
+                )
+            stored = raster.crs.to_wkt() if raster.crs else None
+            self.band, self._extent = self._band(raster, landscape.layer), _extent(raster, landscape.crs or stored)
+            self._box: np.ndarray | None = None
+            self.window = cells or self._window(raster, landscape, landscape.crs or stored)
             a, b, _, d, e, _ = raster.transform[:6]
             c, f = apply_affine(raster.transform, self.window.col_off, self.window.row_off).tolist()
-            stored = raster.crs.to_wkt() if raster.crs else None
+        self._labels, self._fills = raster_labels(landscape), np.zeros(0)
         shape, transform = (int(self.window.height), int(self.window.width)), (a, b, c, d, e, f)
         frame = choose_frame(stored, landscape.crs, _bounds(transform, shape))
         self.ground = Ground(frame, transform, shape)
@@ -63,7 +90,7 @@ class RasterMap:
 
         tally = self._surveyed()
         if least := float(landscape.min_patch_area):
-            tally = self._sieved(least, tally.areas)
+            tally = self._sieved(least, tally.areas, windowed=bool(landscape.window and not cells))
         self.areas, self.neighbours = tally.areas, tally.neighbours
         self.notes += closing_notes(self.names, self.areas, tally.pieces)
         row, column = tally.rim()
@@ -113,10 +140,9 @@ class RasterMap:
             "top": cells[row == row.max()][:, [2, 3]],
         }
         points, habitat = as_pairs(grid.ravel()[used]), habitat[row, column].astype(np.int32)
-        blueprint = Blueprint(
-            "quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference
-        )
-        return blueprint, max(float(abs(np.diff(grid, axis=axis)).max()) for axis in (0, 1))
+        blueprint = _Cells("quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference)
+        nominal = self.ground.nominal(*np.meshgrid(self.columns, self.rows))
+        return blueprint, max(float(abs(np.diff(nominal, axis=axis)).max()) for axis in (0, 1))
 
     def _all_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Every cell's habitat, and the corners in the mesh's coordinates, as complex numbers."""
@@ -130,8 +156,19 @@ class RasterMap:
             for start in range(0, len(rows), step):
                 part = rows[start : start + step]
                 first, last = self.rows[[part.start, part.stop]].tolist()
-                window = Window(self.window.col_off, self.window.row_off + first, self.window.width, last - first)
-                yield part, *read_band(raster, self.band, window)
+                yield part, *self._read(raster, first, last)
+
+    def _read(self, raster: DatasetReader, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of the window, which on a map of the world may run over its seam."""
+        top, left, width = self.window.row_off + first, self.window.col_off % raster.width, self.window.width
+        values, valid = read_band(raster, self.band, Window(left, top, min(width, raster.width - left), last - first))
+        if (beyond := width - values.shape[1]) > 0:
+            more = read_band(raster, self.band, Window(0, top, beyond, last - first))
+            values, valid = np.hstack([values, more[0]]), np.hstack([valid, more[1]])
+        if self._box is not None:
+            centres = apply_affine(self.ground.transform, np.arange(width) + 0.5, np.arange(first, last)[:, None] + 0.5)
+            valid &= ((self._box[0] <= centres) & (centres < self._box[1])).all(axis=-1)
+        return values, valid & ~np.isin(values, self._fills) if len(self._fills) else valid
 
     def _classified(self, values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the values that tell what the map holds, and each cell's habitat."""
@@ -139,13 +176,16 @@ class RasterMap:
         data = values.ravel() if everywhere else values[valid]
         coded = data.dtype.kind == "u" and data.itemsize <= 2  # these index a table, and need no sorting
         distinct = np.flatnonzero(np.bincount(data)).astype(data.dtype) if coded else np.unique(data)
-        legend, other = Legend(distinct), self.landscape.other
+        legend, other = Legend(distinct, self._labels, np.zeros(len(distinct), dtype=bool)), self.landscape.other
         by_value = np.full(
             len(distinct), self.names.index(other) if other else OUTSIDE, np.min_scalar_type(-len(self.names))
         )
         telling = (
             np.arange(len(distinct)) % (1 + len(distinct) * self.ground.shape[0] // (_MOST_VALUES * len(values))) == 0
         )
+        # Marks of missing data are told by their distance from the range of the rest.
+        plain = np.flatnonzero(~(suspect := may_be_fill(distinct)))
+        telling[suspect] = telling[plain[:1]] = telling[plain[-1:]] = True
         for index, classes in enumerate(self.landscape.habitats.values()):
             for found in map(legend.matches, listed(classes)):
                 by_value[found] = index
@@ -197,12 +237,17 @@ class RasterMap:
             before += [(share * areas).sum() for share in shares] or 0.0
             if not landscape.other:
                 unlisted_area += (self._covered(valid & (fine == OUTSIDE), rows) * areas).sum()
-        legend = Legend(np.unique(np.concatenate(seen)))
+        # Marks that an earlier pass found are no longer read, and those that are left are data.
+        distinct = np.unique(np.concatenate(seen))
+        legend = Legend(distinct, self._labels, np.zeros(len(distinct), dtype=bool) if len(self._fills) else None)
         if not len(legend.values):
             key = "window" if landscape.window else "file"
             raise InputError.at(("landscape", key), f"holds nothing but nodata. Choose another {key}.")
         by_value, notes = classify(legend, landscape)
-        self.notes += notes
+        self.notes += [note for note in notes if note not in self.notes]
+        if len(fills := distinct[legend.fill & (by_value == OUTSIDE)]):
+            self._fills = fills
+            return self._surveyed()
         if unlisted_area:
             self.notes.append(unlisted_note(legend.describe(by_value == OUTSIDE), unlisted_area))
         if self.block != (1, 1):
@@ -214,20 +259,41 @@ class RasterMap:
             self.notes.append(change_note(cause, self.names, before, tally.areas))
         return tally
 
-    def _sieved(self, least: float, before: np.ndarray) -> Tally:
-        """A patch can reach anywhere, so this takes the whole map."""
-        habitat, corners = self._all_cells()
-        cell = np.arange(habitat.size).reshape(self.shape)
-        upright, level = abs(np.diff(corners[:, 1:-1], axis=0)), abs(np.diff(corners[1:-1], axis=1))
-        borders = Borders(
-            np.append(cell[:, :-1], cell[:-1]), np.append(cell[:, 1:], cell[1:]), np.append(upright, level)
+    def _sieved(self, least: float, before: np.ndarray, windowed: bool) -> Tally:
+        """A patch can reach anywhere, so this takes the whole map, and round a window enough to see its patches."""
+        require_room_for_cells(self.shape[0] * self.shape[1], self._remedies, FILE)
+        habitat, corners = (
+            self.habitat(range(self.shape[0])),
+            self.ground.nominal(*np.meshgrid(self.columns, self.rows)),
         )
         areas = abs(cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])) / 2
-        self._whole = sieve(habitat.ravel(), areas.ravel(), borders, least).reshape(self.shape)
+        if windowed:
+            self._whole = np.where(habitat == OUTSIDE, habitat, self._sieved_around(least / areas.max()))
+        else:
+            cell = np.arange(habitat.size).reshape(self.shape)
+            upright, level = abs(np.diff(corners[:, 1:-1], axis=0)), abs(np.diff(corners[1:-1], axis=1))
+            borders = Borders(
+                np.append(cell[:, :-1], cell[:-1]), np.append(cell[:, 1:], cell[1:]), np.append(upright, level)
+            )
+            self._whole = sieve(habitat.ravel(), areas.ravel(), borders, least).reshape(self.shape)
+        if (self._whole == OUTSIDE).all():
+            raise InputError.at(
+                ("landscape", "min_patch_area"), f"is {least:g}, which leaves no land in the window. Lower it."
+            )
         tally = Tally(len(self.names), self.shape)
-        tally.add(self._whole, areas)
+        tally.add(self._whole, self.ground.measure("area", range(self.shape[0]), range(self.shape[1])))
         self.notes.append(change_note(f"min_patch_area = {least:g}", self.names, before, tally.areas))
         return tally
+
+    def _sieved_around(self, cells: float) -> np.ndarray:
+        """The window's part of a wider one. A patch of so many cells, and then its neighbour, reach no further."""
+        block, reach = np.array(self.block[::-1]), min(2 * ceil(cells), _MOST_REACH)
+        first = np.array([self.window.col_off, self.window.row_off])
+        margin = np.minimum(reach, (first - self._extent[0]) // block)
+        start = first - margin * block
+        end = np.minimum(first + self.ground.shape[::-1] + reach * block, self._extent[1])
+        wider = RasterMap(self.landscape, Window(*start.tolist(), *(end - start).tolist()))
+        return wider.habitat(range(margin[1], margin[1] + self.shape[0]))[:, margin[0] : margin[0] + self.shape[1]]
 
     def _require_room(self, cells: float) -> None:
         """From the header alone, before anything is read."""
@@ -253,19 +319,25 @@ class RasterMap:
         bands = ", ".join(f"{band} ({text})" if text else str(band) for band, text in enumerate(raster.descriptions, 1))
         raise InputError.at(("landscape", "layer"), f"the raster has no band {layer!r}. Choose from: {bands}.")
 
-    def _window(self, raster: DatasetReader, landscape: Map) -> Window:
+    def _window(self, raster: DatasetReader, landscape: Map, system: str | int | None) -> Window:
         """The cells whose centres lie in the landscape's window."""
         if raster.transform.is_identity:
             self.notes.append("The raster is not georeferenced, so x and y count its columns and rows.")
         if landscape.window is None:
             return Window(0, 0, raster.width, raster.height)
-        box = np.array(landscape.window, dtype=float).reshape(2, 2)
+        written, bounds = np.array(landscape.window, dtype=float).reshape(2, 2), _bounds(raster.transform, raster.shape)
+        box = in_same_turn(written, system, bounds[:, 0].mean(), together=True)
         places = apply_affine(~raster.transform, *box_corners(box).T)
         wanted = np.array([places.min(axis=0), places.max(axis=0)])
-        low, high = cells = np.ceil(wanted - 0.5).clip(0, [raster.width, raster.height]).astype(int)
+        low, high = cells = np.ceil(wanted - 0.5).clip(*self._extent).astype(int)
+        if high[0] - low[0] > raster.width:
+            cells[:, 0] = 0, raster.width
         if (high <= low).any():
-            raise off_the_map(box, _bounds(raster.transform, raster.shape))
-        if abs(cells - wanted).max() > 1e-6 or raster.transform.b or raster.transform.d:
+            raise off_the_map(written, bounds)
+        if raster.transform.b or raster.transform.d:
+            self._box = box
+            self.notes.append("The raster's grid is rotated, so the window's rim follows its cells in steps.")
+        elif abs(cells - wanted).max() > 1e-6:
             kept = apply_affine(raster.transform, *box_corners(cells).T)
             used = describe_box(np.array([kept.min(axis=0), kept.max(axis=0)]))
             self.notes.append(f"The window was fitted to whole cells of the raster: {used}.")
@@ -273,7 +345,9 @@ class RasterMap:
 
     def _block(self, shape: tuple[int, int], simplify: float) -> tuple[int, int]:
         """The rows and columns of cells that `simplify` joins into one."""
-        centre, *beside = self.ground.at(shape[1] / 2 + np.array([0, 0, 0.5]), shape[0] / 2 + np.array([0, 0.5, 0]))
+        centre, *beside = self.ground.nominal(
+            shape[1] / 2 + np.array([0, 0, 0.5]), shape[0] / 2 + np.array([0, 0.5, 0])
+        )
         height, width = (2 * abs(point - centre) for point in beside)
         rows, columns = (
             max(1, int(min(simplify / side + 1e-6, count))) for side, count in zip((height, width), shape, strict=True)
@@ -290,9 +364,8 @@ def _bounds(transform: tuple[float, ...], shape: tuple[int, int]) -> np.ndarray:
     return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
-def _refuse_polygon_keys(landscape: Map) -> None:
-    for key in ("attribute", "margin"):
-        if getattr(landscape, key) is not None:
-            raise InputError.at(
-                ("landscape", key), f"is for polygons, and {landscape.file.name} holds none. Remove it."
-            )
+def _extent(raster: DatasetReader, system: str | int | None) -> np.ndarray:
+    """The first and last columns and rows that can be read. A map of the world goes on past its seam."""
+    turn, (a, b, _, d) = full_turn(system), raster.transform[:4]
+    closed = turn is not None and not (b or d) and abs(turn / abs(a) - raster.width) < 0.01
+    return np.array([[-raster.width * closed, 0], [raster.width * (1 + closed), raster.height]])
