@@ -80,3 +80,19 @@ def test_without_rights_the_set_up_prints_the_command(tmp_path):
     assert (done.returncode, done.stdout) == (1, "")
     assert "sudo apt-get install -y libglu1-mesa libxrender1 " in done.stderr
     assert not (tmp_path / ".venv").exists()
+
+
+def test_the_set_up_asks_conda_forge_alone_and_says_when_it_falls_back(tmp_path):
+    for name in ("run", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    # On this system there is no wheel, so the set-up ends there.
+    commands = {"uname": "echo Darwin", "micromamba": 'echo "asked for $*"; exit 1'}
+    done = run(tmp_path / "run", "list", env=stand_ins(tmp_path / "bin", **commands))
+    assert (done.returncode, done.stdout) == (1, "")
+    assert re.search(r"asked for create .* --override-channels -c conda-forge .*fenics-dolfinx=0.11 ", done.stderr)
+    assert re.search(r"micromamba failed.*Falling back .* third party's wheel.*x86-64 only", done.stderr, re.DOTALL)
+
+
+def test_the_installer_lists_an_extra_with_those_that_it_includes():
+    listed = set(map(package, runpy.run_path(str(DOCKER / "install_on_dolfinx.py"))["requirements"]("dev")))
+    assert {"ruff", "pytest", "gmsh"} <= listed and not {"ecotone", "dolfinx-solver-real"} & listed

@@ -155,6 +155,12 @@ def test_a_derived_result_may_have_the_name_of_another_studys(tmp_path, study, s
     assert all(labelled[name].values.flat[0] == 7 for name in names)
 
 
+def test_a_derived_result_may_have_the_name_of_a_dimension():
+    derived = dict.fromkeys(("time", "species", "point", "r"), "7 * r")
+    labelled = e.simulate(well_mixed("-r * u", r=1), until=1, sweep={"r": [1, 2]}, derived=derived).to_xarray()
+    assert all(labelled[f"derived_{name}"].values.tolist() == [7, 14] for name in derived)
+
+
 def test_a_parameter_that_nothing_uses(tmp_path):
     parameters = {"r": "2 * a", "a": 1, "aplha": "b", "b": 2, "shown": 3, "end": 1}
     studies = {"run": {"kind": "simulate", "until": "end", "derived": {"twice": "2 * shown"}}}

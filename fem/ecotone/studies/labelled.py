@@ -45,13 +45,19 @@ def as_dataset(summary: Mapping[str, Any]) -> xarray.Dataset:
     if "sweep" not in summary:
         return _one(summary).assign_attrs(kind=summary["kind"])
     points = summary["sweep"]
-    stacked = xarray.concat([_one(point) for point in points], "point", join="outer", data_vars="all", coords="minimal")
     names = list(points[0]["parameters"])
+    each = [_apart(_one(point), {"point", *names}) for point in points]
+    stacked = xarray.concat(each, "point", join="outer", data_vars="all", coords="minimal")
     stacked = stacked.assign_coords(
         {name: ("point", [point["parameters"][name] for point in points]) for name in names}
     )
     grid = stacked.swap_dims(point=names[0]) if len(names) == 1 else stacked.set_index(point=names).unstack("point")
     return grid.assign_attrs(kind=summary["kind"])
+
+
+def _apart(dataset: xarray.Dataset, taken: set[str]) -> xarray.Dataset:
+    """A derived result cannot share its name with a dimension."""
+    return dataset.rename_vars({name: f"derived_{name}" for name in taken if name in dataset.data_vars})
 
 
 def _one(summary: Mapping[str, Any], prefix: str = "") -> xarray.Dataset:
@@ -60,6 +66,8 @@ def _one(summary: Mapping[str, Any], prefix: str = "") -> xarray.Dataset:
     variables = _variables(summary, prefix, "", along) | _variables(summary.get("error", {}), prefix, "_error", along)
     variables |= _variables(summary.get("difference", {}), "difference_", "", along)
     variables |= _variables(built_in(summary, "branch") or {}, f"{prefix}branch_", "", f"{prefix}step")
+    taken = {along, *(dimension for array in variables.values() for dimension in array.dims)}
+    variables = {f"derived_{name}" if name in taken else name: array for name, array in variables.items()}
     dataset = xarray.Dataset(variables, coords=None if times is None else {"time": times})
     return (
         dataset.merge(_one(summary["full"], "full_"), join="outer", compat="no_conflicts")

@@ -23,9 +23,13 @@ _CAUTION = 8  # a curve may bend this many times more between points than it is 
 def along_range(between: tuple[float, float], place: float) -> float:
     """From a place between 0 and 1 to the parameter: by equal factors if the range spans more than one of 20."""
     start, end = between
-    if start * end > 0 and not 1 / 20 <= end / start <= 20:
+    if _is_wide(start, end):
         return float(start * (end / start) ** place)
     return float(start * (1 - place) + end * place)
+
+
+def _is_wide(start: float, end: float) -> bool:
+    return start * end > 0 and not 1 / 20 <= end / start <= 20
 
 
 def least_scale(between: tuple[float, float]) -> float:
@@ -105,7 +109,7 @@ def _turning_points(model: Model, parameter: str, between: tuple[float, float]) 
     """The places at which a formula in the parameter peaks, dips or steps, however narrowly."""
     places, found = np.linspace(0, 1, _FORMULA_SAMPLES), set()
     symbol, formulas = functions_of(model, parameter)
-    values = np.array([along_range(between, place) for place in places.tolist()]) if formulas - {symbol} else places
+    values = (np.geomspace if _is_wide(*between) else np.linspace)(between[0], between[1], len(places))
     for formula in formulas - {symbol}:
         with np.errstate(all="ignore"):
             heights = np.nan_to_num(compiled((formula,))[1](values)[0], posinf=0, neginf=0)

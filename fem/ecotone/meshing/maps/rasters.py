@@ -261,7 +261,7 @@ class RasterMap:
 
     def _sieved(self, least: float, before: np.ndarray, windowed: bool) -> Tally:
         """A patch can reach anywhere, so this takes the whole map, and round a window enough to see its patches."""
-        require_room_for_cells(self.shape[0] * self.shape[1], self._remedies, FILE)
+        require_room_for_cells(self.shape[0] * self.shape[1], self.remedies, FILE)
         habitat, corners = (
             self.habitat(range(self.shape[0])),
             self.ground.nominal(*np.meshgrid(self.columns, self.rows)),
