@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
@@ -45,7 +46,8 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0 alone, and give every rank its result or its error."""
     with together(comm):
         result = work() if comm.rank == 0 else None
-    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+    # Arrays then travel beside the pickle, uncopied, and may exceed MPI's 2 GiB in a message.
+    return pkl5.Intracomm(comm).bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
 def abort(message: str) -> None:

@@ -23,6 +23,8 @@ def export_mesh(scenario: Scenario, file: Path) -> tuple[str, list[str]]:
     notes = []
     if landscape.endless:
         notes.append("The file holds one tile. Read back, that has an outer boundary and does not repeat.")
+    if blueprint.barriers:
+        notes.append("The file does not hold the map's barriers.")
     if blueprint.georeference and blueprint.georeference.crs != blueprint.georeference.grid_crs:
         notes.append("The file's coordinates are the mesh's, in metres, and not the map's own.")
     return f"{blueprint.fine_cells:,} {blueprint.shape}s", notes

@@ -13,7 +13,8 @@ _known: weakref.WeakKeyDictionary[Space, dict[object, "Joins"]] = weakref.WeakKe
 
 def joins_on(space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> "Joins":
     """Species and parameter values with barriers and absorbing sides in the same places share their joins."""
-    known, key = _known.setdefault(space.origin or space, {}), (np.isinf(permeability).tobytes(), absorbing)
+    known = _known.setdefault(space.origin or space, {})
+    key = np.isinf(permeability[space.blueprint.topology.cut_faces]).tobytes(), absorbing
     if key not in known:
         known[key] = Joins(space, permeability, absorbing)
     return known[key]
@@ -33,7 +34,7 @@ class Joins:
         first_edge_key = space.key_count + len(groups)
         twin = topology.twin[cuts.face]
         mirrored = np.where(topology.flipped[cuts.face], cuts.last - cuts.step, cuts.step)
-        blocked = np.isfinite(permeability[topology.face_habitat[cuts.face], topology.face_habitat[twin]])
+        blocked = np.isfinite(permeability[cuts.face])
 
         def keys_at(face: np.ndarray, step: np.ndarray) -> np.ndarray:
             ends = space.key_count + groups[topology.ends(face)].astype(np.int64)

@@ -9,6 +9,31 @@ from ecotone.meshing.topology import components
 from ecotone.model.edges import EdgeRules
 
 
+def face_permeability(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
+    """For each face, the flux out through it over the density inside; infinite where nothing is in the way.
+
+    An edge's own barrier and the lines that run along it are resistances in series. A line's flux is
+    P (u_a - k u_b), where a is the habitat that the landscape names first.
+    """
+    topology = blueprint.topology
+    faces = topology.cut_faces
+    here, there = topology.face_habitat[faces], topology.face_habitat[topology.twin[faces]]
+    result = np.full(len(topology.twin), np.inf)
+    result[faces] = rules.table("permeability")[here, there]
+    for name, permeability in rules.barriers.items():
+        resistance = blueprint.barriers[name].ravel()[faces]
+        on = resistance > 0
+        if rules.table("exponent")[here[on], there[on]].any():
+            raise InputError.at(
+                ("species", rules.name, "barriers", name),
+                "runs along an edge with a preference where diffusion varies in space. Give that edge's `jump`.",
+            )
+        leaving = permeability * np.where(here > there, rules.table("jump")[there, here], 1.0)[on]
+        with np.errstate(divide="ignore"):
+            result[faces[on]] = 1 / (1 / result[faces[on]] + resistance[on] / leaving)
+    return result
+
+
 def vertex_groups(blueprint: Blueprint, permeability: np.ndarray) -> np.ndarray:
     """Label the cut mesh's vertices, so that those that meet with no barrier between them share a label."""
     topology = blueprint.topology
@@ -17,7 +42,7 @@ def vertex_groups(blueprint: Blueprint, permeability: np.ndarray) -> np.ndarray:
 
 def vertex_factors(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
     """At each vertex of the cut mesh, density over its group's unknown. Refuses jumps that cannot all hold."""
-    topology, permeability = blueprint.topology, rules.table("permeability")
+    topology, permeability = blueprint.topology, face_permeability(blueprint, rules)
     factor = rules.affinity[topology.vertex_habitat]
     if not rules.drift:
         return factor
@@ -43,6 +68,5 @@ def vertex_factors(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
 
 
 def _open_faces(blueprint: Blueprint, permeability: np.ndarray) -> np.ndarray:
-    topology = blueprint.topology
-    faces = topology.cut_faces
-    return faces[np.isinf(permeability[topology.face_habitat[faces], topology.face_habitat[topology.twin[faces]]])]
+    faces = blueprint.topology.cut_faces
+    return faces[np.isinf(permeability[faces])]

@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 
 from ecotone.discretize import forms
 from ecotone.discretize.joins import joins_on
-from ecotone.discretize.junctions import vertex_factors
+from ecotone.discretize.junctions import face_permeability, vertex_factors
 from ecotone.discretize.population import Population
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError
@@ -22,10 +22,10 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     rules = EdgeRules(model, name, space.habitats, topology.neighbours)
     # The last entry is for the faces on no named side, whose index is -1.
     boundaries = [species.boundary_on(side) for side in (*space.blueprint.sides, None)]
-    permeability = rules.table("permeability")
+    permeability = face_permeability(space.blueprint, rules)
     joins = joins_on(space, permeability, tuple(boundary == "absorbing" for boundary in boundaries))
     diffusion, inside, scale = _stiffness(model, name, space)
-    factor = _factors(space, rules, diffusion)
+    factor = _factors(space, rules, permeability, diffusion)
     index, numbering = joins.index, joins.numbering
 
     parts = [(index[inside.row], index[inside.col], inside.data * (factor * scale)[inside.col])]
@@ -33,8 +33,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         # Each side adds the individuals that leave it, to its own equation and to the one across the barrier.
         cuts = space.on_cuts
         node, face = cuts.node[joins.barrier], cuts.face[joins.barrier]
-        leaving = permeability[topology.face_habitat[face], topology.face_habitat[topology.twin[face]]]
-        flux = leaving * cuts.weight[joins.barrier] * factor[node]
+        flux = permeability[face] * cuts.weight[joins.barrier] * factor[node]
         parts += [(index[node], index[node], flux), (joins.across, index[node], -flux)]
     leaks = np.array([model.scope.number(b.leak) if isinstance(b, Leak) else 0.0 for b in boundaries])
     if leaks.any():
@@ -79,14 +78,14 @@ def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_a
     return diffusion, forms.stiffness(space.functions, diffusion, np.eye(space.dimension)), 1.0
 
 
-def _factors(space: Space, rules: EdgeRules, diffusion: np.ndarray) -> np.ndarray:
+def _factors(space: Space, rules: EdgeRules, permeability: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
     """Density over unknown: the habitat's affinity, except on edges where the jumps do not follow from affinities."""
     factor = rules.affinity[space.habitat]
     if rules.symmetric:
         return factor
     topology, cuts = space.blueprint.topology, space.on_cuts
     here, there = topology.face_habitat[cuts.face], topology.face_habitat[topology.twin[cuts.face]]
-    follows = (here > there) & np.isinf(rules.table("permeability")[here, there])
+    follows = (here > there) & np.isinf(permeability[cuts.face])
     factor[cuts.node[follows]] = (rules.table("jump")[here, there] * rules.affinity[there])[follows]
     nodes, vertices = space.on_cut_vertices
     factor[nodes] = vertex_factors(space.blueprint, rules)[vertices]

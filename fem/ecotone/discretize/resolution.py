@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecotone.discretize.scales import Scales
-from ecotone.meshing.blueprint import Fineness, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
 from ecotone.meshing.grids import is_grid
 from ecotone.model.edges import EdgeRules
-from ecotone.model.landscapes import Corridor, Map, Plane
+from ecotone.model.landscapes import Corridor, Landscape, Map, Plane
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics
 
 # Raising the degree gains most for least, so it comes first; after these, cells are halved.
 _DEGREES = {"line": (4, 6), "grid": (2, 3, 4), "map": (1, 2, 3), "other": (2, 3)}
+HIGHEST_ON_TRIANGLES = 3
 _MOST_FIRST_CELLS = {1: 4000, 2: 20_000}
 _SLAVED_CELLS = {1: 200, 2: 100}
 
@@ -22,6 +23,15 @@ _SLAVED_CELLS = {1: 200, 2: 100}
 @dataclass(frozen=True)
 class Resolution:
     fineness: Fineness
+    degree: int
+
+
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    """A landscape's mesh that has left the ladder, by being refined only where the error was."""
+
+    landscape: Landscape
+    blueprint: Blueprint
     degree: int
 
 
@@ -58,9 +68,8 @@ def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics,
     else:
         layers = _corner_layers(model, survey, scales, level)
     lines = _grid_lines(scales, float(sizes.max())) if is_grid(landscape) else ()
-    return Resolution(
-        Fineness(tuple(sizes.tolist()), split=2 ** (level - rung), layers=layers, steps=lines), degrees[rung]
-    )
+    fineness = Fineness(tuple(sizes.tolist()), 2 ** (level - rung), layers, steps=lines, in_time=pace > 0)
+    return Resolution(fineness, degrees[rung])
 
 
 def _grid_lines(scales: Scales, cell_size: float) -> tuple[tuple[float, ...], ...]:
@@ -81,7 +90,8 @@ def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> 
     """Corners are singular where the boundary turns inwards, or where diffusion times affinity differs much."""
     if isinstance(model.geometry, Corridor):
         return 2 + (2 * level + 1) // 3
-    contrast, count = 1.0, len(survey.habitats)
+    # The end of a barrier is as singular as an edge with a permeability.
+    contrast, count = 8.0 if any(species.barriers for species in model.species.values()) else 1.0, len(survey.habitats)
     for name in model.species:
         rules = EdgeRules(model, name, survey.habitats, [(a, b) for b in range(count) for a in range(b)])
         for (a, b), crossing in rules.crossings.items():

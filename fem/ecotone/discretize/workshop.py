@@ -7,7 +7,7 @@ from mpi4py import MPI
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.network import network_sites
-from ecotone.discretize.resolution import Resolution, resolution
+from ecotone.discretize.resolution import Adapted, Resolution, resolution
 from ecotone.discretize.scales import Scales, model_scales
 from ecotone.discretize.schemes import Pass
 from ecotone.discretize.space import Space
@@ -53,10 +53,14 @@ class Workshop:
                 self._scales = dict(list(self._scales.items())[-3:]) | {model: model_scales(model, survey)}
         return self._scales[model]
 
-    def nodes(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> int:
+    def nodes(
+        self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float, adapted: Adapted | None = None
+    ) -> int:
         """About how many nodes the model would have, without making them."""
         if isinstance(model.geometry, Network):
             return len(model.geometry.patches)
+        if adapted is not None:
+            return _nodes(adapted.blueprint, adapted.degree)
         wanted = self._resolution(comm, model, numerics, level, pace)
         return on_root(comm, lambda: _nodes(self._blueprint(model.geometry, wanted.fineness), wanted.degree))
 
@@ -65,18 +69,30 @@ class Workshop:
         return self._blueprint(model.geometry, self._resolution(MPI.COMM_SELF, model, numerics, 0, 0.0).fineness)
 
     def discrete(
-        self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float, anchor: Model | None = None
+        self,
+        comm: Comm,
+        model: Model,
+        numerics: Numerics,
+        level: int,
+        pace: float,
+        anchor: Model | None = None,
+        adapted: Adapted | None = None,
     ) -> Discrete:
         """With an anchor, the mesh is that model's, stretched to fit, so that results vary smoothly between them."""
         anchor = anchor or model
         scales, landscape = self.scales(comm, anchor), model.geometry
         if isinstance(landscape, Network):
             return Discrete(model, network_sites(landscape), scales)
-        wanted = self._resolution(comm, anchor, numerics, level, pace)
+        if adapted is not None and adapted.landscape != anchor.geometry:
+            adapted = None
+        wanted = adapted or self._resolution(comm, anchor, numerics, level, pace)
         broken = model.uses_rasters or scales.stepped
         key = (anchor.geometry, wanted, broken, comm is MPI.COMM_SELF)
         if key not in self._spaces:
-            blueprint = on_root(comm, lambda: self._blueprint(anchor.geometry, wanted.fineness))
+            if isinstance(wanted, Adapted):
+                blueprint = wanted.blueprint
+            else:
+                blueprint = on_root(comm, lambda: self._blueprint(anchor.geometry, wanted.fineness))
             kept = 0 if _nodes(blueprint, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:
                 del self._spaces[next(iter(self._spaces))]

@@ -24,6 +24,7 @@ class Fineness:
     layers: at corners, cells are 4 ** layers times shorter again.
     uniform: the user fixed the size, so nothing is graded.
     steps: by axis, coordinates at which a grid should have lines.
+    in_time: the mesh is for time steps, so it will not be refined locally, and checkpoints depend on its cells.
     """
 
     sizes: tuple[float, ...]
@@ -31,6 +32,7 @@ class Fineness:
     layers: int = 0
     uniform: bool = False
     steps: tuple[tuple[float, ...], ...] = ()
+    in_time: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ class Blueprint:
     habitat: each cell's index into `habitats`. A habitat may have no cells.
     sides: for each named part of the outer boundary, its facets as rows of vertices.
     period: the tile's size, if the landscape repeats without end. Opposite sides must then have matching vertices.
+    barriers: for each layer of lines, (cells, facets): its permeability over a facet's, or 0 where it does not run.
     """
 
     shape: CellShape
@@ -98,6 +101,7 @@ class Blueprint:
     period: tuple[float, ...] | None = None
     split: int = 1
     georeference: Georeference | None = None
+    barriers: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -114,7 +118,8 @@ class Blueprint:
     def in_curve_order(self) -> "Blueprint":
         """Sort the cells along a space-filling curve, so that any run of them is a compact region."""
         order = curve_order(self.points[self.cells].mean(axis=1))
-        return replace(self, cells=self.cells[order], habitat=self.habitat[order])
+        barriers = {name: resistance[order] for name, resistance in self.barriers.items()}
+        return replace(self, cells=self.cells[order], habitat=self.habitat[order], barriers=barriers)
 
     def moved(self, points: np.ndarray, period: tuple[float, ...] | None) -> "Blueprint":
         """The same cells on other points."""

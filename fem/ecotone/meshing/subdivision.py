@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ecotone.meshing.blueprint import Blueprint
-from ecotone.meshing.cells import as_complex, cross, edge_keys, with_midpoints
+from ecotone.meshing.cells import as_complex, cross, with_midpoints
 from ecotone.meshing.distribute import along_facets, geometry_element, in_parent
 from ecotone.meshing.topology import FACETS, components
 
@@ -29,27 +29,29 @@ def written_out(blueprint: Blueprint) -> Blueprint:
     return replace(_inheriting(blueprint, places[first], cells.reshape(len(parent), -1), parent, reference), split=1)
 
 
-def refined(blueprint: Blueprint, marked: np.ndarray) -> Blueprint:
-    """Halve the sides of the marked triangles, and as many others as keep the mesh conforming (Plaza and Carey).
+def refined(blueprint: Blueprint, halvings: np.ndarray) -> Blueprint:
+    """Halve the sides of each triangle so many times, and others as conformity needs (Plaza and Carey).
 
-    Curved cells are refined as straight ones, and their new nodes then put on the parent's curves. Not collective.
+    Curved cells are cut as straight ones, and their new nodes then put on the parent's curves. Not collective.
     """
     used, straight = np.unique(blueprint.cells[:, :3], return_inverse=True)
     straight, vertices = straight.reshape(-1, 3), blueprint.points[used] - blueprint.points[used[0]]
     mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, straight, geometry_element("triangle", 3), vertices)
-    original = np.asarray(mesh.topology.original_cell_index)
-    mesh.topology.create_entities(1)
-    edges = np.unique(mesh.topology.connectivity(2, 1).array.reshape(-1, 3)[marked[original]])
-    fine, parents, _ = dolfinx.mesh.refine(mesh, edges, None, dolfinx.mesh.RefinementOption.parent_cell)
+    parent, passes = np.asarray(mesh.topology.original_cell_index), int(halvings.max())
+    for done in range(passes):
+        mesh.topology.create_entities(1)
+        edges = np.unique(mesh.topology.connectivity(2, 1).array.reshape(-1, 3)[halvings[parent] > done])
+        mesh, parents, _ = dolfinx.mesh.refine(mesh, edges, None, dolfinx.mesh.RefinementOption.parent_cell)
+        parent = parent[parents[mesh.topology.original_cell_index]]
     # Children take their parents' places along the space-filling curve.
-    order = np.argsort(original[parents], kind="stable")
-    parent, cells, points = original[parents][order], fine.geometry.dofmaps[0][order], fine.geometry.x[:, :2]
+    order = np.argsort(parent, kind="stable")
+    parent, cells, points = parent[order], mesh.geometry.dofmaps[0][order], mesh.geometry.x[:, :2]
 
     first, *others = np.moveaxis(as_complex(vertices)[straight[parent]], 1, 0)
     along, up, offsets = (others[0] - first)[:, None], (others[1] - first)[:, None], as_complex(points)[cells]
     offsets -= first[:, None]
-    # Every new vertex is the middle of a side.
-    reference = np.rint(2 * np.dstack([cross(offsets, up), cross(along, offsets)]) / cross(along, up)[..., None]) / 2
+    reference = np.dstack([cross(offsets, up), cross(along, offsets)]) / cross(along, up)[..., None]
+    reference = np.rint(reference * 2**passes) / 2**passes  # each pass adds the middles of sides
     turned = cross(*np.moveaxis(as_complex(reference[:, 1:] - reference[:, :1]), 1, 0)) < 0
     cells[turned], reference[turned] = cells[turned, ::-1], reference[turned, ::-1]
     if blueprint.cells.shape[1] > 3:
@@ -71,16 +73,20 @@ def _mapped(blueprint: Blueprint, parent: np.ndarray, reference: np.ndarray) -> 
 def _inheriting(
     blueprint: Blueprint, points: np.ndarray, cells: np.ndarray, parent: np.ndarray, reference: np.ndarray
 ) -> Blueprint:
-    """Cells have their parents' habitats, and facets the names of those that they lie on."""
-    facets, count = FACETS[blueprint.shape], len(blueprint.points)
-    keys = edge_keys(blueprint.cells[:, facets], count)
+    """Cells have their parents' habitats, and facets the sides and barriers of those that they lie on."""
+    facets, side = FACETS[blueprint.shape], blueprint.topology.side.reshape(len(blueprint.cells), -1)
 
-    def parts_of(named: np.ndarray) -> np.ndarray:
-        on_named = np.isin(keys, edge_keys(named.reshape(-1, facets.shape[1]), count))[parent]
-        near = np.flatnonzero(on_named.any(axis=1))
+    def passed_on(by_facet: np.ndarray) -> np.ndarray:
+        near = np.flatnonzero(by_facet.any(axis=1)[parent])
         lies_on = ~np.isnan(along_facets(blueprint.shape, reference[near]))[:, :, facets].any(axis=3)
-        cell, facet = np.nonzero((lies_on & on_named[near].T[:, :, None]).any(axis=0))
-        return np.unique(np.sort(cells[near[cell, None], facets[facet]]), axis=0)
+        result = np.zeros((len(cells), len(facets)), dtype=by_facet.dtype)
+        result[near] = (lies_on * by_facet[parent[near]].T[:, :, None]).max(axis=0)
+        return result
 
-    sides = {name: parts_of(named) for name, named in blueprint.sides.items()}
-    return replace(blueprint, points=points, cells=cells, habitat=blueprint.habitat[parent], sides=sides)
+    sides = {}
+    for index, name in enumerate(blueprint.sides):
+        cell, facet = np.nonzero(passed_on(side == index))
+        sides[name] = cells[cell[:, None], facets[facet]]
+    barriers = {name: passed_on(resistance) for name, resistance in blueprint.barriers.items()}
+    habitat = blueprint.habitat[parent]
+    return replace(blueprint, points=points, cells=cells, habitat=habitat, sides=sides, barriers=barriers)

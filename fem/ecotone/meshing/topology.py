@@ -47,7 +47,7 @@ class Topology:
 
     twin: each face's twin, or -1 on the outer boundary.
     flipped: whether the twin runs the other way.
-    cut: whether the mesh is cut along the face, as it is at habitat edges and periodic seams.
+    cut: whether the mesh is cut along the face, as it is at habitat edges, barriers and periodic seams.
     side: the index of the named side that a face lies on, or -1.
     corners: (cells, vertices) of the cut mesh, in which cells share a vertex only if uncut facets join them round it.
     source: the blueprint's point at each vertex of the cut mesh.
@@ -64,6 +64,8 @@ class Topology:
         self.face_habitat = np.repeat(blueprint.habitat, self.per_cell)
         seam = self._join_seams(blueprint, ends)
         self.cut = (self.twin >= 0) & (seam | (self.face_habitat != self.face_habitat[self.twin]))
+        for resistance in blueprint.barriers.values():
+            self.cut |= (self.twin >= 0) & (resistance.ravel() > 0)
 
         self.side = np.full(len(keys), -1, dtype=np.int32)
         outer = np.flatnonzero(self.twin < 0)

@@ -15,6 +15,8 @@ from ecotone.meshing.gmsh_session import gmsh_session, set_options
 GROWTH = 0.5
 SMALLEST_CELL = 1e-7  # of the landscape's extent; gmsh's predicates fail not far below
 EQUILATERAL = np.sqrt(3) / 4
+OUTLINE_CELLS_ACROSS = 64  # few beside thousands of edges, yet enough that most models ask for no more
+_DELAUNAY = 5  # gmsh's quickest algorithm
 ADVICE = "Look for outlines that nearly coincide, and make them meet exactly or move them apart."
 
 
@@ -34,6 +36,12 @@ def expected_cells(drawing: Drawing, fineness: Fineness) -> float:
         inside = (drawing.areas(len(sizes)) / sizes / sizes).sum() / EQUILATERAL
         along = 4 * np.ceil(drawing.lengths / longest_segments(drawing, sizes)).sum()
     return float(inside + along + 80 * corners * fineness.layers)
+
+
+def outline_triangles(drawing: Drawing) -> Triangles:
+    """Few triangles for straight edges, graded only as their shapes require. It is several times quicker."""
+    size, nothing = drawing.extent / OUTLINE_CELLS_ACROSS, Grading(drawing.vertices[:0], np.empty(0), GROWTH)
+    return _fill(divide(drawing, np.full(len(drawing.ends), size), nothing).untangled(), np.array([size]), None)
 
 
 def triangulate(drawing: Drawing, fineness: Fineness, growth: float = GROWTH) -> Triangles:
@@ -75,13 +83,26 @@ def _least_at_ends(ends: np.ndarray, values: np.ndarray, count: int) -> np.ndarr
     return least
 
 
-def _faces(division: Division) -> list[tuple[int, list[np.ndarray]]]:
-    """Each patch's habitat and rings. A ring lists segments counted from 1, negative where it runs against them."""
+class _Face(NamedTuple):
+    """A patch. Segments are counted from 1, and are negative where a ring runs against them.
+
+    loose: the segments within it that are on no ring, such as a barrier's dead end.
+    """
+
+    habitat: int
+    rings: list[np.ndarray]
+    loose: np.ndarray
+
+
+def _faces(division: Division) -> list[_Face]:
     points, segments = division.points, division.segments
     by_place = np.argsort(points)
     keys = edge_keys(segments, len(points))
     by_key = np.argsort(keys)
     sorted_points, sorted_keys = points[by_place], keys[by_key]
+    beside = division.drawing.beside[division.edge]
+    inner = np.flatnonzero(beside[:, 0] == beside[:, 1])
+    middles = shapely.STRtree(shapely.points(as_pairs(division.middles[inner])))
     faces = []
     for polygon in shapely.orient_polygons(shapely.get_parts(shapely.polygonize(division.lines()))):
         rings = []
@@ -93,15 +114,17 @@ def _faces(division: Division) -> list[tuple[int, list[np.ndarray]]]:
             rings.append(np.where(segments[passed, 0] == nodes[:-1], passed + 1, -passed - 1))
         habitat = division.drawing.beside[division.edge[abs(rings[0][0]) - 1], int(rings[0][0] < 0)]
         if habitat != OUTSIDE:
-            faces.append((int(habitat), rings))
+            within = inner[middles.query(polygon, predicate="contains")] + 1
+            faces.append(_Face(int(habitat), rings, np.setdiff1d(within, abs(np.concatenate(rings)))))
     return faces
 
 
-def _fill(division: Division, sizes: np.ndarray, growth: float) -> Triangles:
-    """Straight triangles whose first points are the division's."""
+def _fill(division: Division, sizes: np.ndarray, growth: float | None) -> Triangles:
+    """Straight triangles whose first points are the division's. With no `growth`, one size bounds them all."""
     origin, scale = division.points[0], division.drawing.extent
     local = (division.points - origin) / scale
     faces = _faces(division)
+    habitats = [face.habitat for face in faces]
     with gmsh_session(("landscape",), ADVICE) as gmsh:
         set_options(
             gmsh,
@@ -121,16 +144,19 @@ def _fill(division: Division, sizes: np.ndarray, growth: float) -> Triangles:
         for tag, (start, end) in enumerate((division.segments + 1).tolist(), 1):
             geo.addLine(start, end, tag)
             geo.mesh.setTransfiniteCurve(tag, 2)
-        for tag, (_, rings) in enumerate(faces, 1):
-            geo.addPlaneSurface([geo.addCurveLoop(ring.tolist()) for ring in rings], tag)
+        for tag, face in enumerate(faces, 1):
+            geo.addPlaneSurface([geo.addCurveLoop(ring.tolist()) for ring in face.rings], tag)
         geo.synchronize()
+        for tag, face in enumerate(faces, 1):
+            if len(face.loose):
+                mesh.embed(1, face.loose.tolist(), 2, tag)
         mesh.generate(1)
-        spacing = np.bincount(division.segments.ravel(), np.repeat(division.lengths, 2)) / np.bincount(
-            division.segments.ravel()
-        )
-        _set_sizes(
-            mesh.field, Grading(local, spacing / scale, growth), sizes / scale, [habitat for habitat, _ in faces]
-        )
+        if growth is None:
+            set_options(gmsh, {"Mesh.MeshSizeMax": sizes[0] / scale, "Mesh.Algorithm": _DELAUNAY, "Mesh.Smoothing": 0})
+        else:
+            ends = division.segments.ravel()
+            spacing = np.bincount(ends, np.repeat(division.lengths, 2)) / np.bincount(ends)
+            _set_sizes(mesh.field, Grading(local, spacing / scale, growth), sizes / scale, habitats)
         mesh.generate(2)
         on_edges = mesh.getNodes(0)[0]
         within, places, _ = mesh.getNodes(2, returnParametricCoord=False)
@@ -141,7 +167,7 @@ def _fill(division: Division, sizes: np.ndarray, growth: float) -> Triangles:
     numbers[tags] = np.arange(len(tags))
     points = as_pairs(np.concatenate([division.points, origin + scale * as_complex(places.reshape(-1, 3))]))
     cells = numbers[np.vstack(by_face)]
-    habitat = np.repeat([habitat for habitat, _ in faces], [len(face) for face in by_face]).astype(np.int32)
+    habitat = np.repeat(habitats, [len(face) for face in by_face]).astype(np.int32)
     doubled = triangle_jacobians(points, cells)[:, 0]
     cells[doubled < 0] = cells[doubled < 0, ::-1]
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import InputError, Mistake, Place, nearest, suggest
-from ecotone.model.landscapes import Landscape, Network
+from ecotone.model.landscapes import Landscape, Map, Network
 from ecotone.model.parsing import canonical, is_name
-from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Record
+from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Record, non_default
 from ecotone.model.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
 from ecotone.model.species import Leak, Species
 
@@ -158,6 +158,7 @@ class _Checker:
                 where = (*place, "edges", index, "between")
                 yield from unknown_name(where, habitat, self.habitats, "a habitat of this landscape")
             yield from evaluation_mistakes((*place, "edges", index), edge, self.scope)
+        yield from self._barriers((*place, "barriers"), species)
         by_side = species.boundary if isinstance(species.boundary, Mapping) else {"default": species.boundary}
         for side, boundary in by_side.items():
             where = (*place, "boundary", side) if by_side is species.boundary else (*place, "boundary")
@@ -174,9 +175,29 @@ class _Checker:
             if isinstance(boundary, Leak):
                 yield from evaluation_mistakes(where, boundary, self.scope)
 
+    def _barriers(self, place: Place, species: Species) -> Iterator[Mistake]:
+        known = self.landscape.barriers if isinstance(self.landscape, Map) else {}
+        for name, permeability in species.barriers.items():
+            if known:
+                yield from unknown_name((*place, name), name, known, "a barrier of this landscape")
+            elif self.landscape is not None:
+                yield Mistake(
+                    (*place, name),
+                    "is not a barrier of this landscape. A map names its lines, as in "
+                    f'barriers = {{ {name} = "lines.gpkg" }}; elsewhere, give an edge a `permeability`.',
+                )
+            yield from self._permeability((*place, name), permeability)
+
+    def _permeability(self, place: Place, value: Number) -> Iterator[Mistake]:
+        try:
+            if not 0 <= (number := self.scope.number(value)) < math.inf:
+                yield Mistake(place, f"is {value!r} = {number:g}, but must be {BOUNDS[NonNegative][1]}.")
+        except InputError as error:
+            yield from error.located(place)
+
     def migration(self, place: Place, species: Species, patches: tuple[str, ...]) -> Iterator[Mistake]:
-        for key, usual in (("diffusion", None), ("edges", ()), ("affinity", None), ("boundary", "reflecting")):
-            if getattr(species, key) != usual:
+        for key in ("diffusion", "edges", "affinity", "boundary", "barriers"):
+            if key in non_default(species):
                 yield Mistake((*place, key), "does not apply on a network; describe movement with `migration`.")
         known = dict.fromkeys(patches)
         for index, route in enumerate(species.migration):

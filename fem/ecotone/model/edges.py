@@ -29,12 +29,14 @@ class EdgeRules:
 
     affinity: by habitat, 1 in the first. Density / affinity is continuous wherever that is possible.
     drift: the neighbours at which it is not, because the jumps round a loop do not multiply to 1.
+    barriers: the permeability of each layer of lines that the species does not cross freely.
     """
 
     def __init__(
         self, model: Model, name: str, habitats: tuple[str, ...], neighbours: Iterable[tuple[int, int]]
     ) -> None:
         self.name, self.habitats = name, habitats
+        self.barriers = {key: model.scope.number(value) for key, value in model.species[name].barriers.items()}
         self.crossings: dict[tuple[int, int], Crossing] = {}
         for a, b in neighbours:
             found = self.crossings[a, b] = _crossing(model, name, habitats[a], habitats[b])

@@ -199,8 +199,19 @@ class ValueRange(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class LineLayer(Record):
+    """One layer of a file of lines, by its name or its number."""
+
+    file: Path
+    layer: str | int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Map(Landscape):
-    """A land-cover raster or polygon layer. Classes that `habitats` does not list belong to `other`."""
+    """A land-cover raster or polygon layer. Classes that `habitats` does not list belong to `other`.
+
+    `barriers` names layers of lines, such as roads, for which a species may have a permeability.
+    """
 
     kind = "map"
     file: Path
@@ -213,6 +224,12 @@ class Map(Landscape):
     min_patch_area: NonNegative = 0.0
     simplify: NonNegative = 0.0
     margin: NonNegative | None = None
+    barriers: Mapping[str, Path | LineLayer] = EMPTY
+
+    @property
+    def barrier_layers(self) -> dict[str, LineLayer]:
+        whole = {name: LineLayer(file=file) for name, file in self.barriers.items() if isinstance(file, Path)}
+        return {name: layer for name, layer in (dict(self.barriers) | whole).items() if isinstance(layer, LineLayer)}
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
@@ -220,6 +237,8 @@ class Map(Landscape):
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from file_mistakes("file", self.file)
+        for name, layer in self.barrier_layers.items():
+            yield from (mistake.within("barriers") for mistake in file_mistakes(name, layer.file))
         yield from _box_mistakes("window", self.window)
         if not self.habitat_names:
             yield Mistake(("habitats",), "is missing; name the habitats, as in habitats = { forest = [41, 42] }.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ecotone.errors import Mistake
-from ecotone.model.records import NonNegative, Number, Positive, Probability, Record
+from ecotone.model.records import EMPTY, NonNegative, Number, Positive, Probability, Record
 
 type ByHabitat = Number | Mapping[str, Number]
 type Tensor = tuple[tuple[Number, Number], tuple[Number, Number]]
@@ -58,7 +58,10 @@ class Migration(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Species(Record):
-    """du/dt = div(diffusion grad u) + reaction. On a network, `migration` takes the place of diffusion."""
+    """du/dt = div(diffusion grad u) + reaction. On a network, `migration` takes the place of diffusion.
+
+    `barriers` gives the permeability of a map's layers of lines. Those that it does not name are crossed freely.
+    """
 
     diffusion: ByHabitat | Tensor | None = None
     reaction: ByHabitat = 0.0
@@ -67,6 +70,7 @@ class Species(Record):
     affinity: ByHabitat | None = None
     boundary: Boundary | Mapping[str, Boundary] = "reflecting"
     migration: tuple[Migration, ...] = ()
+    barriers: Mapping[str, NonNegative] = EMPTY
 
     @property
     def starts_steady(self) -> bool:

@@ -35,6 +35,8 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
     }
     for name, species in model.species.items():
         require_affinities("compartments", rules[name])
+        if species.barriers:
+            raise refusal("compartments", f"cannot follow the barriers of {name}, which divide its patches.")
         if any(species.boundary_on(side) != "reflecting" for side in (*space.blueprint.sides, None)):
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":

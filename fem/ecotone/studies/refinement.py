@@ -17,6 +17,7 @@ from ecotone.model.memory import allowance
 from ecotone.parallel import on_root, together
 from ecotone.reductions.compartments import by_patches
 from ecotone.studies import estimates
+from ecotone.studies.adaptation import hidden_error, next_mesh
 from ecotone.studies.results import Result, leaves
 from ecotone.studies.stage import Measurement, Stage, Unresolved
 
@@ -43,8 +44,10 @@ def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     warnings: list[str] = []
     shortfall: str | None = "no finer level could be tried"
     obstacle = f"{MOST_LEVELS} levels of refinement were not enough"
+    stage = first
     for level in range(len(levels), MOST_LEVELS):
-        stage = replace(first, level=level, earlier=list(levels), warnings=[])
+        adapted = next_mesh(stage, measurement) if space else None
+        stage = replace(first, level=level, earlier=list(levels), warnings=[], adapted=adapted)
         try:
             nodes = _affordable_nodes(stage)
         except InputError as refusal:
@@ -126,7 +129,9 @@ def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measureme
 def _affordable_nodes(stage: Stage) -> int:
     """The size of this level. Raises InputError if it is past a limit, before the memory is taken."""
     numerics, comm = stage.numerics, stage.comm
-    nodes = stage.workshop.nodes(comm, stage.meshed_model(stage.model), numerics, stage.mesh_level, stage.pace)
+    nodes = stage.workshop.nodes(
+        comm, stage.meshed_model(stage.model), numerics, stage.mesh_level, stage.pace, stage.adapted
+    )
     unknowns = nodes * len(stage.model.species)
     if unknowns < 100_000 and numerics.max_unknowns is None:
         return nodes
@@ -158,6 +163,7 @@ def measured(stage: Stage, measure: Measure, shared: bool) -> tuple[Measurement,
         with together(comm):
             measurement = measure(stage, stage.study)
     measurement.doubt = measurement.doubt or stage.doubt_about_peaks()
+    measurement.own_error = {**hidden_error(stage, measurement), **measurement.own_error}
     stage.gather_notices()
     stage.warn_of_stretch()
     if stage.settings.unused:
@@ -173,4 +179,4 @@ def measured(stage: Stage, measure: Measure, shared: bool) -> tuple[Measurement,
             raise ComputationError(
                 f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero."
             )
-    return replace(agreed[0], fields=measurement.fields), agreed[1]
+    return replace(agreed[0], fields=measurement.fields, discrete=stage.latest), agreed[1]

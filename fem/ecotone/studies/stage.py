@@ -12,6 +12,7 @@ import numpy as np
 from ecotone.discretize.cell_sampling import cell_probe
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.resolution import Adapted
 from ecotone.discretize.sampling import missed_peak, probe_weights
 from ecotone.discretize.schemes import Pass
 from ecotone.discretize.sites import describe_point
@@ -42,6 +43,7 @@ class Measurement:
     extras: reported from the finest level, with no estimate but `extras_error`, which drives no refinement.
     own_error: errors that refinement cannot see, under the values' keys.
     doubt: why the answer cannot be trusted yet; `hopeless` if a finer level would not help.
+    discrete: the model that the fields lie on, which refinement fills in.
     """
 
     values: dict[str, Any]
@@ -52,6 +54,7 @@ class Measurement:
     fields: Callable[[], dict[str, Fields]] = dict
     doubt: str | None = None
     hopeless: bool = False
+    discrete: Discrete | None = None
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,7 @@ class Stage:
     earlier: the values of the coarser levels. memory: whatever a study leaves for its next level.
     volumes: how it runs on a raster's own cells, if it does.
     latest: the last discrete model made. latest_asked: the full model that the last view was of.
+    adapted: the level's mesh, if it was refined locally.
     """
 
     comm: Comm
@@ -135,6 +139,7 @@ class Stage:
     latest: Discrete | None = None
     latest_asked: Model | None = None
     volumes: Pass | None = None
+    adapted: Adapted | None = None
 
     @property
     def numerics(self) -> Numerics:
@@ -180,7 +185,9 @@ class Stage:
         self.gather_notices()
         self.latest = None  # frees it before the next is made
         if self.volumes is None:
-            self.latest = self.workshop.discrete(self.comm, model, self.numerics, self.mesh_level, self.pace, anchor)
+            self.latest = self.workshop.discrete(
+                self.comm, model, self.numerics, self.mesh_level, self.pace, anchor, self.adapted
+            )
         else:
             self.latest = self.workshop.volumes(self.comm, model, self.volumes, self.pace, anchor)
         return self.latest

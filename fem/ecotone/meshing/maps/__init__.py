@@ -1,8 +1,13 @@
 """Land-cover maps: rasters become one quadrilateral for each cell, and polygons become triangles."""
 
 import functools
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.maps.barriers import between_centres, place_of, read_barriers
 from ecotone.meshing.maps.files import FILE, polygon_source, stamp
 from ecotone.meshing.maps.polygons import PolygonMap
 from ecotone.meshing.maps.rasters import RasterMap
@@ -11,19 +16,40 @@ from ecotone.model.landscapes import Map
 
 def survey_map(landscape: Map) -> Survey:
     """Read the map. The notes tell what was projected, changed, dropped or absent."""
-    return _load(landscape, stamp(landscape.file, FILE)).survey
+    return _load(landscape, _stamps(landscape)).survey
 
 
 def mesh_map(landscape: Map, fineness: Fineness) -> Blueprint:
     """Mesh the map once; a larger `fineness.split` only raises the blueprint's."""
-    return _load(landscape, stamp(landscape.file, FILE)).mesh(fineness)
+    return _load(landscape, _stamps(landscape)).mesh(fineness)
 
 
 def is_raster(landscape: Map) -> bool:
     return polygon_source(landscape.file) is None
 
 
+class _CutRaster:
+    """A raster whose mesh is cut along barriers."""
+
+    def __init__(self, raster: RasterMap) -> None:
+        self.raster = raster
+        self.segments, notes = read_barriers(raster.landscape, raster.georeference, raster.survey.bounds)
+        self.survey = replace(raster.survey, notes=(*raster.survey.notes, *notes))
+        self.barriers: Mapping[str, np.ndarray] = {}
+
+    def mesh(self, fineness: Fineness) -> Blueprint:
+        blueprint = self.raster.mesh(fineness)
+        self.barriers = self.barriers or between_centres(blueprint, self.segments)
+        return replace(blueprint, barriers=self.barriers)
+
+
+def _stamps(landscape: Map) -> object:
+    layers = landscape.barrier_layers.items()
+    return stamp(landscape.file, FILE), *(stamp(layer.file, place_of(name)) for name, layer in layers)
+
+
 @functools.lru_cache(maxsize=2)
-def _load(landscape: Map, _stamp: object) -> RasterMap | PolygonMap:
-    source = polygon_source(landscape.file)
-    return RasterMap(landscape) if source is None else PolygonMap(landscape, source)
+def _load(landscape: Map, _stamp: object) -> RasterMap | _CutRaster | PolygonMap:
+    if (source := polygon_source(landscape.file)) is not None:
+        return PolygonMap(landscape, source)
+    return _CutRaster(RasterMap(landscape)) if landscape.barriers else RasterMap(landscape)

@@ -1,6 +1,7 @@
 """A layer of polygons as a landscape, with triangles that follow the edges between its habitats."""
 
 from dataclasses import replace
+from functools import cached_property
 from math import ceil, sqrt
 
 import numpy as np
@@ -8,9 +9,10 @@ import shapely
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness, Georeference, Survey
-from ecotone.meshing.cells import as_pairs, on_box, outer_edges
+from ecotone.meshing.cells import as_complex, as_pairs, on_box, outer_edges
 from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
+from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
 from ecotone.meshing.maps.classes import unlisted_note
 from ecotone.meshing.maps.coordinates import choose_frame, reproject
 from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, open_cracks
@@ -18,7 +20,7 @@ from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_featu
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
 from ecotone.meshing.topology import components
-from ecotone.meshing.triangles import EQUILATERAL, GROWTH, triangulate
+from ecotone.meshing.triangles import EQUILATERAL, GROWTH, Triangles, outline_triangles, triangulate
 from ecotone.model.landscapes import SIDES, Map
 from ecotone.model.limits import require_room_for_cells
 
@@ -26,6 +28,9 @@ COINCIDENT = 2e-7  # of the map's extent
 WIDEST_SLIVER = 0.5  # metres
 QUICK_GROWTH = 0.9
 GRID_CELLS_ACROSS = 1000
+# From so many edges on, they set the sizes of the cells, and grading away from each costs more than the study.
+MANY_EDGES = 2000
+LONGEST_SIDE = 4  # of the wanted size: only the middles of wide patches have such cells, and densities are flat there
 
 
 class PolygonMap:
@@ -56,14 +61,22 @@ class PolygonMap:
         if pieces > 1 and landscape.margin is None:
             self.notes[-1] += " To fill the land between them, set `other` and `margin`."
 
-        self.edges = vertices, ends, beside = every.between(self.habitat)
+        self.edges = every.between(self.habitat)
+        points = as_pairs(self.edges.vertices)
+        self.in_file, bounds = reproject(points, self.frame.mesh, self.frame.file), _bounds(points)
+        self.georeference = self._georeference(bounds)
+        self.tolerance = COINCIDENT * np.ptp(bounds, axis=0).max()
+        self.barriers, notes = read_barriers(landscape, self.georeference, bounds)
+        drawn = self.edges
+        if self.barriers:
+            gap = min(WIDEST_SLIVER, 1e-3 * sqrt(self._habitat_areas().sum()))
+            drawn, self.barriers = drawn_in(drawn, self.faces, self.habitat, self.barriers, self.tolerance, gap)
+        vertices, ends, beside = drawn
         require_room_for_cells(CELLS_PER_VERTEX * len(ends), "Set `simplify`, `min_patch_area` or a `window`.", FILE)
         corners = sharp_corners(vertices, ends, beside)
         corners &= corners.sum() <= MOST_GRADED_CORNERS
         self.drawing = Drawing(vertices, ends, np.zeros(len(ends)), beside, np.arange(len(ends)), corners)
-        points = as_pairs(vertices)
-        self.in_file = reproject(points, self.frame.mesh, self.frame.file)
-        self.survey = Survey(self.names, SIDES, np.array([points.min(axis=0), points.max(axis=0)]), tuple(self.notes))
+        self.survey = Survey(self.names, SIDES, bounds, (*self.notes, *notes))
         self._meshed: tuple[Fineness, Blueprint] | None = None
 
     def mesh(self, fineness: Fineness) -> Blueprint:
@@ -75,11 +88,22 @@ class PolygonMap:
     def _mesh(self, fineness: Fineness) -> Blueprint:
         sizes = np.array(fineness.sizes)
         excess = max(1.0, sqrt((self._habitat_areas() / sizes / sizes).sum() / EQUILATERAL / MOST_REMESHED_CELLS))
+        if len(self.drawing.ends) >= MANY_EDGES and not (fineness.uniform or fineness.in_time or fineness.layers):
+            return _within(self._outline_mesh, LONGEST_SIDE * sizes * excess)
         split = ceil(excess) if fineness.uniform else 1
         fineness = replace(fineness, sizes=tuple(sizes * max(split, excess)))
         triangles = triangulate(self.drawing, fineness, GROWTH if self.drawing.singular.any() else QUICK_GROWTH)
+        return replace(self._blueprint(triangles), split=split)
+
+    @cached_property
+    def _outline_mesh(self) -> Blueprint:
+        """The same for every model, so gmsh runs once however many studies and sweep points there are."""
+        return self._blueprint(outline_triangles(self.drawing))
+
+    def _blueprint(self, triangles: Triangles) -> Blueprint:
         sides = self._sides(triangles.points, outer_edges(triangles.cells))
-        return Blueprint("triangle", *triangles, self.names, sides, split=split, georeference=self._georeference())
+        barriers = along_edges(triangles.points, triangles.cells, self.barriers, self.tolerance)
+        return Blueprint("triangle", *triangles, self.names, sides, georeference=self.georeference, barriers=barriers)
 
     def _habitat_areas(self) -> np.ndarray:
         return habitat_areas(self.habitat, shapely.area(self.faces), len(self.names))
@@ -169,9 +193,24 @@ class PolygonMap:
         ends = self.edges.ends[outer][lines.nearest(shapely.points(points[facets].mean(axis=1)))]
         return {name: facets[on] for name, on in on_box(self.in_file, ends, 1e-6).items()}
 
-    def _georeference(self) -> Georeference:
+    def _georeference(self, bounds: np.ndarray) -> Georeference:
         (left, bottom), (right, top) = self.in_file.min(axis=0).tolist(), self.in_file.max(axis=0).tolist()
-        extent = np.ptp(self.survey.bounds, axis=0)
+        extent = np.ptp(bounds, axis=0)
         columns, rows = np.round(GRID_CELLS_ACROSS * extent / extent.max()).astype(int).clip(1).tolist()
         transform = ((right - left) / columns, 0.0, left, 0.0, (bottom - top) / rows, top)
         return Georeference(self.frame.mesh, self.frame.file, transform, (rows, columns))
+
+
+def _bounds(points: np.ndarray) -> np.ndarray:
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def _within(blueprint: Blueprint, longest: np.ndarray) -> Blueprint:
+    """Refined until no triangle has a side that is longer than its habitat allows."""
+    corners = as_complex(blueprint.points)[blueprint.cells]
+    oversize = abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) / longest[blueprint.habitat]
+    if oversize.max() <= 1:
+        return blueprint
+    from ecotone.meshing.subdivision import refined
+
+    return refined(blueprint, np.ceil(np.log2(oversize)))
