@@ -38,6 +38,7 @@ class Operator:
     size: int
     dimension: int
     symmetric: bool = False
+    dissected: bool = field(default=False, kw_only=True)  # the unknowns' own order suits a factorisation
     blocks: tuple[slice, ...] = field(default=(slice(None),))
     coarsening: Callable[[], Interpolation] | None = None
 

@@ -4,6 +4,7 @@ import weakref
 
 import numpy as np
 
+from ecotone.discretize.dissection import dissection_order
 from ecotone.discretize.junctions import vertex_groups
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.space import Space
@@ -26,6 +27,7 @@ class Joins:
     index: each node's unknown.
     barrier: the entries of `space.on_cuts` that lie on barriers.
     across: for each of those, the unknown on the other side.
+    dissected: whether the unknowns are in a good order for a factorisation.
     """
 
     def __init__(self, space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> None:
@@ -56,4 +58,9 @@ class Joins:
             lethal = index[outer.node[np.array(absorbing)[topology.side[outer.face]]]]
             dead = self.numbering.spread(self.numbering.collect(lethal, np.ones(len(lethal))))[index] > 0
             self.numbering, index = Numbering.of_keys(space.comm, np.where(dead, -1, keys))
+        # A barrier joins unknowns that share no cell, across the lines that should divide them.
+        order = None if len(self.barrier) else dissection_order(space, index, self.numbering.owned)
+        self.dissected = order is not None
+        if order is not None:
+            index = np.append(np.argsort(order), self.numbering.zero_slot).astype(np.int32)[index]
         self.index, self.across = np.split(index, [len(space.weights)])

@@ -55,7 +55,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     notice = rules.drift_notice() if rules.drift else ""
     return Population(
         space, numbering, index, factor, rows, columns, values,
-        rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable,
+        rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable, joins.dissected,
     )  # fmt: skip
 
 

@@ -67,16 +67,23 @@ def _peaks(expression: sympy.Expr, axes: tuple[sympy.Symbol, ...], bounds: tuple
 
 def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float]]:
     """Of each narrow peak in the skyline along the axis: its top's indices, its length in samples, and its base."""
-    from scipy import ndimage
-
     skyline = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
     profile, reach = skyline.max(axis=1), int(_NARROW * len(skyline)) | 1
-    base = ndimage.grey_opening(profile, size=reach, mode="nearest")
-    for (run,) in ndimage.find_objects(ndimage.label(profile - base > _HEIGHT * np.ptp(values))[0]):
+    base = -_sliding_least(-_sliding_least(profile, reach), reach)  # the morphological opening
+    ends = np.flatnonzero(np.diff(profile - base > _HEIGHT * np.ptp(values), prepend=False, append=False)).tolist()
+    for run in map(slice, ends[::2], ends[1::2]):
         top = run.start + _middle_of_highest(profile[run])
         indices = [_middle_of_highest(skyline[top])] * values.ndim
         indices[axis] = top
         yield indices, run.stop - run.start, float(base[top])
+
+
+def _sliding_least(values: np.ndarray, width: int) -> np.ndarray:
+    """The least of the odd number of values round each. Importing SciPy's filter takes longer than a small study."""
+    least, covered = np.pad(values, width // 2, mode="edge"), 1
+    while step := min(covered, width - covered):
+        least, covered = np.minimum(least[:-step], least[step:]), covered + step
+    return least
 
 
 def _middle_of_highest(values: np.ndarray) -> int:

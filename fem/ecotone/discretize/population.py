@@ -24,6 +24,7 @@ class Population:
     lies_in: and the habitat that it belongs to.
     notice: something that the user should be told. closed: whether some barrier lets nothing through.
     passable: on a mesh, the pairs of habitats that individuals can step between.
+    dissected: whether the unknowns are in a good order for a factorisation.
     """
 
     sites: Sites
@@ -40,6 +41,7 @@ class Population:
     notice: str = ""
     closed: bool = False
     passable: np.ndarray | None = None
+    dissected: bool = False
 
     @property
     def size(self) -> int:
@@ -84,7 +86,7 @@ class Population:
         return Operator(
             self.sites.comm, self.mass, rows, columns, entries, self.numbering.size, self.sites.dimension,
             symmetric=self.symmetric and values is None,
-            coarsening=coarsening,
+            coarsening=coarsening, dissected=self.dissected,
         )  # fmt: skip
 
     def repeated(self, sites: Sites, copies: int, heading: np.ndarray, empty: tuple[bool, bool]) -> "Population":
@@ -111,4 +113,5 @@ class Population:
             reach=None,
             tiles=None,
             lies_in=None,
+            dissected=False,
         )

@@ -34,12 +34,17 @@ def curve_order(centres: np.ndarray) -> np.ndarray:
     """The order of points along a Z-shaped space-filling curve."""
     if centres.shape[1] == 1:
         return np.argsort(centres[:, 0])
+    return np.argsort(morton_codes(centres), kind="stable")
+
+
+def morton_codes(centres: np.ndarray) -> np.ndarray:
+    """The bits of x and y in turn, on a square lattice over the points."""
     extent = np.ptp(centres, axis=0).max() or 1.0
     lattice = ((centres - centres.min(axis=0)) / extent * (2**20 - 1)).astype(np.uint64)
     for shift, mask in ((16, 0x0000FFFF0000FFFF), (8, 0x00FF00FF00FF00FF), (4, 0x0F0F0F0F0F0F0F0F),
                         (2, 0x3333333333333333), (1, 0x5555555555555555)):  # fmt: skip
         lattice = (lattice | lattice << np.uint64(shift)) & np.uint64(mask)
-    return np.argsort(lattice[:, 0] << np.uint64(1) | lattice[:, 1], kind="stable")
+    return lattice[:, 0] << np.uint64(1) | lattice[:, 1]
 
 
 class Topology:

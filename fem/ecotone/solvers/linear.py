@@ -107,7 +107,7 @@ class ShiftedSolver:
         self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
         self.dimension, self.blocks, self.coarsening = operator.dimension, operator.blocks, operator.coarsening
         self.dense = self.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc and not stepping
-        self.iterative = self._prefers_iteration(operator)
+        self.iterative, self.dissected = self._prefers_iteration(operator), operator.dissected
         sizes = (len(self.mass), operator.size)
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
@@ -249,6 +249,7 @@ class ShiftedSolver:
         if self.comm.size > 1 or large or not (self.definite or len(self.blocks) == 1):
             return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 60}
         ordering = "rcm" if self.dimension == 1 else "qmd" if len(self.mass) < 6000 else _DISSECTION
+        ordering = "natural" if self.dissected else ordering
         return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
 
     def _iterative_options(self, method: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.schemes import MOST_FIELD_VALUES
+from ecotone.discretize.space import Space
 from ecotone.discretize.steps import briefest_spell
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError
@@ -17,7 +18,7 @@ from ecotone.studies.arrivals import Arrivals
 from ecotone.studies.communities import residents
 from ecotone.studies.estimates import combined
 from ecotone.studies.results import columns
-from ecotone.studies.stage import Measurement, Stage, View, scales_of_amounts
+from ecotone.studies.stage import STEP_GAIN, Measurement, Stage, View, scales_of_amounts
 
 _ARRIVAL_SHARE = 0.1
 
@@ -54,8 +55,10 @@ class _Simulation:
         self.arrivals = self._watch_arrivals(initial)
         self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = stage.numerics.time_step
+        # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
+        dear = isinstance(self.sites, Space) and self.sites.dimension == 2
         self.stepper = stepper = Stepper(
-            system, stage.settings, tolerance=stage.step_tolerance, span=end or 1.0,
+            system, stage.settings, tolerance=stage.step_tolerance * (STEP_GAIN if dear else 1), span=end or 1.0,
             fixed_step=None if step is None else float(step),
             longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
