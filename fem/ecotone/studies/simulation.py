@@ -16,11 +16,14 @@ from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.stepping import Stepper
 from ecotone.studies.arrivals import Arrivals
 from ecotone.studies.communities import residents
-from ecotone.studies.estimates import combined
+from ecotone.studies.estimates import combined, scale_tree
 from ecotone.studies.results import columns
 from ecotone.studies.stage import STEP_GAIN, Measurement, Stage, View, scales_of_amounts
 
 _ARRIVAL_SHARE = 0.1
+# With coarse steps, two levels may both step as far as stability allows, or their errors in time and in space may
+# cancel. So this many steps' errors are added to the estimate, which is about what a run with no front gathers.
+_UNSEEN_STEPS = 2
 
 
 def measure_simulation(stage: Stage, study: Simulate) -> Measurement:
@@ -56,9 +59,10 @@ class _Simulation:
         self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = stage.numerics.time_step
         # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
-        dear = isinstance(self.sites, Space) and self.sites.dimension == 2
+        self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
+        self.step_tolerance = stage.step_tolerance * (STEP_GAIN if self.coarse_steps else 1)
         self.stepper = stepper = Stepper(
-            system, stage.settings, tolerance=stage.step_tolerance * (STEP_GAIN if dear else 1), span=end or 1.0,
+            system, stage.settings, tolerance=self.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
             longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
@@ -205,7 +209,9 @@ class _Simulation:
         extras: dict[str, Any] = {"times": self.times, "work": work | self.stage.settings.counts}
         if arrival:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
-        return Measurement(series, scales, extras, fields=fields, doubt=self.doubt)
+        unseen = _UNSEEN_STEPS * self.step_tolerance * self.coarse_steps
+        own_error = combined(series, scale_tree(series, scales), lambda _value, scale: unseen * scale, False)
+        return Measurement(series, scales, extras, own_error=own_error, fields=fields, doubt=self.doubt)
 
 
 def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:
