@@ -117,7 +117,9 @@ class Blueprint:
 
     def in_curve_order(self) -> "Blueprint":
         """Sort the cells along a space-filling curve, so that any run of them is a compact region."""
-        order = curve_order(self.points[self.cells].mean(axis=1))
+        return self.reordered(curve_order(self.points[self.cells].mean(axis=1)))
+
+    def reordered(self, order: np.ndarray) -> "Blueprint":
         barriers = {name: resistance[order] for name, resistance in self.barriers.items()}
         return replace(self, cells=self.cells[order], habitat=self.habitat[order], barriers=barriers)
 

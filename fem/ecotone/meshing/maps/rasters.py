@@ -46,7 +46,7 @@ class _Cells(Blueprint):
         """By x and y, so that correcting a map's lengths leaves the cells' numbers, and so checkpoints, as they are."""
         assert self.georeference is not None
         order = curve_order(in_expressions(self.points, self.georeference)[self.cells].mean(axis=1))
-        return replace(self, cells=self.cells[order], habitat=self.habitat[order])
+        return self.reordered(order)
 
 
 class RasterMap:
