@@ -15,6 +15,7 @@ from commands import ecotone, summary, written
 from ecotone.errors import InputError
 from ecotone.meshing import build
 from ecotone.meshing.blueprint import Fineness
+from ecotone.meshing.maps import polygons
 
 CORNER = np.array([5e5, 55e5])
 LENGTH, WIDTH, ROAD = 1500, 600, 600
@@ -194,3 +195,11 @@ def test_mistakes_are_placed(tmp_path):
     for words, attempt in attempts.items():
         with pytest.raises(InputError, match=words):
             attempt()
+
+
+def test_a_road_with_a_dead_end_on_a_map_of_many_edges(tmp_path, monkeypatch):
+    """The spur runs along the flow, and so changes nothing."""
+    monkeypatch.setattr(polygons, "MANY_EDGES", 1)
+    monkeypatch.setattr(polygons, "MOST_GRADED_CORNERS", 0)
+    landscape = land(tmp_path, "polygons", [ACROSS, [[ROAD, 250], [1100, 250]]])
+    assert slowest_decay(model(landscape)) == pytest.approx(across_a_road(P), rel=1e-3)

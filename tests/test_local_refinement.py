@@ -71,7 +71,7 @@ def woods(folder, radius, rich=None):
     }
 
 
-@pytest.mark.parametrize("radius", [500, 1000])
+@pytest.mark.parametrize("radius", [1000, 1500])
 def test_a_map_of_many_edges_is_refined_round_its_best_patch(tmp_path, local_steps, radius):
     found = e.invasion(load(written(tmp_path, woods(tmp_path, radius))).model)
     true = rate_of_a_disc(radius, 0.5)
@@ -89,7 +89,7 @@ def test_a_small_rich_patch_that_just_leads_is_not_overlooked(tmp_path):
 
 
 def test_two_ranks_refine_as_one_does(tmp_path):
-    path = written(tmp_path, woods(tmp_path, 1000) | {"numerics": {"distribute": True}})
+    path = written(tmp_path, woods(tmp_path, 1500) | {"numerics": {"distribute": True}})
     done = ecotone("run", path, "--out", tmp_path / "out", "--no-plots", ranks=2)
     assert done.returncode == 0, done.stderr
     two, one = summary(tmp_path / "out")["studies"]["growth"], e.invasion(load(path).model)

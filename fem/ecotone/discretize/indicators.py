@@ -40,7 +40,8 @@ def squared_errors(space: Space, values: np.ndarray, weight: np.ndarray) -> np.n
         squares += (weights * (gradient - mean) ** 2).sum(axis=1)
     squares[squares < (_ROUNDING * largest(space.comm, abs(values))) ** 2] = 0
     blueprint = space.blueprint
-    return summed(space.comm, np.bincount(space.parent, squares, len(blueprint.cells))) * weight[blueprint.habitat]
+    squares *= weight[blueprint.habitat[space.parent]]
+    return summed(space.comm, np.bincount(blueprint.topology.cell_keys[space.parent], squares, blueprint.cell_count))
 
 
 def halvings(errors: Iterable[np.ndarray], cells: int) -> np.ndarray:

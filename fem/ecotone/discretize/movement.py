@@ -22,8 +22,9 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     rules = EdgeRules(model, name, space.habitats, topology.neighbours)
     # The last entry is for the faces on no named side, whose index is -1.
     boundaries = [species.boundary_on(side) for side in (*space.blueprint.sides, None)]
-    permeability = face_permeability(space.blueprint, rules)
-    joins = joins_on(space, permeability, tuple(boundary == "absorbing" for boundary in boundaries))
+    with together(space.comm):
+        permeability = face_permeability(space.blueprint, rules)
+    joins = joins_on(space, rules, permeability, tuple(boundary == "absorbing" for boundary in boundaries))
     diffusion, inside, scale = _stiffness(model, name, space)
     factor = _factors(space, rules, permeability, diffusion)
     index, numbering = joins.index, joins.numbering
@@ -88,7 +89,8 @@ def _factors(space: Space, rules: EdgeRules, permeability: np.ndarray, diffusion
     follows = (here > there) & np.isinf(permeability[cuts.face])
     factor[cuts.node[follows]] = (rules.table("jump")[here, there] * rules.affinity[there])[follows]
     nodes, vertices = space.on_cut_vertices
-    factor[nodes] = vertex_factors(space.blueprint, rules)[vertices]
+    with together(space.comm):
+        factor[nodes] = vertex_factors(space.blueprint, rules)[vertices]
     exponent = np.zeros(len(factor))
     np.maximum.at(exponent, cuts.node, rules.table("exponent")[here, there])
     at_vertex = np.zeros(len(topology.source))

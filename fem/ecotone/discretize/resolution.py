@@ -28,10 +28,13 @@ class Resolution:
 
 @dataclass(frozen=True, eq=False)
 class Adapted:
-    """A landscape's mesh that has left the ladder, by being refined only where the error was."""
+    """A landscape's mesh that has left the ladder, by being refined only where the error was.
+
+    Of ranks that share a mesh, only the first has the blueprint.
+    """
 
     landscape: Landscape
-    blueprint: Blueprint
+    blueprint: Blueprint | None
     degree: int
 
 

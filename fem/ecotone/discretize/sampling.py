@@ -115,7 +115,9 @@ def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) 
         weights = _window_weights(space, *corners)
     whole = total(space.comm, weights)
     if whole <= 0:
-        raise off_the_landscape(place, numbers, _as_written(space, space.blueprint.points), bool(space.georeference))
+        own = _as_written(space, space.blueprint.points)
+        extremes = np.vstack(space.comm.allgather([own.min(axis=0), own.max(axis=0)]))
+        raise off_the_landscape(place, numbers, extremes, bool(space.georeference))
     return weights / whole
 
 

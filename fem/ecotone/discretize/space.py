@@ -13,6 +13,7 @@ from scipy.sparse import coo_array
 
 from ecotone.discretize import forms
 from ecotone.discretize.elements import basis_at, lumped_element, nodal_rule, reference_nodes, straight_pieces
+from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
@@ -46,13 +47,13 @@ class Space(Sites):
     def __init__(self, comm: Comm, blueprint: Blueprint, degree: int, broken: bool = False) -> None:
         self.blueprint, self.degree, self.shape = blueprint, degree, blueprint.shape
         element = lumped_element(self.shape, degree)
-        self._mesh = distribute(comm, blueprint)
+        self._mesh = distribute(comm, blueprint, functools.partial(_numbered, comm))
         self._functions = joined = dolfinx.fem.functionspace(self._mesh, element)
         if broken:
             self._functions = dolfinx.fem.functionspace(self._mesh, lumped_element(self.shape, degree, True))
         self.cell_nodes = self._functions.dofmap.list
         self.cell_number = np.asarray(self._mesh.topology.original_cell_index)
-        self.parent, self.child = np.divmod(self.cell_number, blueprint.split**blueprint.dimension)
+        self.parent, self.child = blueprint.family(self.cell_number)
         self.origin: Space | None = None
         self._geometry = self._mesh.geometry.x[:, : blueprint.dimension].copy()
 
@@ -189,6 +190,11 @@ class Space(Sites):
         middle = blueprint.points[blueprint.cells[cell, topology.per_cell + facet]]
         # Huygens' rule for the length of a flat arc.
         return (4 * (np.hypot(*(middle - start).T) + np.hypot(*(end - middle).T)) - chord) / 3
+
+
+def _numbered(comm: Comm, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    numbering, index = Numbering.of_keys(comm, keys)
+    return numbering.global_index[index].astype(np.int64), np.argsort(index)[: numbering.owned]
 
 
 @functools.lru_cache(maxsize=16)

@@ -15,6 +15,7 @@ from ecotone.errors import InputError
 from ecotone.meshing import build
 from ecotone.meshing.blueprint import Blueprint, Survey
 from ecotone.meshing.grids import period_of
+from ecotone.meshing.pieces import scattered
 from ecotone.model.checks import model_mistakes
 from ecotone.model.landscapes import Landscape, Map, Mesh, Network
 from ecotone.model.model import Model
@@ -59,10 +60,8 @@ class Workshop:
         """About how many nodes the model would have, without making them."""
         if isinstance(model.geometry, Network):
             return len(model.geometry.patches)
-        if adapted is not None:
-            return _nodes(adapted.blueprint, adapted.degree)
-        wanted = self._resolution(comm, model, numerics, level, pace)
-        return on_root(comm, lambda: _nodes(self._blueprint(model.geometry, wanted.fineness), wanted.degree))
+        wanted = adapted or self._resolution(comm, model, numerics, level, pace)
+        return on_root(comm, lambda: _nodes(self._mesh(model.geometry, wanted), wanted.degree))
 
     def first_mesh(self, model: Model, numerics: Numerics) -> Blueprint:
         """The mesh that a steady study starts on. Not collective."""
@@ -77,8 +76,12 @@ class Workshop:
         pace: float,
         anchor: Model | None = None,
         adapted: Adapted | None = None,
+        whole: bool = False,
     ) -> Discrete:
-        """With an anchor, the mesh is that model's, stretched to fit, so that results vary smoothly between them."""
+        """With an anchor, the mesh is that model's, stretched to fit, so that results vary smoothly between them.
+
+        Each rank gets only its piece of a file's blueprint, unless all need the `whole`.
+        """
         anchor = anchor or model
         scales, landscape = self.scales(comm, anchor), model.geometry
         if isinstance(landscape, Network):
@@ -87,12 +90,10 @@ class Workshop:
             adapted = None
         wanted = adapted or self._resolution(comm, anchor, numerics, level, pace)
         broken = model.uses_rasters or scales.stepped
-        key = (anchor.geometry, wanted, broken, comm is MPI.COMM_SELF)
+        key = (anchor.geometry, wanted, broken, whole, comm is MPI.COMM_SELF)
         if key not in self._spaces:
-            if isinstance(wanted, Adapted):
-                blueprint = wanted.blueprint
-            else:
-                blueprint = on_root(comm, lambda: self._blueprint(anchor.geometry, wanted.fineness))
+            hand_out = scattered if isinstance(landscape, Map | Mesh) and not whole else on_root
+            blueprint = hand_out(comm, lambda: self._mesh(anchor.geometry, wanted))
             kept = 0 if _nodes(blueprint, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:
                 del self._spaces[next(iter(self._spaces))]
@@ -114,6 +115,13 @@ class Workshop:
             self._cells = key, Cells(comm, raster, which.split)
         cells = self._cells[1].varied(checking=which.checking, corrected=which.corrected)
         return Discrete(model, cells, self.scales(comm, anchor or model), pace)
+
+    def _mesh(self, landscape: Landscape, wanted: Resolution | Adapted) -> Blueprint:
+        """On rank 0."""
+        if isinstance(wanted, Resolution):
+            return self._blueprint(landscape, wanted.fineness)
+        assert wanted.blueprint is not None
+        return wanted.blueprint
 
     def _resolution(self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float) -> Resolution:
         return resolution(model, self.survey(comm, model), self.scales(comm, model), numerics, level, pace)

@@ -81,8 +81,23 @@ class Survey:
 
 
 @dataclass(frozen=True, eq=False)
+class Piece:
+    """How one rank's piece of a blueprint lies in the whole.
+
+    numbers: those of its cells in the whole, ascending.
+    cell_count, neighbours: the whole's cells, and its pairs of habitats that share an edge.
+    whole: on rank 0 alone, the blueprint itself.
+    """
+
+    numbers: np.ndarray
+    cell_count: int
+    neighbours: tuple[tuple[int, int], ...]
+    whole: "Blueprint | None"
+
+
+@dataclass(frozen=True, eq=False)
 class Blueprint:
-    """A conforming mesh, whole on one rank. The ranks each cut their share of its cells `split` times finer.
+    """A conforming mesh, or one rank's `piece` of it. The ranks each cut their share of its cells `split` times finer.
 
     points: (points, dimension).
     cells: (cells, nodes) in Basix's order, vertices first; of first or second order.
@@ -102,14 +117,25 @@ class Blueprint:
     split: int = 1
     georeference: Georeference | None = None
     barriers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    piece: Piece | None = None
 
     @property
     def dimension(self) -> int:
         return self.points.shape[1]
 
     @property
+    def cell_count(self) -> int:
+        """Of the whole mesh, like `fine_cells`."""
+        return self.piece.cell_count if self.piece else len(self.cells)
+
+    @property
     def fine_cells(self) -> int:
-        return len(self.cells) * self.split**self.dimension
+        return self.cell_count * self.split**self.dimension
+
+    def family(self, fine_cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For cells of the whole fine mesh, the index of the parent in `cells`, and which of its children each is."""
+        parent, child = np.divmod(fine_cells, self.split**self.dimension)
+        return np.searchsorted(self.piece.numbers, parent) if self.piece else parent, child
 
     @cached_property
     def topology(self) -> Topology:

@@ -5,6 +5,7 @@ holds the fine mesh whole, and a cell keeps its number on any number of ranks.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,9 @@ import numpy as np
 from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.topology import FACETS
 from ecotone.parallel import Comm
+
+# Numbers the ranks' keys from 0, in a run for each rank. Gives those numbers, and the indices of the keys in this run.
+type Numbered = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def share(count: int, comm: Comm) -> range:
@@ -56,20 +60,27 @@ def along_facets(shape: str, points: np.ndarray) -> np.ndarray:
     return np.array(result)
 
 
-def distribute(comm: Comm, blueprint: Blueprint) -> Any:
+def distribute(comm: Comm, blueprint: Blueprint, numbered: Numbered) -> Any:
     """Return the fine DOLFINx mesh, cut open along habitat edges and without ghost cells. Collective."""
-    lattice = _Lattice(blueprint)
-    cells, nodes = share(blueprint.fine_cells, comm), share(lattice.count, comm)
-    parent, child = np.divmod(np.arange(cells.start, cells.stop), len(lattice.pattern.children))
+    lattice, cells = _Lattice(blueprint), share(blueprint.fine_cells, comm)
+    parent, child = blueprint.family(np.arange(cells.start, cells.stop))
+    nodes = lattice.numbers(parent[:, None], lattice.pattern.children[child])
+    if blueprint.piece is None:
+        own = share(lattice.count, comm)
+        points = lattice.coordinates(np.arange(own.start, own.stop))
+    else:
+        used, index = np.unique(nodes, return_inverse=True)
+        numbers, owned = numbered(lattice.keys(used))
+        nodes, points = numbers[index].reshape(nodes.shape), lattice.coordinates(used)[owned]
 
     def stay(_comm: Any, _ranks: int, _shapes: Any, _cells: Any) -> Any:
         return dolfinx.graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
 
     return dolfinx.mesh.create_mesh(
         comm,
-        lattice.numbers(parent[:, None], lattice.pattern.children[child]),
+        nodes,
         geometry_element(blueprint.shape, blueprint.cells.shape[1]),
-        lattice.coordinates(np.arange(nodes.start, nodes.stop)),
+        points,
         partitioner=stay if comm.size > 1 else None,
     )
 
@@ -142,6 +153,19 @@ class _Lattice:
             step = np.where(self.follows[face] & topology.flipped[face], per_edge - 1 - step, step)
             result[on_edge] = self.first_edge + self.edge[face] * per_edge + step
         return result
+
+    def keys(self, numbers: np.ndarray) -> np.ndarray:
+        """For ascending numbers within a piece, keys that every piece agrees on."""
+        topology, per_edge, inner = self.topology, max(self.pattern.per_edge, 1), max(self.inner, 1)
+        vertices, on_edges, inside = np.split(numbers, np.searchsorted(numbers, [self.first_edge, self.first_inner]))
+        edge, step = np.divmod(on_edges - self.first_edge, per_edge)
+        cell, within = np.divmod(inside - self.first_inner, inner)
+        kinds = (
+            topology.vertex_keys[vertices],
+            topology.face_keys(self.leaders[edge]) * per_edge + step,
+            topology.cell_keys[cell] * inner + within,
+        )
+        return np.concatenate([len(kinds) * keys + kind for kind, keys in enumerate(kinds)])
 
     def coordinates(self, numbers: np.ndarray) -> np.ndarray:
         corners, per_edge = self.topology.per_cell, max(self.pattern.per_edge, 1)

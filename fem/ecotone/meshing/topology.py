@@ -30,6 +30,13 @@ def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return connected_components(links, directed=False)[1]
 
 
+def least_by(labels: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """For each label, the least of the keys that have it."""
+    least = np.full(labels.max() + 1, keys.max())
+    np.minimum.at(least, labels, keys)
+    return least
+
+
 def curve_order(centres: np.ndarray) -> np.ndarray:
     """The order of points along a Z-shaped space-filling curve."""
     if centres.shape[1] == 1:
@@ -56,11 +63,15 @@ class Topology:
     side: the index of the named side that a face lies on, or -1.
     corners: (cells, vertices) of the cut mesh, in which cells share a vertex only if uncut facets join them round it.
     source: the blueprint's point at each vertex of the cut mesh.
+    cell_keys: the cells' numbers in the whole mesh, of which this may be a piece.
     """
 
     def __init__(self, blueprint: "Blueprint") -> None:
         self.facets = FACETS[blueprint.shape]
         self.per_cell = len(self.facets)
+        self.cell_keys = blueprint.piece.numbers if blueprint.piece else np.arange(len(blueprint.cells))
+        if blueprint.piece:
+            self.neighbours = blueprint.piece.neighbours
         vertices = blueprint.cells[:, : self.per_cell].astype(np.int64)
         ends = vertices[:, self.facets].reshape(-1, self.facets.shape[1])
         keys = _facet_keys(ends, len(blueprint.points))
@@ -93,6 +104,15 @@ class Topology:
     def facing(self, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cut mesh's vertices at the ends of faces, and those opposite them on the twins."""
         return self._facing(self.corners, faces)
+
+    def face_keys(self, faces: np.ndarray) -> np.ndarray:
+        """Their numbers in the whole mesh."""
+        return self.cell_keys[faces // self.per_cell] * self.per_cell + faces % self.per_cell
+
+    @cached_property
+    def vertex_keys(self) -> np.ndarray:
+        """A number for each vertex of the cut mesh that every piece agrees on: that of the first corner at it."""
+        return least_by(self.corners.ravel(), self.face_keys(np.arange(self.corners.size)))
 
     @cached_property
     def cut_faces(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from ecotone.discretize.resolution import HIGHEST_ON_TRIANGLES, Adapted
 from ecotone.discretize.space import Space
 from ecotone.meshing.subdivision import refined
 from ecotone.model.edges import EdgeRules
-from ecotone.parallel import largest, on_root, total
+from ecotone.parallel import largest, on_root, together, total
 from ecotone.studies.stage import Measurement, Stage
 
 # These have one landscape and return the fields that their numbers come from. In a simulation the error moves.
@@ -32,7 +32,7 @@ def next_mesh(stage: Stage, measurement: Measurement | None) -> Adapted | None:
         return None
     if stage.numerics.degree is None and last.degree < HIGHEST_ON_TRIANGLES:
         return replace(last, degree=last.degree + 1)
-    return replace(last, blueprint=replace(last.blueprint, split=2 * last.blueprint.split))
+    return replace(last, blueprint=last.blueprint and replace(last.blueprint, split=2 * last.blueprint.split))
 
 
 def hidden_error(stage: Stage, measurement: Measurement) -> dict[str, float]:
@@ -57,12 +57,10 @@ def _refined_locally(stage: Stage, measurement: Measurement) -> Adapted | None:
     if discrete is None or not isinstance(discrete.sites, Space) or measurement.doubt or not _suits(stage):
         return None
     space = discrete.sites.origin or discrete.sites
-    blueprint, curved = space.blueprint, space.blueprint.cells.shape[1] > 3
-    if (
-        blueprint.shape != "triangle"
-        or space.key_count < LOCAL_FROM
-        or (curved and stage.tolerance < _CURVED_TOLERANCE)
-    ):
+    blueprint = space.blueprint
+    if blueprint.shape != "triangle" or space.key_count < LOCAL_FROM:
+        return None
+    if blueprint.cells.shape[1] > 3 and stage.tolerance < _CURVED_TOLERANCE:
         return None
     # Raising the degree gains more than halving, and tests every patch. But degree 2 has six times the nodes of 1.
     waits = space.degree == 1 and stage.level < _LINEAR_LEVELS and _leads_in_best_habitat(discrete, measurement)
@@ -74,14 +72,13 @@ def _refined_locally(stage: Stage, measurement: Measurement) -> Adapted | None:
         for name, frames in fields.values.items()
         for frame in frames
     )
-    times = halvings(errors, len(blueprint.cells))
-
-    def chosen() -> Adapted | None:
-        if not 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times):
-            return None
-        return Adapted(stage.model.geometry, refined(blueprint, times), space.degree)
-
-    return on_root(stage.comm, chosen)
+    times = halvings(errors, blueprint.cell_count)
+    if not on_root(stage.comm, lambda: 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times)):
+        return None
+    with together(stage.comm):
+        whole = blueprint.piece.whole if blueprint.piece else blueprint
+        finer = refined(whole, times) if whole and space.comm.rank == 0 else None
+    return Adapted(stage.model.geometry, finer, space.degree)
 
 
 def _suits(stage: Stage) -> bool:

@@ -189,8 +189,9 @@ class Stage:
         self.latest = None  # frees it before the next is made
         if self.volumes is None:
             self.latest = self.workshop.discrete(
-                self.comm, model, self.numerics, self.mesh_level, self.pace, anchor, self.adapted
-            )
+                self.comm, model, self.numerics, self.mesh_level, self.pace, anchor, self.adapted,
+                whole=self.study.reduction is not None,
+            )  # fmt: skip
         else:
             self.latest = self.workshop.volumes(self.comm, model, self.volumes, self.pace, anchor)
         return self.latest
