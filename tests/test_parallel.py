@@ -32,7 +32,9 @@ def test_ranks_do_not_change_the_numbers(battery, ranks):
     assert serial.keys() == parallel.keys() and len(serial) > {"quick": 40, "slow": 25}[battery]
     for key, value in serial.items():
         if np.array(value).dtype.kind == "f":
-            assert np.array(parallel[key]) == pytest.approx(np.array(value), rel=1e-7, abs=1e-10), key
+            # Along a branch an eigenvalue passes through zero, so it is judged by its largest.
+            floor = 1e-7 * np.abs(value).max() if key.endswith("branch.leading_eigenvalue") else 1e-10
+            assert np.array(parallel[key]) == pytest.approx(np.array(value), rel=1e-7, abs=floor), key
         else:
             assert parallel[key] == value, key
 
