@@ -10,7 +10,7 @@ from scipy.special import j0, j1, jv, k0, k1
 
 import ecotone as e
 from commands import ROOT, ecotone, summary, written
-from ecotone.meshing import build
+from ecotone.meshing import build, subdivision
 from ecotone.meshing.areas import habitat_areas
 from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.maps import polygons
@@ -117,11 +117,15 @@ def test_the_point_where_a_lethal_wall_ends(tmp_path, local_steps):
     assert local_steps and all(after < 2 * before for before, after in local_steps)
 
 
-def test_refinement_keeps_curves_habitats_and_sides():
+@pytest.mark.parametrize("marked", [slice(None, None, 5), slice(200, 201)], ids=["many", "one"])
+def test_refinement_keeps_curves_habitats_and_sides(monkeypatch, marked):
+    monkeypatch.setattr(subdivision, "_FIRST_RINGS", 1)  # too few, so that it must look further
     coarse = build.blueprint(e.Corridor(width=0.3, length=1, areas=[1, 2], shape="disc"), Fineness((0.2,) * 3))
-    fine = refined(coarse, np.arange(len(coarse.cells)) % 5 - 2)
+    halvings = np.zeros(len(coarse.cells), dtype=int)
+    halvings[marked] = 2
+    fine = refined(coarse, halvings)
     assert habitat_areas(fine) == pytest.approx(habitat_areas(coarse), rel=1e-11)
-    assert len(fine.cells) > 4 * len(coarse.cells)
+    assert len(fine.cells) >= len(coarse.cells) + 15 * np.count_nonzero(halvings)
 
     def walls(blueprint):
         assert (blueprint.topology.side[blueprint.topology.twin < 0] >= 0).all()

@@ -1,6 +1,7 @@
 """Blueprints whose cells are parts of another's: all cut alike, or only some, by DOLFINx's local refinement."""
 
 from dataclasses import replace
+from itertools import count
 
 from mpi4py import MPI
 
@@ -9,9 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ecotone.meshing.blueprint import Blueprint
-from ecotone.meshing.cells import as_complex, cross, with_midpoints
+from ecotone.meshing.cells import as_complex, cross, with_midpoints, without_unused
 from ecotone.meshing.distribute import along_facets, geometry_element, in_parent
 from ecotone.meshing.topology import FACETS, components
+
+_FIRST_RINGS = 6  # of cells round the marked ones; conformity seldom carries a cut further
+_CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 
 
 def written_out(blueprint: Blueprint) -> Blueprint:
@@ -34,32 +38,52 @@ def refined(blueprint: Blueprint, halvings: np.ndarray) -> Blueprint:
 
     Curved cells are cut as straight ones, and their new nodes then put on the parent's curves. Not collective.
     """
-    used, straight = np.unique(blueprint.cells[:, :3], return_inverse=True)
-    straight, vertices = straight.reshape(-1, 3), blueprint.points[used] - blueprint.points[used[0]]
-    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, straight, geometry_element("triangle", 3), vertices)
+    straight, near, twin = blueprint.cells[:, :3], halvings > 0, blueprint.topology.twin
+    # DOLFINx gets only the cells near the marked ones, and more if the cuts reach the rim of those.
+    for rings in (_FIRST_RINGS * 2**attempt for attempt in count()):
+        for _ in range(rings):
+            near = np.isin(straight, straight[near], kind="table").any(axis=1)
+        parent, cells, reference = _bisected(blueprint.points, straight[near], halvings[near])
+        parent = np.flatnonzero(near)[parent]
+        rim = ((twin >= 0) & ~near[twin // 3]).reshape(-1, 3)
+        fraction = along_facets("triangle", reference)
+        if not ((fraction > 0) & (fraction < 1) & rim[parent].T[:, :, None]).any():
+            break
+    kept = np.flatnonzero(~near)
+    # Children take their parents' places along the space-filling curve.
+    order = np.argsort(np.append(parent, kept), kind="stable")
+    parent, cells = np.append(parent, kept)[order], np.vstack([cells, straight[kept]])[order]
+    reference = np.vstack([reference, np.tile(_CORNERS, (len(kept), 1, 1))])[order]
+    points, cells = without_unused(np.zeros((cells.max() + 1, 2)), cells)
+    if blueprint.cells.shape[1] > 3:
+        points, cells = with_midpoints(points, cells, np.empty((0, 2), dtype=int), np.empty((0, 2)))
+        reference = np.hstack([reference, reference[:, FACETS["triangle"]].mean(axis=2)])
+    points = np.empty_like(points)
+    points[cells] = _mapped(blueprint, parent, reference)
+    return _inheriting(blueprint, points, cells, parent, reference)
+
+
+def _bisected(points: np.ndarray, triangles: np.ndarray, halvings: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each new triangle's parent, its vertices, numbered on from the points, and their places in the parent."""
+    vertices, local = without_unused(points - points[triangles[0, 0]], triangles)
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, local, geometry_element("triangle", 3), vertices)
     parent, passes = np.asarray(mesh.topology.original_cell_index), int(halvings.max())
     for done in range(passes):
         mesh.topology.create_entities(1)
         edges = np.unique(mesh.topology.connectivity(2, 1).array.reshape(-1, 3)[halvings[parent] > done])
         mesh, parents, _ = dolfinx.mesh.refine(mesh, edges, None, dolfinx.mesh.RefinementOption.parent_cell)
         parent = parent[parents[mesh.topology.original_cell_index]]
-    # Children take their parents' places along the space-filling curve.
-    order = np.argsort(parent, kind="stable")
-    parent, cells, points = parent[order], mesh.geometry.dofmaps[0][order], mesh.geometry.x[:, :2]
-
-    first, *others = np.moveaxis(as_complex(vertices)[straight[parent]], 1, 0)
-    along, up, offsets = (others[0] - first)[:, None], (others[1] - first)[:, None], as_complex(points)[cells]
-    offsets -= first[:, None]
+    nodes = mesh.geometry.dofmaps[0].astype(np.int64)
+    first, second, third = np.moveaxis(as_complex(vertices)[local[parent]], 1, 0)[..., None]
+    along, up, offsets = second - first, third - first, as_complex(mesh.geometry.x)[nodes] - first
     reference = np.dstack([cross(offsets, up), cross(along, offsets)]) / cross(along, up)[..., None]
     reference = np.rint(reference * 2**passes) / 2**passes  # each pass adds the middles of sides
+    cells = len(points) + nodes
+    cell, node, corner = np.nonzero((reference[:, :, None] == _CORNERS).all(axis=3))
+    cells[cell, node] = triangles[parent[cell], corner]
     turned = cross(*np.moveaxis(as_complex(reference[:, 1:] - reference[:, :1]), 1, 0)) < 0
     cells[turned], reference[turned] = cells[turned, ::-1], reference[turned, ::-1]
-    if blueprint.cells.shape[1] > 3:
-        points, cells = with_midpoints(points, cells, np.empty((0, 2), dtype=int), np.empty((0, 2)))
-        reference = np.hstack([reference, reference[:, FACETS["triangle"]].mean(axis=2)])
-    points = np.empty_like(points)
-    points[cells] = _mapped(blueprint, parent, reference)
-    return _inheriting(blueprint, points, cells.astype(np.int64), parent, reference)
+    return parent, cells, reference
 
 
 def _mapped(blueprint: Blueprint, parent: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
 from ecotone.meshing.maps.barriers import between_centres, place_of, read_barriers
 from ecotone.meshing.maps.files import FILE, polygon_source, stamp
 from ecotone.meshing.maps.polygons import PolygonMap
-from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.model.landscapes import Map
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.rasters import RasterMap
 
 
 def survey_map(landscape: Map) -> Survey:
@@ -31,7 +34,7 @@ def is_raster(landscape: Map) -> bool:
 class _CutRaster:
     """A raster whose mesh is cut along barriers."""
 
-    def __init__(self, raster: RasterMap) -> None:
+    def __init__(self, raster: "RasterMap") -> None:
         self.raster = raster
         self.segments, notes = read_barriers(raster.landscape, raster.georeference, raster.survey.bounds)
         self.survey = replace(raster.survey, notes=(*raster.survey.notes, *notes))
@@ -49,7 +52,9 @@ def _stamps(landscape: Map) -> object:
 
 
 @functools.lru_cache(maxsize=2)
-def _load(landscape: Map, _stamp: object) -> RasterMap | _CutRaster | PolygonMap:
+def _load(landscape: Map, _stamp: object) -> "RasterMap | _CutRaster | PolygonMap":
     if (source := polygon_source(landscape.file)) is not None:
         return PolygonMap(landscape, source)
+    from ecotone.meshing.maps.rasters import RasterMap
+
     return _CutRaster(RasterMap(landscape)) if landscape.barriers else RasterMap(landscape)
