@@ -98,7 +98,9 @@ def test_a_step_on_triangles_is_the_same_as_a_habitat_edge():
     land = e.Plane(shapes=halves)
     by_habitat = model(land, diffusion={"west": 0.2, "east": 0.5}, reaction={"west": "3 * u", "east": "1.1 * u"})
     by_step = model(land, diffusion="where(x < 1.2, 0.2, 0.5)", reaction="where(x < 1.2, 3, 1.1) * u")
-    assert e.invasion(by_step).growth_rate == pytest.approx(e.invasion(by_habitat).growth_rate, rel=1e-4)
+    found, true = e.invasion(by_step), e.invasion(by_habitat)
+    assert found.growth_rate == pytest.approx(true.growth_rate, rel=1e-4)
+    assert "triangles do not follow" in found.warnings[0] and not true.warnings
 
 
 @pytest.mark.parametrize(

@@ -166,6 +166,7 @@ def measured(stage: Stage, measure: Measure, shared: bool) -> tuple[Measurement,
     measurement.own_error = {**hidden_error(stage, measurement), **measurement.own_error}
     stage.gather_notices()
     stage.warn_of_stretch()
+    stage.warn_of_steps()
     if stage.settings.unused:
         stage.warn(
             f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling."

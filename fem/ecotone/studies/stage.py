@@ -244,6 +244,15 @@ class Stage:
             if gist(notice) not in map(gist, self.warnings):
                 self.warn(notice)
 
+    def warn_of_steps(self) -> None:
+        """Grids get a line at each step in a coefficient, but triangles do not."""
+        sites = self.latest.sites if self.latest and self.latest.scales.stepped else None
+        if isinstance(sites, Space) and sites.shape == "triangle":
+            self.warn(
+                "A coefficient steps at some x or y. Unless that is a habitat edge, the triangles do not follow it, "
+                "and the error can be ten times its estimate. Make the two sides habitats of their own."
+            )
+
     def warn_of_stretch(self) -> None:
         """A map is projected if the default tolerance needs it, and a study may ask for more."""
         if self.latest is not None and (georeference := self.latest.sites.georeference):
