@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ecotone.discretize.cell_sampling import cell_means
+from ecotone.discretize.cell_system import CellSystem
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.movement import diffusing_population
@@ -58,7 +59,8 @@ class Discrete:
         return [population.notice for population in self._populations.values() if population.notice]
 
     def system(self, names: Iterable[str]) -> System:
-        return System({name: self.population(name) for name in names}, self.kinetics)
+        kind = CellSystem if isinstance(self.sites, Cells) else System
+        return kind({name: self.population(name) for name in names}, self.kinetics)
 
     def initial_density(self, name: str) -> tuple[np.ndarray, bool]:
         """At the sites, and whether they resolve its peak."""

@@ -47,15 +47,20 @@ class Kinetics:
     def depends_on_time(self, names: tuple[str, ...]) -> bool:
         return any(self.uses(name, TIME) for name in names)
 
-    def __call__(self, terms: tuple[Term, ...], densities: Densities, time: float = 0.0) -> list[Any]:
-        """The terms at every site, each an array or one number. Species without a density are absent."""
+    def __call__(
+        self, terms: tuple[Term, ...], densities: Densities, time: float = 0.0, part: slice | None = None
+    ) -> list[Any]:
+        """The terms at every site, or at the `part` of them that the densities are of.
+
+        Each is an array or one number. Species without a density are absent.
+        """
         with np.errstate(all="ignore"):
-            results = self._evaluate(terms, densities, time, _ZERO)
+            results = self._evaluate(terms, densities, time, _ZERO, part)
             if np.isfinite(sum(np.add.reduce(result, axis=None) for result in results)):
                 return results
             # At zero density, u log(u) and u v / (u + v) have limits that arithmetic alone does not find.
             near, nearer = (
-                self._evaluate(terms, {n: np.where(d == 0, trace, d) for n, d in densities.items()}, time, trace)
+                self._evaluate(terms, {n: np.where(d == 0, trace, d) for n, d in densities.items()}, time, trace, part)
                 for trace in _TRACES
             )
             limits = [
@@ -64,12 +69,21 @@ class Kinetics:
             ]
         return [np.where(np.isfinite(result), result, limit) for result, limit in zip(results, limits, strict=True)]
 
-    def _evaluate(self, terms: tuple[Term, ...], densities: Densities, time: float, absent: np.float64) -> list[Any]:
+    def _evaluate(
+        self, terms: tuple[Term, ...], densities: Densities, time: float, absent: np.float64, part: slice | None
+    ) -> list[Any]:
         if terms not in self._plans:
             self._plans[terms] = [self._plan(terms, *group) for group in enumerate(self.groups.items())]
         results: list[Any] = []
         for members, function, arguments, slots in self._plans[terms]:
-            arguments = arguments.copy()
+            if part is None:
+                arguments = arguments.copy()
+            else:
+                within = (
+                    part if isinstance(members, slice) else slice(*np.searchsorted(members, [part.start, part.stop]))
+                )
+                arguments = [each[within] if isinstance(each, np.ndarray) and each.ndim else each for each in arguments]
+                members = members if isinstance(members, slice) else members[within] - part.start
             for slot, name in slots:
                 if name is None:
                     arguments[slot] = np.float64(time)
@@ -78,7 +92,7 @@ class Kinetics:
             values = function(*arguments)
             if isinstance(members, slice):
                 return values
-            results = results or [np.empty(len(self.sites.weights)) for _ in terms]
+            results = results or [np.empty(len(self.sites.weights[part or slice(None)])) for _ in terms]
             for result, value in zip(results, values, strict=True):
                 result[members] = value
         return results

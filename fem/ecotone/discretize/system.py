@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.kinetics import Kinetics
-from ecotone.discretize.volumes import Volumes
 from ecotone.errors import ComputationError
 from ecotone.parallel import greatest, largest, together
 from ecotone.sparse import Operator
@@ -17,6 +16,8 @@ from ecotone.stencil.operator import StencilOperator
 
 class System:
     """A state is this rank's unknowns, species after species. Other species are exactly absent. All is collective."""
+
+    matrix_free = False
 
     def __init__(self, populations: Mapping[str, Any], kinetics: Kinetics) -> None:
         self.names, self.populations = tuple(populations), tuple(populations.values())
@@ -77,10 +78,6 @@ class System:
         self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None
     ) -> Operator | StencilOperator:
         """-K, or that with other values for each species, plus a slope at the sites for each of the `couplings`."""
-        if isinstance(self.populations[0], Volumes):
-            pairs = [(self.names.index(name), self.names.index(other)) for name, other in self.couplings]
-            local = {pair: self.populations[pair[1]].mass * slope for pair, slope in zip(pairs, slopes, strict=True)}
-            return StencilOperator(self.mass, tuple(population.stencil for population in self.populations), local)
         rows, columns, live = self._pattern
         moving = [-values for values in movement or [population.values for population in self.populations]]
         values = [
@@ -97,15 +94,18 @@ class System:
 
         Geometric means of opposite entries make these independent of the units of density.
         """
-        values = self.kinetics(self.couplings, self.densities(state, clip=True), time)
+        bounds = self._rate_bounds(self.kinetics(self.couplings, self.densities(state, clip=True), time))
+        return largest(self.comm, bounds[0]), largest(self.comm, bounds[1])
+
+    def _rate_bounds(self, values: Sequence[Any]) -> tuple[float, float]:
         # A slope that is infinite at zero density, as of u log(u), limits no step.
         slopes = {pair: np.where(np.isfinite(v), v, 0.0) for pair, v in zip(self.couplings, values, strict=True)}
         size, growth = 0.0, -np.inf
         for name in self.names:
             others = (other for other in self.names if other != name and (name, other) in slopes)
             coupling = sum(np.sqrt(abs(slopes[name, other] * slopes.get((other, name), 0.0))) for other in others)
-            size = max(size, largest(self.comm, abs(slopes[name, name]) + coupling))
-            growth = max(growth, largest(self.comm, slopes[name, name] + coupling))
+            size = np.max(abs(slopes[name, name]) + coupling, initial=size)
+            growth = np.max(slopes[name, name] + coupling, initial=growth)
         return size, growth
 
     def restoring(self, state: np.ndarray, time: float) -> np.ndarray:

@@ -19,7 +19,7 @@ MAX_ORDER = 5
 _DEPTH = MAX_ORDER + 2
 # By order: the leading coefficient, and the largest step * rate at which explicit decay is safely stable.
 _LEADING = [sum(1 / j for j in range(1, order + 1)) for order in range(MAX_ORDER + 1)]
-_STABLE = [0.0, 0.9, 0.9, 0.75, 0.58, 0.45]
+STABLE = [0.0, 0.9, 0.9, 0.75, 0.58, 0.45]
 _FIXED_ORDERS = {5: 0.3, 4: 0.58, 3: 0.9}
 # For about so many steps from the start, the step keeps growing, and no factorisation would last.
 _CLIMB = 48
@@ -231,7 +231,7 @@ class Imex:
                     self._defect(on_states @ self.states, on_reactions @ self.reactions, candidate), self.state
                 )
             accurate = self.step_size * min(0.85 * (error + 1e-300) ** (-1 / (candidate + 1)), 8.5)
-            stable = _STABLE[candidate] / self.rate if self.rate and not self.fixed_step else math.inf
+            stable = STABLE[candidate] / self.rate if self.rate and not self.fixed_step else math.inf
             options[candidate] = (
                 self._on_ladder(min(accurate, stable, self.fixed_step or self.longest), candidate),
                 accurate,

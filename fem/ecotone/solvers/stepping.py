@@ -8,6 +8,7 @@ from ecotone.solvers.imex import Imex, Stiff
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.stiff import Implicit
 from ecotone.solvers.system import System
+from ecotone.solvers.variable_steps import VariableSteps
 
 
 class Stepper:
@@ -33,7 +34,11 @@ class Stepper:
         usual = span / 8 if system.autonomous else span * min(1 / 300, tolerance**0.5)
         longest = span / 8 if fixed_step else min(longest, usual)
         self._arguments = (system, settings, tolerance, fixed_step, longest)
-        self.method: Imex | Implicit = Imex(*self._arguments, patience)
+        self.method: Imex | VariableSteps | Implicit = (
+            VariableSteps(system, settings, tolerance, longest, patience)
+            if system.matrix_free and not fixed_step
+            else Imex(*self._arguments, patience)
+        )
         self.steps = 0
 
     def start(self, state: np.ndarray, time: float = 0.0) -> None:

@@ -21,6 +21,7 @@ class System(Protocol):
     mass: np.ndarray
     size: int
     autonomous: bool
+    matrix_free: bool
 
     def movement(self, block: int) -> AnyOperator:
         """-K for one block."""

@@ -28,7 +28,7 @@ def call(kernel: str, *arguments: np.ndarray | int | float | None) -> None:
 
 def _as_c(value: np.ndarray | int | float | None) -> object:
     if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.ctypes.data)
+        return ctypes.c_void_p(value.__array_interface__["data"][0])
     return ctypes.c_double(value) if isinstance(value, float) else None if value is None else ctypes.c_int64(value)
 
 

@@ -22,6 +22,8 @@ _SHARED_FROM = 20_000  # cells; a smaller level is quicker whole on every rank t
 _SMOOTHING_SUFFICES = 3.0
 # A side that conducts less than this share of both its cells' sums parts them. Cells 30 times as long as wide do not.
 _WEAK = 5e-4
+# The defect doubles the shortest waves' energy and leaves the longest alone. The finest level stands for the short.
+_DEFECT_STIFFENS = 1.4
 _TINY = 1e-30  # keeps the local term positive in single precision, which is what marks a cell as land
 
 
@@ -35,10 +37,12 @@ class Multigrid:
     def __init__(self, stencil: Stencil, separate: bool = False) -> None:
         land = self.land = stencil.land
         self.unit = 1 / (largest(land.comm, max(stencil.east.max(), stencil.south.max())) or 1.0)
+        stiffer = _DEFECT_STIFFENS if stencil.defect else 1.0
         east, south = (
-            np.multiply(part, self.unit, dtype=np.float32, casting="unsafe") for part in (stencil.east, stencil.south)
+            np.multiply(part, self.unit * stiffer, dtype=np.float32, casting="unsafe")
+            for part in (stencil.east, stencil.south)
         )
-        self.finest = _Level(land.strip, east, south, land.strip.framed(land.mask, bool), separate)
+        self.finest = _Level(land.strip, east, south, land.strip.framed(land.mask, bool), separate, stiffer)
 
     def prepare(self, local: np.ndarray) -> None:
         level = self.finest
@@ -55,7 +59,10 @@ class Multigrid:
 class _Level:
     """Framed arrays. A conductance to a cell off the land leads to zero density."""
 
-    def __init__(self, strip: Strip, east: np.ndarray, south: np.ndarray, land: np.ndarray, separate: bool) -> None:
+    def __init__(
+        self, strip: Strip, east: np.ndarray, south: np.ndarray, land: np.ndarray, separate: bool, stiffer: float = 1.0
+    ) -> None:
+        self.stiffer = stiffer
         self.strip, self.east, self.south, self.land, self.separate = strip, east, south, land, separate
         self.b, self.x, self.diagonal, self.inverse = (strip.zeros(np.float32) for _ in range(4))
         self.work, self.is_last = np.zeros(strip.stride, np.float32), True
@@ -138,7 +145,9 @@ class _Level:
         east[:, ::2] = south[:-1:2] = 0  # within a block; an odd last row is a block by itself
         east, south = _block_sums(east), _block_sums(south)
         land = _block_sums(member[own].astype(np.float32))
-        east, south, land = (self._on_coarser(part) for part in (east / 2, south / 2, land))
+        east, south, land = (
+            self._on_coarser(part) for part in (east / (2 * self.stiffer), south / (2 * self.stiffer), land)
+        )
         return _Level(self._coarser_strip, east, south, land > 0, self.separate)
 
     @cached_property
@@ -149,7 +158,7 @@ class _Level:
             following = np.roll(member, -1, axis)
             if (rim := (member != following) & (part > 0)).any():
                 lost += part * (rim & member) + np.roll(part * (rim & following), 1, axis)
-        return _block_sums(lost[self.strip.own]) / 2
+        return _block_sums(lost[self.strip.own]) / (2 * self.stiffer)
 
     @cached_property
     def _coarser_strip(self) -> Strip:
