@@ -3,7 +3,7 @@
 The unknown is w = density / affinity. With the conductivity k = diffusion * affinity, half a cell resists a flux by
 1 / (2 k aspect), and the flux through a side is the fall in w over the sum of the two halves and any barrier between.
 
-Two-point fluxes carry too little: the energy w.Kw is below the true one. The `Defect` adds what a continuous
+Two-point fluxes carry too little: the energy w.Kw is below the true one. The defect adds what a continuous
 reconstruction of the cells' means would have besides. The gap between the two schemes gives the error estimate.
 """
 
@@ -20,7 +20,7 @@ from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
 from ecotone.model.species import Leak
 from ecotone.parallel import together
-from ecotone.stencil.operator import Defect, Stencil, StencilOperator
+from ecotone.stencil.operator import Stencil, StencilOperator, defect_form
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.ground import Measure
@@ -151,7 +151,7 @@ def _geometry(cells: Cells, rows: slice) -> list[np.ndarray]:
 
 def _defect(
     cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray, reach: np.ndarray
-) -> Defect:
+) -> np.ndarray:
     """`reach` is, by habitat, the distance sqrt(D / rate) over which densities change.
 
     Within a cell, a flux that varies linearly has less energy than two constant halves, by half (p - p')² / 3. Where
@@ -170,4 +170,4 @@ def _defect(
         openness = np.minimum(east[at] * (a[at] + b[at]), south[at] * (half_y[at] + half_y[row + 1, column]))
         real = np.minimum(good[at], better[at]) > 0
         corner[at] *= 1 + real * _KELLER * (np.sqrt(contrast) - 1) * openness**4
-    return Defect(corner, half_x, half_y, half_x * steep, half_y * steep)
+    return defect_form(cells.strip, (east, south), (half_x, half_y), steep, corner)

@@ -19,7 +19,8 @@ from ecotone.stencil.operator import Stencil, StencilOperator
 # Blocks of cells take 2 to 20 iterations on ordinary maps. Past this many, setting up algebraic multigrid is cheaper.
 _PATIENCE = 60
 _MOST_ITERATIONS = 2000
-_STEP_ACCURACY = 1e-2  # a time step's guess is already about as good as the step itself
+_STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
+_SHIFT_DRIFT = 1.25  # a preconditioner for a shift within this factor costs no more iterations
 _NEWTON_ACCURACY = 1e-3  # enough to keep Newton's convergence all but quadratic
 _LEAST_LOCAL = 1e-12  # of the conductances; in single precision, anything nearer to singular is noise
 
@@ -50,7 +51,7 @@ class StencilSolver:
         self.operator, self.settings, self.comm, self.stepping = operator, settings, operator.comm, stepping
         self.symmetric, self.accuracy = operator.symmetric and definite, accuracy
         self.cycles: list[Any] = [Multigrid(stencil, separate=stepping) for stencil in operator.stencils]
-        self.transposed = False
+        self.transposed, self._prepared, self.diagonal = False, math.inf, np.empty(len(operator.mass))
         sizes = (len(operator.mass), operator.size)
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
@@ -66,12 +67,13 @@ class StencilSolver:
 
     def prepare(self, shift: float, *, briefly: bool = False) -> None:
         operator = self.operator
-        self.diagonal = shift * operator.mass
-        for index, (block, cycle) in enumerate(zip(operator.blocks, self.cycles, strict=True)):
+        np.multiply(shift, operator.mass, out=self.diagonal)
+        for index, block in enumerate(operator.blocks):
             if (index, index) in operator.local:
                 self.diagonal[block] -= operator.local[index, index]
-            cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL / cycle.unit))
-        self._column_sums: np.ndarray | None = None
+        if operator.local or not shift / _SHIFT_DRIFT < self._prepared < shift * _SHIFT_DRIFT:
+            self._prepare_cycles()
+            self._prepared = shift
         # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
         self.ksp.setType("cg" if self.symmetric else "fgmres")
         if self.symmetric and self.stepping:  # this norm needs no last cycle
@@ -106,8 +108,11 @@ class StencilSolver:
                 _Algebraic(stencil, cycle.unit)
                 for stencil, cycle in zip(self.operator.stencils, self.cycles, strict=True)
             ]
-            for block, cycle in zip(self.operator.blocks, self.cycles, strict=True):
-                cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL / cycle.unit))
+            self._prepare_cycles()
+
+    def _prepare_cycles(self) -> None:
+        for block, cycle in zip(self.operator.blocks, self.cycles, strict=True):
+            cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL / cycle.unit))
 
     def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
         """Raises Diverged on every rank."""
@@ -132,9 +137,8 @@ class StencilSolver:
         if guess is None:
             return found
         found += guess
-        if self._column_sums is None:
-            self._column_sums = self.times(np.ones(len(load)))
-        return conserving(self.comm, found, load, self._column_sums)
+        lost = self.operator.stencils[0].row_sums  # only a time step, which is of one block, has a guess
+        return conserving(self.comm, found, load, self.diagonal + lost if np.ndim(lost) else self.diagonal)
 
 
 type Solver = ShiftedSolver | StencilSolver

@@ -83,6 +83,7 @@ class VariableSteps:
                 new = self.states[self._free]
                 culprit = new if math.isnan(error) and math.isfinite(self.system.peaks(new).max()) else self.state
                 raise self.system.failure(culprit, self.time + self.step_size, self.start_peaks)
+            self.states[self._free] = self.reactions[self._free] = 0.0  # a weight of zero would not hide NaN
             self.step_size, order = max(accurate, 0.1 * self.step_size), max(1, order - (failures > 0))
         self.times = [self.time + self.step_size, *self.times[: self.highest]]
         self.newest, self.steps = self._free, self.steps + 1
@@ -116,7 +117,6 @@ class VariableSteps:
         on_states = np.array([self._on_ring(-slopes), self._on_ring(_interpolating(self.times[: order + 1], time))])
         on_reactions = self._on_ring(_interpolating(past, time))
         new, reaction = self.states[self._free], self.reactions[self._free]
-        new[:] = reaction[:] = 0.0  # a failed attempt may have left NaN, which a weight of zero would not hide
         for _, part in self.parts:
             history, self.predicted[part] = on_states @ self.states[:, part]
             self.load[part] = history * system.mass[part] + on_reactions @ self.reactions[:, part]

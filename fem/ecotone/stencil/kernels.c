@@ -59,67 +59,65 @@ void five_point(count run_count, const count *runs, count stride, const double *
     RESTORE_MODE;
 }
 
-/* Adds to the fluxes p, through the sides across one axis, half the derivative of the energy 2 s (sum p)(sum q) of
- * each skewed cell. `along` steps along that axis, and `across` along the other, whose fluxes are q. */
-static void add_skew(count length, count along, count across, const float *ONLY s, const double *ONLY q,
-                     double *ONLY more) {
-    for (count n = 0; n < length; n++)
-        more[n] += s[n] * (q[n] + q[n - across]) + s[n + along] * (q[n + along] + q[n + along - across]);
-}
-
-/* The same for the energy that the five-point scheme leaves out: `bend` (p[n] - p[n - along])^2 in each cell, and at
- * each corner the squared mismatches between the drops `half` p of neighbouring cells, times `corner` and the
- * conductance between them. */
-static void add_defect(count length, count along, count across, const float *ONLY bend, const float *ONLY half,
-                       const float *ONLY corner, const double *ONLY between, const double *ONLY p, double *ONLY more) {
-#define MISMATCH(m, cell) (corner[m] * between[cell] * (half[cell] * p[m] - half[(cell) + across] * p[(m) + across]))
+/* The energy that two-point fluxes leave out is a quadratic form in the fluxes p through the sides across one axis:
+ * `bend` (p[n] - p[n - along])^2 in each cell, and at each corner the squared mismatches between the drops `half` p of
+ * neighbouring cells, times `corner` and the conductance between them. `along` steps along that axis, and `across`
+ * along the other. This gives the form's diagonal, and its entries between n and n + across. */
+void defect_form(count length, count along, count across, const float *ONLY bend, const float *ONLY half,
+                 const float *ONLY corner, const double *ONLY between, float *ONLY diagonal, float *ONLY beside) {
+#define WEIGHT(cell) (corner[n] * between[cell] + corner[n - across] * between[(cell) - across])
     for (count n = 0; n < length; n++) {
-        const count before = n - across;
-        more[n] += bend[n] * (p[n] - p[n - along]) + bend[n + along] * (p[n] - p[n + along])
-                   + half[n] * (MISMATCH(n, n) - MISMATCH(before, before))
-                   + half[n + along] * (MISMATCH(n, n + along) - MISMATCH(before, before + along));
+        const count m = n + along;
+        diagonal[n] = bend[n] + bend[m] + WEIGHT(n) * half[n] * half[n] + WEIGHT(m) * half[m] * half[m];
+        beside[n] = corner[n] * (between[n] * half[n] * half[n + across] + between[m] * half[m] * half[m + across]);
     }
 }
 
-/* As five_point, with the fluxes corrected for skew, or for the scheme's defect, or both; what is not wanted is null.
+/* The fluxes p, plus the conductance times half the derivative of two further energies: 2 skew (sum p)(sum q) in each
+ * cell, where q are the fluxes along the other axis; and the defect's form. */
+static inline void correct(count length, count along, count across, const double *ONLY conductance,
+                           const float *ONLY skew, const float *ONLY diagonal, const float *ONLY beside,
+                           const float *ONLY bend, const double *ONLY p, const double *ONLY q, double *ONLY flux) {
+#define SKEW (skew[n] * (q[n] + q[n - across]) + skew[n + along] * (q[n + along] + q[n + along - across]))
+#define DEFECT (diagonal[n] * p[n] - bend[n] * p[n - along] - bend[n + along] * p[n + along] \
+                - beside[n] * p[n + across] - beside[n - across] * p[n - across])
+    if (skew && bend) for (count n = 0; n < length; n++) flux[n] = p[n] + conductance[n] * (SKEW + DEFECT);
+    else if (skew) for (count n = 0; n < length; n++) flux[n] = p[n] + conductance[n] * SKEW;
+    else for (count n = 0; n < length; n++) flux[n] = p[n] + conductance[n] * DEFECT;
+}
+
+static inline void plain(count length, count step, const double *ONLY conductance, const double *ONLY w, double *ONLY flux) {
+    for (count n = 0; n < length; n++) flux[n] = conductance[n] * (w[n] - w[n + step]);
+}
+
+static inline void divergence(count length, count stride, const double *ONLY fx, const double *ONLY fy,
+                              const double *ONLY local, const double *ONLY w, double *ONLY result) {
+    for (count n = 0; n < length; n++) result[n] = fx[n] - fx[n - 1] + fy[n] - fy[n - stride] + (local ? local[n] * w[n] : 0);
+}
+
+/* As five_point, with the fluxes corrected for skew, or for the defect, or both; what is not wanted is null.
+ * `defect` holds six grids of `size` cells: the diagonal, beside and bend along the rows, then along the columns.
  * It takes `band` rows at a time, whose fluxes stay in the cache: `work` holds 4 (band + 5) stride numbers. */
-void corrected(count run_count, const count *runs, count stride, count band, const double *east, const double *south,
-               const float *skew, const float *corner, const float *half_x, const float *half_y, const float *bend_x,
-               const float *bend_y, const double *ONLY w, const double *ONLY local, double *ONLY work,
-               double *ONLY result) {
+void corrected(count run_count, const count *runs, count stride, count size, count band, const double *east,
+               const double *south, const float *skew, const float *defect, const double *w, const double *local,
+               double *work, double *result) {
+#define PART(index) (defect ? defect + (index) * size + origin : 0)
     FLUSH_TO_ZERO;
     const count room = (band + 5) * stride;
-    double *ONLY qx = work + 2 * stride, *ONLY qy = qx + room, *ONLY fx = qy + room, *ONLY fy = fx + room;
+    double *qx = work + 2 * stride, *qy = qx + room, *fx = qy + room, *fy = fx + room;
     for (count run = 0, v = 0; run < run_count;) {
         /* Fluxes are kept relative to `origin`, the start of the row above the band. */
-        const count origin = (runs[2 * run] / stride - 1) * stride, first = run;
+        const count origin = (runs[2 * run] / stride - 1) * stride, first = run, before = origin - stride - 1;
         while (run < run_count && runs[2 * run] < origin + (band + 1) * stride) run++;
         const count length = (runs[2 * run - 2] / stride + 1) * stride - origin;
-        const double *ONLY u = w + origin, *ONLY tx = east + origin, *ONLY ty = south + origin;
-        for (count n = -stride - 1; n <= length + stride; n++) {
-            qx[n] = tx[n] * (u[n] - u[n + 1]);
-            qy[n] = ty[n] * (u[n] - u[n + stride]);
-        }
-        memset(fx, 0, length * sizeof *fx);
-        memset(fy, 0, length * sizeof *fy);
-        if (skew) {
-            add_skew(length, 1, stride, skew + origin, qy, fx);
-            add_skew(length, stride, 1, skew + origin, qx, fy);
-        }
-        if (corner) {
-            add_defect(length, 1, stride, bend_x + origin, half_x + origin, corner + origin, ty, qx, fx);
-            add_defect(length, stride, 1, bend_y + origin, half_y + origin, corner + origin, tx, qy, fy);
-        }
-        for (count n = 0; n < length; n++) {
-            fx[n] = qx[n] + tx[n] * fx[n];
-            fy[n] = qy[n] + ty[n] * fy[n];
-        }
+        const float *slant = skew ? skew + origin : 0;
+        plain(length + 2 * stride + 2, 1, east + before, w + before, qx - stride - 1);
+        plain(length + 2 * stride + 2, stride, south + before, w + before, qy - stride - 1);
+        correct(length, 1, stride, east + origin, slant, PART(0), PART(1), PART(2), qx, qy, fx);
+        correct(length, stride, 1, south + origin, slant, PART(3), PART(4), PART(5), qy, qx, fy);
         for (count each = first; each < run; v += runs[2 * each++ + 1]) {
-            const count start = runs[2 * each] - origin;
-            for (count i = 0; i < runs[2 * each + 1]; i++) {
-                const count n = start + i;
-                result[v + i] = fx[n] - fx[n - 1] + fy[n] - fy[n - stride] + (local ? local[v + i] * u[n] : 0);
-            }
+            const count n = runs[2 * each] - origin;
+            divergence(runs[2 * each + 1], stride, fx + n, fy + n, local ? local + v : 0, w + origin + n, result + v);
         }
     }
     RESTORE_MODE;
@@ -132,8 +130,11 @@ void corrected(count run_count, const count *runs, count stride, count band, con
 /* One row, one colour. Both colours are computed and one is kept, since that vectorises. */
 static void relax_row(count stride, int colour, const float *ONLY east, const float *ONLY south,
                       const float *ONLY inverse, const float *ONLY b, float *ONLY x, float *ONLY work) {
-    for (count n = 0; n < stride; n++) work[n] = inverse[n] * (b[n] + INFLOW(x, n));
-    for (int n = 0; n < stride; n++) x[n] = (n & 1) == colour ? work[n] : x[n];
+    for (int n = 0; n < stride; n++) {
+        const float relaxed = inverse[n] * (b[n] + INFLOW(x, n));
+        work[n] = (n & 1) == colour ? relaxed : x[n];
+    }
+    memcpy(x, work, stride * sizeof *x);
 }
 
 /* Red-black Gauss-Seidel. Each half-sweep runs a row behind the one before, so the grid passes through memory once.
@@ -171,14 +172,12 @@ void restrict_residual(count rows, count columns, count stride, count coarse_str
 }
 
 void prolong(count rows, count columns, count stride, count coarse_stride, const uint8_t *ONLY member,
-             const float *ONLY coarse, float *ONLY x) {
-    for (count row = 0; row < rows; row++)
-        for (count i = 0; i < (columns + 1) / 2; i++) {
-            const count n = row * stride + 2 * i;
-            const float correction = coarse[row / 2 * coarse_stride + i];
-            x[n] += member[n] * correction;
-            x[n + 1] += member[n + 1] * correction;
-        }
+             const float *ONLY coarse, float *ONLY work, float *ONLY x) {
+    for (count row = 0; row < rows; row++) {
+        if (row % 2 == 0)
+            for (count i = 0; i < (columns + 1) / 2; i++) work[2 * i] = work[2 * i + 1] = coarse[row / 2 * coarse_stride + i];
+        for (count i = 0; i < columns; i++) x[row * stride + i] += member[row * stride + i] * work[i];
+    }
 }
 
 /* The diagonal of K + local, and its inverse, which is zero off the land. */

@@ -24,7 +24,7 @@ _SMOOTHING_SUFFICES = 3.0
 _WEAK = 5e-4
 # The defect doubles the shortest waves' energy and leaves the longest alone. The finest level stands for the short.
 _DEFECT_STIFFENS = 1.4
-_TINY = 1e-30  # keeps the local term positive in single precision, which is what marks a cell as land
+_TINY = 1e-30  # gives a cell with no open side a place in its block
 
 
 class Multigrid:
@@ -37,7 +37,7 @@ class Multigrid:
     def __init__(self, stencil: Stencil, separate: bool = False) -> None:
         land = self.land = stencil.land
         self.unit = 1 / (largest(land.comm, max(stencil.east.max(), stencil.south.max())) or 1.0)
-        stiffer = _DEFECT_STIFFENS if stencil.defect else 1.0
+        stiffer = _DEFECT_STIFFENS if stencil.defect is not None else 1.0
         east, south = (
             np.multiply(part, self.unit * stiffer, dtype=np.float32, casting="unsafe")
             for part in (stencil.east, stencil.south)
@@ -46,7 +46,7 @@ class Multigrid:
 
     def prepare(self, local: np.ndarray) -> None:
         level = self.finest
-        call("spread_single", *self.land.runs, self.unit, np.maximum(local, _TINY / self.unit), level.b)
+        call("spread_single", *self.land.runs, self.unit, local, level.b)
         level.prepare(level.strip.exchange(level.b))
 
     def __call__(self, load: np.ndarray, out: np.ndarray, size: float) -> None:
@@ -106,7 +106,7 @@ class _Level:
             if gathered:
                 strip.comm.Allreduce(MPI.IN_PLACE, coarser.b)
             coarser.cycle()
-            call("prolong", *sizes, member, correction, x)
+            call("prolong", *sizes, member, correction, self.work, x)
         strip.exchange(self.x)
         call("relax", *strip.shape, _HALF_SWEEPS, (strip.first_row + _HALF_SWEEPS - 1) % 2, 0, *arrays)
 

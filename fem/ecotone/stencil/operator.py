@@ -1,6 +1,6 @@
 """Two-point fluxes between a raster's cells, as an operator that stores no matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,20 +8,9 @@ import numpy as np
 
 from ecotone.parallel import Comm
 from ecotone.stencil.compiled import call
-from ecotone.stencil.strips import Land
+from ecotone.stencil.strips import Land, Strip
 
 _CELLS_IN_A_BAND = 12_000  # their four arrays of fluxes fit a core's own cache
-
-
-@dataclass(frozen=True, eq=False)
-class Defect:
-    """The weights of the energy that two-point fluxes leave out; see `add_defect` in kernels.c. Single precision."""
-
-    corner: np.ndarray
-    half_x: np.ndarray
-    half_y: np.ndarray
-    bend_x: np.ndarray
-    bend_y: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +19,14 @@ class Stencil:
 
     east, south: framed arrays of the conductances to the next column and the next row. Off the land, w is zero.
     skew: the weight of the mixed derivative, in single precision, where the cells are no rectangles.
-    defect: if given, it is added to K.
+    defect: the form of the energy that two-point fluxes leave out, which is added to K; see `defect_form`.
     """
 
     land: Land
     east: np.ndarray
     south: np.ndarray
     skew: np.ndarray | None = None
-    defect: Defect | None = None
+    defect: np.ndarray | None = None
 
     def times(self, vector: np.ndarray, local: np.ndarray | None = None, out: np.ndarray | None = None) -> np.ndarray:
         """(K + diag(local)) vector. Collective."""
@@ -46,12 +35,15 @@ class Stencil:
         if self.skew is None and self.defect is None:
             call("five_point", *land.runs, stride, self.east, self.south, grid, local, out)
         else:
-            defect = vars(self.defect).values() if self.defect else [None] * 5
-            band, work = self._band
-            call(
-                "corrected", *land.runs, stride, band, self.east, self.south, self.skew, *defect, grid, local, work, out
-            )
+            (band, work), arrays = self._band, (self.east, self.south, self.skew, self.defect)
+            call("corrected", *land.runs, stride, grid.size, band, *arrays, grid, local, work, out)
         return out
+
+    @cached_property
+    def row_sums(self) -> np.ndarray | float:
+        """What is lost over the boundary. Collective."""
+        sums = self.times(np.ones(self.land.owned))
+        return sums if sums.any() else 0.0
 
     @cached_property
     def _band(self) -> tuple[int, np.ndarray]:
@@ -74,6 +66,27 @@ class Stencil:
                 columns.append(other[linked].astype(np.int32) - 1)
                 values.append(-weight[linked])
         return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+
+
+def defect_form(
+    strip: Strip, conductances: Sequence[np.ndarray], halves: Sequence[np.ndarray], bend: np.ndarray, corner: np.ndarray
+) -> np.ndarray:
+    """From framed arrays: the conductances and half-cell resistances along rows and columns, and the two weights.
+
+    kernels.c gives the form.
+    """
+    form, stride = np.zeros((2, 3, *strip.shape), np.float32), strip.stride
+    for (diagonal, beside, bent), half, between, steps in zip(
+        form, halves, conductances[::-1], ((1, stride), (stride, 1)), strict=True
+    ):
+        np.multiply(half, bend, out=bent)
+        call(
+            "defect_form",
+            (strip.shape[0] - 3) * stride,
+            *steps,
+            *(each[1:] for each in (bent, half, corner, between, diagonal, beside)),
+        )
+    return form
 
 
 @dataclass(frozen=True, eq=False)

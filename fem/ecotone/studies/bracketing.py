@@ -31,6 +31,7 @@ MOST_SPLIT = 12
 _UNKNOWNS_FOR_A_MACHINE = 40_000_000
 _SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
+_STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its steps
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
 
 
@@ -121,6 +122,10 @@ class _Passes:
                 of_steps = _gap(sharp[0], rough, scales, _TIME_GAIN)
                 in_space, in_steps = (estimates.relative(part, scales)[0] for part in (error, of_steps))
                 error = estimates.added(error, of_steps)
+            elif stepping:
+                # The check's two errors may cancel in any one number, but hardly in all.
+                least = max(in_space / 3, _STEPS_ADD_UP * replace(self.first, volumes=now).step_tolerance)
+                error = estimates.combined(error, scales, lambda size, scale: max(size, least * scale), False)
         except estimates.Disagreement as where:
             return {}, math.inf, 0.0, doubt or f"{where} differs between two schemes on these cells"
         return error, in_space, in_steps, doubt or estimates.unmet(error, scales, self.first.tolerance)

@@ -160,8 +160,8 @@ class Stage:
     @property
     def step_tolerance(self) -> float:
         """The error allowed in one time step, which falls from level to level as the mesh's does."""
-        level = self.level if self.volumes is None else self.volumes.steps - 1
-        return max(min(self.tolerance, 1e-2) * 0.05 / STEP_GAIN**level, 2e-14)
+        first, level = (0.05, self.level) if self.volumes is None else (0.8, self.volumes.steps)
+        return max(min(self.tolerance, 1e-2) * first / STEP_GAIN**level, 2e-14)
 
     @cached_property
     def settings(self) -> Settings:
