@@ -15,11 +15,12 @@ from ecotone.discretize.space import Space
 from ecotone.errors import InputError, Place
 from ecotone.meshing.distribute import in_parent
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE
+from ecotone.model.scope import SPACE, Raster
 from ecotone.model.study_checks import probe_mistakes
-from ecotone.parallel import anywhere, largest, together, total
+from ecotone.parallel import anywhere, largest, summed, together, total
 
 _BATCH = 400_000
+_MOST_PIXELS = 5e7  # that are worth reading to clear a mesh of doubt
 
 
 @functools.lru_cache(maxsize=32)
@@ -157,6 +158,46 @@ def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:
             missed = spacing > peak.width and space.habitats[space.habitat[space.cell_nodes[found[0], 0]]] in habitats
         if anywhere(space.comm, missed):
             return peak
+    return None
+
+
+def missed_pixels(model: Model, space: Space, tolerance: float) -> str | None:
+    """A raster among the parameters that holds between the nodes what they do not see. Collective.
+
+    Where nodes lie further apart than its pixels, each cell's integral by the nodes is compared with that over all
+    its pixels: of the value, and, as a thin barrier acts through it, of its inverse.
+    """
+    for name, value in model.parameters.items():
+        if not isinstance(value, Raster):
+            continue
+        from ecotone.meshing.maps.sampling import pixels_along, sample_raster
+
+        place = ("parameters", name, "raster")
+        with together(space.comm):
+            start, step = space.blueprint.points[0], 1e-3 * np.ptp(space.blueprint.points, axis=0).max()
+            per_length = pixels_along(value.raster, start, step * np.eye(2), space.georeference, place) / step
+        across = (np.ptp(space.cell_geometry(), axis=1) * per_length).max(axis=1)
+        coarse = np.flatnonzero(across > 1.05 * space.degree)
+        splits = 2 ** np.ceil(np.log2(1.05 * across[coarse])).astype(int)
+        if total(space.comm, splits**2.0) > _MOST_PIXELS:
+            return name
+        sums = np.zeros((2, 2))  # what is missed and what there is, of the value and of its inverse
+        with together(space.comm), np.errstate(all="ignore"):
+            for split in np.unique(splits).tolist():
+                for cells in filter(len, batches(coarse[splits == split], split**2)):
+                    rules = (
+                        (space.mapped(space.inner_reference_nodes, cells), space.cell_weights[cells]),
+                        quadrature(space, cells, split, 1),
+                    )
+                    found = [
+                        (np.nan_to_num(sample_raster(value.raster, at, space.georeference, place)), w)
+                        for at, w in rules
+                    ]
+                    nodal, true = (np.array([w * v, w * np.where(v > 0, 1 / v, 0)]).sum(axis=2) for v, w in found)
+                    sums += np.array([abs(nodal - true).sum(axis=1), abs(true).sum(axis=1)])
+        missed, whole = summed(space.comm, sums)
+        if (missed > tolerance * whole).any():
+            return name
     return None
 
 

@@ -1,5 +1,6 @@
 """Whether a study runs on a raster's own cells or on finite elements, and about how much memory that takes."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -67,7 +68,7 @@ def resolves(scales: "Scales", survey: Survey, split: int, pace: float) -> bool:
     """Whether the cells are small enough beside every habitat's reach for the corrected fluxes to stay positive."""
     assert survey.raster is not None
     reach = min(scales.reach(name, pace)[survey.raster.areas > 0].min() for name in scales.diffusion)
-    return survey.raster.ground.extremes[0] / split <= _RESOLVED * reach
+    return bool(survey.raster.ground.extremes[0] / split <= _RESOLVED * reach)
 
 
 def cell_count(survey: Survey, split: int) -> int:
@@ -79,13 +80,20 @@ def cell_count(survey: Survey, split: int) -> int:
 
 def least_split(model: Model, survey: Survey) -> int:
     """That which puts the centre of a cell in every pixel of every raster among the parameters."""
-    from ecotone.meshing.maps.sampling import pixels_across
+    from ecotone.meshing.maps.sampling import pixels_along
 
     assert survey.raster is not None
-    files = {name: value.raster for name, value in model.parameters.items() if isinstance(value, Raster)}
-    return max(
-        (pixels_across(file, survey.raster, ("parameters", name, "raster")) for name, file in files.items()), default=1
-    )
+    ground, (row, column) = survey.raster.ground, (np.mean([part.start, part.stop]) for part in survey.raster.land)
+    first, *others = ground.points(row + np.array([0, 0.5, 0]), column + np.array([0, 0, 0.5]))
+    across = [
+        pixels_along(
+            value.raster, first, 2 * (others - first), survey.raster.georeference, ("parameters", name, "raster")
+        ).max()
+        for name, value in model.parameters.items()
+        if isinstance(value, Raster)
+    ]
+    # Grids of the same nominal size differ a little between projections.
+    return max(1, math.ceil(max(across, default=1) - 0.05))
 
 
 def least_bytes(model: Model, study: Study, survey: Survey, coarsest: Blueprint | None) -> int:

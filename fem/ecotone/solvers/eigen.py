@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ecotone.errors import ComputationError
+from ecotone.errors import ComputationError, EcotoneError
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.linear import DENSE_BELOW, Settings, ShiftedSolver
 from ecotone.solvers.lobpcg import lowest
@@ -167,6 +167,7 @@ class _Inverse:
     ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
         self.dense, self.solver = None, None
+        self._failures: list[EcotoneError] = []
         # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
         if operator.comm.size == 1 and operator.size < (1500 if repeated and not operator.symmetric else DENSE_BELOW):
             self.dense = np.diag(shift * operator.mass) - operator.dense()
@@ -206,11 +207,16 @@ class _Inverse:
         """The largest eigenvalues of a linear map, and its eigenvectors."""
         operator = self.operator
         # In these variables a symmetric problem stays symmetric.
-        root = np.sqrt(operator.mass)
+        root, failures = np.sqrt(operator.mass), self._failures
 
         class Shell:
             def mult(self, _matrix: Any, given: PETSc.Vec, found: PETSc.Vec) -> None:
-                found.array[:] = root * apply(given.array_r / root)
+                # An exception must not pass through SLEPc, which ends at once when it meets the identity.
+                try:
+                    found.array[:] = given.array_r if failures else root * apply(given.array_r / root)
+                except EcotoneError as error:
+                    failures.append(error)
+                    found.array[:] = given.array_r
 
         sizes = (len(root), operator.size)
         matrix = PETSc.Mat().createPython((sizes, sizes), Shell(), comm=operator.comm)
@@ -241,11 +247,12 @@ class _Inverse:
         order = np.argsort(-abs(np.array(values)), kind="stable")[: count + (not hermitian and count > 1)]
         return np.array(values)[order], [vectors[index] / root for index in order]
 
-    @staticmethod
     def _converged(
-        solver: Any, count: int, real: PETSc.Vec, imaginary: PETSc.Vec
+        self, solver: Any, count: int, real: PETSc.Vec, imaginary: PETSc.Vec
     ) -> tuple[list[complex], list[np.ndarray]]:
         solver.solve()
+        if self._failures:
+            raise self._failures[0]
         if solver.getConverged() < count:
             raise ComputationError(
                 f"The eigenvalue solve found {solver.getConverged()} of {count} eigenvalues: they lie too close. "

@@ -22,6 +22,11 @@ ITERATIVE_STEPS_FROM_IN_PARALLEL = 20_000
 ITERATIVE_FROM = 6_000_000
 MOST_RANKS_FOR_DIRECT = 32
 
+# What counts as solved under a user's options: as a share of the load, or of that of a time step's correction; or the
+# rounding of the matrix's terms.
+_RESIDUAL, _STEP_RESIDUAL, _ROUNDING = 1e-9, 3e-2, 1e-14
+_MOST_REFINEMENTS = 30
+
 # LAPACK reports a singular matrix by these errors, where the sparse solvers give a reason.
 ZERO_PIVOT = (71, 81)
 
@@ -47,7 +52,7 @@ class Settings:
 
     method: str = "auto"
     petsc: Mapping[str, Any] = field(default_factory=dict)
-    tolerance: float = 0.0
+    tolerance: float = 1e-3
     iterated: Callable[[int, float], None] = lambda _iteration, _excess: None
     eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
@@ -162,7 +167,25 @@ class ShiftedSolver:
     def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
         """Raises Diverged on every rank."""
         correcting = guess is not None and self.method != "direct"
-        self.given[:] = load - self.times(guess) if correcting else load  # type: ignore[arg-type]
+        given = load - self.times(guess) if correcting else load  # type: ignore[arg-type]
+        found = self._once(given, transposed)
+        if self.settings.petsc:
+            found = self._verified(given, found, _STEP_RESIDUAL if correcting else _RESIDUAL, transposed)
+        return self._conserving(found + guess, load) if correcting else found
+
+    def _verified(self, load: np.ndarray, solution: np.ndarray, wanted: float, transposed: bool) -> np.ndarray:
+        """Iterative refinement, until the true residual shows a solve. A user's options can make PETSc claim one."""
+        for _ in range(_MOST_REFINEMENTS):
+            residual = load - self.times(solution, transposed=transposed)
+            sizes = [abs(residual).sum(), abs(load).sum(), abs(self._diagonal * solution).sum()]
+            left, given, terms = summed(self.comm, np.array(sizes))
+            if left <= wanted * given + _ROUNDING * terms:
+                return solution
+            solution = solution + self._once(residual, transposed)
+        raise Diverged.because(f"its residual is {left / given:.1e} of the load")
+
+    def _once(self, load: np.ndarray, transposed: bool) -> np.ndarray:
+        self.given[:] = load
         try:
             (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(self._given, self._found)
         except PETSc.Error as error:
@@ -175,7 +198,7 @@ class ShiftedSolver:
         if self.method != "direct":
             self.settings.counts["solves"] += 1
             self.settings.counts["iterations"] += self.ksp.getIterationNumber()
-        return self._conserving(self.found + guess, load) if correcting else self.found.copy()
+        return self.found.copy()
 
     def times(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """(shift M - A) vector, valid until the next call."""
@@ -204,7 +227,12 @@ class ShiftedSolver:
             self.ksp.getPC().setType("lu")
             return
         options = self._direct_options() if method == "direct" else self._iterative_options(method)
-        options |= {name.lstrip("-"): value for name, value in self.settings.petsc.items()}
+        chosen = {name.lstrip("-"): value for name, value in self.settings.petsc.items()}
+        if method == "direct" and chosen.get("pc_type", "lu") not in ("lu", "cholesky"):
+            # Another preconditioner is no solve by itself.
+            options = {name: value for name, value in self._iterative_options("any").items() if name.startswith("ksp")}
+            options["ksp_rtol"] = 1e-11
+        options |= chosen
         self.ksp.reset()
         try:
             with with_options(self.ksp, options) as prefix:

@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.solvers.linear import ZERO_PIVOT, Settings
+from ecotone.solvers.linear import ZERO_PIVOT, Diverged, Settings
 from ecotone.solvers.matrix_free import Solver, shifted_solver
 from ecotone.solvers.system import System
 
@@ -33,8 +33,26 @@ class StepTest:
         return reason.DIVERGED_MAX_IT if iteration >= self.most else reason.ITERATING
 
 
+class _Verified:
+    """Hands SNES's solves to the solver, which checks them. A failed one gives NaN, on which the iteration ends."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        try:
+            found.array[:] = self.solver.solve(given.array_r)
+        except Diverged:
+            found.array[:] = np.nan
+
+
 def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
-    snes.setKSP(solver.ksp)
+    if solver.settings.petsc:
+        snes.getKSP().setType("preonly")
+        snes.getKSP().getPC().setType("python")
+        snes.getKSP().getPC().setPythonContext(_Verified(solver))
+    else:
+        snes.setKSP(solver.ksp)
     snes.getLineSearch().setType("basic")
     snes.setTolerances(stol=0.0, max_it=test.most + 1)
     snes.setConvergenceTest(test)

@@ -4,7 +4,7 @@ Newton's method alone would find zero, a saddle or a negative root, and long imp
 """
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ecotone.solvers.stepping import Stepper
 from ecotone.solvers.system import System
 
 _STEP_TOLERANCE = 1e-4
+_LEAST_STEP_TOLERANCE = 1e-12  # below this, rounding outweighs the steps' error
 _NEAR = 0.02
 _MOST_STEPS = 60_000
 
@@ -28,6 +29,7 @@ class Settled:
 
     scale: the largest that each block has been on the way.
     neutral: it may lie on a line of steady states, along which Newton's method would wander.
+    path_error: if so, how far along that line the time steps may have led it astray, relative to its size.
     """
 
     state: np.ndarray
@@ -36,6 +38,7 @@ class Settled:
     stable: bool
     cycles: bool = False
     neutral: bool = False
+    path_error: float = 0.0
 
 
 def stability(
@@ -71,9 +74,26 @@ def non_negative(system: System, root: np.ndarray | None, scale: np.ndarray) -> 
 
 
 def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -> Settled:
-    """`pace` is a typical rate of the dynamics. Collective."""
+    """`pace` is a typical rate of the dynamics. Collective.
+
+    A state that is not isolated, such as the end of an epidemic, depends on the path to it, which is then followed
+    ever more closely until that no longer matters.
+    """
+    found, tolerance = _follow(system, start, pace, settings, _STEP_TOLERANCE), _STEP_TOLERANCE
+    while found.neutral and tolerance > _LEAST_STEP_TOLERANCE:
+        tolerance = max(min(tolerance / 30, settings.tolerance / 30), _LEAST_STEP_TOLERANCE)
+        rough, found = found, _follow(system, start, pace, settings, tolerance)
+        sizes = np.maximum(system.peaks(found.state), system.peaks(rough.state)).clip(1e-300)
+        # The error falls at least tenfold, so a third of the change is ample.
+        found = replace(found, path_error=float((system.peaks(found.state - rough.state) / sizes).max()) / 3)
+        if found.path_error < settings.tolerance / 3:
+            break
+    return found
+
+
+def _follow(system: System, start: np.ndarray, pace: float, settings: Settings, tolerance: float) -> Settled:
     scale = np.maximum(system.peaks(start), 1e-300)
-    stepper = Stepper(system, settings, tolerance=_STEP_TOLERANCE, span=1e12 / pace)
+    stepper = Stepper(system, settings, tolerance=tolerance, span=1e12 / pace)
     stepper.start(start)
     horizon, nudged, course, centre = 12 / pace, 0, _Course(system, stepper), None
     while stepper.steps < _MOST_STEPS and horizon < 1e13 / pace:

@@ -138,6 +138,7 @@ def community(
         if settled is None:
             settled = _settled(discrete, system, start or {}, release or {}, settings)
         found = Community(system, settled.state, settings, settled)
+        stage.path_error = max(stage.path_error, settled.path_error)
     if system.size * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (stage.level, found)
     return found

@@ -164,6 +164,10 @@ def measured(stage: Stage, measure: Measure, shared: bool) -> tuple[Measurement,
             measurement = measure(stage, stage.study)
     measurement.doubt = measurement.doubt or stage.doubt_about_peaks()
     measurement.own_error = {**hidden_error(stage, measurement), **measurement.own_error}
+    if stage.path_error:
+        scales = estimates.scale_tree(measurement.values, measurement.scales)
+        astray = estimates.combined(scales, scales, lambda scale, _: stage.path_error * scale, False)
+        measurement.own_error = estimates.added(astray, measurement.own_error) or {}
     stage.gather_notices()
     stage.warn_of_stretch()
     stage.warn_of_steps()

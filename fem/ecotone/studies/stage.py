@@ -13,7 +13,7 @@ from ecotone.discretize.cell_sampling import cell_probe
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.resolution import Adapted
-from ecotone.discretize.sampling import missed_peak, probe_weights
+from ecotone.discretize.sampling import missed_peak, missed_pixels, probe_weights
 from ecotone.discretize.schemes import Pass
 from ecotone.discretize.sites import describe_point
 from ecotone.discretize.space import Space
@@ -124,6 +124,7 @@ def fields_on(
 class Stage:
     """pace: a rate that the mesh must resolve, whatever the reactions.
     earlier: the values of the coarser levels. memory: whatever a study leaves for its next level.
+    path_error: the relative error of steady states that depend on the way to them, which every number shares.
     volumes: how it runs on a raster's own cells, if it does.
     latest: the last discrete model made. latest_asked: the full model that the last view was of.
     adapted: the level's mesh, if it was refined locally.
@@ -142,6 +143,7 @@ class Stage:
     latest: Discrete | None = None
     latest_asked: Model | None = None
     volumes: Pass | None = None
+    path_error: float = 0.0
     adapted: Adapted | None = None
 
     @property
@@ -221,6 +223,8 @@ class Stage:
         """Levels that all miss a narrow peak in a coefficient agree with each other, and are all wrong. Collective."""
         if self.latest is None or not isinstance(sites := self.latest.sites, Space | Cells):
             return None
+        if isinstance(sites, Space) and (name := missed_pixels(self.latest.model, sites, self.tolerance)):
+            return f"the mesh's nodes miss pixels of the raster {name} that matter"
         peaks = self.latest.scales.peaks()
         peak = (
             missed_peak(sites, peaks)

@@ -1,9 +1,7 @@
 """Rasters as the values of a parameter."""
 
 import functools
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from rasterio.io import DatasetReader
@@ -14,9 +12,6 @@ from ecotone.meshing.blueprint import Georeference
 from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn, reproject, stored_system
 from ecotone.meshing.maps.files import Stamp, open_raster, read_band, stamp
 from ecotone.meshing.maps.fills import is_fill, may_be_fill
-
-if TYPE_CHECKING:
-    from ecotone.meshing.maps.rasters import RasterMap
 
 CELLS_AT_ONCE = 4_000_000
 
@@ -46,15 +41,16 @@ def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | N
     return values.reshape(points.shape[:-1])
 
 
-def pixels_across(file: Path, cells: "RasterMap", place: Place) -> int:
-    """How many of the raster's pixels lie along a side of a map's cell, at the middle of the map, rounded up."""
-    row, column = ((part.start + part.stop) // 2 + step for part, step in zip(cells.land, np.eye(3)[1:], strict=True))
-    corners = cells.ground.in_file(row, column)
+def pixels_along(
+    file: Path, start: np.ndarray, steps: np.ndarray, georeference: Georeference | None, place: Place
+) -> np.ndarray:
+    """How many of the raster's pixels each of some short steps from a point of the mesh passes."""
+    points = np.vstack([start, start + steps])
     with open_raster(file, place) as raster:
-        corners = _on_raster(raster, corners, cells.georeference, _system_of(raster, cells.georeference))
-        first, *others = apply_affine(~raster.transform, *corners.T)
-    # Grids of the same nominal size differ a little between projections.
-    return max(1, math.ceil(np.nan_to_num(np.linalg.norm(others - first, axis=1).max(), posinf=1) - 0.05))
+        if georeference is not None:
+            points = _on_raster(raster, georeference.to_file(points), georeference, _system_of(raster, georeference))
+        places = apply_affine(~raster.transform, *points.T)
+    return np.nan_to_num(np.linalg.norm(places[1:] - places[0], axis=1), posinf=0)
 
 
 def raster_range(file: Path, place: Place) -> tuple[float, float]:
