@@ -93,8 +93,9 @@ def test_the_stencil_is_dolfinx_s_two_point_form(tmp_path):
     form += w * v / (half + outside) * ufl.ds(degree=0)
     assembled = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form, jit_options={"cache_dir": tmp_path})).to_dense()
     order = np.argsort(np.ravel_multi_index(places(centres), cover.shape))
-    assert -population.operator().dense() == pytest.approx(assembled[np.ix_(order, order)], rel=1e-12)
-    assert population.mass == pytest.approx(600 * affinity.x.array[order])
+    # Ecotone takes the first habitat's affinity as 1.
+    assert -3 * population.operator().dense() == pytest.approx(assembled[np.ix_(order, order)], rel=1e-12)
+    assert 3 * population.mass == pytest.approx(600 * affinity.x.array[order])
 
 
 def test_corrected_fluxes_on_skewed_cells_are_symmetric_conservative_and_stiffer(tmp_path):
@@ -141,7 +142,7 @@ def test_the_largest_island_decides_and_a_release_stays_on_its_own(tmp_path):
 @pytest.mark.parametrize("contrast", [9, 400])
 def test_a_checkerboard_conducts_the_geometric_mean(tmp_path, contrast):
     """Keller's result. The slowest mode of a long strip of squares shows it, and only the corners can give it."""
-    cover = 1 + ((np.indices((12, 960)) + 6 * np.arange(2)[::-1, None, None]) // 12).sum(axis=0) % 2
+    cover = 1 + ((np.indices((6, 240)) + 3 * np.arange(2)[::-1, None, None]) // 6).sum(axis=0) % 2
     model = on(
         saved(tmp_path, cover, Affine(5, 0, 0, 0, -5, 0)),
         {},
@@ -150,9 +151,9 @@ def test_a_checkerboard_conducts_the_geometric_mean(tmp_path, contrast):
         reaction=0,
     )
     result = e.modes(model, count=2, numerics=e.Numerics(scheme="volumes", cell_size=5))
-    true = 7 * np.sqrt(contrast) * (np.pi / 4800) ** 2
+    true = 7 * np.sqrt(contrast) * (np.pi / 1200) ** 2
     assert result.decay_rates[0] == 0
-    assert abs(result.decay_rates[1] - true) < min(0.2 * true, 3 * result.error["decay_rates"][1])
+    assert abs(result.decay_rates[1] - true) < min(0.03 * true, 3 * result.error["decay_rates"][1])
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 # The weight of a corner's mismatches: what a bilinear hat function on its four quarter-cells adds for w = x y.
 _CORNER = 1 / 6
 # Two good cells that meet at a corner between poor ones conduct sqrt(good * poor) (Keller 1987), and two-point fluxes
-# only 2 poor. This times the root of the contrast makes the defect about twice what is missing.
-_KELLER = 5.0
+# only 2 poor. With s the root of the contrast, a weight 3 (s - 1)² / (s + 0.6) times larger gives a checkerboard its
+# true conductance to about 1%.
+_KELLER, _KELLER_OFFSET = 3.0, 0.6
 _CELLS_AT_ONCE = 60_000  # whose temporary arrays stay in the cache
 
 
@@ -165,9 +166,9 @@ def _defect(
     for (good, better), (poor, poorer) in (((a, d), (b, c)), ((b, c), (a, d))):
         row, column = np.nonzero(np.minimum(poor, poorer) > 1.1 * np.maximum(good, better))
         at = (row, column)
-        contrast = np.minimum(poor[at], poorer[at]) / np.maximum(good[at], better[at]).clip(1e-37)
+        real = np.minimum(good[at], better[at]) > 0
+        root = np.sqrt(np.minimum(poor[at], poorer[at]) / np.where(real, np.maximum(good[at], better[at]), 1))
         # A barrier on the way round the corner, or a cell off the land, ends the singularity.
         openness = np.minimum(east[at] * (a[at] + b[at]), south[at] * (half_y[at] + half_y[row + 1, column]))
-        real = np.minimum(good[at], better[at]) > 0
-        corner[at] *= 1 + real * _KELLER * (np.sqrt(contrast) - 1) * openness**4
+        corner[at] *= 1 + real * _KELLER * (root - 1) ** 2 / (root + _KELLER_OFFSET) * openness**4
     return defect_form(cells.strip, (east, south), (half_x, half_y), steep, corner)

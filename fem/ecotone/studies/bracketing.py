@@ -32,6 +32,7 @@ _UNKNOWNS_FOR_A_MACHINE = 40_000_000
 _SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
 _STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its steps
+_LEAST_SHARE = 0.25  # of the largest relative error, that every number is given
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
 
 
@@ -65,7 +66,9 @@ def bracket(first: Stage, measure: Measure, *, in_time: bool, may_give_up: bool)
         if wanted == now or in_space > 2 * first.tolerance / 3:
             excess = in_space / (0.8 * first.tolerance) if math.isfinite(in_space) else 0.0
             split = math.ceil(now.split * (excess ** (1 / _ORDER) if excess > 0.8 else 2))
-            if may_give_up and split > MOST_SPLIT * passes.first_split:
+            if now.split == passes.first_split and split > 4 * now.split:
+                split = 2 * now.split  # which shows whether the gap is to be believed
+            elif may_give_up and split > MOST_SPLIT * passes.first_split:
                 raise Outgrown
             split = next(
                 (s for s in range(min(split, 4 * now.split), now.split, -1) if not passes.obstacle(s)), now.split + 1
@@ -114,21 +117,31 @@ class _Passes:
             self._outcome(now)
         rough = self._outcome(replace(check, steps=now.steps - stepping))
         values, scales, own_error, doubt = self._outcome(now)
+        tolerance, least = self.first.tolerance, 0.0
         try:
-            error = estimates.added(_gap(values, rough, scales, share), own_error)
-            in_space, in_steps = estimates.relative(error, scales)[0], 0.0
-            if stepping and in_space > self.first.tolerance:
+            error, of_steps = _gap(values, rough, scales, share), None
+            if stepping and estimates.relative(error, scales)[0] > tolerance:
                 error = _gap(values, sharp := self._outcome(check), scales, share)
                 of_steps = _gap(sharp[0], rough, scales, _TIME_GAIN)
-                in_space, in_steps = (estimates.relative(part, scales)[0] for part in (error, of_steps))
-                error = estimates.added(error, of_steps)
             elif stepping:
-                # The check's two errors may cancel in any one number, but hardly in all.
-                least = max(in_space / 3, _STEPS_ADD_UP * replace(self.first, volumes=now).step_tolerance)
-                error = estimates.combined(error, scales, lambda size, scale: max(size, least * scale), False)
+                least = _STEPS_ADD_UP * replace(self.first, volumes=now).step_tolerance
+            if estimates.relative(error, scales)[0] > tolerance and (coarser := self._coarser(now)):
+                # Where good cells meet at corners the plain scheme never converges, but the corrected one does.
+                change = _gap(values, self.values[coarser], scales, 1 / (now.split / coarser.split - 1))
+                error = min(error, change, key=lambda each: estimates.relative(each, scales)[0])
+            in_space, in_steps = (estimates.relative(part, scales)[0] for part in (error, of_steps))
+            # The gap may vanish by chance in any one number, but hardly in all.
+            least = max(least, in_space * _LEAST_SHARE)
+            error = estimates.combined(error, scales, lambda size, scale: max(size, least * scale), False) or {}
+            error = estimates.added(estimates.added(error, of_steps), own_error)
         except estimates.Disagreement as where:
             return {}, math.inf, 0.0, doubt or f"{where} differs between two schemes on these cells"
         return error, in_space, in_steps, doubt or estimates.unmet(error, scales, self.first.tolerance)
+
+    def _coarser(self, now: Pass) -> Pass | None:
+        """The last corrected answer on larger cells."""
+        earlier = (each for each in self.values if each.corrected and not each.checking and each.split < now.split)
+        return max(earlier, key=astuple, default=None) if now.corrected else None
 
     def answer(self, which: Pass) -> tuple[Measurement, list[str]]:
         if self.latest is None or self.latest[0] != which:
