@@ -93,7 +93,7 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
         loaded = load(scenario, assignments(changes or ()))
         inspection = inspect(loaded.model)
         lines = list(description(loaded, inspection))
-    for note in inspection.notes:
+    for note in (*inspection.notes, *loaded.unused()):
         print(printable(f"warning: {note}"), file=sys.stderr)
     print(printable("\n  ".join([f"{scenario} has no mistakes.", *lines])))
 

@@ -20,17 +20,15 @@ from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
 from ecotone.model.species import Leak
 from ecotone.parallel import together
-from ecotone.stencil.operator import Stencil, StencilOperator, defect_form
+from ecotone.stencil.operator import Links, Stencil, StencilOperator, defect_form
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.ground import Measure
 
-# The weight of a corner's mismatches: what a bilinear hat function on its four quarter-cells adds for w = x y.
-_CORNER = 1 / 6
-# Two good cells that meet at a corner between poor ones conduct sqrt(good * poor) (Keller 1987), and two-point fluxes
-# only 2 poor. With s the root of the contrast, a weight 3 (s - 1)² / (s + 0.6) times larger gives a checkerboard its
-# true conductance to about 1%.
-_KELLER, _KELLER_OFFSET = 3.0, 0.6
+# With s the root of the contrast, a link of poor (s - 1)² / (s + this) gives a checkerboard its true conductance to 2%.
+_KELLER_OFFSET = 1.2
+_PLAIN_LINKS = 0.9  # the plain scheme's links are weaker, so that the gap shows how much they matter
+_LEAST_CONTRAST = 1.3  # below it a link is under 1% of a side
 _CELLS_AT_ONCE = 60_000  # whose temporary arrays stay in the cache
 
 
@@ -106,10 +104,13 @@ def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, 
             skew[rows] = inverse * slant / (2 * (1 + slant**2))
     for array in (east, south, half_x, half_y, *([] if skew is None else [skew])):
         strip.exchange(array)
-    defect = _defect(cells, east, south, half_x, half_y, scales.reach(name, pace)) if cells.corrected else None
+    halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y)
+    defect = (
+        defect_form(strip, (east, south), halves, _bend(cells, scales.reach(name, pace))) if cells.corrected else None
+    )
     closed = bool((rules.table("permeability") == 0).any())
-    stencil = Stencil(cells.land, east, south, skew, defect)
-    return Volumes(cells, factor, stencil, (half_x, half_y), closed, rules.passable)
+    stencil = Stencil(cells.land, east, south, links, skew, defect)
+    return Volumes(cells, factor, stencil, halves, closed, rules.passable)
 
 
 def _diffusion(model: Model, name: str, cells: Cells) -> np.ndarray:
@@ -150,25 +151,36 @@ def _geometry(cells: Cells, rows: slice) -> list[np.ndarray]:
     return [cells.ground.measure(what, in_raster, columns, cells.split) for what in wanted]
 
 
-def _defect(
-    cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray, reach: np.ndarray
-) -> np.ndarray:
-    """`reach` is, by habitat, the distance sqrt(D / rate) over which densities change.
+def _bend(cells: Cells, reach: np.ndarray) -> np.ndarray:
+    """A framed array of the defect's weight within each cell, given each habitat's reach.
 
-    Within a cell, a flux that varies linearly has less energy than two constant halves, by half (p - p')² / 3. Where
-    the reach is shorter than a cell, the flux through an edge is too small by their ratio, so the weight grows with it.
+    A flux that varies linearly has less energy than two constant halves, by half (p - p')² / 3. Where the reach is
+    shorter than a cell, the flux through an edge is too small by their ratio, so the weight grows with it.
     """
-    steep = (
-        np.append(np.maximum(1 / 3, cells.side / (2 * reach) - 1 / 6), np.zeros(5)).astype(np.float32).take(cells.cover)
-    )
-    a, b, c, d = half_x[:-1, :-1], half_x[:-1, 1:], half_x[1:, :-1], half_x[1:, 1:]
-    corner = np.full(half_x.shape, _CORNER, np.float32)
-    for (good, better), (poor, poorer) in (((a, d), (b, c)), ((b, c), (a, d))):
-        row, column = np.nonzero(np.minimum(poor, poorer) > 1.1 * np.maximum(good, better))
-        at = (row, column)
-        real = np.minimum(good[at], better[at]) > 0
-        root = np.sqrt(np.minimum(poor[at], poorer[at]) / np.where(real, np.maximum(good[at], better[at]), 1))
+    by_habitat = np.maximum(1 / 3, cells.side / (2 * reach) - 1 / 6)
+    return np.append(by_habitat, np.zeros(5)).astype(np.float32).take(cells.cover)
+
+
+def _corner_links(cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray) -> Links:
+    """Two good cells that meet at a corner between two poor ones conduct sqrt(good * poor) through it (Keller 1987).
+
+    Their sides give only about 2 poor, however fine the cells, so a link between the two makes up the rest.
+    """
+    stride, flat, found = cells.strip.stride, half_x.ravel(), []
+    east, south, half_y = east.ravel(), south.ravel(), half_y.ravel()
+    steps = np.array([0, stride + 1, 1, stride])
+    first, last = (cells.strip.own[0].start - 1) * stride, cells.strip.own[0].stop * stride
+    for order in (steps, steps[::-1]):
+        one, other, beside, opposite = (flat[first + step : last + step] for step in order)
+        at = first + np.flatnonzero(np.minimum(beside, opposite) > _LEAST_CONTRAST * np.maximum(one, other))
         # A barrier on the way round the corner, or a cell off the land, ends the singularity.
-        openness = np.minimum(east[at] * (a[at] + b[at]), south[at] * (half_y[at] + half_y[row + 1, column]))
-        corner[at] *= 1 + real * _KELLER * (root - 1) ** 2 / (root + _KELLER_OFFSET) * openness**4
-    return defect_form(cells.strip, (east, south), (half_x, half_y), steep, corner)
+        unbarred = (
+            np.minimum(east[at] * (flat[at] + flat[at + 1]), south[at] * (half_y[at] + half_y[at + stride])) > 0.9
+        )
+        at = at[unbarred & (flat[at + order[0]] > 0) & (flat[at + order[1]] > 0)]
+        conductivity = 0.5 / np.sqrt(flat[at + order[:, None]].astype(float) * half_y[at + order[:, None]])
+        poor = conductivity[2:].max(axis=0)
+        root = np.sqrt(conductivity[:2].min(axis=0) / poor)
+        conductance = poor * (root - 1) ** 2 / (root + _KELLER_OFFSET) * (1.0 if cells.corrected else _PLAIN_LINKS)
+        found += [(at + order[0], at + order[1], conductance), (at + order[1], at + order[0], conductance)]
+    return Links.among(cells.land, *map(np.concatenate, zip(*found, strict=True)))

@@ -44,7 +44,6 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     names = chosen_studies(scenario, ()) if scenario.studies else ()
     yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
     yield from _memory(scenario, names, inspection)
-    yield from (f"warning: {warning}" for warning in scenario.unused())
     if frame and frame.crs != frame.grid_crs:
         from ecotone.meshing.maps.coordinates import in_expressions
 
@@ -70,7 +69,7 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
     remedies = (
         survey.raster.remedies
         if survey and survey.raster
-        else "Use larger cells, a smaller landscape or more machines."
+        else "Use a larger numerics.cell_size, a smaller landscape or more machines."
     )
     if mistakes := [
         Mistake(

@@ -15,6 +15,7 @@ import tomli_w
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.meshing.areas import outlines
+from ecotone.meshing.build import mesher
 from ecotone.output.checkpoints import Checkpoints
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
@@ -89,6 +90,7 @@ class _Run:
         start = time.perf_counter()
         areas, notes = on_root(self.comm, self._inspect)
         self.summary["run"]["seconds"] = time.perf_counter() - start
+        self.summary["run"]["mesher"] = on_root(self.comm, lambda: mesher(self.scenario.model.geometry))
         self.summary["landscape"] = {"area": areas}
         self.summary["studies"] = on_root(self.comm, lambda: self._open(resume))
         for note in notes:

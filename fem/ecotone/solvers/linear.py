@@ -47,6 +47,7 @@ class Settings:
     """method: "auto", "direct" or "iterative". petsc: options for every linear solve, which override ours.
     tolerance: that of the answer, to which solvers with no matrix adapt theirs.
     eigenvectors: the latest, by what they are of, for later solves to start from.
+    hard_stencils: those that have turned out to need algebraic multigrid.
     iterated: is told of each iteration of a long solve, and how many times too large the residual still is.
     """
 
@@ -55,6 +56,7 @@ class Settings:
     tolerance: float = 1e-3
     iterated: Callable[[int, float], None] = lambda _iteration, _excess: None
     eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
+    hard_stencils: set[object] = field(default_factory=set)
     counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
     unused: set[str] = field(default_factory=set)
 

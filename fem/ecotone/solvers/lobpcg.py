@@ -10,7 +10,7 @@ from ecotone.parallel import summed
 from ecotone.solvers.matrix_free import StencilSolver
 
 _MOST_ITERATIONS = 3000
-_SUSPICIOUS = 40  # iterations, after which either the eigenvalues lie close or the preconditioner is poor
+_SUSPICIOUS = 15  # iterations, after which either the eigenvalues lie close or the preconditioner is poor
 _AT_ONCE = 8192  # unknowns, so that the six vectors pass through memory once for each of the two steps
 
 
@@ -39,12 +39,13 @@ def lowest(
         distance = math.sqrt(abs(value * summed(comm, np.array(residual @ space[2]))))
         wanted = tolerance * max(abs(shift - value), floor)
         if distance <= wanted:
-            return value, space[0].copy()
+            # Of patches whose rates differ by less than the tolerance, any mixture will do, and so a positive one.
+            return value, abs(space[0])
         if not math.isfinite(distance):
             break
         solver.settings.iterated(iteration, distance / wanted)
         if iteration == _SUSPICIOUS:
-            solver.solve(residual)  # turns to algebraic multigrid if it has to
+            solver.probe(residual)
         solver.times(space[2], space[5])
         products = np.zeros((2, 3, 3))
         for part in parts:

@@ -16,13 +16,22 @@ from ecotone.sparse import Operator
 from ecotone.stencil.multigrid import Multigrid
 from ecotone.stencil.operator import Stencil, StencilOperator
 
-# Blocks of cells take 2 to 20 iterations on ordinary maps. Past this many, setting up algebraic multigrid is cheaper.
-_PATIENCE = 60
+# Blocks of cells gain a digit in 2 or 3 iterations on ordinary maps. Where they take more than these, and a few to
+# start, algebraic multigrid repays its set-up.
+_PATIENCE_FOR_A_DIGIT, _PATIENCE_TO_START = 5, 10
+_PROBE_ACCURACY = 1e-2
 _MOST_ITERATIONS = 2000
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
 _SHIFT_DRIFT = 1.25  # a preconditioner for a shift within this factor costs no more iterations
 _NEWTON_ACCURACY = 1e-3  # enough to keep Newton's convergence all but quadratic
-_LEAST_LOCAL = 1e-12  # of the conductances; in single precision, anything nearer to singular is noise
+_LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
+_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+# At contrasts of 1e4, hypre's classical multigrid takes half the time of PETSc's own aggregation.
+_ALGEBRAIC = (
+    {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{name}": value for name, value in _BOOMERAMG.items()}
+    if PETSc.Sys.hasExternalPackage("hypre")
+    else ALGEBRAIC_MULTIGRID | {"pc_gamg_aggressive_coarsening": 1}
+)
 
 
 def shifted_solver(
@@ -50,7 +59,9 @@ class StencilSolver:
     ) -> None:
         self.operator, self.settings, self.comm, self.stepping = operator, settings, operator.comm, stepping
         self.symmetric, self.accuracy = operator.symmetric and definite, accuracy
-        self.cycles: list[Any] = [Multigrid(stencil, separate=stepping) for stencil in operator.stencils]
+        self._signatures = {(stepping, stencil.land.size, stencil.strongest) for stencil in operator.stencils}
+        self._algebraic = self._signatures <= settings.hard_stencils
+        self.cycles = [_Algebraic(each) if self._algebraic else Multigrid(each, stepping) for each in operator.stencils]
         self.transposed, self._prepared, self.diagonal = False, math.inf, np.empty(len(operator.mass))
         sizes = (len(operator.mass), operator.size)
         if self.comm.size > 1:
@@ -78,7 +89,6 @@ class StencilSolver:
         self.ksp.setType("cg" if self.symmetric else "fgmres")
         if self.symmetric and self.stepping:  # this norm needs no last cycle
             self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self.ksp.setTolerances(rtol=self.accuracy, atol=1e-300, max_it=_MOST_ITERATIONS)
         self.ksp.setOperators(self.matrix)
 
     def times(self, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -101,36 +111,29 @@ class StencilSolver:
                 size = largest(self.comm, abs(load[block]))
             cycle(load[block], out[block], size if 1e-300 < size < math.inf else 1.0)
 
-    def turn_algebraic(self) -> None:
-        """For maps whose barriers or contrasts defeat blocks of cells. Collective."""
-        if isinstance(self.cycles[0], Multigrid):
-            self.cycles = [
-                _Algebraic(stencil, cycle.unit)
-                for stencil, cycle in zip(self.operator.stencils, self.cycles, strict=True)
-            ]
-            self._prepare_cycles()
+    def probe(self, load: np.ndarray) -> None:
+        """Turn to algebraic multigrid if blocks of cells are slow to solve for this load."""
+        if not self._algebraic and self._iterate(load, _PROBE_ACCURACY)[1] == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            self._turn_algebraic()
+
+    def _turn_algebraic(self) -> None:
+        """For maps whose barriers or contrasts defeat blocks of cells. Later solvers on the map start this way."""
+        self._algebraic = True
+        self.settings.hard_stencils.update(self._signatures)
+        self.cycles = [_Algebraic(stencil) for stencil in self.operator.stencils]
+        self._prepare_cycles()
 
     def _prepare_cycles(self) -> None:
-        for block, cycle in zip(self.operator.blocks, self.cycles, strict=True):
-            cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL / cycle.unit))
+        for block, stencil, cycle in zip(self.operator.blocks, self.operator.stencils, self.cycles, strict=True):
+            cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL * stencil.strongest))
 
     def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
         """Raises Diverged on every rank."""
         self.transposed = transposed
-        given, found = load if guess is None else load - self.times(guess), np.empty(len(load))
-        vectors = [
-            PETSc.Vec().createWithArray(part, self.matrix.getSizes()[0], comm=self.comm) for part in (given, found)
-        ]
-        patient = not isinstance(self.cycles[0], Multigrid)
-        self.ksp.setTolerances(max_it=_MOST_ITERATIONS if patient else _PATIENCE)
-        self.ksp.solve(*vectors)
-        for vector in vectors:
-            vector.destroy()
-        self.transposed, reason = False, self.ksp.getConvergedReason()
-        self.settings.counts["solves"] += 1
-        self.settings.counts["iterations"] += self.ksp.getIterationNumber()
-        if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not patient:
-            self.turn_algebraic()
+        found, reason = self._iterate(load if guess is None else load - self.times(guess), self.accuracy)
+        self.transposed = False
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self._algebraic:
+            self._turn_algebraic()
             return self.solve(load, guess, transposed=transposed)
         if reason < 0:
             raise Diverged.because(reason, 'numerics.scheme = "elements"')
@@ -139,6 +142,22 @@ class StencilSolver:
         found += guess
         lost = self.operator.stencils[0].row_sums  # only a time step, which is of one block, has a guess
         return conserving(self.comm, found, load, self.diagonal + lost if np.ndim(lost) else self.diagonal)
+
+    def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
+        """The solution, and PETSc's reason for stopping."""
+        found, sizes = np.empty(len(load)), self.matrix.getSizes()[0]
+        vectors = [PETSc.Vec().createWithArray(part, sizes, comm=self.comm) for part in (load, found)]
+        # Between blocks, and without definiteness, slowness is the problem's and not the cycle's.
+        patience = (_PATIENCE_TO_START - _PATIENCE_FOR_A_DIGIT * math.log10(accuracy)) * (1 if self.symmetric else 3)
+        self.ksp.setTolerances(
+            rtol=accuracy, atol=1e-300, max_it=_MOST_ITERATIONS if self._algebraic else int(patience)
+        )
+        self.ksp.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        self.settings.counts["solves"] += 1
+        self.settings.counts["iterations"] += self.ksp.getIterationNumber()
+        return found, self.ksp.getConvergedReason()
 
 
 type Solver = ShiftedSolver | StencilSolver
@@ -158,11 +177,11 @@ class _Shell:
 
 
 class _Algebraic:
-    """As `Multigrid`, by PETSc's smoothed aggregation on the assembled five-point matrix."""
+    """As `Multigrid`, by algebraic multigrid on the assembled matrix without skew and defect."""
 
-    def __init__(self, stencil: Stencil, unit: float) -> None:
-        land, self.unit = stencil.land, unit
-        rows, columns, values = stencil.five_point_entries()
+    def __init__(self, stencil: Stencil) -> None:
+        land = stencil.land
+        rows, columns, values = stencil.plain_entries()
         self.matrix = PETSc.Mat().create(land.comm)
         self.matrix.setSizes(((land.owned, land.size),) * 2)
         self.matrix.setType("aij")
@@ -178,7 +197,7 @@ class _Algebraic:
         if self.cycle is None:
             self.cycle = PETSc.PC().create(self.matrix.comm)
             self.cycle.setOperators(self.matrix)
-            with with_options(self.cycle, ALGEBRAIC_MULTIGRID):
+            with with_options(self.cycle, _ALGEBRAIC):
                 self.cycle.setFromOptions()
                 self.cycle.setUp()
 

@@ -61,15 +61,16 @@ void five_point(count run_count, const count *runs, count stride, const double *
 
 /* The energy that two-point fluxes leave out is a quadratic form in the fluxes p through the sides across one axis:
  * `bend` (p[n] - p[n - along])^2 in each cell, and at each corner the squared mismatches between the drops `half` p of
- * neighbouring cells, times `corner` and the conductance between them. `along` steps along that axis, and `across`
- * along the other. This gives the form's diagonal, and its entries between n and n + across. */
+ * neighbouring cells, times a sixth of the conductance between them, which is what a bilinear hat function on the
+ * corner adds for w = x y. `along` steps along that axis, and `across` along the other.
+ * This gives the form's diagonal, and its entries between n and n + across. */
 void defect_form(count length, count along, count across, const float *ONLY bend, const float *ONLY half,
-                 const float *ONLY corner, const double *ONLY between, float *ONLY diagonal, float *ONLY beside) {
-#define WEIGHT(cell) (corner[n] * between[cell] + corner[n - across] * between[(cell) - across])
+                 const double *ONLY between, float *ONLY diagonal, float *ONLY beside) {
+#define WEIGHT(cell) ((between[cell] + between[(cell) - across]) / 6)
     for (count n = 0; n < length; n++) {
         const count m = n + along;
         diagonal[n] = bend[n] + bend[m] + WEIGHT(n) * half[n] * half[n] + WEIGHT(m) * half[m] * half[m];
-        beside[n] = corner[n] * (between[n] * half[n] * half[n + across] + between[m] * half[m] * half[m + across]);
+        beside[n] = (between[n] * half[n] * half[n + across] + between[m] * half[m] * half[m + across]) / 6;
     }
 }
 

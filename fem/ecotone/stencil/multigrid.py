@@ -11,7 +11,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.parallel import largest
 from ecotone.stencil.compiled import call
 from ecotone.stencil.operator import Stencil
 from ecotone.stencil.strips import GHOSTS, Strip
@@ -36,7 +35,7 @@ class Multigrid:
 
     def __init__(self, stencil: Stencil, separate: bool = False) -> None:
         land = self.land = stencil.land
-        self.unit = 1 / (largest(land.comm, max(stencil.east.max(), stencil.south.max())) or 1.0)
+        self.unit = 1 / stencil.strongest
         stiffer = _DEFECT_STIFFENS if stencil.defect is not None else 1.0
         east, south = (
             np.multiply(part, self.unit * stiffer, dtype=np.float32, casting="unsafe")

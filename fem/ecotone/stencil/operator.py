@@ -6,11 +6,29 @@ from functools import cached_property
 
 import numpy as np
 
-from ecotone.parallel import Comm
+from ecotone.parallel import Comm, largest
 from ecotone.stencil.compiled import call
 from ecotone.stencil.strips import Land, Strip
 
 _CELLS_IN_A_BAND = 12_000  # their four arrays of fluxes fit a core's own cache
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Conductances between cells that share only a corner, listed from each of this rank's unknowns to a cell."""
+
+    unknown: np.ndarray
+    other: np.ndarray
+    conductance: np.ndarray
+
+    @classmethod
+    def among(cls, land: Land, cell: np.ndarray, other: np.ndarray, conductance: np.ndarray) -> "Links":
+        """From cells, by their places in a framed array; those of other ranks are left out."""
+        starts, lengths = land.runs[1].T
+        run = np.searchsorted(starts, cell, side="right") - 1
+        own = (run >= 0) & (cell < np.append(starts + lengths, 0)[run])
+        unknown = (np.cumsum(lengths) - lengths - starts)[run[own]] + cell[own]
+        return cls(unknown, other[own], conductance[own])
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +43,7 @@ class Stencil:
     land: Land
     east: np.ndarray
     south: np.ndarray
+    links: Links
     skew: np.ndarray | None = None
     defect: np.ndarray | None = None
 
@@ -37,7 +56,14 @@ class Stencil:
         else:
             (band, work), arrays = self._band, (self.east, self.south, self.skew, self.defect)
             call("corrected", *land.runs, stride, grid.size, band, *arrays, grid, local, work, out)
+        links = self.links
+        np.add.at(out, links.unknown, links.conductance * (vector[links.unknown] - grid.ravel()[links.other]))
         return out
+
+    @cached_property
+    def strongest(self) -> float:
+        """The largest conductance, or 1 if nothing moves. Collective."""
+        return largest(self.land.comm, max(self.east.max(), self.south.max())) or 1.0
 
     @cached_property
     def row_sums(self) -> np.ndarray | float:
@@ -51,7 +77,7 @@ class Stencil:
         rows = max(16, _CELLS_IN_A_BAND // stride)
         return rows, np.zeros(4 * (rows + 5) * stride + 1)
 
-    def five_point_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def plain_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The global rows, columns and values of K without skew and defect, the diagonal first. Collective."""
         land, own = self.land, self.land.strip.own
         numbers = np.arange(land.first, land.first + land.owned, dtype=np.int32)
@@ -65,13 +91,18 @@ class Stencil:
                 rows.append(numbers[linked])
                 columns.append(other[linked].astype(np.int32) - 1)
                 values.append(-weight[linked])
+        links = self.links
+        np.add.at(values[0], links.unknown, links.conductance)
+        rows.append(numbers[links.unknown])
+        columns.append(framed.ravel()[links.other].astype(np.int32) - 1)
+        values.append(-links.conductance)
         return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
 
 
 def defect_form(
-    strip: Strip, conductances: Sequence[np.ndarray], halves: Sequence[np.ndarray], bend: np.ndarray, corner: np.ndarray
+    strip: Strip, conductances: Sequence[np.ndarray], halves: Sequence[np.ndarray], bend: np.ndarray
 ) -> np.ndarray:
-    """From framed arrays: the conductances and half-cell resistances along rows and columns, and the two weights.
+    """From framed arrays: the conductances and half-cell resistances along rows and columns, and the weight `bend`.
 
     kernels.c gives the form.
     """
@@ -84,7 +115,7 @@ def defect_form(
             "defect_form",
             (strip.shape[0] - 3) * stride,
             *steps,
-            *(each[1:] for each in (bent, half, corner, between, diagonal, beside)),
+            *(each[1:] for each in (bent, half, between, diagonal, beside)),
         )
     return form
 
@@ -120,8 +151,8 @@ class StencilOperator:
 
     @property
     def magnitude(self) -> float:
-        """About the largest entry on this rank."""
-        return max(float(2 * (stencil.east.max() + stencil.south.max())) for stencil in self.stencils)
+        """About the largest entry. Collective."""
+        return max(4 * stencil.strongest for stencil in self.stencils)
 
     def dense(self) -> np.ndarray:
         """The whole matrix, on one rank."""

@@ -48,7 +48,7 @@ def bracket(first: Stage, measure: Measure, *, in_time: bool, may_give_up: bool)
     stepping, fixed = in_time and numerics.time_step is None, numerics.cell_size is not None
     split = on_root(first.comm, lambda: least_split(first.model, survey))
     if fixed:
-        split = math.ceil(survey.raster.ground.extremes[0] / float(numerics.cell_size or 0) * (1 - 1e-9))
+        split = math.ceil(survey.raster.ground.nominal_side / float(numerics.cell_size or 0) * (1 - 1e-9))
     if obstacle := passes.obstacle(split, first=True):
         raise InputError.at(
             ("numerics", "cell_size") if fixed else ("landscape",), f"{obstacle}. {survey.raster.remedies}"

@@ -85,6 +85,12 @@ class Ground:
             height, width = height[:1], width[:1]
         return values * (np.outer(height, width) if what == "area" else np.outer(height, 1 / width))
 
+    @property
+    def nominal_side(self) -> float:
+        """The longest side of any cell, in x and y."""
+        origin, *ends = self.nominal(np.array([0, self.block[1], 0]), np.array([0, 0, self.block[0]]))
+        return max(abs(end - origin) for end in ends) if is_aligned(self.frame.mesh) else self.extremes[0]
+
     @cached_property
     def extremes(self) -> tuple[float, float]:
         """The longest side of any cell, and the greatest skew."""
