@@ -4,9 +4,46 @@ Only the names here are public. They load on first use, so that describing a mod
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecotone.threads import use_one_thread, yield_when_crowded
+
+# ruff: noqa: F401
+if TYPE_CHECKING:  # The same names as in _PUBLIC, for editors, mypy and the API reference.
+    from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
+    from ecotone.model.landscapes import (
+        Corridor,
+        Line,
+        Map,
+        Mesh,
+        Network,
+        NetworkPatch,
+        Patch,
+        Periodic,
+        Plane,
+        Shape,
+        ValueRange,
+    )
+    from ecotone.model.model import Model
+    from ecotone.model.scope import Raster
+    from ecotone.model.species import Edge, Leak, Migration, Species
+    from ecotone.model.studies import Numerics, Range
+    from ecotone.scenario.reading import Scenario, load
+    from ecotone.scenario.running import run
+    from ecotone.studies.api import (
+        continuation,
+        formula,
+        front,
+        invasion,
+        modes,
+        outcome,
+        reduce,
+        sensitivity,
+        simulate,
+        steady,
+        threshold,
+    )
+    from ecotone.studies.results import Fields, Result
 
 __version__ = "0.1.0"
 

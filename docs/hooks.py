@@ -1,0 +1,53 @@
+"""MkDocs hooks: the pages from the repository's root, the menu, the list of public names, and TeX as MathML."""
+
+import html
+import re
+from pathlib import Path
+
+import griffe
+from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.exceptions import PluginError
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).resolve().parent.parent
+FROM_THE_ROOT = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md", "licence.md": "LICENSE"}
+PUBLIC_NAMES = "<!-- public names -->"
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """The menu follows the README's table of pages, and ends with any that it leaves out."""
+    for page, source in FROM_THE_ROOT.items():
+        text = (ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
+        for target, name in FROM_THE_ROOT.items():
+            text = text.replace(f"]({name})", f"]({target})")
+        files.append(File.generated(config, page, content=text))
+    table = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", table)
+    config.nav = list(dict.fromkeys(["index.md", *listed, *(page.src_uri for page in files.documentation_pages())]))
+    return files
+
+
+def on_page_markdown(markdown: str, **_context: object) -> str:
+    """List what `ecotone/__init__.py` imports for type checkers, which is everything public."""
+    if PUBLIC_NAMES not in markdown:
+        return markdown
+    package = griffe.load("ecotone", search_paths=[ROOT / "fem"], submodules=False, allow_inspection=False)
+    names = sorted((name for name, member in package.members.items() if not member.runtime), key=str.lower)
+    if not names:
+        raise PluginError("ecotone/__init__.py imports nothing under TYPE_CHECKING, so the API reference is empty.")
+    return markdown.replace(PUBLIC_NAMES, "\n\n".join(f"::: ecotone.{name}" for name in names))
+
+
+def on_page_content(content: str, **_context: object) -> str:
+    """Browsers set MathML themselves, so the site needs no script from elsewhere."""
+    return FORMULA.sub(_as_mathml, content)
+
+
+def _as_mathml(formula: re.Match[str]) -> str:
+    tag, tex = formula[1], html.unescape(formula[2])
+    mathml = convert(tex, display="block" if tag == "div" else "inline")
+    if unknown := re.search(r"\\[A-Za-z]+", mathml):
+        raise PluginError(f"{unknown[0]} is not a known TeX command, in: {tex}")
+    return f'<{tag} class="arithmatex">{mathml}</{tag}>'
