@@ -1,13 +1,19 @@
 """Settings under which Hypothesis gives one verdict, however busy the machine and whichever tests ran before."""
 
 import contextlib
+import importlib
+import pkgutil
 import time
 
 from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
 
-# Hypothesis mixes in the literals of whichever of our modules are imported by then, and has no setting against it.
-providers._get_local_constants = providers.Constants
+import ecotone
+
+# Hypothesis draws on the literals of whichever of our modules are loaded. With all of them loaded, the examples depend
+# on the source alone, and not on the tests that ran before.
+for module in pkgutil.walk_packages(ecotone.__path__, "ecotone."):
+    if module.name != "ecotone.__main__":
+        importlib.import_module(module.name)
 
 REPEATABLE = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
 
