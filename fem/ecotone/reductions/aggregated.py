@@ -1,6 +1,8 @@
 """The fast-migration limit of a network (Nguyen Ngoc et al. 2010).
 
 Each species is spread over the patches in the shares that its migration leads to, and only its total changes.
+This is the aggregation of variables: with the shares v_i and the patches' sizes a_i, the total N obeys
+dN/dt = sum_i a_i f_i(v_i N / a_i).
 """
 
 import numpy as np
@@ -15,6 +17,7 @@ _WHOLE = Network(patches=(NetworkPatch(habitat="all"),))
 
 
 def aggregate(full: Discrete) -> Reduced:
+    """The model of the totals, on a network of one patch."""
     model, sites = full.model, full.sites
     assert isinstance(model.landscape, Network)
     density = {name: _settled_shares(full, name) / sites.weights for name in model.species}
@@ -35,7 +38,7 @@ def aggregate(full: Discrete) -> Reduced:
 
 
 def _settled_shares(full: Discrete, name: str) -> np.ndarray:
-    """The share of the species' individuals in each patch, once migration has settled."""
+    """The stationary distribution of migration as a Markov chain: Q v = 0, with shares v that add up to 1."""
     rates = full.population(name).operator().dense() / full.sites.weights
     count, group = connected_components(rates > 0, connection="strong")
     target, source = np.nonzero(rates > 0)

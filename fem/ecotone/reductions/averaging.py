@@ -23,7 +23,7 @@ from ecotone.model.scope import SPACE
 from ecotone.model.species import Species
 from ecotone.parallel import largest
 
-_BINS = 12
+_BINS = 12  # the midpoint rule's error falls as the square of this, but each bin adds a term to the reaction
 
 type Integrals = Callable[[np.ndarray], np.ndarray]
 

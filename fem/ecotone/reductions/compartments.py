@@ -1,4 +1,9 @@
-"""A landscape as a network of well-mixed compartments, in each of which density over affinity is level."""
+"""A landscape as a network of well-mixed compartments, in each of which density over affinity is level.
+
+This is a lumped (box) model with two-point fluxes. With the capacity C_c, the integral of the affinity over
+compartment c, and the conductances G of `partitions`, movement is C_c dw_c/dt = sum_d G_cd (w_d - w_c).
+So the per-capita rate of migration from c to d is G_cd / C_c.
+"""
 
 from typing import Any
 
@@ -19,6 +24,8 @@ from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities
 from ecotone.solvers.linear import Settings
 
+_PROBE_SLACK = 1e-6  # of a probe's weight: rounding may leave this much outside the compartments
+
 
 def by_patches(model: Model, study: Study) -> bool:
     """Whether the study asks for one compartment for each patch."""
@@ -37,6 +44,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
         require_affinities("compartments", rules[name])
         if species.barriers:
             raise refusal("compartments", f"cannot follow the barriers of {name}, which divide its patches.")
+        # The capacities and conductances are those of a no-flux (Neumann) boundary.
         if any(species.boundary_on(side) != "reflecting" for side in (*space.blueprint.sides, None)):
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":
@@ -67,7 +75,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
 
     def probe(_reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
         at_nodes = probe_weights(space, where, place) / space.weights
-        if abs(integrals(at_nodes).sum() - 1) > 1e-6:
+        if abs(integrals(at_nodes).sum() - 1) > _PROBE_SLACK:
             raise InputError.at(place, 'reaches into the corridor, which rates = "wakano" leave out. Move it.')
         return sum(integrals(at_nodes * (space.habitat == index)) * part for index, part in enumerate(ratio[name].T))  # type: ignore[return-value]
 

@@ -1,6 +1,7 @@
 """The small-patch limit of a repeating landscape (Maciel and Lutscher 2018; Poloni et al. 2024).
 
 The density is h g, where h is the habitat's affinity relative to the first habitat and g varies slowly.
+Periodic homogenization then gives dg/dt = div(D grad g) + <f(h g)> / <h>, where <.> is the mean over a tile.
 """
 
 from collections.abc import Mapping
@@ -29,6 +30,11 @@ from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities
 from ecotone.solvers.linear import Settings, ShiftedSolver
 
+_SHIFT = 1e-9  # of the rate of diffusion across a tile: far below the slowest mode, but above rounding
+_REFINEMENTS = 4  # each shrinks the shift's error by its ratio to the slowest mode, which barriers can make slow
+_ROUNDING = 1e-11  # of the trace: a smaller entry is zero, as across a closed barrier
+_ON_SIDE = 1e-9  # of the period: allows for rounding in a vertex's position
+
 
 def repeating_unit(model: Model) -> Model:
     """The model on one tile of its landscape, repeated without end."""
@@ -55,28 +61,30 @@ def repeating_unit(model: Model) -> Model:
 
 
 def effective_diffusion(population: Population, settings: Settings) -> np.ndarray:
-    """The tensor D in  lambda(s) = s . D s + ...,  the growth rate of exp(-s . x) p(x) under movement alone.
+    """The tensor D in  lambda(s) = s . D s + ...,  the growth rate of a Bloch wave under movement alone.
 
-    Expanding K(s) in s gives the usual cell problem, barriers included. The population must have no drift.
+    For the wave exp(-s . x) p(x) with p periodic, K(s) has the entries K_ij exp(-s . r_ij), where r_ij = x_j - x_i.
+    Expanding it in s gives the usual cell problem, barriers included: K c = b for the corrector c of each axis, with
+    b_i = sum_j K_ij r_ij. Then D = (-sum_ij K_ij r_ij r_ij' / 2 - b' c) / sum_i M_i. The population must have no drift.
     """
     assert population.reach is not None
     comm, reach, values = population.sites.comm, population.reach, population.values
     operator, uniform = population.operator(), np.ones(population.numbering.owned)
     direct = summed(comm, -0.5 * (reach.T * values) @ reach) / (mass := total(comm, operator.mass))
     # K is singular, so a slightly shifted matrix is solved repeatedly instead.
-    shift = 1e-9 * np.trace(direct) / largest(comm, population.sites.points) ** 2
+    shift = _SHIFT * np.trace(direct) / largest(comm, population.sites.points) ** 2
     solver = ShiftedSolver(operator, settings)
     solver.prepare(shift)
     loads = np.array([population.moved(uniform, values * along) for along in reach.T])
     correctors = np.zeros_like(loads)
     for load, corrector in zip(loads, correctors, strict=True):
-        for _ in range(4):
+        for _ in range(_REFINEMENTS):
             corrector[:] = solver.solve(
                 load + shift * operator.mass * (corrector - total(comm, operator.mass * corrector) / mass)
             )
     tensor = direct - summed(comm, loads @ correctors.T) / mass
     tensor = (tensor + tensor.T) / 2
-    return np.where(abs(tensor) < 1e-11 * np.trace(direct), 0.0, tensor)
+    return np.where(abs(tensor) < _ROUNDING * np.trace(direct), 0.0, tensor)
 
 
 def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
@@ -150,7 +158,7 @@ def _initial(model: Model, name: str, habitats: tuple[str, ...], weights: np.nda
 
 
 def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mapping[str, Any]:
-    """A leak acts on the density of the habitats along its side."""
+    """Dirichlet and Neumann sides stay. A leak (Robin) is scaled by the mean of h / <h> along its side."""
     result: dict[str, Any] = {}
     for index, side in enumerate(model.geometry.side_names or ()):
         result[side] = boundary = model.species[name].boundary_on(side)
@@ -160,7 +168,7 @@ def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mappi
             ends = space.blueprint.points[
                 space.blueprint.topology.source[space.blueprint.topology.ends(cuts.face)], axis
             ]
-            weights = cuts.weight * (abs(ends - far * period) < 1e-9 * period).all(axis=1)
+            weights = cuts.weight * (abs(ends - far * period) < _ON_SIDE * period).all(axis=1)
             along = total(space.comm, weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)
             result[side] = Leak(leak=model.scope.number(boundary.leak) * along)
     return {side: boundary for side, boundary in result.items() if boundary != "reflecting"} or "reflecting"  # type: ignore[return-value]

@@ -22,6 +22,12 @@ from ecotone.reductions.reduced import refusal
 from ecotone.solvers.eigen import nearest
 from ecotone.solvers.linear import Settings, ShiftedSolver
 
+_TIE_BREAK = 0.01  # a chain runs from left to right, or upwards if its mode has no trend in x
+_SHIFT = 1e-3  # of the rate of diffusion across the landscape: near zero, to separate the slowest modes
+_DISCONNECTED = 1e-7  # of that shift: a slower second mode is another zero, so some part is cut off
+_EMPTY = 1e-9  # of the area: a smaller slice is rounding, as where the mode jumps at a barrier
+_LINE_SAMPLES, _PLANE_SAMPLES = 256, 12  # along each axis of a cell that a level cuts: a few hundred in all, at most
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -55,18 +61,22 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
 
 
 def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings) -> Partition:
-    """Slices between equally spaced levels of the slowest mode, joined so that they carry its flux exactly."""
+    """Slices between equally spaced levels of the slowest mode, joined so that they carry its flux exactly.
+
+    The mode is the Fiedler vector: K p = mu M p, with the least mu > 0. What it loses from the first c slices crosses
+    the link after them, so G_c = mu (the individuals of p in those slices) / (mean p in c - mean p in c + 1).
+    """
     comm, modes, rates, solved = space.comm, {}, {}, {}
-    trend = (space.points - summed(comm, space.weights @ space.points) / space.areas.sum()) @ [1, 0.01][
+    trend = (space.points - summed(comm, space.weights @ space.points) / space.areas.sum()) @ [1, _TIE_BREAK][
         : space.dimension
     ]
     for name, species in full.model.species.items():
         movement = (species.diffusion, species.edges, species.affinity)
         if movement not in solved:
             population = full.population(name)
-            shift = 1e-3 * full.scales.diffusion[name].min() / np.ptp(space.blueprint.points, axis=0).max() ** 2
+            shift = _SHIFT * full.scales.diffusion[name].min() / np.ptp(space.blueprint.points, axis=0).max() ** 2
             values, vectors = nearest(population.operator(), shift, 2, settings)
-            if -values[1].real < 1e-7 * shift:
+            if -values[1].real < _DISCONNECTED * shift:
                 raise refusal(
                     "compartments", f"with a number of compartments needs a landscape that is connected for {name}."
                 )
@@ -75,7 +85,7 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
         rates[name], modes[name] = solved[movement]
     levels = np.mean([_from_zero_to_one(space, mode) for mode in modes.values()], axis=0)
     members = _slices(space, _from_zero_to_one(space, levels), count)
-    members = members[np.flatnonzero(summed(comm, members.sum(axis=1)) > 1e-9 * space.areas.sum())]
+    members = members[np.flatnonzero(summed(comm, members.sum(axis=1)) > _EMPTY * space.areas.sum())]
     conductances = {}
     for name, mode in modes.items():
         affinity = rules[name].affinity[space.habitat]
@@ -96,6 +106,7 @@ def patches(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], settin
 
     Individuals born evenly in a patch reach its edge after a mean time T, and each neighbour gets a known share of
     them. That share of the patch's capacity, over T, is the conductance of the patch's side of their border.
+    The two sides and any barrier are resistances in series: 1 / G = 1 / G_a + 1 / G_b + 1 / (P h length).
     """
     comm, topology, cuts = space.comm, space.blueprint.topology, space.on_cuts
     count = int(topology.patch.max()) + 1
@@ -150,7 +161,10 @@ def _escape(
     enclosed: np.ndarray,
     settings: Settings,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve -div(D grad T) = 1 with T = 0 on the borders. Returns T, and the flux through each entry of `nodes`."""
+    """The mean first-passage time: -div(D grad T) = 1, with the Dirichlet condition T = 0 on the borders.
+
+    Returns T, and the flux through each entry of `nodes`, which is the residual of the equations left out there.
+    """
     species, habitats = full.model.species[name], full.sites.habitats
     fences = [{"between": (a, b), "permeability": 0.0} for index, a in enumerate(habitats) for b in habitats[:index]]
     apart = replace(species, affinity=None, edges=tuple(fences))  # type: ignore[arg-type]
@@ -187,7 +201,7 @@ def _slices(space: Space, levels: np.ndarray, count: int) -> csr_array:
         [space.cell_nodes[whole].ravel()],
         [space.cell_weights[whole].ravel()],
     )
-    split = 256 if space.dimension == 1 else 12
+    split = _LINE_SAMPLES if space.dimension == 1 else _PLANE_SAMPLES
     basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
     for batch in batches(np.flatnonzero(~whole), len(basis) * count):
         weights, sampled = quadrature(space, batch, split, 1)[1], scaled[batch] @ basis.T

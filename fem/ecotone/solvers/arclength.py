@@ -1,4 +1,14 @@
-"""Pseudo-arclength continuation of steady states, with their stability and their bifurcations."""
+"""Keller's pseudo-arclength continuation of steady states, with their stability and their bifurcations.
+
+The branch solves G(w, p) = -K w + F(w) = 0, where p is the `place`. From a point with the unit tangent (w', p'), an
+Euler predictor goes a step s along it, and Newton's corrector solves
+
+    G(w, p) = 0,    <w', w - w_0> + p' (p - p_0) = s,
+
+which stays regular at a fold. The inner product is the mean over each block, relative to the block's size.
+A fold (saddle-node) is a zero of p', a branch point (transcritical or pitchfork) one of a real eigenvalue, and a Hopf
+point one of the real part of a complex pair.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,14 +19,37 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import anywhere, total
 from ecotone.solvers.linear import Settings, ShiftedSolver
 from ecotone.solvers.newton import newton
-from ecotone.solvers.settling import stability
+from ecotone.solvers.settling import EXTINCT, NEUTRAL, stability
 from ecotone.solvers.system import System
 from ecotone.sparse import Operator
 
-_NUDGE = 1e-5
-_SHORTEST = 1e-6
-_MOST_POINTS = 600
-MOST_UNSTABLE = 24
+# Arcs are in units in which the parameter's range, and each block's size, is 1.
+_NUDGE = 1e-5  # for the difference in `place`: it only steers, and is far above rounding
+_SHORTEST = 1e-6  # a branch that needs a shorter step is lost
+_END_STEPS = 10  # unless it is within so many of those steps of the range's end
+_MOST_POINTS = 600  # ends a branch that closes on itself or runs off to infinity
+_MOST_TURN, _TURN_PER_ARC = 0.4, 3  # the tangent's turn in a step, in radians: small enough not to jump branches
+_MOST_GROWTH = 1.6  # of the step: under 2, so that a step which was just halved is not tried again
+_LAST_STRETCH = 1.2  # the last step may be this much longer, so as to leave no sliver
+_INSEPARABLE = 1e-3  # of the longest step: crossings this close are simultaneous, as under symmetry
+
+_HELD_ABOVE = (0.8, 0.3, 0.1, 0.03, 0.0)  # the heading above which `place` is held: lower at each rebuild, so they end
+_MOST_CORRECTIONS = 16  # at the rate _SLOW, these gain ten digits
+_SLOW = 0.25  # a correction that shrinks by less calls for a new Jacobian
+_DIVERGING = 1.2  # one that grows by more has missed the branch; an old Jacobian may cause a slight rise
+_CORRECTOR_SHARE = 1e-3  # of the precision, so that the corrector's error does not move a bifurcation
+_ROUNDING, _ABSENT, _OVERSHOOT = 1e-11, 1e-12, 1e-9  # what rounding leaves: in a correction, a tangent and `place`
+
+_FIRST_COUNT = 3  # eigenvalues: a complex pair, and the next
+MOST_UNSTABLE = 24  # beyond so many growing modes, more crossings are not worth their eigenvalues
+_LEAST_FREQUENCY = 1e3  # times the neutral rate: rounding can split a double real eigenvalue into a slower pair
+_MOST_ROOT_STEPS = 30  # the Illinois rule is superlinear, so this only ends a stall
+_INSET = 0.01  # of the bracket: a trial stays this far inside, so that the bracket always shrinks
+_SEARCH_ARCS = (0.01, 0.04)  # how far a finer mesh may move a bifurcation: the near bracket first, to hold no other
+_STEEP, _TURNING = 0.3, 0.05  # headings above which `place` can be held on a finer mesh, and below which it turns
+_MOSTLY = 0.5  # a block whose trough is this much of its largest magnitude is negative, and not just undershooting
+_CURED = 0.01  # of the negative part: if emptying it leaves more, that part was not cut off
+_OFF_BALANCE = 1.001  # moves a guess off a singular Jacobian, and keeps it in Newton's reach
 
 
 @dataclass(frozen=True)
@@ -59,11 +92,11 @@ class Branch:
         self.family, self.least_scale, self.settings = family, scale, settings
         self.longest, self.precision, self.stretch = longest, precision, stretch
         self._jacobian: Operator | None = None
-        self._usual_turn = min(0.4, 3 * longest)
+        self._usual_turn = min(_MOST_TURN, _TURN_PER_ARC * longest)
         system = self.first = family(0.0)
         self.masses = np.array([total(system.comm, system.mass[block]) for block in system.blocks])
         self._measure_by(np.zeros(len(system.mass)))
-        self.stalled, self.neutral = False, 1e-9 * pace
+        self.stalled, self.neutral = False, NEUTRAL * pace
         self.negative: str | None = None
 
     def points(self, state: np.ndarray) -> Iterator[Point]:
@@ -75,7 +108,7 @@ class Branch:
             point = self._rescaled(point)
             end = 1.0 if point.heading > 0 else 0.0
             room = (end - point.place) / point.heading if point.heading else np.inf
-            last = room <= 1.2 * step
+            last = room <= _LAST_STRETCH * step
             taken = room if last else step
             after = (
                 self._corrected(point, point.state + room * point.slope, end, True)
@@ -87,16 +120,16 @@ class Branch:
             smooth = turn < 2 * self._usual_turn
             if after is not None and smooth:
                 after = self._rated(after)
-                smooth = self._one_crossing(point, after) or taken < 1e-3 * self.longest
+                smooth = self._one_crossing(point, after) or taken < _INSEPARABLE * self.longest
             if after is None or not smooth:
                 step = taken / 2
                 if step < _SHORTEST:
                     # A range may end on a bifurcation, which can be approached but not reached.
-                    self.stalled = abs(end - point.place) > 10 * _SHORTEST
+                    self.stalled = abs(end - point.place) > _END_STEPS * _SHORTEST
                     return
                 continue
             dying = self.first.peaks(np.minimum(after.state, 0)) > np.maximum(
-                0.5 * self.first.peaks(after.state), 1e-9 * self.scale
+                _MOSTLY * self.first.peaks(after.state), EXTINCT * self.scale
             )
             if not dying.any():
                 special, after = self._local_extinction(point, after) or (self._bifurcation(point, after), after)
@@ -114,21 +147,23 @@ class Branch:
             yield after
             if last:
                 return
-            point, step = after, min(taken * min(1.6, self._usual_turn / max(turn, 1e-9)), self.longest)
+            point, step = after, min(taken * min(_MOST_GROWTH, self._usual_turn / max(turn, 1e-9)), self.longest)
         self.stalled = True
 
     def sharpened(self, rough: Point) -> Point | None:
         """A point that was found on another mesh, found again on this one. It keeps its stability."""
         rough = self._rescaled(rough)
         if rough.kind is None:
-            found = self._corrected(rough, rough.state, rough.place, rough.place in (0, 1) or abs(rough.heading) > 0.3)
+            found = self._corrected(
+                rough, rough.state, rough.place, rough.place in (0, 1) or abs(rough.heading) > _STEEP
+            )
             return found and replace(found, eigenvalues=rough.eigenvalues)
-        turning = abs(rough.heading) < 0.05 or rough.kind == "fold"
+        turning = abs(rough.heading) < _TURNING or rough.kind == "fold"
 
         def test(point: Point) -> float:
             return point.heading if turning else point.eigenvalues[: rough.rank + 1][-1].real
 
-        for arc in (0.01, 0.04):
+        for arc in _SEARCH_ARCS:
             ends = [self._ahead(rough, -arc), self._ahead(rough, arc)]
             ends = [end if turning or end is None else self._rated(end) for end in ends]
             if ends[0] is not None and ends[1] is not None and test(ends[0]) * test(ends[1]) < 0:
@@ -161,6 +196,7 @@ class Branch:
         return len(crossing) < 2 or (len(crossing) == 2 and crossing[0].imag != 0)
 
     def _bifurcation(self, before: Point, after: Point) -> Point | None:
+        """The fold, branch point or Hopf point between two neighbouring points, if there is one."""
         rank = min(self.unstable(before), self.unstable(after))
         crossed = self.unstable(before) != self.unstable(after) and rank < min(
             len(before.eigenvalues), len(after.eigenvalues)
@@ -173,7 +209,9 @@ class Branch:
             found = self._root(before, after, lambda point: point.eigenvalues[: rank + 1][-1].real, rated=True)
             rank = min(rank, len(found.eigenvalues) - 1)
             return replace(
-                found, kind="hopf" if abs(found.eigenvalues[rank].imag) > 1e3 * self.neutral else "branch", rank=rank
+                found,
+                kind="hopf" if abs(found.eigenvalues[rank].imag) > _LEAST_FREQUENCY * self.neutral else "branch",
+                rank=rank,
             )
         return None
 
@@ -188,24 +226,24 @@ class Branch:
     def _local_extinction(self, before: Point, after: Point) -> tuple[Point | None, Point] | None:
         """If a block has passed through zero in a part that is cut off: where, and the state with that part empty."""
         below = (self.first.peaks(np.minimum(after.state, 0)) / self.scale).max()
-        if below < 1e-9 or self.unstable(after) <= self.unstable(before) or before.heading * after.heading <= 0:
+        if below < EXTINCT or self.unstable(after) <= self.unstable(before) or before.heading * after.heading <= 0:
             return None
         ends = []
         for point in (before, after):
             state = newton(self.family(point.place), point.state * (after.state > 0), self.scale, self.settings)
-            if state is None or (self.first.peaks(np.minimum(state, 0)) / self.scale).max() > 0.01 * below:
+            if state is None or (self.first.peaks(np.minimum(state, 0)) / self.scale).max() > _CURED * below:
                 return None
             ends.append(self._rated(self._with_tangent(state, point.place, np.zeros(len(state)), point.heading)))
         return self._bifurcation(*ends), ends[1]
 
     def _root(self, before: Point, after: Point, test: Callable[[Point], float], rated: bool) -> Point:
-        """Where the test is zero between two points, by the Illinois rule.
+        """Where the test is zero between two points, by regula falsi with the Illinois rule.
 
         The last stretch is interpolated, since the corrector is singular at a branch point itself.
         """
         ends, arcs = [before, after], [0.0, self._arc(before, after)]
         weights, previous, guess = [1.0, 1.0], -1, np.inf
-        for _ in range(30):
+        for _ in range(_MOST_ROOT_STEPS):
             first, second = map(test, ends)
             share = float(np.clip(first / (first - second), 0, 1))
             place = self._place_between(ends, arcs, share)
@@ -213,9 +251,9 @@ class Branch:
             if slack < self.precision * self.stretch(place):
                 break
             guess = place
-            part = float(np.clip(weights[0] * first / (weights[0] * first - weights[1] * second), 0.01, 0.99))
+            part = float(np.clip(weights[0] * first / (weights[0] * first - weights[1] * second), _INSET, 1 - _INSET))
             # A lucky hit on the singular point itself fails, so then try just beside it.
-            tries = (self._between(ends, arcs, each) for each in (part, 0.98 * part + 0.005))
+            tries = (self._between(ends, arcs, each) for each in (part, (1 - 2 * _INSET) * part + _INSET / 2))
             if (point := next(filter(None, tries), None)) is None:
                 break
             point = self._rated(point) if rated else point
@@ -238,7 +276,7 @@ class Branch:
 
     @staticmethod
     def _place_between(ends: list[Point], arcs: list[float], share: float) -> float:
-        """Quadratic in the arc, so that the extreme at a fold is found from either side."""
+        """Interpolation that is quadratic in the arc, so that the extreme at a fold is found from either side."""
         bend = (ends[1].heading - ends[0].heading) * (arcs[1] - arcs[0]) / 2
         return (1 - share) * ends[0].place + share * ends[1].place - bend * share * (1 - share)
 
@@ -246,8 +284,8 @@ class Branch:
         """The steady state nearby in which those blocks are zero, if there is one."""
         alive = self.first.per_unknown(~dying)
         # Among the others as they are, a well-mixed block neither grows nor shrinks, and the Jacobian is singular.
-        state = newton(self.family(point.place), 1.001 * point.state * alive, self.scale, self.settings)
-        if state is None or (self.first.peaks(state) > 1e-9 * self.scale)[dying].any():
+        state = newton(self.family(point.place), _OFF_BALANCE * point.state * alive, self.scale, self.settings)
+        if state is None or (self.first.peaks(state) > EXTINCT * self.scale)[dying].any():
             return None
         found = self._with_tangent(state * alive, point.place, np.zeros(len(state)), point.heading)
         return self._rated(replace(found, slope=found.slope * alive))
@@ -257,7 +295,7 @@ class Branch:
 
     def _rated(self, point: Point) -> Point:
         """With enough eigenvalues to hold all the unstable ones and the next that may cross."""
-        count = 3
+        count = _FIRST_COUNT
         while True:
             point = replace(
                 point, eigenvalues=stability(self.family(point.place), point.state, self.settings, count)[0]
@@ -288,6 +326,7 @@ class Branch:
         return system, lambda state: (nudged.rate(state) - system.rate(state)) / nudge
 
     def _with_tangent(self, state: np.ndarray, place: float, slope: np.ndarray, heading: float) -> Point:
+        """The unit tangent, from G_w w' + G_p p' = 0, pointing the same way as (slope, heading)."""
         system, pull = self._nearby(place)
         response = self._factorised(system, state).solve(pull(state))
         length = np.sqrt(self._dot(response, response) + 1) * np.sign(self._dot(response, slope) + heading)
@@ -300,12 +339,12 @@ class Branch:
         and elsewhere the rate is taken as linear in it between rebuilds.
         """
         peaks = self.first.peaks
-        present = self.first.per_unknown((peaks(start.state) > 0) | (peaks(start.slope) > 1e-12 * self.scale))
+        present = self.first.per_unknown((peaks(start.state) > 0) | (peaks(start.slope) > _ABSENT * self.scale))
         try:
-            for held in (0.8, 0.3, 0.1, 0.03, 0.0):
+            for held in _HELD_ABOVE:
                 fixed = fixed or abs(start.heading) > held
                 found = self._iterated(start, state, place, present, fixed)
-                if found is None or not -1e-9 <= place + found[1] <= 1 + 1e-9:
+                if found is None or not -_OVERSHOOT <= place + found[1] <= 1 + _OVERSHOOT:
                     return None
                 state, shift = found
                 if abs(shift) < _NUDGE:
@@ -318,11 +357,14 @@ class Branch:
     def _iterated(
         self, start: Point, state: np.ndarray, place: float, present: np.ndarray, fixed: bool
     ) -> tuple[np.ndarray, float] | None:
-        """Newton's method, with the Jacobian kept while it serves. Returns the state and the shift in `place`."""
+        """The chord method: Newton's, with the Jacobian kept while it serves. Returns the state and shift in `place`.
+
+        The bordered system is solved by block elimination: two solves with G_w, for G and for G_p.
+        """
         system, pull = self._nearby(place)
         size, shift, fresh = np.inf, 0.0, True
         with np.errstate(all="ignore"):
-            for _ in range(16):
+            for _ in range(_MOST_CORRECTIONS):
                 solver = self._factorised(system, state) if fresh else self._solver
                 change, step = solver.solve(system.rate(state) + (0 if fixed else shift * pull(state))), 0.0
                 if not fixed:
@@ -331,14 +373,15 @@ class Branch:
                     change += step * response
                 state, shift = (state + change) * present, shift + step
                 before, size = size, np.sqrt(self._dot(change, change) + step**2)
-                if not size < min(1.2 * before, self.longest):
+                if not size < min(_DIVERGING * before, self.longest):
                     return None
-                if size < 1e-11 or (before < np.inf and size * size / before < 1e-3 * self.precision):
+                if size < _ROUNDING or (before < np.inf and size * size / before < _CORRECTOR_SHARE * self.precision):
                     return state, shift
-                fresh = size > 0.25 * before
+                fresh = size > _SLOW * before
         return None
 
     def _ahead(self, start: Point, arc: float) -> Point | None:
+        """One predictor-corrector step of that pseudo-arclength."""
         return self._corrected(start, start.state + arc * start.slope, start.place + arc * start.heading)
 
     def _arc(self, start: Point, point: Point) -> float:

@@ -1,4 +1,8 @@
-"""The rightmost eigenvalues of A x = lambda M x, by SLEPc on a function of (shift M - A)^-1 M."""
+"""The rightmost eigenvalues of A x = lambda M x, by shift-and-invert.
+
+SLEPc's Krylov-Schur method (restarted Arnoldi, or Lanczos if A is symmetric) works on a function of
+(shift M - A)^-1 M, whose eigenvalues are 1 / (shift - lambda). Small problems go to LAPACK.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,8 +23,27 @@ from ecotone.solvers.matrix_free import StencilSolver, shifted_solver
 from ecotone.solvers.system import AnyOperator
 from ecotone.sparse import Operator
 
-_UNDERFLOW = 1e-200
-_GAMMA = 1 - math.sqrt(0.5)
+# All far below any error of the mesh. Stability asks mainly for a sign, and its iterations cost two solves each.
+_TOLERANCE, _PRINCIPAL_TOLERANCE, _STABILITY_TOLERANCE = 1e-11, 1e-10, 1e-9
+_ABOVE_SOLVES = 100  # Arnoldi cannot converge to within the noise of inexact solves
+_VALUE_SHARE, _VECTOR_SHARE = 3e-2, 1e-3  # of the answer's tolerance, for LOBPCG: see `principal`
+_SPARE_VECTORS = 10  # in the Krylov basis, beyond twice the count, to tell apart the last ones wanted from the next
+_WARM_BASIS, _COLD_BASIS = 16, 24  # the least basis, with a start and without: a small one restarts often
+_MOST_RESTARTS = 400  # by then the eigenvalues lie too close to be separated
+_DENSE_REPEATED_BELOW = 1500  # unknowns, for which LAPACK still takes only seconds
+_ROUNDING = 1e-14  # of the inverse's largest eigenvalue: smaller ones are noise
+
+_UNDERFLOW = 1e-200  # of the peak: smaller entries are too near underflow to give a ratio
+_LIFT = 1e-30  # entries are held this far below that, so that they stay positive and still do not count
+_SOLVES_PER_SHIFT = 3  # a solve costs much less than the factorisation for a new shift
+_APPROACH = 0.99  # of the gap: stopping short keeps the matrix regular, and its inverse positive
+_LEAST_GAP = 1e-8  # of the scale: a nearer shift would leave the solves few digits
+_MOST_SHIFTS, _MOST_LEFT_SOLVES = 300, 100  # only to end a stall: convergence is superlinear once it sets in
+
+_GAMMA = 1 - math.sqrt(0.5)  # makes the two-stage SDIRK method L-stable and of second order
+_LEAST_LEADING, _LEAST_FACTOR = 0.3, 0.25  # R dips to -0.21 for fast decay, so smaller factors rank nothing
+_MARGIN = 0.05  # of the rate: a shift clear of the bound on the eigenvalues, but near enough to separate them
+_SLOW_SHARE = 1e-3  # with no reactions, a rate well below the mesh's fastest stands in for theirs
 
 
 @dataclass(frozen=True)
@@ -45,14 +68,19 @@ def principal(
     scale: float = 0.0,
     start: np.ndarray | None = None,
 ) -> Principal:
-    """The shift should lie a little above the eigenvalue, whose error is relative to at least `scale`.
+    """The Perron (Krein-Rutman) eigenpair, by shift-and-invert, or by LOBPCG for a raster's symmetric stencil.
+
+    The shift should lie a little above the eigenvalue, whose error is relative to at least `scale`.
 
     start: the eigenvector of an operator that is nearly the same, and nowhere higher.
     """
-    inverse, start = _Inverse(operator, shift, settings, 1e-10), np.ones(len(operator.mass)) if start is None else start
+    inverse = _Inverse(operator, shift, settings, _PRINCIPAL_TOLERANCE)
+    start = np.ones(len(operator.mass)) if start is None else start
     if isinstance(inverse.solver, StencilSolver) and operator.symmetric:
         # An eigenvalue's error is of second order in the eigenvector's, but what is made of both vectors is not.
-        value, right = lowest(inverse.solver, start, shift, settings.tolerance * (1e-3 if left else 3e-2), scale)
+        value, right = lowest(
+            inverse.solver, start, shift, settings.tolerance * (_VECTOR_SHARE if left else _VALUE_SHARE), scale
+        )
     else:
         values, (right, *_) = inverse.dominant(1, start=start)
         value = (1 / values[0]).real
@@ -68,31 +96,35 @@ def principal(
 def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, settings: Settings) -> Principal | None:
     """As `principal`, by Noda's inverse iteration; None if the iterates do not stay positive.
 
+    Each iteration solves (shift M - A) y = M x. By the Collatz-Wielandt bounds, shift - lambda lies between the least
+    and the greatest x_i / y_i, so the shift can move down towards lambda without passing it. The value returned is a
+    two-sided Rayleigh quotient.
+
     It is accurate entry by entry, where Krylov methods fail: when the eigenvectors span many orders of magnitude.
     """
     comm, mass = operator.comm, operator.mass
     solver, right = ShiftedSolver(operator, settings), start
-    for _ in range(300):
+    for _ in range(_MOST_SHIFTS):
         solver.prepare(shift)
-        for _ in range(3):
+        for _ in range(_SOLVES_PER_SHIFT):
             given, right = right, solver.solve(mass * right)
             peak = largest(comm, abs(right))
             if not largest(comm, -right) < _UNDERFLOW * peak < np.inf:
                 return None
             counted = right > _UNDERFLOW * peak
-            ratios, right = given[counted] / right[counted], np.maximum(right / peak, 1e-30 * _UNDERFLOW)
+            ratios, right = given[counted] / right[counted], np.maximum(right / peak, _LIFT * _UNDERFLOW)
         gap, spread = -largest(comm, -ratios), largest(comm, ratios)
-        if spread - gap < 1e-10 * scale or gap < 1e-8 * scale:
+        if spread - gap < _PRINCIPAL_TOLERANCE * scale or gap < _LEAST_GAP * scale:
             break
         # The eigenvalue lies at least `gap` below the shift.
-        shift -= 0.99 * gap
+        shift -= _APPROACH * gap
     else:
         return None
     left = np.ones(len(mass))
-    for _ in range(100):
+    for _ in range(_MOST_LEFT_SOLVES):
         left, before = solver.solve(mass * left, transposed=True), left
         left /= largest(comm, abs(left))
-        if largest(comm, abs(left - before) * right) < 1e-11 * largest(comm, left * right):
+        if largest(comm, abs(left - before) * right) < _TOLERANCE * largest(comm, left * right):
             break
     weighted = left * mass
     return Principal(
@@ -107,7 +139,7 @@ def nearest(
 
     With `repeated`, an eigenvalue of a symmetric operator is sure to be listed as often as it occurs.
     """
-    values, vectors = _Inverse(operator, shift, settings, 1e-11, repeated).dominant(count)
+    values, vectors = _Inverse(operator, shift, settings, _TOLERANCE, repeated).dominant(count)
     return _rightmost_first(shift - 1 / values, vectors)
 
 
@@ -117,14 +149,20 @@ def rightmost(
     """The eigenvalues with the largest real parts, given bounds on the magnitude and the growth of the local part.
 
     Shift-and-invert alone would miss an oscillating mode behind slow real ones. Arnoldi therefore works on an
-    L-stable approximation to exp(A / rate), whose largest eigenvalues are the rightmost of A.
+    L-stable approximation to exp(A / rate), whose largest eigenvalues are the rightmost of A. It is the stability
+    function of Alexander's SDIRK method, R(z) = (1 + (1 - 2 gamma) z) / (1 - gamma z)^2, which takes two solves with
+    one matrix. Rayleigh quotients of the inverse then give the eigenvalues themselves.
     """
     size, growth = rates
-    size = size or 1e-3 * (largest(operator.comm, operator.magnitude) / largest(operator.comm, operator.mass)) or 1.0
+    size = (
+        size
+        or _SLOW_SHARE * (largest(operator.comm, operator.magnitude) / largest(operator.comm, operator.mass))
+        or 1.0
+    )
     if len(operator.blocks) == 1:
-        return nearest(operator, max(growth, 0) + 0.05 * size, count, settings)
+        return nearest(operator, max(growth, 0) + _MARGIN * size, count, settings)
     shift = size / _GAMMA
-    inverse = _Inverse(operator, shift, settings, 1e-9)
+    inverse = _Inverse(operator, shift, settings, _STABILITY_TOLERANCE)
     if inverse.dense is not None:
         values, vectors = _rightmost_first(*inverse.spectrum())
         return values[:count], vectors[:count]
@@ -134,10 +172,10 @@ def rightmost(
         return ((1 - _GAMMA) * shift * inverse(once) - (1 - 2 * _GAMMA) * once) / _GAMMA
 
     factors, vectors = inverse.arnoldi(step, count, None, hermitian=False)
-    if abs(factors[0]) < 0.3:
+    if abs(factors[0]) < _LEAST_LEADING:
         # Everything decays faster than the approximation can rank.
         return nearest(operator, shift, count, settings)
-    vectors = [vector for factor, vector in zip(factors, vectors, strict=True) if abs(factor) >= 0.25]
+    vectors = [vector for factor, vector in zip(factors, vectors, strict=True) if abs(factor) >= _LEAST_FACTOR]
     quotients = []
     for vector in vectors:
         image = inverse(vector.real) + (1j * inverse(vector.imag) if np.iscomplexobj(vector) else 0)
@@ -169,14 +207,16 @@ class _Inverse:
         self.dense, self.solver = None, None
         self._failures: list[EcotoneError] = []
         # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
-        if operator.comm.size == 1 and operator.size < (1500 if repeated and not operator.symmetric else DENSE_BELOW):
+        if operator.comm.size == 1 and operator.size < (
+            _DENSE_REPEATED_BELOW if repeated and not operator.symmetric else DENSE_BELOW
+        ):
             self.dense = np.diag(shift * operator.mass) - operator.dense()
             if not np.isfinite(self.dense).all():
                 raise ComputationError("A reaction has no finite derivative at this state, so it has no growth rate.")
         else:
             self.solver = shifted_solver(operator, settings)
             if isinstance(self.solver, StencilSolver):
-                self.tolerance = max(tolerance, 100 * self.solver.accuracy)
+                self.tolerance = max(tolerance, _ABOVE_SOLVES * self.solver.accuracy)
             self.solver.prepare(shift)
 
     def __call__(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -189,7 +229,7 @@ class _Inverse:
         values, vectors = np.linalg.eig(
             np.linalg.solve(self.dense.T if transposed else self.dense, np.diag(self.operator.mass))
         )
-        kept = abs(values) > 1e-14 * abs(values).max()
+        kept = abs(values) > _ROUNDING * abs(values).max()
         return self.shift - 1 / values[kept], list(vectors.T[kept])
 
     def dominant(
@@ -204,7 +244,7 @@ class _Inverse:
     def arnoldi(
         self, apply: Callable[[np.ndarray], np.ndarray], count: int, start: np.ndarray | None, hermitian: bool
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The largest eigenvalues of a linear map, and its eigenvectors."""
+        """The largest eigenvalues of a linear map, and its eigenvectors, by Krylov-Schur with deflation for repeats."""
         operator = self.operator
         # In these variables a symmetric problem stays symmetric.
         root, failures = np.sqrt(operator.mass), self._failures
@@ -225,16 +265,19 @@ class _Inverse:
         solver = SLEPc.EPS().create(operator.comm)
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.HEP if hermitian else SLEPc.EPS.ProblemType.NHEP)
-        solver.setDimensions(count, min(max(2 * count + 10, 16 if start is not None else 24), operator.size))
-        solver.setTolerances(self.tolerance, 400)
+        solver.setDimensions(
+            count,
+            min(max(2 * count + _SPARE_VECTORS, _WARM_BASIS if start is not None else _COLD_BASIS), operator.size),
+        )
+        solver.setTolerances(self.tolerance, _MOST_RESTARTS)
         if start is not None:
             real.array[:] = root * start
             solver.setInitialSpace([real])
         values, vectors = self._converged(solver, count, real, imaginary)
-        while hermitian and self.repeated and count > 1 and len(values) + 2 * count + 10 < operator.size:
+        while hermitian and self.repeated and count > 1 and len(values) + 2 * count + _SPARE_VECTORS < operator.size:
             # One Krylov space holds one vector of a repeated eigenvalue, so look again beside those found.
             solver.setDeflationSpace([_like(real, vector) for vector in vectors])
-            solver.setDimensions(1, 2 * count + 10)
+            solver.setDimensions(1, 2 * count + _SPARE_VECTORS)
             solver.setInitialSpace(
                 [_like(real, np.random.default_rng([len(values), operator.comm.rank]).normal(size=len(root)))]
             )

@@ -11,6 +11,9 @@ from ecotone.solvers.linear import ZERO_PIVOT, Diverged, Settings
 from ecotone.solvers.matrix_free import Solver, shifted_solver
 from ecotone.solvers.system import System
 
+_LAST_STEP = 1e-6  # convergence is quadratic, so the step after one this small would be near rounding
+_MOST_ITERATIONS = 12  # about twice what a guess within reach of a simple root needs
+
 
 class StepTest:
     """Converged when the last step changed each block by a small part of its size, or of its `floor`."""
@@ -47,6 +50,7 @@ class _Verified:
 
 
 def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
+    """Make SNES take full Newton steps with our linear solver, and stop by our test alone."""
     if solver.settings.petsc:
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
@@ -59,10 +63,19 @@ def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
 
 
 def newton(
-    system: System, guess: np.ndarray, floor: np.ndarray, settings: Settings, most: int = 12, *, stable: bool = False
+    system: System,
+    guess: np.ndarray,
+    floor: np.ndarray,
+    settings: Settings,
+    most: int = _MOST_ITERATIONS,
+    *,
+    stable: bool = False,
 ) -> np.ndarray | None:
     """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative.
 
+    Each iteration solves (K - dF/dw) d = -K w + F(w) and adds the whole of d to w, with no line search.
+
+    floor: by block, the least size that a step is measured against.
     stable: disturbances decay at every iterate, so the cheaper factorisation without pivoting will do.
     """
     solver = shifted_solver(system.jacobian(guess), settings, definite=stable, newton=True)
@@ -78,8 +91,7 @@ def newton(
     state, work = solver.matrix.createVecs()
     state.array[:] = guess
     snes = PETSc.SNES().create(system.comm)
-    # The step after one of 1e-6 would be near rounding.
-    use_newton(snes, solver, StepTest(system, 1e-6, floor, most))
+    use_newton(snes, solver, StepTest(system, _LAST_STEP, floor, most))
     snes.setFunction(residual, work)
     snes.setJacobian(jacobian, solver.matrix)
     try:

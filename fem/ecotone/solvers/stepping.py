@@ -1,18 +1,21 @@
-"""Time stepping that starts on the fast path, and turns implicit by itself if the reactions are stiff."""
+"""Time stepping that starts with SBDF (`imex`), and turns to implicit BDF (`stiff`) if the reactions are stiff."""
 
 from typing import Any
 
 import numpy as np
 
-from ecotone.solvers.imex import Imex, Stiff
+from ecotone.solvers.imex import FEWEST_STEPS, Imex, Stiff
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.stiff import Implicit
 from ecotone.solvers.system import System
 from ecotone.solvers.variable_steps import VariableSteps
 
+_FEWEST_FORCED_STEPS = 300  # if the reactions depend on time: the error estimate cannot see a pulse between two steps
+_PATIENCE = 3000  # an implicit step solves for all species at once, several times, so it must save thousands of steps
+
 
 class Stepper:
-    """Collective.
+    """Integrates M dw/dt = -K w + F(w, t). Collective.
 
     tolerance: the relative error allowed in one step.
     span: about how long the run will be. It bounds the step, tightly if the reactions depend on time.
@@ -29,10 +32,10 @@ class Stepper:
         span: float,
         fixed_step: float | None = None,
         longest: float = np.inf,
-        patience: int = 3000,
+        patience: int = _PATIENCE,
     ) -> None:
-        usual = span / 8 if system.autonomous else span * min(1 / 300, tolerance**0.5)
-        longest = span / 8 if fixed_step else min(longest, usual)
+        usual = span / FEWEST_STEPS if system.autonomous else span * min(1 / _FEWEST_FORCED_STEPS, tolerance**0.5)
+        longest = span / FEWEST_STEPS if fixed_step else min(longest, usual)
         self._arguments = (system, settings, tolerance, fixed_step, longest)
         self.method: Imex | VariableSteps | Implicit = (
             VariableSteps(system, settings, tolerance, longest, patience)
