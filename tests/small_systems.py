@@ -1,0 +1,82 @@
+"""Matrices and systems that are written out by hand, to test the solvers with no mesh and no model."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ecotone.errors import ComputationError
+from ecotone.sparse import Operator
+
+
+def operator(matrix, mass, dimension=1, pattern=None, **options):
+    rows, columns = np.nonzero(matrix if pattern is None else pattern)
+    return Operator(MPI.COMM_SELF, mass, rows, columns, matrix[rows, columns], len(mass), dimension, **options)
+
+
+def chain(size, forward=0.7, backward=0.7):
+    """Movement along a row with lethal ends, and its eigenvalues, rightmost first."""
+    matrix = forward * np.eye(size, k=-1) + backward * np.eye(size, k=1) - (forward + backward) * np.eye(size)
+    angles = np.pi * np.arange(1, size + 1) / (size + 1)
+    return matrix, 2 * np.sqrt(forward * backward) * np.cos(angles) - forward - backward
+
+
+def uneven(size):
+    return np.random.default_rng(size).uniform(0.4, 2.5, size)
+
+
+class SmallSystem:
+    """M dw/dt = -K w + M f(w, t), where f takes and returns one row for each species.
+
+    Without K, it is a system of ordinary differential equations at each site.
+    """
+
+    comm, matrix_free = MPI.COMM_SELF, False
+
+    def __init__(self, kinetics, species=1, mass=(1.7,), stiffness=None, autonomous=True):
+        self.kinetics, self.autonomous, self.sites = kinetics, autonomous, len(mass)
+        self.names = tuple("uvw"[:species])
+        self.blocks = tuple(slice(n * self.sites, (n + 1) * self.sites) for n in range(species))
+        self.mass, self.size = np.tile(mass, species), species * self.sites
+        self.stiffness = np.zeros((self.sites, self.sites)) if stiffness is None else stiffness
+        self.whole_stiffness = block_diag(*[self.stiffness] * species)
+
+    def movement(self, block):
+        return operator(-self.stiffness, self.mass[self.blocks[block]], symmetric=True)
+
+    def reaction(self, state, time=0.0, *, clip=False):
+        rows = (np.maximum(state, 0) if clip else state).reshape(-1, self.sites)
+        return self.mass * np.ravel(self.kinetics(*rows, time))
+
+    def rate(self, state, time=0.0, *, clip=False):
+        return self.reaction(state, time, clip=clip) - self.whole_stiffness @ state
+
+    def restoring(self, state, time):
+        return np.minimum(np.diag(self._slopes(state, time, True)), 0) * np.minimum(state, 0)
+
+    def jacobian(self, state, time=0.0, *, clip=False):
+        matrix = self._slopes(state, time, clip) - self.whole_stiffness
+        return operator(matrix, self.mass, pattern=np.ones_like(matrix), blocks=self.blocks)
+
+    def reaction_rates(self, state, time=0.0):
+        values = np.linalg.eigvals(self._slopes(state, time, True) / self.mass[:, None])
+        return float(abs(values).max()), float(values.real.max())
+
+    def peaks(self, state):
+        return np.nan_to_num(abs(state), nan=np.inf, posinf=np.inf).reshape(-1, self.sites).max(axis=1)
+
+    def per_unknown(self, by_species):
+        return np.repeat(by_species, self.sites)
+
+    def failure(self, state, time, start):
+        return ComputationError(f"failed at t = {time:.3f}")
+
+    def _slopes(self, state, time, clip):
+        """dF/dw by the complex step, which is exact to rounding."""
+        nudged = (np.maximum(state, 0) if clip else state) + 1e-30j * np.eye(self.size)
+        return np.array([self.reaction(row, time).imag for row in nudged]).T / 1e-30
+
+
+def brusselator(a, b):
+    """The steady state (a, b / a) has a Hopf point at b = 1 + a^2, with the frequency a."""
+    return SmallSystem(lambda u, v, t: (a - (b + 1) * u + u * u * v, b * u - u * u * v), species=2)

@@ -1,0 +1,124 @@
+"""`imex`, `variable_steps`, `stiff`, and `stepping`, which chooses among them."""
+
+import json
+
+import numpy as np
+import pytest
+
+from ecotone.errors import ComputationError
+from ecotone.solvers.imex import Imex
+from ecotone.solvers.linear import Settings
+from ecotone.solvers.stepping import Stepper
+from ecotone.solvers.stiff import Implicit
+from ecotone.solvers.variable_steps import VariableSteps
+from small_systems import SmallSystem, chain, uneven
+
+SITES, END = 5, 6.0
+MASS, STIFFNESS, PHASES = uneven(SITES), -chain(SITES)[0], np.arange(SITES)
+METHODS = {
+    "imex": lambda system, tolerance: Imex(system, Settings(), tolerance, None, END, 10**6),
+    "variable": lambda system, tolerance: VariableSteps(system, Settings(), tolerance, END, 10**6),
+    "implicit": lambda system, tolerance: Implicit(system, Settings(), tolerance, None, END),
+}
+
+
+def exact(time):
+    return 1.6 + np.sin(1.3 * time + PHASES)
+
+
+def manufactured(crowding=0.2):
+    """Movement, crowding, and the supply under which `exact` is the solution."""
+
+    def kinetics(u, t):
+        return 1.3 * np.cos(1.3 * t + PHASES) + STIFFNESS @ exact(t) / MASS + crowding * (exact(t) ** 2 - u * u)
+
+    return SmallSystem(kinetics, mass=MASS, stiffness=STIFFNESS, autonomous=False)
+
+
+def follow(stepper, until=END):
+    """The length of each step and the error at its end."""
+    times, errors = [stepper.time], []
+    while stepper.time < until:
+        stepper.step(until)
+        times.append(stepper.time)
+        errors.append(abs(stepper.state - exact(stepper.time)).max())
+    return np.diff(times), np.array(errors)
+
+
+def started(stepper):
+    stepper.start(exact(0.0), 0.0)
+    return stepper
+
+
+@pytest.mark.parametrize(("method", "order"), [(Imex, 5), (Implicit, 4)])
+def test_fixed_steps_converge_at_their_order(method, order):
+    errors = []
+    for step in (0.1, 0.05):
+        patience = (10**6,) if method is Imex else ()
+        stepper = started(method(manufactured(), Settings(), 1e-8, step, END, *patience))
+        follow(stepper, 2 * END)  # by when the errors of the start have died away
+        lengths, late = follow(stepper, 3 * END)
+        assert lengths == pytest.approx(step)
+        errors.append(late.max())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize(("tolerance", "order"), [(1e-3, 3), (1e-6, 4)])
+def test_variable_coefficients_keep_their_order_on_uneven_steps(tolerance, order):
+    errors = []
+    for usual in (0.02, 0.01):
+        stepper = started(METHODS["variable"](manufactured(), tolerance))
+        while stepper.time < END:
+            # Short first steps, since they are of low order.
+            wanted = usual * (1 + 0.3 * np.sin(7 * stepper.time)) * min(1e-4 * 1.2**stepper.steps, 1)
+            stepper.step_size = wanted
+            stepper.step(END)
+        errors.append(abs(stepper.at(END) - exact(END)).max())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_error_follows_the_tolerance_at_and_between_steps(method, tolerance):
+    stepper = started(METHODS[method](manufactured(), tolerance))
+    lengths, errors = follow(stepper)
+    between = stepper.time - 0.4 * lengths[-1]
+    # The tolerance is for one step, and errors add up until crowding damps them, at the rate 2 * 0.2 * 1.6.
+    allowed = tolerance * exact(0).max() / (0.64 * lengths.mean())
+    assert max(errors.max(), abs(stepper.at(between) - exact(between)).max()) < allowed
+    assert len(lengths) < 20 * tolerance**-0.2
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_blow_up_is_an_error_at_its_time(method):
+    stepper = METHODS[method](SmallSystem(lambda u, t: 0.8 * u * u), 1e-6)
+    stepper.start(np.array([0.5]), 0.0)
+    with pytest.raises(ComputationError, match=r"t = 2\.(500|499)"):
+        while stepper.time < END:
+            stepper.step(END)
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+@pytest.mark.parametrize("stiff", [False, True])
+def test_only_stiff_reactions_turn_the_steps_implicit(stiff, matrix_free):
+    system = manufactured(3e4 if stiff else 0.2)
+    system.matrix_free = matrix_free
+    stepper = started(Stepper(system, Settings(), tolerance=1e-4, span=END))
+    lengths, errors = follow(stepper)
+    assert stepper.implicit == stiff and len(lengths) < 1000
+    assert errors[-1] < 1e-4 * exact(END).max()
+
+
+@pytest.mark.parametrize(("crowding", "matrix_free"), [(0.2, False), (0.2, True), (3e4, False)])
+def test_a_snapshot_goes_on_as_the_run_would_have(crowding, matrix_free):
+    system = manufactured(crowding)
+    system.matrix_free = matrix_free
+    first, second = (Stepper(system, Settings(), tolerance=1e-4, span=END) for _ in range(2))
+    follow(started(first), 1.0)
+    numbers, rows = first.snapshot()
+    second.restore(json.loads(json.dumps(numbers)), rows)
+    follow(first, 2.0)
+    follow(second, 2.0)
+    assert first.implicit == second.implicit == (crowding > 1)
+    # An implicit snapshot keeps no past, so its steps differ.
+    assert second.at(2.0) == pytest.approx(first.at(2.0), rel=1e-6 if first.implicit else 1e-13)
