@@ -32,7 +32,7 @@ plugins:
           paths: [fem]
           options:
             allow_inspection: false # read the source, and so never start DOLFINx
-            filters: ["!^_", "!^mistakes$"]
+            filters: ["!^_", "!^(changed|evaluated|mistakes)$"]
             inherited_members: true
             members_order: source
             merge_init_into_class: true

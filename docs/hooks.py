@@ -9,10 +9,12 @@ from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).resolve().parent.parent
 FROM_THE_ROOT = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md", "licence.md": "LICENSE"}
 PUBLIC_NAMES = "<!-- public names -->"
+ARGUMENT = re.compile(r"\n(?=\w+(?:, \w+)*: )")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -40,8 +42,10 @@ def on_page_markdown(markdown: str, **_context: object) -> str:
     return markdown.replace(PUBLIC_NAMES, "\n\n".join(f"::: ecotone.{name}" for name in names))
 
 
-def on_page_content(content: str, **_context: object) -> str:
+def on_page_content(content: str, page: Page, **_context: object) -> str:
     """Browsers set MathML themselves, so the site needs no script from elsewhere."""
+    if page.file.src_uri == "api.md":
+        content = ARGUMENT.sub("<br>\n", content)  # a docstring's "name: meaning" keeps its own line
     return FORMULA.sub(_as_mathml, content)
 
 
