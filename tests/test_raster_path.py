@@ -253,7 +253,7 @@ def test_multigrid_does_not_slow_with_size_and_turns_algebraic_among_barriers(tm
     def iterations(cover, **species):
         model, settings = on(saved(tmp_path, cover), **species), Settings()
         population = Workshop().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u")
-        solver = StencilSolver(population.operator(), settings, 1e-8, definite=True, stepping=False)
+        solver = StencilSolver(population.operator(), settings, 1e-8)
         solver.prepare(1e-3)
         load = population.mass * np.random.default_rng(2).random(population.size)
         assert solver.times(solver.solve(load)) == pytest.approx(load, abs=1e-3 * load.max())

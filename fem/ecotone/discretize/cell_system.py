@@ -17,8 +17,10 @@ class CellSystem(System):
 
     matrix_free = True
 
-    def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
-        result = np.empty((len(self.names), len(self.sites.weights)))
+    def reaction(
+        self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        result = (np.empty(len(state)) if out is None else out).reshape(len(self.names), len(self.sites.weights))
         for part, densities in self._parts(state, clip):
             for row, rate in zip(result, self.kinetics(self._reactions, densities, time, part), strict=True):
                 np.multiply(rate, self.sites.weights[part], out=row[part])

@@ -67,7 +67,7 @@ class Sites:
                     varying.append((habitat, self._members[index], expression))
                 else:
                     constants[index] = scope.evaluate(expression, habitat)
-        result = constants.take(self.habitat)
+        result = constants[self.habitat]
         for habitat, members, expression in varying:
             for some in np.array_split(members, 1 + len(members) // _SITES_AT_ONCE):
                 result[some] = scope.evaluate(expression, habitat, self.positions(some))

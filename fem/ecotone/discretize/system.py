@@ -56,10 +56,14 @@ class System:
     def movement(self, block: int) -> Operator | StencilOperator:
         return self.populations[block].operator()
 
-    def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+    def reaction(
+        self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """F. With `clip`, a negative undershoot reacts like zero, and so cannot run away."""
         rates = self.kinetics(self._reactions, self.densities(state, clip=clip), time)
-        return np.concatenate([population.load(rate) for population, rate in zip(self.populations, rates, strict=True)])
+        return np.concatenate(
+            [population.load(rate) for population, rate in zip(self.populations, rates, strict=True)], out=out
+        )
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
         """-K w + F."""

@@ -75,7 +75,7 @@ class Volumes:
 def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, pace: float) -> Volumes:
     """`pace` is the least rate that the cells should resolve. Collective."""
     rules = EdgeRules(model, name, cells.habitats, cells.raster.neighbours)
-    strip, factor = cells.strip, rules.affinity.take(cells.habitat)
+    strip, factor = cells.strip, rules.affinity[cells.habitat]
     conductivity = cells.land.spread(_diffusion(model, name, cells) * factor)
     barriers = _barriers(model, name, rules, cells.raster.sides)
     east, south = strip.zeros(), strip.zeros()
@@ -158,7 +158,7 @@ def _bend(cells: Cells, reach: np.ndarray) -> np.ndarray:
     shorter than a cell, the flux through an edge is too small by their ratio, so the weight grows with it.
     """
     by_habitat = np.maximum(1 / 3, cells.side / (2 * reach) - 1 / 6)
-    return np.append(by_habitat, np.zeros(5)).astype(np.float32).take(cells.cover)
+    return np.append(by_habitat, np.zeros(5)).astype(np.float32)[cells.cover]
 
 
 def _corner_links(cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray) -> Links:

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import Comm, largest, summed
+from ecotone.parallel import largest, summed
 from ecotone.sparse import Interpolation, Operator
 
 DENSE_BELOW = 100
@@ -88,16 +88,6 @@ def with_options(solver: Any, options: Mapping[str, Any]) -> Iterator[str]:
     finally:
         for name in options:
             database.delValue(prefix + name)
-
-
-def conserving(comm: Comm, solution: np.ndarray, load: np.ndarray, column_sums: np.ndarray) -> np.ndarray:
-    """Scale away, in place, the sum of what an unfinished iteration leaves over, which is mass gained or lost."""
-    size = abs(solution)
-    missing, scale = summed(comm, np.array([load.sum() - column_sums @ solution, column_sums @ size]))
-    if scale > 0:
-        size *= missing / scale
-        solution += size
-    return solution
 
 
 class ShiftedSolver:
@@ -209,9 +199,14 @@ class ShiftedSolver:
         return self.found
 
     def _conserving(self, solution: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Scale away the sum of what an unfinished iteration leaves over, which would be mass gained or lost."""
         if self._column_sums is None:
             self._column_sums = self.times(np.ones(len(load)), transposed=True).copy()
-        return conserving(self.comm, solution, load, self._column_sums)
+        size = abs(solution)
+        missing, scale = summed(
+            self.comm, np.array([load.sum() - self._column_sums @ solution, self._column_sums @ size])
+        )
+        return solution + (missing / scale) * size if scale > 0 else solution
 
     def _prefers_iteration(self, operator: Operator) -> bool:
         if self.settings.method != "auto":

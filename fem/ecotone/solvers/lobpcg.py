@@ -8,10 +8,10 @@ from scipy.linalg import eigh
 from ecotone.errors import ComputationError
 from ecotone.parallel import summed
 from ecotone.solvers.matrix_free import StencilSolver
+from ecotone.stencil.compiled import call
 
 _MOST_ITERATIONS = 3000
 _SUSPICIOUS = 15  # iterations, after which either the eigenvalues lie close or the preconditioner is poor
-_AT_ONCE = 8192  # unknowns, so that the six vectors pass through memory once for each of the two steps
 
 
 def lowest(
@@ -28,31 +28,24 @@ def lowest(
     space, residual = np.zeros((6, len(mass))), np.empty(len(mass))
     space[0] = start
     solver.times(space[0], space[3])
-    energy, norm = summed(comm, np.array([space[0] @ space[3], space[0] @ (mass * space[0])]))
-    value, mixing = energy / norm, np.array([[1 / math.sqrt(norm), 0, 0], [0, 0, 0]])
-    parts = [np.s_[first : first + _AT_ONCE] for first in range(0, len(mass), _AT_ONCE)]
+    energy, norm = summed(comm, np.array([space[0] @ space[3], space[0] @ np.multiply(mass, space[0], out=residual)]))
+    value, weights = float(energy / norm), np.array([1 / math.sqrt(norm), 0, 0])
     for iteration in range(_MOST_ITERATIONS):
-        for part in parts:
-            space[:2, part], space[3:5, part] = mixing @ space[:3, part], mixing @ space[3:, part]
-            np.subtract(space[3, part], value * mass[part] * space[0, part], out=residual[part])
+        call("ritz_step", len(mass), weights, value, mass, space, residual)
         solver.precondition(residual, space[2])
         distance = math.sqrt(abs(value * summed(comm, np.array(residual @ space[2]))))
         wanted = tolerance * max(abs(shift - value), floor)
         if distance <= wanted:
             # Of patches whose rates differ by less than the tolerance, any mixture will do, and so a positive one.
-            return value, abs(space[0])
+            return value, np.abs(space[0], out=residual)
         if not math.isfinite(distance):
             break
         solver.settings.iterated(iteration, distance / wanted)
         if iteration == _SUSPICIOUS:
             solver.probe(residual)
         solver.times(space[2], space[5])
-        products = np.zeros((2, 3, 3))
-        for part in parts:
-            products[0] += space[:3, part] @ space[3:, part].T
-            products[1] += space[:3, part] @ (space[:3, part] * mass[part]).T
-        value, weights = _ritz(*summed(comm, products))
-        mixing = np.array([weights, weights * [0, 1, 1]])
+        call("ritz_products", len(mass), mass, space, products := np.zeros((2, 6)))
+        value, weights = _ritz(*summed(comm, products)[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]])
     raise ComputationError(
         f"The growth rate did not settle in {iteration + 1} iterations. Check that the reactions are finite, or try "
         'numerics.scheme = "elements".'
@@ -64,5 +57,5 @@ def _ritz(stiffness: np.ndarray, mass: np.ndarray) -> tuple[float, np.ndarray]:
     scale = 1 / np.sqrt(np.where(mass.diagonal() > 0, mass.diagonal(), np.inf))
     sizes, axes = eigh(mass * np.outer(scale, scale))
     basis = scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
-    values, vectors = eigh(basis.T @ (stiffness + stiffness.T) @ basis / 2)
+    values, vectors = eigh(basis.T @ stiffness @ basis)
     return float(values[0]), basis @ vectors[:, 0]

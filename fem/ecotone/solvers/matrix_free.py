@@ -9,16 +9,18 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.parallel import largest, summed
-from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, Diverged, Settings, ShiftedSolver, conserving, with_options
+from ecotone.parallel import largest, summed, total
+from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, Diverged, Settings, ShiftedSolver, with_options
 from ecotone.solvers.system import AnyOperator
 from ecotone.sparse import Operator
+from ecotone.stencil.compiled import call
 from ecotone.stencil.multigrid import Multigrid
 from ecotone.stencil.operator import Stencil, StencilOperator
 
 # Blocks of cells gain a digit in 2 or 3 iterations on ordinary maps. Where they take more than these, and a few to
 # start, algebraic multigrid repays its set-up.
 _PATIENCE_FOR_A_DIGIT, _PATIENCE_TO_START = 5, 10
+_REMEDY = 'numerics.scheme = "elements"'
 _PROBE_ACCURACY = 1e-2
 _MOST_ITERATIONS = 2000
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
@@ -45,19 +47,20 @@ def shifted_solver(
     """The solver that suits the operator. `newton` says that solves are corrections, which may be inexact."""
     if isinstance(operator, Operator):
         return ShiftedSolver(operator, settings, definite=definite, stepping=stepping)
-    accuracy = _STEP_ACCURACY if stepping else _NEWTON_ACCURACY if newton else max(1e-4 * settings.tolerance, 1e-11)
-    return StencilSolver(operator, settings, accuracy, definite=definite, stepping=stepping)
+    if stepping:
+        return StepSolver(operator, settings)
+    return StencilSolver(
+        operator, settings, _NEWTON_ACCURACY if newton else max(1e-4 * settings.tolerance, 1e-11), definite
+    )
 
 
 class StencilSolver:
     """As `ShiftedSolver`. Each block is preconditioned alone, with the magnitude of its local term."""
 
-    method = "multigrid"
+    method, stepping = "multigrid", False
 
-    def __init__(
-        self, operator: StencilOperator, settings: Settings, accuracy: float, *, definite: bool, stepping: bool
-    ) -> None:
-        self.operator, self.settings, self.comm, self.stepping = operator, settings, operator.comm, stepping
+    def __init__(self, operator: StencilOperator, settings: Settings, accuracy: float, definite: bool = True) -> None:
+        self.operator, self.settings, self.comm, stepping = operator, settings, operator.comm, self.stepping
         self.symmetric, self.accuracy = operator.symmetric and definite, accuracy
         self._signatures = {(stepping, stencil.land.size, stencil.strongest) for stencil in operator.stencils}
         self._algebraic = self._signatures <= settings.hard_stencils
@@ -87,8 +90,6 @@ class StencilSolver:
             self._prepared = shift
         # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
         self.ksp.setType("cg" if self.symmetric else "fgmres")
-        if self.symmetric and self.stepping:  # this norm needs no last cycle
-            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self.ksp.setOperators(self.matrix)
 
     def times(self, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -125,39 +126,94 @@ class StencilSolver:
 
     def _prepare_cycles(self) -> None:
         for block, stencil, cycle in zip(self.operator.blocks, self.operator.stencils, self.cycles, strict=True):
-            cycle.prepare(np.maximum(abs(self.diagonal[block]), _LEAST_LOCAL * stencil.strongest))
+            local = abs(self.diagonal[block])
+            cycle.prepare(np.maximum(local, _LEAST_LOCAL * stencil.strongest, out=local))
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Raises Diverged on every rank."""
         self.transposed = transposed
-        found, reason = self._iterate(load if guess is None else load - self.times(guess), self.accuracy)
+        found, reason = self._iterate(load, self.accuracy)
         self.transposed = False
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self._algebraic:
             self._turn_algebraic()
-            return self.solve(load, guess, transposed=transposed)
+            return self.solve(load, transposed=transposed)
         if reason < 0:
-            raise Diverged.because(reason, 'numerics.scheme = "elements"')
-        if guess is None:
-            return found
-        found += guess
-        lost = self.operator.stencils[0].row_sums  # only a time step, which is of one block, has a guess
-        return conserving(self.comm, found, load, self.diagonal + lost if np.ndim(lost) else self.diagonal)
+            raise Diverged.because(reason, _REMEDY)
+        return found
+
+    def _patience(self, accuracy: float) -> int:
+        # Between blocks, and without definiteness, slowness is the problem's and not the cycle's.
+        patience = (_PATIENCE_TO_START - _PATIENCE_FOR_A_DIGIT * math.log10(accuracy)) * (1 if self.symmetric else 3)
+        return _MOST_ITERATIONS if self._algebraic else int(patience)
 
     def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
         """The solution, and PETSc's reason for stopping."""
         found, sizes = np.empty(len(load)), self.matrix.getSizes()[0]
         vectors = [PETSc.Vec().createWithArray(part, sizes, comm=self.comm) for part in (load, found)]
-        # Between blocks, and without definiteness, slowness is the problem's and not the cycle's.
-        patience = (_PATIENCE_TO_START - _PATIENCE_FOR_A_DIGIT * math.log10(accuracy)) * (1 if self.symmetric else 3)
-        self.ksp.setTolerances(
-            rtol=accuracy, atol=1e-300, max_it=_MOST_ITERATIONS if self._algebraic else int(patience)
-        )
+        self.ksp.setTolerances(rtol=accuracy, atol=1e-300, max_it=self._patience(accuracy))
         self.ksp.solve(*vectors)
         for vector in vectors:
             vector.destroy()
         self.settings.counts["solves"] += 1
         self.settings.counts["iterations"] += self.ksp.getIterationNumber()
         return found, self.ksp.getConvergedReason()
+
+
+class StepSolver(StencilSolver):
+    """For a time step of one block, whose guess needs only two or so iterations of conjugate gradients.
+
+    They are written out here, since PETSc's passes over the vectors would take a fifth of the step.
+    """
+
+    stepping = True
+
+    def __init__(self, operator: Any, settings: Settings) -> None:
+        super().__init__(operator, settings, _STEP_ACCURACY)
+        self._work = np.empty((4, len(operator.mass)))
+
+    def solve(self, load: np.ndarray, guess: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:  # type: ignore[override]
+        """Raises Diverged on every rank. What the iteration leaves over is scaled away, so that no mass is lost."""
+        residual, direction, image, smoothed = self._work
+        solution, sums = np.empty(len(load)) if out is None else out, np.zeros(3)
+        lost = self.operator.stencils[0].row_sums
+        column_sums = self.diagonal + lost if np.ndim(lost) else self.diagonal
+        solution[:] = guess
+        np.subtract(load, self.times(guess, residual), out=residual)
+        with np.errstate(all="ignore"):
+            first = squares = total(self.comm, residual @ residual)
+        self.settings.counts["solves"] += 1
+        if first == 0:  # nobody is there, or too few to count
+            return solution
+        before = 1.0
+        for iteration in range(self._patience(self.accuracy)):
+            if not math.isfinite(squares):
+                raise Diverged.because("it met a NaN", _REMEDY)
+            self.cycles[0](residual, smoothed if iteration else direction, math.sqrt(squares))
+            product = total(self.comm, residual @ (smoothed if iteration else direction))
+            if iteration:
+                direction *= product / before
+                direction += smoothed
+            before, curvature = product, total(self.comm, direction @ self.times(direction, image))
+            call(
+                "advance",
+                len(load),
+                product / (curvature or 1.0),
+                direction,
+                image,
+                column_sums,
+                solution,
+                residual,
+                sums,
+            )
+            squares, missing, held = summed(self.comm, sums).tolist()
+            self.settings.counts["iterations"] += 1
+            if squares <= self.accuracy**2 * first:
+                call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
+                return solution
+        if self._algebraic:
+            raise Diverged.because(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT, _REMEDY)
+        self._turn_algebraic()
+        return self.solve(load, guess, out=out)
 
 
 type Solver = ShiftedSolver | StencilSolver

@@ -26,7 +26,9 @@ class System(Protocol):
     def movement(self, block: int) -> AnyOperator:
         """-K for one block."""
 
-    def reaction(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+    def reaction(
+        self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """F; with `clip`, at the non-negative part of the state."""
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:

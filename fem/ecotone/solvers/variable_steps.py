@@ -14,10 +14,10 @@ import numpy as np
 from ecotone.parallel import summed
 from ecotone.solvers.imex import STABLE, Stiff
 from ecotone.solvers.linear import Diverged, Settings
-from ecotone.solvers.matrix_free import shifted_solver
+from ecotone.solvers.matrix_free import StepSolver
 from ecotone.solvers.system import System
+from ecotone.stencil.compiled import call
 
-_AT_ONCE = 16_384  # unknowns, whose temporary arrays stay in the cache
 _FOURTH_ORDER_BELOW = 2e-5  # at looser tolerances a fourth order saves fewer steps than its memory costs
 # The most that a step may grow, by order. Third order stays zero-stable up to 1.5, and fourth up to 1.28.
 _GROWTH = [0.0, 2.0, 2.0, 1.5, 1.25]
@@ -33,24 +33,18 @@ class VariableSteps:
 
     def __init__(self, system: System, settings: Settings, tolerance: float, longest: float, patience: int) -> None:
         self.system, self.tolerance, self.longest, self.patience = system, tolerance, longest, patience
-        self.solvers = [
-            shifted_solver(system.movement(block), settings, stepping=True) for block in range(len(system.blocks))
-        ]
+        self.solvers = [StepSolver(system.movement(block), settings) for block in range(len(system.blocks))]
         self.highest = 3 if tolerance >= _FOURTH_ORDER_BELOW else 4
         # Rings of the past, in which the oldest place is free for the next step.
         self.states, self.reactions = np.zeros((2, self.highest + 2, len(system.mass)))
-        self.load, self.predicted = np.empty((2, len(system.mass)))
-        self.parts = [
-            (index, np.s_[first : min(first + _AT_ONCE, block.stop)])
-            for index, block in enumerate(system.blocks)
-            for first in range(block.start, block.stop, _AT_ONCE)
-        ]
+        self.load, self.extrapolated, self.predicted = np.empty((3, len(system.mass)))
 
     def start(self, state: np.ndarray, time: float) -> None:
         system = self.system
         self.times, self.newest, self.steps, self.limited, self.began = [time], 0, 0, 0, time
         self.start_peaks, self.norms = system.peaks(state), np.zeros(len(system.blocks))
-        self.states[0], self.reactions[0] = state, system.reaction(state, time, clip=True)
+        self.states[0] = state
+        system.reaction(state, time, clip=True, out=self.reactions[0])
         if not math.isfinite(system.peaks(self.reactions[0]).max()):
             raise system.failure(state, time, self.start_peaks)
         self.rate = system.reaction_rates(state, time)[0]
@@ -83,7 +77,6 @@ class VariableSteps:
                 new = self.states[self._free]
                 culprit = new if math.isnan(error) and math.isfinite(self.system.peaks(new).max()) else self.state
                 raise self.system.failure(culprit, self.time + self.step_size, self.start_peaks)
-            self.states[self._free] = self.reactions[self._free] = 0.0  # a weight of zero would not hide NaN
             self.step_size, order = max(accurate, 0.1 * self.step_size), max(1, order - (failures > 0))
         self.times = [self.time + self.step_size, *self.times[: self.highest]]
         self.newest, self.steps = self._free, self.steps + 1
@@ -114,33 +107,36 @@ class VariableSteps:
         """Put a step in the free place, and return its error over the tolerance; NaN if anything is not finite."""
         system, time, past = self.system, self.time + self.step_size, self.times[:order]
         shift, slopes = _differentiating(past, time)
-        on_states = np.array([self._on_ring(-slopes), self._on_ring(_interpolating(self.times[: order + 1], time))])
-        on_reactions = self._on_ring(_interpolating(past, time))
-        new, reaction = self.states[self._free], self.reactions[self._free]
-        for _, part in self.parts:
-            history, self.predicted[part] = on_states @ self.states[:, part]
-            self.load[part] = history * system.mass[part] + on_reactions @ self.reactions[:, part]
+        on_rings = (-slopes, _interpolating(self.times[: order + 1], time), _interpolating(past, time))
+        new, reaction, known = self.states[self._free], self.reactions[self._free], (self.predicted, self.extrapolated)
+        weights = np.array([self._on_ring(each) for each in on_rings])
+        call(
+            "step_load",
+            len(new),
+            len(self.states),
+            weights,
+            self.states,
+            self.reactions,
+            system.mass,
+            self.load,
+            *known,
+        )
         for name, solver, block in zip(system.names, self.solvers, system.blocks, strict=True):
             solver.prepare(shift)
             try:
-                new[block] = solver.solve(self.load[block], self.predicted[block])
+                solver.solve(self.load[block], self.predicted[block], out=new[block])
             except Diverged as error:
                 if system.peaks(self.load).max() < 1e100:
                     raise Diverged(f"At t = {self.time:.6g}, for {name}: {error}") from None
                 return math.inf
-        reaction[:] = system.reaction(new, time, clip=True)
-        on_reactions[self._free] = -1.0
+        system.reaction(new, time, clip=True, out=reaction)
         # The predictor's miss and the extrapolated reactions' each give one part of the local error.
         share = 1 / (shift * (time - self.times[: order + 1][-1])) if self.steps else 0.0
-        squares = np.zeros((2, len(system.blocks)))
-        with np.errstate(all="ignore"):
-            for index, part in self.parts:
-                mass = system.mass[part]
-                defect = share * (new[part] - self.predicted[part]) + on_reactions @ self.reactions[:, part] / (
-                    shift * mass
-                )
-                squares[:, index] += defect @ (mass * defect), new[part] @ (mass * new[part])
-        defects, norms = summed(system.comm, squares)
+        squares = np.zeros((len(system.blocks), 2))
+        for block, sums in zip(system.blocks, squares, strict=True):
+            parts = (each[block] for each in (new, self.predicted, reaction, self.extrapolated, system.mass))
+            call("step_error", block.stop - block.start, float(share), 1 / shift, *parts, sums)
+        defects, norms = summed(system.comm, squares).T
         if not math.isfinite(defects.sum() + norms.sum()):
             return math.nan
         # A block that arises from nothing counts once it has a size; a dying one is followed to 1e-20 of its largest.

@@ -1,4 +1,4 @@
-"""Compiles kernels.c for this processor, once, with the compiler that finite-element forms need anyway."""
+"""Compiles the kernels for this processor, once, with the compiler that finite-element forms need anyway."""
 
 import ctypes
 import functools
@@ -17,8 +17,8 @@ import numpy as np
 from ecotone.cache import cache_folder, private_folder
 from ecotone.errors import OutputError
 
-_SOURCE = Path(__file__).with_name("kernels.c")
-_FLAGS = ("-O3", "-std=gnu99", "-fno-trapping-math", "-shared", "-fPIC")
+_SOURCES = [Path(__file__).with_name(name) for name in ("kernels.c", "vectors.c")]
+_FLAGS = ("-O3", "-std=gnu99", "-fno-trapping-math", "-fopenmp-simd", "-shared", "-fPIC")
 
 
 def call(kernel: str, *arguments: np.ndarray | int | float | None) -> None:
@@ -35,7 +35,9 @@ def _as_c(value: np.ndarray | int | float | None) -> object:
 @functools.cache
 def library() -> ctypes.CDLL:
     """Not collective. Raises OutputError."""
-    digest = hashlib.sha256(_SOURCE.read_bytes() + repr((_FLAGS, _processor())).encode()).hexdigest()
+    digest = hashlib.sha256(
+        b"".join(map(Path.read_bytes, _SOURCES)) + repr((_FLAGS, _processor())).encode()
+    ).hexdigest()
     kept = cache_folder() / "kernels" / f"{digest[:32]}.so"
     with suppress(OSError):
         return ctypes.CDLL(str(kept))
@@ -57,7 +59,7 @@ def library() -> ctypes.CDLL:
 
 def _compile(target: Path) -> None:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, *_FLAGS, str(_SOURCE), "-o", str(target)]
+    command = [*compiler, *_FLAGS, *map(str, _SOURCES), "-o", str(target)]
     if subprocess.run([*command, "-march=native"], capture_output=True).returncode:  # not every compiler has that flag
         subprocess.run(command, capture_output=True, text=True, check=True)
 

@@ -1,7 +1,6 @@
 """What is known of a raster's habitats after one pass down its rows, which keeps no more than a row of them."""
 
 import numpy as np
-from scipy import ndimage
 
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.maps.patches import habitat_areas
@@ -33,7 +32,7 @@ class Tally:
         self.in_column[0] = np.where((self.in_column[0] < 0) & (first >= 0), first + self._rows, self.in_column[0])
         self.in_column[1] = np.where(last >= 0, last + self._rows, self.in_column[1])
 
-        label, count = (land, 1) if land.all() else ndimage.label(land)
+        label, count = _labelled(land)
         top, bottom = (np.where(row, row + np.int64(self._labels), 0) for row in (label[0], label[-1]))
         self._joined.append(np.unique((self._last_label + 1j * top)[(self._last_label > 0) & (top > 0)]))
         self._rows, self._labels = self._rows + len(land), self._labels + count
@@ -56,6 +55,14 @@ class Tally:
             np.concatenate([rows, rows, *self.in_column[:, columns]]),
             np.concatenate([*self.in_row[:, rows], columns, columns]),
         )
+
+
+def _labelled(land: np.ndarray) -> tuple[np.ndarray, int]:
+    if land.all():
+        return land, 1
+    from scipy import ndimage  # slow to load
+
+    return ndimage.label(land)
 
 
 def _ends(land: np.ndarray) -> np.ndarray:
