@@ -44,7 +44,9 @@ class Discrete:
             if isinstance(self.sites, Space):
                 self._populations[name] = diffusing_population(self.model, name, self.sites)
             elif isinstance(self.sites, Cells):
-                self._populations[name] = moving_between_cells(self.model, name, self.sites, self.scales, self.pace)
+                self._populations[name] = self._moving_alike(name) or moving_between_cells(
+                    self.model, name, self.sites, self.scales, self.pace
+                )
             else:
                 self._populations[name] = migrating_population(self.model, name, self.sites)
             if not self._populations[name].size:
@@ -52,6 +54,15 @@ class Discrete:
                     ("numerics", "cell_size"), "leaves no node inside the absorbing boundary; lower it."
                 )
         return self._populations[name]
+
+    def _moving_alike(self, name: str) -> Any:
+        """Another species' population, if it would be the same. Sharing it halves what passes through the cache."""
+
+        def traits(each: str) -> tuple[object, ...]:
+            unresolved = self.scales.reach(each, self.pace).clip(max=getattr(self.sites, "side", 0.0))
+            return self.model.species[each].changed(reaction=0.0, initial=None), *unresolved
+
+        return next((found for other, found in self._populations.items() if traits(other) == traits(name)), None)
 
     @property
     def notices(self) -> list[str]:

@@ -13,7 +13,7 @@ from ecotone.meshing.blueprint import Georeference
 from ecotone.model.scope import SPACE, Positions, Scope
 from ecotone.parallel import Comm, summed
 
-_SITES_AT_ONCE = 1_000_000  # bounds the memory that their positions take
+_SITES_AT_ONCE = 250_000  # bounds the temporary arrays, whose fresh memory costs more than the arithmetic
 
 
 class Sites:
@@ -51,7 +51,11 @@ class Sites:
 
     def totals(self, density: np.ndarray | float) -> np.ndarray:
         """The integral over each habitat. Collective."""
-        return summed(self.comm, np.bincount(self.habitat, self.weights * density, len(self.habitats)).astype(float))
+        density, sums = np.broadcast_to(density, self.weights.shape), np.zeros(len(self.habitats))
+        for first in range(0, len(density), _SITES_AT_ONCE):
+            part = np.s_[first : first + _SITES_AT_ONCE]
+            sums += np.bincount(self.habitat[part], self.weights[part] * density[part], len(sums))
+        return summed(self.comm, sums)
 
     def by_habitat(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each habitat's name and sites."""

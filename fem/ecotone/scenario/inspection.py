@@ -66,20 +66,14 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
                 scenario.model.with_parameters(study.set), study, survey, inspection.blueprint
             )
     memory = allowance()
-    remedies = (
-        survey.raster.remedies
-        if survey and survey.raster
-        else "Use a larger numerics.cell_size, a smaller landscape or more machines."
-    )
-    if mistakes := [
-        Mistake(
-            ("studies", name),
-            f"needs about {gigabytes(size)}, and this job may use {memory.describe_for_job()}. {remedies}",
-        )
-        for name, size in needs.items()
-        if size - _LIBRARIES > memory.for_job()
-    ]:
-        raise InputError(mistakes)
+    # Elements name the setting to change when they find out their size, which they do before they take memory.
+    if survey and survey.raster:
+        limit = f"this job may use {memory.describe_for_job()}. {survey.raster.remedies}"
+        if beyond := {name: size for name, size in needs.items() if size - _LIBRARIES > memory.for_job()}:
+            raise InputError(
+                Mistake(("studies", name), f"needs about {gigabytes(size)}, and {limit}")
+                for name, size in beyond.items()
+            )
     return needs
 
 

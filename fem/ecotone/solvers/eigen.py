@@ -159,6 +159,9 @@ def rightmost(
         or _SLOW_SHARE * (largest(operator.comm, operator.magnitude) / largest(operator.comm, operator.mass))
         or 1.0
     )
+    if len(operator.blocks) == 1 and count == 1 and not isinstance(operator, Operator):
+        mode = principal(operator, max(growth, 0) + _MARGIN * size, settings, scale=2 * _MARGIN * size)
+        return np.array([complex(mode.value)]), [mode.right]
     if len(operator.blocks) == 1:
         return nearest(operator, max(growth, 0) + _MARGIN * size, count, settings)
     shift = size / _GAMMA

@@ -24,7 +24,7 @@ _REMEDY = 'numerics.scheme = "elements"'
 _PROBE_ACCURACY = 1e-2
 _MOST_ITERATIONS = 2000
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
-_SHIFT_DRIFT = 1.25  # a preconditioner for a shift within this factor costs no more iterations
+_SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
 _NEWTON_ACCURACY = 1e-3  # enough to keep Newton's convergence all but quadratic
 _LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
@@ -129,8 +129,8 @@ class StencilSolver:
             local = abs(self.diagonal[block])
             cycle.prepare(np.maximum(local, _LEAST_LOCAL * stencil.strongest, out=local))
 
-    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """Raises Diverged on every rank."""
+    def solve(self, load: np.ndarray, guess: Any = None, *, transposed: bool = False) -> np.ndarray:
+        """Raises Diverged on every rank. Only a time step has use for a guess."""
         self.transposed = transposed
         found, reason = self._iterate(load, self.accuracy)
         self.transposed = False

@@ -33,7 +33,10 @@ class VariableSteps:
 
     def __init__(self, system: System, settings: Settings, tolerance: float, longest: float, patience: int) -> None:
         self.system, self.tolerance, self.longest, self.patience = system, tolerance, longest, patience
-        self.solvers = [StepSolver(system.movement(block), settings) for block in range(len(system.blocks))]
+        operators: list[Any] = [system.movement(block) for block in range(len(system.blocks))]
+        distinct = {each.stencils: each for each in operators}
+        self.distinct = {stencils: StepSolver(each, settings) for stencils, each in distinct.items()}
+        self.solvers = [self.distinct[each.stencils] for each in operators]
         self.highest = 3 if tolerance >= _FOURTH_ORDER_BELOW else 4
         # Rings of the past, in which the oldest place is free for the next step.
         self.states, self.reactions = np.zeros((2, self.highest + 2, len(system.mass)))
@@ -121,8 +124,9 @@ class VariableSteps:
             self.load,
             *known,
         )
-        for name, solver, block in zip(system.names, self.solvers, system.blocks, strict=True):
+        for solver in self.distinct.values():
             solver.prepare(shift)
+        for name, solver, block in zip(system.names, self.solvers, system.blocks, strict=True):
             try:
                 solver.solve(self.load[block], self.predicted[block], out=new[block])
             except Diverged as error:

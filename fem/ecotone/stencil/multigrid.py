@@ -15,7 +15,7 @@ from ecotone.stencil.compiled import call
 from ecotone.stencil.operator import Stencil
 from ecotone.stencil.strips import GHOSTS, Strip
 
-_HALF_SWEEPS = int(__import__("os").environ.get("HS", 4))
+_HALF_SWEEPS = GHOSTS - 1
 _SHARED_FROM = 20_000  # cells; a smaller level is quicker whole on every rank than with messages
 # Where the diagonal is at most this many times the local term, smoothing alone converges fast.
 _SMOOTHING_SUFFICES = 3.0

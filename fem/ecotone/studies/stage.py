@@ -162,7 +162,11 @@ class Stage:
     @property
     def step_tolerance(self) -> float:
         """The error allowed in one time step, which falls from level to level as the mesh's does."""
-        first, level = (0.05, self.level) if self.volumes is None else (0.8, self.volumes.steps)
+        first, level = 0.05, self.level
+        if self.volumes is not None:
+            # The steps' errors add up over the run, which lasts 4 / pace; a few e-foldings add up to about one.
+            foldings = self.workshop.scales(self.comm, self.model).pace * 4 / self.pace if self.pace else 0.0
+            first, level = 2 / min(max(foldings / 4, 1), 8), self.volumes.steps
         return max(min(self.tolerance, 1e-2) * first / STEP_GAIN**level, 2e-14)
 
     @cached_property
