@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,9 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 ONE_THREAD = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 TIME_LIMIT = "1800"
+ECOTONE = (sys.executable, "-m", "ecotone")
+
+type Rows = Iterator[tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Timing:
 
     seconds: float
     gigabytes: float
-    total: float | None = None
+    answer: float | None = None
     studies: dict[str, Any] = field(default_factory=dict)
 
 
@@ -46,16 +49,34 @@ def ecotone(scenario: str | Path, *, ranks: int = 1, only: str | None = None, **
     launcher = [str(own) if own.exists() else "mpirun", "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
         options = ["--out", folder, "--json", "--no-plots", *sets, *(["--only", only] if only else [])]
-        text, gigabytes = execute([*launcher, sys.executable, "-m", "ecotone", "run", str(HERE / scenario), *options])
+        text, gigabytes = execute([*launcher, *ECOTONE, "run", str(HERE / scenario), *options])
     summary = json.loads(text)
-    totals = next(iter(summary["studies"].values())).get("total")
-    return Timing(summary["run"]["seconds"], gigabytes, totals["u"][-1] if totals else None, summary["studies"])
+    first = next(iter(summary["studies"].values()))
+    answer = first["total"]["u"][-1] if "total" in first else first.get("growth_rate")
+    return Timing(summary["run"]["seconds"], gigabytes, answer, summary["studies"])
 
 
-def peer(script: Path, arguments: str, python: str = sys.executable) -> Timing:
-    text, gigabytes = execute([python, str(script), *arguments.split()])
-    total, seconds = (float(re.findall(rf"{key}=(\S+)", text)[0]) for key in ("total_u", "seconds"))
-    return Timing(seconds, gigabytes, total)
+def peer(script: Path, arguments: list[object], python: str = sys.executable) -> Timing:
+    text, gigabytes = execute([python, str(script), *map(str, arguments)])
+    answer, seconds = (float(re.findall(rf"(?:{key})=(\S+)", text)[0]) for key in ("answer|total_u", "seconds"))
+    return Timing(seconds, gigabytes, answer)
+
+
+def has_module(python: str, module: str) -> bool:
+    if missing := subprocess.run([python, "-c", f"import {module}"], capture_output=True).returncode:
+        print(f"The peer that needs {module} is left out: give a Python that has it with --python.", file=sys.stderr)
+    return not missing
+
+
+def within(timing: Timing, true: float, tolerance: float) -> Timing:
+    """Times are compared only at equal error."""
+    if timing.answer is None or abs(timing.answer / true - 1) > tolerance:
+        raise SystemExit(f"An answer of {timing.answer} misses {true} by more than {tolerance:g}.")
+    return timing
+
+
+def faster(label: str, ours: Timing, theirs: Timing, target: str) -> tuple[str, ...]:
+    return label, f"{ours.seconds:.3g} s", f"{theirs.seconds:.3g} s", f"{theirs.seconds / ours.seconds:.3g}", target
 
 
 def best_of(repeats: int, run: Callable[[], Timing]) -> Timing:
