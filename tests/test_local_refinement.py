@@ -134,10 +134,11 @@ def test_refinement_keeps_curves_habitats_and_sides(monkeypatch, marked):
     assert walls(fine) == pytest.approx([1, 1]) == walls(coarse)
 
 
-@pytest.mark.parametrize("name", ["polygons", "corridor"])
+@pytest.mark.parametrize("name", ["polygons", "corridor", "raster"])
 def test_a_released_checkpoint_resumes(tmp_path, monkeypatch, capfd, name):
     """Each was stopped early on its last level, and `whole.json` is that release's uninterrupted answer."""
     monkeypatch.setattr(polygons, "MANY_EDGES", 1)  # large maps, too, keep their meshes for simulations
+    monkeypatch.setattr("ecotone.discretize.schemes.FEWEST_CELLS", 1)  # and a large raster goes on by elements
     with tarfile.open(ROOT / "tests" / "stored" / "format-1" / f"{name}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     resumed = e.run(tmp_path / "scenario.toml", tmp_path / "stopped", resume=True, plots=False)["studies"]["run"]

@@ -29,7 +29,7 @@ MOST_FIELD_VALUES = 40_000_000
 
 # Measured peaks in bytes for each cell, rounded up: of a growth rate; and for each species whose densities are followed
 # in time, are brought to a steady state, or are stored.
-_GROWTH, _FOLLOWED, _SETTLED, _STORED = 200, 330, 900, 16
+_GROWTH, _FOLLOWED, _SETTLED, _STORED = 220, 330, 900, 16
 
 
 @dataclass(frozen=True)

@@ -87,10 +87,10 @@ class _Run:
         self.log.say(f"warning: {message}")
 
     def complete(self, resume: bool, requests: Requests, interval: float) -> dict[str, Any]:
+        self.summary["run"]["mesher"] = on_root(self.comm, lambda: mesher(self.scenario.model.geometry))
         start = time.perf_counter()
         areas, notes = on_root(self.comm, self._inspect)
         self.summary["run"]["seconds"] = time.perf_counter() - start
-        self.summary["run"]["mesher"] = on_root(self.comm, lambda: mesher(self.scenario.model.geometry))
         self.summary["landscape"] = {"area": areas}
         self.summary["studies"] = on_root(self.comm, lambda: self._open(resume))
         for note in notes:

@@ -24,6 +24,7 @@ _REMEDY = 'numerics.scheme = "elements"'
 _PROBE_ACCURACY = 1e-2
 _MOST_ITERATIONS = 2000
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
+_GOOD_START = 0.3  # what one iteration leaves of the residual, if two of them leave about that accuracy
 _SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
 _NEWTON_ACCURACY = 1e-3  # enough to keep Newton's convergence all but quadratic
 _LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
@@ -184,30 +185,24 @@ class StepSolver(StencilSolver):
         self.settings.counts["solves"] += 1
         if first == 0:  # nobody is there, or too few to count
             return solution
-        before = 1.0
+        before = length = 1.0
         for iteration in range(self._patience(self.accuracy)):
             if not math.isfinite(squares):
                 raise Diverged.because("it met a NaN", _REMEDY)
-            self.cycles[0](residual, smoothed if iteration else direction, math.sqrt(squares))
-            product = total(self.comm, residual @ (smoothed if iteration else direction))
-            if iteration:
-                direction *= product / before
-                direction += smoothed
-            before, curvature = product, total(self.comm, direction @ self.times(direction, image))
-            call(
-                "advance",
-                len(load),
-                product / (curvature or 1.0),
-                direction,
-                image,
-                column_sums,
-                solution,
-                residual,
-                sums,
-            )
+            self.cycles[0](residual, direction if iteration == 0 else smoothed, math.sqrt(squares))
+            if last := iteration == 1 and squares <= _GOOD_START**2 * first:
+                # The second cycle will do as well as the first, so its product with the matrix is spared.
+                direction, image = smoothed, np.multiply(column_sums, smoothed, out=image)
+            else:
+                product = total(self.comm, residual @ (smoothed if iteration else direction))
+                if iteration:
+                    direction *= product / before
+                    direction += smoothed
+                before, length = product, product / (total(self.comm, direction @ self.times(direction, image)) or 1.0)
+            call("advance", len(load), length, direction, image, column_sums, solution, residual, sums)
             squares, missing, held = summed(self.comm, sums).tolist()
             self.settings.counts["iterations"] += 1
-            if squares <= self.accuracy**2 * first:
+            if last or squares <= self.accuracy**2 * first:
                 call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
                 return solution
         if self._algebraic:

@@ -1,4 +1,7 @@
-"""Land-cover maps: rasters become one quadrilateral for each cell, and polygons become triangles."""
+"""Land-cover maps: rasters become one quadrilateral for each cell, and polygons become triangles.
+
+What reads polygons and lines loads only when there are some, since that takes as long as a raster's growth rate.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -8,13 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
-from ecotone.meshing.maps.barriers import between_centres, place_of, read_barriers
 from ecotone.meshing.maps.files import FILE, polygon_source, stamp
-from ecotone.meshing.maps.polygons import PolygonMap
+from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.model.landscapes import Map
 
 if TYPE_CHECKING:
-    from ecotone.meshing.maps.rasters import RasterMap
+    from ecotone.meshing.maps.polygons import PolygonMap
 
 
 def survey_map(landscape: Map) -> Survey:
@@ -28,19 +30,24 @@ def mesh_map(landscape: Map, fineness: Fineness) -> Blueprint:
 
 
 def is_raster(landscape: Map) -> bool:
+    stamp(landscape.file, FILE)
     return polygon_source(landscape.file) is None
 
 
 class _CutRaster:
     """A raster whose mesh is cut along barriers."""
 
-    def __init__(self, raster: "RasterMap") -> None:
+    def __init__(self, raster: RasterMap) -> None:
+        from ecotone.meshing.maps.barriers import read_barriers
+
         self.raster = raster
         self.segments, notes = read_barriers(raster.landscape, raster.georeference, raster.survey.bounds)
         self.survey = replace(raster.survey, notes=(*raster.survey.notes, *notes))
         self.barriers: Mapping[str, np.ndarray] = {}
 
     def mesh(self, fineness: Fineness) -> Blueprint:
+        from ecotone.meshing.maps.barriers import between_centres
+
         blueprint = self.raster.mesh(fineness)
         self.barriers = self.barriers or between_centres(blueprint, self.segments)
         return replace(blueprint, barriers=self.barriers)
@@ -48,13 +55,13 @@ class _CutRaster:
 
 def _stamps(landscape: Map) -> object:
     layers = landscape.barrier_layers.items()
-    return stamp(landscape.file, FILE), *(stamp(layer.file, place_of(name)) for name, layer in layers)
+    return stamp(landscape.file, FILE), *(stamp(layer.file, ("landscape", "barriers", name)) for name, layer in layers)
 
 
 @functools.lru_cache(maxsize=2)
 def _load(landscape: Map, _stamp: object) -> "RasterMap | _CutRaster | PolygonMap":
     if (source := polygon_source(landscape.file)) is not None:
-        return PolygonMap(landscape, source)
-    from ecotone.meshing.maps.rasters import RasterMap
+        from ecotone.meshing.maps.polygons import PolygonMap
 
+        return PolygonMap(landscape, source)
     return _CutRaster(RasterMap(landscape)) if landscape.barriers else RasterMap(landscape)

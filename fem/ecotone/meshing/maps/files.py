@@ -13,8 +13,6 @@ from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
-import pyogrio
-from pyogrio.errors import DataSourceError
 from rasterio.enums import MaskFlags
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
@@ -120,10 +118,12 @@ def polygon_source(file: Path) -> str | None:
     if start.startswith((b"\0\0\x27\x0a", b"fgb\x03")):
         return str(path)
     if start.startswith(_SQLITE):
+        import pyogrio
+
         with quiet_gdal():
             try:
                 return str(path) if len(pyogrio.list_layers(path)) else None
-            except DataSourceError:
+            except pyogrio.errors.DataSourceError:
                 return None
     return None
 
