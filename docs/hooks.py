@@ -54,4 +54,4 @@ def _as_mathml(formula: re.Match[str]) -> str:
     mathml = convert(tex, display="block" if tag == "div" else "inline")
     if unknown := re.search(r"\\[A-Za-z]+", mathml):
         raise PluginError(f"{unknown[0]} is not a known TeX command, in: {tex}")
-    return f'<{tag} class="arithmatex">{mathml}</{tag}>'
+    return f"<p>{mathml}</p>" if tag == "div" else mathml
