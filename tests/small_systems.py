@@ -7,6 +7,8 @@ from scipy.linalg import block_diag
 
 from ecotone.errors import ComputationError
 from ecotone.sparse import Operator
+from ecotone.stencil.operator import Links, Stencil, StencilOperator
+from ecotone.stencil.strips import Land, Strip
 
 
 def operator(matrix, mass, dimension=1, pattern=None, **options):
@@ -21,6 +23,14 @@ def chain(size, forward=0.7, backward=0.7):
     return matrix, 2 * np.sqrt(forward * backward) * np.cos(angles) - forward - backward
 
 
+def row_of_cells(size, conductance):
+    """The stencil of a symmetric `chain`."""
+    strip = Strip(MPI.COMM_SELF, [1], size)
+    east, none = strip.framed(conductance), np.zeros(0, dtype=int)
+    east = np.maximum(east, np.roll(east, -1, axis=1))  # the first cell's western side too
+    return Stencil(Land(strip, np.ones((1, size), dtype=bool)), east, strip.zeros(), Links(none, none, np.zeros(0)))
+
+
 def uneven(size):
     return np.random.default_rng(size).uniform(0.4, 2.5, size)
 
@@ -28,25 +38,29 @@ def uneven(size):
 class SmallSystem:
     """M dw/dt = -K w + M f(w, t), where f takes and returns one row for each species.
 
-    Without K, it is a system of ordinary differential equations at each site.
+    K is that of a `chain` with this conductance. If `matrix_free`, the steppers get it as a stencil.
     """
 
-    comm, matrix_free = MPI.COMM_SELF, False
+    comm = MPI.COMM_SELF
 
-    def __init__(self, kinetics, species=1, mass=(1.7,), stiffness=None, autonomous=True):
+    def __init__(self, kinetics, species=1, mass=(1.7,), conductance=0.0, autonomous=True, matrix_free=False):
         self.kinetics, self.autonomous, self.sites = kinetics, autonomous, len(mass)
         self.names = tuple("uvw"[:species])
         self.blocks = tuple(slice(n * self.sites, (n + 1) * self.sites) for n in range(species))
         self.mass, self.size = np.tile(mass, species), species * self.sites
-        self.stiffness = np.zeros((self.sites, self.sites)) if stiffness is None else stiffness
+        self.conductance, self.matrix_free = conductance, matrix_free
+        self.stiffness = -chain(self.sites, conductance, conductance)[0]
         self.whole_stiffness = block_diag(*[self.stiffness] * species)
 
     def movement(self, block):
-        return operator(-self.stiffness, self.mass[self.blocks[block]], symmetric=True)
+        mass = self.mass[self.blocks[block]]
+        if self.matrix_free:
+            return StencilOperator(mass, (row_of_cells(self.sites, self.conductance),), {})
+        return operator(-self.stiffness, mass, symmetric=True)
 
-    def reaction(self, state, time=0.0, *, clip=False):
+    def reaction(self, state, time=0.0, *, clip=False, out=None):
         rows = (np.maximum(state, 0) if clip else state).reshape(-1, self.sites)
-        return self.mass * np.ravel(self.kinetics(*rows, time))
+        return np.multiply(self.mass, np.ravel(self.kinetics(*rows, time)), out=out)
 
     def rate(self, state, time=0.0, *, clip=False):
         return self.reaction(state, time, clip=clip) - self.whole_stiffness @ state

@@ -15,7 +15,7 @@ def test_an_unstable_root_is_reached_in_the_few_steps_of_quadratic_convergence()
 def test_a_manufactured_root_is_found_in_any_units(unit):
     stiffness, mass, exact = -chain(9)[0], uneven(9), unit * (1.4 + np.sin(np.arange(9)))
     supply = stiffness @ exact / mass + 0.6 * exact**2 / unit
-    system = SmallSystem(lambda u, t: supply - 0.6 * u * u / unit, mass=mass, stiffness=stiffness)
+    system = SmallSystem(lambda u, t: supply - 0.6 * u * u / unit, mass=mass, conductance=0.7)
     assert newton(system, np.full(9, 3 * unit), np.zeros(1), Settings()) == pytest.approx(exact, rel=1e-11, abs=0)
 
 

@@ -26,13 +26,13 @@ def exact(time):
     return 1.6 + np.sin(1.3 * time + PHASES)
 
 
-def manufactured(crowding=0.2):
+def manufactured(crowding=0.2, matrix_free=False):
     """Movement, crowding, and the supply under which `exact` is the solution."""
 
     def kinetics(u, t):
         return 1.3 * np.cos(1.3 * t + PHASES) + STIFFNESS @ exact(t) / MASS + crowding * (exact(t) ** 2 - u * u)
 
-    return SmallSystem(kinetics, mass=MASS, stiffness=STIFFNESS, autonomous=False)
+    return SmallSystem(kinetics, mass=MASS, conductance=0.7, autonomous=False, matrix_free=matrix_free)
 
 
 def follow(stepper, until=END):
@@ -67,7 +67,7 @@ def test_fixed_steps_converge_at_their_order(method, order):
 def test_variable_coefficients_keep_their_order_on_uneven_steps(tolerance, order):
     errors = []
     for usual in (0.02, 0.01):
-        stepper = started(METHODS["variable"](manufactured(), tolerance))
+        stepper = started(METHODS["variable"](manufactured(matrix_free=True), tolerance))
         while stepper.time < END:
             # Short first steps, since they are of low order.
             wanted = usual * (1 + 0.3 * np.sin(7 * stepper.time)) * min(1e-4 * 1.2**stepper.steps, 1)
@@ -80,7 +80,7 @@ def test_variable_coefficients_keep_their_order_on_uneven_steps(tolerance, order
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
 @pytest.mark.parametrize("method", METHODS)
 def test_the_error_follows_the_tolerance_at_and_between_steps(method, tolerance):
-    stepper = started(METHODS[method](manufactured(), tolerance))
+    stepper = started(METHODS[method](manufactured(matrix_free=method == "variable"), tolerance))
     lengths, errors = follow(stepper)
     between = stepper.time - 0.4 * lengths[-1]
     # The tolerance is for one step, and errors add up until crowding damps them, at the rate 2 * 0.2 * 1.6.
@@ -91,7 +91,7 @@ def test_the_error_follows_the_tolerance_at_and_between_steps(method, tolerance)
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_blow_up_is_an_error_at_its_time(method):
-    stepper = METHODS[method](SmallSystem(lambda u, t: 0.8 * u * u), 1e-6)
+    stepper = METHODS[method](SmallSystem(lambda u, t: 0.8 * u * u, matrix_free=method == "variable"), 1e-6)
     stepper.start(np.array([0.5]), 0.0)
     with pytest.raises(ComputationError, match=r"t = 2\.(500|499)"):
         while stepper.time < END:
@@ -101,8 +101,7 @@ def test_a_blow_up_is_an_error_at_its_time(method):
 @pytest.mark.parametrize("matrix_free", [False, True])
 @pytest.mark.parametrize("stiff", [False, True])
 def test_only_stiff_reactions_turn_the_steps_implicit(stiff, matrix_free):
-    system = manufactured(3e4 if stiff else 0.2)
-    system.matrix_free = matrix_free
+    system = manufactured(3e4 if stiff else 0.2, matrix_free)
     stepper = started(Stepper(system, Settings(), tolerance=1e-4, span=END))
     lengths, errors = follow(stepper)
     assert stepper.implicit == stiff and len(lengths) < 1000
@@ -110,9 +109,10 @@ def test_only_stiff_reactions_turn_the_steps_implicit(stiff, matrix_free):
 
 
 @pytest.mark.parametrize(("crowding", "matrix_free"), [(0.2, False), (0.2, True), (3e4, False)])
-def test_a_snapshot_goes_on_as_the_run_would_have(crowding, matrix_free):
-    system = manufactured(crowding)
-    system.matrix_free = matrix_free
+def test_a_snapshot_goes_on_as_the_run_would_have(crowding, matrix_free, monkeypatch):
+    # A snapshot does not hold a stencil's stale preconditioner, on which its inexact solves depend slightly.
+    monkeypatch.setattr("ecotone.solvers.matrix_free._SHIFT_DRIFT", 1.0)
+    system = manufactured(crowding, matrix_free)
     first, second = (Stepper(system, Settings(), tolerance=1e-4, span=END) for _ in range(2))
     follow(started(first), 1.0)
     numbers, rows = first.snapshot()
