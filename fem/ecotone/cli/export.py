@@ -5,14 +5,14 @@ from pathlib import Path
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import InputError
 from ecotone.meshing.msh_writing import write_msh
-from ecotone.model.landscapes import Mesh, Network
+from ecotone.model.landscapes import Mesh
 from ecotone.scenario.reading import Scenario
 
 
 def export_mesh(scenario: Scenario, file: Path) -> tuple[str, list[str]]:
     """Write the mesh that steady studies start on. Returns what it holds, and what it cannot. Not collective."""
     model, landscape = scenario.model, scenario.model.geometry
-    if isinstance(landscape, Network):
+    if landscape.well_mixed:
         raise InputError.at(("landscape",), "is a network, which has no mesh.")
     if file.suffix.lower() != ".msh":
         raise InputError(f"--out is {file}, but a gmsh mesh's name ends in .msh.")

@@ -20,7 +20,6 @@ from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
 from ecotone.discretize.volumes import moving_between_cells
 from ecotone.errors import InputError
-from ecotone.model.landscapes import Network
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
 from ecotone.parallel import together
@@ -95,7 +94,7 @@ class Discrete:
         """`total[species]` and `mean[species][habitat]`; on a network, also `patches[species][patch]`."""
         totals = {name: self.sites.totals(density) for name, density in densities.items()}
         result = amounts_from_totals(totals, self.sites.habitats, self.sites.areas)
-        if isinstance(landscape := self.model.landscape, Network):
+        if (landscape := self.model.landscape).well_mixed:
             result["patches"] = {
                 name: dict(zip(landscape.patch_names, density.tolist(), strict=True))
                 for name, density in densities.items()

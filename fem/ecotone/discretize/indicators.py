@@ -29,7 +29,7 @@ def squared_errors(space: Space, values: np.ndarray, weight: np.ndarray) -> np.n
     corners = space.cell_geometry()
     along_s, along_t = (basis @ (corners - corners[:, :1]) for basis in space.geometry_basis(nodes)[1:])
     determinant = along_s[..., 0] * along_t[..., 1] - along_s[..., 1] * along_t[..., 0]
-    numbering, index = Numbering.of_keys(space.comm, space.node_key)
+    numbering, index = Numbering.of_keys(space.comm, space.layout.node_key)
     index, weights = index[space.cell_nodes], space.cell_weights
     around = numbering.collect(index.ravel(), weights.ravel())
     squares = np.zeros(len(weights))

@@ -7,16 +7,16 @@ import numpy as np
 from ecotone.discretize.dissection import dissection_order
 from ecotone.discretize.junctions import vertex_groups
 from ecotone.discretize.numbering import Numbering
-from ecotone.discretize.space import Space
+from ecotone.discretize.space import Layout, Space
 from ecotone.meshing.topology import least_by
-from ecotone.model.edges import EdgeRules
+from ecotone.model.movement import EdgeRules
 
-_known: weakref.WeakKeyDictionary[Space, dict[object, "Joins"]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Layout, dict[object, "Joins"]] = weakref.WeakKeyDictionary()
 
 
 def joins_on(space: Space, rules: EdgeRules, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> "Joins":
     """Species and parameter values with barriers and absorbing sides in the same places share their joins."""
-    known = _known.setdefault(space.origin or space, {})
+    known = _known.setdefault(space.layout, {})
     key = np.isinf(rules.table("permeability")).tobytes(), frozenset(rules.barriers), absorbing
     if key not in known:
         known[key] = Joins(space, permeability, absorbing)
@@ -33,24 +33,24 @@ class Joins:
     """
 
     def __init__(self, space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> None:
-        topology, cuts = space.blueprint.topology, space.on_cuts
+        layout, topology, cuts = space.layout, space.blueprint.topology, space.on_cuts
         labels = vertex_groups(space.blueprint, permeability)
         groups = least_by(labels, topology.vertex_keys)[labels]
-        first_edge_key = space.key_count + space.blueprint.cell_count * topology.per_cell
+        first_edge_key = layout.key_count + space.blueprint.cell_count * topology.per_cell
         twin = topology.twin[cuts.face]
         mirrored = np.where(topology.flipped[cuts.face], cuts.last - cuts.step, cuts.step)
         blocked = np.isfinite(permeability[cuts.face])
 
         def keys_at(face: np.ndarray, step: np.ndarray) -> np.ndarray:
-            ends = space.key_count + groups[topology.ends(face)]
+            ends = layout.key_count + groups[topology.ends(face)]
             inner = first_edge_key + topology.face_keys(face) * (cuts.last + 1) + step
             return np.where(step == 0, ends[:, 0], np.where(step == cuts.last, ends[:, -1], inner))
 
         own, opposite = keys_at(cuts.face, cuts.step), keys_at(twin, mirrored)
-        keys = space.node_key.copy()
+        keys = layout.node_key.copy()
         keys[cuts.node] = np.where(blocked, own, np.minimum(own, opposite))
-        nodes, vertices = space.on_cut_vertices
-        keys[nodes] = space.key_count + groups[vertices]
+        nodes, vertices = layout.on_cut_vertices
+        keys[nodes] = layout.key_count + groups[vertices]
         self.barrier = np.flatnonzero(blocked)
         keys = np.append(keys, opposite[blocked])
 

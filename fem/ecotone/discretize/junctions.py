@@ -6,7 +6,7 @@ from ecotone.discretize.sites import describe_point
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.topology import components
-from ecotone.model.edges import EdgeRules
+from ecotone.model.movement import EdgeRules
 
 
 def face_permeability(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:

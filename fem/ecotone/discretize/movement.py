@@ -8,23 +8,20 @@ from ecotone.discretize.joins import joins_on
 from ecotone.discretize.junctions import face_permeability, vertex_factors
 from ecotone.discretize.population import Population
 from ecotone.discretize.space import Space
-from ecotone.errors import InputError
-from ecotone.model.edges import EdgeRules
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE
-from ecotone.model.species import Leak
+from ecotone.model.movement import EdgeRules
 from ecotone.parallel import together
 
 
 def diffusing_population(model: Model, name: str, space: Space) -> Population:
     """Collective."""
-    species, topology = model.species[name], space.blueprint.topology
-    rules = EdgeRules(model, name, space.habitats, topology.neighbours)
+    movement, topology = model.movement[name], space.blueprint.topology
+    rules = movement.edges(space.habitats, topology.neighbours)
     # The last entry is for the faces on no named side, whose index is -1.
-    boundaries = [species.boundary_on(side) for side in (*space.blueprint.sides, None)]
+    leaks = movement.leaks((*space.blueprint.sides, None))
     with together(space.comm):
         permeability = face_permeability(space.blueprint, rules)
-    joins = joins_on(space, rules, permeability, tuple(boundary == "absorbing" for boundary in boundaries))
+    joins = joins_on(space, rules, permeability, tuple(np.isinf(leaks)))
     diffusion, inside, scale = _stiffness(model, name, space)
     factor = _factors(space, rules, permeability, diffusion)
     index, numbering = joins.index, joins.numbering
@@ -36,7 +33,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         node, face = cuts.node[joins.barrier], cuts.face[joins.barrier]
         flux = permeability[face] * cuts.weight[joins.barrier] * factor[node]
         parts += [(index[node], index[node], flux), (joins.across, index[node], -flux)]
-    leaks = np.array([model.scope.number(b.leak) if isinstance(b, Leak) else 0.0 for b in boundaries])
+    leaks = np.where(np.isinf(leaks), 0.0, leaks)
     if leaks.any():
         outer = space.on_boundary
         flux = leaks[topology.side[outer.face]] * outer.weight * factor[outer.node]
@@ -62,21 +59,11 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
 
 def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_array, np.ndarray | float]:
     """Diffusion at the nodes, and the stiffness matrix as a matrix and a scale for its columns."""
-    written, scope = model.species[name].diffusion, model.scope
-    if isinstance(written, tuple):
-        tensor = scope.tensor(written)
-        return np.ones(len(space.weights)), forms.stiffness(space.functions, 1.0, tensor), 1.0
-    assert written is not None
-    if not any(scope.needs(written, habitat) & SPACE for habitat in space.habitats):
-        diffusion = np.array([scope.number(written, habitat) for habitat in space.habitats])[space.habitat]
+    movement = model.movement[name]
+    diffusion = space.diffusion(model, name)
+    if movement.isotropic and not movement.varies(space.habitats):
         return diffusion, space.unit_stiffness, diffusion
-    with together(space.comm):
-        diffusion = space.evaluate(scope, written)
-        for site in np.flatnonzero(~(diffusion > 0) | np.isinf(diffusion))[:1]:
-            raise InputError.at(
-                ("species", name, "diffusion"), f"is {diffusion[site]:g} {space.describe(site)}, but must be positive."
-            )
-    return diffusion, forms.stiffness(space.functions, diffusion, np.eye(space.dimension)), 1.0
+    return diffusion, forms.stiffness(space.functions, diffusion, movement.tensor(space.dimension)), 1.0
 
 
 def _factors(space: Space, rules: EdgeRules, permeability: np.ndarray, diffusion: np.ndarray) -> np.ndarray:
@@ -88,7 +75,7 @@ def _factors(space: Space, rules: EdgeRules, permeability: np.ndarray, diffusion
     here, there = topology.face_habitat[cuts.face], topology.face_habitat[topology.twin[cuts.face]]
     follows = (here > there) & np.isinf(permeability[cuts.face])
     factor[cuts.node[follows]] = (rules.table("jump")[here, there] * rules.affinity[there])[follows]
-    nodes, vertices = space.on_cut_vertices
+    nodes, vertices = space.layout.on_cut_vertices
     with together(space.comm):
         factor[nodes] = vertex_factors(space.blueprint, rules)[vertices]
     exponent = np.zeros(len(factor))

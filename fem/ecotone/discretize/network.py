@@ -7,12 +7,13 @@ import numpy as np
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
-from ecotone.model.landscapes import Network
+from ecotone.model.landscapes import Landscape, Network
 from ecotone.model.model import Model
 
 
-def network_sites(network: Network) -> Sites:
+def network_sites(network: Landscape) -> Sites:
     """Networks are small, so every rank has one whole."""
+    assert isinstance(network, Network)
     habitats = {name: index for index, name in enumerate(network.habitat_names)}
     habitat = np.array([habitats[patch.habitat] for patch in network.patches])
     sizes = np.array([patch.size for patch in network.patches], dtype=float)
@@ -20,12 +21,10 @@ def network_sites(network: Network) -> Sites:
 
 
 def migrating_population(model: Model, name: str, sites: Sites) -> Population:
-    assert isinstance(model.landscape, Network)
     patches = {patch: index for index, patch in enumerate(model.landscape.patch_names)}
-    routes = model.species[name].migration
-    source = np.array([patches[route.from_] for route in routes], dtype=np.int32)
-    target = np.array([patches[route.to] for route in routes], dtype=np.int32)
-    flux = np.array([model.scope.number(route.rate) for route in routes]) * sites.weights[source]
+    routes = model.movement[name].routes
+    source, target = np.array([(patches[a], patches[b]) for a, b, _ in routes], dtype=np.int32).reshape(-1, 2).T
+    flux = np.array([rate for _, _, rate in routes]) * sites.weights[source]
     count = len(patches)
     return Population(
         sites, Numbering(sites.comm, count), np.arange(count), np.ones(count),

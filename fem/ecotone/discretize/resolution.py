@@ -7,14 +7,12 @@ import numpy as np
 
 from ecotone.discretize.scales import Scales
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
-from ecotone.meshing.grids import is_grid
-from ecotone.model.edges import EdgeRules
-from ecotone.model.landscapes import Corridor, Landscape, Map, Plane
+from ecotone.model.landscapes import Landscape
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics
 
-# Raising the degree gains most for least, so it comes first; after these, cells are halved.
-_DEGREES = {"line": (4, 6), "grid": (2, 3, 4), "map": (1, 2, 3), "other": (2, 3)}
+# Raising the degree gains most for least, so it comes first; after these, or `Landscape.degrees`, cells are halved.
+_DEGREES_ON_LINES = (4, 6)
 HIGHEST_ON_TRIANGLES = 3
 _MOST_FIRST_CELLS = {1: 4000, 2: 20_000}
 _SLAVED_CELLS = {1: 200, 2: 100}
@@ -45,10 +43,8 @@ def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics,
             Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True), int(numerics.degree or 2)
         )
     landscape, dimension = model.geometry, survey.dimension
-    ladder = (
-        "line" if dimension == 1 else "grid" if is_grid(landscape) else "map" if isinstance(landscape, Map) else "other"
-    )
-    degrees = _DEGREES[ladder] if numerics.degree is None else (int(numerics.degree),)
+    ladder = _DEGREES_ON_LINES if dimension == 1 else landscape.degrees
+    degrees = ladder if numerics.degree is None else (int(numerics.degree),)
     rung = min(level, len(degrees) - 1)
 
     extent = survey.bounds[1] - survey.bounds[0]
@@ -70,7 +66,7 @@ def resolution(model: Model, survey: Survey, scales: Scales, numerics: Numerics,
         layers = min(math.ceil(math.log(least / wanted.min(), 4)), 8) if least > wanted.min() else 0
     else:
         layers = _corner_layers(model, survey, scales, level)
-    lines = _grid_lines(scales, float(sizes.max())) if is_grid(landscape) else ()
+    lines = _grid_lines(scales, float(sizes.max())) if landscape.meshed_as == "grid" else ()
     fineness = Fineness(tuple(sizes.tolist()), 2 ** (level - rung), layers, steps=lines, in_time=pace > 0)
     return Resolution(fineness, degrees[rung])
 
@@ -91,15 +87,15 @@ def _fewest(model: Model, degree: int) -> float:
 
 def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> int:
     """Corners are singular where the boundary turns inwards, or where diffusion times affinity differs much."""
-    if isinstance(model.geometry, Corridor):
+    if model.landscape.outline == "necked":
         return 2 + (2 * level + 1) // 3
     # The end of a barrier is as singular as an edge with a permeability.
-    contrast, count = 8.0 if any(species.barriers for species in model.species.values()) else 1.0, len(survey.habitats)
-    for name in model.species:
-        rules = EdgeRules(model, name, survey.habitats, [(a, b) for b in range(count) for a in range(b)])
+    contrast, count = 8.0 if any(each.barriers for each in model.movement.values()) else 1.0, len(survey.habitats)
+    for name, movement in model.movement.items():
+        rules = movement.edges(survey.habitats, [(a, b) for b in range(count) for a in range(b)])
         for (a, b), crossing in rules.crossings.items():
             ratio = crossing.jump * scales.diffusion[name][a] / scales.diffusion[name][b]
             contrast = max(contrast, ratio if np.isinf(crossing.permeability) else 8.0)
-    if contrast <= 2 and isinstance(model.geometry, Plane) and model.geometry.background is not None:
+    if contrast <= 2 and model.landscape.outline == "box":
         return max(0, level - 2)
     return min(level + 1 if contrast <= 8 else 2 * level + 1, 12)

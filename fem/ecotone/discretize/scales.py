@@ -93,15 +93,13 @@ def model_scales(model: Model, survey: Survey) -> Scales:
             density[name] = float(_TRIALS[felt.argmax()]) or 1.0
 
     diffusion, fastest = {}, {}
-    for name, species in model.species.items():
-        if isinstance(species.diffusion, tuple):
-            tensor = scope.tensor(species.diffusion)
-            diffusion[name], fastest[name] = np.outer(np.linalg.eigvalsh(tensor), np.ones(len(habitats)))
-        elif species.diffusion is not None:
-            values = samples.evaluate(scope, species.diffusion).reshape(len(habitats), -1)
-            diffusion[name] = np.where(values > 0, values, np.inf).min(axis=1)
-            fastest[name] = np.where(np.isfinite(values), values, 0).max(axis=1)
-    routes = (scope.number(route.rate) for species in model.species.values() for route in species.migration)
+    for name, movement in model.movement.items():
+        if movement.diffuses:
+            values = samples.evaluate(scope, movement.coefficient).reshape(len(habitats), -1)
+            least, most = (1.0, 1.0) if movement.isotropic else np.linalg.eigvalsh(movement.tensor(2))
+            diffusion[name] = least * np.where(values > 0, values, np.inf).min(axis=1)
+            fastest[name] = most * np.where(np.isfinite(values), values, 0).max(axis=1)
+    routes = (rate for movement in model.movement.values() for _, _, rate in movement.routes)
     extent = np.ptp(survey.bounds, axis=0).max(initial=0)
     mixing = np.max(list(fastest.values())) / extent**2 if fastest else max(routes, default=0.0)
     # Beside much faster mixing, a rate is lost in rounding.

@@ -8,7 +8,6 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Survey
-from ecotone.model.edges import EdgeRules
 from ecotone.model.limits import BYTES_PER_UNKNOWN
 from ecotone.model.model import Model
 from ecotone.model.scope import Raster
@@ -134,11 +133,11 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
             return f"this numerics.{key}"
     if raster.ground.extremes[1] > MOST_SKEW:
         return "cells that are far from rectangles on the ground"
-    if getattr(model.landscape, "barriers", None):
+    if model.landscape.barrier_layers:
         return "barriers along lines"
-    for name, species in model.species.items():
-        if isinstance(species.diffusion, tuple):
+    for name, movement in model.movement.items():
+        if not movement.isotropic:
             return f"the diffusion tensor of {name}"
-        if not EdgeRules(model, name, survey.habitats, raster.neighbours).symmetric:
+        if not movement.edges(survey.habitats, raster.neighbours).symmetric:
             return f"jumps of {name} that follow from no affinities"
     return None

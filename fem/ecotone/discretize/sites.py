@@ -10,8 +10,9 @@ import sympy
 
 from ecotone.errors import InputError, Place
 from ecotone.meshing.blueprint import Georeference
+from ecotone.model.model import Model
 from ecotone.model.scope import SPACE, Positions, Scope
-from ecotone.parallel import Comm, summed
+from ecotone.parallel import Comm, summed, together
 
 _SITES_AT_ONCE = 250_000  # bounds the temporary arrays, whose fresh memory costs more than the arithmetic
 
@@ -76,6 +77,16 @@ class Sites:
             for some in np.array_split(members, 1 + len(members) // _SITES_AT_ONCE):
                 result[some] = scope.evaluate(expression, habitat, self.positions(some))
         return result
+
+    def diffusion(self, model: Model, name: str) -> np.ndarray:
+        """A species' coefficient at every site. Collective."""
+        movement = model.movement[name]
+        if not movement.varies(self.habitats):
+            return np.array([model.scope.number(movement.coefficient, each) for each in self.habitats])[self.habitat]
+        with together(self.comm):
+            values = self.evaluate(model.scope, movement.coefficient)
+            self.require_positive(values, ("species", name, "diffusion"))
+        return values
 
     def positions(self, sites: np.ndarray) -> Positions:
         return Positions(self.inner_points[sites], self.read_raster, self.in_expressions)

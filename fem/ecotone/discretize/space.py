@@ -35,46 +35,66 @@ class FaceNodes:
     last: int
 
 
-class Space(Sites):
-    """Nodes are shared between the cells of one habitat; if `broken`, every cell has its own.
+class Layout:
+    """A blueprint's fine cells and their nodes, apart from where they lie. Construction is collective.
+
+    Nodes are shared between the cells of one habitat; if `broken`, every cell has its own.
 
     cell_nodes: (cells, nodes per cell) of this rank's cells.
     cell_number: each cell's number in the whole fine mesh, which does not depend on the ranks.
     node_key: a global number below `key_count`, equal for nodes that coincide within a habitat.
-    origin: the space that this one was moved from, if any.
     """
 
     def __init__(self, comm: Comm, blueprint: Blueprint, degree: int, broken: bool = False) -> None:
-        self.blueprint, self.degree, self.shape = blueprint, degree, blueprint.shape
-        element = lumped_element(self.shape, degree)
-        self._mesh = distribute(comm, blueprint, functools.partial(_numbered, comm))
-        self._functions = joined = dolfinx.fem.functionspace(self._mesh, element)
+        self.comm, self.blueprint, self.degree = comm, blueprint, degree
+        self.mesh = distribute(comm, blueprint, functools.partial(_numbered, comm))
+        self.functions = joined = dolfinx.fem.functionspace(self.mesh, lumped_element(blueprint.shape, degree))
         if broken:
-            self._functions = dolfinx.fem.functionspace(self._mesh, lumped_element(self.shape, degree, True))
-        self.cell_nodes = self._functions.dofmap.list
-        self.cell_number = np.asarray(self._mesh.topology.original_cell_index)
+            self.functions = dolfinx.fem.functionspace(self.mesh, lumped_element(blueprint.shape, degree, True))
+        self.cell_nodes = self.functions.dofmap.list
+        self.cell_number = np.asarray(self.mesh.topology.original_cell_index)
         self.parent, self.child = blueprint.family(self.cell_number)
-        self.origin: Space | None = None
-        self._geometry = self._mesh.geometry.x[:, : blueprint.dimension].copy()
 
         count = self.cell_nodes.max(initial=-1) + 1
         numbers = joined.dofmap.index_map
         self.key_count = numbers.size_global
         self.node_key = np.empty(count, dtype=np.int64)
         self.node_key[self.cell_nodes] = np.append(np.arange(*numbers.local_range), numbers.ghosts)[joined.dofmap.list]
-        habitat = np.empty(count, dtype=np.int32)
-        habitat[self.cell_nodes] = blueprint.habitat[self.parent, None]
-        self._measure(comm, habitat)
+        self.habitat = np.empty(count, dtype=np.int32)
+        self.habitat[self.cell_nodes] = blueprint.habitat[self.parent, None]
 
-    def moved(self, blueprint: Blueprint) -> "Space":
-        """The same nodes on a deformed blueprint."""
-        result = object.__new__(Space)
-        shared = "degree shape _mesh _functions cell_nodes cell_number parent child key_count node_key on_cut_vertices"
-        vars(result).update({name: getattr(self, name) for name in shared.split()})
-        result.blueprint, result.origin = blueprint, self
-        result._geometry = fine_points(blueprint, np.asarray(self._mesh.geometry.input_global_indices))
-        result._measure(self.comm, self.habitat)
-        return result
+    @cached_property
+    def on_cut_vertices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes at the ends of cut faces, and those vertices of the cut blueprint.
+
+        A cell can touch such a vertex with a corner alone, so `Space.on_cuts` does not list them all.
+        """
+        topology = self.blueprint.topology
+        on_edge = np.zeros(len(topology.source), dtype=bool)
+        on_edge[topology.ends(topology.cut_faces)] = True
+        corners = reference_nodes(self.blueprint.shape, 1)
+        at_corner = (in_parent(self.blueprint.shape, self.blueprint.split, corners) == corners).all(axis=2)
+        cell, corner = np.nonzero(at_corner[self.child] & on_edge[topology.corners][self.parent])
+        return self.cell_nodes[cell, corner], topology.corners[self.parent[cell], corner]
+
+
+class Space(Sites):
+    """A layout's nodes, on the points of its own blueprint or of one that was moved from it. Collective."""
+
+    def __init__(self, layout: Layout, blueprint: Blueprint) -> None:
+        self.layout, self.blueprint, self.degree, self.shape = layout, blueprint, layout.degree, blueprint.shape
+        self.cell_nodes, self.cell_number = layout.cell_nodes, layout.cell_number
+        self.parent, self.child = layout.parent, layout.child
+        geometry = layout.mesh.geometry
+        self._geometry = (
+            fine_points(blueprint, np.asarray(geometry.input_global_indices))
+            if blueprint.moved_from
+            else geometry.x[:, : blueprint.dimension].copy()
+        )
+        points = np.empty((len(layout.habitat), blueprint.dimension))
+        points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, self.degree))
+        weights = forms.node_weights(self.functions)
+        super().__init__(layout.comm, blueprint.habitats, layout.habitat, weights, points, blueprint.georeference)
 
     @property
     def functions(self) -> Any:
@@ -82,14 +102,8 @@ class Space(Sites):
 
         That of a moved space is not kept: each holds an MPI communicator, and a long branch would use them all up.
         """
-        return self._functions if self.origin is None else forms.on_other_points(self._functions, self._geometry)
-
-    def _measure(self, comm: Comm, habitat: np.ndarray) -> None:
-        blueprint, points = self.blueprint, np.empty((len(habitat), self.blueprint.dimension))
-        points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, self.degree))
-        super().__init__(
-            comm, blueprint.habitats, habitat, forms.node_weights(self.functions), points, blueprint.georeference
-        )
+        functions = self.layout.functions
+        return forms.on_other_points(functions, self._geometry) if self.blueprint.moved_from else functions
 
     @cached_property
     def inner_points(self) -> np.ndarray:
@@ -105,7 +119,7 @@ class Space(Sites):
 
     def cell_geometry(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The geometry nodes of cells: (cells, nodes, dimension)."""
-        return self._geometry[self._mesh.geometry.dofmaps[0][cells]]
+        return self._geometry[self.layout.mesh.geometry.dofmaps[0][cells]]
 
     def geometry_basis(self, reference: np.ndarray) -> np.ndarray:
         """The map from the reference cell and its derivatives: (1 + dimension, points, geometry nodes)."""
@@ -143,20 +157,6 @@ class Space(Sites):
     @cached_property
     def on_cuts(self) -> FaceNodes:
         return self._on_faces(self.blueprint.topology.cut)
-
-    @cached_property
-    def on_cut_vertices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes at the ends of cut faces, and those vertices of the cut blueprint.
-
-        A cell can touch such a vertex with a corner alone, so `on_cuts` does not list them all.
-        """
-        topology = self.blueprint.topology
-        on_edge = np.zeros(len(topology.source), dtype=bool)
-        on_edge[topology.ends(topology.cut_faces)] = True
-        corners = reference_nodes(self.shape, 1)
-        at_corner = (in_parent(self.shape, self.blueprint.split, corners) == corners).all(axis=2)
-        cell, corner = np.nonzero(at_corner[self.child] & on_edge[topology.corners][self.parent])
-        return self.cell_nodes[cell, corner], topology.corners[self.parent[cell], corner]
 
     @cached_property
     def on_boundary(self) -> FaceNodes:

@@ -42,8 +42,9 @@ def peaks_of(model: Model, survey: Survey, values: list[ByHabitat]) -> dict[Peak
 
 
 def coefficients_of(model: Model) -> list[ByHabitat]:
-    written = (value for species in model.species.values() for value in (species.reaction, species.diffusion))
-    return [value for value in written if value is not None and not isinstance(value, tuple)]
+    return [
+        value for name, each in model.species.items() for value in (each.reaction, model.movement[name].coefficient)
+    ]
 
 
 def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tuple[float, ...], ...]:

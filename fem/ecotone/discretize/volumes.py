@@ -15,11 +15,8 @@ import numpy as np
 
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.scales import Scales
-from ecotone.model.edges import EdgeRules
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE
-from ecotone.model.species import Leak
-from ecotone.parallel import together
+from ecotone.model.movement import EdgeRules
 from ecotone.stencil.operator import Links, Stencil, StencilOperator, defect_form
 
 if TYPE_CHECKING:
@@ -74,10 +71,10 @@ class Volumes:
 
 def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, pace: float) -> Volumes:
     """`pace` is the least rate that the cells should resolve. Collective."""
-    rules = EdgeRules(model, name, cells.habitats, cells.raster.neighbours)
+    rules = model.movement[name].edges(cells.habitats, cells.raster.neighbours)
     strip, factor = cells.strip, rules.affinity[cells.habitat]
-    conductivity = cells.land.spread(_diffusion(model, name, cells) * factor)
-    barriers = _barriers(model, name, rules, cells.raster.sides)
+    conductivity = cells.land.spread(cells.diffusion(model, name) * factor)
+    barriers = _barriers(rules, model.movement[name].leaks((None, *cells.raster.sides)))
     east, south = strip.zeros(), strip.zeros()
     half_x, half_y = strip.zeros(np.float32), strip.zeros(np.float32)
     skew = strip.zeros(np.float32) if cells.skewed else None
@@ -113,30 +110,12 @@ def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, 
     return Volumes(cells, factor, stencil, halves, closed, rules.passable)
 
 
-def _diffusion(model: Model, name: str, cells: Cells) -> np.ndarray:
-    written, scope = model.species[name].diffusion, model.scope
-    assert written is not None and not isinstance(written, tuple)
-    with together(cells.comm):
-        diffusion = cells.evaluate(scope, written)
-        if any(scope.needs(written, habitat) & SPACE for habitat in cells.habitats):
-            cells.require_positive(diffusion, ("species", name, "diffusion"))
-    return diffusion
-
-
-def _barriers(model: Model, name: str, rules: EdgeRules, sides: tuple[str, ...]) -> np.ndarray:
+def _barriers(rules: EdgeRules, leaks: np.ndarray) -> np.ndarray:
     """What a unit length of side adds to the resistance, by the two codes of `Cells.cover` that it parts."""
     count = len(rules.habitats)
     permeability = np.zeros((count + 5,) * 2)
     permeability[:count, :count] = rules.table("permeability") * rules.affinity[:, None]
-    for code, side in enumerate((None, *sides), count):
-        boundary = model.species[name].boundary_on(side)
-        leak = (
-            model.scope.number(boundary.leak)
-            if isinstance(boundary, Leak)
-            else np.inf
-            if boundary == "absorbing"
-            else 0
-        )
+    for code, leak in enumerate(leaks, count):
         permeability[:count, code] = permeability[code, :count] = leak * rules.affinity
     with np.errstate(divide="ignore"):
         return 1 / permeability

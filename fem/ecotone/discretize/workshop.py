@@ -10,14 +10,12 @@ from ecotone.discretize.network import network_sites
 from ecotone.discretize.resolution import Adapted, Resolution, resolution
 from ecotone.discretize.scales import Scales, model_scales
 from ecotone.discretize.schemes import Pass
-from ecotone.discretize.space import Space
+from ecotone.discretize.space import Layout, Space
 from ecotone.errors import InputError
 from ecotone.meshing import build
 from ecotone.meshing.blueprint import Blueprint, Survey
-from ecotone.meshing.grids import period_of
 from ecotone.meshing.pieces import scattered
-from ecotone.model.checks import model_mistakes
-from ecotone.model.landscapes import Landscape, Map, Mesh, Network
+from ecotone.model.landscapes import Landscape
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics
 from ecotone.parallel import Comm, on_root, together
@@ -38,12 +36,12 @@ class Workshop:
 
     def survey(self, comm: Comm, model: Model) -> Survey:
         landscape = model.geometry
-        if not isinstance(landscape, Map | Mesh):
+        if not landscape.from_file:
             return build.survey(landscape)
         found = self._surveys[landscape] = on_root(
             comm, lambda: self._surveys.get(landscape) or build.survey(landscape)
         )
-        if mistakes := list(model_mistakes(model, found.habitats, found.sides, found.dimension)):
+        if mistakes := list(model.mistakes_on(found.habitats, found.sides, found.dimension)):
             raise InputError(mistakes)
         return found
 
@@ -58,8 +56,8 @@ class Workshop:
         self, comm: Comm, model: Model, numerics: Numerics, level: int, pace: float, adapted: Adapted | None = None
     ) -> int:
         """About how many nodes the model would have, without making them."""
-        if isinstance(model.geometry, Network):
-            return len(model.geometry.patches)
+        if model.landscape.well_mixed:
+            return len(model.landscape.patch_names)
         wanted = adapted or self._resolution(comm, model, numerics, level, pace)
         return on_root(comm, lambda: _nodes(self._mesh(model.geometry, wanted), wanted.degree))
 
@@ -84,7 +82,7 @@ class Workshop:
         """
         anchor = anchor or model
         scales, landscape = self.scales(comm, anchor), model.geometry
-        if isinstance(landscape, Network):
+        if landscape.well_mixed:
             return Discrete(model, network_sites(landscape), scales)
         if adapted is not None and adapted.landscape != anchor.geometry:
             adapted = None
@@ -92,16 +90,16 @@ class Workshop:
         broken = model.uses_rasters or scales.stepped
         key = (anchor.geometry, wanted, broken, whole, comm is MPI.COMM_SELF)
         if key not in self._spaces:
-            hand_out = scattered if isinstance(landscape, Map | Mesh) and not whole else on_root
+            hand_out = scattered if landscape.from_file and not whole else on_root
             blueprint = hand_out(comm, lambda: self._mesh(anchor.geometry, wanted))
             kept = 0 if _nodes(blueprint, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:
                 del self._spaces[next(iter(self._spaces))]
-            self._spaces[key] = Space(comm, blueprint, wanted.degree, broken)
+            self._spaces[key] = Space(Layout(comm, blueprint, wanted.degree, broken), blueprint)
         space = self._spaces[key] = self._spaces.pop(key)
         if landscape != anchor.geometry:
             points = on_root(comm, lambda: build.deformed(space.blueprint, anchor.geometry, landscape))
-            space = space.moved(space.blueprint.moved(points, period_of(landscape)))
+            space = Space(space.layout, space.blueprint.moved(points, landscape.period))
         return Discrete(model, space, scales)
 
     def volumes(self, comm: Comm, model: Model, which: Pass, pace: float, anchor: Model | None = None) -> Discrete:

@@ -105,6 +105,7 @@ class Blueprint:
     sides: for each named part of the outer boundary, its facets as rows of vertices.
     period: the tile's size, if the landscape repeats without end. Opposite sides must then have matching vertices.
     barriers: for each layer of lines, (cells, facets): its permeability over a facet's, or 0 where it does not run.
+    moved_from: a blueprint with the same cells on other points, whose topology serves this one too.
     """
 
     shape: CellShape
@@ -118,6 +119,7 @@ class Blueprint:
     georeference: Georeference | None = None
     barriers: Mapping[str, np.ndarray] = field(default_factory=dict)
     piece: Piece | None = None
+    moved_from: "Blueprint | None" = None
 
     @property
     def dimension(self) -> int:
@@ -139,7 +141,7 @@ class Blueprint:
 
     @cached_property
     def topology(self) -> Topology:
-        return Topology(self)
+        return self.moved_from.topology if self.moved_from else Topology(self)
 
     def in_curve_order(self) -> "Blueprint":
         """Sort the cells along a space-filling curve, so that any run of them is a compact region."""
@@ -151,6 +153,4 @@ class Blueprint:
 
     def moved(self, points: np.ndarray, period: tuple[float, ...] | None) -> "Blueprint":
         """The same cells on other points."""
-        result = replace(self, points=points, period=period)
-        vars(result)["topology"] = self.topology
-        return result
+        return replace(self, points=points, period=period, moved_from=self)

@@ -1,99 +1,75 @@
-"""Chooses how each kind of landscape is surveyed, meshed and deformed. gmsh and GIS load only when needed."""
+"""How each kind of landscape is surveyed, meshed and deformed. gmsh and GIS load only when needed."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
-from ecotone.meshing.grids import deform_grid, is_grid, is_transfinite, mesh_grid
-from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
+from ecotone.meshing.grids import deform_grid, is_transfinite, mesh_grid
+from ecotone.model.landscapes import Landscape
+
+type Tool = Literal["gmsh", "grid", "none"]
+
+
+def _as_described(landscape: Landscape) -> Survey:
+    return Survey(landscape.habitat_names or (), landscape.side_names or (), landscape.bounds, landscape.notes)
+
+
+def _no_mesh(*_: object) -> NoReturn:
+    raise InputError.at(("landscape",), "is a network, which has no mesh.")
+
+
+def _rigid(*_: object) -> NoReturn:
+    raise InputError.at(("landscape",), "comes from a file, so its mesh cannot follow this parameter. Use a sweep.")
+
+
+class Mesher(NamedTuple):
+    """For the landscapes of one `meshed_as`, the work behind `blueprint`, `deformed`, `survey` and `mesher`."""
+
+    mesh: Callable[[Any, Fineness], Blueprint]
+    deform: Callable[[Blueprint, Any, Any], np.ndarray] = _rigid
+    survey: Callable[[Any], Survey] = _as_described
+    tool: Callable[[Any], Tool] = lambda _: "gmsh"
+
+
+def _mesher_of(landscape: Landscape) -> Mesher:
+    match landscape.meshed_as:
+        case "grid":
+            return Mesher(mesh_grid, deform_grid, tool=lambda grid: "gmsh" if is_transfinite(grid) else "grid")
+        case "outline":
+            from ecotone.meshing.outlines import deform_outline, mesh_outline
+
+            return Mesher(mesh_outline, deform_outline)
+        case "map":
+            from ecotone.meshing.maps import is_raster, mesh_map, survey_map
+
+            return Mesher(mesh_map, survey=survey_map, tool=lambda cover: "grid" if is_raster(cover) else "gmsh")
+        case "file":
+            from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
+
+            return Mesher(read_mesh_file, survey=survey_mesh_file)
+        case "none":
+            return Mesher(_no_mesh, tool=lambda _: "none")
 
 
 def survey(landscape: Landscape) -> Survey:
-    if isinstance(landscape, Map):
-        from ecotone.meshing.maps import survey_map
-
-        return survey_map(landscape)
-    if isinstance(landscape, Mesh):
-        from ecotone.meshing.mesh_files import survey_mesh_file
-
-        return survey_mesh_file(landscape)
-    return Survey(landscape.habitat_names or (), landscape.side_names or (), _bounds(landscape), _cut_off(landscape))
+    """Every rank surveys a landscape that is no file, and so loads no mesher for it."""
+    return _mesher_of(landscape).survey(landscape) if landscape.from_file else _as_described(landscape)
 
 
 def blueprint(landscape: Landscape, fineness: Fineness) -> Blueprint:
-    result = _meshing_function(landscape)(landscape, fineness).in_curve_order()
+    result = _mesher_of(landscape).mesh(landscape, fineness).in_curve_order()
     result.topology  # noqa: B018 (found once, here, where its errors are caught)
     return result
 
 
 def deformed(original: Blueprint, reference: Landscape, landscape: Landscape) -> np.ndarray:
     """The points of the mesh that was made for `reference`, stretched to fit `landscape`."""
-    if is_grid(landscape):
-        return deform_grid(original, reference, landscape)
-    if isinstance(landscape, Corridor | Plane) and isinstance(reference, Corridor | Plane):
-        from ecotone.meshing.outlines import deform_outline
-
-        return deform_outline(original, reference, landscape)
-    raise InputError.at(("landscape",), "comes from a file, so its mesh cannot follow this parameter. Use a sweep.")
+    return _mesher_of(landscape).deform(original, reference, landscape)
 
 
-def mesher(landscape: Landscape) -> Literal["gmsh", "grid", "none"]:
+def mesher(landscape: Landscape) -> Tool:
     """What builds the landscape's cells."""
-    if isinstance(landscape, Network):
-        return "none"
-    if isinstance(landscape, Map):
-        from ecotone.meshing.maps import is_raster
-
-        return "grid" if is_raster(landscape) else "gmsh"
-    return "grid" if is_grid(landscape) and not is_transfinite(landscape) else "gmsh"
-
-
-def _meshing_function(landscape: Landscape) -> Callable[..., Blueprint]:
-    if is_grid(landscape):
-        return mesh_grid
-    if isinstance(landscape, Map):
-        from ecotone.meshing.maps import mesh_map
-
-        return mesh_map
-    if isinstance(landscape, Mesh):
-        from ecotone.meshing.mesh_files import read_mesh_file
-
-        return read_mesh_file
-    from ecotone.meshing.outlines import mesh_outline
-
-    return mesh_outline
-
-
-def _cut_off(landscape: Landscape) -> tuple[str, ...]:
-    """On a tile that repeats, one might expect a shape that leaves by one side to come in by the other."""
-    if not isinstance(landscape, Plane) or not (landscape.periodic or landscape.repeat != (1, 1)):
-        return ()
-    size, crossed = np.array(landscape.size, dtype=float), []
-    for shape in landscape.shapes:
-        low, high = np.reshape(shape.bounds, (2, 2))
-        before, beyond = low < -1e-9 * size, high > (1 + 1e-9) * size
-        crossed += [(shape.habitat, axis, bool(beyond[axis])) for axis in np.flatnonzero(before != beyond)]
-    # A piece of the same habitat at the opposite side shows that the user has drawn both.
-    lone = dict.fromkeys(habitat for habitat, axis, far in crossed if (habitat, axis, not far) not in crossed)
-    return tuple(
-        f"A shape of {habitat} reaches past a side of the tile and is cut off there. To let it go on in the next tile, "
-        "draw it again at the opposite side."
-        for habitat in lone
-    )
-
-
-def _bounds(landscape: Landscape) -> np.ndarray:
-    if isinstance(landscape, Line | Periodic):
-        repeat = int(landscape.repeat) if isinstance(landscape, Line) else 1
-        return np.array([[0.0], [repeat * sum(float(patch.length) for patch in landscape.patches)]])
-    if isinstance(landscape, Plane):
-        return np.reshape(landscape.tile, (2, 2)) * np.array(landscape.repeat, dtype=float)
-    if isinstance(landscape, Corridor):
-        left, right = landscape.across
-        half, height = float(landscape.length) / 2, max(left, right) / 2
-        return np.array([[-half - left, -height], [half + right, height]])
-    assert isinstance(landscape, Network)
-    return np.zeros((2, 0))
+    return _mesher_of(landscape).tool(landscape)

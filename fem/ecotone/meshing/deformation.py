@@ -18,7 +18,7 @@ from ecotone.meshing.topology import FACETS
 class Deformation:
     """What can be worked out once for a blueprint that fills `repeat` copies of a drawing, `size` apart."""
 
-    def __init__(self, blueprint: Blueprint, drawing: Drawing, size: np.ndarray, repeat: tuple[int, int]) -> None:
+    def __init__(self, blueprint: Blueprint, drawing: Drawing, size: np.ndarray, repeat: tuple[int, ...]) -> None:
         self.drawing, self.cells, self.count = drawing, blueprint.cells, len(blueprint.points)
         topology = blueprint.topology
         faces = np.flatnonzero(topology.cut | (topology.twin < 0))

@@ -6,6 +6,7 @@ cells of lines and corridors; those of a plane are every cell of its grid.
 
 import math
 from dataclasses import dataclass
+from functools import singledispatch
 
 import numpy as np
 
@@ -28,17 +29,9 @@ class Blocks:
     habitat: np.ndarray
 
 
-def is_grid(landscape: Landscape) -> bool:
-    if isinstance(landscape, Corridor):
-        return landscape.shape == "square"
-    if isinstance(landscape, Plane):
-        return landscape.background is not None and all(shape.rectangle is not None for shape in landscape.shapes)
-    return isinstance(landscape, Line | Periodic)
-
-
 def is_transfinite(landscape: Landscape) -> bool:
     """Whether gmsh builds this grid. Where it cannot be used, the same cells are listed without it."""
-    return not isinstance(landscape, Plane) and gmsh_is_free()
+    return landscape.outline != "box" and gmsh_is_free()
 
 
 def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
@@ -72,7 +65,7 @@ def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
         habitat=habitat,
         habitats=landscape.habitat_names or (),
         sides={} if landscape.endless else _sides(landscape, index, lines),
-        period=period_of(landscape),
+        period=landscape.period,
         split=split,
     )
 
@@ -99,20 +92,14 @@ def deform_grid(blueprint: Blueprint, reference: Landscape, landscape: Landscape
     return np.stack([np.interp(*axis) for axis in zip(blueprint.points.T, old.breaks, new.breaks, strict=True)], axis=1)
 
 
-def period_of(landscape: Landscape) -> tuple[float, ...] | None:
-    if isinstance(landscape, Periodic):
-        return (float(np.cumsum([float(patch.length) for patch in landscape.patches])[-1]),)
-    return landscape.tile[2:] if isinstance(landscape, Plane) and landscape.periodic else None
-
-
+@singledispatch
 def _blocks(landscape: Landscape) -> Blocks:
-    names = landscape.habitat_names or ()
-    if isinstance(landscape, Corridor):
-        return _corridor_blocks(landscape)
-    if isinstance(landscape, Plane):
-        return _plane_blocks(landscape)
-    assert isinstance(landscape, Line | Periodic)
-    repeat = int(landscape.repeat) if isinstance(landscape, Line) else 1
+    raise NotImplementedError
+
+
+@_blocks.register
+def _line_blocks(landscape: Line | Periodic) -> Blocks:
+    names, (repeat,) = landscape.habitat_names, landscape.copies
     require_room_for_cells(repeat * len(landscape.patches), _ADVICE)
     lengths = np.tile([float(patch.length) for patch in landscape.patches], repeat)
     habitat = np.tile([names.index(patch.habitat) for patch in landscape.patches], repeat)
@@ -131,6 +118,7 @@ def _cut(blocks: Blocks, steps: tuple[tuple[float, ...], ...]) -> Blocks:
     return Blocks(tuple(breaks), habitat)
 
 
+@_blocks.register
 def _corridor_blocks(corridor: Corridor) -> Blocks:
     left, right = corridor.across
     half, heights = float(corridor.length) / 2, np.array([left, float(corridor.width), right]) / 2
@@ -139,8 +127,9 @@ def _corridor_blocks(corridor: Corridor) -> Blocks:
     return Blocks((np.array([-half - left, -half, half, half + right]), ys), np.where(inside, [[0], [1], [2]], OUTSIDE))
 
 
+@_blocks.register
 def _plane_blocks(plane: Plane) -> Blocks:
-    size, repeat = np.array(plane.size, dtype=float), [int(count) for count in plane.repeat]
+    size, repeat = np.array(plane.size, dtype=float), plane.copies
     boxes = np.array([shape.rectangle for shape in plane.shapes], dtype=float).reshape(-1, 2, 2).clip(0, size)
     xs, ys = (_distinct(np.append(boxes[:, :, axis], [0, size[axis]])) for axis in (0, 1))
     require_room_for_cells((len(xs) - 1) * (len(ys) - 1) * math.prod(repeat), _ADVICE)
@@ -190,5 +179,5 @@ def _sides(landscape: Landscape, index: np.ndarray, lines: list[np.ndarray]) -> 
         return {"left": index[:1, None], "right": index[-1:, None]}
     along_x, along_y = np.stack([index[:-1], index[1:]], axis=-1), np.stack([index[:, :-1], index[:, 1:]], axis=-1)
     # Only outer facets count, so a corridor's bottom and top are all of its walls that face that way.
-    low, high = (lines[1] < 0, lines[1] > 0) if isinstance(landscape, Corridor) else ([0], [-1])
+    low, high = (lines[1] < 0, lines[1] > 0) if landscape.outline == "necked" else ([0], [-1])
     return dict(zip(SIDES, (along_y[0], along_y[-1], along_x[:, low], along_x[:, high]), strict=True))

@@ -1,5 +1,6 @@
 """Triangles for landscapes with curved or slanting outlines: disc corridors, and planes with discs or polygons."""
 
+import math
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -24,11 +25,9 @@ _DEFORMATIONS: WeakKeyDictionary[Blueprint, tuple[Corridor | Plane, Deformation]
 def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> Blueprint:
     """Mesh with triangles that follow every habitat edge, and are of second order if any edge is curved."""
     drawing = _draw(landscape)
-    tiles = 1 if isinstance(landscape, Corridor) else int(landscape.repeat[0]) * int(landscape.repeat[1])
-    cells = expected_cells(drawing, fineness) * tiles
+    cells = expected_cells(drawing, fineness) * math.prod(landscape.copies)
     require_room_for_cells(cells, "Raise numerics.cell_size, or make the landscape smaller.")
     meshed = replace(fineness, split=remeshed_split(cells, fineness.split))
-    period = None
     if isinstance(landscape, Corridor):
         triangles = _mesh_corridor(landscape, meshed)
         sides = _corridor_sides(triangles, float(landscape.length))
@@ -37,8 +36,8 @@ def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> Blueprint:
         edges = outer_edges(triangles.cells)
         sides = {} if landscape.periodic else {name: edges[on] for name, on in on_box(triangles.points, edges).items()}
         sides = {RIM: edges} if landscape.background is None else sides
-        period = landscape.tile[2:] if landscape.periodic else None
-    return Blueprint("triangle", *triangles, landscape.habitat_names, sides, period, fineness.split // meshed.split)
+    split = fineness.split // meshed.split
+    return Blueprint("triangle", *triangles, landscape.habitat_names, sides, landscape.period, split)
 
 
 def deform_outline(blueprint: Blueprint, reference: Corridor | Plane, landscape: Corridor | Plane) -> np.ndarray:
@@ -65,10 +64,8 @@ def _draw(landscape: Corridor | Plane) -> Drawing:
     return _draw_corridor(landscape) if isinstance(landscape, Corridor) else draw_tile(landscape)
 
 
-def _tiling(landscape: Corridor | Plane) -> tuple[np.ndarray, tuple[int, int]]:
-    if isinstance(landscape, Corridor) or landscape.size is None:
-        return np.ones(2), (1, 1)
-    return np.array(landscape.size, dtype=float), (int(landscape.repeat[0]), int(landscape.repeat[1]))
+def _tiling(landscape: Corridor | Plane) -> tuple[np.ndarray, tuple[int, ...]]:
+    return np.array(landscape.tile[2:]) if landscape.outline == "box" else np.ones(2), landscape.copies
 
 
 def _disc_sweep(area: float, width: float) -> float:

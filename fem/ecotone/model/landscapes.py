@@ -7,6 +7,8 @@ from math import inf, pi, sqrt
 from pathlib import Path
 from typing import ClassVar, Literal
 
+import numpy as np
+
 from ecotone.errors import Mistake
 from ecotone.model.limits import SHORTEST_PATCH
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
@@ -15,12 +17,37 @@ SIDES = ("left", "right", "bottom", "top")
 RIM = "rim"
 type Point = tuple[Number, Number]
 type Box = tuple[Number, Number, Number, Number]
+type MeshedAs = Literal["grid", "outline", "map", "file", "none"]
 
 
 class Landscape(Record):
-    """What all landscapes can tell without being meshed."""
+    """What all landscapes can tell without being meshed. Lengths are known only of `Model.geometry`.
+
+    dimension: None if only its file can tell.
+    from_file: whether it must be read before it is known. Its mesh is then as large as the file, and cannot stretch.
+    well_mixed: whether it is a network of patches with no space in them.
+    tiled: whether it is copies of one tile.
+    """
 
     dimension: ClassVar[int | None] = 2
+    from_file: ClassVar[bool] = False
+    well_mixed: ClassVar[bool] = False
+    tiled: ClassVar[bool] = False
+
+    @property
+    def meshed_as(self) -> MeshedAs:
+        """Its mesher's name in `meshing/build.py`."""
+        raise NotImplementedError
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """In two dimensions, those of the elements on the first levels of refinement."""
+        return (2, 3, 4) if self.meshed_as == "grid" else (2, 3)
+
+    @property
+    def outline(self) -> Literal["box", "necked", "any"]:
+        """A box has no re-entrant corner. At a neck, all the flux passes between such corners."""
+        return "any"
 
     @property
     def habitat_names(self) -> tuple[str, ...] | None:
@@ -33,8 +60,41 @@ class Landscape(Record):
         return () if self.endless else SIDES[: 2 * (self.dimension or 0)]
 
     @property
+    def patch_names(self) -> tuple[str, ...]:
+        """Of its well-mixed patches."""
+        return ()
+
+    @property
+    def barrier_layers(self) -> "dict[str, LineLayer]":
+        return {}
+
+    @property
     def endless(self) -> bool:
         return False
+
+    @property
+    def tile(self) -> tuple[float, ...]:
+        """The lowest coordinates and then the highest, of one of its `copies`."""
+        return ()
+
+    @property
+    def copies(self) -> tuple[int, ...]:
+        """Along each axis."""
+        return (1,) * (self.dimension or 0)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lowest and highest coordinates, of shape (2, dimension)."""
+        return np.reshape(self.tile, (2, -1)) * np.array(self.copies, dtype=float)
+
+    @property
+    def period(self) -> tuple[float, ...] | None:
+        return self.tile[self.dimension :] if self.endless else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be told of it."""
+        return ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +108,13 @@ class Patch(Record):
 @dataclass(frozen=True, kw_only=True)
 class _Patches(Landscape):
     dimension = 1
+    tiled = True
+    meshed_as = "grid"
     patches: tuple[Patch, ...]
+
+    @property
+    def tile(self) -> tuple[float, ...]:
+        return 0.0, sum(float(patch.length) for patch in self.patches)
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
@@ -73,10 +139,12 @@ class Periodic(_Patches):
     """Patches repeated without end; the first starts at x = 0."""
 
     kind = "periodic"
+    endless = True
 
     @property
-    def endless(self) -> bool:
-        return True
+    def period(self) -> tuple[float, ...]:
+        """Rounded as the last point of its grid is."""
+        return (float(np.cumsum([float(patch.length) for patch in self.patches])[-1]),)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,20 +154,32 @@ class Line(_Patches):
     kind = "line"
     repeat: Count = 1
 
+    @property
+    def copies(self) -> tuple[int, ...]:
+        return (int(self.repeat),)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Corridor(Landscape):
     """Habitats `left` and `right`, joined by a `corridor` that is centred on the origin and runs along x."""
 
     kind = "corridor"
+    outline = "necked"
+    habitat_names = ("left", "corridor", "right")
     width: Positive
     length: Positive
     areas: tuple[Positive, Positive]
     shape: Literal["square", "disc"] = "square"
 
     @property
-    def habitat_names(self) -> tuple[str, ...]:
-        return ("left", "corridor", "right")
+    def meshed_as(self) -> MeshedAs:
+        return "grid" if self.shape == "square" else "outline"
+
+    @property
+    def tile(self) -> tuple[float, ...]:
+        left, right = self.across
+        half, height = float(self.length) / 2, max(left, right) / 2
+        return -half - left, -height, half + right, height
 
     @property
     def across(self) -> tuple[float, float]:
@@ -150,6 +230,7 @@ class Plane(Landscape):
     """
 
     kind = "plane"
+    tiled = True
     size: tuple[Positive, Positive] | None = None
     background: str | None = None
     shapes: tuple[Shape, ...] = ()
@@ -176,6 +257,36 @@ class Plane(Landscape):
     @property
     def endless(self) -> bool:
         return self.periodic
+
+    @property
+    def copies(self) -> tuple[int, ...]:
+        return tuple(map(int, self.repeat))
+
+    @property
+    def outline(self) -> Literal["box", "any"]:
+        return "any" if self.background is None else "box"
+
+    @property
+    def meshed_as(self) -> MeshedAs:
+        return "grid" if self.outline == "box" and all(shape.rectangle for shape in self.shapes) else "outline"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """On a tile that repeats, one might expect a shape that leaves by one side to come in by the other."""
+        if not self.periodic and self.repeat == (1, 1):
+            return ()
+        size, crossed = np.array(self.size, dtype=float), []
+        for shape in self.shapes:
+            low, high = np.reshape(shape.bounds, (2, 2))
+            before, beyond = low < -1e-9 * size, high > (1 + 1e-9) * size
+            crossed += [(shape.habitat, axis, bool(beyond[axis])) for axis in np.flatnonzero(before != beyond)]
+        # A piece of the same habitat at the opposite side shows that the user has drawn both.
+        lone = dict.fromkeys(habitat for habitat, axis, far in crossed if (habitat, axis, not far) not in crossed)
+        return tuple(
+            f"A shape of {habitat} reaches past a side of the tile and is cut off there. To let it go on in the next "
+            "tile, draw it again at the opposite side."
+            for habitat in lone
+        )
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.background is None and (not self.shapes or self.periodic or self.repeat != (1, 1)):
@@ -214,6 +325,9 @@ class Map(Landscape):
     """
 
     kind = "map"
+    from_file = True
+    meshed_as = "map"
+    degrees = (1, 2, 3)  # its coarsest mesh is large already
     file: Path
     habitats: Mapping[str, tuple[float | str, ...] | ValueRange | float | str] = EMPTY
     other: str | None = None
@@ -251,12 +365,10 @@ class Mesh(Landscape):
     """A gmsh .msh or .geo file, whose physical names are the habitats and sides."""
 
     kind = "mesh"
-    dimension = None
+    dimension = side_names = None
+    from_file = True
+    meshed_as = "file"
     file: Path
-
-    @property
-    def side_names(self) -> None:
-        return None
 
     def mistakes(self) -> Iterator[Mistake]:
         return file_mistakes("file", self.file)
@@ -277,6 +389,8 @@ class Network(Landscape):
 
     kind = "network"
     dimension = 0
+    well_mixed = True
+    meshed_as = "none"
     patches: tuple[NetworkPatch, ...]
 
     @property

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any, Self
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.model.checks import model_mistakes
+from ecotone.model.checks import Checker
 from ecotone.model.landscapes import AnyLandscape
-from ecotone.model.parsing import canonical
+from ecotone.model.movement import Movement
+from ecotone.model.parsing import canonical, is_name
 from ecotone.model.records import EMPTY, Reader, Record, Table
 from ecotone.model.scope import Parameter, Raster, Scope
 from ecotone.model.species import Species
@@ -28,6 +29,11 @@ class Model(Record):
     @cached_property
     def scope(self) -> Scope:
         return Scope(self.parameters, self.species)
+
+    @cached_property
+    def movement(self) -> Mapping[str, Movement]:
+        """By species."""
+        return _movements(self.species, self.scope)
 
     @cached_property
     def geometry(self) -> AnyLandscape:
@@ -70,4 +76,48 @@ class Model(Record):
 
     def mistakes(self) -> Iterator[Mistake]:
         landscape = self.landscape
-        return model_mistakes(self, landscape.habitat_names, landscape.side_names, landscape.dimension)
+        return self.mistakes_on(landscape.habitat_names, landscape.side_names, landscape.dimension)
+
+    def mistakes_on(
+        self, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
+    ) -> Iterator[Mistake]:
+        """Check the model against what is known of its landscape, which is more once a file has been read."""
+        if not self.species:
+            yield Mistake(("species",), "is empty; add a table such as [species.u].")
+        yield from _name_mistakes(self)
+        try:
+            self.geometry  # noqa: B018 (evaluating it is the check)
+        except InputError as error:
+            yield from error.mistakes
+        checker = Checker(self.scope, habitats, sides, dimension, self.landscape)
+        found = list(checker.growth(self.species, self.parameters))
+        found += (mistake for movement in self.movement.values() for mistake in movement.mistakes(checker))
+        yield from (mistake for mistake in found if mistake not in checker.explained)
+
+
+def species_mistakes(species: Mapping[str, Species], parameters: Mapping[str, Any]) -> Iterator[Mistake]:
+    """What can be checked when there is no readable landscape."""
+    checker = Checker(Scope(parameters, species), None, None, None)
+    yield from checker.growth(species, parameters)
+    for movement in _movements(species, checker.scope).values():
+        if movement.diffuses:
+            yield from movement.mistakes(checker)
+
+
+def _movements(species: Mapping[str, Species], scope: Scope) -> dict[str, Movement]:
+    """While a file is being checked, a species that was refused is no `Species`."""
+    return {name: Movement(name, each, scope) for name, each in species.items() if isinstance(each, Species)}
+
+
+def _name_mistakes(model: Model) -> Iterator[Mistake]:
+    seen: dict[str, str] = {}
+    for section, names in (("parameters", model.parameters), ("species", model.species)):
+        for name in names:
+            if not is_name(name):
+                yield Mistake(
+                    (section, name),
+                    "cannot be used in an expression. Use letters, digits and _, and start with a letter.",
+                )
+            elif canonical(name) in seen:
+                yield Mistake((section, name), f"is already a name in [{seen[canonical(name)]}]; rename one of them.")
+            seen[canonical(name)] = section

@@ -15,7 +15,7 @@ from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.landscapes import file_mistakes
 from ecotone.model.parsing import canonical, number, parse
 from ecotone.model.records import Record
-from ecotone.model.species import ByHabitat, Tensor
+from ecotone.model.species import ByHabitat
 
 MAX_CHAIN = 100
 MAX_INLINED = 20_000
@@ -99,9 +99,6 @@ class Scope:
         if needs := self.needs(value, habitat):
             raise InputError(f"{value!r} must be one number here, but depends on {' and '.join(sorted(needs))}.")
         return float(self.evaluate(self.expression(value, habitat), habitat))
-
-    def tensor(self, rows: Tensor) -> np.ndarray:
-        return np.array([[self.number(part) for part in row] for row in rows])
 
     def evaluate(self, expression: sympy.Expr, habitat: str | None, at: Positions | None = None) -> Any:
         """The value of a resolved expression without species or time: a number, or an array over the positions."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ecotone.errors import REFUSED, InputError, Mistake, Place, suggest
 from ecotone.model import studies
 from ecotone.model.checks import unknown_name
-from ecotone.model.landscapes import Corridor, Line, Network, Periodic, Plane
+from ecotone.model.landscapes import Corridor
 from ecotone.model.model import Model
 from ecotone.model.parsing import canonical, is_name, parse
 from ecotone.model.records import EMPTY
@@ -134,18 +134,15 @@ def _landscape(model: Model, study: Study) -> Iterator[Mistake]:
             ("envelope" if study.envelope else "direction",),
             f"has no meaning on {kind}, where nothing has a speed. Remove it.",
         )
-    if isinstance(study, studies.Simulate) and study.probes and isinstance(landscape, Network):
+    if isinstance(study, studies.Simulate) and study.probes and landscape.well_mixed:
         yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
     elif isinstance(study, studies.Simulate) and (dimension := landscape.dimension):
         for name, where in study.probes.items():
             yield from probe_mistakes(("probes", name), len(where) if isinstance(where, tuple) else 1, dimension)
     fits = {
-        "aggregated": (isinstance(landscape, Network), "a network"),
-        "homogenized": (isinstance(landscape, Periodic | Line | Plane), "a periodic, line or plane landscape"),
-        "compartments": (
-            not isinstance(landscape, Network) and not landscape.endless,
-            "a landscape with an outer boundary",
-        ),
+        "aggregated": (landscape.well_mixed, "a network"),
+        "homogenized": (landscape.tiled, "a periodic, line or plane landscape"),
+        "compartments": (not landscape.well_mixed and not landscape.endless, "a landscape with an outer boundary"),
     }
     if study.reduction is not None and not fits[study.reduction][0]:
         yield Mistake(("reduction",), f'"{study.reduction}" is for {fits[study.reduction][1]}, not for {kind}.')

@@ -19,7 +19,6 @@ _WHOLE = Network(patches=(NetworkPatch(habitat="all"),))
 def aggregate(full: Discrete) -> Reduced:
     """The model of the totals, on a network of one patch."""
     model, sites = full.model, full.sites
-    assert isinstance(model.landscape, Network)
     density = {name: _settled_shares(full, name) / sites.weights for name in model.species}
 
     def integrals(values: np.ndarray) -> np.ndarray:

@@ -13,8 +13,7 @@ from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.sampling import probe_weights
 from ecotone.discretize.space import Space
 from ecotone.errors import InputError, Place
-from ecotone.model.edges import EdgeRules
-from ecotone.model.landscapes import Corridor, Network, NetworkPatch
+from ecotone.model.landscapes import Network, NetworkPatch
 from ecotone.model.model import Model
 from ecotone.model.species import Migration
 from ecotone.model.studies import Study
@@ -29,7 +28,7 @@ _PROBE_SLACK = 1e-6  # of a probe's weight: rounding may leave this much outside
 
 def by_patches(model: Model, study: Study) -> bool:
     """Whether the study asks for one compartment for each patch."""
-    chained = study.compartments is not None or isinstance(model.landscape, Corridor)
+    chained = study.compartments is not None or model.landscape.outline == "necked"
     return study.reduction == "compartments" and not chained
 
 
@@ -38,14 +37,14 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
     model, space = full.model, full.sites
     assert isinstance(space, Space)
     rules = {
-        name: EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours) for name in model.species
+        name: each.edges(space.habitats, space.blueprint.topology.neighbours) for name, each in model.movement.items()
     }
-    for name, species in model.species.items():
+    for name, movement in model.movement.items():
         require_affinities("compartments", rules[name])
-        if species.barriers:
+        if movement.barriers:
             raise refusal("compartments", f"cannot follow the barriers of {name}, which divide its patches.")
         # The capacities and conductances are those of a no-flux (Neumann) boundary.
-        if any(species.boundary_on(side) != "reflecting" for side in (*space.blueprint.sides, None)):
+        if movement.leaks((*space.blueprint.sides, None)).any():
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":
         partition = partitions.two_habitats(full, space, rules)

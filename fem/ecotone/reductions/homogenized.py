@@ -5,7 +5,6 @@ Periodic homogenization then gives dg/dt = div(D grad g) + <f(h g)> / <h>, where
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +16,11 @@ from ecotone.discretize.population import Population
 from ecotone.discretize.sampling import probe_weights
 from ecotone.discretize.space import Space
 from ecotone.errors import Place
-from ecotone.model.edges import EdgeRules
 from ecotone.model.expressions import as_text
-from ecotone.model.landscapes import AnyLandscape, Line, Patch, Periodic, Plane
+from ecotone.model.landscapes import AnyLandscape, Line, Patch, Periodic
 from ecotone.model.model import Model
 from ecotone.model.parsing import number
 from ecotone.model.records import Table
-from ecotone.model.scope import SPACE
 from ecotone.model.species import Leak
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.averaging import Averages
@@ -41,20 +38,17 @@ def repeating_unit(model: Model) -> Model:
     landscape = model.geometry
     if landscape.endless:
         return model
-    assert isinstance(landscape, Line | Plane)
-    if isinstance(landscape, Plane) and landscape.background is None:
+    if landscape.dimension == 2 and landscape.outline != "box":
         raise refusal("homogenized", "needs a landscape that repeats, but this one is its shapes alone.")
-    for name, species in model.species.items():
-        if not isinstance(species.diffusion, tuple) and any(
-            model.scope.needs(species.diffusion or 0.0, habitat) & SPACE for habitat in landscape.habitat_names
-        ):
+    for name, movement in model.movement.items():
+        if movement.varies(landscape.habitat_names or ()):
             raise refusal(
                 "homogenized", f"needs a landscape that repeats, but the diffusion of {name} depends on position."
             )
     unit = (
         Periodic(patches=landscape.patches)
         if isinstance(landscape, Line)
-        else replace(landscape, repeat=(1, 1), periodic=True)
+        else landscape.changed(repeat=(1, 1), periodic=True)
     )
     closed = Table({name: species.changed(boundary="reflecting") for name, species in model.species.items()})
     return model.changed(landscape=unit, species=closed)
@@ -93,7 +87,7 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
     assert isinstance(space, Space)
     fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
     for name in model.species:
-        rules = EdgeRules(model, name, space.habitats, space.blueprint.topology.neighbours)
+        rules = model.movement[name].edges(space.habitats, space.blueprint.topology.neighbours)
         require_affinities("homogenized", rules)
         tensor = effective_diffusion(unit.population(name), settings)
         if np.linalg.eigvalsh(tensor)[0] <= 0:
@@ -125,7 +119,7 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         keep_space=not landscape.endless,
     )
     capacity = {name: np.array([space.areas @ values]) for name, values in ratio.items()}
-    tiles = np.prod(np.array(getattr(model.geometry, "repeat", 1), dtype=float))
+    tiles = np.prod(model.geometry.copies, dtype=float)
     return Reduced(
         averages.reduced_model(landscape, ratio, capacity, rest),
         space.habitats,
@@ -137,12 +131,10 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
 
 def _uniform(landscape: AnyLandscape) -> AnyLandscape:
     """The same extent, all of the first habitat."""
-    if isinstance(landscape, Plane):
-        width, height = (size * int(count) for size, count in zip(landscape.tile[2:], landscape.repeat, strict=True))
-        return landscape.changed(size=(width, height), repeat=(1, 1), shapes=())
-    assert isinstance(landscape, Line | Periodic)
-    length = sum(float(patch.length) for patch in landscape.patches) * int(getattr(landscape, "repeat", 1))
-    return type(landscape)(patches=(Patch(habitat=landscape.patches[0].habitat, length=length),))
+    size = tuple(landscape.bounds[1].tolist())
+    if isinstance(landscape, Line | Periodic):
+        return type(landscape)(patches=(Patch(habitat=landscape.patches[0].habitat, length=size[0]),))
+    return landscape.changed(size=size, repeat=(1, 1), shapes=())
 
 
 def _initial(model: Model, name: str, habitats: tuple[str, ...], weights: np.ndarray) -> Any:
@@ -160,9 +152,11 @@ def _initial(model: Model, name: str, habitats: tuple[str, ...], weights: np.nda
 def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mapping[str, Any]:
     """Dirichlet and Neumann sides stay. A leak (Robin) is scaled by the mean of h / <h> along its side."""
     result: dict[str, Any] = {}
-    for index, side in enumerate(model.geometry.side_names or ()):
-        result[side] = boundary = model.species[name].boundary_on(side)
-        if isinstance(boundary, Leak):
+    sides = model.geometry.side_names or ()
+    for index, (side, leak) in enumerate(zip(sides, model.movement[name].leaks(sides), strict=True)):
+        if np.isinf(leak):
+            result[side] = "absorbing"
+        elif leak:
             axis, far = divmod(index, 2)
             cuts, period = space.on_cuts, (space.blueprint.period or ())[axis]
             ends = space.blueprint.points[
@@ -170,5 +164,5 @@ def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mappi
             ]
             weights = cuts.weight * (abs(ends - far * period) < _ON_SIDE * period).all(axis=1)
             along = total(space.comm, weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)
-            result[side] = Leak(leak=model.scope.number(boundary.leak) * along)
-    return {side: boundary for side, boundary in result.items() if boundary != "reflecting"} or "reflecting"  # type: ignore[return-value]
+            result[side] = Leak(leak=leak * along)
+    return result or "reflecting"  # type: ignore[return-value]

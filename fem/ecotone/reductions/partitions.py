@@ -14,8 +14,8 @@ from ecotone.discretize.elements import basis_at
 from ecotone.discretize.movement import diffusing_population
 from ecotone.discretize.sampling import batches, composite_rule, quadrature
 from ecotone.discretize.space import Space
-from ecotone.model.edges import EdgeRules
 from ecotone.model.landscapes import Corridor
+from ecotone.model.movement import EdgeRules
 from ecotone.model.records import Table
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.reduced import refusal
@@ -46,14 +46,14 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
     corridor, conductances = full.model.geometry, {}
     assert isinstance(corridor, Corridor)
     inside = space.weights * (space.habitat == 1)
-    for name, species in full.model.species.items():
+    for name, movement in full.model.movement.items():
         if rules[name].varying or any(
             c.jump != 1 or np.isfinite(c.permeability) for c in rules[name].crossings.values()
         ):
             raise refusal(
                 "compartments", f'with rates = "wakano" knows no jumps, but {name} has some. Use rates = "computed".'
             )
-        along = species.diffusion[0][0] if isinstance(species.diffusion, tuple) else species.diffusion
+        along = movement.along(np.array([1.0, 0.0]))
         resistance = total(space.comm, inside / space.evaluate(full.model.scope, along)) / space.areas[1]
         conductances[name] = np.array([float(corridor.width) / (float(corridor.length) * resistance)])
     members = csr_array(np.array([space.weights * (space.habitat == habitat) for habitat in (0, 2)]))
@@ -70,9 +70,8 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
     trend = (space.points - summed(comm, space.weights @ space.points) / space.areas.sum()) @ [1, _TIE_BREAK][
         : space.dimension
     ]
-    for name, species in full.model.species.items():
-        movement = (species.diffusion, species.edges, species.affinity)
-        if movement not in solved:
+    for name, movement in full.model.movement.items():
+        if movement.key not in solved:
             population = full.population(name)
             shift = _SHIFT * full.scales.diffusion[name].min() / np.ptp(space.blueprint.points, axis=0).max() ** 2
             values, vectors = nearest(population.operator(), shift, 2, settings)
@@ -81,8 +80,8 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
                     "compartments", f"with a number of compartments needs a landscape that is connected for {name}."
                 )
             mode = population.density(vectors[1].real) / population.factor
-            solved[movement] = -values[1].real, mode * np.sign(total(comm, space.weights * trend * mode))
-        rates[name], modes[name] = solved[movement]
+            solved[movement.key] = -values[1].real, mode * np.sign(total(comm, space.weights * trend * mode))
+        rates[name], modes[name] = solved[movement.key]
     levels = np.mean([_from_zero_to_one(space, mode) for mode in modes.values()], axis=0)
     members = _slices(space, _from_zero_to_one(space, levels), count)
     members = members[np.flatnonzero(summed(comm, members.sum(axis=1)) > _EMPTY * space.areas.sum())]
@@ -96,7 +95,7 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
                 "compartments", f"cannot chain {count} compartments: the species mix too differently. Use fewer."
             )
     order = np.arange(members.shape[0])
-    two = len(order) == 2 and isinstance(full.model.landscape, Corridor)
+    two = len(order) == 2 and full.model.landscape.outline == "necked"
     names = ("left", "right") if two else tuple(f"c{index + 1}" for index in order)
     return Partition(names, members, np.c_[order[:-1], order[1:]], conductances)
 

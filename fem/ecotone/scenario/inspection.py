@@ -7,14 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecotone.discretize.junctions import vertex_factors
+from ecotone.discretize.network import network_sites
 from ecotone.discretize.schemes import least_bytes
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
 from ecotone.meshing.areas import habitat_areas
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
-from ecotone.model.checks import model_mistakes
-from ecotone.model.edges import EdgeRules
-from ecotone.model.landscapes import Network
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.model.model import Model
 from ecotone.scenario.reading import Scenario, chosen_studies
@@ -86,13 +84,11 @@ def _memory(scenario: Scenario, names: Iterable[str], inspection: Inspection) ->
 def inspect(model: Model) -> Inspection:
     """Meshes the landscape as coarsely as its shapes allow. Raises InputError. Not collective."""
     landscape = model.geometry
-    if isinstance(landscape, Network):
-        areas = dict.fromkeys(landscape.habitat_names, 0.0)
-        for patch in landscape.patches:
-            areas[patch.habitat] += float(patch.size)
-        return Inspection(areas)
+    if landscape.well_mixed:
+        sites = network_sites(landscape)
+        return Inspection(dict(zip(sites.habitats, sites.areas.tolist(), strict=True)))
     survey = build.survey(landscape)
-    if mistakes := list(model_mistakes(model, survey.habitats, survey.sides, survey.dimension)):
+    if mistakes := list(model.mistakes_on(survey.habitats, survey.sides, survey.dimension)):
         raise InputError(mistakes)
     extent = float(np.ptp(survey.bounds, axis=0).max())
     coarsest = functools.cache(lambda: build.blueprint(landscape, Fineness((extent / 4,) * len(survey.habitats))))
@@ -103,15 +99,15 @@ def inspect(model: Model) -> Inspection:
         areas, neighbours = habitat_areas(coarsest()), coarsest().topology.neighbours
     notes = list(survey.notes)
     notes += [f"The habitat {name} covers no area." for name, area in areas.items() if area == 0]
-    for name, species in model.species.items():
-        rules = EdgeRules(model, name, survey.habitats, neighbours)
+    for name, movement in model.movement.items():
+        rules = movement.edges(survey.habitats, neighbours)
         if rules.drift:
             vertex_factors(coarsest(), rules)
             notes.append(rules.drift_notice())
         touching = {frozenset((survey.habitats[a], survey.habitats[b])) for a, b in rules.crossings}
         notes += [
-            f"The edge of {name} between {' and '.join(edge.between)} has no effect: those habitats do not touch."
-            for edge in species.edges
-            if frozenset(edge.between) not in touching
+            f"The edge of {name} between {' and '.join(edge)} has no effect: those habitats do not touch."
+            for edge in movement.named_edges
+            if frozenset(edge) not in touching
         ]
     return Inspection(areas, tuple(notes), survey, None if raster else coarsest())

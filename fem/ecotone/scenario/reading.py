@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.model.checks import evaluation_mistakes, species_mistakes, unknown_name
+from ecotone.model.checks import evaluation_mistakes, unknown_name
 from ecotone.model.figures import Figure
-from ecotone.model.model import Model
+from ecotone.model.model import Model, species_mistakes
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
 from ecotone.model.studies import AnyStudy, Numerics, Study
 from ecotone.model.study_checks import study_mistakes

@@ -9,7 +9,6 @@ from ecotone.discretize.indicators import halvings, squared_errors
 from ecotone.discretize.resolution import HIGHEST_ON_TRIANGLES, Adapted
 from ecotone.discretize.space import Space
 from ecotone.meshing.subdivision import refined
-from ecotone.model.edges import EdgeRules
 from ecotone.parallel import largest, on_root, together, total
 from ecotone.studies.stage import Measurement, Stage
 
@@ -56,9 +55,10 @@ def _refined_locally(stage: Stage, measurement: Measurement) -> Adapted | None:
     discrete = measurement.discrete
     if discrete is None or not isinstance(discrete.sites, Space) or measurement.doubt or not _suits(stage):
         return None
-    space = discrete.sites.origin or discrete.sites
-    blueprint = space.blueprint
-    if blueprint.shape != "triangle" or space.key_count < LOCAL_FROM:
+    space, blueprint = discrete.sites, discrete.sites.layout.blueprint
+    if space.blueprint.moved_from:
+        space = Space(space.layout, blueprint)
+    if blueprint.shape != "triangle" or space.layout.key_count < LOCAL_FROM:
         return None
     if blueprint.cells.shape[1] > 3 and stage.tolerance < _CURVED_TOLERANCE:
         return None
@@ -106,4 +106,4 @@ def _squared_errors(discrete: Discrete, space: Space, name: str, density: np.nda
 
 
 def _affinity(discrete: Discrete, space: Space, name: str) -> np.ndarray:
-    return EdgeRules(discrete.model, name, space.habitats, space.blueprint.topology.neighbours).affinity
+    return discrete.model.movement[name].edges(space.habitats, space.blueprint.topology.neighbours).affinity

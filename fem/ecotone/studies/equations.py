@@ -7,7 +7,6 @@ import tomli_w
 
 from ecotone.discretize.space import Space
 from ecotone.model.expressions import as_text
-from ecotone.model.landscapes import Network
 from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
 from ecotone.model.records import plain
@@ -41,11 +40,11 @@ def measure_reduction(stage: Stage, study: Reduce) -> Measurement:
     values: dict[str, Any] = {}
     extras: dict[str, Any] = {"reaction": reaction, "equations": _equations(model, expressions)}
     scales: dict[str, Any] = {}
-    if isinstance(model.landscape, Network):
-        migration = {name: plain(species.migration) for name, species in model.species.items()}
-        (extras if by_patches(stage.model, study) else values)["migration"] = migration
+    written = {name: movement.written for name, movement in model.movement.items()}
+    if model.landscape.well_mixed:
+        (extras if by_patches(stage.model, study) else values)["migration"] = written
     else:
-        values["diffusion"] = {name: plain(species.diffusion) for name, species in model.species.items()}
+        values["diffusion"] = written
         scales["diffusion"] = {
             n: max(d[0][0], d[1][1]) if isinstance(d, list) else d for n, d in values["diffusion"].items()
         }
@@ -84,21 +83,12 @@ def _tidy(model: Model, name: str, habitat: str) -> sympy.Expr:
 
 def _equations(model: Model, expressions: dict[str, dict[str, sympy.Expr]]) -> str:
     lines = []
-    for name, species in model.species.items():
+    for name, movement in model.movement.items():
+        routes = movement.routes
         for habitat, reaction in list(expressions[name].items())[:_MOST_PRINTED]:
-            if isinstance(species.diffusion, tuple):
-                rows = ", ".join(f"[{a:.6g}, {b:.6g}]" for a, b in species.diffusion)
-                movement = f"div([{rows}] grad {name}) + "
-            else:
-                movement = "" if species.diffusion is None else f"{species.diffusion:.6g} {name}_xx + "
             where = f"in {habitat}: " if len(expressions[name]) > 1 else ""
-            lines.append(
-                f"{where}d{name}/dt = {movement}{as_text(reaction, 6)}{' + migration' if species.migration else ''}"
-            )
-        lines += [
-            f"  {name} migrates from {r.from_} to {r.to} at the rate {r.rate:.6g}"
-            for r in species.migration[: 2 * _MOST_PRINTED]
-        ]
+            lines.append(f"{where}d{name}/dt = {movement.term}{as_text(reaction, 6)}{' + migration' * bool(routes)}")
+        lines += [f"  {name} migrates from {a} to {b} at the rate {r:.6g}" for a, b, r in routes[: 2 * _MOST_PRINTED]]
     if len(model.landscape.habitat_names or ()) > _MOST_PRINTED:
         lines.append("The other compartments are in the reduced scenario file.")
     return "\n".join(lines)

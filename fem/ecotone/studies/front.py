@@ -114,13 +114,11 @@ def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> D
     model, (habitat,) = discrete.model, discrete.sites.habitats
     species = {}
     for name, each in model.species.items():
-        if isinstance(each.diffusion, tuple):
-            tensor = model.scope.tensor(each.diffusion)
-            each = each.changed(diffusion=float(heading @ tensor @ heading))
         species[name] = each.changed(
+            diffusion=model.movement[name].along(heading),
             initial=None
             if model.scope.needs(0.0 if each.starts_steady else each.initial or 0.0, habitat)
-            else each.initial
+            else each.initial,
         )
     length = 2 * min(np.sqrt(values[0] / discrete.scales.pace) for values in discrete.scales.diffusion.values())
     line = Periodic(patches=(Patch(habitat=habitat, length=float(length)),))

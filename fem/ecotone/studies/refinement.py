@@ -12,7 +12,6 @@ import numpy as np
 from ecotone import parallel
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
-from ecotone.model.landscapes import Map, Mesh, Network
 from ecotone.model.memory import allowance
 from ecotone.parallel import on_root, together
 from ecotone.reductions.compartments import by_patches
@@ -32,7 +31,7 @@ type Measure = Callable[[Stage, Any], Measurement]
 def refine(first: Stage, measure: Measure, *, in_time: bool) -> Result:
     """`in_time` says that the study takes time steps. Collective."""
     numerics, levels = first.numerics, list(first.earlier)
-    is_network = isinstance(first.model.landscape, Network) or by_patches(first.model, first.study)
+    is_network = first.model.landscape.well_mixed or by_patches(first.model, first.study)
     space = not is_network and numerics.cell_size is None
     time = in_time and numerics.time_step is None
     fixed = [
@@ -118,7 +117,7 @@ def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measureme
     """The estimates, the largest relative to its scale, and how they miss the tolerance if they do."""
     try:
         # Meshes from files have corners that are not graded, where errors fall more slowly.
-        error = estimates.estimate(levels, scales, 2.0 if isinstance(stage.model.landscape, Map | Mesh) else 3.0)
+        error = estimates.estimate(levels, scales, 2.0 if stage.model.landscape.from_file else 3.0)
     except estimates.Disagreement as where:
         partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
         return partial or {}, math.inf, f"{where} still changes from one level to the next"
