@@ -10,14 +10,13 @@ CASES = {
     "sparse": (150, Settings()),
     "multigrid": (150, Settings(method="iterative")),
     "the user's options": (150, Settings(petsc={"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-3})),
+    "the user's smoother": (150, Settings(petsc={"pc_type": "sor"})),
 }
 
 
 @pytest.mark.parametrize("backward", [0.7, 0.3], ids=["symmetric", "drifting"])
 @pytest.mark.parametrize("case", CASES)
 def test_a_known_solution_is_found_at_each_shift_and_transposed(case, backward):
-    if case == "multigrid" and backward != 0.7:
-        pytest.xfail("PETSc cannot transpose the SOR smoother of a matrix that is not symmetric, and then crashes.")
     size, settings = CASES[case]
     matrix, mass, exact = chain(size, 0.7, backward)[0], uneven(size), np.cos(np.arange(size))
     solver = ShiftedSolver(operator(matrix, mass, symmetric=backward == 0.7), settings)
@@ -26,6 +25,7 @@ def test_a_known_solution_is_found_at_each_shift_and_transposed(case, backward):
         shifted = shift * np.diag(mass) - matrix
         assert solver.solve(shifted @ exact) == pytest.approx(exact, abs=1e-7)
         assert solver.solve(shifted.T @ exact, transposed=True) == pytest.approx(exact, abs=1e-7)
+    assert solver.solve(shifted @ exact) == pytest.approx(exact, abs=1e-7)
 
 
 @pytest.mark.parametrize("size", [12, 150])

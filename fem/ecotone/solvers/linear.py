@@ -124,7 +124,7 @@ class ShiftedSolver:
         )
         self.given, self.found = self._given.array, self._found.array
         self.ksp = PETSc.KSP().create(self.comm)
-        self.method = ""
+        self.method, self._flipped = "", False
         self.update(operator)
 
     def update(self, operator: Any) -> None:
@@ -151,7 +151,7 @@ class ShiftedSolver:
             # Short steps, as at the start, are nearly all mass: a few plain iterations beat any set-up.
             stiffness = largest(self.comm, self._diagonal / self.mass) / shift
             method = "jacobi" if stiffness < (15 if self.iterative else 8 if briefly else 1) else method
-        if method != self.method:
+        if method != self.method or self._flipped:
             self._configure(method)
         self.ksp.setOperators(self.matrix)
         self._column_sums: np.ndarray | None = None
@@ -177,9 +177,14 @@ class ShiftedSolver:
         raise Diverged.because(f"its residual is {left / given:.1e} of the load")
 
     def _once(self, load: np.ndarray, transposed: bool) -> np.ndarray:
+        transposed = transposed and not self.symmetric
+        # Only a factorisation is sure to solve transposed: PETSc crashes on smoothers that cannot.
+        flipped = transposed and (self.method != "direct" or bool(self.settings.petsc))
+        if flipped != self._flipped:
+            self._configure(self.method, flipped)
         self.given[:] = load
         try:
-            (self.ksp.solveTranspose if transposed and not self.symmetric else self.ksp.solve)(self._given, self._found)
+            (self.ksp.solveTranspose if transposed and not flipped else self.ksp.solve)(self._given, self._found)
         except PETSc.Error as error:
             if error.ierr not in ZERO_PIVOT:
                 raise
@@ -217,8 +222,9 @@ class ShiftedSolver:
             return operator.size >= (ITERATIVE_STEPS_FROM if self.comm.size == 1 else ITERATIVE_STEPS_FROM_IN_PARALLEL)
         return operator.size >= ITERATIVE_FROM or self.comm.size > MOST_RANKS_FOR_DIRECT
 
-    def _configure(self, method: str) -> None:
-        self.method = method
+    def _configure(self, method: str, flipped: bool = False) -> None:
+        """`flipped` to work on a transposed copy of the matrix."""
+        self.method, self._flipped = method, flipped
         if self.dense:
             self.ksp.setType("preonly")
             self.ksp.getPC().setType("lu")
@@ -245,7 +251,7 @@ class ShiftedSolver:
             raise
 
     def _set_up(self, preconditioner: str) -> None:
-        self.ksp.setOperators(self.matrix)
+        self.ksp.setOperators(self.matrix.transpose(PETSc.Mat()) if self._flipped else self.matrix)
         self.ksp.setFromOptions()
         if preconditioner == "fieldsplit":
             first = self.matrix.getOwnershipRange()[0]
