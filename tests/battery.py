@@ -11,7 +11,7 @@ import numpy as np
 
 import ecotone as e
 from builders import amphibian, cases, corridor, intraguild, periodic, tile
-from ecotone.studies.results import leaves
+from ecotone.results.paths import leaves
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
 

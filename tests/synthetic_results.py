@@ -6,7 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.studies.results import Fields, Result
+from ecotone.results.fields import Fields
+from ecotone.results.result import Result
 
 TIMES = tuple(np.linspace(0, 10, 21).tolist())
 

@@ -10,13 +10,13 @@ from scipy.special import j0, j1, jv, k0, k1
 
 import ecotone as e
 from commands import ROOT, ecotone, summary, written
+from ecotone.analysis import adaptation
 from ecotone.meshing import build, subdivision
 from ecotone.meshing.areas import habitat_areas
 from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.maps import polygons
 from ecotone.meshing.subdivision import refined
 from ecotone.scenario.reading import load
-from ecotone.studies import adaptation
 
 D_IN, D_OUT, AFFINITY, DEATH = 2e4, 6e4, 3, 0.8
 

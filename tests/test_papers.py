@@ -12,8 +12,8 @@ import pytest
 
 import ecotone
 from builders import cases
+from ecotone.analysis.run import run_study
 from ecotone.scenario.bundled import bundled
-from ecotone.studies.run import run_study
 
 approx = pytest.approx
 TWO_PATCH, INTRAGUILD, CORRIDOR, PERIODIC = map(cases, ("two_patch", "intraguild", "corridor", "periodic"))

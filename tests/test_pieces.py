@@ -8,7 +8,7 @@ from commands import ROOT, ecotone, summary, written
 from ecotone.meshing import build
 from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.pieces import piece_of
-from ecotone.studies.results import leaves
+from ecotone.results.paths import leaves
 
 WOODLAND = {
     "kind": "map",

@@ -12,8 +12,8 @@ import pytest
 import ecotone as api
 from commands import PATIENCE, ROOT, ecotone, kill, on_a_line, started, summary, wait_for, written
 from ecotone.errors import Interrupted
+from ecotone.results.paths import leaves
 from ecotone.scenario.supervision import Supervisor
-from ecotone.studies.results import leaves
 
 STORED = ROOT / "tests" / "stored" / "format-1"
 SEASONS = {"reaction": "u * (r + sin(5 * t) - u)", "edges": [{"between": ["good", "poor"], "jump": 2}]}

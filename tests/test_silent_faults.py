@@ -16,6 +16,8 @@ import pytest
 
 import ecotone as e
 from commands import ecotone, kill, on_a_line, started, wait_for, written
+from ecotone.analysis import run as running
+from ecotone.analysis.stage import gist
 from ecotone.cli import doctor
 from ecotone.model.expressions import as_text, compiled, derivative
 from ecotone.model.noise import noise
@@ -23,8 +25,6 @@ from ecotone.model.parsing import parse, symbol
 from ecotone.model.study_checks import _COMMON, _RESULTS
 from ecotone.output import lock
 from ecotone.output.folder import Folder
-from ecotone.studies import run as running
-from ecotone.studies.stage import gist
 from test_maps import raster
 
 GROWTH = {"growth": {"kind": "invasion"}}

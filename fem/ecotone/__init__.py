@@ -3,13 +3,16 @@
 Only the names here are public. They load on first use, so that describing a model never starts DOLFINx.
 """
 
+import ast
 import importlib
-from typing import TYPE_CHECKING, Any
+import inspect
+import sys
+from typing import TYPE_CHECKING
 
 from ecotone.threads import use_one_thread, yield_when_crowded
 
 # ruff: noqa: F401
-if TYPE_CHECKING:  # The same names as in _PUBLIC, for editors, mypy and the API reference.
+if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API reference, and read below.
     from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
     from ecotone.model.landscapes import (
         Corridor,
@@ -28,48 +31,44 @@ if TYPE_CHECKING:  # The same names as in _PUBLIC, for editors, mypy and the API
     from ecotone.model.scope import Raster
     from ecotone.model.species import Edge, Leak, Migration, Species
     from ecotone.model.studies import Numerics, Range
+    from ecotone.results.fields import Fields
+    from ecotone.results.result import Result
     from ecotone.scenario.reading import Scenario, load
     from ecotone.scenario.running import run
-    from ecotone.studies.api import (
-        continuation,
-        formula,
-        front,
-        invasion,
-        modes,
-        outcome,
-        reduce,
-        sensitivity,
-        simulate,
-        steady,
-        threshold,
-    )
-    from ecotone.studies.results import Fields, Result
+    from ecotone.studies.continuation import ContinuationResult, continuation
+    from ecotone.studies.formula import FormulaResult, formula
+    from ecotone.studies.front import FrontResult, front
+    from ecotone.studies.invasion import InvasionResult, invasion
+    from ecotone.studies.modes import ModesResult, modes
+    from ecotone.studies.outcome import OutcomeResult, outcome
+    from ecotone.studies.reduce import ReduceResult, reduce
+    from ecotone.studies.sensitivity import SensitivityResult, sensitivity
+    from ecotone.studies.simulate import SimulateResult, simulate
+    from ecotone.studies.steady import SteadyResult, steady
+    from ecotone.studies.threshold import ThresholdResult, threshold
 
 __version__ = "0.1.0"
 
-_PUBLIC = {
-    "errors": "ComputationError EcotoneError InputError Interrupted OutputError",
-    "model.landscapes": "Corridor Line Map Mesh Network NetworkPatch Patch Periodic Plane Shape ValueRange",
-    "model.model": "Model",
-    "model.scope": "Raster",
-    "model.species": "Edge Leak Migration Species",
-    "model.studies": "Numerics Range",
-    "scenario.reading": "Scenario load",
-    "scenario.running": "run",
-    "studies.api": "continuation formula front invasion modes outcome reduce sensitivity simulate steady threshold",
-    "studies.results": "Fields Result",
+_HOMES = {
+    name.name: line.module
+    for guard in ast.parse(inspect.getsource(sys.modules[__name__])).body
+    if isinstance(guard, ast.If)
+    for line in guard.body
+    if isinstance(line, ast.ImportFrom)
+    for name in line.names
 }
-_HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 __all__ = sorted(_HOMES)
 
 use_one_thread()
 yield_when_crowded()
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'ecotone' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"ecotone.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # A type checker should refuse any other name.
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'ecotone' has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

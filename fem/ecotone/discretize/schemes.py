@@ -11,12 +11,11 @@ from ecotone.meshing.blueprint import Blueprint, Survey
 from ecotone.model.limits import BYTES_PER_UNKNOWN
 from ecotone.model.model import Model
 from ecotone.model.scope import Raster
-from ecotone.model.studies import Simulate, Study
+from ecotone.model.studies import Study
 
 if TYPE_CHECKING:
     from ecotone.discretize.scales import Scales
 
-STUDIES = ("simulate", "steady", "invasion", "outcome", "threshold", "modes", "sensitivity")
 # On fewer cells, elements take a second or two, and their higher degrees reach any tolerance.
 FEWEST_CELLS = 10_000
 # The mixed derivative is exact to first order in the skew at habitat edges, and could cost positivity if it were large.
@@ -106,26 +105,19 @@ def least_bytes(model: Model, study: Study, survey: Survey, coarsest: Blueprint 
 
 
 def bytes_on_volumes(model: Model, study: Study, cells: int) -> int:
-    species = len(model.species)
-    settled = sum(each.starts_steady for each in model.species.values())
-    if isinstance(study, Simulate):
-        frames = study.frames or (len(study.times) if study.times else 21)
-        stored = min(
-            cells * species * (frames if isinstance(frames, int) else 21), max(MOST_FIELD_VALUES, 2 * cells * species)
-        )
-        return cells * (_GROWTH // 2 + max(species * _FOLLOWED, settled * _SETTLED)) + stored * _STORED
-    if study.kind == "steady":
-        settled = len(getattr(study, "species", None) or model.species)
-    else:
-        settled = len(getattr(study, "residents", ())) + (study.kind == "outcome") + (study.kind == "modes")
-    return cells * (_GROWTH * (1 + (study.kind == "sensitivity")) + settled * _SETTLED)
+    """`study` has numbers for its expressions."""
+    settled, values = study.settled_species(model) * _SETTLED, cells * len(model.species)
+    if not (frames := len(study.output_times())):
+        return cells * (_GROWTH + settled)
+    stored = min(values * frames, max(MOST_FIELD_VALUES, 2 * values))
+    return cells * _GROWTH // 2 + max(values * _FOLLOWED, cells * settled) + stored * _STORED
 
 
 def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
     numerics, raster = study.numerics, survey.raster
     if raster is None:
         return "a landscape that is no raster"
-    if study.kind not in STUDIES or study.reduction is not None:
+    if not study.on_volumes or study.reduction is not None:
         return "a reduction" if study.reduction else f"a {study.kind} study"
     given = {"degree": numerics.degree, "petsc": numerics.petsc, "solver": numerics.solver == "direct"}
     for key, value in (given | {"cell_size": numerics.cell_size and numerics.scheme == "auto"}).items():

@@ -10,7 +10,7 @@ import numbers
 import os
 import types
 import typing
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, TypeAliasType
 
@@ -22,6 +22,10 @@ type Positive = float | str
 type NonNegative = float | str
 type Probability = float | str
 type Count = int | str
+# A list will do for any of these, and is kept as a tuple.
+type Pair[T] = Sequence[T]
+type Four[T] = Sequence[T]
+_SEQUENCES: dict[Any, int | None] = {Sequence: None, Pair: 2, Four: 4}
 
 BOUNDS: dict[Any, tuple[Callable[[float], bool], str]] = {
     Number: (lambda value: True, "a finite number"),
@@ -110,9 +114,16 @@ def defaults(record: type) -> dict[str, Any]:
     return {f.name: f.default for f in dataclasses.fields(record) if f.default is not dataclasses.MISSING}
 
 
-@functools.cache
 def alternatives(hint: Any) -> tuple[Any, ...]:
-    """The members of a union, with aliases opened."""
+    """The members of a union, with aliases opened and sequences as tuples; or the `kinds` of a family of records."""
+    return tuple(hint.kinds.values()) if is_record(hint) and "kinds" in vars(hint) else _alternatives(hint)
+
+
+@functools.cache
+def _alternatives(hint: Any) -> tuple[Any, ...]:
+    if (origin := typing.get_origin(hint)) in _SEQUENCES:
+        (item,), length = typing.get_args(hint), _SEQUENCES[origin]
+        return (types.GenericAlias(tuple, (item,) * length if length else (item, ...)),)
     if isinstance(hint, TypeAliasType) and hint not in BOUNDS:
         return alternatives(hint.__value__)
     if typing.get_origin(hint) in (types.UnionType, typing.Union):

@@ -1,15 +1,15 @@
-"""The questions that can be asked of a model, with their options."""
+"""What every question to a model has in common. The questions themselves are in `ecotone.studies`."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import InitVar, dataclass
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from ecotone.errors import Mistake
-from ecotone.model.limits import MAX_COUNT, MAX_FRAMES, MAX_STEPS, MAX_SWEEP_POINTS
-from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, Table, hints, numeric
+from ecotone.model.limits import MAX_COUNT, MAX_SWEEP_POINTS
+from ecotone.model.model import Model
+from ecotone.model.records import EMPTY, Count, Number, Positive, Record, Table, hints, numeric
 from ecotone.model.species import ByHabitat
 
 MAX_DEGREE = 8
@@ -75,18 +75,63 @@ class Range(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study(Record):
-    """The options that every study takes."""
+class Study[R](Record):
+    """title: for figures and the report.
+    set: other values of parameters, for this study alone.
+    sweep: by parameter, the values to run it at; several make a grid.
+    reduction, compartments, rates: the reduced model to run it on. compare: whether to run the full model too.
+    derived: by name, expressions over its results and the parameters.
+    numerics: how accurately to solve.
+    comm: in Python, the ranks that share the work; all of them by default. Every rank gets the same numbers and errors.
+    """
 
     title: str | None = None
     set: Mapping[str, ByHabitat] = EMPTY
-    sweep: Mapping[str, tuple[Number, ...] | Range] = EMPTY
+    sweep: Mapping[str, Sequence[Number] | Range] = EMPTY
     reduction: Literal["homogenized", "aggregated", "compartments"] | None = None
     compartments: Count | None = None
     rates: Literal["computed", "wakano"] = "computed"
     compare: bool = False
     derived: Mapping[str, str] = EMPTY
     numerics: Numerics = Numerics()
+    comm: InitVar[object] = None
+
+    # Each subclass with a `kind` is a study, whose result is an R. It overrides `measure`, and whatever else it needs.
+    kinds: ClassVar[dict[str, type]] = {}
+    species_keys: ClassVar[tuple[str, ...]] = ()  # those of its keys that name species
+    computes: ClassVar[bool] = True
+    on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
+    refines_locally: ClassVar[bool] = (
+        False  # whether its numbers come from the fields that it returns, on one landscape
+    )
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            Study.kinds[cls.kind] = cls
+
+    def __post_init__(self, comm: object) -> None:  # type: ignore[override]
+        super().__post_init__()
+
+    def measure(self, stage: Any) -> Any:
+        """The study's `Measurement` on one level of refinement. Collective."""
+        raise NotImplementedError
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        """What is wrong with asking this of the model. Its numbers may still be expressions."""
+        return iter(())
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        """What is wrong once they are numbers."""
+        return iter(())
+
+    def output_times(self) -> list[float]:
+        """If it takes time steps, when it reports."""
+        return []
+
+    def settled_species(self, model: Model) -> int:
+        """How many species it brings to a steady state together, which decides its memory."""
+        return 0
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.compare and self.reduction is None:
@@ -95,9 +140,7 @@ class Study(Record):
             yield Mistake(("reduction",), 'must be "compartments" for the keys `compartments` and `rates` to apply.')
         if self.rates == "wakano" and numeric(self.compartments) and self.compartments != 2:
             yield Mistake(("compartments",), f'is {self.compartments}, but rates = "wakano" are for 2.')
-        for key in ("compartments", "count", "envelope"):
-            if isinstance(count := getattr(self, key, None), int) and count > MAX_COUNT:
-                yield Mistake((key,), f"is {count:,}; the limit is {MAX_COUNT:,}.")
+        yield from count_mistakes("compartments", self.compartments)
         points = 1
         for name, values in self.sweep.items():
             if isinstance(values, Range):
@@ -110,144 +153,6 @@ class Study(Record):
             yield Mistake(("sweep",), f"has {points:,} points; the limit is {MAX_SWEEP_POINTS:,}. Use a coarser grid.")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Simulate(Study):
-    """Follow the densities from their initial values, to `times`, or to `until` in `frames` equal frames."""
-
-    kind = "simulate"
-    times: tuple[NonNegative, ...] | None = None
-    until: Positive | None = None
-    frames: Count | None = None
-    probes: Mapping[str, Number | tuple[Number, ...]] = EMPTY
-    arrival: Positive | None = None
-
-    def output_times(self) -> list[float]:
-        if self.times is not None:
-            return [float(time) for time in self.times]
-        end, frames = float(self.until or 0), int(self.frames or 21)
-        return [end] if frames == 1 else np.linspace(0, end, frames).tolist()
-
-    def mistakes(self) -> Iterator[Mistake]:
-        yield from super().mistakes()
-        if self.times is None and self.until is None:
-            yield Mistake(("until",), "is missing; give the end time, or a list of `times`.")
-        if self.times is not None and (self.until is not None or self.frames is not None):
-            yield Mistake(("times",), "cannot be combined with `until` or `frames`; keep one form.")
-        if self.times is not None and numeric(*self.times):
-            times = self.output_times()
-            if not times or any(later <= earlier for earlier, later in pairwise(times)):
-                yield Mistake(("times",), "must list at least one time, in increasing order.")
-        if isinstance(self.frames, int) and self.frames > MAX_FRAMES:
-            yield Mistake(("frames",), f"is {self.frames:,}; the limit is {MAX_FRAMES:,}.")
-        end, step = self.times[-1] if self.times else self.until, self.numerics.time_step
-        if isinstance(end, float) and isinstance(step, float) and end > MAX_STEPS * step:
-            yield Mistake(
-                ("numerics", "time_step"), f"is {step:g}, so t = {end:g} is past the limit of {MAX_STEPS:,} steps."
-            )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Steady(Study):
-    """The steady state that the initial densities of `species` lead to, and its stability."""
-
-    kind = "steady"
-    species: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class RareInvader(Study):
-    """A rare `invader` among `residents` at their steady state, heading in `direction` (degrees from the x axis)."""
-
-    invader: str | None = None
-    residents: tuple[str, ...] = ()
-    direction: Number = 0.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Invasion(RareInvader):
-    """The growth rate of a rare invader and, on a periodic landscape, its speed.
-
-    On a periodic plane, `envelope` is the number of directions from which the shape of a point release is found.
-    """
-
-    kind = "invasion"
-    envelope: Count | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Outcome(Study):
-    """Who wins, from each competitor's growth rate when it is rare among the other and the residents."""
-
-    kind = "outcome"
-    competitors: tuple[str, str] | None = None
-    residents: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Threshold(RareInvader):
-    """The values of `parameter` at which the invader's growth rate is zero."""
-
-    kind = "threshold"
-    parameter: str
-    between: tuple[Number, Number]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Front(RareInvader):
-    """The speed of the nonlinear front between the community `behind` it and the residents ahead."""
-
-    kind = "front"
-    behind: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Continuation(Study):
-    """Follow a steady state as `parameter` changes; with stop = "unstable", only until it loses stability."""
-
-    kind = "continuation"
-    parameter: str
-    between: tuple[Number, Number]
-    species: tuple[str, ...] | None = None
-    stop: Literal["end", "unstable"] = "end"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Modes(Study):
-    """The slowest decay rates of one species' movement alone."""
-
-    kind = "modes"
-    species: str | tuple[str] | None = None
-    count: Count = 4
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reduce(Study):
-    """The equations of the reduced model, and a scenario that runs it."""
-
-    kind = "reduce"
-
-    def mistakes(self) -> Iterator[Mistake]:
-        yield from super().mistakes()
-        if self.reduction is None:
-            yield Mistake(("reduction",), 'is missing; choose "homogenized", "aggregated" or "compartments".')
-        if self.compare:
-            yield Mistake(("compare",), "does not apply here; compare a study that has numbers, such as `invasion`.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sensitivity(RareInvader):
-    """The derivative of the growth rate in every parameter, and where added growth raises it most."""
-
-    kind = "sensitivity"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Formula(Study):
-    """Only the `derived` quantities, from the parameters: a closed form to draw beside computed results."""
-
-    kind = "formula"
-
-
-type AnyStudy = (
-    Simulate | Steady | Invasion | Outcome | Threshold | Front | Continuation | Modes | Reduce | Sensitivity | Formula
-)
+def count_mistakes(key: str, count: object, most: int = MAX_COUNT) -> Iterator[Mistake]:
+    if isinstance(count, int) and count > most:
+        yield Mistake((key,), f"is {count:,}; the limit is {most:,}.")

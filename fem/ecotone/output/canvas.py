@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from ecotone.errors import InputError
-from ecotone.output.entries import Summary, is_list
-from ecotone.output.sweeps import Sweep
-from ecotone.studies.results import built_in
+from ecotone.results.paths import Summary, is_list
+from ecotone.results.result import type_of
+from ecotone.results.sweeps import Sweep
 
 # Pale enough for black curves to show over them, and apart in lightness as well as in hue.
 _FIXED = {
@@ -28,12 +28,6 @@ _FIXED = {
     "no": "#aaaa00",
 }
 _OTHERS = ("#77aadd", "#ee8866", "#bbcc33", "#eedd88", "#99ddff", "#ffaabb", "#44bb99", "#aaaa00", "#dddddd")
-_WORDS = {
-    "times": "time",
-    "track.times": "time",
-    "track.positions": "position of the front",
-    "stable_until": "first loss of stability",
-}
 
 
 class Categories:
@@ -109,7 +103,7 @@ def in_words(path: str, summary: Summary) -> str:
             return f"growth rate of {species} when rare"
         case ["growth_rate" | "decay_rate" | "linear_speed" | "measured_speed" as name]:
             return name.replace("_", " ")
-    return _WORDS.get(path, path)
+    return type_of(summary).words.get(path, path)
 
 
 def numbers(values: Any, key: str) -> np.ndarray:

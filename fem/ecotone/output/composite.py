@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.figures import ColourMap, Contour, Curve, Figure, Panel, Profile, Strip
-from ecotone.output.entries import Summary
 from ecotone.output.files import safe_name
-from ecotone.output.sweeps import Sweep
+from ecotone.results.paths import Summary
+from ecotone.results.sweeps import Sweep
 
 if TYPE_CHECKING:
     from ecotone.output.canvas import Canvas

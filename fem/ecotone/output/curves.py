@@ -13,10 +13,10 @@ from ecotone.errors import InputError, suggest
 from ecotone.model.figures import Curve, Profile
 from ecotone.output import style
 from ecotone.output.canvas import Canvas, numbers
-from ecotone.output.entries import Summary, entry, flattened, is_list
 from ecotone.output.files import safe_name
 from ecotone.output.profiles import broken
-from ecotone.output.sweeps import Sweep, nearest_value, setting
+from ecotone.results.paths import Summary, entry, flattened, is_list
+from ecotone.results.sweeps import Sweep, nearest_value, setting
 
 _BIFURCATIONS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("^", "Hopf point")}
 _MAX_LABELLED = 12

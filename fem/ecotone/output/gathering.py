@@ -9,7 +9,7 @@ import numpy as np
 
 from ecotone.output.sampling import Sampler, bounds
 from ecotone.parallel import greatest, total
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 MAX_GATHERED_POINTS = 200_000
 _SEGMENTS = 8000  # of a line that is too long to gather

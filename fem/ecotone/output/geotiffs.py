@@ -11,10 +11,10 @@ import numpy as np
 from ecotone.output.files import safe_name
 from ecotone.output.sampling import Sampler
 from ecotone.parallel import on_root, together
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 if TYPE_CHECKING:
-    from ecotone.studies.cell_fields import CellFields
+    from ecotone.results.cell_fields import CellFields
 
 _PIXELS_AT_ONCE = 4_000_000
 
@@ -24,7 +24,7 @@ type Rows = Iterator[tuple[int, np.ndarray]]
 def write_geotiffs(folder: Path, stem: str, fields: Fields) -> None:
     """Collective on the fields' ranks, of which the first writes."""
     from ecotone.meshing.maps.geotiff import GeoTiff, grid_points
-    from ecotone.studies.cell_fields import CellFields
+    from ecotone.results.cell_fields import CellFields
 
     comm, frame = fields.comm, fields.georeference
     assert frame is not None

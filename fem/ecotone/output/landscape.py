@@ -6,7 +6,7 @@ from typing import Any
 
 from ecotone.output import gathering
 from ecotone.parallel import together
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 
 def draw_landscape(folder: Path, fields: Fields) -> None:

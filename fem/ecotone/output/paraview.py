@@ -13,7 +13,7 @@ import numpy as np
 from ecotone.output.files import replacing, write_atomically
 from ecotone.output.log import printable
 from ecotone.parallel import together
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 CELL_TYPES = {2: 3, 3: 5, 4: 9}  # VTK's line, triangle and quadrilateral, by their number of corners
 _TYPE_NAMES = {"<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|u1": "UInt8"}

@@ -16,10 +16,10 @@ from matplotlib.patches import Patch
 
 from ecotone.output import style
 from ecotone.output.animation import write_gif
-from ecotone.output.entries import flattened, is_number
 from ecotone.output.gathering import Pixels
 from ecotone.output.rendering import can_render, rendered
 from ecotone.output.style import literal
+from ecotone.results.paths import flattened, is_number
 
 MAX_NAMES = 12
 

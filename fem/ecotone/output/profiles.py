@@ -17,7 +17,7 @@ from ecotone.output.animation import write_gif
 from ecotone.output.gathering import spread, trace
 from ecotone.output.pictures import MAX_NAMES, draw_network, frame_title
 from ecotone.output.style import literal
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 _MAX_SHADED_PATCHES = 300
 

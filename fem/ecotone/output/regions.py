@@ -13,8 +13,8 @@ from ecotone.errors import InputError, suggest
 from ecotone.model.figures import ColourMap, Contour, OverSweep, Strip
 from ecotone.output import style
 from ecotone.output.canvas import Canvas, in_words, numbers
-from ecotone.output.entries import is_list, shown
-from ecotone.output.sweeps import Sweep
+from ecotone.results.paths import is_list, shown
+from ecotone.results.sweeps import Sweep
 
 STRIP_HEIGHT = 0.06  # of the panel's
 _FINE_POINTS = 360

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.output.paraview import CELL_TYPES, in_space
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 _WINDOW = "VTK_DEFAULT_OPENGL_WINDOW"
 _PROBE = """

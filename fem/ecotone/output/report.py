@@ -6,12 +6,12 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ecotone.output.entries import Summary, entry, error_of, flattened, shown
 from ecotone.output.files import safe_name, write_atomically
-from ecotone.output.sweeps import Sweep
 from ecotone.output.tables import result_rows
 from ecotone.output.terminal import headline_paths, kind_of, verdicts
-from ecotone.studies.results import built_in
+from ecotone.results.paths import Summary, entry, error_of, flattened, shown
+from ecotone.results.result import own
+from ecotone.results.sweeps import Sweep
 
 _MAX_ROWS = 200
 _MAX_IMAGE_BYTES = 8_000_000
@@ -73,7 +73,7 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
         "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
         "warnings": [*verdicts(summary), *list(dict.fromkeys(warnings))[:20]],
-        "equations": built_in(summary, "equations"),
+        "equations": own(summary, "equations"),
         "header": header,
         "rows": rows[:_MAX_ROWS],
         "left_out": max(len(rows) - _MAX_ROWS, 0),
@@ -107,9 +107,8 @@ def _result_table(summary: Summary) -> Iterator[list[str]]:
 
 def _sweep_table(summary: Summary) -> Iterator[list[str]]:
     sweep = Sweep.of(summary)
-    first = next((point for point in sweep.points if "failed" not in point), {})
     models = ("", "full") if sweep.has("full") else ("",)
-    columns = [(model, path) for path in headline_paths(first)[:8] for model in models]
+    columns = [(model, path) for path in headline_paths(sweep.first)[:8] for model in models]
     yield [*sweep.parameters, *(f"{model}.{path}".lstrip(".") for model, path in columns), "Note"]
     for point in sweep.points:
         sources = {model: entry(point, model) or {} for model in models}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ecotone.parallel import greatest, together
-from ecotone.studies.results import Fields
+from ecotone.results.fields import Fields
 
 _BATCH = 400_000  # pairs of a cell and a point that are tested at once
 _SLACK = 1e-9  # of a cell's area, so that a point on a side is not lost to round-off

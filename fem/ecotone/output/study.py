@@ -5,14 +5,15 @@ from functools import partial
 from pathlib import Path
 
 from ecotone.output import gathering
-from ecotone.output.entries import Summary
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.geotiffs import write_geotiffs
 from ecotone.output.landscape import draw_habitats
 from ecotone.output.paraview import write_series
 from ecotone.output.tables import write_csv, write_tables
 from ecotone.parallel import Comm, on_root, total
-from ecotone.studies.results import Fields, Result, built_in
+from ecotone.results.fields import Fields
+from ecotone.results.paths import Summary
+from ecotone.results.result import Result, own, type_of
 
 _MAX_PROFILE_ROWS = 1_000_000
 _MAX_ANIMATION_FRAMES = 60
@@ -55,10 +56,8 @@ def _write_numbers(folder: Path, summary: Summary) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     write_tables(folder, summary)
     for index, point in enumerate(summary.get("sweep", [summary])):
-        if isinstance(point.get("scenario"), str):
-            write_atomically(
-                folder / (f"reduced-{index}.toml" if "sweep" in summary else "reduced.toml"), point["scenario"]
-            )
+        for name, text in type_of(summary).texts(point).items():
+            write_atomically(folder / (name.replace(".", f"-{index}.") if "sweep" in summary else name), text)
 
 
 def _write_fields(folder: Path, stem: str, fields: Fields) -> None:
@@ -91,14 +90,14 @@ def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
 
 def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str) -> None:
     if not fields.values:
-        network = built_in(summary, "network")
+        network = own(summary, "network")
         draw_habitats(folder, "network" if network else stem, fields, title, network)
         return
-    moves = summary["kind"] == "simulate" and len(fields.frames) > 2
+    moves = type_of(summary).over_time and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
         on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
         return
-    stills = gathering.some_frames(fields, _SNAPSHOTS if summary["kind"] == "simulate" else 2 * _SNAPSHOTS)
+    stills = gathering.some_frames(fields, _SNAPSHOTS if type_of(summary).over_time else 2 * _SNAPSHOTS)
     pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 260_000, keep_whole=True)
     film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000) if moves else None
     on_root(fields.comm, partial(_draw_plane, folder, stem, pixels, film, title))

@@ -2,28 +2,28 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecotone.output.entries import Summary, entry, error_of, flattened, is_list, single_values
 from ecotone.output.files import replacing
-from ecotone.studies.results import built_in
-
-type Row = dict[str, Any]
+from ecotone.results.paths import Row, Summary, entry
+from ecotone.results.result import single_values, type_of
+from ecotone.results.sweeps import Sweep
 
 
 def write_tables(folder: Path, summary: Summary) -> None:
     """Write results.csv or sweep.csv, and a file for each series. A sweep's series are stacked, point after point."""
     tables: dict[str, list[tuple[Summary, Row]]] = {}
+    points = Sweep.of(summary).points
     if "sweep" in summary:
-        tables["sweep"] = [(point, sweep_row(point)) for point in summary["sweep"]]
+        tables["sweep"] = [(point, sweep_row(point)) for point in points]
     else:
         tables["results"] = [(summary, row) for row in result_rows(summary)]
-    for point in summary.get("sweep", [summary]):
-        for name, rows in _series(point):
+    for point in points:
+        for name, rows in () if "failed" in point else type_of(summary).tables(point):
             tables.setdefault(name, []).extend((point, row) for row in rows)
     for name, table in tables.items():
         if table:
@@ -75,52 +75,6 @@ def sweep_row(point: Summary) -> Row:
 
 def _models(summary: Summary) -> list[tuple[str, Summary]]:
     return [("", summary), *([("full.", summary["full"])] if summary.get("full") else [])]
-
-
-def _series(point: Summary) -> Iterator[tuple[str, list[Row]]]:
-    if built_in(point, "times") is not None:
-        columns = {"time": point["times"]}
-        for prefix, summary in _models(point):
-            columns |= _columns(summary, ("total", "mean", "probes", "patches"), prefix)
-        differences = flattened(point.get("difference") or {}, "difference")
-        yield "series", _rows(columns | {k: v for k, v in differences if is_list(v) and k != "difference.times"})
-    for prefix, summary in _models(point):
-        start = prefix.replace(".", "-")
-        for key in ("branch", "scan", "track", "envelope"):
-            if built_in(summary, key):
-                columns = {name.replace(f"{key}.", "", 1): v for name, v in _columns(summary, (key,), "").items()}
-                if key == "envelope":  # The outline has its own number of points.
-                    yield f"{start}outline", _rows({axis: columns.pop(axis, []) for axis in "xy"})
-                yield start + key, _rows(columns)
-        if is_list(built_in(summary, "points")):
-            found = enumerate(summary["points"])
-            yield f"{start}points", [{**row, "error.value": error_of(summary, f"points.{i}.value")} for i, row in found]
-    if isinstance(network := point.get("network"), Mapping):
-        patches = [dict(patch) for patch in network["patches"]]
-        for patch in patches:
-            patch.update(zip("xy", patch.pop("position", None) or (), strict=False))
-        yield "patches", patches
-        yield "links", [dict(flattened(link)) for link in network["links"]]
-    if isinstance(migration := point.get("migration"), Mapping):
-        yield "migration", [{"species": name, **move} for name, moves in migration.items() for move in moves or ()]
-
-
-def _columns(summary: Summary, keys: Sequence[str], prefix: str) -> dict[str, Any]:
-    values, errors = {}, {}
-    for key in keys:
-        for path, series in flattened(summary.get(key, {}), key):
-            if not is_list(series):
-                continue
-            for name in (f"{path}.re", f"{path}.im") if path.endswith("leading_eigenvalue") else (path,):
-                values[prefix + name] = series if name == path else entry(summary, name)
-                if (error := error_of(summary, name)) is not None:
-                    errors[f"{prefix}error.{name}"] = error if is_list(error) else [error] * len(series)
-    return values | errors
-
-
-def _rows(columns: Mapping[str, Any]) -> list[Row]:
-    count = max(map(len, columns.values()), default=0)
-    return [{name: series[i] if i < len(series) else None for name, series in columns.items()} for i in range(count)]
 
 
 def _cell(value: Any) -> Any:

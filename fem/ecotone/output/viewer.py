@@ -13,7 +13,7 @@ from ecotone.errors import InputError, OutputError, suggest
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.rendering import can_render
 
-_FIRST_CHOICES = ("density", "states", "front", "eigenfunction", "sensitivity", "modes")
+_FIRST_CHOICES = ("density",)
 
 
 def view(folder: Path, study: str | None = None, screenshot: Path | None = None) -> None:

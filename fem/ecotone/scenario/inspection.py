@@ -15,6 +15,7 @@ from ecotone.meshing.areas import habitat_areas
 from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.model.model import Model
+from ecotone.model.records import EMPTY
 from ecotone.scenario.reading import Scenario, chosen_studies
 
 _LIBRARIES = 300_000_000  # bytes, of Python with DOLFINx, PETSc and GDAL
@@ -59,10 +60,10 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
     for name in names if survey else ():
         study = scenario.study(name)
         assert survey is not None
-        if study.kind != "formula":
-            needs[name] = _LIBRARIES + least_bytes(
-                scenario.model.with_parameters(study.set), study, survey, inspection.blueprint
-            )
+        if study.computes:
+            model = scenario.model.with_parameters(study.set)
+            numbers = study.changed(set=EMPTY, sweep=EMPTY).evaluated(model.scope.number)
+            needs[name] = _LIBRARIES + least_bytes(model, numbers, survey, inspection.blueprint)
     memory = allowance()
     # Elements name the setting to change when they find out their size, which they do before they take memory.
     if survey and survey.raster:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import ecotone.studies  # noqa: F401 (declares the kinds of study)
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import evaluation_mistakes, unknown_name
 from ecotone.model.figures import Figure
 from ecotone.model.model import Model, species_mistakes
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
-from ecotone.model.studies import AnyStudy, Numerics, Study
+from ecotone.model.studies import Numerics, Study
 from ecotone.model.study_checks import study_mistakes
 from ecotone.model.usage import unused_parameters
+from ecotone.results.result import result_keys
 from ecotone.scenario.bundled import find
 from ecotone.scenario.text import parse_toml, read_toml
 
@@ -27,7 +29,7 @@ class Scenario(Model):
     title: str | None = None
     description: str | None = None
     numerics: Numerics = Numerics()  # noqa: RUF009 (frozen)
-    studies: Mapping[str, AnyStudy] = EMPTY
+    studies: Mapping[str, Study] = EMPTY
     figures: Mapping[str, Figure] = EMPTY
 
     @property
@@ -59,7 +61,7 @@ class Scenario(Model):
         yield from (own := list(super().mistakes()))
         for name, study in self.studies.items():
             if isinstance(study, Study):
-                for mistake in study_mistakes(self.model, self.study(name), sound=not own):
+                for mistake in study_mistakes(self.model, self.study(name), result_keys(study.kind), sound=not own):
                     shared = mistake.place[:1] == ("numerics",) and not {*mistake.place[1:2]} & {
                         *study.numerics.given()
                     }

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import tomli_w
 
+from ecotone.analysis.run import run_study
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.meshing.areas import outlines
@@ -23,13 +24,13 @@ from ecotone.output.log import Log
 from ecotone.output.study import write_study
 from ecotone.output.terminal import describe
 from ecotone.parallel import Comm, on_root
+from ecotone.results.fields import Fields
+from ecotone.results.result import Result
 from ecotone.scenario.fingerprints import fingerprint, sidecar_fingerprint
 from ecotone.scenario.inspection import Inspection, inspect, memory_needs
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import Requests, Supervisor, listening
 from ecotone.scenario.versions import versions
-from ecotone.studies.results import Fields, Result
-from ecotone.studies.run import run_study
 
 FORMAT = 1
 CHECKPOINT_EVERY = 300.0
@@ -187,7 +188,7 @@ class _Run:
             from ecotone.output.landscape import draw_landscape
 
             if (survey := self.inspection.survey) and survey.raster:
-                from ecotone.studies.cell_fields import habitats_of
+                from ecotone.results.cell_fields import habitats_of
 
                 draw_landscape(self.out, habitats_of(survey.raster, _LANDSCAPE_CELLS))
             elif (mesh := self.inspection.blueprint) is not None:

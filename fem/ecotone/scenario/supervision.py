@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.analysis.monitor import Monitor
 from ecotone.discretize.sites import Sites
 from ecotone.errors import Interrupted
 from ecotone.output.checkpoints import Checkpoints
 from ecotone.output.log import Log
 from ecotone.parallel import Comm, anywhere, on_root
-from ecotone.studies.monitor import Monitor
 
 _QUIET_SECONDS = 3.0  # a study that is over sooner needs no commentary
 

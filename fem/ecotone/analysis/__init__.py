@@ -1,0 +1,1 @@
+"""How any study is run: levels of refinement, sweeps and comparisons; and the computations that studies share."""

@@ -1,0 +1,107 @@
+"""Chooses between refining everywhere and refining where the last level's fields show the error to be."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecotone.analysis.stage import Measurement, Stage
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.indicators import halvings, squared_errors
+from ecotone.discretize.resolution import HIGHEST_ON_TRIANGLES, Adapted
+from ecotone.discretize.space import Space
+from ecotone.meshing.subdivision import refined
+from ecotone.parallel import largest, on_root, together, total
+
+# On a smaller mesh, refining everywhere is cheap, and can miss nothing.
+LOCAL_FROM = 6000  # nodes
+_MOST_MARKED = 0.5  # of the cells; past this, little is saved
+_LINEAR_LEVELS = 2  # local ones at degree 1, after which a higher degree gains more
+# A circle of 32 parabolas is off by 3e-6 of its radius, which only meshing afresh improves.
+_CURVED_TOLERANCE = 1e-4
+
+
+def next_mesh(stage: Stage, measurement: Measurement | None) -> Adapted | None:
+    """The mesh after this stage's, or None for the next rung of the usual ladder. Collective."""
+    last = stage.adapted
+    if measurement is not None and (local := _refined_locally(stage, measurement)):
+        return local
+    if last is None:
+        return None
+    if stage.numerics.degree is None and last.degree < HIGHEST_ON_TRIANGLES:
+        return replace(last, degree=last.degree + 1)
+    return replace(last, blueprint=last.blueprint and replace(last.blueprint, split=2 * last.blueprint.split))
+
+
+def hidden_error(stage: Stage, measurement: Measurement) -> dict[str, float]:
+    """What the change between two levels of degree 1 can miss of a growth rate. Collective.
+
+    The errors of the stiffness and of the lumped mass have opposite signs, and can cancel on any one mesh. The
+    first is the squared error in energy over the eigenfunction's squared norm, and about half of it usually remains.
+    """
+    discrete, space = stage.latest, stage.latest and stage.latest.sites
+    if stage.adapted is None or stage.adapted.degree > 1 or stage.study.kind != "invasion":
+        return {}
+    assert discrete is not None and isinstance(space, Space)
+    energy = norm = 0.0
+    for name, (shape,) in measurement.fields()["eigenfunction"].values.items():
+        energy += _squared_errors(discrete, space, name, shape).sum()
+        norm += total(space.comm, space.weights * shape**2 / _affinity(discrete, space, name)[space.habitat])
+    return {"growth_rate": float(energy / norm / 2)}
+
+
+def _refined_locally(stage: Stage, measurement: Measurement) -> Adapted | None:
+    discrete = measurement.discrete
+    if discrete is None or not isinstance(discrete.sites, Space) or measurement.doubt or not _suits(stage):
+        return None
+    space, blueprint = discrete.sites, discrete.sites.layout.blueprint
+    if space.blueprint.moved_from:
+        space = Space(space.layout, blueprint)
+    if blueprint.shape != "triangle" or space.layout.key_count < LOCAL_FROM:
+        return None
+    if blueprint.cells.shape[1] > 3 and stage.tolerance < _CURVED_TOLERANCE:
+        return None
+    # Raising the degree gains more than halving, and tests every patch. But degree 2 has six times the nodes of 1.
+    waits = space.degree == 1 and stage.level < _LINEAR_LEVELS and _leads_in_best_habitat(discrete, measurement)
+    if stage.numerics.degree is None and space.degree < HIGHEST_ON_TRIANGLES and not waits:
+        return None
+    errors = (
+        _squared_errors(discrete, space, name, frame)
+        for fields in measurement.fields().values()
+        for name, frames in fields.values.items()
+        for frame in frames
+    )
+    times = halvings(errors, blueprint.cell_count)
+    if not on_root(stage.comm, lambda: 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times)):
+        return None
+    with together(stage.comm):
+        whole = blueprint.piece.whole if blueprint.piece else blueprint
+        finer = refined(whole, times) if whole and space.comm.rank == 0 else None
+    return Adapted(stage.model.geometry, finer, space.degree)
+
+
+def _suits(stage: Stage) -> bool:
+    """The two sides of a periodic tile must match, and a reduced model's fields lie on another mesh."""
+    return stage.study.refines_locally and stage.study.reduction is None and not stage.model.landscape.endless
+
+
+def _leads_in_best_habitat(discrete: Discrete, measurement: Measurement) -> bool:
+    """Whether this is a lone species' growth rate, in a patch whose habitat is about as good as any.
+
+    A rival patch with nearly that rate is then as wide, and as well resolved. A small patch of much better habitat
+    could be so underrated by a coarse mesh that the eigenfunction, and so the refinement, would ignore it.
+    """
+    fields = measurement.fields()
+    if list(fields) != ["eigenfunction"] or len(fields["eigenfunction"].values) > 1:
+        return False
+    ((name, (shape,)),) = fields["eigenfunction"].values.items()
+    comm, surplus = discrete.comm, discrete.growth_when_rare(name, {}) - measurement.values["growth_rate"]
+    return largest(comm, surplus) <= 2 * largest(comm, surplus[shape > largest(comm, shape) / 2])
+
+
+def _squared_errors(discrete: Discrete, space: Space, name: str, density: np.ndarray) -> np.ndarray:
+    """In the energy of movement, which is the integral of D |grad u|^2 / affinity."""
+    return squared_errors(space, density, discrete.scales.diffusion[name] / _affinity(discrete, space, name))
+
+
+def _affinity(discrete: Discrete, space: Space, name: str) -> np.ndarray:
+    return discrete.model.movement[name].edges(space.habitats, space.blueprint.topology.neighbours).affinity

@@ -1,0 +1,185 @@
+"""Runs a study on finer and finer levels, until its error estimates meet the tolerance."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone import parallel
+from ecotone.analysis import estimates
+from ecotone.analysis.adaptation import hidden_error, next_mesh
+from ecotone.analysis.stage import Measurement, Stage, Unresolved
+from ecotone.errors import ComputationError, InputError
+from ecotone.model import limits
+from ecotone.model.memory import allowance
+from ecotone.parallel import on_root, together
+from ecotone.reductions.compartments import by_patches
+from ecotone.results.paths import leaves
+from ecotone.results.result import Result, result_type
+
+MOST_LEVELS = 9
+# Below this many nodes, messages cost more than they save, so every rank solves the whole problem.
+SHARED_FROM = 20_000
+UNKNOWNS_FOR_ONE_RANK = 6_000_000
+
+
+def refine(first: Stage) -> Result:
+    """Collective."""
+    in_time = bool(first.study.output_times())
+    numerics, levels = first.numerics, list(first.earlier)
+    is_network = first.model.landscape.well_mixed or by_patches(first.model, first.study)
+    space = not is_network and numerics.cell_size is None
+    time = in_time and numerics.time_step is None
+    fixed = [
+        key for key, used in (("cell_size", not is_network), ("time_step", in_time)) if used and getattr(numerics, key)
+    ]
+    measurement: Measurement | None = None
+    error: dict[str, Any] = {}
+    excesses: list[float] = []
+    warnings: list[str] = []
+    shortfall: str | None = "no finer level could be tried"
+    obstacle = f"{MOST_LEVELS} levels of refinement were not enough"
+    stage = first
+    for level in range(len(levels), MOST_LEVELS):
+        adapted = next_mesh(stage, measurement) if space else None
+        stage = replace(first, level=level, earlier=list(levels), warnings=[], adapted=adapted)
+        try:
+            nodes = _affordable_nodes(stage)
+        except InputError as refusal:
+            if measurement is None:
+                raise
+            obstacle = f"the next level {refusal.mistakes[0].message.rstrip('.')}"
+            break
+        if measurement is not None and shortfall:
+            stage.monitor.refining(level, nodes * len(stage.model.species), shortfall)
+        measurement = None  # frees the coarser level's fields
+        try:
+            measurement, warnings = measured(
+                stage, nodes >= SHARED_FROM if numerics.distribute is None else numerics.distribute
+            )
+        except Unresolved as unresolved:
+            if "cell_size" in fixed:
+                raise InputError.at(
+                    ("numerics", "cell_size"), f"is too large: {unresolved}. Lower or remove it."
+                ) from None
+            if not space or level > 5:
+                raise
+            levels.append(None)
+            shortfall = str(unresolved)
+            continue
+        levels.append(measurement.values)
+        scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.doubt
+        if not (space or time):
+            error, _, unmet = ({}, 0.0, None) if fixed else _judged(stage, levels[-1:], scales, measurement)
+            shortfall = shortfall or unmet
+            obstacle = (
+                f"numerics.{' and numerics.'.join(fixed)} turned refinement off" if fixed else "nothing can be refined"
+            )
+            break
+        if level == 0 or levels[-2] is None:
+            error, shortfall = {}, shortfall or "one level alone gives no error estimate"
+        else:
+            error, excess, unmet = _judged(stage, levels, scales, measurement)
+            shortfall = shortfall or unmet
+            excesses.append(excess)
+        if shortfall is None:
+            break
+        if measurement.hopeless and level > 0:
+            obstacle = "a finer level would not help"
+            break
+        if (len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2])) or (
+            excesses and 0 < excesses[-1] < 3 * estimates.ROUNDING
+        ):
+            obstacle = "refinement has stopped lowering the error" + "".join(f" (try a smaller {key})" for key in fixed)
+            break
+    if measurement is None:
+        raise ComputationError(f"{shortfall}; {obstacle}.")
+    if fixed and error:
+        warnings.append(f"numerics.{fixed[0]} is fixed, so the error estimates leave out the error that it causes.")
+    if shortfall:
+        warnings.append(f"Not converged: {shortfall}; {obstacle}.")
+    values = measurement.values | measurement.extras
+    return result_type(first.study.kind)(
+        first.study.kind,
+        values,
+        {**measurement.extras_error, **error},
+        shortfall is None,
+        tuple(warnings),
+        measurement.fields(),
+    )
+
+
+def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:
+    """The estimates, the largest relative to its scale, and how they miss the tolerance if they do."""
+    try:
+        # Meshes from files have corners that are not graded, where errors fall more slowly.
+        error = estimates.estimate(levels, scales, 2.0 if stage.model.landscape.from_file else 3.0)
+    except estimates.Disagreement as where:
+        partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
+        return partial or {}, math.inf, f"{where} still changes from one level to the next"
+    error = estimates.added(error, measurement.own_error)
+    return error, estimates.relative(error, scales)[0], estimates.unmet(error, scales, stage.tolerance)
+
+
+def _affordable_nodes(stage: Stage) -> int:
+    """The size of this level. Raises InputError if it is past a limit, before the memory is taken."""
+    numerics, comm = stage.numerics, stage.comm
+    nodes = stage.workshop.nodes(
+        comm, stage.meshed_model(stage.model), numerics, stage.mesh_level, stage.pace, stage.adapted
+    )
+    unknowns = nodes * len(stage.model.species)
+    if unknowns < 100_000 and numerics.max_unknowns is None:
+        return nodes
+    machines = parallel.machines(comm)
+    room = min(limits.MAX_UNKNOWNS, on_root(comm, allowance).for_ranks(comm.size, machines) // limits.BYTES_PER_UNKNOWN)
+    if unknowns > room:
+        key = "cell_size" if numerics.cell_size else "tolerance"
+        raise InputError.at(
+            ("numerics", key) if stage.level or numerics.cell_size else ("landscape",),
+            f"needs about {unknowns:,} unknowns, and there is memory for {room:,}. "
+            "Use larger cells, a smaller landscape or more machines.",
+        )
+    allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if stage.mesh_level > 1 else room)
+    if unknowns > int(allowed):
+        raise InputError.at(
+            ("numerics", "max_unknowns"),
+            f"needs about {unknowns:,} unknowns, over numerics.max_unknowns = {allowed:,}.",
+        )
+    return nodes
+
+
+def measured(stage: Stage, shared: bool) -> tuple[Measurement, list[str]]:
+    """With the warnings. Unless it is `shared`, every rank solves the whole problem. Collective."""
+    comm = stage.comm
+    if comm.size > 1 and shared:
+        measurement = stage.study.measure(stage)
+    else:
+        stage = replace(stage, comm=MPI.COMM_SELF)
+        with together(comm):
+            measurement = stage.study.measure(stage)
+    measurement.doubt = measurement.doubt or stage.doubt_about_peaks()
+    measurement.own_error = {**hidden_error(stage, measurement), **measurement.own_error}
+    if stage.path_error:
+        scales = estimates.scale_tree(measurement.values, measurement.scales)
+        astray = estimates.combined(scales, scales, lambda scale, _: stage.path_error * scale, False)
+        measurement.own_error = estimates.added(astray, measurement.own_error) or {}
+    stage.gather_notices()
+    stage.warn_of_stretch()
+    stage.warn_of_steps()
+    if stage.settings.unused:
+        stage.warn(
+            f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling."
+        )
+    # One rank's word is final, so that rounding cannot send the ranks different ways.
+    agreed = on_root(comm, lambda: (replace(measurement, fields=dict), stage.warnings))
+    for path, value in leaves(agreed[0].values):
+        if not np.isfinite(
+            estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]
+        ):
+            raise ComputationError(
+                f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero."
+            )
+    return replace(agreed[0], fields=measurement.fields, discrete=stage.latest), agreed[1]

@@ -1,0 +1,90 @@
+"""Runs any study: parameters set, swept, reduced, compared, refined."""
+
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+from ecotone.analysis.bracketing import Outgrown, bracket
+from ecotone.analysis.comparison import compared
+from ecotone.analysis.derived import with_derived
+from ecotone.analysis.monitor import Monitor, WithinSweep
+from ecotone.analysis.refinement import refine
+from ecotone.analysis.stage import Stage
+from ecotone.analysis.sweeps import sweep
+from ecotone.discretize.schemes import cell_count, on_volumes
+from ecotone.discretize.workshop import Workshop
+from ecotone.errors import InputError
+from ecotone.model.model import Model
+from ecotone.model.records import EMPTY
+from ecotone.model.studies import Study
+from ecotone.model.study_checks import study_mistakes
+from ecotone.parallel import Comm, on_root
+from ecotone.results.result import Result, result_keys, result_type
+
+_MOST_CELLS_FOR_ELEMENTS = 300_000  # whose second degree takes a minute and 3 GB
+
+
+def run_study(
+    model: Model,
+    study: Study,
+    comm: Comm | None = None,
+    monitor: Monitor | None = None,
+    workshop: Workshop | None = None,
+) -> Result:
+    """Collective on `comm`, which is all ranks by default. Every rank gets the same numbers."""
+    comm, monitor, workshop = comm or MPI.COMM_WORLD, monitor or Monitor(), workshop or Workshop()
+    if mistakes := list(study_mistakes(model, study, result_keys(study.kind))):
+        raise InputError(mistakes)
+    model = model.with_parameters(study.set)
+    if not study.sweep:
+        return _run_point(comm, model, study, monitor, workshop)
+    # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.
+    within, own = WithinSweep(monitor), Workshop()
+    return sweep(
+        comm,
+        _with_numbers(study, model),
+        monitor,
+        lambda team, point: _run_point(team, model.with_parameters(point), study, within, own),
+    )
+
+
+def _with_numbers(study: Study, model: Model, **kept: Any) -> Study:
+    return study.changed(set=EMPTY, **kept).evaluated(model.scope.number)
+
+
+def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, workshop: Workshop) -> Result:
+    study = _with_numbers(written, model, sweep=EMPTY).changed(sweep=written.sweep)
+    if not study.computes:
+        return with_derived(result_type(study.kind)(study.kind, {}), model, study.derived)
+    result = _refined(comm, model, study, monitor, workshop)
+    if study.reduction is not None:
+        result = replace(result, values={**result.values, "reduction": study.reduction})
+        if study.compare:
+            result = compared(
+                result, _refined(comm, model, study.changed(reduction=None), monitor, workshop), study.reduction
+            )
+    return with_derived(result, model, study.derived)
+
+
+def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, workshop: Workshop) -> Result:
+    stage, survey = Stage(comm, model, study, workshop, monitor), workshop.survey(comm, model)
+    volumes, note = on_root(comm, lambda: on_volumes(model, study, survey))
+    resumed: dict[bool, list[Any]] = {}
+    if times := study.output_times():
+        # The mesh must resolve how far individuals move in a good part of the run, even if nothing reacts.
+        stage.pace = 4 / (times[-1] or float("inf"))
+        if (saved := monitor.saved()) and saved["key"][0] == study.reduction:
+            # A run goes on by the scheme that it was stopped in.
+            volumes = "volumes" in saved
+            resumed[volumes] = saved["earlier"]
+    result = None
+    if volumes:
+        may_give_up = study.numerics.scheme == "auto" and cell_count(survey, 1) <= _MOST_CELLS_FOR_ELEMENTS
+        try:
+            first = replace(stage, earlier=resumed.get(True, []), memory={})
+            result = bracket(first, may_give_up=may_give_up)
+        except Outgrown:
+            note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
+    result = result or refine(replace(stage, earlier=resumed.get(False, [])))
+    return replace(result, warnings=(*survey.notes, *filter(None, [note]), *result.warnings))

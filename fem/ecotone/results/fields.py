@@ -1,0 +1,59 @@
+"""Functions on the landscape, as a study returns them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from ecotone.meshing.blueprint import Georeference
+    from ecotone.parallel import Comm
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """This rank's share of some functions on the landscape, drawn on small straight cells.
+
+    Each habitat has its own points along an edge, so jumps stay jumps.
+
+    comm: the ranks that share the fields. If it holds one rank, every rank has them whole.
+    quantity: what the values are, for an axis or a colour bar.
+    points: (points, dimension).
+    cells: (cells, 2, 3 or 4) points of segments, triangles or quadrilaterals, in order round each cell.
+    habitat: each cell's index into `habitats`.
+    values: by name (usually a species), an array of shape (frames, points). NaN means "none", as in "never arrived".
+    frames: the value of `frame_name` (time, or a parameter) in each frame; one frame if `frame_name` is None.
+    """
+
+    comm: "Comm"
+    quantity: str
+    points: np.ndarray
+    cells: np.ndarray
+    habitat: np.ndarray
+    habitats: tuple[str, ...]
+    values: Mapping[str, np.ndarray]
+    frame_name: str | None = None
+    frames: tuple[float, ...] = (0.0,)
+    georeference: "Georeference | None" = None
+    as_function: Callable[[np.ndarray], Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""
+        from mpi4py import MPI
+
+        return vars(self) | {"comm": MPI.COMM_SELF, "as_function": None}
+
+    def overview(self, most: float) -> "Fields":
+        """The same on at most about so many cells, if they can be joined, as a raster's can."""
+        return self
+
+    def function(self, name: str, frame: int = -1) -> Any:
+        """Return a field as a DOLFINx function, on a mesh that is cut open along habitat edges. Collective."""
+        if self.as_function is None:
+            raise ValueError("These fields do not lie on a DOLFINx mesh; use `points` and `values`.")
+        function = self.as_function(self.values[name][frame])
+        function.name = name
+        return function
+
+

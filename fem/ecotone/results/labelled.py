@@ -1,0 +1,75 @@
+"""A study's summary as an xarray Dataset."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray
+
+from ecotone.results.paths import Summary
+
+
+if TYPE_CHECKING:
+    from ecotone.results.result import Key
+
+type Keys = Mapping[str, Key[Any]]
+
+_NOTES = ("kind", "error", "warnings", "parameters", "note", "failed", "full", "difference")
+# The columns of a branch are those of a steady state, each along the branch.
+_ON_BRANCH = {"total": ("species",), "mean": ("species", "habitat"), "patches": ("species", "patch")}
+
+
+def as_dataset(summary: Summary, keys: Keys) -> xarray.Dataset:
+    """Errors are the variables that end in `_error`; a comparison adds `full_` and `difference_` variables."""
+    if "sweep" not in summary:
+        return _one(summary, keys).assign_attrs(kind=summary["kind"])
+    points = summary["sweep"]
+    names = list(points[0]["parameters"])
+    each = [_apart(_one(point, keys), {"point", *names}) for point in points]
+    stacked = xarray.concat(each, "point", join="outer", data_vars="all", coords="minimal")
+    stacked = stacked.assign_coords(
+        {name: ("point", [point["parameters"][name] for point in points]) for name in names}
+    )
+    grid = stacked.swap_dims(point=names[0]) if len(names) == 1 else stacked.set_index(point=names).unstack("point")
+    return grid.assign_attrs(kind=summary["kind"])
+
+
+def _apart(dataset: xarray.Dataset, taken: set[str]) -> xarray.Dataset:
+    """A derived result cannot share its name with a dimension."""
+    return dataset.rename_vars({name: f"derived_{name}" for name in taken if name in dataset.data_vars})
+
+
+def _one(summary: Summary, keys: Keys, prefix: str = "") -> xarray.Dataset:
+    times = summary.get("times") if "times" in keys else None
+    along = "series" if times is None else "time"
+    shapes = {name: None if key.dimensions is None else (*key.dimensions, along) for name, key in keys.items()}
+    shapes |= dict.fromkeys(_NOTES)
+    variables = {
+        start + name + end: _array(value, dimensions)
+        for tree, start, end in ((summary, prefix, ""), (summary.get("error", {}), prefix, "_error"), (summary.get("difference", {}), "difference_", ""))
+        for name, value in tree.items()
+        if (dimensions := shapes.get(name, (along,))) is not None and value != {}
+    }
+    for name, value in (summary.get("branch", {}) if "branch" in keys else {}).items():
+        variables[f"{prefix}branch_{name}"] = _array(value, (*_ON_BRANCH.get(name, ()), f"{prefix}step", "part"))
+    taken = {along, *(dimension for array in variables.values() for dimension in array.dims)}
+    variables = {f"derived_{name}" if name in taken else name: array for name, array in variables.items()}
+    dataset = xarray.Dataset(variables, coords=None if times is None else {"time": times})
+    return (
+        dataset.merge(_one(summary["full"], keys, "full_"), join="outer", compat="no_conflicts")
+        if "full" in summary
+        else dataset
+    )
+
+
+def _array(value: Any, dimensions: tuple[str, ...]) -> xarray.DataArray:
+    if isinstance(value, Mapping):
+        parts = [_array(part, dimensions[1:]) for part in value.values()]
+        return xarray.concat(parts, dimensions[0], join="outer").assign_coords({dimensions[0]: list(value)})
+    array = np.array(value)
+    array = array.astype(float) if array.dtype == object else array
+    return xarray.DataArray(
+        array,
+        dims=dimensions[: array.ndim],
+        coords={d: np.arange(n) for d, n in zip(dimensions, array.shape, strict=False) if d in ("threshold", "mode")},
+    )

@@ -1,0 +1,133 @@
+"""The entries of a study's summary, by their dotted paths."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+type Summary = Mapping[str, Any]
+type Tree = dict[str, Any]  # nested tables of results, as in summary.json
+type Row = dict[str, object]
+
+MISSING: Any = object()
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
+def lookup(tree: Any, path: str) -> Any:
+    """Return the entry at a path, or MISSING. A list takes an index, first, last, min, max, re or im."""
+    if not path or tree is None:
+        return tree
+    if isinstance(tree, Mapping):
+        if path in tree:
+            return tree[path]
+        # A habitat's or a parameter's name may itself hold dots.
+        for cut in (index for index, letter in enumerate(path) if letter == "."):
+            if path[:cut] in tree and (found := lookup(tree[path[:cut]], path[cut + 1 :])) is not MISSING:
+                return found
+        return MISSING
+    if not is_list(tree):
+        return MISSING
+    step, _, rest = path.partition(".")
+    step = {"first": "0", "last": "-1"}.get(step, step)
+    if step.removeprefix("-").isdecimal():
+        return lookup(tree[int(step)], rest) if -len(tree) <= int(step) < len(tree) else None
+    if step in ("min", "max") and not rest:
+        return (min if step == "min" else max)(filter(is_number, tree), default=None)
+    if len(tree) == 0 or isinstance(tree[0], Mapping) or is_list(tree[0]):
+        column = [lookup(item, path) for item in tree]
+        return MISSING if any(item is MISSING for item in column) else column
+    if step in ("re", "im") and len(tree) == 2:
+        return lookup(tree[step == "im"], rest)
+    return MISSING
+
+
+def entry(tree: Any, path: str) -> Any:
+    """The entry at a path, or None."""
+    found = lookup(tree, path)
+    return None if found is MISSING else found
+
+
+def flattened(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each entry that is no table itself, with its path."""
+    if isinstance(tree, Mapping):
+        for key, branch in tree.items():
+            yield from flattened(branch, f"{prefix}.{key}" if prefix else str(key))
+    else:
+        yield prefix, tree
+
+
+def error_of(summary: Summary, path: str) -> Any:
+    """The error estimate of a result, or None. One estimate may stand for a whole list."""
+    errors = summary.get("error") or {}
+    found = lookup(errors, path)
+    if found is MISSING and "." in path and is_number(shared := lookup(errors, path.rpartition(".")[0])):
+        return shared
+    return None if found is MISSING else found
+
+
+def shown(value: Any, error: Any = None) -> str:
+    """A value for a reader: the digits that its error supports, then that error."""
+    if value is None:
+        return "none"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if is_list(value):
+        return "[" + ", ".join(map(shown, value)) + "]"
+    if not is_number(value):
+        return str(value)
+    if not (is_number(error) and math.isfinite(error) and math.isfinite(value)):
+        return f"{value:.6g}"
+    if not (value and error > 0):
+        return f"{value:.6g} ± {error:.1g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
+    return f"{value:.{min(max(digits, 3), 8)}g} ± {error:.1g}"
+
+
+def series(summary: Summary, keys: Sequence[str], prefix: str = "") -> Tree:
+    """Each list under the keys, and then each list's errors, by path."""
+    values, errors = {}, {}
+    for key in keys:
+        for path, column in flattened(summary.get(key, {}), key):
+            if not is_list(column):
+                continue
+            for name in (f"{path}.re", f"{path}.im") if path.endswith("leading_eigenvalue") else (path,):
+                values[prefix + name] = column if name == path else entry(summary, name)
+                if (error := error_of(summary, name)) is not None:
+                    errors[f"{prefix}error.{name}"] = error if is_list(error) else [error] * len(column)
+    return values | errors
+
+
+def rows_of(columns: Mapping[str, Any]) -> list[Row]:
+    count = max(map(len, columns.values()), default=0)
+    return [{name: column[i] if i < len(column) else None for name, column in columns.items()} for i in range(count)]
+
+
+def with_error(summary: Summary, path: str) -> str:
+    return shown(entry(summary, path), error_of(summary, path))
+
+
+def at_most(count: int, lines: list[str], file: str) -> list[str]:
+    return lines if len(lines) <= count else [*lines[: count - 1], f"... and {len(lines) - count + 1} more in {file}"]
+
+
+def leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each entry of nested dictionaries that is no dictionary itself, with the keys that lead to it."""
+    if isinstance(tree, Mapping):
+        for key, branch in tree.items():
+            yield from leaves(branch, (*path, key))
+    else:
+        yield path, tree
+
+
+def columns(rows: list[Any]) -> Any:
+    """From a list of nested dictionaries to nested dictionaries of lists."""
+    return {key: columns([row[key] for row in rows]) for key in rows[0]} if isinstance(rows[0], Mapping) else rows

@@ -1,0 +1,143 @@
+"""What the declarations of several studies share."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Concatenate
+
+from ecotone.errors import REFUSED, InputError, Mistake
+from ecotone.model.model import Model
+from ecotone.model.records import Number, Pair, Reader
+from ecotone.model.studies import Study
+from ecotone.model.study_checks import direction_mistakes, parameter_mistakes
+from ecotone.model.usage import unused_parameters
+from ecotone.results.paths import Summary, with_error
+from ecotone.results.result import Key, Result, result_type
+
+_MOST_HABITATS_PRINTED = 6
+
+
+def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callable[Concatenate[Model, Options], R]:
+    """The Python function of a study. Its keywords are the study's keys, and `comm`."""
+    declared: Any = study
+
+    def ask(model: Model, *, comm: Any = None, **options: Any) -> Result:
+        from ecotone.analysis.run import run_study
+
+        reader = Reader()
+        asked = reader.read(declared, {"kind": declared.kind, **options}, ())
+        reader.finish()
+        result = run_study(model, asked, comm)
+        # A scenario's other studies and its figures may be what a parameter is for.
+        others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
+        return replace(result, warnings=(*unused_parameters(model, [asked, *others]), *result.warnings))
+
+    shared, keys = inspect.signature(Study).parameters, inspect.signature(study).parameters.values()
+    keywords = [inspect.signature(ask).parameters["model"], *sorted(keys, key=lambda key: key.name in shared)]
+    vars(ask)["__signature__"] = inspect.Signature(keywords, return_annotation=result_type(declared.kind))
+    ask.__doc__ = "\n\n".join(inspect.cleandoc(each.__doc__) for each in declared.__mro__ if issubclass(each, Study))
+    ask.__name__ = ask.__qualname__ = declared.kind
+    ask.__module__ = declared.__module__
+    return ask  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RareInvader[R: Result](Study[R]):
+    """invader: the species that is rare; by default the only one that is no resident.
+    residents: the species that it meets, at their steady state.
+    direction: of its spread on a periodic landscape, in degrees from the x axis.
+    """
+
+    invader: str | None = None
+    residents: Sequence[str] = ()
+    direction: Number = 0.0
+
+    species_keys = ("invader", "residents")
+
+    def invader_in(self, model: Model) -> str:
+        return self.invader or next(name for name in model.species if name not in self.residents)
+
+    def settled_species(self, model: Model) -> int:
+        return len(self.residents)
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from rivals_mistakes(model, "invader", (self.invader,) if self.invader else None, 1, self.residents)
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        yield from direction_mistakes(float(self.direction), model.landscape.dimension)
+
+
+def rivals_mistakes(
+    model: Model, key: str, named: Sequence[str] | None, count: int, residents: Sequence[str] = ()
+) -> Iterator[Mistake]:
+    """Of the `count` species that a study is about, which need no naming if they are the only ones but residents."""
+    for name in set(residents) & set(named or ()):
+        yield Mistake(("residents",), f"lists {name!r}, which is also the one that invades; take it out.")
+    free = [name for name in model.species if name not in residents]
+    if named is None and len(free) != count and REFUSED not in residents:
+        why = f", and there are {len(free)} species besides the residents, not {count}" * (count > 1)
+        yield Mistake((key,), f"is missing{why}. Choose from: {', '.join(free)}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlongParameter[R: Result](Study[R]):
+    """parameter: the one to vary, such as `m` or `r.poor`.
+    between: its first and its last value.
+    """
+
+    parameter: str
+    between: Pair[Number]
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in(model)
+        yield from parameter_mistakes(model, ("parameter",), self.parameter)
+        if self.parameter in self.sweep:
+            yield Mistake(("sweep", self.parameter), "is the parameter that the study itself varies; sweep another.")
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in_numbers(model)
+        if any(parameter_mistakes(model, (), self.parameter)):
+            return
+        if self.between[0] == self.between[1]:
+            yield Mistake(("between",), f"starts and ends at {self.between[0]:g}; give a range.")
+        for value in () if self.sweep else self.between:
+            try:
+                model.with_parameters({self.parameter: value})
+            except InputError as error:
+                yield Mistake(("between",), f"reaches {self.parameter} = {value:g}, where {error.mistakes[0]}")
+
+
+class Amounts[T](Result):
+    """total: by species, over the landscape or one period of it.
+    mean: the density by species and habitat.
+    patches: on a network, the density by species and patch.
+    """
+
+    total = Key[Mapping[str, T]]("total of {}", ("species",))
+    mean = Key[Mapping[str, Mapping[str, T]]](dimensions=("species", "habitat"))
+    patches = Key[Mapping[str, Mapping[str, T]]](dimensions=("species", "patch"))
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        lines, last = list(headlines.values()), ".last" * cls.over_time
+        for species, habitats in (summary.get("mean") or {}).items():
+            if 1 < len(habitats) <= _MOST_HABITATS_PRINTED:
+                means = (f"{name} {with_error(summary, f'mean.{species}.{name}{last}')}" for name in habitats)
+                lines.append(f"mean density of {species}: {', '.join(means)}")
+        return lines
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        series = {name: total if cls.over_time else [total] for name, total in summary["total"].items()}
+        living = [name for name, totals in series.items() if totals[-1] > 1e-3 * max(totals)]
+        return {"survivors": f"{' and '.join(living) or 'no species'} left at the end"}
+
+
+class Growth(Result):
+    """growth_rate: of the invader when it is rare, per unit of time."""
+
+    growth_rate = Key[float]("growth rate")
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        return {"growth": f"an invader that {'grows' if summary['growth_rate'] > 0 else 'declines'}"}

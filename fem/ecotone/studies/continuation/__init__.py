@@ -1,0 +1,95 @@
+"""A branch of steady states along a parameter, with its folds, branch points and Hopf points."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+from ecotone.model.figures import Panel
+from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
+from ecotone.results.paths import (
+    Row,
+    Summary,
+    Tree,
+    error_of,
+    with_error,
+)
+from ecotone.results.result import Key, Result, table
+from ecotone.studies.common import AlongParameter, function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class ContinuationResult(Result, kind="continuation"):
+    """stable_until: the value of the `parameter` at which stability is first lost; None if it never is.
+    points: the bifurcations, each with its `kind` ("fold", "branch" or "hopf") and `value`.
+    branch: each step's `value`, `stable`, `leading_eigenvalue`, `total` and `mean`.
+    """
+
+    stable_until = Key[float | None]("stable until {parameter}")
+    points = Key[Sequence[Tree]](dimensions=None, compared=False)
+    parameter = Key[str](dimensions=None)
+    branch = table()
+
+    words: ClassVar = {"stable_until": "first loss of stability"}
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        return list(headlines.values()) + [
+            f"{point['kind'].replace('hopf', 'Hopf')} point at {summary.get('parameter')} = {with_error(summary, f'points.{i}.value')}"
+            for i, point in enumerate(summary.get("points") or ())
+        ]
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        return {"branch": "no loss of stability" if summary["stable_until"] is None else "a loss of stability"}
+
+    @classmethod
+    def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
+        yield from super().tables(summary)
+        for stem, each in (("points", summary), ("full-points", summary.get("full") or {})):
+            points = enumerate(each.get("points") or ())
+            yield stem, [{**point, "error.value": error_of(each, f"points.{i}.value")} for i, point in points]
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        panels = []
+        for species, means in paths_in(plot.summary, "branch.mean").items():
+            places = paths_in(plot.summary, means)
+            if plot.compared:  # Dashes mean "unstable" here, so colours must tell the models apart.
+                panels += [plot.lines("branch.value", path) for path in places.values()]
+            else:
+                panels.append(plot.lines("branch.value", places, y_label=f"mean density of {species}"))
+        label = "leading eigenvalue (real part)"
+        return "branch", [
+            *panels[: MOST_PANELS - 1],
+            plot.lines("branch.value", "branch.leading_eigenvalue.re", ZERO, y_label=label),
+        ]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [Quantity(f"{point.get('parameter', 'value')} at loss of stability", {"": "stable_until"})]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Continuation(AlongParameter[ContinuationResult]):
+    """Follow a steady state as a parameter changes.
+
+    species: those that are present; by default all.
+    stop: with "unstable", only until the state loses stability.
+    """
+
+    kind = "continuation"
+    species: Sequence[str] | None = None
+    stop: Literal["end", "unstable"] = "end"
+
+    species_keys = ("species",)
+    on_volumes = False
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.continuation.compute import measure
+
+        return measure(stage, self)
+
+
+continuation = function(Continuation)

@@ -1,0 +1,202 @@
+"""A branch of steady states along a parameter, with its folds, branch points and Hopf points."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.analysis.communities import community
+from ecotone.analysis.estimates import combined
+from ecotone.analysis.ranges import along_range, least_scale
+from ecotone.analysis.stage import Measurement, Stage, View, fields_on
+from ecotone.discretize.sites import Sites
+from ecotone.discretize.space import Space
+from ecotone.discretize.system import System
+from ecotone.discretize.transfer import transferred
+from ecotone.results.fields import Fields
+from ecotone.results.paths import columns
+from ecotone.solvers.arclength import MOST_UNSTABLE, Branch, Point
+from ecotone.studies.continuation import Continuation
+
+_MOST_PICTURES = 4
+
+
+@dataclass(frozen=True)
+class _Visited:
+    """A point of the branch, with what the next level needs to find it again."""
+
+    point: Point
+    value: float
+    amounts: dict[str, Any]
+    densities: dict[str, np.ndarray]
+    slopes: dict[str, np.ndarray]
+    sites: Sites
+
+
+def measure(stage: Stage, study: Continuation) -> Measurement:
+    """The branch is traced on the coarsest level. Finer ones find its points again, or else trace it anew."""
+    family = _Family(stage, study)
+    coarse: list[_Visited] = stage.memory.get("branch", [])
+    visited = family.sharpened(coarse) if coarse else None
+    error = _branch_error(visited, coarse) if visited and study.stop == "end" else {}
+    visited = stage.memory["branch"] = visited or family.traced()
+
+    rows: list[dict[str, Any]] = []
+    special: list[dict[str, Any]] = []
+    slacks: list[float] = []
+    stable_until, stable = None, False
+    for index, each in enumerate(visited):
+        if each.point.kind:
+            special.append({"kind": each.point.kind, "value": each.value, "index": index} | _frequency(each.point))
+            slacks.append(abs(along_range(family.between, each.point.place + each.point.slack) - each.value))
+            stable_until = each.value if stable and stable_until is None else stable_until
+        else:
+            stable = not family.branch.unstable(each.point)
+        leading = each.point.eigenvalues[0]
+        eigenvalue = [float(leading.real), abs(float(leading.imag))]
+        rows.append({"value": each.value, "stable": stable, "leading_eigenvalue": eigenvalue} | each.amounts)
+    if not rows[0]["stable"]:
+        stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
+    least, last = least_scale(family.between), f"{study.parameter} = {visited[-1].value:.6g}"
+    stalled, negative = stage.memory["branch's end"]
+    lost = f"the branch was lost at {last}" if stalled else None
+    if lost and len(visited) == 1 and stage.memory["starts neutral"]:
+        lost += (
+            ", where steady states are not isolated. If a total is conserved, write one species as that total less the "
+            "others; if the range starts on a bifurcation, start beside it"
+        )
+    if negative:
+        stage.warn(f"The branch ends after {last}, where the density of {negative} turns negative.")
+    if any(family.branch.unstable(each.point) > MOST_UNSTABLE for each in visited):
+        stage.warn(f"Where more than {MOST_UNSTABLE} modes are unstable, further bifurcations may be missing.")
+    own_error: dict[str, Any] = {"points": [{"value": slack} for slack in slacks]}
+    if stable_until is not None:
+        own_error["stable_until"] = slacks[[p["value"] for p in special].index(stable_until)]
+    return Measurement(
+        {"points": [{key: p[key] for key in p if key != "index"} for p in special], "stable_until": stable_until},
+        {
+            "points": [{"value": max(abs(p["value"]), least)} for p in special],
+            "stable_until": max(abs(stable_until or 0), least),
+        },
+        {"parameter": study.parameter, "points": special, "branch": columns(rows)},
+        extras_error={"branch": error} if error else {},
+        own_error=own_error,
+        fields=lambda: _pictures(visited, study),
+        doubt=lost,
+        hopeless=lost is not None,
+    )
+
+
+class _Family:
+    """The study's systems along its parameter, on one stretched mesh: remeshing would make the branch jitter."""
+
+    def __init__(self, stage: Stage, study: Continuation) -> None:
+        self.stage, self.study, self.names = stage, study, study.species or tuple(stage.model.species)
+        self.between = between = (float(study.between[0]), float(study.between[1]))
+        middle = np.sign(between[0]) * np.sqrt(np.prod(between)) if np.prod(between) > 0 else np.mean(between)
+        anchor = stage.model.with_parameters({study.parameter: float(middle)})
+
+        @functools.lru_cache(maxsize=4)
+        def at(place: float) -> tuple[View, System]:
+            stage.monitor.progress(f"level {stage.level}, {study.parameter} = {along_range(between, place):.4g}", place)
+            view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}), anchor)
+            return view, view.discrete.system(self.names)
+
+        self.at = at
+
+    def traced(self) -> list[_Visited]:
+        start = community(self.stage, self.at(0.0)[0].discrete, self.names)
+        self._begin(start.densities)
+        self.stage.memory["starts neutral"] = start.settled is not None and start.settled.neutral
+        visited = []
+        for point in self.branch.points(start.state):
+            visited.append(self._visit(point))
+            if self.study.stop == "unstable" and not point.kind and self.branch.unstable(point):
+                break
+        self.stage.memory["branch's end"] = self.branch.stalled, self.branch.negative
+        return visited
+
+    def sharpened(self, coarse: list[_Visited]) -> list[_Visited] | None:
+        """With stop = "unstable" the branch is only the way to its end, so only bifurcations are found again."""
+        system, visited = self.at(0.0)[1], []
+        if (first := _carried(coarse[0].densities, coarse[0].sites, system.sites)) is None:
+            return None
+        self._begin(first)
+        bifurcates = any(each.point.kind for each in coarse)
+        for each in coarse:
+            if self.study.stop == "unstable" and not each.point.kind and (each is not coarse[-1] or bifurcates):
+                visited.append(each)
+                continue
+            system = self.at(each.point.place)[1]
+            moved = [_carried(part, each.sites, system.sites) for part in (each.densities, each.slopes)]
+            if moved[0] is None or moved[1] is None:
+                return None
+            found = self.branch.sharpened(
+                replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1]))
+            )
+            # A bifurcation may have moved into the range.
+            if found is None or (each is coarse[-1] and not each.point.kind and self.branch.changed_stability(found)):
+                return None
+            visited.append(self._visit(found))
+        return visited
+
+    def _begin(self, densities: dict[str, np.ndarray]) -> None:
+        view, system = self.at(0.0)
+        scales = view.discrete.scales
+        size = np.maximum(system.peaks(system.state(densities)), [0.1 * scales.density[name] for name in self.names])
+        self.branch = Branch(
+            lambda place: self.at(place)[1], size, self.stage.settings, scales.pace,
+            longest=0.3 if self.study.stop == "unstable" else 0.07, precision=max(1e-2 * self.stage.tolerance, 1e-10),
+            stretch=self._stretch,
+        )  # fmt: skip
+
+    def _stretch(self, place: float) -> float:
+        """The part of the range over which the parameter changes by its own size."""
+        value, further = along_range(self.between, place), along_range(self.between, place + 1e-6)
+        return min(1.0, 1e-6 * max(abs(value), 1e-3 * least_scale(self.between)) / abs(further - value))
+
+    def _visit(self, point: Point) -> _Visited:
+        view, system = self.at(point.place)
+        densities = {name: density.clip(0) for name, density in system.densities(point.state).items()}
+        value = along_range(self.between, point.place)
+        sites = view.discrete.sites
+        return _Visited(point, value, view.amounts(densities), densities, system.densities(point.slope), sites)
+
+
+def _carried(densities: dict[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
+    """To a finer mesh, whose parts need not lie on the same ranks: each gathers the coarser state whole. Collective."""
+    if old.comm.size > 1:
+        shares = zip(*old.comm.allgather((old.habitat, old.weights, old.points, *densities.values())), strict=True)
+        habitat, weights, points, *values = map(np.concatenate, shares)
+        old = Sites(MPI.COMM_SELF, old.habitats, habitat, weights, points)
+        densities = dict(zip(densities, values, strict=True))
+    return transferred(densities, old, new)
+
+
+def _branch_error(fine: list[_Visited], coarse: list[_Visited]) -> dict[str, Any]:
+    """Near a turn, a point also slides along the branch from level to level, which these estimates include."""
+    new, old = (columns([{"value": each.value} | each.amounts for each in level]) for level in (fine, coarse))
+    return combined(new, old, lambda first, second: abs(first - second), False)
+
+
+def _pictures(visited: list[_Visited], study: Continuation) -> dict[str, Fields]:
+    """The first state, the bifurcations and the last. Each has fields of its own, since the landscape may change."""
+    chosen = [visited[0], *[each for each in visited if each.point.kind][: _MOST_PICTURES - 2], visited[-1]]
+    return {
+        f"state-{number}": fields_on(
+            each.sites,
+            "steady density",
+            {n: d[None] for n, d in each.densities.items()},
+            study.parameter,
+            (each.value,),
+        )
+        for number, each in enumerate(chosen, 1)
+        if isinstance(each.sites, Space)
+    }
+
+
+def _frequency(point: Point) -> dict[str, float]:
+    return {"frequency": abs(float(point.eigenvalues[point.rank].imag))} if point.kind == "hopf" else {}

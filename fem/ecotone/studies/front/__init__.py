@@ -1,0 +1,79 @@
+"""The speed of a nonlinear invasion front, and whether it is pulled, pushed, bistable or pinned."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from ecotone.errors import Mistake
+from ecotone.model.figures import Panel
+from ecotone.model.model import Model
+from ecotone.results.panels import Plot, Quantity
+from ecotone.results.paths import (
+    Summary,
+)
+from ecotone.results.result import Key, Result, table
+from ecotone.studies.common import RareInvader, function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class FrontResult(Result, kind="front"):
+    """type: "pulled", "pushed", "bistable" or "pinned"; None if there is no front.
+    speed: negative if it retreats. linear_speed: that of its leading edge alone. measured_speed: as last simulated.
+    behind: the species that live behind it. track: its `positions` at some `times`.
+    """
+
+    type = Key[str | None]("type", category=True)
+    speed = Key[float]("speed")
+    linear_speed = Key[float]("linear speed")
+    measured_speed = Key[float]()
+    behind = Key[Sequence[str]](dimensions=None)
+    track = table(swept=False)
+
+    words: ClassVar = {"track.times": "time", "track.positions": "position of the front"}
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        heading = "advances" if summary["speed"] > 0 else "retreats" if summary["speed"] < 0 else "stands"
+        return {"front": f"a {summary['type']} front that {heading}" if summary["type"] else "no front"}
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        track = plot.lines("track.times", "track.positions", title=plot.verdict("type"))
+        return "results", [track, *[plot.dots("speed", "speed")] * plot.compared]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [Quantity("speed", {"front": "speed", "linear": "linear_speed"}, dashed=("linear_speed",))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Front(RareInvader[FrontResult]):
+    """The speed of the nonlinear front between an invader and the residents ahead of it.
+
+    behind: the species behind it; by default the stable state that a large release leads to.
+    """
+
+    kind = "front"
+    behind: Sequence[str] | None = None
+
+    species_keys = ("invader", "residents", "behind")
+    on_volumes = False
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in(model)
+        if not model.landscape.endless:
+            yield Mistake(
+                ("kind",),
+                f'a front has no speed on a landscape of kind "{model.landscape.kind}", which ends. '
+                'Use kind = "periodic" or a periodic plane, or follow it with `simulate`.',
+            )
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.front.compute import measure
+
+        return measure(stage, self)
+
+
+front = function(Front)

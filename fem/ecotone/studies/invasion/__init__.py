@@ -1,0 +1,94 @@
+"""Whether a rare species grows, and how fast it spreads."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ecotone.errors import Mistake
+from ecotone.model.figures import Curve, Panel
+from ecotone.model.model import Model
+from ecotone.model.records import Count
+from ecotone.model.studies import count_mistakes
+from ecotone.results.panels import ZERO, Plot, Quantity
+from ecotone.results.paths import (
+    Row,
+    Summary,
+)
+from ecotone.results.result import Key, table
+from ecotone.studies.common import Growth, RareInvader, function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class InvasionResult(Growth, kind="invasion"):
+    """The `growth_rate` of the invader when it is rare.
+
+    speed, decay_rate: on a periodic landscape, of its leading edge; 0 and None if it cannot invade.
+    envelope: on a periodic plane, the `speeds` in some `directions`, and the outline `x`, `y` of a point release.
+    resident_mean: the residents' densities, by species and habitat.
+    stages: the species that are rare together with it, if it has a life cycle.
+    """
+
+    growth_rate = Growth.growth_rate
+    speed = Key[float]("speed")
+    decay_rate = Key[float | None]()
+    resident_mean = Key[Mapping[str, Mapping[str, float]]](dimensions=("resident", "habitat"))
+    envelope = table()
+    stages = Key[Sequence[str]](dimensions=None)
+
+    @classmethod
+    def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
+        for stem, rows in super().tables(summary):  # The outline has its own number of points.
+            outline = [{axis: row.pop(axis, None) for axis in "xy"} for row in rows]
+            yield stem.replace("envelope", "outline"), [row for row in outline if row["x"] is not None]
+            yield stem, [row for row in rows if row["directions"] is not None]
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        release = Curve(x=0.0, y=0.0, style="points", colour="black", label="release")
+        labels = {"x_label": "x per unit time", "y_label": "y per unit time", "title": "Spread from a point"}
+        panels = [plot.lines("envelope.x", "envelope.y", release, equal_scales=True, **labels)]
+        labels = {"x_label": "direction (degrees)", "y_label": "speed", "title": "Plane fronts"}
+        panels += [plot.lines("envelope.directions", "envelope.speeds", ZERO, **labels)]
+        return "results", panels + [
+            plot.dots("growth_rate", "growth rate"),
+            plot.dots("speed", "speed"),
+        ] * plot.compared
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [Quantity("growth rate", {"": "growth_rate"}, signed=True), Quantity("speed", {"": "speed"})]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Invasion(RareInvader[InvasionResult]):
+    """The growth rate of a rare invader and, on a periodic landscape, its speed.
+
+    envelope: on a periodic plane, the number of directions from which the shape of a point release is found.
+    """
+
+    kind = "invasion"
+    envelope: Count | None = None
+
+    refines_locally = True
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        yield from count_mistakes("envelope", self.envelope)
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in(model)
+        if not model.landscape.endless and (self.direction != 0 or self.envelope):
+            yield Mistake(
+                ("envelope" if self.envelope else "direction",),
+                f'has no meaning on a landscape of kind "{model.landscape.kind}", where nothing has a speed. Remove it.',
+            )
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.invasion.compute import measure
+
+        return measure(stage, self)
+
+
+invasion = function(Invasion)

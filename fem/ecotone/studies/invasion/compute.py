@@ -1,0 +1,53 @@
+"""The principal eigenvalue of a rare species, and the speed of its leading edge."""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.analysis.communities import doubt_about, rare_among_residents
+from ecotone.analysis.speeds import envelope, linear_spread, normal
+from ecotone.analysis.stage import Measurement, Stage, scales_of_amounts
+from ecotone.parallel import total
+from ecotone.studies.invasion import Invasion
+
+_ENVELOPE_DIRECTIONS = 16
+
+
+def measure(stage: Stage, study: Invasion) -> Measurement:
+    view, invader = stage.view(), study.invader_in(stage.model)
+    discrete = view.discrete
+    found, rare = rare_among_residents(stage, view, study.invader_in(stage.model), study.residents)
+    values: dict[str, Any] = {"growth_rate": rare.rate}
+    scales: dict[str, Any] = {"growth_rate": rare.scale}
+    extras: dict[str, Any] = {"stages": list(rare.life.names)} if len(rare.life.names) > 1 else {}
+    if discrete.model.landscape.endless:
+        dimension = discrete.sites.dimension
+        spread = linear_spread(rare, normal(float(study.direction), dimension), stage.settings)
+        values |= {"speed": spread.speed, "decay_rate": spread.decay_rate}
+        count = int(study.envelope or (0 if study.sweep else _ENVELOPE_DIRECTIONS))
+        if dimension == 2 and count > 2 and spread.decay_rate:
+            directions = np.arange(count) * 360 / count
+            # Without drift or stages, opposite fronts are equally fast.
+            mirrored = len(rare.life.names) == 1 and discrete.population(invader).symmetric
+            distinct = count // 2 if mirrored and count % 2 == 0 else count
+            speeds = [linear_spread(rare, normal(a, 2), stage.settings).speed for a in directions[:distinct]]
+            values["envelope"] = {"speeds": np.resize(speeds, count).tolist()}
+            extras["envelope"] = {
+                "directions": directions.tolist(),
+                **values["envelope"],
+                **envelope(directions, np.resize(speeds, count)),
+            }
+    else:
+        extras["note"] = "There is no speed: fronts travel only on landscapes that repeat without end."
+    if found.densities:
+        amounts = view.amounts({name: density.clip(0) for name, density in found.densities.items()})
+        values["resident_mean"], scales["resident_mean"] = amounts["mean"], scales_of_amounts(amounts)["mean"]
+    shapes = {name: density.clip(0) for name, density in rare.life.densities(rare.mode.right).items()}
+    mean = total(discrete.comm, discrete.sites.weights @ shapes[invader]) / discrete.sites.areas.sum()
+    shapes = {name: shape / mean for name, shape in shapes.items()}
+
+    def fields() -> dict[str, Any]:
+        result = view.fields("eigenfunction", "relative density when rare", shapes)
+        return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
+
+    return Measurement(values, scales, extras, fields=fields, doubt=doubt_about(stage, found, rare))

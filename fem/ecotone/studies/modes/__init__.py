@@ -1,0 +1,70 @@
+"""The slowest modes of movement alone."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ecotone.errors import Mistake
+from ecotone.model.figures import Panel
+from ecotone.model.model import Model
+from ecotone.model.records import Count
+from ecotone.model.studies import Study, count_mistakes
+from ecotone.results.panels import Plot, Quantity
+from ecotone.results.paths import (
+    Summary,
+)
+from ecotone.results.result import Key, Result
+from ecotone.studies.common import function, rivals_mistakes
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class ModesResult(Result, kind="modes"):
+    """decay_rates: ascending; the first is 0 if nothing leaks."""
+
+    decay_rates = Key[Sequence[float]]("decay rate {}", ("mode",))
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        return "results", [plot.dots("decay_rates", "decay rate", x_label="mode")]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [
+            Quantity("decay rate", {f"mode {n}": f"decay_rates.{n}" for n in range(len(point.get("decay_rates", ())))})
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Modes(Study[ModesResult]):
+    """The slowest decay rates of one species' movement alone.
+
+    species: which one, if there are several.
+    count: how many rates.
+    """
+
+    kind = "modes"
+    species: str | tuple[str] | None = None
+    count: Count = 4
+
+    species_keys = ("species",)
+    refines_locally = True
+
+    def settled_species(self, model: Model) -> int:
+        return 1  # its Krylov space is as large as that of a steady state's stability
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        yield from count_mistakes("count", self.count)
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        return rivals_mistakes(model, "species", self.species, 1)
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.modes.compute import measure
+
+        return measure(stage, self)
+
+
+modes = function(Modes)

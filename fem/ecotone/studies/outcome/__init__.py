@@ -1,0 +1,75 @@
+"""Which of two competitors wins."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ecotone.errors import Mistake
+from ecotone.model.figures import Panel
+from ecotone.model.model import Model
+from ecotone.model.records import Pair
+from ecotone.model.studies import Study
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import (
+    Summary,
+)
+from ecotone.results.result import Key, Result
+from ecotone.studies.common import function, rivals_mistakes
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class OutcomeResult(Result, kind="outcome"):
+    """outcome: "coexistence", "bistable", "extinction" or "NAME wins".
+    growth_rates: of each competitor when it is rare among the other. growth_rates_alone: and without the other.
+    """
+
+    outcome = Key[str]("outcome", category=True)
+    growth_rates = Key[Mapping[str, float]]("growth rate of {} when rare", ("species",))
+    growth_rates_alone = Key[Mapping[str, float]](dimensions=("species",))
+
+    regional = True
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        return {"outcome": f'"{summary["outcome"]}"'}
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        return "results", [
+            plot.dots("growth_rates", "growth rate when rare", x_label="invader", title=plot.verdict("outcome"))
+        ]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [Quantity("growth rate when rare", paths_in(point, "growth_rates"), signed=True)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome(Study[OutcomeResult]):
+    """Who wins, from each competitor's growth rate when it is rare among the other.
+
+    competitors: the two; by default the only two that are no residents.
+    residents: species that are always there, such as a resource.
+    """
+
+    kind = "outcome"
+    competitors: Pair[str] | None = None
+    residents: Sequence[str] = ()
+
+    species_keys = ("residents", "competitors")
+
+    def settled_species(self, model: Model) -> int:
+        return len(self.residents) + 1
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        return rivals_mistakes(model, "competitors", self.competitors, 2, self.residents)
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.outcome.compute import measure
+
+        return measure(stage, self)
+
+
+outcome = function(Outcome)

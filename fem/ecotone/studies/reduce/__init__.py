@@ -1,0 +1,88 @@
+"""A reduced model as readable equations, and as a scenario that runs."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ecotone.errors import Mistake
+from ecotone.model.studies import Study
+from ecotone.results.panels import Quantity
+from ecotone.results.paths import (
+    Row,
+    Summary,
+    Tree,
+    at_most,
+    flattened,
+    is_number,
+)
+from ecotone.results.result import Key, Result
+from ecotone.studies.common import function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+_MOST_LINES = 40
+
+
+class ReduceResult(Result, kind="reduce"):
+    """diffusion, reaction, migration: of the reduced model, by species.
+    equations: the same as text. scenario: and as a scenario file that runs.
+    network: for compartments, their `patches` and `links`.
+    """
+
+    diffusion = Key[Tree]("diffusion of {}", ("species", "row", "column"))
+    reaction = Key[Tree](dimensions=None, bulky=True)
+    migration = Key[Tree](dimensions=None, bulky=True)
+    equations = Key[str](bulky=True)
+    scenario = Key[str](dimensions=None, bulky=True, swept=False)
+    network = Key[Tree](dimensions=None, bulky=True, swept=False)
+
+    most_lines = _MOST_LINES
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        derived = [line for path, line in headlines.items() if not path.startswith("diffusion.")]
+        return at_most(_MOST_LINES - len(derived), summary["equations"].splitlines(), "reduced.toml") + derived
+
+    @classmethod
+    def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
+        if network := summary.get("network"):
+            patches = [dict(patch) for patch in network["patches"]]
+            for patch in patches:
+                patch.update(zip("xy", patch.pop("position", None) or (), strict=False))
+            yield "patches", patches
+            yield "links", [dict(flattened(link)) for link in network["links"]]
+        moves = (summary.get("migration") or {}).items()
+        yield "migration", [{"species": name, **move} for name, each in moves for move in each or ()]
+
+    @classmethod
+    def texts(cls, summary: Summary) -> Mapping[str, str]:
+        return {"reduced.toml": summary["scenario"]} if "scenario" in summary else {}
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        numbers = (name for name, value in flattened(point.get("diffusion", {})) if is_number(value))
+        return [Quantity("diffusion", {name: f"diffusion.{name}" for name in numbers})]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reduce(Study[ReduceResult]):
+    """The equations of the model that a `reduction` gives, and a scenario that runs it."""
+
+    kind = "reduce"
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if self.reduction is None:
+            yield Mistake(("reduction",), 'is missing; choose "homogenized", "aggregated" or "compartments".')
+        if self.compare:
+            yield Mistake(("compare",), "does not apply here; compare a study that has numbers, such as `invasion`.")
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.reduce.compute import measure
+
+        return measure(stage, self)
+
+
+reduce = function(Reduce)

@@ -1,0 +1,63 @@
+"""How the growth rate answers to every parameter, and to better habitat at each place."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ecotone.model.figures import Panel
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import (
+    Summary,
+)
+from ecotone.results.result import Key
+from ecotone.studies.common import Growth, RareInvader, function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class SensitivityResult(Growth, kind="sensitivity"):
+    """derivatives: of the `growth_rate`, by parameter.
+    scaled_derivatives: the same times the parameter, so that parameters in different units compare.
+    """
+
+    growth_rate = Growth.growth_rate
+    derivatives = Key[Mapping[str, float]]("derivative in {}", ("parameter",))
+    scaled_derivatives = Key[Mapping[str, float]](dimensions=("parameter",))
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        """With the derivatives last, by their effect."""
+        effects = {f"derivatives.{name}": abs(each) for name, each in summary.get("scaled_derivatives", {}).items()}
+        paths = sorted(headlines, key=lambda path: (path.startswith("derivatives."), -effects.get(path, 0)))
+        return [headlines[path] for path in paths]
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        panels = [
+            plot.dots("scaled_derivatives", "parameter × derivative", x_label="parameter"),
+            plot.dots("derivatives", "derivative of the growth rate", x_label="parameter"),
+        ]
+        return "results", panels * bool(paths_in(plot.summary, "derivatives"))
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        growth = Quantity("growth rate", {"": "growth_rate"}, signed=True)
+        return [growth, Quantity("derivative", paths_in(point, "derivatives"), signed=True)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensitivity(RareInvader[SensitivityResult]):
+    """The derivative of the growth rate in every parameter, and where added growth raises it most."""
+
+    kind = "sensitivity"
+
+    refines_locally = True
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.sensitivity.compute import measure
+
+        return measure(stage, self)
+
+
+sensitivity = function(Sensitivity)

@@ -1,0 +1,174 @@
+"""Densities through time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from ecotone.errors import Mistake
+from ecotone.model.figures import Panel
+from ecotone.model.limits import MAX_FRAMES, MAX_STEPS
+from ecotone.model.model import Model
+from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, numeric
+from ecotone.model.studies import Study, count_mistakes
+from ecotone.model.study_checks import probe_mistakes
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import (
+    Row,
+    Summary,
+    entry,
+    flattened,
+    is_list,
+    rows_of,
+    series,
+    shown,
+    with_error,
+)
+from ecotone.results.result import Key
+from ecotone.studies.common import Amounts, function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+_FRAMES = 21
+_MOST_PATCHES_DRAWN = 8
+
+
+class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
+    """`total`, `mean` and `patches` have a value for each of the `times`.
+
+    probes: the density by probe, species and time.
+    arrival_times: by probe and species, when the density first reaches `arrival_density`; None if it never does.
+    work: the unknowns, steps and iterations that the answer took.
+    """
+
+    times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
+    probes = Key[Mapping[str, Mapping[str, Sequence[float]]]](dimensions=("probe", "species"))
+    total = Amounts.total
+    arrival_times = Key[Mapping[str, Mapping[str, float | None]]]("arrival", ("probe", "species"))
+    arrival_density = Key[Mapping[str, float]](dimensions=None)
+    work = Key[Mapping[str, int]](dimensions=None, swept=False, compared=False)
+
+    over_time = True
+    words: ClassVar = {"times": "time"}
+
+    @classmethod
+    def label(cls, path: str, summary: Summary) -> str:
+        name, _, rest = path.partition(".")
+        probe, _, species = rest.rpartition(".")
+        end = shown(entry(summary, "times.last"))
+        labels = {
+            "total": f"total of {rest.removesuffix('.last')} at time {end}",
+            "arrival_times": f"arrival of {species} at {probe}",
+        }
+        return labels.get(name, path)
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        """Without the arrival of what was there at the start."""
+        news = {
+            p: line for p, line in headlines.items() if not p.startswith("arrival_times.") or entry(summary, p) != 0
+        }
+        lines = super().lines(summary, news)
+        for probe, species in (summary.get("probes") or {}).items():
+            densities = (f"{name} {with_error(summary, f'probes.{probe}.{name}.last')}" for name in species)
+            lines.append(f"density at {probe}: {', '.join(densities)}")
+        return lines
+
+    @classmethod
+    def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
+        names = ("total", "mean", "probes", "patches")
+        columns = (
+            {"time": summary["times"]} | series(summary, names) | series(summary.get("full") or {}, names, "full.")
+        )
+        differences = flattened(summary.get("difference") or {}, "difference")
+        yield "series", rows_of(columns | {k: v for k, v in differences if is_list(v) and k != "difference.times"})
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        summary = plot.summary
+        if "sweep" in summary:
+            totals = paths_in(plot.sweep.first, "total").values()
+            return "series", [plot.lines("times", path) for path in totals]
+        if len(summary["times"]) == 1:
+            ends = paths_in(summary, "total", ".last").values()
+            return "results", [plot.dots(path, "total population") for path in ends if plot.compared]
+        panels = [plot.lines("times", paths_in(summary, "total"), y_label="total population")]
+        for species in paths_in(summary, "mean"):
+            habitats, patches = (paths_in(summary, f"{name}.{species}") for name in ("mean", "patches"))
+            if len(places := patches if len(habitats) < len(patches) <= _MOST_PATCHES_DRAWN else habitats) > 1:
+                panels.append(plot.lines("times", places, y_label=f"mean density of {species}"))
+        for probe, path in paths_in(summary, "probes").items():
+            panels.append(plot.lines("times", paths_in(summary, path), y_label=f"density at {probe}"))
+        return "series", panels
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        probes = paths_in(point, "arrival_times").items()
+        arrivals = (Quantity(f"arrival time at {probe}", paths_in(point, path)) for probe, path in probes)
+        return [Quantity("final total population", paths_in(point, "total", ".last")), *arrivals]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulate(Study[SimulateResult]):
+    """Follow the densities from their initial values.
+
+    times: when to report them; or else
+    until: the end, with
+    frames: so many equal frames from t = 0 (21).
+    probes: by name, a point, or a window to average over.
+    arrival: the density that counts as arrived.
+    """
+
+    kind = "simulate"
+    times: Sequence[NonNegative] | None = None
+    until: Positive | None = None
+    frames: Count | None = None
+    probes: Mapping[str, Number | Sequence[Number]] = EMPTY
+    arrival: Positive | None = None
+
+    def output_times(self) -> list[float]:
+        if self.times is not None:
+            return [float(time) for time in self.times]
+        end, frames = float(self.until or 0), int(self.frames or _FRAMES)
+        return [end] if frames == 1 else np.linspace(0, end, frames).tolist()
+
+    def settled_species(self, model: Model) -> int:
+        return sum(species.starts_steady for species in model.species.values())
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if self.times is None and self.until is None:
+            yield Mistake(("until",), "is missing; give the end time, or a list of `times`.")
+        if self.times is not None and (self.until is not None or self.frames is not None):
+            yield Mistake(("times",), "cannot be combined with `until` or `frames`; keep one form.")
+        if self.times is not None and numeric(*self.times):
+            times = self.output_times()
+            if not times or any(later <= earlier for earlier, later in pairwise(times)):
+                yield Mistake(("times",), "must list at least one time, in increasing order.")
+        yield from count_mistakes("frames", self.frames, MAX_FRAMES)
+        end, step = self.times[-1] if self.times else self.until, self.numerics.time_step
+        if isinstance(end, float) and isinstance(step, float) and end > MAX_STEPS * step:
+            yield Mistake(
+                ("numerics", "time_step"), f"is {step:g}, so t = {end:g} is past the limit of {MAX_STEPS:,} steps."
+            )
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        for name, species in model.species.items():
+            if getattr(species, "initial", 0) is None:
+                yield Mistake((), f'needs species.{name}.initial: a density, or "steady".')
+        if self.probes and model.landscape.dimension == 0:
+            yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
+        elif dimension := model.landscape.dimension:
+            for name, where in self.probes.items():
+                yield from probe_mistakes(("probes", name), len(where) if isinstance(where, tuple) else 1, dimension)
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.simulate.compute import measure
+
+        return measure(stage, self)
+
+
+simulate = function(Simulate)

@@ -1,0 +1,225 @@
+"""Densities through time."""
+
+from collections.abc import Iterator
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from ecotone.analysis.communities import residents
+from ecotone.analysis.estimates import combined, scale_tree
+from ecotone.analysis.stage import STEP_GAIN, Measurement, Stage, View, scales_of_amounts
+from ecotone.discretize.schemes import MOST_FIELD_VALUES
+from ecotone.discretize.space import Space
+from ecotone.discretize.steps import briefest_spell
+from ecotone.discretize.system import System
+from ecotone.errors import ComputationError
+from ecotone.parallel import anywhere, largest, total
+from ecotone.results.paths import columns
+from ecotone.solvers.stepping import Stepper
+from ecotone.studies.simulate import Simulate
+from ecotone.studies.simulate.arrivals import Arrivals
+
+_ARRIVAL_SHARE = 0.1
+# With coarse steps, two levels may both step as far as stability allows, or their errors in time and in space may
+# cancel. So this many steps' errors are added to the estimate, which is about what a run with no front gathers.
+_UNSEEN_STEPS = 2
+
+
+def measure(stage: Stage, study: Simulate) -> Measurement:
+    return _Simulation(stage, study).run()
+
+
+class _Simulation:
+    def __init__(self, stage: Stage, study: Simulate) -> None:
+        self.stage, self.study, self.times = stage, study, study.output_times()
+        self.view: View = stage.view()
+        self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
+        self.names = tuple(stage.model.species)
+        self.probes = {
+            label: {name: self.view.probe(name, where, ("probes", label)) for name in self.names}
+            for label, where in study.probes.items()
+        }
+        values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
+        kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
+        self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
+        self.checking = bool(stage.volumes and stage.volumes.checking)  # of which only the numbers are wanted
+        self.kept = [] if self.checking else self.kept
+        self.rows: list[dict[str, Any]] = []
+        self.frames: list[list[np.ndarray]] = []
+        self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
+        self.doubt: str | None = None
+
+    def run(self) -> Measurement:
+        stage, monitor, end = self.stage, self.stage.monitor, self.times[-1]
+        initial = self._initial_densities()
+        self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
+        self.system = system = self.discrete.system(self._present(initial))
+        self.arrivals = self._watch_arrivals(initial)
+        self.at_start = scales_of_amounts(self.view.amounts(initial))
+        step = stage.numerics.time_step
+        # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
+        self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
+        self.step_tolerance = stage.step_tolerance * (STEP_GAIN if self.coarse_steps else 1)
+        self.stepper = stepper = Stepper(
+            system, stage.settings, tolerance=self.step_tolerance, span=end or 1.0,
+            fixed_step=None if step is None else float(step),
+            longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
+        )  # fmt: skip
+        saved = monitor.saved()
+        same_scheme = saved is not None and saved.get("volumes") == (stage.volumes and list(astuple(stage.volumes)))
+        if saved is not None and saved["key"] == self._key() and same_scheme and (rows := monitor.load(self.sites)):
+            self._restore(saved, iter(rows))
+        else:
+            if self.times[0] == 0:
+                self._record(initial, 0.0)
+            stepper.start(system.state(initial))
+        try:
+            while len(self.rows) < len(self.times):
+                if stepper.time < (time := self.times[len(self.rows)]):
+                    self._step(end)
+                else:
+                    self._record(system.densities(stepper.at(time)), time)
+        except ComputationError:
+            if self.rows:
+                monitor.keep_partial({"times": self.times[: len(self.rows)], **columns(self.rows)})
+            raise
+        return self._measurement()
+
+    def _initial_densities(self) -> dict[str, np.ndarray]:
+        species = self.discrete.model.species
+        found = residents(self.stage, self.discrete, [name for name in species if species[name].starts_steady])
+        densities = {name: density.clip(0) for name, density in found.densities.items()}
+        for name in species:
+            if name not in densities:
+                densities[name], resolved = self.discrete.initial_density(name)
+                if not resolved:
+                    self.doubt = f"the mesh does not resolve the peak of {name}'s initial density"
+                if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
+                    self.stage.warn(f"The initial density of {name} is zero wherever it was sampled.")
+        return densities
+
+    def _present(self, initial: dict[str, np.ndarray]) -> list[str]:
+        """A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent."""
+        discrete, comm = self.discrete, self.sites.comm
+        present = [
+            name for name in self.names if largest(comm, initial[name]) > 0 or not discrete.kinetics.vanishes_with(name)
+        ]
+        return present or list(self.names[:1])
+
+    def _step(self, end: float) -> None:
+        stepper, monitor, comm = self.stepper, self.stage.monitor, self.sites.comm
+        before = stepper.time
+        stepper.step(end)
+        self.arrivals.note(stepper, before)
+        again = f"{'pass' if self.stage.volumes else 'refinement'} {self.stage.level}, " if self.stage.level else ""
+        monitor.progress(f"{again}time {min(stepper.time, end):.3g} of {end:g}", min(stepper.time / end, 1))
+        if monitor.wants_checkpoint(comm):
+            self._save()
+            monitor.stop_if_asked(comm)
+
+    def _record(self, densities: dict[str, np.ndarray], time: float) -> None:
+        comm = self.sites.comm
+        densities = {name: densities.get(name, np.zeros(len(self.sites.weights))) for name in self.names}
+        for name, density in densities.items():
+            self.peak[name] = max(self.peak[name], largest(comm, density))
+            self.dip[name] = max(self.dip[name], dip := largest(comm, -density))
+            if dip > self.stage.tolerance * self.peak[name]:
+                self._refuse_removal(name, densities, time)
+        row = self.view.amounts(densities)
+        if self.probes:
+            row["probes"] = {
+                label: {name: total(comm, weights[name] @ densities[name]) for name in self.names}
+                for label, weights in self.probes.items()
+            }
+        if len(self.rows) in self.kept and self.sites.dimension:
+            self.frames.append([density.clip(0) for density in densities.values()])
+        self.rows.append(_at_least_zero(row))
+
+    def _refuse_removal(self, name: str, densities: dict[str, np.ndarray], time: float) -> None:
+        """An undershoot is the mesh's fault, unless the reaction itself takes away individuals that are not there."""
+        clipped = {other: density.clip(0) for other, density in densities.items()}
+        rate = self.discrete.kinetics(((name,),), clipped, time)[0]
+        if anywhere(self.sites.comm, ((densities[name] < 0) & (rate < -1e-9 * self.peak[name] / self.times[-1])).any()):
+            raise ComputationError(
+                f"The density of {name} is negative by t = {time:.6g}: its reaction removes individuals where there "
+                f"are none. Make each loss vanish with {name}, as in h * {name} / (a + {name})."
+            )
+
+    def _watch_arrivals(self, initial: dict[str, np.ndarray]) -> Arrivals:
+        """Maps get a field of arrival times unasked. Probes do not, since their times must meet the tolerance."""
+        asked = self.study.arrival
+        levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
+        mapped = not (self.study.sweep or self.checking) and bool(asked or self.sites.georeference is not None)
+        return Arrivals(self.system, initial, levels, self.probes if asked else {}, mapped)
+
+    def _key(self) -> list[Any]:
+        return [self.stage.study.reduction, self.stage.level]
+
+    def _save(self) -> None:
+        numbers, states = self.stepper.snapshot()
+        rows = [density for state in states for density in self.system.densities(state).values()]
+        rows += [*self.arrivals.at_sites.values(), *(density for frame in self.frames for density in frame)]
+        plain = {"key": self._key(), "earlier": self.stage.earlier, "stepper": numbers, "states": len(states)}
+        plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
+        plain["arrival_times"] = self.arrivals.at_probes
+        plain |= {"volumes": astuple(self.stage.volumes)} if self.stage.volumes else {}
+        self.stage.monitor.save(self.sites, plain, rows)
+
+    def _restore(self, saved: dict[str, Any], rows: Iterator[np.ndarray]) -> None:
+        system = self.system
+        states = [_state_from(system, [next(rows) for _ in system.names]) for _ in range(saved["states"])]
+        self.stepper.restore(saved["stepper"], np.array(states))
+        self.arrivals.restore(saved.get("arrival_times", {}), rows, self.stepper.state)
+        self.rows, self.peak, self.dip, self.kept = saved["rows"], saved["peak"], saved["dip"], saved["kept"]
+        frames = sum(index < len(self.rows) for index in self.kept) if self.sites.dimension else 0
+        self.frames = [[next(rows) for _ in self.names] for _ in range(frames)]
+
+    def _measurement(self) -> Measurement:
+        series = columns(self.rows)
+        scales = scales_of_amounts({key: tree for key, tree in series.items() if key != "probes"})
+        # What is left of a species that has died out need not be known to many digits.
+        scales = combined(scales, self.at_start, lambda seen, start: max(seen, 1e-3 * start), False)
+        if self.probes:
+            scales["probes"] = {
+                label: {name: max(*values, scales["mean"][name]) for name, values in by_species.items()}
+                for label, by_species in series["probes"].items()
+            }
+        for name in self.names:
+            if self.dip[name] > self.stage.tolerance * self.peak[name]:
+                self.doubt = (
+                    self.doubt
+                    or f"the density of {name} dips to {-self.dip[name]:.2g}, beside a peak of {self.peak[name]:.2g}"
+                )
+        view, frames = self.view, self.frames
+        arrival, at_probes = self.arrivals.by(self.times[-1])
+        if at_probes:
+            series["arrival_times"] = at_probes
+        names, shown = self.names, [self.times[index] for index in self.kept]
+
+        def fields() -> dict[str, Any]:
+            if not frames:
+                return {}
+            values = {name: [frame[index] for frame in frames] for index, name in enumerate(names)}
+            result = view.fields("density", "density", values, "time", shown)
+            return result | (view.fields("arrival", "arrival time", arrival) if arrival else {})
+
+        work = {"unknowns": self.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
+        work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.system.mass)))
+        extras: dict[str, Any] = {"times": self.times, "work": work | self.stage.settings.counts}
+        if arrival:
+            extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
+        unseen = _UNSEEN_STEPS * self.step_tolerance * self.coarse_steps
+        own_error = combined(series, scale_tree(series, scales), lambda _value, scale: unseen * scale, False)
+        return Measurement(series, scales, extras, own_error=own_error, fields=fields, doubt=self.doubt)
+
+
+def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:
+    return system.state(dict(zip(system.names, densities, strict=True)))
+
+
+def _at_least_zero(tree: Any) -> Any:
+    """Undershoots within the tolerance are reported as zero."""
+    return (
+        {key: _at_least_zero(value) for key, value in tree.items()} if isinstance(tree, dict) else max(tree, 0.0) + 0.0
+    )

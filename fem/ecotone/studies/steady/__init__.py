@@ -1,0 +1,72 @@
+"""The stable state that the initial densities lead to."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ecotone.model.figures import Panel
+from ecotone.model.model import Model
+from ecotone.model.studies import Study
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import (
+    Summary,
+)
+from ecotone.results.result import Key
+from ecotone.studies.common import Amounts, function
+
+if TYPE_CHECKING:
+    from ecotone.analysis.stage import Measurement, Stage
+
+
+class SteadyResult(Amounts[float], kind="steady"):
+    """`total`, `mean` and `patches` of the steady state.
+
+    stable: whether it attracts. cycles: whether the densities go round it in place of settling.
+    leading_eigenvalue: the real and imaginary part of the slowest rate at which a disturbance decays.
+    """
+
+    stable = Key[bool]("stable", category=True)
+    cycles = Key[bool]()
+    leading_eigenvalue = Key[Sequence[float]](dimensions=("part",))
+
+    @classmethod
+    def cautions(cls, summary: Summary) -> Iterable[str]:
+        return ["The densities cycle: they do not settle at this steady state."] if summary.get("cycles") else []
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        return {"stable": "a stable state" if summary["stable"] else "an unstable state"} | super().conclusions(summary)
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        means = paths_in(plot.summary, "mean").items()
+        return "results", [plot.dots(path, f"mean density of {name}", x_label="habitat") for name, path in means]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [Quantity("total population", paths_in(point, "total"))]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steady(Study[SteadyResult]):
+    """The steady state that the initial densities lead to, and its stability.
+
+    species: those that are present; by default all.
+    """
+
+    kind = "steady"
+    species: Sequence[str] | None = None
+
+    species_keys = ("species",)
+    refines_locally = True
+
+    def settled_species(self, model: Model) -> int:
+        return len(self.species or model.species)
+
+    def measure(self, stage: "Stage") -> "Measurement":
+        from ecotone.studies.steady.compute import measure
+
+        return measure(stage, self)
+
+
+steady = function(Steady)
