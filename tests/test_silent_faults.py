@@ -16,15 +16,16 @@ import pytest
 
 import ecotone as e
 from commands import ecotone, kill, on_a_line, started, wait_for, written
-from ecotone.analysis import run as running
 from ecotone.analysis.stage import gist
 from ecotone.cli import doctor
 from ecotone.model.expressions import as_text, compiled, derivative
 from ecotone.model.noise import noise
 from ecotone.model.parsing import parse, symbol
-from ecotone.model.study_checks import _COMMON, _RESULTS
+from ecotone.model.studies import Study
 from ecotone.output import lock
 from ecotone.output.folder import Folder
+from ecotone.results.result import result_keys
+from ecotone.studies.invasion import Invasion
 from test_maps import raster
 
 GROWTH = {"growth": {"kind": "invasion"}}
@@ -141,7 +142,7 @@ def test_a_studys_numerics_add_to_the_scenarios_in_python_as_in_a_file(tmp_path,
 @pytest.mark.parametrize("sweep", [{}, {"r": [1, 2]}], ids=["single", "swept"])
 @pytest.mark.parametrize("study", [{"kind": "invasion"}, {"kind": "steady"}, {"kind": "simulate", "until": 1}], ids=str)
 def test_a_derived_result_may_have_the_name_of_another_studys(tmp_path, study, sweep):
-    names = {*" ".join(_RESULTS.values()).split(), "stages"} - {*_RESULTS[study["kind"]].split(), *_COMMON.split()}
+    names = {key for kind in Study.kinds for key in result_keys(kind)} - {*result_keys(study["kind"])}
     options = {"derived": dict.fromkeys(sorted(names), "7 * r"), "sweep": sweep}
     scenario = e.Scenario(**on_a_line({"s": study | options}))
     found = e.run(scenario, tmp_path, plots=study["kind"] == "steady", quiet=True)["studies"]["s"]
@@ -179,7 +180,7 @@ def test_warnings_about_two_species_with_like_names_both_appear():
 
 
 def test_a_bug_is_not_reported_as_a_failed_point(monkeypatch):
-    monkeypatch.setitem(running.MEASURES, "invasion", lambda stage, study: {}["slip"])
+    monkeypatch.setattr(Invasion, "measure", lambda study, stage: {}["slip"])
     with pytest.raises(KeyError, match="slip"):
         e.invasion(well_mixed("r * u", r=1), sweep={"r": [1, 2]})
 

@@ -38,7 +38,7 @@ def hidden_error(stage: Stage, measurement: Measurement) -> dict[str, float]:
     The errors of the stiffness and of the lumped mass have opposite signs, and can cancel on any one mesh. The
     first is the squared error in energy over the eigenfunction's squared norm, and about half of it usually remains.
     """
-    discrete, space = stage.latest, stage.latest and stage.latest.sites
+    discrete, space = measurement.discrete, measurement.discrete and measurement.discrete.sites
     if stage.adapted is None or stage.adapted.degree > 1 or stage.study.kind != "invasion":
         return {}
     assert discrete is not None and isinstance(space, Space)

@@ -106,6 +106,7 @@ class _Passes:
         self.values: dict[Pass, Any] = {Pass(*key): outcome for key, outcome in first.earlier}
         self.latest: tuple[Pass, Measurement, list[str]] | None = None
         self.first_split = 0
+        self.handed: object = None
 
     def judged(self, now: Pass, stepping: bool) -> tuple[Any, float, float, str | None]:
         """The estimates; the largest relative one from the cells, and from the time steps; and what falls short.
@@ -172,7 +173,7 @@ class _Passes:
                 # Corrected fluxes do not keep densities positive on cells that are much too large.
                 if not (which.checking or isinstance(error, Unresolved)):
                     raise
-                found = Measurement({}, doubt=str(error))
+                found = Measurement(None, {}, doubt=str(error))
             self.values[which] = [
                 found.values,
                 estimates.scale_tree(found.values, found.scales),
@@ -184,11 +185,13 @@ class _Passes:
     def _run(self, which: Pass) -> tuple[Measurement, list[str]]:
         first = self.first
         earlier = [[astuple(key), outcome] for key, outcome in self.values.items()]
-        stage = replace(first, volumes=which, level=len(earlier), earlier=earlier, warnings=[])
+        stage = replace(first, volumes=which, level=len(earlier), earlier=earlier, handed=self.handed)
         assert self.survey.raster is not None
         wanted = first.numerics.distribute
         shared = cell_count(self.survey, which.split) >= _SHARED_FROM if wanted is None else wanted
-        return measured(stage, shared and len(self.survey.raster.land[0]) >= GHOSTS * first.comm.size)
+        found, warnings = measured(stage, shared and len(self.survey.raster.land[0]) >= GHOSTS * first.comm.size)
+        self.handed = found.hand_on
+        return replace(found, discrete=None), warnings  # which frees its memory
 
 
 def _gap(values: Any, other: Any, scales: Any, share: float) -> Any:

@@ -129,8 +129,8 @@ def community(
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
     # The dynamics choose the state once, on the coarsest level. Finer levels sharpen it, unless it has changed in kind.
-    key = (stage.latest_asked, names, start is None)
-    remembered: dict[object, tuple[int, Community]] = stage.memory.setdefault("communities", {})
+    key = (discrete.stands_for, names, start is None)
+    remembered: dict[object, tuple[int, Community]] = stage.starts.communities
     coarse = remembered[key][1] if key in remembered and remembered[key][0] < stage.level else None
     found = _lone_logistic(discrete, system, coarse, settings)
     if found is None:
@@ -138,7 +138,7 @@ def community(
         if settled is None:
             settled = _settled(discrete, system, start or {}, release or {}, settings)
         found = Community(system, settled.state, settings, settled)
-        stage.path_error = max(stage.path_error, settled.path_error)
+        stage.path_errors.append(settled.path_error)
     if system.size * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (stage.level, found)
     return found

@@ -11,6 +11,7 @@ import numpy as np
 from ecotone import parallel
 from ecotone.analysis import estimates
 from ecotone.analysis.adaptation import hidden_error, next_mesh
+from ecotone.analysis.blind_spots import lasting_errors, missed_feature
 from ecotone.analysis.stage import Measurement, Stage, Unresolved
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
@@ -45,7 +46,8 @@ def refine(first: Stage) -> Result:
     stage = first
     for level in range(len(levels), MOST_LEVELS):
         adapted = next_mesh(stage, measurement) if space else None
-        stage = replace(first, level=level, earlier=list(levels), warnings=[], adapted=adapted)
+        handed = measurement.hand_on if measurement else stage.handed
+        stage = replace(first, level=level, earlier=list(levels), handed=handed, adapted=adapted)
         try:
             nodes = _affordable_nodes(stage)
         except InputError as refusal:
@@ -160,21 +162,20 @@ def measured(stage: Stage, shared: bool) -> tuple[Measurement, list[str]]:
         stage = replace(stage, comm=MPI.COMM_SELF)
         with together(comm):
             measurement = stage.study.measure(stage)
-    measurement.doubt = measurement.doubt or stage.doubt_about_peaks()
+    if (discrete := measurement.discrete) is not None:
+        measurement.doubt = measurement.doubt or missed_feature(discrete, stage.tolerance)
+        stage.pass_on([*discrete.notices, *lasting_errors(discrete, stage.tolerance)])
     measurement.own_error = {**hidden_error(stage, measurement), **measurement.own_error}
-    if stage.path_error:
+    if share := max(stage.path_errors, default=0.0):
         scales = estimates.scale_tree(measurement.values, measurement.scales)
-        astray = estimates.combined(scales, scales, lambda scale, _: stage.path_error * scale, False)
+        astray = estimates.combined(scales, scales, lambda scale, _: share * scale, False)
         measurement.own_error = estimates.added(astray, measurement.own_error) or {}
-    stage.gather_notices()
-    stage.warn_of_stretch()
-    stage.warn_of_steps()
     if stage.settings.unused:
         stage.warn(
             f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling."
         )
     # One rank's word is final, so that rounding cannot send the ranks different ways.
-    agreed = on_root(comm, lambda: (replace(measurement, fields=dict), stage.warnings))
+    agreed = on_root(comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None), stage.warnings))
     for path, value in leaves(agreed[0].values):
         if not np.isfinite(
             estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]
@@ -182,4 +183,4 @@ def measured(stage: Stage, shared: bool) -> tuple[Measurement, list[str]]:
             raise ComputationError(
                 f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero."
             )
-    return replace(agreed[0], fields=measurement.fields, discrete=stage.latest), agreed[1]
+    return replace(agreed[0], discrete=discrete, fields=measurement.fields, hand_on=measurement.hand_on), agreed[1]

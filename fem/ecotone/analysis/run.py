@@ -10,7 +10,7 @@ from ecotone.analysis.comparison import compared
 from ecotone.analysis.derived import with_derived
 from ecotone.analysis.monitor import Monitor, WithinSweep
 from ecotone.analysis.refinement import refine
-from ecotone.analysis.stage import Stage
+from ecotone.analysis.stage import Stage, Starts
 from ecotone.analysis.sweeps import sweep
 from ecotone.discretize.schemes import cell_count, on_volumes
 from ecotone.discretize.workshop import Workshop
@@ -73,7 +73,7 @@ def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, workshop:
     resumed: dict[bool, list[Any]] = {}
     if times := study.output_times():
         # The mesh must resolve how far individuals move in a good part of the run, even if nothing reacts.
-        stage.pace = 4 / (times[-1] or float("inf"))
+        stage = replace(stage, pace=4 / (times[-1] or float("inf")))
         if (saved := monitor.saved()) and saved["key"][0] == study.reduction:
             # A run goes on by the scheme that it was stopped in.
             volumes = "volumes" in saved
@@ -82,7 +82,7 @@ def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, workshop:
     if volumes:
         may_give_up = study.numerics.scheme == "auto" and cell_count(survey, 1) <= _MOST_CELLS_FOR_ELEMENTS
         try:
-            first = replace(stage, earlier=resumed.get(True, []), memory={})
+            first = replace(stage, earlier=resumed.get(True, []), starts=Starts())
             result = bracket(first, may_give_up=may_give_up)
         except Outgrown:
             note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."

@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,8 @@ from ecotone.discretize.cell_sampling import cell_probe
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.resolution import Adapted
-from ecotone.discretize.sampling import missed_peak, missed_pixels, probe_weights
+from ecotone.discretize.sampling import probe_weights
 from ecotone.discretize.schemes import Pass
-from ecotone.discretize.sites import describe_point
 from ecotone.discretize.space import Space
 from ecotone.discretize.workshop import Workshop
 from ecotone.errors import ComputationError, Place
@@ -29,6 +28,7 @@ from ecotone.reductions.compartments import by_patches, compartmentalise
 from ecotone.reductions.homogenized import homogenize, repeating_unit
 from ecotone.reductions.reduced import Reduced
 from ecotone.results.fields import Fields
+from ecotone.results.paths import Tree
 from ecotone.solvers.linear import Settings
 
 # By this factor a level's steps are more accurate than the last's, which lowers the whole run's error about fivefold.
@@ -41,15 +41,19 @@ class Unresolved(ComputationError):
 
 @dataclass
 class Measurement:
-    """values: what is compared from level to level. Words and None must agree exactly.
+    """What a study finds on one level.
+
+    discrete: the model that it was found on, which is then checked for what its mesh cannot see.
+    values: what is compared from level to level. Words and None must agree exactly.
     scales: what the tolerance is relative to, under the values' keys or any key above them. Otherwise, their size.
     extras: reported from the finest level, with no estimate but `extras_error`, which drives no refinement.
     own_error: errors that refinement cannot see, under the values' keys.
     doubt: why the answer cannot be trusted yet; `hopeless` if a finer level would not help.
-    discrete: the model that the fields lie on, which refinement fills in.
+    hand_on: whatever the next level may start from.
     """
 
-    values: dict[str, Any]
+    discrete: Discrete | None
+    values: Tree
     scales: Mapping[str, Any] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
     extras_error: Mapping[str, Any] = field(default_factory=dict)
@@ -57,7 +61,7 @@ class Measurement:
     fields: Callable[[], dict[str, Fields]] = dict
     doubt: str | None = None
     hopeless: bool = False
-    discrete: Discrete | None = None
+    hand_on: object = None
 
 
 @dataclass(frozen=True)
@@ -120,14 +124,28 @@ def fields_on(
     )  # fmt: skip
 
 
-@dataclass
+@dataclass(frozen=True)
+class Starts:
+    """What earlier levels found, for later ones to start from. It spares work, and keeps them on the same state.
+
+    communities: by full model, species and manner of start, the level that found a steady state, and that state.
+    eigenvectors, hard_stencils: as in `Settings`.
+    """
+
+    communities: dict[object, tuple[int, Any]] = field(default_factory=dict)
+    eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
+    hard_stencils: set[object] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
 class Stage:
-    """pace: a rate that the mesh must resolve, whatever the reactions.
-    earlier: the values of the coarser levels. memory: whatever a study leaves for its next level.
-    path_error: the relative error of steady states that depend on the way to them, which every number shares.
-    volumes: how it runs on a raster's own cells, if it does.
-    latest: the last discrete model made. latest_asked: the full model that the last view was of.
-    adapted: the level's mesh, if it was refined locally.
+    """One level of refinement, as a study's `measure` sees it.
+
+    pace: a rate that the mesh must resolve, whatever the reactions.
+    earlier: the values of the coarser levels. handed: what the last of them gave to `Measurement.hand_on`.
+    volumes: how it runs on a raster's own cells, if it does. adapted: its mesh, if that was refined locally.
+    warnings, path_errors: what this level has to report. The latter are relative errors of steady states that depend on
+        the way to them, which every number shares.
     """
 
     comm: Comm
@@ -138,13 +156,12 @@ class Stage:
     level: int = 0
     pace: float = 0.0
     earlier: list[Any] = field(default_factory=list)
-    memory: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    latest: Discrete | None = None
-    latest_asked: Model | None = None
+    handed: Any = None
     volumes: Pass | None = None
-    path_error: float = 0.0
     adapted: Adapted | None = None
+    starts: Starts = field(default_factory=Starts)
+    warnings: list[str] = field(default_factory=list, init=False)
+    path_errors: list[float] = field(default_factory=list, init=False)
 
     @property
     def numerics(self) -> Numerics:
@@ -177,12 +194,9 @@ class Stage:
             first[0] = max(first[0], excess) if iteration else excess
             monitor.progress(f"eigenvalue, iteration {iteration}", 1 - math.log(excess) / math.log(first[0] + 1e-9))
 
+        numerics, starts = self.numerics, self.starts
         return Settings(
-            self.numerics.solver,
-            self.numerics.petsc,
-            self.tolerance,
-            iterated,
-            self.memory.setdefault("eigenvectors", {}),
+            numerics.solver, numerics.petsc, self.tolerance, iterated, starts.eigenvectors, starts.hard_stencils
         )
 
     def meshed_model(self, model: Model) -> Model:
@@ -191,86 +205,48 @@ class Stage:
 
     def discretise(self, model: Model, anchor: Model | None = None) -> Discrete:
         self.monitor.stop_if_asked(self.comm)
-        self.gather_notices()
-        self.latest = None  # frees it before the next is made
-        if self.volumes is None:
-            self.latest = self.workshop.discrete(
-                self.comm, model, self.numerics, self.mesh_level, self.pace, anchor, self.adapted,
-                whole=self.study.reduction is not None,
-            )  # fmt: skip
-        else:
-            self.latest = self.workshop.volumes(self.comm, model, self.volumes, self.pace, anchor)
-        return self.latest
+        if self.volumes is not None:
+            return self.workshop.volumes(self.comm, model, self.volumes, self.pace, anchor)
+        return self.workshop.discrete(
+            self.comm, model, self.numerics, self.mesh_level, self.pace, anchor, self.adapted,
+            whole=self.study.reduction is not None,
+        )  # fmt: skip
 
-    def reduce(self, model: Model, anchor: Model | None = None) -> Reduced:
+    def reduce(self, model: Model, anchor: Model | None = None) -> tuple[Reduced, Discrete]:
+        """With the full model that it was computed from."""
         full = self.discretise(self.meshed_model(model), anchor and self.meshed_model(anchor))
         if self.study.reduction == "homogenized":
-            return homogenize(model, full, self.settings)
-        return (
-            aggregate(full)
-            if self.study.reduction == "aggregated"
-            else compartmentalise(full, self.study, self.settings)
-        )
+            reduced = homogenize(model, full, self.settings)
+        elif self.study.reduction == "aggregated":
+            reduced = aggregate(full)
+        else:
+            reduced = compartmentalise(full, self.study, self.settings)
+        self.pass_on(full.notices)
+        return reduced, full
 
     def view(self, model: Model | None = None, anchor: Model | None = None) -> View:
         """The stage's model, or a variant of it, reduced as the study asks. Collective."""
-        model = self.latest_asked = model or self.model
+        model = model or self.model
         if self.study.reduction is None:
             return View(self.discretise(model, anchor))
-        reduced = self.reduce(model, anchor)
-        if anchor is not None:
-            key = f"reduced anchor {self.level} {hash(anchor)}"
-            anchor = self.memory[key] = self.memory.get(key) or self.reduce(anchor, anchor).model
-        return View(self.discretise(reduced.model, anchor), reduced)
+        reduced = self.reduce(model, anchor)[0]
+        discrete = self.discretise(reduced.model, anchor and self._reduced_anchor(anchor))
+        discrete.stands_for = model
+        return View(discrete, reduced)
 
-    def doubt_about_peaks(self) -> str | None:
-        """Levels that all miss a narrow peak in a coefficient agree with each other, and are all wrong. Collective."""
-        if self.latest is None or not isinstance(sites := self.latest.sites, Space | Cells):
-            return None
-        if isinstance(sites, Space) and (name := missed_pixels(self.latest.model, sites, self.tolerance)):
-            return f"the mesh's nodes miss pixels of the raster {name} that matter"
-        peaks = self.latest.scales.peaks()
-        peak = (
-            missed_peak(sites, peaks)
-            if isinstance(sites, Space)
-            else next((p for p in peaks if p.width < sites.side), None)
-        )
-        if peak is None:
-            return None
-        return (
-            f"the mesh does not resolve a coefficient's peak at {describe_point(np.array(peak.centre))}, "
-            f"which is only {peak.width:.2g} wide (make it a habitat of its own)"
-        )
+    @cached_property
+    def _reduced_anchor(self) -> Callable[[Model], Model]:
+        return cache(lambda anchor: self.reduce(anchor, anchor)[0].model)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def gather_notices(self) -> None:
-        for notice in self.latest.notices if self.latest else ():
+    def pass_on(self, notices: Iterable[str]) -> None:
+        for notice in notices:
             # Along a parameter's range the same notice comes with ever other numbers.
             if gist(notice) not in map(gist, self.warnings):
                 self.warn(notice)
-
-    def warn_of_steps(self) -> None:
-        """Grids get a line at each step in a coefficient, but triangles do not."""
-        sites = self.latest.sites if self.latest and self.latest.scales.stepped else None
-        if isinstance(sites, Space) and sites.shape == "triangle":
-            self.warn(
-                "A coefficient steps at some x or y. Unless that is a habitat edge, the triangles do not follow it, "
-                "and the error can be ten times its estimate. Make the two sides habitats of their own."
-            )
-
-    def warn_of_stretch(self) -> None:
-        """A map is projected if the default tolerance needs it, and a study may ask for more."""
-        if self.latest is not None and (georeference := self.latest.sites.georeference):
-            from ecotone.meshing.maps.coordinates import MOST_STRETCH, stretch_of
-
-            if self.tolerance / 2 < (stretch := stretch_of(georeference)) <= MOST_STRETCH:
-                self.warn(
-                    f"Lengths on the map are off by up to {100 * stretch:.2g}% from those on the ground. That is too "
-                    "much for this tolerance, and the error estimates leave it out."
-                )
 
 
 def gist(message: str) -> str:

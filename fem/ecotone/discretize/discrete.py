@@ -31,6 +31,7 @@ class Discrete:
     def __init__(self, model: Model, sites: Sites, scales: Scales, pace: float = 0.0) -> None:
         self.pace = pace
         self.model, self.sites, self.scales, self.comm = model, sites, scales, sites.comm
+        self.stands_for = model  # or the full model, if this is its reduction
         self.kinetics = Kinetics(model, sites)
         self._populations: dict[str, Any] = {}
         if model.uses_rasters:

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from ecotone.errors import InputError
 from ecotone.results.paths import Summary, is_list
-from ecotone.results.result import type_of
+from ecotone.results.result import own, type_of
 from ecotone.results.sweeps import Sweep
 
 # Pale enough for black curves to show over them, and apart in lightness as well as in hue.
@@ -40,7 +40,7 @@ class Categories:
         # Competitors take their colours in order, whether or not they win anywhere.
         for study in studies:
             points = Sweep.of(study).points
-            for name in next((point["growth_rates"] for point in points if built_in(point, "growth_rates")), ()):
+            for name in next((point["growth_rates"] for point in points if own(point, "growth_rates")), ()):
                 self._own_colour(f"{name} wins")
 
     def colour(self, category: str, label: str) -> Any:

@@ -95,7 +95,7 @@ def _result_table(summary: Summary) -> Iterator[list[str]]:
     compared = bool(summary.get("full"))
     yield ["Result", *(["Reduced model", "Full model", "Difference"] if compared else ["Value ± estimated error"])]
     for row in result_rows(summary):
-        cells = [row["quantity"], shown(row["value"], row["error"])]
+        cells = [str(row["quantity"]), shown(row["value"], row["error"])]
         if compared:
             difference = row.get("difference")
             cells += [

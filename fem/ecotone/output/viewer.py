@@ -13,8 +13,6 @@ from ecotone.errors import InputError, OutputError, suggest
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.rendering import can_render
 
-_FIRST_CHOICES = ("density",)
-
 
 def view(folder: Path, study: str | None = None, screenshot: Path | None = None) -> None:
     """Show a study's fields, with a slider for the frame and a button for each species.
@@ -50,7 +48,7 @@ def _series(folder: Path, study: str | None) -> Path:
         found = [path for path in found if path.parent.name in (study, safe_name(study))]
         if not found:
             raise InputError(f"{str(folder)!r} holds no fields of a study {study!r}. {suggest(study, names)}")
-    return min(found, key=lambda path: (*_FIRST_CHOICES, path.stem).index(path.stem))
+    return min(found, key=lambda path: (path.stem != "density", path.stem.startswith("full-")))
 
 
 class Scene:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Concatenate
+from typing import Any, ClassVar, Concatenate
 
 from ecotone.errors import REFUSED, InputError, Mistake
 from ecotone.model.model import Model
@@ -52,7 +52,7 @@ class RareInvader[R: Result](Study[R]):
     residents: Sequence[str] = ()
     direction: Number = 0.0
 
-    species_keys = ("invader", "residents")
+    species_keys: ClassVar[tuple[str, ...]] = ("invader", "residents")
 
     def invader_in(self, model: Model) -> str:
         return self.invader or next(name for name in model.species if name not in self.residents)

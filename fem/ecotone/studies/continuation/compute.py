@@ -36,13 +36,24 @@ class _Visited:
     sites: Sites
 
 
+@dataclass(frozen=True)
+class _Traced:
+    """A branch, and how it ended: lost, or with the species whose density turned negative."""
+
+    visited: list[_Visited]
+    stalled: bool
+    negative: str | None
+    starts_neutral: bool
+
+
 def measure(stage: Stage, study: Continuation) -> Measurement:
     """The branch is traced on the coarsest level. Finer ones find its points again, or else trace it anew."""
     family = _Family(stage, study)
-    coarse: list[_Visited] = stage.memory.get("branch", [])
-    visited = family.sharpened(coarse) if coarse else None
-    error = _branch_error(visited, coarse) if visited and study.stop == "end" else {}
-    visited = stage.memory["branch"] = visited or family.traced()
+    coarse: _Traced | None = stage.handed
+    again = family.sharpened(coarse.visited) if coarse else None
+    error = _branch_error(again, coarse.visited) if coarse and again and study.stop == "end" else {}
+    traced = replace(coarse, visited=again) if coarse and again else family.traced()
+    visited = traced.visited
 
     rows: list[dict[str, Any]] = []
     special: list[dict[str, Any]] = []
@@ -61,21 +72,21 @@ def measure(stage: Stage, study: Continuation) -> Measurement:
     if not rows[0]["stable"]:
         stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
     least, last = least_scale(family.between), f"{study.parameter} = {visited[-1].value:.6g}"
-    stalled, negative = stage.memory["branch's end"]
-    lost = f"the branch was lost at {last}" if stalled else None
-    if lost and len(visited) == 1 and stage.memory["starts neutral"]:
+    lost = f"the branch was lost at {last}" if traced.stalled else None
+    if lost and len(visited) == 1 and traced.starts_neutral:
         lost += (
             ", where steady states are not isolated. If a total is conserved, write one species as that total less the "
             "others; if the range starts on a bifurcation, start beside it"
         )
-    if negative:
-        stage.warn(f"The branch ends after {last}, where the density of {negative} turns negative.")
+    if traced.negative:
+        stage.warn(f"The branch ends after {last}, where the density of {traced.negative} turns negative.")
     if any(family.branch.unstable(each.point) > MOST_UNSTABLE for each in visited):
         stage.warn(f"Where more than {MOST_UNSTABLE} modes are unstable, further bifurcations may be missing.")
     own_error: dict[str, Any] = {"points": [{"value": slack} for slack in slacks]}
     if stable_until is not None:
         own_error["stable_until"] = slacks[[p["value"] for p in special].index(stable_until)]
     return Measurement(
+        family.at(visited[-1].point.place)[0].discrete,
         {"points": [{key: p[key] for key in p if key != "index"} for p in special], "stable_until": stable_until},
         {
             "points": [{"value": max(abs(p["value"]), least)} for p in special],
@@ -87,6 +98,7 @@ def measure(stage: Stage, study: Continuation) -> Measurement:
         fields=lambda: _pictures(visited, study),
         doubt=lost,
         hopeless=lost is not None,
+        hand_on=traced,
     )
 
 
@@ -107,17 +119,17 @@ class _Family:
 
         self.at = at
 
-    def traced(self) -> list[_Visited]:
+    def traced(self) -> _Traced:
         start = community(self.stage, self.at(0.0)[0].discrete, self.names)
         self._begin(start.densities)
-        self.stage.memory["starts neutral"] = start.settled is not None and start.settled.neutral
         visited = []
         for point in self.branch.points(start.state):
             visited.append(self._visit(point))
             if self.study.stop == "unstable" and not point.kind and self.branch.unstable(point):
                 break
-        self.stage.memory["branch's end"] = self.branch.stalled, self.branch.negative
-        return visited
+        return _Traced(
+            visited, self.branch.stalled, self.branch.negative, bool(start.settled and start.settled.neutral)
+        )
 
     def sharpened(self, coarse: list[_Visited]) -> list[_Visited] | None:
         """With stop = "unstable" the branch is only the way to its end, so only bifurcations are found again."""

@@ -43,7 +43,9 @@ def measure(stage: Stage, study: Front) -> Measurement:
             among = f"among {', '.join(ahead.living)} or alone" if ahead.living else "alone, and no resident lives"
             where = among if study.behind is None else "behind it"
             stage.warn(f"There is no front: {invader} cannot persist {where}.")
-            return Measurement({"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []})
+            return Measurement(
+                discrete, {"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []}
+            )
         stage.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
     # A resident that is missing behind may be the one that invades, backwards.
@@ -75,6 +77,7 @@ def measure(stage: Stage, study: Front) -> Measurement:
             break
         horizon *= 2 if track.times[-1] * pace < 200 else 1.5
     return Measurement(
+        discrete,
         {"speed": found.speed, "linear_speed": linear.speed, "type": found.type},
         {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * pace))},
         {"measured_speed": found.measured, "behind": list(behind.living), "track": track.thinned()},

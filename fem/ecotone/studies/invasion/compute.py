@@ -50,4 +50,4 @@ def measure(stage: Stage, study: Invasion) -> Measurement:
         result = view.fields("eigenfunction", "relative density when rare", shapes)
         return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
 
-    return Measurement(values, scales, extras, fields=fields, doubt=doubt_about(stage, found, rare))
+    return Measurement(discrete, values, scales, extras, fields=fields, doubt=doubt_about(stage, found, rare))

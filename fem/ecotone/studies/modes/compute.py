@@ -34,6 +34,7 @@ def measure(stage: Stage, study: Modes) -> Measurement:
     shapes = [population.density(vector.real) for vector in vectors[:count]]
     shapes = [shape / max(largest(discrete.comm, shape), -largest(discrete.comm, -shape), key=abs) for shape in shapes]
     return Measurement(
+        discrete,
         {"decay_rates": decay},
         {"decay_rates": [rate or slow for rate in decay]},
         fields=lambda: view.fields("modes", "relative density", {name: shapes}, "mode", range(len(shapes))),

@@ -39,6 +39,7 @@ def measure(stage: Stage, study: Outcome) -> Measurement:
             stage.warn(f"The growth rate of {name} is zero, so this lies on the border between two outcomes.")
     doubts = (doubt_about(stage, established[other], rare[name]) for name, other in ((first, second), (second, first)))
     return Measurement(
+        discrete,
         {key: {name: each.rate for name, each in rates.items()} for key, rates in both.items()} | {"outcome": outcome},
         {key: {name: each.scale for name, each in rates.items()} for key, rates in both.items()},
         doubt=next(filter(None, doubts), None),

@@ -19,8 +19,8 @@ _MOST_PRINTED = 12
 
 
 def measure(stage: Stage, study: Reduce) -> Measurement:
-    reduced = stage.reduce(stage.model)
-    model, full = reduced.model, stage.latest
+    reduced, full = stage.reduce(stage.model)
+    model = reduced.model
     habitats = model.landscape.habitat_names or ()
     scenario = plain(model)
     if len(habitats) <= _MOST_WRITTEN_OUT:
@@ -50,9 +50,10 @@ def measure(stage: Stage, study: Reduce) -> Measurement:
         }
     title = f"The {study.reduction} model"
     extras["scenario"] = tomli_w.dumps({"format": 1, "title": title, **scenario, "studies": _studies(model)})
-    if reduced.layout is None or full is None or not isinstance(space := full.sites, Space):
-        return Measurement(values, scales, extras)
+    if reduced.layout is None or not isinstance(space := full.sites, Space):
+        return Measurement(full, values, scales, extras)
     return Measurement(
+        full,
         values,
         scales,
         extras | {"network": reduced.layout},

@@ -28,7 +28,6 @@ def measure(stage: Stage, study: Sensitivity) -> Measurement:
     model = stage.model
     view = stage.view(model, model)
     found, rare = rare_among_residents(stage, view, study.invader_in(stage.model), study.residents, left=True)
-    asked = stage.latest
     right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
     assert left is not None
     habitats = stage.workshop.survey(stage.comm, model).habitats
@@ -50,7 +49,6 @@ def measure(stage: Stage, study: Sensitivity) -> Measurement:
                     "The residents' steady state is at a bifurcation, so the growth rate has no derivative."
                 )
             densities = system.densities(state)
-        stage.latest = asked  # One nudged jump is a drift, but none of the user's to be warned of.
         if stages_of(discrete, rare.life.names[0], densities) != rare.life.names:
             # A rate that was zero has closed a life cycle, of which the eigenvectors know nothing.
             return when_rare(discrete, rare.life.names[0], densities, stage.settings).rate
@@ -80,6 +78,7 @@ def measure(stage: Stage, study: Sensitivity) -> Measurement:
     whole = total(comm, sum(view.discrete.sites.weights @ each for each in leverage.values()))
     leverage = {name: each / whole for name, each in leverage.items()}
     return Measurement(
+        view.discrete,
         {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
         {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
         fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", leverage),

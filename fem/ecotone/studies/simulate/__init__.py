@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+
 from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
 from ecotone.model.limits import MAX_FRAMES, MAX_STEPS
@@ -46,7 +47,7 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
 
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
     probes = Key[Mapping[str, Mapping[str, Sequence[float]]]](dimensions=("probe", "species"))
-    total = Amounts.total
+    total = Key[Mapping[str, Sequence[float]]]("total", ("species",))
     arrival_times = Key[Mapping[str, Mapping[str, float | None]]]("arrival", ("probe", "species"))
     arrival_density = Key[Mapping[str, float]](dimensions=None)
     work = Key[Mapping[str, int]](dimensions=None, swept=False, compared=False)
@@ -159,7 +160,7 @@ class Simulate(Study[SimulateResult]):
         for name, species in model.species.items():
             if getattr(species, "initial", 0) is None:
                 yield Mistake((), f'needs species.{name}.initial: a density, or "steady".')
-        if self.probes and model.landscape.dimension == 0:
+        if self.probes and model.landscape.well_mixed:
             yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
         elif dimension := model.landscape.dimension:
             for name, where in self.probes.items():

@@ -211,7 +211,7 @@ class _Simulation:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
         unseen = _UNSEEN_STEPS * self.step_tolerance * self.coarse_steps
         own_error = combined(series, scale_tree(series, scales), lambda _value, scale: unseen * scale, False)
-        return Measurement(series, scales, extras, own_error=own_error, fields=fields, doubt=self.doubt)
+        return Measurement(self.discrete, series, scales, extras, own_error=own_error, fields=fields, doubt=self.doubt)
 
 
 def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:

@@ -28,6 +28,7 @@ def measure(stage: Stage, study: Steady) -> Measurement:
     assert found.system is not None
     local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.pace
     return Measurement(
+        view.discrete,
         amounts
         | {
             "stable": bool(found.stable),

@@ -1,6 +1,7 @@
 """The values of a parameter at which a rare invader's growth rate is zero."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -21,28 +22,40 @@ _NARROWEST = 2e-4  # of the range: no stretch shorter than this is halved
 _CAUTION = 8  # a curve may bend this many times more between points than it is seen to at them
 
 
+@dataclass(frozen=True)
+class _Scan:
+    """By place, the growth rate and its scale; and whether no root can hide between the places."""
+
+    rates: dict[float, float]
+    sizes: dict[float, float]
+    complete: bool
+
+
 def measure(stage: Stage, study: Threshold) -> Measurement:
     between = (float(study.between[0]), float(study.between[1]))
     rates: dict[float, float] = {}
     doubts: dict[float, str | None] = {}
-    sizes: dict[float, float] = stage.memory.setdefault("sizes", {})
+    coarser: _Scan | None = stage.handed
+    sizes, latest = dict(coarser.sizes if coarser else {}), None
 
     def rate(place: float) -> float:
+        nonlocal latest
         if place not in rates:
             stage.monitor.progress(f"level {stage.level}", min(len(rates) / (_SCAN_POINTS + 8), 1))
             view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}))
+            latest = view.discrete
             found, rare = rare_among_residents(stage, view, study.invader_in(stage.model), study.residents)
             rates[place], sizes[place], doubts[place] = rare.rate, rare.scale, doubt_about(stage, found, rare)
         return rates[place]
 
     # The scan of the coarsest level stands wherever the rate is far from zero.
-    if "scan" not in stage.memory:
+    if coarser:
+        scan, complete = dict(coarser.rates), coarser.complete
+    else:
         turns = _turning_points(stage.model, study.parameter, between)
-        stage.memory["scan"] = _scanned(rate, turns[:_MOST_MORE_POINTS])
-        complete = _filled_in(stage.memory["scan"], rate, max(sizes.values()))
-        stage.memory["scan is complete"] = complete and len(turns) <= _MOST_MORE_POINTS
-    scan = stage.memory["scan"]
-    if not stage.memory["scan is complete"]:
+        scan = _scanned(rate, turns[:_MOST_MORE_POINTS])
+        complete = _filled_in(scan, rate, max(sizes.values())) and len(turns) <= _MOST_MORE_POINTS
+    if not complete:
         stage.warn("The growth rate turns too often for every threshold to be found. Narrow `between`.")
     stale = [place for place in scan if abs(scan[place]) < 0.05 * sizes[place]]
     while True:
@@ -74,6 +87,7 @@ def measure(stage: Stage, study: Threshold) -> Measurement:
     )
     shown = sorted({*scan, *roots})
     return Measurement(
+        latest,
         {"value": values[0] if values else None, "values": values},
         {"value": scales[0] if values else None, "values": scales},
         {
@@ -83,6 +97,7 @@ def measure(stage: Stage, study: Threshold) -> Measurement:
                 "growth_rate": [(scan | rates)[p] for p in shown],
             },
         },
+        hand_on=_Scan(scan, sizes, complete),
         own_error={"value": slack} if values else {},
         doubt=next(filter(None, (doubts[root] for root in roots)), None),
     )
