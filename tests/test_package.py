@@ -6,6 +6,8 @@ import math
 import pickle
 import re
 import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -67,6 +69,7 @@ e.Modle  # wrong
 
 def test_a_study_is_one_module_and_one_export(tmp_path):
     package = shutil.copytree(Path(ecotone.__file__).parent, tmp_path / "ecotone")
+    shutil.copytree(ROOT / "scenarios", package / "bundled" / "scenarios")  # as in an installed wheel
     (package / "studies" / "reach.py").write_text(TOY)
     export = "    from ecotone.studies.reach import reach\n    from ecotone.studies.steady"
     (package / "__init__.py").write_text(
@@ -84,13 +87,15 @@ def test_a_study_is_one_module_and_one_export(tmp_path):
 
 
 def test_mypy_sees_through_the_package(tmp_path):
-    api = pytest.importorskip("mypy.api")
+    pytest.importorskip("mypy")
     (tmp_path / "program.py").write_text(PROGRAM)
     (tmp_path / "mypy.ini").write_text(
         f"[mypy]\nmypy_path = {Path(ecotone.__file__).parents[1]}\ncache_dir = {tmp_path}\n"
         "follow_imports = silent\nignore_missing_imports = True\nno_site_packages = True\n"
     )
-    report = api.run(["--config-file", str(tmp_path / "mypy.ini"), str(tmp_path / "program.py")])[0]
+    report = subprocess.run(
+        [sys.executable, "-m", "mypy", "program.py"], cwd=tmp_path, capture_output=True, text=True
+    ).stdout
     wrong = {number for number, line in enumerate(PROGRAM.splitlines(), 1) if line.endswith("# wrong")}
     assert {int(number) for number in re.findall(r"program\.py:(\d+): error", report)} == wrong, report
 
@@ -115,3 +120,9 @@ def test_there_is_one_version():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     assert project["version"] == ecotone.__version__
     assert f"version: {ecotone.__version__}" in (ROOT / "CITATION.cff").read_text(encoding="utf-8").splitlines()
+
+
+def test_a_result_that_the_first_release_pickled_opens():
+    result = pickle.loads((ROOT / "tests/stored/format-1/result.pickle").read_bytes())
+    assert result.growth_rate == result["growth_rate"] == result.to_xarray()["growth_rate"] == pytest.approx(0.7)
+    assert result.fields["eigenfunction"].georeference.shape == (1, 2)

@@ -1,6 +1,6 @@
 """The kinds of landscape. Lengths may be expressions; `Model.geometry` is the same record with numbers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from math import inf, pi, sqrt
@@ -11,12 +11,12 @@ import numpy as np
 
 from ecotone.errors import Mistake
 from ecotone.model.limits import SHORTEST_PATCH
-from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, Record, numeric
+from ecotone.model.records import EMPTY, Count, File, Four, NonNegative, Number, Pair, Positive, Record, numeric
 
 SIDES = ("left", "right", "bottom", "top")
 RIM = "rim"
-type Point = tuple[Number, Number]
-type Box = tuple[Number, Number, Number, Number]
+type Point = Pair[Number]
+type Box = Four[Number]
 type MeshedAs = Literal["grid", "outline", "map", "file", "none"]
 
 
@@ -110,7 +110,7 @@ class _Patches(Landscape):
     dimension = 1
     tiled = True
     meshed_as = "grid"
-    patches: tuple[Patch, ...]
+    patches: Sequence[Patch]
 
     @property
     def tile(self) -> tuple[float, ...]:
@@ -168,7 +168,7 @@ class Corridor(Landscape):
     habitat_names = ("left", "corridor", "right")
     width: Positive
     length: Positive
-    areas: tuple[Positive, Positive]
+    areas: Pair[Positive]
     shape: Literal["square", "disc"] = "square"
 
     @property
@@ -203,7 +203,7 @@ class Shape(Record):
     habitat: str
     rectangle: Box | None = None
     disc: tuple[Number, Number, Positive] | None = None
-    polygon: tuple[Point, ...] | None = None
+    polygon: Sequence[Point] | None = None
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -231,10 +231,10 @@ class Plane(Landscape):
 
     kind = "plane"
     tiled = True
-    size: tuple[Positive, Positive] | None = None
+    size: Pair[Positive] | None = None
     background: str | None = None
-    shapes: tuple[Shape, ...] = ()
-    repeat: tuple[Count, Count] = (1, 1)
+    shapes: Sequence[Shape] = ()
+    repeat: Pair[Count] = (1, 1)
     periodic: bool = False
 
     @property
@@ -313,7 +313,7 @@ class ValueRange(Record):
 class LineLayer(Record):
     """One layer of a file of lines, by its name or its number."""
 
-    file: Path
+    file: File
     layer: str | int | None = None
 
 
@@ -328,8 +328,8 @@ class Map(Landscape):
     from_file = True
     meshed_as = "map"
     degrees = (1, 2, 3)  # its coarsest mesh is large already
-    file: Path
-    habitats: Mapping[str, tuple[float | str, ...] | ValueRange | float | str] = EMPTY
+    file: File
+    habitats: Mapping[str, Sequence[float | str] | ValueRange | float | str] = EMPTY
     other: str | None = None
     attribute: str | None = None
     layer: str | int | None = None
@@ -338,7 +338,7 @@ class Map(Landscape):
     min_patch_area: NonNegative = 0.0
     simplify: NonNegative = 0.0
     margin: NonNegative | None = None
-    barriers: Mapping[str, Path | LineLayer] = EMPTY
+    barriers: Mapping[str, File | LineLayer] = EMPTY
 
     @property
     def barrier_layers(self) -> dict[str, LineLayer]:
@@ -368,7 +368,7 @@ class Mesh(Landscape):
     dimension = side_names = None
     from_file = True
     meshed_as = "file"
-    file: Path
+    file: File
 
     def mistakes(self) -> Iterator[Mistake]:
         return file_mistakes("file", self.file)
@@ -391,7 +391,7 @@ class Network(Landscape):
     dimension = 0
     well_mixed = True
     meshed_as = "none"
-    patches: tuple[NetworkPatch, ...]
+    patches: Sequence[NetworkPatch]
 
     @property
     def habitat_names(self) -> tuple[str, ...]:

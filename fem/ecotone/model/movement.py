@@ -41,7 +41,7 @@ class Movement:
 
     def __init__(self, name: str, species: Species, scope: Scope) -> None:
         self.name, self._species, self._scope = name, species, scope
-        written = species.diffusion
+        written: Any = species.diffusion
         self._rows = written if isinstance(written, tuple) else None
         self.coefficient: ByHabitat = 1.0 if written is None or isinstance(written, tuple) else written
         self.diffuses, self.isotropic = written is not None, self._rows is None
@@ -80,7 +80,7 @@ class Movement:
 
     @property
     def named_edges(self) -> list[tuple[str, str]]:
-        return [edge.between for edge in self._species.edges]
+        return [(edge.between[0], edge.between[1]) for edge in self._species.edges]
 
     @property
     def written(self) -> Any:

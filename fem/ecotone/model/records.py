@@ -25,6 +25,7 @@ type Count = int | str
 # A list will do for any of these, and is kept as a tuple.
 type Pair[T] = Sequence[T]
 type Four[T] = Sequence[T]
+type File = Path | Any  # text will do, and is kept as a path
 _SEQUENCES: dict[Any, int | None] = {Sequence: None, Pair: 2, Four: 4}
 
 BOUNDS: dict[Any, tuple[Callable[[float], bool], str]] = {
@@ -121,6 +122,8 @@ def alternatives(hint: Any) -> tuple[Any, ...]:
 
 @functools.cache
 def _alternatives(hint: Any) -> tuple[Any, ...]:
+    if hint is File:
+        return (Path,)
     if (origin := typing.get_origin(hint)) in _SEQUENCES:
         (item,), length = typing.get_args(hint), _SEQUENCES[origin]
         return (types.GenericAlias(tuple, (item,) * length if length else (item, ...)),)

@@ -14,7 +14,7 @@ from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.landscapes import file_mistakes
 from ecotone.model.parsing import canonical, number, parse
-from ecotone.model.records import Record
+from ecotone.model.records import File, Record
 from ecotone.model.species import ByHabitat
 
 MAX_CHAIN = 100
@@ -28,7 +28,7 @@ DYNAMIC = frozenset({"t", "species"})
 class Raster(Record):
     """A parameter that takes its value at each place from a raster file."""
 
-    raster: Path
+    raster: File
 
     def mistakes(self) -> Iterable[Mistake]:
         return file_mistakes("raster", self.raster)

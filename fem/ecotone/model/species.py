@@ -1,14 +1,14 @@
 """A species: how it moves, grows, and behaves at habitat edges and at the outer boundary."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from ecotone.errors import Mistake
-from ecotone.model.records import EMPTY, NonNegative, Number, Positive, Probability, Record
+from ecotone.model.records import EMPTY, NonNegative, Number, Pair, Positive, Probability, Record
 
 type ByHabitat = Number | Mapping[str, Number]
-type Tensor = tuple[tuple[Number, Number], tuple[Number, Number]]
+type Tensor = Pair[Pair[Number]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +18,7 @@ class Edge(Record):
     k is `jump`, or follows from the `preference` for a and the two diffusion coefficients by `rule`.
     """
 
-    between: tuple[str, str]
+    between: Pair[str]
     jump: Positive | None = None
     preference: Probability | None = None
     rule: Literal["movement-probability", "step-size"] = "movement-probability"
@@ -66,10 +66,10 @@ class Species(Record):
     diffusion: ByHabitat | Tensor | None = None
     reaction: ByHabitat = 0.0
     initial: ByHabitat | None = None
-    edges: tuple[Edge, ...] = ()
+    edges: Sequence[Edge] = ()
     affinity: ByHabitat | None = None
     boundary: Boundary | Mapping[str, Boundary] = "reflecting"
-    migration: tuple[Migration, ...] = ()
+    migration: Sequence[Migration] = ()
     barriers: Mapping[str, NonNegative] = EMPTY
 
     @property

@@ -1,7 +1,7 @@
 """Which habitat each of a map's values belongs to."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from ecotone.meshing.maps.fills import is_fill
 from ecotone.meshing.maps.patches import format_area
 from ecotone.model.landscapes import Map, ValueRange
 
-type Classes = tuple[float | str, ...] | ValueRange | float | str
+type Classes = Sequence[float | str] | ValueRange | float | str
 
 
 class Labels(NamedTuple):
@@ -64,7 +64,7 @@ class Legend:
 
 
 def listed(classes: Classes) -> tuple[float | str | ValueRange, ...]:
-    return classes if isinstance(classes, tuple) else (classes,)
+    return (classes,) if isinstance(classes, str | float | int | ValueRange) else tuple(classes)
 
 
 def classify(legend: Legend, landscape: Map) -> tuple[np.ndarray, list[str]]:

@@ -180,7 +180,7 @@ def _word(value: Any) -> str:
 def _habitats(landscape: Map, table: dict[str, np.ndarray], count: int, notes: list[str]) -> tuple[np.ndarray, str]:
     attribute, wanted = landscape.attribute, list(landscape.habitats.values())
     if attribute is None:
-        if not wanted or (len(wanted) == 1 and (not table or listed(wanted[0]) in ((), ("*",)))):
+        if not wanted or (len(wanted) == 1 and (not table or list(listed(wanted[0])) in ([], ["*"]))):
             return np.zeros(count, dtype=np.int32), ""
         fitting = [name for name, values in table.items() if all(map(_legend(values)[0].has, wanted))]
         if not fitting and landscape.window:

@@ -36,7 +36,8 @@ class ContinuationResult(Result, kind="continuation"):
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         return list(headlines.values()) + [
-            f"{point['kind'].replace('hopf', 'Hopf')} point at {summary.get('parameter')} = {with_error(summary, f'points.{i}.value')}"
+            f"{point['kind'].replace('hopf', 'Hopf')} point at {summary.get('parameter')} = "
+            + with_error(summary, f"points.{i}.value")
             for i, point in enumerate(summary.get("points") or ())
         ]
 

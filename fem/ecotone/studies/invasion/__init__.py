@@ -82,7 +82,8 @@ class Invasion(RareInvader[InvasionResult]):
         if not model.landscape.endless and (self.direction != 0 or self.envelope):
             yield Mistake(
                 ("envelope" if self.envelope else "direction",),
-                f'has no meaning on a landscape of kind "{model.landscape.kind}", where nothing has a speed. Remove it.',
+                f'has no meaning on a landscape of kind "{model.landscape.kind}", where nothing has a speed. '
+                "Remove it.",
             )
 
     def measure(self, stage: "Stage") -> "Measurement":
