@@ -20,7 +20,9 @@ class CellSystem(System):
     def reaction(
         self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
     ) -> np.ndarray:
-        result = (np.empty(len(state)) if out is None else out).reshape(len(self.names), len(self.sites.weights))
+        result = (np.empty(len(state), self.kinetics.scope.dtype) if out is None else out).reshape(
+            len(self.names), len(self.sites.weights)
+        )
         for part, densities in self._parts(state, clip):
             for row, rate in zip(result, self.kinetics(self._reactions, densities, time, part), strict=True):
                 np.multiply(rate, self.sites.weights[part], out=row[part])

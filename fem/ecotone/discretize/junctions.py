@@ -7,6 +7,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.topology import components
 from ecotone.model.movement import EdgeRules
+from ecotone.model.tangents import reciprocal
 
 
 def face_permeability(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
@@ -18,8 +19,9 @@ def face_permeability(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
     topology = blueprint.topology
     faces = topology.cut_faces
     here, there = topology.face_habitat[faces], topology.face_habitat[topology.twin[faces]]
-    result = np.full(len(topology.twin), np.inf)
-    result[faces] = rules.table("permeability")[here, there]
+    on_edges = rules.table("permeability")[here, there]
+    result = np.full(len(topology.twin), np.inf, np.result_type(on_edges, *rules.barriers.values()))
+    result[faces] = on_edges
     for name, permeability in rules.barriers.items():
         resistance = blueprint.barriers[name].ravel()[faces]
         on = resistance > 0
@@ -29,8 +31,7 @@ def face_permeability(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
                 "runs along an edge with a preference where diffusion varies in space. Give that edge's `jump`.",
             )
         leaving = permeability * np.where(here > there, rules.table("jump")[there, here], 1.0)[on]
-        with np.errstate(divide="ignore"):
-            result[faces[on]] = 1 / (1 / result[faces[on]] + resistance[on] / leaving)
+        result[faces[on]] = reciprocal(reciprocal(result[faces[on]]) + reciprocal(leaving / resistance[on]))
     return result
 
 
@@ -54,7 +55,7 @@ def vertex_factors(blueprint: Blueprint, rules: EdgeRules) -> np.ndarray:
     while (reached := ~known[here] & known[there]).any():
         factor[here[reached]] = jump[reached] * factor[there[reached]]
         known[here[reached]] = True
-    clashes = np.flatnonzero(abs(jump * factor[there] / factor[here] - 1) > 1e-8)
+    clashes = np.flatnonzero(rules.differs_from_one(jump * factor[there] / factor[here], 1e-8))
     if len(clashes):
         vertex = here[clashes[0]]
         names = [rules.habitats[index] for index in np.unique(topology.vertex_habitat[groups == groups[vertex]])]

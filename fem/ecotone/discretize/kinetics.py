@@ -7,9 +7,10 @@ import numpy as np
 import sympy
 
 from ecotone.discretize.sites import Sites
-from ecotone.model.expressions import TIME, at_zero, compiled, derivative, is_quadratic, symbols_in
+from ecotone.model.expressions import TIME, at_zero, derivative, is_quadratic, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
+from ecotone.model.tangents import by_parts
 
 # A species' reaction, or its derivative with respect to a second species.
 type Term = tuple[str] | tuple[str, str]
@@ -17,6 +18,10 @@ type Densities = Mapping[str, np.ndarray]
 
 _ZERO = np.float64(0)
 _TRACES = np.array([1e-60, 1e-100])
+
+
+def _limit(near: Any, nearer: Any) -> Any:
+    return np.where(abs(nearer) < 1e-30, 0.0, np.where(abs(near - nearer) <= 1e-6 * abs(nearer), nearer, np.nan))
 
 
 class Kinetics:
@@ -63,10 +68,7 @@ class Kinetics:
                 self._evaluate(terms, {n: np.where(d == 0, trace, d) for n, d in densities.items()}, time, trace, part)
                 for trace in _TRACES
             )
-            limits = [
-                np.where(abs(b) < 1e-30, 0.0, np.where(abs(a - b) <= 1e-6 * abs(b), b, np.nan))
-                for a, b in zip(near, nearer, strict=True)
-            ]
+            limits = [by_parts(_limit, *pair) for pair in zip(near, nearer, strict=True)]
         return [np.where(np.isfinite(result), result, limit) for result, limit in zip(results, limits, strict=True)]
 
     def _evaluate(
@@ -92,7 +94,9 @@ class Kinetics:
             values = function(*arguments)
             if isinstance(members, slice):
                 return values
-            results = results or [np.empty(len(self.sites.weights[part or slice(None)])) for _ in terms]
+            results = results or [
+                np.empty(len(self.sites.weights[part or slice(None)]), self.scope.dtype) for _ in terms
+            ]
             for result, value in zip(results, values, strict=True):
                 result[members] = value
         return results
@@ -103,7 +107,7 @@ class Kinetics:
         reactions, habitats = group
         members = slice(None) if len(self.groups) == 1 else np.flatnonzero(np.isin(self.sites.habitat, habitats))
         expressions = [reactions[self._position[term[0]]] for term in terms]
-        symbols, function = compiled(
+        symbols, function = self.scope.compiled(
             tuple(
                 e if len(t) == 1 else derivative(e, self.symbols[t[-1]])
                 for e, t in zip(expressions, terms, strict=True)

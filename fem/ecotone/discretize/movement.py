@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import coo_array
 
-from ecotone.discretize import forms
 from ecotone.discretize.joins import joins_on
 from ecotone.discretize.junctions import face_permeability, vertex_factors
 from ecotone.discretize.population import Population
@@ -39,6 +38,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         flux = leaks[topology.side[outer.face]] * outer.weight * factor[outer.node]
         parts.append((index[outer.node], index[outer.node], flux))
     rows, columns, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    values = values.astype(model.scope.dtype, copy=False)  # also on a rank that has no barrier
 
     reach = tiles = lies_in = None
     if period := space.blueprint.period:
@@ -63,7 +63,7 @@ def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_a
     diffusion = space.diffusion(model, name)
     if movement.isotropic and not movement.varies(space.habitats):
         return diffusion, space.unit_stiffness, diffusion
-    return diffusion, forms.stiffness(space.functions, diffusion, movement.tensor(space.dimension)), 1.0
+    return diffusion, space.stiffness(diffusion, movement.tensor(space.dimension)), 1.0
 
 
 def _factors(space: Space, rules: EdgeRules, permeability: np.ndarray, diffusion: np.ndarray) -> np.ndarray:

@@ -7,16 +7,17 @@ import numpy as np
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
-from ecotone.model.landscapes import Landscape, Network
+from ecotone.model.landscapes import Network
 from ecotone.model.model import Model
 
 
-def network_sites(network: Landscape) -> Sites:
+def network_sites(model: Model) -> Sites:
     """Networks are small, so every rank has one whole."""
+    network = model.landscape
     assert isinstance(network, Network)
     habitats = {name: index for index, name in enumerate(network.habitat_names)}
     habitat = np.array([habitats[patch.habitat] for patch in network.patches])
-    sizes = np.array([patch.size for patch in network.patches], dtype=float)
+    sizes = np.array([model.scope.number(patch.size) for patch in network.patches])
     return Sites(MPI.COMM_SELF, tuple(habitats), habitat, sizes, np.zeros((len(sizes), 0)))
 
 

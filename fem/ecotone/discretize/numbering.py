@@ -1,12 +1,13 @@
 """Global numbers for unknowns that several ranks may share, and the exchange of their values."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from petsc4py import PETSc
 
+from ecotone.model.tangents import by_parts
 from ecotone.parallel import Comm
 
 
@@ -42,6 +43,8 @@ class Numbering:
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """From owned values to all local ones. Collective, and valid until the next call."""
+        if owned.dtype.kind == "c":
+            return by_parts(self.spread, owned)
         self._buffer[: self.owned] = owned
         if self.comm.size > 1:
             self._ghosted.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
@@ -49,6 +52,8 @@ class Numbering:
 
     def collect(self, index: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up contributions to local unknowns, from all ranks, at their owners. Collective."""
+        if values.dtype.kind == "c":
+            return by_parts(partial(self.collect, index), values)
         local = np.bincount(index, values, self.zero_slot + 1)
         if self.comm.size == 1:
             return local[: self.owned]

@@ -54,9 +54,7 @@ class Population:
 
     def density(self, state: np.ndarray) -> np.ndarray:
         """At the sites. Collective, like all the methods."""
-        result = self.numbering.spread(state).take(self.index)
-        result *= self.factor
-        return result
+        return self.numbering.spread(state).take(self.index) * self.factor
 
     def load(self, source: np.ndarray | float) -> np.ndarray:
         """The integral of a source at the sites against each unknown's test function."""

@@ -64,7 +64,7 @@ class Sites:
 
     def evaluate(self, scope: Scope, value: Any, only: set[str] | None = None) -> np.ndarray:
         """A model's value, or one resolved expression, at every site; outside the habitats `only`, zero."""
-        constants, varying = np.zeros(len(self.habitats)), []
+        constants, varying = [0.0] * len(self.habitats), []
         for index, habitat in enumerate(self.habitats):
             if only is None or habitat in only:
                 expression = value if isinstance(value, sympy.Expr) else scope.expression(value, habitat)
@@ -72,10 +72,12 @@ class Sites:
                     varying.append((habitat, self._members[index], expression))
                 else:
                     constants[index] = scope.evaluate(expression, habitat)
-        result = constants[self.habitat]
+        result = np.array(constants)[self.habitat]
         for habitat, members, expression in varying:
             for some in np.array_split(members, 1 + len(members) // _SITES_AT_ONCE):
-                result[some] = scope.evaluate(expression, habitat, self.positions(some))
+                values = scope.evaluate(expression, habitat, self.positions(some))
+                result = result.astype(np.result_type(result, values), copy=False)
+                result[some] = values
         return result
 
     def diffusion(self, model: Model, name: str) -> np.ndarray:

@@ -17,6 +17,7 @@ from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
+from ecotone.model.tangents import by_parts
 from ecotone.parallel import Comm
 
 
@@ -91,9 +92,12 @@ class Space(Sites):
             if blueprint.moved_from
             else geometry.x[:, : blueprint.dimension].copy()
         )
-        points = np.empty((len(layout.habitat), blueprint.dimension))
+        points = np.empty((len(layout.habitat), blueprint.dimension), self._geometry.dtype)
         points[self.cell_nodes] = self.mapped(reference_nodes(self.shape, self.degree))
-        weights = forms.node_weights(self.functions)
+        if np.iscomplexobj(points):
+            weights = by_parts(lambda parts: np.bincount(self.cell_nodes.ravel(), parts), self.cell_weights.ravel())
+        else:
+            weights = forms.node_weights(self.functions)
         super().__init__(layout.comm, blueprint.habitats, layout.habitat, weights, points, blueprint.georeference)
 
     @property
@@ -134,7 +138,26 @@ class Space(Sites):
     @cached_property
     def unit_stiffness(self) -> coo_array:
         """For a diffusion coefficient of 1. No entry joins two habitats, so each habitat's rows can be scaled."""
-        return forms.stiffness(self.functions, 1.0, np.eye(self.dimension))
+        return self.stiffness(np.ones(len(self.weights)), np.eye(self.dimension))
+
+    def stiffness(self, diffusion: np.ndarray, tensor: np.ndarray) -> coo_array:
+        """The integral of diffusion * grad(v) . tensor grad(u) over this rank's cells. Collective.
+
+        Compiled forms take no complex step, so with one the same quadrature is summed here.
+        """
+        if not any(map(np.iscomplexobj, (self._geometry, diffusion, tensor))):
+            return forms.stiffness(self.functions, diffusion, tensor)
+        (reference, weights), nodes = nodal_rule(self.shape, self.degree), self.cell_nodes
+        table = lumped_element(self.shape, self.degree).basix_element.tabulate(1, reference)[..., 0]
+        corners = self.cell_geometry()
+        inverse = np.linalg.inv(
+            np.einsum("aqg,cgi->cqia", self.geometry_basis(reference)[1:], corners - corners[:, :1])
+        )
+        measure = weights * self.stretch(reference) * (diffusion[nodes] @ table[0].T)
+        metric = measure[..., None, None] * (inverse @ tensor @ inverse.swapaxes(2, 3))
+        entries = np.tensordot(metric, np.einsum("aqm,bqn->qabmn", table[1:], table[1:]), 3)
+        rows, columns = (np.broadcast_to(each, entries.shape).ravel() for each in (nodes[:, :, None], nodes[:, None]))
+        return coo_array((entries.ravel(), (rows, columns)), shape=(len(diffusion),) * 2)
 
     @cached_property
     def cell_weights(self) -> np.ndarray:
@@ -146,7 +169,8 @@ class Space(Sites):
         """A cell's measure over the reference cell's, at reference points: (cells, points)."""
         nodes = self.cell_geometry(cells)
         first, *others = (basis @ (nodes - nodes[:, :1]) for basis in self.geometry_basis(reference)[1:])
-        return abs(first[..., 0] * others[0][..., 1] - first[..., 1] * others[0][..., 0] if others else first[..., 0])
+        signed = first[..., 0] * others[0][..., 1] - first[..., 1] * others[0][..., 0] if others else first[..., 0]
+        return signed * np.sign(signed.real)
 
     @cached_property
     def pieces(self) -> np.ndarray:
@@ -183,13 +207,18 @@ class Space(Sites):
         if blueprint.dimension == 1:
             return np.ones(len(faces))
         start, end = np.moveaxis(blueprint.points[topology.source[topology.ends(faces)]], 1, 0)
-        chord = np.hypot(*(end - start).T)
+        chord = _distance(start, end)
         if blueprint.cells.shape[1] == topology.per_cell:
             return chord
         cell, facet = np.divmod(faces, topology.per_cell)
         middle = blueprint.points[blueprint.cells[cell, topology.per_cell + facet]]
         # Huygens' rule for the length of a flat arc.
-        return (4 * (np.hypot(*(middle - start).T) + np.hypot(*(end - middle).T)) - chord) / 3
+        return (4 * (_distance(start, middle) + _distance(middle, end)) - chord) / 3
+
+
+def _distance(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Unlike a norm, this keeps a complex step."""
+    return np.sqrt(((end - start) ** 2).sum(axis=1))
 
 
 def _numbered(comm: Comm, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

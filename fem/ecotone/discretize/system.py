@@ -67,7 +67,7 @@ class System:
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
         """-K w + F."""
-        result = self.reaction(state, time, clip=clip)
+        result = self.reaction(state, time, clip=clip).astype(self.kinetics.scope.dtype, copy=False)
         for population, block in zip(self.populations, self.blocks, strict=True):
             result[block] -= population.moved(state[block])
         return result

@@ -15,8 +15,11 @@ import numpy as np
 
 from ecotone.discretize.cells import Cells
 from ecotone.discretize.scales import Scales
+from ecotone.discretize.stepped_stencil import SteppedStencil
+from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.movement import EdgeRules
+from ecotone.model.tangents import by_parts, reciprocal
 from ecotone.stencil.operator import Links, Stencil, StencilOperator, defect_form
 
 if TYPE_CHECKING:
@@ -63,7 +66,7 @@ class Volumes:
         return density / self.factor
 
     def moved(self, state: np.ndarray) -> np.ndarray:
-        return self.stencil.times(state)
+        return by_parts(self.stencil.times, state)
 
     def operator(self, growth: np.ndarray | None = None) -> StencilOperator:
         return StencilOperator(self.mass, (self.stencil,), {} if growth is None else {(0, 0): self.mass * growth})
@@ -72,12 +75,18 @@ class Volumes:
 def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, pace: float) -> Volumes:
     """`pace` is the least rate that the cells should resolve. Collective."""
     rules = model.movement[name].edges(cells.habitats, cells.raster.neighbours)
+    if rules.drift:
+        raise InputError(
+            f'The jumps of {name} cease to follow from affinities, which needs numerics.scheme = "elements".'
+        )
     strip, factor = cells.strip, rules.affinity[cells.habitat]
-    conductivity = cells.land.spread(cells.diffusion(model, name) * factor)
+    conductivity = by_parts(cells.land.spread, cells.diffusion(model, name) * factor)
     barriers = _barriers(rules, model.movement[name].leaks((None, *cells.raster.sides)))
-    east, south = strip.zeros(), strip.zeros()
-    half_x, half_y = strip.zeros(np.float32), strip.zeros(np.float32)
-    skew = strip.zeros(np.float32) if cells.skewed else None
+    stepped = np.iscomplexobj(conductivity) or np.iscomplexobj(barriers)
+    double, single = (complex, complex) if stepped else (float, np.float32)
+    east, south, barriers = strip.zeros(double), strip.zeros(double), barriers.astype(double)
+    half_x, half_y = strip.zeros(single), strip.zeros(single)
+    skew = strip.zeros(single) if cells.skewed else None
     down = strip.own[0]
     step = max(8, _CELLS_AT_ONCE // strip.stride)
     # From the frame's row above the strip, whose sides towards the first row are the boundary's.
@@ -85,40 +94,41 @@ def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, 
         rows = np.s_[top : min(top + step, down.stop) + 1]
         k, cover = conductivity[rows], cells.cover[rows]
         area, aspect, slant = _geometry(cells, rows)
-        inverse = np.divide(0.5, k, out=np.zeros(k.shape), where=k > 0)
+        inverse = np.divide(0.5, k, out=np.zeros_like(k), where=k > 0)
         across = (1 + slant**2) / aspect
         for axis, conductance, half, ratio in ((1, east, half_x, aspect), (0, south, half_y, across)):
             half[rows] = resistance = inverse / ratio
             here, there = (np.s_[:-1, :-1], np.s_[:-1, 1:]) if axis else (np.s_[:-1], np.s_[1:])
             series = barriers.take(cover[here] * np.intp(len(barriers)) + cover[there])
-            if (barriers[np.isfinite(barriers)] > 0).any():
+            if barriers[np.isfinite(barriers)].any():
                 length = np.sqrt(np.broadcast_to(area * ratio, k.shape))
-                series *= 2 / (length[here] + length[there])
+                np.multiply(series, 2 / (length[here] + length[there]), out=series, where=np.isfinite(series))
             series += resistance[here]
             series += resistance[there]
-            np.reciprocal(series, out=conductance[rows][here])
+            conductance[rows][here] = reciprocal(series)
         if skew is not None:
             skew[rows] = inverse * slant / (2 * (1 + slant**2))
     for array in (east, south, half_x, half_y, *([] if skew is None else [skew])):
         strip.exchange(array)
     halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y)
-    defect = (
-        defect_form(strip, (east, south), halves, _bend(cells, scales.reach(name, pace))) if cells.corrected else None
-    )
+    bend = _bend(cells, scales.reach(name, pace)) if cells.corrected else None
     closed = bool((rules.table("permeability") == 0).any())
-    stencil = Stencil(cells.land, east, south, links, skew, defect)
+    if stepped:
+        stencil: Stencil = SteppedStencil(cells.land, east, south, links, skew, halves=halves, bend=bend)
+    else:
+        defect = None if bend is None else defect_form(strip, (east, south), halves, bend)
+        stencil = Stencil(cells.land, east, south, links, skew, defect)
     return Volumes(cells, factor, stencil, halves, closed, rules.passable)
 
 
 def _barriers(rules: EdgeRules, leaks: np.ndarray) -> np.ndarray:
     """What a unit length of side adds to the resistance, by the two codes of `Cells.cover` that it parts."""
     count = len(rules.habitats)
-    permeability = np.zeros((count + 5,) * 2)
-    permeability[:count, :count] = rules.table("permeability") * rules.affinity[:, None]
-    for code, leak in enumerate(leaks, count):
-        permeability[:count, code] = permeability[code, :count] = leak * rules.affinity
-    with np.errstate(divide="ignore"):
-        return 1 / permeability
+    permeability = np.zeros((count + 5,) * 2, np.result_type(leaks, rules.affinity))
+    with np.errstate(invalid="ignore"):  # infinity has no tangent
+        permeability[:count] = np.c_[rules.table("permeability"), np.tile(leaks, (count, 1))] * rules.affinity[:, None]
+    permeability[count:, :count] = permeability[:count, count:].T
+    return reciprocal(permeability)
 
 
 def _geometry(cells: Cells, rows: slice) -> list[np.ndarray]:
@@ -157,7 +167,7 @@ def _corner_links(cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.
             np.minimum(east[at] * (flat[at] + flat[at + 1]), south[at] * (half_y[at] + half_y[at + stride])) > 0.9
         )
         at = at[unbarred & (flat[at + order[0]] > 0) & (flat[at + order[1]] > 0)]
-        conductivity = 0.5 / np.sqrt(flat[at + order[:, None]].astype(float) * half_y[at + order[:, None]])
+        conductivity = 0.5 / np.sqrt(flat[at + order[:, None]].astype(east.dtype) * half_y[at + order[:, None]])
         poor = conductivity[2:].max(axis=0)
         root = np.sqrt(conductivity[:2].min(axis=0) / poor)
         conductance = poor * (root - 1) ** 2 / (root + _KELLER_OFFSET) * (1.0 if cells.corrected else _PLAIN_LINKS)

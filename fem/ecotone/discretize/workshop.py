@@ -83,7 +83,7 @@ class Workshop:
         anchor = anchor or model
         scales, landscape = self.scales(comm, anchor), model.geometry
         if landscape.well_mixed:
-            return Discrete(model, network_sites(landscape), scales)
+            return Discrete(model, network_sites(model), scales)
         if adapted is not None and adapted.landscape != anchor.geometry:
             adapted = None
         wanted = adapted or self._resolution(comm, anchor, numerics, level, pace)

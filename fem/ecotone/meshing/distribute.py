@@ -87,7 +87,7 @@ def distribute(comm: Comm, blueprint: Blueprint, numbered: Numbered) -> Any:
 
 def fine_points(blueprint: Blueprint, numbers: np.ndarray) -> np.ndarray:
     """The coordinates of the fine mesh's geometry nodes with these global numbers."""
-    order, points = np.argsort(numbers), np.empty((len(numbers), blueprint.dimension))
+    order, points = np.argsort(numbers), np.empty((len(numbers), blueprint.dimension), blueprint.points.dtype)
     points[order] = _Lattice(blueprint).coordinates(numbers[order])
     return points
 

@@ -11,8 +11,10 @@ from ecotone.model.landscapes import AnyLandscape
 from ecotone.model.movement import Movement
 from ecotone.model.parsing import canonical, is_name
 from ecotone.model.records import EMPTY, Reader, Record, Table
-from ecotone.model.scope import Parameter, Raster, Scope
+from ecotone.model.scope import Parameter, Raster, Scope, entry
 from ecotone.model.species import Species
+
+_STEP = "_step_"  # no name that a user can give
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +64,24 @@ class Model(Record):
         reader.add(Model.mistakes(result))
         reader.finish()
         return result
+
+    def shifted(self, name: str, change: complex) -> Self:
+        """Return the model with a change added to a parameter, or to one entry of a table.
+
+        An imaginary change is a complex step, with which the model serves only for a tangent. See `tangents.py`.
+        """
+        base, habitat = self.find_parameter(name)
+        old = self.parameters[base]
+        if isinstance(old, Raster):
+            raise InputError(f"{name!r} is a raster; multiply it by a parameter, and vary that.")
+        stepped = isinstance(change, complex)
+        term = _STEP if stepped else repr(change)
+        table = dict(old) if isinstance(old, Mapping) else {"default": old}
+        table |= {key: f"({entry(old, key)}) + {term}" for key in ([habitat] if habitat else table)}
+        new = Table(table) if habitat or isinstance(old, Mapping) else table["default"]
+        if stepped:
+            return self.changed(parameters=Table({**self.parameters, base: new, _STEP: change}))
+        return self.with_parameters({base: new})
 
     def find_parameter(self, name: str) -> tuple[str, str]:
         """Split a name such as `r.poor` into the parameter, as it is written in the model, and the habitat."""

@@ -29,7 +29,8 @@ class Crossing:
     exponent: float = 0.0
 
     def reversed(self) -> "Crossing":
-        return Crossing(1 / self.jump, self.permeability * self.jump, self.exponent)
+        permeability = np.inf if self.permeability == np.inf else self.permeability * self.jump
+        return Crossing(1 / self.jump, permeability, self.exponent)
 
 
 class Movement:
@@ -220,11 +221,14 @@ class EdgeRules:
         for a, b in neighbours:
             found = self.crossings[a, b] = movement.crossing(habitats[a], habitats[b])
             self.crossings[b, a] = found.reversed()
+        stepped = any(isinstance(each.jump + each.permeability, complex) for each in self.crossings.values())
+        self._dtype = complex if stepped else float
+        self._steepest = max((abs(each.jump.imag / each.jump.real) for each in self.crossings.values()), default=0.0)
         self.affinity = self._affinities()
         self.drift = [
             (a, b)
             for (a, b), crossing in self.crossings.items()
-            if a < b and crossing.permeability > 0 and abs(self._loop(a, b) - 1) > 1e-9
+            if a < b and crossing.permeability != 0 and self.differs_from_one(self._loop(a, b), 1e-9)
         ]
         self.varying = any(crossing.exponent for crossing in self.crossings.values())
 
@@ -237,15 +241,21 @@ class EdgeRules:
         """By pair of habitats, whether individuals can step from the one into the other."""
         result = np.eye(len(self.habitats), dtype=bool)
         for pair, crossing in self.crossings.items():
-            result[pair] = crossing.permeability > 0
+            result[pair] = crossing.permeability != 0
         return result
 
     def table(self, quantity: str) -> np.ndarray:
         """One attribute of the crossings, by the habitat on this side and that on the other."""
-        result = np.full((len(self.habitats),) * 2, getattr(Crossing(), quantity))
+        result = np.full(
+            (len(self.habitats),) * 2, getattr(Crossing(), quantity), self._dtype if quantity != "exponent" else float
+        )
         for pair, crossing in self.crossings.items():
             result[pair] = getattr(crossing, quantity)
         return result
+
+    def differs_from_one(self, product: Any, rounding: float) -> Any:
+        """Of jumps round a loop. With a complex step, also whether it is about to."""
+        return (abs(product - 1) > rounding) | (abs(product.imag) > rounding * self._steepest)
 
     def drift_notice(self) -> str:
         a, b = self.drift[0]
@@ -259,14 +269,14 @@ class EdgeRules:
         return self.crossings[a, b].jump * self.affinity[b] / self.affinity[a]
 
     def _affinities(self) -> np.ndarray:
-        affinity = np.zeros(len(self.habitats))
+        affinity = np.zeros(len(self.habitats), self._dtype)
         for start in range(len(affinity)):
             if affinity[start]:
                 continue
             affinity[start], reached = 1.0, [start]
             for b in reached:
                 for (a, other), crossing in self.crossings.items():
-                    if other == b and not affinity[a] and crossing.permeability > 0:
+                    if other == b and not affinity[a] and crossing.permeability.real > 0:
                         affinity[a] = crossing.jump * affinity[b]
                         reached.append(a)
         return affinity

@@ -16,6 +16,7 @@ from ecotone.model.landscapes import file_mistakes
 from ecotone.model.parsing import canonical, number, parse
 from ecotone.model.records import File, Record
 from ecotone.model.species import ByHabitat
+from ecotone.model.tangents import compiled_with_tangents
 
 MAX_CHAIN = 100
 MAX_INLINED = 20_000
@@ -51,11 +52,16 @@ class Positions:
 
 
 class Scope:
-    """Resolves and evaluates a model's expressions. Every method raises InputError, without a place."""
+    """Resolves and evaluates a model's expressions. Every method raises InputError, without a place.
+
+    If a parameter has a complex step, so has every value that depends on it, and `dtype` is complex.
+    """
 
     def __init__(self, parameters: Mapping[str, Parameter], species: Iterable[str]) -> None:
         self.definitions = {canonical(name): value for name, value in parameters.items()}
         self.species = {canonical(name) for name in species}
+        self.dtype = complex if any(isinstance(value, complex) for value in parameters.values()) else float
+        self.compiled = compiled_with_tangents if self.dtype is complex else compiled
         self._needs: dict[tuple[str, str | None], frozenset[str]] = {}
         self._numbers: dict[tuple[str, str | None], np.float64] = {}
         self._open: list[str] = []
@@ -81,7 +87,7 @@ class Scope:
 
     def needs(self, value: ByHabitat | sympy.Expr, habitat: str | None = None) -> frozenset[str]:
         """Which of "x", "y", "raster", "t" and "species" the value depends on."""
-        if isinstance(value, int | float):
+        if isinstance(value, int | float | complex):
             return frozenset()
         found: set[str] = set()
         for symbol in symbols_in(value if isinstance(value, sympy.Expr) else self.expression(value, habitat)):
@@ -98,7 +104,12 @@ class Scope:
             return value
         if needs := self.needs(value, habitat):
             raise InputError(f"{value!r} must be one number here, but depends on {' and '.join(sorted(needs))}.")
-        return float(self.evaluate(self.expression(value, habitat), habitat))
+        result = self.evaluate(self.expression(value, habitat), habitat)
+        if not isinstance(result, complex):
+            return float(result)
+        if np.isnan(result):
+            raise InputError(f"{value!r} has a kink, a step or an infinite slope here.")
+        return result  # type: ignore[return-value]
 
     def evaluate(self, expression: sympy.Expr, habitat: str | None, at: Positions | None = None) -> Any:
         """The value of a resolved expression without species or time: a number, or an array over the positions."""
@@ -106,7 +117,7 @@ class Scope:
             return np.float64(expression)
         if expression.is_Symbol:
             return self.symbol_value(expression, habitat, at)
-        symbols, function = compiled((expression,))
+        symbols, function = self.compiled((expression,))
         with np.errstate(all="ignore"):
             return function(*(self.symbol_value(symbol, habitat, at) for symbol in symbols))[0]
 
@@ -124,7 +135,7 @@ class Scope:
             self.evaluate(self.expression(definition, inner), inner, at) if isinstance(definition, str) else definition
         )
         if np.ndim(value) == 0:
-            value = self._numbers[key] = np.float64(value)
+            value = self._numbers[key] = np.float64(1) * value
         return value
 
     def written_out(self, expression: sympy.Expr, habitat: str | None) -> sympy.Expr:

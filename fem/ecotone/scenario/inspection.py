@@ -86,7 +86,7 @@ def inspect(model: Model) -> Inspection:
     """Meshes the landscape as coarsely as its shapes allow. Raises InputError. Not collective."""
     landscape = model.geometry
     if landscape.well_mixed:
-        sites = network_sites(landscape)
+        sites = network_sites(model)
         return Inspection(dict(zip(sites.habitats, sites.areas.tolist(), strict=True)))
     survey = build.survey(landscape)
     if mistakes := list(model.mistakes_on(survey.habitats, survey.sides, survey.dimension)):
