@@ -14,6 +14,7 @@ from ecotone.discretize.derivatives import stepped
 from ecotone.discretize.schemes import Pass
 from ecotone.discretize.workshop import Workshop
 from ecotone.model.tangents import STEP, slope_of
+from test_barriers import land
 from test_raster_path import ragged, saved
 
 PARAMETERS = {
@@ -97,6 +98,17 @@ def test_tangents_on_a_raster_s_cells(tmp_path, corrected, shear):
 
         # The kernels keep the corrections in single precision.
         assert_tangents(model, discretise, ["s", "D.a", "k", "alpha", "P", "q"], 1e-3, 1e-4 if corrected else 2e-5)
+
+
+def test_tangents_at_a_road_along_a_fenced_edge(tmp_path):
+    landscape = land(tmp_path, "polygons", [[[900, -100], [900, 300], [400, 700]]])
+    model = alone(landscape, diffusion="20 * D", edges=[FENCE], barriers={"road": "q * k"})
+    workshop = Workshop()
+
+    def discretise(varied):
+        return workshop.discrete(MPI.COMM_SELF, varied, e.Numerics(cell_size=200), 0, 0.0, model)
+
+    assert_tangents(model, discretise, ["k", "P", "q"], 1e-5, 1e-7)
 
 
 @pytest.fixture

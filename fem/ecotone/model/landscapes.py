@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from math import inf, pi, sqrt
 from pathlib import Path
@@ -82,7 +83,7 @@ class Landscape(Record):
         """Along each axis."""
         return (1,) * (self.dimension or 0)
 
-    @property
+    @cached_property
     def bounds(self) -> np.ndarray:
         """The lowest and highest coordinates, of shape (2, dimension)."""
         return np.reshape(self.tile, (2, -1)) * np.array(self.copies, dtype=float)
