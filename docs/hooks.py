@@ -39,7 +39,9 @@ def on_page_markdown(markdown: str, **_context: object) -> str:
     names = sorted((name for name, member in package.members.items() if not member.runtime), key=str.lower)
     if not names:
         raise PluginError("ecotone/__init__.py imports nothing under TYPE_CHECKING, so the API reference is empty.")
-    return markdown.replace(PUBLIC_NAMES, "\n\n".join(_entry(name, package.members[name].target_path) for name in names))
+    return markdown.replace(
+        PUBLIC_NAMES, "\n\n".join(_entry(name, package.members[name].target_path) for name in names)
+    )
 
 
 def _entry(name: str, home: str) -> str:

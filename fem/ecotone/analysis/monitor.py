@@ -1,11 +1,10 @@
 """How a running study reports progress and keeps checkpoints. This monitor does neither."""
 
-from typing import Any
-
 import numpy as np
 
 from ecotone.discretize.sites import Sites
 from ecotone.parallel import Comm
+from ecotone.trees import Tree
 
 
 class Monitor:
@@ -19,10 +18,10 @@ class Monitor:
         """Whether a simulation should save itself now. Collective."""
         return False
 
-    def save(self, sites: Sites, numbers: dict[str, Any], rows: list[np.ndarray]) -> None:
+    def save(self, sites: Sites, numbers: Tree, rows: list[np.ndarray]) -> None:
         """Keep plain data, and rows of values at the sites. Collective."""
 
-    def saved(self) -> dict[str, Any] | None:
+    def saved(self) -> Tree | None:
         """The plain data of the last checkpoint, if there is one."""
         return None
 
@@ -33,14 +32,14 @@ class Monitor:
     def stop_if_asked(self, comm: Comm) -> None:
         """Raises Interrupted if the run has been told to stop. Collective."""
 
-    def finished_points(self) -> dict[int, dict[str, Any]]:
+    def finished_points(self) -> dict[int, Tree]:
         """The sweep points that an earlier run completed."""
         return {}
 
-    def keep_point(self, index: int, summary: dict[str, Any]) -> None:
+    def keep_point(self, index: int, summary: Tree) -> None:
         """Not collective."""
 
-    def keep_partial(self, summary: dict[str, Any]) -> None:
+    def keep_partial(self, summary: Tree) -> None:
         """What a failing simulation had computed. Not collective."""
 
 

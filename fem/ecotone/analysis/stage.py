@@ -28,8 +28,8 @@ from ecotone.reductions.compartments import by_patches, compartmentalise
 from ecotone.reductions.homogenized import homogenize, repeating_unit
 from ecotone.reductions.reduced import Reduced
 from ecotone.results.fields import Fields
-from ecotone.results.paths import Tree
 from ecotone.solvers.linear import Settings
+from ecotone.trees import Tree
 
 # By this factor a level's steps are more accurate than the last's, which lowers the whole run's error about fivefold.
 STEP_GAIN = 8

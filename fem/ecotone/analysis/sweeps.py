@@ -4,7 +4,6 @@ import itertools
 import traceback
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -14,6 +13,7 @@ from ecotone.errors import EcotoneError, InputError, Interrupted, OutputError
 from ecotone.model.studies import Range, Study
 from ecotone.parallel import Comm, abort, together
 from ecotone.results.result import Result, result_type
+from ecotone.trees import Tree
 
 
 def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm, dict[str, float]], Result]) -> Result:
@@ -60,13 +60,13 @@ def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm,
     )
 
 
-def _shortened(summary: dict[str, Any], study: Study) -> dict[str, Any]:
+def _shortened(summary: Tree, study: Study) -> Tree:
     left_out = ("kind", "note", *(name for name, key in result_type(study.kind).declared().items() if not key.swept))
     kept = {name: value for name, value in summary.items() if name not in left_out}
     return kept | ({"full": _shortened(kept["full"], study)} if "full" in kept else {})
 
 
-def _warnings(points: list[dict[str, Any]]) -> tuple[str, ...]:
+def _warnings(points: list[Tree]) -> tuple[str, ...]:
     """The commonest of the points' warnings, each with the first point that it is about."""
     counts: Counter[str] = Counter()
     first: dict[str, str] = {}

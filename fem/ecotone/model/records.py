@@ -111,7 +111,7 @@ def hints(record: type) -> dict[str, Any]:
 
 
 @_once_for_each_class
-def defaults(record: type) -> dict[str, Any]:
+def defaults(record: type) -> dict[str, object]:
     return {f.name: f.default for f in dataclasses.fields(record) if f.default is not dataclasses.MISSING}
 
 
@@ -233,7 +233,7 @@ class Reader:
         self.add(record.mistakes(), place)
         return record
 
-    def _known_keys(self, record: type[Record], entries: Mapping[str, Any], place: Place) -> dict[str, Any]:
+    def _known_keys(self, record: type[Record], entries: Mapping[str, Any], place: Place) -> dict[str, object]:
         fields = hints(record)
         given = {}
         for key, value in entries.items():

@@ -6,6 +6,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
@@ -61,7 +62,7 @@ class Canvas:
 
     axes: Axes
     categories: Categories
-    legend: dict[str, Any] = field(default_factory=dict)
+    legend: dict[str, Artist] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=lambda: {"x": [], "y": []})
     logarithmic: dict[str, bool] = field(default_factory=dict)
     names_along_x: list[str] = field(default_factory=list)

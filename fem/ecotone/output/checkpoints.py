@@ -14,7 +14,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from ecotone.discretize.space import Space
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.distribute import share
 from ecotone.parallel import Comm, anywhere, on_root, together
+from ecotone.trees import Tree
 
 FORMAT = 2  # the first had no `volumes`, and is read as it is
 
@@ -35,7 +36,7 @@ class Checkpoints:
         self.folder, self.state = folder, folder / "state.bin"
         self._points = folder / f"points-{uuid.uuid4().hex[:12]}.jsonl"
 
-    def save(self, sites: Sites, numbers: dict[str, Any], rows: list[np.ndarray]) -> None:
+    def save(self, sites: Sites, numbers: Tree, rows: list[np.ndarray]) -> None:
         """Each rank writes its part of a new file, which then takes the old one's place. Collective on the sites."""
         comm, partial = sites.comm, self.state.with_suffix(".partial")
         order, first, length = _layout(sites)
@@ -62,14 +63,14 @@ class Checkpoints:
             raise OutputError(f"The checkpoint in {self.folder} was not saved. {error}") from None
         on_root(comm, lambda: partial.replace(self.state))
 
-    def saved(self) -> dict[str, Any] | None:
+    def saved(self) -> Tree | None:
         """The plain data of the last checkpoint, if there is one."""
         if not self.state.exists():
             return None
         with self._reading(), self.state.open("rb") as file:
             return self._header(file)[0]["numbers"]
 
-    def load(self, sites: Sites, numbers: dict[str, Any] | None) -> list[np.ndarray] | None:
+    def load(self, sites: Sites, numbers: Tree | None) -> list[np.ndarray] | None:
         """The rows that were saved with `numbers`. Collective on the sites.
 
         None if a newer checkpoint has taken their place: that of a rank which has the whole problem and is ahead, or
@@ -95,13 +96,13 @@ class Checkpoints:
                 raise ValueError("wrong checksum")
         return rows
 
-    def keep_point(self, index: int, summary: dict[str, Any]) -> None:
+    def keep_point(self, index: int, summary: Tree) -> None:
         """Not collective: every writer has a file of its own."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with self._points.open("a", encoding="utf-8") as file:
             file.write(json.dumps({"format": FORMAT, "index": index, "point": summary}) + "\n")
 
-    def finished_points(self) -> dict[int, dict[str, Any]]:
+    def finished_points(self) -> dict[int, Tree]:
         """A line counts once it is whole, so a kill loses at most the point that was being written."""
         with self._reading():
             lines = (
@@ -114,7 +115,7 @@ class Checkpoints:
         if self.folder.parent.is_dir() and not any(self.folder.parent.iterdir()):
             self.folder.parent.rmdir()
 
-    def _header(self, file: BinaryIO) -> tuple[dict[str, Any], int]:
+    def _header(self, file: BinaryIO) -> tuple[Tree, int]:
         whole = os.fstat(file.fileno()).st_size
         size = min(int.from_bytes(file.read(8), "little"), whole)
         header = json.loads(file.read(size))

@@ -4,11 +4,12 @@ import itertools
 import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ecotone.errors import InputError
 from ecotone.output.files import write_atomically
 from ecotone.output.lock import Lock
+from ecotone.trees import Tree
 
 FORMAT = 2  # Format 1 has no `sidecars`.
 SUMMARY, SCENARIO, CHECKPOINT = "summary.json", "scenario-as-run.toml", "checkpoint"
@@ -19,11 +20,11 @@ _LEDGER = ".ecotone.json"
 class Finished(NamedTuple):
     """What a resumed run has done already: its studies' summaries, and the time that they took."""
 
-    studies: dict[str, Any]
+    studies: Tree
     seconds: float
 
 
-def _blank_ledger() -> dict[str, Any]:
+def _blank_ledger() -> Tree:
     return {"format": FORMAT, "entries": [], "fingerprints": {}, "finished": []}
 
 
@@ -67,7 +68,7 @@ class Folder:
         self.ledger["fingerprints"] |= fingerprints
         self.ledger |= {"format": FORMAT, "sidecars": sidecars}
         self._save()
-        earlier: dict[str, Any] = {"studies": {}, "run": {}} | self._read(SUMMARY)
+        earlier: Tree = {"studies": {}, "run": {}} | self._read(SUMMARY)
         studies = {name: study for name, study in earlier["studies"].items() if self.has_finished(name)}
         return Finished(studies, earlier["run"].get("seconds", 0.0)), notice
 
@@ -113,7 +114,7 @@ class Folder:
         self.ledger = _blank_ledger()
         return notice
 
-    def _read(self, name: str) -> dict[str, Any]:
+    def _read(self, name: str) -> Tree:
         try:
             found = json.loads((self.path / name).read_text(encoding="utf-8"))
         except (OSError, ValueError):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -69,14 +70,14 @@ def draw_habitats(
     if network:
         colours = 0.4 + 0.6 * colours
     _show(axes, colours[pixels.habitat], pixels)
-    legend: dict[str, Any] = {name: Patch(color=colours[index]) for index, name in enumerate(pixels.habitats[:40])}
+    legend: dict[str, Artist] = {name: Patch(color=colours[index]) for index, name in enumerate(pixels.habitats[:40])}
     if network:
         legend |= draw_network(axes, network)
     style.side_legend(figure, legend)
     style.save(figure, folder, stem)
 
 
-def draw_network(axes: Axes, network: Mapping[str, Any]) -> dict[str, Any]:
+def draw_network(axes: Axes, network: Mapping[str, Any]) -> dict[str, Artist]:
     """Patches with areas by their size, and links with widths by their conductance. Returns the legend."""
     patches = [patch for patch in network["patches"] if patch.get("position")]
     if not patches:

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
@@ -28,7 +29,7 @@ def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, fu
     several = len(frames) > 1
     rows = len(names) if several else 1
     figure, grid = style.sheet(rows, 1, (6.5, 0.6 + 2.0 * rows if rows > 1 else 3.2), title)
-    legend: dict[str, Any] = {}
+    legend: dict[str, Artist] = {}
     for index, name in enumerate(names):
         axes = grid[index if several else 0, 0]
         axes.set_ylabel(literal(f"{fields.quantity} of {name}" if several else fields.quantity, 30))
@@ -96,7 +97,7 @@ def draw_habitats(
     folder: Path, stem: str, fields: Fields, title: str | None, network: Mapping[str, Any] | None = None
 ) -> None:
     figure, ((axes,),) = style.sheet(1, 1, (6.5, 1.3), title)
-    legend: dict[str, Any] = shade_habitats(axes, fields, 1.0)
+    legend: dict[str, Artist] = {**shade_habitats(axes, fields, 1.0)}
     if network:
         flat = [{**patch, "position": (patch.get("position") or [])[:1]} for patch in network["patches"]]
         legend |= draw_network(axes, {**network, "patches": flat})

@@ -62,7 +62,7 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     write_atomically(folder / "report.html", page)
 
 
-def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, Any]:
+def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, object]:
     folder = folder / safe_name(name)
     header, *rows = _sweep_table(summary) if "sweep" in summary else _result_table(summary)
     files = sorted((path for path in folder.glob("[!.]*") if path.is_file()), key=_reading_order)

@@ -48,7 +48,7 @@ class Averages:
         self.model, self.sites, self.integrals, self.keep_space = model, sites, integrals, keep_space
         self.parts, self.part_habitats = parts, part_habitats
         self.areas = np.stack([integrals(1.0 * (parts == part)) for part in range(len(part_habitats))], axis=1)
-        self.parameters: dict[str, Any] = {}
+        self.parameters: dict[str, object] = {}
         self.prefix = "c"
         while any(name.startswith(self.prefix) for name in model.species):
             self.prefix += "_"

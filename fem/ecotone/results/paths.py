@@ -1,5 +1,6 @@
 """The entries of a study's summary, by their dotted paths."""
 
+from ecotone.trees import Tree
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -8,7 +9,6 @@ import numpy as np
 
 
 type Summary = Mapping[str, Any]
-type Tree = dict[str, Any]  # nested tables of results, as in summary.json
 type Row = dict[str, object]
 
 MISSING: Any = object()

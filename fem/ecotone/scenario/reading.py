@@ -17,6 +17,7 @@ from ecotone.model.usage import unused_parameters
 from ecotone.results.result import result_keys
 from ecotone.scenario.bundled import find
 from ecotone.scenario.text import parse_toml, read_toml
+from ecotone.trees import Tree
 
 FORMAT = 1
 
@@ -48,7 +49,7 @@ class Scenario(Model):
         """Warnings of parameters that nothing uses."""
         return unused_parameters(self, [*map(self.study, self.studies), *self.figures.values()])
 
-    def as_run(self) -> dict[str, Any]:
+    def as_run(self) -> Tree:
         """The plain data of a file that runs the same from any folder."""
         scenario = self
         if any(self.study(name).numerics != self.numerics for name in self.studies):
@@ -86,7 +87,7 @@ def load(scenario: str | Path, set: Mapping[str, Any] | None = None) -> Scenario
         raise InputError(error.mistakes, str(path)) from None
 
 
-def from_data(data: dict[str, Any], folder: Path, changes: Mapping[str, Any] = EMPTY) -> Scenario:
+def from_data(data: Tree, folder: Path, changes: Mapping[str, Any] = EMPTY) -> Scenario:
     if isinstance(version := data.get("format"), int) and version > FORMAT:
         raise InputError.at(("format",), f"is {version}, but this Ecotone reads up to {FORMAT}. Upgrade Ecotone.")
     numerics = {
@@ -115,7 +116,7 @@ def with_changes(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     return from_data(scenario.as_run(), Path.cwd(), changes) if changes else scenario
 
 
-def _with_numerics(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def _with_numerics(data: Tree, changes: Mapping[str, Any]) -> Tree:
     """Changes from the command line override both the scenario's numerics and each study's own."""
     shared, studies = data.get("numerics", {}), data.get("studies", {})
     if not changes or not isinstance(shared, dict) or not isinstance(studies, dict):
@@ -130,9 +131,9 @@ def _with_numerics(data: dict[str, Any], changes: Mapping[str, Any]) -> dict[str
     return data | {"numerics": _overlaid(shared, changes), "studies": studies | own}
 
 
-def _overlaid(*layers: Mapping[str, Any]) -> dict[str, Any]:
+def _overlaid(*layers: Mapping[str, Any]) -> Tree:
     """Later numerics over earlier ones. A key such as `petsc.ksp_type` changes one option and keeps the rest."""
-    result: dict[str, Any] = {}
+    result: Tree = {}
     for layer in layers:
         for key, value in layer.items():
             if key.startswith("petsc.") and isinstance(options := result.get("petsc", {}), dict):
@@ -142,7 +143,7 @@ def _overlaid(*layers: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def _readable_parts(data: dict[str, Any], folder: Path) -> Iterable[Mistake]:
+def _readable_parts(data: Tree, folder: Path) -> Iterable[Mistake]:
     """If the landscape is unreadable, the species can still be checked, against a landscape of unknown habitats."""
     quiet = Reader(folder=folder)
     species, parameters = (
@@ -153,7 +154,7 @@ def _readable_parts(data: dict[str, Any], folder: Path) -> Iterable[Mistake]:
     return species_mistakes(Table(species), Table(parameters))
 
 
-def assignments(texts: Iterable[str]) -> dict[str, Any]:
+def assignments(texts: Iterable[str]) -> Tree:
     """From the command line's NAME=VALUE: a TOML value, or else an expression."""
     changes = {}
     for text in texts:

@@ -31,6 +31,7 @@ from ecotone.scenario.inspection import Inspection, inspect, memory_needs
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import Requests, Supervisor, listening
 from ecotone.scenario.versions import versions
+from ecotone.trees import Tree
 
 FORMAT = 1
 CHECKPOINT_EVERY = 300.0
@@ -48,7 +49,7 @@ def run(
     checkpoint_every: float = CHECKPOINT_EVERY,
     quiet: bool = False,
     comm: Comm | None = None,
-) -> dict[str, Any]:
+) -> Tree:
     """Do what `ecotone run` does, and return the content of summary.json. Collective."""
     comm = comm or MPI.COMM_WORLD
     if isinstance(scenario, Scenario):
@@ -80,14 +81,14 @@ class _Run:
         self.folder: Folder | None = None
         self.inspection = Inspection({})
         self.workshop = Workshop()
-        self.summary: dict[str, Any] = {"format": FORMAT, "title": scenario.title, "studies": {}, "warnings": []}
+        self.summary: Tree = {"format": FORMAT, "title": scenario.title, "studies": {}, "warnings": []}
         self.summary["run"] = {"versions": versions(), "ranks": comm.size, "seconds": 0.0, "complete": False}
 
     def warn(self, message: str) -> None:
         self.summary["warnings"].append(message)
         self.log.say(f"warning: {message}")
 
-    def complete(self, resume: bool, requests: Requests, interval: float) -> dict[str, Any]:
+    def complete(self, resume: bool, requests: Requests, interval: float) -> Tree:
         self.summary["run"]["mesher"] = on_root(self.comm, lambda: mesher(self.scenario.model.geometry))
         start = time.perf_counter()
         areas, notes = on_root(self.comm, self._inspect)
@@ -112,7 +113,7 @@ class _Run:
         memory_needs(self.scenario, self.names, self.inspection)
         return self.inspection.areas, (*self.inspection.notes, *self.scenario.unused())
 
-    def _open(self, resume: bool) -> dict[str, Any]:
+    def _open(self, resume: bool) -> Tree:
         self.folder = Folder(self.out)
         # Finished studies stay in the summary even if they are not chosen now, so they must be unchanged too.
         kept = [name for name in self.scenario.studies if resume and self.folder.has_finished(name)]
@@ -167,7 +168,7 @@ class _Run:
 
         on_root(self.comm, tidy)
 
-    def _keep_failure(self, name: str, kind: str, error: EcotoneError, partial: dict[str, Any] | None) -> None:
+    def _keep_failure(self, name: str, kind: str, error: EcotoneError, partial: Tree | None) -> None:
         """The frames before a failure go in as `partial`, so that they cannot be taken for the answer."""
         entry = {"kind": kind, "converged": False, "failed": str(error)}
         self.summary["studies"][name] = entry | ({"partial": partial} if partial else {})

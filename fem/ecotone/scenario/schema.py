@@ -10,7 +10,7 @@ from ecotone.model import records
 from ecotone.model.records import alternatives, defaults, hints, is_record
 from ecotone.scenario.reading import Scenario
 
-_NUMBERS: dict[Any, dict[str, Any]] = {
+_NUMBERS: dict[Any, dict[str, object]] = {
     records.Number: {},
     records.Positive: {"exclusiveMinimum": 0},
     records.NonNegative: {"minimum": 0},
@@ -20,14 +20,14 @@ _NUMBERS: dict[Any, dict[str, Any]] = {
 _PLAIN = {str: "string", Path: "string", bool: "boolean", int: "integer", float: "number"}
 
 
-def schema() -> dict[str, Any]:
-    definitions: dict[str, Any] = {}
+def schema() -> dict[str, object]:
+    definitions: dict[str, object] = {}
 
-    def of(hint: Any) -> dict[str, Any]:
+    def of(hint: Any) -> dict[str, object]:
         options = [one(option) for option in alternatives(hint) if option is not type(None)]
         return options[0] if len(options) == 1 else {"anyOf": options}
 
-    def one(hint: Any) -> dict[str, Any]:
+    def one(hint: Any) -> dict[str, object]:
         origin, parts = typing.get_origin(hint), typing.get_args(hint)
         if hint in _NUMBERS:
             return {"type": ["number", "string"], **_NUMBERS[hint]}
@@ -50,7 +50,7 @@ def schema() -> dict[str, Any]:
             }
         return {"type": _PLAIN[hint]}
 
-    def table(record: Any) -> dict[str, Any]:
+    def table(record: Any) -> dict[str, object]:
         kind = {"kind": {"const": record.kind}} if record.kind else {}
         return {
             "type": "object",

@@ -16,6 +16,7 @@ from ecotone.errors import Interrupted
 from ecotone.output.checkpoints import Checkpoints
 from ecotone.output.log import Log
 from ecotone.parallel import Comm, anywhere, on_root
+from ecotone.trees import Tree
 
 _QUIET_SECONDS = 3.0  # a study that is over sooner needs no commentary
 
@@ -61,7 +62,7 @@ class Supervisor(Monitor):
         self._saved, self._points = on_root(comm, lambda: (checkpoints.saved(), checkpoints.finished_points()))
         self._began = time.monotonic()
         self._due = self._began + interval
-        self.partial: dict[str, Any] | None = None
+        self.partial: Tree | None = None
         if self._saved or self._points:
             where = (
                 f"t = {self._saved['stepper']['method']['time']:.6g}"
@@ -80,7 +81,7 @@ class Supervisor(Monitor):
     def wants_checkpoint(self, comm: Comm) -> bool:
         return anywhere(comm, self.requests.checkpoint or self.requests.stop or time.monotonic() > self._due)
 
-    def save(self, sites: Sites, numbers: dict[str, Any], rows: list[np.ndarray]) -> None:
+    def save(self, sites: Sites, numbers: Tree, rows: list[np.ndarray]) -> None:
         self.requests.checkpoint = False
         # If every rank has the whole problem, one copy is enough.
         if sites.comm.size > 1 or self.comm.rank == 0:
@@ -88,7 +89,7 @@ class Supervisor(Monitor):
         self._due = time.monotonic() + self.interval
         self.log.say(f"{self.name}: checkpoint at t = {numbers['stepper']['method']['time']:.6g}")
 
-    def saved(self) -> dict[str, Any] | None:
+    def saved(self) -> Tree | None:
         return self._saved
 
     def load(self, sites: Sites) -> list[np.ndarray] | None:
@@ -98,11 +99,11 @@ class Supervisor(Monitor):
         if anywhere(comm, self.requests.stop):
             raise Interrupted(f"Stopped by a signal during {self.name}. Run the same command with --resume to go on.")
 
-    def finished_points(self) -> dict[int, dict[str, Any]]:
+    def finished_points(self) -> dict[int, Tree]:
         return dict(self._points)
 
-    def keep_point(self, index: int, summary: dict[str, Any]) -> None:
+    def keep_point(self, index: int, summary: Tree) -> None:
         self.checkpoints.keep_point(index, summary)
 
-    def keep_partial(self, summary: dict[str, Any]) -> None:
+    def keep_partial(self, summary: Tree) -> None:
         self.partial = summary

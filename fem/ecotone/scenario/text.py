@@ -6,9 +6,9 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 from ecotone.errors import InputError
+from ecotone.trees import Tree
 
 MAX_BYTES = 20_000_000
 
@@ -30,7 +30,7 @@ _PASTED = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\
 _POWER_OF_TEN = re.compile(r"(?<=[\d.]) *[×·] *10(?:\^ *([-+]?[0-9]+)|([⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+))")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> Tree:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -58,7 +58,7 @@ def decode(raw: bytes) -> str:
     raise InputError(f"line {line} is not text in UTF-8, UTF-16 or Windows-1252. Save the file as UTF-8.")
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> Tree:
     text = unicodedata.normalize("NFC", re.sub(r"\r+\n?|\u2028|\u2029|\x85", "\n", text))
     text = _PIECES.sub(_mended, text)
     try:

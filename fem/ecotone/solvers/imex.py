@@ -11,7 +11,6 @@ a_k / h takes only values from a ladder of powers of two, so the matrix is seldo
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ecotone.parallel import summed, total
 from ecotone.solvers.linear import Diverged, Settings
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.system import System
+from ecotone.trees import Tree
 
 MAX_ORDER = 5  # BDF6 is stable in too narrow a wedge, and higher orders not at all
 _DEPTH = MAX_ORDER + 2  # past values kept: an error estimate takes a difference of one order more
@@ -168,13 +168,13 @@ class Imex:
         self.time += self.step_size
         self.error, self.even_steps, self.steps = error, self.even_steps + 1, self.steps + 1
 
-    def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
+    def snapshot(self) -> tuple[Tree, np.ndarray]:
         """All that `restore` needs: plain numbers, and rows that are each like a state."""
         numbers = {name: getattr(self, name) for name in _SAVED.split()}
         numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
         return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
 
-    def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
+    def restore(self, numbers: Tree, rows: np.ndarray) -> None:
         vars(self).update(
             {name: np.array(value) if isinstance(value, list) else value for name, value in numbers.items()}
         )

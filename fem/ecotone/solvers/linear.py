@@ -239,7 +239,7 @@ class ShiftedSolver:
         self.ksp.reset()
         try:
             with with_options(self.ksp, options) as prefix:
-                self._set_up(options["pc_type"])
+                self._set_up(str(options["pc_type"]))
                 unused = (name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-")))
                 self.settings.unused.update(unused)
         except PETSc.Error as error:
@@ -273,8 +273,8 @@ class ShiftedSolver:
         matrix.setValuesCOO(interpolation.values)
         return matrix
 
-    def _direct_options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
+    def _direct_options(self) -> dict[str, object]:
+        options: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
         # MUMPS factorises a large matrix faster, but PETSc's own factor is faster to solve with many times.
         large = self.dimension == 2 and len(self.mass) > 100_000 and not self.stepping
         if self.comm.size > 1 or large or not (self.definite or len(self.blocks) == 1):
@@ -283,8 +283,8 @@ class ShiftedSolver:
         ordering = "natural" if self.dissected else ordering
         return options | {"pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 1e-300}
 
-    def _iterative_options(self, method: str) -> dict[str, Any]:
-        options: dict[str, Any] = {
+    def _iterative_options(self, method: str) -> dict[str, object]:
+        options: dict[str, object] = {
             "ksp_type": "cg" if self.symmetric else "gmres",
             "ksp_rtol": 1e-2 if self.stepping else 1e-11,
             "ksp_atol": 1e-300,

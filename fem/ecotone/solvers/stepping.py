@@ -1,7 +1,5 @@
 """Time stepping that starts with SBDF (`imex`), and turns to implicit BDF (`stiff`) if the reactions are stiff."""
 
-from typing import Any
-
 import numpy as np
 
 from ecotone.solvers.imex import FEWEST_STEPS, Imex, Stiff
@@ -9,6 +7,7 @@ from ecotone.solvers.linear import Settings
 from ecotone.solvers.stiff import Implicit
 from ecotone.solvers.system import System
 from ecotone.solvers.variable_steps import VariableSteps
+from ecotone.trees import Tree
 
 _FEWEST_FORCED_STEPS = 300  # if the reactions depend on time: the error estimate cannot see a pulse between two steps
 _PATIENCE = 3000  # an implicit step solves for all species at once, several times, so it must save thousands of steps
@@ -75,12 +74,12 @@ class Stepper:
             self.method.step(horizon)
         self.steps += 1
 
-    def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
+    def snapshot(self) -> tuple[Tree, np.ndarray]:
         """Plain numbers, and rows that are each like a state, from which `restore` goes on."""
         numbers, rows = self.method.snapshot()
         return {"implicit": self.implicit, "steps": self.steps, "method": numbers}, rows
 
-    def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
+    def restore(self, numbers: Tree, rows: np.ndarray) -> None:
         if numbers["implicit"]:
             self.method = Implicit(*self._arguments)
         self.steps = numbers["steps"]

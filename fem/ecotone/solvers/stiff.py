@@ -118,8 +118,8 @@ class Implicit:
             )
         self.time += step
 
-    def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
+    def snapshot(self) -> tuple[dict[str, float], np.ndarray]:
         return {"time": self.time, "step_size": self.ts.getTimeStep()}, self.state[None].copy()
 
-    def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
+    def restore(self, numbers: dict[str, float], rows: np.ndarray) -> None:
         self.start(rows[0], numbers["time"], _RESTART * numbers["step_size"])

@@ -17,6 +17,7 @@ from ecotone.solvers.linear import Diverged, Settings
 from ecotone.solvers.matrix_free import StepSolver
 from ecotone.solvers.system import System
 from ecotone.stencil.compiled import call
+from ecotone.trees import Tree
 
 _FOURTH_ORDER_BELOW = 2e-5  # at looser tolerances a fourth order saves fewer steps than its memory costs
 # The most that a step may grow, by order. Third order stays zero-stable up to 1.5, and fourth up to 1.28.
@@ -91,13 +92,13 @@ class VariableSteps:
         growth = _GROWTH[2 if self.steps < _CLIMB else order]
         self.step_size = min(accurate, growth * self.step_size, stable, self.longest)
 
-    def snapshot(self) -> tuple[dict[str, Any], np.ndarray]:
+    def snapshot(self) -> tuple[Tree, np.ndarray]:
         """All that `restore` needs: plain numbers, and rows that are each like a state."""
         numbers = {name: getattr(self, name) for name in _SAVED.split()} | {"time": self.time}
         numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
         return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
 
-    def restore(self, numbers: dict[str, Any], rows: np.ndarray) -> None:
+    def restore(self, numbers: Tree, rows: np.ndarray) -> None:
         vars(self).update({name: numbers[name] for name in _SAVED.split()})
         self.start_peaks, self.norms = np.array(numbers["start_peaks"]), np.array(numbers["norms"])
         self.states[:], self.reactions[:] = rows[: len(self.states)], rows[len(self.states) :] * self.system.mass

@@ -8,6 +8,7 @@ from ecotone.analysis.communities import doubt_about, rare_among_residents
 from ecotone.analysis.speeds import envelope, linear_spread, normal
 from ecotone.analysis.stage import Measurement, Stage, scales_of_amounts
 from ecotone.parallel import total
+from ecotone.results.fields import Fields
 from ecotone.studies.invasion import Invasion
 
 _ENVELOPE_DIRECTIONS = 16
@@ -46,7 +47,7 @@ def measure(stage: Stage, study: Invasion) -> Measurement:
     mean = total(discrete.comm, discrete.sites.weights @ shapes[invader]) / discrete.sites.areas.sum()
     shapes = {name: shape / mean for name, shape in shapes.items()}
 
-    def fields() -> dict[str, Any]:
+    def fields() -> dict[str, Fields]:
         result = view.fields("eigenfunction", "relative density when rare", shapes)
         return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
 

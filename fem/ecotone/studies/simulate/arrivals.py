@@ -1,7 +1,6 @@
 """When, in a simulation, a species first reaches a given density: at every site, and at the probes."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -61,14 +60,16 @@ class Arrivals:
             if self._surplus(densities, label, name) >= 0:
                 self.at_probes[label][name] = self._crossing(stepper, before, label, name)
 
-    def by(self, end: float) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def by(self, end: float) -> tuple[dict[str, np.ndarray], dict[str, dict[str, float | None]]]:
         """The times at the sites and at the probes, without those of a last step that went past the end."""
         return {name: np.where(times <= end, times, np.nan) for name, times in self.at_sites.items()}, {
             label: {name: None if time is None or time > end else time for name, time in times.items()}
             for label, times in self.at_probes.items()
         }
 
-    def restore(self, at_probes: dict[str, Any], rows: Iterator[np.ndarray], state: np.ndarray) -> None:
+    def restore(
+        self, at_probes: dict[str, dict[str, float | None]], rows: Iterator[np.ndarray], state: np.ndarray
+    ) -> None:
         self.at_probes, self.at_sites = at_probes, {name: next(rows) for name in self.at_sites}
         self._last_seen = self.system.densities(state)
 

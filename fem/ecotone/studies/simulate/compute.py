@@ -15,10 +15,12 @@ from ecotone.discretize.steps import briefest_spell
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere, largest, total
+from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
 from ecotone.solvers.stepping import Stepper
 from ecotone.studies.simulate import Simulate
 from ecotone.studies.simulate.arrivals import Arrivals
+from ecotone.trees import Tree
 
 _ARRIVAL_SHARE = 0.1
 # With coarse steps, two levels may both step as far as stability allows, or their errors in time and in space may
@@ -45,7 +47,7 @@ class _Simulation:
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
         self.checking = bool(stage.volumes and stage.volumes.checking)  # of which only the numbers are wanted
         self.kept = [] if self.checking else self.kept
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[Tree] = []
         self.frames: list[list[np.ndarray]] = []
         self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
         self.doubt: str | None = None
@@ -166,7 +168,7 @@ class _Simulation:
         plain |= {"volumes": astuple(self.stage.volumes)} if self.stage.volumes else {}
         self.stage.monitor.save(self.sites, plain, rows)
 
-    def _restore(self, saved: dict[str, Any], rows: Iterator[np.ndarray]) -> None:
+    def _restore(self, saved: Tree, rows: Iterator[np.ndarray]) -> None:
         system = self.system
         states = [_state_from(system, [next(rows) for _ in system.names]) for _ in range(saved["states"])]
         self.stepper.restore(saved["stepper"], np.array(states))
@@ -197,7 +199,7 @@ class _Simulation:
             series["arrival_times"] = at_probes
         names, shown = self.names, [self.times[index] for index in self.kept]
 
-        def fields() -> dict[str, Any]:
+        def fields() -> dict[str, Fields]:
             if not frames:
                 return {}
             values = {name: [frame[index] for frame in frames] for index, name in enumerate(names)}
@@ -206,7 +208,7 @@ class _Simulation:
 
         work = {"unknowns": self.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
         work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.system.mass)))
-        extras: dict[str, Any] = {"times": self.times, "work": work | self.stage.settings.counts}
+        extras: Tree = {"times": self.times, "work": work | self.stage.settings.counts}
         if arrival:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
         unseen = _UNSEEN_STEPS * self.step_tolerance * self.coarse_steps
