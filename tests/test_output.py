@@ -19,7 +19,7 @@ import synthetic_results as synthetic
 from chance import REPEATABLE
 from commands import PATIENCE, environment, mpirun
 from ecotone.errors import InputError, OutputError
-from ecotone.meshing.blueprint import Georeference
+from ecotone.meshing.georeference import Georeference
 from ecotone.output import gathering
 from ecotone.output.files import safe_name, write_atomically
 from ecotone.output.sampling import Sampler

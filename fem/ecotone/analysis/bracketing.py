@@ -13,7 +13,7 @@ from ecotone.analysis.refinement import measured
 from ecotone.analysis.stage import Measurement, Stage, Unresolved
 from ecotone.discretize.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
 from ecotone.errors import ComputationError, InputError
-from ecotone.meshing.blueprint import Survey
+from ecotone.meshing.survey import Survey
 from ecotone.model import limits
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.parallel import machines, on_root

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecotone.discretize.scales import Scales
-from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics

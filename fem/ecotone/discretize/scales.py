@@ -16,7 +16,7 @@ from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.peaks import Peak
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.steps import coefficients_of, peaks_of, steps_of
-from ecotone.meshing.blueprint import Survey
+from ecotone.meshing.survey import Survey
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Survey
+from ecotone.meshing.blueprint import Blueprint
+from ecotone.meshing.survey import Survey
 from ecotone.model.limits import BYTES_PER_UNKNOWN
 from ecotone.model.model import Model
 from ecotone.model.scope import Raster

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from ecotone.errors import InputError, Place
-from ecotone.meshing.blueprint import Georeference
+from ecotone.meshing.georeference import Georeference
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE, Positions, Scope
 from ecotone.parallel import Comm, summed, together

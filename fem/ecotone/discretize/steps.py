@@ -7,7 +7,7 @@ import sympy
 from scipy.optimize import brentq
 
 from ecotone.discretize.peaks import Peak, peaks_in
-from ecotone.meshing.blueprint import Survey
+from ecotone.meshing.survey import Survey
 from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.functions import Comparison
 from ecotone.model.model import Model

@@ -13,8 +13,9 @@ from ecotone.discretize.schemes import Pass
 from ecotone.discretize.space import Layout, Space
 from ecotone.errors import InputError
 from ecotone.meshing import build
-from ecotone.meshing.blueprint import Blueprint, Survey
+from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.pieces import scattered
+from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics

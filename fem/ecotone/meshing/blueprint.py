@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
+from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.topology import Topology, curve_order
-
-if TYPE_CHECKING:
-    from ecotone.meshing.maps.rasters import RasterMap
 
 type CellShape = Literal["interval", "triangle", "quadrilateral"]
 
@@ -33,51 +31,6 @@ class Fineness:
     uniform: bool = False
     steps: tuple[tuple[float, ...], ...] = ()
     in_time: bool = False
-
-
-@dataclass(frozen=True)
-class Georeference:
-    """Where a mesh lies on Earth, and the grid on which results go back to a GIS.
-
-    crs: WKT of the mesh's coordinates, or None if unknown.
-    grid_crs, transform, shape: the grid in the map's own coordinates, with its affine coefficients a to f.
-    """
-
-    crs: str | None
-    grid_crs: str | None
-    transform: tuple[float, ...]
-    shape: tuple[int, int]
-
-    def from_file(self, points: np.ndarray) -> np.ndarray:
-        """Points in the map's own coordinates, in the mesh's."""
-        from ecotone.meshing.maps.coordinates import reproject
-
-        return reproject(points, self.grid_crs, self.crs)
-
-    def to_file(self, points: np.ndarray) -> np.ndarray:
-        from ecotone.meshing.maps.coordinates import reproject
-
-        return reproject(points, self.crs, self.grid_crs)
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What is known of a landscape before it is meshed.
-
-    bounds: the lowest and highest coordinates, of shape (2, dimension).
-    notes: what the user should be told, such as a projection or area that was given away.
-    raster: if it is one, the means to read its cells.
-    """
-
-    habitats: tuple[str, ...]
-    sides: tuple[str, ...]
-    bounds: np.ndarray
-    notes: tuple[str, ...] = ()
-    raster: "RasterMap | None" = None
-
-    @property
-    def dimension(self) -> int:
-        return self.bounds.shape[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +94,13 @@ class Blueprint:
 
     @cached_property
     def topology(self) -> Topology:
-        return self.moved_from.topology if self.moved_from else Topology(self)
+        if self.moved_from:
+            return self.moved_from.topology
+        sides, barriers = self.sides.values(), self.barriers.values()
+        topology = Topology(self.shape, self.points, self.cells, self.habitat, sides, self.period or (), barriers)
+        if self.piece:
+            topology.cell_keys, topology.neighbours = self.piece.numbers, self.piece.neighbours
+        return topology
 
     def in_curve_order(self) -> "Blueprint":
         """Sort the cells along a space-filling curve, so that any run of them is a compact region."""

@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple, NoReturn
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.grids import deform_grid, is_transfinite, mesh_grid
+from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
 
 type Tool = Literal["gmsh", "grid", "none"]

@@ -85,7 +85,7 @@ def mesh_script(script: str, name: str, size_at: SizeAt | None = None, split: in
 
 
 def _run(gmsh: Any, source: Path) -> None:
-    # If gmsh's parser is stopped by an exception, it reads the rest of this script in front of the next one.
+    # If gmsh's parser is stopped by an exception, it reads the rest of this script before the next one.
     gmsh.option.setNumber("General.AbortOnError", 0)
     gmsh.logger.start()
     try:

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.cells import as_complex
 from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, sharp_corners
 from ecotone.meshing.geo_scripts import SizeAt, checked_script, mesh_script
 from ecotone.meshing.gmsh_session import remeshed_split
 from ecotone.meshing.msh_cells import blueprint_of
 from ecotone.meshing.msh_format import FILE, parse_msh
+from ecotone.meshing.survey import Survey
 from ecotone.meshing.topology import FACETS
 from ecotone.meshing.triangles import GROWTH, SMALLEST_CELL
 from ecotone.model.landscapes import Mesh

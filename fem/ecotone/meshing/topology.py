@@ -4,17 +4,14 @@ A *face* is one cell's side of a facet, numbered cell * facets_per_cell + local 
 touch, within the tile or across a periodic seam.
 """
 
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.errors import InputError
-
-if TYPE_CHECKING:
-    from ecotone.meshing.blueprint import Blueprint
 
 # The vertices of each facet, in Basix's order.
 FACETS = {
@@ -66,27 +63,34 @@ class Topology:
     cell_keys: the cells' numbers in the whole mesh, of which this may be a piece.
     """
 
-    def __init__(self, blueprint: "Blueprint") -> None:
-        self.facets = FACETS[blueprint.shape]
+    def __init__(
+        self,
+        shape: str,
+        points: np.ndarray,
+        cells: np.ndarray,
+        habitat: np.ndarray,
+        sides: Iterable[np.ndarray],
+        period: Sequence[float],
+        barriers: Iterable[np.ndarray],
+    ) -> None:
+        self.facets = FACETS[shape]
         self.per_cell = len(self.facets)
-        self.cell_keys = blueprint.piece.numbers if blueprint.piece else np.arange(len(blueprint.cells))
-        if blueprint.piece:
-            self.neighbours = blueprint.piece.neighbours
-        vertices = blueprint.cells[:, : self.per_cell].astype(np.int64)
+        self.cell_keys = np.arange(len(cells))
+        vertices = cells[:, : self.per_cell].astype(np.int64)
         ends = vertices[:, self.facets].reshape(-1, self.facets.shape[1])
-        keys = _facet_keys(ends, len(blueprint.points))
+        keys = _facet_keys(ends, len(points))
         self.twin = _pair_equal(keys)
         self.flipped = ends[:, 0] != ends[self.twin, 0]
-        self.face_habitat = np.repeat(blueprint.habitat, self.per_cell)
-        seam = self._join_seams(blueprint, ends)
+        self.face_habitat = np.repeat(habitat, self.per_cell)
+        seam = self._join_seams(points, period, ends)
         self.cut = (self.twin >= 0) & (seam | (self.face_habitat != self.face_habitat[self.twin]))
-        for resistance in blueprint.barriers.values():
+        for resistance in barriers:
             self.cut |= (self.twin >= 0) & (resistance.ravel() > 0)
 
         self.side = np.full(len(keys), -1, dtype=np.int32)
         outer = np.flatnonzero(self.twin < 0)
-        for index, facets in enumerate(blueprint.sides.values()):
-            named = _facet_keys(facets.astype(np.int64).reshape(-1, ends.shape[1]), len(blueprint.points))
+        for index, facets in enumerate(sides):
+            named = _facet_keys(facets.astype(np.int64).reshape(-1, ends.shape[1]), len(points))
             self.side[outer[np.isin(keys[outer], named)]] = index
 
         joined = np.flatnonzero((self.twin > np.arange(len(keys))) & ~self.cut)
@@ -95,7 +99,7 @@ class Topology:
         self.source = np.empty(self.corners.max() + 1, dtype=np.int64)
         self.source[self.corners] = vertices
         self.vertex_habitat = np.empty(len(self.source), dtype=np.int32)
-        self.vertex_habitat[self.corners] = blueprint.habitat[:, None]
+        self.vertex_habitat[self.corners] = habitat[:, None]
 
     def ends(self, faces: np.ndarray) -> np.ndarray:
         """The cut mesh's vertices at the ends of faces, of shape (faces, 1 or 2)."""
@@ -138,18 +142,18 @@ class Topology:
         opposite = self._at_ends(by_corner, self.twin[faces])
         return self._at_ends(by_corner, faces), np.where(self.flipped[faces, None], opposite[:, ::-1], opposite)
 
-    def _join_seams(self, blueprint: "Blueprint", ends: np.ndarray) -> np.ndarray:
+    def _join_seams(self, points: np.ndarray, periods: Sequence[float], ends: np.ndarray) -> np.ndarray:
         seam = np.zeros(len(ends), dtype=bool)
         outer = np.flatnonzero(self.twin < 0)
-        places = blueprint.points[ends[outer]]
-        for axis, period in enumerate(blueprint.period or ()):
+        places = points[ends[outer]]
+        for axis, period in enumerate(periods):
             along = places[:, :, -1 - axis]
             near, far = (
                 np.flatnonzero((abs(places[:, :, axis] - position) < 1e-10 * period).all(axis=1))
                 for position in (0, period)
             )
             near, far = (faces[np.argsort(along[faces].mean(axis=1))] for faces in (near, far))
-            if blueprint.dimension == 2 and (
+            if points.shape[1] == 2 and (
                 len(near) != len(far)
                 or not np.allclose(np.sort(along[near]), np.sort(along[far]), rtol=0, atol=1e-7 * along.max())
             ):

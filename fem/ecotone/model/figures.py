@@ -131,7 +131,7 @@ class Panel(Record):
     equal_scales: bool = False
 
     def layers(self) -> Iterator[tuple[Place, Curve | Profile | OverSweep]]:
-        """What is drawn, from the back to the front."""
+        """What is drawn, lowest layer first."""
         if self.map is not None:
             yield ("map",), self.map
         for key in ("contours", "profiles", "curves", "strips"):

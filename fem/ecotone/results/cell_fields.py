@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.meshing.blueprint import Georeference
+from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.maps.ground import Ground
 from ecotone.parallel import Comm

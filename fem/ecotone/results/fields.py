@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from ecotone.meshing.blueprint import Georeference
+    from ecotone.meshing.georeference import Georeference
     from ecotone.parallel import Comm
 
 

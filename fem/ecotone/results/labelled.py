@@ -68,8 +68,9 @@ def _array(value: Any, dimensions: tuple[str, ...]) -> xarray.DataArray:
         return xarray.concat(parts, dimensions[0], join="outer").assign_coords({dimensions[0]: list(value)})
     array = np.array(value)
     array = array.astype(float) if array.dtype == object else array
+    # Lists are numbered, so that a sweep can join ones of unequal length.
     return xarray.DataArray(
         array,
         dims=dimensions[: array.ndim],
-        coords={d: np.arange(n) for d, n in zip(dimensions, array.shape, strict=False) if d in ("threshold", "mode")},
+        coords={d: np.arange(n) for d, n in zip(dimensions[:-1], array.shape, strict=False) if d != "part" and not d.endswith("step")},
     )

@@ -12,7 +12,8 @@ from ecotone.discretize.schemes import least_bytes
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
 from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.survey import Survey
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY

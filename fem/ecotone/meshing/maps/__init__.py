@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecotone.meshing.blueprint import Blueprint, Fineness, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.maps.files import FILE, polygon_source, stamp
 from ecotone.meshing.maps.rasters import RasterMap
-from ecotone.model.landscapes import Map
+from ecotone.meshing.survey import Survey
+from ecotone.model.landscapes import SIDES, Map
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.polygons import PolygonMap
@@ -21,7 +22,12 @@ if TYPE_CHECKING:
 
 def survey_map(landscape: Map) -> Survey:
     """Read the map. The notes tell what was projected, changed, dropped or absent."""
-    return _load(landscape, _stamps(landscape)).survey
+    loaded = _load(landscape, _stamps(landscape))
+    return _survey_of(loaded) if isinstance(loaded, RasterMap) else loaded.survey
+
+
+def _survey_of(raster: RasterMap, *notes: str) -> Survey:
+    return Survey(raster.names, SIDES, raster.bounds, (*raster.notes, *notes), raster)
 
 
 def mesh_map(landscape: Map, fineness: Fineness) -> Blueprint:
@@ -41,8 +47,8 @@ class _CutRaster:
         from ecotone.meshing.maps.barriers import read_barriers
 
         self.raster = raster
-        self.segments, notes = read_barriers(raster.landscape, raster.georeference, raster.survey.bounds)
-        self.survey = replace(raster.survey, notes=(*raster.survey.notes, *notes))
+        self.segments, notes = read_barriers(raster.landscape, raster.georeference, raster.bounds)
+        self.survey = _survey_of(raster, *notes)
         self.barriers: Mapping[str, np.ndarray] = {}
 
     def mesh(self, fineness: Fineness) -> Blueprint:

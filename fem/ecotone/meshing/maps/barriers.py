@@ -9,10 +9,11 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
 from ecotone.errors import InputError, Place, suggest
-from ecotone.meshing.blueprint import Blueprint, Georeference
+from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.cells import as_complex, as_pairs, cross, edge_keys
 from ecotone.meshing.drawing import OUTSIDE
-from ecotone.meshing.maps.coordinates import quiet_gdal, reproject, stored_system
+from ecotone.meshing.georeference import Georeference, reproject
+from ecotone.meshing.maps.coordinates import quiet_gdal, stored_system
 from ecotone.meshing.maps.coverage import Edges, covering, edges_of
 from ecotone.meshing.maps.files import polygon_source, stamp
 from ecotone.meshing.topology import FACETS

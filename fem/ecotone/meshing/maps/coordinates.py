@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 import rasterio
-from pyproj import CRS, Geod, Proj, Transformer, network
+from pyproj import CRS, Geod, Proj
 from pyproj.crs import ProjectedCRS
 from pyproj.crs.coordinate_operation import LambertAzimuthalEqualAreaConversion
 from pyproj.exceptions import ProjError
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Georeference
+from ecotone.meshing.georeference import LOCAL, Georeference, reproject, unbound
 
 CRS_KEY = ("landscape", "crs")
 # Lengths enter rates and areas squared, so this is half the default tolerance. UTM's 4e-4 passes.
@@ -23,7 +23,7 @@ _PLAIN_MERCATOR_STRETCH = 0.05  # past this, a Mercator map's own coordinates ar
 _REGIONAL_METHODS = ("Albers", "Conic", "Transverse", "Oblique", "Cassini")
 _REGIONAL_STRETCH = 0.03  # such projections are laid out to stretch their regions less than this
 _DEGREES_ASTRAY = 5  # national grids are in common use this far outside their official areas
-_LOCAL, _ALIGNED = "Local equal-area", "Local equal-area, aligned with the map"
+_ALIGNED = f"{LOCAL}, aligned with the map"
 _AFFINE = {"A0": 8623, "A1": 8624, "A2": 8625, "B0": 8639, "B1": 8640, "B2": 8641}  # EPSG's codes
 
 
@@ -56,29 +56,6 @@ def apply_affine(transform: Sequence[float], column: np.ndarray, row: np.ndarray
     return np.stack([a * column + b * row + c, d * column + e * row + f], axis=-1)
 
 
-def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """Points of shape (..., 2) in another system. They stay as they are if either system is unknown."""
-    if source is None or target is None or source == target:
-        return points
-    x, y = _transformer(source, target).transform(*points.reshape(-1, 2).T)
-    return np.stack([x, y], axis=-1).reshape(points.shape)
-
-
-@functools.lru_cache(maxsize=16)
-def _transformer(source: str, target: str) -> Transformer:
-    # Conda lets PROJ download datum grids. Without a network, as on a compute node, it then gives infinities.
-    network.set_network_enabled(False)
-    if _LOCAL not in source + target:
-        return Transformer.from_crs(source, target, always_xy=True)
-    # A map and its mesh share their datum, and its longitudes run on past 180 as the map's do.
-    return Transformer.from_crs(_unbound(CRS(source)), _unbound(CRS(target)), always_xy=True, force_over=True)
-
-
-def _unbound(crs: CRS) -> CRS:
-    """Without the shift to another datum that `+towgs84` adds."""
-    return crs.source_crs if crs.is_bound and crs.source_crs else crs
-
-
 def in_expressions(points: np.ndarray, georeference: Georeference) -> np.ndarray:
     """The x and y of points of the mesh. They are the file's own if those are metres, even if not quite true ones."""
     return georeference.to_file(points) if is_aligned(georeference.crs) else points
@@ -104,7 +81,7 @@ def full_turn(system: str | int | None) -> float | None:
     geodetic = _geodetic(crs)
     places = np.array([[[10.3, 10], [10.4, 10]], [[10.3, 50], [10.4, 50]]])
     with np.errstate(invalid="ignore"):
-        steps = np.diff(reproject(places, geodetic.to_wkt(), _unbound(crs).to_wkt()), axis=1)[:, 0]
+        steps = np.diff(reproject(places, geodetic.to_wkt(), unbound(crs).to_wkt()), axis=1)[:, 0]
     if not (np.isfinite(steps).all() and np.allclose(steps, [steps[0, 0], 0], rtol=1e-9, atol=1e-6)):
         return None
     return float(abs(steps[0, 0]) / 0.1 * 360 / _degrees(geodetic))
@@ -136,7 +113,7 @@ def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray
     stretched = 0.0 if crs.is_geographic else stretch(own, own, bounds)
     notes += _doubts(crs, bounds, longitude, latitude, stretched)
     conversion = LambertAzimuthalEqualAreaConversion(round(latitude, 4), round(longitude, 4))
-    local = ProjectedCRS(conversion, name=_LOCAL, geodetic_crs=_ground(crs)).to_wkt()
+    local = ProjectedCRS(conversion, name=LOCAL, geodetic_crs=_ground(crs)).to_wkt()
     if cause := _why_not_metres(crs, longitude, latitude):
         mesh = local
         notes.append(
@@ -181,7 +158,7 @@ def stretch_of(georeference: Georeference) -> float:
 
 def _jacobians(own: str, target: str, places: np.ndarray) -> np.ndarray:
     """At places in a map's own coordinates: the target's units for each metre along two directions on the ground."""
-    crs = _unbound(CRS(own))
+    crs = unbound(CRS(own))
     geodetic, ellipsoid = _geodetic(crs), _ground(crs).get_geod()
     assert isinstance(ellipsoid, Geod)
     step = 1e-4 if crs.is_geographic else 10.0  # about 10 m: far above rounding, and too short to bend
@@ -226,7 +203,7 @@ def _why_not_metres(crs: CRS, longitude: float, latitude: float) -> str | None:
 
 def _doubts(crs: CRS, bounds: np.ndarray, longitude: float, latitude: float, stretched: float) -> list[str]:
     """Signs that the map is not really in the system that it names."""
-    plain = _unbound(crs)
+    plain = unbound(crs)
     area, code = plain.area_of_use, plain.to_json_dict().get("id")
     if area is None and code and (listed := stored_system(f"{code['authority']}:{code['code']}")):
         area = listed.area_of_use
@@ -250,7 +227,7 @@ def _doubts(crs: CRS, bounds: np.ndarray, longitude: float, latitude: float, str
 
 
 def _geodetic(crs: CRS) -> CRS:
-    geodetic = _unbound(crs).geodetic_crs
+    geodetic = unbound(crs).geodetic_crs
     assert geodetic is not None
     return geodetic
 
@@ -280,7 +257,7 @@ def _centre(crs: CRS, bounds: np.ndarray) -> tuple[float, float]:
     """The longitude and latitude of the map's centre, in degrees."""
     geodetic = _geodetic(crs)
     degrees = _degrees(geodetic)
-    plain = _unbound(crs).to_wkt()
+    plain = unbound(crs).to_wkt()
     centre = bounds.mean(axis=0) if crs.is_geographic else reproject(bounds.mean(axis=0), plain, geodetic.to_wkt())
     centre = centre * degrees
     if not np.isfinite(centre).all() or (crs.is_geographic and (abs(bounds * degrees) > [450, 90.001]).any()):

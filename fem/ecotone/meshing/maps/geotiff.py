@@ -13,8 +13,8 @@ from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from ecotone.errors import OutputError
-from ecotone.meshing.blueprint import Georeference
-from ecotone.meshing.maps.coordinates import apply_affine, quiet_gdal, reproject
+from ecotone.meshing.georeference import Georeference, reproject
+from ecotone.meshing.maps.coordinates import apply_affine, quiet_gdal
 
 
 def grid_points(georeference: Georeference, rows: slice | None = None) -> np.ndarray:

@@ -8,17 +8,19 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness, Georeference, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.cells import as_complex, as_pairs, on_box, outer_edges
 from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
+from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
 from ecotone.meshing.maps.classes import unlisted_note
-from ecotone.meshing.maps.coordinates import choose_frame, reproject
+from ecotone.meshing.maps.coordinates import choose_frame
 from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, open_cracks
 from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_features
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
+from ecotone.meshing.survey import Survey
 from ecotone.meshing.topology import components
 from ecotone.meshing.triangles import EQUILATERAL, GROWTH, Triangles, outline_triangles, triangulate
 from ecotone.model.landscapes import SIDES, Map

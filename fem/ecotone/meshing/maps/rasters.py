@@ -10,9 +10,10 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness, Georeference, Survey
+from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.cells import as_pairs, cross
 from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import Legend, classify, listed, raster_labels, unlisted_note
 from ecotone.meshing.maps.coordinates import (
@@ -31,7 +32,7 @@ from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
 from ecotone.meshing.maps.tally import Tally
 from ecotone.meshing.topology import curve_order
-from ecotone.model.landscapes import SIDES, Map
+from ecotone.model.landscapes import Map
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
 from ecotone.model.memory import allowance, gigabytes
 
@@ -98,8 +99,7 @@ class RasterMap:
         rim = as_pairs(
             self.ground.at(self.columns[column[:, None] + [0, 1, 0, 1]], self.rows[row[:, None] + [0, 0, 1, 1]])
         )
-        bounds = np.array([rim.min(axis=(0, 1)), rim.max(axis=(0, 1))])
-        self.survey = Survey(self.names, SIDES, bounds, tuple(self.notes), raster=self)
+        self.bounds = np.array([rim.min(axis=(0, 1)), rim.max(axis=(0, 1))])
 
     def __getstate__(self) -> dict[str, object]:
         """The other ranks get the means to read their own rows, and no mesh."""

@@ -8,8 +8,8 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ecotone.errors import InputError, Place
-from ecotone.meshing.blueprint import Georeference
-from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn, reproject, stored_system
+from ecotone.meshing.georeference import Georeference, reproject
+from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn, stored_system
 from ecotone.meshing.maps.files import Stamp, open_raster, read_band, stamp
 from ecotone.meshing.maps.fills import is_fill, may_be_fill
 

@@ -1,0 +1,27 @@
+"""What is known of a landscape before it is meshed."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.rasters import RasterMap
+
+
+@dataclass(frozen=True)
+class Survey:
+    """bounds: the lowest and highest coordinates, of shape (2, dimension).
+    notes: what the user should be told, such as a projection or area that was given away.
+    raster: if it is one, the means to read its cells.
+    """
+
+    habitats: tuple[str, ...]
+    sides: tuple[str, ...]
+    bounds: np.ndarray
+    notes: tuple[str, ...] = ()
+    raster: "RasterMap | None" = None
+
+    @property
+    def dimension(self) -> int:
+        return self.bounds.shape[1]
