@@ -14,7 +14,7 @@ import ecotone as e
 from commands import ecotone, summary, written
 from ecotone.errors import InputError
 from ecotone.meshing import build
-from ecotone.meshing.blueprint import Fineness
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.maps import polygons
 
 CORNER = np.array([5e5, 55e5])
@@ -148,10 +148,10 @@ def test_a_dead_end_is_the_mirror_of_a_half_absorbing_side(tmp_path, form):
 
 def test_every_stretch_of_a_road_network_is_in_the_mesh(tmp_path):
     lines = [[[-50, 100], [1600, 500]], [[300, 50], [400, 550]], [[1000, 100], [1200, 150], [1300, 50]]]
-    blueprint = build.blueprint(land(tmp_path, "polygons", lines), Fineness((200, 200)))
-    sides = np.diff(blueprint.points[blueprint.cells[:, [[1, 2], [0, 2], [0, 1]]]], axis=2)[:, :, 0]
+    coarse_mesh = build.coarse_mesh(land(tmp_path, "polygons", lines), Fineness((200, 200)))
+    sides = np.diff(coarse_mesh.points[coarse_mesh.cells[:, [[1, 2], [0, 2], [0, 1]]]], axis=2)[:, :, 0]
     true = 1500 * hypot(1, 400 / 1650) + hypot(100, 500) + hypot(200, 50) + 100 * sqrt(2)
-    assert (np.linalg.norm(sides, axis=2) * blueprint.barriers["road"]).sum() / 2 == pytest.approx(true, rel=1e-5)
+    assert (np.linalg.norm(sides, axis=2) * coarse_mesh.barriers["road"]).sum() / 2 == pytest.approx(true, rel=1e-5)
 
 
 @FORMS

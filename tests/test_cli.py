@@ -179,7 +179,7 @@ def test_jobs_share_a_cache_that_a_killed_compile_has_been_in_and_then_compile_n
     assert rates == pytest.approx([1, 1, 3])
 
 
-EAGER_LOG = "import ecotone.output.log as log; log._BAR_EVERY = log._LINE_EVERY = 0"
+EAGER_LOG = "import ecotone.output.text.log as log; log._BAR_EVERY = log._LINE_EVERY = 0"
 COUNT_THREADS = "import atexit, psutil; atexit.register(lambda: print('threads', psutil.Process().num_threads()))"
 
 

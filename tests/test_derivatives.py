@@ -11,8 +11,8 @@ from rasterio.transform import Affine
 import ecotone as e
 from ecotone.discretize import derivatives
 from ecotone.discretize.derivatives import stepped
-from ecotone.discretize.schemes import Pass
-from ecotone.discretize.workshop import Workshop
+from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.volumes.schemes import Pass
 from ecotone.model.tangents import STEP, slope_of
 from test_barriers import land
 from test_raster_path import ragged, saved
@@ -75,11 +75,11 @@ def assert_tangents(model, discretise, names, step, tolerance):
 def test_tangents_of_mass_reaction_and_movement(case):
     landscape, species = CASES[case]
     parameters = PARAMETERS | ({"r": 0.9, "D": 1} if case == "corridor" else {})
-    model, workshop = alone(landscape, parameters, **species), Workshop()
+    model, discretiser = alone(landscape, parameters, **species), Discretiser()
     names = [name for name in NAMES if case != "corridor" or "." not in name]
 
     def discretise(varied):
-        return workshop.discrete(MPI.COMM_SELF, varied, e.Numerics(), 0, 0.0, model)
+        return discretiser.discrete(MPI.COMM_SELF, varied, e.Numerics(), 0, 0.0, model)
 
     assert_tangents(model, discretise, names, 1e-5, 1e-7)
 
@@ -89,12 +89,12 @@ def test_tangents_of_mass_reaction_and_movement(case):
 def test_tangents_on_a_raster_s_cells(tmp_path, corrected, shear):
     file = saved(tmp_path, ragged((61, 1300), holes=0.1), Affine(0.3, shear, 400, 0, -0.2, 300))
     species = {"diffusion": "D * (2 + sin(k * x))", "edges": [FENCE], "boundary": LEAKY}
-    workshop, landscape = Workshop(), e.Map(file=file, habitats={"a": 1}, other="b")
+    discretiser, landscape = Discretiser(), e.Map(file=file, habitats={"a": 1}, other="b")
     for changes in ({"diffusion": "D * (2 + alpha * sin(x))"}, {"diffusion": "D", "edges": [PREFERENCE]}):
         model = alone(landscape, **species | changes)
 
         def discretise(varied, model=model):
-            return workshop.volumes(MPI.COMM_SELF, varied, Pass(corrected=corrected), 0.0, model)
+            return discretiser.volumes(MPI.COMM_SELF, varied, Pass(corrected=corrected), 0.0, model)
 
         # The kernels keep the corrections in single precision.
         assert_tangents(model, discretise, ["s", "D.a", "k", "alpha", "P", "q"], 1e-3, 1e-4 if corrected else 2e-5)

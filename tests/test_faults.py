@@ -6,7 +6,7 @@ import pytest
 
 import ecotone as api
 from commands import ecotone, on_a_line, summary, written
-from ecotone.output.folder import Folder
+from ecotone.output.storage.folder import Folder
 
 FIRST = {"first": {"kind": "modes", "count": 2}}
 RUN = {"run": {"kind": "simulate", "until": 4, "frames": 17}}

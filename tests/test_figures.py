@@ -15,12 +15,13 @@ from PIL import Image
 import synthetic_results as synthetic
 from ecotone.errors import InputError
 from ecotone.model.figures import Figure
-from ecotone.output import gathering, pictures, style
-from ecotone.output.composite import draw_figure
-from ecotone.output.landscape import draw_landscape
-from ecotone.output.report import write_report
+from ecotone.output.data import gathering
+from ecotone.output.figures import pictures, style
+from ecotone.output.figures.composite import draw_figure
+from ecotone.output.figures.landscape import draw_landscape
 from ecotone.output.study import write_study
-from ecotone.output.typesetting import formula
+from ecotone.output.text.report import write_report
+from ecotone.output.text.typesetting import formula
 
 KINDS = synthetic.every_kind()
 STUDIES = {name: result.summary() for name, result in KINDS.items()}
@@ -108,7 +109,7 @@ def test_a_factor_after_a_division_does_not_pass_for_a_divisor():
 
 
 def test_a_broken_opengl_is_survived():
-    script = "from ecotone.output.rendering import can_render; print(can_render())"
+    script = "from ecotone.output.figures.rendering import can_render; print(can_render())"
     broken = {"VTK_DEFAULT_OPENGL_WINDOW": "vtkEGLRenderWindow", "__EGL_VENDOR_LIBRARY_FILENAMES": "none.json"}
     broken |= {"GALLIUM_DRIVER": "none"}
     found = subprocess.run([sys.executable, "-c", script], env=os.environ | broken, capture_output=True, timeout=90)

@@ -13,7 +13,7 @@ from commands import ROOT, ecotone, summary, written
 from ecotone.analysis import adaptation
 from ecotone.meshing import build, subdivision
 from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.blueprint import Fineness
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.maps import polygons
 from ecotone.meshing.subdivision import refined
 from ecotone.scenario.reading import load
@@ -26,9 +26,9 @@ def local_steps(monkeypatch):
     """The numbers of cells before and after each local refinement."""
     steps = []
 
-    def counted(blueprint, halvings):
-        result = refined(blueprint, halvings)
-        steps.append((len(blueprint.cells), len(result.cells)))
+    def counted(coarse_mesh, halvings):
+        result = refined(coarse_mesh, halvings)
+        steps.append((len(coarse_mesh.cells), len(result.cells)))
         return result
 
     monkeypatch.setattr(adaptation, "refined", counted)
@@ -120,16 +120,16 @@ def test_the_point_where_a_lethal_wall_ends(tmp_path, local_steps):
 @pytest.mark.parametrize("marked", [slice(None, None, 5), slice(200, 201)], ids=["many", "one"])
 def test_refinement_keeps_curves_habitats_and_sides(monkeypatch, marked):
     monkeypatch.setattr(subdivision, "_FIRST_RINGS", 1)  # too few, so that it must look further
-    coarse = build.blueprint(e.Corridor(width=0.3, length=1, areas=[1, 2], shape="disc"), Fineness((0.2,) * 3))
+    coarse = build.coarse_mesh(e.Corridor(width=0.3, length=1, areas=[1, 2], shape="disc"), Fineness((0.2,) * 3))
     halvings = np.zeros(len(coarse.cells), dtype=int)
     halvings[marked] = 2
     fine = refined(coarse, halvings)
     assert habitat_areas(fine) == pytest.approx(habitat_areas(coarse), rel=1e-11)
     assert len(fine.cells) >= len(coarse.cells) + 15 * np.count_nonzero(halvings)
 
-    def walls(blueprint):
-        assert (blueprint.topology.side[blueprint.topology.twin < 0] >= 0).all()
-        return [abs(np.diff(blueprint.points[blueprint.sides[name], 0])).sum() for name in ("top", "bottom")]
+    def walls(coarse_mesh):
+        assert (coarse_mesh.topology.side[coarse_mesh.topology.twin < 0] >= 0).all()
+        return [abs(np.diff(coarse_mesh.points[coarse_mesh.sides[name], 0])).sum() for name in ("top", "bottom")]
 
     assert walls(fine) == pytest.approx([1, 1]) == walls(coarse)
 
@@ -138,7 +138,7 @@ def test_refinement_keeps_curves_habitats_and_sides(monkeypatch, marked):
 def test_a_released_checkpoint_resumes(tmp_path, monkeypatch, capfd, name):
     """Each was stopped early on its last level, and `whole.json` is that release's uninterrupted answer."""
     monkeypatch.setattr(polygons, "MANY_EDGES", 1)  # large maps, too, keep their meshes for simulations
-    monkeypatch.setattr("ecotone.discretize.schemes.FEWEST_CELLS", 1)  # and a large raster goes on by elements
+    monkeypatch.setattr("ecotone.discretize.volumes.schemes.FEWEST_CELLS", 1)  # and a large raster goes on by elements
     with tarfile.open(ROOT / "tests" / "stored" / "format-1" / f"{name}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     resumed = e.run(tmp_path / "scenario.toml", tmp_path / "stopped", resume=True, plots=False)["studies"]["run"]

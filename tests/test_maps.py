@@ -17,8 +17,8 @@ from rasterio.transform import Affine
 from shapely import Polygon, box
 
 from ecotone.errors import InputError, OutputError
-from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.maps import mesh_map, survey_map
 from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
@@ -55,22 +55,22 @@ def mesh(landscape, size=1e9, **keys):
 
 
 def areas(landscape):
-    blueprint = mesh(landscape)
-    triangles = blueprint.shape == "triangle"
-    jacobians = (triangle_jacobians if triangles else quadrilateral_jacobians)(blueprint.points, blueprint.cells)
+    coarse_mesh = mesh(landscape)
+    triangles = coarse_mesh.shape == "triangle"
+    jacobians = (triangle_jacobians if triangles else quadrilateral_jacobians)(coarse_mesh.points, coarse_mesh.cells)
     assert jacobians.min() > 0
-    return np.bincount(blueprint.habitat, jacobians.mean(axis=1) / (1 + triangles), len(blueprint.habitats))
+    return np.bincount(coarse_mesh.habitat, jacobians.mean(axis=1) / (1 + triangles), len(coarse_mesh.habitats))
 
 
 def notes(landscape):
     return " ".join(survey_map(landscape).notes)
 
 
-def boundary_length(blueprint):
+def boundary_length(coarse_mesh):
     """A crack would add to this."""
-    topology = blueprint.topology
+    topology = coarse_mesh.topology
     ends = topology.source[topology.ends(np.flatnonzero(topology.twin < 0))]
-    return np.linalg.norm(np.diff(blueprint.points[ends], axis=1), axis=2).sum()
+    return np.linalg.norm(np.diff(coarse_mesh.points[ends], axis=1), axis=2).sum()
 
 
 @pytest.mark.parametrize(
@@ -79,16 +79,18 @@ def boundary_length(blueprint):
 )
 def test_raster_cells_keep_their_places(tmp_path, transform):
     landscape = Map(file=raster(tmp_path, transform=transform), **WOOD)
-    blueprint = mesh(landscape)
+    coarse_mesh = mesh(landscape)
     assert areas(landscape) == pytest.approx([4 * 600, 7 * 600])
-    centres = blueprint.points[blueprint.cells].mean(axis=1)
-    assert np.array_equal(sample_raster(landscape.file, centres, blueprint.georeference, PLACE) != 1, blueprint.habitat)
+    centres = coarse_mesh.points[coarse_mesh.cells].mean(axis=1)
+    assert np.array_equal(
+        sample_raster(landscape.file, centres, coarse_mesh.georeference, PLACE) != 1, coarse_mesh.habitat
+    )
     x, y = (
-        {side: blueprint.points[facets, axis].mean() for side, facets in blueprint.sides.items()} for axis in (0, 1)
+        {side: coarse_mesh.points[facets, axis].mean() for side, facets in coarse_mesh.sides.items()} for axis in (0, 1)
     )
     assert x["left"] < x["right"]
     assert y["bottom"] < y["top"]
-    assert blueprint.topology.patch.max() + 1 == 3  # the wood that touches only at a corner is a patch of its own
+    assert coarse_mesh.topology.patch.max() + 1 == 3  # the wood that touches only at a corner is a patch of its own
     assert notes(landscape) == ""
 
 
@@ -147,9 +149,9 @@ def test_raster_sieve_and_simplify(tmp_path):
     assert "wood from 2,400 to 1,800" in notes(landscape)
     values = np.random.default_rng(1).integers(1, 4, (41, 50)).astype("uint8")
     file = raster(tmp_path, values, name="noise.tif")
-    blueprint = mesh(Map(file=file, habitats={"a": 1, "b": 2, "c": 3}, min_patch_area=6000))
-    assert len(blueprint.cells) == values.size
-    assert np.bincount(blueprint.topology.patch).min() >= 10
+    coarse_mesh = mesh(Map(file=file, habitats={"a": 1, "b": 2, "c": 3}, min_patch_area=6000))
+    assert len(coarse_mesh.cells) == values.size
+    assert np.bincount(coarse_mesh.topology.patch).min() >= 10
     coarse = Map(file=file, simplify=60, **WOOD)
     assert len(mesh(coarse).cells) == 14 * 25
     assert areas(coarse).sum() == pytest.approx(600 * values.size)
@@ -171,9 +173,9 @@ def test_other_units_become_metres(tmp_path, crs, kind):
     in_degrees = Transformer.from_crs(crs, 4326, always_xy=True).transform(*outline.exterior.xy)
     assert areas(landscape).sum() == pytest.approx(Geod(ellps="WGS84").polygon_area_perimeter(*in_degrees)[0], rel=1e-5)
     assert "projected to metres" in notes(landscape)
-    blueprint = mesh(landscape)
-    assert ((blueprint.topology.twin < 0) == (blueprint.topology.side >= 0)).all()
-    assert abs(grid_points(blueprint.georeference).mean(axis=(0, 1))).max() < 20
+    coarse_mesh = mesh(landscape)
+    assert ((coarse_mesh.topology.twin < 0) == (coarse_mesh.topology.side >= 0)).all()
+    assert abs(grid_points(coarse_mesh.georeference).mean(axis=(0, 1))).max() < 20
 
 
 def test_a_change_of_datum_needs_no_network():
@@ -224,10 +226,10 @@ def test_polygons_merge_into_habitats(tmp_path, name, codes):
     shapes = [box(0, 0, 60, 40), box(0, 40, 60, 100), box(60, 0, 100, 100), box(100, 0, 200, 100) - hole]
     landscape = Map(file=layer(tmp_path, shapes, codes, name), attribute="code", **WOOD)
     assert areas(landscape) == pytest.approx([6000, 13_400])
-    blueprint = mesh(landscape, 15, split=3)
-    assert (blueprint.split, blueprint.topology.patch.max()) == (3, 1)
-    assert boundary_length(blueprint) == pytest.approx(700)
-    assert blueprint.points[blueprint.sides["right"], 0] == pytest.approx(200)
+    coarse_mesh = mesh(landscape, 15, split=3)
+    assert (coarse_mesh.split, coarse_mesh.topology.patch.max()) == (3, 1)
+    assert boundary_length(coarse_mesh) == pytest.approx(700)
+    assert coarse_mesh.points[coarse_mesh.sides["right"], 0] == pytest.approx(200)
     assert "Holes that no polygon covers (1, of area 600)" in notes(landscape)
 
 
@@ -349,6 +351,6 @@ def test_real_reserves():
 def test_real_land_cover_polygons():
     landscape = Map(file=REAL / "CLC12_D034_RGF_clipped.gpkg", habitats={"forest": [311, 312, 313]}, other="open")
     assert areas(landscape) == pytest.approx([337_230_500, 1_395_012_300 - 337_230_500], abs=100)
-    blueprint = mesh(landscape)
-    assert len(blueprint.cells) < 400_000
-    assert len(np.unique(blueprint.topology.patch[blueprint.habitat == 0])) == 92
+    coarse_mesh = mesh(landscape)
+    assert len(coarse_mesh.cells) < 400_000
+    assert len(np.unique(coarse_mesh.topology.patch[coarse_mesh.habitat == 0])) == 92

@@ -9,7 +9,7 @@ from ecotone.cli.export import export_mesh
 from ecotone.errors import InputError
 from ecotone.meshing import build, transfinite
 from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.blueprint import Fineness
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.scenario.reading import load
 
 PATCHES = [{"habitat": "good", "length": 1.5}, {"habitat": "poor", "length": 1}]
@@ -67,7 +67,7 @@ def test_the_command_writes_a_map(tmp_path):
     done = ecotone("mesh", "woodland", "--out", tmp_path / "new" / "wood.msh")
     assert done.returncode == 0 and "quadrilaterals" in done.stdout, done.stderr
     meshes = (
-        build.blueprint(landscape, Fineness((1e9,) * len(build.survey(landscape).habitats)))
+        build.coarse_mesh(landscape, Fineness((1e9,) * len(build.survey(landscape).habitats)))
         for landscape in (load("woodland").model.geometry, e.Mesh(file=tmp_path / "new" / "wood.msh"))
     )
     before, after = map(habitat_areas, meshes)
@@ -92,12 +92,12 @@ def test_gmsh_builds_the_cells_of_the_graded_grid(tmp_path, name):
     landscape = load(scenario(tmp_path, *LANDSCAPES[name])).model.geometry
     fineness = Fineness((0.2, 0.11, 0.3)[: len(landscape.habitat_names)], layers=2, steps=((0.37,),))
     assert build.mesher(landscape) == "gmsh"
-    ours = build.blueprint(landscape, fineness)
+    ours = build.coarse_mesh(landscape, fineness)
     gmsh.initialize(interruptible=False)
     try:
         # A program that is using gmsh itself can still study these landscapes.
         assert build.mesher(landscape) == "grid"
-        plain = build.blueprint(landscape, fineness)
+        plain = build.coarse_mesh(landscape, fineness)
     finally:
         gmsh.finalize()
     for part in ("points", "cells", "habitat"):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
 from ecotone.model.landscapes import Mesh
 
@@ -59,20 +59,20 @@ def by_hand(folder, nodes, elements):
     return Mesh(file=folder / "small.msh")
 
 
-def areas(blueprint):
-    if blueprint.shape == "triangle":
-        jacobians = triangle_jacobians(blueprint.points, blueprint.cells)
+def areas(coarse_mesh):
+    if coarse_mesh.shape == "triangle":
+        jacobians = triangle_jacobians(coarse_mesh.points, coarse_mesh.cells)
         each = jacobians[:, -3:].sum(axis=1) / 6
     else:
-        jacobians = quadrilateral_jacobians(blueprint.points, blueprint.cells)
+        jacobians = quadrilateral_jacobians(coarse_mesh.points, coarse_mesh.cells)
         rule = np.array([1, 4, 1]) / 6 if jacobians.shape[1] == 9 else np.array([1, 1]) / 2
         each = jacobians @ np.outer(rule, rule).ravel()
     assert jacobians.min() > -1e-12
-    return np.bincount(blueprint.habitat, each)
+    return np.bincount(coarse_mesh.habitat, each)
 
 
-def length(blueprint, side):
-    return np.linalg.norm(np.diff(blueprint.points[blueprint.sides[side]], axis=1), axis=2).sum()
+def length(coarse_mesh, side):
+    return np.linalg.norm(np.diff(coarse_mesh.points[coarse_mesh.sides[side]], axis=1), axis=2).sum()
 
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
@@ -93,12 +93,12 @@ def test_every_format_and_cell(tmp_path, version, binary, options, shape, nodes)
     landscape = msh(tmp_path, ISLAND + options, version, binary)
     survey = survey_mesh_file(landscape)
     assert (survey.habitats, survey.sides, survey.notes) == (("forêt", "9"), ("road",), ())
-    blueprint = read_mesh_file(landscape, Fineness((0.01, 0.01), split=2))
-    assert (blueprint.shape, blueprint.cells.shape[1], blueprint.split) == (shape, nodes, 2)
-    assert areas(blueprint)[0] == pytest.approx(0.36 * pi, rel=1e-4 if nodes > 4 else 0.03)
-    assert areas(blueprint).sum() == pytest.approx(6)
-    assert length(blueprint, "road") == pytest.approx(3)
-    assert blueprint.topology.neighbours == ((0, 1),)
+    coarse_mesh = read_mesh_file(landscape, Fineness((0.01, 0.01), split=2))
+    assert (coarse_mesh.shape, coarse_mesh.cells.shape[1], coarse_mesh.split) == (shape, nodes, 2)
+    assert areas(coarse_mesh)[0] == pytest.approx(0.36 * pi, rel=1e-4 if nodes > 4 else 0.03)
+    assert areas(coarse_mesh).sum() == pytest.approx(6)
+    assert length(coarse_mesh, "road") == pytest.approx(3)
+    assert coarse_mesh.topology.neighbours == ((0, 1),)
 
 
 LINE = """
@@ -110,11 +110,11 @@ Physical Curve("marsh") = {1}; Physical Curve("heath") = {2}; Physical Point("se
 
 @pytest.mark.parametrize("write", [geo, msh])
 def test_lines_and_a_fixed_cell_size(tmp_path, write):
-    blueprint = read_mesh_file(write(tmp_path, LINE), Fineness((0.1, 0.1), uniform=True))
-    lengths = np.diff(blueprint.points[blueprint.cells, 0])[:, 0]
-    assert np.bincount(blueprint.habitat, lengths) == pytest.approx([1, 2])
-    assert 0.08 < lengths.max() / blueprint.split < 0.1001
-    assert blueprint.points[blueprint.sides["sea"]].tolist() == [[[0.0]]]
+    coarse_mesh = read_mesh_file(write(tmp_path, LINE), Fineness((0.1, 0.1), uniform=True))
+    lengths = np.diff(coarse_mesh.points[coarse_mesh.cells, 0])[:, 0]
+    assert np.bincount(coarse_mesh.habitat, lengths) == pytest.approx([1, 2])
+    assert 0.08 < lengths.max() / coarse_mesh.split < 0.1001
+    assert coarse_mesh.points[coarse_mesh.sides["sea"]].tolist() == [[[0.0]]]
 
 
 def test_groups_that_share_an_elementary_tag(tmp_path):
@@ -243,5 +243,5 @@ def test_a_thin_ring_gets_valid_curved_cells(tmp_path):
     BooleanFragments{ Surface{1, 2}; Delete; }{}
     Physical Surface("wood") = {2}; Physical Surface("hedge") = {3};
     """
-    blueprint = read_mesh_file(geo(tmp_path, ring), Fineness((0.3, 0.3)))
-    assert areas(blueprint) == pytest.approx([pi * 0.995**2, pi * (1 - 0.995**2)], rel=1e-4)
+    coarse_mesh = read_mesh_file(geo(tmp_path, ring), Fineness((0.3, 0.3)))
+    assert areas(coarse_mesh) == pytest.approx([pi * 0.995**2, pi * (1 - 0.995**2)], rel=1e-4)

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros
 
 import ecotone as e
-from ecotone.discretize.workshop import Workshop
+from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import InputError
 from ecotone.meshing.gmsh_session import gmsh_session, set_options
 from ecotone.model.studies import Numerics
@@ -147,9 +147,9 @@ def test_shapes_alone_are_checked(keys, words):
 def test_the_states_of_a_branch_keep_their_own_meshes():
     line = model(e.Line(patches=[e.Patch(habitat="a", length="L")]), {"L": 2}, initial=1)
     lengths, functions = (2.5, 4), []
-    workshop = Workshop()
+    discretiser = Discretiser()
     for length in lengths:
-        space = workshop.discrete(MPI.COMM_SELF, line.with_parameters({"L": length}), Numerics(), 0, 0, line).sites
+        space = discretiser.discrete(MPI.COMM_SELF, line.with_parameters({"L": length}), Numerics(), 0, 0, line).sites
         functions.append(space.function(space.points[:, 0]))
     for length, function in zip(lengths, functions, strict=True):
         places = function.function_space.tabulate_dof_coordinates()[:, 0]

@@ -10,28 +10,28 @@ import pytest
 from scipy.spatial import KDTree
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.cells import triangle_jacobians
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.outlines import deform_outline, mesh_outline
 from ecotone.model.landscapes import Corridor, Plane
 
 CORRIDOR = Corridor(width=0.2, length=1.3, areas=(2.0, 2.0), shape="disc")
 
 
-def areas(blueprint):
-    jacobians = triangle_jacobians(blueprint.points, blueprint.cells)
+def areas(coarse_mesh):
+    jacobians = triangle_jacobians(coarse_mesh.points, coarse_mesh.cells)
     assert jacobians.min() > 0
     # The rule of the three midpoints is exact for a quadratic Jacobian.
-    return np.bincount(blueprint.habitat, jacobians[:, -3:].sum(axis=1) / 6, len(blueprint.habitats))
+    return np.bincount(coarse_mesh.habitat, jacobians[:, -3:].sum(axis=1) / 6, len(coarse_mesh.habitats))
 
 
-def assert_closed(blueprint):
+def assert_closed(coarse_mesh):
     """Every face has a neighbour or lies on a named side."""
-    assert ((blueprint.topology.twin >= 0) != (blueprint.topology.side >= 0)).all()
+    assert ((coarse_mesh.topology.twin >= 0) != (coarse_mesh.topology.side >= 0)).all()
 
 
-def edge_lengths(blueprint):
-    corners = blueprint.points[blueprint.cells[:, :3]]
+def edge_lengths(coarse_mesh):
+    corners = coarse_mesh.points[coarse_mesh.cells[:, :3]]
     return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
 
 
@@ -45,17 +45,17 @@ def cap(radius, distance):
 
 @pytest.mark.parametrize(("width", "sizes"), [(0.2, (2.0, 2.0)), (0.003, (0.7, 3.0)), (1.1, (1.0, 1.5))])
 def test_disc_corridor_has_the_given_areas(width, sizes):
-    blueprint = mesh_outline(replace(CORRIDOR, width=width, areas=sizes), Fineness((0.3, 0.2, 0.3), layers=2))
-    assert areas(blueprint) == pytest.approx([sizes[0], width * 1.3, sizes[1]], rel=3e-6)
-    assert_closed(blueprint)
-    assert blueprint.points[blueprint.sides["top"], 1] == pytest.approx(width / 2)
-    assert blueprint.points[blueprint.sides["left"], 0].max() == pytest.approx(-0.65)
+    coarse_mesh = mesh_outline(replace(CORRIDOR, width=width, areas=sizes), Fineness((0.3, 0.2, 0.3), layers=2))
+    assert areas(coarse_mesh) == pytest.approx([sizes[0], width * 1.3, sizes[1]], rel=3e-6)
+    assert_closed(coarse_mesh)
+    assert coarse_mesh.points[coarse_mesh.sides["top"], 1] == pytest.approx(width / 2)
+    assert coarse_mesh.points[coarse_mesh.sides["left"], 0].max() == pytest.approx(-0.65)
 
 
 def test_equal_discs_are_mirror_images():
-    blueprint = mesh_outline(CORRIDOR, Fineness((0.3, 0.2, 0.3), layers=2))
-    for points in (blueprint.points, deform_outline(blueprint, CORRIDOR, replace(CORRIDOR, width=0.5))):
-        centres = points[blueprint.cells].mean(axis=1)
+    coarse_mesh = mesh_outline(CORRIDOR, Fineness((0.3, 0.2, 0.3), layers=2))
+    for points in (coarse_mesh.points, deform_outline(coarse_mesh, CORRIDOR, replace(CORRIDOR, width=0.5))):
+        centres = points[coarse_mesh.cells].mean(axis=1)
         assert KDTree(centres).query(centres * [-1, 1])[0].max() < 1e-12
 
 
@@ -90,24 +90,24 @@ PLANES = {
 @pytest.mark.parametrize("name", PLANES)
 def test_plane_has_exact_areas_and_no_cracks(name, keys):
     shapes, wood = PLANES[name]
-    blueprint = mesh_outline(plane(*shapes, **keys), Fineness((0.5, 0.3), layers=1))
-    assert areas(blueprint) / (6 if "repeat" in keys else 1) == pytest.approx([6 - wood, wood], abs=1e-5)
-    assert_closed(blueprint)
+    coarse_mesh = mesh_outline(plane(*shapes, **keys), Fineness((0.5, 0.3), layers=1))
+    assert areas(coarse_mesh) / (6 if "repeat" in keys else 1) == pytest.approx([6 - wood, wood], abs=1e-5)
+    assert_closed(coarse_mesh)
 
 
 def test_geometry_is_of_second_order_only_with_curves():
     assert mesh_outline(plane(*PLANES["triangle"][0]), Fineness((1, 1))).cells.shape[1] == 3
-    blueprint = mesh_outline(plane({"disc": (1, 1, 0.5)}), Fineness((9, 9), split=2))
-    assert blueprint.cells.shape[1] == 6
-    assert len(blueprint.topology.cut_faces) >= 2 * 64
+    coarse_mesh = mesh_outline(plane({"disc": (1, 1, 0.5)}), Fineness((9, 9), split=2))
+    assert coarse_mesh.cells.shape[1] == 6
+    assert len(coarse_mesh.topology.cut_faces) >= 2 * 64
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e7])
 def test_units_do_not_matter(scale):
     landscape = plane({"disc": (0.2 * scale, scale, 0.5 * scale)}, size=(3 * scale, 2 * scale), periodic=True)
-    blueprint = mesh_outline(landscape, Fineness((0.4 * scale,) * 2, layers=2))
-    assert areas(blueprint)[1] / scale**2 == pytest.approx(pi / 4 - cap(0.5, 0.2), rel=1e-5)
-    assert_closed(blueprint)
+    coarse_mesh = mesh_outline(landscape, Fineness((0.4 * scale,) * 2, layers=2))
+    assert areas(coarse_mesh)[1] / scale**2 == pytest.approx(pi / 4 - cap(0.5, 0.2), rel=1e-5)
+    assert_closed(coarse_mesh)
 
 
 def test_meshing_is_silent_and_repeatable(capfd):
@@ -131,8 +131,8 @@ signal.raise_signal(signal.SIGTERM)
 
 
 def test_large_splits_are_left_to_the_ranks():
-    blueprint = mesh_outline(plane(*PLANES["triangle"][0]), Fineness((0.2, 0.2), split=101))
-    assert blueprint.split == 101
+    coarse_mesh = mesh_outline(plane(*PLANES["triangle"][0]), Fineness((0.2, 0.2), split=101))
+    assert coarse_mesh.split == 101
 
 
 def test_refusals():
@@ -146,11 +146,11 @@ def test_refusals():
 @pytest.mark.parametrize("factor", [0.25, 1, 4])
 def test_corridor_deforms_from_a_quarter_to_four_times_its_width(reference, factor):
     start = replace(CORRIDOR, width=reference)
-    blueprint = mesh_outline(start, Fineness((0.25,) * 3, layers=3)).in_curve_order()
-    points = deform_outline(blueprint, start, replace(start, width=reference * factor))
-    assert areas(blueprint.moved(points, None)) == pytest.approx([2, 1.3 * reference * factor, 2], rel=1e-5)
+    coarse_mesh = mesh_outline(start, Fineness((0.25,) * 3, layers=3)).in_curve_order()
+    points = deform_outline(coarse_mesh, start, replace(start, width=reference * factor))
+    assert areas(coarse_mesh.moved(points, None)) == pytest.approx([2, 1.3 * reference * factor, 2], rel=1e-5)
     if factor == 1:
-        assert points == pytest.approx(blueprint.points, abs=1e-10)
+        assert points == pytest.approx(coarse_mesh.points, abs=1e-10)
 
 
 @pytest.mark.parametrize("keys", [{"periodic": True}, {"repeat": (2, 2)}])
@@ -158,12 +158,12 @@ def test_plane_deforms_smoothly_with_matching_sides(keys):
     def landscape(radius):
         return plane({"disc": (0.2, 0.9, radius)}, {"disc": (2, 1, radius)}, size=(2.5 + radius, 2), **keys)
 
-    blueprint = mesh_outline(landscape(0.5), Fineness((0.3, 0.3), layers=1))
-    before, points, after = (deform_outline(blueprint, landscape(0.5), landscape(r)) for r in (0.599, 0.6, 0.601))
+    coarse_mesh = mesh_outline(landscape(0.5), Fineness((0.3, 0.3), layers=1))
+    before, points, after = (deform_outline(coarse_mesh, landscape(0.5), landscape(r)) for r in (0.599, 0.6, 0.601))
     assert abs(before - 2 * points + after).max() < 1e-5
-    moved = replace(blueprint, points=points, period=blueprint.period and (3.1, 2))
+    moved = replace(coarse_mesh, points=points, period=coarse_mesh.period and (3.1, 2))
     wood = 2 * pi * 0.36 - cap(0.6, 0.2)
     assert areas(moved) / (4 if "repeat" in keys else 1) == pytest.approx([6.2 - wood, wood], rel=1e-5)
     assert_closed(moved)
     with pytest.raises(InputError, match="layout"):
-        deform_outline(blueprint, landscape(0.5), landscape(0.15))
+        deform_outline(coarse_mesh, landscape(0.5), landscape(0.15))

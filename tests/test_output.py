@@ -20,11 +20,11 @@ from chance import REPEATABLE
 from commands import PATIENCE, environment, mpirun
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.georeference import Georeference
-from ecotone.output import gathering
-from ecotone.output.files import safe_name, write_atomically
-from ecotone.output.sampling import Sampler
+from ecotone.output.data import gathering
+from ecotone.output.data.sampling import Sampler
+from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.study import write_study
-from ecotone.output.terminal import describe
+from ecotone.output.text.terminal import describe
 from ecotone.output.viewer import Scene, view
 
 TESTS = Path(__file__).parent
@@ -161,7 +161,12 @@ def test_the_terminal_gives_both_models_of_a_compared_sweep():
 def test_data_alone_do_not_load_the_plotting_libraries(tmp_path):
     script = """
 import pathlib, sys, synthetic_results as s
-from ecotone.output import composite, landscape, report, study, terminal, viewer
+from ecotone.output.figures import composite
+from ecotone.output.figures import landscape
+from ecotone.output.text import report
+from ecotone.output import study
+from ecotone.output.text import terminal
+from ecotone.output import viewer
 result = s.simulate(fields={"density": s.plane()})
 study.write_study(pathlib.Path(sys.argv[1]), "a", result, title=None, plots=False, comm=s.MPI.COMM_SELF)
 assert not {"matplotlib", "pyvista", "jinja2", "vtkmodules"} & set(sys.modules)
@@ -192,8 +197,8 @@ def test_the_viewer(tmp_path, monkeypatch):
 ON_THREE_RANKS = """
 import pathlib, sys, synthetic_results as s
 from ecotone.errors import OutputError
-from ecotone.output import gathering
-from ecotone.output.landscape import draw_landscape
+from ecotone.output.data import gathering
+from ecotone.output.figures.landscape import draw_landscape
 from ecotone.output.study import write_study
 
 folder, comm, times = pathlib.Path(sys.argv[1]), s.MPI.COMM_WORLD, (0.0, 10.0)

@@ -41,7 +41,7 @@ class Reach(Study[ReachResult]):
     time: Positive = 1.0
 
     def measure(self, level):
-        from ecotone.analysis.stage import Measurement
+        from ecotone.analysis.level import Measurement
 
         discrete = level.view().discrete
         return Measurement(discrete, {"distance": float(self.time * discrete.scales.diffusion["u"].min()) ** 0.5})

@@ -10,9 +10,9 @@ from matplotlib.patches import Patch
 import synthetic_results as synthetic
 from ecotone.errors import InputError
 from ecotone.model.figures import Figure
-from ecotone.output import style
-from ecotone.output.composite import draw_figure
-from ecotone.output.default_figures import default_figures
+from ecotone.output.figures import style
+from ecotone.output.figures.composite import draw_figure
+from ecotone.output.figures.defaults import default_figures
 
 GRID = list(itertools.product([0.6, 1.2, 1.8], repeat=2))
 

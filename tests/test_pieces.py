@@ -6,7 +6,7 @@ import pytest
 import ecotone as e
 from commands import ROOT, ecotone, summary, written
 from ecotone.meshing import build
-from ecotone.meshing.blueprint import Fineness
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.pieces import piece_of
 from ecotone.results.paths import leaves
 
@@ -41,7 +41,7 @@ CASES = {
 
 
 def test_a_piece_is_little_more_than_its_share_and_agrees_on_its_keys():
-    whole = build.blueprint(e.Mesh(file=ROOT / "meshes" / "reserve.geo"), Fineness((0.15, 0.15), uniform=True))
+    whole = build.coarse_mesh(e.Mesh(file=ROOT / "meshes" / "reserve.geo"), Fineness((0.15, 0.15), uniform=True))
     keys = whole.topology.vertex_keys[whole.topology.corners]
     for rank in range(5):
         piece = piece_of(whole, rank, 5)

@@ -17,8 +17,8 @@ from scipy.optimize import brentq
 
 import ecotone as e
 from commands import ecotone, started, summary, wait_for, written
-from ecotone.discretize.schemes import Pass
-from ecotone.discretize.workshop import Workshop
+from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.volumes.schemes import Pass
 from ecotone.model import memory
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.matrix_free import StencilSolver
@@ -66,7 +66,7 @@ def test_the_stencil_is_dolfinx_s_two_point_form(tmp_path):
     model = on(
         saved(tmp_path, cover), diffusion={"wood": "2e4 + 30 * (x - 4e5)", "open": 5e4}, edges=barrier, boundary=sides
     )
-    population = Workshop().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u")
+    population = Discretiser().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u")
 
     whole = dolfinx.mesh.create_rectangle(
         MPI.COMM_SELF, [[0, 0], [270, 140]], [9, 7], dolfinx.mesh.CellType.quadrilateral
@@ -101,7 +101,7 @@ def test_the_stencil_is_dolfinx_s_two_point_form(tmp_path):
 def test_corrected_fluxes_on_skewed_cells_are_symmetric_conservative_and_stiffer(tmp_path):
     model = on(saved(tmp_path, ragged((9, 8), holes=0.1, grain=1), Affine(30, 3, 0, 0, -20, 0)))
     plain, corrected = (
-        -Workshop().volumes(MPI.COMM_SELF, model, Pass(corrected=which), 0.0).population("u").operator().dense()
+        -Discretiser().volumes(MPI.COMM_SELF, model, Pass(corrected=which), 0.0).population("u").operator().dense()
         for which in (False, True)
     )
     assert corrected == pytest.approx(corrected.T, abs=1e-9)
@@ -252,7 +252,7 @@ def test_stages_and_stiff_reactions_agree_with_elements(rivals):
 def test_multigrid_does_not_slow_with_size_and_turns_algebraic_among_barriers(tmp_path):
     def iterations(cover, **species):
         model, settings = on(saved(tmp_path, cover), **species), Settings()
-        population = Workshop().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u")
+        population = Discretiser().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u")
         solver = StencilSolver(population.operator(), settings, 1e-8)
         solver.prepare(1e-3)
         load = population.mass * np.random.default_rng(2).random(population.size)

@@ -16,14 +16,14 @@ import pytest
 
 import ecotone as e
 from commands import ecotone, kill, on_a_line, started, wait_for, written
-from ecotone.analysis.stage import gist
+from ecotone.analysis.level import gist
 from ecotone.cli import doctor
 from ecotone.model.expressions import as_text, compiled, derivative
 from ecotone.model.noise import noise
 from ecotone.model.parsing import parse, symbol
 from ecotone.model.studies import Study
-from ecotone.output import lock
-from ecotone.output.folder import Folder
+from ecotone.output.storage import lock
+from ecotone.output.storage.folder import Folder
 from ecotone.results.result import result_keys
 from ecotone.studies.invasion import Invasion
 from test_maps import raster

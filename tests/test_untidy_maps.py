@@ -13,8 +13,8 @@ from rasterio.transform import Affine
 from shapely import MultiPolygon, box
 
 import ecotone as e
-from ecotone.meshing.blueprint import Fineness
-from ecotone.meshing.build import blueprint
+from ecotone.meshing.build import coarse_mesh
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.maps import survey_map
 from ecotone.meshing.maps.geotiff import grid_points
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
@@ -109,13 +109,13 @@ def test_longitudes_that_differ_by_a_turn_are_one_place(tmp_path, island):
     landscape, middle = e.Map(file=file, other="all"), {"cut at 0": 0, "far past 180": 300}.get(island, 180)
     assert e.invasion(lethal(landscape, 180_000)).growth_rate == pytest.approx(0.2465, abs=2e-4)
     assert "pieces" not in notes(landscape) and "repaired" not in notes(landscape)
-    blueprint = mesh(landscape)
-    assert blueprint.points[blueprint.sides["right"], 0] == pytest.approx(1066, abs=1)
+    coarse_mesh = mesh(landscape)
+    assert coarse_mesh.points[coarse_mesh.sides["right"], 0] == pytest.approx(1066, abs=1)
     for x in (middle, middle - 360):
         part = e.Map(file=file, other="all", window=(x - 0.005, -17, x + 0.02, -16))
         assert areas(part).sum() == pytest.approx(0.75 * areas(landscape).sum(), rel=1e-5)
         rain = raster(tmp_path, np.array([[5.0, 7.0]]), Affine(1, 0, x - 1, 0, -1, -16), "EPSG:4326", name=f"{x}.tif")
-        assert sample_raster(rain, np.array([[-9.0, 0], [9, 0]]), blueprint.georeference, PLACE).tolist() == [5, 7]
+        assert sample_raster(rain, np.array([[-9.0, 0], [9, 0]]), coarse_mesh.georeference, PLACE).tolist() == [5, 7]
 
 
 def test_probes_across_longitude_180(tmp_path):
@@ -281,9 +281,9 @@ def test_a_column_of_the_attribute_table_can_be_chosen(tmp_path):
 
 
 def centres(landscape):
-    blueprint = mesh(landscape)
-    places = blueprint.georeference.to_file(blueprint.points[blueprint.cells].mean(axis=1))
-    return dict(zip(map(tuple, places.round(3).tolist()), blueprint.habitat.tolist(), strict=True))
+    coarse_mesh = mesh(landscape)
+    places = coarse_mesh.georeference.to_file(coarse_mesh.points[coarse_mesh.cells].mean(axis=1))
+    return dict(zip(map(tuple, places.round(3).tolist()), coarse_mesh.habitat.tolist(), strict=True))
 
 
 @pytest.mark.parametrize("least", [0, 3000])
@@ -322,7 +322,7 @@ def test_correcting_lengths_keeps_a_rasters_cells_and_their_numbers(tmp_path, ke
         Affine(30, 0, 1.57e6, 0, -30, 1.97e6),
     )
     plain, corrected = (
-        blueprint(
+        coarse_mesh(
             e.Map(file=raster(tmp_path, values, transform, crs, name=name), **WOOD | keys),
             Fineness((30, 30), uniform=True),
         )

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.analysis.stage import Measurement, Stage
+from ecotone.analysis.number import Level, Measurement
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.indicators import halvings, squared_errors
-from ecotone.discretize.resolution import HIGHEST_ON_TRIANGLES, Adapted
-from ecotone.discretize.space import Space
+from ecotone.discretize.elements.indicators import halvings, squared_errors
+from ecotone.discretize.elements.resolution import HIGHEST_ON_TRIANGLES, Adapted
+from ecotone.discretize.elements.space import Space
 from ecotone.meshing.subdivision import refined
 from ecotone.parallel import largest, on_root, together, total
 
@@ -20,26 +20,26 @@ _LINEAR_LEVELS = 2  # local ones at degree 1, after which a higher degree gains 
 _CURVED_TOLERANCE = 1e-4
 
 
-def next_mesh(stage: Stage, measurement: Measurement | None) -> Adapted | None:
-    """The mesh after this stage's, or None for the next rung of the usual ladder. Collective."""
-    last = stage.adapted
-    if measurement is not None and (local := _refined_locally(stage, measurement)):
+def next_mesh(level: Level, measurement: Measurement | None) -> Adapted | None:
+    """The mesh after this level's, or None for the next rung of the usual ladder. Collective."""
+    last = level.adapted
+    if measurement is not None and (local := _refined_locally(level, measurement)):
         return local
     if last is None:
         return None
-    if stage.numerics.degree is None and last.degree < HIGHEST_ON_TRIANGLES:
+    if level.numerics.degree is None and last.degree < HIGHEST_ON_TRIANGLES:
         return replace(last, degree=last.degree + 1)
-    return replace(last, blueprint=last.blueprint and replace(last.blueprint, split=2 * last.blueprint.split))
+    return replace(last, coarse_mesh=last.coarse_mesh and replace(last.coarse_mesh, split=2 * last.coarse_mesh.split))
 
 
-def hidden_error(stage: Stage, measurement: Measurement) -> dict[str, float]:
+def hidden_error(level: Level, measurement: Measurement) -> dict[str, float]:
     """What the change between two levels of degree 1 can miss of a growth rate. Collective.
 
     The errors of the stiffness and of the lumped mass have opposite signs, and can cancel on any one mesh. The
     first is the squared error in energy over the eigenfunction's squared norm, and about half of it usually remains.
     """
     discrete, space = measurement.discrete, measurement.discrete and measurement.discrete.sites
-    if stage.adapted is None or stage.adapted.degree > 1 or stage.study.kind != "invasion":
+    if level.adapted is None or level.adapted.degree > 1 or level.study.kind != "invasion":
         return {}
     assert discrete is not None and isinstance(space, Space)
     energy = norm = 0.0
@@ -49,20 +49,20 @@ def hidden_error(stage: Stage, measurement: Measurement) -> dict[str, float]:
     return {"growth_rate": float(energy / norm / 2)}
 
 
-def _refined_locally(stage: Stage, measurement: Measurement) -> Adapted | None:
+def _refined_locally(level: Level, measurement: Measurement) -> Adapted | None:
     discrete = measurement.discrete
-    if discrete is None or not isinstance(discrete.sites, Space) or measurement.doubt or not _suits(stage):
+    if discrete is None or not isinstance(discrete.sites, Space) or measurement.unresolved or not _suits(level):
         return None
-    space, blueprint = discrete.sites, discrete.sites.layout.blueprint
-    if space.blueprint.moved_from:
-        space = Space(space.layout, blueprint)
-    if blueprint.shape != "triangle" or space.layout.key_count < LOCAL_FROM:
+    space, coarse_mesh = discrete.sites, discrete.sites.layout.coarse_mesh
+    if space.coarse_mesh.moved_from:
+        space = Space(space.layout, coarse_mesh)
+    if coarse_mesh.shape != "triangle" or space.layout.key_count < LOCAL_FROM:
         return None
-    if blueprint.cells.shape[1] > 3 and stage.tolerance < _CURVED_TOLERANCE:
+    if coarse_mesh.cells.shape[1] > 3 and level.tolerance < _CURVED_TOLERANCE:
         return None
     # Raising the degree gains more than halving, and tests every patch. But degree 2 has six times the nodes of 1.
-    waits = space.degree == 1 and stage.level < _LINEAR_LEVELS and _leads_in_best_habitat(discrete, measurement)
-    if stage.numerics.degree is None and space.degree < HIGHEST_ON_TRIANGLES and not waits:
+    waits = space.degree == 1 and level.number < _LINEAR_LEVELS and _leads_in_best_habitat(discrete, measurement)
+    if level.numerics.degree is None and space.degree < HIGHEST_ON_TRIANGLES and not waits:
         return None
     errors = (
         _squared_errors(discrete, space, name, frame)
@@ -70,18 +70,18 @@ def _refined_locally(stage: Stage, measurement: Measurement) -> Adapted | None:
         for name, frames in fields.values.items()
         for frame in frames
     )
-    times = halvings(errors, blueprint.cell_count)
-    if not on_root(stage.comm, lambda: 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times)):
+    times = halvings(errors, coarse_mesh.cell_count)
+    if not on_root(level.comm, lambda: 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times)):
         return None
-    with together(stage.comm):
-        whole = blueprint.piece.whole if blueprint.piece else blueprint
+    with together(level.comm):
+        whole = coarse_mesh.piece.whole if coarse_mesh.piece else coarse_mesh
         finer = refined(whole, times) if whole and space.comm.rank == 0 else None
-    return Adapted(stage.model.geometry, finer, space.degree)
+    return Adapted(level.model.geometry, finer, space.degree)
 
 
-def _suits(stage: Stage) -> bool:
+def _suits(level: Level) -> bool:
     """The two sides of a periodic tile must match, and a reduced model's fields lie on another mesh."""
-    return stage.study.refines_locally and stage.study.reduction is None and not stage.model.landscape.endless
+    return level.study.refines_locally and level.study.reduction is None and not level.model.landscape.endless
 
 
 def _leads_in_best_habitat(discrete: Discrete, measurement: Measurement) -> bool:
@@ -104,4 +104,4 @@ def _squared_errors(discrete: Discrete, space: Space, name: str, density: np.nda
 
 
 def _affinity(discrete: Discrete, space: Space, name: str) -> np.ndarray:
-    return discrete.model.movement[name].edges(space.habitats, space.blueprint.topology.neighbours).affinity
+    return discrete.model.movement[name].edges(space.habitats, space.coarse_mesh.topology.neighbours).affinity

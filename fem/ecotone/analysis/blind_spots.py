@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecotone.discretize.cells import Cells
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.sampling import missed_peak, missed_pixels
+from ecotone.discretize.elements.sampling import missed_peak, missed_pixels
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import describe_point
-from ecotone.discretize.space import Space
+from ecotone.discretize.volumes.cells import Cells
 
 
 def missed_feature(discrete: Discrete, tolerance: float) -> str | None:

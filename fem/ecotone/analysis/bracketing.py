@@ -9,9 +9,9 @@ from dataclasses import astuple, replace
 from typing import Any
 
 from ecotone.analysis import estimates
+from ecotone.analysis.number import Level, Measurement, Unresolved
 from ecotone.analysis.refinement import measured
-from ecotone.analysis.stage import Measurement, Stage, Unresolved
-from ecotone.discretize.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
+from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.survey import Survey
 from ecotone.model import limits
@@ -40,9 +40,9 @@ class Outgrown(Exception):
     """The tolerance asks for much finer cells than the raster's."""
 
 
-def bracket(first: Stage, *, may_give_up: bool) -> Result:
+def bracket(first: Level, *, may_give_up: bool) -> Result:
     """Collective. With `may_give_up`, raises Outgrown where finite elements would do better."""
-    numerics, survey = first.numerics, first.workshop.survey(first.comm, first.model)
+    numerics, survey = first.numerics, first.discretiser.survey(first.comm, first.model)
     assert survey.raster is not None
     in_time = bool(first.study.output_times())
     passes = _Passes(first, survey, in_time)
@@ -54,10 +54,10 @@ def bracket(first: Stage, *, may_give_up: bool) -> Result:
         raise InputError.at(
             ("numerics", "cell_size") if fixed else ("landscape",), f"{obstacle}. {survey.raster.remedies}"
         )
-    scales = first.workshop.scales(first.comm, first.model)
+    scales = first.discretiser.scales(first.comm, first.model)
     now, before = Pass(split, steps=int(stepping)), math.inf
     for _ in range(_MOST_ROUNDS):
-        now = replace(now, corrected=resolves(scales, survey, now.split, first.pace))
+        now = replace(now, corrected=resolves(scales, survey, now.split, first.rate_scale))
         error, in_space, in_steps, shortfall = passes.judged(now, stepping)
         if shortfall is None:
             break
@@ -101,7 +101,7 @@ def bracket(first: Stage, *, may_give_up: bool) -> Result:
 class _Passes:
     """Each is run once. A checkpoint carries what the finished ones gave, so a resumed run makes the same choices."""
 
-    def __init__(self, first: Stage, survey: Survey, in_time: bool) -> None:
+    def __init__(self, first: Level, survey: Survey, in_time: bool) -> None:
         self.first, self.survey, self.in_time = first, survey, in_time
         self.values: dict[Pass, Any] = {Pass(*key): outcome for key, outcome in first.earlier}
         self.latest: tuple[Pass, Measurement, list[str]] | None = None
@@ -120,7 +120,7 @@ class _Passes:
         if not (self.in_time or now.corrected):
             self._outcome(now)
         rough = self._outcome(replace(check, steps=now.steps - stepping))
-        values, scales, own_error, doubt = self._outcome(now)
+        values, scales, own_error, unresolved = self._outcome(now)
         tolerance, least = self.first.tolerance, 0.0
         try:
             error, of_steps = _gap(values, rough, scales, share), None
@@ -139,8 +139,8 @@ class _Passes:
             error = estimates.combined(error, scales, lambda size, scale: max(size, least * scale), False) or {}
             error = estimates.added(estimates.added(error, of_steps), own_error)
         except estimates.Disagreement as where:
-            return {}, math.inf, 0.0, doubt or f"{where} differs between two schemes on these cells"
-        return error, in_space, in_steps, doubt or estimates.unmet(error, scales, self.first.tolerance)
+            return {}, math.inf, 0.0, unresolved or f"{where} differs between two schemes on these cells"
+        return error, in_space, in_steps, unresolved or estimates.unmet(error, scales, self.first.tolerance)
 
     def _coarser(self, now: Pass) -> Pass | None:
         """The last corrected answer on larger cells."""
@@ -155,13 +155,13 @@ class _Passes:
 
     def obstacle(self, split: int, *, first: bool = False) -> str | None:
         """Why cells so fine cannot be had, found before the memory is taken."""
-        stage, cells = self.first, cell_count(self.survey, split)
-        comm, unknowns = stage.comm, cells * len(stage.model.species)
+        level, cells = self.first, cell_count(self.survey, split)
+        comm, unknowns = level.comm, cells * len(level.model.species)
         job, memory = (comm.size, machines(comm)), on_root(comm, allowance)
         needs = f"{'needs' if first else 'finer cells would need'} about"
-        if (size := bytes_on_volumes(stage.model, stage.study, cells)) > memory.for_ranks(*job):
+        if (size := bytes_on_volumes(level.model, level.study, cells)) > memory.for_ranks(*job):
             return f"{needs} {gigabytes(size)} for {cells:,} cells, and this job may use {memory.describe(*job)}"
-        most = int(stage.numerics.max_unknowns or (limits.MAX_UNKNOWNS if first else _UNKNOWNS_FOR_A_MACHINE * job[1]))
+        most = int(level.numerics.max_unknowns or (limits.MAX_UNKNOWNS if first else _UNKNOWNS_FOR_A_MACHINE * job[1]))
         return f"{needs} {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}" if unknowns > most else None
 
     def _outcome(self, which: Pass) -> Any:
@@ -173,23 +173,23 @@ class _Passes:
                 # Corrected fluxes do not keep densities positive on cells that are much too large.
                 if not (which.checking or isinstance(error, Unresolved)):
                     raise
-                found = Measurement(None, {}, doubt=str(error))
+                found = Measurement(None, {}, unresolved=str(error))
             self.values[which] = [
                 found.values,
                 estimates.scale_tree(found.values, found.scales),
                 found.own_error,
-                found.doubt,
+                found.unresolved,
             ]
         return self.values[which]
 
     def _run(self, which: Pass) -> tuple[Measurement, list[str]]:
         first = self.first
         earlier = [[astuple(key), outcome] for key, outcome in self.values.items()]
-        stage = replace(first, volumes=which, level=len(earlier), earlier=earlier, handed=self.handed)
+        level = replace(first, volumes=which, number=len(earlier), earlier=earlier, handed=self.handed)
         assert self.survey.raster is not None
         wanted = first.numerics.distribute
         shared = cell_count(self.survey, which.split) >= _SHARED_FROM if wanted is None else wanted
-        found, warnings = measured(stage, shared and len(self.survey.raster.land[0]) >= GHOSTS * first.comm.size)
+        found, warnings = measured(level, shared and len(self.survey.raster.land[0]) >= GHOSTS * first.comm.size)
         self.handed = found.hand_on
         return replace(found, discrete=None), warnings  # which frees its memory
 

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ecotone.analysis.stage import Stage, View
-from ecotone.discretize.cells import Cells
+from ecotone.analysis.number import Level, View
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
+from ecotone.discretize.volumes.cells import Cells
 from ecotone.errors import InputError
 from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.eigen import Principal, principal
@@ -98,7 +98,7 @@ def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> R
     """The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
     scales = life.discrete.scales
     # Where gains and losses cancel everywhere, the rates that cancel set the scale.
-    margin = 1e-2 * max(life.fastest, 1e-2 * scales.pace)
+    margin = 1e-2 * max(life.fastest, 1e-2 * scales.rate_scale)
     local = max(life.fastest, 1e-2 * float(scales.rate[life.names[0]].max()), margin)
     # Correcting a raster's fluxes adds a small loss, so the plain scheme's eigenvector is a close and safe start.
     starts, key = settings.eigenvectors, (life.discrete.model, life.names, life.among)
@@ -113,7 +113,7 @@ def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> R
 
 
 def community(
-    stage: Stage,
+    level: Level,
     discrete: Discrete,
     names: Iterable[str],
     start: Mapping[str, np.ndarray] | None = None,
@@ -123,24 +123,24 @@ def community(
 
     start: densities in place of initial ones. release: the same, for species that are added to the others.
     """
-    names, settings = tuple(names), stage.settings
+    names, settings = tuple(names), level.settings
     if not names:
         return Community(None, np.zeros(0), settings)
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
     # The dynamics choose the state once, on the coarsest level. Finer levels sharpen it, unless it has changed in kind.
     key = (discrete.stands_for, names, start is None)
-    remembered: dict[object, tuple[int, Community]] = stage.starts.communities
-    coarse = remembered[key][1] if key in remembered and remembered[key][0] < stage.level else None
+    remembered: dict[object, tuple[int, Community]] = level.starts.communities
+    coarse = remembered[key][1] if key in remembered and remembered[key][0] < level.number else None
     found = _lone_logistic(discrete, system, coarse, settings)
     if found is None:
         settled = _sharpened(coarse, system, settings) if coarse and coarse.settled else None
         if settled is None:
             settled = _settled(discrete, system, start or {}, release or {}, settings)
         found = Community(system, settled.state, settings, settled)
-        stage.path_errors.append(settled.path_error)
+        level.path_errors.append(settled.path_error)
     if system.size * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
-        remembered[key] = (stage.level, found)
+        remembered[key] = (level.number, found)
     return found
 
 
@@ -158,7 +158,7 @@ def _settled(
 
     def after(share: float) -> Settled:
         released = {name: share * density for name, density in added.items()}
-        return settle(system, system.state(given | released), discrete.scales.pace, settings)
+        return settle(system, system.state(given | released), discrete.scales.rate_scale, settings)
 
     settled = after(1)
     if not (settled.neutral and given and added):
@@ -190,11 +190,11 @@ def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled
     return replace(coarse.settled, state=root, eigenvalue=value) if (value.real < 0) == coarse.stable else None
 
 
-def residents(stage: Stage, discrete: Discrete, names: Iterable[str]) -> Community:
+def residents(level: Level, discrete: Discrete, names: Iterable[str]) -> Community:
     """As `community`, with a warning if an invader would not meet that state."""
-    found = community(stage, discrete, names)
+    found = community(level, discrete, names)
     if not found.stable or found.cycles:
-        stage.warn(
+        level.warn(
             f"The residents ({', '.join(found.densities)}) are not at a stable state: "
             f"{'they cycle' if found.cycles else 'it is unstable'}. The result is for their steady state, "
             "and may differ from what an invader meets."
@@ -243,7 +243,10 @@ def _only_stable_state(
 ) -> np.ndarray | None:
     """A lone logistic species has one stable state, so a root that fills all good habitat is that state."""
     (name,), (population,), comm = system.names, system.populations, discrete.comm
-    above, neutral = discrete.scales.density[name] * largest(comm, 1 / population.factor), 1e-9 * discrete.scales.pace
+    above, neutral = (
+        discrete.scales.density[name] * largest(comm, 1 / population.factor),
+        1e-9 * discrete.scales.rate_scale,
+    )
     if rare.rate < -neutral:
         return np.zeros(len(system.mass))
     shape = above * rare.mode.right.clip(0)
@@ -265,25 +268,25 @@ def _only_stable_state(
             continue
         # A root that leaves good habitat empty, as one that is cut off from the best patch, may be a saddle.
         vacant = (population.density(state) < 1e-6 * peak * population.factor) & (rare.life.growth > 0)
-        if not anywhere(comm, vacant.any()) or attracts(system, state, discrete.scales.pace, settings):
+        if not anywhere(comm, vacant.any()) or attracts(system, state, discrete.scales.rate_scale, settings):
             return state
     return None
 
 
 def rare_among_residents(
-    stage: Stage, view: View, invader: str, names: Iterable[str], left: bool = False
+    level: Level, view: View, invader: str, names: Iterable[str], left: bool = False
 ) -> tuple[Community, Rare]:
     require_constant_in_time(view.discrete, [invader])
-    found = residents(stage, view.discrete, names)
-    return found, when_rare(view.discrete, invader, found.densities, stage.settings, left)
+    found = residents(level, view.discrete, names)
+    return found, when_rare(view.discrete, invader, found.densities, level.settings, left)
 
 
-def doubt_about(stage: Stage, found: Community, rare: Rare) -> str | None:
-    if rare.mode.undershoot > max(10 * stage.tolerance, 1e-6):
+def undershoot_of(level: Level, found: Community, rare: Rare) -> str | None:
+    if rare.mode.undershoot > max(10 * level.tolerance, 1e-6):
         return f"the invader's eigenfunction dips to {-rare.mode.undershoot:.1e} of its peak"
-    return negative_state(stage, found)
+    return negative_state(level, found)
 
 
-def negative_state(stage: Stage, found: Community) -> str | None:
+def negative_state(level: Level, found: Community) -> str | None:
     undershoot = found.undershoot()
-    return f"a steady density dips to {-undershoot:.1e} of its peak" if undershoot > stage.tolerance else None
+    return f"a steady density dips to {-undershoot:.1e} of its peak" if undershoot > level.tolerance else None

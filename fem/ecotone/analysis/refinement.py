@@ -12,7 +12,7 @@ from ecotone import parallel
 from ecotone.analysis import estimates
 from ecotone.analysis.adaptation import hidden_error, next_mesh
 from ecotone.analysis.blind_spots import lasting_errors, missed_feature
-from ecotone.analysis.stage import Measurement, Stage, Unresolved
+from ecotone.analysis.number import Level, Measurement, Unresolved
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
 from ecotone.model.memory import allowance
@@ -27,7 +27,7 @@ SHARED_FROM = 20_000
 UNKNOWNS_FOR_ONE_RANK = 6_000_000
 
 
-def refine(first: Stage) -> Result:
+def refine(first: Level) -> Result:
     """Collective."""
     in_time = bool(first.study.output_times())
     numerics, levels = first.numerics, list(first.earlier)
@@ -43,53 +43,53 @@ def refine(first: Stage) -> Result:
     warnings: list[str] = []
     shortfall: str | None = "no finer level could be tried"
     obstacle = f"{MOST_LEVELS} levels of refinement were not enough"
-    stage = first
-    for level in range(len(levels), MOST_LEVELS):
-        adapted = next_mesh(stage, measurement) if space else None
-        handed = measurement.hand_on if measurement else stage.handed
-        stage = replace(first, level=level, earlier=list(levels), handed=handed, adapted=adapted)
+    level = first
+    for number in range(len(levels), MOST_LEVELS):
+        adapted = next_mesh(level, measurement) if space else None
+        handed = measurement.hand_on if measurement else level.handed
+        level = replace(first, number=number, earlier=list(levels), handed=handed, adapted=adapted)
         try:
-            nodes = _affordable_nodes(stage)
+            nodes = _affordable_nodes(level)
         except InputError as refusal:
             if measurement is None:
                 raise
             obstacle = f"the next level {refusal.mistakes[0].message.rstrip('.')}"
             break
         if measurement is not None and shortfall:
-            stage.monitor.refining(level, nodes * len(stage.model.species), shortfall)
+            level.monitor.refining(number, nodes * len(level.model.species), shortfall)
         measurement = None  # frees the coarser level's fields
         try:
             measurement, warnings = measured(
-                stage, nodes >= SHARED_FROM if numerics.distribute is None else numerics.distribute
+                level, nodes >= SHARED_FROM if numerics.distribute is None else numerics.distribute
             )
         except Unresolved as unresolved:
             if "cell_size" in fixed:
                 raise InputError.at(
                     ("numerics", "cell_size"), f"is too large: {unresolved}. Lower or remove it."
                 ) from None
-            if not space or level > 5:
+            if not space or number > 5:
                 raise
             levels.append(None)
             shortfall = str(unresolved)
             continue
         levels.append(measurement.values)
-        scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.doubt
+        scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.unresolved
         if not (space or time):
-            error, _, unmet = ({}, 0.0, None) if fixed else _judged(stage, levels[-1:], scales, measurement)
+            error, _, unmet = ({}, 0.0, None) if fixed else _judged(level, levels[-1:], scales, measurement)
             shortfall = shortfall or unmet
             obstacle = (
                 f"numerics.{' and numerics.'.join(fixed)} turned refinement off" if fixed else "nothing can be refined"
             )
             break
-        if level == 0 or levels[-2] is None:
+        if number == 0 or levels[-2] is None:
             error, shortfall = {}, shortfall or "one level alone gives no error estimate"
         else:
-            error, excess, unmet = _judged(stage, levels, scales, measurement)
+            error, excess, unmet = _judged(level, levels, scales, measurement)
             shortfall = shortfall or unmet
             excesses.append(excess)
         if shortfall is None:
             break
-        if measurement.hopeless and level > 0:
+        if measurement.beyond_refinement and number > 0:
             obstacle = "a finer level would not help"
             break
         if (len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2])) or (
@@ -114,25 +114,25 @@ def refine(first: Stage) -> Result:
     )
 
 
-def _judged(stage: Stage, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:
+def _judged(level: Level, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:
     """The estimates, the largest relative to its scale, and how they miss the tolerance if they do."""
     try:
         # Meshes from files have corners that are not graded, where errors fall more slowly.
-        error = estimates.estimate(levels, scales, 2.0 if stage.model.landscape.from_file else 3.0)
+        error = estimates.estimate(levels, scales, 2.0 if level.model.landscape.from_file else 3.0)
     except estimates.Disagreement as where:
         partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
         return partial or {}, math.inf, f"{where} still changes from one level to the next"
     error = estimates.added(error, measurement.own_error)
-    return error, estimates.relative(error, scales)[0], estimates.unmet(error, scales, stage.tolerance)
+    return error, estimates.relative(error, scales)[0], estimates.unmet(error, scales, level.tolerance)
 
 
-def _affordable_nodes(stage: Stage) -> int:
+def _affordable_nodes(level: Level) -> int:
     """The size of this level. Raises InputError if it is past a limit, before the memory is taken."""
-    numerics, comm = stage.numerics, stage.comm
-    nodes = stage.workshop.nodes(
-        comm, stage.meshed_model(stage.model), numerics, stage.mesh_level, stage.pace, stage.adapted
+    numerics, comm = level.numerics, level.comm
+    nodes = level.discretiser.nodes(
+        comm, level.meshed_model(level.model), numerics, level.mesh_level, level.rate_scale, level.adapted
     )
-    unknowns = nodes * len(stage.model.species)
+    unknowns = nodes * len(level.model.species)
     if unknowns < 100_000 and numerics.max_unknowns is None:
         return nodes
     machines = parallel.machines(comm)
@@ -140,11 +140,11 @@ def _affordable_nodes(stage: Stage) -> int:
     if unknowns > room:
         key = "cell_size" if numerics.cell_size else "tolerance"
         raise InputError.at(
-            ("numerics", key) if stage.level or numerics.cell_size else ("landscape",),
+            ("numerics", key) if level.number or numerics.cell_size else ("landscape",),
             f"needs about {unknowns:,} unknowns, and there is memory for {room:,}. "
             "Use larger cells, a smaller landscape or more machines.",
         )
-    allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if stage.mesh_level > 1 else room)
+    allowed = numerics.max_unknowns or (UNKNOWNS_FOR_ONE_RANK * machines if level.mesh_level > 1 else room)
     if unknowns > int(allowed):
         raise InputError.at(
             ("numerics", "max_unknowns"),
@@ -153,29 +153,29 @@ def _affordable_nodes(stage: Stage) -> int:
     return nodes
 
 
-def measured(stage: Stage, shared: bool) -> tuple[Measurement, list[str]]:
+def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
     """With the warnings. Unless it is `shared`, every rank solves the whole problem. Collective."""
-    comm = stage.comm
+    comm = level.comm
     if comm.size > 1 and shared:
-        measurement = stage.study.measure(stage)
+        measurement = level.study.measure(level)
     else:
-        stage = replace(stage, comm=MPI.COMM_SELF)
+        level = replace(level, comm=MPI.COMM_SELF)
         with together(comm):
-            measurement = stage.study.measure(stage)
+            measurement = level.study.measure(level)
     if (discrete := measurement.discrete) is not None:
-        measurement.doubt = measurement.doubt or missed_feature(discrete, stage.tolerance)
-        stage.pass_on([*discrete.notices, *lasting_errors(discrete, stage.tolerance)])
-    measurement.own_error = {**hidden_error(stage, measurement), **measurement.own_error}
-    if share := max(stage.path_errors, default=0.0):
+        measurement.unresolved = measurement.unresolved or missed_feature(discrete, level.tolerance)
+        level.pass_on([*discrete.notices, *lasting_errors(discrete, level.tolerance)])
+    measurement.own_error = {**hidden_error(level, measurement), **measurement.own_error}
+    if share := max(level.path_errors, default=0.0):
         scales = estimates.scale_tree(measurement.values, measurement.scales)
         astray = estimates.combined(scales, scales, lambda scale, _: share * scale, False)
         measurement.own_error = estimates.added(astray, measurement.own_error) or {}
-    if stage.settings.unused:
-        stage.warn(
-            f"PETSc made no use of {', '.join(sorted(stage.settings.unused))} in numerics.petsc. Check the spelling."
+    if level.settings.unused:
+        level.warn(
+            f"PETSc made no use of {', '.join(sorted(level.settings.unused))} in numerics.petsc. Check the spelling."
         )
     # One rank's word is final, so that rounding cannot send the ranks different ways.
-    agreed = on_root(comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None), stage.warnings))
+    agreed = on_root(comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None), level.warnings))
     for path, value in leaves(agreed[0].values):
         if not np.isfinite(
             estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]

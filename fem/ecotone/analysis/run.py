@@ -9,11 +9,11 @@ from ecotone.analysis.bracketing import Outgrown, bracket
 from ecotone.analysis.comparison import compared
 from ecotone.analysis.derived import with_derived
 from ecotone.analysis.monitor import Monitor, WithinSweep
+from ecotone.analysis.number import Level, Starts
 from ecotone.analysis.refinement import refine
-from ecotone.analysis.stage import Stage, Starts
 from ecotone.analysis.sweeps import sweep
-from ecotone.discretize.schemes import cell_count, on_volumes
-from ecotone.discretize.workshop import Workshop
+from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.volumes.schemes import cell_count, on_volumes
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY
@@ -30,17 +30,17 @@ def run_study(
     study: Study,
     comm: Comm | None = None,
     monitor: Monitor | None = None,
-    workshop: Workshop | None = None,
+    discretiser: Discretiser | None = None,
 ) -> Result:
     """Collective on `comm`, which is all ranks by default. Every rank gets the same numbers."""
-    comm, monitor, workshop = comm or MPI.COMM_WORLD, monitor or Monitor(), workshop or Workshop()
+    comm, monitor, discretiser = comm or MPI.COMM_WORLD, monitor or Monitor(), discretiser or Discretiser()
     if mistakes := list(study_mistakes(model, study, result_keys(study.kind))):
         raise InputError(mistakes)
     model = model.with_parameters(study.set)
     if not study.sweep:
-        return _run_point(comm, model, study, monitor, workshop)
+        return _run_point(comm, model, study, monitor, discretiser)
     # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.
-    within, own = WithinSweep(monitor), Workshop()
+    within, own = WithinSweep(monitor), Discretiser()
     return sweep(
         comm,
         _with_numbers(study, model),
@@ -53,27 +53,27 @@ def _with_numbers(study: Study, model: Model, **kept: Any) -> Study:
     return study.changed(set=EMPTY, **kept).evaluated(model.scope.number)
 
 
-def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, workshop: Workshop) -> Result:
+def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
     study = _with_numbers(written, model, sweep=EMPTY).changed(sweep=written.sweep)
     if not study.computes:
         return with_derived(result_type(study.kind)(study.kind, {}), model, study.derived)
-    result = _refined(comm, model, study, monitor, workshop)
+    result = _refined(comm, model, study, monitor, discretiser)
     if study.reduction is not None:
         result = replace(result, values={**result.values, "reduction": study.reduction})
         if study.compare:
             result = compared(
-                result, _refined(comm, model, study.changed(reduction=None), monitor, workshop), study.reduction
+                result, _refined(comm, model, study.changed(reduction=None), monitor, discretiser), study.reduction
             )
     return with_derived(result, model, study.derived)
 
 
-def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, workshop: Workshop) -> Result:
-    stage, survey = Stage(comm, model, study, workshop, monitor), workshop.survey(comm, model)
+def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
+    level, survey = Level(comm, model, study, discretiser, monitor), discretiser.survey(comm, model)
     volumes, note = on_root(comm, lambda: on_volumes(model, study, survey))
     resumed: dict[bool, list[Any]] = {}
     if times := study.output_times():
         # The mesh must resolve how far individuals move in a good part of the run, even if nothing reacts.
-        stage = replace(stage, pace=4 / (times[-1] or float("inf")))
+        level = replace(level, rate_scale=4 / (times[-1] or float("inf")))
         if (saved := monitor.saved()) and saved["key"][0] == study.reduction:
             # A run goes on by the scheme that it was stopped in.
             volumes = "volumes" in saved
@@ -82,9 +82,9 @@ def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, workshop:
     if volumes:
         may_give_up = study.numerics.scheme == "auto" and cell_count(survey, 1) <= _MOST_CELLS_FOR_ELEMENTS
         try:
-            first = replace(stage, earlier=resumed.get(True, []), starts=Starts())
+            first = replace(level, earlier=resumed.get(True, []), starts=Starts())
             result = bracket(first, may_give_up=may_give_up)
         except Outgrown:
             note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
-    result = result or refine(replace(stage, earlier=resumed.get(False, [])))
+    result = result or refine(replace(level, earlier=resumed.get(False, [])))
     return replace(result, warnings=(*survey.notes, *filter(None, [note]), *result.warnings))

@@ -16,7 +16,7 @@ def main() -> None:
     # This asks for a checkpoint, and by default kills. Until a study runs there is nothing to save.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     from ecotone.cli.commands import app
-    from ecotone.output.log import printable
+    from ecotone.output.text.log import printable
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -14,7 +14,7 @@ import typer
 import ecotone
 from ecotone.cli.launcher import launched_rank, require_matching_mpi
 from ecotone.errors import InputError
-from ecotone.output.log import printable
+from ecotone.output.text.log import printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 

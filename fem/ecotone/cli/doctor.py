@@ -14,7 +14,7 @@ line = e.Line(patches=[e.Patch(habitat="a", length=2)])
 model = e.Model(landscape=line, species={"u": e.Species(diffusion=0.7, reaction="3 * u", boundary="absorbing")})
 miss = abs(e.invasion(model, numerics={"distribute": True}).growth_rate - (3 - 0.7 * math.pi**2 / 4))
 assert miss < 1e-6, f"a growth rate is off by {miss}"
-from ecotone.discretize.forms import cache_folder
+from ecotone.discretize.elements.forms import cache_folder
 print(f"a growth rate matches its closed form; forms are cached in {cache_folder()}")
 """
 _RANKS = """
@@ -47,7 +47,7 @@ print("PETSc has it")
 _MISMATCH = "each process sees a size of"
 _MOST_REASON_LINES = 12
 _PICTURES = """
-from ecotone.output.rendering import can_render
+from ecotone.output.figures.rendering import can_render
 assert can_render(), "no EGL or OSMesa"
 print("pyvista draws off screen")
 """

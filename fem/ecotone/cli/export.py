@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ecotone.discretize.workshop import Workshop
+from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import InputError
 from ecotone.meshing.msh_writing import write_msh
 from ecotone.model.landscapes import Mesh
@@ -18,13 +18,13 @@ def export_mesh(scenario: Scenario, file: Path) -> tuple[str, list[str]]:
         raise InputError(f"--out is {file}, but a gmsh mesh's name ends in .msh.")
     if isinstance(landscape, Mesh) and file.exists() and file.samefile(landscape.file):
         raise InputError(f"{file} is the scenario's own landscape. Give another name with --out.")
-    blueprint = Workshop().first_mesh(model, scenario.numerics.evaluated(model.scope.number))
-    write_msh(blueprint, file)
+    coarse_mesh = Discretiser().first_mesh(model, scenario.numerics.evaluated(model.scope.number))
+    write_msh(coarse_mesh, file)
     notes = []
     if landscape.endless:
         notes.append("The file holds one tile. Read back, that has an outer boundary and does not repeat.")
-    if blueprint.barriers:
+    if coarse_mesh.barriers:
         notes.append("The file does not hold the map's barriers.")
-    if blueprint.georeference and blueprint.georeference.crs != blueprint.georeference.grid_crs:
+    if coarse_mesh.georeference and coarse_mesh.georeference.crs != coarse_mesh.georeference.grid_crs:
         notes.append("The file's coordinates are the mesh's, in metres, and not the map's own.")
-    return f"{blueprint.fine_cells:,} {blueprint.shape}s", notes
+    return f"{coarse_mesh.fine_cells:,} {coarse_mesh.shape}s", notes

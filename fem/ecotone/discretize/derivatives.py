@@ -9,10 +9,10 @@ import numpy as np
 
 from ecotone.discretize.differences import difference_quotient, telling_size
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.network import network_sites
+from ecotone.discretize.scales.steps import coefficients_of, comparisons
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.space import Space
-from ecotone.discretize.steps import coefficients_of, comparisons
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing import build
 from ecotone.model.model import Model
@@ -35,7 +35,7 @@ def stepped(discrete: Discrete, parameter: str, anchor: Model | None = None) -> 
     """
     model = discrete.model.shifted(parameter, STEP * 1j)
     sites = network_sites(model) if model.landscape.well_mixed else _moving(discrete, model, anchor or discrete.model)
-    return Discrete(model, sites, discrete.scales, discrete.pace)
+    return Discrete(model, sites, discrete.scales, discrete.rate_scale)
 
 
 def _moving(discrete: Discrete, model: Model, anchor: Model) -> Sites:
@@ -49,15 +49,15 @@ def _moving(discrete: Discrete, model: Model, anchor: Model) -> Sites:
         return space
     if not isinstance(space, Space) or discrete.scales.stepped or model.uses_rasters:
         raise InputError("It moves the mesh across a step in a coefficient.")
-    blueprint, least = space.blueprint, _LEAST_LENGTH * np.ptp(space.blueprint.points, axis=0).min()
+    coarse_mesh, least = space.coarse_mesh, _LEAST_LENGTH * np.ptp(space.coarse_mesh.points, axis=0).min()
     change = _STRETCH * min(max(abs(length.real), least) / abs(slope_of(length)) for length in lengths)
 
     def points(shift: float) -> np.ndarray:
         other = landscape.evaluated(lambda text: number(text).real + shift * slope_of(number(text)))
-        return build.deformed(space.layout.blueprint, anchor.geometry, other)
+        return build.deformed(space.layout.coarse_mesh, anchor.geometry, other)
 
     velocity = on_root(space.comm, lambda: (points(change) - points(-change)) / (2 * change))
-    return Space(space.layout, blueprint.moved(blueprint.points + STEP * 1j * velocity, blueprint.period))
+    return Space(space.layout, coarse_mesh.moved(coarse_mesh.points + STEP * 1j * velocity, coarse_mesh.period))
 
 
 @dataclass(frozen=True)

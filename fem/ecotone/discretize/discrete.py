@@ -7,18 +7,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.discretize.cell_sampling import cell_means
-from ecotone.discretize.cell_system import CellSystem
-from ecotone.discretize.cells import Cells
+from ecotone.discretize.elements.movement import diffusing_population
+from ecotone.discretize.elements.sampling import initial_density
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.kinetics import Kinetics
-from ecotone.discretize.movement import diffusing_population
 from ecotone.discretize.network import migrating_population
-from ecotone.discretize.sampling import initial_density
-from ecotone.discretize.scales import Scales
+from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
-from ecotone.discretize.volumes import moving_between_cells
+from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.movement import moving_between_cells
+from ecotone.discretize.volumes.sampling import cell_means
+from ecotone.discretize.volumes.system import CellSystem
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
@@ -28,8 +28,8 @@ from ecotone.parallel import together
 class Discrete:
     """Collective on the sites' communicator."""
 
-    def __init__(self, model: Model, sites: Sites, scales: Scales, pace: float = 0.0) -> None:
-        self.pace = pace
+    def __init__(self, model: Model, sites: Sites, scales: Scales, rate_scale: float = 0.0) -> None:
+        self.rate_scale = rate_scale
         self.model, self.sites, self.scales, self.comm = model, sites, scales, sites.comm
         self.stands_for = model  # or the full model, if this is its reduction
         self.kinetics = Kinetics(model, sites)
@@ -45,7 +45,7 @@ class Discrete:
                 self._populations[name] = diffusing_population(self.model, name, self.sites)
             elif isinstance(self.sites, Cells):
                 self._populations[name] = self._moving_alike(name) or moving_between_cells(
-                    self.model, name, self.sites, self.scales, self.pace
+                    self.model, name, self.sites, self.scales, self.rate_scale
                 )
             else:
                 self._populations[name] = migrating_population(self.model, name, self.sites)
@@ -59,7 +59,7 @@ class Discrete:
         """Another species' population, if it would be the same. Sharing it halves what passes through the cache."""
 
         def traits(each: str) -> tuple[object, ...]:
-            unresolved = self.scales.reach(each, self.pace).clip(max=getattr(self.sites, "side", 0.0))
+            unresolved = self.scales.reach(each, self.rate_scale).clip(max=getattr(self.sites, "side", 0.0))
             return self.model.species[each].changed(reaction=0.0, initial=None), *unresolved
 
         return next((found for other, found in self._populations.items() if traits(other) == traits(name)), None)

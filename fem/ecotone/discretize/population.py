@@ -5,10 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ecotone.discretize.coarsening import from_vertices
+from ecotone.discretize.elements.coarsening import from_vertices
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.space import Space
 from ecotone.sparse import Operator
 
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.spatial import KDTree
 
-from ecotone.discretize.cells import Cells
 from ecotone.discretize.sites import Sites
+from ecotone.discretize.volumes.cells import Cells
 
 
 def transferred(densities: Mapping[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:

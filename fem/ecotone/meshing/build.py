@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, NoReturn
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.grids import deform_grid, is_transfinite, mesh_grid
 from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
@@ -27,10 +27,10 @@ def _rigid(*_: object) -> NoReturn:
 
 
 class Mesher(NamedTuple):
-    """For the landscapes of one `meshed_as`, the work behind `blueprint`, `deformed`, `survey` and `mesher`."""
+    """For the landscapes of one `meshed_as`, the work behind `coarse_mesh`, `deformed`, `survey` and `mesher`."""
 
-    mesh: Callable[[Any, Fineness], Blueprint]
-    deform: Callable[[Blueprint, Any, Any], np.ndarray] = _rigid
+    mesh: Callable[[Any, Fineness], CoarseMesh]
+    deform: Callable[[CoarseMesh, Any, Any], np.ndarray] = _rigid
     survey: Callable[[Any], Survey] = _as_described
     tool: Callable[[Any], Tool] = lambda _: "gmsh"
 
@@ -60,13 +60,13 @@ def survey(landscape: Landscape) -> Survey:
     return _mesher_of(landscape).survey(landscape) if landscape.from_file else _as_described(landscape)
 
 
-def blueprint(landscape: Landscape, fineness: Fineness) -> Blueprint:
+def coarse_mesh(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
     result = _mesher_of(landscape).mesh(landscape, fineness).in_curve_order()
     result.topology  # noqa: B018 (found once, here, where its errors are caught)
     return result
 
 
-def deformed(original: Blueprint, reference: Landscape, landscape: Landscape) -> np.ndarray:
+def deformed(original: CoarseMesh, reference: Landscape, landscape: Landscape) -> np.ndarray:
     """The points of the mesh that was made for `reference`, stretched to fit `landscape`."""
     return _mesher_of(landscape).deform(original, reference, landscape)
 

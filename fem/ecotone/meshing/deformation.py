@@ -9,18 +9,18 @@ from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import splu
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.cells import as_complex, as_pairs, triangle_jacobians
+from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.drawing import Drawing
 from ecotone.meshing.topology import FACETS
 
 
 class Deformation:
-    """What can be worked out once for a blueprint that fills `repeat` copies of a drawing, `size` apart."""
+    """What can be worked out once for a coarse mesh that fills `repeat` copies of a drawing, `size` apart."""
 
-    def __init__(self, blueprint: Blueprint, drawing: Drawing, size: np.ndarray, repeat: tuple[int, ...]) -> None:
-        self.drawing, self.cells, self.count = drawing, blueprint.cells, len(blueprint.points)
-        topology = blueprint.topology
+    def __init__(self, coarse_mesh: CoarseMesh, drawing: Drawing, size: np.ndarray, repeat: tuple[int, ...]) -> None:
+        self.drawing, self.cells, self.count = drawing, coarse_mesh.cells, len(coarse_mesh.points)
+        topology = coarse_mesh.topology
         faces = np.flatnonzero(topology.cut | (topology.twin < 0))
         ends = self.cells[:, FACETS["triangle"]].reshape(-1, 2)
         held = ends[faces].ravel()
@@ -30,11 +30,11 @@ class Deformation:
             self.between = ends[first]
             held = np.append(held, self.cells[:, 3:].ravel()[faces])
         self.held = np.unique(held)
-        self.tile = np.floor(blueprint.points[self.held] / size).clip(0, np.array(repeat) - 1)
-        self.edge, self.fraction = _locate(drawing, as_complex(blueprint.points[self.held] - self.tile * size))
+        self.tile = np.floor(coarse_mesh.points[self.held] / size).clip(0, np.array(repeat) - 1)
+        self.edge, self.fraction = _locate(drawing, as_complex(coarse_mesh.points[self.held] - self.tile * size))
 
         self.free = np.setdiff1d(self.cells[:, :3], self.held)
-        weights = _mean_value_weights(blueprint.points, self.cells[:, :3]).tocsr()[self.free]
+        weights = _mean_value_weights(coarse_mesh.points, self.cells[:, :3]).tocsr()[self.free]
         self.pull = weights[:, self.held]
         balance = diags_array(weights.sum(axis=1)) - weights[:, self.free]
         self.factors = splu(balance.tocsc(), permc_spec="MMD_AT_PLUS_A") if len(self.free) else None

@@ -1,4 +1,4 @@
-"""Each rank cuts its own share of a blueprint's cells finer, and hands them to DOLFINx.
+"""Each rank cuts its own share of a coarse mesh's cells finer, and hands them to DOLFINx.
 
 Fine cell number c * children + j is child j of coarse cell c, and rank r takes the r-th run of them. No rank ever
 holds the fine mesh whole, and a cell keeps its number on any number of ranks.
@@ -16,7 +16,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from ecotone.meshing.blueprint import Blueprint
+from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.topology import FACETS
 from ecotone.parallel import Comm
 
@@ -60,12 +60,12 @@ def along_facets(shape: str, points: np.ndarray) -> np.ndarray:
     return np.array(result)
 
 
-def distribute(comm: Comm, blueprint: Blueprint, numbered: Numbered) -> Any:
+def distribute(comm: Comm, coarse_mesh: CoarseMesh, numbered: Numbered) -> Any:
     """Return the fine DOLFINx mesh, cut open along habitat edges and without ghost cells. Collective."""
-    lattice, cells = _Lattice(blueprint), share(blueprint.fine_cells, comm)
-    parent, child = blueprint.family(np.arange(cells.start, cells.stop))
+    lattice, cells = _Lattice(coarse_mesh), share(coarse_mesh.fine_cells, comm)
+    parent, child = coarse_mesh.family(np.arange(cells.start, cells.stop))
     nodes = lattice.numbers(parent[:, None], lattice.pattern.children[child])
-    if blueprint.piece is None:
+    if coarse_mesh.piece is None:
         own = share(lattice.count, comm)
         points = lattice.coordinates(np.arange(own.start, own.stop))
     else:
@@ -79,16 +79,16 @@ def distribute(comm: Comm, blueprint: Blueprint, numbered: Numbered) -> Any:
     return dolfinx.mesh.create_mesh(
         comm,
         nodes,
-        geometry_element(blueprint.shape, blueprint.cells.shape[1]),
+        geometry_element(coarse_mesh.shape, coarse_mesh.cells.shape[1]),
         points,
         partitioner=stay if comm.size > 1 else None,
     )
 
 
-def fine_points(blueprint: Blueprint, numbers: np.ndarray) -> np.ndarray:
+def fine_points(coarse_mesh: CoarseMesh, numbers: np.ndarray) -> np.ndarray:
     """The coordinates of the fine mesh's geometry nodes with these global numbers."""
-    order, points = np.argsort(numbers), np.empty((len(numbers), blueprint.dimension), blueprint.points.dtype)
-    points[order] = _Lattice(blueprint).coordinates(numbers[order])
+    order, points = np.argsort(numbers), np.empty((len(numbers), coarse_mesh.dimension), coarse_mesh.points.dtype)
+    points[order] = _Lattice(coarse_mesh).coordinates(numbers[order])
     return points
 
 
@@ -124,9 +124,9 @@ def _pattern(shape: str, nodes: int, split: int) -> _Pattern:
 class _Lattice:
     """Numbers the fine geometry nodes without listing them: coarse vertices, then edges, then cell interiors."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        self.blueprint, self.topology = blueprint, blueprint.topology
-        self.pattern = _pattern(blueprint.shape, blueprint.cells.shape[1], blueprint.split)
+    def __init__(self, coarse_mesh: CoarseMesh) -> None:
+        self.coarse_mesh, self.topology = coarse_mesh, coarse_mesh.topology
+        self.pattern = _pattern(coarse_mesh.shape, coarse_mesh.cells.shape[1], coarse_mesh.split)
         topology, per_edge = self.topology, self.pattern.per_edge
         faces = np.arange(len(topology.twin))
         self.follows = (topology.twin >= 0) & (topology.twin < faces) & ~topology.cut
@@ -136,7 +136,7 @@ class _Lattice:
         self.inner = len(self.pattern.weights) - self.on_rim
         self.first_edge = len(topology.source)
         self.first_inner = self.first_edge + len(self.leaders) * per_edge
-        self.count = self.first_inner + len(blueprint.cells) * self.inner
+        self.count = self.first_inner + len(coarse_mesh.cells) * self.inner
 
     def numbers(self, cell: np.ndarray, node: np.ndarray) -> np.ndarray:
         """The global number of a coarse cell's node of the pattern."""
@@ -174,7 +174,7 @@ class _Lattice:
         edge_cell, facet = np.divmod(self.leaders[edge], corners)
         inner_cell, inner = np.divmod(inside - self.first_inner, max(self.inner, 1))
         weights = self.pattern.weights[np.append(corners + facet * per_edge + step, self.on_rim + inner)]
-        nodes = self.blueprint.points[self.blueprint.cells[np.append(edge_cell, inner_cell)]]
+        nodes = self.coarse_mesh.points[self.coarse_mesh.cells[np.append(edge_cell, inner_cell)]]
         # Offsets from the first vertex keep straight grid lines exactly straight.
         mapped = nodes[:, 0] + np.einsum("pn,pnd->pd", weights, nodes - nodes[:, :1])
-        return np.concatenate([self.blueprint.points[self.topology.source[vertices]], mapped])
+        return np.concatenate([self.coarse_mesh.points[self.topology.source[vertices]], mapped])

@@ -11,7 +11,7 @@ from functools import singledispatch
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.gmsh_session import gmsh_is_free
 from ecotone.meshing.transfinite import transfinite_cells
 from ecotone.model.landscapes import SIDES, Corridor, Landscape, Line, Periodic, Plane
@@ -34,7 +34,7 @@ def is_transfinite(landscape: Landscape) -> bool:
     return landscape.outline != "box" and gmsh_is_free()
 
 
-def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
+def mesh_grid(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
     whole = _blocks(landscape)
     blocks = _cut(whole, fineness.steps)
     dimension = len(blocks.breaks)
@@ -58,7 +58,7 @@ def mesh_grid(landscape: Landscape, fineness: Fineness) -> Blueprint:
     index = np.arange(len(points)).reshape([len(line) for line in lines])
     ends = tuple(tuple(np.searchsorted(*axis).tolist()) for axis in zip(lines, whole.breaks, strict=True))
     cells, habitat = (transfinite_cells if is_transfinite(landscape) else _grid_cells)(ends, whole.habitat)
-    return Blueprint(
+    return CoarseMesh(
         shape="interval" if dimension == 1 else "quadrilateral",
         points=points,
         cells=cells,
@@ -82,14 +82,16 @@ def _grid_cells(ends: tuple[tuple[int, ...], ...], habitat: np.ndarray) -> tuple
     return cells[habitat != OUTSIDE], habitat[habitat != OUTSIDE]
 
 
-def deform_grid(blueprint: Blueprint, reference: Landscape, landscape: Landscape) -> np.ndarray:
-    """The blueprint's points, with each block stretched to its size in the other landscape."""
+def deform_grid(coarse_mesh: CoarseMesh, reference: Landscape, landscape: Landscape) -> np.ndarray:
+    """The coarse mesh's points, with each block stretched to its size in the other landscape."""
     old, new = _blocks(reference), _blocks(landscape)
     if old.habitat.shape != new.habitat.shape or (old.habitat != new.habitat).any():
         raise InputError.at(
             ("landscape",), "changes its layout as the parameter changes, so one mesh cannot follow it. Use a sweep."
         )
-    return np.stack([np.interp(*axis) for axis in zip(blueprint.points.T, old.breaks, new.breaks, strict=True)], axis=1)
+    return np.stack(
+        [np.interp(*axis) for axis in zip(coarse_mesh.points.T, old.breaks, new.breaks, strict=True)], axis=1
+    )
 
 
 @singledispatch

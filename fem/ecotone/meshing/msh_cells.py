@@ -1,4 +1,4 @@
-"""Check the contents of a .msh file, and turn them into a blueprint."""
+"""Check the contents of a .msh file, and turn them into a coarse mesh."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from ecotone.errors import InputError
 from ecotone.meshing.areas import outlines
-from ecotone.meshing.blueprint import Blueprint, CellShape
 from ecotone.meshing.cells import (
     TURNED_QUADRILATERAL,
     TURNED_TRIANGLE,
@@ -19,6 +18,7 @@ from ecotone.meshing.cells import (
     quadrilateral_jacobians,
     triangle_jacobians,
 )
+from ecotone.meshing.coarse_mesh import CellShape, CoarseMesh
 from ecotone.meshing.msh_format import FILE, Block, MshFile
 from ecotone.meshing.topology import FACETS
 
@@ -28,7 +28,7 @@ TO_BASIX = {3: [0, 1, 2, 4, 5, 3], 4: [0, 1, 3, 2, 4, 7, 5, 6, 8]}
 HALVES = np.array([[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]])
 
 
-def blueprint_of(file: MshFile) -> tuple[Blueprint, tuple[str, ...]]:
+def coarse_mesh_of(file: MshFile) -> tuple[CoarseMesh, tuple[str, ...]]:
     """The file's own cells, of at most second order, and what the user should be told of them."""
     dimension = max((block.kind.dimension for block in file.blocks), default=0)
     if dimension == 0:
@@ -46,18 +46,18 @@ def blueprint_of(file: MshFile) -> tuple[Blueprint, tuple[str, ...]]:
         points, parts = _surface_cells(points, blocks, shape)
     habitat = np.repeat([habitats.index(name) for name in names], [len(part) for part in parts]).astype(np.int32)
     used, cells = np.unique(np.vstack(parts), return_inverse=True)
-    blueprint = Blueprint(shape, points[used], cells.reshape(len(habitat), -1), habitat, habitats)
-    _require_distinct(blueprint)
-    blueprint = replace(blueprint, cells=_oriented(blueprint))
-    _require_joined(blueprint)
+    coarse_mesh = CoarseMesh(shape, points[used], cells.reshape(len(habitat), -1), habitat, habitats)
+    _require_distinct(coarse_mesh)
+    coarse_mesh = replace(coarse_mesh, cells=_oriented(coarse_mesh))
+    _require_joined(coarse_mesh)
 
     numbers = np.full(len(points), -1)
     numbers[used] = np.arange(len(used))
-    sides, notes = _sides(blueprint, file, numbers)
+    sides, notes = _sides(coarse_mesh, file, numbers)
     meshed = {block.entity for block in blocks}
     if absent := sorted(tag for kind, tag in file.entities if kind == dimension and tag not in meshed):
         notes.append(f"{_entities(dimension, absent)} no cells in the file, and so no part in the landscape.")
-    return replace(blueprint, sides=sides), tuple(notes)
+    return replace(coarse_mesh, sides=sides), tuple(notes)
 
 
 def _entities(dimension: int, tags: list[int]) -> str:
@@ -152,30 +152,30 @@ def _second_order(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, 
     return np.vstack([points, *added]), parts
 
 
-def _require_distinct(blueprint: Blueprint) -> None:
+def _require_distinct(coarse_mesh: CoarseMesh) -> None:
     """Format 2.2 writes a cell once for each group that it is in."""
-    corners = np.sort(blueprint.cells[:, : len(FACETS[blueprint.shape])], axis=1)
+    corners = np.sort(coarse_mesh.cells[:, : len(FACETS[coarse_mesh.shape])], axis=1)
     order = np.lexsort(corners.T)
     if len(twice := np.flatnonzero((corners[order[1:]] == corners[order[:-1]]).all(axis=1))):
         pair = order[twice[0] : twice[0] + 2]
-        first, second = (blueprint.habitats[index] for index in blueprint.habitat[pair])
-        where = _near(blueprint.points[corners[pair[0]]].mean(axis=0))
+        first, second = (coarse_mesh.habitats[index] for index in coarse_mesh.habitat[pair])
+        where = _near(coarse_mesh.points[corners[pair[0]]].mean(axis=0))
         if first != second:
             raise _in_two_groups(f"has cells {where}", first, second)
         raise InputError.at(FILE, f"lists a cell of {first!r} twice, {where}. Remove the duplicate.")
 
 
-def _oriented(blueprint: Blueprint) -> np.ndarray:
+def _oriented(coarse_mesh: CoarseMesh) -> np.ndarray:
     """The cells, all anticlockwise or left to right."""
-    points, cells = blueprint.points, blueprint.cells
-    if blueprint.shape == "interval":
+    points, cells = coarse_mesh.points, coarse_mesh.cells
+    if coarse_mesh.shape == "interval":
         jacobians, turned = np.diff(points[cells, 0]), [1, 0]
-    elif blueprint.shape == "triangle":
+    elif coarse_mesh.shape == "triangle":
         jacobians, turned = triangle_jacobians(points, cells), TURNED_TRIANGLE[cells.shape[1]]
     else:
         jacobians, turned = quadrilateral_jacobians(points, cells), TURNED_QUADRILATERAL[cells.shape[1]]
     sign = np.sign(jacobians.sum(axis=1, keepdims=True))
-    scale = np.ptp(points[cells], axis=1).max(axis=1) ** blueprint.dimension
+    scale = np.ptp(points[cells], axis=1).max(axis=1) ** coarse_mesh.dimension
     # A straight angle in a quadrilateral, as gmsh leaves on outlines, does no harm.
     bad = ((sign * jacobians).min(axis=1) < -1e-9 * scale) | (abs(jacobians).mean(axis=1) <= 1e-12 * scale)
     if bad.any():
@@ -187,17 +187,17 @@ def _oriented(blueprint: Blueprint) -> np.ndarray:
     return np.where(sign < 0, cells[:, turned], cells)
 
 
-def _outer_facets(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
-    faces = np.flatnonzero(blueprint.topology.twin < 0)
-    facets = FACETS[blueprint.shape]
-    return faces, blueprint.cells[:, facets].reshape(-1, facets.shape[1])[faces]
+def _outer_facets(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray]:
+    faces = np.flatnonzero(coarse_mesh.topology.twin < 0)
+    facets = FACETS[coarse_mesh.shape]
+    return faces, coarse_mesh.cells[:, facets].reshape(-1, facets.shape[1])[faces]
 
 
-def _require_joined(blueprint: Blueprint) -> None:
+def _require_joined(coarse_mesh: CoarseMesh) -> None:
     """Refuse a crack, which would act as a wall, and surfaces that were drawn one over another."""
-    pairs, places = _unjoined_intervals(blueprint) if blueprint.dimension == 1 else _unjoined_surfaces(blueprint)
+    pairs, places = _unjoined_intervals(coarse_mesh) if coarse_mesh.dimension == 1 else _unjoined_surfaces(coarse_mesh)
     if len(pairs):
-        first, second = (blueprint.habitats[index] for index in blueprint.habitat[pairs[0]])
+        first, second = (coarse_mesh.habitats[index] for index in coarse_mesh.habitat[pairs[0]])
         raise InputError.at(
             FILE,
             f"cells of {first!r} and {second!r} touch or overlap {_near(places[0])} but share no nodes, so nothing "
@@ -205,21 +205,21 @@ def _require_joined(blueprint: Blueprint) -> None:
         )
 
 
-def _unjoined_intervals(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
+def _unjoined_intervals(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of cells that meet without sharing a node, and where."""
-    start, end = blueprint.points[blueprint.cells, 0].T
+    start, end = coarse_mesh.points[coarse_mesh.cells, 0].T
     order = np.argsort(start)
     before, after = order[:-1], order[1:]
-    apart = blueprint.cells[before, 1] != blueprint.cells[after, 0]
-    clash = np.flatnonzero(apart & (start[after] - end[before] < 1e-9 * np.ptp(blueprint.points)))
+    apart = coarse_mesh.cells[before, 1] != coarse_mesh.cells[after, 0]
+    clash = np.flatnonzero(apart & (start[after] - end[before] < 1e-9 * np.ptp(coarse_mesh.points)))
     return np.column_stack([before, after])[clash], start[after[clash], None]
 
 
-def _unjoined_surfaces(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
+def _unjoined_surfaces(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray]:
     """The same in the plane, where a point just beyond each outer facet should lie in no cell."""
-    faces, ends = _outer_facets(blueprint)
-    owner, points = faces // len(FACETS[blueprint.shape]), as_complex(blueprint.points)
-    corners = points[outlines(blueprint)]
+    faces, ends = _outer_facets(coarse_mesh)
+    owner, points = faces // len(FACETS[coarse_mesh.shape]), as_complex(coarse_mesh.points)
+    corners = points[outlines(coarse_mesh)]
     centres, middles = corners.mean(axis=1), points[ends].mean(axis=1)
     beyond = middles + 1e-6 * (middles - centres[owner])
     _, near = KDTree(as_pairs(centres)).query(as_pairs(beyond), k=list(range(1, min(12, len(centres)) + 1)))
@@ -228,18 +228,18 @@ def _unjoined_surfaces(blueprint: Blueprint) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([owner[facet], near[facet, rank]]), as_pairs(beyond[facet])
 
 
-def _sides(blueprint: Blueprint, file: MshFile, numbers: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
-    _, outer = _outer_facets(blueprint)
-    keys = edge_keys(outer, len(blueprint.points))
+def _sides(coarse_mesh: CoarseMesh, file: MshFile, numbers: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
+    _, outer = _outer_facets(coarse_mesh)
+    keys = edge_keys(outer, len(coarse_mesh.points))
     listed: dict[str, list[np.ndarray]] = {}
     for block in file.blocks:
-        if block.kind.dimension == blueprint.dimension - 1:
+        if block.kind.dimension == coarse_mesh.dimension - 1:
             for name in _group_names(block, file.names):
-                listed.setdefault(name, []).append(numbers[block.nodes[:, : blueprint.dimension]])
+                listed.setdefault(name, []).append(numbers[block.nodes[:, : coarse_mesh.dimension]])
     sides, notes = {}, []
     taken = np.full(len(outer), "", dtype=object)
     for name, parts in listed.items():
-        wanted = edge_keys(np.vstack(parts), len(blueprint.points))
+        wanted = edge_keys(np.vstack(parts), len(coarse_mesh.points))
         on = np.isin(keys, wanted)
         if on.any():
             sides[name] = outer[on]

@@ -1,4 +1,4 @@
-"""Write a blueprint as a gmsh .msh file, with its habitats and sides as physical groups."""
+"""Write a coarse mesh as a gmsh .msh file, with its habitats and sides as physical groups."""
 
 import shutil
 import tempfile
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.errors import OutputError
-from ecotone.meshing.blueprint import Blueprint
+from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.gmsh_session import gmsh_session, set_options
 from ecotone.meshing.msh_cells import TO_BASIX
 from ecotone.meshing.subdivision import written_out
@@ -17,17 +17,17 @@ from ecotone.meshing.topology import FACETS
 _TYPES = {(0, 1): 15, (1, 2): 1, (1, 3): 8, (2, 3): 2, (2, 6): 9, (2, 4): 3, (2, 9): 10}
 
 
-def write_msh(blueprint: Blueprint, file: Path) -> None:
+def write_msh(coarse_mesh: CoarseMesh, file: Path) -> None:
     """In format 4.1, as text. Habitats and sides with no cells are left out."""
-    blueprint = written_out(blueprint)
-    dimension, cells = blueprint.dimension, blueprint.cells
+    coarse_mesh = written_out(coarse_mesh)
+    dimension, cells = coarse_mesh.dimension, coarse_mesh.cells
     if dimension == 2:
-        cells = cells[:, np.argsort(TO_BASIX[len(FACETS[blueprint.shape])][: cells.shape[1]])]
-    groups = [(dimension, name, cells[blueprint.habitat == index]) for index, name in enumerate(blueprint.habitats)]
-    groups += [(dimension - 1, name, facets) for name, facets in _sides(blueprint).items()]
+        cells = cells[:, np.argsort(TO_BASIX[len(FACETS[coarse_mesh.shape])][: cells.shape[1]])]
+    groups = [(dimension, name, cells[coarse_mesh.habitat == index]) for index, name in enumerate(coarse_mesh.habitats)]
+    groups += [(dimension - 1, name, facets) for name, facets in _sides(coarse_mesh).items()]
     groups = [group for group in groups if len(group[2])]
     used = np.unique(cells)
-    places = np.pad(blueprint.points[used], ((0, 0), (0, 3 - dimension)))
+    places = np.pad(coarse_mesh.points[used], ((0, 0), (0, 3 - dimension)))
     # gmsh chooses the format by a file's name, and words its own failures poorly.
     with tempfile.TemporaryDirectory(prefix="ecotone-") as folder:
         with gmsh_session(("landscape",), "Check the free space for temporary files.") as gmsh:
@@ -46,10 +46,10 @@ def write_msh(blueprint: Blueprint, file: Path) -> None:
             raise OutputError(f"Could not write {file}: {error.strerror}. Check the path.") from None
 
 
-def _sides(blueprint: Blueprint) -> dict[str, np.ndarray]:
+def _sides(coarse_mesh: CoarseMesh) -> dict[str, np.ndarray]:
     """The outer facets of each side, with their middle nodes if the cells are curved."""
-    facets = FACETS[blueprint.shape]
-    if blueprint.cells.shape[1] > len(facets):
+    facets = FACETS[coarse_mesh.shape]
+    if coarse_mesh.cells.shape[1] > len(facets):
         facets = np.column_stack([facets, len(facets) + np.arange(len(facets))])
-    nodes = blueprint.cells[:, facets].reshape(-1, facets.shape[1])
-    return {name: nodes[blueprint.topology.side == index] for index, name in enumerate(blueprint.sides)}
+    nodes = coarse_mesh.cells[:, facets].reshape(-1, facets.shape[1])
+    return {name: nodes[coarse_mesh.topology.side == index] for index, name in enumerate(coarse_mesh.sides)}

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.cells import TURNED_TRIANGLE, coincident, on_box, outer_edges, without_unused
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.deformation import Deformation
 from ecotone.meshing.drawing import OUTSIDE, Drawing
 from ecotone.meshing.gmsh_session import remeshed_split
@@ -19,10 +19,10 @@ from ecotone.model.landscapes import RIM, Corridor, Plane
 from ecotone.model.limits import require_room_for_cells
 
 LEFT, CORRIDOR, RIGHT = range(3)
-_DEFORMATIONS: WeakKeyDictionary[Blueprint, tuple[Corridor | Plane, Deformation]] = WeakKeyDictionary()
+_DEFORMATIONS: WeakKeyDictionary[CoarseMesh, tuple[Corridor | Plane, Deformation]] = WeakKeyDictionary()
 
 
-def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> Blueprint:
+def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> CoarseMesh:
     """Mesh with triangles that follow every habitat edge, and are of second order if any edge is curved."""
     drawing = _draw(landscape)
     cells = expected_cells(drawing, fineness) * math.prod(landscape.copies)
@@ -37,18 +37,18 @@ def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> Blueprint:
         sides = {} if landscape.periodic else {name: edges[on] for name, on in on_box(triangles.points, edges).items()}
         sides = {RIM: edges} if landscape.background is None else sides
     split = fineness.split // meshed.split
-    return Blueprint("triangle", *triangles, landscape.habitat_names, sides, landscape.period, split)
+    return CoarseMesh("triangle", *triangles, landscape.habitat_names, sides, landscape.period, split)
 
 
-def deform_outline(blueprint: Blueprint, reference: Corridor | Plane, landscape: Corridor | Plane) -> np.ndarray:
-    """Return the points that fit a blueprint made from `reference` to the same shapes with other numbers.
+def deform_outline(coarse_mesh: CoarseMesh, reference: Corridor | Plane, landscape: Corridor | Plane) -> np.ndarray:
+    """Return the points that fit a coarse mesh made from `reference` to the same shapes with other numbers.
 
-    They depend smoothly on those numbers. The first call for a blueprint factorises a matrix, and the rest reuse it.
+    They depend smoothly on those numbers. The first call for a coarse mesh factorises a matrix, and the rest reuse it.
     """
-    known, deformation = _DEFORMATIONS.get(blueprint, (None, None))
+    known, deformation = _DEFORMATIONS.get(coarse_mesh, (None, None))
     if deformation is None or known != reference:
-        deformation = Deformation(blueprint, _draw(reference), *_tiling(reference))
-        _DEFORMATIONS[blueprint] = reference, deformation
+        deformation = Deformation(coarse_mesh, _draw(reference), *_tiling(reference))
+        _DEFORMATIONS[coarse_mesh] = reference, deformation
     drawing = _draw(landscape)
     size, repeat = _tiling(landscape)
     if repeat != _tiling(reference)[1] or not drawing.is_like(deformation.drawing):

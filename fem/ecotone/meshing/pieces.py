@@ -1,4 +1,4 @@
-"""Sends each rank its own piece of a blueprint, so that only the first ever holds the whole."""
+"""Sends each rank its own piece of a coarse mesh, so that only the first ever holds the whole."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,14 +7,14 @@ from mpi4py.util import pkl5
 
 import numpy as np
 
-from ecotone.meshing.blueprint import Blueprint, Piece
+from ecotone.meshing.coarse_mesh import CoarseMesh, Piece
 from ecotone.parallel import Comm, on_root, together
 
 _LEAST_CELLS = 100  # for each rank; a smaller piece would be mostly halo
 
 
-def scattered(comm: Comm, make: Callable[[], Blueprint]) -> Blueprint:
-    """This rank's piece of the blueprint that rank 0 makes, or all of a small one. Collective.
+def scattered(comm: Comm, make: Callable[[], CoarseMesh]) -> CoarseMesh:
+    """This rank's piece of the coarse mesh that rank 0 makes, or all of a small one. Collective.
 
     A piece has no periodic seams and cannot be deformed.
     """
@@ -29,7 +29,7 @@ def scattered(comm: Comm, make: Callable[[], Blueprint]) -> Blueprint:
     return piece_of(made[0], 0, comm.size)
 
 
-def piece_of(whole: Blueprint, rank: int, ranks: int) -> Blueprint:
+def piece_of(whole: CoarseMesh, rank: int, ranks: int) -> CoarseMesh:
     """The cells whose children fall to that rank, and a halo of all that touch them, if only at a vertex.
 
     The halo makes the piece's own topology the whole's, at every facet and vertex of those cells.

@@ -1,4 +1,4 @@
-"""Which cells of a blueprint meet, and the same mesh cut open along its habitat edges.
+"""Which cells of a coarse mesh meet, and the same mesh cut open along its habitat edges.
 
 A *face* is one cell's side of a facet, numbered cell * facets_per_cell + local facet. Two faces are *twins* if they
 touch, within the tile or across a periodic seam.
@@ -59,7 +59,7 @@ class Topology:
     cut: whether the mesh is cut along the face, as it is at habitat edges, barriers and periodic seams.
     side: the index of the named side that a face lies on, or -1.
     corners: (cells, vertices) of the cut mesh, in which cells share a vertex only if uncut facets join them round it.
-    source: the blueprint's point at each vertex of the cut mesh.
+    source: the coarse mesh's point at each vertex of the cut mesh.
     cell_keys: the cells' numbers in the whole mesh, of which this may be a piece.
     """
 

@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Fineness
 from ecotone.meshing.cells import as_complex, as_pairs, edge_keys, triangle_jacobians, with_midpoints
+from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.division import Division, Grading, divide, longest_segments
 from ecotone.meshing.drawing import OUTSIDE, Drawing
 from ecotone.meshing.gmsh_session import gmsh_session, set_options

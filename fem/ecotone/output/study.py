@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from ecotone.output import gathering
-from ecotone.output.files import safe_name, write_atomically
-from ecotone.output.geotiffs import write_geotiffs
-from ecotone.output.landscape import draw_habitats
-from ecotone.output.paraview import write_series
-from ecotone.output.tables import write_csv, write_tables
+from ecotone.output.data import gathering
+from ecotone.output.data.geotiffs import write_geotiffs
+from ecotone.output.data.paraview import write_series
+from ecotone.output.data.tables import write_csv, write_tables
+from ecotone.output.figures.landscape import draw_habitats
+from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.parallel import Comm, on_root, total
 from ecotone.results.fields import Fields
 from ecotone.results.paths import Summary
@@ -81,8 +81,8 @@ def _write_profiles(path: Path, line: Fields) -> None:
 
 
 def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
-    from ecotone.output.composite import compose
-    from ecotone.output.default_figures import default_figures
+    from ecotone.output.figures.composite import compose
+    from ecotone.output.figures.defaults import default_figures
 
     for stem, figure in default_figures(summary, title):
         compose(folder, stem, figure, {"": summary}, folder)
@@ -104,7 +104,7 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
 
 
 def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title: str, moves: bool) -> None:
-    from ecotone.output import profiles, style
+    from ecotone.output.figures import profiles, style
 
     with style.house_style():
         profiles.draw_profiles(folder, stem, line, title, full)
@@ -114,7 +114,7 @@ def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title
 
 
 def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, film: gathering.Pixels | None, title: str) -> None:
-    from ecotone.output import pictures, style
+    from ecotone.output.figures import pictures, style
 
     with style.house_style():
         pictures.draw_snapshots(folder, stem, pixels, title)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError, OutputError, suggest
-from ecotone.output.files import safe_name, write_atomically
-from ecotone.output.rendering import can_render
+from ecotone.output.figures.rendering import can_render
+from ecotone.output.storage.files import safe_name, write_atomically
 
 
 def view(folder: Path, study: str | None = None, screenshot: Path | None = None) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ecotone.discretize.sampling import initial_density
+from ecotone.discretize.elements.sampling import initial_density
 from ecotone.discretize.sites import Sites
 from ecotone.model.expressions import TIME, as_text, symbols_in
 from ecotone.model.landscapes import AnyLandscape

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.sampling import probe_weights
-from ecotone.discretize.space import Space
+from ecotone.discretize.elements.sampling import probe_weights
+from ecotone.discretize.elements.space import Space
 from ecotone.errors import InputError, Place
 from ecotone.model.landscapes import Network, NetworkPatch
 from ecotone.model.model import Model
@@ -37,14 +37,14 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
     model, space = full.model, full.sites
     assert isinstance(space, Space)
     rules = {
-        name: each.edges(space.habitats, space.blueprint.topology.neighbours) for name, each in model.movement.items()
+        name: each.edges(space.habitats, space.coarse_mesh.topology.neighbours) for name, each in model.movement.items()
     }
     for name, movement in model.movement.items():
         require_affinities("compartments", rules[name])
         if movement.barriers:
             raise refusal("compartments", f"cannot follow the barriers of {name}, which divide its patches.")
         # The capacities and conductances are those of a no-flux (Neumann) boundary.
-        if movement.leaks((*space.blueprint.sides, None)).any():
+        if movement.leaks((*space.coarse_mesh.sides, None)).any():
             raise refusal("compartments", f"needs a reflecting outer boundary, but {name} is lost through it.")
     if study.rates == "wakano":
         partition = partitions.two_habitats(full, space, rules)

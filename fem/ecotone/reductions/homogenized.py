@@ -12,9 +12,9 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.sampling import probe_weights
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.population import Population
-from ecotone.discretize.sampling import probe_weights
-from ecotone.discretize.space import Space
 from ecotone.errors import Place
 from ecotone.model.expressions import as_text
 from ecotone.model.landscapes import AnyLandscape, Line, Patch, Periodic
@@ -87,7 +87,7 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
     assert isinstance(space, Space)
     fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
     for name in model.species:
-        rules = model.movement[name].edges(space.habitats, space.blueprint.topology.neighbours)
+        rules = model.movement[name].edges(space.habitats, space.coarse_mesh.topology.neighbours)
         require_affinities("homogenized", rules)
         tensor = effective_diffusion(unit.population(name), settings)
         if np.linalg.eigvalsh(tensor)[0] <= 0:
@@ -158,9 +158,9 @@ def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mappi
             result[side] = "absorbing"
         elif leak:
             axis, far = divmod(index, 2)
-            cuts, period = space.on_cuts, (space.blueprint.period or ())[axis]
-            ends = space.blueprint.points[
-                space.blueprint.topology.source[space.blueprint.topology.ends(cuts.face)], axis
+            cuts, period = space.on_cuts, (space.coarse_mesh.period or ())[axis]
+            ends = space.coarse_mesh.points[
+                space.coarse_mesh.topology.source[space.coarse_mesh.topology.ends(cuts.face)], axis
             ]
             weights = cuts.weight * (abs(ends - far * period) < _ON_SIDE * period).all(axis=1)
             along = total(space.comm, weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.elements import basis_at
-from ecotone.discretize.movement import diffusing_population
-from ecotone.discretize.sampling import batches, composite_rule, quadrature
-from ecotone.discretize.space import Space
+from ecotone.discretize.elements.basis import basis_at
+from ecotone.discretize.elements.movement import diffusing_population
+from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
+from ecotone.discretize.elements.space import Space
 from ecotone.model.landscapes import Corridor
 from ecotone.model.movement import EdgeRules
 from ecotone.model.records import Table
@@ -73,7 +73,7 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
     for name, movement in full.model.movement.items():
         if movement.key not in solved:
             population = full.population(name)
-            shift = _SHIFT * full.scales.diffusion[name].min() / np.ptp(space.blueprint.points, axis=0).max() ** 2
+            shift = _SHIFT * full.scales.diffusion[name].min() / np.ptp(space.coarse_mesh.points, axis=0).max() ** 2
             values, vectors = nearest(population.operator(), shift, 2, settings)
             if -values[1].real < _DISCONNECTED * shift:
                 raise refusal(
@@ -107,13 +107,13 @@ def patches(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], settin
     them. That share of the patch's capacity, over T, is the conductance of the patch's side of their border.
     The two sides and any barrier are resistances in series: 1 / G = 1 / G_a + 1 / G_b + 1 / (P h length).
     """
-    comm, topology, cuts = space.comm, space.blueprint.topology, space.on_cuts
+    comm, topology, cuts = space.comm, space.coarse_mesh.topology, space.on_cuts
     count = int(topology.patch.max()) + 1
     patch = np.empty(len(space.weights), dtype=np.int64)
     patch[space.cell_nodes] = topology.patch[space.parent, None]
     members = csr_array((space.weights, (patch, np.arange(len(patch)))), shape=(count, len(patch)))
     habitat = np.empty(count, dtype=int)
-    habitat[topology.patch] = space.blueprint.habitat
+    habitat[topology.patch] = space.coarse_mesh.habitat
     tally = np.zeros(len(space.habitats), dtype=int)
     names = []
     for index in habitat:

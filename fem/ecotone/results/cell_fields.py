@@ -104,7 +104,7 @@ class CellFields(Fields):
         return self.overview(math.inf)
 
     def _function(self, values: np.ndarray) -> Any:
-        from ecotone.discretize.export import function_on_quadrilaterals
+        from ecotone.discretize.elements.export import function_on_quadrilaterals
 
         return function_on_quadrilaterals(self.comm, self.points, self.cells, values)
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecotone.discretize.junctions import vertex_factors
+from ecotone.discretize.elements.junctions import vertex_factors
 from ecotone.discretize.network import network_sites
-from ecotone.discretize.schemes import least_bytes
+from ecotone.discretize.volumes.schemes import least_bytes
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
 from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.survey import Survey
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.model.model import Model
@@ -27,13 +27,13 @@ class Inspection:
     areas: dict[str, float]
     notes: tuple[str, ...] = ()
     survey: Survey | None = None
-    blueprint: Blueprint | None = None
+    coarse_mesh: CoarseMesh | None = None
 
 
 def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     """What `check` prints of a scenario that has no mistakes."""
     survey, kind = inspection.survey, scenario.landscape.kind
-    frame = survey and (survey.raster or inspection.blueprint).georeference  # type: ignore[union-attr]
+    frame = survey and (survey.raster or inspection.coarse_mesh).georeference  # type: ignore[union-attr]
     yield f"species: {', '.join(scenario.species)}"
     ranges = () if survey is None else zip("xy", *survey.bounds, strict=False)
     yield ", ".join([f"{kind} landscape", *(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in ranges)])
@@ -64,7 +64,7 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
         if study.computes:
             model = scenario.model.with_parameters(study.set)
             numbers = study.changed(set=EMPTY, sweep=EMPTY).evaluated(model.scope.number)
-            needs[name] = _LIBRARIES + least_bytes(model, numbers, survey, inspection.blueprint)
+            needs[name] = _LIBRARIES + least_bytes(model, numbers, survey, inspection.coarse_mesh)
     memory = allowance()
     # Elements name the setting to change when they find out their size, which they do before they take memory.
     if survey and survey.raster:
@@ -93,7 +93,7 @@ def inspect(model: Model) -> Inspection:
     if mistakes := list(model.mistakes_on(survey.habitats, survey.sides, survey.dimension)):
         raise InputError(mistakes)
     extent = float(np.ptp(survey.bounds, axis=0).max())
-    coarsest = functools.cache(lambda: build.blueprint(landscape, Fineness((extent / 4,) * len(survey.habitats))))
+    coarsest = functools.cache(lambda: build.coarse_mesh(landscape, Fineness((extent / 4,) * len(survey.habitats))))
     if raster := survey.raster:  # which may be far too large to mesh
         areas = {name: float(f"{area:.13g}") for name, area in zip(survey.habitats, raster.areas, strict=True)}
         neighbours = raster.neighbours

@@ -13,16 +13,16 @@ import numpy as np
 import tomli_w
 
 from ecotone.analysis.run import run_study
-from ecotone.discretize.workshop import Workshop
+from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.meshing.areas import outlines
 from ecotone.meshing.build import mesher
-from ecotone.output.checkpoints import Checkpoints
-from ecotone.output.files import safe_name, write_atomically
-from ecotone.output.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
-from ecotone.output.log import Log
+from ecotone.output.storage.checkpoints import Checkpoints
+from ecotone.output.storage.files import safe_name, write_atomically
+from ecotone.output.storage.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
 from ecotone.output.study import write_study
-from ecotone.output.terminal import describe
+from ecotone.output.text.log import Log
+from ecotone.output.text.terminal import describe
 from ecotone.parallel import Comm, on_root
 from ecotone.results.fields import Fields
 from ecotone.results.result import Result
@@ -80,7 +80,7 @@ class _Run:
         self.comm, self.scenario, self.names, self.out, self.plots, self.log = comm, scenario, names, out, plots, log
         self.folder: Folder | None = None
         self.inspection = Inspection({})
-        self.workshop = Workshop()
+        self.discretiser = Discretiser()
         self.summary: Tree = {"format": FORMAT, "title": scenario.title, "studies": {}, "warnings": []}
         self.summary["run"] = {"versions": versions(), "ranks": comm.size, "seconds": 0.0, "complete": False}
 
@@ -132,7 +132,7 @@ class _Run:
 
     def _drop_unprojected_states(self) -> None:
         """Runs of format 1 meshed stretched polygons as they were, and their triangles are not today's."""
-        mesh = self.inspection.blueprint
+        mesh = self.inspection.coarse_mesh
         if mesh is None or mesh.georeference is None or mesh.shape != "triangle":
             return
         from ecotone.meshing.maps.coordinates import is_aligned
@@ -146,7 +146,7 @@ class _Run:
         study, start = self.scenario.study(name), time.perf_counter()
         self.log.say(f"{name}: {study.kind}{', swept' if study.sweep else ''}")
         try:
-            result = run_study(self.scenario.model, study, self.comm, supervisor, self.workshop)
+            result = run_study(self.scenario.model, study, self.comm, supervisor, self.discretiser)
         except (ComputationError, InputError) as error:
             self._keep_failure(name, study.kind, error, supervisor.partial)
             if isinstance(error, InputError):
@@ -181,18 +181,18 @@ class _Run:
 
     def _present(self) -> None:
         """The landscape's picture, the scenario's own figures, and the report."""
-        from ecotone.output.report import write_report
+        from ecotone.output.text.report import write_report
 
         mistakes: list[Mistake] = []
         if self.plots:
-            from ecotone.output.composite import draw_figure
-            from ecotone.output.landscape import draw_landscape
+            from ecotone.output.figures.composite import draw_figure
+            from ecotone.output.figures.landscape import draw_landscape
 
             if (survey := self.inspection.survey) and survey.raster:
                 from ecotone.results.cell_fields import habitats_of
 
                 draw_landscape(self.out, habitats_of(survey.raster, _LANDSCAPE_CELLS))
-            elif (mesh := self.inspection.blueprint) is not None:
+            elif (mesh := self.inspection.coarse_mesh) is not None:
                 used, cells = np.unique(outlines(mesh), return_inverse=True)
                 draw_landscape(
                     self.out,

@@ -13,8 +13,8 @@ import numpy as np
 from ecotone.analysis.monitor import Monitor
 from ecotone.discretize.sites import Sites
 from ecotone.errors import Interrupted
-from ecotone.output.checkpoints import Checkpoints
-from ecotone.output.log import Log
+from ecotone.output.storage.checkpoints import Checkpoints
+from ecotone.output.text.log import Log
 from ecotone.parallel import Comm, anywhere, on_root
 from ecotone.trees import Tree
 

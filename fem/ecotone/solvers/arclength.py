@@ -74,7 +74,7 @@ class Point:
 class Branch:
     """Follows the steady states of a family of systems that share their unknowns. Collective.
 
-    scale: the least size by which each block is measured. pace: a typical rate. longest: the longest step.
+    scale: the least size by which each block is measured. rate_scale: a typical rate. longest: the longest step.
     precision: of a bifurcation's place, relative to `stretch(place)`.
     Afterwards, `stalled` says that the branch was lost, and `negative` is a block that it took below zero.
     """
@@ -84,7 +84,7 @@ class Branch:
         family: Callable[[float], System],
         scale: np.ndarray,
         settings: Settings,
-        pace: float,
+        rate_scale: float,
         longest: float,
         precision: float,
         stretch: Callable[[float], float],
@@ -96,7 +96,7 @@ class Branch:
         system = self.first = family(0.0)
         self.masses = np.array([total(system.comm, system.mass[block]) for block in system.blocks])
         self._measure_by(np.zeros(len(system.mass)))
-        self.stalled, self.neutral = False, NEUTRAL * pace
+        self.stalled, self.neutral = False, NEUTRAL * rate_scale
         self.negative: str | None = None
 
     def points(self, state: np.ndarray) -> Iterator[Point]:

@@ -122,18 +122,18 @@ class Imex:
         if not math.isfinite(self._error(self.reactions[0], state)):
             raise system.failure(state, time, self.start_peaks)
         slope = system.rate(state, time, clip=True) / system.mass
-        pace = max(
+        rate_scale = max(
             min(self._error(slope, state) * self.tolerance, _MOST_PACE * self.rate or np.inf),
             self.rate,
             1 / self.longest,
         )
-        if not pace < OVERFLOW:
+        if not rate_scale < OVERFLOW:
             raise system.failure(state, time, self.start_peaks)
         self.fixed_order = next(
             (k for k, stable in _FIXED_ORDERS.items() if (self.fixed_step or 0) * self.rate <= stable), 3
         )
         self.unit = self.fixed_step / _LEADING[self.fixed_order] if self.fixed_step else self.longest
-        self.step_size = self._on_ladder(math.sqrt(self.tolerance) / pace, 1)
+        self.step_size = self._on_ladder(math.sqrt(self.tolerance) / rate_scale, 1)
         self.states[-1] = state - self.step_size * slope
 
     @property

@@ -18,7 +18,7 @@ from ecotone.solvers.stepping import Stepper
 from ecotone.solvers.system import System
 
 # Times are in units of 1 / pace, and sizes are relative to the largest that a block has been.
-NEUTRAL = 1e-9  # of the pace: a smaller rate is zero to the eigenvalue solver
+NEUTRAL = 1e-9  # of the rate_scale: a smaller rate is zero to the eigenvalue solver
 EXTINCT = 1e-9  # a smaller block is what Newton's method leaves of zero
 _STEP_TOLERANCE = 1e-4  # the steps need only stay in the right basin; smaller swings and distances may be their error
 _LEAST_STEP_TOLERANCE = 1e-12  # below this, rounding outweighs the steps' error
@@ -74,16 +74,16 @@ def stability(
     return rightmost(system.jacobian(state), system.reaction_rates(state), count, settings)
 
 
-def attracts(system: System, state: np.ndarray, pace: float, settings: Settings) -> bool:
+def attracts(system: System, state: np.ndarray, rate_scale: float, settings: Settings) -> bool:
     """Whether a steady state of one block is stable, for the price of one solve.
 
     It is stable exactly when a small, even inflow would lower the state nowhere: with the Jacobian J, the
     solution of -J x = M 1 is non-negative exactly when -J is an M-matrix.
     """
     solver = shifted_solver(system.jacobian(state), settings)
-    solver.prepare(NEUTRAL * pace)
+    solver.prepare(NEUTRAL * rate_scale)
     try:
-        return largest(system.comm, -solver.solve(system.mass)) * pace < _MOST_DIP
+        return largest(system.comm, -solver.solve(system.mass)) * rate_scale < _MOST_DIP
     except Diverged:
         return False
 
@@ -99,16 +99,16 @@ def non_negative(system: System, root: np.ndarray | None, scale: np.ndarray) -> 
     return root * system.per_unknown(alive)
 
 
-def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -> Settled:
-    """`pace` is a typical rate of the dynamics. Collective.
+def settle(system: System, start: np.ndarray, rate_scale: float, settings: Settings) -> Settled:
+    """`rate_scale` is a typical rate of the dynamics. Collective.
 
     A state that is not isolated, such as the end of an epidemic, depends on the path to it, which is then followed
     ever more closely until that no longer matters.
     """
-    found, tolerance = _follow(system, start, pace, settings, _STEP_TOLERANCE), _STEP_TOLERANCE
+    found, tolerance = _follow(system, start, rate_scale, settings, _STEP_TOLERANCE), _STEP_TOLERANCE
     while found.neutral and tolerance > _LEAST_STEP_TOLERANCE:
         tolerance = max(min(tolerance / _TIGHTENING, settings.tolerance / _TIGHTENING), _LEAST_STEP_TOLERANCE)
-        rough, found = found, _follow(system, start, pace, settings, tolerance)
+        rough, found = found, _follow(system, start, rate_scale, settings, tolerance)
         sizes = np.maximum(system.peaks(found.state), system.peaks(rough.state)).clip(1e-300)
         # The error falls at least tenfold, so a third of the change is ample.
         found = replace(found, path_error=float((system.peaks(found.state - rough.state) / sizes).max()) / 3)
@@ -117,17 +117,17 @@ def settle(system: System, start: np.ndarray, pace: float, settings: Settings) -
     return found
 
 
-def _follow(system: System, start: np.ndarray, pace: float, settings: Settings, tolerance: float) -> Settled:
+def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Settings, tolerance: float) -> Settled:
     """Integrate over times that double, and after each try Newton's method on -K w + F(w) = 0. Collective.
 
     A root is accepted if the state is near it, or spirals in, and the Jacobian there has no growing mode. A state that
     is held at a saddle is pushed along the unstable eigenvector.
     """
     scale = np.maximum(system.peaks(start), 1e-300)
-    stepper = Stepper(system, settings, tolerance=tolerance, span=_SPAN / pace)
+    stepper = Stepper(system, settings, tolerance=tolerance, span=_SPAN / rate_scale)
     stepper.start(start)
-    horizon, nudged, course, centre = _FIRST_HORIZON / pace, 0, _Course(system, stepper), None
-    while stepper.steps < _MOST_STEPS and horizon < _LAST_HORIZON / pace:
+    horizon, nudged, course, centre = _FIRST_HORIZON / rate_scale, 0, _Course(system, stepper), None
+    while stepper.steps < _MOST_STEPS and horizon < _LAST_HORIZON / rate_scale:
         earlier = stepper.state.copy()
         course.follow(horizon)
         state = stepper.state.copy()
@@ -147,7 +147,7 @@ def _follow(system: System, start: np.ndarray, pace: float, settings: Settings, 
                 return Settled(centre, value, scale, stable=bool(value.real < 0), cycles=True)
         # Rounding moves a state along a line of steady states for as long as it is stepped.
         moved = (system.peaks(state - earlier) / scale).max()
-        stationary = moved < np.clip(_DRIFT * pace * stepper.time, _AT_REST, _STEP_TOLERANCE)
+        stationary = moved < np.clip(_DRIFT * rate_scale * stepper.time, _AT_REST, _STEP_TOLERANCE)
         # What still halves when all is at rest is the last of a block that dies out.
         lasting = system.peaks(state) > 0.5 * system.peaks(earlier)
         truest = (earlier if moved < _AT_REST else state) * system.per_unknown(lasting)
@@ -157,13 +157,13 @@ def _follow(system: System, start: np.ndarray, pace: float, settings: Settings, 
         if root is None or (distance > _NEAR and not course.dies_down()):
             continue
         values, vectors = stability(system, root, settings)
-        neutral = abs(values[0]) <= NEUTRAL * pace
+        neutral = abs(values[0]) <= NEUTRAL * rate_scale
         if neutral and distance > _SAME_STATE:
             # Among neighbouring steady states, only the dynamics know which one the start leads to.
             if not stationary:
                 continue
             root = truest * system.per_unknown(system.peaks(root) > 0)
-        if values[0].real <= NEUTRAL * pace:
+        if values[0].real <= NEUTRAL * rate_scale:
             return Settled(root, values[0], scale, stable=True, neutral=neutral)
         if distance < _HELD and values[0].real > 0:
             # Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not.

@@ -156,17 +156,17 @@ class VariableSteps:
         strict = 0.85 * self.step_size * (error + 1e-300) ** (-1 / (order + 1))
         if not self.system.autonomous:
             return strict
-        lenience = min((self._pace * (self.time + self.step_size - self.began)) ** -1.5, _MOST_LENIENCE)
+        lenience = min((self._rate_scale * (self.time + self.step_size - self.began)) ** -1.5, _MOST_LENIENCE)
         return max(
             strict, min(strict * lenience ** (1 / (order + 1)), self._for_slow_modes(min(order + 1, self.highest)))
         )
 
     def _for_slow_modes(self, order: int) -> float:
         """The step that meets the tolerance for what changes no faster than the reactions."""
-        return (2 * self.tolerance) ** (1 / (order + 1)) / self._pace
+        return (2 * self.tolerance) ** (1 / (order + 1)) / self._rate_scale
 
     @property
-    def _pace(self) -> float:
+    def _rate_scale(self) -> float:
         return max(self.rate, 1 / (8 * self.longest))
 
     def _on_ring(self, newest_first: np.ndarray) -> np.ndarray:

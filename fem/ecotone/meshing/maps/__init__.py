@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecotone.meshing.blueprint import Blueprint, Fineness
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.maps.files import FILE, polygon_source, stamp
 from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.survey import Survey
@@ -30,8 +30,8 @@ def _survey_of(raster: RasterMap, *notes: str) -> Survey:
     return Survey(raster.names, SIDES, raster.bounds, (*raster.notes, *notes), raster)
 
 
-def mesh_map(landscape: Map, fineness: Fineness) -> Blueprint:
-    """Mesh the map once; a larger `fineness.split` only raises the blueprint's."""
+def mesh_map(landscape: Map, fineness: Fineness) -> CoarseMesh:
+    """Mesh the map once; a larger `fineness.split` only raises the coarse mesh's."""
     return _load(landscape, _stamps(landscape)).mesh(fineness)
 
 
@@ -51,12 +51,12 @@ class _CutRaster:
         self.survey = _survey_of(raster, *notes)
         self.barriers: Mapping[str, np.ndarray] = {}
 
-    def mesh(self, fineness: Fineness) -> Blueprint:
+    def mesh(self, fineness: Fineness) -> CoarseMesh:
         from ecotone.meshing.maps.barriers import between_centres
 
-        blueprint = self.raster.mesh(fineness)
-        self.barriers = self.barriers or between_centres(blueprint, self.segments)
-        return replace(blueprint, barriers=self.barriers)
+        coarse_mesh = self.raster.mesh(fineness)
+        self.barriers = self.barriers or between_centres(coarse_mesh, self.segments)
+        return replace(coarse_mesh, barriers=self.barriers)
 
 
 def _stamps(landscape: Map) -> object:

@@ -9,8 +9,8 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
 from ecotone.errors import InputError, Place, suggest
-from ecotone.meshing.blueprint import Blueprint
 from ecotone.meshing.cells import as_complex, as_pairs, cross, edge_keys
+from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.maps.coordinates import quiet_gdal, stored_system
@@ -58,13 +58,13 @@ def read_barriers(landscape: Map, georeference: Georeference, bounds: np.ndarray
     return segments, notes
 
 
-def between_centres(blueprint: Blueprint, segments: Segments) -> dict[str, np.ndarray]:
-    """On a raster, a line cuts each side that separates two cell centres on its two sides. See `Blueprint.barriers`.
+def between_centres(coarse_mesh: CoarseMesh, segments: Segments) -> dict[str, np.ndarray]:
+    """On a raster, a line cuts each side that separates two cell centres on its two sides. See `CoarseMesh.barriers`.
 
     Such a side lets through |n . m| of what the line would, where n and m are the normals of the two: it is the
     side's shadow on the line, and the shadows of a staircase add up to the line's length.
     """
-    twin, corners = blueprint.topology.twin, as_complex(blueprint.points)[blueprint.cells]
+    twin, corners = coarse_mesh.topology.twin, as_complex(coarse_mesh.points)[coarse_mesh.cells]
     centres = corners.mean(axis=1) + _NUDGE * abs(corners[0, 1] - corners[0, 0])
     faces, result = np.flatnonzero(twin > np.arange(len(twin))), {}
     for name, ends in segments.items():
@@ -120,7 +120,7 @@ def drawn_in(
 
 
 def along_edges(points: np.ndarray, triangles: np.ndarray, drawn: Segments, tolerance: float) -> dict[str, np.ndarray]:
-    """The facets that lie on edges which were drawn in with this tolerance. See `Blueprint.barriers`."""
+    """The facets that lie on edges which were drawn in with this tolerance. See `CoarseMesh.barriers`."""
     ends, result = triangles[:, FACETS["triangle"]], {}
     for name, segments in drawn.items():
         lines = _as_lines(segments)

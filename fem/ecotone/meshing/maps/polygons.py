@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.cells import as_complex, as_pairs, on_box, outer_edges
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
 from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
@@ -79,15 +79,15 @@ class PolygonMap:
         corners &= corners.sum() <= MOST_GRADED_CORNERS
         self.drawing = Drawing(vertices, ends, np.zeros(len(ends)), beside, np.arange(len(ends)), corners)
         self.survey = Survey(self.names, SIDES, bounds, (*self.notes, *notes))
-        self._meshed: tuple[Fineness, Blueprint] | None = None
+        self._meshed: tuple[Fineness, CoarseMesh] | None = None
 
-    def mesh(self, fineness: Fineness) -> Blueprint:
+    def mesh(self, fineness: Fineness) -> CoarseMesh:
         coarse = replace(fineness, split=1, layers=fineness.layers if self.drawing.singular.any() else 0)
         if self._meshed is None or self._meshed[0] != coarse:
             self._meshed = coarse, self._mesh(coarse)
         return replace(self._meshed[1], split=self._meshed[1].split * fineness.split)
 
-    def _mesh(self, fineness: Fineness) -> Blueprint:
+    def _mesh(self, fineness: Fineness) -> CoarseMesh:
         sizes = np.array(fineness.sizes)
         excess = max(1.0, sqrt((self._habitat_areas() / sizes / sizes).sum() / EQUILATERAL / MOST_REMESHED_CELLS))
         if len(self.drawing.ends) >= MANY_EDGES and not (fineness.uniform or fineness.in_time or fineness.layers):
@@ -95,17 +95,17 @@ class PolygonMap:
         split = ceil(excess) if fineness.uniform else 1
         fineness = replace(fineness, sizes=tuple(sizes * max(split, excess)))
         triangles = triangulate(self.drawing, fineness, GROWTH if self.drawing.singular.any() else QUICK_GROWTH)
-        return replace(self._blueprint(triangles), split=split)
+        return replace(self._coarse_mesh(triangles), split=split)
 
     @cached_property
-    def _outline_mesh(self) -> Blueprint:
+    def _outline_mesh(self) -> CoarseMesh:
         """The same for every model, so gmsh runs once however many studies and sweep points there are."""
-        return self._blueprint(outline_triangles(self.drawing))
+        return self._coarse_mesh(outline_triangles(self.drawing))
 
-    def _blueprint(self, triangles: Triangles) -> Blueprint:
+    def _coarse_mesh(self, triangles: Triangles) -> CoarseMesh:
         sides = self._sides(triangles.points, outer_edges(triangles.cells))
         barriers = along_edges(triangles.points, triangles.cells, self.barriers, self.tolerance)
-        return Blueprint("triangle", *triangles, self.names, sides, georeference=self.georeference, barriers=barriers)
+        return CoarseMesh("triangle", *triangles, self.names, sides, georeference=self.georeference, barriers=barriers)
 
     def _habitat_areas(self) -> np.ndarray:
         return habitat_areas(self.habitat, shapely.area(self.faces), len(self.names))
@@ -207,12 +207,12 @@ def _bounds(points: np.ndarray) -> np.ndarray:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def _within(blueprint: Blueprint, longest: np.ndarray) -> Blueprint:
+def _within(coarse_mesh: CoarseMesh, longest: np.ndarray) -> CoarseMesh:
     """Refined until no triangle has a side that is longer than its habitat allows."""
-    corners = as_complex(blueprint.points)[blueprint.cells]
-    oversize = abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) / longest[blueprint.habitat]
+    corners = as_complex(coarse_mesh.points)[coarse_mesh.cells]
+    oversize = abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) / longest[coarse_mesh.habitat]
     if oversize.max() <= 1:
-        return blueprint
+        return coarse_mesh
     from ecotone.meshing.subdivision import refined
 
-    return refined(blueprint, np.ceil(np.log2(oversize)))
+    return refined(coarse_mesh, np.ceil(np.log2(oversize)))

@@ -10,8 +10,8 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ecotone.errors import InputError
-from ecotone.meshing.blueprint import Blueprint, Fineness
 from ecotone.meshing.cells import as_pairs, cross
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
@@ -42,8 +42,8 @@ _MOST_REACH = 500  # cells round a window; a patch that runs so far and is still
 _MOST_JOINED = 25  # however coarse `simplify` is, a map counts as this part of its size, which bounds the reading
 
 
-class _Cells(Blueprint):
-    def in_curve_order(self) -> Blueprint:
+class _Cells(CoarseMesh):
+    def in_curve_order(self) -> CoarseMesh:
         """By x and y, so that correcting a map's lengths leaves the cells' numbers, and so checkpoints, as they are."""
         assert self.georeference is not None
         order = curve_order(in_expressions(self.points, self.georeference)[self.cells].mean(axis=1))
@@ -103,7 +103,7 @@ class RasterMap:
 
     def __getstate__(self) -> dict[str, object]:
         """The other ranks get the means to read their own rows, and no mesh."""
-        return {name: value for name, value in vars(self).items() if name != "_blueprint"}
+        return {name: value for name, value in vars(self).items() if name != "_coarse_mesh"}
 
     def habitat(self, rows: range) -> np.ndarray:
         """The habitats in some rows, OUTSIDE where there is none."""
@@ -113,17 +113,17 @@ class RasterMap:
             [self._commonest(self._classified(*read)[1], part)[0] for part, *read in self._strips(rows)]
         )
 
-    def mesh(self, fineness: Fineness) -> Blueprint:
-        blueprint, longest = self._blueprint
+    def mesh(self, fineness: Fineness) -> CoarseMesh:
+        coarse_mesh, longest = self._coarse_mesh
         oversize = longest / np.array(fineness.sizes)[self.areas > 0].min()
         if fineness.uniform:
             parts = ceil(oversize * (1 - 1e-9))
         else:
-            parts = int(min(oversize + 0.5, sqrt(MOST_REMESHED_CELLS / len(blueprint.cells)))) if oversize > 2 else 1
-        return replace(blueprint, split=fineness.split * max(parts, 1))
+            parts = int(min(oversize + 0.5, sqrt(MOST_REMESHED_CELLS / len(coarse_mesh.cells)))) if oversize > 2 else 1
+        return replace(coarse_mesh, split=fineness.split * max(parts, 1))
 
     @cached_property
-    def _blueprint(self) -> tuple[Blueprint, float]:
+    def _coarse_mesh(self) -> tuple[CoarseMesh, float]:
         """With rows and columns turned to run up and to the right; and the longest side of a cell."""
         turn, (habitat, grid) = np.s_[:: self._turn[0], :: self._turn[1]], self._all_cells()
         habitat, grid = habitat[turn], grid[turn]
@@ -140,9 +140,9 @@ class RasterMap:
             "top": cells[row == row.max()][:, [2, 3]],
         }
         points, habitat = as_pairs(grid.ravel()[used]), habitat[row, column].astype(np.int32)
-        blueprint = _Cells("quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference)
+        coarse_mesh = _Cells("quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference)
         nominal = self.ground.nominal(*np.meshgrid(self.columns, self.rows))
-        return blueprint, max(float(abs(np.diff(nominal, axis=axis)).max()) for axis in (0, 1))
+        return coarse_mesh, max(float(abs(np.diff(nominal, axis=axis)).max()) for axis in (0, 1))
 
     def _all_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """Every cell's habitat, and the corners in the mesh's coordinates, as complex numbers."""

@@ -17,7 +17,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class ContinuationResult(Result, kind="continuation"):
@@ -87,10 +87,10 @@ class Continuation(AlongParameter[ContinuationResult]):
     species_keys = ("species",)
     on_volumes = False
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.continuation.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 continuation = function(Continuation)

@@ -10,10 +10,10 @@ import numpy as np
 
 from ecotone.analysis.communities import community
 from ecotone.analysis.estimates import combined
+from ecotone.analysis.number import Level, Measurement, View, fields_on
 from ecotone.analysis.ranges import along_range, least_scale
-from ecotone.analysis.stage import Measurement, Stage, View, fields_on
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.results.fields import Fields
@@ -46,10 +46,10 @@ class _Traced:
     starts_neutral: bool
 
 
-def measure(stage: Stage, study: Continuation) -> Measurement:
+def measure(level: Level, study: Continuation) -> Measurement:
     """The branch is traced on the coarsest level. Finer ones find its points again, or else trace it anew."""
-    family = _Family(stage, study)
-    coarse: _Traced | None = stage.handed
+    family = _Family(level, study)
+    coarse: _Traced | None = level.handed
     again = family.sharpened(coarse.visited) if coarse else None
     error = _branch_error(again, coarse.visited) if coarse and again and study.stop == "end" else {}
     traced = replace(coarse, visited=again) if coarse and again else family.traced()
@@ -70,7 +70,7 @@ def measure(stage: Stage, study: Continuation) -> Measurement:
         eigenvalue = [float(leading.real), abs(float(leading.imag))]
         rows.append({"value": each.value, "stable": stable, "leading_eigenvalue": eigenvalue} | each.amounts)
     if not rows[0]["stable"]:
-        stage.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
+        level.warn(f"The branch is already unstable where it starts, at {study.parameter} = {family.between[0]:g}.")
     least, last = least_scale(family.between), f"{study.parameter} = {visited[-1].value:.6g}"
     lost = f"the branch was lost at {last}" if traced.stalled else None
     if lost and len(visited) == 1 and traced.starts_neutral:
@@ -79,9 +79,9 @@ def measure(stage: Stage, study: Continuation) -> Measurement:
             "others; if the range starts on a bifurcation, start beside it"
         )
     if traced.negative:
-        stage.warn(f"The branch ends after {last}, where the density of {traced.negative} turns negative.")
+        level.warn(f"The branch ends after {last}, where the density of {traced.negative} turns negative.")
     if any(family.branch.unstable(each.point) > MOST_UNSTABLE for each in visited):
-        stage.warn(f"Where more than {MOST_UNSTABLE} modes are unstable, further bifurcations may be missing.")
+        level.warn(f"Where more than {MOST_UNSTABLE} modes are unstable, further bifurcations may be missing.")
     own_error: dict[str, Any] = {"points": [{"value": slack} for slack in slacks]}
     if stable_until is not None:
         own_error["stable_until"] = slacks[[p["value"] for p in special].index(stable_until)]
@@ -96,8 +96,8 @@ def measure(stage: Stage, study: Continuation) -> Measurement:
         extras_error={"branch": error} if error else {},
         own_error=own_error,
         fields=lambda: _pictures(visited, study),
-        doubt=lost,
-        hopeless=lost is not None,
+        unresolved=lost,
+        beyond_refinement=lost is not None,
         hand_on=traced,
     )
 
@@ -105,22 +105,24 @@ def measure(stage: Stage, study: Continuation) -> Measurement:
 class _Family:
     """The study's systems along its parameter, on one stretched mesh: remeshing would make the branch jitter."""
 
-    def __init__(self, stage: Stage, study: Continuation) -> None:
-        self.stage, self.study, self.names = stage, study, study.species or tuple(stage.model.species)
+    def __init__(self, level: Level, study: Continuation) -> None:
+        self.level, self.study, self.names = level, study, study.species or tuple(level.model.species)
         self.between = between = (float(study.between[0]), float(study.between[1]))
         middle = np.sign(between[0]) * np.sqrt(np.prod(between)) if np.prod(between) > 0 else np.mean(between)
-        anchor = stage.model.with_parameters({study.parameter: float(middle)})
+        anchor = level.model.with_parameters({study.parameter: float(middle)})
 
         @functools.lru_cache(maxsize=4)
         def at(place: float) -> tuple[View, System]:
-            stage.monitor.progress(f"level {stage.level}, {study.parameter} = {along_range(between, place):.4g}", place)
-            view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}), anchor)
+            level.monitor.progress(
+                f"level {level.number}, {study.parameter} = {along_range(between, place):.4g}", place
+            )
+            view = level.view(level.model.with_parameters({study.parameter: along_range(between, place)}), anchor)
             return view, view.discrete.system(self.names)
 
         self.at = at
 
     def traced(self) -> _Traced:
-        start = community(self.stage, self.at(0.0)[0].discrete, self.names)
+        start = community(self.level, self.at(0.0)[0].discrete, self.names)
         self._begin(start.densities)
         visited = []
         for point in self.branch.points(start.state):
@@ -160,8 +162,8 @@ class _Family:
         scales = view.discrete.scales
         size = np.maximum(system.peaks(system.state(densities)), [0.1 * scales.density[name] for name in self.names])
         self.branch = Branch(
-            lambda place: self.at(place)[1], size, self.stage.settings, scales.pace,
-            longest=0.3 if self.study.stop == "unstable" else 0.07, precision=max(1e-2 * self.stage.tolerance, 1e-10),
+            lambda place: self.at(place)[1], size, self.level.settings, scales.rate_scale,
+            longest=0.3 if self.study.stop == "unstable" else 0.07, precision=max(1e-2 * self.level.tolerance, 1e-10),
             stretch=self._stretch,
         )  # fmt: skip
 

@@ -15,7 +15,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class FrontResult(Result, kind="front"):
@@ -70,10 +70,10 @@ class Front(RareInvader[FrontResult]):
                 'Use kind = "periodic" or a periodic plane, or follow it with `simulate`.',
             )
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.front.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 front = function(Front)

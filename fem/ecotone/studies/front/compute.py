@@ -7,12 +7,12 @@ from fractions import Fraction
 import numpy as np
 
 from ecotone.analysis.communities import Community, Rare, community, require_constant_in_time, residents, when_rare
+from ecotone.analysis.number import Level, Measurement
 from ecotone.analysis.speeds import Spread, linear_spread, normal
-from ecotone.analysis.stage import Measurement, Stage
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.life_cycle import brought_by
-from ecotone.discretize.space import Space
-from ecotone.discretize.steps import coefficients_of
+from ecotone.discretize.scales.steps import coefficients_of
 from ecotone.errors import InputError
 from ecotone.model.landscapes import Patch, Periodic
 from ecotone.model.records import Table
@@ -27,64 +27,64 @@ _MOST_WORK = 1.5e9  # unknowns times steps
 _MOST_STEPS = 400_000
 
 
-def measure(stage: Stage, study: Front) -> Measurement:
-    discrete, invader = stage.view().discrete, study.invader_in(stage.model)
+def measure(level: Level, study: Front) -> Measurement:
+    discrete, invader = level.view().discrete, study.invader_in(level.model)
     require_constant_in_time(discrete, [invader])
     heading = normal(float(study.direction), discrete.sites.dimension)
     if uniform := _is_uniform(discrete):
-        discrete, heading = _on_uniform_line(stage, discrete, heading), heading if len(heading) == 1 else np.ones(1)
-    ahead = residents(stage, discrete, study.residents)
-    rare = when_rare(discrete, invader, ahead.densities, stage.settings)
-    linear = linear_spread(rare, heading, stage.settings)
+        discrete, heading = _on_uniform_line(level, discrete, heading), heading if len(heading) == 1 else np.ones(1)
+    ahead = residents(level, discrete, study.residents)
+    rare = when_rare(discrete, invader, ahead.densities, level.settings)
+    linear = linear_spread(rare, heading, level.settings)
     company = brought_by(discrete, rare.life.names, ahead.densities)
-    behind = _behind(stage, discrete, study, company, ahead)
+    behind = _behind(level, discrete, study, company, ahead)
     if invader not in behind.living:
         if not linear.decay_rate:
             among = f"among {', '.join(ahead.living)} or alone" if ahead.living else "alone, and no resident lives"
             where = among if study.behind is None else "behind it"
-            stage.warn(f"There is no front: {invader} cannot persist {where}.")
+            level.warn(f"There is no front: {invader} cannot persist {where}.")
             return Measurement(
                 discrete, {"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []}
             )
-        stage.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
+        level.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
     # A resident that is missing behind may be the one that invades, backwards.
     edges = [_edge(rare, linear, 1)] if linear.decay_rate else []
     spreads = [linear]
     for name in (name for name in ahead.living if name not in behind.living):
-        back = when_rare(discrete, name, behind.densities, stage.settings)
-        spreads.append(linear_spread(back, -heading, stage.settings))
+        back = when_rare(discrete, name, behind.densities, level.settings)
+        spreads.append(linear_spread(back, -heading, level.settings))
         edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
     passing = () if invader in behind.living else company
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living, *passing))
     strip = Strip(
-        stage, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study)
+        level, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study)
     )
     spreading = max(
-        _spreading(stage, discrete, names, heading),
+        _spreading(level, discrete, names, heading),
         *(each.speed / (2 * each.decay_rate) for each in spreads if each.decay_rate),
         0.0,
     )
-    pace = discrete.scales.pace
+    rate_scale = discrete.scales.rate_scale
     longest = min((0.125 / edge.rate for edge in edges), default=np.inf)
     # The invader's own edge comes first, or else that of the fastest resident.
     leading = max(edges, key=lambda edge: (edge.facing, edge.facing * edge.speed), default=None)
-    track, horizon = Track(strip.spacing, smooth=uniform and not edges and behind.stable), 20 / pace
+    track, horizon = Track(strip.spacing, smooth=uniform and not edges and behind.stable), 20 / rate_scale
     while True:
         strip.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
-        found = verdict(track, leading, stage.tolerance, np.sqrt(spreading * pace))
-        if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / pace:
+        found = verdict(track, leading, level.tolerance, np.sqrt(spreading * rate_scale))
+        if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / rate_scale:
             break
-        horizon *= 2 if track.times[-1] * pace < 200 else 1.5
+        horizon *= 2 if track.times[-1] * rate_scale < 200 else 1.5
     return Measurement(
         discrete,
         {"speed": found.speed, "linear_speed": linear.speed, "type": found.type},
-        {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * pace))},
+        {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * rate_scale))},
         {"measured_speed": found.measured, "behind": list(behind.living), "track": track.thinned()},
         own_error={"speed": found.error},
         fields=strip.fields,
-        doubt=None if found.settled else f"the front's speed was still changing at t = {horizon:.4g}",
-        hopeless=not found.settled,
+        unresolved=None if found.settled else f"the front's speed was still changing at t = {horizon:.4g}",
+        beyond_refinement=not found.settled,
     )
 
 
@@ -93,16 +93,16 @@ def _edge(rare: Rare, spread: Spread, facing: int) -> LeadingEdge:
     return LeadingEdge(facing * spread.speed, rate, facing)
 
 
-def _behind(stage: Stage, discrete: Discrete, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
+def _behind(level: Level, discrete: Discrete, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
     """`stages` are the invader, then the species that it brings with it."""
     start = {name: ahead.densities[name] for name in ahead.living}
     release = {name: _LARGE_RELEASE * discrete.scales.density[name] for name in stages}
     if study.behind is not None:
-        return community(stage, discrete, dict.fromkeys((*study.behind, *stages)), start, release)
+        return community(level, discrete, dict.fromkeys((*study.behind, *stages)), start, release)
     others = ahead.living
-    with_all = community(stage, discrete, (*others, *stages), start, release)
+    with_all = community(level, discrete, (*others, *stages), start, release)
     subsets = (subset for count in range(len(others)) for subset in itertools.combinations(others, count))
-    with_some = (community(stage, discrete, (*subset, *stages), start, release) for subset in subsets)
+    with_some = (community(level, discrete, (*subset, *stages), start, release) for subset in subsets)
     return next((found for found in itertools.chain([with_all], with_some) if stages[0] in found.living), with_all)
 
 
@@ -111,7 +111,7 @@ def _is_uniform(discrete: Discrete) -> bool:
     return len(habitats) == 1 and not any(model.scope.needs(v, habitats[0]) & SPACE for v in coefficients_of(model))
 
 
-def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> Discrete:
+def _on_uniform_line(level: Level, discrete: Discrete, heading: np.ndarray) -> Discrete:
     """In a uniform landscape the period means nothing, so take a line with the period that suits the front."""
     model, (habitat,) = discrete.model, discrete.sites.habitats
     species = {}
@@ -122,15 +122,15 @@ def _on_uniform_line(stage: Stage, discrete: Discrete, heading: np.ndarray) -> D
             if model.scope.needs(0.0 if each.starts_steady else each.initial or 0.0, habitat)
             else each.initial,
         )
-    length = 2 * min(np.sqrt(values[0] / discrete.scales.pace) for values in discrete.scales.diffusion.values())
+    length = 2 * min(np.sqrt(values[0] / discrete.scales.rate_scale) for values in discrete.scales.diffusion.values())
     line = Periodic(patches=(Patch(habitat=habitat, length=float(length)),))
-    return stage.discretise(replace(model, landscape=line, species=Table(species)))
+    return level.discretise(replace(model, landscape=line, species=Table(species)))
 
 
 def _lattice(discrete: Discrete, heading: np.ndarray, study: Front) -> tuple[np.ndarray, float]:
     """By how many copies a step of one tile along each axis advances the front, and the distance between copies."""
     assert isinstance(discrete.sites, Space)
-    period = np.array(discrete.sites.blueprint.period)
+    period = np.array(discrete.sites.coarse_mesh.period)
     advance = heading * period
     ratio = Fraction(float(abs(advance).min() / abs(advance).max()) if len(period) == 2 else 0).limit_denominator(8)
     steps = np.sign(advance) * np.where(
@@ -146,10 +146,10 @@ def _lattice(discrete: Discrete, heading: np.ndarray, study: Front) -> tuple[np.
     return steps.astype(int), float(1 / np.linalg.norm(nearest))
 
 
-def _spreading(stage: Stage, discrete: Discrete, names: tuple[str, ...], heading: np.ndarray) -> float:
+def _spreading(level: Level, discrete: Discrete, names: tuple[str, ...], heading: np.ndarray) -> float:
     """The fastest large-scale diffusion along the heading, which sets how far the front's influence reaches."""
     return max(
-        float(heading @ effective_diffusion(population, stage.settings) @ heading)
+        float(heading @ effective_diffusion(population, level.settings) @ heading)
         if (population := discrete.population(name)).symmetric and not population.closed
         else float(discrete.scales.fastest_diffusion[name].max())
         for name in names

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecotone.analysis.communities import SMALL
-from ecotone.analysis.stage import Stage
+from ecotone.analysis.number import Level
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.space import Space
 from ecotone.discretize.system import System
 from ecotone.parallel import summed, total
 from ecotone.results.fields import Fields
@@ -29,7 +29,7 @@ class Strip:
 
     def __init__(
         self,
-        stage: Stage,
+        level: Level,
         tile: Discrete,
         names: tuple[str, ...],
         invader: str,
@@ -38,7 +38,7 @@ class Strip:
         steps: np.ndarray,
         spacing: float,
     ) -> None:
-        self.stage, self.tile, self.invader, self.heading, self.spacing = stage, tile, invader, steps, spacing
+        self.level, self.tile, self.invader, self.heading, self.spacing = level, tile, invader, steps, spacing
         self.unit = tile.system(names)
         self.behind, self.ahead = (
             self.unit.state({name: side.get(name, 0.0) for name in names}) for side in (behind, ahead)
@@ -64,7 +64,7 @@ class Strip:
             self._place(first, round(place) + forward + (trailing if trend < 0 else room) - first)
             stepper = Stepper(
                 self._system(),
-                self.stage.settings,
+                self.level.settings,
                 tolerance=self._tolerance,
                 span=horizon,
                 longest=longest,
@@ -76,10 +76,10 @@ class Strip:
                 self.states = stepper.state.reshape(self.states.shape)
                 track.add(stepper.time, *self._positions())
                 if stepper.steps % 50 == 0:
-                    self.stage.monitor.progress(
-                        f"level {self.stage.level}, t = {stepper.time:.4g}", stepper.time / horizon
+                    self.level.monitor.progress(
+                        f"level {self.level.number}, t = {stepper.time:.4g}", stepper.time / horizon
                     )
-                    self.stage.monitor.stop_if_asked(self.tile.comm)
+                    self.level.monitor.stop_if_asked(self.tile.comm)
                 if not -backward <= track.places[-1] - place <= forward:
                     break
             self.states, self.time = self.states.copy(), stepper.time
@@ -98,7 +98,7 @@ class Strip:
         reach = min(max(6, len(changing) + 2), 40 if space.dimension == 1 else 8)
         copies = np.arange(max(centre - reach, 0), min(centre + reach, len(amounts)))
         # The far side of a tile is the near side of the next copy.
-        onward = (abs(space.points / space.blueprint.period - 1) < 1e-10) @ self.heading != 0
+        onward = (abs(space.points / space.coarse_mesh.period - 1) < 1e-10) @ self.heading != 0
         here, beyond = (
             [self.unit.densities(self.states[:, copy].copy()) for copy in (copies + shift).clip(0, len(amounts) - 1)]
             for shift in (0, self.heading.sum())
@@ -119,7 +119,7 @@ class Strip:
 
     @property
     def _tolerance(self) -> float:
-        return 0.01 * self.stage.step_tolerance
+        return 0.01 * self.level.step_tolerance
 
     def _shares(self) -> np.ndarray:
         """The invader's amount in each copy, relative to that behind the front or at the peak of a pulse."""

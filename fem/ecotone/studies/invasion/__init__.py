@@ -18,7 +18,7 @@ from ecotone.results.result import Key, table
 from ecotone.studies.common import Growth, RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class InvasionResult(Growth, kind="invasion"):
@@ -86,10 +86,10 @@ class Invasion(RareInvader[InvasionResult]):
                 "Remove it.",
             )
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.invasion.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 invasion = function(Invasion)

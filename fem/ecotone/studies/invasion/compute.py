@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.communities import doubt_about, rare_among_residents
+from ecotone.analysis.communities import rare_among_residents, undershoot_of
+from ecotone.analysis.number import Level, Measurement, scales_of_amounts
 from ecotone.analysis.speeds import envelope, linear_spread, normal
-from ecotone.analysis.stage import Measurement, Stage, scales_of_amounts
 from ecotone.parallel import total
 from ecotone.results.fields import Fields
 from ecotone.studies.invasion import Invasion
@@ -14,16 +14,16 @@ from ecotone.studies.invasion import Invasion
 _ENVELOPE_DIRECTIONS = 16
 
 
-def measure(stage: Stage, study: Invasion) -> Measurement:
-    view, invader = stage.view(), study.invader_in(stage.model)
+def measure(level: Level, study: Invasion) -> Measurement:
+    view, invader = level.view(), study.invader_in(level.model)
     discrete = view.discrete
-    found, rare = rare_among_residents(stage, view, study.invader_in(stage.model), study.residents)
+    found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents)
     values: dict[str, Any] = {"growth_rate": rare.rate}
     scales: dict[str, Any] = {"growth_rate": rare.scale}
     extras: dict[str, Any] = {"stages": list(rare.life.names)} if len(rare.life.names) > 1 else {}
     if discrete.model.landscape.endless:
         dimension = discrete.sites.dimension
-        spread = linear_spread(rare, normal(float(study.direction), dimension), stage.settings)
+        spread = linear_spread(rare, normal(float(study.direction), dimension), level.settings)
         values |= {"speed": spread.speed, "decay_rate": spread.decay_rate}
         count = int(study.envelope or (0 if study.sweep else _ENVELOPE_DIRECTIONS))
         if dimension == 2 and count > 2 and spread.decay_rate:
@@ -31,7 +31,7 @@ def measure(stage: Stage, study: Invasion) -> Measurement:
             # Without drift or stages, opposite fronts are equally fast.
             mirrored = len(rare.life.names) == 1 and discrete.population(invader).symmetric
             distinct = count // 2 if mirrored and count % 2 == 0 else count
-            speeds = [linear_spread(rare, normal(a, 2), stage.settings).speed for a in directions[:distinct]]
+            speeds = [linear_spread(rare, normal(a, 2), level.settings).speed for a in directions[:distinct]]
             values["envelope"] = {"speeds": np.resize(speeds, count).tolist()}
             extras["envelope"] = {
                 "directions": directions.tolist(),
@@ -51,4 +51,4 @@ def measure(stage: Stage, study: Invasion) -> Measurement:
         result = view.fields("eigenfunction", "relative density when rare", shapes)
         return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
 
-    return Measurement(discrete, values, scales, extras, fields=fields, doubt=doubt_about(stage, found, rare))
+    return Measurement(discrete, values, scales, extras, fields=fields, unresolved=undershoot_of(level, found, rare))

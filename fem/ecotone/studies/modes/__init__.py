@@ -17,7 +17,7 @@ from ecotone.results.result import Key, Result
 from ecotone.studies.common import function, rivals_mistakes
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class ModesResult(Result, kind="modes"):
@@ -61,10 +61,10 @@ class Modes(Study[ModesResult]):
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         return rivals_mistakes(model, "species", self.species, 1)
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.modes.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 modes = function(Modes)

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from ecotone.analysis.stage import Measurement, Stage, Unresolved
+from ecotone.analysis.number import Level, Measurement, Unresolved
 from ecotone.errors import InputError
 from ecotone.parallel import largest
 from ecotone.solvers.eigen import nearest
 from ecotone.studies.modes import Modes
 
 
-def measure(stage: Stage, study: Modes) -> Measurement:
-    view, count = stage.view(), int(study.count)
+def measure(level: Level, study: Modes) -> Measurement:
+    view, count = level.view(), int(study.count)
     discrete = view.discrete
-    name = study.species[0] if isinstance(study.species, tuple) else study.species or next(iter(stage.model.species))
+    name = study.species[0] if isinstance(study.species, tuple) else study.species or next(iter(level.model.species))
     population = discrete.population(name)
     operator = population.operator()
     if discrete.sites.dimension:
-        extent = np.ptp(stage.workshop.survey(stage.comm, discrete.model).bounds, axis=0).max()
+        extent = np.ptp(level.discretiser.survey(level.comm, discrete.model).bounds, axis=0).max()
         slow = float(discrete.scales.diffusion[name].min() / extent**2)
         if 2 * count > operator.size:
             raise Unresolved(f"the mesh has too few nodes for {count} modes")
@@ -27,7 +27,7 @@ def measure(stage: Stage, study: Modes) -> Measurement:
         slow = float(rates.min()) if len(rates) else 1.0
         if count > operator.size and count != Modes().count:
             raise InputError(f"count is {count}, but a network of {operator.size} patches has only that many modes.")
-    values, vectors = nearest(operator, 0.1 * slow, min(count, operator.size), stage.settings, repeated=True)
+    values, vectors = nearest(operator, 0.1 * slow, min(count, operator.size), level.settings, repeated=True)
     rounding = 1e-14 * largest(discrete.comm, operator.magnitude) / -largest(discrete.comm, -operator.mass)
     floor = min(max(rounding, 1e-10 * slow), 1e-6 * slow)
     decay = [float(-value.real) if -value.real > floor else 0.0 for value in values[:count]]

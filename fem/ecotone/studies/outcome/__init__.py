@@ -17,7 +17,7 @@ from ecotone.results.result import Key, Result
 from ecotone.studies.common import function, rivals_mistakes
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class OutcomeResult(Result, kind="outcome"):
@@ -66,10 +66,10 @@ class Outcome(Study[OutcomeResult]):
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         return rivals_mistakes(model, "competitors", self.competitors, 2, self.residents)
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.outcome.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 outcome = function(Outcome)

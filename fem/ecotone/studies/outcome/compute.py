@@ -1,29 +1,29 @@
 """Each competitor's growth rate when it is rare, among the other and alone."""
 
-from ecotone.analysis.communities import doubt_about, residents, when_rare
-from ecotone.analysis.stage import Measurement, Stage
+from ecotone.analysis.communities import residents, undershoot_of, when_rare
+from ecotone.analysis.number import Level, Measurement
 from ecotone.discretize.life_cycle import brought_by, stages_of
 from ecotone.errors import InputError
 from ecotone.studies.outcome import Outcome
 
 
-def measure(stage: Stage, study: Outcome) -> Measurement:
-    discrete = stage.view().discrete
-    first, second = study.competitors or (name for name in stage.model.species if name not in study.residents)
-    background = residents(stage, discrete, study.residents).densities
+def measure(level: Level, study: Outcome) -> Measurement:
+    discrete = level.view().discrete
+    first, second = study.competitors or (name for name in level.model.species if name not in study.residents)
+    background = residents(level, discrete, study.residents).densities
     stages = {name: stages_of(discrete, name, background) for name in (first, second)}
     if second in stages[first]:
         raise InputError(f"{first} and {second} give rise to each other, so they are stages and not competitors.")
     established = {
-        name: residents(stage, discrete, dict.fromkeys((*study.residents, *brought_by(discrete, group, background))))
+        name: residents(level, discrete, dict.fromkeys((*study.residents, *brought_by(discrete, group, background))))
         for name, group in stages.items()
     }
     rare = {
-        name: when_rare(discrete, name, established[other].densities, stage.settings)
+        name: when_rare(discrete, name, established[other].densities, level.settings)
         for name, other in ((first, second), (second, first))
     }
     alone = {
-        name: established[name].when_alone or when_rare(discrete, name, background, stage.settings) for name in rare
+        name: established[name].when_alone or when_rare(discrete, name, background, level.settings) for name in rare
     }
     both = {"growth_rates": rare, "growth_rates_alone": alone}
     invades = [name for name in rare if rare[name].grows]
@@ -36,11 +36,13 @@ def measure(stage: Stage, study: Outcome) -> Measurement:
         outcome = "bistable" if persists else "extinction"
     for name in rare:
         if abs(rare[name].rate) < 1e-7 * rare[name].scale:
-            stage.warn(f"The growth rate of {name} is zero, so this lies on the border between two outcomes.")
-    doubts = (doubt_about(stage, established[other], rare[name]) for name, other in ((first, second), (second, first)))
+            level.warn(f"The growth rate of {name} is zero, so this lies on the border between two outcomes.")
+    unresolved_at = (
+        undershoot_of(level, established[other], rare[name]) for name, other in ((first, second), (second, first))
+    )
     return Measurement(
         discrete,
         {key: {name: each.rate for name, each in rates.items()} for key, rates in both.items()} | {"outcome": outcome},
         {key: {name: each.scale for name, each in rates.items()} for key, rates in both.items()},
-        doubt=next(filter(None, doubts), None),
+        unresolved=next(filter(None, unresolved_at), None),
     )

@@ -19,7 +19,7 @@ from ecotone.results.result import Key, Result
 from ecotone.studies.common import function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 _MOST_LINES = 40
@@ -79,10 +79,10 @@ class Reduce(Study[ReduceResult]):
         if self.compare:
             yield Mistake(("compare",), "does not apply here; compare a study that has numbers, such as `invasion`.")
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.reduce.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 reduce = function(Reduce)

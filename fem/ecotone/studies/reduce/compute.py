@@ -5,8 +5,8 @@ from typing import Any
 import sympy
 import tomli_w
 
-from ecotone.analysis.stage import Measurement, Stage, fields_on
-from ecotone.discretize.space import Space
+from ecotone.analysis.number import Level, Measurement, fields_on
+from ecotone.discretize.elements.space import Space
 from ecotone.model.expressions import as_text
 from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
@@ -18,8 +18,8 @@ _MOST_WRITTEN_OUT = 40
 _MOST_PRINTED = 12
 
 
-def measure(stage: Stage, study: Reduce) -> Measurement:
-    reduced, full = stage.reduce(stage.model)
+def measure(level: Level, study: Reduce) -> Measurement:
+    reduced, full = level.reduce(level.model)
     model = reduced.model
     habitats = model.landscape.habitat_names or ()
     scenario = plain(model)
@@ -42,7 +42,7 @@ def measure(stage: Stage, study: Reduce) -> Measurement:
     scales: dict[str, Any] = {}
     written = {name: movement.written for name, movement in model.movement.items()}
     if model.landscape.well_mixed:
-        (extras if by_patches(stage.model, study) else values)["migration"] = written
+        (extras if by_patches(level.model, study) else values)["migration"] = written
     else:
         values["diffusion"] = written
         scales["diffusion"] = {

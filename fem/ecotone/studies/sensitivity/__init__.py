@@ -13,7 +13,7 @@ from ecotone.results.result import Key
 from ecotone.studies.common import Growth, RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class SensitivityResult(Growth, kind="sensitivity"):
@@ -54,10 +54,10 @@ class Sensitivity(RareInvader[SensitivityResult]):
 
     refines_locally = True
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.sensitivity.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 sensitivity = function(Sensitivity)

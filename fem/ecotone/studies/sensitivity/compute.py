@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ecotone.analysis.communities import Community, doubt_about, rare_among_residents, when_rare
-from ecotone.analysis.stage import Measurement, Stage
+from ecotone.analysis.communities import Community, rare_among_residents, undershoot_of, when_rare
+from ecotone.analysis.number import Level, Measurement
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
@@ -20,21 +20,21 @@ from ecotone.solvers.newton import newton
 from ecotone.studies.sensitivity import Sensitivity
 
 
-def measure(stage: Stage, study: Sensitivity) -> Measurement:
+def measure(level: Level, study: Sensitivity) -> Measurement:
     """With both eigenvectors held fixed, psi . A phi / psi . M phi is the eigenvalue to second order in any change.
 
     So each derivative costs one assembly and no eigenvalue solve, whether the parameter is in a reaction, a jump or
     a length. The residents' response takes one linear solve.
     """
-    model = stage.model
-    view = stage.view(model, model)
-    found, rare = rare_among_residents(stage, view, study.invader_in(stage.model), study.residents, left=True)
+    model = level.model
+    view = level.view(model, model)
+    found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents, left=True)
     right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
     assert left is not None
-    habitats, residents_of = stage.workshop.survey(stage.comm, model).habitats, _response(found)
+    habitats, residents_of = level.discretiser.survey(level.comm, model).habitats, _response(found)
 
     def discretise(varied: Model) -> Discrete:
-        discrete = stage.view(varied, model).discrete
+        discrete = level.view(varied, model).discrete
         if len(discrete.system(rare.life.names).mass) != len(right):
             raise InputError("It changes the number of unknowns.")
         return discrete
@@ -44,7 +44,7 @@ def measure(stage: Stage, study: Sensitivity) -> Measurement:
         if stages_of(discrete, rare.life.names[0], densities) != rare.life.names:
             # A rate that was zero has closed a life cycle, of which the eigenvectors know nothing.
             real = discrete.model.scope.dtype is float
-            return when_rare(discrete, rare.life.names[0], densities, stage.settings).rate if real else np.nan
+            return when_rare(discrete, rare.life.names[0], densities, level.settings).rate if real else np.nan
         life = LifeCycle(discrete, rare.life.names, densities, rare.life.units)
         change, mass = left @ (life.gain(right) - life.moved(right)), left @ (life.mass * right)
         return by_parts(partial(total, comm), change) / by_parts(partial(total, comm), mass)
@@ -55,7 +55,7 @@ def measure(stage: Stage, study: Sensitivity) -> Measurement:
         try:
             derivatives[name], size = growth_rate.by(name, max(map(abs, numbers), default=0.0))
         except InputError as error:
-            stage.warn(f"There is no derivative in {name}. {error}")
+            level.warn(f"There is no derivative in {name}. {error}")
             continue
         scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
         if len(numbers) == 1:
@@ -70,7 +70,7 @@ def measure(stage: Stage, study: Sensitivity) -> Measurement:
         {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
         {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
         fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", leverage),
-        doubt=doubt_about(stage, found, rare),
+        unresolved=undershoot_of(level, found, rare),
     )
 
 

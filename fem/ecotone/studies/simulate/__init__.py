@@ -30,7 +30,7 @@ from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 _FRAMES = 21
@@ -166,10 +166,10 @@ class Simulate(Study[SimulateResult]):
             for name, where in self.probes.items():
                 yield from probe_mistakes(("probes", name), len(where) if isinstance(where, tuple) else 1, dimension)
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.simulate.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 simulate = function(Simulate)

@@ -8,11 +8,11 @@ import numpy as np
 
 from ecotone.analysis.communities import residents
 from ecotone.analysis.estimates import combined, scale_tree
-from ecotone.analysis.stage import STEP_GAIN, Measurement, Stage, View, scales_of_amounts
-from ecotone.discretize.schemes import MOST_FIELD_VALUES
-from ecotone.discretize.space import Space
-from ecotone.discretize.steps import briefest_spell
+from ecotone.analysis.number import STEP_GAIN, Level, Measurement, View, scales_of_amounts
+from ecotone.discretize.elements.space import Space
+from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.discretize.system import System
+from ecotone.discretize.volumes.schemes import MOST_FIELD_VALUES
 from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere, largest, total
 from ecotone.results.fields import Fields
@@ -28,16 +28,16 @@ _ARRIVAL_SHARE = 0.1
 _UNSEEN_STEPS = 2
 
 
-def measure(stage: Stage, study: Simulate) -> Measurement:
-    return _Simulation(stage, study).run()
+def measure(level: Level, study: Simulate) -> Measurement:
+    return _Simulation(level, study).run()
 
 
 class _Simulation:
-    def __init__(self, stage: Stage, study: Simulate) -> None:
-        self.stage, self.study, self.times = stage, study, study.output_times()
-        self.view: View = stage.view()
+    def __init__(self, level: Level, study: Simulate) -> None:
+        self.level, self.study, self.times = level, study, study.output_times()
+        self.view: View = level.view()
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
-        self.names = tuple(stage.model.species)
+        self.names = tuple(level.model.species)
         self.probes = {
             label: {name: self.view.probe(name, where, ("probes", label)) for name in self.names}
             for label, where in study.probes.items()
@@ -45,31 +45,31 @@ class _Simulation:
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
         kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
-        self.checking = bool(stage.volumes and stage.volumes.checking)  # of which only the numbers are wanted
+        self.checking = bool(level.volumes and level.volumes.checking)  # of which only the numbers are wanted
         self.kept = [] if self.checking else self.kept
         self.rows: list[Tree] = []
         self.frames: list[list[np.ndarray]] = []
         self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
-        self.doubt: str | None = None
+        self.unresolved: str | None = None
 
     def run(self) -> Measurement:
-        stage, monitor, end = self.stage, self.stage.monitor, self.times[-1]
+        level, monitor, end = self.level, self.level.monitor, self.times[-1]
         initial = self._initial_densities()
         self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
         self.system = system = self.discrete.system(self._present(initial))
         self.arrivals = self._watch_arrivals(initial)
         self.at_start = scales_of_amounts(self.view.amounts(initial))
-        step = stage.numerics.time_step
+        step = level.numerics.time_step
         # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
         self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
-        self.step_tolerance = stage.step_tolerance * (STEP_GAIN if self.coarse_steps else 1)
+        self.step_tolerance = level.step_tolerance * (STEP_GAIN if self.coarse_steps else 1)
         self.stepper = stepper = Stepper(
-            system, stage.settings, tolerance=self.step_tolerance, span=end or 1.0,
+            system, level.settings, tolerance=self.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
             longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
         saved = monitor.saved()
-        same_scheme = saved is not None and saved.get("volumes") == (stage.volumes and list(astuple(stage.volumes)))
+        same_scheme = saved is not None and saved.get("volumes") == (level.volumes and list(astuple(level.volumes)))
         if saved is not None and saved["key"] == self._key() and same_scheme and (rows := monitor.load(self.sites)):
             self._restore(saved, iter(rows))
         else:
@@ -90,15 +90,15 @@ class _Simulation:
 
     def _initial_densities(self) -> dict[str, np.ndarray]:
         species = self.discrete.model.species
-        found = residents(self.stage, self.discrete, [name for name in species if species[name].starts_steady])
+        found = residents(self.level, self.discrete, [name for name in species if species[name].starts_steady])
         densities = {name: density.clip(0) for name, density in found.densities.items()}
         for name in species:
             if name not in densities:
                 densities[name], resolved = self.discrete.initial_density(name)
                 if not resolved:
-                    self.doubt = f"the mesh does not resolve the peak of {name}'s initial density"
+                    self.unresolved = f"the mesh does not resolve the peak of {name}'s initial density"
                 if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
-                    self.stage.warn(f"The initial density of {name} is zero wherever it was sampled.")
+                    self.level.warn(f"The initial density of {name} is zero wherever it was sampled.")
         return densities
 
     def _present(self, initial: dict[str, np.ndarray]) -> list[str]:
@@ -110,11 +110,11 @@ class _Simulation:
         return present or list(self.names[:1])
 
     def _step(self, end: float) -> None:
-        stepper, monitor, comm = self.stepper, self.stage.monitor, self.sites.comm
+        stepper, monitor, comm = self.stepper, self.level.monitor, self.sites.comm
         before = stepper.time
         stepper.step(end)
         self.arrivals.note(stepper, before)
-        again = f"{'pass' if self.stage.volumes else 'refinement'} {self.stage.level}, " if self.stage.level else ""
+        again = f"{'pass' if self.level.volumes else 'refinement'} {self.level.number}, " if self.level.number else ""
         monitor.progress(f"{again}time {min(stepper.time, end):.3g} of {end:g}", min(stepper.time / end, 1))
         if monitor.wants_checkpoint(comm):
             self._save()
@@ -126,7 +126,7 @@ class _Simulation:
         for name, density in densities.items():
             self.peak[name] = max(self.peak[name], largest(comm, density))
             self.dip[name] = max(self.dip[name], dip := largest(comm, -density))
-            if dip > self.stage.tolerance * self.peak[name]:
+            if dip > self.level.tolerance * self.peak[name]:
                 self._refuse_removal(name, densities, time)
         row = self.view.amounts(densities)
         if self.probes:
@@ -156,17 +156,17 @@ class _Simulation:
         return Arrivals(self.system, initial, levels, self.probes if asked else {}, mapped)
 
     def _key(self) -> list[Any]:
-        return [self.stage.study.reduction, self.stage.level]
+        return [self.level.study.reduction, self.level.number]
 
     def _save(self) -> None:
         numbers, states = self.stepper.snapshot()
         rows = [density for state in states for density in self.system.densities(state).values()]
         rows += [*self.arrivals.at_sites.values(), *(density for frame in self.frames for density in frame)]
-        plain = {"key": self._key(), "earlier": self.stage.earlier, "stepper": numbers, "states": len(states)}
+        plain = {"key": self._key(), "earlier": self.level.earlier, "stepper": numbers, "states": len(states)}
         plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
         plain["arrival_times"] = self.arrivals.at_probes
-        plain |= {"volumes": astuple(self.stage.volumes)} if self.stage.volumes else {}
-        self.stage.monitor.save(self.sites, plain, rows)
+        plain |= {"volumes": astuple(self.level.volumes)} if self.level.volumes else {}
+        self.level.monitor.save(self.sites, plain, rows)
 
     def _restore(self, saved: Tree, rows: Iterator[np.ndarray]) -> None:
         system = self.system
@@ -188,9 +188,9 @@ class _Simulation:
                 for label, by_species in series["probes"].items()
             }
         for name in self.names:
-            if self.dip[name] > self.stage.tolerance * self.peak[name]:
-                self.doubt = (
-                    self.doubt
+            if self.dip[name] > self.level.tolerance * self.peak[name]:
+                self.unresolved = (
+                    self.unresolved
                     or f"the density of {name} dips to {-self.dip[name]:.2g}, beside a peak of {self.peak[name]:.2g}"
                 )
         view, frames = self.view, self.frames
@@ -208,12 +208,14 @@ class _Simulation:
 
         work = {"unknowns": self.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
         work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.system.mass)))
-        extras: Tree = {"times": self.times, "work": work | self.stage.settings.counts}
+        extras: Tree = {"times": self.times, "work": work | self.level.settings.counts}
         if arrival:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
         unseen = _UNSEEN_STEPS * self.step_tolerance * self.coarse_steps
         own_error = combined(series, scale_tree(series, scales), lambda _value, scale: unseen * scale, False)
-        return Measurement(self.discrete, series, scales, extras, own_error=own_error, fields=fields, doubt=self.doubt)
+        return Measurement(
+            self.discrete, series, scales, extras, own_error=own_error, fields=fields, unresolved=self.unresolved
+        )
 
 
 def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:

@@ -15,7 +15,7 @@ from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class SteadyResult(Amounts[float], kind="steady"):
@@ -63,10 +63,10 @@ class Steady(Study[SteadyResult]):
     def settled_species(self, model: Model) -> int:
         return len(self.species or model.species)
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.steady.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 steady = function(Steady)

@@ -3,30 +3,30 @@
 import numpy as np
 
 from ecotone.analysis.communities import community, negative_state
-from ecotone.analysis.stage import Measurement, Stage, scales_of_amounts
+from ecotone.analysis.number import Level, Measurement, scales_of_amounts
 from ecotone.discretize.discrete import Discrete
 from ecotone.parallel import anywhere, largest
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.studies.steady import Steady
 
 
-def measure(stage: Stage, study: Steady) -> Measurement:
-    view = stage.view()
-    found = community(stage, view.discrete, study.species or stage.model.species)
+def measure(level: Level, study: Steady) -> Measurement:
+    view = level.view()
+    found = community(level, view.discrete, study.species or level.model.species)
     if found.cycles:
-        stage.warn("The dynamics cycle and never settle. This is the steady state that they go round.")
+        level.warn("The dynamics cycle and never settle. This is the steady state that they go round.")
     elif not found.stable:
-        stage.warn("The dynamics found no stable state. This steady state is unstable.")
+        level.warn("The dynamics found no stable state. This steady state is unstable.")
     densities = {name: density.clip(0) for name, density in found.densities.items()}
     for name in found.living:
-        if _fills_what_it_cannot_reach(stage, view.discrete, name, densities[name]):
-            stage.warn(
+        if _fills_what_it_cannot_reach(level, view.discrete, name, densities[name]):
+            level.warn(
                 f"This stable state has {name} in places that it cannot reach from its initial density. "
                 "They would stay empty until someone brought it there: `simulate` shows that."
             )
     amounts, value = view.amounts(densities), found.eigenvalue
     assert found.system is not None
-    local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.pace
+    local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.rate_scale
     return Measurement(
         view.discrete,
         amounts
@@ -37,11 +37,11 @@ def measure(stage: Stage, study: Steady) -> Measurement:
         },
         scales_of_amounts(amounts) | {"leading_eigenvalue": max(abs(value), 0.1 * local)},
         fields=lambda: view.fields("density", "steady density", densities),
-        doubt=negative_state(stage, found),
+        unresolved=negative_state(level, found),
     )
 
 
-def _fills_what_it_cannot_reach(stage: Stage, discrete: Discrete, name: str, density: np.ndarray) -> bool:
+def _fills_what_it_cannot_reach(level: Level, discrete: Discrete, name: str, density: np.ndarray) -> bool:
     species, comm = discrete.model.species[name], discrete.comm
     if species.initial is None or species.starts_steady or not discrete.kinetics.vanishes_with(name):
         return False
@@ -49,8 +49,8 @@ def _fills_what_it_cannot_reach(stage: Stage, discrete: Discrete, name: str, den
     if largest(comm, start) == 0 or not anywhere(comm, bool((start == 0).any())):
         return False
     # One long implicit step of movement leaves exactly nothing where no path leads.
-    solver = shifted_solver(population.operator(), stage.settings)
-    solver.prepare(1e-6 * discrete.scales.pace)
+    solver = shifted_solver(population.operator(), level.settings)
+    solver.prepare(1e-6 * discrete.scales.rate_scale)
     reached = population.density(solver.solve(population.load(start)))
     nothing = abs(reached) <= (0.0 if solver.method in ("direct", "") else 1e-6 * largest(comm, reached))
-    return anywhere(comm, bool((nothing & (density > stage.tolerance * largest(comm, density))).any()))
+    return anywhere(comm, bool((nothing & (density > level.tolerance * largest(comm, density))).any()))

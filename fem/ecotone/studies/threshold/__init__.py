@@ -14,7 +14,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.stage import Measurement, Stage
+    from ecotone.analysis.number import Level, Measurement
 
 
 class ThresholdResult(Result, kind="threshold"):
@@ -51,10 +51,10 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult]):
 
     kind = "threshold"
 
-    def measure(self, stage: "Stage") -> "Measurement":
+    def measure(self, level: "Level") -> "Measurement":
         from ecotone.studies.threshold.compute import measure
 
-        return measure(stage, self)
+        return measure(level, self)
 
 
 threshold = function(Threshold)

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from ecotone.analysis.communities import doubt_about, rare_among_residents
+from ecotone.analysis.communities import rare_among_residents, undershoot_of
+from ecotone.analysis.number import Level, Measurement
 from ecotone.analysis.ranges import along_range, is_wide, least_scale
-from ecotone.analysis.stage import Measurement, Stage
 from ecotone.model.expressions import compiled
 from ecotone.model.model import Model
 from ecotone.model.usage import functions_of
@@ -31,49 +31,49 @@ class _Scan:
     complete: bool
 
 
-def measure(stage: Stage, study: Threshold) -> Measurement:
+def measure(level: Level, study: Threshold) -> Measurement:
     between = (float(study.between[0]), float(study.between[1]))
     rates: dict[float, float] = {}
-    doubts: dict[float, str | None] = {}
-    coarser: _Scan | None = stage.handed
+    unresolved_at: dict[float, str | None] = {}
+    coarser: _Scan | None = level.handed
     sizes, latest = dict(coarser.sizes if coarser else {}), None
 
     def rate(place: float) -> float:
         nonlocal latest
         if place not in rates:
-            stage.monitor.progress(f"level {stage.level}", min(len(rates) / (_SCAN_POINTS + 8), 1))
-            view = stage.view(stage.model.with_parameters({study.parameter: along_range(between, place)}))
+            level.monitor.progress(f"level {level.number}", min(len(rates) / (_SCAN_POINTS + 8), 1))
+            view = level.view(level.model.with_parameters({study.parameter: along_range(between, place)}))
             latest = view.discrete
-            found, rare = rare_among_residents(stage, view, study.invader_in(stage.model), study.residents)
-            rates[place], sizes[place], doubts[place] = rare.rate, rare.scale, doubt_about(stage, found, rare)
+            found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents)
+            rates[place], sizes[place], unresolved_at[place] = rare.rate, rare.scale, undershoot_of(level, found, rare)
         return rates[place]
 
     # The scan of the coarsest level stands wherever the rate is far from zero.
     if coarser:
         scan, complete = dict(coarser.rates), coarser.complete
     else:
-        turns = _turning_points(stage.model, study.parameter, between)
+        turns = _turning_points(level.model, study.parameter, between)
         scan = _scanned(rate, turns[:_MOST_MORE_POINTS])
         complete = _filled_in(scan, rate, max(sizes.values())) and len(turns) <= _MOST_MORE_POINTS
     if not complete:
-        stage.warn("The growth rate turns too often for every threshold to be found. Narrow `between`.")
+        level.warn("The growth rate turns too often for every threshold to be found. Narrow `between`.")
     stale = [place for place in scan if abs(scan[place]) < 0.05 * sizes[place]]
     while True:
         scan.update({place: rate(place) for place in stale})
         brackets = [(low, high) for low, high in pairwise(sorted(scan)) if (scan[low] > 0) != (scan[high] > 0)]
         if not (stale := [place for bracket in brackets for place in bracket if scan[place] != rate(place)]):
             break
-    precision = max(1e-6 * stage.tolerance, 1e-13)
+    precision = max(1e-6 * level.tolerance, 1e-13)
     roots = [brentq(rate, *bracket, xtol=precision * 1e-2, rtol=precision) for bracket in brackets]
     nearby = (max(abs(scan[low]), abs(scan[high])) for low, high in brackets)
     if any(abs(rate(root)) > 0.01 * max(sizes[root], size) for root, size in zip(roots, nearby, strict=True)):
-        stage.warn(
+        level.warn(
             "The growth rate jumps across zero at a threshold: the residents probably switch to another state there."
         )
     values = [along_range(between, root) for root in roots]
     if not values:
         sign = "positive" if scan[0.0] > 0 else "negative or zero"
-        stage.warn(
+        level.warn(
             f"The growth rate is {sign} for every {study.parameter} tried from {between[0]:g} to {between[1]:g}. "
             "A much narrower window than the range could hide between them."
         )
@@ -99,7 +99,7 @@ def measure(stage: Stage, study: Threshold) -> Measurement:
         },
         hand_on=_Scan(scan, sizes, complete),
         own_error={"value": slack} if values else {},
-        doubt=next(filter(None, (doubts[root] for root in roots)), None),
+        unresolved=next(filter(None, (unresolved_at[root] for root in roots)), None),
     )
 
 

@@ -1,0 +1,267 @@
+"""One study at one level of refinement: where its discrete models come from, and what it measures."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from ecotone.analysis.monitor import Monitor
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.elements.resolution import Adapted
+from ecotone.discretize.elements.sampling import probe_weights
+from ecotone.discretize.elements.space import Space
+from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.sampling import cell_probe
+from ecotone.discretize.volumes.schemes import Pass
+from ecotone.errors import ComputationError, Place
+from ecotone.meshing.drawing import OUTSIDE
+from ecotone.model.model import Model
+from ecotone.model.studies import Numerics, Study
+from ecotone.parallel import Comm
+from ecotone.reductions.aggregated import aggregate
+from ecotone.reductions.compartments import by_patches, compartmentalise
+from ecotone.reductions.homogenized import homogenize, repeating_unit
+from ecotone.reductions.reduced import Reduced
+from ecotone.results.fields import Fields
+from ecotone.solvers.linear import Settings
+from ecotone.trees import Tree
+
+# By this factor a level's steps are more accurate than the last's, which lowers the whole run's error about fivefold.
+STEP_GAIN = 8
+
+
+class Unresolved(ComputationError):
+    """This level is too coarse to give any answer."""
+
+
+@dataclass
+class Measurement:
+    """What a study finds on one level.
+
+    discrete: the model that it was found on, which is then checked for what its mesh cannot see.
+    values: what is compared from level to level. Words and None must agree exactly.
+    scales: what the tolerance is relative to, under the values' keys or any key above them. Otherwise, their size.
+    extras: reported from the finest level, with no estimate but `extras_error`, which drives no refinement.
+    own_error: errors that refinement cannot see, under the values' keys.
+    unresolved: why the answer cannot be trusted yet; `beyond_refinement` if a finer level would not help.
+    hand_on: whatever the next level may start from.
+    """
+
+    discrete: Discrete | None
+    values: Tree
+    scales: Mapping[str, Any] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
+    extras_error: Mapping[str, Any] = field(default_factory=dict)
+    own_error: Mapping[str, Any] = field(default_factory=dict)
+    fields: Callable[[], dict[str, Fields]] = dict
+    unresolved: str | None = None
+    beyond_refinement: bool = False
+    hand_on: object = None
+
+
+@dataclass(frozen=True)
+class View:
+    """The discrete model that a study works on, which speaks in the full model's terms even if it is reduced."""
+
+    discrete: Discrete
+    reduced: Reduced | None = None
+
+    def amounts(self, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        densities = {
+            name: np.broadcast_to(values, self.discrete.sites.weights.shape) for name, values in densities.items()
+        }
+        return self.reduced.amounts(self.discrete, densities) if self.reduced else self.discrete.amounts(densities)
+
+    def probe(self, name: str, where: Any, place: Place) -> np.ndarray:
+        if self.reduced and self.reduced.probe:
+            return self.reduced.probe(self.discrete, name, where, place)
+        if isinstance(self.discrete.sites, Cells):
+            return cell_probe(self.discrete.population(name), where, place)
+        assert isinstance(self.discrete.sites, Space)
+        return probe_weights(self.discrete.sites, where, place)
+
+    def fields(
+        self, key: str, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Any = (0.0,)
+    ) -> dict[str, Fields]:
+        """Values at the sites as fields under a key; nothing on a network."""
+        space = self.discrete.sites
+        if isinstance(space, Cells):
+            return {key: _cell_fields(space, quantity, values, frame_name, tuple(map(float, frames)))}
+        if not isinstance(space, Space):
+            return {}
+        arrays = {name: np.atleast_2d(rows) for name, rows in values.items()}
+        quantity += " (homogenized)" if self.reduced else ""
+        return {key: fields_on(space, quantity, arrays, frame_name, tuple(map(float, frames)))}
+
+
+def _cell_fields(
+    cells: Cells, quantity: str, values: Mapping[str, Any], frame_name: str | None, frames: tuple[float, ...]
+) -> Fields:
+    from ecotone.results.cell_fields import CellFields, Sheet
+
+    cover = np.full(cells.land.mask.shape, OUTSIDE, cells.habitat.dtype)
+    cover[cells.land.mask] = cells.habitat
+    sheet = Sheet(cells.ground, cells.split, cells.rows, cells.columns, cover, sum(cells.strip.counts))
+    means = {name: rows if frame_name else [rows] for name, rows in values.items()}
+    return CellFields(cells.comm, quantity, sheet, cells.habitats, means, frame_name, frames, cells.georeference)
+
+
+def fields_on(
+    space: Space,
+    quantity: str,
+    values: Mapping[str, np.ndarray],
+    frame_name: str | None = None,
+    frames: tuple[float, ...] = (0.0,),
+) -> Fields:
+    return Fields(
+        space.comm, quantity, space.points, space.pieces, space.habitat[space.pieces[:, 0]], space.habitats, values,
+        frame_name, frames, space.georeference, space.function,
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Starts:
+    """What earlier levels found, for later ones to start from. It spares work, and keeps them on the same state.
+
+    communities: by full model, species and manner of start, the level that found a steady state, and that state.
+    eigenvectors, hard_stencils: as in `Settings`.
+    """
+
+    communities: dict[object, tuple[int, Any]] = field(default_factory=dict)
+    eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
+    hard_stencils: set[object] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level of refinement, as a study's `measure` sees it.
+
+    rate_scale: a rate that the mesh must resolve, whatever the reactions.
+    earlier: the values of the coarser levels. handed: what the last of them gave to `Measurement.hand_on`.
+    volumes: how it runs on a raster's own cells, if it does. adapted: its mesh, if that was refined locally.
+    warnings, path_errors: what this level has to report. The latter are relative errors of steady states that depend on
+        the way to them, which every number shares.
+    """
+
+    comm: Comm
+    model: Model
+    study: Study
+    discretiser: Discretiser
+    monitor: Monitor
+    number: int = 0
+    rate_scale: float = 0.0
+    earlier: list[Any] = field(default_factory=list)
+    handed: Any = None
+    volumes: Pass | None = None
+    adapted: Adapted | None = None
+    starts: Starts = field(default_factory=Starts)
+    warnings: list[str] = field(default_factory=list, init=False)
+    path_errors: list[float] = field(default_factory=list, init=False)
+
+    @property
+    def numerics(self) -> Numerics:
+        return self.study.numerics
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.numerics.tolerance)
+
+    @property
+    def mesh_level(self) -> int:
+        """A network of patches is defined by one mesh: its rates converge slowly, and are only a model in any case."""
+        return 1 if by_patches(self.model, self.study) else self.number
+
+    @property
+    def step_tolerance(self) -> float:
+        """The error allowed in one time step, which falls from level to level as the mesh's does."""
+        first, number = 0.05, self.number
+        if self.volumes is not None:
+            # The steps' errors add up over the run, which lasts 4 / pace; a few e-foldings add up to about one.
+            foldings = (
+                self.discretiser.scales(self.comm, self.model).rate_scale * 4 / self.rate_scale
+                if self.rate_scale
+                else 0.0
+            )
+            first, number = 2 / min(max(foldings / 4, 1), 8), self.volumes.steps
+        return max(min(self.tolerance, 1e-2) * first / STEP_GAIN**number, 2e-14)
+
+    @cached_property
+    def settings(self) -> Settings:
+        monitor, first = self.monitor, [1.0]
+
+        def iterated(iteration: int, excess: float) -> None:
+            first[0] = max(first[0], excess) if iteration else excess
+            monitor.progress(f"eigenvalue, iteration {iteration}", 1 - math.log(excess) / math.log(first[0] + 1e-9))
+
+        numerics, starts = self.numerics, self.starts
+        return Settings(
+            numerics.solver, numerics.petsc, self.tolerance, iterated, starts.eigenvectors, starts.hard_stencils
+        )
+
+    def meshed_model(self, model: Model) -> Model:
+        """The model whose landscape is meshed."""
+        return repeating_unit(model) if self.study.reduction == "homogenized" else model
+
+    def discretise(self, model: Model, anchor: Model | None = None) -> Discrete:
+        self.monitor.stop_if_asked(self.comm)
+        if self.volumes is not None:
+            return self.discretiser.volumes(self.comm, model, self.volumes, self.rate_scale, anchor)
+        return self.discretiser.discrete(
+            self.comm, model, self.numerics, self.mesh_level, self.rate_scale, anchor, self.adapted,
+            whole=self.study.reduction is not None,
+        )  # fmt: skip
+
+    def reduce(self, model: Model, anchor: Model | None = None) -> tuple[Reduced, Discrete]:
+        """With the full model that it was computed from."""
+        full = self.discretise(self.meshed_model(model), anchor and self.meshed_model(anchor))
+        if self.study.reduction == "homogenized":
+            reduced = homogenize(model, full, self.settings)
+        elif self.study.reduction == "aggregated":
+            reduced = aggregate(full)
+        else:
+            reduced = compartmentalise(full, self.study, self.settings)
+        self.pass_on(full.notices)
+        return reduced, full
+
+    def view(self, model: Model | None = None, anchor: Model | None = None) -> View:
+        """The level's model, or a variant of it, reduced as the study asks. Collective."""
+        model = model or self.model
+        if self.study.reduction is None:
+            return View(self.discretise(model, anchor))
+        reduced = self.reduce(model, anchor)[0]
+        discrete = self.discretise(reduced.model, anchor and self._reduced_anchor(anchor))
+        discrete.stands_for = model
+        return View(discrete, reduced)
+
+    @cached_property
+    def _reduced_anchor(self) -> Callable[[Model], Model]:
+        return cache(lambda anchor: self.reduce(anchor, anchor)[0].model)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def pass_on(self, notices: Iterable[str]) -> None:
+        for notice in notices:
+            # Along a parameter's range the same notice comes with ever other numbers.
+            if gist(notice) not in map(gist, self.warnings):
+                self.warn(notice)
+
+
+def gist(message: str) -> str:
+    """What a message says apart from its numbers. Digits in a name, as in N2, are part of the name."""
+    return re.sub(r"(?<![\w.])[+-]?\d+([.,]\d+)*(e[+-]?\d+)?(?!\w)", "", message)
+
+
+def scales_of_amounts(amounts: Mapping[str, Any]) -> dict[str, Any]:
+    """The scale of a mean or a total is the largest that the species has in the study."""
+
+    def peak(tree: Any) -> float:
+        return max(map(peak, tree.values()), default=0.0) if isinstance(tree, Mapping) else float(np.max(np.abs(tree)))
+
+    return {key: {name: peak(tree) for name, tree in by_species.items()} for key, by_species in amounts.items()}

@@ -1,0 +1,1 @@
+"""Finite elements on a mesh that is cut open along habitat edges. All the UFL is here."""

@@ -1,0 +1,107 @@
+"""The ladder of ever finer discretisations that error estimates climb."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecotone.discretize.scales.typical import Scales
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.survey import Survey
+from ecotone.model.landscapes import Landscape
+from ecotone.model.model import Model
+from ecotone.model.studies import Numerics
+
+# Raising the degree gains most for least, so it comes first; after these, or `Landscape.degrees`, cells are halved.
+_DEGREES_ON_LINES = (4, 6)
+HIGHEST_ON_TRIANGLES = 3
+_MOST_FIRST_CELLS = {1: 4000, 2: 20_000}
+_SLAVED_CELLS = {1: 200, 2: 100}
+
+
+@dataclass(frozen=True)
+class Resolution:
+    fineness: Fineness
+    degree: int
+
+
+@dataclass(frozen=True, eq=False)
+class Adapted:
+    """A landscape's mesh that has left the ladder, by being refined only where the error was.
+
+    Of ranks that share a mesh, only the first has the coarse mesh.
+    """
+
+    landscape: Landscape
+    coarse_mesh: CoarseMesh | None
+    degree: int
+
+
+def resolution(
+    model: Model, survey: Survey, scales: Scales, numerics: Numerics, level: int, rate_scale: float
+) -> Resolution:
+    """Level 0 has a few nodes in the distance sqrt(D / rate), where the rate is at least `rate_scale`."""
+    if numerics.cell_size is not None:
+        return Resolution(
+            Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True), int(numerics.degree or 2)
+        )
+    landscape, dimension = model.geometry, survey.dimension
+    ladder = _DEGREES_ON_LINES if dimension == 1 else landscape.degrees
+    degrees = ladder if numerics.degree is None else (int(numerics.degree),)
+    rung = min(level, len(degrees) - 1)
+
+    extent = survey.bounds[1] - survey.bounds[0]
+    slowest = 1e-12 * min(float(values.min()) for values in scales.diffusion.values()) / extent.max() ** 2
+    lengths = np.min(
+        [
+            np.sqrt(scales.diffusion[name] / np.maximum(scales.rate[name], max(rate_scale, slowest)))
+            for name in model.species
+        ],
+        axis=0,
+    )
+    wanted = np.minimum(
+        (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0])
+    )
+    # If reactions are so fast that any front crosses the landscape at once, their thin layers matter little.
+    speed = max(float(np.sqrt(scales.diffusion[name] * scales.rate[name]).max()) for name in model.species)
+    slaved = rate_scale > 0 and scales.rate_scale > 250 * rate_scale and speed > 3 * rate_scale * extent.max()
+    least = float(np.prod(extent) / (_SLAVED_CELLS if slaved else _MOST_FIRST_CELLS)[dimension]) ** (1 / dimension)
+    # Rounded sizes let the points of a sweep share meshes.
+    sizes = extent.max() * 2.0 ** (np.round(2 * np.log2(np.maximum(wanted, least) / extent.max())) / 2)
+    if dimension == 1:
+        layers = min(math.ceil(math.log(least / wanted.min(), 4)), 8) if least > wanted.min() else 0
+    else:
+        layers = _corner_layers(model, survey, scales, level)
+    lines = _grid_lines(scales, float(sizes.max())) if landscape.meshed_as == "grid" else ()
+    fineness = Fineness(tuple(sizes.tolist()), 2 ** (level - rung), layers, steps=lines, in_time=rate_scale > 0)
+    return Resolution(fineness, degrees[rung])
+
+
+def _grid_lines(scales: Scales, cell_size: float) -> tuple[tuple[float, ...], ...]:
+    """At each step, and round each peak that has no steps of its own."""
+    lines = [list(steps) for steps in scales.steps]
+    for peak in (*scales.peaks(), *scales.releases()):
+        if not any(abs(line - peak.centre[peak.axis]) < peak.width for line in scales.steps[peak.axis]):
+            lines[peak.axis] += peak.lines(cell_size)
+    return tuple(map(tuple, lines))
+
+
+def _fewest(model: Model, degree: int) -> float:
+    """Cells across the landscape, however smooth the solution."""
+    return max(1.0, (4 if model.landscape.endless else 16) / degree)
+
+
+def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> int:
+    """Corners are singular where the boundary turns inwards, or where diffusion times affinity differs much."""
+    if model.landscape.outline == "necked":
+        return 2 + (2 * level + 1) // 3
+    # The end of a barrier is as singular as an edge with a permeability.
+    contrast, count = 8.0 if any(each.barriers for each in model.movement.values()) else 1.0, len(survey.habitats)
+    for name, movement in model.movement.items():
+        rules = movement.edges(survey.habitats, [(a, b) for b in range(count) for a in range(b)])
+        for (a, b), crossing in rules.crossings.items():
+            ratio = crossing.jump * scales.diffusion[name][a] / scales.diffusion[name][b]
+            contrast = max(contrast, ratio if np.isinf(crossing.permeability) else 8.0)
+    if contrast <= 2 and model.landscape.outline == "box":
+        return max(0, level - 2)
+    return min(level + 1 if contrast <= 8 else 2 * level + 1, 12)

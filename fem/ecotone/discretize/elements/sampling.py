@@ -1,0 +1,229 @@
+"""Integrals that nodes alone cannot give: initial densities with sharp features, and probes."""
+
+import functools
+from collections.abc import Mapping
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from ecotone.discretize.elements.basis import basis_at
+from ecotone.discretize.elements.space import Space
+from ecotone.discretize.scales.peaks import Peak
+from ecotone.discretize.sites import Sites, off_the_landscape
+from ecotone.errors import InputError, Place
+from ecotone.meshing.distribute import in_parent
+from ecotone.model.model import Model
+from ecotone.model.scope import SPACE, Raster
+from ecotone.model.study_checks import probe_mistakes
+from ecotone.parallel import anywhere, largest, summed, together, total
+
+_BATCH = 400_000
+_MOST_PIXELS = 5e7  # that are worth reading to clear a mesh of doubt
+
+
+@functools.lru_cache(maxsize=32)
+def composite_rule(shape: str, split: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss points and weights on the reference cell, cut `split` times finer."""
+    points, weights = basix.make_quadrature(basix.CellType[shape], degree)
+    points = in_parent(shape, split, points)
+    return points.reshape(-1, points.shape[2]), np.tile(weights, len(points)) / len(points)
+
+
+def quadrature(space: Space, cells: np.ndarray, split: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (cells, points, dimension) and weights (cells, points) in the given cells."""
+    reference, weights = composite_rule(space.shape, split, degree)
+    return space.mapped(reference, cells), space.stretch(reference, cells) * weights
+
+
+def batches(cells: np.ndarray, points_each: int) -> list[np.ndarray]:
+    return np.array_split(cells, 1 + len(cells) * points_each // _BATCH)
+
+
+def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, bool]:
+    """The initial density at the sites, and whether they resolve its peak. Collective.
+
+    Each cell's nodal values are scaled to hold its true number of individuals, so that a release which is narrow
+    or has a sharp rim is neither lost nor made negative.
+    """
+    written, scope = model.species[name].initial, model.scope
+    assert written is not None
+    if not isinstance(sites, Space) or not any(scope.needs(written, habitat) & SPACE for habitat in sites.habitats):
+        return sites.evaluate(scope, written), True
+    space, peak = sites, 0.0
+    cell_habitat = space.coarse_mesh.habitat[space.parent]
+
+    def at(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        nonlocal peak
+        habitat, flat = np.repeat(cell_habitat[cells], points.shape[1]), points.reshape(-1, space.dimension)
+        samples = Sites(space.comm, space.habitats, habitat, habitat, flat, space.georeference)
+        values = samples.evaluate(scope, written)
+        peak = max(peak, values[np.isfinite(values)].max(initial=0))
+        for site in np.flatnonzero(~(values >= -1e-7 * peak) | np.isinf(values))[:1]:
+            message = f"is {values[site]:g} {samples.describe(site)}, but must be zero or more."
+            raise InputError.at(("species", name, "initial"), message)
+        return values.clip(0).reshape(points.shape[:2])
+
+    def amounts(cells: np.ndarray, split: int) -> np.ndarray:
+        result = []
+        with together(space.comm):
+            for batch in batches(cells, len(composite_rule(space.shape, split, order)[1])):
+                points, weights = quadrature(space, batch, split, order)
+                result.append((weights * at(points, batch)).sum(axis=1))
+        return np.concatenate(result)
+
+    cells, order = np.arange(len(space.cell_nodes)), 2 * space.degree + 1
+    with together(space.comm):
+        nodal = at(space.mapped(space.inner_reference_nodes), cells)
+    shares = space.cell_weights
+    by_nodes, true = (shares * nodal).sum(axis=1), amounts(cells, 1)
+    whole = total(space.comm, true)
+    doubtful = cells if whole == 0 else np.flatnonzero(abs(true - by_nodes) > 1e-5 * whole)
+    for split in (8, 64, 512, 4096) if space.dimension == 1 else (4, 16, 64):
+        if not 0 < total(space.comm, len(doubtful)) * (split * space.degree) ** space.dimension < 2e6:
+            break
+        finer = amounts(doubtful, split)
+        changed = abs(finer - true[doubtful])
+        true[doubtful] = finer
+        whole = total(space.comm, true)
+        doubtful = doubtful if whole == 0 else doubtful[changed > 1e-9 * whole]
+    seen = by_nodes > 1e-200
+    nodal = np.where(seen[:, None], nodal, 1.0) * (true / np.where(seen, by_nodes, shares.sum(axis=1)))[:, None]
+    nodes, count = space.cell_nodes.ravel(), len(space.weights)
+    density = np.bincount(nodes, (shares * nodal).ravel(), count) / space.weights
+    highest, wanted = largest(space.comm, density), largest(space.comm, peak)
+    return density, 0.6 * wanted <= highest <= 2 * wanted
+
+
+def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
+    """Weights on the nodes that give the density at a point, or its mean over a window. Collective.
+
+    On a map, these are in the file's own coordinates, as a GIS shows them.
+    """
+    numbers = np.atleast_1d(np.array(where, dtype=float))
+    if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
+        raise InputError(mistakes)
+    if len(numbers) == space.dimension:
+        weights = _point_weights(space, space.georeference.from_file(numbers) if space.georeference else numbers)
+    else:
+        corners = numbers.reshape(2, -1)
+        if space.georeference:
+            from ecotone.meshing.maps.coordinates import in_same_turn
+
+            middle = _as_written(space, space.coarse_mesh.points[0])[0]
+            corners = in_same_turn(corners, space.georeference.grid_crs, middle, together=True)
+        weights = _window_weights(space, *corners)
+    whole = total(space.comm, weights)
+    if whole <= 0:
+        own = _as_written(space, space.coarse_mesh.points)
+        extremes = np.vstack(space.comm.allgather([own.min(axis=0), own.max(axis=0)]))
+        raise off_the_landscape(place, numbers, extremes, bool(space.georeference))
+    return weights / whole
+
+
+def _as_written(space: Space, points: np.ndarray) -> np.ndarray:
+    return space.georeference.to_file(points) if space.georeference else points
+
+
+def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The cell that holds a point, and the reference point in it; None on all ranks but one, or on all. Collective.
+
+    On an edge, the side towards larger x (then y) is taken.
+    """
+    if space.coarse_mesh.period:
+        point = point % space.coarse_mesh.period
+    nodes = space.cell_geometry()
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    best: tuple[tuple[float, float], int, np.ndarray] | None = None
+    for cell in np.flatnonzero((abs(2 * point - low - high) <= 1.3 * (high - low)).all(axis=1)):
+        reference = np.full(space.dimension, 0.3)
+        for _ in range(8):
+            at, *along = space.geometry_basis(reference[None])[:, 0] @ (nodes[cell] - point)
+            reference = (reference - np.linalg.solve(np.transpose(along), at)).clip(-1, 2)
+        beyond = max(-reference.min(), (reference.sum() if space.shape == "triangle" else reference.max()) - 1)
+        order = (max(beyond, 1e-9), -(nodes[cell].mean(axis=0) - point) @ [1, 1e-3][: space.dimension])
+        if beyond < 1e-3 and (best is None or order < best[0]):
+            best = (order, int(cell), reference)
+    _, winner = space.comm.allreduce((best[0] if best else (np.inf, 0), space.comm.rank), op=MPI.MIN)
+    return best[1:] if best and winner == space.comm.rank else None
+
+
+def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:
+    """One that is narrower than the spacing of the nodes round it. Collective."""
+    for peak, habitats in peaks.items():
+        missed = False
+        if found := locate(space, np.array(peak.centre)):
+            spacing = np.ptp(space.points[space.cell_nodes[found[0]], peak.axis]) / space.degree
+            missed = spacing > peak.width and space.habitats[space.habitat[space.cell_nodes[found[0], 0]]] in habitats
+        if anywhere(space.comm, missed):
+            return peak
+    return None
+
+
+def missed_pixels(model: Model, space: Space, tolerance: float) -> str | None:
+    """A raster among the parameters that holds between the nodes what they do not see. Collective.
+
+    Where nodes lie further apart than its pixels, each cell's integral by the nodes is compared with that over all
+    its pixels: of the value, and, as a thin barrier acts through it, of its inverse.
+    """
+    for name, value in model.parameters.items():
+        if not isinstance(value, Raster):
+            continue
+        from ecotone.meshing.maps.sampling import pixels_along, sample_raster
+
+        place = ("parameters", name, "raster")
+        with together(space.comm):
+            start, step = space.coarse_mesh.points[0], 1e-3 * np.ptp(space.coarse_mesh.points, axis=0).max()
+            per_length = pixels_along(value.raster, start, step * np.eye(2), space.georeference, place) / step
+        across = (np.ptp(space.cell_geometry(), axis=1) * per_length).max(axis=1)
+        coarse = np.flatnonzero(across > 1.05 * space.degree)
+        splits = 2 ** np.ceil(np.log2(1.05 * across[coarse])).astype(int)
+        if total(space.comm, splits**2.0) > _MOST_PIXELS:
+            return name
+        sums = np.zeros((2, 2))  # what is missed and what there is, of the value and of its inverse
+        with together(space.comm), np.errstate(all="ignore"):
+            for split in np.unique(splits).tolist():
+                for cells in filter(len, batches(coarse[splits == split], split**2)):
+                    rules = (
+                        (space.mapped(space.inner_reference_nodes, cells), space.cell_weights[cells]),
+                        quadrature(space, cells, split, 1),
+                    )
+                    found = [
+                        (np.nan_to_num(sample_raster(value.raster, at, space.georeference, place)), w)
+                        for at, w in rules
+                    ]
+                    nodal, true = (np.array([w * v, w * np.where(v > 0, 1 / v, 0)]).sum(axis=2) for v, w in found)
+                    sums += np.array([abs(nodal - true).sum(axis=1), abs(true).sum(axis=1)])
+        missed, whole = summed(space.comm, sums)
+        if (missed > tolerance * whole).any():
+            return name
+    return None
+
+
+def _point_weights(space: Space, point: np.ndarray) -> np.ndarray:
+    weights = np.zeros(len(space.weights))
+    if np.isfinite(point).all() and (found := locate(space, point)):
+        weights[space.cell_nodes[found[0]]] = basis_at(space.shape, space.degree, found[1][None])[0]
+    return weights
+
+
+def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    period, nodes = space.coarse_mesh.period, _as_written(space, space.cell_geometry())
+    weights = np.zeros(len(space.weights))
+    tiles = [range(int(a // p), int(b // p) + 1) for a, b, p in zip(low, high, period, strict=True)] if period else []
+    for shift in np.stack(np.meshgrid(*tiles), axis=-1).reshape(-1, len(low)) * period if period else [0]:
+        first, last = nodes.min(axis=1) + shift, nodes.max(axis=1) + shift
+        inside = ((low <= first) & (last <= high)).all(axis=1)
+        np.add.at(weights, space.cell_nodes[inside], space.cell_weights[inside])
+        straddling = np.flatnonzero(((first < high) & (low < last)).all(axis=1) & ~inside)
+        split = 2048 if space.dimension == 1 else 32
+        basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
+        for batch in batches(straddling, len(basis)):
+            points, shares = quadrature(space, batch, split, 1)
+            points = _as_written(space, points)
+            # Each sample counts by how much of its own small box the window covers.
+            size = ((last - first)[batch] / split)[:, None]
+            covered = np.minimum(points + shift + size / 2, high) - np.maximum(points + shift - size / 2, low)
+            np.add.at(weights, space.cell_nodes[batch], (shares * (covered / size).clip(0).prod(axis=2)) @ basis)
+    return weights

@@ -1,0 +1,1 @@
+"""What a model tells of its solution before any mesh exists."""

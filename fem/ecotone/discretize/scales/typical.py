@@ -1,0 +1,126 @@
+"""The densities, rates and lengths that are typical of a model, found from its reactions before any mesh exists.
+
+Nothing here assumes a unit: every default follows from these.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.scales.peaks import Peak
+from ecotone.discretize.scales.steps import coefficients_of, peaks_of, steps_of
+from ecotone.discretize.sites import Sites
+from ecotone.meshing.survey import Survey
+from ecotone.model.model import Model
+from ecotone.model.scope import SPACE
+
+_TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
+
+
+@dataclass(frozen=True)
+class Scales:
+    """density: by species, about the highest that it reaches.
+    rate, diffusion: by species, the largest per-capita rate and the least diffusion coefficient in each habitat.
+    rate_scale: the largest of the rates, or that of mixing if nothing reacts.
+    steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
+    peaks, releases: find the narrow peaks of the coefficients, and of the initial densities.
+    """
+
+    density: dict[str, float]
+    rate: dict[str, np.ndarray]
+    diffusion: dict[str, np.ndarray]
+    fastest_diffusion: dict[str, np.ndarray]
+    rate_scale: float
+    steps: tuple[tuple[float, ...], ...]
+    stepped: bool
+    peaks: Callable[[], dict[Peak, set[str]]]
+    releases: Callable[[], dict[Peak, set[str]]]
+
+    def reach(self, name: str, rate_scale: float) -> np.ndarray:
+        """By habitat, the distance sqrt(D / rate) over which densities change, for a rate of at least `rate_scale`."""
+        return np.sqrt(self.diffusion[name] / np.maximum(self.rate[name], max(rate_scale, 1e-200)))
+
+
+class _Samples(Sites):
+    """Every trial density at a few places in every habitat. A raster stands in with its whole range of values."""
+
+    def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
+        from ecotone.meshing.maps.sampling import raster_range
+
+        values = np.linspace(*raster_range(file, ("parameters", name, "raster")), len(points) // len(_TRIALS))
+        return np.repeat(values, len(_TRIALS))
+
+
+def model_scales(model: Model, survey: Survey) -> Scales:
+    scope, names, habitats = model.scope, tuple(model.species), survey.habitats
+    coefficients = coefficients_of(model)
+    varies = survey.dimension > 0 and any(scope.needs(value, h) & SPACE for value in coefficients for h in habitats)
+    samples = _samples(habitats, tuple(survey.bounds.ravel()), 7 if varies else 1)
+    shape = (len(habitats), -1, len(_TRIALS))
+    kinetics, trials = Kinetics(model, samples), np.resize(_TRIALS, len(samples.weights))
+    slopes = tuple((name, name) for name in names)
+
+    def shaped(values: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(values), values, np.zeros(len(trials))).reshape(shape)
+
+    density = {}
+    for name in names:
+        alone = shaped(kinetics(((name,),), {name: trials})[0])
+        growing = alone[..., 1:] > 0
+        limits = np.flatnonzero((growing[..., :-1] & ~growing[..., 1:]).any(axis=(0, 1)))
+        if len(limits):
+            density[name] = float(_TRIALS[limits[-1] + 2])
+    # Rates are taken at the densities that limit growth, which lie within a factor 2 below those just found.
+    crowded = {name: np.full(len(trials), 0.7 * value) for name, value in density.items()}
+    states = [{}, *({name: value} for name, value in crowded.items())]
+    local = np.array([[shaped(slope) for slope in kinetics(slopes, state)] for state in states])
+    # A species that grows fast anywhere thins out as steeply in every other habitat.
+    rates = np.maximum(abs(local).max(axis=(0, 3, 4)), local.max(axis=(0, 2, 3, 4))[:, None])
+    for name in names:
+        if name not in density:
+            # A consumer is dense when it changes someone's per-capita growth as much as their own rates.
+            effects = np.array(
+                [[shaped(s) for s in kinetics(slopes, {**others, name: trials})] for others in ({}, crowded)]
+            )
+            own = np.where(rates.max(axis=1) > 0, rates.max(axis=1), max(rates.max(), 1e-300))
+            felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2, 3))
+            density[name] = float(_TRIALS[felt.argmax()]) or 1.0
+
+    diffusion, fastest = {}, {}
+    for name, movement in model.movement.items():
+        if movement.diffuses:
+            values = samples.evaluate(scope, movement.coefficient).reshape(len(habitats), -1)
+            least, most = (1.0, 1.0) if movement.isotropic else np.linalg.eigvalsh(movement.tensor(2))
+            diffusion[name] = least * np.where(values > 0, values, np.inf).min(axis=1)
+            fastest[name] = most * np.where(np.isfinite(values), values, 0).max(axis=1)
+    routes = (rate for movement in model.movement.values() for _, _, rate in movement.routes)
+    extent = np.ptp(survey.bounds, axis=0).max(initial=0)
+    mixing = np.max(list(fastest.values())) / extent**2 if fastest else max(routes, default=0.0)
+    # Beside much faster mixing, a rate is lost in rounding.
+    rate_scale = float(max(rates.max(), 1e-7 * mixing) if rates.max() else mixing or 1.0)
+    initial = [each.initial for each in model.species.values() if each.initial and not each.starts_steady]
+    stepped = varies and any(steps_of(model, survey, coefficients))
+    steps = steps_of(model, survey, coefficients * stepped + initial) if survey.dimension else ()
+    by_species = dict(zip(names, rates, strict=True))
+    peaks, releases = (
+        functools.cache(functools.partial(peaks_of, model, survey, values))
+        for values in (coefficients * varies, initial)
+    )
+    return Scales(density, by_species, diffusion, fastest, rate_scale, steps, stepped, peaks, releases)
+
+
+@functools.lru_cache(maxsize=8)
+def _samples(habitats: tuple[str, ...], bounds: tuple[float, ...], across: int) -> Sites:
+    low, high = np.reshape(bounds, (2, -1))
+    # Places on a sheared diagonal see any trend along either axis.
+    fractions = (np.arange(across) + 0.5) / across
+    places = low + (high - low) * np.c_[fractions, (3 * fractions) % 1][:, : len(low)]
+    points = np.tile(np.repeat(places, len(_TRIALS), axis=0), (len(habitats), 1))
+    habitat = np.repeat(np.arange(len(habitats)), across * len(_TRIALS))
+    return _Samples(MPI.COMM_SELF, habitats, habitat, np.ones(len(habitat)), points)

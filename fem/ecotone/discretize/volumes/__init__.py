@@ -1,0 +1,1 @@
+"""Finite volumes on a raster's own cells."""

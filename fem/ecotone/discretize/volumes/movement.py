@@ -1,0 +1,175 @@
+"""A species' movement between a raster's cells, by finite volumes with two-point fluxes.
+
+The unknown is w = density / affinity. With the conductivity k = diffusion * affinity, half a cell resists a flux by
+1 / (2 k aspect), and the flux through a side is the fall in w over the sum of the two halves and any barrier between.
+
+Two-point fluxes carry too little: the energy w.Kw is below the true one. The defect adds what a continuous
+reconstruction of the cells' means would have besides. The gap between the two schemes gives the error estimate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecotone.discretize.scales.typical import Scales
+from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
+from ecotone.errors import InputError
+from ecotone.model.model import Model
+from ecotone.model.movement import EdgeRules
+from ecotone.model.tangents import by_parts, reciprocal
+from ecotone.stencil.operator import Links, Stencil, StencilOperator, defect_form
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.ground import Measure
+
+# With s the root of the contrast, a link of poor (s - 1)² / (s + this) gives a checkerboard its true conductance to 2%.
+_KELLER_OFFSET = 1.2
+_PLAIN_LINKS = 0.9  # the plain scheme's links are weaker, so that the gap shows how much they matter
+_LEAST_CONTRAST = 1.3  # below it a link is under 1% of a side
+_CELLS_AT_ONCE = 60_000  # whose temporary arrays stay in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Volumes:
+    """As `Population`, with one unknown for each site. All is collective.
+
+    halves: framed arrays of the resistance of half a cell, along a row and along a column.
+    """
+
+    sites: Cells
+    factor: np.ndarray
+    stencil: Stencil
+    halves: tuple[np.ndarray, np.ndarray]
+    closed: bool
+    passable: np.ndarray
+    symmetric = True
+    notice = ""
+
+    @property
+    def size(self) -> int:
+        return self.sites.land.size
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        return self.load(self.factor)
+
+    def density(self, state: np.ndarray) -> np.ndarray:
+        return state * self.factor
+
+    def load(self, source: np.ndarray | float) -> np.ndarray:
+        return self.sites.weights * source
+
+    def state(self, density: np.ndarray | float) -> np.ndarray:
+        return density / self.factor
+
+    def moved(self, state: np.ndarray) -> np.ndarray:
+        return by_parts(self.stencil.times, state)
+
+    def operator(self, growth: np.ndarray | None = None) -> StencilOperator:
+        return StencilOperator(self.mass, (self.stencil,), {} if growth is None else {(0, 0): self.mass * growth})
+
+
+def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, rate_scale: float) -> Volumes:
+    """`rate_scale` is the least rate that the cells should resolve. Collective."""
+    rules = model.movement[name].edges(cells.habitats, cells.raster.neighbours)
+    if rules.drift:
+        raise InputError(
+            f'The jumps of {name} cease to follow from affinities, which needs numerics.scheme = "elements".'
+        )
+    strip, factor = cells.strip, rules.affinity[cells.habitat]
+    conductivity = by_parts(cells.land.spread, cells.diffusion(model, name) * factor)
+    barriers = _barriers(rules, model.movement[name].leaks((None, *cells.raster.sides)))
+    stepped = np.iscomplexobj(conductivity) or np.iscomplexobj(barriers)
+    double, single = (complex, complex) if stepped else (float, np.float32)
+    east, south, barriers = strip.zeros(double), strip.zeros(double), barriers.astype(double)
+    half_x, half_y = strip.zeros(single), strip.zeros(single)
+    skew = strip.zeros(single) if cells.skewed else None
+    down = strip.own[0]
+    step = max(8, _CELLS_AT_ONCE // strip.stride)
+    # From the frame's row above the strip, whose sides towards the first row are the boundary's.
+    for top in range(down.start - 1, down.stop, step):
+        rows = np.s_[top : min(top + step, down.stop) + 1]
+        k, cover = conductivity[rows], cells.cover[rows]
+        area, aspect, slant = _geometry(cells, rows)
+        inverse = np.divide(0.5, k, out=np.zeros_like(k), where=k > 0)
+        across = (1 + slant**2) / aspect
+        for axis, conductance, half, ratio in ((1, east, half_x, aspect), (0, south, half_y, across)):
+            half[rows] = resistance = inverse / ratio
+            here, there = (np.s_[:-1, :-1], np.s_[:-1, 1:]) if axis else (np.s_[:-1], np.s_[1:])
+            series = barriers.take(cover[here] * np.intp(len(barriers)) + cover[there])
+            if barriers[np.isfinite(barriers)].any():
+                length = np.sqrt(np.broadcast_to(area * ratio, k.shape))
+                np.multiply(series, 2 / (length[here] + length[there]), out=series, where=np.isfinite(series))
+            series += resistance[here]
+            series += resistance[there]
+            conductance[rows][here] = reciprocal(series)
+        if skew is not None:
+            skew[rows] = inverse * slant / (2 * (1 + slant**2))
+    for array in (east, south, half_x, half_y, *([] if skew is None else [skew])):
+        strip.exchange(array)
+    halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y)
+    bend = _bend(cells, scales.reach(name, rate_scale)) if cells.corrected else None
+    closed = bool((rules.table("permeability") == 0).any())
+    if stepped:
+        stencil: Stencil = SteppedStencil(cells.land, east, south, links, skew, halves=halves, bend=bend)
+    else:
+        defect = None if bend is None else defect_form(strip, (east, south), halves, bend)
+        stencil = Stencil(cells.land, east, south, links, skew, defect)
+    return Volumes(cells, factor, stencil, halves, closed, rules.passable)
+
+
+def _barriers(rules: EdgeRules, leaks: np.ndarray) -> np.ndarray:
+    """What a unit length of side adds to the resistance, by the two codes of `Cells.cover` that it parts."""
+    count = len(rules.habitats)
+    permeability = np.zeros((count + 5,) * 2, np.result_type(leaks, rules.affinity))
+    with np.errstate(invalid="ignore"):  # infinity has no tangent
+        permeability[:count] = np.c_[rules.table("permeability"), np.tile(leaks, (count, 1))] * rules.affinity[:, None]
+    permeability[count:, :count] = permeability[:count, count:].T
+    return reciprocal(permeability)
+
+
+def _geometry(cells: Cells, rows: slice) -> list[np.ndarray]:
+    """The area, aspect and skew in some rows of a framed array."""
+    down, along = cells.strip.own
+    in_raster = range(cells.rows.start + rows.start - down.start, cells.rows.start + rows.stop - down.start)
+    columns = range(cells.columns.start - along.start, cells.columns.start - along.start + cells.strip.stride)
+    wanted: tuple[Measure, ...] = ("area", "aspect", "skew")
+    return [cells.ground.measure(what, in_raster, columns, cells.split) for what in wanted]
+
+
+def _bend(cells: Cells, reach: np.ndarray) -> np.ndarray:
+    """A framed array of the defect's weight within each cell, given each habitat's reach.
+
+    A flux that varies linearly has less energy than two constant halves, by half (p - p')² / 3. Where the reach is
+    shorter than a cell, the flux through an edge is too small by their ratio, so the weight grows with it.
+    """
+    by_habitat = np.maximum(1 / 3, cells.side / (2 * reach) - 1 / 6)
+    return np.append(by_habitat, np.zeros(5)).astype(np.float32)[cells.cover]
+
+
+def _corner_links(cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray) -> Links:
+    """Two good cells that meet at a corner between two poor ones conduct sqrt(good * poor) through it (Keller 1987).
+
+    Their sides give only about 2 poor, however fine the cells, so a link between the two makes up the rest.
+    """
+    stride, flat, found = cells.strip.stride, half_x.ravel(), []
+    east, south, half_y = east.ravel(), south.ravel(), half_y.ravel()
+    steps = np.array([0, stride + 1, 1, stride])
+    first, last = (cells.strip.own[0].start - 1) * stride, cells.strip.own[0].stop * stride
+    for order in (steps, steps[::-1]):
+        one, other, beside, opposite = (flat[first + step : last + step] for step in order)
+        at = first + np.flatnonzero(np.minimum(beside, opposite) > _LEAST_CONTRAST * np.maximum(one, other))
+        # A barrier on the way round the corner, or a cell off the land, ends the singularity.
+        unbarred = (
+            np.minimum(east[at] * (flat[at] + flat[at + 1]), south[at] * (half_y[at] + half_y[at + stride])) > 0.9
+        )
+        at = at[unbarred & (flat[at + order[0]] > 0) & (flat[at + order[1]] > 0)]
+        conductivity = 0.5 / np.sqrt(flat[at + order[:, None]].astype(east.dtype) * half_y[at + order[:, None]])
+        poor = conductivity[2:].max(axis=0)
+        root = np.sqrt(conductivity[:2].min(axis=0) / poor)
+        conductance = poor * (root - 1) ** 2 / (root + _KELLER_OFFSET) * (1.0 if cells.corrected else _PLAIN_LINKS)
+        found += [(at + order[0], at + order[1], conductance), (at + order[1], at + order[0], conductance)]
+    return Links.among(cells.land, *map(np.concatenate, zip(*found, strict=True)))

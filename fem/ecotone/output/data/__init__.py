@@ -1,0 +1,1 @@
+"""Numbers and fields as files for other programs."""

@@ -1,0 +1,85 @@
+"""A map's fields as GeoTIFF on its own grid, with a file for each name and a band for each frame."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecotone.output.data.sampling import Sampler
+from ecotone.output.storage.files import safe_name
+from ecotone.parallel import on_root, together
+from ecotone.results.fields import Fields
+
+if TYPE_CHECKING:
+    from ecotone.results.cell_fields import CellFields
+
+_PIXELS_AT_ONCE = 4_000_000
+
+type Rows = Iterator[tuple[int, np.ndarray]]
+
+
+def write_geotiffs(folder: Path, stem: str, fields: Fields) -> None:
+    """Collective on the fields' ranks, of which the first writes."""
+    from ecotone.meshing.maps.geotiff import GeoTiff, grid_points
+    from ecotone.results.cell_fields import CellFields
+
+    comm, frame = fields.comm, fields.georeference
+    assert frame is not None
+    if isinstance(fields, CellFields):
+        values, rows_of = fields.means, partial(_from_cells, fields)
+    elif values := fields.values:
+        with together(comm):
+            targets = grid_points(frame)
+        rows_of = partial(_from_mesh, Sampler(fields, targets))
+    for name, frames in values.items():
+        labels = [f"{fields.frame_name} = {value:.12g}" if fields.frame_name else name for value in fields.frames]
+        if len(set(labels)) < len(labels):
+            labels = [f"{index}: {label}" for index, label in enumerate(labels)]
+        with ExitStack() as stack:
+            with together(comm):
+                path = folder / f"{stem}-{safe_name(name)}.tif"
+                file = stack.enter_context(GeoTiff(path, frame, labels)) if comm.rank == 0 else None
+            for band, each in enumerate(frames):
+                for first, rows in rows_of(each):
+                    with together(comm):
+                        if file is not None:
+                            file.write(band, first, rows)
+            on_root(comm, stack.close)
+
+
+def _from_mesh(sample: Sampler, values: np.ndarray) -> Rows:
+    yield 0, sample(values)
+
+
+def _from_cells(fields: "CellFields", means: np.ndarray) -> Rows:
+    """Each rank in turn sends a few of its rows, so that the first never holds more than those."""
+    sheet, comm = fields.sheet, fields.comm
+    cells, split = sheet.laid_out(means.astype(np.float32)), sheet.split
+    if split > 1:
+        cells = _joined(cells, split)
+    down, along = (
+        lines[part.start // split : part.stop // split + 1]
+        for lines, part in zip(sheet.ground.lines, (sheet.rows, sheet.columns), strict=True)
+    )
+    width = sheet.ground.shape[1]
+    step = max(1, _PIXELS_AT_ONCE // (width * sheet.ground.block[0]))
+    for sender, count in enumerate(comm.allgather(len(cells))):
+        for start in range(0, count, step):
+            message = (0, cells[:0])
+            if comm.rank == sender:
+                heights = np.diff(down[start : start + step + 1])
+                message = int(down[start]), np.full((heights.sum(), width), np.nan, np.float32)
+                pixels = cells[start : start + step].repeat(heights, 0).repeat(np.diff(along), 1)
+                message[1][:, along[0] : along[-1]] = pixels
+            parts = comm.gather(message) if comm.size > 1 else [message]
+            yield parts[sender] if parts else message
+
+
+def _joined(cells: np.ndarray, split: int) -> np.ndarray:
+    """The mean of each block. NaN is for no land, or for "never", and a block has it if most of its cells do."""
+    blocks = cells.reshape(len(cells) // split, split, -1, split)
+    known = (~np.isnan(blocks)).sum(axis=(1, 3))
+    return np.where(2 * known >= split**2, np.nansum(blocks, axis=(1, 3)) / known.clip(1), np.nan)

@@ -1,0 +1,134 @@
+"""Draws a `Figure` record from the summaries of studies."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ecotone.errors import InputError, Mistake, suggest
+from ecotone.model.figures import ColourMap, Contour, Curve, Figure, Panel, Profile, Strip
+from ecotone.output.storage.files import safe_name
+from ecotone.results.paths import Summary
+from ecotone.results.sweeps import Sweep
+
+if TYPE_CHECKING:
+    from ecotone.output.figures.canvas import Canvas
+
+
+def draw_figure(folder: Path, name: str, figure: Figure, studies: Mapping[str, Summary]) -> None:
+    """Write figures/NAME.png and .pdf, on one rank. Expressions in the figure must have been evaluated.
+
+    Raises InputError, with every mistake, if it names results that the studies do not have.
+    """
+    try:
+        compose(folder / "figures", safe_name(name), figure, studies, folder)
+    except InputError as error:
+        raise InputError(mistake.within("figures", name) for mistake in error.mistakes) from None
+
+
+def compose(folder: Path, stem: str, figure: Figure, studies: Mapping[str, Summary], results: Path) -> None:
+    """Write `stem`.png and .pdf. `results` is the run's output folder, from which profiles are read."""
+    from ecotone.output.figures import style
+    from ecotone.output.figures.canvas import Canvas, Categories
+
+    count = len(figure.panels)
+    columns = min(count, int(figure.columns or (2 if count == 4 else 3)))
+    rows = math.ceil(count / columns)
+    width, height = map(float, figure.panel_size)
+    with style.house_style():
+        sheet, grid = style.sheet(rows, columns, (columns * width, rows * height), figure.title)
+        categories = Categories(studies.values())
+        canvases = [Canvas(axes, categories) for axes in grid.flat[:count]]
+        mistakes = []
+        for index, (canvas, panel) in enumerate(zip(canvases, figure.panels, strict=True)):
+            mistakes += [found.within("panels", index) for found in _draw_layers(canvas, panel, studies, results)]
+            letter = f"({chr(ord('a') + index)}) " if 1 < count <= 26 else ""
+            _frame(canvas, panel, letter, width)
+        if mistakes:
+            raise InputError(mistakes)
+        for spare in grid.flat[count:]:
+            spare.remove()
+        style.side_legend(sheet, categories.legend | _place_legends(canvases, figure.panels))
+        style.save(sheet, folder, stem)
+
+
+def _draw_layers(canvas: "Canvas", panel: Panel, studies: Mapping[str, Summary], results: Path) -> list[Mistake]:
+    from ecotone.output.figures import curves, regions
+
+    canvas.logarithmic |= {axis: log for axis, log in (("x", panel.log_x), ("y", panel.log_y)) if log is not None}
+    mistakes = []
+    for place, layer in panel.layers():
+        try:
+            if layer.study is not None and layer.study not in studies:
+                raise InputError.at(("study",), f"{layer.study!r} has no results. {suggest(layer.study, studies)}")
+            study = Sweep.of({} if layer.study is None else studies[layer.study])
+            match layer:
+                case Curve():
+                    curves.draw_curve(canvas, layer, study)
+                case Profile():
+                    curves.draw_profile(canvas, layer, results)
+                case ColourMap():
+                    regions.draw_map(canvas, layer, study)
+                case Contour():
+                    regions.draw_contour(canvas, layer, study)
+                case Strip():
+                    regions.draw_strip(canvas, layer, study)
+        except InputError as error:
+            mistakes += [mistake.within(*place) for mistake in error.mistakes]
+    return mistakes
+
+
+def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
+    """Scales, limits, labels and the title."""
+    from ecotone.output.figures.regions import STRIP_HEIGHT
+    from ecotone.output.figures.style import literal, plain_log_ticks
+
+    axes = canvas.axes
+    low, high = axes.dataLim.intervaly
+    if 0 < high - low < 1e-9 * abs(high):  # A constant, whose rounding errors would fill the axis.
+        axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+    for axis, label, limits in (("x", panel.x_label, panel.x_limits), ("y", panel.y_label, panel.y_limits)):
+        if limits is not None:
+            axes.set(**{f"{axis}lim": limits})
+        if canvas.logarithmic.get(axis) and getattr(axes.dataLim, f"{axis}max") > 0:
+            axes.set(**{f"{axis}scale": "log"})
+            plain_log_ticks(getattr(axes, f"{axis}axis"))
+        suggested = ", ".join(list(dict.fromkeys(canvas.labels[axis]))[: 1 if panel.map else 3])
+        axes.set(**{f"{axis}label": literal(suggested if label is None else label, 42)})
+    if names := canvas.names_along_x:
+        slanted = sum(map(len, names)) > 8 * inches
+        turn = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+        step = math.ceil(len(names) / 30)
+        axes.set_xticks(range(0, len(names), step), [literal(name[:30]) for name in names[::step]], **turn)  # type: ignore[arg-type]
+        axes.set_xlim(-0.5, len(names) - 0.5)
+    if panel.equal_scales:
+        axes.set_aspect("equal", adjustable="box" if panel.map or panel.x_limits or panel.y_limits else "datalim")
+    title = literal(letter + (panel.title or ""), int(11 * inches))
+    # A power of ten such as 1e7 stands above the axis, where the title begins.
+    axes.yaxis.get_offset_text().set_horizontalalignment("right")
+    axes.set_title(title, loc="left", y=1 + STRIP_HEIGHT * canvas.strips)
+
+
+def _place_legends(canvases: Sequence["Canvas"], panels: Sequence[Panel]) -> dict[str, object]:
+    """Give panels their own short legends, and return the entries that go beside the figure instead."""
+    from ecotone.output.figures.style import appearance, literal
+
+    looks: dict[str, set[str]] = {}
+    for canvas in canvases:
+        for label, handle in canvas.legend.items():
+            looks.setdefault(label, set()).add(appearance(handle))
+    # One legend serves all panels only if labels and looks match one to one.
+    distinct = [look for found in looks.values() for look in found]
+    shareable = len(set(distinct)) == len(distinct) == len(looks)
+    crowded = any(
+        len(canvas.legend) > 4 or ((panel.map or panel.equal_scales) and canvas.legend)
+        for canvas, panel in zip(canvases, panels, strict=True)
+    )
+    repeated = sum(len(canvas.legend) for canvas in canvases) > len(looks)
+    if (shareable and (repeated or (crowded and len(looks) <= 12))) or (len(canvases) == 1 and crowded):
+        return {label: handle for canvas in canvases for label, handle in canvas.legend.items()}
+    for canvas in canvases:
+        if canvas.legend:
+            labels = [literal(label, 36) for label in canvas.legend]
+            canvas.axes.legend(list(canvas.legend.values()), labels, ncols=1 + len(labels) // 9).set_in_layout(False)
+    return {}

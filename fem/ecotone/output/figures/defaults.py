@@ -1,0 +1,147 @@
+"""The figures that each kind of study gets without being asked, as `Figure` records on the study named ""."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from ecotone.model.figures import ColourMap, Curve, Figure, Panel, Strip
+from ecotone.output.data.gathering import spread
+from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity
+from ecotone.results.paths import Summary, is_number
+from ecotone.results.result import Result, derived_names, type_of
+from ecotone.results.sweeps import Sweep, setting
+
+_FEW = 4  # values of a parameter, which are then curves and not an axis of a map
+
+type Page = tuple[str, list[Panel], int | None]  # a stem, panels, and how many are in a row
+
+
+def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]]:
+    """Each figure with the stem of its files."""
+    plot, kind = Plot(summary), type_of(summary)
+    for stem, panels, columns in _sweep_panels(plot, kind) if "sweep" in summary else [_study_panels(plot, kind)]:
+        if drawn := [panel for panel in panels if any(layer.study is not None for _, layer in panel.layers())]:
+            note = f" (the first {MOST_PANELS} of {len(drawn)} panels)" if len(drawn) > MOST_PANELS else ""
+            yield stem, Figure(panels=tuple(drawn[:MOST_PANELS]), title=title + note, columns=columns)
+
+
+def _study_panels(plot: Plot, kind: type[Result]) -> Page:
+    stem, panels = kind.figure(plot)
+    derived = [plot.dots(name, name) for name in derived_names(plot.summary) if plot.compared and stem == "results"]
+    return stem, [*panels, *derived], None
+
+
+def _quantities(sweep: Sweep, kind: type[Result]) -> list[Quantity]:
+    """What is worth drawing against the swept parameters."""
+    derived = dict.fromkeys(name for point in sweep.points for name in derived_names(point))
+    found = [*kind.quantities(sweep.first), *(Quantity(name, {"": name}) for name in derived)]
+    return [q for q in found if any(sweep.has(path) or sweep.has(f"full.{path}") for path in q.paths.values())]
+
+
+def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
+    sweep = plot.sweep
+    names = sweep.free or list(sweep.parameters)[:1]
+    if not names:
+        return
+    by_count = sorted(names, key=lambda name: -len(sweep.parameters[name]))
+    category = kind.category()
+    if category and (not sweep.has(category) or all(point.get(category) is True for point in sweep.points)):
+        category = None
+    as_map = len(names) > 1 and (kind.regional or len(sweep.parameters[by_count[1]]) > _FEW)
+    axes, rest = [name for name in names if name in by_count[:2]] if as_map else by_count[:2], by_count[2:]
+    quantities = _quantities(sweep, kind)
+    if as_map and kind.regional and category:  # The outcome map says what the growth rates would.
+        quantities = [quantity for quantity in quantities if "" in quantity.paths]
+    if not quantities and not category:  # Every point failed: the crosses still show where.
+        quantities = [Quantity("no results", {})]
+    settings = list(itertools.product(*(sweep.parameters[name] for name in rest)))
+    rows = []
+    for values in (settings[index] for index in spread(len(settings), MOST_PANELS)):
+        where, title = dict(zip(rest, values, strict=True)), setting(rest, values)
+        if as_map:
+            rows.append(list(_maps(sweep, quantities, category, axes, where, title)))
+        else:
+            rows.append([_against(plot, quantity, category, axes, where, title) for quantity in quantities])
+    width = max(len(rows[0]), 1)
+    per_figure = max(MOST_PANELS // width, 1)
+    for page, start in enumerate(range(0, len(rows), per_figure)):
+        panels = [panel for row in rows[start : start + per_figure] for panel in row]
+        columns = 2 if as_map and sweep.has("full") else width if rest and 1 < width <= 4 else None
+        yield f"sweep-{page + 1}" if page else "sweep", panels, columns
+    if kind.over_time and len(sweep.points) <= 2 * _FEW:
+        yield *kind.figure(plot), None
+
+
+def _against(
+    plot: Plot, quantity: Quantity, category: str | None, axes: Sequence[str], where: dict[str, float], title: str
+) -> Panel:
+    sweep, (x, *family) = plot.sweep, axes
+    style = "line-points" if len(sweep.parameters[x]) <= 25 and not sweep.has("full") else "line"
+    curves: list[Curve] = []
+    if family:  # Colours tell the second parameter's values apart, so strokes must tell the results apart.
+        for (label, path), stroke in zip(quantity.paths.items(), (style, "dashed", "dotted"), strict=False):
+            curves += plot.curves(
+                f"parameters.{x}", {label: path}, where=where, style=stroke, full_style="points", dashed=quantity.dashed
+            )
+    else:
+        curves += plot.curves(
+            f"parameters.{x}", quantity.paths, where=where, style=style, full_style="points", dashed=quantity.dashed
+        )
+    if not curves:
+        curves.append(Curve(study="", x=f"parameters.{x}", y=float("nan"), where=where))
+    strips = []
+    for value in sweep.parameters[family[0]][:_FEW] if family else [None]:
+        fixed = dict.fromkeys(family, value or 0.0)
+        for model, prefix in sweep.models if category else ():
+            label = ", ".join(filter(None, (setting(family, list(fixed.values())), model)))
+            strips.append(
+                Strip(
+                    study="",
+                    value=f"{prefix}{category}",
+                    x=x,
+                    where=where | fixed,
+                    label=label,
+                    categories=_names(category),
+                )
+            )
+    return Panel(title=title, curves=(*curves, *[ZERO] * quantity.signed), strips=tuple(strips), y_label=quantity.label)
+
+
+def _names(category: str | None) -> dict[str, str]:
+    return {"true": "stable", "false": "unstable"} if category == "stable" else {}
+
+
+def _maps(
+    sweep: Sweep,
+    quantities: Sequence[Quantity],
+    category: str | None,
+    axes: Sequence[str],
+    where: dict[str, float],
+    title: str,
+) -> Iterator[Panel]:
+    shown = {category: ""} if category else {}
+    for quantity in quantities:
+        shown |= {
+            path: ", ".join(filter(None, (quantity.label, label))) for label, path in list(quantity.paths.items())[:4]
+        }
+    for path, label in (shown or {"converged": ""}).items():
+        paths = {model: prefix + path for model, prefix in sweep.models if sweep.has(prefix + path)}
+        # One colour scale for both models, and for every value of the other parameters.
+        values = [
+            value
+            for found in paths.values()
+            for value in sweep.column(found, "value")
+            if is_number(value) and abs(value) < 1e300
+        ]
+        limits = (min(values), max(values)) if values and min(values) < max(values) else None
+        for model, found in paths.items():
+            layer = ColourMap(
+                study="",
+                value=found,
+                x=axes[0],
+                y=axes[1],
+                where=where,
+                label=label,
+                limits=limits,
+                categories=_names(path),
+            )
+            yield Panel(title=", ".join(filter(None, (title, model and f"{model} model"))), map=layer)

@@ -1,0 +1,142 @@
+"""Figures of one-dimensional fields, whose cells are in order from the left."""
+
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ecotone.output.data.gathering import spread, trace
+from ecotone.output.figures import style
+from ecotone.output.figures.animation import write_gif
+from ecotone.output.figures.pictures import MAX_NAMES, draw_network, frame_title
+from ecotone.output.figures.style import literal
+from ecotone.results.fields import Fields
+
+_MAX_SHADED_PATCHES = 300
+
+
+def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, full: Fields | None = None) -> None:
+    """All names in one panel, or with several frames a panel for each name. `full` is drawn beside them, dashed."""
+    names, frames = list(fields.values)[:MAX_NAMES], spread(len(fields.frames), 6)
+    several = len(frames) > 1
+    rows = len(names) if several else 1
+    figure, grid = style.sheet(rows, 1, (6.5, 0.6 + 2.0 * rows if rows > 1 else 3.2), title)
+    legend: dict[str, Artist] = {}
+    for index, name in enumerate(names):
+        axes = grid[index if several else 0, 0]
+        axes.set_ylabel(literal(f"{fields.quantity} of {name}" if several else fields.quantity, 30))
+        for order, frame in enumerate(frames):
+            shade = matplotlib.colormaps["viridis"](0.85 * (1 - order / (len(frames) - 1))) if several else None
+            colour = shade or style.colour(index, len(names))
+            label = frame_title(fields.frame_name, fields.frames[frame]) if several else name
+            (legend[label],) = axes.plot(*curve(fields, name, frame), color=colour)
+            if full is not None and name in full.values and full.frames == fields.frames:
+                axes.plot(*curve(full, name, frame), color=colour, linestyle=style.STROKES["dashed"], linewidth=1)
+    if full is not None and full.frames == fields.frames:
+        legend["reduced model"] = Line2D([], [], color="black")
+        legend["full model"] = Line2D([], [], color="black", linestyle=style.STROKES["dashed"], linewidth=1)
+    for axes in grid.flat:
+        habitats = shade_habitats(axes, full or fields, 0.22)
+    if fields.frame_name and not several:
+        grid[0, 0].set_title(literal(frame_title(fields.frame_name, fields.frames[0])))
+    grid[-1, 0].set_xlabel("x")
+    style.side_legend(figure, legend | {f"{name} (habitat)": patch for name, patch in habitats.items()})
+    style.save(figure, folder, stem)
+
+
+def draw_space_time(folder: Path, stem: str, fields: Fields, title: str | None) -> None:
+    names = list(fields.values)[:MAX_NAMES]
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure, grid = style.sheet(rows, columns, (4.2 * columns, 3.3 * rows), title)
+    x = fields.points[fields.cells.ravel(), 0]
+    sides = np.linspace(x[0], x[-1], 1201)
+    times = np.array(fields.frames)
+    steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    for axes, name in zip(grid.flat, names, strict=False):
+        centres = (sides[1:] + sides[:-1]) / 2
+        image = np.array([np.interp(centres, x, frame[fields.cells.ravel()]) for frame in fields.values[name]])
+        colours, norm = style.colour_scale(*_range(image))
+        shown = axes.pcolorfast(sides, steps, image, cmap=colours, norm=norm)
+        axes.set(xlabel="x", ylabel=literal(fields.frame_name or ""), title=literal(name))
+        figure.colorbar(shown, ax=axes, label=literal(fields.quantity))
+    for spare in grid.flat[len(names) :]:
+        spare.remove()
+    style.save(figure, folder, stem)
+
+
+def animate(path: Path, fields: Fields, title: str | None) -> None:
+    names = list(fields.values)[:MAX_NAMES]
+    figure, ((axes,),) = style.sheet(1, 1, (7, 3.4), title)
+    lines = {name: axes.plot([], [], color=style.colour(index, len(names)))[0] for index, name in enumerate(names)}
+    low, high = _range(np.array([_range(fields.values[name]) for name in names]))
+    margin = 0.05 * (high - min(low, 0)) or 1.0
+    axes.set(xlabel="x", ylabel=literal(fields.quantity), ylim=(min(low, 0) - margin, high + margin))
+    habitats = shade_habitats(axes, fields, 0.22)
+    style.side_legend(figure, lines | {f"{name} (habitat)": patch for name, patch in habitats.items()})
+
+    def show(frame: int) -> Iterator[Any]:
+        for name, line in lines.items():
+            line.set_data(*curve(fields, name, frame))
+            yield line
+        axes.title.set_text(literal(frame_title(fields.frame_name, fields.frames[frame])))
+        yield axes.title
+
+    write_gif(path, figure, show, len(fields.frames))
+
+
+def draw_habitats(
+    folder: Path, stem: str, fields: Fields, title: str | None, network: Mapping[str, Any] | None = None
+) -> None:
+    figure, ((axes,),) = style.sheet(1, 1, (6.5, 1.3), title)
+    legend: dict[str, Artist] = {**shade_habitats(axes, fields, 1.0)}
+    if network:
+        flat = [{**patch, "position": (patch.get("position") or [])[:1]} for patch in network["patches"]]
+        legend |= draw_network(axes, {**network, "patches": flat})
+    axes.set(xlabel="x", yticks=[], ylim=(0, 1))
+    axes.spines["left"].set_visible(False)
+    style.side_legend(figure, legend)
+    style.save(figure, folder, stem)
+
+
+def curve(fields: Fields, name: str, frame: int) -> tuple[np.ndarray, np.ndarray]:
+    points, habitat = trace(fields)
+    return broken(fields.points[points, 0], fields.values[name][frame][points], habitat)
+
+
+def broken(x: np.ndarray, y: np.ndarray, habitat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A curve with a gap at each habitat edge, so that a jump is not drawn as a slope."""
+    edges = np.flatnonzero(habitat[1:] != habitat[:-1]) + 1
+    if len(edges) > _MAX_SHADED_PATCHES:  # Patches of a pixel or two would vanish between their gaps.
+        return x, y
+    return np.insert(x, edges, np.nan), np.insert(y.astype(float), edges, np.nan)
+
+
+def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patch]:
+    """Colour the background by habitat. Returns the legend."""
+    x, habitat = fields.points[fields.cells, 0], fields.habitat
+    axes.set_xlim(x[0, 0], x[-1, 1])
+    firsts = np.concatenate([[0], np.flatnonzero(np.diff(habitat)) + 1])
+    if opacity < 1 and not 1 < len(firsts) <= _MAX_SHADED_PATCHES:
+        return {}
+    sides = np.append(x[firsts, 0], x[-1, 1])
+    boxes = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in pairwise(sides)]
+    colours = [style.habitat_colour(index) for index in habitat[firsts]]
+    bands = PolyCollection(boxes, facecolors=colours, linewidths=0, alpha=opacity, zorder=0)
+    bands.set_transform(axes.get_xaxis_transform())
+    axes.add_collection(bands, autolim=False)
+    present = np.unique(habitat)[:20]
+    return {fields.habitats[i]: Patch(facecolor=style.habitat_colour(i), alpha=opacity) for i in present}
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (finite.min(), finite.max()) if finite.size else (0.0, 1.0)

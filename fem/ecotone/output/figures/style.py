@@ -1,0 +1,157 @@
+"""The look that all figures share, and how they are saved."""
+
+import contextlib
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import matplotlib.style
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from ecotone.output.storage.files import replacing
+from ecotone.output.text.log import printable
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+COLOURS = {
+    "blue": "#0072b2",
+    "red": "#d55e00",
+    "green": "#009e73",
+    "orange": "#e69f00",
+    "purple": "#cc79a7",
+    "sky": "#56b4e9",
+    "black": "#000000",
+    "yellow": "#f0e442",
+    "grey": "#888888",
+}
+STROKES: dict[str, Any] = {"line": "-", "dashed": "--", "dotted": ":"}
+NOTHING = "#d9d9d9"
+DPI = 150
+_HABITATS = ("#44aa99", "#eedd88", "#77aadd", "#ee8866", "#bbcc33", "#ffaabb", "#99ddff", "#aa4499", "#999999")
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titley": 1.0,  # Placing titles automatically would double the time of a layout.
+    "figure.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+    "lines.linewidth": 1.5,
+    "lines.dashed_pattern": (4, 2),
+    "lines.dotted_pattern": (1, 1.6),
+    "lines.markersize": 4,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.85,
+    "legend.edgecolor": "none",
+    "hatch.linewidth": 0.5,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+}
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Our settings in place of the user's matplotlibrc, for the time of drawing only."""
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not|constrained_layout not")
+        yield
+
+
+def literal(text: str, width: int = 0) -> str:
+    """A user's text as matplotlib must be given it to show it unchanged, on lines of `width` letters if given."""
+    text = printable(text[:400])
+    if width:
+        text = "\n".join(textwrap.fill(part, width) for part in text.splitlines())
+    # A dollar sign would start mathematics, and legends skip labels that start with an underscore.
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def colour(index: int, count: int = 0) -> Any:
+    """The colour of one of `count` curves; a gradient when there are more than colours."""
+    if count > 7:
+        return matplotlib.colormaps["viridis"](0.9 * index / (count - 1))
+    return list(COLOURS.values())[index % len(COLOURS)]
+
+
+def habitat_colour(index: int) -> Any:
+    return _HABITATS[index] if index < len(_HABITATS) else matplotlib.colormaps["turbo"](index * 0.618 % 1)
+
+
+def colour_scale(low: float, high: float) -> tuple[Colormap, Normalize]:
+    """A scale for a range of values: centred on zero if they have both signs beyond round-off."""
+    if not low <= high:
+        low, high = 0.0, 1.0
+    reach = max(abs(low), abs(high))
+    if min(-low, high) > 0.02 * reach:
+        return matplotlib.colormaps["RdBu_r"].with_extremes(bad=NOTHING), Normalize(-reach, reach)
+    if high - low <= 1e-6 * reach or abs(low) < 0.02 * high:
+        low, high = (0.0, high or 1.0) if high >= 0 else (low, 0.0)
+    return matplotlib.colormaps["viridis"].with_extremes(bad=NOTHING), Normalize(low, high)
+
+
+def sheet(
+    rows: int, columns: int, size: tuple[float, float], title: str | None, *, maps: bool = False
+) -> tuple[Figure, np.ndarray]:
+    """A figure of `size` inches, and its axes by row and column. `maps` have fixed proportions."""
+    figure = Figure(
+        figsize=(size[0], size[1] + 0.3 * bool(title)), dpi=DPI, layout="compressed" if maps else "constrained"
+    )
+    FigureCanvasAgg(figure)
+    if title:
+        figure.suptitle(literal(title, int(11 * size[0])))
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def side_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    """One legend to the right of all panels, which keep their size."""
+    if entries:
+        columns = 1 + (len(entries) - 1) // max(int(4.5 * figure.get_figheight()), 1)
+        labels = [literal(label, 30) for label in entries]
+        legend = figure.legend(list(entries.values()), labels, loc="outside right center", ncols=columns)
+        figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
+
+
+def appearance(handle: Any) -> str:
+    """Text that is equal for legend entries that look alike."""
+    traits = ("color", "facecolor", "linestyle", "marker", "hatch", "alpha", "linewidth")
+    return repr([getattr(handle, f"get_{trait}")() for trait in traits if hasattr(handle, f"get_{trait}")])
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """On a logarithmic axis of few decades, write 0.2, 0.5, 1 in place of powers of ten."""
+    low, high = sorted(axis.get_view_interval())
+    if low >= 1e-4 and high <= 1e5 and high < 500 * low:
+        # Along x, long labels must leave each other room.
+        room = np.inf if axis.axis_name == "y" else 32  # type: ignore[attr-defined]
+        every_digit = [tuple(range(1, 10))] if high <= 4 * low else []
+        for subs in (*every_digit, (1, 2, 5), (1, 3), (1,)):
+            ticks = [tick for tick in LogLocator(subs=subs).tick_values(low, high) if low <= tick <= high]
+            gap = np.diff(np.log(ticks)).min(initial=np.inf) / np.log(high / low)
+            if len(ticks) < 3 or max(len(f"{tick:g}") for tick in ticks) + 1 <= gap * room:
+                break
+        axis.set_major_locator(LogLocator(subs=subs))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
+def fix_layout(figure: Figure) -> None:
+    """Lay the figure out once, and not again each time that it is drawn."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+
+
+def save(figure: Figure, folder: Path, stem: str) -> None:
+    """Write the PNG and the PDF."""
+    fix_layout(figure)
+    with replacing(folder / f"{stem}.png") as file:
+        figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
+    with replacing(folder / f"{stem}.pdf") as file:
+        figure.savefig(file, format="pdf", metadata={"CreationDate": None})

@@ -1,0 +1,140 @@
+"""One page with a run's model, numbers and figures, which needs no other file and no network."""
+
+import base64
+from collections.abc import Iterator, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from ecotone.output.data.tables import result_rows
+from ecotone.output.storage.files import safe_name, write_atomically
+from ecotone.output.text.terminal import headline_paths, kind_of, verdicts
+from ecotone.results.paths import Summary, entry, error_of, flattened, shown
+from ecotone.results.result import own
+from ecotone.results.sweeps import Sweep
+
+_MAX_ROWS = 200
+_MAX_IMAGE_BYTES = 8_000_000
+
+
+def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> None:
+    """Write report.html, on one rank, with the figures that are in the folder by now."""
+    import jinja2
+
+    from ecotone.output.text import typesetting
+
+    landscape = model.get("landscape") or {}
+    on_network = landscape.get("kind") == "network"
+    has_boundary = not (on_network or landscape.get("kind") == "periodic" or landscape.get("periodic"))
+    species = [
+        {
+            "name": name,
+            "equations": list(typesetting.equations(name, entries, on_network)),
+            "conditions": list(typesetting.conditions(name, entries, has_boundary)),
+        }
+        for name, entries in (model.get("species") or {}).items()
+    ]
+    figures = [
+        {"name": name, "image": image, "caption": figure.get("caption")}
+        for name, figure in (model.get("figures") or {}).items()
+        if (image := _embedded(folder / "figures" / f"{safe_name(name)}.png"))
+    ]
+    asked = model.get("studies") or {}
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters.update(shown=shown, inline=_inline, by_habitat=typesetting.value_by_habitat)
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        title=summary.get("title") or model.get("title") or "Ecotone report",
+        description=model.get("description"),
+        warnings=summary.get("warnings") or (),
+        species=species,
+        parameters=model.get("parameters") or {},
+        landscape=landscape,
+        areas=entry(summary, "landscape.area") or {},
+        extent="Length" if landscape.get("kind") in ("line", "periodic") else "Size" if on_network else "Area",
+        picture=_embedded(folder / "landscape.png"),
+        figures=figures,
+        studies=[
+            _study(folder, name, study, asked.get(name, {})) for name, study in summary.get("studies", {}).items()
+        ],
+        run=list(flattened(summary.get("run") or {})),
+    )
+    write_atomically(folder / "report.html", page)
+
+
+def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, object]:
+    folder = folder / safe_name(name)
+    header, *rows = _sweep_table(summary) if "sweep" in summary else _result_table(summary)
+    files = sorted((path for path in folder.glob("[!.]*") if path.is_file()), key=_reading_order)
+    warnings = [warning for point in (summary, *summary.get("sweep", ())) for warning in point.get("warnings") or ()]
+    return {
+        "name": name,
+        "title": options.get("title"),
+        "kind": kind_of(summary),
+        "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
+        "warnings": [*verdicts(summary), *list(dict.fromkeys(warnings))[:20]],
+        "equations": own(summary, "equations"),
+        "header": header,
+        "rows": rows[:_MAX_ROWS],
+        "left_out": max(len(rows) - _MAX_ROWS, 0),
+        "images": [
+            (path.stem, image) for path in files if path.suffix in (".png", ".gif") and (image := _embedded(path))
+        ],
+        "folder": folder.name,
+        "files": [path.name for path in files if path.suffix not in (".png", ".pdf")][:40],
+    }
+
+
+def _reading_order(path: Path) -> tuple[bool, str, bool, bool]:
+    """Plots of the numbers come before pictures of fields, and each reduced model's before the full model's."""
+    of_numbers = path.stem.startswith(("series", "results", "sweep", "branch"))
+    return not of_numbers, path.stem.removeprefix("full-"), path.stem.startswith("full-"), path.suffix == ".gif"
+
+
+def _result_table(summary: Summary) -> Iterator[list[str]]:
+    compared = bool(summary.get("full"))
+    yield ["Result", *(["Reduced model", "Full model", "Difference"] if compared else ["Value ± estimated error"])]
+    for row in result_rows(summary):
+        cells = [str(row["quantity"]), shown(row["value"], row["error"])]
+        if compared:
+            difference = row.get("difference")
+            cells += [
+                shown(row["full"], row["full.error"]) if "full" in row else "",
+                "" if difference is None else shown(difference),
+            ]
+        yield cells
+
+
+def _sweep_table(summary: Summary) -> Iterator[list[str]]:
+    sweep = Sweep.of(summary)
+    models = ("", "full") if sweep.has("full") else ("",)
+    columns = [(model, path) for path in headline_paths(sweep.first)[:8] for model in models]
+    yield [*sweep.parameters, *(f"{model}.{path}".lstrip(".") for model, path in columns), "Note"]
+    for point in sweep.points:
+        sources = {model: entry(point, model) or {} for model in models}
+        results = [shown(entry(sources[model], path), error_of(sources[model], path)) for model, path in columns]
+        note = (
+            f"failed: {point['failed']}" if "failed" in point else "" if point.get("converged") else "tolerance not met"
+        )
+        yield [
+            *map(shown, point["parameters"].values()),
+            *([""] * len(results) if "failed" in point else results),
+            note,
+        ]
+
+
+def _inline(value: Any) -> str:
+    """A value much as the scenario writes it."""
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join([*map(_inline, value[:24]), *[f"... {len(value) - 24} more"] * (len(value) > 24)]) + "]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _embedded(path: Path) -> str | None:
+    if not path.is_file() or path.stat().st_size > _MAX_IMAGE_BYTES:
+        return None
+    return f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
