@@ -27,7 +27,7 @@ from ecotone.output.study import write_study
 from ecotone.output.text.terminal import describe
 from ecotone.output.viewer import Scene, view
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 
 
 def write(folder, result, plots=False):

@@ -24,8 +24,8 @@ from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
 from ecotone.model.landscapes import Map
 
-ROOT = Path(__file__).parents[1]
-REAL = Path(__file__).parents[2] / "shared" / "landscapes"
+ROOT = Path(__file__).parents[2]
+REAL = Path(__file__).parents[3] / "shared" / "landscapes"
 real = pytest.mark.skipif(not REAL.is_dir(), reason="the real maps are not distributed with Ecotone")
 COVER = np.array([[1, 1, 2, 2], [1, 2, 1, 2], [0, 2, 2, 3]], dtype="uint8")
 GRID = Affine(30, 0, 400_000, 0, -20, 300_060)

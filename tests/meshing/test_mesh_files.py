@@ -13,7 +13,7 @@ from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
 from ecotone.model.landscapes import Mesh
 
-RESERVE = Path(__file__).parents[1] / "meshes" / "reserve.geo"
+RESERVE = Path(__file__).parents[2] / "meshes" / "reserve.geo"
 SHAPES = """
 SetFactory("OpenCASCADE");
 Rectangle(1) = {0, 0, 0, 3, 2};

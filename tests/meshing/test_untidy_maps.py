@@ -18,7 +18,7 @@ from ecotone.meshing.coarse_mesh import Fineness
 from ecotone.meshing.maps import survey_map
 from ecotone.meshing.maps.geotiff import grid_points
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
-from test_maps import COVER, GRID, PLACE, WOOD, areas, layer, mesh, notes, raster
+from meshing.test_maps import COVER, GRID, PLACE, WOOD, areas, layer, mesh, notes, raster
 
 EARTH = Geod(ellps="WGS84")
 HEADER = "ncols 4\nnrows 3\nxllcorner 0\nyllcorner 0\ncellsize 10\nNODATA_value -9999\n"

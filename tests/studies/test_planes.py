@@ -14,8 +14,8 @@ from ecotone.meshing.build import survey
 from ecotone.scenario.inspection import description, inspect
 
 CASES = cases("plane")
-REAL_MAPS = Path(__file__).parents[2] / "shared" / "landscapes"
-WOODLAND = Path(__file__).parents[1] / "meshes" / "woodland.asc"
+REAL_MAPS = Path(__file__).parents[3] / "shared" / "landscapes"
+WOODLAND = Path(__file__).parents[2] / "meshes" / "woodland.asc"
 SQUIRREL = {"affinity": [3, 1], "diffusion": [20000, 60000], "growth": [0.5, -0.8]}
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import ecotone as e
 from ecotone.errors import InputError
-from test_closed_forms import UNIFORM, alone, line
+from studies.test_closed_forms import UNIFORM, alone, line
 
 
 def among(landscape=UNIFORM, **species):
