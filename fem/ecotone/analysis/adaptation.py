@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.analysis.number import Level, Measurement
+from ecotone.analysis.level import Level, Measurement
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.indicators import halvings, squared_errors
 from ecotone.discretize.elements.resolution import HIGHEST_ON_TRIANGLES, Adapted

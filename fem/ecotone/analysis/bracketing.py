@@ -9,7 +9,7 @@ from dataclasses import astuple, replace
 from typing import Any
 
 from ecotone.analysis import estimates
-from ecotone.analysis.number import Level, Measurement, Unresolved
+from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.analysis.refinement import measured
 from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
 from ecotone.errors import ComputationError, InputError

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecotone.analysis.number import Level, View
+from ecotone.analysis.level import Level, View
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.discretize.system import System

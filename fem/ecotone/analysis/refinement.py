@@ -12,7 +12,7 @@ from ecotone import parallel
 from ecotone.analysis import estimates
 from ecotone.analysis.adaptation import hidden_error, next_mesh
 from ecotone.analysis.blind_spots import lasting_errors, missed_feature
-from ecotone.analysis.number import Level, Measurement, Unresolved
+from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
 from ecotone.model.memory import allowance

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.analysis.communities import Rare, principal_mode
-from ecotone.analysis.number import Unresolved
+from ecotone.analysis.level import Unresolved
 from ecotone.discretize.population import Population
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.study_checks import direction_mistakes

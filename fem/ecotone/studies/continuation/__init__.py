@@ -17,7 +17,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 class ContinuationResult(Result, kind="continuation"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecotone.analysis.communities import community
 from ecotone.analysis.estimates import combined
-from ecotone.analysis.number import Level, Measurement, View, fields_on
+from ecotone.analysis.level import Level, Measurement, View, fields_on
 from ecotone.analysis.ranges import along_range, least_scale
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites

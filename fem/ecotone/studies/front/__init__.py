@@ -15,7 +15,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 class FrontResult(Result, kind="front"):

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from ecotone.analysis.communities import Community, Rare, community, require_constant_in_time, residents, when_rare
-from ecotone.analysis.number import Level, Measurement
+from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.speeds import Spread, linear_spread, normal
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecotone.analysis.communities import SMALL
-from ecotone.analysis.number import Level
+from ecotone.analysis.level import Level
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.kinetics import Kinetics

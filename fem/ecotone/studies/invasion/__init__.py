@@ -18,7 +18,7 @@ from ecotone.results.result import Key, table
 from ecotone.studies.common import Growth, RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 class InvasionResult(Growth, kind="invasion"):

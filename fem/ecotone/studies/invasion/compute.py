@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.analysis.communities import rare_among_residents, undershoot_of
-from ecotone.analysis.number import Level, Measurement, scales_of_amounts
+from ecotone.analysis.level import Level, Measurement, scales_of_amounts
 from ecotone.analysis.speeds import envelope, linear_spread, normal
 from ecotone.parallel import total
 from ecotone.results.fields import Fields

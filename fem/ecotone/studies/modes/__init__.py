@@ -17,7 +17,7 @@ from ecotone.results.result import Key, Result
 from ecotone.studies.common import function, rivals_mistakes
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 class ModesResult(Result, kind="modes"):

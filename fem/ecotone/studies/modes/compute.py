@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecotone.analysis.number import Level, Measurement, Unresolved
+from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.errors import InputError
 from ecotone.parallel import largest
 from ecotone.solvers.eigen import nearest

@@ -1,7 +1,7 @@
 """Each competitor's growth rate when it is rare, among the other and alone."""
 
 from ecotone.analysis.communities import residents, undershoot_of, when_rare
-from ecotone.analysis.number import Level, Measurement
+from ecotone.analysis.level import Level, Measurement
 from ecotone.discretize.life_cycle import brought_by, stages_of
 from ecotone.errors import InputError
 from ecotone.studies.outcome import Outcome

@@ -19,7 +19,7 @@ from ecotone.results.result import Key, Result
 from ecotone.studies.common import function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 _MOST_LINES = 40

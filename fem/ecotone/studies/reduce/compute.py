@@ -5,7 +5,7 @@ from typing import Any
 import sympy
 import tomli_w
 
-from ecotone.analysis.number import Level, Measurement, fields_on
+from ecotone.analysis.level import Level, Measurement, fields_on
 from ecotone.discretize.elements.space import Space
 from ecotone.model.expressions import as_text
 from ecotone.model.model import Model

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ecotone.analysis.communities import Community, rare_among_residents, undershoot_of, when_rare
-from ecotone.analysis.number import Level, Measurement
+from ecotone.analysis.level import Level, Measurement
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.analysis.communities import residents
 from ecotone.analysis.estimates import combined, scale_tree
-from ecotone.analysis.number import STEP_GAIN, Level, Measurement, View, scales_of_amounts
+from ecotone.analysis.level import STEP_GAIN, Level, Measurement, View, scales_of_amounts
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.discretize.system import System

@@ -15,7 +15,7 @@ from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 class SteadyResult(Amounts[float], kind="steady"):

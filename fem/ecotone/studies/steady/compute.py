@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecotone.analysis.communities import community, negative_state
-from ecotone.analysis.number import Level, Measurement, scales_of_amounts
+from ecotone.analysis.level import Level, Measurement, scales_of_amounts
 from ecotone.discretize.discrete import Discrete
 from ecotone.parallel import anywhere, largest
 from ecotone.solvers.matrix_free import shifted_solver

@@ -14,7 +14,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, RareInvader, function
 
 if TYPE_CHECKING:
-    from ecotone.analysis.number import Level, Measurement
+    from ecotone.analysis.level import Level, Measurement
 
 
 class ThresholdResult(Result, kind="threshold"):

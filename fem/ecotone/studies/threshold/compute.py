@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from ecotone.analysis.communities import rare_among_residents, undershoot_of
-from ecotone.analysis.number import Level, Measurement
+from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.ranges import along_range, is_wide, least_scale
 from ecotone.model.expressions import compiled
 from ecotone.model.model import Model

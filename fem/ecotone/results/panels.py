@@ -1,0 +1,71 @@
+"""What a study builds its default figure from: panels of `Figure` records on the study named ""."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from ecotone.model.figures import Colour, Curve, Panel
+from ecotone.results.paths import Summary, entry
+from ecotone.results.sweeps import Sweep
+
+MOST_PANELS = 12
+ZERO = Curve(y=0.0, style="dotted")
+_COLOURS = get_args(Colour.__value__)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Results that share an axis: their paths, by their labels in the legend.
+
+    signed: zero is marked. dashed: the paths to draw so, since they may coincide with another and would hide it.
+    """
+
+    label: str
+    paths: Mapping[str, str]
+    signed: bool = False
+    dashed: tuple[str, ...] = ()
+
+
+class Plot:
+    """Panels of one study's results. In a comparison, each has the full model beside the reduced one."""
+
+    def __init__(self, summary: Summary) -> None:
+        self.summary, self.sweep, self.compared = summary, Sweep.of(summary), bool(summary.get("full"))
+
+    def lines(self, x: str, paths: str | Mapping[str, str], *more: Curve, **labels: Any) -> Panel:
+        return Panel(curves=(*self.curves(x, {"": paths} if isinstance(paths, str) else paths), *more), **labels)
+
+    def dots(self, path: str, y_label: str, **labels: Any) -> Panel:
+        curves = self.curves(None, {"": path}, style="points", full_style="points")
+        return Panel(curves=(*curves, ZERO), y_label=y_label, **labels)
+
+    def verdict(self, key: str) -> str:
+        if self.compared:
+            return f"reduced: {self.summary.get(key)}; full: {self.summary['full'].get(key)}"
+        return str(self.summary.get(key) or "")
+
+    def curves(
+        self, x: str | None, paths: Mapping[str, str], *, full_style: Any = "dashed", dashed: tuple[str, ...] = (), **options: Any
+    ) -> tuple[Curve, ...]:
+        """A curve for each path, and in a comparison the full model's in the same colour."""
+        curves, sweep = [], self.sweep
+        families = x is not None and len(set(sweep.free) - set(options.get("where", ()))) > 1
+        for index, (label, path) in enumerate(list(paths.items())[: len(_COLOURS)]):
+            for model, prefix in sweep.models:
+                if sweep.has(prefix + path):
+                    automatic = families or x is None or len(paths) == 1
+                    look: dict[str, Any] = {"colour": None if automatic else _COLOURS[index], **options}
+                    if path in dashed:
+                        look["style"] = "dashed"
+                    if prefix and not path.startswith("branch."):  # where dashes mean "unstable"
+                        look["style"] = full_style
+                    along = x if x is None or x.startswith("parameters.") else prefix + x
+                    name = ", ".join(filter(None, (label, model)))
+                    curves.append(Curve(study="", x=along, y=prefix + path, label=name, **look))
+        return tuple(curves)
+
+
+def paths_in(summary: Summary, path: str, suffix: str = "") -> dict[str, str]:
+    """The path of each entry of a table of results, in the reduced or the full model, by its key."""
+    tables = (entry(summary, path), entry(summary, f"full.{path}"))
+    return {key: f"{path}.{key}{suffix}" for table in tables if isinstance(table, Mapping) for key in table}
