@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ecotone.results.result import result_keys
 
 import ecotone as e
 from commands import ecotone, kill, on_a_line, started, wait_for, written
@@ -25,6 +24,7 @@ from ecotone.model.parsing import parse, symbol
 from ecotone.model.studies import Study
 from ecotone.output.storage import lock
 from ecotone.output.storage.folder import Folder
+from ecotone.results.result import result_keys
 from ecotone.studies.invasion import Invasion
 from meshing.test_maps import raster
 

@@ -15,8 +15,7 @@ from ecotone.discretize.derivatives import stepped
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.model.tangents import STEP, slope_of
-from test_barriers import land
-from discretize.test_raster_path import ragged, saved
+from meshing.test_barriers import land
 
 PARAMETERS = {
     "r": {"a": 0.9, "default": "-0.4 * s"}, "s": 1.3, "D": {"a": 0.7, "default": "s^2"}, "k": 2.5, "alpha": 0.7,
@@ -104,10 +103,10 @@ def test_tangents_on_a_raster_s_cells(tmp_path, corrected, shear):
 def test_tangents_at_a_road_along_a_fenced_edge(tmp_path):
     landscape = land(tmp_path, "polygons", [[[900, -100], [900, 300], [400, 700]]])
     model = alone(landscape, diffusion="20 * D", edges=[FENCE], barriers={"road": "q * k"})
-    workshop = Workshop()
+    discretiser = Discretiser()
 
     def discretise(varied):
-        return workshop.discrete(MPI.COMM_SELF, varied, e.Numerics(cell_size=200), 0, 0.0, model)
+        return discretiser.discrete(MPI.COMM_SELF, varied, e.Numerics(cell_size=200), 0, 0.0, model)
 
     assert_tangents(model, discretise, ["k", "P", "q"], 1e-5, 1e-7)
 

@@ -8,8 +8,8 @@ from mpi4py import MPI
 from ecotone.analysis.bracketing import Outgrown, bracket
 from ecotone.analysis.comparison import compared
 from ecotone.analysis.derived import with_derived
-from ecotone.analysis.monitor import Monitor, WithinSweep
 from ecotone.analysis.level import Level, Starts
+from ecotone.analysis.monitor import Monitor, WithinSweep
 from ecotone.analysis.refinement import refine
 from ecotone.analysis.sweeps import sweep
 from ecotone.discretize.discretiser import Discretiser

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-from ecotone.analysis.monitor import Monitor
 from ecotone.analysis.level import gist
+from ecotone.analysis.monitor import Monitor
 from ecotone.errors import EcotoneError, InputError, Interrupted, OutputError
 from ecotone.model.studies import Range, Study
 from ecotone.parallel import Comm, abort, together

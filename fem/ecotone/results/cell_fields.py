@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.maps.ground import Ground
 from ecotone.parallel import Comm
 from ecotone.results.fields import Fields

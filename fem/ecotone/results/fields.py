@@ -55,5 +55,3 @@ class Fields:
         function = self.as_function(self.values[name][frame])
         function.name = name
         return function
-
-

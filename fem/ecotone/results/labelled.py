@@ -8,7 +8,6 @@ import xarray
 
 from ecotone.results.paths import Summary
 
-
 if TYPE_CHECKING:
     from ecotone.results.result import Key
 
@@ -46,7 +45,11 @@ def _one(summary: Summary, keys: Keys, prefix: str = "") -> xarray.Dataset:
     shapes |= dict.fromkeys(_NOTES)
     variables = {
         start + name + end: _array(value, dimensions)
-        for tree, start, end in ((summary, prefix, ""), (summary.get("error", {}), prefix, "_error"), (summary.get("difference", {}), "difference_", ""))
+        for tree, start, end in (
+            (summary, prefix, ""),
+            (summary.get("error", {}), prefix, "_error"),
+            (summary.get("difference", {}), "difference_", ""),
+        )
         for name, value in tree.items()
         if (dimensions := shapes.get(name, (along,))) is not None and value != {}
     }
@@ -72,5 +75,9 @@ def _array(value: Any, dimensions: tuple[str, ...]) -> xarray.DataArray:
     return xarray.DataArray(
         array,
         dims=dimensions[: array.ndim],
-        coords={d: np.arange(n) for d, n in zip(dimensions[:-1], array.shape, strict=False) if d != "part" and not d.endswith("step")},
+        coords={
+            d: np.arange(n)
+            for d, n in zip(dimensions[:-1], array.shape, strict=False)
+            if d != "part" and not d.endswith("step")
+        },
     )

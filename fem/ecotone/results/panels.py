@@ -45,7 +45,13 @@ class Plot:
         return str(self.summary.get(key) or "")
 
     def curves(
-        self, x: str | None, paths: Mapping[str, str], *, full_style: Any = "dashed", dashed: tuple[str, ...] = (), **options: Any
+        self,
+        x: str | None,
+        paths: Mapping[str, str],
+        *,
+        full_style: Any = "dashed",
+        dashed: tuple[str, ...] = (),
+        **options: Any,
     ) -> tuple[Curve, ...]:
         """A curve for each path, and in a comparison the full model's in the same colour."""
         curves, sweep = [], self.sweep

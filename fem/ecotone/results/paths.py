@@ -1,12 +1,12 @@
 """The entries of a study's summary, by their dotted paths."""
 
-from ecotone.trees import Tree
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ecotone.trees import Tree
 
 type Summary = Mapping[str, Any]
 type Row = dict[str, object]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 from ecotone.model.figures import Panel
 from ecotone.results.fields import Fields
 from ecotone.results.panels import Plot, Quantity
-from ecotone.trees import Tree
 from ecotone.results.paths import Row, Summary, error_of, flattened, is_list, is_number, lookup, rows_of, series
+from ecotone.trees import Tree
 
 if TYPE_CHECKING:
     import xarray

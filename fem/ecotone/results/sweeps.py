@@ -27,7 +27,10 @@ class Sweep:
         """Each point is told its kind, which a sweep's summary leaves out."""
         points, kind = [summary], {"kind": summary.get("kind")}
         if "sweep" in summary:
-            points = [{**each, **kind, **({"full": each["full"] | kind} if "full" in each else {})} for each in summary["sweep"]]
+            points = [
+                {**each, **kind, **({"full": each["full"] | kind} if "full" in each else {})}
+                for each in summary["sweep"]
+            ]
         return cls(points, points)
 
     @property
