@@ -22,6 +22,7 @@ from ecotone.solvers.lobpcg import lowest
 from ecotone.solvers.matrix_free import StencilSolver, shifted_solver
 from ecotone.solvers.system import AnyOperator
 from ecotone.sparse import Operator
+from ecotone.stencil.operator import StencilOperator
 
 # All far below any error of the mesh. Stability asks mainly for a sign, and its iterations cost two solves each.
 _TOLERANCE, _PRINCIPAL_TOLERANCE, _STABILITY_TOLERANCE = 1e-11, 1e-10, 1e-9
@@ -139,7 +140,12 @@ def nearest(
 
     With `repeated`, an eigenvalue of a symmetric operator is sure to be listed as often as it occurs.
     """
-    values, vectors = _Inverse(operator, shift, settings, _TOLERANCE, repeated).dominant(count)
+    inverse = _Inverse(operator, shift, settings, _TOLERANCE, repeated)
+    values, vectors = inverse.dominant(count)
+    if isinstance(solver := inverse.solver, StencilSolver) and operator.symmetric:
+        # Rayleigh quotients square the error of inexact solves, which would hide an eigenvalue of zero.
+        forms = summed(operator.comm, np.array([[x @ (operator.mass * x), x @ solver.times(x)] for x in vectors]))
+        values = forms[:, 0] / forms[:, 1]
     return _rightmost_first(shift - 1 / values, vectors)
 
 
@@ -153,6 +159,8 @@ def rightmost(
     function of Alexander's SDIRK method, R(z) = (1 + (1 - 2 gamma) z) / (1 - gamma z)^2, which takes two solves with
     one matrix. Rayleigh quotients of the inverse then give the eigenvalues themselves.
     """
+    if isinstance(operator, StencilOperator) and len(groups := operator.groups()) > 1:
+        return _rightmost_by_group(operator, groups, rates, count, settings)
     size, growth = rates
     size = (
         size
@@ -188,6 +196,25 @@ def rightmost(
         )
         quotients.append(complex(real, imaginary) / norm)
     return _rightmost_first(shift - 1 / np.array(quotients), vectors)
+
+
+def _rightmost_by_group(
+    operator: StencilOperator, groups: list[list[int]], rates: tuple[float, float], count: int, settings: Settings
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The eigenvalues of a block triangular matrix, as when a species has died out, are those of its diagonal blocks.
+
+    A lone block is symmetric, and gives only its first, by LOBPCG. A vector is zero outside its group: it lacks the
+    response of the other groups, but a push along it still excites its mode.
+    """
+    values, vectors = [], []
+    for group in groups:
+        found = rightmost(operator.among(group), rates, count if len(group) > 1 else 1, settings)
+        for value, part in zip(*found, strict=True):
+            vector = np.zeros((len(operator.blocks), len(operator.mass) // len(operator.blocks)), part.dtype)
+            vector[group] = part.reshape(vector[group].shape)
+            values.append(value)
+            vectors.append(vector.ravel())
+    return _rightmost_first(np.array(values), vectors)
 
 
 def _rightmost_first(values: np.ndarray, vectors: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:

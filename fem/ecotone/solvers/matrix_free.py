@@ -23,10 +23,11 @@ _PATIENCE_FOR_A_DIGIT, _PATIENCE_TO_START = 5, 10
 _REMEDY = 'numerics.scheme = "elements"'
 _PROBE_ACCURACY = 1e-2
 _MOST_ITERATIONS = 2000
+_MOST_FOR_NEWTON = 150  # its matrix may be singular, as when a total is conserved, and its failure is no disaster
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
 _GOOD_START = 0.3  # what one iteration leaves of the residual, if two of them leave about that accuracy
 _SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
-_NEWTON_ACCURACY = 1e-3  # enough to keep Newton's convergence all but quadratic
+_NEWTON_ACCURACY = 1e-5  # keeps Newton's convergence all but quadratic, so that what dies out is left near zero
 _LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
 # At contrasts of 1e4, hypre's classical multigrid takes half the time of PETSc's own aggregation.
@@ -50,9 +51,14 @@ def shifted_solver(
         return ShiftedSolver(operator, settings, definite=definite, stepping=stepping)
     if stepping:
         return StepSolver(operator, settings)
-    return StencilSolver(
-        operator, settings, _NEWTON_ACCURACY if newton else max(1e-4 * settings.tolerance, 1e-11), definite
-    )
+    if newton:
+        return StencilSolver(operator, settings, _NEWTON_ACCURACY, definite, _MOST_FOR_NEWTON)
+    return StencilSolver(operator, settings, solve_accuracy(settings), definite)
+
+
+def solve_accuracy(settings: Settings) -> float:
+    """The relative residual that a solve with a stencil leaves."""
+    return max(1e-4 * settings.tolerance, 1e-11)
 
 
 class StencilSolver:
@@ -60,9 +66,16 @@ class StencilSolver:
 
     method, stepping = "multigrid", False
 
-    def __init__(self, operator: StencilOperator, settings: Settings, accuracy: float, definite: bool = True) -> None:
+    def __init__(
+        self,
+        operator: StencilOperator,
+        settings: Settings,
+        accuracy: float,
+        definite: bool = True,
+        most: int = _MOST_ITERATIONS,
+    ) -> None:
         self.operator, self.settings, self.comm, stepping = operator, settings, operator.comm, self.stepping
-        self.symmetric, self.accuracy = operator.symmetric and definite, accuracy
+        self.symmetric, self.accuracy, self.most = operator.symmetric and definite, accuracy, most
         self._signatures = {(stepping, stencil.land.size, stencil.strongest) for stencil in operator.stencils}
         self._algebraic = self._signatures <= settings.hard_stencils
         self.cycles = [_Algebraic(each) if self._algebraic else Multigrid(each, stepping) for each in operator.stencils]
@@ -136,8 +149,14 @@ class StencilSolver:
         found, reason = self._iterate(load, self.accuracy)
         self.transposed = False
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self._algebraic:
+            known = self._signatures & self.settings.hard_stencils
             self._turn_algebraic()
-            return self.solve(load, transposed=transposed)
+            try:
+                return self.solve(load, transposed=transposed)
+            except Diverged:
+                # The matrix is to blame, and not the map.
+                self.settings.hard_stencils.difference_update(self._signatures - known)
+                raise
         if reason < 0:
             raise Diverged.because(reason, _REMEDY)
         return found
@@ -145,7 +164,7 @@ class StencilSolver:
     def _patience(self, accuracy: float) -> int:
         # Between blocks, and without definiteness, slowness is the problem's and not the cycle's.
         patience = (_PATIENCE_TO_START - _PATIENCE_FOR_A_DIGIT * math.log10(accuracy)) * (1 if self.symmetric else 3)
-        return _MOST_ITERATIONS if self._algebraic else int(patience)
+        return self.most if self._algebraic else int(patience)
 
     def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
         """The solution, and PETSc's reason for stopping."""

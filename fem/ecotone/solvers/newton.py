@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ecotone.solvers.linear import ZERO_PIVOT, Diverged, Settings
-from ecotone.solvers.matrix_free import Solver, shifted_solver
+from ecotone.solvers.matrix_free import Solver, StencilSolver, shifted_solver
 from ecotone.solvers.system import System
 
 _LAST_STEP = 1e-6  # convergence is quadratic, so the step after one this small would be near rounding
@@ -16,10 +16,13 @@ _MOST_ITERATIONS = 12  # about twice what a guess within reach of a simple root 
 
 
 class StepTest:
-    """Converged when the last step changed each block by a small part of its size, or of its `floor`."""
+    """Converged when the last step changed each block by a small part of its size, or of its `floor`.
 
-    def __init__(self, system: System, tolerance: float, floor: np.ndarray, most: int) -> None:
-        self.system, self.tolerance, self.floor, self.most = system, tolerance, floor, most
+    Diverged at a step of more than `reach` times that size.
+    """
+
+    def __init__(self, system: System, tolerance: float, floor: np.ndarray, most: int, reach: float = np.inf) -> None:
+        self.system, self.tolerance, self.floor, self.most, self.reach = system, tolerance, floor, most, reach
         self.previous = np.zeros(0)
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
@@ -30,9 +33,11 @@ class StepTest:
         if norms[2] == 0:
             return reason.CONVERGED_FNORM_ABS
         if iteration:
-            allowed = self.tolerance * np.maximum(self.system.peaks(state), self.floor)
-            if (self.system.peaks(state - previous) <= allowed).all():
+            sizes, steps = np.maximum(self.system.peaks(state), self.floor), self.system.peaks(state - previous)
+            if (steps <= self.tolerance * sizes).all():
                 return reason.CONVERGED_SNORM_RELATIVE
+            if (steps / self.reach > sizes).any():
+                return reason.DIVERGED_DTOL
         return reason.DIVERGED_MAX_IT if iteration >= self.most else reason.ITERATING
 
 
@@ -44,14 +49,14 @@ class _Verified:
 
     def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
         try:
-            found.array[:] = self.solver.solve(given.array_r)
+            found.array[:] = self.solver.solve(given.array_r.copy())
         except Diverged:
             found.array[:] = np.nan
 
 
 def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
     """Make SNES take full Newton steps with our linear solver, and stop by our test alone."""
-    if solver.settings.petsc:
+    if solver.settings.petsc or isinstance(solver, StencilSolver):
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(_Verified(solver))
@@ -70,6 +75,7 @@ def newton(
     most: int = _MOST_ITERATIONS,
     *,
     stable: bool = False,
+    reach: float = np.inf,
 ) -> np.ndarray | None:
     """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative.
 
@@ -77,6 +83,7 @@ def newton(
 
     floor: by block, the least size that a step is measured against.
     stable: disturbances decay at every iterate, so the cheaper factorisation without pivoting will do.
+    reach: give up after a step of this share of a block's size, if only a near root is of use.
     """
     solver = shifted_solver(system.jacobian(guess), settings, definite=stable, newton=True)
 
@@ -91,7 +98,7 @@ def newton(
     state, work = solver.matrix.createVecs()
     state.array[:] = guess
     snes = PETSc.SNES().create(system.comm)
-    use_newton(snes, solver, StepTest(system, _LAST_STEP, floor, most))
+    use_newton(snes, solver, StepTest(system, _LAST_STEP, floor, most, reach))
     snes.setFunction(residual, work)
     snes.setJacobian(jacobian, solver.matrix)
     try:

@@ -12,13 +12,14 @@ from ecotone.errors import ComputationError
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.eigen import rightmost
 from ecotone.solvers.linear import Diverged, Settings
-from ecotone.solvers.matrix_free import shifted_solver
+from ecotone.solvers.matrix_free import shifted_solver, solve_accuracy
 from ecotone.solvers.newton import newton
 from ecotone.solvers.stepping import Stepper
 from ecotone.solvers.system import System
 
 # Times are in units of 1 / pace, and sizes are relative to the largest that a block has been.
 NEUTRAL = 1e-9  # of the rate_scale: a smaller rate is zero to the eigenvalue solver
+_SOLVES_NOISE = 3  # times the accuracy of inexact solves: the same, for several species on a stencil
 EXTINCT = 1e-9  # a smaller block is what Newton's method leaves of zero
 _STEP_TOLERANCE = 1e-4  # the steps need only stay in the right basin; smaller swings and distances may be their error
 _LEAST_STEP_TOLERANCE = 1e-12  # below this, rounding outweighs the steps' error
@@ -126,6 +127,8 @@ def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Sett
     scale = np.maximum(system.peaks(start), 1e-300)
     stepper = Stepper(system, settings, tolerance=tolerance, span=_SPAN / rate_scale)
     stepper.start(start)
+    neutral, inexact = False, system.matrix_free and len(system.blocks) > 1
+    zero = rate_scale * max(NEUTRAL, _SOLVES_NOISE * solve_accuracy(settings) if inexact else 0.0)
     horizon, nudged, course, centre = _FIRST_HORIZON / rate_scale, 0, _Course(system, stepper), None
     while stepper.steps < _MOST_STEPS and horizon < _LAST_HORIZON / rate_scale:
         earlier = stepper.state.copy()
@@ -133,7 +136,10 @@ def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Sett
         state = stepper.state.copy()
         scale, horizon = np.maximum(scale, system.peaks(state)), 2 * stepper.time
         swinging = course.turns >= _SWINGING_TURNS or course.recoveries >= _SWINGING_RECOVERIES
-        root = non_negative(system, newton(system, course.mean if swinging else state, scale, settings), scale)
+        # Without swings only a near root is of use, and a stencil's solves cost too much to look for others.
+        reach = _NEAR if system.matrix_free and not (swinging or course.swinging.any()) else np.inf
+        root = newton(system, course.mean if swinging else state, scale, settings, reach=reach)
+        root = non_negative(system, root, scale)
         distance = np.inf if root is None else (system.peaks(root - state) / scale).max()
         if course.surrounds(root):
             centre = root
@@ -156,14 +162,16 @@ def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Sett
             root, distance = non_negative(system, truest, scale), 0.0
         if root is None or (distance > _NEAR and not course.dies_down()):
             continue
+        if neutral and system.matrix_free and distance > _SAME_STATE and not stationary:
+            continue  # still on the way to a line of steady states, as a costly eigenvalue would only confirm
         values, vectors = stability(system, root, settings)
-        neutral = abs(values[0]) <= NEUTRAL * rate_scale
+        neutral = abs(values[0]) <= zero
         if neutral and distance > _SAME_STATE:
             # Among neighbouring steady states, only the dynamics know which one the start leads to.
             if not stationary:
                 continue
             root = truest * system.per_unknown(system.peaks(root) > 0)
-        if values[0].real <= NEUTRAL * rate_scale:
+        if values[0].real <= zero:
             return Settled(root, values[0], scale, stable=True, neutral=neutral)
         if distance < _HELD and values[0].real > 0:
             # Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not.

@@ -26,6 +26,7 @@ _CLIMB = 8  # steps that may double all the same, since so few cannot build up a
 # A start that is out of balance relaxes faster than anything reacts, and movement then erases that transient's errors.
 # So at the time t they may be (1 / (rate t))^1.5 times larger, up to this.
 _MOST_LENIENCE = 200.0
+_SHORTEST_ONSET = 1e-9  # of the time: well clear of the steps that count as a failure
 _SAVED = "times newest steps step_size rate limited began"
 
 
@@ -70,6 +71,8 @@ class VariableSteps:
         """Take one step. Raises Stiff if getting to the horizon this way would take too long."""
         if self.steps % 8 == 7:
             self.rate = self.system.reaction_rates(self.state, self.time)[0]
+        if self.time + self.step_size == self.time:
+            raise self.system.failure(self.state, self.time, self.start_peaks)
         order = min(self.steps + (self.steps < 2), self.highest)
         while order > 2 and self.step_size * self.rate > STABLE[order]:
             order -= 1
@@ -147,6 +150,10 @@ class VariableSteps:
         # A block that arises from nothing counts once it has a size; a dying one is followed to 1e-20 of its largest.
         established = (norms * 1e-4 < self.norms) & (norms > 0)
         worst = (defects[established] / np.maximum(norms, 1e-40 * self.norms)[established]).max(initial=0.0)
+        arises = not system.autonomous and ((self.start_peaks == 0) & (self.norms == 0) & (defects > 0)).any()
+        if arises and self.step_size > max(self.tolerance * self.longest, _SHORTEST_ONSET * time):
+            # A source may have been switched on anywhere within the step, so only a very short one will do.
+            return math.inf
         self.norms = np.maximum(self.norms, norms)
         return math.sqrt(worst) / self.tolerance
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from ecotone.parallel import Comm, largest
+from ecotone.parallel import Comm, largest, summed
 from ecotone.stencil.compiled import call
 from ecotone.stencil.strips import Land, Strip
 
@@ -153,6 +154,22 @@ class StencilOperator:
     def magnitude(self) -> float:
         """About the largest entry. Collective."""
         return max(4 * stencil.strongest for stencil in self.stencils)
+
+    def groups(self) -> list[list[int]]:
+        """The blocks that all affect each other. Between such groups the matrix is triangular. Collective."""
+        joined = np.zeros((len(self.stencils),) * 2)
+        for pair, values in self.local.items():
+            joined[pair] = values.any()
+        count, labels = connected_components(summed(self.comm, joined), connection="strong")
+        return [np.flatnonzero(labels == label).tolist() for label in range(count)]
+
+    def among(self, group: list[int]) -> "StencilOperator":
+        """The rows and columns of some blocks."""
+        return StencilOperator(
+            np.concatenate([self.mass[self.blocks[index]] for index in group]),
+            tuple(self.stencils[index] for index in group),
+            {(group.index(i), group.index(j)): values for (i, j), values in self.local.items() if {i, j} <= {*group}},
+        )
 
     def dense(self) -> np.ndarray:
         """The whole matrix, on one rank."""
