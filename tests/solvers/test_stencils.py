@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import ecotone as e
 from ecotone.errors import ComputationError
-from ecotone.solvers import eigen
+from ecotone.solvers import eigen, settling
 from ecotone.solvers.matrix_free import StencilSolver
 
 VOLUMES = e.Numerics(scheme="volumes")
@@ -75,3 +75,13 @@ def test_a_blow_up_gives_its_message_and_nothing_else(tmp_path):
     species = e.Species(diffusion=900, reaction="u^2", initial=1)
     with pytest.raises(ComputationError, match="u blows up near t = 1"):
         e.steady(e.Model(landscape=land(tmp_path, np.ones((12, 15))), species={"u": species}), numerics=VOLUMES)
+
+
+def test_dynamics_that_rest_below_zero_are_not_followed_for_ever(tmp_path, monkeypatch):
+    """Corrected fluxes undershoot where the cells are three times a habitat's reach."""
+    horizons, follow = [], settling._Course.follow
+    monkeypatch.setattr(settling._Course, "follow", lambda self, end: horizons.append(end) or follow(self, end))
+    species = e.Species(diffusion="where(x < 60, 2e4, 2)", reaction="u * (where(x < 60, 0.7, -0.2) - u)", initial=0.1)
+    model = e.Model(landscape=land(tmp_path, np.ones((8, 15))), species={"u": species})
+    assert e.steady(model, numerics=e.Numerics(scheme="volumes", cell_size=10)).total["u"] > 0.6 * 60 * 80
+    assert 100 < max(horizons) < 1e5
