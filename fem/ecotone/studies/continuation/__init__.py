@@ -6,13 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 from ecotone.model.figures import Panel
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
-from ecotone.results.paths import (
-    Row,
-    Summary,
-    Tree,
-    error_of,
-    with_error,
-)
+from ecotone.results.paths import Row, Summary, Tree, error_of, with_error
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, function
 

@@ -8,9 +8,7 @@ from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
 from ecotone.model.model import Model
 from ecotone.results.panels import Plot, Quantity
-from ecotone.results.paths import (
-    Summary,
-)
+from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import RareInvader, function
 

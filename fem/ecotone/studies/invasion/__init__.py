@@ -10,10 +10,7 @@ from ecotone.model.model import Model
 from ecotone.model.records import Count
 from ecotone.model.studies import count_mistakes
 from ecotone.results.panels import ZERO, Plot, Quantity
-from ecotone.results.paths import (
-    Row,
-    Summary,
-)
+from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, table
 from ecotone.studies.common import Growth, RareInvader, function
 

@@ -10,9 +10,7 @@ from ecotone.model.model import Model
 from ecotone.model.records import Count
 from ecotone.model.studies import Study, count_mistakes
 from ecotone.results.panels import Plot, Quantity
-from ecotone.results.paths import (
-    Summary,
-)
+from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
 from ecotone.studies.common import function, rivals_mistakes
 

@@ -7,14 +7,7 @@ from typing import TYPE_CHECKING
 from ecotone.errors import Mistake
 from ecotone.model.studies import Study
 from ecotone.results.panels import Quantity
-from ecotone.results.paths import (
-    Row,
-    Summary,
-    Tree,
-    at_most,
-    flattened,
-    is_number,
-)
+from ecotone.results.paths import Row, Summary, Tree, at_most, flattened, is_number
 from ecotone.results.result import Key, Result
 from ecotone.studies.common import function
 

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING
 
 from ecotone.model.figures import Panel
 from ecotone.results.panels import Plot, Quantity, paths_in
-from ecotone.results.paths import (
-    Summary,
-)
+from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.studies.common import Growth, RareInvader, function
 

@@ -15,17 +15,7 @@ from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, n
 from ecotone.model.studies import Study, count_mistakes
 from ecotone.model.study_checks import probe_mistakes
 from ecotone.results.panels import Plot, Quantity, paths_in
-from ecotone.results.paths import (
-    Row,
-    Summary,
-    entry,
-    flattened,
-    is_list,
-    rows_of,
-    series,
-    shown,
-    with_error,
-)
+from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown, with_error
 from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
 

@@ -8,9 +8,7 @@ from ecotone.model.figures import Panel
 from ecotone.model.model import Model
 from ecotone.model.studies import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
-from ecotone.results.paths import (
-    Summary,
-)
+from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
 

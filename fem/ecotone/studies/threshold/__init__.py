@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING
 
 from ecotone.model.figures import Curve, Panel
 from ecotone.results.panels import ZERO, Plot
-from ecotone.results.paths import (
-    Summary,
-    shown,
-)
+from ecotone.results.paths import Summary, shown
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, RareInvader, function
 
