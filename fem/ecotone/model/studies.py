@@ -1,5 +1,6 @@
 """What every question to a model has in common. The questions themselves are in `ecotone.studies`."""
 
+import importlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass
 from typing import Any, ClassVar, Literal
@@ -113,9 +114,12 @@ class Study[R](Record):
     def __post_init__(self, comm: object) -> None:  # type: ignore[override]
         super().__post_init__()
 
-    def measure(self, stage: Any) -> Any:
-        """The study's `Measurement` on one level of refinement. Collective."""
-        raise NotImplementedError
+    def measure(self, level: Any) -> Any:
+        """The study's `Measurement` on one `Level` of refinement. Collective.
+
+        By default it comes from `compute.py` in the study's package, which loads the solvers only now.
+        """
+        return importlib.import_module(f"{type(self).__module__}.compute").measure(level, self)
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         """What is wrong with asking this of the model. Its numbers may still be expressions."""

@@ -1,17 +1,14 @@
 """A study's summary as an xarray Dataset."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray
 
 from ecotone.results.paths import Summary
 
-if TYPE_CHECKING:
-    from ecotone.results.result import Key
-
-type Keys = Mapping[str, Key[Any]]
+type Keys = Mapping[str, tuple[str, ...] | None]  # the dimensions of each
 
 _NOTES = ("kind", "error", "warnings", "parameters", "note", "failed", "full", "difference")
 # The columns of a branch are those of a steady state, each along the branch.
@@ -41,7 +38,7 @@ def _apart(dataset: xarray.Dataset, taken: set[str]) -> xarray.Dataset:
 def _one(summary: Summary, keys: Keys, prefix: str = "") -> xarray.Dataset:
     times = summary.get("times") if "times" in keys else None
     along = "series" if times is None else "time"
-    shapes = {name: None if key.dimensions is None else (*key.dimensions, along) for name, key in keys.items()}
+    shapes = {name: None if outer is None else (*outer, along) for name, outer in keys.items()}
     shapes |= dict.fromkeys(_NOTES)
     variables = {
         start + name + end: _array(value, dimensions)

@@ -110,7 +110,8 @@ class Result:
         """The numbers and their errors, labelled by species, habitat, time and swept parameter."""
         from ecotone.results.labelled import as_dataset
 
-        return as_dataset(self.summary(), result_type(self.kind).declared())
+        keys = result_type(self.kind).declared()
+        return as_dataset(self.summary(), {name: key.dimensions for name, key in keys.items()})
 
     # How a summary of this type is shown. A study overrides what it needs.
 

@@ -2,16 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 from ecotone.model.figures import Panel
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, Tree, error_of, with_error
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class ContinuationResult(Result, kind="continuation"):
@@ -80,11 +77,6 @@ class Continuation(AlongParameter[ContinuationResult]):
 
     species_keys = ("species",)
     on_volumes = False
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.continuation.compute import measure
-
-        return measure(level, self)
 
 
 continuation = function(Continuation)

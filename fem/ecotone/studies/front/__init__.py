@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
@@ -11,9 +11,6 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import RareInvader, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class FrontResult(Result, kind="front"):
@@ -67,11 +64,6 @@ class Front(RareInvader[FrontResult]):
                 f'a front has no speed on a landscape of kind "{model.landscape.kind}", which ends. '
                 'Use kind = "periodic" or a periodic plane, or follow it with `simulate`.',
             )
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.front.compute import measure
-
-        return measure(level, self)
 
 
 front = function(Front)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
@@ -13,9 +12,6 @@ from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, table
 from ecotone.studies.common import Growth, RareInvader, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class InvasionResult(Growth, kind="invasion"):
@@ -82,11 +78,6 @@ class Invasion(RareInvader[InvasionResult]):
                 f'has no meaning on a landscape of kind "{model.landscape.kind}", where nothing has a speed. '
                 "Remove it.",
             )
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.invasion.compute import measure
-
-        return measure(level, self)
 
 
 invasion = function(Invasion)

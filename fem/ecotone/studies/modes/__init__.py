@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
@@ -13,9 +12,6 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
 from ecotone.studies.common import function, rivals_mistakes
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class ModesResult(Result, kind="modes"):
@@ -58,11 +54,6 @@ class Modes(Study[ModesResult]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         return rivals_mistakes(model, "species", self.species, 1)
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.modes.compute import measure
-
-        return measure(level, self)
 
 
 modes = function(Modes)

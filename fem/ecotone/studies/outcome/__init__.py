@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
@@ -13,9 +12,6 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
 from ecotone.studies.common import function, rivals_mistakes
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class OutcomeResult(Result, kind="outcome"):
@@ -63,11 +59,6 @@ class Outcome(Study[OutcomeResult]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         return rivals_mistakes(model, "competitors", self.competitors, 2, self.residents)
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.outcome.compute import measure
-
-        return measure(level, self)
 
 
 outcome = function(Outcome)

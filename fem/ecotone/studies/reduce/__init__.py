@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.errors import Mistake
 from ecotone.model.studies import Study
@@ -10,10 +9,6 @@ from ecotone.results.panels import Quantity
 from ecotone.results.paths import Row, Summary, Tree, at_most, flattened, is_number
 from ecotone.results.result import Key, Result
 from ecotone.studies.common import function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
-
 
 _MOST_LINES = 40
 
@@ -71,11 +66,6 @@ class Reduce(Study[ReduceResult]):
             yield Mistake(("reduction",), 'is missing; choose "homogenized", "aggregated" or "compartments".')
         if self.compare:
             yield Mistake(("compare",), "does not apply here; compare a study that has numbers, such as `invasion`.")
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.reduce.compute import measure
-
-        return measure(level, self)
 
 
 reduce = function(Reduce)

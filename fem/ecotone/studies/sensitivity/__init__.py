@@ -2,16 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.model.figures import Panel
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.studies.common import Growth, RareInvader, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class SensitivityResult(Growth, kind="sensitivity"):
@@ -51,11 +47,6 @@ class Sensitivity(RareInvader[SensitivityResult]):
     kind = "sensitivity"
 
     refines_locally = True
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.sensitivity.compute import measure
-
-        return measure(level, self)
 
 
 sensitivity = function(Sensitivity)

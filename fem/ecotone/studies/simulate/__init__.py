@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,10 +18,6 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown, with_error
 from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
-
 
 _FRAMES = 21
 _MOST_PATCHES_DRAWN = 8
@@ -155,11 +151,6 @@ class Simulate(Study[SimulateResult]):
         elif dimension := model.landscape.dimension:
             for name, where in self.probes.items():
                 yield from probe_mistakes(("probes", name), len(where) if isinstance(where, tuple) else 1, dimension)
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.simulate.compute import measure
-
-        return measure(level, self)
 
 
 simulate = function(Simulate)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.model.figures import Panel
 from ecotone.model.model import Model
@@ -11,9 +10,6 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.studies.common import Amounts, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class SteadyResult(Amounts[float], kind="steady"):
@@ -60,11 +56,6 @@ class Steady(Study[SteadyResult]):
 
     def settled_species(self, model: Model) -> int:
         return len(self.species or model.species)
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.steady.compute import measure
-
-        return measure(level, self)
 
 
 steady = function(Steady)

@@ -2,16 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ecotone.model.figures import Curve, Panel
 from ecotone.results.panels import ZERO, Plot
 from ecotone.results.paths import Summary, shown
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, RareInvader, function
-
-if TYPE_CHECKING:
-    from ecotone.analysis.level import Level, Measurement
 
 
 class ThresholdResult(Result, kind="threshold"):
@@ -47,11 +43,6 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult]):
     """The values of a parameter at which the invader's growth rate is zero."""
 
     kind = "threshold"
-
-    def measure(self, level: "Level") -> "Measurement":
-        from ecotone.studies.threshold.compute import measure
-
-        return measure(level, self)
 
 
 threshold = function(Threshold)
