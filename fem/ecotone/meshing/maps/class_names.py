@@ -3,9 +3,7 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
-import pyogrio
 import rasterio.shutil
-from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.io import MemoryFile
 
 from ecotone.errors import InputError
@@ -33,9 +31,11 @@ def class_names(file: Path, layer: str | int | None) -> dict[str, dict[float, st
         return {"category": {float(value): entry.text or "" for value, entry in enumerate(categories)}}
     for side in sidecars(readable(file, FILE)):
         if side.name.lower().endswith(".vat.dbf"):
+            import pyogrio  # a second copy of GDAL, which few rasters need
+
             try:
                 meta, _, _, entries = pyogrio.raw.read(side, read_geometry=False)
-            except (DataSourceError, DataLayerError, UnicodeError):
+            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError):
                 raise InputError.at(FILE, f"its table {side.name} cannot be read. Export it again.") from None
             columns = {name: list(map(str, each)) for name, each in zip(meta["fields"], entries, strict=True)}
             return _by_value(columns, "value", [])
