@@ -192,6 +192,13 @@ def test_without_a_terminal_progress_is_plain_lines_from_one_thread(tmp_path):
     assert done.stdout == alone.stdout != ""
 
 
+def test_a_numpy_that_was_loaded_first_gets_one_thread_too():
+    code = "import numpy, ecotone, threadpoolctl as t; print({pool['num_threads'] for pool in t.threadpool_info()})"
+    unset = {name: value for name, value in environment().items() if name not in THREAD_VARIABLES}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=unset, timeout=60)
+    assert done.stdout == "{1}\n"
+
+
 def test_a_long_study_says_why_it_refines(here, tmp_path, monkeypatch):
     path = written(tmp_path, on_a_line(SIMULATE))
     monkeypatch.setattr("ecotone.scenario.supervision._QUIET_SECONDS", 0)

@@ -230,6 +230,15 @@ def test_every_study_agrees_with_elements_within_its_estimate(rivals, study, opt
     assert ours.fields.keys() == theirs.fields.keys()
 
 
+@pytest.mark.parametrize("start", [0.001, 0.01, 0.07, 0.3, 2])
+def test_time_steps_err_within_the_estimate_on_logistic_growth(tmp_path, start):
+    model = on(saved(tmp_path, np.ones((12, 12), int)), {"r": 0.7}, initial=start)
+    for end in (1, 2, 3, 4, 6, 8, 12):
+        result = e.simulate(model, times=[end], numerics={"scheme": "volumes"})
+        true = 0.7 / (1 + (0.7 / start - 1) * np.exp(-0.7 * end))
+        assert abs(result.mean["u"]["wood"][0] - true) <= 3 * result.error["mean"]["u"]["wood"][0]
+
+
 def test_stages_and_stiff_reactions_agree_with_elements(rivals):
     young = e.Species(diffusion=9e3, reaction="2 * r2 * u - 900 * j", initial=0)
     model = on(

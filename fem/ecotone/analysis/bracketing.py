@@ -32,6 +32,7 @@ _UNKNOWNS_FOR_A_MACHINE = 40_000_000
 _SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
 _STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its steps
+_LEAST_IN_TIME = 0.5  # of the tolerance; logistic growth then errs by at most 2.2 estimates, and otherwise by 6.5
 _LEAST_SHARE = 0.25  # of the largest relative error, that every number is given
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
 
@@ -138,6 +139,10 @@ class _Passes:
             least = max(least, in_space * _LEAST_SHARE)
             error = estimates.combined(error, scales, lambda size, scale: max(size, least * scale), False) or {}
             error = estimates.added(estimates.added(error, of_steps), own_error)
+            if stepping:
+                # Rough and sharp steps may err alike, as where growth passes its inflection.
+                floor = _LEAST_IN_TIME * tolerance
+                error = estimates.combined(error, scales, lambda size, scale: max(size, floor * scale), False) or {}
         except estimates.Disagreement as where:
             return {}, math.inf, 0.0, unresolved or f"{where} differs between two schemes on these cells"
         return error, in_space, in_steps, unresolved or estimates.unmet(error, scales, self.first.tolerance)
