@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecotone.discretize.elements.junctions import vertex_factors
-from ecotone.discretize.network import network_sites
 from ecotone.discretize.volumes.schemes import least_bytes
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
@@ -87,6 +86,8 @@ def inspect(model: Model) -> Inspection:
     """Meshes the landscape as coarsely as its shapes allow. Raises InputError. Not collective."""
     landscape = model.geometry
     if landscape.well_mixed:
+        from ecotone.discretize.network import network_sites  # which loads PETSc
+
         sites = network_sites(model)
         return Inspection(dict(zip(sites.habitats, sites.areas.tolist(), strict=True)))
     survey = build.survey(landscape)
