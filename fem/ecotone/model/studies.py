@@ -115,11 +115,13 @@ class Study[R](Record):
         super().__post_init__()
 
     def measure(self, level: Any) -> Any:
-        """The study's `Measurement` on one `Level` of refinement. Collective.
+        """The study's `Measurement` on one `Level` of refinement. Collective."""
+        return self.computation().measure(level, self)
 
-        By default it comes from `compute.py` in the study's package, which loads the solvers only now.
-        """
-        return importlib.import_module(f"{type(self).__module__}.compute").measure(level, self)
+    def computation(self) -> Any:
+        """`compute.py` in the study's package, which loads the solvers; None if the study is a single module."""
+        home = importlib.import_module(type(self).__module__)
+        return importlib.import_module(".compute", home.__name__) if hasattr(home, "__path__") else None
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         """What is wrong with asking this of the model. Its numbers may still be expressions."""

@@ -143,7 +143,9 @@ class _Run:
                 self.log.say(f"{name}: starting again, since its checkpoint has the map's lengths uncorrected")
 
     def _study(self, name: str, supervisor: Supervisor) -> None:
-        study, start = self.scenario.study(name), time.perf_counter()
+        study = self.scenario.study(name)
+        study.computation()  # since `seconds` leaves out imports
+        start = time.perf_counter()
         self.log.say(f"{name}: {study.kind}{', swept' if study.sweep else ''}")
         try:
             result = run_study(self.scenario.model, study, self.comm, supervisor, self.discretiser)
