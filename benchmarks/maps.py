@@ -19,7 +19,7 @@ FOREST = {"habitats": {"good": [41, 42, 43]}, "crs": "EPSG:5070"}
 STUDIES = {"invasion": {"kind": "invasion", "invader": "u"}, "simulate": {"kind": "simulate", "times": [2]}}
 # file, the landscape's keys, and diffusion in good habitat (square metres a year)
 OTHER_MAPS = (
-    ("CLC12_D034_RGF_clipped.gpkg", {"habitats": {"good": [311, 312, 313]}, "attribute": "CODE_12"}, 2e4),
+    ("CLC12_D034_RGF_clipped.gpkg", {"habitats": {"good": [311, 312, 313]}, "attribute": "CODE_12"}, 2e5),
     ("affinities_2000.asc", {"habitats": {"good": {"from": 0.5}}, "crs": "EPSG:25833"}, 4e6),
     ("trafford_local_nature_reserves.geojson", {"habitats": {"good": []}, "margin": 500}, 2e3),
 )
@@ -98,12 +98,12 @@ def large_raster(options: argparse.Namespace) -> Rows:
 
 
 def maps(options: argparse.Namespace) -> Rows:
-    """A rare species' growth rate with the defaults, and two years of two competitors to 1%."""
+    """A rare species' growth rate, and two years of two competitors, both to 1%."""
     for file, keys, diffusion in OTHER_MAPS:
         with tempfile.TemporaryDirectory() as folder:
             path = scenario(folder, options.maps / file, keys, diffusion)
-            for study, changes in (("invasion", {}), ("simulate", {"tolerance": 1e-2})):
-                runs = [ecotone(path, only=study, ranks=count, **changes) for count in (1, 2)]
+            for study in STUDIES:
+                runs = [ecotone(path, only=study, ranks=count, tolerance=1e-2) for count in (1, 2)]
                 within(runs[1], runs[0].answer, 1e-3)
                 times = (f"{run.seconds:.3g} s, {run.gigabytes:.1f} GB" for run in runs)
                 yield file, study, f"{runs[0].answer:.5g}", *times

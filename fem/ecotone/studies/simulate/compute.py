@@ -26,6 +26,7 @@ _ARRIVAL_SHARE = 0.1
 # With coarse steps, two levels may both step as far as stability allows, or their errors in time and in space may
 # cancel. So this many steps' errors are added to the estimate, which is about what a run with no front gathers.
 _UNSEEN_STEPS = 2
+_ROUGHEST = 1e-2  # no steps are longer than at this tolerance, or their error alone would call for a finer mesh
 
 
 def measure(level: Level, study: Simulate) -> Measurement:
@@ -62,7 +63,8 @@ class _Simulation:
         step = level.numerics.time_step
         # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
         self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
-        self.step_tolerance = level.step_tolerance * (STEP_GAIN if self.coarse_steps else 1)
+        longer = float(np.clip(_ROUGHEST / level.tolerance, 1, STEP_GAIN))
+        self.step_tolerance = level.step_tolerance * (longer if self.coarse_steps else 1)
         self.stepper = stepper = Stepper(
             system, level.settings, tolerance=self.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
