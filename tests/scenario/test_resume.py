@@ -118,7 +118,8 @@ def awaiting(self, horizon):
     step(self, horizon)
     if awaited := {{3: "checkpoint", 4: "stop"}}.get(next(steps)):
         print("awaiting", awaited, file=sys.stderr, flush=True)
-        while not getattr(requests, awaited):
+        # In a sweep, a rank that lags may have served the checkpoint before it gets here.
+        while not (getattr(requests, awaited) or requests.stop):
             time.sleep(0.01)
 Stepper.step = awaiting
 """
