@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -48,6 +48,14 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
         result = work() if comm.rank == 0 else None
     # Arrays then travel beside the pickle, uncopied, and may exceed MPI's 2 GiB in a message.
     return pkl5.Intracomm(comm).bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def shared_out[T, R](comm: Comm, items: Sequence[T], work: Callable[[T], R]) -> list[R]:
+    """Each rank works alone on some of the items, and all get every result, in order."""
+    with together(comm):
+        mine = [work(item) for item in items[comm.rank :: comm.size]]
+    shares = comm.allgather(mine)
+    return [shares[index % comm.size][index // comm.size] for index in range(len(items))]
 
 
 def abort(message: str) -> None:

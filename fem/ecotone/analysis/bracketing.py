@@ -15,6 +15,7 @@ from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_coun
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.survey import Survey
 from ecotone.model import limits
+from ecotone.model.composite import Composite
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.parallel import machines, on_root
 from ecotone.results.result import Result, result_type
@@ -43,6 +44,8 @@ class Outgrown(Exception):
 
 def bracket(first: Level, *, may_give_up: bool) -> Result:
     """Collective. With `may_give_up`, raises Outgrown where finite elements would do better."""
+    if isinstance(first.study, Composite) and first.study.conducts:
+        return first.study.answer(first)
     numerics, survey = first.numerics, first.discretiser.survey(first.comm, first.model)
     assert survey.raster is not None
     in_time = bool(first.study.output_times())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError, suggest
+from ecotone.errors import InputError, Place, suggest
 from ecotone.model.expressions import compiled
 from ecotone.model.model import Model
 from ecotone.model.parsing import canonical, parse
@@ -16,31 +16,33 @@ from ecotone.results.result import Result
 
 def with_derived(result: Result, model: Model, expressions: Mapping[str, str]) -> Result:
     """Results are named by their dotted keys, as in `mean.u.left` or `full.speed`. An undefined value is None."""
-    values, errors = dict(result.values), dict(result.error)
     for name, text in expressions.items():
-        known, known_errors = _by_name(values), _by_name(errors)
-        known_errors |= _by_name({"full": values.get("full", {}).get("error", {})})
-        symbols, function = compiled((parse(text),))
-        arguments = [_value(model, symbol.name, known, name) for symbol in symbols]
-        with np.errstate(all="ignore"):
-            try:
-                value = np.asarray(function(*arguments)[0], dtype=float)
-            except ValueError:
-                raise InputError.at(("derived", name), "combines lists of different lengths.") from None
-            spreads = [
-                abs(
-                    function(
-                        *arguments[:i], arguments[i] + np.array(known_errors[s.name], dtype=float), *arguments[i + 1 :]
-                    )[0]
-                    - value
-                )
-                for i, s in enumerate(symbols)
-                if s.name in known_errors
-            ]
-        values[name] = _plain(value)
-        if spreads and values[name] is not None:
-            errors[name] = _plain(np.sum(np.broadcast_arrays(*spreads), axis=0))
-    return replace(result, values=values, error=errors)
+        value, error = value_of(result, model, text, ("derived", name))
+        errors = result.error if error is None else {**result.error, name: error}
+        result = replace(result, values={**result.values, name: value}, error=errors)
+    return result
+
+
+def value_of(result: Result, model: Model, text: str, place: Place) -> tuple[Any, Any]:
+    """With its error: the sum of the changes that each result's error would make. Either may be None."""
+    known, errors = _by_name(result.values), _by_name(result.error)
+    errors |= _by_name({"full": result.values.get("full", {}).get("error", {})})
+    symbols, function = compiled((parse(text),))
+    arguments = [_value(model, symbol.name, known, place) for symbol in symbols]
+    with np.errstate(all="ignore"):
+        try:
+            value = np.asarray(function(*arguments)[0], dtype=float)
+        except ValueError:
+            raise InputError.at(place, "combines lists of different lengths.") from None
+        spreads = [
+            abs(
+                function(*arguments[:i], arguments[i] + np.array(errors[s.name], float), *arguments[i + 1 :])[0] - value
+            )
+            for i, s in enumerate(symbols)
+            if s.name in errors
+        ]
+    plain = _plain(value)
+    return plain, _plain(np.sum(np.broadcast_arrays(*spreads), axis=0)) if spreads and plain is not None else None
 
 
 def _by_name(tree: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,21 +50,22 @@ def _by_name(tree: Mapping[str, Any]) -> dict[str, Any]:
     named = {canonical(".".join(path)): value for path, value in leaves(tree)}
     for name, value in list(named.items()):
         if isinstance(value, list) and value:
-            named |= {f"{name}.{index}": item for index, item in enumerate(value)} | {f"{name}.last": value[-1]}
+            items = {f"{name}.{index}": item for index, item in enumerate(value)} | {f"{name}.last": value[-1]}
+            named |= _by_name(items) if isinstance(value[0], Mapping) else items
     return named
 
 
-def _value(model: Model, name: str, known: Mapping[str, Any], derived: str) -> np.ndarray:
+def _value(model: Model, name: str, known: Mapping[str, Any], place: Place) -> np.ndarray:
     if name.partition(".")[0] in model.scope.definitions or (name == "pi" and name not in known):
         return np.array(model.scope.number(name))
     if name not in known:
-        raise InputError.at(
-            ("derived", derived), f"{name!r} is neither a parameter nor a result. {suggest(name, known)}"
-        )
+        if any(value == [] and name.startswith(f"{key}.") for key, value in known.items()):
+            return np.array(np.nan)  # there may be no threshold or special point at these parameters
+        raise InputError.at(place, f"{name!r} is neither a parameter nor a result. {suggest(name, known)}")
     try:
         return np.array(known[name], dtype=float)
     except (TypeError, ValueError):
-        raise InputError.at(("derived", derived), f"uses {name!r}, which is not a number.") from None
+        raise InputError.at(place, f"uses {name!r}, which is not a number.") from None
 
 
 def _plain(value: np.ndarray) -> Any:

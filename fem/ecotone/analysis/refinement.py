@@ -15,6 +15,7 @@ from ecotone.analysis.blind_spots import lasting_errors, missed_feature
 from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
+from ecotone.model.composite import Composite
 from ecotone.model.memory import allowance
 from ecotone.parallel import on_root, together
 from ecotone.reductions.compartments import by_patches
@@ -29,6 +30,8 @@ UNKNOWNS_FOR_ONE_RANK = 6_000_000
 
 def refine(first: Level) -> Result:
     """Collective."""
+    if isinstance(first.study, Composite) and first.study.conducts:
+        return first.study.answer(first)
     in_time = bool(first.study.output_times())
     numerics, levels = first.numerics, list(first.earlier)
     is_network = first.model.landscape.well_mixed or by_patches(first.model, first.study)

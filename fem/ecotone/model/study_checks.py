@@ -85,14 +85,20 @@ def _reduction(model: Model, study: Study) -> Iterator[Mistake]:
 
 
 def _derived(model: Model, study: Study, results: list[str]) -> Iterator[Mistake]:
-    known = [*results, *model.scope.definitions, "pi"]
+    known = list(results)
     for name, text in study.derived.items():
         if not is_name(name) or name in results:
             yield Mistake(("derived", name), "is taken by a result, or is no plain name; choose another.")
-        try:
-            for symbol in parse(text).free_symbols:
-                if (root := symbol.name.partition(".")[0]) not in known:
-                    raise InputError(f"{root!r} is neither a parameter nor a result. {suggest(root, known)}")
-        except InputError as error:
-            yield from error.located(("derived", name))
-        known.append(canonical(name))
+        yield from expression_mistakes(model, ("derived", name), text, known)
+        known.append(name)
+
+
+def expression_mistakes(model: Model, place: Place, text: str, results: list[str]) -> Iterator[Mistake]:
+    """Of an expression over the parameters and the results with these keys."""
+    known = [*map(canonical, results), *model.scope.definitions, "pi"]
+    try:
+        for symbol in parse(text).free_symbols:
+            if (root := symbol.name.partition(".")[0]) not in known:
+                raise InputError(f"{root!r} is neither a parameter nor a result. {suggest(root, known)}")
+    except InputError as error:
+        yield from error.located(place)

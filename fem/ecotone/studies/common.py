@@ -90,6 +90,9 @@ class AlongParameter[R: Result](Study[R]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from super().mistakes_in(model)
+        yield from self.parameter_mistakes(model)
+
+    def parameter_mistakes(self, model: Model) -> Iterator[Mistake]:
         yield from parameter_mistakes(model, ("parameter",), self.parameter)
         if self.parameter in self.sweep:
             yield Mistake(("sweep", self.parameter), "is the parameter that the study itself varies; sweep another.")

@@ -1,24 +1,29 @@
-"""The values of a parameter at which a rare invader starts or stops growing."""
+"""The values of a parameter at which a rare invader starts or stops growing, or any result changes sign."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
+from ecotone.model.model import Model
+from ecotone.model.records import non_default
 from ecotone.results.panels import ZERO, Plot
 from ecotone.results.paths import Summary, shown
 from ecotone.results.result import Key, Result, table
 from ecotone.studies.common import AlongParameter, RareInvader, function
+from ecotone.studies.nesting import InThreshold, Nesting
 
 
 class ThresholdResult(Result, kind="threshold"):
-    """value: the first at which the growth rate is zero; None if there is none.
+    """value: the first at which the growth rate, or the `expression`, is zero; None if there is none.
     all_values: every such value, under the key `values`.
-    scan: the `growth_rate` at each `value` of the `parameter` that was tried.
+    scan: the `growth_rate`, or the `result`, at each `value` of the `parameter` that was tried.
     """
 
     value = Key[float | None]("critical {parameter}")
     all_values = Key[Sequence[float]](dimensions=("threshold",), name="values")
     parameter = Key[str](dimensions=None)
+    expression = Key[str](dimensions=None)
     scan = table(swept=False)
 
     @classmethod
@@ -33,16 +38,46 @@ class ThresholdResult(Result, kind="threshold"):
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         roots = [Curve(study="", x="values", style="dotted", colour="black", label="threshold")]
-        return "results", [
-            plot.lines("scan.value", "scan.growth_rate", ZERO, *roots * bool(plot.summary.get("values")))
-        ]
+        marks = ZERO, *roots * bool(plot.summary.get("values"))
+        if expression := plot.summary.get("expression"):
+            return "results", [plot.lines("scan.value", "scan.result", *marks, y_label=expression)]
+        return "results", [plot.lines("scan.value", "scan.growth_rate", *marks)]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult]):
-    """The values of a parameter at which the invader's growth rate is zero."""
+class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult], Nesting[ThresholdResult]):
+    """The values of a parameter at which the invader's growth rate is zero.
+
+    result: with `of`, an expression over that study's results and the parameters, in place of the growth rate.
+    """
 
     kind = "threshold"
+    of: InThreshold | None = None
+    result: str | None = None
+
+    def expressions(self) -> Iterator[str]:
+        yield from super().expressions()
+        yield from filter(None, [self.result])
+
+    def settled_species(self, model: Model) -> int:
+        return self.of.settled_species(model) if self.of else super().settled_species(model)
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if self.of is None and self.result is not None:
+            yield Mistake(("of",), 'is missing; name the study that has this result, as in of = { kind = "invasion" }.')
+        if self.of is not None:
+            if self.result is None:
+                yield Mistake(("result",), 'is missing; say what should be zero, as in result = "speed - 1".')
+            for key in sorted({"invader", "residents", "direction"} & {*non_default(self)}):
+                yield Mistake((key,), "has no meaning beside `of`; move it into that study.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        if self.of is None:
+            yield from super().mistakes_in(model)
+        else:
+            yield from self.parameter_mistakes(model)
+            yield from self.inner_mistakes(model, [self.parameter], {"result": self.result or "0"})
 
 
 threshold = function(Threshold)
