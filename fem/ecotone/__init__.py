@@ -36,6 +36,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.scenario.reading import Scenario, load
     from ecotone.scenario.running import run
     from ecotone.studies.continuation import ContinuationResult, continuation
+    from ecotone.studies.fit import FitResult, fit
     from ecotone.studies.formula import FormulaResult, formula
     from ecotone.studies.front import FrontResult, front
     from ecotone.studies.invasion import InvasionResult, invasion

@@ -52,7 +52,7 @@ def refine(first: Level) -> Result:
         handed = measurement.hand_on if measurement else level.handed
         level = replace(first, number=number, earlier=list(levels), handed=handed, adapted=adapted)
         try:
-            nodes = _affordable_nodes(level)
+            nodes = affordable_nodes(level)
         except InputError as refusal:
             if measurement is None:
                 raise
@@ -129,7 +129,7 @@ def _judged(level: Level, levels: list[Any], scales: Any, measurement: Measureme
     return error, estimates.relative(error, scales)[0], estimates.unmet(error, scales, level.tolerance)
 
 
-def _affordable_nodes(level: Level) -> int:
+def affordable_nodes(level: Level) -> int:
     """The size of this level. Raises InputError if it is past a limit, before the memory is taken."""
     numerics, comm = level.numerics, level.comm
     nodes = level.discretiser.nodes(

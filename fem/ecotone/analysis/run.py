@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from ecotone.analysis.bracketing import Outgrown, bracket
 from ecotone.analysis.comparison import compared
+from ecotone.analysis.confidence import with_intervals
 from ecotone.analysis.derived import with_derived
 from ecotone.analysis.level import Level, Starts
 from ecotone.analysis.monitor import Monitor, WithinSweep
@@ -16,10 +17,13 @@ from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import cell_count, on_volumes
 from ecotone.errors import InputError
 from ecotone.model.model import Model
+from ecotone.model.observed import with_initial
 from ecotone.model.records import EMPTY
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import study_mistakes
+from ecotone.model.using import initial_mistakes
 from ecotone.parallel import Comm, on_root
+from ecotone.results.paths import Summary
 from ecotone.results.result import Result, result_keys, result_type
 
 _MOST_CELLS_FOR_ELEMENTS = 300_000  # whose second degree takes a minute and 3 GB
@@ -31,22 +35,48 @@ def run_study(
     comm: Comm | None = None,
     monitor: Monitor | None = None,
     discretiser: Discretiser | None = None,
+    fit: Summary | None = None,
 ) -> Result:
-    """Collective on `comm`, which is all ranks by default. Every rank gets the same numbers."""
+    """Collective on `comm`, which is all ranks by default. Every rank gets the same numbers.
+
+    fit: the summary of the one that the study is `using`.
+    """
     comm, monitor, discretiser = comm or MPI.COMM_WORLD, monitor or Monitor(), discretiser or Discretiser()
-    if mistakes := list(study_mistakes(model, study, result_keys(study.kind))):
+    if study.using is not None and fit is None:
+        raise InputError.at(("using",), "cannot be used within another study. Move it to the outer one.")
+    if fit is not None:
+        model = model.with_parameters(fit["estimate"])
+    if mistakes := [*study_mistakes(model, study, result_keys(study.kind)), *initial_mistakes(model, study)]:
         raise InputError(mistakes)
+    if not study.reads_data:
+        model = with_initial(model, fit["region"]["initial"] if fit else EMPTY)
     model = model.with_parameters(study.set)
     if not study.sweep:
-        return _run_point(comm, model, study, monitor, discretiser)
+        return _run_using(comm, model, study, monitor, discretiser, fit)
     # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.
     within, own = WithinSweep(monitor), Discretiser()
     return sweep(
         comm,
         _with_numbers(study, model),
         monitor,
-        lambda team, point: _run_point(team, model.with_parameters(point), study, within, own),
+        lambda team, point: _run_using(team, model.with_parameters(point), study, within, own, fit),
     )
+
+
+def _run_using(
+    comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser, fit: Summary | None
+) -> Result:
+    """An unknown that the study itself sets or sweeps keeps that value."""
+    if fit is None or study.reads_data:
+        return _run_point(comm, model, study, monitor, discretiser)
+    # A checkpoint would not tell one of these runs from another.
+    within, chosen = WithinSweep(monitor), {*study.set, *study.sweep}
+
+    def run(values: dict[str, float]) -> Result:
+        free = {name: value for name, value in values.items() if not {name, name.partition(".")[0]} & chosen}
+        return _run_point(comm, model.with_parameters(free), study, within, discretiser)
+
+    return with_intervals(run({}), fit, run, model.scope.number(study.numerics.tolerance))
 
 
 def _with_numbers(study: Study, model: Model, **kept: Any) -> Study:
@@ -68,6 +98,7 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, discr
 
 
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
+    model = study.posed(model)
     level, survey = Level(comm, model, study, discretiser, monitor), discretiser.survey(comm, model)
     volumes, note = on_root(comm, lambda: on_volumes(model, study, survey))
     resumed: dict[bool, list[Any]] = {}

@@ -6,12 +6,13 @@ from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import InputError
 from ecotone.meshing.msh_writing import write_msh
 from ecotone.model.landscapes import Mesh
+from ecotone.model.observed import with_initial
 from ecotone.scenario.reading import Scenario
 
 
 def export_mesh(scenario: Scenario, file: Path) -> tuple[str, list[str]]:
     """Write the mesh that steady studies start on. Returns what it holds, and what it cannot. Not collective."""
-    model, landscape = scenario.model, scenario.model.geometry
+    model, landscape = with_initial(scenario.model), scenario.model.geometry
     if landscape.well_mixed:
         raise InputError.at(("landscape",), "is a network, which has no mesh.")
     if file.suffix.lower() != ".msh":

@@ -51,7 +51,8 @@ class Checker:
         for name, each in species.items():
             if isinstance(each, Species):
                 yield from self.by_habitat(("species", name, "reaction"), each.reaction, Number, SPACE | DYNAMIC)
-                if each.initial is not None and not each.starts_steady:
+                observed = each.initial == "data" and "data" not in self.scope.definitions
+                if each.initial is not None and not each.starts_steady and not observed:
                     yield from self._initial(("species", name, "initial"), each.initial)
 
     def _initial(self, place: Place, value: Any) -> Iterator[Mistake]:

@@ -80,6 +80,7 @@ class Study[R](Record):
     """title: for figures and the report.
     set: other values of parameters, for this study alone.
     sweep: by parameter, the values to run it at; several make a grid.
+    using: a fit, at whose estimates it runs; it then adds a 95% `interval` for each result. In Python, its result.
     reduction, compartments, rates: the reduced model to run it on. compare: whether to run the full model too.
     derived: by name, expressions over its results and the parameters.
     numerics: how accurately to solve.
@@ -89,6 +90,7 @@ class Study[R](Record):
     title: str | None = None
     set: Mapping[str, ByHabitat] = EMPTY
     sweep: Mapping[str, Sequence[Number] | Range] = EMPTY
+    using: str | None = None
     reduction: Literal["homogenized", "aggregated", "compartments"] | None = None
     compartments: Count | None = None
     rates: Literal["computed", "wakano"] = "computed"
@@ -101,6 +103,7 @@ class Study[R](Record):
     kinds: ClassVar[dict[str, type]] = {}
     species_keys: ClassVar[tuple[str, ...]] = ()  # those of its keys that name species
     computes: ClassVar[bool] = True
+    reads_data: ClassVar[bool] = False  # whether it is a fit, which gives the initial densities that are "data"
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
     refines_locally: ClassVar[bool] = (
         False  # whether its numbers come from the fields that it returns, on one landscape
@@ -122,6 +125,14 @@ class Study[R](Record):
         """`compute.py` in the study's package, which loads the solvers; None if the study is a single module."""
         home = importlib.import_module(type(self).__module__)
         return importlib.import_module(".compute", home.__name__) if hasattr(home, "__path__") else None
+
+    def posed(self, model: Model) -> Model:
+        """The model that is meshed and solved, if it asks about a part of the user's."""
+        return model
+
+    def expressions(self) -> Iterator[str]:
+        """Those of its keys that are no plain numbers, but may use parameters."""
+        return iter(())
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         """What is wrong with asking this of the model. Its numbers may still be expressions."""

@@ -6,7 +6,6 @@ from contextlib import suppress
 import sympy
 
 from ecotone.errors import InputError
-from ecotone.model.composite import Composite
 from ecotone.model.expressions import symbols_in
 from ecotone.model.model import Model
 from ecotone.model.parsing import canonical, parse, symbol
@@ -21,7 +20,7 @@ def unused_parameters(model: Model, questions: Iterable[Record]) -> list[str]:
     for question in questions:
         waiting += expressions_in(type(question), question)
         waiting += question.derived.values() if isinstance(question, Study) else ()
-        waiting += question.expressions() if isinstance(question, Composite) else ()
+        waiting += question.expressions() if isinstance(question, Study) else ()
     used: set[str] = set()
     while waiting:
         with suppress(InputError):

@@ -16,7 +16,10 @@ _ON_BRANCH = {"total": ("species",), "mean": ("species", "habitat"), "patches": 
 
 
 def as_dataset(summary: Summary, keys: Keys) -> xarray.Dataset:
-    """Errors are the variables that end in `_error`; a comparison adds `full_` and `difference_` variables."""
+    """Errors are the variables that end in `_error`; a comparison adds `full_` and `difference_` variables.
+
+    The intervals of `using` end in `_low` and `_high`.
+    """
     if "sweep" not in summary:
         return _one(summary, keys).assign_attrs(kind=summary["kind"])
     points = summary["sweep"]
@@ -40,12 +43,16 @@ def _one(summary: Summary, keys: Keys, prefix: str = "") -> xarray.Dataset:
     along = "series" if times is None else "time"
     shapes = {name: None if outer is None else (*outer, along) for name, outer in keys.items()}
     shapes |= dict.fromkeys(_NOTES)
+    ends = summary.get("interval") if "interval" not in keys and isinstance(summary.get("interval"), Mapping) else {}
+    shapes |= {"interval": None} if ends else {}
     variables = {
         start + name + end: _array(value, dimensions)
         for tree, start, end in (
             (summary, prefix, ""),
             (summary.get("error", {}), prefix, "_error"),
             (summary.get("difference", {}), "difference_", ""),
+            (_end(ends, 0), prefix, "_low"),
+            (_end(ends, 1), prefix, "_high"),
         )
         for name, value in tree.items()
         if (dimensions := shapes.get(name, (along,))) is not None and value != {}
@@ -60,6 +67,12 @@ def _one(summary: Summary, keys: Keys, prefix: str = "") -> xarray.Dataset:
         if "full" in summary
         else dataset
     )
+
+
+def _end(intervals: Any, side: int) -> Any:
+    if isinstance(intervals, Mapping):
+        return {key: _end(branch, side) for key, branch in intervals.items()}
+    return [_end(each, side) for each in intervals] if isinstance(intervals[0], list | Mapping) else intervals[side]
 
 
 def _array(value: Any, dimensions: tuple[str, ...]) -> xarray.DataArray:

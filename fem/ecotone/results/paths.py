@@ -1,6 +1,7 @@
 """The entries of a study's summary, by their dotted paths."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ def is_number(value: Any) -> bool:
 
 
 def lookup(tree: Any, path: str) -> Any:
-    """Return the entry at a path, or MISSING. A list takes an index, first, last, min, max, re or im."""
+    """The entry at a path, or MISSING. A list takes an index, a span like 0:5, first, last, min, max, re or im."""
     if not path or tree is None:
         return tree
     if isinstance(tree, Mapping):
@@ -40,6 +41,8 @@ def lookup(tree: Any, path: str) -> Any:
     step = {"first": "0", "last": "-1"}.get(step, step)
     if step.removeprefix("-").isdecimal():
         return lookup(tree[int(step)], rest) if -len(tree) <= int(step) < len(tree) else None
+    if (span := re.fullmatch(r"([0-9]+):([0-9]+)", step)) and not rest:
+        return tree[int(span[1]) : int(span[2])]
     if step in ("min", "max") and not rest:
         return (min if step == "min" else max)(filter(is_number, tree), default=None)
     if len(tree) == 0 or isinstance(tree[0], Mapping) or is_list(tree[0]):
@@ -90,6 +93,15 @@ def shown(value: Any, error: Any = None) -> str:
         return f"{value:.6g} ± {error:.1g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
     return f"{value:.{min(max(digits, 3), 8)}g} ± {error:.1g}"
+
+
+def interval_words(ends: Sequence[float | None]) -> str:
+    """With the digits that its width supports."""
+    low, high = ends
+    if low is None or high is None:
+        one = "at least" if high is None else "at most"
+        return "95%: no limits" if low is high else f"95%: {one} {high if low is None else low:.3g}"
+    return "95%: " + " to ".join(shown(end, (high - low) / 10).partition(" ± ")[0] for end in (low, high))
 
 
 def series(summary: Summary, keys: Sequence[str], prefix: str = "") -> Tree:

@@ -14,6 +14,7 @@ from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
 from ecotone.model.studies import Numerics, Study
 from ecotone.model.study_checks import study_mistakes
 from ecotone.model.usage import unused_parameters
+from ecotone.model.using import initial_mistakes, using_mistakes
 from ecotone.results.result import result_keys
 from ecotone.scenario.bundled import find
 from ecotone.scenario.text import parse_toml, read_toml
@@ -60,8 +61,11 @@ class Scenario(Model):
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from (own := list(super().mistakes()))
-        for name, study in self.studies.items():
+        for number, (name, study) in enumerate(self.studies.items()):
             if isinstance(study, Study):
+                earlier = dict(list(self.studies.items())[:number])
+                for mistake in (*using_mistakes(study, earlier), *initial_mistakes(self.model, study)):
+                    yield mistake.within("studies", name)
                 for mistake in study_mistakes(self.model, self.study(name), result_keys(study.kind), sound=not own):
                     shared = mistake.place[:1] == ("numerics",) and not {*mistake.place[1:2]} & {
                         *study.numerics.given()
@@ -175,4 +179,6 @@ def chosen_studies(scenario: Scenario, only: Iterable[str]) -> list[str]:
             raise InputError(f"--only {name!r} is not a study. {suggest(name, scenario.studies)}")
     if not scenario.studies:
         raise InputError.at(("studies",), 'is missing; add a table such as [studies.run] with kind = "simulate".')
+    for name, study in reversed(list(scenario.studies.items())):
+        only += [study.using] if name in only and study.using else []
     return [name for name in scenario.studies if not only or name in only]

@@ -64,7 +64,8 @@ def run(
     job = _Run(comm, loaded, chosen_studies(loaded, only), Path(out), plots, Log(comm.rank == 0 and not quiet))
     for name in job.names:
         study = loaded.studies[name]
-        for parameter in {*study.set, *study.sweep, getattr(study, "parameter", None)} & {*(set or ())}:
+        fitted = getattr(loaded.studies.get(study.using or ""), "unknowns", ())
+        for parameter in {*study.set, *study.sweep, *fitted, getattr(study, "parameter", None)} & {*(set or ())}:
             job.warn(f"--set {parameter} does not reach the study {name}, which chooses {parameter} itself.")
     try:
         with listening() as requests:
@@ -148,7 +149,8 @@ class _Run:
         start = time.perf_counter()
         self.log.say(f"{name}: {study.kind}{', swept' if study.sweep else ''}")
         try:
-            result = run_study(self.scenario.model, study, self.comm, supervisor, self.discretiser)
+            fit = self.summary["studies"][study.using] if study.using else None
+            result = run_study(self.scenario.model, study, self.comm, supervisor, self.discretiser, fit)
         except (ComputationError, InputError) as error:
             self._keep_failure(name, study.kind, error, supervisor.partial)
             if isinstance(error, InputError):

@@ -24,10 +24,12 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
     def ask(model: Model, *, comm: Any = None, **options: Any) -> Result:
         from ecotone.analysis.run import run_study
 
+        fit = _fit_of(model, options["using"], comm) if options.get("using") is not None else None
+        options |= {"using": "fit"} if fit else {}
         reader = Reader()
         asked = reader.read(declared, {"kind": declared.kind, **options}, ())
         reader.finish()
-        result = run_study(model, asked, comm)
+        result = run_study(model, asked, comm, fit=fit)
         # A scenario's other studies and its figures may be what a parameter is for.
         others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
         return replace(result, warnings=(*unused_parameters(model, [asked, *others]), *result.warnings))
@@ -39,6 +41,22 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
     ask.__name__ = ask.__qualname__ = declared.kind
     ask.__module__ = declared.__module__
     return ask  # type: ignore[return-value]
+
+
+def _fit_of(model: Model, using: Any, comm: Any) -> Summary:
+    """From a fit's result, or from its name in a scenario, which runs it."""
+    from ecotone.analysis.run import run_study
+
+    if isinstance(using, str) and using in getattr(model, "studies", ()):
+        scenario: Any = model
+        named = scenario.study(using)
+        using = run_study(model, named, comm, fit=_fit_of(model, named.using, comm) if named.using else None)
+    summary = using.summary() if isinstance(using, Result) else using
+    if not isinstance(summary, Mapping) or "region" not in summary:
+        raise InputError.at(
+            ("using",), "must be the result of `fit`, without a sweep, or the name of a scenario's fit."
+        )
+    return summary
 
 
 @dataclass(frozen=True, kw_only=True)

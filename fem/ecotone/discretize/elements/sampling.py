@@ -101,6 +101,12 @@ def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) 
 
     On a map, these are in the file's own coordinates, as a GIS shows them.
     """
+    weights = window_weights(space, where, place)
+    return weights / total(space.comm, weights)
+
+
+def window_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
+    """The same, but over a window they give the integral. Collective."""
     numbers = np.atleast_1d(np.array(where, dtype=float))
     if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
         raise InputError(mistakes)
@@ -114,12 +120,11 @@ def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) 
             middle = _as_written(space, space.coarse_mesh.points[0])[0]
             corners = in_same_turn(corners, space.georeference.grid_crs, middle, together=True)
         weights = _window_weights(space, *corners)
-    whole = total(space.comm, weights)
-    if whole <= 0:
+    if total(space.comm, weights) <= 0:
         own = _as_written(space, space.coarse_mesh.points)
         extremes = np.vstack(space.comm.allgather([own.min(axis=0), own.max(axis=0)]))
         raise off_the_landscape(place, numbers, extremes, bool(space.georeference))
-    return weights / whole
+    return weights
 
 
 def _as_written(space: Space, points: np.ndarray) -> np.ndarray:

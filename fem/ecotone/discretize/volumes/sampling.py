@@ -67,16 +67,22 @@ def cell_probe(population: Volumes, where: float | tuple[float, ...], place: Pla
         for share in np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2):
             found += _add_point(population, cells.place_of(low + share * (high - low)), weights)
     else:
-        row, column = cells.places(np.arange(len(weights)))
-        first, last = (cells.ground.in_file((row + end) / cells.split, (column + end) / cells.split) for end in (0, 1))
-        centres, sides = (first + last) / 2, abs(last - first).clip(1e-3 * abs(last - first).max(initial=0))
-        covered = np.minimum(centres + sides / 2, high) - np.maximum(centres - sides / 2, low)
-        weights = cells.weights * (covered / sides).clip(0).prod(axis=1)
+        weights = cells.weights * covered_shares(cells, numbers)
         found = total(cells.comm, weights)
     if not found > 0:
         corners = np.meshgrid(*([part.start, part.stop] for part in cells.raster.land))
         raise off_the_landscape(place, numbers, cells.ground.in_file(*corners).reshape(-1, 2), on_map=True)
     return weights / found
+
+
+def covered_shares(cells: Cells, window: Iterable[float]) -> np.ndarray:
+    """How much of each cell lies in a window."""
+    low, high = cells.in_same_turn(np.reshape(tuple(window), (2, 2)))
+    row, column = cells.places(np.arange(len(cells.weights)))
+    first, last = (cells.ground.in_file((row + end) / cells.split, (column + end) / cells.split) for end in (0, 1))
+    centres, sides = (first + last) / 2, abs(last - first).clip(1e-3 * abs(last - first).max(initial=0))
+    covered = np.minimum(centres + sides / 2, high) - np.maximum(centres - sides / 2, low)
+    return (covered / sides).clip(0).prod(axis=1)
 
 
 def _add_point(population: Volumes, place: np.ndarray, weights: np.ndarray) -> bool:

@@ -4,8 +4,18 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ecotone.output.text.log import printable
-from ecotone.results.paths import Summary, at_most, entry, error_of, is_number, shown, with_error
-from ecotone.results.result import Result, derived_names, single_values, type_of
+from ecotone.results.paths import (
+    Summary,
+    at_most,
+    entry,
+    error_of,
+    interval_words,
+    is_list,
+    is_number,
+    shown,
+    with_error,
+)
+from ecotone.results.result import Result, derived_names, own, single_values, type_of
 from ecotone.results.sweeps import Sweep, setting
 
 
@@ -56,7 +66,8 @@ def verdicts(summary: Summary) -> Iterator[str]:
 
 def _result(summary: Summary, path: str) -> str:
     full = f" (full model: {with_error(summary['full'], path)})" if summary.get("full") else ""
-    return with_error(summary, path) + full
+    ends = None if own(summary, "interval") else entry(summary, f"interval.{path}")  # which `using` adds
+    return with_error(summary, path) + (f" ({interval_words(ends)})" if ends and is_list(ends) else "") + full
 
 
 def _study_lines(summary: Summary) -> list[str]:

@@ -1,0 +1,215 @@
+"""The values of parameters that make field data most likely."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ecotone.errors import InputError, Mistake, suggest
+from ecotone.model.checks import Checker
+from ecotone.model.composite import Composite
+from ecotone.model.expressions import as_text, at_zero, derivative, symbols_in
+from ecotone.model.figures import Panel
+from ecotone.model.landscapes import file_mistakes
+from ecotone.model.model import Model
+from ecotone.model.observed import from_data
+from ecotone.model.parsing import parse, symbol
+from ecotone.model.records import EMPTY, Count, File, Number, Pair, numeric
+from ecotone.model.scope import DYNAMIC, SPACE
+from ecotone.model.studies import count_mistakes
+from ecotone.model.study_checks import parameter_mistakes
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import Summary
+from ecotone.results.result import Key, Result, table
+from ecotone.studies.common import function
+from ecotone.studies.fit import display
+from ecotone.studies.fit.observations import COLUMNS, STEADY, Observations, read_observations
+from ecotone.studies.fit.sheets import DATA
+from ecotone.trees import Tree
+
+_HAIR = 1e-7  # of a range: how far inside a bound the search stops if the model has no meaning on it
+
+
+class FitResult(Result, kind="fit"):
+    """estimate, standard_error: by unknown; the latter from the observed information, or None.
+    interval: by unknown, the ends of its 95% profile-likelihood interval. An end beyond the bounds is None.
+    correlation: of the estimates, by two unknowns.
+    unidentified: the unknowns that the data cannot separate. on_bound: those whose estimate lies on a bound.
+    sigma, dispersion: of the noise, if it has one; by column if several are observed.
+    fitted: each observation beside its prediction. profiles: by unknown, the `fall` in log L at each `value`.
+    region: the confidence region, for `using`.
+    """
+
+    estimate = Key[Mapping[str, float]]("{}", ("unknown",))
+    standard_error = Key[Mapping[str, float | None]](dimensions=("unknown",))
+    interval = Key[Mapping[str, Sequence[float | None]]](dimensions=("unknown", "end"))
+    correlation = Key[Mapping[str, Mapping[str, float | None]]](dimensions=("unknown", "other"))
+    unidentified = Key[Sequence[str]](dimensions=None)
+    on_bound = Key[Sequence[str]](dimensions=None)
+    log_likelihood = Key[float]("log-likelihood")
+    aic = Key[float]("AIC")
+    observations = Key[int]("observations")
+    sigma = Key[float | Mapping[str, float]]("sigma", ("column",))
+    dispersion = Key[float | Mapping[str, float]]("dispersion", ("column",))
+    deviance = Key[float]()
+    fitted = table(swept=False)
+    profiles = table(swept=False)
+    region = Key[Tree](dimensions=None, bulky=True, swept=False)
+
+    @classmethod
+    def label(cls, path: str, summary: Summary) -> str:
+        return (
+            path.replace(".", " of ", 1) if path.startswith(("sigma.", "dispersion.")) else super().label(path, summary)
+        )
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        others = [line for path, line in headlines.items() if not path.startswith("estimate.")]
+        return [*(display.estimate_line(summary, name) for name in summary["estimate"]), *others]
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        return "results", display.panels(plot.summary)
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        estimates = (Quantity(f"estimate of {name}", {"": path}) for name, path in paths_in(point, "estimate").items())
+        return [Quantity("log-likelihood", {"": "log_likelihood"}), *estimates]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Composite[FitResult]):
+    """Maximum-likelihood estimates of parameters from a table of observations, with their intervals.
+
+    data: a CSV, TSV or xlsx file. A row has a `time` and a place: a point, a window or a patch.
+    observe: by column, the expression that the model predicts for it. Over a window it is integrated.
+    unknowns: by parameter, its bounds. Each starts from its value in the model.
+    noise: how observations scatter round their predictions.
+    columns: the table's own names for `time`, `x`, `y`, `x0`, `y0`, `x1`, `y1` and `patch`.
+    where: by column, the value or values that a row must have to be kept.
+    sheet: of a workbook in which several have the columns.
+    starts: how many places the search starts from. The others are spread over the bounds.
+    """
+
+    kind = "fit"
+    data: File
+    observe: Mapping[str, str]
+    unknowns: Mapping[str, Pair[Number]]
+    noise: Literal["gaussian", "lognormal", "poisson", "negative-binomial", "presence"] = "gaussian"
+    columns: Mapping[str, str] = EMPTY
+    where: Mapping[str, float | str | Sequence[float | str]] = EMPTY
+    sheet: str | None = None
+    starts: Count = 4
+
+    reads_data = True
+
+    def expressions(self) -> Iterator[str]:
+        return iter(self.observe.values())
+
+    def bounds(self, model: Model) -> dict[str, tuple[float, float]]:
+        """A bound at which the model has no meaning, as a diffusion of 0, is moved just inside. Raises InputError."""
+
+        def usable(name: str, end: float, other: float) -> float:
+            for value in (end, end + _HAIR * (other - end)):
+                try:
+                    model.with_parameters({name: value})
+                    return value
+                except InputError as error:
+                    cause = error.mistakes[0]
+            raise InputError.at(("unknowns", name), f"reaches {name} = {end:g}, where {cause}")
+
+        ranges = {name: (float(low), float(high)) for name, (low, high) in self.unknowns.items()}
+        return {name: (usable(name, low, high), usable(name, high, low)) for name, (low, high) in ranges.items()}
+
+    def starting(self, model: Model) -> dict[str, int]:
+        """For each species that starts from the data, the column that is proportional to it. Raises InputError."""
+        found, everyone = {}, set(map(symbol, model.species))
+        for name in from_data(model):
+            own = symbol(name)
+            for number, expression in reversed(list(enumerate(map(parse, self.observe.values())))):
+                slope = derivative(expression, own)
+                if slope != 0 and not symbols_in(slope) & everyone and at_zero(expression, own) == 0:
+                    found[name] = number
+            if name not in found or self.noise == "presence":
+                raise InputError.at(
+                    ("observe",),
+                    f'has no column that is proportional to {name}, as "q * {name}" is, so its initial density cannot '
+                    "come from the data. Give it an expression.",
+                )
+        return found
+
+    def per_individual(self, column: int, species: str) -> str:
+        """The factor by which that column is proportional to the species."""
+        return as_text(derivative(parse(list(self.observe.values())[column]), symbol(species)))
+
+    def observations(self, model: Model, dimension: int) -> Observations:
+        """The table, checked against all of the model that needs no mesh. Raises InputError."""
+        found = read_observations(self, model.landscape, dimension)
+        timed, starting = bool(((found.time > 0) & (found.time < STEADY)).any()), self.starting(model)
+        for name, species in model.species.items():
+            if timed and getattr(species, "initial", 0) is None:
+                raise InputError(
+                    f'needs species.{name}.initial, since the data have times: a density, "steady" or "data".'
+                )
+            if name in starting and not ((found.time == 0) & (found.column == starting[name])).any():
+                raise InputError.at(DATA, f"{found.file} has no row at time 0, for the initial density of {name}.")
+        if (count := int((found.time > 0).sum())) <= len(self.unknowns):
+            raise InputError.at(
+                DATA, f"{found.file} has {count} observations, too few for {len(self.unknowns)} unknowns."
+            )
+        landscape = model.geometry
+        if dimension and not (landscape.from_file or landscape.endless):
+            low, high = landscape.bounds + 1e-9 * np.outer([-1, 1], np.ptp(landscape.bounds, axis=0))
+            for number, where in enumerate(found.places):
+                corners = np.reshape(where, (-1, dimension))
+                if (corners[-1] < low).any() or (corners[0] > high).any():
+                    spans = " to ".join(str(end.tolist()) for end in landscape.bounds)
+                    raise found.refusal(number, f"{list(where)} is not in the landscape, which spans {spans}.")
+        return found
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        yield from file_mistakes("data", self.data)
+        yield from count_mistakes("starts", self.starts)
+        for key, example in (("observe", '{ count = "q * u" }'), ("unknowns", "{ D = [0.01, 10] }")):
+            if not getattr(self, key):
+                yield Mistake((key,), f"is empty; write it as in {example}.")
+        for key in set(self.columns) - set(COLUMNS):
+            yield Mistake(("columns", key), f"is no column that a fit reads. {suggest(key, COLUMNS)}")
+        for name, (low, high) in self.unknowns.items():
+            if numeric(low, high) and float(low) >= float(high):
+                yield Mistake(
+                    ("unknowns", name), f"is [{low:g}, {high:g}]; give the lower bound first, then a higher one."
+                )
+            if name in self.sweep:
+                yield Mistake(("sweep", name), "is an unknown of the fit; sweep another, or take it out of `unknowns`.")
+        if self.reduction is not None:
+            yield Mistake(("reduction",), "does not apply: data are fitted by the full model. Reduce a later study.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        landscape = model.landscape
+        checker = Checker(model.scope, landscape.habitat_names, landscape.side_names, landscape.dimension)
+        for column, text in self.observe.items():
+            yield from checker.by_habitat(("observe", column), text, Number, SPACE | DYNAMIC)
+        for name in self.unknowns:
+            yield from parameter_mistakes(model, ("unknowns", name), name)
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        if any(self.mistakes()) or any(self.mistakes_in(model)):
+            return
+        for name, (low, high) in self.unknowns.items():
+            try:
+                if not float(low) <= (start := model.scope.number(name)) <= float(high):
+                    raise InputError(f"is [{low:g}, {high:g}], but {name} starts at {start:g}. Change one of them.")
+            except InputError as error:
+                yield from error.located(("unknowns", name))
+        try:
+            self.bounds(model)
+            if model.landscape.dimension is not None:
+                self.observations(model, model.landscape.dimension)
+        except InputError as error:
+            yield from error.mistakes
+
+
+fit = function(Fit)

@@ -1,0 +1,241 @@
+"""Finds the likeliest values from several starts, refines until the mesh no longer matters, and takes the profiles."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ecotone.analysis.blind_spots import lasting_errors, missed_feature
+from ecotone.analysis.level import Level
+from ecotone.analysis.refinement import affordable_nodes
+from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.volumes.schemes import Pass, cell_count, least_split, on_volumes, resolves
+from ecotone.errors import ComputationError, InputError
+from ecotone.model.observed import with_initial
+from ecotone.parallel import on_root, shared_out, together
+from ecotone.studies.fit import Fit, FitResult
+from ecotone.studies.fit.findings import Findings, Shift
+from ecotone.studies.fit.likelihood import Box, Likelihood, Trial
+from ecotone.studies.fit.noise import NOISES
+from ecotone.studies.fit.observations import STEADY
+from ecotone.studies.fit.predictions import Predictor
+from ecotone.studies.fit.uncertainty import BETTER, Side, information, profile
+
+_ROUGH, _SHARP = 1e-2, 1e-5  # gains in log L that end a climb; the second leaves 0.005 standard errors
+_SAME_PEAK = 1.0  # a climb whose next step ends this near the first start's peak, in log L, would only find it again
+_MOST_LEVELS, _MOST_RESTARTS = 6, 4
+_MOST_UNKNOWNS = {False: 500_000, True: 4_000_000}  # of a finer level, by whether it is on a raster's cells
+_FAR = 0.7  # in the box; an interval's end that is further from the estimate may need another mesh
+_MOST_FALL_CHANGE = 0.2  # of 1.92, which would move an end by 5% of its distance
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """The likelihood on one level."""
+
+    predictor: Predictor
+    likelihood: Likelihood
+
+
+def answer(first: Level, study: Fit) -> FitResult:
+    """Collective."""
+    return _Fitting(first, study).result()
+
+
+class _Fitting:
+    """Each rank has the whole model and takes some of the starts and profiles, unless `numerics.distribute`."""
+
+    def __init__(self, first: Level, study: Fit) -> None:
+        self.study, self.comm, self.noise = study, first.comm, NOISES[study.noise]
+        self.survey = first.discretiser.survey(first.comm, first.model)
+        self.observations = on_root(first.comm, lambda: study.observations(first.model, self.survey.dimension))
+        self.starting = study.starting(first.model)
+        self.box = Box(study.bounds(first.model))
+        self.start = np.array([first.model.scope.number(name) for name in self.box.names])
+        sizes = np.where(self.start == 0, 1e-2 * self.box.unit, 0.1 * abs(self.start)) * ~self.box.logarithmic
+        self.sizes = dict(zip(self.box.names, sizes.tolist(), strict=True))
+        times = self.observations.time
+        end = times[times < STEADY].max(initial=0)
+        self.first = replace(first, model=with_initial(first.model), rate_scale=4 / end if end else 0.0)
+        self.volumes = on_root(first.comm, lambda: on_volumes(self.first.model, study, self.survey)[0])
+        self.apart = first.comm.size > 1 and not study.numerics.distribute
+        if self.apart:
+            self.first = replace(self.first, comm=MPI.COMM_SELF, discretiser=Discretiser())
+        self.everything, self.warnings = np.ones(len(self.start), bool), list(self.observations.notes)
+
+    def result(self) -> FitResult:
+        stage = self._all(lambda: self._stage(0, self.start))
+        best, rivals = self._from_starts(stage)
+        for _ in range(_MOST_RESTARTS):
+            stage, finer, best, shift, shortfall = self._all(lambda stage=stage, best=best: self._refined(stage, best))  # type: ignore[misc]
+            known = self._all(lambda stage=stage, best=best: information(stage.likelihood, best))  # type: ignore[misc]
+            errors = np.where(known.bound == 0, np.sqrt(known.covariance.diagonal()), 1 / best.lengths)
+            sides = self._profiles(stage, best, errors, np.flatnonzero(~known.confounded).tolist())
+            highest = max((side.last for side in sides.values()), key=_height, default=best)
+            if highest.log_likelihood <= best.log_likelihood + BETTER:
+                break
+            best = highest
+        else:
+            raise ComputationError(
+                "Each profile finds a likelier place than the last. Narrow the bounds in `unknowns`."
+            )
+        if not all(side.found for side in sides.values()):
+            shortfall = shortfall or "the end of an interval could not be found"
+        shortfall = shortfall or self._all(lambda: self._far_ends(finer, best, shift, sides))
+        findings = Findings(self.study, stage.predictor, stage.likelihood, best, known, sides, shift)
+        warnings = [*self.warnings, *findings.warnings(), *self._rivals(best, rivals, sides)]
+        warnings += [f"Not converged: {shortfall}."] * bool(shortfall)
+        values, error = self._all(findings.values), findings.error()
+        return FitResult("fit", values, error, shortfall is None, tuple(warnings), self._all(findings.fields))
+
+    def _all[T](self, work: Callable[[], T]) -> T:
+        """Work that every rank does alike."""
+        if not self.apart:
+            return work()
+        with together(self.comm):
+            found = work()
+        return found
+
+    def _each[T, R](self, items: Sequence[T], work: Callable[[T], R]) -> list[R]:
+        return shared_out(self.comm, items, work) if self.apart else list(map(work, items))
+
+    def _stage(self, number: int, values: np.ndarray) -> _Stage:
+        """With the mesh and the steps that suit these values. Raises _TooLarge."""
+        model = self.first.model.with_parameters(dict(zip(self.box.names, values.tolist(), strict=True)))
+        level = replace(self.first, model=model, number=number)
+        if self.volumes:
+            split = least_split(model, self.survey) * 2**number
+            corrected = resolves(level.discretiser.scales(level.comm, model), self.survey, split, level.rate_scale)
+            level, nodes = replace(level, volumes=Pass(split, corrected, steps=number)), cell_count(self.survey, split)
+        elif number:
+            nodes = level.discretiser.nodes(level.comm, model, level.numerics, number, level.rate_scale)
+        else:
+            nodes = affordable_nodes(level)
+        most = int(level.numerics.max_unknowns or _MOST_UNKNOWNS[self.volumes])
+        if number and (unknowns := nodes * len(model.species)) > most:
+            raise _TooLarge(f"a finer level needs {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}")
+        predictor = Predictor(level, self.observations, list(self.study.observe.values()), self.starting, self.sizes)
+        return _Stage(predictor, Likelihood(predictor, predictor.rows, self.noise, self.box))
+
+    def _from_starts(self, stage: _Stage) -> tuple[Trial, list[Trial]]:
+        """The highest peak, and all that were climbed. The user's own start goes first."""
+        likelihood, box, monitor = stage.likelihood, self.box, self.first.monitor
+        try:
+            own = self._all(lambda: likelihood.at(box.place(self.start)))
+        except ComputationError as error:
+            raise ComputationError(f"At the unknowns' values in [parameters]: {error}") from None
+        own = self._all(lambda: likelihood.maximised(own, self.everything, _ROUGH)[0])
+
+        def is_known(trial: Trial) -> bool:
+            return -own.gain(trial.place + trial.step(self.everything) - own.place) < _SAME_PEAK
+
+        def climb(number: int) -> Trial | None:
+            monitor.progress(f"start {number + 1}", number / int(self.study.starts) / 2)
+            try:
+                trial = likelihood.at(box.low + (box.high - box.low) * _scattered(number, len(self.start)))
+            except (ComputationError, InputError):
+                return None
+            trial = likelihood.maximised(trial, self.everything, _ROUGH, is_known)[0]
+            return None if is_known(trial) and trial.log_likelihood < own.log_likelihood + BETTER else trial
+
+        peaks = [own, *filter(None, self._each(range(1, int(self.study.starts)), climb))]
+        best = max(peaks, key=_height)
+        # On a ridge all are as likely, and the user's start is then the one to stay near.
+        return (best if best.log_likelihood > own.log_likelihood + 2 * BETTER else own), peaks
+
+    def _refined(self, stage: _Stage, best: Trial) -> tuple[_Stage, _Stage | None, Trial, Shift | None, str | None]:
+        """The first level whose estimates the next would hardly move; that next one; and what falls short."""
+        tolerance, fixed = self.first.tolerance, self.study.numerics.cell_size is not None
+        shift: Shift | None = None
+        for number in count(stage.predictor.level.number + 1):
+            best, ended = self._polished(stage.likelihood, best)
+            discrete = stage.predictor.discrete(values := self.box.values(best.place))
+            doubt = stage.predictor.unresolved(discrete) or missed_feature(discrete, tolerance)
+            try:
+                finer = self._stage(number, values)
+            except _TooLarge as obstacle:
+                return stage, None, best, shift, f"the error of the mesh cannot be told, since {obstacle}"
+            shift = Shift(best, check := finer.likelihood.at(best.place))
+            shortfall = doubt or shift.unmet(tolerance)
+            if shortfall is None or number >= _MOST_LEVELS:
+                break
+            self.first.monitor.refining(number, finer.predictor.anchor.system(discrete.model.species).size, shortfall)
+            stage, best = finer, check
+        notices = [*finer.predictor.anchor.notices, *lasting_errors(discrete, tolerance)]
+        for key, given in (("cell_size", fixed), ("time_step", self.study.numerics.time_step)):
+            notices += [f"numerics.{key} is fixed, so the error estimates leave out the error that it causes."] * bool(
+                given
+            )
+        self.warnings += [notice for notice in notices if notice not in self.warnings]
+        return stage, finer, best, shift, shortfall or (None if ended else "the search did not come to rest")
+
+    def _polished(self, likelihood: Likelihood, trial: Trial) -> tuple[Trial, bool]:
+        """The optimiser only approaches a bound, so a last step puts an unknown on it."""
+        trial, ended = likelihood.maximised(trial, self.everything, _SHARP)
+        box, place = self.box, trial.place + trial.step(self.everything)
+        snapped = np.select([place < box.low + 1e-9, place > box.high - 1e-9], [box.low, box.high], place)
+        if (inner := (box.low < snapped) & (snapped < box.high)).all():
+            return trial, ended
+        try:
+            held = likelihood.maximised(likelihood.at(snapped), inner, _SHARP)
+        except (ComputationError, InputError):
+            return trial, ended
+        return held if held[0].log_likelihood > trial.log_likelihood - _SHARP else (trial, ended)
+
+    def _profiles(
+        self, stage: _Stage, best: Trial, errors: np.ndarray, wanted: list[int]
+    ) -> dict[tuple[int, int], Side]:
+        jobs = [(index, sign) for index in wanted for sign in (-1, 1)]
+
+        def side(job: tuple[int, int]) -> Side:
+            self.first.monitor.progress(f"profile of {self.box.names[job[0]]}", 0.5 + jobs.index(job) / len(jobs) / 2)
+            return profile(stage.likelihood, best, *job, errors[job[0]])
+
+        return dict(zip(jobs, self._each(jobs, side), strict=True))
+
+    def _far_ends(
+        self, finer: _Stage | None, best: Trial, shift: Shift | None, sides: dict[tuple[int, int], Side]
+    ) -> str | None:
+        """The mesh was chosen for the estimates, so the next level checks the fall at any end that is far from them."""
+        for (index, _), side in sides.items():
+            if finer and shift and side.end is not None and abs(side.last.place - best.place).max() > _FAR:
+                change = finer.likelihood.at(side.last.place).log_likelihood - side.last.log_likelihood
+                if abs(change - shift.log_likelihood) > _MOST_FALL_CHANGE:
+                    name = self.box.names[index]
+                    return f"an end of the interval of {name} depends on the mesh. Lower numerics.tolerance"
+        return None
+
+    def _rivals(self, best: Trial, peaks: list[Trial], sides: dict[tuple[int, int], Side]) -> Iterator[str]:
+        """Another peak that the data do not rule out, and that lies outside the intervals."""
+        top = max(map(_height, peaks))
+        for peak in peaks:
+            outside = (
+                side.end is not None and sign * (peak.place[index] - side.end) > 0
+                for (index, sign), side in sides.items()
+            )
+            if top - peak.log_likelihood < 1.92 and any(outside):
+                where = ", ".join(
+                    f"{n} = {v:.4g}" for n, v in zip(self.box.names, self.box.values(peak.place), strict=True)
+                )
+                yield f"The likelihood has another peak that is almost as high, at {where}. The intervals leave it out."
+                return
+
+
+class _TooLarge(Exception):
+    """The argument says by how much."""
+
+
+def _height(trial: Trial) -> float:
+    return trial.log_likelihood
+
+
+def _scattered(number: int, dimension: int) -> np.ndarray:
+    """A point of Roberts's (2018) even sequence, in the unit cube without its rim."""
+    root = 2.0
+    for _ in range(30):
+        root = math.pow(1 + root, 1 / (dimension + 1))
+    return 0.1 + 0.8 * ((0.5 + (number - 1) * root ** -np.arange(1.0, dimension + 1)) % 1)

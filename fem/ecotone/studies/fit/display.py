@@ -1,0 +1,59 @@
+"""A fit in the terminal and in its default figure: data against the model, residuals and profiles."""
+
+from itertools import groupby
+
+from ecotone.model.figures import Curve, Panel
+from ecotone.results.panels import ZERO
+from ecotone.results.paths import Summary, interval_words, shown
+
+_COLOURS = ("blue", "orange", "green", "red", "purple", "sky")
+_FALL = 1.9207  # of log L at the ends of a 95% interval
+
+
+def estimate_line(summary: Summary, name: str) -> str:
+    estimate, error = summary["estimate"][name], summary["standard_error"][name]
+    if name in summary["unidentified"]:
+        return f"{name}: not identified (the search ended at {estimate:.4g})"
+    value = f"{estimate:.4g}, on its bound" if error is None else shown(estimate, error).partition(" ± ")[0]
+    standard = "" if error is None else f"standard error {error:.2g}; "
+    return f"{name}: {value} ({standard}{interval_words(summary['interval'][name])})"
+
+
+def panels(summary: Summary) -> list[Panel]:
+    fitted, found = summary["fitted"], []
+    for column, rows in groupby(range(len(fitted["row"])), fitted["column"].__getitem__):
+        found += _against_data(summary, column, list(rows))
+    for name in summary["profiles"]:
+        curve = Curve(study="", x=f"profiles.{name}.value", y=f"profiles.{name}.fall", colour="black")
+        limit = Curve(y=_FALL, style="dashed", label="95% limit")
+        found.append(Panel(curves=(curve, limit), x_label=name, y_label="fall in log-likelihood", y_limits=(0, 2.5)))
+    return found
+
+
+def _against_data(summary: Summary, column: str, rows: list[int]) -> list[Panel]:
+    """Along a line at a few times; through time at a few of a network's patches; or else one against the other."""
+    fitted = summary["fitted"]
+
+    def curve(x: str, y: str, some: list[int], **look: str | None) -> Curve:
+        span = f"{some[0]}:{some[-1] + 1}"
+        return Curve(study="", x=f"fitted.{x}.{span}", y=f"fitted.{y}.{span}", **look)  # type: ignore[arg-type]
+
+    along, by = ("time", "patch") if "patch" in fitted else ("x", "time")
+    groups = [list(group) for _, group in groupby(rows, fitted[by].__getitem__)]
+    if "y" in fitted or None in (fitted[along][row] for row in rows) or 2 * len(groups) > len(rows):
+        diagonal = curve("predicted", "predicted", rows, colour="grey")
+        data = Panel(
+            curves=(diagonal, curve("predicted", "observed", rows, style="points", colour="blue")),
+            x_label=f"predicted {column}",
+            y_label=f"observed {column}",
+        )
+    else:
+        curves = []
+        for colour, group in zip(_COLOURS, groups[::-1][:: -(-len(groups) // len(_COLOURS))][::-1], strict=False):
+            value = fitted[by][group[0]]
+            label = "steady" if value is None else value if by == "patch" else f"time {value:g}"
+            curves += [curve(along, "observed", group, style="points", colour=colour, label=label)]
+            curves += [curve(along, "predicted", group, colour=colour)]
+        data = Panel(curves=tuple(curves), x_label=along, y_label=column, title="Data, and the model as lines")
+    residuals = curve("predicted", "residual", rows, style="points", colour="black")
+    return [data, Panel(curves=(residuals, ZERO), x_label=f"predicted {column}", y_label="standardised residual")]

@@ -1,0 +1,262 @@
+"""What a finished fit reports, and what it warns of."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from ecotone.analysis.confidence import Z95
+from ecotone.analysis.level import View
+from ecotone.results.fields import Fields
+from ecotone.studies.fit import Fit
+from ecotone.studies.fit.likelihood import Likelihood, Trial
+from ecotone.studies.fit.observations import STEADY
+from ecotone.studies.fit.predictions import Predictor
+from ecotone.studies.fit.uncertainty import Information, Side
+from ecotone.trees import Tree
+
+_MARGIN = 1.3  # a level's error over its change to the next, which has an error too
+_ERRORS_PER_TOLERANCE = 30  # the default tolerance allows 0.03 standard errors
+_LIKELIHOOD_PER_TOLERANCE = 50
+_EXACT_PER_TOLERANCE = 1e-3  # of the predictions: data without noise would otherwise ask for ever finer meshes
+_OVERDISPERSED = 1.5
+_CURVE_POINTS, _MOST_FRAMES = 21, 24
+_ASIDE = 0.05  # in the box: the move that shows whether a later result depends on what the data leave open
+
+
+@dataclass(frozen=True)
+class Shift:
+    """What the next level would change, by one Gauss-Newton step from the estimates."""
+
+    best: Trial
+    finer: Trial
+
+    @cached_property
+    def place(self) -> np.ndarray:
+        everything = np.ones(len(self.best.place), bool)
+        return self.finer.step(everything) - self.best.step(everything)
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.finer.log_likelihood - self.best.log_likelihood
+
+    def unmet(self, tolerance: float) -> str | None:
+        """The shift's length in the metric of the information bounds that of any function of the unknowns."""
+        predicted = self.best.predicted
+        if abs(self.finer.predicted - predicted).max() <= _EXACT_PER_TOLERANCE * tolerance * abs(predicted).max():
+            return None
+        if (errors := _MARGIN * np.linalg.norm(self.best.jacobian @ self.place)) > _ERRORS_PER_TOLERANCE * tolerance:
+            return f"a finer level moves the estimates by {errors:.2g} standard errors"
+        if (change := _MARGIN * abs(self.log_likelihood)) > _LIKELIHOOD_PER_TOLERANCE * tolerance:
+            return f"a finer level changes the log-likelihood by {change:.2g}"
+        return None
+
+
+class Findings:
+    """`sides` are the profiles' halves, by the unknown's number and their sign."""
+
+    def __init__(
+        self,
+        study: Fit,
+        predictor: Predictor,
+        likelihood: Likelihood,
+        best: Trial,
+        known: Information,
+        sides: Mapping[tuple[int, int], Side],
+        shift: Shift | None,
+    ) -> None:
+        self.study, self.predictor, self.likelihood, self.best = study, predictor, likelihood, best
+        self.known, self.sides, self.shift = known, sides, shift
+        self.box, self.rows, self.names = best.box, predictor.rows, best.box.names
+        self.estimate = self.box.values(best.place)
+        ends = [
+            [sides[n, sign].end if (n, sign) in sides else None for n in range(len(self.names))] for sign in (-1, 1)
+        ]
+        self.ends = np.array(ends, float)
+        self.unidentified = np.isnan(self.ends).all(axis=0)
+        self.sound = ~self.unidentified & (known.bound == 0)
+        self.rank = len(self.names) - len(known.ridges)
+
+    def values(self) -> Tree:
+        best, noise, deviations = self.best, self.likelihood.noise, np.sqrt(self.known.covariance.diagonal())
+        with np.errstate(all="ignore"):
+            correlation = (self.known.covariance / np.outer(deviations, deviations)).clip(-1, 1)
+        intervals = np.where(np.isnan(self.ends), np.nan, self.box.values(self.ends))
+        values: Tree = {
+            "estimate": self._named(self.estimate),
+            "standard_error": self._named(np.where(self.sound, deviations * self.box.stretch(best.place), np.nan)),
+            "interval": self._named(intervals.T),
+            "correlation": dict(
+                zip(
+                    self.names,
+                    map(self._named, np.where(np.outer(self.sound, self.sound), correlation, np.nan)),
+                    strict=True,
+                )
+            ),
+            "unidentified": self._among(self.unidentified),
+            "on_bound": self._among(self.known.bound != 0),
+            "log_likelihood": best.log_likelihood,
+            "aic": 2 * (self.rank + len(best.spreads) * bool(noise.spread_name)) - 2 * best.log_likelihood,
+            "observations": len(self.rows.value),
+        }
+        if noise.spread_name:
+            columns = (self.rows.columns[number] for number in np.unique(self.rows.column))
+            several = dict(zip(columns, best.spreads, strict=True))
+            values[noise.spread_name] = several if len(self.rows.columns) > 1 else best.spreads[0]
+        if noise.spread_name != "sigma":
+            values["deviance"] = float(best.residuals @ best.residuals)
+        return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": self._region()}
+
+    def error(self) -> Tree:
+        """That of the discretisation."""
+        if self.shift is None:
+            return {}
+        change = _MARGIN * abs(self.shift.place) * self.box.stretch(self.best.place)
+        level = _MARGIN * abs(self.shift.log_likelihood)
+        return {"estimate": self._named(change), "log_likelihood": level, "aic": 2 * level}
+
+    def fields(self) -> dict[str, Fields]:
+        discrete, times = self.predictor.discrete(self.estimate), self.predictor.times
+        if self.study.sweep or not discrete.sites.dimension:
+            return {}
+        kept, view = set(times[np.linspace(0, len(times) - 1, _MOST_FRAMES).astype(int)]), View(discrete)
+        frames = {time: found for time, found in self.predictor.densities(discrete, rough=True) if time in kept}
+        fields: dict[str, Fields] = {}
+        if steady := frames.pop(STEADY, None):
+            fields |= view.fields("steady", "fitted steady density", {name: u.clip(0) for name, u in steady.items()})
+        if frames:
+            series = {name: [frame[name].clip(0) for frame in frames.values()] for name in discrete.model.species}
+            fields |= view.fields("density", "fitted density", series, "time", list(frames))
+        return fields
+
+    def warnings(self) -> Iterator[str]:
+        known, best = self.known, self.best
+        if tied := self._among(known.confounded):
+            yield (
+                f"The data cannot separate {', '.join(tied[:-1])} and {tied[-1]}: other values of them fit exactly as "
+                "well, so their estimates mean nothing alone. Fix one, or add data that tell them apart."
+                if len(tied) > len(known.ridges)
+                else f"The data do not depend on {' or '.join(tied)}, so no estimate of it means anything."
+            )
+        for number, name in enumerate(self.names):
+            if known.bound[number]:
+                yield (
+                    f"The estimate of {name} lies on its bound, {self.estimate[number]:g}. It has no standard error, "
+                    "and those of the others hold it there. Widen the bound if values beyond it make sense."
+                )
+            if self.unidentified[number] and not known.confounded[number]:
+                yield f"The data cannot fix {name}: its 95% interval spans all of its bounds."
+            elif not (self.unidentified[number] or known.bound[number]) and np.isnan(self.ends[:, number]).any():
+                side = "lower" if np.isnan(self.ends[0, number]) else "upper"
+                yield f"The 95% interval of {name} has no {side} end within its bounds."
+        if not known.curved:
+            yield "The likelihood is not curved like a peak at the estimates, so standard errors are Gauss-Newton's."
+        freedom, noise = len(self.rows.value) - self.rank, self.likelihood.noise
+        if self.study.noise == "poisson" and freedom > 0:
+            ratio = np.sum((self.rows.value - best.predicted) ** 2 / best.predicted.clip(0.5)) / freedom
+            if ratio > max(_OVERDISPERSED, 1 + 4 * math.sqrt(2 / freedom)):
+                yield (
+                    f"The counts vary {ratio:.2g} times as much as Poisson's law allows, so the intervals are too "
+                    'narrow. Use noise = "negative-binomial", or a model that fits better.'
+                )
+        if noise.positive and (unseen := (self.rows.value > 0) & (best.predicted < self.likelihood.faint)).any():
+            yield (
+                f"The model predicts next to nothing for {unseen.sum()} of the observations that are above zero, the "
+                f"first in row {self.rows.row[unseen][0]}. They weigh heavily on the estimates: check them, or add a "
+                "background to `observe`."
+            )
+
+    def _named(self, values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self.names, np.where(np.isnan(values), None, values).tolist(), strict=True))  # type: ignore[call-overload]
+
+    def _among(self, chosen: np.ndarray) -> list[str]:
+        return [name for name, kept in zip(self.names, chosen, strict=True) if kept]
+
+    def _fitted(self) -> Tree:
+        """Sorted by column, time and place, or on a network by patch before time. A window's place is its centre."""
+        rows, dimension = self.rows, self.predictor.anchor.sites.dimension
+        places: Any = np.array(
+            [np.reshape(each, (-1, dimension)).mean(axis=0) if dimension else [each] for each in rows.places]
+        )
+        at = dict(zip("xy" if dimension else ["patch"], places[rows.place].T, strict=False))
+        columns = {
+            "row": rows.row,
+            "column": np.array(rows.columns)[rows.column],
+            "time": np.where(rows.time < STEADY, rows.time, None),  # type: ignore[call-overload]
+            **at,
+            "observed": rows.value,
+            "predicted": self.likelihood.noise.expected(self.best.predicted),
+            "residual": self.best.residuals,
+        }
+        order = np.lexsort([*([*at.values(), rows.time] if dimension else [rows.time, *at.values()]), rows.column])
+        return {name: column[order].tolist() for name, column in columns.items()}
+
+    def _profiles(self) -> Tree:
+        """The root of twice the fall is nearly linear, so a few values of it give the whole curve."""
+        curves = {}
+        for number in np.flatnonzero(~self.known.confounded).tolist():
+            roots: dict[float, float] = {}
+            for sign in (-1, 1):
+                side = self.sides[number, sign]
+                found = side.roots | ({} if side.end is None else {side.end: Z95})
+                roots |= {round(place, 13): sign * root for place, root in found.items()}
+            if len(roots) > 1:
+                places, signed = np.array(sorted(roots.items())).T
+                dense = np.linspace(places[0], places[-1], 2 * _CURVE_POINTS - 1)
+                curves[self.names[number]] = {
+                    "value": self.box.values(dense[:, None])[:, number].tolist(),
+                    "fall": (PchipInterpolator(places, signed)(dense) ** 2 / 2).tolist(),
+                }
+        return curves
+
+    def _region(self) -> Tree:
+        """See `confidence.Region`."""
+        box, known, place = self.box, self.known, self.best.place
+        deviations, is_open = np.sqrt(known.covariance.diagonal()), np.isnan(self.ends) & ~known.confounded
+        scaled = known.covariance / np.outer(*[np.where(deviations > 0, deviations, 1)] * 2)
+        sizes, directions = np.linalg.eigh(scaled + np.diag(known.bound != 0))
+        usual = place + Z95 * np.outer([-1, 1], deviations)
+        ends = np.where(np.isnan(self.ends), usual, self.ends).clip(box.low, box.high)
+        ends = np.where(is_open, place + (ends - place).clip(-1, 1) / 2, ends)
+        moves = [
+            _ASIDE * ridge / abs(ridge * self._relative).max() * sign for ridge in known.ridges for sign in (-1, 1)
+        ]
+        moves += [_ASIDE * (2 * side - 1) * np.eye(len(place))[n] / self._relative for side, n in np.argwhere(is_open)]
+        pairs = [np.array([place - move, place + move]) for move in moves]
+        return {
+            "logarithmic": box.logarithmic.tolist(),
+            "ends": box.values(ends).tolist(),
+            "axes": (directions * np.sqrt(sizes.clip(0))).T[sizes > 1e-12].tolist(),
+            "open": [box.values(_inside(pair, box.low, box.high)).tolist() for pair in pairs],
+            "initial": self._initial(),
+        }
+
+    @property
+    def _relative(self) -> np.ndarray:
+        """A unit of the box, as a share of each unknown's size."""
+        sizes = np.maximum(abs(self.estimate), list(self.predictor.sizes.values()))
+        return self.box.stretch(self.best.place) / sizes
+
+    def _initial(self) -> dict[str, str]:
+        """On a line, the initial densities that came from the data, as expressions."""
+        written = {}
+        for name in self.predictor.starting if self.predictor.anchor.sites.dimension == 1 else ():
+            places, values = self.predictor.start(name)
+            x, y = places[:, 0].tolist(), values.tolist()
+            ramps = (
+                f" + {y[n + 1] - y[n]:.9g} * clip((x - {x[n]:.9g}) / {x[n + 1] - x[n]:.9g}, 0, 1)"
+                for n in range(len(x) - 1)
+            )
+            factor = self.study.per_individual(self.predictor.starting[name], name)
+            written[name] = f"max({y[0]:.9g}{''.join(ramps)}, 0) / ({factor})"
+        return written
+
+
+def _inside(pair: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The part of a segment that is within the box, or its own ends clipped if none is."""
+    outside = ((pair < low) | (pair > high)).any(axis=1)
+    return np.where((outside & ~outside.all())[:, None], pair.mean(axis=0), pair).clip(low, high)

@@ -1,0 +1,149 @@
+"""What a table says was seen, when and where."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecotone.errors import InputError, suggest
+from ecotone.model.landscapes import Landscape
+from ecotone.studies.fit.noise import NOISES
+from ecotone.studies.fit.sheets import DATA, Row, Sheet, folded, is_missing, read_sheet
+
+if TYPE_CHECKING:
+    from ecotone.studies.fit import Fit
+
+COLUMNS = ("time", "x", "y", "x0", "y0", "x1", "y1", "patch")
+STEADY = math.inf
+_MOST_LISTED = 6
+
+# A point, a window's lowest and then its highest corner, or a patch's name.
+type Where = tuple[float, ...] | str
+
+
+@dataclass(frozen=True)
+class Observations:
+    """An entry for each observed number: its `row` in the file, its `time`, and which of the `places` and `columns`."""
+
+    file: str
+    columns: tuple[str, ...]
+    places: tuple[Where, ...]
+    row: np.ndarray
+    time: np.ndarray
+    place: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    notes: tuple[str, ...]
+
+    def only(self, kept: np.ndarray) -> "Observations":
+        arrays = {name: value[kept] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **arrays)
+
+    def refusal(self, place: int, cause: str) -> InputError:
+        return InputError.at(DATA, f"{self.file}, row {self.row[self.place == place][0]}: {cause}")
+
+
+def read_observations(study: "Fit", landscape: Landscape, dimension: int) -> Observations:
+    """Raises InputError, with the row and the cause."""
+    names = {key: study.columns.get(key, key) for key in COLUMNS}
+    sheet = read_sheet(study.data, [*study.observe, *study.columns.values(), *study.where], study.sheet)
+    index = {key: column for key, name in names.items() if (column := sheet.column(name)) is not None}
+    forms = _forms_of_place(sheet, index, landscape, dimension)
+    observed = [sheet.column(name) or 0 for name in study.observe]
+    rows = [row for row in sheet.rows if all(_holds(sheet, row, *condition) for condition in study.where.items())]
+    noise, entries, gaps = NOISES[study.noise], [], []
+    places: dict[Where, int] = {}
+    for row in rows:
+        time, where = _time(sheet, row, index.get("time")), _place(sheet, row, forms, landscape, dimension)
+        for number, column in enumerate(observed):
+            if math.isnan(value := sheet.number(row, column)) or math.isnan(time) or where is None:
+                gaps.append(row[0])
+            elif time > 0 and not noise.allows(value):
+                raise sheet.refusal(row, column, f'but with noise = "{study.noise}" it must be {noise.wants}.')
+            else:
+                entries.append((row[0], time, places.setdefault(where, len(places)), number, value))
+    notes = list(_notes(sheet, len(sheet.rows) - len(rows), gaps))
+    used = {*index.values(), *observed, *map(sheet.column, study.where)}
+    if "time" not in index and (others := [name for n, name in enumerate(sheet.header) if name and n not in used]):
+        notes.append(
+            f"{sheet.name} has no column 'time', so every row is of the steady state. If one of its others holds "
+            f'times, name it, as in columns = {{ time = "{others[0]}" }}.'
+        )
+    if not any(entry[1] > 0 for entry in entries):
+        raise InputError.at(DATA, " ".join([f"{sheet.name} leaves no observation after t = 0 to fit.", *notes]))
+    row_numbers, times, place, which, values = map(np.array, zip(*entries, strict=True))
+    return Observations(
+        sheet.name, tuple(study.observe), tuple(places), row_numbers, times, place, which, values, tuple(notes)
+    )
+
+
+def _forms_of_place(sheet: Sheet, index: Mapping[str, int], landscape: Landscape, dimension: int) -> list[list[int]]:
+    """The columns of each way in which the table gives places. A window goes before a point."""
+    axes = ["x", "y"][:dimension]
+    forms = [[axis + end for end in "01" for axis in axes], axes] if dimension else [["patch"]]
+    if len(landscape.patch_names) == 1 and "patch" not in index:
+        return [[]]
+    for form in forms:
+        if (lacking := [key for key in form if key not in index]) and (len(lacking) < len(form) or form is forms[-1]):
+            if form is forms[-1] and all(key in index for key in forms[0]):
+                continue
+            raise InputError.at(
+                DATA,
+                f"{sheet.name} has no column {lacking[0]!r}. A place is {' or else '.join(map(', '.join, forms))}. "
+                f'To use one of its own ({", ".join(sheet.header)}), write columns = {{ {lacking[0]} = "..." }}.',
+            )
+    return [[index[key] for key in form] for form in forms if form[0] in index and form[-1] in index]
+
+
+def _holds(sheet: Sheet, row: Row, name: str, wanted: float | str | Sequence[float | str]) -> bool:
+    column, options = sheet.column(name) or 0, wanted if isinstance(wanted, tuple) else (wanted,)
+    if folded(row[1][column]) in (folded(each if isinstance(each, str) else float(each)) for each in options):  # type: ignore[arg-type]
+        return True
+    with suppress(InputError):  # a column of labels may hold anything
+        return sheet.number(row, column) in options
+    return False
+
+
+def _time(sheet: Sheet, row: Row, column: int | None) -> float:
+    if column is None or folded(row[1][column]) == "steady":
+        return STEADY
+    if (time := sheet.number(row, column)) < 0:
+        raise sheet.refusal(row, column, "but the model starts at time 0. Count the times from its start.")
+    return time
+
+
+def _place(sheet: Sheet, row: Row, forms: list[list[int]], landscape: Landscape, dimension: int) -> Where | None:
+    if landscape.well_mixed:
+        if not forms[0]:
+            return landscape.patch_names[0]
+        cell = row[1][forms[0][0]]
+        patch = {folded(name): name for name in landscape.patch_names}.get(folded(cell))
+        if patch is None and not is_missing(cell):
+            raise sheet.refusal(row, forms[0][0], f"which is no patch. {suggest(str(cell), landscape.patch_names)}")
+        return cell if cell in landscape.patch_names else patch  # type: ignore[return-value]
+    for form in forms:
+        numbers = [sheet.number(row, column) for column in form]
+        if not any(map(math.isnan, numbers)):
+            for low, high, column in zip(numbers, numbers[dimension:], form[dimension:], strict=False):
+                if high <= low:
+                    raise sheet.refusal(row, column, f"but must be above {low:.12g}, where the window begins.")
+            return tuple(numbers)
+    return None
+
+
+def _notes(sheet: Sheet, filtered: int, gaps: list[int]) -> Iterator[str]:
+    def listed(rows: Sequence[int]) -> str:
+        rows = list(dict.fromkeys(rows))
+        return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_LISTED]))}" + ", ..." * (
+            len(rows) > _MOST_LISTED
+        )
+
+    if filtered:
+        yield f"`where` leaves out {filtered} of the {len(sheet.rows)} rows of {sheet.name}."
+    if gaps:
+        yield f"Left out of {sheet.name} for a missing value, time or place: {len(gaps)} ({listed(gaps)})."
+    if sheet.notes:
+        yield f"Left out of {sheet.name} as remarks: {len(sheet.notes)} ({listed(sheet.notes)})."

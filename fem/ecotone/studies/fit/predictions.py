@@ -1,0 +1,294 @@
+"""What a model predicts for each observation, and the derivatives of that by the unknowns, on one fixed mesh."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ecotone.analysis.communities import Community, community
+from ecotone.analysis.level import Level, Starts
+from ecotone.discretize.derivatives import stepped
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.scales.steps import briefest_spell, coefficients_of, comparisons
+from ecotone.discretize.system import System
+from ecotone.errors import ComputationError, InputError
+from ecotone.model.records import expressions_in
+from ecotone.model.scope import SPACE
+from ecotone.model.tangents import STEP, slope_of
+from ecotone.parallel import anywhere, summed
+from ecotone.solvers.additive import march
+from ecotone.solvers.matrix_free import shifted_solver
+from ecotone.solvers.newton import newton
+from ecotone.solvers.stepping import Stepper
+from ecotone.studies.fit.observations import STEADY, Observations
+from ecotone.studies.fit.sampling import Observer, at_start, gauges, interpolated
+from ecotone.studies.fit.variants import variants
+
+type Densities = dict[str, np.ndarray]
+
+_NUDGE = 1e-3  # of an unknown's size, for central differences: far above the noise of adaptive steps and solves
+_FOLDING = 0.8  # the first level's steps, over the time in which the fastest reaction changes a density e-fold
+_STABLE = 2.5  # the same, beyond which explicit reactions near their limit of stability
+_FIRST_STEPS = 3  # before the first observation, which damp what is rough in the initial densities
+_FEWEST_STEPS, _MOST_STEPS = 8, 600  # on the first level; if more are needed the reactions are stiff
+_STEP_SHARE = 1e-3  # of a level's usual error in an adaptive step, so that the likelihood is smooth enough
+
+
+class Predictor:
+    """The mesh and the time steps are those that suit the level's own model, and serve for all other values.
+
+    starting: for each species that starts from the data, the number of its column.
+    exact: whether derivatives still come from complex steps. Otherwise they are central differences.
+    """
+
+    def __init__(
+        self,
+        level: Level,
+        observations: Observations,
+        expressions: Sequence[str],
+        starting: Mapping[str, int],
+        sizes: Mapping[str, float],
+    ) -> None:
+        self.level, self.all, self.expressions, self.starting, self.sizes = (
+            level, observations, expressions, starting, sizes,
+        )  # fmt: skip
+        self.rows = observations.only(observations.time > 0)
+        self.times, self.moment = np.unique(self.rows.time, return_inverse=True)
+        self.ends = self.times[self.times < STEADY]
+        self.anchor = level.discretise(level.model)
+        self.exact = not any(map(self._moves_mesh, sizes))
+        self._layout = self._laid_out(self.anchor)
+        self._settled: dict[tuple[str, ...], Community] = {}
+        self._releases: dict[object, tuple[np.ndarray, bool]] = {}
+
+    def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The predictions, and a column of their derivatives for each unknown. Collective."""
+        discrete = self.discrete(values)
+        with np.errstate(all="ignore"):
+            if self.exact:
+                with suppress(_NoTangent):
+                    return self._with_tangents(discrete)
+            nudges = np.diag(_NUDGE * np.maximum(abs(values), list(self.sizes.values())))
+            found = self._plain(discrete)
+            return found, np.transpose([self._difference(values, nudge, found) for nudge in nudges])
+
+    def discrete(self, values: np.ndarray) -> Discrete:
+        level, anchor = self.level, self.anchor
+        level.monitor.stop_if_asked(level.comm)
+        model = level.model.with_parameters(dict(zip(self.sizes, values.tolist(), strict=True)))
+        if model.landscape.well_mixed or model.geometry != level.model.geometry:
+            return level.discretise(model, level.model)
+        return Discrete(model, anchor.sites, anchor.scales, anchor.rate_scale)
+
+    def densities(self, discrete: Discrete, rough: bool = False) -> Iterator[tuple[float, Densities]]:
+        """At each time of the data, by the adaptive steps that `simulate` takes; `rough` if only for a picture."""
+        tolerance = 0.1 * self.level.tolerance if rough else max(_STEP_SHARE * self.level.step_tolerance, 1e-12)
+        if len(self.ends):
+            system, end = discrete.system(discrete.model.species), self.ends[-1]
+            stepper = Stepper(
+                system, self.level.settings, tolerance=tolerance, span=end,
+                longest=briefest_spell(discrete.model, discrete.sites.habitats, end) / 2,
+            )  # fmt: skip
+            stepper.start(system.state(self._initial(discrete, [discrete])[0]))
+            for time in self.ends:
+                while stepper.time < time:
+                    stepper.step(end)
+                yield time, system.densities(stepper.at(time))
+        if self.times[-1] == STEADY:
+            yield STEADY, self._steady(discrete, tuple(discrete.model.species), [discrete])[0]
+
+    def unresolved(self, discrete: Discrete) -> str | None:
+        peaked = (name for name in discrete.model.species if len(self.ends) and not self._release(discrete, name)[1])
+        return next((f"the mesh does not resolve the peak of {name}'s initial density" for name in peaked), None)
+
+    def start(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The places and the values that a species' initial density is interpolated from."""
+        return at_start(self.anchor, self.all, self.starting[name], self._layout[0][self.starting[name]])
+
+    def _difference(self, values: np.ndarray, nudge: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """One-sided where the model has no meaning on the other side."""
+        sides = []
+        for sign in (1, -1):
+            with suppress(InputError):
+                sides.append(sign * (self._plain(self.discrete(values + sign * nudge)) - centre))
+        if not sides:
+            raise ComputationError("The model has no meaning on either side of these values.")
+        return np.mean(sides, axis=0) / nudge.sum()
+
+    def _plain(self, discrete: Discrete) -> np.ndarray:
+        return self._observed(discrete, [discrete], [[found] for _, found in self.densities(discrete)])[0].real
+
+    def _with_tangents(self, discrete: Discrete) -> tuple[np.ndarray, np.ndarray]:
+        names, frames = tuple(discrete.model.species), []
+        system = discrete.system(names)
+        try:
+            copies = [stepped(discrete, name) for name in self.sizes]
+            systems = [copy.system(names) for copy in copies]
+        except InputError:  # a kink
+            raise _NoTangent from None
+        if len(self.ends):
+            initial = self._initial(discrete, copies)
+            states = np.array([each.state(start) for each, start in zip(systems, initial, strict=True)], complex)
+            split, counts = variants(system, copies, self.level.settings), self._counts(system, states[0].real)
+            for later in march(split, states, self.ends.tolist(), counts):
+                frames.append([each.densities(state) for each, state in zip(systems, later, strict=True)])
+        if self.times[-1] == STEADY:
+            frames.append(self._steady(discrete, names, copies))
+        found = self._observed(discrete, copies, frames)
+        if not np.isfinite(found).all():
+            raise _NoTangent
+        return found[0].real, slope_of(found).T
+
+    def _counts(self, system: System, state: np.ndarray) -> list[int]:
+        """The steps up to each time. They change only where the reactions are far faster than the anchor's."""
+        anchor, spans, end = self.anchor, np.diff(self.ends, prepend=0), self.ends[-1]
+        if step := self.level.numerics.time_step:
+            return np.ceil(spans / float(step) - 1e-9).clip(1).astype(int).tolist()
+        usual = max(float(rates.max()) for rates in anchor.scales.rate.values())
+        fastest = max(system.reaction_rates(each)[0] for each in (state, 0 * state))
+        pace = max(usual / _FOLDING, fastest / _STABLE, _FEWEST_STEPS / end)
+        # A reaction that switches in time needs steps that find the switch.
+        if pace * end > _MOST_STEPS or (
+            comparisons(anchor.model, anchor.sites.habitats, coefficients_of(anchor.model)) and not system.autonomous
+        ):
+            raise _NoTangent
+        pace = (
+            max(pace, 2 / briefest_spell(anchor.model, anchor.sites.habitats, end)) if not system.autonomous else pace
+        )
+        counts = np.ceil(spans * pace - 1e-9).clip(1)
+        counts[0] = max(counts[0], _FIRST_STEPS)
+        return np.ceil(counts * 2**self.level.number).astype(int).tolist()
+
+    def _observed(self, discrete: Discrete, copies: Sequence[Discrete], frames: list[list[Densities]]) -> np.ndarray:
+        """By copy and observation, from the densities by time and copy."""
+        rows, found = self.rows, np.zeros((len(copies), len(self.rows.value)), complex)
+        for column, (expression, gauge) in enumerate(zip(self.expressions, self._layout_of(discrete)[0], strict=True)):
+            mine = rows.column == column
+            for number, copy in enumerate(copies):
+                observer = Observer(copy, expression)
+                at_sites = [observer(frame[number], time) for time, frame in zip(self.times, frames, strict=True)]
+                found[number, mine] = (gauge @ np.transpose(at_sites))[rows.place[mine], self.moment[mine]]
+        return summed(discrete.comm, found.view(float)).view(complex)
+
+    def _initial(self, discrete: Discrete, copies: Sequence[Discrete]) -> list[Densities]:
+        """For each copy."""
+        species = discrete.model.species
+        found = self._steady(discrete, tuple(name for name in species if species[name].starts_steady), copies)
+        for number, (copy, densities) in enumerate(zip(copies, found, strict=True)):
+            for name in sorted(species.keys() - densities.keys()):
+                if name in self.starting:
+                    densities[name] = self._from_data(discrete, copy, name)
+                else:
+                    densities[name] = self._release(discrete, name)[0]
+                    if copy is not discrete and self._has_tangent(copy, name):
+                        densities[name] = densities[name] + self._release_step(discrete, name, number)
+        return found
+
+    def _from_data(self, discrete: Discrete, copy: Discrete, name: str) -> np.ndarray:
+        per_individual = Observer(copy, self.expressions[self.starting[name]])(
+            {name: np.ones(len(copy.sites.weights))}, 0
+        )
+        seen = self._layout_of(discrete)[1][name]
+        return np.where(per_individual.real > 0, seen / per_individual, 0.0)
+
+    def _release(self, discrete: Discrete, name: str) -> tuple[np.ndarray, bool]:
+        """A written initial density, and whether its peak is resolved. Most do not depend on the unknowns."""
+        written, scope = discrete.model.species[name].initial, discrete.model.scope
+        if written is None or written == "steady":
+            return np.zeros(0), True
+        if discrete.sites is not self.anchor.sites:
+            return discrete.initial_density(name)
+        with suppress(InputError):  # a raster cannot be written out
+            key = name, *(scope.written_out(scope.expression(written, each), each) for each in discrete.sites.habitats)
+            if key not in self._releases:
+                self._releases = dict(list(self._releases.items())[-8:]) | {key: discrete.initial_density(name)}
+            return self._releases[key]
+        return discrete.initial_density(name)
+
+    def _has_tangent(self, copy: Discrete, name: str) -> bool:
+        scope, written = copy.model.scope, copy.model.species[name].initial
+        assert written is not None
+        return any(
+            scope.needs(symbol, habitat) & SPACE or np.iscomplexobj(scope.evaluate(symbol, habitat))
+            for habitat in copy.sites.habitats
+            for symbol in scope.expression(written, habitat).free_symbols
+            if not symbol.name.startswith("<")
+        )
+
+    def _release_step(self, discrete: Discrete, name: str, number: int) -> np.ndarray:
+        """Its integrals over the cells are adaptive, and a rim may move, so this tangent is a central difference."""
+        model, (unknown, size) = discrete.model, list(self.sizes.items())[number]
+        nudge = _NUDGE * max(abs(model.scope.number(unknown)), size) / 10
+        try:
+            above, below = (
+                Discrete(model.shifted(unknown, change), discrete.sites, discrete.scales).initial_density(name)[0]
+                for change in (nudge, -nudge)
+            )
+        except InputError:
+            raise _NoTangent from None
+        return STEP * 1j * (above - below) / (2 * nudge)
+
+    def _steady(self, discrete: Discrete, names: tuple[str, ...], copies: Sequence[Discrete]) -> list[Densities]:
+        """For each copy. A tangent solves J dw = -d(rate), by the implicit function theorem."""
+        if not names:
+            return [{} for _ in copies]
+        found = self._community(discrete, names)
+        system, state = discrete.system(names), found.state
+        if copies[0] is discrete:
+            return [system.densities(state)]
+        if found.settled is not None and found.settled.neutral:  # a conserved total, which J cannot tell
+            raise _NoTangent
+        solver = shifted_solver(system.jacobian(state), self.level.settings, definite=False)
+        solver.prepare(0.0)
+        systems = [copy.system(names) for copy in copies]
+        pushes = [slope_of(each.rate(state)) for each in systems]
+        if anywhere(system.comm, not np.isfinite(pushes).all()):
+            raise _NoTangent
+        return [
+            each.densities(state + STEP * 1j * solver.solve(push)) for each, push in zip(systems, pushes, strict=True)
+        ]
+
+    def _community(self, discrete: Discrete, names: tuple[str, ...]) -> Community:
+        """A state near the last one, with everybody in it, needs only Newton's method."""
+        last, system = self._settled.get(names), discrete.system(names)
+        if last is not None and last.living == names and not (last.settled and last.settled.neutral):
+            peaks = system.peaks(last.state)
+            root = newton(system, last.state, peaks, self.level.settings, reach=0.3)
+            if root is not None and (system.peaks(root - last.state) < 0.3 * peaks).all():
+                return Community(system, root, last.settings, last.settled)
+        start = {name: self._from_data(discrete, discrete, name) for name in names if name in self.starting}
+        found = community(replace(self.level, starts=Starts()), discrete, names, start or None)
+        if found.cycles or not found.stable:
+            raise ComputationError(f"{' and '.join(names)} settle at no stable state.")
+        self._settled[names] = found
+        return found
+
+    def _moves_mesh(self, unknown: str) -> bool:
+        model = self.level.model.shifted(unknown, STEP * 1j)
+        try:
+            return any(model.scope.number(text).imag for text in expressions_in(type(model.landscape), model.landscape))
+        except InputError:
+            return True
+
+    def _layout_of(self, discrete: Discrete) -> tuple[list[Any], Densities]:
+        fixed = discrete.sites is self.anchor.sites or not discrete.sites.dimension
+        return self._layout if fixed else self._laid_out(discrete)
+
+    def _laid_out(self, discrete: Discrete) -> tuple[list[Any], Densities]:
+        """Each column's gauges, and the interpolated data of each species that starts from them."""
+        scope, habitat = discrete.model.scope, discrete.sites.habitats[0]
+        # Within a raster's cell, a density's shape depends on how its species moves.
+        seen = [
+            next((name for name in discrete.model.species if discrete.kinetics.symbols[name] in used), "")
+            for used in (scope.expression(text, habitat).free_symbols for text in self.expressions)
+        ]
+        first = next(iter(discrete.model.species))
+        weights = [gauges(discrete, self.all, name or first) for name in seen]
+        starts = {name: at_start(discrete, self.all, column, weights[column]) for name, column in self.starting.items()}
+        return weights, {name: interpolated(discrete, *start) for name, start in starts.items()}
+
+
+class _NoTangent(Exception):
+    """Complex steps cannot give the derivatives here: at a kink, with stiff reactions, or of a conserved total."""
