@@ -36,11 +36,13 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.scenario.reading import Scenario, load
     from ecotone.scenario.running import run
     from ecotone.studies.continuation import ContinuationResult, continuation
+    from ecotone.studies.evolution import EvolutionResult, evolution
     from ecotone.studies.fit import FitResult, fit
     from ecotone.studies.formula import FormulaResult, formula
     from ecotone.studies.front import FrontResult, front
     from ecotone.studies.invasion import InvasionResult, invasion
     from ecotone.studies.modes import ModesResult, modes
+    from ecotone.studies.optimize import OptimizeResult, optimize
     from ecotone.studies.outcome import OutcomeResult, outcome
     from ecotone.studies.reduce import ReduceResult, reduce
     from ecotone.studies.sensitivity import SensitivityResult, sensitivity

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError, suggest
-from ecotone.results.paths import MISSING, Summary, flattened, lookup
+from ecotone.results.paths import MISSING, Summary, flattened, is_list, is_number, lookup
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,16 @@ class Sweep:
             found = nearest_value(self.parameters[name], wanted, ("where", name))
             points = [point for point in points if point["parameters"][name] == found]
         return Sweep(points, self.whole)
+
+    def tabulated(self, x: str, y: str, value: str) -> "Sweep":
+        """Three columns of a table in a study without a sweep, as if it had swept the first two."""
+        found = [lookup(point, path) for point in self.points for path in (x, y, value)]
+        if self.parameters or not (found and all(is_list(column) and len(column) == len(found[0]) for column in found)):
+            return self
+        if not all(map(is_number, (*found[0], *found[1]))):
+            return self
+        points = [{"parameters": {x: across, y: up}, value: height} for across, up, height in zip(*found, strict=True)]
+        return Sweep(points, points)
 
     def groups(self, names: Sequence[str]) -> dict[tuple[float, ...], "Sweep"]:
         """The points split by their values of some parameters."""

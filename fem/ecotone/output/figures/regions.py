@@ -155,6 +155,8 @@ def _gridded(
 ) -> tuple[Sweep, list[str], np.ndarray]:
     """The chosen points, the parameter on each axis, and the values with those axes."""
     sweep = study.where(layer.where)
+    if layer.x and layer.y:
+        sweep = sweep.tabulated(layer.x, layer.y, layer.value)
     given = {axis: getattr(layer, axis) for axis in axes}
     spare = [name for name in sweep.free if name not in map(sweep.parameter, given.values())]
     names = []

@@ -1,0 +1,146 @@
+"""The parameter values at which an expression over another study's results is largest or smallest."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ecotone.errors import InputError, Mistake
+from ecotone.model.figures import ColourMap, Curve, Panel
+from ecotone.model.model import Model
+from ecotone.model.records import Number, Pair, numeric
+from ecotone.model.study_checks import parameter_mistakes
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import Summary, shown
+from ecotone.results.result import Key, Result, table
+from ecotone.results.sweeps import setting
+from ecotone.studies.common import function
+from ecotone.studies.nesting import InOptimize, Nesting
+from ecotone.trees import Tree
+
+MOST_PARAMETERS = 12
+
+
+class OptimizeResult(Result, kind="optimize"):
+    """best: the value of each parameter at the optimum. objective: that of the `expression` there.
+    on_bound: the parameters whose best value is an end of their range.
+    other_optima: the local optima that are no better, best first, each with its `best`, `objective` and `on_bound`.
+    at_best: the inner study's results at the optimum.
+    scan: the `parameters` and the `objective` at the points that were tried first.
+    """
+
+    best = Key[Mapping[str, float]]("best {}", ("parameter",))
+    objective = Key[float]("objective")
+    on_bound = Key[Sequence[str]](dimensions=None)
+    other_optima = Key[Sequence[Tree]](dimensions=None, bulky=True, compared=False)
+    at_best = Key[Mapping[str, Any]](dimensions=None, bulky=True, compared=False)
+    expression = Key[str](dimensions=None)
+    scan = table(swept=False)
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        lines = list(headlines.values())
+        if summary.get("on_bound"):
+            lines.append(f"at an end of its range: {', '.join(summary['on_bound'])}")
+        for other in summary.get("other_optima") or ():
+            where = setting(list(other["best"]), list(other["best"].values()))
+            lines.append(f"another local optimum: {shown(other['objective'])} at {where}")
+        return lines
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        ends = " and ".join(summary["on_bound"])
+        return {"optimum": f"an optimum {f'at an end of the range of {ends}' if ends else 'within the ranges'}"}
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        """The objective's surface over two parameters, and otherwise its values against each."""
+        names, label = list(plot.summary.get("best") or ()), plot.summary.get("expression")
+
+        def marks(x: str, y: str) -> list[Curve]:
+            looks: list[tuple[str, str, Any]] = [("", "optimum", "red")]
+            looks += [("other_optima.", "local optimum", "black")] * bool(plot.summary["other_optima"])
+            return [Curve(study="", x=at + x, y=at + y, style="points", colour=c, label=name) for at, name, c in looks]
+
+        if len(names) == 2:
+            x, y = names
+            across, up = (f"scan.parameters.{name}" for name in names)
+            surface = ColourMap(study="", x=across, y=up, value="scan.objective", label=label)
+            return "results", [Panel(map=surface, curves=tuple(marks(f"best.{x}", f"best.{y}")), x_label=x, y_label=y)]
+        style = "line-points" if len(names) == 1 else "points"
+        panels = []
+        for name in names:
+            scan = plot.curves(f"scan.parameters.{name}", {"": "scan.objective"}, style=style)
+            panels.append(Panel(curves=(*scan, *marks(f"best.{name}", "objective")), x_label=name, y_label=label))
+        return "results", panels
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        best = (Quantity(f"best {name}", {"": path}) for name, path in paths_in(point, "best").items())
+        return [Quantity(point.get("expression", "objective"), {"": "objective"}), *best]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimize(Nesting[OptimizeResult]):
+    """The best values of some parameters, from a scan of their ranges and a local search from each peak of it.
+
+    maximize, minimize: one of them, an expression over the results of `of` and the parameters.
+    over: by parameter, its lowest and highest value.
+    """
+
+    kind = "optimize"
+    of: InOptimize
+    maximize: str | None = None
+    minimize: str | None = None
+    over: Mapping[str, Pair[Number]]
+
+    @property
+    def asked(self) -> dict[str, str]:
+        """The expression, under its key."""
+        return {key: text for key in ("maximize", "minimize") if (text := getattr(self, key)) is not None}
+
+    def expressions(self) -> Iterator[str]:
+        yield from super().expressions()
+        yield from self.asked.values()
+
+    def settled_species(self, model: Model) -> int:
+        return self.of.settled_species(model)
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if len(self.asked) != 1:
+            yield Mistake((), 'needs exactly one of maximize and minimize, as in maximize = "growth_rate".')
+        if not 1 <= len(self.over) <= MOST_PARAMETERS:
+            yield Mistake(
+                ("over",),
+                f"has {len(self.over)} parameters, but needs 1 to {MOST_PARAMETERS}, as in {{ width = [0.1, 2] }}.",
+            )
+        for name, ends in self.over.items():
+            if isinstance(ends, tuple) and numeric(*ends) and float(ends[0]) >= float(ends[1]):
+                yield Mistake(("over", name), f"is {list(ends)}; write it as [low, high], or fix it with `set`.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        for name in self.over:
+            yield from parameter_mistakes(model, ("over", name), name)
+            if name in self.sweep:
+                yield Mistake(("sweep", name), "is a parameter that the study itself varies; sweep another.")
+        yield from self.inner_mistakes(model, self.over, self.asked)
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        """An end of a range is a mistake only if no value of the others is seen to make it sound."""
+        known = {name: ends for name, ends in self.over.items() if not any(parameter_mistakes(model, (), name))}
+        others = [{}, *({name: ends[side] for name, ends in known.items()} for side in (0, 1))]
+        for name, ends in () if self.sweep else known.items():
+            for value in ends:
+                if all(found := [_refusal(model, {**rest, name: value}) for rest in others]):
+                    yield Mistake(("over", name), f"reaches {value:g}, where {found[0]}")
+
+
+def _refusal(model: Model, values: Mapping[str, Number]) -> Mistake | None:
+    try:
+        model.with_parameters(values)
+    except InputError as error:
+        return error.mistakes[0]
+    return None
+
+
+optimize = function(Optimize)

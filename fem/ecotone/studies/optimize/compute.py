@@ -1,0 +1,84 @@
+"""The optimum of an expression over another study's results, and the local optima beside it."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ecotone.analysis.inquiry import Inquiry, Point
+from ecotone.analysis.level import Level
+from ecotone.analysis.optima import Optimum, first_places, local_optimum, peaks
+from ecotone.analysis.ranges import along_range
+from ecotone.analysis.scanning import turning_points
+from ecotone.studies.optimize import Optimize, OptimizeResult
+
+_MOST_STARTS = 6
+_MOST_TURNS = 100
+_SAME = 0.02  # of the ranges: searches that end so close have found one optimum
+
+
+def answer(level: Level, study: Optimize) -> OptimizeResult:
+    ((key, expression),), names = study.asked.items(), list(study.over)
+    ranges = [(float(low), float(high)) for low, high in study.over.values()]
+    inquiry, sign = Inquiry(level, study.inner, names, expression, (key,)), 1 if key == "maximize" else -1
+
+    def point(place: np.ndarray) -> Point:
+        # The ends are exact, so that a value on a bound equals it.
+        return tuple(
+            ends[int(at)] if at in (0, 1) else along_range(ends, at)
+            for ends, at in zip(ranges, place.clip(0, 1).tolist(), strict=True)
+        )
+
+    def heights(places: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        values, errors = np.array([(each.value, each.error) for each in inquiry.at_all(map(point, places))]).T
+        return np.where(np.isnan(values), -np.inf, sign * values), errors
+
+    def entry(optimum: Optimum) -> dict[str, object]:
+        return {
+            "best": dict(zip(names, point(optimum.place), strict=True)),
+            "objective": sign * optimum.height,
+            "on_bound": [name for name, at in zip(names, optimum.place, strict=True) if at in (0, 1)],
+        }
+
+    places, spacing = first_places(len(names))
+    if len(names) == 1:
+        places = np.union1d(places, turning_points(level.model, names[0], ranges[0])[:_MOST_TURNS])[:, None]
+    scanned = heights(places)[0]
+    inquiry.gaps()
+    starts = peaks(places, scanned, spacing)
+    optima: list[Optimum] = []
+    found = (local_optimum(heights, places[start], spacing) for start in starts[:_MOST_STARTS])
+    for optimum in sorted(found, key=lambda optimum: -optimum.height):
+        if not any((abs(optimum.place - kept.place) <= _SAME + kept.spread).all() for kept in optima):
+            optima.append(optimum)
+    best, *others = optima
+    result = inquiry.result(point(best.place))
+
+    warnings = [*inquiry.gaps(), *result.warnings]
+    if len(starts) > _MOST_STARTS:
+        warnings.append(f"The scan shows {len(starts)} local optima, and only the best {_MOST_STARTS} were refined.")
+    if flat := [name for name, spread in zip(names, best.spread, strict=True) if spread > 0.25]:
+        warnings.append(f"{expression} changes so little with {' and '.join(flat)} that other values do as well.")
+    if others and best.height - others[0].height <= best.error + others[0].error:
+        warnings.append(f"The optimum at {inquiry.where(point(others[0].place))} is as good, to within the error.")
+    if not best.settled:
+        warnings.append("Not converged: the search had not settled when it was stopped. Narrow the ranges.")
+    beside = np.array([point(best.place + side * best.spread) for side in (-1, 1)])
+    spreads = dict(zip(names, abs(beside - point(best.place)).max(axis=0).tolist(), strict=True))
+    return OptimizeResult(
+        study.kind,
+        {
+            **entry(best),
+            "other_optima": list(map(entry, others)),
+            "at_best": result.summary(),
+            "expression": expression,
+            "scan": {
+                "parameters": dict(zip(names, np.transpose(list(map(point, places))).tolist(), strict=True)),
+                "objective": [sign * height if math.isfinite(height) else None for height in scanned.tolist()],
+            },
+        },
+        {"best": spreads, "objective": best.error, "at_best": dict(result.error)},
+        result.converged and best.settled,
+        tuple(dict.fromkeys(warnings)),
+        result.fields,
+    )
