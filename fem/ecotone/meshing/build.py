@@ -36,6 +36,8 @@ class Mesher(NamedTuple):
 
 
 def _mesher_of(landscape: Landscape) -> Mesher:
+    if own := getattr(landscape, "own_mesher", None):  # as one with converted parcels has
+        return own
     match landscape.meshed_as:
         case "grid":
             return Mesher(mesh_grid, deform_grid, tool=lambda grid: "gmsh" if is_transfinite(grid) else "grid")

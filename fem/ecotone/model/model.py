@@ -27,6 +27,10 @@ class Model(Record):
     landscape: AnyLandscape
     species: Mapping[str, Species]
     parameters: Mapping[str, Parameter] = EMPTY
+    planned: tuple[str, ...] = ()  # habitats that tables and edges may name, though only a `design` will make them
+
+    def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        return None if habitats is None else tuple(dict.fromkeys([*habitats, *self.planned]))
 
     @cached_property
     def scope(self) -> Scope:
@@ -88,7 +92,7 @@ class Model(Record):
         base, _, habitat = name.partition(".")
         for written in self.parameters:
             if canonical(written) == canonical(base):
-                known = self.landscape.habitat_names
+                known = self.with_planned(self.landscape.habitat_names)
                 if habitat and known is not None and habitat not in (*known, "default"):
                     raise InputError(f"{name!r} names {habitat!r}, which is not a habitat. {suggest(habitat, known)}")
                 return written, habitat
@@ -102,6 +106,7 @@ class Model(Record):
         self, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
     ) -> Iterator[Mistake]:
         """Check the model against what is known of its landscape, which is more once a file has been read."""
+        habitats = self.with_planned(habitats)
         if not self.species:
             yield Mistake(("species",), "is empty; add a table such as [species.u].")
         yield from _name_mistakes(self)

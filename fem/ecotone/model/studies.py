@@ -142,6 +142,10 @@ class Study[R](Record):
         """What is wrong once they are numbers."""
         return iter(())
 
+    def new_habitats(self) -> tuple[str, ...]:
+        """Those that it may add to the landscape."""
+        return ()
+
     def output_times(self) -> list[float]:
         """If it takes time steps, when it reports."""
         return []

@@ -38,8 +38,13 @@ class Scenario(Model):
     def model(self) -> Model:
         """The model alone."""
         model = object.__new__(Model)
-        vars(model).update({name: getattr(self, name) for name in hints(Model)})
+        vars(model).update({name: getattr(self, name) for name in hints(Model)}, planned=self.with_planned(()))
         return model
+
+    def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        """Its studies' new habitats need no listing."""
+        new = (name for study in self.studies.values() if isinstance(study, Study) for name in study.new_habitats())
+        return super().with_planned(None if habitats is None else (*habitats, *new))
 
     def study(self, name: str) -> Study:
         """With its own numerics added to the scenario's."""

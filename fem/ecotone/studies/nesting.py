@@ -69,6 +69,9 @@ class Nesting[R: Result](Composite[R]):
         without = self.changed(of=self.of and Formula())
         return Record.evaluated(without, evaluate, place).changed(of=self.of)
 
+    def new_habitats(self) -> tuple[str, ...]:
+        return self.of.new_habitats() if isinstance(self.of, Study) else ()
+
     def expressions(self) -> Iterator[str]:
         if isinstance(self.of, Study):
             yield from self.of.derived.values()
