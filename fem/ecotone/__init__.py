@@ -28,6 +28,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
         ValueRange,
     )
     from ecotone.model.model import Model
+    from ecotone.model.parcels import Parcel, Parcels
     from ecotone.model.scope import Raster
     from ecotone.model.species import Edge, Leak, Migration, Species
     from ecotone.model.studies import Numerics, Range
@@ -36,6 +37,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.scenario.reading import Scenario, load
     from ecotone.scenario.running import run
     from ecotone.studies.continuation import ContinuationResult, continuation
+    from ecotone.studies.design import DesignResult, design
     from ecotone.studies.evolution import EvolutionResult, evolution
     from ecotone.studies.fit import FitResult, fit
     from ecotone.studies.formula import FormulaResult, formula

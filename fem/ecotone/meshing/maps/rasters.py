@@ -1,6 +1,7 @@
 """A raster as a landscape: its cells' habitats, read a strip of rows at a time, and a quadrilateral for each."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, sqrt
@@ -112,6 +113,13 @@ class RasterMap:
         return np.concatenate(
             [self._commonest(self._classified(*read)[1], part)[0] for part, *read in self._strips(rows)]
         )
+
+    def repainted(self, cover: np.ndarray, names: tuple[str, ...]) -> "RasterMap":
+        """The same land, with other habitats in its cells."""
+        result, tally = copy(self), Tally(len(names), self.shape)
+        tally.add(cover, self.ground.measure("area", range(self.shape[0]), range(self.shape[1])))
+        result._whole, result.names, result.areas, result.neighbours = cover, names, tally.areas, tally.neighbours
+        return result
 
     def mesh(self, fineness: Fineness) -> CoarseMesh:
         coarse_mesh, longest = self._coarse_mesh

@@ -1,0 +1,252 @@
+"""Parcels laid on a landscape: which cells each has, what it costs, and how it is meshed."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+
+from ecotone.errors import InputError, Mistake
+from ecotone.meshing import build
+from ecotone.meshing.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.georeference import Georeference
+from ecotone.meshing.parcels import shapes as drawn
+from ecotone.meshing.parcels.cutting import cut_line, cut_plane
+from ecotone.meshing.survey import Survey
+from ecotone.model.landscapes import Landscape
+from ecotone.model.parcels import Parcel, Parcels
+
+if TYPE_CHECKING:
+    pass
+
+NONE = -1
+_FIRST_CELLS = 16  # across the mesh on which areas are measured
+_PARTLY = 0.99  # of a parcel's area, below which it is said to lie partly outside
+_MOST_REPORTED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Parcelled(CoarseMesh):
+    """parcel: that of each cell, or NONE if it is in none, or is the new habitat already. The cells are in order."""
+
+    parcel: np.ndarray = None  # type: ignore[assignment]
+
+    def in_curve_order(self) -> CoarseMesh:
+        return self
+
+
+class Land:
+    """The shapes are in the mesh's coordinates; on a raster they are in the file's, and take the cells whose centres
+    they hold. Nothing here is collective.
+
+    habitats: the landscape's and the new one, whose index is `new`.
+    """
+
+    def __init__(self, landscape: Landscape, survey: Survey, habitat: str, shapes: np.ndarray) -> None:
+        self.landscape, self.survey, self.shapes, self.raster = landscape, survey, shapes, survey.raster
+        self.habitats = tuple(dict.fromkeys([*survey.habitats, habitat]))
+        self.new = self.habitats.index(habitat)
+        self._meshed: tuple[Fineness, Parcelled] | None = None
+
+    def with_shapes(self, shapes: np.ndarray) -> "Land":
+        return Land(self.landscape, self.survey, self.habitats[self.new], shapes)
+
+    def merged(self, chosen: Sequence[int]) -> "Land":
+        """With these as its one parcel, so that a mesh need not follow the others, nor the lines between them."""
+        if self.raster:
+            result = copy(self)
+            result._meshed, result.shapes = None, self.shapes[:1]
+            result.labels = np.where(np.isin(self.labels, chosen), 0, NONE)
+            return result
+        union = shapely.simplify(shapely.union_all(self.shapes[list(chosen)]), 0)
+        return self.with_shapes(np.array([union] * bool(len(chosen)), dtype=object))
+
+    @cached_property
+    def cover(self) -> np.ndarray:
+        """A raster's habitats."""
+        assert self.raster is not None
+        return self.raster.habitat(range(self.raster.shape[0]))
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The parcel of each of a raster's cells, as in `Parcelled`."""
+        return np.where(self.cover == self.new, NONE, self._burnt)
+
+    @cached_property
+    def _burnt(self) -> np.ndarray:
+        from rasterio import Affine
+        from rasterio.features import rasterize
+
+        assert self.raster is not None
+        transform = Affine(*self.raster.ground.transform) * Affine.scale(*self.raster.block[::-1])
+        numbered = zip(self.shapes, range(len(self.shapes)), strict=True)
+        burnt = rasterize(numbered, self.cover.shape, NONE, transform=transform, dtype="int32")
+        return np.where(self.cover == OUTSIDE, NONE, burnt)
+
+    @cached_property
+    def cell_areas(self) -> np.ndarray:
+        assert self.raster is not None
+        rows, columns = self.cover.shape
+        return np.broadcast_to(self.raster.ground.measure("area", range(rows), range(columns)), self.cover.shape)
+
+    @cached_property
+    def rectilinear(self) -> bool:
+        """Whether the landscape is a grid that more lines can fit to the parcels."""
+        if self.landscape.meshed_as != "grid":
+            return False
+        rings = shapely.get_rings(shapely.get_parts(self.shapes))
+        points, ring = shapely.get_coordinates(rings, return_index=True)
+        return bool((np.diff(points, axis=0) == 0).any(axis=1)[np.diff(ring) == 0].all())
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return shapely.get_coordinates(shapely.centroid(self.shapes))
+
+    @property
+    def boxes(self) -> np.ndarray:
+        """By parcel, the lowest and then the highest coordinates, in the file's own system."""
+        return shapely.bounds(self._in_file).reshape(-1, 2, 2)[..., : self.survey.dimension]
+
+    def layer(self, chosen: Sequence[int], costs: np.ndarray) -> str | None:
+        """On a map, some parcels as GeoJSON."""
+        if (frame := self.georeference) is None:
+            return None
+        properties = [{"parcel": index, "cost": float(costs[index])} for index in chosen]
+        return drawn.as_geojson(self._in_file[list(chosen)], properties, frame.grid_crs)
+
+    @cached_property
+    def _in_file(self) -> np.ndarray:
+        frame = self.georeference
+        return shapely.transform(self.shapes, frame.to_file) if frame and not self.raster else self.shapes
+
+    @cached_property
+    def georeference(self) -> Georeference | None:
+        if self.raster:
+            return self.raster.georeference
+        return build.coarse_mesh(self.landscape, self._first).georeference if self.landscape.from_file else None
+
+    def areas(self) -> tuple[np.ndarray, np.ndarray]:
+        """By parcel, that of its land, and that of its land which would change."""
+        if self.raster:
+            sizes, within, habitat = self.cell_areas.ravel(), self._burnt.ravel(), self.cover.ravel()
+        else:
+            mesh = self.mesh(self._first)
+            sizes, within, habitat = _sizes(mesh), self._located(mesh), mesh.habitat
+        whole, other = (
+            np.bincount(within + 1, each, len(self.shapes) + 1)[1:] for each in (sizes, sizes * (habitat != self.new))
+        )
+        return whole, other
+
+    def mesh(self, fineness: Fineness) -> Parcelled:
+        """The landscape as it is, on cells that follow every parcel's outline and suit both habitats."""
+        if self._meshed is None or self._meshed[0] != fineness:
+            self._meshed = fineness, self._mesh(fineness)
+        return self._meshed[1]
+
+    def _mesh(self, fineness: Fineness) -> Parcelled:
+        sizes = np.minimum(fineness.sizes[: len(self.survey.habitats)], fineness.sizes[self.new])
+        fineness, corners = replace(fineness, sizes=tuple(sizes.tolist())), shapely.get_coordinates(self.shapes)
+        if self.rectilinear:
+            old = fineness.steps or ((),) * self.survey.dimension
+            steps = tuple((*np.unique(corners[:, axis]).tolist(), *lines) for axis, lines in enumerate(old))
+            fineness = replace(fineness, steps=steps)
+        mesh = build.coarse_mesh(self.landscape, fineness)
+        if len(self.shapes) and not (self.rectilinear or self.raster):
+            mesh = cut_line(mesh, corners[:, 0]) if mesh.dimension == 1 else cut_plane(mesh, self.shapes)
+            mesh = mesh.in_curve_order()
+        fields: dict[str, Any] = {name: getattr(mesh, name) for name in CoarseMesh.__dataclass_fields__}
+        parcel = np.where(mesh.habitat == self.new, NONE, self._located(mesh))
+        return replace(Parcelled(**fields), habitats=self.habitats, parcel=parcel)
+
+    def _located(self, mesh: CoarseMesh) -> np.ndarray:
+        nodes = mesh.points[mesh.cells]
+        middles = nodes.mean(axis=1)
+        if nodes.shape[1] == 6:
+            middles = (4 * nodes[:, 3:].mean(axis=1) - nodes[:, :3].mean(axis=1)) / 3
+        if self.raster:
+            a, b, c, d, e, f = self.raster.ground.transform
+            pixels = np.linalg.solve([[b, a], [e, d]], (self.raster.georeference.to_file(middles) - [c, f]).T)
+            return self.labels[tuple((pixels.T // self.raster.block).astype(int).T)]
+        points = shapely.points(middles[:, 0], middles[:, 1] if mesh.dimension == 2 else 0.5)
+        parcel, cell = shapely.STRtree(points).query(self.shapes, predicate="contains")
+        result = np.full(len(points), NONE)
+        result[cell] = parcel
+        return result
+
+    @property
+    def _first(self) -> Fineness:
+        return Fineness((float(np.ptp(self.survey.bounds, axis=0).max()) / _FIRST_CELLS,) * len(self.habitats))
+
+
+def laid_out(
+    landscape: Landscape, survey: Survey, habitat: str, parcels: Sequence[Parcel] | Parcels
+) -> tuple[Land, np.ndarray, list[str]]:
+    """The parcels on the landscape, their costs, and what the user should be told. Raises InputError."""
+    land = Land(landscape, survey, habitat, np.empty(0, dtype=object))
+    if isinstance(parcels, Parcels) and parcels.cells is not None:
+        land = land.with_shapes(_cells(survey, float(parcels.cells)))
+        costs = land.areas()[1]
+        if not (kept := costs > 1e-6 * costs.max()).any():
+            raise InputError.at(("habitat",), f"is {habitat!r}, which covers all the land already. Name another.")
+        # Rounding must not tell equal cells apart.
+        return land.with_shapes(land.shapes[kept]), np.array([float(f"{cost:.11g}") for cost in costs[kept]]), []
+    frame = land.georeference
+    if isinstance(parcels, Parcels):
+        shapes, costs = drawn.from_layer(parcels, frame.grid_crs if frame else None)
+    else:
+        shapes, costs = drawn.listed(parcels, survey.dimension), np.array([float(each.cost) for each in parcels])
+    land = land.with_shapes(shapely.transform(shapes, frame.from_file) if frame and not land.raster else shapes)
+    whole, other = land.areas()
+    if len(outside := np.flatnonzero(whole == 0)):
+        cause = "holds the centre of no cell of the map's land" if land.raster else "lies outside the landscape"
+        advice = "Check its coordinates" + ", which are the map file's own" * bool(frame) + ", or remove it."
+        raise InputError(Mistake(("parcels", int(at)), f"{cause}. {advice}") for at in outside[:_MOST_REPORTED])
+    notes = []
+    if len(partly := np.flatnonzero(_partly_outside(land, whole))):
+        notes.append(f"Only the part within the landscape is converted of {_some(partly)}, at the full cost.")
+    if len(idle := np.flatnonzero(other == 0)):
+        notes.append(f"There is nothing but {habitat} in {_some(idle)} already.")
+    return land, costs, notes
+
+
+def _partly_outside(land: Land, areas: np.ndarray) -> np.ndarray:
+    if land.raster is None:
+        return areas < _PARTLY * shapely.area(land.shapes)
+    rows, columns = land.raster.shape
+    outline = shapely.Polygon(
+        land.raster.ground.in_file(np.array([0, 0, rows, rows]), np.array([0, columns, columns, 0]))
+    )
+    return shapely.area(shapely.intersection(land.shapes, outline)) < _PARTLY * shapely.area(land.shapes)
+
+
+def _some(numbers: np.ndarray) -> str:
+    more = f" and {len(numbers) - _MOST_REPORTED:,} more" * (len(numbers) > _MOST_REPORTED)
+    return f"parcel{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_REPORTED]))}{more}"
+
+
+def _cells(survey: Survey, side: float) -> np.ndarray:
+    """On a raster they run along its rows and columns, from the corner at which the file starts."""
+    if survey.raster is None:
+        return drawn.grid(survey.bounds, [side] * survey.dimension)
+    from ecotone.meshing.maps.coordinates import apply_affine
+
+    ground = survey.raster.ground
+    (rows, columns), steps = ground.shape, np.array([0, 0.5, 0])
+    centre, *beside = ground.nominal(columns / 2 + steps, rows / 2 + np.roll(steps, 1))
+    pixels = np.maximum([side / (2 * abs(point - centre)) for point in beside], ground.block[::-1])
+    boxes = drawn.grid(np.array([(0, 0), (columns, rows)]), pixels.round(6).tolist())
+    return shapely.transform(boxes, lambda places: apply_affine(ground.transform, *places.T))
+
+
+def _sizes(mesh: CoarseMesh) -> np.ndarray:
+    """Each cell's length or area, by a rule on its nodes that is exact."""
+    if mesh.dimension == 1:
+        return np.ptp(mesh.points[mesh.cells, 0], axis=1)
+    if mesh.shape == "triangle":
+        return abs(triangle_jacobians(mesh.points, mesh.cells)[:, -3:].mean(axis=1)) / 2
+    return abs(quadrilateral_jacobians(mesh.points, mesh.cells).mean(axis=1))

@@ -1,0 +1,116 @@
+"""Plans are ranked on one discretisation, and the best are then solved to the tolerance, each on its own landscape."""
+
+import math
+
+import numpy as np
+
+from ecotone.analysis.inquiry import run_within
+from ecotone.analysis.level import Level
+from ecotone.analysis.subsets import Budget, Plan, Search
+from ecotone.meshing.parcels.land import Land, laid_out
+from ecotone.parallel import on_root, together
+from ecotone.results.result import Result
+from ecotone.studies.design import Design, DesignResult
+from ecotone.studies.design.appraisal import Appraisal, converted
+from ecotone.studies.invasion import Invasion
+from ecotone.trees import Tree
+
+_ALL_TRIED = 1000  # permitted sets; twice as many on a small mesh
+_WORK = 8e7  # of a search, in cells of a raster that are solved for
+_ELEMENT, _RESIDENT = 20, 10  # the work of a node beside a cell's, and of a steady state beside a growth rate's
+_TRIALS = (100, 1500)
+_ROUNDING = 1e-9  # of the growth rate's scale
+_MOST_SOLVED = {True: 24, False: 3}  # to the tolerance, by whether all sets were tried
+_FRONTIER_POINTS = 60
+
+
+def answer(level: Level, study: Design) -> DesignResult:
+    comm, model, sign = level.comm, level.model, 1 if study.goal == "maximize" else -1
+    invasion = Invasion().changed(invader=study.invader, residents=study.residents, numerics=study.numerics)
+    survey = level.discretiser.survey(comm, model)
+    with together(comm):
+        land, costs, warnings = laid_out(model.geometry, survey, study.habitat, study.parcels)
+        appraisal = Appraisal(level, invasion, land, sign)
+    budget = Budget(costs, *(math.inf if limit is None else float(limit) for limit in (study.budget, study.choose)))
+    search = Search(comm, appraisal.of, budget, _ROUNDING * appraisal.scale)
+    work = appraisal.size * (1 if appraisal.on_cells else _ELEMENT) * (1 + _RESIDENT * len(study.residents))
+    trials = int(np.clip(_WORK / work, *_TRIALS))
+    if not (exact := search.exhaust(_ALL_TRIED * (2 if trials == _TRIALS[1] else 1))):
+        search.explore(land.centres, trials)
+
+    solved: dict[Plan, Result] = {}
+
+    def true(plan: Plan) -> tuple[float, float]:
+        """Its worth, and the error of that."""
+        if plan not in solved:
+            whole = land.merged(plan)
+            solved[plan] = run_within(level, converted(model, whole, (0,) * bool(plan)), invasion)
+        return sign * solved[plan]["growth_rate"], solved[plan].error.get("growth_rate", 0.0)
+
+    best, *rivals = search.ranking()
+    doubt = abs(true(best)[0] - search.worth[best])
+    for count, rival in enumerate(rivals):
+        # The ranking may be wrong by twice the largest error seen in it. A lead within the tolerance is a tie.
+        if search.worth[rival] + 2 * doubt <= true(best)[0] + level.tolerance * max(
+            abs(true(best)[0]), appraisal.scale
+        ):
+            break
+        if count == _MOST_SOLVED[exact]:
+            exact = False
+            break
+        doubt = max(doubt, abs(true(rival)[0] - search.worth[rival]))
+        if true(rival)[0] > true(best)[0] + min(true(rival)[1], true(best)[1]):
+            best = rival
+    if true(best)[0] < true(())[0]:
+        best = ()
+
+    if len(search.worth) == 1:
+        warnings.append(f"The budget buys nothing: the cheapest parcel costs {costs.min():.6g}. The plan is empty.")
+    elif not best:
+        warnings.append(f"No set of parcels was found that {'raises' if sign > 0 else 'lowers'} the growth rate.")
+    frontier, frontier_error = _frontier(search, best, true(()), true(best), sign)
+    results = solved[best], solved[()]
+    values = {
+        "growth_rate": sign * true(best)[0],
+        "growth_rate_before": sign * true(())[0],
+        "cost": budget.cost(best),
+        "chosen": list(best),
+        "exact": exact,
+        "tried": len(search.worth),
+        "frontier": frontier,
+        "plan": _table(land, best, costs),
+    }
+    if layer := on_root(comm, lambda: land.layer(best, costs)):
+        values["layer"] = layer
+    with together(comm):
+        picture = appraisal.picture(best)
+    return DesignResult(
+        study.kind,
+        values,
+        {"growth_rate": true(best)[1], "growth_rate_before": true(())[1], "frontier": frontier_error},
+        all(result.converged for result in results),
+        tuple(dict.fromkeys([*warnings, *(warning for result in results for warning in result.warnings)])),
+        {"plan": picture, **solved[best].fields},
+    )
+
+
+def _frontier(
+    search: Search, best: Plan, before: tuple[float, float], after: tuple[float, float], sign: int
+) -> tuple[Tree, Tree]:
+    """The plans that no cheaper one beats, with their errors. Their rates are stretched to meet the two true ones."""
+    cost, worth = search.budget.cost, search.worth
+    steps: list[Plan] = []
+    for plan in sorted(worth, key=lambda plan: (cost(plan), -worth[plan])):
+        if cost(plan) < cost(best) and worth[plan] < worth[best] and (not steps or worth[plan] > worth[steps[-1]]):
+            steps.append(plan)
+    steps = [*steps[:: 1 + len(steps) // _FRONTIER_POINTS], best]
+    rates = np.interp([worth[plan] for plan in steps], [worth[()], worth[best]], [before[0], after[0]])
+    error = max(abs(worth[plan] - true) + own for plan, (true, own) in (((), before), (best, after)))
+    frontier = {"budget": list(map(cost, steps)), "growth_rate": (sign * rates).tolist()}
+    return frontier, {"growth_rate": [error] * len(steps)}
+
+
+def _table(land: Land, plan: Plan, costs: np.ndarray) -> Tree:
+    boxes = land.boxes[list(plan)]
+    ends = {f"{'xy'[axis]}{end}": boxes[:, end, axis].tolist() for end in (0, 1) for axis in range(boxes.shape[2])}
+    return {"parcel": list(plan), "cost": costs[list(plan)].tolist(), **ends}
