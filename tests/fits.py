@@ -44,3 +44,17 @@ def _scratch(seeded, noise):
     if noise == "poisson":
         return ["time", "x0", "x1", "count"], np.c_[time, x - 25, x + 25, counts].tolist()
     return ["time", "x", "density"], np.c_[time, x, counts / (3 * 50 * 1430)].tolist()
+
+
+def cosine(**parameters):
+    """u = 40 e^(r t) (1 + 0.8 e^(-D k² t) cos kx) on a line of length 3, with k = π / 3."""
+    species = {"u": e.Species(diffusion="D", reaction="r * u", initial="40 * (1 + 0.8 * cos(pi * x / 3))")}
+    landscape = e.Line(patches=[e.Patch(habitat="a", length=3)])
+    return e.Model(landscape=landscape, species=species, parameters={"D": 1.0, "r": 0.1} | parameters)
+
+
+def cosine_counts(diffusion, rate):
+    """Times, places and the density there."""
+    time, x = (each.ravel() for each in np.meshgrid([0.5, 1, 2, 3], np.linspace(0.1, 2.9, 12)))
+    wave = np.exp(-diffusion * (np.pi / 3) ** 2 * time) * np.cos(np.pi * x / 3)
+    return time, x, 40 * np.exp(rate * time) * (1 + 0.8 * wave)

@@ -29,6 +29,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     )
     from ecotone.model.model import Model
     from ecotone.model.parcels import Parcel, Parcels
+    from ecotone.model.regions import Patches, Polygons
     from ecotone.model.scope import Raster
     from ecotone.model.species import Edge, Leak, Migration, Species
     from ecotone.model.studies import Numerics, Range
@@ -36,6 +37,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.results.result import Result
     from ecotone.scenario.reading import Scenario, load
     from ecotone.scenario.running import run
+    from ecotone.studies.connectivity import ConnectivityResult, connectivity
     from ecotone.studies.continuation import ContinuationResult, continuation
     from ecotone.studies.design import DesignResult, design
     from ecotone.studies.evolution import EvolutionResult, evolution
@@ -46,6 +48,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.studies.modes import ModesResult, modes
     from ecotone.studies.optimize import OptimizeResult, optimize
     from ecotone.studies.outcome import OutcomeResult, outcome
+    from ecotone.studies.passage import PassageResult, passage
     from ecotone.studies.reduce import ReduceResult, reduce
     from ecotone.studies.sensitivity import SensitivityResult, sensitivity
     from ecotone.studies.simulate import SimulateResult, simulate

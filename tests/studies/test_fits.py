@@ -1,10 +1,14 @@
 """Fits against an independent solver's, and against data whose likelihood is known in closed form."""
 
+import math
+
 import numpy as np
 import pytest
+from scipy import optimize, stats
 
 import ecotone as e
-from fits import CASES, reference_fit
+from fits import CASES, cosine, cosine_counts, reference_fit, table
+from passages import raster
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -27,3 +31,111 @@ def test_reference_fits(case, tmp_path):
     else:
         correlation = [list(row.values()) for row in found.correlation.values()]
         assert np.array(correlation) == pytest.approx(np.array(true["correlation"]), abs=0.01)
+
+
+BOUNDS = {"D": [0.01, 10], "r": [-1, 1]}
+LAWS = {
+    "gaussian": lambda mu, spread: stats.norm(mu, spread),
+    "lognormal": lambda mu, spread: stats.lognorm(spread / 20, scale=mu),
+    "poisson": lambda mu, _: stats.poisson(mu),
+    "negative-binomial": lambda mu, spread: stats.nbinom(4 * spread, 4 * spread / (4 * spread + mu)),
+    "presence": lambda mu, _: stats.bernoulli(-np.expm1(-mu / 50)),
+}
+
+
+def surveyed(folder, noise="poisson", seed=1):
+    time, x, mu = cosine_counts(0.4, -0.15)
+    seen = LAWS[noise](mu, 3).rvs(random_state=seed)
+    data = table(folder, ["time", "x", "n"], np.c_[time, x, seen].tolist())
+    observe = {"n": "u / 50" if noise == "presence" else "u"}
+    return seen, {"data": data, "observe": observe, "noise": noise, "unknowns": BOUNDS}
+
+
+@pytest.mark.parametrize("noise", LAWS)
+def test_each_noise_against_scipy_s_law(noise, tmp_path):
+    seen, keys = surveyed(tmp_path, noise)
+
+    def cost(values):
+        law = LAWS[noise](cosine_counts(*values[:2])[2], abs(values[2]))
+        return -(law.logpdf if noise in ("gaussian", "lognormal") else law.logpmf)(seen).sum()
+
+    best, found = optimize.minimize(cost, [0.4, -0.15, 3], method="BFGS"), e.fit(cosine(), **keys)
+    assert found.converged and found.log_likelihood == pytest.approx(-best.fun, abs=0.01)
+    for name, true in zip(BOUNDS, best.x, strict=False):
+        assert found.estimate[name] == pytest.approx(true, abs=found.standard_error[name] / 20)
+
+
+def test_a_bound_and_an_unknown_without_effect_are_named(tmp_path):
+    keys = surveyed(tmp_path)[1] | {"unknowns": {"D": [0.7, 10], "r": [-1, 1], "idle": [1, 3]}}
+    found = e.fit(cosine(idle=2), **keys)
+    assert found.on_bound == ["D"] and found.estimate["D"] == 0.7 and found.interval["D"][0] is None
+    assert found.unidentified == ["idle"] and found.standard_error["D"] is None and found.standard_error["r"] > 0
+    assert any("lies on its bound" in each for each in found.warnings)
+
+
+def test_using_gives_a_result_its_profile_interval(tmp_path):
+    """Against a second fit, in which that result is itself an unknown."""
+    keys = surveyed(tmp_path)[1]
+    found = e.fit(model := cosine(), **keys)
+    later = e.modes(model, count=2, using=found, derived={"net": "r - decay_rates.1"})
+    assert later["interval"]["decay_rates"][1] == pytest.approx(
+        np.array(found.interval["D"]) * (math.pi / 3) ** 2, abs=found.standard_error["D"] / 10
+    )
+    direct = e.fit(cosine(net=-1, r="net + D * (pi / 3)^2"), **keys | {"unknowns": {"D": [0.01, 10], "net": [-3, 1]}})
+    assert later["interval"]["net"] == pytest.approx(direct.interval["net"], abs=direct.standard_error["net"] / 10)
+
+
+def test_using_leaves_open_what_the_data_do(tmp_path):
+    model, keys = reference_fit("release_unidentifiable", tmp_path)
+    derived = {"caught": "q * A", "released": "A"}
+    found = e.formula(model, using=e.fit(model, **keys, starts=1), derived=derived)["interval"]
+    true = CASES["release_unidentifiable"]["results"]["q*A"]
+    assert found["released"] == [None, None]
+    assert found["caught"] == pytest.approx(true["interval"], abs=true["standard_error"] / 10)
+
+
+def test_steady_counts_on_a_network(tmp_path):
+    """A source that holds K (1 - e / r) feeds a sink, so the estimates follow from the two mean counts."""
+    patches = [e.NetworkPatch(habitat="source", size=2), e.NetworkPatch(habitat="sink", size=5)]
+    reaction = {"source": "0.9 * u * (1 - u / 80)", "sink": "-m * u"}
+    species = e.Species(reaction=reaction, migration=[e.Migration(from_="source", to="sink", rate="out")])
+    model = e.Model(landscape=e.Network(patches=patches), species={"u": species}, parameters={"m": 1, "out": 0.1})
+    data = table(tmp_path, ["patch", "n"], [["source", 52], ["Source", 60], ["sink", 11], ["sink", 17]])
+    found = e.fit(model, data=data, observe={"n": "u"}, noise="poisson", unknowns={"m": [0.01, 9], "out": [0.01, 0.8]})
+    assert found.estimate == pytest.approx({"out": 0.27, "m": 0.27 * 56 * 2 / 5 / 14}, rel=2e-3)
+    assert found.standard_error["out"] == pytest.approx(0.9 / 80 * math.sqrt(56 / 2), rel=1e-2)
+
+
+@pytest.mark.parametrize("scheme", ["elements", pytest.param("volumes", marks=pytest.mark.slow)])
+def test_quadrats_on_a_raster_give_what_the_line_does(scheme, tmp_path):
+    seen, keys = surveyed(tmp_path)
+    (time, x, _), model = cosine_counts(1, 1), cosine()
+    rows = np.c_[time, x - 0.1, x + 0.1, 0 * x, 0 * x + 0.5, seen].tolist()
+    keys |= {"data": table(tmp_path, ["time", "x0", "x1", "y0", "y1", "n"], rows), "starts": 1}
+    on_line = e.fit(model, **keys | {"observe": {"n": "5 * u"}})
+    mapped = model.changed(landscape=raster(tmp_path, np.ones((2, 15)), ["a"], (0.2, 0.25)))
+    found = e.fit(mapped, **keys | {"observe": {"n": "10 * u"}}, numerics={"scheme": scheme})
+    for name, error in on_line.standard_error.items():
+        assert found.estimate[name] == pytest.approx(on_line.estimate[name], abs=error / 20)
+    assert found.converged and found.standard_error == pytest.approx(on_line.standard_error, rel=0.03)
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth(tmp_path):
+    """Counts in quadrats across edges, from the model itself at a far tighter tolerance."""
+    model, keys = reference_fit("patches_poisson", tmp_path)
+    truth, rows = (
+        {"D_good": 0.6, "D_poor": 1.2, "p": 0.7, "r": 0.8},
+        np.array(CASES["patches_poisson"]["parameters"]["rows"]),
+    )
+    windows, times = {f"w{n}": list(each) for n, each in enumerate(rows[:16, 1:3])}, rows[::16, 0]
+    run = e.simulate(model, set=truth, times=times, probes=windows, numerics={"tolerance": 1e-6})
+    mean = 0.5 * 0.4 * np.transpose([run.probes[name]["u"] for name in windows]).ravel()
+    truth["growth"], covered = e.invasion(model, set=truth).growth_rate, []
+    for seed in range(200):
+        rows[:, 3] = np.random.default_rng(seed).poisson(mean)
+        found = e.fit(model, **keys | {"data": table(tmp_path, ["time", "x0", "x1", "count"], rows.tolist())}, starts=1)
+        ends = {**found.interval, "growth": e.invasion(model, using=found)["interval"]["growth_rate"]}
+        covered.append([(ends[name][0] or 0) <= true <= (ends[name][1] or math.inf) for name, true in truth.items()])
+    print(dict(zip(truth, shares := np.mean(covered, axis=0), strict=True)))
+    assert ((shares >= 0.91) & (shares <= 0.99)).all()

@@ -48,8 +48,8 @@ def with_intervals(result: Result, fit: Summary, run: Callable[[dict[str, float]
     """`run` gives the result for other values of the unknowns.
 
     Two runs along each axis of the region give each number's gradient, and its rises and falls, which are added in
-    quadrature. A headline is then run where the gradient says that it is least and greatest on the rim, which is its
-    profile-likelihood interval but for terms of second order.
+    quadrature. A few numbers, the headlines first, are then run where the gradient says that they are least and
+    greatest on the rim, which is their profile-likelihood interval but for terms of second order.
     """
     region, centre, errors = Region(fit), _numbers(result), _leaves(result.error)
     runs: dict[tuple[float, ...], dict[Path, float]] = {}
@@ -73,17 +73,20 @@ def with_intervals(result: Result, fit: Summary, run: Callable[[dict[str, float]
     reach = np.array([np.linalg.norm((sign * changes).max(axis=1).clip(0), axis=0) * sign for sign in (-1, 1)])
     # Where a result vanishes on one side, as a threshold may, the other side can still be told.
     gradients = np.nan_to_num(changes[:, 1]) - np.nan_to_num(changes[:, 0])
-    keys, aimed = type(result).declared(), []
-    for number, path in enumerate(centre):
-        headline = path[0] not in keys or keys[str(path[0])].headline
-        if headline and all(isinstance(step, str) for step in path) and gradients[:, number].any():
-            aimed.append(number)
-    for number in aimed[:_MOST_AIMED]:
+    paths, values, keys = list(centre), np.array(list(centre.values())), type(result).declared()
+    noise = 2 * np.array([errors.get(path, 0.0) for path in centre]) + tolerance * abs(values)
+    minor = [path[0] in keys and not keys[str(path[0])].headline for path in centre]
+    moving = (
+        n
+        for n in range(len(centre))
+        if gradients[:, n].any() and (not minor[n] or abs(gradients[:, n]).max() > noise[n])
+    )
+    for number in sorted(moving, key=lambda n: (minor[n], any(isinstance(step, int) for step in paths[n])))[
+        :_MOST_AIMED
+    ]:
         low, high = (change[number] for change in both_ways(gradients[:, number]))
         seen = np.nan_to_num([low, high, 0, *changes[..., number].ravel()])
         reach[:, number] = seen.min() + 0 * low, seen.max() + 0 * high
-    values = np.array(list(centre.values()))
-    noise = 2 * np.array([errors.get(path, 0.0) for path in centre]) + tolerance * abs(values)
     for first, second in region.open:
         change = at(second) - at(first)
         reach[0, ~(change >= -noise)] = reach[1, ~(change <= noise)] = math.nan

@@ -162,3 +162,23 @@ class Growth(Result):
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:
         return {"growth": f"an invader that {'grows' if summary['growth_rate'] > 0 else 'declines'}"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneIndividual[R: Result](Study[R]):
+    """species: the one whose movement it is; by default the only one. Its reaction plays no part."""
+
+    species: str | None = None
+
+    species_keys: ClassVar[tuple[str, ...]] = ("species",)
+
+    def mover_in(self, model: Model) -> str:
+        return self.species or next(iter(model.species))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if self.reduction is not None:
+            yield Mistake(("reduction",), "does not apply: a reduced model has no places to go between. Remove it.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from rivals_mistakes(model, "species", (self.species,) if self.species else None, 1)

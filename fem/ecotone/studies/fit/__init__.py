@@ -7,7 +7,6 @@ from typing import Literal
 import numpy as np
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.model.checks import Checker
 from ecotone.model.composite import Composite
 from ecotone.model.expressions import as_text, at_zero, derivative, symbols_in
 from ecotone.model.figures import Panel
@@ -19,6 +18,7 @@ from ecotone.model.records import EMPTY, Count, File, Number, Pair, numeric
 from ecotone.model.scope import DYNAMIC, SPACE
 from ecotone.model.studies import count_mistakes
 from ecotone.model.study_checks import parameter_mistakes
+from ecotone.model.vital_rates import checker_of
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
@@ -188,8 +188,7 @@ class Fit(Composite[FitResult]):
             yield Mistake(("reduction",), "does not apply: data are fitted by the full model. Reduce a later study.")
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
-        landscape = model.landscape
-        checker = Checker(model.scope, landscape.habitat_names, landscape.side_names, landscape.dimension)
+        checker = checker_of(model)
         for column, text in self.observe.items():
             yield from checker.by_habitat(("observe", column), text, Number, SPACE | DYNAMIC)
         for name in self.unknowns:

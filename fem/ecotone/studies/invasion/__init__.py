@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
-from ecotone.model.records import Count
+from ecotone.model.records import EMPTY, Count
 from ecotone.model.studies import count_mistakes
+from ecotone.model.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, table
@@ -20,6 +21,7 @@ class InvasionResult(Growth, kind="invasion"):
     speed, decay_rate: on a periodic landscape, of its leading edge; 0 and None if it cannot invade.
     envelope: on a periodic plane, the `speeds` in some `directions`, and the outline `x`, `y` of a point release.
     resident_mean: the residents' densities, by species and habitat.
+    reproduction_number: with `births`, the offspring of one individual over its life; None if that has no end.
     stages: the species that are rare together with it, if it has a life cycle.
     """
 
@@ -27,6 +29,7 @@ class InvasionResult(Growth, kind="invasion"):
     speed = Key[float]("speed")
     decay_rate = Key[float | None]()
     resident_mean = Key[Mapping[str, Mapping[str, float]]](dimensions=("resident", "habitat"))
+    reproduction_number = Key[float | None]("reproduction number")
     envelope = table()
     stages = Key[Sequence[str]](dimensions=None)
 
@@ -51,7 +54,8 @@ class InvasionResult(Growth, kind="invasion"):
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:
-        return [Quantity("growth rate", {"": "growth_rate"}, signed=True), Quantity("speed", {"": "speed"})]
+        others = (Quantity(name.replace("_", " "), {"": name}) for name in ("speed", "reproduction_number"))
+        return [Quantity("growth rate", {"": "growth_rate"}, signed=True), *others]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,12 +63,17 @@ class Invasion(RareInvader[InvasionResult]):
     """The growth rate of a rare invader and, on a periodic landscape, its speed.
 
     envelope: on a periodic plane, the number of directions from which the shape of a point release is found.
+    births: by species, the part of its reaction that is new individuals, for the reproduction number.
     """
 
     kind = "invasion"
     envelope: Count | None = None
+    births: Mapping[str, Varying] = EMPTY
 
     refines_locally = True
+
+    def expressions(self) -> Iterator[str]:
+        return texts_in(self.births)
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()
@@ -72,6 +81,7 @@ class Invasion(RareInvader[InvasionResult]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from super().mistakes_in(model)
+        yield from births_mistakes(model, self.births, self.reduction)
         if not model.landscape.endless and (self.direction != 0 or self.envelope):
             yield Mistake(
                 ("envelope" if self.envelope else "direction",),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.analysis.communities import rare_among_residents, undershoot_of
+from ecotone.analysis.generations import reproduction_number
 from ecotone.analysis.level import Level, Measurement, scales_of_amounts
 from ecotone.analysis.speeds import envelope, linear_spread, normal
 from ecotone.parallel import total
@@ -40,6 +41,8 @@ def measure(level: Level, study: Invasion) -> Measurement:
             }
     else:
         extras["note"] = "There is no speed: fronts travel only on landscapes that repeat without end."
+    if study.births:
+        values["reproduction_number"] = reproduction_number(level, rare, study.births, found.densities)
     if found.densities:
         amounts = view.amounts({name: density.clip(0) for name, density in found.densities.items()})
         values["resident_mean"], scales["resident_mean"] = amounts["mean"], scales_of_amounts(amounts)["mean"]

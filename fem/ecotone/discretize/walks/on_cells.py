@@ -1,0 +1,140 @@
+"""A walk on a raster's cells. A region is a perfect conductor, so it begins at its cells' sides, not their centres."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.movement import moving_between_cells
+from ecotone.discretize.volumes.sampling import cell_probe
+from ecotone.discretize.walks.pieces import cell_pieces
+from ecotone.discretize.walks.regions import Located
+from ecotone.discretize.walks.walk import Walk
+from ecotone.errors import Place
+from ecotone.model.model import Model
+from ecotone.parallel import anywhere
+from ecotone.stencil.operator import Links, StencilOperator
+from ecotone.stencil.strips import Land
+
+_PERFECT = 1e14  # a region's conductivity over its habitat's
+# Where a good cell meets a perfect one at a corner, between two poor ones, sqrt(2 good poor) passes through it.
+_AT_A_CORNER = 2**0.5
+
+
+class CellWalk(Walk):
+    def __init__(self, discrete: Discrete, name: str, regions: Located) -> None:
+        super().__init__(discrete, name, regions)
+        cells = discrete.sites
+        assert isinstance(cells, Cells)
+        self.cells, self.land, self.label = cells, cells.land, regions.label
+        if not regions.names:
+            self.population, self.inflow = discrete.population(name), {}
+            return
+
+        def diffusion(model: Model, name: str) -> np.ndarray:
+            return cells.diffusion(model, name) * np.where(self.label >= 0, _PERFECT, 1.0)
+
+        vars(conducting := copy(cells))["diffusion"] = diffusion
+        self.population = moving_between_cells(
+            self._with_sides("absorbing"), name, conducting, discrete.scales, discrete.rate_scale
+        )
+        self._open_regions()
+        self.inflow = {region: self._inflow(region) for region in regions.sides}
+        for first in regions.sides:
+            for second in (other for other in regions.sides if other < first):
+                if anywhere(self.comm, (self.touches(first) & self.touches(second)).any()):
+                    raise regions.touching(first, second)
+
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        return self.population.stencil.times(values)
+
+    def leaks(self) -> np.ndarray:
+        """A side that is a region is no way out."""
+        lost, sides = self.population.stencil.row_sums, np.sum(list(self.inflow.values()), axis=0)
+        return np.broadcast_to(abs(lost - sides) > 1e-9 * abs(sides), self.label.shape)
+
+    def pieces(self) -> np.ndarray:
+        whole = self.land.size == sum(self.land.strip.counts) * self.land.strip.columns
+        if whole and not self.population.closed:
+            return np.zeros(self.land.owned, int)
+        stencil = self.population.stencil
+        return cell_pieces(self.land, np.ones(self.land.owned, bool), (stencil.east > 0, stencil.south > 0))
+
+    def restricted(self, free: np.ndarray, dying: np.ndarray) -> tuple[StencilOperator, np.ndarray]:
+        """The same conductances on less land, off which a stencil's unknowns are zero."""
+        stencil, mask = self.population.stencil, self.land.mask.copy()
+        mask[self.land.mask] = free
+        links, kept = stencil.links, free[stencil.links.unknown]
+        links = Links(np.cumsum(free)[links.unknown[kept]] - 1, links.other[kept], links.conductance[kept])
+        fewer = replace(stencil, land=Land(self.land.strip, mask), links=links)
+        return StencilOperator(self.population.mass[free], (fewer,), {(0, 0): -dying[free]}), free
+
+    def at_sites(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def start(self, where: Any, place: Place) -> np.ndarray:
+        return cell_probe(replace(self.population, factor=np.ones(self.land.owned)), where, place)
+
+    def current(self, values: np.ndarray, region: int) -> np.ndarray:
+        """The mean of the currents through a cell's opposite sides, over their length."""
+        stencil, own, found = self.population.stencil, self.land.strip.own, []
+        grid = self.land.spread(values)
+        if region in self.regions.sides:
+            grid[self._beyond(region)] = 1
+        for step, conductance, length in zip(
+            (1, grid.shape[1]), (stencil.east, stencil.south), self._lengths, strict=True
+        ):
+            flux, flat = np.zeros(grid.size), grid.ravel()
+            through = conductance.ravel()[:-step] * (flat[:-step] - flat[step:])
+            flux[step:-step] = through[step:] + through[:-step]
+            found.append(self.land.of(flux.reshape(grid.shape)[own] / (2 * length)))
+        return np.array(found)
+
+    @cached_property
+    def _lengths(self) -> tuple[np.ndarray, np.ndarray]:
+        area, aspect = self.cells.measure("area"), self.cells.measure("aspect")
+        return np.sqrt(area * aspect), np.sqrt(area / aspect)
+
+    def _beyond(self, region: int) -> np.ndarray:
+        """The frame's cells beyond a side."""
+        return self.cells.cover == len(self.cells.habitats) + 1 + self.cells.raster.sides.index(
+            self.regions.sides[region]
+        )
+
+    def _inflow(self, region: int) -> np.ndarray:
+        """A stencil reads what lies off the land from its scratch array."""
+        self.land.scratch[beyond := self._beyond(region)] = 1
+        inflow = -self.backward(np.zeros(self.land.owned))
+        self.land.scratch[beyond] = 0
+        return inflow
+
+    def _open_regions(self) -> None:
+        """Nothing flows within a region, or out of the landscape from it. Raises InputError if two regions touch."""
+        stencil, strip = self.population.stencil, self.land.strip
+        label = self.land.spread(self.label + 1.0).astype(np.int16) - 1
+        for region in self.regions.sides:
+            label[self._beyond(region)] = region
+        touching: list[tuple[int, int]] = []
+        flat, is_land = label.ravel(), self.cells.cover.ravel() < len(self.cells.habitats)
+        for step, array, half in zip(
+            (1, strip.stride), (stencil.east, stencil.south), self.population.halves, strict=True
+        ):
+            held = (flat >= 0) | ~is_land
+            at, conductance = np.flatnonzero(held[:-step] & held[step:] & (array.ravel()[:-step] > 0)), array.ravel()
+            a, b = flat[at], flat[at + step]
+            apart = (a != b) & (a >= 0) & (b >= 0)
+            unbarred = conductance[at] * (half.flat[at] + half.flat[at + step]) > 0.9
+            touching += zip(a[apart & unbarred][:1].tolist(), b[apart & unbarred][:1].tolist(), strict=True)
+            conductance[at[a == b]] /= np.where(a[a == b] >= 0, _PERFECT, 1)
+            conductance[at[(a != b) & ~apart]] = 0
+        a, b = self.label[stencil.links.unknown], flat[stencil.links.other]
+        apart = (a != b) & (a >= 0) & (b >= 0)
+        touching += zip(a[apart][:1].tolist(), b[apart][:1].tolist(), strict=True)
+        stencil.links.conductance[:] *= np.select([(a >= 0) & (b >= 0), (a >= 0) | (b >= 0)], [0, _AT_A_CORNER], 1)
+        for pairs in self.comm.allgather(touching):
+            if pairs:
+                raise self.regions.touching(*pairs[0])

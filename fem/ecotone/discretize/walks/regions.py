@@ -1,0 +1,199 @@
+"""Finds a study's regions among the sites."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.sampling import composite_rule
+from ecotone.discretize.elements.space import Space
+from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.walks.pieces import cell_pieces, linked_pieces
+from ecotone.errors import InputError, Place
+from ecotone.model.checks import unknown_name
+from ecotone.model.regions import Patches, Polygons, Region, Regions, name_mistakes, window_mistakes
+from ecotone.parallel import anywhere, on_root, summed
+
+MOST_REGIONS = 200
+_HAIR = 1e-6  # of a cell: an outline this near to its side follows it
+_TILT = 1.3e-3  # patches are numbered from west to east, and this settles ties
+
+
+@dataclass(frozen=True)
+class _Area:
+    """holds: whether points, in the coordinates that the user writes, are in it. box: its lowest and highest corner."""
+
+    holds: Callable[[np.ndarray], np.ndarray]
+    box: np.ndarray
+
+
+@dataclass
+class Located:
+    """label: for each site, the number of its region or -1. sides: the regions that are sides, by number.
+
+    ragged: those whose outline cuts through cells. unseen: those that hold no site.
+    """
+
+    place: Place
+    label: np.ndarray
+    names: list[str] = field(default_factory=list)
+    sides: dict[int, str] = field(default_factory=dict)
+    ragged: list[str] = field(default_factory=list)
+    unseen: list[str] = field(default_factory=list)
+
+    def touching(self, first: int, second: int) -> InputError:
+        a, b = (self.names[number] for number in sorted((first, second)))
+        return InputError.at(
+            self.place, f"{a} and {b} overlap or touch, if only at a corner, so nothing resists between them. "
+            "Leave a gap, or take one of them out.",
+        )  # fmt: skip
+
+
+def located(discrete: Discrete, species: str, regions: Regions, place: Place) -> Located:
+    """Collective."""
+    finder = _Finder(discrete, species, place)
+    if isinstance(regions, Patches):
+        return finder.patches(regions)
+    if isinstance(regions, Mapping):
+        for name, (where, region) in regions.items():
+            finder.add(name, where, region)
+    else:
+        areas = finder.areas(regions, place)
+        _require_few(len(areas), place, "Choose some with `values`.")
+        for name, area in areas.items():
+            finder.add(name, place, area)
+    return finder.found
+
+
+def centres(discrete: Discrete, label: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The area of each region, and its centre in the coordinates that the user writes. Collective."""
+    sites, members = discrete.sites, np.flatnonzero(label >= 0)
+    if isinstance(sites, Cells):
+        points = sites.ground.in_file(*((part + 0.5) / sites.split for part in sites.places(members)))
+    else:
+        points = sites.georeference.to_file(sites.points[members]) if sites.georeference else sites.points[members]
+    moments = [np.bincount(label[members], sites.weights[members] * each, count) for each in (1.0, *points.T)]
+    areas, *sums = summed(sites.comm, np.array(moments))
+    return areas, np.transpose(sums) / areas.clip(1e-300)[:, None]
+
+
+class _Finder:
+    def __init__(self, discrete: Discrete, species: str, place: Place) -> None:
+        self.discrete, self.species, self.sites = discrete, species, discrete.sites
+        self.found = Located(place, np.full(len(self.sites.weights), -1, np.int16))
+
+    def add(self, name: str, place: Place, region: Region | _Area) -> None:
+        found, sites, number = self.found, self.sites, len(self.found.names)
+        found.names.append(name)
+        if isinstance(region, str):
+            patches = self.discrete.model.landscape.patch_names
+            if mistakes := list(name_mistakes(place, region, (*sites.habitats, *patches), self._sides)):
+                raise InputError(mistakes)
+            if region in sites.habitats:
+                members = np.flatnonzero(sites.habitat == sites.habitats.index(region))
+            elif region in patches:
+                members = np.array([patches.index(region)])
+            else:
+                found.sides[number] = region
+                return
+            if not anywhere(sites.comm, len(members) > 0):
+                raise InputError.at(place, f"{region!r} has no area in this landscape. Choose another region.")
+        else:
+            area = region if isinstance(region, _Area) else self._area(region, place)
+            members, cut = self._in_cells(area) if isinstance(sites, Cells) else self._in_elements(area)
+            found.ragged += [name] * anywhere(sites.comm, cut)
+            found.unseen += [name] * (not anywhere(sites.comm, len(members) > 0))
+        if (other := max(sites.comm.allgather(int(found.label[members].max(initial=-1))))) >= 0:
+            raise found.touching(other, number)
+        found.label[members] = number
+
+    def patches(self, wanted: Patches) -> Located:
+        sites, place = self.sites, self.found.place
+        if mistakes := list(unknown_name((*place, "patches"), wanted.patches, sites.habitats, "a habitat")):
+            raise InputError(mistakes)
+        inside = sites.habitat == sites.habitats.index(wanted.patches)
+        if isinstance(sites, Cells):
+            piece = cell_pieces(sites.land, inside)
+        else:
+            assert isinstance(sites, Space)
+            population = self.discrete.population(self.species)
+            nodes = population.index[sites.cell_nodes[inside[sites.cell_nodes[:, 0]]]]
+            owned = linked_pieces(population.numbering, nodes[:, :-1], nodes[:, 1:])
+            piece = np.where(inside, population.numbering.spread(owned.astype(float))[population.index], -1).astype(int)
+        areas, centre = centres(self.discrete, piece, max(sites.comm.allgather(int(piece.max(initial=-1)))) + 1)
+        kept = np.flatnonzero((areas > 0) & (areas >= float(wanted.min_area) * (1 - 1e-9)))
+        _require_few(len(kept), place, f"Raise min_area to {np.sort(areas)[-MOST_REGIONS:].min(initial=np.inf):.4g}.")
+        number = np.full(len(areas) + 1, -1, np.int16)
+        number[kept[np.argsort(centre[kept] @ [1, _TILT][: sites.dimension])]] = np.arange(len(kept))
+        return Located(place, number[piece], [f"{wanted.patches}_{n + 1}" for n in range(len(kept))])
+
+    def areas(self, polygons: Polygons, place: Place) -> dict[str, _Area]:
+        from ecotone.meshing.maps.regions import read_regions
+
+        if self.sites.dimension != 2:
+            raise InputError.at(place, "is polygons, but the landscape is a line. Give a window, [x0, x1].")
+        shapes = on_root(self.sites.comm, lambda: read_regions(polygons, self.sites.georeference, place))
+        return {name: _Area(shape.holds, shape.box) for name, shape in shapes.items()}
+
+    def _area(self, region: Region, place: Place) -> _Area:
+        if isinstance(region, Polygons):
+            parts = self.areas(region, place).values()
+            corners = np.vstack([part.box for part in parts])
+            box = np.array([corners.min(axis=0), corners.max(axis=0)])
+            return _Area(lambda points: np.logical_or.reduce([part.holds(points) for part in parts]), box)
+        if mistakes := list(window_mistakes(place, region, self.sites.dimension)):
+            raise InputError(mistakes)
+        box = np.reshape(np.array(region, float), (2, -1))
+        return _Area(lambda points: ((box[0] <= points) & (points <= box[1])).all(axis=-1), box)
+
+    def _in_cells(self, area: _Area) -> tuple[np.ndarray, bool]:
+        """The sites whose centres are in it, and whether it cuts any cell."""
+        cells = self.sites
+        assert isinstance(cells, Cells)
+        corners = np.array([cells.place_of(np.array([x, y])) for x in area.box[:, 0] for y in area.box[:, 1]])
+        row, column = places = self._places
+        (top, left), (bottom, right) = corners.min(axis=0) - 1, corners.max(axis=0)
+        near = np.flatnonzero((top <= row) & (row <= bottom) & (left <= column) & (column <= right))
+
+        def holds(*offset: float) -> np.ndarray:
+            at = ((part[near] + share) / cells.split for part, share in zip(places, offset, strict=True))
+            return area.holds(cells.ground.in_file(*at))
+
+        inside, ends = holds(0.5, 0.5), (_HAIR, 1 - _HAIR)
+        return near[inside], any((holds(down, along) != inside).any() for down in ends for along in ends)
+
+    def _in_elements(self, area: _Area) -> tuple[np.ndarray, bool]:
+        """All the nodes of the cells that are in it, and of those that it cuts, the nodes that are."""
+        space = self.sites
+        assert isinstance(space, Space)
+        nodes, inside = space.cell_nodes, area.holds(self._samples)
+        whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
+        return np.append(nodes[whole], nodes[cut][inside[cut, : nodes.shape[1]]]), bool(cut.any())
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(self.sites, Cells)
+        return self.sites.places(np.arange(len(self.sites.weights)))
+
+    @cached_property
+    def _samples(self) -> np.ndarray:
+        """In each cell, points a hair inside its nodes, and then some between them."""
+        space = self.sites
+        assert isinstance(space, Space)
+        nodes = space.inner_reference_nodes
+        reference = np.vstack([nodes + _HAIR * (nodes.mean(axis=0) - nodes), composite_rule(space.shape, 2, 1)[0]])
+        points = space.mapped(reference)
+        return space.georeference.to_file(points) if space.georeference else points
+
+    @property
+    def _sides(self) -> tuple[str, ...]:
+        if isinstance(self.sites, Cells):
+            return tuple(self.sites.raster.sides)
+        return tuple(self.sites.coarse_mesh.sides) if isinstance(self.sites, Space) else ()
+
+
+def _require_few(count: int, place: Place, remedy: str) -> None:
+    if count > MOST_REGIONS:
+        raise InputError.at(place, f"gives {count:,} regions, and the limit is {MOST_REGIONS}. {remedy}")

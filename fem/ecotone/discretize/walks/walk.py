@@ -1,0 +1,81 @@
+"""What is a function of an individual's starting place obeys the backward equation, whose matrix is K transposed.
+
+Equations are tested with weight 1, so such a function h is the unknowns themselves, and has no jumps.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.walks.regions import Located
+from ecotone.errors import Place
+from ecotone.model.model import Model
+from ecotone.model.records import Table
+from ecotone.model.species import Boundary
+from ecotone.parallel import summed
+from ecotone.sparse import Operator
+from ecotone.stencil.operator import StencilOperator
+
+
+class Walk:
+    """Vectors are this rank's unknowns. All is collective.
+
+    label: each unknown's region, or -1.
+    inflow: for a region that lies beyond the unknowns, as a raster's side does, what h = 1 there adds to the loads.
+    """
+
+    population: Any
+    label: np.ndarray
+    inflow: dict[int, np.ndarray]
+
+    def __init__(self, discrete: Discrete, name: str, regions: Located) -> None:
+        self.discrete, self.name, self.regions, self.comm = discrete, name, regions, discrete.comm
+
+    def backward(self, values: np.ndarray) -> np.ndarray:
+        """K transposed, times h."""
+        raise NotImplementedError
+
+    def leaks(self) -> np.ndarray:
+        """Whether individuals leave the landscape from each unknown."""
+        raise NotImplementedError
+
+    def pieces(self) -> np.ndarray:
+        """For each unknown, the number of the connected piece that it lies in."""
+        raise NotImplementedError
+
+    def restricted(self, free: np.ndarray, dying: np.ndarray) -> tuple[Operator | StencilOperator, Any]:
+        """-K - diag(dying) for the free unknowns, the others being zero; and the part of a vector that it acts on."""
+        raise NotImplementedError
+
+    def at_sites(self, values: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def start(self, where: Any, place: Place) -> np.ndarray:
+        """The weights that give h at a point, or its mean over a window."""
+        raise NotImplementedError
+
+    def current(self, values: np.ndarray, region: int) -> np.ndarray:
+        """Of shape (dimension, sites): conductivity times the gradient of h, which is 1 in that region."""
+        raise NotImplementedError
+
+    def touches(self, region: int) -> np.ndarray:
+        """The unknowns that are in a region, or on it if it lies beyond them."""
+        return (self.label == region) | (self.inflow.get(region, 0.0) != 0)
+
+    def leads_to(self, marked: np.ndarray) -> np.ndarray:
+        """The unknowns from which an individual can get to a marked one."""
+        pieces = self.pieces()
+        count = max(self.comm.allgather(int(pieces.max(initial=0)))) + 1
+        return summed(self.comm, np.bincount(pieces, marked, count))[pieces] > 0
+
+    def _with_sides(self, boundary: Boundary) -> Model:
+        """The model with that condition on the sides that are regions."""
+        model = self.discrete.model
+        if not self.regions.sides:
+            return model
+        written = model.species[self.name].boundary
+        table = dict(written) if isinstance(written, Mapping) else {"default": written}
+        table |= dict.fromkeys(self.regions.sides.values(), boundary)
+        return model.changed(species=Table({self.name: model.species[self.name].changed(boundary=Table(table))}))

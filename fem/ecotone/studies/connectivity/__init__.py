@@ -1,0 +1,91 @@
+"""How hard it is to move between regions: their effective resistances, as in circuit theory (McRae et al. 2008)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Literal
+
+from ecotone.errors import Mistake
+from ecotone.model.checks import unknown_name
+from ecotone.model.model import Model
+from ecotone.model.records import Table
+from ecotone.model.regions import Patches, Polygons, Region, Regions, region_mistakes, with_lines_at
+from ecotone.results.panels import Quantity
+from ecotone.results.paths import Summary, with_error
+from ecotone.results.result import Key, Result, table
+from ecotone.studies.common import OneIndividual, function
+
+_MOST_DRAWN = 6  # pairs, in a sweep's figure
+
+
+class ConnectivityResult(Result, kind="connectivity"):
+    """resistance: by two regions; None if nothing can move between them.
+    regions: the `name` and `area` of each, and the `x` and `y` of its centre. A side has none of the last three.
+    """
+
+    resistance = Key[Mapping[str, Mapping[str, float | None]]]("resistance {}", ("region", "other"))
+    regions = table(swept=False)
+
+    @classmethod
+    def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        pairs = [
+            f"resistance between {a} and {b}: "
+            + ("infinite" if summary["resistance"][a][b] is None else with_error(summary, f"resistance.{a}.{b}"))
+            for a, b in combinations(summary["resistance"], 2)
+        ]
+        return [*(line for path, line in headlines.items() if not path.startswith("resistance.")), *pairs]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        pairs = list(combinations(point.get("resistance", ()), 2))[:_MOST_DRAWN]
+        return [Quantity("resistance", {f"{a} to {b}": f"resistance.{a}.{b}" for a, b in pairs})]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Connectivity(OneIndividual[ConnectivityResult]):
+    """The resistance between each pair of regions, where the conductivity is affinity times diffusion.
+
+    between: a list of regions, a table of named ones, the polygons of a file, or the patches of a habitat.
+    others: what the other regions are to a pair. As "conductors", all pairs are one circuit. As "habitat", a pair's
+        resistance does not depend on what else is listed, but each pair takes a solve of its own.
+    """
+
+    kind = "connectivity"
+    between: Sequence[Region] | Patches | Polygons | Mapping[str, Region]
+    others: Literal["conductors", "habitat"] = "conductors"
+
+    @property
+    def regions(self) -> Regions:
+        if isinstance(self.between, Patches | Polygons):
+            return self.between
+        if isinstance(self.between, Mapping):
+            return {name: (("between", name), region) for name, region in self.between.items()}
+        return {
+            region if isinstance(region, str) else f"region_{number + 1}": (("between", number), region)
+            for number, region in enumerate(self.between)
+        }
+
+    def posed(self, model: Model) -> Model:
+        """Nobody dies or leaves."""
+        name = self.mover_in(model)
+        alone = model.species[name].changed(reaction=0.0, boundary="reflecting", initial=with_lines_at(self.regions))
+        return model.changed(species=Table({name: alone}))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if isinstance(self.regions, Mapping) and not 1 < len(self.regions) == len(self.between):  # type: ignore[arg-type]
+            yield Mistake(("between",), "must list at least two regions, and each of them once.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in(model)
+        landscape, regions = model.landscape, self.regions
+        if landscape.well_mixed:
+            yield Mistake((), "needs diffusion, and a network has none. Ask `passage` about its patches.")
+        elif isinstance(regions, Patches):
+            yield from unknown_name(("between", "patches"), regions.patches, landscape.habitat_names, "a habitat")
+        else:
+            for place, region in regions.values() if isinstance(regions, Mapping) else [(("between",), regions)]:
+                yield from region_mistakes(place, region, landscape)
+
+
+connectivity = function(Connectivity)

@@ -1,0 +1,87 @@
+"""Whether one individual gets from here to there, and how long it takes (Ovaskainen and Cornell 2003)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+from ecotone.errors import Mistake
+from ecotone.model.checks import unknown_name
+from ecotone.model.model import Model
+from ecotone.model.records import NonNegative, Number, Table
+from ecotone.model.regions import Region, Regions, region_mistakes, with_lines_at
+from ecotone.model.scope import SPACE
+from ecotone.model.study_checks import probe_mistakes
+from ecotone.model.vital_rates import Varying, checker_of, texts_in
+from ecotone.results.panels import Quantity, paths_in
+from ecotone.results.paths import Summary
+from ecotone.results.result import Key, Result
+from ecotone.studies.common import OneIndividual, function
+
+
+class PassageResult(Result, kind="passage"):
+    """reach, leave, die: by release, the probability that the individual first reaches the target, leaves or dies.
+    time_to_reach: the mean among those that do; None if next to none do.
+    lifetime: by release and habitat, the mean time spent there if no target stops it; None if it may never end.
+    """
+
+    reach = Key[Mapping[str, float]]("chance to reach from {}", ("release",))
+    leave = Key[Mapping[str, float]](dimensions=("release",))
+    die = Key[Mapping[str, float]](dimensions=("release",))
+    time_to_reach = Key[Mapping[str, float | None]]("time to reach from {}", ("release",))
+    lifetime = Key[Mapping[str, Mapping[str, float | None]]](dimensions=("release", "habitat"))
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        labels = {"reach": "chance to reach", "time_to_reach": "time to reach"}
+        return [Quantity(label, paths_in(point, key)) for key, label in labels.items()]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Passage(OneIndividual[PassageResult]):
+    """The fate of one individual that moves, chooses at edges and dies.
+
+    from_: by name, where it starts: a point, anywhere in a window alike, or a network's patch.
+    to: the target, which it reaches on first touching it: a habitat, a side, a window or polygons.
+    death: its rate, which may differ by habitat and place.
+    """
+
+    kind = "passage"
+    from_: Mapping[str, float | str | Sequence[Number]]
+    to: Region
+    death: Varying = 0.0
+
+    @property
+    def regions(self) -> Regions:
+        return {"the target": (("to",), self.to)}
+
+    def expressions(self) -> Iterator[str]:
+        return chain(texts_in(self.death), texts_in(self.from_))
+
+    def posed(self, model: Model) -> Model:
+        """With death as the reaction, so that the mesh resolves the distance that an individual survives."""
+        name, rates = self.mover_in(model), self.death if isinstance(self.death, Mapping) else {"default": self.death}
+        reaction = Table({habitat: f"-({rate}) * {name}" for habitat, rate in rates.items()})
+        alone = model.species[name].changed(reaction=reaction, initial=with_lines_at(self.regions))
+        return model.changed(species=Table({name: alone}))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if not self.from_:
+            yield Mistake(("from",), "is empty; name a place to start from, as in { nest = [2, 3] }.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in(model)
+        landscape, checker = model.landscape, checker_of(model)
+        yield from checker.by_habitat(("death",), self.death, NonNegative, SPACE)
+        yield from region_mistakes(("to",), self.to, landscape)
+        for name, where in self.from_.items():
+            if landscape.well_mixed:
+                yield from unknown_name(("from", name), str(where), landscape.patch_names, "a patch of this network")
+            elif landscape.dimension:
+                count = len(where) if isinstance(where, tuple) else 1
+                yield from probe_mistakes(("from", name), count, landscape.dimension)
+                if not isinstance(where, tuple):  # text is a patch on a network, and so is not evaluated with the rest
+                    yield from checker.by_habitat(("from", name), where, Number, frozenset())
+
+
+passage = function(Passage)

@@ -1,0 +1,91 @@
+"""An individual's fate, from the backward equation with the generator L and the death rate m.
+
+Outside the target, the chance to reach it obeys L h = m h, with h = 1 on it. The mean time to it is g / h, where
+L g - m g = -h, and the chance to die obeys L d - m d = -m, with g = d = 0 on it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ecotone.analysis.level import Level, Measurement
+from ecotone.analysis.walks import Backward, walk_among
+from ecotone.discretize.walks.regions import Located, located
+from ecotone.discretize.walks.walk import Walk
+from ecotone.parallel import anywhere, together, total
+from ecotone.results.fields import Fields
+from ecotone.studies.passage import Passage
+
+_RARE = 1e-2  # a smaller chance, or share of a lifetime, is as accurate as this one and no more
+_NEVER = 1e-8  # a smaller chance is lost in the solves, so no time can be divided by it
+_ACCURACY = 1e-12
+
+
+def measure(level: Level, study: Passage) -> Measurement:
+    view, name = level.view(), study.mover_in(level.model)
+    discrete, comm = view.discrete, view.discrete.comm
+    death = -discrete.growth_when_rare(name, {})
+    with together(comm):
+        discrete.sites.require_positive(death, ("death",), zero=True)
+    walk = walk_among(level, discrete, name, located(discrete, name, study.regions, ("to",)))
+    dying, leaks = walk.population.load(death * walk.population.factor), walk.leaks()
+    # Where no fate can befall it, the matrix is singular.
+    trapped = ~walk.leads_to(walk.touches(0) | leaks | (dying > 0))
+    backward = Backward(walk, ~trapped & (walk.label < 0), dying, level.settings, _ACCURACY)
+    reach = backward.held((walk.label == 0).astype(float), walk.inflow.get(0, 0.0))
+    time, die = backward.solve(walk.population.mass * reach), backward.solve(dying)
+    stay = backward.held(trapped.astype(float)) if anywhere(comm, trapped.any()) else 0.0
+    del backward
+
+    values: dict[str, Any] = {key: {} for key in ("reach", "leave", "die", "time_to_reach")}
+    for release, start in _starts(walk, study).items():
+        chance, dies, stays, whole = (total(comm, start * each) for each in (reach, die, stay, 1.0))
+        if anywhere(comm, bool(np.any((start > 0) & (walk.inflow.get(0, 0.0) > 0)))):
+            chance += 1 - whole  # the share of the weights that lies beyond the side
+        fates = {"reach": chance, "die": dies, "leave": (1 - chance - dies - stays) * anywhere(comm, leaks.any())}
+        for key, value in fates.items():
+            values[key][release] = min(max(value, 0.0), 1.0)
+        values["time_to_reach"][release] = max(total(comm, start * time), 0) / chance if chance > _NEVER else None
+        if chance <= _NEVER:
+            level.warn(f"Next to nobody from {release} reaches the target, so it has no time_to_reach.")
+    values["lifetime"] = _lifetimes(level, walk, study, death)
+    scales = {key: {release: max(p, _RARE) for release, p in values[key].items()} for key in ("reach", "leave", "die")}
+    scales["lifetime"] = {
+        release: {habitat: max(spent or 0, _RARE * sum(filter(None, row.values()))) for habitat, spent in row.items()}
+        for release, row in values["lifetime"].items()
+    }
+
+    def fields() -> dict[str, Fields]:
+        chance, weighted = walk.at_sites(reach).clip(0, 1), walk.at_sites(time).clip(0)
+        mean = np.divide(weighted, chance, out=np.full(len(chance), np.nan), where=chance > _NEVER)
+        found = view.fields("reach", "chance to reach the target", {name: chance})
+        return found | view.fields("time_to_reach", "mean time to the target", {name: mean})
+
+    return Measurement(discrete, values, scales, fields=fields)
+
+
+def _starts(walk: Walk, study: Passage) -> dict[str, np.ndarray]:
+    model = walk.discrete.model
+
+    def place(where: Any) -> Any:
+        return model.scope.number(where) if isinstance(where, str) and not model.landscape.well_mixed else where
+
+    return {name: walk.start(place(where), ("from", name)) for name, where in study.from_.items()}
+
+
+def _lifetimes(level: Level, stopped: Walk, study: Passage, death: np.ndarray) -> dict[str, dict[str, float | None]]:
+    """The integrals of the density that a steady source of one individual in unit time would keep up."""
+    discrete, sites = stopped.discrete, stopped.discrete.sites
+    walk = walk_among(level, discrete, stopped.name, Located((), np.full(len(death), -1, np.int16)))
+    dying = walk.population.load(death * walk.population.factor)
+    ends = walk.leads_to(walk.leaks() | (dying > 0))
+    endless, backward = walk.leads_to(~ends), Backward(walk, ends, dying, level.settings, _ACCURACY**0.75)
+    habitats = {name: number for number, name in enumerate(sites.habitats) if sites.areas[number] > 0}
+    found: dict[str, dict[str, float | None]] = {}
+    for release, start in _starts(walk, study).items():
+        if total(sites.comm, start * endless) > _NEVER:
+            found[release] = dict.fromkeys(habitats)
+        else:
+            spent = sites.totals(walk.population.density(backward.solve(start, forward=True))).clip(0)
+            found[release] = {name: float(spent[number]) for name, number in habitats.items()}
+    return found

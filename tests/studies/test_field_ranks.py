@@ -1,0 +1,56 @@
+"""Fits, passages and resistances are the same on one rank and on two."""
+
+import numpy as np
+import pytest
+
+import ecotone as e
+from commands import ecotone, summary, written
+from ecotone.model.records import plain
+from ecotone.results.paths import flattened
+from fits import reference_fit
+from passages import mover, raster
+
+
+def alike(folder, model, studies, keys, accuracy):
+    file = written(folder, plain(model) | {"studies": plain(studies)})
+    one = e.run(file, folder / "one", plots=False, quiet=True)["studies"]
+    done = ecotone("run", file, "--out", folder / "two", "--no-plots", ranks=2)
+    assert done.returncode == 0, done.stderr
+    for name, two in summary(folder / "two")["studies"].items():
+        pairs = [dict(flattened({key: each[key] for key in keys if key in each})) for each in (one[name], two)]
+        assert pairs[0] and pairs[0].keys() == pairs[1].keys()
+        for path, value in pairs[0].items():
+            numbers = value is not None and path != "regions.name"
+            assert pairs[1][path] == (pytest.approx(value, rel=accuracy, abs=1e-9) if numbers else value), (name, path)
+
+
+@pytest.mark.parametrize("distribute", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_fits(distribute, tmp_path):
+    model, keys = reference_fit("patches_poisson", tmp_path)
+    keys["unknowns"] = {name: keys["unknowns"][name] for name in ("p", "r")}
+    studies = {
+        "first": {"kind": "fit", **keys, "starts": 3, "numerics": {"distribute": distribute}},
+        "later": {"kind": "invasion", "using": "first"},
+    }
+    alike(tmp_path, model, studies, ("estimate", "standard_error", "interval"), 1e-6)
+
+
+def test_walks_on_a_ragged_map_with_an_island(tmp_path):
+    cover = np.where(np.random.default_rng(4).random((8, 10)) < 0.22, 1, 2)
+    cover[:, 7], cover[3:5, 8:], cover[0, :3] = 0, 1, 2
+    habitats = {"wood": {"diffusion": 0.5, "affinity": 6}, "field": {"diffusion": 2, "affinity": 0.7}}
+    model = mover(
+        raster(tmp_path, np.kron(cover, np.ones((2, 2))), habitats), habitats, boundary={"left": {"leak": 0.3}}
+    )
+    studies = {}
+    for scheme in ("elements", "volumes"):
+        numerics = {"numerics": {"scheme": scheme, "distribute": True, "tolerance": 0.02}}
+        starts = {"a": [5.3, 8.1], "b": [17, 2, 19, 14]}
+        studies[f"trip-{scheme}"] = {
+            "kind": "passage",
+            "from": starts,
+            "to": "top",
+            "death": {"wood": 0, "field": 0.1},
+        } | numerics
+        studies[f"links-{scheme}"] = {"kind": "connectivity", "between": {"patches": "wood", "min_area": 5}} | numerics
+    alike(tmp_path, model, studies, ("reach", "leave", "time_to_reach", "lifetime", "resistance", "regions"), 1e-4)

@@ -1,0 +1,209 @@
+"""One individual's fate, resistances and reproduction numbers, against closed forms and an independent solver."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import rasterio
+import shapely
+
+import ecotone as e
+from builders import amphibian
+from commands import written
+from ecotone.model.records import plain
+from passages import CASES, electrodes, mover, patchy, raster
+
+TWO = {"wood": {"diffusion": 0.5, "affinity": 6}, "field": {"diffusion": 2, "affinity": 0.7}}
+K_WOOD, K_FIELD = 3, 1.4
+SCHEMES = pytest.mark.parametrize("scheme", ["elements", "volumes"])
+
+
+def line(*patches):
+    return e.Line(patches=[{"habitat": habitat, "length": length} for habitat, length in patches])
+
+
+def close(true):
+    return pytest.approx(true, rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("case", "on_raster"),
+    [(case, False) for case in CASES if "reach" in CASES[case]["results"]]
+    + [(case, True) for case in CASES if CASES[case]["kind"] == "line"],
+)
+def test_reference_passages(case, on_raster, tmp_path):
+    (model, releases, side), true = patchy(case, on_raster and tmp_path), CASES[case]["results"]
+    numerics = {"scheme": "volumes" if on_raster else "auto"}
+    found = e.passage(model, from_=releases, to="target", death="death", numerics=numerics)
+    for key in ("reach", "leave", "die", "time_to_reach"):
+        assert list(found[key].values()) == close(true[key])
+    for habitat, times in true["lifetime"].items():
+        assert [row.get(habitat, 0) + (habitat == "wood") * row["target"] for row in found.lifetime.values()] == close(
+            times
+        )
+    growth = e.invasion(model, births={"u": "birth * u"}, numerics=numerics)
+    assert [growth.reproduction_number, growth.growth_rate] == close([true["R0"], true["growth_rate"]])
+    circuit = e.connectivity(model, between=["target", side], numerics=numerics)
+    assert circuit.resistance["target"][side] == close(true["resistance"])
+    assert found.converged and growth.converged and circuit.converged
+
+
+@pytest.mark.parametrize(
+    ("case", "scheme"),
+    [("eccentric", "auto"), *((c, s) for c in ("checkerboard", "pixels_corridor") for s in ("elements", "volumes"))],
+)
+def test_reference_resistances(case, scheme, tmp_path):
+    model, (a, b) = electrodes(case, tmp_path if scheme == "volumes" or case == "pixels_corridor" else None)
+    found = e.connectivity(model, between=[a, b], numerics={"scheme": scheme})
+    assert found.converged and found.resistance[a][b] == found.resistance[b][a] == close(
+        CASES[case]["results"]["resistance"]
+    )
+
+
+@SCHEMES
+def test_a_side_as_the_target_and_a_window_as_the_release(scheme, tmp_path):
+    """Between two absorbing ends, h = x / L and the conditional time is (L² - x²) / 6D."""
+    model = mover(
+        raster(tmp_path, np.ones((8, 80)), ["field"], (0.05, 0.1)),
+        {"field": TWO["field"]},
+        boundary={"left": "absorbing", "right": "absorbing"},
+    )
+    starts = {"far": [1.3, 0.4], "near": [3.99, 0.4], "spread": [1, 0, 2, 0.8]}
+    found = e.passage(model, from_=starts, to="right", numerics={"scheme": scheme})
+    assert list(found.reach.values()) == close([1.3 / 4, 3.99 / 4, 1.5 / 4])
+    assert found.leave["far"] == close(2.7 / 4) and found.die["far"] == 0
+    assert [found.time_to_reach[n] for n in ("far", "spread")] == close([(16 - 1.3**2) / 12, (16 - 2.5) / 12])
+    assert found.lifetime["far"]["field"] == close(1.3 * 2.7 / 4)
+
+
+def test_the_commute_time_is_the_resistance_times_the_affinity_between():
+    model = mover(line(("wood", 1.5), ("field", 2.5)), TWO)
+    there, back = (e.passage(model, from_={"a": x}, to=side) for x, side in ((0, "right"), (4, "left")))
+    resistance = e.connectivity(model, between=["left", "right"]).resistance["left"]["right"]
+    assert resistance == close(1.5 / K_WOOD + 2.5 / K_FIELD)
+    assert there.time_to_reach["a"] + back.time_to_reach["a"] == close(resistance * (1.5 * 6 + 2.5 * 0.7))
+    assert there.reach["a"] == close(1) and there.lifetime["a"] == {"wood": None, "field": None}
+
+
+def test_a_window_as_the_target_and_a_sweep_of_death():
+    model = e.Model(landscape=line(("field", 5)), parameters={"m": 1, "nest": 3.1}, species={"u": {"diffusion": 2}})
+    found = e.passage(model, from_={"a": "nest", "in": 0.5}, to=[0.2, 0.77], death="m / 2", sweep={"m": [0.4, 3]})
+    for point, pace in zip(found["sweep"], np.sqrt([0.1, 0.75]), strict=True):
+        assert point["reach"] == close({"a": math.cosh(1.9 * pace) / math.cosh(4.23 * pace), "in": 1})
+        assert point["lifetime"]["a"]["field"] == close(1 / (2 * pace**2)) and point["time_to_reach"]["in"] == close(0)
+    assert not found.warnings and found.to_xarray()["reach"].dims == ("m", "release")
+
+
+def test_a_network_with_one_way_routes_and_a_trap():
+    routes = [("a", "b", 2), ("b", "a", 0.5), ("b", "goal", 1.5), ("a", "trap", 0.3)]
+    patches = [
+        e.NetworkPatch(habitat=name, size=size) for name, size in (("a", 2), ("b", 0.4), ("goal", 3), ("trap", 5))
+    ]
+    species = e.Species(migration=[e.Migration(from_=a, to=b, rate=rate) for a, b, rate in routes])
+    model = e.Model(landscape=e.Network(patches=patches), species={"u": species})
+    found = e.passage(model, from_={"x": "a", "y": "goal"}, to="goal", death={"a": 0.2, "goal": 4, "default": 0})
+    generator = np.array([[2.5, -2], [-0.5, 2]])
+    reach = np.linalg.solve(generator, [0, 1.5])
+    assert found.reach["x"] == close(reach[0]) and found.leave["x"] == 0
+    assert found.die["x"] == close(np.linalg.solve(generator, [0.2, 0])[0])
+    assert found.time_to_reach["x"] == close(np.linalg.solve(generator, reach)[0] / reach[0])
+    assert found.lifetime["x"]["a"] is None and found.lifetime["y"]["goal"] == close(1 / 4)
+
+
+@SCHEMES
+def test_patches_in_series_behind_a_fence_and_on_an_island(scheme, tmp_path):
+    row = np.repeat([1, 2, 1, 2, 1, 0, 2, 1, 0, 2], [2, 5, 3, 4, 2, 1, 2, 2, 1, 2])
+    fence = [e.Edge(between=("wood", "field"), permeability=0.05)]
+    model, numerics = mover(raster(tmp_path, [row] * 6, TWO), TWO, edges=fence), {"scheme": scheme}
+    gaps = (np.array([5, 4]) / K_FIELD + 2 / (0.05 * 6)) / 6
+    for others, across in (("conductors", 0), ("habitat", 3 / K_WOOD / 6)):
+        found = e.connectivity(model, between={"patches": "wood"}, others=others, numerics=numerics)
+        *joined, island = found.resistance["wood_1"].values()
+        assert joined == close([0, gaps[0], gaps.sum() + across]) and island is None
+    assert found.regions["area"] == close([12, 18, 12, 12]) and found.regions["x"] == close([1, 8.5, 15, 20])
+    stranded = e.passage(model, from_={"a": [23, 3], "b": [5, 3]}, to=[0, 0, 2, 6], numerics=numerics)
+    assert stranded.reach == close({"a": 0, "b": 1}) and stranded.time_to_reach["a"] is None
+    assert stranded.leave == stranded.die == {"a": 0, "b": 0}
+
+
+@SCHEMES
+def test_polygons_as_regions_and_maps_as_geotiffs(scheme, tmp_path):
+    """Three bands across a strip of height 6: each gap carries the unit currents of two pairs."""
+    bands = {"west": (0, 2), "middle": (9, 11), "east": (16, 20)}
+    features = [
+        {"type": "Feature", "properties": {"site": name}, "geometry": shapely.box(a, 0, b, 6).__geo_interface__}
+        for name, (a, b) in bands.items()
+    ]
+    (tmp_path / "sites.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    polygons = {"file": "sites.geojson", "attribute": "site"}
+    studies = {
+        "links": {"kind": "connectivity", "between": polygons},
+        "trip": {"kind": "passage", "from": {"a": [5, 3]}, "to": polygons | {"values": ["east"]}},
+    }
+    model = mover(
+        raster(tmp_path, np.ones((6, 20)), ["field"]), {"field": TWO["field"]}, boundary={"left": "absorbing"}
+    )
+    file = written(tmp_path, plain(model) | {"studies": studies, "numerics": {"scheme": scheme}})
+    found = e.run(file, tmp_path / "out", quiet=True, plots=False)["studies"]
+    assert found["links"]["resistance"]["west"] == close(
+        {"west": 0, "middle": 7 / 6 / K_FIELD, "east": 12 / 6 / K_FIELD}
+    )
+    maps = {}
+    for name in ("links/current", "trip/reach", "trip/time_to_reach"):
+        with rasterio.open(next((tmp_path / "out").glob(f"{name}*.tif"))) as opened:
+            maps[name] = opened.read(1)[2]
+    assert maps["links/current"][[3, 6, 13]] == close(2 / 6)
+    assert maps["trip/reach"] == close(((np.arange(20) + 0.5) / 16).clip(max=1))
+    assert maps["trip/time_to_reach"][7] == pytest.approx((16**2 - 7.5**2) / 12, rel=1e-2)
+
+
+def test_the_reproduction_number_of_a_life_cycle_among_residents():
+    reactions = {"R": "R * (2.5 - R)", "J": "1.7 * R * A - (0.2 + 0.9) * J", "A": "0.9 * J - 0.6 * A"}
+    species = {name: {"diffusion": 0.3 + n, "reaction": text} for n, (name, text) in enumerate(reactions.items())}
+    model = e.Model(landscape=line(("pond", 2)), species=species)
+    found = e.invasion(model, invader="A", residents=["R"], births={"J": "1.7 * R * A"})
+    assert found.reproduction_number == close(1.7 * 2.5 * 0.9 / 1.1 / 0.6)
+    patchy_stages = amphibian()
+    number = e.invasion(patchy_stages, invader="J", births={"J": "birth * A"}).reproduction_number
+    assert abs(e.invasion(patchy_stages, invader="J", set={"birth.pond": 6.1 / number}).growth_rate) < 1e-4
+
+
+def test_reproduction_numbers_below_one_and_without_end():
+    model = e.Model(
+        landscape=line(("a", 2)), parameters={"m": 7}, species={"u": {"diffusion": 3, "reaction": "u * (0.2 - m)"}}
+    )
+    assert e.invasion(model, births={"u": "0.2 * u"}).reproduction_number == close(0.2 / 7)
+    immortal = e.invasion(model, births={"u": "0.2 * u"}, set={"m": 0})
+    assert immortal.reproduction_number is None and "infinite" in immortal.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("study", "keys", "message"),
+    [
+        (e.passage, {"from_": {"a": 9}, "to": "wood"}, r"from\.a.*not in the landscape"),
+        (e.passage, {"from_": {"a": 3}, "to": "wod"}, "Did you mean 'wood'"),
+        (e.passage, {"from_": {"a": 3}, "to": [2, 1]}, "is empty"),
+        (e.passage, {"from_": {"a": 3}, "to": [7, 8]}, "outside the landscape"),
+        (e.passage, {"from_": {"a": 3}, "to": "wood", "death": "1 - x"}, "death.*zero or more"),
+        (e.passage, {"from_": {"a": 3}, "to": "wood", "death": "u"}, "depends on a species"),
+        (e.connectivity, {"between": ["wood", "field"]}, "wood and field overlap or touch"),
+        (e.connectivity, {"between": ["wood"]}, "at least two"),
+        (e.connectivity, {"between": {"patches": "wood"}}, "gives 1 of the two"),
+        (e.invasion, {"births": {"u": "2"}}, "not zero where the invader is absent"),
+        (e.invasion, {"births": {"u": "-u"}}, "must rise with u"),
+    ],
+)
+def test_refusals(study, keys, message):
+    with pytest.raises(e.InputError, match=message):
+        study(mover(line(("wood", 1.5), ("field", 2.5)), TWO), **keys)
+
+
+@SCHEMES
+@pytest.mark.parametrize(
+    "between", [["left", "top"], {"a": [1, 1, 2, 2], "b": [2, 2, 3, 3]}, [[1, 1, 2, 2], [2, 1, 3, 2]]]
+)
+def test_regions_that_touch_are_refused(scheme, between, tmp_path):
+    model = mover(raster(tmp_path, np.ones((5, 5)), ["field"]), {"field": TWO["field"]})
+    with pytest.raises(e.InputError, match="overlap or touch"):
+        e.connectivity(model, between=between, numerics={"scheme": scheme})
