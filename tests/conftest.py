@@ -10,4 +10,4 @@ os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "64")
 # The tests' own projections, like Ecotone's, must not download datum grids.
 os.environ["PROJ_NETWORK"] = "OFF"
 
-pytest.register_assert_rewrite("builders", "chance", "commands", "exact")
+pytest.register_assert_rewrite("builders", "chance", "commands", "exact", "honest")

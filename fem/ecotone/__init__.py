@@ -30,8 +30,9 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.model.model import Model
     from ecotone.model.parcels import Parcel, Parcels
     from ecotone.model.regions import Patches, Polygons
+    from ecotone.model.rivers import Reach, River
     from ecotone.model.scope import Raster
-    from ecotone.model.species import Edge, Leak, Migration, Species
+    from ecotone.model.species import Edge, Leak, Migration, Species, Taxis
     from ecotone.model.studies import Numerics, Range
     from ecotone.results.fields import Fields
     from ecotone.results.result import Result

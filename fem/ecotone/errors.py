@@ -58,6 +58,10 @@ class ComputationError(EcotoneError, ArithmeticError):
     """No answer could be computed: blow-up, a NaN, a diverged solve. The command line exits with status 1."""
 
 
+class Unresolved(ComputationError):
+    """This level of refinement is too coarse to give any answer."""
+
+
 class OutputError(EcotoneError):
     """Results could not be written. The command line exits with status 1."""
 

@@ -27,6 +27,7 @@ class Operator:
     rows, columns, values: this rank's contributions to A, by global index. Repeated entries add up.
     blocks: the parts of this rank's rows, one for each coupled field.
     dimension: that of the space behind the matrix, which decides how much a factorisation fills in.
+    delicate: strong drift makes its eigenvalues ill-conditioned, or a stage that stays put makes them pile up.
     coarsening: makes the interpolation from a coarse level for multigrid, if one is known. Collective.
     """
 
@@ -39,6 +40,7 @@ class Operator:
     dimension: int
     symmetric: bool = False
     dissected: bool = field(default=False, kw_only=True)  # the unknowns' own order suits a factorisation
+    delicate: bool = field(default=False, kw_only=True)
     blocks: tuple[slice, ...] = field(default=(slice(None),))
     coarsening: Callable[[], Interpolation] | None = None
 

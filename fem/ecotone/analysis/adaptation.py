@@ -100,7 +100,8 @@ def _leads_in_best_habitat(discrete: Discrete, measurement: Measurement) -> bool
 
 def _squared_errors(discrete: Discrete, space: Space, name: str, density: np.ndarray) -> np.ndarray:
     """In the energy of movement, which is the integral of D |grad u|^2 / affinity."""
-    return squared_errors(space, density, discrete.scales.diffusion[name] / _affinity(discrete, space, name))
+    diffusion = np.nan_to_num(discrete.scales.diffusion[name], posinf=0.0)
+    return squared_errors(space, density, diffusion / _affinity(discrete, space, name))
 
 
 def _affinity(discrete: Discrete, space: Space, name: str) -> np.ndarray:

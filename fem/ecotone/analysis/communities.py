@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ecotone.analysis.level import Level, View
+from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.discretize.system import System
@@ -199,6 +200,15 @@ def residents(level: Level, discrete: Discrete, names: Iterable[str]) -> Communi
             f"{'they cycle' if found.cycles else 'it is unstable'}. The result is for their steady state, "
             "and may differ from what an invader meets."
         )
+    elif found.system and may_form_patterns(discrete, found.system, found.state):
+        known, key = level.starts.patterned, (discrete.stands_for, found.system.names)
+        if key not in known:
+            known[key] = grows(discrete, fastest_wave(discrete, found.system, found.state, level.settings, rough=True))
+        if known[key]:
+            level.warn(
+                f"The residents ({', '.join(found.densities)}) form patterns that do not fit the landscape's period. "
+                "The result is for their steady state without them, and may differ from what an invader meets."
+            )
     return found
 
 
@@ -222,6 +232,9 @@ def _initial_density(discrete: Discrete, name: str) -> np.ndarray | None:
 
 def _is_logistic(discrete: Discrete, name: str) -> bool:
     """Whether the species' per-capita growth, alone, is linear in its density and nowhere rises with it."""
+    movement = discrete.model.movement[name]
+    if movement.responds(discrete.sites.habitats) or not all(map(movement.moves_in, discrete.sites.habitats)):
+        return False
     if not discrete.kinetics.quadratic(name) or discrete.arises_from_nothing(name, {}):
         return False
     crowded = {name: np.full(len(discrete.sites.weights), discrete.scales.density[name])}

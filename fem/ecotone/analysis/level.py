@@ -18,7 +18,8 @@ from ecotone.discretize.elements.space import Space
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.sampling import cell_probe
 from ecotone.discretize.volumes.schemes import Pass
-from ecotone.errors import ComputationError, Place
+from ecotone.errors import Place
+from ecotone.errors import Unresolved as Unresolved
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics, Study
@@ -33,10 +34,6 @@ from ecotone.trees import Tree
 
 # By this factor a level's steps are more accurate than the last's, which lowers the whole run's error about fivefold.
 STEP_GAIN = 8
-
-
-class Unresolved(ComputationError):
-    """This level is too coarse to give any answer."""
 
 
 @dataclass
@@ -129,10 +126,12 @@ class Starts:
     """What earlier levels found, for later ones to start from. It spares work, and keeps them on the same state.
 
     communities: by full model, species and manner of start, the level that found a steady state, and that state.
+    patterned: by full model and species, whether their steady state is unstable to longer waves.
     eigenvectors, hard_stencils: as in `Settings`.
     """
 
     communities: dict[object, tuple[int, Any]] = field(default_factory=dict)
+    patterned: dict[object, bool] = field(default_factory=dict)
     eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
     hard_stencils: set[object] = field(default_factory=set)
 

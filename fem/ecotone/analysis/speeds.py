@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize
 
 from ecotone.analysis.communities import Rare, principal_mode
-from ecotone.analysis.level import Unresolved
-from ecotone.discretize.population import Population
-from ecotone.errors import ComputationError, InputError
+from ecotone.errors import ComputationError, InputError, Unresolved
 from ecotone.model.study_checks import direction_mistakes
-from ecotone.parallel import largest, total
+from ecotone.parallel import largest, summed, total
 from ecotone.solvers.eigen import perron
 from ecotone.solvers.linear import Settings
+
+_LEVEL_SLOPE = 1e-6  # the minimum is then off by its square
 
 
 @dataclass(frozen=True)
@@ -38,49 +38,89 @@ def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread
     return max((each for each in spreads if each.decay_rate), key=lambda each: each.speed, default=Spread())
 
 
-def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.ndarray | bool) -> Spread:
-    """For densities exp(lambda t - s heading . x) p(x) with p periodic. Collective.
+class _Dispersion:
+    """lambda(s) and its gradient, for densities exp(lambda t - s . x) p(x) with p periodic. Collective.
 
-    The minimum is the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform.
+    diffusion: a bound on the curvature of lambda, over 2.
     """
+
+    def __init__(self, rare: Rare, settings: Settings, habitats: np.ndarray | bool = True) -> None:
+        life, scales = rare.life, rare.life.discrete.scales
+        self.rare, self.settings, self.shape = rare, settings, np.ones(len(life.mass))
+        fastest = np.max([scales.fastest_diffusion[each] for each in life.names], axis=0)
+        stretch = _stretch(rare, fastest) * habitats
+        self.diffusion = float((fastest * stretch**2).max())
+        self.drift = max(float((scales.speed[each] * stretch).max()) for each in life.names)
+        # For each entry of K, how far its column lies from its row.
+        self.reach = [each.reach * stretch[each.lies_in, None] for each in life.populations]
+        self.longest = max(largest(life.comm, abs(each)) for each in self.reach)
+        self.diffuses = any(largest(life.comm, each.diffusion) > 0 for each in life.populations)
+
+    def __call__(self, decay: np.ndarray) -> tuple[float, np.ndarray]:
+        life, scale, size = self.rare.life, self.rare.scale, float(np.linalg.norm(decay))
+        values = [each.values * np.exp(-far @ decay) for each, far in zip(life.populations, self.reach, strict=True)]
+        operator, margin = life.operator(values), (1.5 * self.diffusion * size + self.drift) * size + 0.1 * scale
+        # Jumps and taxis can lift the eigenvalue over the bound that holds without them.
+        shifts = (life.highest + margin * 4**tries for tries in range(4))
+        mode = next(filter(None, (perron(operator, s, scale, self.shape, self.settings) for s in shifts)), None)
+        if mode is None or mode.left is None:
+            raise self.unresolved()
+        self.shape = mode.right
+        slopes = [
+            mode.left
+            @ life.moved(self.shape, [each * far[:, axis] for each, far in zip(values, self.reach, strict=True)])
+            for axis in range(len(decay))
+        ]
+        return mode.value, summed(life.comm, np.array(slopes)) / total(life.comm, mode.left @ (life.mass * self.shape))
+
+    def unresolved(self) -> Unresolved:
+        return Unresolved(f"the mesh does not resolve the leading edge of {self.rare.life.names[0]}'s front")
+
+
+def local_growth_rate(rare: Rare, settings: Settings) -> float:
+    """The rate at which a release grows at a fixed place: the least of the convex lambda(s), by BFGS. Collective."""
+    life = rare.life
+    if len(life.names) == 1 and life.populations[0].symmetric:
+        return rare.rate
+    dispersion = _Dispersion(rare, settings)
+    if not dispersion.diffuses:
+        return rare.rate
+    # In this unit the curvature is at most about 1, so the first steps are short.
+    unit = np.sqrt(rare.scale / (2 * dispersion.diffusion))
+
+    def scaled(decay: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = dispersion(unit * decay)
+        return value / rare.scale, slope * unit / rare.scale
+
+    start = np.zeros(life.discrete.sites.dimension)
+    return float(minimize(scaled, start, jac=True, method="BFGS", options={"gtol": _LEVEL_SLOPE}).fun * rare.scale)
+
+
+def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.ndarray | bool) -> Spread:
+    """At the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform."""
     if not rare.grows:
         return Spread()
-    life, comm, name = rare.life, rare.life.comm, rare.life.names[0]
-    fastest = np.max([life.discrete.scales.fastest_diffusion[each] for each in life.names], axis=0)
-    stretch = _stretch(rare, fastest) * habitats
-    along = [_distances(population, heading, stretch) for population in life.populations]
-    diffusion, shape = float((fastest * stretch**2).max()), np.ones(len(life.mass))
-    known = {0.0: (-rare.rate, rare.rate)}
+    life, name, dispersion = rare.life, rare.life.names[0], _Dispersion(rare, settings, habitats)
+    if not dispersion.diffuses:
+        return Spread(float(dispersion(0 * heading)[1] @ heading) if dispersion.drift else 0.0)
+    diffusion, known = dispersion.diffusion, {0.0: (-rare.rate, rare.rate)}
 
     def tangency(squared: float) -> float:
-        nonlocal shape
         if squared not in known:
-            decay = np.sqrt(squared)
-            values = [each.values * np.exp(-decay * far) for each, far in zip(life.populations, along, strict=True)]
-            operator, margin = life.operator(values), 1.5 * diffusion * squared + 0.1 * rare.scale
-            # Drift can lift the eigenvalue over the bound that holds without it.
-            modes = (
-                perron(operator, life.highest + margin * 4**tries, rare.scale, shape, settings) for tries in range(4)
-            )
-            mode = next((mode for mode in modes if mode is not None), None)
-            if mode is None or mode.left is None:
-                raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
-            shape = mode.right
-            moved = life.moved(shape, [entries * far for entries, far in zip(values, along, strict=True)])
-            slope = total(comm, mode.left @ moved) / total(comm, mode.left @ (life.mass * shape))
-            known[squared] = (decay * slope - mode.value, mode.value)
+            value, slope = dispersion(decay := np.sqrt(squared) * heading)
+            known[squared] = (decay @ slope - value, value)
         return known[squared][0]
 
     low, high = 0.0, rare.rate / diffusion
     while tangency(high) < 0:
         rise = tangency(high) - tangency(low)
-        too_steep = np.sqrt(high) * max(largest(comm, abs(far)) for far in along) > 20
+        too_steep = np.sqrt(high) * dispersion.longest > 20
         # Where no path leads through the tile, the eigenvalue does not depend on the decay rate.
         flat = tangency(high) + rare.rate < 1e-7 * rare.scale and all(each.closed for each in life.populations)
         if flat and (too_steep or high * diffusion > 20 * rare.rate):
             return Spread()
         if too_steep:
-            raise Unresolved(f"the mesh does not resolve the leading edge of {name}'s front")
+            raise dispersion.unresolved()
         secant = high - tangency(high) * (high - low) / rise if rise > 0 else np.inf
         low, high = high, min(1.05 * secant, 3 * high)
     squared = brentq(tangency, low, high, xtol=1e-300, rtol=1e-10)
@@ -92,12 +132,6 @@ def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.nd
     return Spread(float(known[squared][1] / np.sqrt(squared)), float(np.sqrt(squared)))
 
 
-def _distances(population: Population, heading: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """For each entry of K, how far its column lies ahead of its row."""
-    assert population.reach is not None and population.lies_in is not None
-    return population.reach @ heading * stretch[population.lies_in]
-
-
 def _stretch(rare: Rare, diffusion: np.ndarray) -> np.ndarray:
     """By habitat, a weight on distance in the exponent, with mean 1.
 
@@ -105,7 +139,7 @@ def _stretch(rare: Rare, diffusion: np.ndarray) -> np.ndarray:
     where long patches would make it overflow.
     """
     sites = rare.life.discrete.sites
-    if sites.dimension > 1:
+    if sites.dimension > 1 or not (rare.grows and diffusion.all()):
         return np.ones(len(sites.habitats))
     excess = 2 * rare.rate - sites.totals(rare.life.growth) / sites.areas
     decay = np.sqrt(np.maximum(excess, 0.1 * rare.rate) / diffusion)

@@ -12,6 +12,7 @@ from ecotone.discretize.elements.sampling import initial_density
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.network import migrating_population
+from ecotone.discretize.open_ends import mend_for_open_ends
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
@@ -34,6 +35,7 @@ class Discrete:
         self.stands_for = model  # or the full model, if this is its reduction
         self.kinetics = Kinetics(model, sites)
         self._populations: dict[str, Any] = {}
+        self._remarks: set[str] = set()
         if model.uses_rasters:
             # Reading a raster can fail on one rank alone, so it is done now, together.
             with together(self.comm):
@@ -67,11 +69,16 @@ class Discrete:
     @property
     def notices(self) -> list[str]:
         """What the user should know about the populations built so far."""
-        return [population.notice for population in self._populations.values() if population.notice]
+        return [each.notice for each in self._populations.values() if each.notice] + sorted(self._remarks)
 
-    def system(self, names: Iterable[str]) -> System:
-        kind = CellSystem if isinstance(self.sites, Cells) else System
-        return kind({name: self.population(name) for name in names}, self.kinetics)
+    def system(self, names: Iterable[str], rare_among: Mapping[str, np.ndarray] | None = None) -> System:
+        """With `rare_among`, movement that responds to densities is fixed at those."""
+        populations = {name: self.population(name) for name in names}
+        if isinstance(self.sites, Cells):
+            return CellSystem(populations, self.kinetics)
+        if rare_among is not None:
+            populations = {name: each.among(rare_among) for name, each in populations.items()}
+        return System(populations, self.kinetics)
 
     def initial_density(self, name: str) -> tuple[np.ndarray, bool]:
         """At the sites, and whether they resolve its peak."""
@@ -95,6 +102,8 @@ class Discrete:
         """`total[species]` and `mean[species][habitat]`; on a network, also `patches[species][patch]`."""
         totals = {name: self.sites.totals(density) for name, density in densities.items()}
         result = amounts_from_totals(totals, self.sites.habitats, self.sites.areas)
+        if isinstance(self.sites, Space) and self.model.geometry.open_ends:
+            self._remarks |= mend_for_open_ends(result, self.model.geometry, self.sites, densities)
         if (landscape := self.model.landscape).well_mixed:
             result["patches"] = {
                 name: dict(zip(landscape.patch_names, density.tolist(), strict=True))

@@ -10,6 +10,7 @@ from ecotone.discretize.sites import Sites
 from ecotone.model.expressions import TIME, at_zero, derivative, is_quadratic, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
+from ecotone.model.species import ByHabitat
 from ecotone.model.tangents import by_parts
 
 # A species' reaction, or its derivative with respect to a second species.
@@ -25,16 +26,20 @@ def _limit(near: Any, nearer: Any) -> Any:
 
 
 class Kinetics:
-    """Habitats with the same expressions are evaluated in one go, with their parameters as arrays. Not collective."""
+    """Habitats with the same expressions are evaluated in one go, with their parameters as arrays. Not collective.
 
-    def __init__(self, model: Model, sites: Sites) -> None:
+    written: by name, other functions of the densities to evaluate in place of the reactions.
+    """
+
+    def __init__(self, model: Model, sites: Sites, written: Mapping[str, ByHabitat] | None = None) -> None:
+        written = written or {name: species.reaction for name, species in model.species.items()}
         self.scope, self.sites = model.scope, sites
         self.symbols = {name: symbol(name) for name in model.species}
         self.groups: dict[tuple[sympy.Expr, ...], list[int]] = {}
         for index, habitat in enumerate(sites.habitats):
-            reactions = tuple(self.scope.expression(species.reaction, habitat) for species in model.species.values())
+            reactions = tuple(self.scope.expression(value, habitat) for value in written.values())
             self.groups.setdefault(reactions, []).append(index)
-        self._position = {name: index for index, name in enumerate(model.species)}
+        self._position = {name: index for index, name in enumerate(written)}
         self._coefficients: dict[tuple[sympy.Symbol, int], Any] = {}
         self._plans: dict[tuple[Term, ...], list[Any]] = {}
 

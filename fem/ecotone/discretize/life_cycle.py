@@ -76,7 +76,7 @@ class LifeCycle:
         units: Mapping[str, float] | None = None,
     ) -> None:
         self.discrete, self.names, self.among, self.comm = discrete, names, tuple(others), discrete.comm
-        self.system = discrete.system(names)
+        self.system = discrete.system(names, rare_among=others)
         self.populations, self.blocks, self.mass = self.system.populations, self.system.blocks, self.system.mass
         pairs, shape = self.system.couplings, discrete.sites.weights.shape
         slopes = [np.broadcast_to(slope, shape) for slope in discrete.kinetics(pairs, others)]

@@ -1,15 +1,21 @@
 """One species' unknowns and its movement matrix, whatever the landscape."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ecotone.discretize.elements.coarsening import from_vertices
+from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
+from ecotone.parallel import largest
 from ecotone.sparse import Operator
+
+# An eigenvalue's condition number is about exp(peclet / 2). Up to here, Arnoldi's method keeps six digits.
+_BENIGN_PECLET = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,8 @@ class Population:
     notice: something that the user should be told. closed: whether some barrier lets nothing through.
     passable: on a mesh, the pairs of habitats that individuals can step between.
     dissected: whether the unknowns are in a good order for a factorisation.
+    flux: the rest of its movement, which depends on densities and so is no part of K. See `among`.
+    diffusion: its coefficient at the sites, apart from that. peclet: drift times extent over diffusion, at most.
     """
 
     sites: Sites
@@ -42,6 +50,9 @@ class Population:
     closed: bool = False
     passable: np.ndarray | None = None
     dissected: bool = False
+    flux: Flux | None = None
+    diffusion: np.ndarray | None = None
+    peclet: float = 0.0
 
     @property
     def size(self) -> int:
@@ -51,6 +62,44 @@ class Population:
     @cached_property
     def mass(self) -> np.ndarray:
         return self.load(self.factor)
+
+    @property
+    def delicate(self) -> bool:
+        """As in `Operator`. Where nothing diffuses, the Péclet number is infinite."""
+        return self.peclet > _BENIGN_PECLET
+
+    def among(self, densities: Mapping[str, np.ndarray], time: float = 0.0) -> "Population":
+        """With all its movement in K, as that is when the species is rare among these densities."""
+        if (flux := self.flux) is None:
+            return self
+        flux.require_sound(densities, time)
+        entries, speeds = flux.frozen(densities, time)
+        diffusion = flux.diffusion(densities, time) if flux.crowded else self.diffusion
+        return replace(self, flux=None, diffusion=diffusion).plus(entries, speeds)
+
+    def plus(self, entries: np.ndarray, speeds: np.ndarray) -> "Population":
+        """With more entries in K: those of the space's quadrature, for a velocity with these speeds by cell."""
+        space = self.sites
+        assert isinstance(space, Space) and self.diffusion is not None
+        rule, zero = space.quadrature, self.numbering.zero_slot
+        live = (self.index[rule.rows] != zero) & (self.index[rule.columns] != zero)
+        rows, columns = rule.rows[live], rule.columns[live]
+        more = {
+            "rows": self.index[rows],
+            "columns": self.index[columns],
+            "values": entries[live] * self.factor[columns],
+        }
+        if self.reach is not None:
+            more |= {"reach": space.points[columns] - space.points[rows], "lies_in": space.habitat[rows]}
+            more["tiles"] = space.far_side[columns] - space.far_side[rows]
+        least = self.diffusion.real[rule.nodes].min(axis=1)
+        steepest = largest(space.comm, np.where(least > 0, speeds / least.clip(1e-100), np.inf))
+        return replace(
+            self,
+            **{key: np.concatenate([getattr(self, key), part]) for key, part in more.items()},  # type: ignore[arg-type]
+            symmetric=False,
+            peclet=self.peclet + steepest * space.extent,
+        )
 
     def density(self, state: np.ndarray) -> np.ndarray:
         """At the sites. Collective, like all the methods."""
@@ -84,7 +133,7 @@ class Population:
         return Operator(
             self.sites.comm, self.mass, rows, columns, entries, self.numbering.size, self.sites.dimension,
             symmetric=self.symmetric and values is None,
-            coarsening=coarsening, dissected=self.dissected,
+            coarsening=coarsening, dissected=self.dissected, delicate=self.delicate,
         )  # fmt: skip
 
     def repeated(self, sites: Sites, copies: int, heading: np.ndarray, empty: tuple[bool, bool]) -> "Population":
@@ -97,7 +146,10 @@ class Population:
         each = np.arange(copies, dtype=np.int32)
         neighbour = each + (self.tiles @ heading).astype(np.int32)[:, None]
         nobody = (empty[0] & (neighbour < 0)) | (empty[1] & (neighbour >= copies))
-        old = self.numbering
+        old, flux = self.numbering, self.flux
+        if flux is not None:
+            assert isinstance(self.sites, Space)
+            flux = flux.on(sites, flux.rule.repeated(copies, self.sites.far_side @ heading))
         return replace(
             self,
             sites=sites,
@@ -112,4 +164,5 @@ class Population:
             tiles=None,
             lies_in=None,
             dissected=False,
+            flux=flux,
         )

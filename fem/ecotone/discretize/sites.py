@@ -87,8 +87,18 @@ class Sites:
             return np.array([model.scope.number(movement.coefficient, each) for each in self.habitats])[self.habitat]
         with together(self.comm):
             values = self.evaluate(model.scope, movement.coefficient)
-            self.require_positive(values, ("species", name, "diffusion"))
+            still = np.array([not movement.moves_in(habitat) for habitat in self.habitats])[self.habitat]
+            self.require_positive(values + still, ("species", name, "diffusion"))
         return values
+
+    def drift(self, model: Model, name: str) -> np.ndarray:
+        """A species' velocity relative to the habitats: (sites, dimension). Collective."""
+        movement, scope = model.movement[name], model.scope
+        with together(self.comm):
+            velocity = np.stack([self.evaluate(scope, part) for part in movement.drift(self.dimension)], axis=1)
+            for site in np.flatnonzero(~np.isfinite(velocity).all(axis=1))[:1]:
+                raise InputError.at(("species", name, "drift"), f"is not a finite number {self.describe(site)}.")
+        return velocity - np.array([scope.number(part) for part in movement.shift] or 0.0)
 
     def positions(self, sites: np.ndarray) -> Positions:
         return Positions(self.inner_points[sites], self.read_raster, self.in_expressions)

@@ -1,6 +1,7 @@
 """M dw/dt = -K w + F(w, t) for some species together: what every model becomes, and all that solvers see."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -27,6 +28,8 @@ class System:
         self.mass = _joined([population.mass for population in self.populations])
         self.size = sum(population.size for population in self.populations)
         self.autonomous = not kinetics.depends_on_time(self.names)
+        self._fluxes = [(p, b) for p, b in zip(self.populations, self.blocks, strict=True) if p.flux is not None]
+        self.responsive = bool(self._fluxes)
         self._reactions = tuple((name,) for name in self.names)
         self.couplings = tuple(
             (name, other)
@@ -66,17 +69,51 @@ class System:
         )
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
-        """-K w + F."""
+        """-K w + F, and the movement that responds to densities."""
         result = self.reaction(state, time, clip=clip).astype(self.kinetics.scope.dtype, copy=False)
         for population, block in zip(self.populations, self.blocks, strict=True):
             result[block] -= population.moved(state[block])
+        densities = self.densities(state) if self.responsive else {}
+        for population, block in self._fluxes:
+            unknowns, inflow = (
+                population.index[population.flux.rule.nodes],
+                population.flux.inflow(densities, time, clip),
+            )
+            result[block] += population.numbering.collect(unknowns.ravel(), inflow.ravel())
         return result
 
     def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator | StencilOperator:
         """The derivative of `rate`, always with the same rows and columns."""
         slopes = self.kinetics(self.couplings, self.densities(state, clip=clip), time)
         slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes] if clip else slopes
-        return self.linearised(slopes)
+        operator = self.linearised(slopes)
+        if not self.responsive:
+            return operator
+        assert isinstance(operator, Operator)
+        densities, (rows, columns, weights) = self.densities(state), self._flux_pattern
+        entries = [each for p, _ in self._fluxes for each in p.flux.derivatives(densities, time, clip)]
+        return replace(
+            operator,
+            rows=np.append(operator.rows, rows),
+            columns=np.append(operator.columns, columns),
+            values=np.append(operator.values, -np.concatenate(entries)[weights != 0] * weights[weights != 0]),
+            delicate=True,
+        )
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """On a periodic landscape, the column's position minus the row's for each entry of the `jacobian`."""
+        points, moving = self.sites.points, [population.reach for population in self.populations]
+        local = np.zeros((len(self._pattern[0]) - sum(map(len, moving)), self.sites.dimension))
+        rules = [p.flux.rule for p, _ in self._fluxes for cause in p.flux.causes if cause in self.names]
+        return np.concatenate([*moving, local, *(points[rule.columns] - points[rule.rows] for rule in rules)])
+
+    def require_sound(self, state: np.ndarray, time: float) -> None:
+        """Raise if a diffusion has turned negative, or taxis has gathered a species into one cell."""
+        densities = self.densities(state)
+        for population, _ in self._fluxes:
+            population.flux.require_sound(densities, time)
+            population.flux.require_spread(densities, time)
 
     def linearised(
         self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None
@@ -91,6 +128,7 @@ class System:
         return Operator(
             self.comm, self.mass, rows, columns, np.concatenate([*moving, *values]), self.size, self.sites.dimension,
             symmetric=len(self.names) == 1 and self.populations[0].symmetric and not movement, blocks=self.blocks,
+            delicate=any(population.delicate for population in self.populations),
         )  # fmt: skip
 
     def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
@@ -120,6 +158,10 @@ class System:
 
     def failure(self, state: np.ndarray, time: float, start: np.ndarray) -> ComputationError:
         """Why the state cannot be carried past this time, given the peaks that it started from."""
+        try:
+            self.require_sound(state, time)
+        except ComputationError as error:
+            return error
         densities = self.densities(state, clip=True)
         growth = self.peaks(state) / np.maximum(start, 1e-300)
         worst = int(np.argmax(growth))
@@ -149,13 +191,30 @@ class System:
                 )
 
     @cached_property
-    def _pattern(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    def _numbers(self) -> dict[str, np.ndarray]:
+        """By species, the global index of each local unknown."""
         first = sum(population.numbering.first for population in self.populations)
-        numbers = {
+        return {
             name: population.numbering.spread(np.arange(block.start, block.stop) + first).astype(np.int32)
             for name, population, block in zip(self.names, self.populations, self.blocks, strict=True)
         }
-        by_name = dict(zip(self.names, self.populations, strict=True))
+
+    @cached_property
+    def _flux_pattern(self) -> tuple[np.ndarray, ...]:
+        """The rows and columns of the fluxes' derivatives; and for all their entries the column's factor, or 0."""
+        by_name, parts = dict(zip(self.names, self.populations, strict=True)), []
+        for row, _ in self._fluxes:
+            for cause in (cause for cause in row.flux.causes if cause in by_name):
+                column, rule = by_name[cause], row.flux.rule
+                tested, tried = row.index[rule.rows], column.index[rule.columns]
+                kept = (tested != row.numbering.zero_slot) & (tried != column.numbering.zero_slot)
+                numbers = self._numbers[row.flux.name][tested[kept]], self._numbers[cause][tried[kept]]
+                parts.append((*numbers, kept * column.factor[rule.columns]))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        numbers, by_name = self._numbers, dict(zip(self.names, self.populations, strict=True))
         rows = [numbers[name][population.rows] for name, population in by_name.items()]
         columns = [numbers[name][population.columns] for name, population in by_name.items()]
         live = []

@@ -53,7 +53,7 @@ def _mesher_of(landscape: Landscape) -> Mesher:
             from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
 
             return Mesher(read_mesh_file, survey=survey_mesh_file)
-        case "none":
+        case "none" | "river":
             return Mesher(_no_mesh, tool=lambda _: "none")
 
 

@@ -23,6 +23,7 @@ class Fineness:
     uniform: the user fixed the size, so nothing is graded.
     steps: by axis, coordinates at which a grid should have lines.
     in_time: the mesh is for time steps, so it will not be refined locally, and checkpoints depend on its cells.
+    tails: how much to mesh of a left and a right patch without end.
     """
 
     sizes: tuple[float, ...]
@@ -31,6 +32,7 @@ class Fineness:
     uniform: bool = False
     steps: tuple[tuple[float, ...], ...] = ()
     in_time: bool = False
+    tails: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

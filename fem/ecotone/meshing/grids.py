@@ -35,7 +35,7 @@ def is_transfinite(landscape: Landscape) -> bool:
 
 
 def mesh_grid(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
-    whole = _blocks(landscape)
+    whole = _with_tails(landscape, fineness.tails)
     blocks = _cut(whole, fineness.steps)
     dimension = len(blocks.breaks)
     wanted = np.append(fineness.sizes, np.inf)[blocks.habitat]
@@ -84,7 +84,8 @@ def _grid_cells(ends: tuple[tuple[int, ...], ...], habitat: np.ndarray) -> tuple
 
 def deform_grid(coarse_mesh: CoarseMesh, reference: Landscape, landscape: Landscape) -> np.ndarray:
     """The coarse mesh's points, with each block stretched to its size in the other landscape."""
-    old, new = _blocks(reference), _blocks(landscape)
+    tails = (-coarse_mesh.points.min(), coarse_mesh.points.max() - getattr(reference, "finite_length", 0.0))
+    old, new = _with_tails(reference, tails), _with_tails(landscape, tails)
     if old.habitat.shape != new.habitat.shape or (old.habitat != new.habitat).any():
         raise InputError.at(
             ("landscape",), "changes its layout as the parameter changes, so one mesh cannot follow it. Use a sweep."
@@ -92,6 +93,14 @@ def deform_grid(coarse_mesh: CoarseMesh, reference: Landscape, landscape: Landsc
     return np.stack(
         [np.interp(*axis) for axis in zip(coarse_mesh.points.T, old.breaks, new.breaks, strict=True)], axis=1
     )
+
+
+def _with_tails(landscape: Landscape, tails: tuple[float, ...]) -> Blocks:
+    blocks = _blocks(landscape)
+    for end, side, outward, tail in zip((0, -1), SIDES, (-1, 1), tails, strict=False):
+        if side in landscape.open_ends:
+            blocks.breaks[0][end] += outward * tail
+    return blocks
 
 
 @singledispatch
@@ -104,6 +113,7 @@ def _line_blocks(landscape: Line | Periodic) -> Blocks:
     names, (repeat,) = landscape.habitat_names, landscape.copies
     require_room_for_cells(repeat * len(landscape.patches), _ADVICE)
     lengths = np.tile([float(patch.length) for patch in landscape.patches], repeat)
+    lengths[np.isinf(lengths)] = 0.0  # until it gets its tail
     habitat = np.tile([names.index(patch.habitat) for patch in landscape.patches], repeat)
     return Blocks((np.append(0.0, np.cumsum(lengths)),), habitat)
 

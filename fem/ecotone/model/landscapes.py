@@ -12,13 +12,13 @@ import numpy as np
 
 from ecotone.errors import Mistake
 from ecotone.model.limits import SHORTEST_PATCH
-from ecotone.model.records import EMPTY, Count, File, Four, NonNegative, Number, Pair, Positive, Record, numeric
+from ecotone.model.records import EMPTY, Count, Extent, File, Four, NonNegative, Number, Pair, Positive, Record, numeric
 
 SIDES = ("left", "right", "bottom", "top")
 RIM = "rim"
 type Point = Pair[Number]
 type Box = Four[Number]
-type MeshedAs = Literal["grid", "outline", "map", "file", "none"]
+type MeshedAs = Literal["grid", "outline", "map", "file", "river", "none"]
 
 
 class Landscape(Record):
@@ -74,6 +74,16 @@ class Landscape(Record):
         return False
 
     @property
+    def velocity(self) -> tuple[Number, ...]:
+        """With which its habitats move, by axis; empty if they stay put."""
+        return ()
+
+    @property
+    def open_ends(self) -> dict[str, str]:
+        """The sides at which a patch goes on without end, each with that patch's habitat."""
+        return {}
+
+    @property
     def tile(self) -> tuple[float, ...]:
         """The lowest coordinates and then the highest, of one of its `copies`."""
         return ()
@@ -100,10 +110,10 @@ class Landscape(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Patch(Record):
-    """A stretch of one habitat on a line."""
+    """A stretch of one habitat on a line. The first or last patch of a `Line` may have the length inf."""
 
     habitat: str
-    length: Positive
+    length: Extent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,10 +122,23 @@ class _Patches(Landscape):
     tiled = True
     meshed_as = "grid"
     patches: Sequence[Patch]
+    shift: Number = 0.0
+
+    @property
+    def velocity(self) -> tuple[Number, ...]:
+        return (self.shift,) if self.shift else ()
+
+    @property
+    def finite_length(self) -> float:
+        """Of the patches that end."""
+        return sum(float(patch.length) for patch in self.patches if patch.length != inf)
 
     @property
     def tile(self) -> tuple[float, ...]:
-        return 0.0, sum(float(patch.length) for patch in self.patches)
+        """A patch without end counts as long as all the others together."""
+        finite = self.finite_length
+        left, right = ((finite or 1.0) * (side in self.open_ends) for side in SIDES[:2])
+        return 0.0 - left, finite + right
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
@@ -125,6 +148,13 @@ class _Patches(Landscape):
         if not self.patches:
             yield Mistake(("patches",), "is empty; list at least one { habitat, length }.")
         lengths = {index: patch.length for index, patch in enumerate(self.patches) if isinstance(patch.length, float)}
+        for index in [index for index, length in lengths.items() if length == inf]:
+            del lengths[index]
+            if self.endless or self.copies != (1,) or 0 < index < len(self.patches) - 1:
+                yield Mistake(
+                    ("patches", index, "length"),
+                    'is inf, which only the first or last patch of a kind = "line" without `repeat` may be.',
+                )
         whole = sum(lengths.values())
         for index, length in lengths.items():
             if length < SHORTEST_PATCH * whole:
@@ -137,7 +167,7 @@ class _Patches(Landscape):
 
 @dataclass(frozen=True, kw_only=True)
 class Periodic(_Patches):
-    """Patches repeated without end; the first starts at x = 0."""
+    """Patches repeated without end; the first starts at x = 0. They move rightwards at the speed `shift`."""
 
     kind = "periodic"
     endless = True
@@ -150,14 +180,26 @@ class Periodic(_Patches):
 
 @dataclass(frozen=True, kw_only=True)
 class Line(_Patches):
-    """Patches repeated `repeat` times from x = 0, with two ends."""
+    """Patches repeated `repeat` times from x = 0, with two ends. They move rightwards at the speed `shift`.
+
+    A first patch without end lies left of x = 0, unless it is the only one.
+    """
 
     kind = "line"
     repeat: Count = 1
 
     @property
     def copies(self) -> tuple[int, ...]:
-        return (int(self.repeat),)
+        return (int(self.repeat) if numeric(self.repeat) else 1,)
+
+    @property
+    def open_ends(self) -> dict[str, str]:
+        ends = {"left": self.patches[: len(self.patches) > 1], "right": self.patches[-1:]}
+        return {side: patch.habitat for side, patches in ends.items() for patch in patches if patch.length == inf}
+
+    @property
+    def side_names(self) -> tuple[str, ...]:
+        return tuple(side for side in SIDES[:2] if side not in self.open_ends)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -218,7 +260,7 @@ class Shape(Record):
     def mistakes(self) -> Iterator[Mistake]:
         if sum(outline is not None for outline in (self.rectangle, self.disc, self.polygon)) != 1:
             yield Mistake((), "needs exactly one of rectangle, disc and polygon.")
-        yield from _box_mistakes("rectangle", self.rectangle)
+        yield from box_mistakes("rectangle", self.rectangle)
         if self.polygon is not None and len(self.polygon) < 3:
             yield Mistake(("polygon",), f"has {len(self.polygon)} corners, but needs at least 3.")
 
@@ -228,6 +270,7 @@ class Plane(Landscape):
     """A tile from the origin, with later shapes drawn over earlier ones, repeated a few times or without end.
 
     With no `background`, the shapes are the whole landscape, `size` may be left out, and their outline is the `rim`.
+    The habitats move with the velocity `shift`: [vx, vy], or one number along x.
     """
 
     kind = "plane"
@@ -237,6 +280,11 @@ class Plane(Landscape):
     shapes: Sequence[Shape] = ()
     repeat: Pair[Count] = (1, 1)
     periodic: bool = False
+    shift: Number | Pair[Number] = 0.0
+
+    @property
+    def velocity(self) -> tuple[Number, ...]:
+        return self.shift if isinstance(self.shift, tuple) else (self.shift, 0.0) if self.shift else ()  # type: ignore[return-value]
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
@@ -354,7 +402,7 @@ class Map(Landscape):
         yield from file_mistakes("file", self.file)
         for name, layer in self.barrier_layers.items():
             yield from (mistake.within("barriers") for mistake in file_mistakes(name, layer.file))
-        yield from _box_mistakes("window", self.window)
+        yield from box_mistakes("window", self.window)
         if not self.habitat_names:
             yield Mistake(("habitats",), "is missing; name the habitats, as in habitats = { forest = [41, 42] }.")
         if self.margin is not None and self.other is None:
@@ -412,9 +460,6 @@ class Network(Landscape):
             seen.add(name)
 
 
-type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network
-
-
 def file_mistakes(key: str, file: Path) -> Iterator[Mistake]:
     try:
         if file.exists():
@@ -427,7 +472,7 @@ def file_mistakes(key: str, file: Path) -> Iterator[Mistake]:
     yield Mistake((key,), f"there is no file {str(file)!r}. {advice}")
 
 
-def _box_mistakes(key: str, box: Box | None) -> Iterator[Mistake]:
+def box_mistakes(key: str, box: Box | None) -> Iterator[Mistake]:
     if box is not None and numeric(*box):
         x0, y0, x1, y1 = map(float, box)
         if x0 >= x1 or y0 >= y1:

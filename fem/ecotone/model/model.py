@@ -7,19 +7,23 @@ from typing import Any, Self
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import Checker
-from ecotone.model.landscapes import AnyLandscape
+from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
 from ecotone.model.movement import Movement
+from ecotone.model.movement_checks import movement_mistakes
 from ecotone.model.parsing import canonical, is_name
 from ecotone.model.records import EMPTY, Reader, Record, Table
+from ecotone.model.rivers import River
 from ecotone.model.scope import Parameter, Raster, Scope, entry
 from ecotone.model.species import Species
+
+type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | River
 
 _STEP = "_step_"  # no name that a user can give
 
 
 @dataclass(frozen=True, kw_only=True)
 class Model(Record):
-    """Species i in habitat a obeys du/dt = div(D grad u) + f(all densities, x, y, t).
+    """Species i in habitat a obeys du/dt = -div J + f(all densities, x, y, t), with J = v u - D grad u.
 
     At the edge between habitats a and b the flux is continuous, and u_a = k u_b.
     """
@@ -39,7 +43,7 @@ class Model(Record):
     @cached_property
     def movement(self) -> Mapping[str, Movement]:
         """By species."""
-        return _movements(self.species, self.scope)
+        return _movements(self.species, self.scope, self.landscape)
 
     @cached_property
     def geometry(self) -> AnyLandscape:
@@ -116,7 +120,8 @@ class Model(Record):
             yield from error.mistakes
         checker = Checker(self.scope, habitats, sides, dimension, self.landscape)
         found = list(checker.growth(self.species, self.parameters))
-        found += (mistake for movement in self.movement.values() for mistake in movement.mistakes(checker))
+        for name, movement in self.movement.items():
+            found += movement_mistakes(movement, self.species[name], checker)
         yield from (mistake for mistake in found if mistake not in checker.explained)
 
 
@@ -124,14 +129,15 @@ def species_mistakes(species: Mapping[str, Species], parameters: Mapping[str, An
     """What can be checked when there is no readable landscape."""
     checker = Checker(Scope(parameters, species), None, None, None)
     yield from checker.growth(species, parameters)
-    for movement in _movements(species, checker.scope).values():
+    for name, movement in _movements(species, checker.scope, None).items():
         if movement.diffuses:
-            yield from movement.mistakes(checker)
+            yield from movement_mistakes(movement, species[name], checker)
 
 
-def _movements(species: Mapping[str, Species], scope: Scope) -> dict[str, Movement]:
+def _movements(species: Mapping[str, Species], scope: Scope, landscape: Landscape | None) -> dict[str, Movement]:
     """While a file is being checked, a species that was refused is no `Species`."""
-    return {name: Movement(name, each, scope) for name, each in species.items() if isinstance(each, Species)}
+    shift = landscape.velocity if landscape else ()
+    return {name: Movement(name, each, scope, shift) for name, each in species.items() if isinstance(each, Species)}
 
 
 def _name_mistakes(model: Model) -> Iterator[Mistake]:

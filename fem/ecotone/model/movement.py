@@ -1,15 +1,13 @@
-"""How one species moves: its diffusion, edges, barriers, boundary and migration, checked and as numbers."""
+"""How one species moves: its diffusion, drift, taxis, edges, barriers, boundary and migration, as numbers."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ecotone.errors import InputError, Mistake, Place
-from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
-from ecotone.model.records import BOUNDS, NonNegative, Positive, non_default, plain
+from ecotone.errors import InputError
+from ecotone.model.records import Number, Table, plain
 from ecotone.model.scope import SPACE, Scope
 from ecotone.model.species import ByHabitat, Leak, Species
 
@@ -38,10 +36,12 @@ class Movement:
 
     coefficient: the diffusion as it is written, or 1 beside a tensor.
     diffuses: false on a network, where `routes` take the place of diffusion.
+    shift: the velocity of the habitats, against which everyone drifts.
     """
 
-    def __init__(self, name: str, species: Species, scope: Scope) -> None:
-        self.name, self._species, self._scope = name, species, scope
+    def __init__(self, name: str, species: Species, scope: Scope, shift: tuple[Number, ...] = ()) -> None:
+        self.name, self._species, self._scope, self.shift = name, species, scope, shift
+        self.taxis = species.taxis
         written: Any = species.diffusion
         self._rows = written if isinstance(written, tuple) else None
         self.coefficient: ByHabitat = 1.0 if written is None or isinstance(written, tuple) else written
@@ -60,12 +60,48 @@ class Movement:
         """Whether diffusion depends on position within any of the habitats."""
         return any(self._scope.needs(self.coefficient, habitat) & SPACE for habitat in habitats)
 
+    def moves_in(self, habitat: str) -> bool:
+        """False where its diffusion is plainly 0. It then meets no edge or boundary there."""
+        return bool(self._scope.needs(self.coefficient, habitat)) or self._scope.number(self.coefficient, habitat) != 0
+
+    def crowds(self, habitats: Iterable[str]) -> bool:
+        """Whether diffusion depends on densities in any of the habitats."""
+        return any("species" in self._scope.needs(self.coefficient, habitat) for habitat in habitats)
+
+    def responds(self, habitats: Iterable[str]) -> bool:
+        """Whether diffusion or taxis depends on densities in any of the habitats."""
+        return any("species" in self._scope.needs(value, habitat) for habitat in habitats for value in self.values)
+
+    @property
+    def drifts(self) -> bool:
+        return self._species.drift not in (None, 0.0, (0.0, 0.0)) or bool(self.shift)
+
+    def drift(self, dimension: int) -> list[ByHabitat]:
+        """By axis, its own velocity, without the habitats' shift."""
+
+        def part(velocity: Any, axis: int) -> Any:
+            if isinstance(velocity, Mapping):
+                return Table({habitat: part(each, axis) for habitat, each in velocity.items()})
+            return velocity[axis] if isinstance(velocity, tuple) else velocity or 0.0
+
+        return [part(self._species.drift, axis) for axis in range(dimension)]
+
+    @property
+    def values(self) -> list[ByHabitat]:
+        """All that may vary within a habitat."""
+        pulls = (value for taxis in self.taxis for value in (taxis.toward, taxis.strength))
+        return [self.coefficient, *(self.drift(2) if self._species.drift else ()), *pulls]
+
+    def outflows(self, sides: Iterable[str | None]) -> np.ndarray:
+        """For each side, whether the flux through it is that of the drift alone."""
+        return np.array([self._species.boundary_on(side) == "outflow" for side in sides])
+
     def leaks(self, sides: Iterable[str | None]) -> np.ndarray:
         """The outward flux over the density at each side, where None is the unnamed rest of the boundary.
 
         It is 0 if the side reflects (Neumann), infinite if it absorbs (Dirichlet), and otherwise Robin's coefficient.
         """
-        ends = {"reflecting": 0.0, "absorbing": np.inf}
+        ends = {"reflecting": 0.0, "outflow": 0.0, "absorbing": np.inf}
         boundaries = map(self._species.boundary_on, sides)
         return np.array([self._scope.number(b.leak) if isinstance(b, Leak) else ends[b] for b in boundaries])
 
@@ -90,10 +126,12 @@ class Movement:
 
     @property
     def term(self) -> str:
-        """The diffusion in an equation, if it is uniform."""
+        """The movement in an equation, if it is uniform."""
+        velocity = zip("xy", self.drift(1 if self.isotropic else 2), strict=False)
+        carried = "".join(f"{-float(speed):.6g} {self.name}_{axis} + " for axis, speed in velocity if speed)  # type: ignore[arg-type]
         if self.isotropic:
-            return f"{self.coefficient:.6g} {self.name}_xx + " if self.diffuses else ""
-        return f"div([{', '.join(f'[{a:.6g}, {b:.6g}]' for a, b in self.tensor(2))}] grad {self.name}) + "
+            return f"{self.coefficient:.6g} {self.name}_xx + {carried}" if self.diffuses else ""
+        return f"div([{', '.join(f'[{a:.6g}, {b:.6g}]' for a, b in self.tensor(2))}] grad {self.name}) + {carried}"
 
     @property
     def key(self) -> object:
@@ -105,6 +143,9 @@ class Movement:
 
     def crossing(self, a: str, b: str) -> Crossing:
         species, number = self._species, self._scope.number
+        if not (self.moves_in(a) and self.moves_in(b)):
+            # Only the habitats' shift then carries anyone across, and changes no density.
+            return Crossing(permeability=np.inf if self.shift else 0.0)
         jump = 1.0 if species.affinity is None else number(species.affinity, a) / number(species.affinity, b)
         for index, edge in enumerate(species.edges):
             if set(edge.between) != {a, b}:
@@ -114,6 +155,12 @@ class Movement:
             if edge.jump is not None:
                 jump = number(edge.jump)
             elif edge.preference is not None:
+                if self.crowds((a, b)):
+                    raise InputError.at(
+                        ("species", self.name, "edges", index),
+                        "has a preference, whose jump would change with a diffusion that depends on density. "
+                        "Give its `jump` instead.",
+                    )
                 preference, exponent = number(edge.preference), _EXPONENTS[edge.rule]
                 jump = preference / (1 - preference)
                 if not self.varies((a, b)):
@@ -128,91 +175,12 @@ class Movement:
             return found if first == a else found.reversed()
         return Crossing(jump)
 
-    def mistakes(self, checker: Checker) -> Iterator[Mistake]:
-        place, species, landscape = ("species", self.name), self._species, checker.landscape
-        if landscape is not None and landscape.well_mixed:
-            yield from self._migration_mistakes(place, landscape.patch_names)
-            return
-        if species.migration:
-            yield Mistake((*place, "migration"), "is for networks; on this landscape use `diffusion`.")
-        yield from self._diffusion_mistakes((*place, "diffusion"), checker)
-        if species.affinity is not None:
-            yield from checker.by_habitat((*place, "affinity"), species.affinity, Positive, frozenset())
-        for index, edge in enumerate(species.edges):
-            for habitat in edge.between:
-                where = (*place, "edges", index, "between")
-                yield from unknown_name(where, habitat, checker.habitats, "a habitat of this landscape")
-            yield from evaluation_mistakes((*place, "edges", index), edge, self._scope)
-        yield from self._barrier_mistakes((*place, "barriers"), tuple(landscape.barrier_layers) if landscape else None)
-        yield from self._boundary_mistakes((*place, "boundary"), checker.sides, bool(landscape and landscape.endless))
-
-    def _diffusion_mistakes(self, place: Place, checker: Checker) -> Iterator[Mistake]:
-        if not self.diffuses:
-            yield Mistake(place, "is missing; give a positive number, or a table by habitat.")
-        yield from checker.by_habitat(place, self.coefficient, Positive, SPACE)
-        if self.isotropic:
-            return
-        try:
-            (a, b), (c, d) = self.tensor(2).tolist()
-        except InputError as error:
-            yield from error.located(place)
-            return
-        if checker.dimension == 1:
-            yield Mistake(place, "is a tensor, but the landscape is a line; give one number.")
-        elif not (a > 0 and a * d > b * c and math.isclose(b, c, abs_tol=1e-9 * a)):
-            yield Mistake(place, f"{[[a, b], [c, d]]} must be symmetric and positive definite.")
-
-    def _barrier_mistakes(self, place: Place, known: tuple[str, ...] | None) -> Iterator[Mistake]:
-        for name, value in self._species.barriers.items():
-            where = (*place, name)
-            if known == ():
-                yield Mistake(
-                    where,
-                    "is not a barrier of this landscape. A map names its lines, as in "
-                    f'barriers = {{ {name} = "lines.gpkg" }}; elsewhere, give an edge a `permeability`.',
-                )
-            else:
-                yield from unknown_name(where, name, known, "a barrier of this landscape")
-            try:
-                if not 0 <= (number := self._scope.number(value)) < math.inf:
-                    yield Mistake(where, f"is {value!r} = {number:g}, but must be {BOUNDS[NonNegative][1]}.")
-            except InputError as error:
-                yield from error.located(where)
-
-    def _boundary_mistakes(self, place: Place, sides: tuple[str, ...] | None, endless: bool) -> Iterator[Mistake]:
-        written = self._species.boundary
-        for side, boundary in written.items() if isinstance(written, Mapping) else [("default", written)]:
-            where = (*place, side) if isinstance(written, Mapping) else place
-            if endless and boundary != "reflecting" and side == "default":
-                yield Mistake(where, "does not apply: a periodic landscape has no outer boundary. Remove it.")
-            elif side != "default" and sides == () and not endless:
-                yield Mistake(
-                    where,
-                    "is not a side of this landscape, whose file names none. Name it there as a physical group, or "
-                    'give one condition for the whole outline, as in boundary = "absorbing".',
-                )
-            elif side != "default":
-                yield from unknown_name(where, side, sides, "a side of this landscape")
-            if isinstance(boundary, Leak):
-                yield from evaluation_mistakes(where, boundary, self._scope)
-
-    def _migration_mistakes(self, place: Place, patches: tuple[str, ...]) -> Iterator[Mistake]:
-        for key in ("diffusion", "edges", "affinity", "boundary", "barriers"):
-            if key in non_default(self._species):
-                yield Mistake((*place, key), "does not apply on a network; describe movement with `migration`.")
-        known = dict.fromkeys(patches)
-        for index, route in enumerate(self._species.migration):
-            for key, name in (("from", route.from_), ("to", route.to)):
-                yield from unknown_name((*place, "migration", index, key), name, known, "a patch of this network")
-            if isinstance(route.rate, str):
-                yield from evaluation_mistakes((*place, "migration", index), route, self._scope)
-
 
 class EdgeRules:
     """The crossings between neighbouring habitats, and the affinities behind them.
 
     affinity: by habitat, 1 in the first. Density / affinity is continuous wherever that is possible.
-    drift: the neighbours at which it is not, because the jumps round a loop do not multiply to 1.
+    loops: the neighbours at which it is not, because the jumps round a loop do not multiply to 1.
     """
 
     def __init__(self, movement: Movement, habitats: tuple[str, ...], neighbours: Iterable[tuple[int, int]]) -> None:
@@ -225,7 +193,7 @@ class EdgeRules:
         self._dtype = complex if stepped else float
         self._steepest = max((abs(each.jump.imag / each.jump.real) for each in self.crossings.values()), default=0.0)
         self.affinity = self._affinities()
-        self.drift = [
+        self.loops = [
             (a, b)
             for (a, b), crossing in self.crossings.items()
             if a < b and crossing.permeability != 0 and self.differs_from_one(self._loop(a, b), 1e-9)
@@ -234,7 +202,7 @@ class EdgeRules:
 
     @property
     def symmetric(self) -> bool:
-        return not self.drift and not self.varying
+        return not self.loops and not self.varying
 
     @property
     def passable(self) -> np.ndarray:
@@ -257,8 +225,8 @@ class EdgeRules:
         """Of jumps round a loop. With a complex step, also whether it is about to."""
         return (abs(product - 1) > rounding) | (abs(product.imag) > rounding * self._steepest)
 
-    def drift_notice(self) -> str:
-        a, b = self.drift[0]
+    def loop_notice(self) -> str:
+        a, b = self.loops[0]
         return (
             f"The jumps of {self.name} multiply to {self._loop(a, b):.4g}, not 1, round a loop of habitats through "
             f"{self.habitats[a]} and {self.habitats[b]}: that is a net drift. If you did not mean it, an edge may "

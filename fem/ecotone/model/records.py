@@ -22,6 +22,7 @@ type Positive = float | str
 type NonNegative = float | str
 type Probability = float | str
 type Count = int | str
+type Extent = float | str  # a length that may be inf
 # A list will do for any of these, and is kept as a tuple.
 type Pair[T] = Sequence[T]
 type Four[T] = Sequence[T]
@@ -31,6 +32,7 @@ _SEQUENCES: dict[Any, int | None] = {Sequence: None, Pair: 2, Four: 4}
 BOUNDS: dict[Any, tuple[Callable[[float], bool], str]] = {
     Number: (lambda value: True, "a finite number"),
     Positive: (lambda value: value > 0, "positive"),
+    Extent: (lambda value: value > 0, "positive"),
     NonNegative: (lambda value: value >= 0, "zero or more"),
     Probability: (lambda value: 0 < value < 1, "strictly between 0 and 1"),
     Count: (lambda value: value >= 1 and value == int(value), "a whole number, 1 or more"),
@@ -296,7 +298,7 @@ class Reader:
                 return INVALID
             written = f"{written} = {value:g}"
         holds, wanted = BOUNDS[hint]
-        if not (abs(value) < 1e300 and math.isfinite(value) and holds(value)):
+        if not ((abs(value) < 1e300 or (hint is Extent and value == math.inf)) and holds(value)):
             return self._refuse(place, f"is {written}, but must be {wanted}.")
         return int(value) if hint is Count else float(value)
 

@@ -9,6 +9,7 @@ from ecotone.model.records import EMPTY, NonNegative, Number, Pair, Positive, Pr
 
 type ByHabitat = Number | Mapping[str, Number]
 type Tensor = Pair[Pair[Number]]
+type Velocity = Number | Pair[Number]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,15 @@ class Leak(Record):
     leak: NonNegative
 
 
-type Boundary = Literal["reflecting", "absorbing"] | Leak
+type Boundary = Literal["reflecting", "absorbing", "outflow"] | Leak
+
+
+@dataclass(frozen=True, kw_only=True)
+class Taxis(Record):
+    """Movement with the velocity `strength` * grad(`toward`). The gradient is taken within each habitat."""
+
+    toward: ByHabitat
+    strength: ByHabitat
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +67,9 @@ class Migration(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Species(Record):
-    """du/dt = div(diffusion grad u) + reaction. On a network, `migration` takes the place of diffusion.
+    """du/dt = -div J + reaction, with the flux J = (drift + taxis) u - diffusion grad u.
 
+    On a network, `migration` takes the place of the flux.
     `barriers` gives the permeability of a map's layers of lines. Those that it does not name are crossed freely.
     """
 
@@ -71,6 +81,8 @@ class Species(Record):
     boundary: Boundary | Mapping[str, Boundary] = "reflecting"
     migration: Sequence[Migration] = ()
     barriers: Mapping[str, NonNegative] = EMPTY
+    drift: Velocity | Mapping[str, Velocity] | None = None
+    taxis: Sequence[Taxis] = ()
 
     @property
     def starts_steady(self) -> bool:

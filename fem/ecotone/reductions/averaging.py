@@ -15,8 +15,7 @@ import sympy
 from ecotone.discretize.elements.sampling import initial_density
 from ecotone.discretize.sites import Sites
 from ecotone.model.expressions import TIME, as_text, symbols_in
-from ecotone.model.landscapes import AnyLandscape
-from ecotone.model.model import Model
+from ecotone.model.model import AnyLandscape, Model
 from ecotone.model.parsing import symbol
 from ecotone.model.records import Table
 from ecotone.model.scope import SPACE

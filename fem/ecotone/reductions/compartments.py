@@ -20,7 +20,7 @@ from ecotone.model.studies import Study
 from ecotone.parallel import summed
 from ecotone.reductions import partitions
 from ecotone.reductions.averaging import Averages
-from ecotone.reductions.reduced import Reduced, refusal, require_affinities
+from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
 from ecotone.solvers.linear import Settings
 
 _PROBE_SLACK = 1e-6  # of a probe's weight: rounding may leave this much outside the compartments
@@ -36,6 +36,13 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
     """Collective; every rank gets the whole network."""
     model, space = full.model, full.sites
     assert isinstance(space, Space)
+    require_linear_movement("compartments", model, space.habitats)
+    if drifting := next((name for name, each in model.movement.items() if each.drifts), None):
+        raise refusal(
+            "compartments",
+            f"cannot carry the drift of {drifting}, which piles individuals up within a patch, so that it is not well "
+            'mixed. Try reduction = "homogenized", or a `network` with one-way migration.',
+        )
     rules = {
         name: each.edges(space.habitats, space.coarse_mesh.topology.neighbours) for name, each in model.movement.items()
     }

@@ -1,7 +1,7 @@
 """The small-patch limit of a repeating landscape (Maciel and Lutscher 2018; Poloni et al. 2024).
 
 The density is h g, where h is the habitat's affinity relative to the first habitat and g varies slowly.
-Periodic homogenization then gives dg/dt = div(D grad g) + <f(h g)> / <h>, where <.> is the mean over a tile.
+Periodic homogenization then gives dg/dt = div(D grad g - v g) + <f(h g)> / <h>, where <.> is the mean over a tile.
 """
 
 from collections.abc import Mapping
@@ -12,19 +12,20 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.movement import inflow_at_outflow
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.population import Population
 from ecotone.errors import Place
 from ecotone.model.expressions import as_text
-from ecotone.model.landscapes import AnyLandscape, Line, Patch, Periodic
-from ecotone.model.model import Model
+from ecotone.model.landscapes import Line, Patch, Periodic
+from ecotone.model.model import AnyLandscape, Model
 from ecotone.model.parsing import number
 from ecotone.model.records import Table
 from ecotone.model.species import Leak
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.averaging import Averages
-from ecotone.reductions.reduced import Reduced, refusal, require_affinities
+from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
 from ecotone.solvers.linear import Settings, ShiftedSolver
 
 _SHIFT = 1e-9  # of the rate of diffusion across a tile: far below the slowest mode, but above rounding
@@ -36,17 +37,19 @@ _ON_SIDE = 1e-9  # of the period: allows for rounding in a vertex's position
 def repeating_unit(model: Model) -> Model:
     """The model on one tile of its landscape, repeated without end."""
     landscape = model.geometry
+    require_linear_movement("homogenized", model, landscape.habitat_names or ())
     if landscape.endless:
         return model
     if landscape.dimension == 2 and landscape.outline != "box":
         raise refusal("homogenized", "needs a landscape that repeats, but this one is its shapes alone.")
     for name, movement in model.movement.items():
-        if movement.varies(landscape.habitat_names or ()):
+        if any(model.scope.needs(value, each) for value in movement.values for each in landscape.habitat_names or ()):
+            what = "diffusion" if movement.varies(landscape.habitat_names or ()) else "drift"
             raise refusal(
-                "homogenized", f"needs a landscape that repeats, but the diffusion of {name} depends on position."
+                "homogenized", f"needs a landscape that repeats, but the {what} of {name} depends on position."
             )
     unit = (
-        Periodic(patches=landscape.patches)
+        Periodic(patches=landscape.patches, shift=landscape.shift)
         if isinstance(landscape, Line)
         else landscape.changed(repeat=(1, 1), periodic=True)
     )
@@ -55,7 +58,12 @@ def repeating_unit(model: Model) -> Model:
 
 
 def effective_diffusion(population: Population, settings: Settings) -> np.ndarray:
-    """The tensor D in  lambda(s) = s . D s + ...,  the growth rate of a Bloch wave under movement alone.
+    """The tensor D in  lambda(s) = s . D s + ...,  the growth rate of a Bloch wave under movement alone."""
+    return _cell_problem(population, settings)[0]
+
+
+def _cell_problem(population: Population, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """The effective diffusion, and the correctors.
 
     For the wave exp(-s . x) p(x) with p periodic, K(s) has the entries K_ij exp(-s . r_ij), where r_ij = x_j - x_i.
     Expanding it in s gives the usual cell problem, barriers included: K c = b for the corrector c of each axis, with
@@ -78,7 +86,18 @@ def effective_diffusion(population: Population, settings: Settings) -> np.ndarra
             )
     tensor = direct - summed(comm, loads @ correctors.T) / mass
     tensor = (tensor + tensor.T) / 2
-    return np.where(abs(tensor) < _ROUNDING * np.trace(direct), 0.0, tensor)
+    return np.where(abs(tensor) < _ROUNDING * np.trace(direct), 0.0, tensor), correctors
+
+
+def _effective_drift(drifting: Population, still: Population, correctors: np.ndarray) -> np.ndarray:
+    """The v in lambda(s) = v . s + ..., to first order in the entries C that drift adds to K, as small patches make it.
+
+    v = (sum_ij C_ij r_ij + c' C 1) / sum_i M_i. On a line that is <a / D> / (<1 / (D h)> <h>), for the drift a.
+    """
+    assert drifting.reach is not None
+    added = np.where(np.arange(len(drifting.values)) < len(still.values), 0.0, drifting.values)
+    flows = added @ drifting.reach + correctors @ drifting.moved(np.ones(len(still.mass)), added)
+    return summed(still.sites.comm, flows) / total(still.sites.comm, still.mass)
 
 
 def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
@@ -86,10 +105,15 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
     space, landscape = unit.sites, _uniform(model.geometry)
     assert isinstance(space, Space)
     fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
+    motionless = Table({name: each.changed(drift=None) for name, each in unit.model.species.items()})
+    still = Discrete(
+        unit.model.changed(landscape=unit.model.landscape.changed(shift=0.0), species=motionless), space, unit.scales
+    )
     for name in model.species:
         rules = model.movement[name].edges(space.habitats, space.coarse_mesh.topology.neighbours)
         require_affinities("homogenized", rules)
-        tensor = effective_diffusion(unit.population(name), settings)
+        drifts = model.movement[name].drifts
+        tensor, correctors = _cell_problem((still if drifts else unit).population(name), settings)
         if np.linalg.eigvalsh(tensor)[0] <= 0:
             raise refusal("homogenized", f"needs a landscape that {name} can cross, but closed barriers stop it.")
         if connected_components(rules.passable)[0] > 1:
@@ -104,6 +128,9 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
             "initial": _initial(model, name, space.habitats, fractions / (fractions @ rules.affinity)),
             "boundary": _boundary(model, name, space, rules.affinity / (fractions @ rules.affinity)),
         }
+        if drifts:
+            velocity = _effective_drift(unit.population(name), still.population(name), correctors).tolist()
+            rest[name]["drift"] = velocity if space.dimension == 2 else velocity[0]
 
     def probe(reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
         assert isinstance(reduced.sites, Space)
@@ -134,7 +161,7 @@ def _uniform(landscape: AnyLandscape) -> AnyLandscape:
     size = tuple(landscape.bounds[1].tolist())
     if isinstance(landscape, Line | Periodic):
         return type(landscape)(patches=(Patch(habitat=landscape.patches[0].habitat, length=size[0]),))
-    return landscape.changed(size=size, repeat=(1, 1), shapes=())
+    return landscape.changed(size=size, repeat=(1, 1), shapes=(), shift=0.0)
 
 
 def _initial(model: Model, name: str, habitats: tuple[str, ...], weights: np.ndarray) -> Any:
@@ -150,19 +177,26 @@ def _initial(model: Model, name: str, habitats: tuple[str, ...], weights: np.nda
 
 
 def _boundary(model: Model, name: str, space: Space, ratio: np.ndarray) -> Mapping[str, Any]:
-    """Dirichlet and Neumann sides stay. A leak (Robin) is scaled by the mean of h / <h> along its side."""
+    """Dirichlet and Neumann sides stay. A leak (Robin) is scaled by the mean of h / <h> along its side.
+
+    So is an outflow, which is a leak at the speed of the drift across that side.
+    """
     result: dict[str, Any] = {}
     sides = model.geometry.side_names or ()
+    outflows = model.movement[name].outflows(sides)
     for index, (side, leak) in enumerate(zip(sides, model.movement[name].leaks(sides), strict=True)):
         if np.isinf(leak):
             result[side] = "absorbing"
-        elif leak:
+        elif leak or outflows[index]:
             axis, far = divmod(index, 2)
             cuts, period = space.on_cuts, (space.coarse_mesh.period or ())[axis]
             ends = space.coarse_mesh.points[
                 space.coarse_mesh.topology.source[space.coarse_mesh.topology.ends(cuts.face)], axis
             ]
             weights = cuts.weight * (abs(ends - far * period) < _ON_SIDE * period).all(axis=1)
-            along = total(space.comm, weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)
-            result[side] = Leak(leak=leak * along)
+            leaving = space.drift(model, name)[cuts.node, axis] * (2 * far - 1) if outflows[index] else leak
+            if largest(space.comm, -leaving * weights) > 0:
+                raise inflow_at_outflow(name, side, "from beyond the landscape")
+            along = total(space.comm, leaving * weights * ratio[space.habitat[cuts.node]]) / total(space.comm, weights)
+            result[side] = Leak(leak=along)
     return result or "reflecting"  # type: ignore[return-value]

@@ -49,9 +49,23 @@ def refusal(reduction: str, cause: str) -> InputError:
     return InputError(f'reduction = "{reduction}" {cause}')
 
 
+def require_linear_movement(reduction: str, model: Model, habitats: tuple[str, ...]) -> None:
+    """Spatial reductions suppose that every species mixes fast, and in the same way at any density."""
+    for name, movement in model.movement.items():
+        if movement.taxis or movement.crowds(habitats):
+            what = "taxis" if movement.taxis else "diffusion that depends on density"
+            raise refusal(
+                reduction, f"cannot carry the {what} of {name}, which changes how it spreads out at small scales."
+            )
+        if not all(map(movement.moves_in, habitats)):
+            raise refusal(reduction, f"needs every species to mix, but {name} stays put. Give it a little diffusion.")
+    if model.geometry.open_ends:
+        raise refusal(reduction, "needs patches that end.")
+
+
 def require_affinities(reduction: str, rules: EdgeRules) -> None:
     """Spatial reductions suppose that density over affinity is level at small scales."""
-    if rules.drift:
-        raise refusal(reduction, f"needs jumps that follow from affinities. {rules.drift_notice()}")
+    if rules.loops:
+        raise refusal(reduction, f"needs jumps that follow from affinities. {rules.loop_notice()}")
     if rules.varying:
         raise refusal(reduction, f"needs one jump along each edge, but those of {rules.name} vary with its diffusion.")

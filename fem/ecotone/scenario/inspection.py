@@ -104,9 +104,9 @@ def inspect(model: Model) -> Inspection:
     notes += [f"The habitat {name} covers no area." for name, area in areas.items() if area == 0]
     for name, movement in model.movement.items():
         rules = movement.edges(survey.habitats, neighbours)
-        if rules.drift:
+        if rules.loops:
             vertex_factors(coarsest(), rules)
-            notes.append(rules.drift_notice())
+            notes.append(rules.loop_notice())
         touching = {frozenset((survey.habitats[a], survey.habitats[b])) for a, b in rules.crossings}
         notes += [
             f"The edge of {name} between {' and '.join(edge)} has no effect: those habitats do not touch."

@@ -13,6 +13,7 @@ from ecotone.scenario.reading import Scenario
 _NUMBERS: dict[Any, dict[str, object]] = {
     records.Number: {},
     records.Positive: {"exclusiveMinimum": 0},
+    records.Extent: {"exclusiveMinimum": 0},
     records.NonNegative: {"minimum": 0},
     records.Probability: {"exclusiveMinimum": 0, "exclusiveMaximum": 1},
     records.Count: {"minimum": 1, "multipleOf": 1},

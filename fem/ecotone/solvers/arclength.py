@@ -150,17 +150,26 @@ class Branch:
             point, step = after, min(taken * min(_MOST_GROWTH, self._usual_turn / max(turn, 1e-9)), self.longest)
         self.stalled = True
 
-    def sharpened(self, rough: Point) -> Point | None:
-        """A point that was found on another mesh, found again on this one. It keeps its stability."""
+    def crossing(self, before: Point, after: Point, test: Callable[[Point], float], kind: str) -> Point:
+        """Where a test of the caller's changes its sign between two neighbouring points."""
+        return replace(self._rated(self._root(before, after, test, rated=False)), kind=kind)
+
+    def sharpened(self, rough: Point, own_test: Callable[[Point], float] | None = None) -> Point | None:
+        """A point that was found on another mesh, found again on this one. It keeps its stability.
+
+        own_test: that of a `crossing`.
+        """
         rough = self._rescaled(rough)
         if rough.kind is None:
             found = self._corrected(
                 rough, rough.state, rough.place, rough.place in (0, 1) or abs(rough.heading) > _STEEP
             )
             return found and replace(found, eigenvalues=rough.eigenvalues)
-        turning = abs(rough.heading) < _TURNING or rough.kind == "fold"
+        turning = abs(rough.heading) < _TURNING or rough.kind == "fold" or own_test is not None
 
         def test(point: Point) -> float:
+            if own_test:
+                return own_test(point)
             return point.heading if turning else point.eigenvalues[: rough.rank + 1][-1].real
 
         for arc in _SEARCH_ARCS:

@@ -6,7 +6,7 @@ SLEPc's Krylov-Schur method (restarted Arnoldi, or Lanczos if A is symmetric) wo
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ecotone.errors import ComputationError, EcotoneError
+from ecotone.errors import ComputationError, EcotoneError, Unresolved
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.linear import DENSE_BELOW, Settings, ShiftedSolver
 from ecotone.solvers.lobpcg import lowest
@@ -28,6 +28,7 @@ from ecotone.stencil.operator import StencilOperator
 _TOLERANCE, _PRINCIPAL_TOLERANCE, _STABILITY_TOLERANCE = 1e-11, 1e-10, 1e-9
 _ABOVE_SOLVES = 100  # Arnoldi cannot converge to within the noise of inexact solves
 _VALUE_SHARE, _VECTOR_SHARE = 3e-2, 1e-3  # of the answer's tolerance, for LOBPCG: see `principal`
+_PILED_SHARE = 1e-3  # of the answer's tolerance: eigenvalues that pile up cannot be told apart, and need not be
 _SPARE_VECTORS = 10  # in the Krylov basis, beyond twice the count, to tell apart the last ones wanted from the next
 _WARM_BASIS, _COLD_BASIS = 16, 24  # the least basis, with a start and without: a small one restarts often
 _MOST_RESTARTS = 400  # by then the eigenvalues lie too close to be separated
@@ -75,8 +76,10 @@ def principal(
 
     start: the eigenvector of an operator that is nearly the same, and nowhere higher.
     """
-    inverse = _Inverse(operator, shift, settings, _PRINCIPAL_TOLERANCE)
     start = np.ones(len(operator.mass)) if start is None else start
+    if isinstance(operator, Operator) and operator.delicate:
+        return _entrywise(operator, shift, scale or abs(shift), settings)
+    inverse = _Inverse(operator, shift, settings, _PRINCIPAL_TOLERANCE)
     if isinstance(inverse.solver, StencilSolver) and operator.symmetric:
         # An eigenvalue's error is of second order in the eigenvector's, but what is made of both vectors is not.
         value, right = lowest(
@@ -92,6 +95,25 @@ def principal(
             right if operator.symmetric else _upright(operator, inverse.dominant(1, start=right, transposed=True)[1][0])
         )
     return Principal(float(value), right, adjoint, max(0.0, largest(operator.comm, -right)))
+
+
+def _entrywise(operator: Operator, shift: float, scale: float, settings: Settings) -> Principal:
+    """By `perron`. If the mesh lets that turn negative, by Arnoldi's method, as long as the condition number allows."""
+    comm, mass = operator.comm, operator.mass
+    # Jumps that act with the drift can lift the eigenvalue over the shift.
+    for lift in (0, 10 * scale):
+        if mode := perron(operator, shift + lift, scale, np.ones(len(mass)), settings):
+            if largest(comm, mode.right * mode.left) < _UNDERFLOW / _LIFT:
+                raise ComputationError(
+                    "Drift is so strong beside diffusion, with a Péclet number near 1000 or more, that the shape of a "
+                    "rare species spans more than the range of a float. Use a shorter landscape or more diffusion."
+                )
+            return mode
+    mode = principal(replace(operator, delicate=False), shift, settings, left=True, scale=scale)
+    sums = summed(comm, np.array([mode.left * mode.left, mode.right * mode.right, mode.left * mode.right]) @ mass)  # type: ignore[operator]
+    if not _PRINCIPAL_TOLERANCE * np.sqrt(sums[0] * sums[1]) < _VALUE_SHARE * settings.tolerance * sums[2]:
+        raise Unresolved("the mesh does not resolve the thin layers that the drift makes")
+    return mode
 
 
 def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, settings: Settings) -> Principal | None:
@@ -167,7 +189,7 @@ def rightmost(
         or _SLOW_SHARE * (largest(operator.comm, operator.magnitude) / largest(operator.comm, operator.mass))
         or 1.0
     )
-    if len(operator.blocks) == 1 and count == 1 and not isinstance(operator, Operator):
+    if len(operator.blocks) == 1 and count == 1 and (not isinstance(operator, Operator) or operator.delicate):
         mode = principal(operator, max(growth, 0) + _MARGIN * size, settings, scale=2 * _MARGIN * size)
         return np.array([complex(mode.value)]), [mode.right]
     if len(operator.blocks) == 1:
@@ -182,6 +204,8 @@ def rightmost(
         once = shift * inverse(vector)
         return ((1 - _GAMMA) * shift * inverse(once) - (1 - 2 * _GAMMA) * once) / _GAMMA
 
+    if isinstance(operator, Operator) and operator.delicate:
+        inverse.tolerance = max(inverse.tolerance, _PILED_SHARE * settings.tolerance)
     factors, vectors = inverse.arnoldi(step, count, None, hermitian=False)
     if abs(factors[0]) < _LEAST_LEADING:
         # Everything decays faster than the approximation can rank.

@@ -1,4 +1,7 @@
-"""Time stepping that starts with SBDF (`imex`), and turns to implicit BDF (`stiff`) if the reactions are stiff."""
+"""Time stepping that starts with SBDF (`imex`), and turns to implicit BDF (`stiff`) if the reactions are stiff.
+
+Movement that responds to densities is always stepped implicitly.
+"""
 
 import numpy as np
 
@@ -36,14 +39,18 @@ class Stepper:
         usual = span / FEWEST_STEPS if system.autonomous else span * min(1 / _FEWEST_FORCED_STEPS, tolerance**0.5)
         longest = span / FEWEST_STEPS if fixed_step else min(longest, usual)
         self._arguments = (system, settings, tolerance, fixed_step, longest)
-        self.method: Imex | VariableSteps | Implicit = (
-            VariableSteps(system, settings, tolerance, longest, patience)
-            if system.matrix_free and not fixed_step
-            else Imex(*self._arguments, patience)
-        )
-        self.steps = 0
+        self.method: Imex | VariableSteps | Implicit
+        if system.responsive:
+            self.method = Implicit(*self._arguments)
+        elif system.matrix_free and not fixed_step:
+            self.method = VariableSteps(system, settings, tolerance, longest, patience)
+        else:
+            self.method = Imex(*self._arguments, patience)
+        self.system, self.steps = system, 0
 
     def start(self, state: np.ndarray, time: float = 0.0) -> None:
+        if self.system.responsive:
+            self.system.require_sound(state, time)
         self.method.start(state, time)
 
     @property
@@ -73,6 +80,8 @@ class Stepper:
             self.method.start(state, time)
             self.method.step(horizon)
         self.steps += 1
+        if self.system.responsive:
+            self.system.require_sound(self.state, self.time)
 
     def snapshot(self) -> tuple[Tree, np.ndarray]:
         """Plain numbers, and rows that are each like a state, from which `restore` goes on."""

@@ -22,6 +22,7 @@ class System(Protocol):
     size: int
     autonomous: bool
     matrix_free: bool
+    responsive: bool  # some movement depends on the state, and is part of `rate` alone
 
     def movement(self, block: int) -> AnyOperator:
         """-K for one block."""
@@ -48,6 +49,9 @@ class System(Protocol):
 
     def per_unknown(self, by_species: np.ndarray) -> np.ndarray:
         """One value for each block, repeated over its unknowns."""
+
+    def require_sound(self, state: np.ndarray, time: float) -> None:
+        """Raise ComputationError if responsive movement has lost its meaning at this state."""
 
     def failure(self, state: np.ndarray, time: float, start: np.ndarray) -> ComputationError:
         """The error to raise when stepping cannot go on."""

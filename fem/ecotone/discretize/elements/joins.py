@@ -14,10 +14,13 @@ from ecotone.model.movement import EdgeRules
 _known: weakref.WeakKeyDictionary[Layout, dict[object, "Joins"]] = weakref.WeakKeyDictionary()
 
 
-def joins_on(space: Space, rules: EdgeRules, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> "Joins":
-    """Species and parameter values with barriers and absorbing sides in the same places share their joins."""
+def joins_on(space: Space, rules: EdgeRules, permeability: np.ndarray, absorbing: np.ndarray) -> "Joins":
+    """Species and parameter values with barriers and absorbing sides in the same places share their joins.
+
+    absorbing: by habitat and side.
+    """
     known = _known.setdefault(space.layout, {})
-    key = np.isinf(rules.table("permeability")).tobytes(), frozenset(rules.barriers), absorbing
+    key = np.isinf(rules.table("permeability")).tobytes(), frozenset(rules.barriers), absorbing.tobytes()
     if key not in known:
         known[key] = Joins(space, permeability, absorbing)
     return known[key]
@@ -32,7 +35,7 @@ class Joins:
     dissected: whether the unknowns are in a good order for a factorisation.
     """
 
-    def __init__(self, space: Space, permeability: np.ndarray, absorbing: tuple[bool, ...]) -> None:
+    def __init__(self, space: Space, permeability: np.ndarray, absorbing: np.ndarray) -> None:
         layout, topology, cuts = space.layout, space.coarse_mesh.topology, space.on_cuts
         labels = vertex_groups(space.coarse_mesh, permeability)
         groups = least_by(labels, topology.vertex_keys)[labels]
@@ -54,11 +57,11 @@ class Joins:
         self.barrier = np.flatnonzero(blocked)
         keys = np.append(keys, opposite[blocked])
 
-        self.absorbs = any(absorbing)
+        self.absorbs = absorbing.any()
         self.numbering, index = Numbering.of_keys(space.comm, keys)
         if self.absorbs:
             outer = space.on_boundary
-            lethal = index[outer.node[np.array(absorbing)[topology.side[outer.face]]]]
+            lethal = index[outer.node[absorbing[space.habitat[outer.node], topology.side[outer.face]]]]
             dead = self.numbering.spread(self.numbering.collect(lethal, np.ones(len(lethal))))[index] > 0
             self.numbering, index = Numbering.of_keys(space.comm, np.where(dead, -1, keys))
         # A barrier joins unknowns that share no cell, across the lines that should divide them.

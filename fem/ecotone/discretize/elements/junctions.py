@@ -45,7 +45,7 @@ def vertex_factors(coarse_mesh: CoarseMesh, rules: EdgeRules) -> np.ndarray:
     """At each vertex of the cut mesh, density over its group's unknown. Refuses jumps that cannot all hold."""
     topology, permeability = coarse_mesh.topology, face_permeability(coarse_mesh, rules)
     factor = rules.affinity[topology.vertex_habitat]
-    if not rules.drift:
+    if not rules.loops:
         return factor
     here, there = (ends.ravel() for ends in topology.facing(_open_faces(coarse_mesh, permeability)))
     jump = rules.table("jump")[topology.vertex_habitat[here], topology.vertex_habitat[there]]

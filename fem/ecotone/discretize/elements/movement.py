@@ -1,27 +1,38 @@
-"""Builds a species' population on a mesh: diffusion within habitats, joined across their edges."""
+"""Builds a species' population on a mesh: movement within habitats, joined across their edges."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array
 
+from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.joins import joins_on
 from ecotone.discretize.elements.junctions import face_permeability, vertex_factors
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.population import Population
+from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.movement import EdgeRules
-from ecotone.parallel import together
+from ecotone.parallel import largest, together
+
+_ALONG_A_SIDE = 1e-3  # of the fastest drift: so much may cross a curved side that it runs along
 
 
 def diffusing_population(model: Model, name: str, space: Space) -> Population:
     """Collective."""
     movement, topology = model.movement[name], space.coarse_mesh.topology
     rules = movement.edges(space.habitats, topology.neighbours)
+    mobile = np.array([movement.moves_in(habitat) for habitat in space.habitats])
     # The last entry is for the faces on no named side, whose index is -1.
-    leaks = movement.leaks((*space.coarse_mesh.sides, None))
+    sides = (*space.coarse_mesh.sides, None)
+    ending = np.array([side not in model.geometry.open_ends for side in sides])
+    leaks = np.where(np.outer(mobile, ending), movement.leaks(sides), 0.0)
     with together(space.comm):
         permeability = face_permeability(space.coarse_mesh, rules)
-    joins = joins_on(space, rules, permeability, tuple(np.isinf(leaks)))
-    diffusion, inside, scale = _stiffness(model, name, space)
+    joins = joins_on(space, rules, permeability, np.isinf(leaks))
+    crowded = movement.crowds(space.habitats)
+    diffusion = np.zeros(len(space.weights)) if crowded else space.diffusion(model, name)
+    inside, scale = _stiffness(model, name, space, diffusion)
     factor = _factors(space, rules, permeability, diffusion)
     index, numbering = joins.index, joins.numbering
 
@@ -32,38 +43,77 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         node, face = cuts.node[joins.barrier], cuts.face[joins.barrier]
         flux = permeability[face] * cuts.weight[joins.barrier] * factor[node]
         parts += [(index[node], index[node], flux), (joins.across, index[node], -flux)]
-    leaks = np.where(np.isinf(leaks), 0.0, leaks)
-    if leaks.any():
+    leaks, velocity = np.where(np.isinf(leaks), 0.0, leaks), space.drift(model, name) if movement.drifts else None
+    if leaks.any() or velocity is not None:
         outer = space.on_boundary
-        flux = leaks[topology.side[outer.face]] * outer.weight * factor[outer.node]
-        parts.append((index[outer.node], index[outer.node], flux))
+        leaving = leaks[space.habitat[outer.node], topology.side[outer.face]]
+        leaving = leaving if velocity is None else leaving + _carried_out(model, name, space, velocity, mobile)
+        parts.append((index[outer.node], index[outer.node], leaving * outer.weight * factor[outer.node]))
     rows, columns, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     values = values.astype(model.scope.dtype, copy=False)  # also on a rank that has no barrier
 
     reach = tiles = lies_in = None
-    if period := space.coarse_mesh.period:
-        far = (abs(space.points / period - 1) < 1e-10).astype(np.int8)
+    if space.coarse_mesh.period:
         padding = np.zeros((len(rows) - len(inside.row), space.dimension), dtype=np.int8)
-        reach, tiles = (np.concatenate([at[inside.col] - at[inside.row], padding]) for at in (space.points, far))
+        reach, tiles = (
+            np.concatenate([at[inside.col] - at[inside.row], padding]) for at in (space.points, space.far_side)
+        )
         lies_in = np.append(space.habitat[inside.row], padding[:, 0])
     if joins.absorbs:
         live = (rows != numbering.zero_slot) & (columns != numbering.zero_slot)
         rows, columns, values = rows[live], columns[live], values[live]
     closed = bool((permeability == 0).any())
-    notice = rules.drift_notice() if rules.drift else ""
-    return Population(
+    notice = rules.loop_notice() if rules.loops else ""
+    population = Population(
         space, numbering, index, factor, rows, columns, values,
         rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable, joins.dissected,
+        diffusion=diffusion, peclet=0.0 if mobile.all() else np.inf,
     )  # fmt: skip
+    if velocity is not None:
+        rule = space.quadrature
+        at_points = np.stack([rule.at_points(part) for part in velocity.T], axis=-1)
+        speeds = np.linalg.norm(velocity.real, axis=1)[rule.nodes].max(axis=1)
+        population = population.plus(rule.carrying(at_points), speeds)
+    if not (crowded or movement.taxis):
+        return population
+    with together(space.comm):
+        varying = Flux(model, name, space, space.quadrature, crowded, tuple(movement.taxis))
+        varying.frozen({})  # which reads any rasters
+    population = replace(population, flux=varying, symmetric=False)
+    return population if movement.responds(space.habitats) else population.among({})
 
 
-def _stiffness(model: Model, name: str, space: Space) -> tuple[np.ndarray, coo_array, np.ndarray | float]:
-    """Diffusion at the nodes, and the stiffness matrix as a matrix and a scale for its columns."""
+def _stiffness(model: Model, name: str, space: Space, diffusion: np.ndarray) -> tuple[coo_array, np.ndarray | float]:
+    """The stiffness matrix, as a matrix and a scale for its columns."""
     movement = model.movement[name]
-    diffusion = space.diffusion(model, name)
-    if movement.isotropic and not movement.varies(space.habitats):
-        return diffusion, space.unit_stiffness, diffusion
-    return diffusion, space.stiffness(diffusion, movement.tensor(space.dimension)), 1.0
+    if movement.crowds(space.habitats) or (movement.isotropic and not movement.varies(space.habitats)):
+        return space.unit_stiffness, diffusion
+    return space.stiffness(diffusion, movement.tensor(space.dimension)), 1.0
+
+
+def _carried_out(model: Model, name: str, space: Space, velocity: np.ndarray, mobile: np.ndarray) -> np.ndarray:
+    """For each entry of `on_boundary`, the outward flux over the density where no diffusive flux crosses the side.
+
+    Where a patch goes on without end, so does its density, and the current may bring it in.
+    """
+    outer, sides = space.on_boundary, (*space.coarse_mesh.sides, None)
+    side, moves = space.coarse_mesh.topology.side[outer.face], mobile[space.habitat[outer.node]]
+    endless = np.array([each in model.geometry.open_ends for each in sides])[side]
+    outflow = model.movement[name].outflows(sides)[side] & moves & ~endless
+    across = (velocity[outer.node] * space.outward).sum(axis=1)
+    slack = _ALONG_A_SIDE * largest(space.comm, abs(velocity))
+    with together(space.comm):
+        for entry in np.flatnonzero(outflow & (across.real < -slack))[:1]:
+            raise inflow_at_outflow(name, sides[side[entry]], space.describe(outer.node[entry]))
+    return across * (endless | ((outflow | ~moves) & (across.real > 0)))
+
+
+def inflow_at_outflow(name: str, side: str | None, where: str) -> InputError:
+    return InputError.at(
+        ("species", name, "boundary"),
+        f'is "outflow" {f"on the side {side!r}" if side else "on the outline"}, but the current flows in there, '
+        f'{where}. Keep "outflow" for the downstream side, and make this one "reflecting" or "absorbing".',
+    )
 
 
 def _factors(space: Space, rules: EdgeRules, permeability: np.ndarray, diffusion: np.ndarray) -> np.ndarray:

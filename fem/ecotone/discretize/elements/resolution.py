@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecotone.discretize.open_ends import tails
 from ecotone.discretize.scales.typical import Scales
 from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.survey import Survey
@@ -40,32 +41,31 @@ class Adapted:
 def resolution(
     model: Model, survey: Survey, scales: Scales, numerics: Numerics, level: int, rate_scale: float
 ) -> Resolution:
-    """Level 0 has a few nodes in the distance sqrt(D / rate), where the rate is at least `rate_scale`."""
+    """Level 0 has a few nodes in the distances 2 D / v and sqrt(D / rate), for a rate of at least `rate_scale`."""
+    landscape, dimension, ends = model.geometry, survey.dimension, tuple[float, ...]()
+    if landscape.open_ends:
+        ends = tails(landscape, survey.habitats, scales, level if numerics.cell_size is None else 2, rate_scale)
     if numerics.cell_size is not None:
-        return Resolution(
-            Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True), int(numerics.degree or 2)
-        )
-    landscape, dimension = model.geometry, survey.dimension
+        fixed = Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True, tails=ends)
+        return Resolution(fixed, int(numerics.degree or 2))
     ladder = _DEGREES_ON_LINES if dimension == 1 else landscape.degrees
     degrees = ladder if numerics.degree is None else (int(numerics.degree),)
     rung = min(level, len(degrees) - 1)
 
     extent = survey.bounds[1] - survey.bounds[0]
     slowest = 1e-12 * min(float(values.min()) for values in scales.diffusion.values()) / extent.max() ** 2
-    lengths = np.min(
-        [
-            np.sqrt(scales.diffusion[name] / np.maximum(scales.rate[name], max(rate_scale, slowest)))
-            for name in model.species
-        ],
-        axis=0,
-    )
+    slow = max(rate_scale, slowest if np.isfinite(slowest) else scales.rate_scale)
+    lengths = np.min([(scales.reach(name, slow), scales.layer(name, slow)) for name in model.species], axis=(0, 1))
     wanted = np.minimum(
         (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0])
     )
     # If reactions are so fast that any front crosses the landscape at once, their thin layers matter little.
-    speed = max(float(np.sqrt(scales.diffusion[name] * scales.rate[name]).max()) for name in model.species)
+    moving = {name: np.where(np.isinf(values), 0.0, values) for name, values in scales.diffusion.items()}
+    speed = max(float(np.sqrt(moving[name] * scales.rate[name]).max()) for name in model.species)
     slaved = rate_scale > 0 and scales.rate_scale > 250 * rate_scale and speed > 3 * rate_scale * extent.max()
-    least = float(np.prod(extent) / (_SLAVED_CELLS if slaved else _MOST_FIRST_CELLS)[dimension]) ** (1 / dimension)
+    least = float((np.prod(extent) + sum(ends)) / (_SLAVED_CELLS if slaved else _MOST_FIRST_CELLS)[dimension]) ** (
+        1 / dimension
+    )
     # Rounded sizes let the points of a sweep share meshes.
     sizes = extent.max() * 2.0 ** (np.round(2 * np.log2(np.maximum(wanted, least) / extent.max())) / 2)
     if dimension == 1:
@@ -73,7 +73,9 @@ def resolution(
     else:
         layers = _corner_layers(model, survey, scales, level)
     lines = _grid_lines(scales, float(sizes.max())) if landscape.meshed_as == "grid" else ()
-    fineness = Fineness(tuple(sizes.tolist()), 2 ** (level - rung), layers, steps=lines, in_time=rate_scale > 0)
+    fineness = Fineness(
+        tuple(sizes.tolist()), 2 ** (level - rung), layers, steps=lines, in_time=rate_scale > 0, tails=ends
+    )
     return Resolution(fineness, degrees[rung])
 
 
@@ -100,7 +102,9 @@ def _corner_layers(model: Model, survey: Survey, scales: Scales, level: int) -> 
     for name, movement in model.movement.items():
         rules = movement.edges(survey.habitats, [(a, b) for b in range(count) for a in range(b)])
         for (a, b), crossing in rules.crossings.items():
-            ratio = crossing.jump * scales.diffusion[name][a] / scales.diffusion[name][b]
+            if np.isinf(pair := scales.diffusion[name][[a, b]]).any():
+                continue
+            ratio = crossing.jump * pair[0] / pair[1]
             contrast = max(contrast, ratio if np.isinf(crossing.permeability) else 8.0)
     if contrast <= 2 and model.landscape.outline == "box":
         return max(0, level - 2)

@@ -1,7 +1,7 @@
 """The finite-element nodes of a landscape, on a mesh that is cut open along its habitat edges."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,21 @@ from scipy.sparse import coo_array
 
 from ecotone.discretize.elements import forms
 from ecotone.discretize.elements.basis import basis_at, lumped_element, nodal_rule, reference_nodes, straight_pieces
+from ecotone.discretize.elements.quadrature import Quadrature
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
+from ecotone.meshing.topology import FACETS
 from ecotone.model.tangents import by_parts
-from ecotone.parallel import Comm
+from ecotone.parallel import Comm, largest
+
+# By facet, in Basix's order.
+_REFERENCE_NORMALS = {
+    "interval": np.array([[-1.0], [1]]),
+    "triangle": np.array([[1.0, 1], [-1, 0], [0, -1]]),
+    "quadrilateral": np.array([[0.0, -1], [-1, 0], [1, 0], [0, 1]]),
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,7 @@ class FaceNodes:
 
     step: its place along the face, from 0 to `last`.
     weight: its share of the face's length, for integrals.
+    cell, local: the fine cell, and the node's place among that cell's.
     """
 
     node: np.ndarray
@@ -34,6 +44,8 @@ class FaceNodes:
     step: np.ndarray
     weight: np.ndarray
     last: int
+    cell: np.ndarray
+    local: np.ndarray
 
 
 class Layout:
@@ -147,17 +159,42 @@ class Space(Sites):
         """
         if not any(map(np.iscomplexobj, (self._geometry, diffusion, tensor))):
             return forms.stiffness(self.functions, diffusion, tensor)
-        (reference, weights), nodes = nodal_rule(self.shape, self.degree), self.cell_nodes
+        rule = replace(self.quadrature, skewed=True)
+        entries = rule.diffusing(rule.at_points(diffusion), tensor)
+        return coo_array((entries, (rule.rows, rule.columns)), shape=(len(diffusion),) * 2)
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        reference, weights = nodal_rule(self.shape, self.degree)
         table = lumped_element(self.shape, self.degree).basix_element.tabulate(1, reference)[..., 0]
-        corners = self.cell_geometry()
-        inverse = np.linalg.inv(
-            np.einsum("aqg,cgi->cqia", self.geometry_basis(reference)[1:], corners - corners[:, :1])
-        )
-        measure = weights * self.stretch(reference) * (diffusion[nodes] @ table[0].T)
-        metric = measure[..., None, None] * (inverse @ tensor @ inverse.swapaxes(2, 3))
-        entries = np.tensordot(metric, np.einsum("aqm,bqn->qabmn", table[1:], table[1:]), 3)
-        rows, columns = (np.broadcast_to(each, entries.shape).ravel() for each in (nodes[:, :, None], nodes[:, None]))
-        return coo_array((entries.ravel(), (rows, columns)), shape=(len(diffusion),) * 2)
+        measure = weights * self.stretch(reference)
+        return Quadrature(self.cell_nodes, table[0], table[1:], self._inverse_maps(reference), measure)
+
+    def _inverse_maps(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The derivatives of the reference coordinates: (cells, points, reference axis, axis)."""
+        nodes = self.cell_geometry(cells)
+        return np.linalg.inv(np.einsum("aqg,cgi->cqia", self.geometry_basis(reference)[1:], nodes - nodes[:, :1]))
+
+    @cached_property
+    def outward(self) -> np.ndarray:
+        """The unit normal at each entry of `on_boundary`."""
+        outer, per_cell = self.on_boundary, self.coarse_mesh.topology.per_cell
+        cells, which = np.unique(outer.cell, return_inverse=True)
+        inverse = self._inverse_maps(reference_nodes(self.shape, self.degree), cells)[which, outer.local]
+        # The child's own facet is the one that holds the node and lies along the parent's.
+        facets = _facets_of_children(self.shape, self.coarse_mesh.split)[outer.face % per_cell, self.child[outer.cell]]
+        normal = np.einsum("ea,eai->ei", _REFERENCE_NORMALS[self.shape][facets], inverse)
+        return normal / np.sqrt((normal**2).sum(axis=1, keepdims=True))
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest way across. Collective."""
+        return largest(self.comm, np.linalg.norm(np.ptp(self.coarse_mesh.points.real, axis=0)))
+
+    @cached_property
+    def far_side(self) -> np.ndarray:
+        """By site and axis, 1 on the far side of a periodic tile."""
+        return (abs(self.points / self.coarse_mesh.period - 1) < 1e-10).astype(np.int8)
 
     @cached_property
     def cell_weights(self) -> np.ndarray:
@@ -200,7 +237,7 @@ class Space(Sites):
         cell, facet = cell[pair], facet[pair]
         face, index = self.parent[cell] * per_cell + facet, (facet, self.child[cell], local)
         weight = fractions[index] * self._face_lengths(face)
-        return FaceNodes(self.cell_nodes[cell, local], face, steps[index], weight, int(steps.max()))
+        return FaceNodes(self.cell_nodes[cell, local], face, steps[index], weight, int(steps.max()), cell, local)
 
     def _face_lengths(self, faces: np.ndarray) -> np.ndarray:
         coarse_mesh, topology = self.coarse_mesh, self.coarse_mesh.topology
@@ -224,6 +261,12 @@ def _distance(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 def _numbered(comm: Comm, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     numbering, index = Numbering.of_keys(comm, keys)
     return numbering.global_index[index].astype(np.int64), np.argsort(index)[: numbering.owned]
+
+
+def _facets_of_children(shape: str, split: int) -> np.ndarray:
+    """By facet of the parent and child, the child's facet that lies along it, if one does."""
+    on_facet = ~np.isnan(along_facets(shape, in_parent(shape, split, reference_nodes(shape, 1))))
+    return on_facet[..., FACETS[shape]].all(axis=3).argmax(axis=2)
 
 
 @functools.lru_cache(maxsize=16)

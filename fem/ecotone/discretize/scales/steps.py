@@ -42,9 +42,7 @@ def peaks_of(model: Model, survey: Survey, values: list[ByHabitat]) -> dict[Peak
 
 
 def coefficients_of(model: Model) -> list[ByHabitat]:
-    return [
-        value for name, each in model.species.items() for value in (each.reaction, model.movement[name].coefficient)
-    ]
+    return [value for name, each in model.species.items() for value in (each.reaction, *model.movement[name].values)]
 
 
 def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tuple[float, ...], ...]:

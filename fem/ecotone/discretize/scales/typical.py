@@ -27,6 +27,8 @@ _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
 class Scales:
     """density: by species, about the highest that it reaches.
     rate, diffusion: by species, the largest per-capita rate and the least diffusion coefficient in each habitat.
+    Where it stays put, that coefficient is infinite, as it then sets no length.
+    growth, speed: likewise, the highest per-capita rate when alone and rare, and the fastest drift.
     rate_scale: the largest of the rates, or that of mixing if nothing reacts.
     steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
     peaks, releases: find the narrow peaks of the coefficients, and of the initial densities.
@@ -36,6 +38,8 @@ class Scales:
     rate: dict[str, np.ndarray]
     diffusion: dict[str, np.ndarray]
     fastest_diffusion: dict[str, np.ndarray]
+    growth: dict[str, np.ndarray]
+    speed: dict[str, np.ndarray]
     rate_scale: float
     steps: tuple[tuple[float, ...], ...]
     stepped: bool
@@ -45,6 +49,12 @@ class Scales:
     def reach(self, name: str, rate_scale: float) -> np.ndarray:
         """By habitat, the distance sqrt(D / rate) over which densities change, for a rate of at least `rate_scale`."""
         return np.sqrt(self.diffusion[name] / np.maximum(self.rate[name], max(rate_scale, 1e-200)))
+
+    def layer(self, name: str, rate_scale: float) -> np.ndarray:
+        """By habitat, the thickness 2 D / v of the layers that drift makes; with no diffusion, v / rate."""
+        speed, diffusion, rate = self.speed[name], self.diffusion[name], np.maximum(self.rate[name], rate_scale)
+        with np.errstate(all="ignore"):
+            return np.where(speed > 0, np.where(np.isinf(diffusion), speed / rate, 2 * diffusion / speed), np.inf)
 
 
 class _Samples(Sites):
@@ -92,16 +102,21 @@ def model_scales(model: Model, survey: Survey) -> Scales:
             felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2, 3))
             density[name] = float(_TRIALS[felt.argmax()]) or 1.0
 
-    diffusion, fastest = {}, {}
+    diffusion, fastest, speed = {}, {}, {}
     for name, movement in model.movement.items():
         if movement.diffuses:
-            values = samples.evaluate(scope, movement.coefficient).reshape(len(habitats), -1)
+            coefficient = Kinetics(model, samples, {name: movement.coefficient})
+            dense = {other: np.full(len(trials), 0.7 * value) for other, value in density.items()}
+            among = ({}, dense) if movement.crowds(habitats) else ({},)
+            values = np.hstack([shaped(coefficient(((name,),), each)[0]).reshape(len(habitats), -1) for each in among])
+            speed[name] = _fastest_drift(model, name, samples) if movement.drifts else np.zeros(len(habitats))
             least, most = (1.0, 1.0) if movement.isotropic else np.linalg.eigvalsh(movement.tensor(2))
             diffusion[name] = least * np.where(values > 0, values, np.inf).min(axis=1)
             fastest[name] = most * np.where(np.isfinite(values), values, 0).max(axis=1)
     routes = (rate for movement in model.movement.values() for _, _, rate in movement.routes)
     extent = np.ptp(survey.bounds, axis=0).max(initial=0)
-    mixing = np.max(list(fastest.values())) / extent**2 if fastest else max(routes, default=0.0)
+    crossing = ((fastest[name] + speed[name] * extent).max() / extent**2 for name in fastest)
+    mixing = max(crossing if fastest else routes, default=0.0)
     # Beside much faster mixing, a rate is lost in rounding.
     rate_scale = float(max(rates.max(), 1e-7 * mixing) if rates.max() else mixing or 1.0)
     initial = [each.initial for each in model.species.values() if each.initial and not each.starts_steady]
@@ -112,7 +127,15 @@ def model_scales(model: Model, survey: Survey) -> Scales:
         functools.cache(functools.partial(peaks_of, model, survey, values))
         for values in (coefficients * varies, initial)
     )
-    return Scales(density, by_species, diffusion, fastest, rate_scale, steps, stepped, peaks, releases)
+    growth = dict(zip(names, local[0].max(axis=(2, 3)), strict=True))
+    return Scales(density, by_species, diffusion, fastest, growth, speed, rate_scale, steps, stepped, peaks, releases)
+
+
+def _fastest_drift(model: Model, name: str, samples: Sites) -> np.ndarray:
+    movement, scope = model.movement[name], model.scope
+    parts = zip(movement.drift(samples.dimension), movement.shift or (0.0, 0.0), strict=False)
+    speeds = np.sqrt(sum((samples.evaluate(scope, own) - scope.number(shift)) ** 2 for own, shift in parts))
+    return np.where(np.isfinite(speeds), speeds, 0.0).reshape(len(samples.habitats), -1).max(axis=1)
 
 
 @functools.lru_cache(maxsize=8)

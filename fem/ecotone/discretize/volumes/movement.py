@@ -75,7 +75,7 @@ class Volumes:
 def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, rate_scale: float) -> Volumes:
     """`rate_scale` is the least rate that the cells should resolve. Collective."""
     rules = model.movement[name].edges(cells.habitats, cells.raster.neighbours)
-    if rules.drift:
+    if rules.loops:
         raise InputError(
             f'The jumps of {name} cease to follow from affinities, which needs numerics.scheme = "elements".'
         )

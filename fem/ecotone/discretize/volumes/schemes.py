@@ -129,6 +129,10 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
     if model.landscape.barrier_layers:
         return "barriers along lines"
     for name, movement in model.movement.items():
+        if movement.taxis or movement.crowds(survey.habitats) or not all(map(movement.moves_in, survey.habitats)):
+            return f"taxis, or a diffusion that is 0 or depends on density, as of {name}"
+        if movement.drifts:
+            return f"the drift of {name}"
         if not movement.isotropic:
             return f"the diffusion tensor of {name}"
         if not movement.edges(survey.habitats, raster.neighbours).symmetric:

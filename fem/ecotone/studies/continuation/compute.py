@@ -1,6 +1,7 @@
 """A branch of steady states along a parameter, with its folds, branch points and Hopf points."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ecotone.analysis.communities import community
 from ecotone.analysis.estimates import combined
 from ecotone.analysis.level import Level, Measurement, View, fields_on
+from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.analysis.ranges import along_range, least_scale
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites
@@ -19,6 +21,7 @@ from ecotone.discretize.transfer import transferred
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
 from ecotone.solvers.arclength import MOST_UNSTABLE, Branch, Point
+from ecotone.solvers.bloch import Wave
 from ecotone.studies.continuation import Continuation
 
 _MOST_PICTURES = 4
@@ -26,7 +29,10 @@ _MOST_PICTURES = 4
 
 @dataclass(frozen=True)
 class _Visited:
-    """A point of the branch, with what the next level needs to find it again."""
+    """A point of the branch, with what the next level needs to find it again.
+
+    wave: on a periodic landscape, one that does not fit the period and grows, or is just about to.
+    """
 
     point: Point
     value: float
@@ -34,6 +40,7 @@ class _Visited:
     densities: dict[str, np.ndarray]
     slopes: dict[str, np.ndarray]
     sites: Sites
+    wave: Wave | None
 
 
 @dataclass(frozen=True)
@@ -61,11 +68,11 @@ def measure(level: Level, study: Continuation) -> Measurement:
     stable_until, stable = None, False
     for index, each in enumerate(visited):
         if each.point.kind:
-            special.append({"kind": each.point.kind, "value": each.value, "index": index} | _frequency(each.point))
+            special.append({"kind": each.point.kind, "value": each.value, "index": index} | _particulars(each))
             slacks.append(abs(along_range(family.between, each.point.place + each.point.slack) - each.value))
             stable_until = each.value if stable and stable_until is None else stable_until
         else:
-            stable = not family.branch.unstable(each.point)
+            stable = not (family.branch.unstable(each.point) or each.wave)
         leading = each.point.eigenvalues[0]
         eigenvalue = [float(leading.real), abs(float(leading.imag))]
         rows.append({"value": each.value, "stable": stable, "leading_eigenvalue": eigenvalue} | each.amounts)
@@ -124,10 +131,11 @@ class _Family:
     def traced(self) -> _Traced:
         start = community(self.level, self.at(0.0)[0].discrete, self.names)
         self._begin(start.densities)
-        visited = []
+        visited: list[_Visited] = []
         for point in self.branch.points(start.state):
-            visited.append(self._visit(point))
-            if self.study.stop == "unstable" and not point.kind and self.branch.unstable(point):
+            here = self._visit(point, self._growing_wave(point))
+            visited += [*self._pattern_between(visited[-1], here), here] if visited else [here]
+            if self.study.stop == "unstable" and not point.kind and (self.branch.unstable(point) or here.wave):
                 break
         return _Traced(
             visited, self.branch.stalled, self.branch.negative, bool(start.settled and start.settled.neutral)
@@ -149,13 +157,37 @@ class _Family:
             if moved[0] is None or moved[1] is None:
                 return None
             found = self.branch.sharpened(
-                replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1]))
+                replace(each.point, state=system.state(moved[0]), slope=system.state(moved[1])),
+                self._rate_near(each.wave) if each.point.kind == "pattern" else None,
             )
             # A bifurcation may have moved into the range.
             if found is None or (each is coarse[-1] and not each.point.kind and self.branch.changed_stability(found)):
                 return None
-            visited.append(self._visit(found))
+            visited.append(self._visit(found, self._wave(found, each.wave) if found.kind == "pattern" else each.wave))
         return visited
+
+    def _wave(self, point: Point, near: Wave | None = None) -> Wave:
+        view, system = self.at(point.place)
+        return fastest_wave(view.discrete, system, point.state, self.level.settings, near)
+
+    def _rate_near(self, wave: Wave | None) -> Callable[[Point], float]:
+        return lambda point: self._wave(point, wave).rate
+
+    def _growing_wave(self, point: Point) -> Wave | None:
+        """None also where the state is unstable in any case."""
+        view, system = self.at(point.place)
+        if (self.branch.unstable(point) and not point.kind) or not may_form_patterns(
+            view.discrete, system, point.state
+        ):
+            return None
+        return wave if grows(view.discrete, wave := self._wave(point)) else None
+
+    def _pattern_between(self, before: _Visited, after: _Visited) -> list[_Visited]:
+        calm, wave = (before, after.wave) if after.wave else (after, before.wave)
+        if wave is None or calm.wave or calm.point.kind or self.branch.unstable(calm.point):
+            return []
+        point = self.branch.crossing(before.point, after.point, self._rate_near(wave), "pattern")
+        return [self._visit(point, self._wave(point, wave))]
 
     def _begin(self, densities: dict[str, np.ndarray]) -> None:
         view, system = self.at(0.0)
@@ -172,12 +204,12 @@ class _Family:
         value, further = along_range(self.between, place), along_range(self.between, place + 1e-6)
         return min(1.0, 1e-6 * max(abs(value), 1e-3 * least_scale(self.between)) / abs(further - value))
 
-    def _visit(self, point: Point) -> _Visited:
+    def _visit(self, point: Point, wave: Wave | None) -> _Visited:
         view, system = self.at(point.place)
         densities = {name: density.clip(0) for name, density in system.densities(point.state).items()}
         value = along_range(self.between, point.place)
         sites = view.discrete.sites
-        return _Visited(point, value, view.amounts(densities), densities, system.densities(point.slope), sites)
+        return _Visited(point, value, view.amounts(densities), densities, system.densities(point.slope), sites, wave)
 
 
 def _carried(densities: dict[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
@@ -212,5 +244,8 @@ def _pictures(visited: list[_Visited], study: Continuation) -> dict[str, Fields]
     }
 
 
-def _frequency(point: Point) -> dict[str, float]:
+def _particulars(visited: _Visited) -> dict[str, float]:
+    point = visited.point
+    if point.kind == "pattern" and visited.wave:
+        return {"wavenumber": visited.wave.number}
     return {"frequency": abs(float(point.eigenvalues[point.rank].imag))} if point.kind == "hopf" else {}

@@ -1,8 +1,10 @@
 """The speed of a nonlinear invasion front, and whether it is pulled, pushed, bistable or pinned."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,8 @@ def measure(level: Level, study: Front) -> Measurement:
     discrete, invader = level.view().discrete, study.invader_in(level.model)
     require_constant_in_time(discrete, [invader])
     heading = normal(float(study.direction), discrete.sites.dimension)
+    if not any(each.any() for each in discrete.scales.fastest_diffusion.values()):
+        raise InputError.at(("species", invader, "diffusion"), "is 0, like every other, so no front can travel.")
     if uniform := _is_uniform(discrete):
         discrete, heading = _on_uniform_line(level, discrete, heading), heading if len(heading) == 1 else np.ones(1)
     ahead = residents(level, discrete, study.residents)
@@ -76,6 +80,8 @@ def measure(level: Level, study: Front) -> Measurement:
         if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / rate_scale:
             break
         horizon *= 2 if track.times[-1] * rate_scale < 200 else 1.5
+    if found.type == "bistable" and rare.grows and strip.unit.responsive:
+        found = replace(found, type="pushed")  # a sharp front, which has no leading edge to pull it
     return Measurement(
         discrete,
         {"speed": found.speed, "linear_speed": linear.speed, "type": found.type},
@@ -114,16 +120,22 @@ def _is_uniform(discrete: Discrete) -> bool:
 def _on_uniform_line(level: Level, discrete: Discrete, heading: np.ndarray) -> Discrete:
     """In a uniform landscape the period means nothing, so take a line with the period that suits the front."""
     model, (habitat,) = discrete.model, discrete.sites.habitats
+
+    def along_line(velocity: Sequence[Any]) -> float:
+        parts = [model.scope.number(part, habitat) for part in velocity]
+        return float(heading @ parts) if len(parts) == 2 else sum(parts)
+
     species = {}
     for name, each in model.species.items():
         species[name] = each.changed(
             diffusion=model.movement[name].along(heading),
+            drift=each.drift and along_line(model.movement[name].drift(len(heading))),
             initial=None
             if model.scope.needs(0.0 if each.starts_steady else each.initial or 0.0, habitat)
             else each.initial,
         )
     length = 2 * min(np.sqrt(values[0] / discrete.scales.rate_scale) for values in discrete.scales.diffusion.values())
-    line = Periodic(patches=(Patch(habitat=habitat, length=float(length)),))
+    line = Periodic(patches=(Patch(habitat=habitat, length=float(length)),), shift=along_line(model.geometry.velocity))
     return level.discretise(replace(model, landscape=line, species=Table(species)))
 
 
@@ -150,7 +162,7 @@ def _spreading(level: Level, discrete: Discrete, names: tuple[str, ...], heading
     """The fastest large-scale diffusion along the heading, which sets how far the front's influence reaches."""
     return max(
         float(heading @ effective_diffusion(population, level.settings) @ heading)
-        if (population := discrete.population(name)).symmetric and not population.closed
+        if (population := discrete.population(name)).symmetric and not (population.closed or population.peclet)
         else float(discrete.scales.fastest_diffusion[name].max())
         for name in names
     )

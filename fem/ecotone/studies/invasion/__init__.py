@@ -19,6 +19,8 @@ class InvasionResult(Growth, kind="invasion"):
     """The `growth_rate` of the invader when it is rare.
 
     speed, decay_rate: on a periodic landscape, of its leading edge; 0 and None if it cannot invade.
+    The speed is negative if the edge that faces `direction` is washed back.
+    local_growth_rate: on a periodic landscape, that of a release at a fixed place, which drift can make negative.
     envelope: on a periodic plane, the `speeds` in some `directions`, and the outline `x`, `y` of a point release.
     resident_mean: the residents' densities, by species and habitat.
     reproduction_number: with `births`, the offspring of one individual over its life; None if that has no end.
@@ -27,6 +29,7 @@ class InvasionResult(Growth, kind="invasion"):
 
     growth_rate = Growth.growth_rate
     speed = Key[float]("speed")
+    local_growth_rate = Key[float]()
     decay_rate = Key[float | None]()
     resident_mean = Key[Mapping[str, Mapping[str, float]]](dimensions=("resident", "habitat"))
     reproduction_number = Key[float | None]("reproduction number")

@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.analysis.communities import rare_among_residents, undershoot_of
 from ecotone.analysis.generations import reproduction_number
 from ecotone.analysis.level import Level, Measurement, scales_of_amounts
-from ecotone.analysis.speeds import envelope, linear_spread, normal
+from ecotone.analysis.speeds import envelope, linear_spread, local_growth_rate, normal
 from ecotone.parallel import total
 from ecotone.results.fields import Fields
 from ecotone.studies.invasion import Invasion
@@ -26,6 +26,11 @@ def measure(level: Level, study: Invasion) -> Measurement:
         dimension = discrete.sites.dimension
         spread = linear_spread(rare, normal(float(study.direction), dimension), level.settings)
         values |= {"speed": spread.speed, "decay_rate": spread.decay_rate}
+        values["local_growth_rate"] = local = local_growth_rate(rare, level.settings)
+        scales["local_growth_rate"] = max(abs(local), rare.scale)
+        if spread.decay_rate:
+            # Against a drift the speed is a difference of two, and may be near zero.
+            scales["speed"] = max(abs(spread.speed), 0.1 * rare.rate / spread.decay_rate)
         count = int(study.envelope or (0 if study.sweep else _ENVELOPE_DIRECTIONS))
         if dimension == 2 and count > 2 and spread.decay_rate:
             directions = np.arange(count) * 360 / count

@@ -13,7 +13,9 @@ def measure(level: Level, study: Modes) -> Measurement:
     view, count = level.view(), int(study.count)
     discrete = view.discrete
     name = study.species[0] if isinstance(study.species, tuple) else study.species or next(iter(level.model.species))
-    population = discrete.population(name)
+    population = discrete.system([name], rare_among={}).populations[0]
+    if discrete.sites.dimension and not all(map(discrete.model.movement[name].moves_in, discrete.sites.habitats)):
+        raise InputError.at(("species", name, "diffusion"), "is 0 somewhere, so there its modes never decay.")
     operator = population.operator()
     if discrete.sites.dimension:
         extent = np.ptp(level.discretiser.survey(level.comm, discrete.model).bounds, axis=0).max()

@@ -17,11 +17,15 @@ class SteadyResult(Amounts[float], kind="steady"):
 
     stable: whether it attracts. cycles: whether the densities go round it in place of settling.
     leading_eigenvalue: the real and imaginary part of the slowest rate at which a disturbance decays.
+    pattern_rate, pattern_wavenumber: on a periodic landscape, of the fastest disturbance of any wavelength. There the
+    state and its `leading_eigenvalue` have the landscape's period, but `stable` covers all waves.
     """
 
     stable = Key[bool]("stable", category=True)
     cycles = Key[bool]()
     leading_eigenvalue = Key[Sequence[float]](dimensions=("part",))
+    pattern_rate = Key[float]()
+    pattern_wavenumber = Key[float]()
 
     @classmethod
     def cautions(cls, summary: Summary) -> Iterable[str]:

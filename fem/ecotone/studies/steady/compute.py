@@ -4,8 +4,10 @@ import numpy as np
 
 from ecotone.analysis.communities import community, negative_state
 from ecotone.analysis.level import Level, Measurement, scales_of_amounts
+from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.discretize.discrete import Discrete
 from ecotone.parallel import anywhere, largest
+from ecotone.solvers.bloch import Wave
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.studies.steady import Steady
 
@@ -27,17 +29,31 @@ def measure(level: Level, study: Steady) -> Measurement:
     amounts, value = view.amounts(densities), found.eigenvalue
     assert found.system is not None
     local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.rate_scale
+    patterns, scales, wave = {}, {}, None
+    if view.discrete.model.landscape.endless:
+        wave = Wave(float(value.real), np.zeros(1))
+        if may_form_patterns(view.discrete, found.system, found.state):
+            wave = fastest_wave(view.discrete, found.system, found.state, level.settings, level.handed)
+        patterns = {"pattern_rate": wave.rate, "pattern_wavenumber": wave.number}
+        scales = {"pattern_rate": max(abs(wave.rate), 0.1 * local)}
+    if patterned := wave is not None and grows(view.discrete, wave):
+        level.warn(
+            "This steady state has the landscape's period, but is unstable to other waves: patterns with a wavelength "
+            f"of about {2 * np.pi / wave.number:.3g} grow. A `line` with `repeat` shows them."  # type: ignore[union-attr]
+        )
     return Measurement(
         view.discrete,
         amounts
+        | patterns
         | {
-            "stable": bool(found.stable),
+            "stable": bool(found.stable) and not patterned,
             "cycles": found.cycles,
             "leading_eigenvalue": [float(value.real), abs(float(value.imag))],
         },
-        scales_of_amounts(amounts) | {"leading_eigenvalue": max(abs(value), 0.1 * local)},
+        scales_of_amounts(amounts) | scales | {"leading_eigenvalue": max(abs(value), 0.1 * local)},
         fields=lambda: view.fields("density", "steady density", densities),
         unresolved=negative_state(level, found),
+        hand_on=wave,
     )
 
 
@@ -46,6 +62,8 @@ def _fills_what_it_cannot_reach(level: Level, discrete: Discrete, name: str, den
     if species.initial is None or species.starts_steady or not discrete.kinetics.vanishes_with(name):
         return False
     start, population = discrete.initial_density(name)[0], discrete.population(name)
+    if getattr(population, "flux", None):
+        return False
     if largest(comm, start) == 0 or not anywhere(comm, bool((start == 0).any())):
         return False
     # One long implicit step of movement leaves exactly nothing where no path leads.
