@@ -12,6 +12,7 @@ import numpy as np
 from ecotone.analysis.monitor import Monitor
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.elements.reaches import ribbons
 from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
@@ -115,6 +116,13 @@ def fields_on(
     frame_name: str | None = None,
     frames: tuple[float, ...] = (0.0,),
 ) -> Fields:
+    if space.coarse_mesh.channels:
+        points, cells, habitat, spread = ribbons(space)
+        values = {name: (spread @ frames_of.T).T for name, frames_of in values.items()}
+        return Fields(
+            space.comm, quantity, points, cells, habitat, space.habitats, values, frame_name, frames,
+            as_function=lambda drawn: space.function(drawn[: len(space.weights)]),
+        )  # fmt: skip
     return Fields(
         space.comm, quantity, space.points, space.pieces, space.habitat[space.pieces[:, 0]], space.habitats, values,
         frame_name, frames, space.georeference, space.function,

@@ -24,6 +24,8 @@ def export_mesh(scenario: Scenario, file: Path) -> tuple[str, list[str]]:
     notes = []
     if landscape.endless:
         notes.append("The file holds one tile. Read back, that has an outer boundary and does not repeat.")
+    if coarse_mesh.channels:
+        notes.append('The file shows the river on a map. It has no cross-sections, so keep kind = "river" to run it.')
     if coarse_mesh.barriers:
         notes.append("The file does not hold the map's barriers.")
     if coarse_mesh.georeference and coarse_mesh.georeference.crs != coarse_mesh.georeference.grid_crs:

@@ -49,6 +49,8 @@ def _moving(discrete: Discrete, model: Model, anchor: Model) -> Sites:
         return space
     if not isinstance(space, Space) or discrete.scales.stepped or model.uses_rasters:
         raise InputError("It moves the mesh across a step in a coefficient.")
+    if space.coarse_mesh.channels:
+        raise InputError("A reach takes no complex step.")
     coarse_mesh, least = space.coarse_mesh, _LEAST_LENGTH * np.ptp(space.coarse_mesh.points, axis=0).min()
     change = _STRETCH * min(max(abs(length.real), least) / abs(slope_of(length)) for length in lengths)
 

@@ -97,7 +97,7 @@ class Discretiser:
         broken = model.uses_rasters or scales.stepped
         key = (anchor.geometry, wanted, broken, whole, comm is MPI.COMM_SELF)
         if key not in self._spaces:
-            hand_out = scattered if landscape.from_file and not whole else on_root
+            hand_out = scattered if landscape.from_file and landscape.meshed_as != "river" and not whole else on_root
             coarse_mesh = hand_out(comm, lambda: self._mesh(anchor.geometry, wanted))
             kept = 0 if _nodes(coarse_mesh, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:
@@ -106,7 +106,9 @@ class Discretiser:
         space = self._spaces[key] = self._spaces.pop(key)
         if landscape != anchor.geometry:
             points = on_root(comm, lambda: build.deformed(space.coarse_mesh, anchor.geometry, landscape))
-            space = Space(space.layout, space.coarse_mesh.moved(points, landscape.period))
+            space = Space(
+                space.layout, build.with_sections(space.coarse_mesh.moved(points, landscape.period), landscape)
+            )
         return Discrete(model, space, scales)
 
     def volumes(

@@ -45,6 +45,11 @@ class Sites:
         """Where coefficients are read."""
         return self.points
 
+    @property
+    def unfolded(self) -> np.ndarray:
+        """Points that lie apart if the sites do. The `points` of a river's reaches overlap."""
+        return self.points
+
     @cached_property
     def areas(self) -> np.ndarray:
         """By habitat. Collective."""

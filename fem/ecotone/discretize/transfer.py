@@ -18,8 +18,9 @@ def transferred(densities: Mapping[str, np.ndarray], old: Sites, new: Sites) -> 
     nearest = np.arange(len(new.weights))
     if old.dimension:
         # A slight push decides between sites that are equally near, whatever order they are listed in.
-        pushed = new.points + 1e-10 * np.ptp(old.points, axis=0) * np.array([1, np.sqrt(0.5)])[: old.dimension]
+        known = old.unfolded
+        pushed = new.unfolded + 1e-10 * np.ptp(known, axis=0) * np.array([1, np.sqrt(0.5)])[: old.dimension]
         for (_, sources), (_, targets) in zip(old.by_habitat(), new.by_habitat(), strict=True):
             if len(targets):
-                nearest[targets] = sources[KDTree(old.points[sources]).query(pushed[targets])[1]]
+                nearest[targets] = sources[KDTree(known[sources]).query(pushed[targets])[1]]
     return {name: density[nearest] for name, density in densities.items()}

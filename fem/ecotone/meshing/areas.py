@@ -14,12 +14,14 @@ def outlines(coarse_mesh: CoarseMesh) -> np.ndarray:
 
 
 def habitat_areas(coarse_mesh: CoarseMesh) -> dict[str, float]:
-    """Exact for straight and for parabolic sides; on a line, lengths."""
+    """Exact for straight and for parabolic sides; on a line, lengths, and in a river, volumes."""
     corners = coarse_mesh.points[outlines(coarse_mesh)]
     origin = corners[:, :1].copy()
     corners -= origin
     if coarse_mesh.dimension == 1:
         sizes = corners[:, 1, 0]
+        if coarse_mesh.channels:
+            sizes = sizes * coarse_mesh.channels.section[coarse_mesh.reach[coarse_mesh.cells[:, 0]]]
     else:
         following = np.roll(corners, -1, axis=1)
         sizes = _cross(corners, following).sum(axis=1) / 2

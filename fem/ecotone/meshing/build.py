@@ -1,6 +1,7 @@
 """How each kind of landscape is surveyed, meshed and deformed. gmsh and GIS load only when needed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
@@ -10,6 +11,7 @@ from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.grids import deform_grid, is_transfinite, mesh_grid
 from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
+from ecotone.model.rivers import River
 
 type Tool = Literal["gmsh", "grid", "none"]
 
@@ -53,7 +55,11 @@ def _mesher_of(landscape: Landscape) -> Mesher:
             from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
 
             return Mesher(read_mesh_file, survey=survey_mesh_file)
-        case "none" | "river":
+        case "river":
+            from ecotone.meshing.rivers import deform_river, mesh_river, survey_river
+
+            return Mesher(mesh_river, deform_river, survey_river)
+        case "none":
             return Mesher(_no_mesh, tool=lambda _: "none")
 
 
@@ -71,6 +77,15 @@ def coarse_mesh(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
 def deformed(original: CoarseMesh, reference: Landscape, landscape: Landscape) -> np.ndarray:
     """The points of the mesh that was made for `reference`, stretched to fit `landscape`."""
     return _mesher_of(landscape).deform(original, reference, landscape)
+
+
+def with_sections(moved: CoarseMesh, landscape: Landscape) -> CoarseMesh:
+    """A deformed mesh of a river, with the landscape's own lengths and cross-sections."""
+    if not isinstance(landscape, River):
+        return moved
+    from ecotone.meshing.rivers import channels_of
+
+    return replace(moved, channels=channels_of(landscape))
 
 
 def mesher(landscape: Landscape) -> Tool:

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from ecotone.meshing.channels import Channels
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.topology import Topology, curve_order
 
@@ -60,6 +61,7 @@ class CoarseMesh:
     sides: for each named part of the outer boundary, its facets as rows of vertices.
     period: the tile's size, if the landscape repeats without end. Opposite sides must then have matching vertices.
     barriers: for each layer of lines, (cells, facets): its permeability over a facet's, or 0 where it does not run.
+    channels: if it is a river. Each reach then has points of its own, from x = 0, and they are listed in turn.
     moved_from: a coarse mesh with the same cells on other points, whose topology serves this one too.
     """
 
@@ -73,6 +75,7 @@ class CoarseMesh:
     split: int = 1
     georeference: Georeference | None = None
     barriers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    channels: Channels | None = None
     piece: Piece | None = None
     moved_from: "CoarseMesh | None" = None
 
@@ -95,18 +98,35 @@ class CoarseMesh:
         return np.searchsorted(self.piece.numbers, parent) if self.piece else parent, child
 
     @cached_property
+    def reach(self) -> np.ndarray:
+        """Of a river, each point's."""
+        return np.cumsum(self.points[:, 0] == 0) - 1
+
+    @cached_property
+    def node(self) -> np.ndarray:
+        """Of a river, the node at each point, or -1 within a reach."""
+        assert self.channels is not None
+        first = self.points[:, 0] == 0
+        result = np.full(len(first), -1)
+        result[first], result[np.roll(first, -1)] = self.channels.ends.T
+        return result
+
+    @cached_property
     def topology(self) -> Topology:
         if self.moved_from:
             return self.moved_from.topology
         sides, barriers = self.sides.values(), self.barriers.values()
-        topology = Topology(self.shape, self.points, self.cells, self.habitat, sides, self.period or (), barriers)
+        nodes = self.node if self.channels else None
+        topology = Topology(
+            self.shape, self.points, self.cells, self.habitat, sides, self.period or (), barriers, nodes
+        )
         if self.piece:
             topology.cell_keys, topology.neighbours = self.piece.numbers, self.piece.neighbours
         return topology
 
     def in_curve_order(self) -> "CoarseMesh":
         """Sort the cells along a space-filling curve, so that any run of them is a compact region."""
-        return self.reordered(curve_order(self.points[self.cells].mean(axis=1)))
+        return self if self.channels else self.reordered(curve_order(self.points[self.cells].mean(axis=1)))
 
     def reordered(self, order: np.ndarray) -> "CoarseMesh":
         barriers = {name: resistance[order] for name, resistance in self.barriers.items()}

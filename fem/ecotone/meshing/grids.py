@@ -50,14 +50,14 @@ def mesh_grid(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
         corner = min(*map(np.min, sizes), *(np.diff(ends).min() for ends in blocks.breaks)) / 4**fineness.layers
     require_room_for_cells(math.prod(count.sum() for count in counts), _ADVICE)
     lines = [
-        _grid_lines(ends, count.astype(int), corner, _has_corner(blocks, axis, landscape.endless))
+        grid_lines(ends, count.astype(int), corner, _has_corner(blocks, axis, landscape.endless))
         for axis, (ends, count) in enumerate(zip(blocks.breaks, counts, strict=True))
     ]
     require_room_for_cells(math.prod(map(len, lines)), _ADVICE)
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dimension)
     index = np.arange(len(points)).reshape([len(line) for line in lines])
     ends = tuple(tuple(np.searchsorted(*axis).tolist()) for axis in zip(lines, whole.breaks, strict=True))
-    cells, habitat = (transfinite_cells if is_transfinite(landscape) else _grid_cells)(ends, whole.habitat)
+    cells, habitat = (transfinite_cells if is_transfinite(landscape) else grid_cells)(ends, whole.habitat)
     return CoarseMesh(
         shape="interval" if dimension == 1 else "quadrilateral",
         points=points,
@@ -70,7 +70,7 @@ def mesh_grid(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
     )
 
 
-def _grid_cells(ends: tuple[tuple[int, ...], ...], habitat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def grid_cells(ends: tuple[tuple[int, ...], ...], habitat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells and their habitats, for blocks that end at these grid lines along each axis."""
     shape = [along[-1] + 1 for along in ends]
     index = np.arange(math.prod(shape)).reshape(shape)
@@ -174,7 +174,8 @@ def _has_corner(blocks: Blocks, axis: int, endless: bool) -> np.ndarray:
     return (~straight & ~convex).any(axis=1)
 
 
-def _grid_lines(breaks: np.ndarray, counts: np.ndarray, corner: float | None, graded: np.ndarray) -> np.ndarray:
+def grid_lines(breaks: np.ndarray, counts: np.ndarray, corner: float | None, graded: np.ndarray) -> np.ndarray:
+    """So many equal cells between the breaks, and ever smaller ones, down to `corner`, towards the `graded` breaks."""
     if corner is not None:
         counts = np.maximum(counts, graded[:-1].astype(int) + graded[1:])
     steps = np.diff(breaks) / counts

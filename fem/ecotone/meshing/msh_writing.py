@@ -21,13 +21,19 @@ def write_msh(coarse_mesh: CoarseMesh, file: Path) -> None:
     """In format 4.1, as text. Habitats and sides with no cells are left out."""
     coarse_mesh = written_out(coarse_mesh)
     dimension, cells = coarse_mesh.dimension, coarse_mesh.cells
+    points = coarse_mesh.points
+    if channels := coarse_mesh.channels:
+        # On the map, with one point at each junction.
+        points, node = channels.placed(coarse_mesh.reach, points[:, 0]), coarse_mesh.node
+        same = np.where(node < 0, np.arange(len(node)), np.unique(node, return_index=True)[1][node + (node.min() < 0)])
+        cells = same[cells]
     if dimension == 2:
         cells = cells[:, np.argsort(TO_BASIX[len(FACETS[coarse_mesh.shape])][: cells.shape[1]])]
     groups = [(dimension, name, cells[coarse_mesh.habitat == index]) for index, name in enumerate(coarse_mesh.habitats)]
     groups += [(dimension - 1, name, facets) for name, facets in _sides(coarse_mesh).items()]
     groups = [group for group in groups if len(group[2])]
     used = np.unique(cells)
-    places = np.pad(coarse_mesh.points[used], ((0, 0), (0, 3 - dimension)))
+    places = np.pad(points[used], ((0, 0), (0, 3 - points.shape[1])))
     # gmsh chooses the format by a file's name, and words its own failures poorly.
     with tempfile.TemporaryDirectory(prefix="ecotone-") as folder:
         with gmsh_session(("landscape",), "Check the free space for temporary files.") as gmsh:

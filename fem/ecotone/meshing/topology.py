@@ -1,7 +1,7 @@
 """Which cells of a coarse mesh meet, and the same mesh cut open along its habitat edges.
 
 A *face* is one cell's side of a facet, numbered cell * facets_per_cell + local facet. Two faces are *twins* if they
-touch, within the tile or across a periodic seam.
+touch, within the tile or across a periodic seam. At a river's fork, each face has the next as its twin, in a ring.
 """
 
 from collections.abc import Iterable, Sequence
@@ -72,6 +72,7 @@ class Topology:
         sides: Iterable[np.ndarray],
         period: Sequence[float],
         barriers: Iterable[np.ndarray],
+        nodes: np.ndarray | None = None,
     ) -> None:
         self.facets = FACETS[shape]
         self.per_cell = len(self.facets)
@@ -82,7 +83,7 @@ class Topology:
         self.twin = _pair_equal(keys)
         self.flipped = ends[:, 0] != ends[self.twin, 0]
         self.face_habitat = np.repeat(habitat, self.per_cell)
-        seam = self._join_seams(points, period, ends)
+        seam = self._join_seams(points, period, ends) if nodes is None else self._join_reaches(nodes[ends[:, 0]])
         self.cut = (self.twin >= 0) & (seam | (self.face_habitat != self.face_habitat[self.twin]))
         for resistance in barriers:
             self.cut |= (self.twin >= 0) & (resistance.ravel() > 0)
@@ -123,9 +124,19 @@ class Topology:
         return np.flatnonzero(self.cut)
 
     @cached_property
+    def meetings(self) -> np.ndarray:
+        """Two rows of cut faces: every pair that touch, in both orders."""
+        here, there, pairs = self.cut_faces, self.twin[self.cut_faces], [np.zeros((2, 0), dtype=int)]
+        while len(here):
+            pairs.append(np.array([here, there]))
+            onward = self.twin[there] != here
+            here, there = here[onward], self.twin[there[onward]]
+        return np.hstack(pairs)
+
+    @cached_property
     def neighbours(self) -> tuple[tuple[int, int], ...]:
         """The pairs of habitats that share an edge, the lower index first."""
-        here, there = self.face_habitat[self.cut_faces], self.face_habitat[self.twin[self.cut_faces]]
+        here, there = self.face_habitat[self.meetings]
         count = int(self.face_habitat.max()) + 1
         return tuple(divmod(int(pair), count) for pair in np.unique((here * np.int64(count) + there)[here < there]))
 
@@ -141,6 +152,16 @@ class Topology:
     def _facing(self, by_corner: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         opposite = self._at_ends(by_corner, self.twin[faces])
         return self._at_ends(by_corner, faces), np.where(self.flipped[faces, None], opposite[:, ::-1], opposite)
+
+    def _join_reaches(self, node: np.ndarray) -> np.ndarray:
+        """From each face's node. Returns the faces that were joined."""
+        faces = np.flatnonzero((node >= 0) & (np.bincount(node + 1)[node + 1] > 1))
+        faces = faces[np.argsort(node[faces], kind="stable")]
+        following = np.arange(1, len(faces) + 1)
+        last = np.flatnonzero(np.diff(node[faces], append=-1))
+        following[last] = np.searchsorted(node[faces], node[faces[last]])
+        self.twin[faces] = faces[following]
+        return np.isin(np.arange(len(node)), faces)
 
     def _join_seams(self, points: np.ndarray, periods: Sequence[float], ends: np.ndarray) -> np.ndarray:
         seam = np.zeros(len(ends), dtype=bool)

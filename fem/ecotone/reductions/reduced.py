@@ -59,6 +59,8 @@ def require_linear_movement(reduction: str, model: Model, habitats: tuple[str, .
             )
         if not all(map(movement.moves_in, habitats)):
             raise refusal(reduction, f"needs every species to mix, but {name} stays put. Give it a little diffusion.")
+    if model.landscape.meshed_as == "river":
+        raise refusal(reduction, "does not apply to a river. For well-mixed reaches, use a `network`.")
     if model.geometry.open_ends:
         raise refusal(reduction, "needs patches that end.")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecotone.discretize.elements.junctions import vertex_factors
+from ecotone.discretize.elements.junctions import discharge_notice, face_permeability, vertex_factors
 from ecotone.discretize.volumes.schemes import least_bytes
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
@@ -37,6 +37,7 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     ranges = () if survey is None else zip("xy", *survey.bounds, strict=False)
     yield ", ".join([f"{kind} landscape", *(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in ranges)])
     measure = "size" if survey is None else "length" if survey.dimension == 1 else "area"
+    measure = "volume" if scenario.landscape.meshed_as == "river" else measure
     unit = " in m²" if frame and frame.crs else ""
     areas = ", ".join(f"{name} {area:.10g}" for name, area in list(inspection.areas.items())[:40])
     yield f"{measure} of each habitat{unit}: {areas}"
@@ -107,6 +108,9 @@ def inspect(model: Model) -> Inspection:
         if rules.loops:
             vertex_factors(coarsest(), rules)
             notes.append(rules.loop_notice())
+        if landscape.meshed_as == "river":
+            face_permeability(coarsest(), rules)
+            notes += filter(None, [discharge_notice(model, name, coarsest())])
         touching = {frozenset((survey.habitats[a], survey.habitats[b])) for a, b in rules.crossings}
         notes += [
             f"The edge of {name} between {' and '.join(edge)} has no effect: those habitats do not touch."

@@ -1,13 +1,18 @@
 """How one species' densities are tied together at the coarse vertices on habitat edges."""
 
+from mpi4py import MPI
+
 import numpy as np
 
-from ecotone.discretize.sites import describe_point
+from ecotone.discretize.sites import Sites, describe_point
 from ecotone.errors import InputError
 from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.topology import components
+from ecotone.model.model import Model
 from ecotone.model.movement import EdgeRules
 from ecotone.model.tangents import reciprocal
+
+_UNEVEN = 1e-3  # a smaller gap in a discharge is the rounding of the user's figures
 
 
 def face_permeability(coarse_mesh: CoarseMesh, rules: EdgeRules) -> np.ndarray:
@@ -32,7 +37,47 @@ def face_permeability(coarse_mesh: CoarseMesh, rules: EdgeRules) -> np.ndarray:
             )
         leaving = permeability * np.where(here > there, rules.table("jump")[there, here], 1.0)[on]
         result[faces[on]] = reciprocal(reciprocal(result[faces[on]]) + reciprocal(leaving / resistance[on]))
+    if coarse_mesh.channels:
+        _require_open_forks(coarse_mesh, rules)
     return result
+
+
+def _require_open_forks(coarse_mesh: CoarseMesh, rules: EdgeRules) -> None:
+    """A barrier lies between two reaches. At a fork, the ring of twins holds one only if it shuts off whole reaches."""
+    assert coarse_mesh.channels is not None
+    topology = coarse_mesh.topology
+    node = coarse_mesh.node[coarse_mesh.cells.ravel()[topology.meetings[0]]]
+    permeability = rules.table("permeability")[*topology.face_habitat[topology.meetings]].real
+    pairs, shut = (np.bincount(node + 1, each)[node + 1] for each in (None, permeability == 0))
+    wrong = (
+        (node >= 0) & (pairs > 2) & np.isfinite(permeability) & ((permeability > 0) | ((pairs > 6) & (shut < pairs)))
+    )
+    for fork in node[wrong][:1]:
+        raise InputError.at(
+            ("species", rules.name, "edges"),
+            f"has a barrier at the fork {coarse_mesh.channels.names[fork]}, where it is unclear which way is barred. "
+            "Put a short reach between the fork and the barrier.",
+        )
+
+
+def discharge_notice(model: Model, name: str, coarse_mesh: CoarseMesh) -> str:
+    """Empty, unless a species' drift takes more water into a river's junction than out of it, or less."""
+    if (channels := coarse_mesh.channels) is None or not model.movement[name].drifts:
+        return ""
+    tips = np.c_[0 * channels.length, channels.length].reshape(-1, 1)
+    sites = Sites(MPI.COMM_SELF, coarse_mesh.habitats, np.repeat(channels.habitat, 2), np.ones(len(tips)), tips)
+    arriving = sites.drift(model, name).real[:, 0] * np.outer(channels.section, [-1, 1]).ravel()
+    inflow, outflow, count = (
+        np.bincount(channels.ends.ravel(), v) for v in (arriving.clip(0), -arriving.clip(max=0), None)
+    )
+    uneven = np.flatnonzero((count > 1) & (abs(inflow - outflow) > _UNEVEN * np.maximum(inflow, outflow)))
+    if not len(uneven):
+        return ""
+    return (
+        f"The discharge area * drift of {name} is not conserved at {channels.names[uneven[0]]}: {inflow[uneven[0]]:.4g} "
+        f"arrives and {outflow[uneven[0]]:.4g} leaves{f', nor at {len(uneven) - 1} more junctions' * (len(uneven) > 1)}. "
+        "Individuals are still conserved, so they gather or thin out there."
+    )
 
 
 def vertex_groups(coarse_mesh: CoarseMesh, permeability: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 
 from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.joins import joins_on
-from ecotone.discretize.elements.junctions import face_permeability, vertex_factors
+from ecotone.discretize.elements.junctions import discharge_notice, face_permeability, vertex_factors
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.population import Population
 from ecotone.errors import InputError
@@ -63,7 +63,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         live = (rows != numbering.zero_slot) & (columns != numbering.zero_slot)
         rows, columns, values = rows[live], columns[live], values[live]
     closed = bool((permeability == 0).any())
-    notice = rules.loop_notice() if rules.loops else ""
+    notice = rules.loop_notice() if rules.loops else discharge_notice(model, name, space.coarse_mesh)
     population = Population(
         space, numbering, index, factor, rows, columns, values,
         rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable, joins.dissected,

@@ -72,7 +72,7 @@ def resolution(
         layers = min(math.ceil(math.log(least / wanted.min(), 4)), 8) if least > wanted.min() else 0
     else:
         layers = _corner_layers(model, survey, scales, level)
-    lines = _grid_lines(scales, float(sizes.max())) if landscape.meshed_as == "grid" else ()
+    lines = _grid_lines(scales, float(sizes.max())) if landscape.meshed_as in ("grid", "river") else ()
     fineness = Fineness(
         tuple(sizes.tolist()), 2 ** (level - rung), layers, steps=lines, in_time=rate_scale > 0, tails=ends
     )

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from ecotone.discretize.elements.basis import basis_at
+from ecotone.discretize.elements.reaches import river_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.peaks import Peak
 from ecotone.discretize.sites import Sites, off_the_landscape
@@ -110,6 +111,8 @@ def window_weights(space: Space, where: float | tuple[float, ...], place: Place)
     numbers = np.atleast_1d(np.array(where, dtype=float))
     if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
         raise InputError(mistakes)
+    if space.coarse_mesh.channels:
+        return river_weights(space, numbers, place)
     if len(numbers) == space.dimension:
         weights = _point_weights(space, space.georeference.from_file(numbers) if space.georeference else numbers)
     else:

@@ -109,8 +109,26 @@ class Space(Sites):
         if np.iscomplexobj(points):
             weights = by_parts(lambda parts: np.bincount(self.cell_nodes.ravel(), parts), self.cell_weights.ravel())
         else:
-            weights = forms.node_weights(self.functions)
+            weights = forms.node_weights(self.functions) * self.section
         super().__init__(layout.comm, coarse_mesh.habitats, layout.habitat, weights, points, coarse_mesh.georeference)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Of a river, each site's."""
+        result = np.empty(len(self.layout.habitat), dtype=int)
+        result[self.cell_nodes] = self.layout.coarse_mesh.reach[self.coarse_mesh.cells[self.parent, :1]]
+        return result
+
+    @cached_property
+    def section(self) -> Any:
+        """At each site, the cross-section that every integral is weighed by: 1 but in a river."""
+        return channels.section[self.reach] if (channels := self.coarse_mesh.channels) else 1.0
+
+    @property
+    def unfolded(self) -> np.ndarray:
+        if channels := self.coarse_mesh.channels:
+            return self.points / channels.length[self.reach, None] + 2 * self.reach[:, None]
+        return self.points
 
     @property
     def functions(self) -> Any:
@@ -158,7 +176,7 @@ class Space(Sites):
         Compiled forms take no complex step, so with one the same quadrature is summed here.
         """
         if not any(map(np.iscomplexobj, (self._geometry, diffusion, tensor))):
-            return forms.stiffness(self.functions, diffusion, tensor)
+            return forms.stiffness(self.functions, diffusion * self.section, tensor)
         rule = replace(self.quadrature, skewed=True)
         entries = rule.diffusing(rule.at_points(diffusion), tensor)
         return coo_array((entries, (rule.rows, rule.columns)), shape=(len(diffusion),) * 2)
@@ -188,7 +206,9 @@ class Space(Sites):
 
     @cached_property
     def extent(self) -> float:
-        """The longest way across. Collective."""
+        """At least the longest way across. Collective."""
+        if channels := self.coarse_mesh.channels:
+            return float(channels.length.sum())
         return largest(self.comm, np.linalg.norm(np.ptp(self.coarse_mesh.points.real, axis=0)))
 
     @cached_property
@@ -207,7 +227,8 @@ class Space(Sites):
         nodes = self.cell_geometry(cells)
         first, *others = (basis @ (nodes - nodes[:, :1]) for basis in self.geometry_basis(reference)[1:])
         signed = first[..., 0] * others[0][..., 1] - first[..., 1] * others[0][..., 0] if others else first[..., 0]
-        return signed * np.sign(signed.real)
+        section = self.section[self.cell_nodes[cells, :1]] if self.coarse_mesh.channels else 1.0
+        return signed * np.sign(signed.real) * section
 
     @cached_property
     def pieces(self) -> np.ndarray:
@@ -237,6 +258,7 @@ class Space(Sites):
         cell, facet = cell[pair], facet[pair]
         face, index = self.parent[cell] * per_cell + facet, (facet, self.child[cell], local)
         weight = fractions[index] * self._face_lengths(face)
+        weight = weight * self.section[self.cell_nodes[cell, local]] if self.coarse_mesh.channels else weight
         return FaceNodes(self.cell_nodes[cell, local], face, steps[index], weight, int(steps.max()), cell, local)
 
     def _face_lengths(self, faces: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ def _read_lines(layer: LineLayer, place: Place) -> tuple[np.ndarray, CRS | None]
         with quiet_gdal():
             if (source := polygon_source(layer.file)) is None:
                 raise InputError("is no file of lines. Export it as a GeoPackage, a shapefile or GeoJSON.")
-            meta, _, shapes, _ = pyogrio.raw.read(source, layer=_chosen(layer, source), columns=[], force_2d=True)
+            meta, _, shapes, _ = pyogrio.raw.read(source, layer=chosen_layer(layer, source), columns=[], force_2d=True)
     except InputError as error:
         raise InputError.at(place, error.mistakes[0].message) from None
     except (DataSourceError, DataLayerError, UnicodeError):
@@ -153,7 +153,7 @@ def _read_lines(layer: LineLayer, place: Place) -> tuple[np.ndarray, CRS | None]
     return lines, stored_system(meta["crs"])
 
 
-def _chosen(layer: LineLayer, source: str) -> str:
+def chosen_layer(layer: LineLayer, source: str) -> str:
     kinds = {name: kind for name, kind in pyogrio.list_layers(source) if kind is not None}
     names = list(kinds)
     if layer.layer is None:

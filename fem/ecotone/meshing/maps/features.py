@@ -66,14 +66,14 @@ def read_features(landscape: Map, source: str) -> Features:
                 if bounds is not None:
                     raise off_the_map(np.array(landscape.window), np.array(bounds))
     except (DataSourceError, DataLayerError, UnicodeError):
-        raise InputError.at(FILE, f"{landscape.file.name} {_why_unreadable(source)}") from None
+        raise InputError.at(FILE, f"{landscape.file.name} {why_unreadable(source)}") from None
     if not len(polygons):
         raise InputError.at(FILE, "holds no polygons. Give points and lines an area first, as by a buffer in a GIS.")
     table = {name: values[feature] for name, values in zip(meta["fields"], columns, strict=True)}
-    return Features(polygons, *_habitats(landscape, table, len(polygons), notes), meta["crs"], notes)
+    return Features(polygons, *habitats_of(landscape, table, len(polygons), notes), meta["crs"], notes)
 
 
-def _why_unreadable(source: str) -> str:
+def why_unreadable(source: str) -> str:
     file = Path(source.removeprefix("GeoJSON:"))
     if file.suffix.lower() == ".shp" and not any(file.with_suffix(end).exists() for end in (".shx", ".SHX")):
         return "lacks its index. A shapefile needs its .shx and .dbf files beside it."
@@ -177,7 +177,7 @@ def _word(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool | np.bool_) else str(value)
 
 
-def _habitats(landscape: Map, table: dict[str, np.ndarray], count: int, notes: list[str]) -> tuple[np.ndarray, str]:
+def habitats_of(landscape: Map, table: dict[str, np.ndarray], count: int, notes: list[str]) -> tuple[np.ndarray, str]:
     attribute, wanted = landscape.attribute, list(landscape.habitats.values())
     if attribute is None:
         if not wanted or (len(wanted) == 1 and (not table or list(listed(wanted[0])) in ([], ["*"]))):

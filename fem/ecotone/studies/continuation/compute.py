@@ -215,7 +215,7 @@ class _Family:
 def _carried(densities: dict[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
     """To a finer mesh, whose parts need not lie on the same ranks: each gathers the coarser state whole. Collective."""
     if old.comm.size > 1:
-        shares = zip(*old.comm.allgather((old.habitat, old.weights, old.points, *densities.values())), strict=True)
+        shares = zip(*old.comm.allgather((old.habitat, old.weights, old.unfolded, *densities.values())), strict=True)
         habitat, weights, points, *values = map(np.concatenate, shares)
         old = Sites(MPI.COMM_SELF, old.habitats, habitat, weights, points)
         densities = dict(zip(densities, values, strict=True))

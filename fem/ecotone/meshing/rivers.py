@@ -1,0 +1,76 @@
+"""Meshes of rivers. Every reach is a line of its own from x = 0, and the topology joins their ends."""
+
+import functools
+
+import numpy as np
+
+from ecotone.meshing.channels import Channels
+from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.gmsh_session import gmsh_is_free
+from ecotone.meshing.grids import OUTSIDE, grid_cells, grid_lines
+from ecotone.meshing.survey import Survey
+from ecotone.meshing.transfinite import transfinite_cells
+from ecotone.model.limits import require_room_for_cells
+from ecotone.model.rivers import River
+
+
+def channels_of(river: River) -> Channels:
+    if river.file is not None:
+        from ecotone.meshing.maps.files import FILE, stamp
+
+        return _read(river, stamp(river.file, FILE))
+    names = tuple(dict.fromkeys(node for reach in river.reaches for node in (reach.from_, reach.to)))
+    number = {name: index for index, name in enumerate(names)}
+    return Channels(
+        np.array([[number[reach.from_], number[reach.to]] for reach in river.reaches]),
+        np.array([reach.length for reach in river.reaches], dtype=float),
+        np.array([reach.area for reach in river.reaches], dtype=float),
+        np.array([river.habitat_names.index(reach.habitat) for reach in river.reaches]),
+        names,
+        {side: np.array([number[side]]) for side in river.side_names},
+    )
+
+
+@functools.lru_cache(maxsize=2)
+def _read(river: River, _stamp: object) -> Channels:
+    from ecotone.meshing.maps.streams import read_streams
+
+    return read_streams(river)
+
+
+def survey_river(river: River) -> Survey:
+    channels = channels_of(river)
+    return Survey(river.habitat_names, river.side_names, np.array([[0], [channels.length.max()]]), channels.notes)
+
+
+def mesh_river(river: River, fineness: Fineness) -> CoarseMesh:
+    channels = channels_of(river)
+    sizes = np.array(fineness.sizes)[channels.habitat]
+    require_room_for_cells((channels.length / sizes).sum(), "Use a larger numerics.cell_size.")
+    lines = []
+    for length, size in zip(channels.length, sizes, strict=True):
+        steps = (x for along in fineness.steps for x in along if 1e-7 < x / length < 1 - 1e-7)
+        breaks = np.unique([0, *steps, length])
+        corner = min(size, length) / 4**fineness.layers if fineness.layers else None
+        counts = np.ceil(np.diff(breaks) / size - 1e-9).clip(1).astype(int)
+        lines.append(grid_lines(breaks, counts, corner, np.ones(len(breaks), dtype=bool)))
+    counts = np.array([len(line) for line in lines])
+    ends = np.c_[counts.cumsum() - counts, counts.cumsum() - 1]
+    # One line of cells runs through them all, with a gap after each reach.
+    blocks = np.c_[channels.habitat, np.full(len(lines), OUTSIDE)].ravel()[:-1]
+    cells, habitat = (transfinite_cells if gmsh_is_free() else grid_cells)((tuple(ends.ravel().tolist()),), blocks)
+    return CoarseMesh(
+        shape="interval",
+        points=np.concatenate(lines)[:, None],
+        cells=cells[habitat != OUTSIDE],
+        habitat=habitat[habitat != OUTSIDE],
+        habitats=river.habitat_names,
+        sides={side: ends[np.isin(channels.ends, nodes)][:, None] for side, nodes in channels.sides.items()},
+        split=fineness.split,
+        channels=channels,
+    )
+
+
+def deform_river(coarse_mesh: CoarseMesh, reference: River, river: River) -> np.ndarray:
+    stretch = channels_of(river).length / channels_of(reference).length
+    return coarse_mesh.points * stretch[coarse_mesh.reach, None]
