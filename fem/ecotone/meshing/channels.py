@@ -41,6 +41,15 @@ class Channels:
         wanted = 2 * reach + (distance / self.length[reach]).clip(0, 1)
         return np.stack([np.interp(wanted, along, axis) for axis in np.concatenate(self.courses).T], axis=-1)
 
+    def nearest(self, place: np.ndarray) -> tuple[int, float, float]:
+        """The reach and the distance down it that are nearest to a place on the map, and how far away that is."""
+        import shapely
+
+        lines, point = np.array([shapely.LineString(course) for course in self.courses]), shapely.Point(place)
+        away = shapely.distance(lines, point)
+        reach = int(away.argmin())
+        return reach, shapely.line_locate_point(lines[reach], point, normalized=True) * self.length[reach], away[reach]
+
 
 def _laid_out(ends: np.ndarray, length: np.ndarray) -> list[np.ndarray]:
     """A drawing whose distances are near those along the river, and in which it flows from left to right.

@@ -12,8 +12,10 @@ from mpi4py import MPI
 import numpy as np
 import tomli_w
 
+from ecotone.analysis.level import fields_on
 from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.elements.space import Layout, Space
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.meshing.areas import outlines
 from ecotone.meshing.build import mesher
@@ -196,7 +198,9 @@ class _Run:
                 from ecotone.results.cell_fields import habitats_of
 
                 draw_landscape(self.out, habitats_of(survey.raster, _LANDSCAPE_CELLS))
-            elif (mesh := self.inspection.coarse_mesh) is not None:
+            elif (mesh := self.inspection.coarse_mesh) is not None and mesh.channels:
+                draw_landscape(self.out, fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {}))
+            elif mesh is not None:
                 used, cells = np.unique(outlines(mesh), return_inverse=True)
                 draw_landscape(
                     self.out,

@@ -74,8 +74,9 @@ def discharge_notice(model: Model, name: str, coarse_mesh: CoarseMesh) -> str:
     if not len(uneven):
         return ""
     return (
-        f"The discharge area * drift of {name} is not conserved at {channels.names[uneven[0]]}: {inflow[uneven[0]]:.4g} "
-        f"arrives and {outflow[uneven[0]]:.4g} leaves{f', nor at {len(uneven) - 1} more junctions' * (len(uneven) > 1)}. "
+        f"The discharge area * drift of {name} is not conserved at {channels.names[uneven[0]]}: "
+        f"{inflow[uneven[0]]:.4g} arrives and {outflow[uneven[0]]:.4g} leaves"
+        f"{f', nor at {len(uneven) - 1} more junctions' * (len(uneven) > 1)}. "
         "Individuals are still conserved, so they gather or thin out there."
     )
 

@@ -33,21 +33,17 @@ def _as_given(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[in
     if reach not in range(len(channels.length)) or not 0 <= distance <= channels.length[int(reach)]:
         raise InputError.at(
             place,
-            f"{numbers.tolist()} is not on the river. Write [reach, distance]: the reach's place in the list, from 0 to "
-            f"{len(channels.length) - 1}, and a distance within its length.",
+            f"{numbers.tolist()} is not on the river. Write [reach, distance]: the reach's place in the list, "
+            f"from 0 to {len(channels.length) - 1}, and a distance within its length.",
         )
     return int(reach), float(distance)
 
 
 def _nearest(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[int, float]:
-    import shapely
-
-    lines = np.array([shapely.LineString(course) for course in channels.courses])
-    point = shapely.Point(reproject(np.resize(numbers, 2), *channels.systems))
-    away = shapely.distance(lines, point)
-    if len(numbers) != 2 or not away.min() <= _NEAR * _extent(channels):
+    reach, distance, away = channels.nearest(reproject(np.resize(numbers, 2), *channels.systems))
+    if len(numbers) != 2 or not away <= _NEAR * _extent(channels):
         raise InputError.at(place, f"{numbers.tolist()} is not on the river. Write [x, y] in the file's coordinates.")
-    return int(away.argmin()), float(shapely.line_locate_point(lines[away.argmin()], point))
+    return reach, distance
 
 
 def ribbons(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, csr_array]:

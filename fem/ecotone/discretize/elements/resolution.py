@@ -49,6 +49,8 @@ def resolution(
         fixed = Fineness((float(numerics.cell_size),) * len(survey.habitats), uniform=True, tails=ends)
         return Resolution(fixed, int(numerics.degree or 2))
     ladder = _DEGREES_ON_LINES if dimension == 1 else landscape.degrees
+    # Polynomials ring at a sharp front, and seed the land ahead of it. Linear elements keep their order there.
+    ladder, finer = ((1,), 3) if scales.sharp else (ladder, 1)
     degrees = ladder if numerics.degree is None else (int(numerics.degree),)
     rung = min(level, len(degrees) - 1)
 
@@ -57,7 +59,7 @@ def resolution(
     slow = max(rate_scale, slowest if np.isfinite(slowest) else scales.rate_scale)
     lengths = np.min([(scales.reach(name, slow), scales.layer(name, slow)) for name in model.species], axis=(0, 1))
     wanted = np.minimum(
-        (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths, extent.max() / _fewest(model, degrees[0])
+        (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths / finer, extent.max() / _fewest(model, degrees[0])
     )
     # If reactions are so fast that any front crosses the landscape at once, their thin layers matter little.
     moving = {name: np.where(np.isinf(values), 0.0, values) for name, values in scales.diffusion.items()}

@@ -31,6 +31,7 @@ class Scales:
     growth, speed: likewise, the highest per-capita rate when alone and rare, and the fastest drift.
     rate_scale: the largest of the rates, or that of mixing if nothing reacts.
     steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
+    sharp: whether a diffusion vanishes with the densities, which gives fronts a corner.
     peaks, releases: find the narrow peaks of the coefficients, and of the initial densities.
     """
 
@@ -43,6 +44,7 @@ class Scales:
     rate_scale: float
     steps: tuple[tuple[float, ...], ...]
     stepped: bool
+    sharp: bool
     peaks: Callable[[], dict[Peak, set[str]]]
     releases: Callable[[], dict[Peak, set[str]]]
 
@@ -102,13 +104,14 @@ def model_scales(model: Model, survey: Survey) -> Scales:
             felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2, 3))
             density[name] = float(_TRIALS[felt.argmax()]) or 1.0
 
-    diffusion, fastest, speed = {}, {}, {}
+    diffusion, fastest, speed, sharp = {}, {}, {}, False
     for name, movement in model.movement.items():
         if movement.diffuses:
             coefficient = Kinetics(model, samples, {name: movement.coefficient})
             dense = {other: np.full(len(trials), 0.7 * value) for other, value in density.items()}
             among = ({}, dense) if movement.crowds(habitats) else ({},)
             values = np.hstack([shaped(coefficient(((name,),), each)[0]).reshape(len(habitats), -1) for each in among])
+            sharp |= len(among) > 1 and bool(((values[:, 0] == 0) & (values[:, -1] > 0)).any())
             speed[name] = _fastest_drift(model, name, samples) if movement.drifts else np.zeros(len(habitats))
             least, most = (1.0, 1.0) if movement.isotropic else np.linalg.eigvalsh(movement.tensor(2))
             diffusion[name] = least * np.where(values > 0, values, np.inf).min(axis=1)
@@ -128,7 +131,9 @@ def model_scales(model: Model, survey: Survey) -> Scales:
         for values in (coefficients * varies, initial)
     )
     growth = dict(zip(names, local[0].max(axis=(2, 3)), strict=True))
-    return Scales(density, by_species, diffusion, fastest, growth, speed, rate_scale, steps, stepped, peaks, releases)
+    return Scales(
+        density, by_species, diffusion, fastest, growth, speed, rate_scale, steps, stepped, sharp, peaks, releases
+    )
 
 
 def _fastest_drift(model: Model, name: str, samples: Sites) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A river network from a layer of lines, each drawn in the direction of its flow."""
 
+from itertools import pairwise
+
 import numpy as np
 import pyogrio
 import shapely
@@ -50,7 +52,8 @@ def read_streams(river: River) -> Channels:
     if (basins := components(len(first), *ends.T).max() + 1) > 1:
         loose = ", ".join(map(str, feature[origin[lone.all(axis=1)]][:_NAMED] + 1))
         notes.append(
-            f"The lines form {basins} networks that do not meet{f'; features that join nothing: {loose}' * bool(loose)}. "
+            f"The lines form {basins} networks that do not meet"
+            f"{f'; features that join nothing: {loose}' * bool(loose)}. "
             "If they should meet, snap their ends together in a GIS."
         )
     return Channels(
@@ -118,5 +121,5 @@ def _cut_at_junctions(lines: np.ndarray, slack: float) -> tuple[np.ndarray, np.n
     for index in np.unique(line[within]):
         cuts = np.unique([0, *along[within & (line == index)], length[index]])
         cuts = cuts[np.append(True, np.diff(cuts) > slack)]
-        pieces[index] = [substring(lines[index], *ends) for ends in zip(cuts[:-1], cuts[1:], strict=True)]
+        pieces[index] = [substring(lines[index], *ends) for ends in pairwise(cuts)]
     return np.concatenate(pieces), np.repeat(np.arange(len(lines)), list(map(len, pieces)))
