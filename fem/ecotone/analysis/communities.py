@@ -104,10 +104,11 @@ def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> R
     # Correcting a raster's fluxes adds a small loss, so the plain scheme's eigenvector is a close and safe start.
     starts, key = settings.eigenvectors, (life.discrete.model, life.names, life.among)
     corrected = isinstance(sites := life.discrete.sites, Cells) and sites.corrected
-    start = starts.get(key) if corrected and len(starts.get(key, ())) == len(life.mass) else None
+    start = starts.get(key) if corrected and np.shape(starts.get(key, ()))[-1] == len(life.mass) else None
     mode = principal(life.operator(), life.highest + margin, settings, left=left, scale=0.1 * local, start=start)
     if isinstance(sites, Cells) and not corrected:
-        starts[key] = mode.right
+        drifts = not all(each.symmetric for each in life.populations)
+        starts[key] = np.array([mode.right, mode.left]) if drifts else mode.right
         while len(starts) > _MOST_EIGENVECTORS:
             del starts[next(iter(starts))]
     return Rare(life, mode, max(abs(mode.value), 0.1 * local))

@@ -105,6 +105,7 @@ class Study[R](Record):
     computes: ClassVar[bool] = True
     reads_data: ClassVar[bool] = False  # whether it is a fit, which gives the initial densities that are "data"
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
+    drifts_on_volumes: ClassVar[bool] = True  # and whether also with drift
     refines_locally: ClassVar[bool] = (
         False  # whether its numbers come from the fields that it returns, on one landscape
     )

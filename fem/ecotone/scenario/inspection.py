@@ -95,7 +95,8 @@ def inspect(model: Model) -> Inspection:
     if mistakes := list(model.mistakes_on(survey.habitats, survey.sides, survey.dimension)):
         raise InputError(mistakes)
     extent = float(np.ptp(survey.bounds, axis=0).max())
-    coarsest = functools.cache(lambda: build.coarse_mesh(landscape, Fineness((extent / 4,) * len(survey.habitats))))
+    fineness = Fineness((extent / 4,) * len(survey.habitats), tails=(extent / 2,) * 2)
+    coarsest = functools.cache(lambda: build.coarse_mesh(landscape, fineness))
     if raster := survey.raster:  # which may be far too large to mesh
         areas = {name: float(f"{area:.13g}") for name, area in zip(survey.habitats, raster.areas, strict=True)}
         neighbours = raster.neighbours

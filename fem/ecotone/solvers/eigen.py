@@ -19,8 +19,9 @@ from ecotone.errors import ComputationError, EcotoneError, Unresolved
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.linear import DENSE_BELOW, Settings, ShiftedSolver
 from ecotone.solvers.lobpcg import lowest
-from ecotone.solvers.matrix_free import StencilSolver, shifted_solver
+from ecotone.solvers.matrix_free import StencilSolver, shifted_solver, solve_accuracy
 from ecotone.solvers.system import AnyOperator
+from ecotone.solvers.two_sided import lowest_of_both
 from ecotone.sparse import Operator
 from ecotone.stencil.operator import StencilOperator
 
@@ -74,11 +75,13 @@ def principal(
 
     The shift should lie a little above the eigenvalue, whose error is relative to at least `scale`.
 
-    start: the eigenvector of an operator that is nearly the same, and nowhere higher.
+    start: the eigenvector of an operator that is nearly the same, and nowhere higher; with drift, the left one too.
     """
     start = np.ones(len(operator.mass)) if start is None else start
     if isinstance(operator, Operator) and operator.delicate:
         return _entrywise(operator, shift, scale or abs(shift), settings)
+    if isinstance(operator, StencilOperator) and operator.drifts:
+        return _drifting(operator, shift, scale or abs(shift), settings, start, _VECTOR_SHARE if left else _VALUE_SHARE)
     inverse = _Inverse(operator, shift, settings, _PRINCIPAL_TOLERANCE)
     if isinstance(inverse.solver, StencilSolver) and operator.symmetric:
         # An eigenvalue's error is of second order in the eigenvector's, but what is made of both vectors is not.
@@ -95,6 +98,20 @@ def principal(
             right if operator.symmetric else _upright(operator, inverse.dominant(1, start=right, transposed=True)[1][0])
         )
     return Principal(float(value), right, adjoint, max(0.0, largest(operator.comm, -right)))
+
+
+def _drifting(
+    operator: StencilOperator, shift: float, scale: float, settings: Settings, start: np.ndarray, share: float
+) -> Principal:
+    """By `lowest_of_both`; failing that by `perron` on the plain fluxes, with their corrections to first order."""
+    comm, solver = operator.comm, StencilSolver(operator, settings, solve_accuracy(settings))
+    solver.prepare(shift)
+    starts = np.broadcast_to(start, (2, len(operator.mass)))
+    if found := lowest_of_both(solver, starts, shift, share * settings.tolerance, scale):
+        return Principal(shift - found[0], *(_upright(operator, each) for each in found[1:]), 0.0)  # type: ignore[call-arg, arg-type]
+    mode = _entrywise(operator.assembled(), shift, scale, settings)
+    energy, overlap = summed(comm, np.array([solver.times(mode.right), operator.mass * mode.right]) @ mode.left)  # type: ignore[operator]
+    return replace(mode, value=float(shift - energy / overlap))
 
 
 def _entrywise(operator: Operator, shift: float, scale: float, settings: Settings) -> Principal:

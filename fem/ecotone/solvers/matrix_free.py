@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from copy import copy
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -79,8 +80,12 @@ class StencilSolver:
         self._signatures = {(stepping, stencil.land.size, stencil.strongest) for stencil in operator.stencils}
         self._algebraic = self._signatures <= settings.hard_stencils
         self.cycles = [_Algebraic(each) if self._algebraic else Multigrid(each, stepping) for each in operator.stencils]
-        self.transposed, self._prepared, self.diagonal = False, math.inf, np.empty(len(operator.mass))
-        sizes = (len(operator.mass), operator.size)
+        self._prepared, self.diagonal = math.inf, np.empty(len(operator.mass))
+        self._attach()
+
+    def _attach(self) -> None:
+        sizes = (len(self.operator.mass), self.operator.size)
+        self._transpose: StencilSolver | None = None
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
         self._shell = _Shell()
@@ -93,8 +98,22 @@ class StencilSolver:
     def update(self, operator: Any) -> None:
         self.operator = operator
 
+    @property
+    def transpose(self) -> "StencilSolver":
+        """For the transpose of the prepared matrix. Blocks of cells precondition both, as they leave out the drift."""
+        if self.symmetric:
+            return self
+        if self._transpose is None:
+            twin = self._transpose = copy(self)
+            twin.operator = self.operator.transpose
+            twin._attach()
+            twin._set_up()
+            if self._algebraic and self.operator.drifts:
+                twin._turn_algebraic()
+        return self._transpose
+
     def prepare(self, shift: float, *, briefly: bool = False) -> None:
-        operator = self.operator
+        operator, self._transpose = self.operator, None
         np.multiply(shift, operator.mass, out=self.diagonal)
         for index, block in enumerate(operator.blocks):
             if (index, index) in operator.local:
@@ -102,6 +121,9 @@ class StencilSolver:
         if operator.local or not shift / _SHIFT_DRIFT < self._prepared < shift * _SHIFT_DRIFT:
             self._prepare_cycles()
             self._prepared = shift
+        self._set_up()
+
+    def _set_up(self) -> None:
         # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
         self.ksp.setType("cg" if self.symmetric else "fgmres")
         self.ksp.setOperators(self.matrix)
@@ -111,8 +133,7 @@ class StencilSolver:
         out, blocks = np.empty(len(vector)) if out is None else out, self.operator.blocks
         for stencil, block in zip(self.operator.stencils, blocks, strict=True):
             stencil.times(vector[block], self.diagonal[block], out[block])
-        for pair, values in self.operator.local.items():
-            row, column = pair[::-1] if self.transposed else pair
+        for (row, column), values in self.operator.local.items():
             if row != column:
                 out[blocks[row]] -= values * vector[blocks[column]]
         return out
@@ -145,14 +166,14 @@ class StencilSolver:
 
     def solve(self, load: np.ndarray, guess: Any = None, *, transposed: bool = False) -> np.ndarray:
         """Raises Diverged on every rank. Only a time step has use for a guess."""
-        self.transposed = transposed
+        if transposed:
+            return self.transpose.solve(load)
         found, reason = self._iterate(load, self.accuracy)
-        self.transposed = False
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self._algebraic:
             known = self._signatures & self.settings.hard_stencils
             self._turn_algebraic()
             try:
-                return self.solve(load, transposed=transposed)
+                return StencilSolver.solve(self, load)
             except Diverged:
                 # The matrix is to blame, and not the map.
                 self.settings.hard_stencils.difference_update(self._signatures - known)
@@ -195,7 +216,7 @@ class StepSolver(StencilSolver):
         """Raises Diverged on every rank. What the iteration leaves over is scaled away, so that no mass is lost."""
         residual, direction, image, smoothed = self._work
         solution, sums = np.empty(len(load)) if out is None else out, np.zeros(3)
-        lost = self.operator.stencils[0].row_sums
+        lost = self.operator.stencils[0].column_sums
         column_sums = self.diagonal + lost if np.ndim(lost) else self.diagonal
         solution[:] = guess
         np.subtract(load, self.times(guess, residual), out=residual)
@@ -203,6 +224,22 @@ class StepSolver(StencilSolver):
             first = squares = total(self.comm, residual @ residual)
         self.settings.counts["solves"] += 1
         if first == 0:  # nobody is there, or too few to count
+            return solution
+        if not self.symmetric:
+            direction[:] = super().solve(residual)
+            call(
+                "advance",
+                len(load),
+                1.0,
+                direction,
+                self.times(direction, image),
+                column_sums,
+                solution,
+                residual,
+                sums,
+            )
+            _, missing, held = summed(self.comm, sums).tolist()
+            call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
             return solution
         before = length = 1.0
         for iteration in range(self._patience(self.accuracy)):
@@ -257,7 +294,7 @@ class _Algebraic:
         self.matrix.setType("aij")
         self.matrix.setPreallocationCOO(rows, columns)
         self.matrix.setValuesCOO(values)
-        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, stencil.tilt is None)
         self.diagonal, (self.given, self.found) = values[: land.owned].copy(), self.matrix.createVecs()
         self.cycle: PETSc.PC | None = None
 

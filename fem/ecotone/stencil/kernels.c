@@ -96,16 +96,39 @@ static inline void divergence(count length, count stride, const double *ONLY fx,
     for (count n = 0; n < length; n++) result[n] = fx[n] - fx[n - 1] + fy[n] - fy[n - stride] + (local ? local[n] * w[n] : 0);
 }
 
-/* As five_point, with the fluxes corrected for skew, or for the defect, or both; what is not wanted is null.
+/* With drift, a flux is conductance ((1 + tilt) w here - (1 - tilt) w there). This adds the tilt's part. */
+static inline void carry(count length, count step, const double *ONLY conductance, const float *ONLY tilt,
+                         const double *ONLY w, double *ONLY flux) {
+    for (count n = 0; n < length; n++) flux[n] += conductance[n] * tilt[n] * (w[n] + w[n + step]);
+}
+
+/* The defect's `bend` term is a flux like any other, so it is tilted too. */
+static inline void carry_bend(count length, count along, count transposed, const double *ONLY conductance,
+                              const float *ONLY tilt, const float *ONLY bend, const double *ONLY p, double *ONLY flux) {
+#define SPREAD(n) (bend[n] * (p[n] - p[(n) - along]))
+#define GATHERED(n) (bend[n] * (tilt[n] * p[n] + tilt[(n) - along] * p[(n) - along]))
+    if (transposed) for (count n = 0; n < length; n++) flux[n] += conductance[n] * (GATHERED(n) - GATHERED(n + along));
+    else for (count n = 0; n < length; n++) flux[n] += conductance[n] * tilt[n] * (SPREAD(n) + SPREAD(n + along));
+}
+
+/* The transpose of `carry`, for both axes. */
+static inline void gather(count length, count stride, const float *ONLY tx, const float *ONLY ty, const double *ONLY fx,
+                          const double *ONLY fy, double *ONLY result) {
+    for (count n = 0; n < length; n++)
+        result[n] += tx[n] * fx[n] + tx[n - 1] * fx[n - 1] + ty[n] * fy[n] + ty[n - stride] * fy[n - stride];
+}
+
+/* As five_point, with the fluxes tilted by drift, and corrected for skew or for the defect; what is not wanted is null.
+ * `tilt` holds two grids, along the rows and along the columns. With it, the product may be `transposed`.
  * `defect` holds six grids of `size` cells: the diagonal, beside and bend along the rows, then along the columns.
  * It takes `band` rows at a time, whose fluxes stay in the cache: `work` holds 4 (band + 5) stride numbers. */
 void corrected(count run_count, const count *runs, count stride, count size, count band, const double *east,
-               const double *south, const float *skew, const float *defect, const double *w, const double *local,
-               double *work, double *result) {
+               const double *south, const float *skew, const float *defect, const float *tilt, count transposed,
+               const double *w, const double *local, double *work, double *result) {
 #define PART(index) (defect ? defect + (index) * size + origin : 0)
     FLUSH_TO_ZERO;
     const count room = (band + 5) * stride;
-    double *qx = work + 2 * stride, *qy = qx + room, *fx = qy + room, *fy = fx + room;
+    double *qx = work + 2 * stride, *qy = qx + room, *fx = skew || defect ? qy + room : qx, *fy = fx + room;
     for (count run = 0, v = 0; run < run_count;) {
         /* Fluxes are kept relative to `origin`, the start of the row above the band. */
         const count origin = (runs[2 * run] / stride - 1) * stride, first = run, before = origin - stride - 1;
@@ -114,11 +137,23 @@ void corrected(count run_count, const count *runs, count stride, count size, cou
         const float *slant = skew ? skew + origin : 0;
         plain(length + 2 * stride + 2, 1, east + before, w + before, qx - stride - 1);
         plain(length + 2 * stride + 2, stride, south + before, w + before, qy - stride - 1);
-        correct(length, 1, stride, east + origin, slant, PART(0), PART(1), PART(2), qx, qy, fx);
-        correct(length, stride, 1, south + origin, slant, PART(3), PART(4), PART(5), qy, qx, fy);
+        if (tilt && !transposed) {
+            carry(length + 2 * stride + 2, 1, east + before, tilt + before, w + before, qx - stride - 1);
+            carry(length + 2 * stride + 2, stride, south + before, tilt + size + before, w + before, qy - stride - 1);
+        }
+        if (skew || defect) {
+            correct(length, 1, stride, east + origin, slant, PART(0), PART(1), PART(2), qx, qy, fx);
+            correct(length, stride, 1, south + origin, slant, PART(3), PART(4), PART(5), qy, qx, fy);
+        }
+        if (tilt && defect) {
+            carry_bend(length, 1, transposed, east + origin, tilt + origin, PART(2), qx, fx);
+            carry_bend(length, stride, transposed, south + origin, tilt + size + origin, PART(5), qy, fy);
+        }
         for (count each = first; each < run; v += runs[2 * each++ + 1]) {
             const count n = runs[2 * each] - origin;
             divergence(runs[2 * each + 1], stride, fx + n, fy + n, local ? local + v : 0, w + origin + n, result + v);
+            if (tilt && transposed)
+                gather(runs[2 * each + 1], stride, tilt + origin + n, tilt + size + origin + n, fx + n, fy + n, result + v);
         }
     }
     RESTORE_MODE;

@@ -1,13 +1,14 @@
 """Two-point fluxes between a raster's cells, as an operator that stores no matrix."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.parallel import Comm, largest, summed
+from ecotone.sparse import Operator
 from ecotone.stencil.compiled import call
 from ecotone.stencil.strips import Land, Strip
 
@@ -21,24 +22,33 @@ class Links:
     unknown: np.ndarray
     other: np.ndarray
     conductance: np.ndarray
+    tilt: np.ndarray | float = 0.0
 
     @classmethod
-    def among(cls, land: Land, cell: np.ndarray, other: np.ndarray, conductance: np.ndarray) -> "Links":
+    def among(cls, land: Land, cell: np.ndarray, other: np.ndarray, *values: np.ndarray) -> "Links":
         """From cells, by their places in a framed array; those of other ranks are left out."""
         starts, lengths = land.runs[1].T
         run = np.searchsorted(starts, cell, side="right") - 1
         own = (run >= 0) & (cell < np.append(starts + lengths, 0)[run])
         unknown = (np.cumsum(lengths) - lengths - starts)[run[own]] + cell[own]
-        return cls(unknown, other[own], conductance[own])
+        return cls(unknown, other[own], *(each[own] for each in values))
+
+    def add(self, vector: np.ndarray, grid: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
+        """Their part of the product with a vector, which the framed array holds too."""
+        here, there = vector[self.unknown], grid.ravel()[self.other]
+        carried = self.tilt * (here - there if transposed else here + there)
+        np.add.at(out, self.unknown, self.conductance * (here - there + carried))
 
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """The symmetric matrix K, whose row for a cell sums conductance * (w here - w there) over its four sides.
+    """The matrix K, whose row for a cell sums conductance * (w here - w there) over its four sides.
 
     east, south: framed arrays of the conductances to the next column and the next row. Off the land, w is zero.
     skew: the weight of the mixed derivative, in single precision, where the cells are no rectangles.
     defect: the form of the energy that two-point fluxes leave out, which is added to K; see `defect_form`.
+    tilt: with drift, K is not symmetric, and a flux is conductance * ((1 + tilt) w here - (1 - tilt) w there). It has
+    two framed arrays in single precision, for east and south. transposed: whether this stands for K's transpose.
     """
 
     land: Land
@@ -47,18 +57,23 @@ class Stencil:
     links: Links
     skew: np.ndarray | None = None
     defect: np.ndarray | None = None
+    tilt: np.ndarray | None = None
+    transposed: bool = False
+
+    @property
+    def transpose(self) -> "Stencil":
+        return self if self.tilt is None else replace(self, transposed=not self.transposed)
 
     def times(self, vector: np.ndarray, local: np.ndarray | None = None, out: np.ndarray | None = None) -> np.ndarray:
         """(K + diag(local)) vector. Collective."""
         land, stride = self.land, self.land.strip.stride
         grid, out = land.spread(vector, land.scratch), np.empty(land.owned) if out is None else out
-        if self.skew is None and self.defect is None:
+        if self.skew is None and self.defect is None and self.tilt is None:
             call("five_point", *land.runs, stride, self.east, self.south, grid, local, out)
         else:
-            (band, work), arrays = self._band, (self.east, self.south, self.skew, self.defect)
-            call("corrected", *land.runs, stride, grid.size, band, *arrays, grid, local, work, out)
-        links = self.links
-        np.add.at(out, links.unknown, links.conductance * (vector[links.unknown] - grid.ravel()[links.other]))
+            (band, work), arrays = self._band, (self.east, self.south, self.skew, self.defect, self.tilt)
+            call("corrected", *land.runs, stride, grid.size, band, *arrays, self.transposed, grid, local, work, out)
+        self.links.add(vector, grid, out, self.transposed)
         return out
 
     @cached_property
@@ -67,9 +82,9 @@ class Stencil:
         return largest(self.land.comm, max(self.east.max(), self.south.max())) or 1.0
 
     @cached_property
-    def row_sums(self) -> np.ndarray | float:
+    def column_sums(self) -> np.ndarray | float:
         """What is lost over the boundary. Collective."""
-        sums = self.times(np.ones(self.land.owned))
+        sums = self.transpose.times(np.ones(self.land.owned))
         return sums if sums.any() else 0.0
 
     @cached_property
@@ -85,18 +100,21 @@ class Stencil:
         framed = land.spread(numbers + 1.0)
         rows, columns, values = [numbers], [numbers], [np.zeros(land.owned)]
         for axis, conductance in enumerate((self.south, self.east)):
-            for step, between in ((-1, conductance), (1, np.roll(conductance, 1, axis))):
-                other, weight = land.of(np.roll(framed, step, axis)[own]), land.of(between[own])
-                values[0] += weight
+            carried = 0.0 if self.tilt is None else conductance * self.tilt[1 - axis]
+            onward, back = conductance + carried, conductance - carried
+            for step, flows in ((-1, (onward, back)), (1, np.roll((back, onward), 1, axis + 1))):
+                other, leaving = land.of(np.roll(framed, step, axis)[own]), land.of(flows[0][own])
+                weight = leaving if self.transposed else land.of(flows[1][own])
+                values[0] += leaving
                 linked = (other > 0) & (weight > 0)
                 rows.append(numbers[linked])
                 columns.append(other[linked].astype(np.int32) - 1)
                 values.append(-weight[linked])
         links = self.links
-        np.add.at(values[0], links.unknown, links.conductance)
+        np.add.at(values[0], links.unknown, links.conductance * (1 + links.tilt))
         rows.append(numbers[links.unknown])
         columns.append(framed.ravel()[links.other].astype(np.int32) - 1)
-        values.append(-links.conductance)
+        values.append(-links.conductance * (1 + links.tilt if self.transposed else 1 - links.tilt))
         return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
 
 
@@ -143,7 +161,33 @@ class StencilOperator:
 
     @property
     def symmetric(self) -> bool:
-        return len(self.stencils) == 1
+        return len(self.stencils) == 1 and not self.drifts
+
+    @property
+    def drifts(self) -> bool:
+        return any(stencil.tilt is not None for stencil in self.stencils)
+
+    @property
+    def transpose(self) -> "StencilOperator":
+        local = {(column, row): values for (row, column), values in self.local.items()}
+        return StencilOperator(self.mass, tuple(stencil.transpose for stencil in self.stencils), local)
+
+    def assembled(self) -> Operator:
+        """Without skew and defect. Collective."""
+        land, count = self.stencils[0].land, len(self.stencils)
+        firsts = np.array(self.comm.allgather(land.first))
+        owned, own = np.diff(firsts, append=land.size), np.arange(land.first, land.first + land.owned)
+
+        def numbered(cells: np.ndarray, block: int) -> np.ndarray:
+            rank = np.searchsorted(firsts, cells, side="right") - 1
+            return (cells + (count - 1) * firsts[rank] + block * owned[rank]).astype(np.int32)
+
+        parts = [(numbered(own, row), numbered(own, column), values) for (row, column), values in self.local.items()]
+        for block, stencil in enumerate(self.stencils):
+            rows, columns, values = stencil.plain_entries()
+            parts.append((numbered(rows, block), numbered(columns, block), -values))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return Operator(self.comm, self.mass, rows, columns, values, self.size, 2, blocks=self.blocks, delicate=True)
 
     @property
     def blocks(self) -> tuple[slice, ...]:
@@ -175,7 +219,7 @@ class StencilOperator:
         """The whole matrix, on one rank."""
         result = np.zeros((self.size, self.size))
         for stencil, block in zip(self.stencils, self.blocks, strict=True):
-            result[block, block] = [-stencil.times(unit) for unit in np.eye(stencil.land.size)]
+            result[block, block] = [-stencil.transpose.times(unit) for unit in np.eye(stencil.land.size)]
         for (row, column), values in self.local.items():
             result[self.blocks[row], self.blocks[column]] += np.diag(values)
         return result

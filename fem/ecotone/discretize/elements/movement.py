@@ -15,7 +15,7 @@ from ecotone.model.model import Model
 from ecotone.model.movement import EdgeRules
 from ecotone.parallel import largest, together
 
-_ALONG_A_SIDE = 1e-3  # of the fastest drift: so much may cross a curved side that it runs along
+ALONG_A_SIDE = 1e-3  # of the fastest drift: so much may cross a curved side that it runs along
 
 
 def diffusing_population(model: Model, name: str, space: Space) -> Population:
@@ -101,7 +101,7 @@ def _carried_out(model: Model, name: str, space: Space, velocity: np.ndarray, mo
     endless = np.array([each in model.geometry.open_ends for each in sides])[side]
     outflow = model.movement[name].outflows(sides)[side] & moves & ~endless
     across = (velocity[outer.node] * space.outward).sum(axis=1)
-    slack = _ALONG_A_SIDE * largest(space.comm, abs(velocity))
+    slack = ALONG_A_SIDE * largest(space.comm, abs(velocity))
     with together(space.comm):
         for entry in np.flatnonzero(outflow & (across.real < -slack))[:1]:
             raise inflow_at_outflow(name, sides[side[entry]], space.describe(outer.node[entry]))

@@ -15,6 +15,7 @@ import numpy as np
 
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.drift import fit_exponentials, open_outflows, peclet_numbers
 from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
 from ecotone.errors import InputError
 from ecotone.model.model import Model
@@ -45,8 +46,11 @@ class Volumes:
     halves: tuple[np.ndarray, np.ndarray]
     closed: bool
     passable: np.ndarray
-    symmetric = True
     notice = ""
+
+    @property
+    def symmetric(self) -> bool:
+        return self.stencil.tilt is None
 
     @property
     def size(self) -> int:
@@ -82,7 +86,8 @@ def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, 
     strip, factor = cells.strip, rules.affinity[cells.habitat]
     conductivity = by_parts(cells.land.spread, cells.diffusion(model, name) * factor)
     barriers = _barriers(rules, model.movement[name].leaks((None, *cells.raster.sides)))
-    stepped = np.iscomplexobj(conductivity) or np.iscomplexobj(barriers)
+    peclet = peclet_numbers(model, name, cells) if model.movement[name].drifts else None
+    stepped = any(np.iscomplexobj(each) for each in (conductivity, barriers, peclet) if each is not None)
     double, single = (complex, complex) if stepped else (float, np.float32)
     east, south, barriers = strip.zeros(double), strip.zeros(double), barriers.astype(double)
     half_x, half_y = strip.zeros(single), strip.zeros(single)
@@ -110,14 +115,20 @@ def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, 
             skew[rows] = inverse * slant / (2 * (1 + slant**2))
     for array in (east, south, half_x, half_y, *([] if skew is None else [skew])):
         strip.exchange(array)
-    halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y)
+    halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y, peclet)
+    tilt = None
+    if peclet is not None:
+        tilt = np.array([*map(fit_exponentials, (east, south), halves, peclet, (1, strip.stride))])
+        open_outflows(model, name, cells, (east, south), halves, peclet, tilt)
+        for array in (east, south, *tilt):
+            strip.exchange(array)
     bend = _bend(cells, scales.reach(name, rate_scale)) if cells.corrected else None
     closed = bool((rules.table("permeability") == 0).any())
     if stepped:
-        stencil: Stencil = SteppedStencil(cells.land, east, south, links, skew, halves=halves, bend=bend)
+        stencil: Stencil = SteppedStencil(cells.land, east, south, links, skew, tilt=tilt, halves=halves, bend=bend)
     else:
         defect = None if bend is None else defect_form(strip, (east, south), halves, bend)
-        stencil = Stencil(cells.land, east, south, links, skew, defect)
+        stencil = Stencil(cells.land, east, south, links, skew, defect, tilt)
     return Volumes(cells, factor, stencil, halves, closed, rules.passable)
 
 
@@ -150,7 +161,9 @@ def _bend(cells: Cells, reach: np.ndarray) -> np.ndarray:
     return np.append(by_habitat, np.zeros(5)).astype(np.float32)[cells.cover]
 
 
-def _corner_links(cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray) -> Links:
+def _corner_links(
+    cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.ndarray, half_y: np.ndarray, peclet: np.ndarray | None
+) -> Links:
     """Two good cells that meet at a corner between two poor ones conduct sqrt(good * poor) through it (Keller 1987).
 
     Their sides give only about 2 poor, however fine the cells, so a link between the two makes up the rest.
@@ -171,5 +184,9 @@ def _corner_links(cells: Cells, east: np.ndarray, south: np.ndarray, half_x: np.
         poor = conductivity[2:].max(axis=0)
         root = np.sqrt(conductivity[:2].min(axis=0) / poor)
         conductance = poor * (root - 1) ** 2 / (root + _KELLER_OFFSET) * (1.0 if cells.corrected else _PLAIN_LINKS)
-        found += [(at + order[0], at + order[1], conductance), (at + order[1], at + order[0], conductance)]
+        one, other, tilt = at + order[0], at + order[1], np.zeros(len(at))
+        if peclet is not None:
+            along, down = peclet.reshape(2, -1)[:, (one, other)].sum(axis=1)
+            tilt = np.tanh((along + down if order is steps else along - down) / 2)
+        found += [(one, other, conductance, tilt), (other, one, conductance, -tilt)]
     return Links.among(cells.land, *map(np.concatenate, zip(*found, strict=True)))

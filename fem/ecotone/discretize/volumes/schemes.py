@@ -66,7 +66,8 @@ def on_volumes(model: Model, study: Study, survey: Survey) -> tuple[bool, str | 
 def resolves(scales: "Scales", survey: Survey, split: int, rate_scale: float) -> bool:
     """Whether the cells are small enough beside every habitat's reach for the corrected fluxes to stay positive."""
     assert survey.raster is not None
-    reach = min(scales.reach(name, rate_scale)[survey.raster.areas > 0].min() for name in scales.diffusion)
+    lengths = [length(name, rate_scale) for name in scales.diffusion for length in (scales.reach, scales.layer)]
+    reach = np.array(lengths)[:, survey.raster.areas > 0].min()
     return bool(survey.raster.ground.extremes[0] / split <= _RESOLVED * reach)
 
 
@@ -131,8 +132,8 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
     for name, movement in model.movement.items():
         if movement.taxis or movement.crowds(survey.habitats) or not all(map(movement.moves_in, survey.habitats)):
             return f"taxis, or a diffusion that is 0 or depends on density, as of {name}"
-        if movement.drifts:
-            return f"the drift of {name}"
+        if movement.drifts and not study.drifts_on_volumes:
+            return f"the drift of {name} in a {study.kind} study"
         if not movement.isotropic:
             return f"the diffusion tensor of {name}"
         if not movement.edges(survey.habitats, raster.neighbours).symmetric:

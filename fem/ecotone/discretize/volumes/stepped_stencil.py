@@ -21,19 +21,22 @@ class SteppedStencil(Stencil):
     bend: np.ndarray | None
 
     def times(self, vector: np.ndarray, *_: object, **__: object) -> np.ndarray:
-        land, links, (down, along) = self.land, self.links, self.land.strip.own
+        land, (down, along) = self.land, self.land.strip.own
         grid, result = land.spread(vector), land.strip.zeros(complex)
         band = max(8 * _HALO, _CELLS_AT_ONCE // land.strip.stride)
         for top in range(down.start, down.stop, band):
             bottom = min(top + band, down.stop)
             result[top:bottom] = self._outflow(grid, np.s_[top - _HALO : bottom + _HALO])[_HALO:-_HALO]
         out = land.of(result[down, along])
-        np.add.at(out, links.unknown, links.conductance * (vector[links.unknown] - grid.ravel()[links.other]))
+        self.links.add(vector, grid, out)
         return out
 
     def _outflow(self, grid: np.ndarray, rows: slice) -> np.ndarray:
         roll, conductances = np.roll, (self.south[rows], self.east[rows])
         plain = [conductances[axis] * (grid[rows] - roll(grid[rows], -1, axis)) for axis in (0, 1)]
+        if self.tilt is not None:
+            for axis, tilt in enumerate(self.tilt[::-1, rows]):
+                plain[axis] += conductances[axis] * tilt * (grid[rows] + roll(grid[rows], -1, axis))
         outflow = np.zeros_like(plain[0])
         for along, across in ((0, 1), (1, 0)):
             p, q, extra = plain[along], plain[across], np.zeros_like(outflow)
@@ -44,6 +47,8 @@ class SteppedStencil(Stencil):
                 half, between = self.halves[across][rows], conductances[across]
                 bent = half * self.bend[rows] * (p - roll(p, 1, along))
                 extra += bent - roll(bent, -1, along)
+                if self.tilt is not None:
+                    extra += self.tilt[1 - along, rows] * (bent + roll(bent, -1, along))
                 for side in (0, -1):
                     resistance, weight = roll(half, side, along), roll(between, side, along) / 6
                     shear = weight * (resistance * p - roll(resistance * p, -1, across))

@@ -85,6 +85,21 @@ class Ground:
             height, width = height[:1], width[:1]
         return values * (np.outer(height, width) if what == "area" else np.outer(height, 1 / width))
 
+    def steps(self, rows: range, columns: range, split: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """As `measure`: the way across each cell along a row, and down a column, as complex numbers x + i y."""
+        (row, height), (column, width) = map(_centres_and_sides, self.lines, (rows, columns), (split, split))
+        if self.frame.file == self.frame.mesh:
+            a, b, _, d, e, _ = self.transform
+            return complex(a, d) * width[None], complex(b, e) * height[:, None]
+
+        def at(column: np.ndarray, row: np.ndarray) -> np.ndarray:
+            if self._series is None:
+                return self.at(*np.meshgrid(column, row))
+            return self._interpolated(self._series["x"] + 1j * self._series["y"], column, row)
+
+        along, down = (at(column + i, row + j) - at(column - i, row - j) for i, j in ((0.5, 0), (0, 0.5)))
+        return along * width, down * height[:, None]
+
     @property
     def nominal_side(self) -> float:
         """The longest side of any cell, in x and y."""

@@ -51,6 +51,7 @@ class Connectivity(OneIndividual[ConnectivityResult]):
     """
 
     kind = "connectivity"
+    drifts_on_volumes = False
     between: Sequence[Region] | Patches | Polygons | Mapping[str, Region]
     others: Literal["conductors", "habitat"] = "conductors"
 

@@ -46,6 +46,7 @@ class Passage(OneIndividual[PassageResult]):
     """
 
     kind = "passage"
+    drifts_on_volumes = False
     from_: Mapping[str, float | str | Sequence[Number]]
     to: Region
     death: Varying = 0.0
