@@ -1,21 +1,30 @@
 """The best parcels for a budget, against exhaustive searches, closed forms and landscapes drawn by hand."""
 
+import itertools
+import json
+
 import numpy as np
 import pytest
+import rasterio
+import shapely
+from pyproj import Transformer
 
 import ecotone as e
 from builders import by_habitat, cases
+from commands import ecotone, written
+from ecotone.model.records import plain
 
 CASES = cases("design")
 slow = pytest.mark.slow
 
 
-def good_and_poor(p, landscape, boundary="reflecting"):
+def good_and_poor(p, landscape, boundary="reflecting", **more):
     species = e.Species(
         diffusion=by_habitat(("good", "poor"), p["diffusion"]),
         reaction="u * (r - u)",
         edges=[e.Edge(between=("good", "poor"), preference=p["preference"])],
         boundary=boundary if isinstance(boundary, str) else e.Leak(leak=boundary),
+        **more,
     )
     parameters = {"r": by_habitat(("good", "poor"), p["growth"])}
     return e.Model(landscape=landscape, species={"u": species}, parameters=parameters, planned=["good"])
@@ -84,7 +93,6 @@ def test_free_designs_in_a_rectangle(name):
     p, true = CASES[name]["parameters"], CASES[name]["results"]
     model, budget = good_and_poor(p, e.Plane(size=p["size"], background="poor")), p["fraction"] * np.prod(p["size"])
     result = e.design(model, habitat="good", parcels={"cells": p["cell"]}, budget=budget)
-    print(name, result.growth_rate, result.error["growth_rate"], true["rows_growth"], result.tried)
     assert result.converged and result.cost <= budget + 1e-9
     assert (
         0.995 * true["finer_estimate"]
@@ -98,5 +106,201 @@ def test_free_designs_in_a_disc(name):
     p, true = CASES[name]["parameters"], CASES[name]["results"]["concentric"]
     model = good_and_poor(p, e.Plane(shapes=[e.Shape(habitat="poor", disc=(0, 0, p["radius"]))]), "absorbing")
     result = e.design(model, habitat="good", parcels={"cells": 0.2}, budget=p["fraction"] * np.pi * p["radius"] ** 2)
-    print(name, result.growth_rate, result.error["growth_rate"], true, result.tried)
     assert result.converged and 0.995 * true < result.growth_rate < true + 3 * result.error["growth_rate"]
+
+
+UNEVEN = {"diffusion": [0.7, 1.6], "growth": [1.2, -0.6], "preference": 0.65}
+
+
+def test_a_disc_within_a_curved_rim_has_the_rate_of_bessel_functions():
+    p, true = CASES["disc_preference"]["parameters"], CASES["disc_preference"]["results"]["concentric"]
+    model = good_and_poor(p, e.Plane(shapes=[e.Shape(habitat="poor", disc=(0, 0, p["radius"]))]), "absorbing")
+    parcels = [{"rectangle": [2.5, -3, 4.9, 3]}, {"disc": [0, 0, p["radius"] * p["fraction"] ** 0.5]}]
+    result = e.design(model, habitat="good", parcels=parcels, choose=1)
+    assert result.chosen == [1] and agrees(result, true) and "is converted of parcel 0" in result.warnings[0]
+
+
+@pytest.mark.parametrize("periodic", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("old", [{"disc": [2, 1.5, 0.9]}, pytest.param({"rectangle": [1, 1, 2.5, 2]}, marks=slow)])
+def test_cut_cells_give_the_rate_of_the_same_shape_drawn_in(old, periodic):
+    """The parcel crosses an edge, and runs along a side of the landscape."""
+    new, boundary = {"polygon": [[0, 0.3], [2.2, 1.2], [1.6, 2.7], [0, 1.9]]}, "reflecting" if periodic else 0.8
+
+    def with_shapes(*shapes):
+        drawn = [e.Shape(habitat="good", **shape) for shape in shapes]
+        return good_and_poor(UNEVEN, e.Plane(size=(4, 3), background="poor", shapes=drawn, periodic=periodic), boundary)
+
+    true = e.invasion(with_shapes(old, new), numerics={"tolerance": 1e-5}).growth_rate
+    assert agrees(e.design(with_shapes(old), habitat="good", parcels=[new], budget=1), true)
+
+
+@pytest.mark.parametrize("goal", ["maximize", "minimize"])
+def test_among_a_resident_and_with_stages(goal):
+    def model(chosen):
+        patches = [e.Patch(habitat="good" if i in chosen else "poor", length=1 + i / 4) for i in range(4)]
+        species = {
+            "young": e.Species(diffusion=0.3, reaction="b * adult - young * (1.1 + 0.6 * rival)", boundary="absorbing"),
+            "adult": e.Species(diffusion=0.8, reaction="0.7 * young - m * adult", affinity={"good": 2, "poor": 1}),
+            "rival": e.Species(diffusion=0.5, reaction="rival * (b - rival)"),
+        }
+        parameters = {"b": {"good": 2.5, "poor": 0.9}, "m": {"good": 0.9, "poor": 0.3}}
+        return e.Model(
+            landscape=e.Line(patches=patches), species=species, parameters=parameters, planned=["good", "poor"]
+        )
+
+    who, plans = {"invader": "adult", "residents": ["rival"]}, [(), *itertools.combinations(range(4), 1)]
+    rates = {plan: e.invasion(model(plan), **who).growth_rate for plan in plans}
+    best = (max if goal == "maximize" else min)(rates, key=rates.get)
+    parcels = [{"interval": ends} for ends in itertools.pairwise([0, 1, 2.25, 3.75, 5.5])]
+    result = e.design(model(()), habitat="good", parcels=parcels, choose=1, goal=goal, **who)
+    assert result.chosen == list(best) and agrees(result, rates[best])
+
+
+def test_a_pest_is_fought_in_all_its_refuges():
+    """Each of three patches would keep the pest alone, so the effort must be spread."""
+    model = good_and_poor(UNEVEN, line(3, 3, 4, 2.5, 4, 3, 3), "absorbing")
+    result = e.design(model, habitat="poor", parcels={"cells": 0.5}, budget=2.5, goal="minimize")
+    shares = np.histogram(result.plan["x0"], [0, 8, 14, 23])[0]
+    assert not result.exact and shares.min() >= 1 and result.growth_rate < 0.9 * result.growth_rate_before
+
+
+WEST, NORTH, CRS = 500_000, 5_000_000, "EPSG:32632"
+METRES = {"diffusion": [700, 1600], "growth": [1.2, -0.6], "preference": 0.65}
+
+
+def raster_map(path, cover):
+    place = {"crs": CRS, "transform": rasterio.Affine(10, 0, WEST, 0, -10, NORTH), "nodata": 9, "dtype": "uint8"}
+    with rasterio.open(path, "w", height=len(cover), width=cover.shape[1], count=1, **place) as file:
+        file.write(cover.astype("uint8"), 1)
+    return e.Map(file=path, habitats={"good": [1]}, other="poor")
+
+
+def layer(path, shapes, crs=CRS, **columns):
+    features = [
+        {
+            "type": "Feature",
+            "geometry": shapely.geometry.mapping(shape),
+            "properties": {k: v[i] for k, v in columns.items()},
+        }
+        for i, shape in enumerate(shapes)
+    ]
+    named = {"crs": {"type": "name", "properties": {"name": crs}}} if crs else {}
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features, **named}))
+    return path
+
+
+def block(row, column, rows, columns):
+    return shapely.box(WEST + 10 * column, NORTH - 10 * (row + rows), WEST + 10 * (column + columns), NORTH - 10 * row)
+
+
+def ragged():
+    cover = np.zeros((22, 31), dtype=int)
+    cover[3:8, 4:9], cover[12:19, 20:24], cover[:3, 26:] = 1, 1, 9
+    return cover
+
+
+@pytest.mark.parametrize("scheme", ["volumes", "elements"])
+def test_parcels_from_a_layer_in_degrees_repaint_a_raster(tmp_path, scheme):
+    cover, boxes = ragged(), [(2, 9, 6, 4), (11, 15, 8, 6), (0, 22, 5, 6)]
+    to_degrees = Transformer.from_crs(CRS, "OGC:CRS84").transform
+    shapes = [shapely.transform(block(*box), to_degrees, interleaved=False) for box in boxes]
+    parcels = {"file": layer(tmp_path / "lots.geojson", shapes, None, price=[2, 3, 2.5]), "cost": "price"}
+    model, numerics = good_and_poor(METRES, raster_map(tmp_path / "old.tif", cover)), {"scheme": scheme}
+    result = e.design(model, habitat="good", parcels=parcels, budget=4, numerics=numerics)
+    cover[11:19, 15:21] = 1
+    true = e.invasion(good_and_poor(METRES, raster_map(tmp_path / "new.tif", cover)), numerics=numerics)
+    assert (result.chosen, result.cost, result.tried) == ([1], 3, 4)
+    assert result.growth_rate == pytest.approx(true.growth_rate, rel=1e-6)
+    (feature,) = json.loads(result.layer)["features"]
+    assert shapely.hausdorff_distance(shapely.geometry.shape(feature["geometry"]), shapes[1]) < 1e-8
+
+
+def test_parcels_cut_a_map_of_polygons_and_keep_its_barrier(tmp_path):
+    def model(*good):
+        file = layer(tmp_path / f"cover{len(good)}.geojson", [block(0, 0, 20, 30), *good], kind=[0] + [1] * len(good))
+        road = layer(tmp_path / "road.geojson", [shapely.LineString([(WEST + 130, NORTH), (WEST + 160, NORTH - 200)])])
+        landscape = e.Map(file=file, attribute="kind", habitats={"good": [1]}, other="poor", barriers={"road": road})
+        return good_and_poor(METRES, landscape, 5.0, barriers={"road": 3})
+
+    old, new = block(4, 5, 6, 6), block(6, 11, 9, 9)
+    result = e.design(model(old), habitat="good", parcels={"file": layer(tmp_path / "lots.geojson", [new])}, choose=1)
+    assert agrees(result, e.invasion(model(old, new), numerics={"tolerance": 1e-4}).growth_rate)
+
+
+def test_two_ranks_choose_as_one_and_the_plan_is_drawn(tmp_path):
+    """The scenario has no restored land yet, and need not say that it plans any."""
+    data = plain(good_and_poor(METRES, raster_map(tmp_path / "map.tif", ragged())))
+    data["landscape"] |= {"habitats": {"old": [1]}}
+    data["parameters"]["r"] |= {"old": 0.9}
+    data["species"]["u"] |= {"diffusion": 900, "edges": [], "affinity": {"good": 2, "default": 1}}
+    del data["planned"]
+    study = {"kind": "design", "habitat": "good", "parcels": {"cells": 40}, "budget": 7000}
+    file = written(tmp_path, data | {"studies": {"plan": study}, "numerics": {"scheme": "volumes", "tolerance": 0.01}})
+    runs = [
+        ecotone("run", file, "--json", "--out", tmp_path / str(n), *["--no-plots"] * (n == 1), ranks=n) for n in (1, 2)
+    ]
+    one, two = (json.loads(run.stdout)["studies"]["plan"] for run in runs)
+    assert one["chosen"] == two["chosen"] and one["tried"] == two["tried"] and 5000 < one["cost"] <= 7000
+    assert (
+        one["growth_rate"] == pytest.approx(two["growth_rate"], rel=1e-9)
+        and one["growth_rate"] > one["growth_rate_before"]
+    )
+    assert all((tmp_path / "2" / "plan" / name).is_file() for name in ("plan.png", "results.png", "plan.geojson"))
+
+
+@pytest.mark.parametrize("parcel", [{"interval": [0.4, 1.3]}, {"rectangle": [0.4, 0, 1.3, 1]}])
+def test_a_parcel_on_a_mesh_file(tmp_path, parcel):
+    """A strip across a rectangle has the rate of a line."""
+    script = 'Rectangle(1) = {0, 0, 0, 3, 1}; Physical Surface("poor") = {1};'
+    if "interval" in parcel:
+        script = 'Point(1) = {0, 0, 0}; Point(2) = {3, 0, 0}; Line(1) = {1, 2}; Physical Curve("poor") = {1};'
+    (tmp_path / "land.geo").write_text('SetFactory("OpenCASCADE");\n' + script.replace("; ", ";\n") + "\n")
+    model = good_and_poor(UNEVEN, e.Mesh(file=tmp_path / "land.geo"))
+    true = e.invasion(good_and_poor(UNEVEN, line(0.4, 0.9, 1.7))).growth_rate
+    assert agrees(e.design(model, habitat="good", parcels=[parcel], budget=1), true)
+
+
+def test_a_budget_that_buys_nothing_gives_the_empty_plan():
+    parcels = [{"interval": [1, 2], "cost": 3}]
+    result = e.design(good_and_poor(UNEVEN, line(5)), habitat="good", parcels=parcels, budget=2)
+    assert (result.chosen, result.cost, result.exact) == ([], 0, True) and "buys nothing" in result.warnings[0]
+    assert result.growth_rate == result.growth_rate_before == pytest.approx(-0.6)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"parcels": [{"interval": [0, 2]}, {"interval": [1, 3]}]}, r"parcels\[1\]: overlaps parcel 0, in 50%"),
+        ({"parcels": [{"interval": [4, 6]}]}, r"parcels\[0\]: reaches outside the landscape"),
+        ({"parcels": [{"interval": [1, 2], "cost": -1}]}, r"parcels\[0\].cost: is -1, but must be zero or more"),
+        ({"parcels": [{"disc": [1, 1, 1]}]}, "give an `interval`"),
+        ({"parcels": [{"interval": [2, 1]}]}, "is empty; write the lower"),
+        ({"parcels": {"cells": 1e-7}}, "parcels.cells: makes 50,000,000 cells"),
+        ({"parcels": {"file": "none.gpkg"}}, "parcels.file: there is no file"),
+        ({"budget": None}, "budget: is missing"),
+        ({"habitat": "god"}, "habitat: is 'god', but then parameters.r"),
+        ({"habitat": "poor"}, "covers all the land already"),
+    ],
+)
+def test_mistakes(keys, message):
+    with pytest.raises(e.InputError, match=message):
+        e.design(good_and_poor(UNEVEN, line(5)), **{"habitat": "good", "parcels": {"cells": 1}, "budget": 2} | keys)
+
+
+@pytest.mark.parametrize(
+    ("second", "price", "column", "message"),
+    [
+        (block(1, 1, 3, 3), 1, "price", r"parcels\[1\]: overlaps parcel 0"),
+        (block(40, 0, 3, 3), 1, "price", r"parcels\[1\]: holds the centre of no cell"),
+        (block(5, 5, 3, 3), -2, "price", "parcels.cost: is -2 for feature 1"),
+        (block(5, 5, 3, 3), None, "price", "parcels.cost: is nan for feature 1"),
+        (block(5, 5, 3, 3), 1, "prize", "no column 'prize'. Did you mean 'price'"),
+        (shapely.Point(WEST, NORTH), 1, "price", "feature 1 of lots.geojson .* has no area"),
+    ],
+)
+def test_mistakes_in_a_layer(tmp_path, second, price, column, message):
+    parcels = {"file": layer(tmp_path / "lots.geojson", [block(0, 0, 3, 3), second], price=[1, price]), "cost": column}
+    with pytest.raises(e.InputError, match=message):
+        e.design(
+            good_and_poor(METRES, raster_map(tmp_path / "map.tif", ragged())), habitat="good", parcels=parcels, budget=2
+        )

@@ -1,12 +1,16 @@
 """Singular traits and invasion fitness, against shooting and closed forms."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
 import ecotone as e
 from builders import by_habitat, cases
+from commands import ecotone, written
 from ecotone import evolution
+from ecotone.model.records import plain
 
 CASES = cases("evolution")
 QUICK = ("ideal_free", "branching", "slow_diffuser")
@@ -99,3 +103,18 @@ def test_one_entry_of_a_table_evolves_between_absorbing_ends():
 def test_mistakes(model, keys, message):
     with pytest.raises(e.InputError, match=message):
         evolution(model, **{"trait": "z", "between": [0.2, 0.8]} | keys)
+
+
+@pytest.mark.slow
+def test_two_ranks_find_the_same_trait_and_optimum(tmp_path):
+    p, true = CASES["branching"]["parameters"], CASES["branching"]["results"]["singular"]
+    studies = {
+        "traits": {"kind": "evolution", "trait": "z", "between": p["range"], "numerics": {"distribute": True}},
+        "most": {"kind": "optimize", "of": {"kind": "steady"}, "maximize": "total.u", "over": {"z": p["range"]}},
+    }
+    file = written(tmp_path, plain(two_patches(p)) | {"studies": studies})
+    runs = [ecotone("run", file, "--json", "--no-plots", "--out", tmp_path / str(n), ranks=n) for n in (1, 2)]
+    one, two = (json.loads(run.stdout)["studies"] for run in runs)
+    for found, wanted in zip(two["traits"]["singular"], true, strict=True):
+        assert (found["type"], found["trait"]) == (wanted["type"], pytest.approx(wanted["trait"], rel=1e-3))
+    assert two["most"]["best"] == pytest.approx(one["most"]["best"], rel=1e-6)

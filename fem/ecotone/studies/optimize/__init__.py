@@ -57,7 +57,7 @@ class OptimizeResult(Result, kind="optimize"):
         names, label = list(plot.summary.get("best") or ()), plot.summary.get("expression")
 
         def marks(x: str, y: str) -> list[Curve]:
-            looks: list[tuple[str, str, Any]] = [("", "optimum", "red")]
+            looks: list[tuple[str, str, Any]] = [("", "optimum", "sky" if len(names) == 2 else "red")]
             looks += [("other_optima.", "local optimum", "black")] * bool(plot.summary["other_optima"])
             return [Curve(study="", x=at + x, y=at + y, style="points", colour=c, label=name) for at, name, c in looks]
 
