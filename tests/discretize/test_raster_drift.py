@@ -1,0 +1,69 @@
+"""Drift between a raster's cells: against closed forms, conservation and finite elements."""
+
+from math import pi
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import ecotone as e
+from commands import ecotone, summary, written
+from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.volumes.schemes import Pass
+from rasters import ELEMENTS, RATES, VOLUMES, holds, on, ragged, saved
+
+CURRENT = {"wood": (110, -60), "open": (-40, 150)}
+
+
+def test_the_transposed_stencil_is_the_adjoint(tmp_path):
+    model = on(saved(tmp_path, ragged((12, 15), holes=0.1)), drift=CURRENT)
+    operator = Discretiser().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u").stiffness
+    x, y = np.random.default_rng(2).random((2, len(operator.mass)))
+    assert y @ (operator @ x) == pytest.approx(x @ (operator.transpose @ y), rel=1e-10)
+    assert y @ (operator @ x) != pytest.approx(x @ (operator @ y), rel=1e-3)
+    assert abs((operator @ x).sum()) < 1e-10 * abs(operator @ x).sum()
+
+
+@pytest.mark.parametrize("speed", [100, 1500])
+def test_the_growth_rate_in_a_current(tmp_path, speed):
+    """r - |v|^2 / 4D - D pi^2 (1 / X^2 + 1 / Y^2), up to a Péclet number of 200."""
+    model = on(
+        saved(tmp_path, np.ones((60, 90), int)),
+        {"r": 1.3 + speed**2 / 6e4},
+        diffusion=2e4,
+        drift=(speed, -0.4 * speed),
+        boundary="absorbing",
+    )
+    true = 1.3 + speed**2 / 6e4 - 1.16 * speed**2 / 8e4 - 2e4 * pi**2 * (2700.0**-2 + 1200.0**-2)
+    holds(e.invasion(model, numerics=VOLUMES), "growth_rate", true)
+
+
+def test_volumes_drift_as_elements_do(tmp_path):
+    rows, columns = np.indices((12, 15))
+    current = {"v": e.Raster(raster=saved(tmp_path, 60.0 + 40 * (rows > 5) + 30 * (columns > 8), name="v.tif"))}
+    model = on(saved(tmp_path, ragged((12, 15))), RATES | current, drift=("v", 0), boundary={"right": "outflow"})
+    for study, key in ((e.invasion, "growth_rate"), (e.steady, "total")):
+        ours, theirs = (study(model, numerics=numerics) for numerics in (VOLUMES, ELEMENTS))
+        assert ours.converged
+        assert ours[key] == pytest.approx(theirs[key], rel=1.5e-3)
+
+
+def test_a_current_keeps_every_individual_on_any_number_of_ranks(tmp_path):
+    file = saved(tmp_path, ragged((24, 30), holes=0.1))
+    u = {"diffusion": 2e4, "affinity": {"wood": 3, "open": 1}, "drift": {k: list(v) for k, v in CURRENT.items()}}
+    data = {
+        "parameters": RATES,
+        "landscape": {"kind": "map", "file": str(file), "habitats": {"wood": 1}, "other": "open"},
+        "species": {"u": u | {"initial": 0.4, "reaction": "r * u"}},
+        "numerics": {"scheme": "volumes", "distribute": True, "tolerance": 0.01},
+        "studies": {"run": {"kind": "simulate", "times": [0, 1], "set": {"r": 0}}, "growth": {"kind": "invasion"}},
+    }
+    found = []
+    for ranks in (1, 2):
+        run = ecotone("run", written(tmp_path, data), "--out", tmp_path / str(ranks), "--no-plots", ranks=ranks)
+        assert run.returncode == 0, run.stderr
+        studies = summary(tmp_path / str(ranks))["studies"]
+        assert studies["run"]["total"]["u"][1] == pytest.approx(studies["run"]["total"]["u"][0], rel=1e-5)
+        found.append([studies["run"]["mean"]["u"]["wood"][1], studies["growth"]["growth_rate"]])
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
