@@ -9,13 +9,13 @@ import pytest
 from rasterio.transform import Affine
 
 import ecotone as e
-from discretize.test_raster_path import ragged, saved
 from ecotone.discretize import derivatives
 from ecotone.discretize.derivatives import stepped
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.model.tangents import STEP, slope_of
 from meshing.test_barriers import land
+from rasters import ragged, saved
 
 PARAMETERS = {
     "r": {"a": 0.9, "default": "-0.4 * s"}, "s": 1.3, "D": {"a": 0.7, "default": "s^2"}, "k": 2.5, "alpha": 0.7,

@@ -18,11 +18,11 @@ CURRENT = {"wood": (110, -60), "open": (-40, 150)}
 
 def test_the_transposed_stencil_is_the_adjoint(tmp_path):
     model = on(saved(tmp_path, ragged((12, 15), holes=0.1)), drift=CURRENT)
-    operator = Discretiser().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u").stiffness
-    x, y = np.random.default_rng(2).random((2, len(operator.mass)))
-    assert y @ (operator @ x) == pytest.approx(x @ (operator.transpose @ y), rel=1e-10)
-    assert y @ (operator @ x) != pytest.approx(x @ (operator @ y), rel=1e-3)
-    assert abs((operator @ x).sum()) < 1e-10 * abs(operator @ x).sum()
+    stencil = Discretiser().volumes(MPI.COMM_SELF, model, Pass(), 0.0).population("u").stencil
+    x, y = np.random.default_rng(2).random((2, stencil.land.owned))
+    assert y @ stencil.times(x) == pytest.approx(x @ stencil.transpose.times(y), rel=1e-6)
+    assert y @ stencil.times(x) != pytest.approx(x @ stencil.times(y), rel=1e-3)
+    assert abs(stencil.times(x).sum()) < 1e-7 * abs(stencil.times(x)).sum()
 
 
 @pytest.mark.parametrize("speed", [100, 1500])

@@ -47,6 +47,7 @@ class Volumes:
     closed: bool
     passable: np.ndarray
     notice = ""
+    flux = None
 
     @property
     def symmetric(self) -> bool:
