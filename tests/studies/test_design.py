@@ -27,7 +27,7 @@ def good_and_poor(p, landscape, boundary="reflecting", **more):
         **more,
     )
     parameters = {"r": by_habitat(("good", "poor"), p["growth"])}
-    return e.Model(landscape=landscape, species={"u": species}, parameters=parameters, planned=["good"])
+    return e.Model(landscape=landscape, species={"u": species}, parameters=parameters, planned=["good", "poor"])
 
 
 def line(*lengths):
@@ -304,3 +304,58 @@ def test_mistakes_in_a_layer(tmp_path, second, price, column, message):
         e.design(
             good_and_poor(METRES, raster_map(tmp_path / "map.tif", ragged())), habitat="good", parcels=parcels, budget=2
         )
+
+
+def stream(chosen, lengths, **movement):
+    patches = [e.Patch(habitat="good" if i in chosen else "poor", length=each) for i, each in enumerate(lengths)]
+    return good_and_poor(UNEVEN, e.Line(patches=patches), 2.5, **movement)
+
+
+CURRENTS = {
+    "drift": {"drift": 0.9},
+    "pools": {"drift": {"good": 0.3, "poor": 1.7}},
+    "taxis": {"taxis": [e.Taxis(toward="-(x - 2)^2", strength=0.15)]},
+}
+
+
+@pytest.mark.parametrize("name", CURRENTS)
+def test_a_current_moves_the_best_parcel(name):
+    lengths = [1.5] * 5
+    rates = [e.invasion(stream([i], lengths, **CURRENTS[name])).growth_rate for i in range(5)]
+    result = e.design(stream([], lengths, **CURRENTS[name]), habitat="good", parcels={"cells": 1.5}, choose=1)
+    assert result.exact and agrees(result, max(rates)) and agrees(result, rates[result.chosen[0]])
+
+
+@slow
+@pytest.mark.parametrize("goal", ["maximize", "minimize"])
+@pytest.mark.parametrize("name", CURRENTS)
+def test_the_guided_search_in_a_current_matches_trying_all_sets(name, goal, monkeypatch):
+    start, habitat = ([], "good") if goal == "maximize" else ([0], "poor")
+    keys = {"habitat": habitat, "parcels": {"cells": 0.5}, "choose": 3, "goal": goal}
+    best = e.design(model := stream(start, [8], **CURRENTS[name]), **keys)
+    monkeypatch.setattr("ecotone.studies.design.compute._ALL_TRIED", 1)
+    monkeypatch.setattr("ecotone.studies.design.compute._TRIALS", (60, 60))
+    found = e.design(model, **keys)
+    assert best.exact and not found.exact and found.tried < best.tried / 4 and agrees(found, best.growth_rate)
+
+
+@slow
+def test_a_wind_over_a_raster(tmp_path):
+    def model(name, cover):
+        return good_and_poor(METRES, raster_map(tmp_path / name, cover), 30.0, drift=[25, -10])
+
+    cover, numerics = ragged(), {"scheme": "volumes"}
+    result = e.design(model("old.tif", cover), habitat="good", parcels={"cells": 50}, choose=3, numerics=numerics)
+    for x0, y0, x1, y1 in zip(*(result.plan[key] for key in ("x0", "y0", "x1", "y1")), strict=True):
+        part = cover[
+            round((NORTH - y1) / 10) : round((NORTH - y0) / 10), round((x0 - WEST) / 10) : round((x1 - WEST) / 10)
+        ]
+        part[part == 0] = 1
+    assert agrees(result, e.invasion(model("new.tif", cover), numerics=numerics).growth_rate)
+    assert len(result.chosen) == 3 and result.growth_rate > result.growth_rate_before
+
+
+def test_a_river_is_refused_with_the_reason():
+    river = e.River(reaches=[{"from": "spring", "to": "sea", "length": 5, "habitat": "poor"}])
+    with pytest.raises(e.InputError, match="a river has none"):
+        e.design(good_and_poor(UNEVEN, river), habitat="good", parcels={"cells": 1}, budget=2)

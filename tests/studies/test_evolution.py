@@ -118,3 +118,31 @@ def test_two_ranks_find_the_same_trait_and_optimum(tmp_path):
     for found, wanted in zip(two["traits"]["singular"], true, strict=True):
         assert (found["type"], found["trait"]) == (wanted["type"], pytest.approx(wanted["trait"], rel=1e-3))
     assert two["most"]["best"] == pytest.approx(one["most"]["best"], rel=1e-6)
+
+
+STREAMS = {
+    "line": (e.Line(patches=[e.Patch(habitat="water", length=3)]), "right"),
+    "river": (e.River(reaches=[{"from": "spring", "to": "sea", "length": 3, "habitat": "water", "area": 2}]), "sea"),
+}
+
+
+@pytest.mark.parametrize("kind", STREAMS)
+def test_diffusion_evolves_to_balance_a_current(kind):
+    """With D = drift / 0.6, movement alone leaves the density exp(0.6 x), which matches the resource."""
+    species = e.Species(diffusion="D", drift=0.9, reaction="u * (0.8 * exp(0.6 * x) - u)")
+    model = e.Model(landscape=STREAMS[kind][0], species={"u": species}, parameters={"D": 1})
+    (found,) = evolution(model, trait="D", between=[0.8, 2.5]).singular
+    assert (found["type"], found["trait"]) == ("ideal free", pytest.approx(1.5, rel=1e-4))
+
+
+def test_a_mutant_climbs_the_residents_gradient_with_its_own_strength():
+    def species(strength, reaction):
+        taxis = [e.Taxis(toward="sin(x) - 0.4 * u", strength=strength)]
+        return e.Species(diffusion="0.7 + 0.2 * u", taxis=taxis, reaction=reaction)
+
+    line, growth = STREAMS["line"][0], "(1.3 + sin(x) - u)"
+    model = e.Model(landscape=line, species={"u": species("s", f"u * {growth}")}, parameters={"s": 1})
+    pair = e.Model(landscape=line, species={"u": species(0.2, f"u * {growth}"), "m": species(1.1, f"m * {growth}")})
+    result = evolution(model, trait="s", between=[0.1, 0.3], pairs=[[1.1, 0.2], [0.2, 0.2]])
+    true = e.invasion(pair, invader="m", residents=["u"]).growth_rate
+    assert result.fitness == pytest.approx([true, 0], rel=1e-3, abs=1e-8) and abs(true) > 1e-3

@@ -126,3 +126,19 @@ def test_mistakes(keys, message):
     model, usual = harvested(CASES["harvest_reserve"]["parameters"])
     with pytest.raises(e.InputError, match=message):
         optimize(model, of={"kind": "steady"}, **usual | keys)
+
+
+@pytest.mark.parametrize("kind", ["line", "river"])
+def test_the_diffusion_that_best_resists_a_current(kind):
+    """Between absorbing ends the rate is r - v² / 4D - D π² / L², which is highest at D = v L / 2π."""
+    landscape = {
+        "line": e.Line(patches=[e.Patch(habitat="water", length=7)]),
+        "river": e.River(reaches=[{"from": "spring", "to": "sea", "length": 7, "habitat": "water", "area": 2}]),
+    }[kind]
+    species = e.Species(diffusion="D", drift="v", reaction="u * (1.3 - u)", boundary="absorbing")
+    model = e.Model(landscape=landscape, species={"u": species}, parameters={"D": 0.6, "v": 0.9})
+    result = e.optimize(model, of={"kind": "invasion"}, maximize="growth_rate", over={"D": [0.2, 3]})
+    assert result.best["D"] == pytest.approx(0.9 * 7 / (2 * math.pi), rel=1e-3)
+    assert result.objective == pytest.approx(1.3 - 0.9 * math.pi / 7, rel=1e-4)
+    washout = e.threshold(model, of={"kind": "invasion"}, result="growth_rate", parameter="v", between=[0, 3])
+    assert washout.value == pytest.approx(2 * (0.6 * (1.3 - 0.6 * math.pi**2 / 49)) ** 0.5, rel=1e-4)

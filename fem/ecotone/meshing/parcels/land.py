@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import shapely
@@ -20,9 +20,6 @@ from ecotone.meshing.parcels.cutting import cut_line, cut_plane
 from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
 from ecotone.model.parcels import Parcel, Parcels
-
-if TYPE_CHECKING:
-    pass
 
 NONE = -1
 _FIRST_CELLS = 16  # across the mesh on which areas are measured
@@ -83,7 +80,8 @@ class Land:
         from rasterio.features import rasterize
 
         assert self.raster is not None
-        transform = Affine(*self.raster.ground.transform) * Affine.scale(*self.raster.block[::-1])
+        (a, b, c, d, e, f), (down, along) = self.raster.ground.transform, self.raster.block
+        transform = Affine(a * along, b * down, c, d * along, e * down, f)
         numbered = zip(self.shapes, range(len(self.shapes)), strict=True)
         burnt = rasterize(numbered, self.cover.shape, NONE, transform=transform, dtype="int32")
         return np.where(self.cover == OUTSIDE, NONE, burnt)

@@ -102,7 +102,13 @@ class Design(Composite[DesignResult]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from rivals_mistakes(model, "invader", (self.invader,) if self.invader else None, 1, self.residents)
-        if (landscape := model.landscape).meshed_as not in ("grid", "outline", "map", "file"):
+        if (landscape := model.landscape).meshed_as == "river":
+            yield Mistake(
+                ("parcels",),
+                "are shapes in one system of coordinates, and a river has none: x starts anew in each reach. "
+                "Write a single reach as a `line`, or use `optimize` over the reaches' lengths or rates.",
+            )
+        elif landscape.meshed_as not in ("grid", "outline", "map", "file"):
             yield Mistake(
                 ("parcels",),
                 f'have no place on a landscape of kind "{landscape.kind}". Use `optimize` over its sizes or rates.',
