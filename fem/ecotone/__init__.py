@@ -34,6 +34,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.model.scope import Raster
     from ecotone.model.species import Edge, Leak, Migration, Species, Taxis
     from ecotone.model.studies import Numerics, Range
+    from ecotone.model.units import Units
     from ecotone.results.fields import Fields
     from ecotone.results.result import Result
     from ecotone.scenario.reading import Scenario, load

@@ -21,6 +21,7 @@ from ecotone.model.observed import with_initial
 from ecotone.model.records import EMPTY
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import study_mistakes
+from ecotone.model.units import Units, units_of
 from ecotone.model.using import initial_mistakes
 from ecotone.parallel import Comm, on_root
 from ecotone.results.paths import Summary
@@ -51,6 +52,16 @@ def run_study(
     if not study.reads_data:
         model = with_initial(model, fit["region"]["initial"] if fit else EMPTY)
     model = model.with_parameters(study.set)
+    result = _run_all(comm, model, study, monitor, discretiser, fit)
+    dimension = model.landscape.dimension
+    if dimension is None and model.units != Units():
+        dimension = discretiser.survey(comm, model).dimension
+    return replace(result, units=units_of(model, dimension))
+
+
+def _run_all(
+    comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser, fit: Summary | None
+) -> Result:
     if not study.sweep:
         return _run_using(comm, model, study, monitor, discretiser, fit)
     # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.

@@ -15,6 +15,7 @@ from ecotone.model.records import EMPTY, Reader, Record, Table
 from ecotone.model.rivers import River
 from ecotone.model.scope import Parameter, Raster, Scope, entry
 from ecotone.model.species import Species
+from ecotone.model.units import Units
 
 type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | River
 
@@ -31,6 +32,7 @@ class Model(Record):
     landscape: AnyLandscape
     species: Mapping[str, Species]
     parameters: Mapping[str, Parameter] = EMPTY
+    units: Units = Units()  # noqa: RUF009 (frozen)
     planned: tuple[str, ...] = ()  # habitats that tables and edges may name, though only a `design` will make them
 
     def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
@@ -114,6 +116,7 @@ class Model(Record):
         if not self.species:
             yield Mistake(("species",), "is empty; add a table such as [species.u].")
         yield from _name_mistakes(self)
+        yield from self.units.mistakes_for(self.species) if isinstance(self.units, Units) else ()
         try:
             self.geometry  # noqa: B018 (evaluating it is the check)
         except InputError as error:

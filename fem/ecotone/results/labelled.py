@@ -10,7 +10,7 @@ from ecotone.results.paths import Summary
 
 type Keys = Mapping[str, tuple[str, ...] | None]  # the dimensions of each
 
-_NOTES = ("kind", "error", "warnings", "parameters", "note", "failed", "full", "difference")
+_NOTES = ("kind", "error", "warnings", "parameters", "note", "failed", "full", "difference", "conclusion", "units")
 # The columns of a branch are those of a steady state, each along the branch.
 _ON_BRANCH = {"total": ("species",), "mean": ("species", "habitat"), "patches": ("species", "patch")}
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 
 from ecotone.model.figures import Panel
+from ecotone.model.records import EMPTY
 from ecotone.results.fields import Fields
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Row, Summary, error_of, flattened, is_list, is_number, lookup, rows_of, series
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
 
 # What any study's summary may hold beside its own keys.
 NOTES = ("kind", "converged", "error", "warnings", "reduction", "parameters", "failed", "full", "difference", "sweep")
-COMMON = (*NOTES, "agrees", "note")
+WORDS = ("conclusion", "units")
+COMMON = (*NOTES, *WORDS, "agrees", "note")
 
 
 @dataclass
@@ -66,6 +68,8 @@ class Result:
 
     error: absolute estimates, under the same keys as the values.
     converged: whether every estimate met the tolerance. If not, `warnings` says why.
+    conclusion: what it found, in a sentence or two.
+    units: the model's, from which `results/units.py` labels each number.
     """
 
     kind: str
@@ -74,12 +78,16 @@ class Result:
     converged: bool = True
     warnings: tuple[str, ...] = ()
     fields: Mapping[str, Fields] = field(default_factory=dict, repr=False)
+    conclusion: str = ""
+    units: Mapping[str, Any] = field(default=EMPTY, repr=False)
 
     _types: ClassVar[dict[str, type["Result"]]] = {}
     # Whether its lists run over time; whether its sweeps are best read from a map of its category; and axis labels.
     over_time: ClassVar[bool] = False
     regional: ClassVar[bool] = False
     words: ClassVar[Mapping[str, str]] = {}
+    # By the start of a path, what it measures, in the words of `results/units.py`. Those of its bases hold too.
+    measures: ClassVar[Mapping[str, str]] = {}
 
     most_lines: ClassVar[int] = 16  # in the terminal
 
@@ -104,7 +112,8 @@ class Result:
     def summary(self) -> Tree:
         """The study's entry in summary.json."""
         notes = {"converged": self.converged, "error": dict(self.error), "warnings": list(self.warnings)}
-        return {"kind": self.kind, **self.values, **notes}
+        words = {"conclusion": self.conclusion, "units": dict(self.units)}
+        return {"kind": self.kind, **{key: each for key, each in words.items() if each}, **self.values, **notes}
 
     def to_xarray(self) -> "xarray.Dataset":
         """The numbers and their errors, labelled by species, habitat, time and swept parameter."""
@@ -202,7 +211,7 @@ def single_values(summary: Summary) -> Iterator[tuple[str, Any, Any]]:
     kind = type_of(summary)
     for name, tree in summary.items():
         key = kind.declared().get(name, Key())
-        if not key.bulky and name not in NOTES:
+        if not key.bulky and name not in (*NOTES, *WORDS):
             for path, value in flattened(tree, name):
                 for each, item in _items(path, value, kind.over_time, key.dimensions == ("part",)):
                     yield each, item, error_of(summary, each)

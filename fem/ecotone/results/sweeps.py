@@ -24,8 +24,8 @@ class Sweep:
 
     @classmethod
     def of(cls, summary: Summary) -> "Sweep":
-        """Each point is told its kind, which a sweep's summary leaves out."""
-        points, kind = [summary], {"kind": summary.get("kind")}
+        """Each point is told its kind and units, which a sweep's summary leaves out."""
+        points, kind = [summary], {"kind": summary.get("kind"), "units": summary.get("units")}
         if "sweep" in summary:
             points = [
                 {**each, **kind, **({"full": each["full"] | kind} if "full" in each else {})}

@@ -12,6 +12,7 @@ from ecotone.model.sidecars import sidecars
 
 # `sidecar_fingerprint` covers these and all the others.
 _SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")
+_LABELS = ("title", "units")
 
 
 def fingerprint(record: Record) -> str:
@@ -55,7 +56,7 @@ def _meaning(sidecar: Path) -> str:
 
 def _content(value: Any) -> Any:
     if isinstance(value, Record):
-        return [value.kind, {name: _content(item) for name, item in non_default(value).items() if name != "title"}]
+        return [value.kind, {name: _content(item) for name, item in non_default(value).items() if name not in _LABELS}]
     if isinstance(value, Mapping):
         return [[key, _content(item)] for key, item in value.items()]
     if isinstance(value, Path) and value.is_file():

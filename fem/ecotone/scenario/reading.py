@@ -13,6 +13,7 @@ from ecotone.model.model import Model, species_mistakes
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
 from ecotone.model.studies import Numerics, Study
 from ecotone.model.study_checks import study_mistakes
+from ecotone.model.units import Units
 from ecotone.model.usage import unused_parameters
 from ecotone.model.using import initial_mistakes, using_mistakes
 from ecotone.results.result import result_keys
@@ -76,6 +77,10 @@ class Scenario(Model):
                         *study.numerics.given()
                     }
                     yield mistake if shared else mistake.within("studies", name)
+        derived = (name for study in self.studies.values() if isinstance(study, Study) for name in study.derived)
+        named = [*self.parameters, *derived]
+        for name in self.units.of if isinstance(self.units, Units) else ():
+            yield from unknown_name(("units", "of", name), name.split(".")[0], named, "a parameter or a derived result")
         for name, figure in self.figures.items():
             if isinstance(figure, Figure):
                 for place, study_name in figure.study_names():

@@ -138,6 +138,13 @@ class Amounts[T](Result):
     mean = Key[Mapping[str, Mapping[str, T]]](dimensions=("species", "habitat"))
     patches = Key[Mapping[str, Mapping[str, T]]](dimensions=("species", "patch"))
 
+    measures: ClassVar = {
+        "total": "density*extent",
+        "mean": "density",
+        "patches": "density",
+        "fields.density": "density",
+    }
+
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         lines, last = list(headlines.values()), ".last" * cls.over_time
@@ -158,6 +165,8 @@ class Growth(Result):
     """growth_rate: of the invader when it is rare, per unit of time."""
 
     growth_rate = Key[float]("growth rate")
+
+    measures: ClassVar = {"growth_rate": "/time"}
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:

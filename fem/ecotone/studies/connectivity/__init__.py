@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Literal
+from typing import ClassVar, Literal
 
 from ecotone.errors import Mistake
 from ecotone.model.checks import unknown_name
@@ -25,6 +25,8 @@ class ConnectivityResult(Result, kind="connectivity"):
 
     resistance = Key[Mapping[str, Mapping[str, float | None]]]("resistance {}", ("region", "other"))
     regions = table(swept=False)
+
+    measures: ClassVar = {"resistance": "time/extent", "regions.area": "extent", "fields.current": "length/extent"}
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:

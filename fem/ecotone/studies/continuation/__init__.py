@@ -23,6 +23,16 @@ class ContinuationResult(Result, kind="continuation"):
     branch = table()
 
     words: ClassVar = {"stable_until": "first loss of stability"}
+    measures: ClassVar = {
+        "stable_until": "parameter",
+        "points.value": "parameter",
+        "branch.value": "parameter",
+        "branch.leading_eigenvalue": "/time",
+        "branch.mean": "density",
+        "branch.patches": "density",
+        "fields": "density",
+        "branch.total": "density*extent",
+    }
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:

@@ -36,6 +36,8 @@ class DesignResult(Growth, kind="design"):
     plan = table()
     layer = Key[str](dimensions=None, bulky=True, compared=False)
 
+    measures: ClassVar = {"growth_rate_before": "/time", "frontier.growth_rate": "/time"}
+
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         chosen, tried = summary["chosen"], summary["tried"]

@@ -37,6 +37,17 @@ class EvolutionResult(Result, kind="evolution"):
     selection = table(swept=False)
     invasibility = table(swept=False)
 
+    measures: ClassVar = {
+        "fitness": "/time",
+        "invasibility.fitness": "/time",
+        "singular.trait": "parameter",
+        "selection.trait": "parameter",
+        "invasibility.resident": "parameter",
+        "invasibility.mutant": "parameter",
+        "selection.gradient": "/time*parameter",
+        "singular.mean_density": "density",
+    }
+
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         name = summary["trait"]

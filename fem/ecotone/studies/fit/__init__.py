@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -56,6 +56,16 @@ class FitResult(Result, kind="fit"):
     fitted = table(swept=False)
     profiles = table(swept=False)
     region = Key[Tree](dimensions=None, bulky=True, swept=False)
+
+    measures: ClassVar = {
+        "estimate": "name",
+        "standard_error": "name",
+        "interval": "name",
+        "fields": "density",
+        "fitted.time": "time",
+        "fitted.x": "length",
+        "fitted.y": "length",
+    }
 
     @classmethod
     def label(cls, path: str, summary: Summary) -> str:

@@ -27,6 +27,14 @@ class FrontResult(Result, kind="front"):
     track = table(swept=False)
 
     words: ClassVar = {"track.times": "time", "track.positions": "position of the front"}
+    measures: ClassVar = {
+        "speed": "length/time",
+        "linear_speed": "length/time",
+        "measured_speed": "length/time",
+        "track.times": "time",
+        "track.positions": "length",
+        "fields": "density",
+    }
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:

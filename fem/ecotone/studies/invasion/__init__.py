@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
@@ -35,6 +36,17 @@ class InvasionResult(Growth, kind="invasion"):
     reproduction_number = Key[float | None]("reproduction number")
     envelope = table()
     stages = Key[Sequence[str]](dimensions=None)
+
+    measures: ClassVar = {
+        "speed": "length/time",
+        "envelope.speeds": "length/time",
+        "envelope.x": "length/time",
+        "envelope.y": "length/time",
+        "decay_rate": "/length",
+        "local_growth_rate": "/time",
+        "resident_mean": "density",
+        "fields.density": "density",
+    }
 
     @classmethod
     def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:

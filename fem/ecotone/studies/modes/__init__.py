@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
@@ -18,6 +19,8 @@ class ModesResult(Result, kind="modes"):
     """decay_rates: ascending; the first is 0 if nothing leaks."""
 
     decay_rates = Key[Sequence[float]]("decay rate {}", ("mode",))
+
+    measures: ClassVar = {"decay_rates": "/time"}
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:

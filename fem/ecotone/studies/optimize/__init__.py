@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from ecotone.errors import InputError, Mistake
 from ecotone.model.figures import ColourMap, Curve, Panel
@@ -35,6 +35,8 @@ class OptimizeResult(Result, kind="optimize"):
     at_best = Key[Mapping[str, Any]](dimensions=None, bulky=True, compared=False)
     expression = Key[str](dimensions=None)
     scan = table(swept=False)
+
+    measures: ClassVar = {"best": "name", "other_optima.best": "name", "scan.parameters": "name"}
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:

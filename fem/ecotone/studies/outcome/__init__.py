@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Panel
@@ -24,6 +25,7 @@ class OutcomeResult(Result, kind="outcome"):
     growth_rates_alone = Key[Mapping[str, float]](dimensions=("species",))
 
     regional = True
+    measures: ClassVar = {"growth_rates": "/time", "growth_rates_alone": "/time"}
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.checks import unknown_name
@@ -29,6 +30,8 @@ class PassageResult(Result, kind="passage"):
     die = Key[Mapping[str, float]](dimensions=("release",))
     time_to_reach = Key[Mapping[str, float | None]]("time to reach from {}", ("release",))
     lifetime = Key[Mapping[str, Mapping[str, float | None]]](dimensions=("release", "habitat"))
+
+    measures: ClassVar = {"time_to_reach": "time", "lifetime": "time", "fields.time_to_reach": "time"}
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:

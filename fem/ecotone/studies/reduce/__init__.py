@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.studies import Study
@@ -27,6 +28,7 @@ class ReduceResult(Result, kind="reduce"):
     network = Key[Tree](dimensions=None, bulky=True, swept=False)
 
     most_lines = _MOST_LINES
+    measures: ClassVar = {"diffusion": "length*length/time"}
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.model.figures import Panel
 from ecotone.results.panels import Plot, Quantity, paths_in
@@ -18,6 +19,8 @@ class SensitivityResult(Growth, kind="sensitivity"):
     growth_rate = Growth.growth_rate
     derivatives = Key[Mapping[str, float]]("derivative in {}", ("parameter",))
     scaled_derivatives = Key[Mapping[str, float]](dimensions=("parameter",))
+
+    measures: ClassVar = {"derivatives": "/time*name", "scaled_derivatives": "/time", "fields.sensitivity": "/extent"}
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:

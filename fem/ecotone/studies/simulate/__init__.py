@@ -40,6 +40,13 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
 
     over_time = True
     words: ClassVar = {"times": "time"}
+    measures: ClassVar = {
+        "times": "time",
+        "arrival_times": "time",
+        "fields.arrival": "time",
+        "probes": "density",
+        "arrival_density": "density",
+    }
 
     @classmethod
     def label(cls, path: str, summary: Summary) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.model.figures import Panel
 from ecotone.model.model import Model
@@ -26,6 +27,8 @@ class SteadyResult(Amounts[float], kind="steady"):
     leading_eigenvalue = Key[Sequence[float]](dimensions=("part",))
     pattern_rate = Key[float]()
     pattern_wavenumber = Key[float]()
+
+    measures: ClassVar = {"leading_eigenvalue": "/time", "pattern_rate": "/time", "pattern_wavenumber": "/length"}
 
     @classmethod
     def cautions(cls, summary: Summary) -> Iterable[str]:

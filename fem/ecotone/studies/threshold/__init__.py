@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
@@ -25,6 +26,13 @@ class ThresholdResult(Result, kind="threshold"):
     parameter = Key[str](dimensions=None)
     expression = Key[str](dimensions=None)
     scan = table(swept=False)
+
+    measures: ClassVar = {
+        "value": "parameter",
+        "values": "parameter",
+        "scan.value": "parameter",
+        "scan.growth_rate": "/time",
+    }
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:

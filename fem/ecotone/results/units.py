@@ -1,0 +1,126 @@
+"""The unit of each entry of a study's summary, from the model's `units` and the result type's `measures`.
+
+A measure is a product over a product, as in "length*length/time" or "/time", of these words:
+
+length, time, density: as declared. extent: a length, an area or a volume, as the landscape has it.
+parameter: the one that the study varies. name: the parameter that the rest of the path names.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+from ecotone.results.paths import Summary
+from ecotone.results.result import type_of
+
+_COUNTED_TIMES = ("second", "minute", "hour", "day", "week", "month", "season", "year", "decade", "generation")
+_METRES = {"µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "metre": 1.0, "meter": 1.0}
+_EXTENTS = {"ha": (1e4, 2), "hectare": (1e4, 2), "l": (1e-3, 3), "L": (1e-3, 3), "litre": (1e-3, 3)}
+_RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_OF_ANOTHER = re.compile(r"(?:(?:full|difference|error)\.)*")
+_IN_A_LIST = re.compile(r"\.(?:-?\d+(?::\d+)?|first|last|min|max|re|im)(?=\.|$)")
+
+
+def unit_of(summary: Summary, path: str) -> str:
+    """Such as "km/year" or "per year"; empty for a pure number, and if a unit that it needs was not declared.
+
+    The path is a result's, a parameter's as `parameters.NAME`, a field's as `fields.KEY.SPECIES`, or `x` or `time`.
+    """
+    units, kind = summary.get("units") or {}, type_of(summary)
+    path = _OF_ANOTHER.sub("", path.replace("fields.full-", "fields."), 1)
+    if "interval" not in kind.declared():
+        path = path.removeprefix("interval.")
+    if path.startswith("at_best.") and "at_best" in summary:
+        return unit_of({**summary["at_best"], "units": units}, path.removeprefix("at_best."))
+    plain = _IN_A_LIST.sub("", path)
+    measures = {"x": "length", "y": "length", "time": "time", "parameters": "name"}
+    measures |= {
+        start: each for base in reversed(kind.__mro__) for start, each in vars(base).get("measures", {}).items()
+    }
+    if plain in units.get("of", ()) and plain not in kind.declared():
+        return units["of"][plain]
+    if not units or not (start := max((s for s in measures if f"{plain}.".startswith(f"{s}.")), key=len, default="")):
+        return _of_parameter(units, path) if plain not in kind.declared() else ""
+    varied = summary.get("parameter") or summary.get("trait") or ""
+    return _label(units, measures[start], plain[len(start) + 1 :], varied)
+
+
+def with_unit(label: str, unit: str) -> str:
+    """For an axis or a column: "speed (km/year)"."""
+    return f"{label} ({unit})" if unit else label
+
+
+def individuals(summary: Summary, species: str) -> tuple[float, str] | None:
+    """What turns a total into a head count, and that count's name: (1e-4, "squirrels") for squirrels/ha × m²."""
+    units = summary.get("units") or {}
+    what, per = _split(_density(units, species))
+    length, dimension = units.get("length", "").strip(), units.get("dimension")
+    if not per:
+        return None
+    if not dimension or not length:  # the extents can only be in the density's own measure
+        return 1.0, what
+    base, power = _power(per)
+    if (base, power) == (length, dimension):
+        return 1.0, what
+    size, power = _EXTENTS.get(per) or (_METRES.get(base, 0.0) ** power, power)
+    return (_METRES[length] ** dimension / size, what) if size and power == dimension and length in _METRES else None
+
+
+def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> str:
+    if measure == "density*extent" and (count := individuals({"units": units}, rest)) and count[0] == 1:
+        return count[1]
+    words = {
+        "length": units.get("length", ""),
+        "time": _singular(units.get("time", "")),
+        "density": _density(units, rest),
+    }
+    powers: Counter[str] = Counter()
+    for sign, side in zip((1, -1), measure.split("/"), strict=False):
+        for word in filter(None, side.split("*")):
+            if word == "extent":
+                powers[words["length"] if units.get("dimension") else ""] += sign * (units.get("dimension") or 1)
+            else:
+                label = words[word] if word in words else _of_parameter(units, rest if word == "name" else varied)
+                powers[_singular(label)] += sign
+    if any(not label and power for label, power in powers.items()):
+        return ""
+    above = [_raised(label, power) for label, power in powers.items() if power > 0]
+    below = [_raised(label, -power, divides=True) for label, power in powers.items() if power < 0]
+    if not below:
+        return " × ".join(above) + "s" * (len(above) == 1 and above[0] in _COUNTED_TIMES)
+    return "/".join([" × ".join(above), *below]) if above else "per " + " per ".join(below)
+
+
+def _of_parameter(units: Summary, name: str) -> str:
+    base = name.partition(".")[0]
+    given = units.get("of", {})
+    return given.get(name) or given.get(base) or _label(units, units.get("measures", {}).get(base, ""))
+
+
+def _density(units: Summary, path: str) -> str:
+    """Of the species that the path names."""
+    density = units.get("density", "")
+    if not isinstance(density, Mapping):
+        return density
+    named = [density[step] for step in path.split(".") if step in density]
+    return named[0] if named else ""
+
+
+def _raised(label: str, power: int, divides: bool = False) -> str:
+    label = f"({label})" if (divides or power > 1) and re.search(r"[/ ]", label) else label
+    return label + str(power).translate(_RAISED) * (power > 1)
+
+
+def _singular(label: str) -> str:
+    return label[:-1] if label.endswith("s") and label[:-1] in _COUNTED_TIMES else label
+
+
+def _split(density: str) -> tuple[str, str]:
+    """What is counted, and in what extent."""
+    found = re.fullmatch(r"(.+?)\s*(?:/| per )\s*(.+)", density)
+    return (found[1], found[2]) if found else (density, "")
+
+
+def _power(extent: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(.+?)\^?([23²³])", extent)
+    return (found[1], 2 if found[2] in "2²" else 3) if found else (extent, 1)
