@@ -21,12 +21,16 @@ type Rows = Iterator[tuple[str, ...]]
 
 @dataclass(frozen=True)
 class Timing:
-    """seconds: from meshing to the last number. gigabytes: the peak of the largest process."""
+    """seconds: from meshing to the last number. gigabytes: the peak of the largest process.
+
+    numbers: a peer's other results.
+    """
 
     seconds: float
     gigabytes: float
     answer: float | None = None
     studies: dict[str, Any] = field(default_factory=dict)
+    numbers: tuple[float, ...] = ()
 
 
 def execute(command: list[str]) -> tuple[str, float]:
@@ -59,7 +63,8 @@ def ecotone(scenario: str | Path, *, ranks: int = 1, only: str | None = None, **
 def peer(script: Path, arguments: list[object], python: str = sys.executable) -> Timing:
     text, gigabytes = execute([python, str(script), *map(str, arguments)])
     answer, seconds = (float(re.findall(rf"(?:{key})=(\S+)", text)[0]) for key in ("answer|total_u", "seconds"))
-    return Timing(seconds, gigabytes, answer)
+    numbers = tuple(float(each) for listed in re.findall(r"numbers=(\S+)", text) for each in listed.split(","))
+    return Timing(seconds, gigabytes, answer, numbers=numbers)
 
 
 def has_module(python: str, module: str) -> bool:
