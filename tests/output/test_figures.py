@@ -153,7 +153,8 @@ def test_a_paper_figure_shows_the_numbers_it_names(tmp_path, drawn):
     _, speeds, profiles, *_ = drawn["paper"].axes
     assert {"I", "II", "coexistence", "pushed", "b = 2", "\u200b_no growth"} <= legend(drawn["paper"])
     assert speeds.lines[1].get_xydata()[-1].tolist() == [2, 5]
-    assert profiles.lines[0].get_ydata()[20:23] == pytest.approx([1.75, np.nan, 5.25], nan_ok=True)
+    (gap,) = np.flatnonzero(np.isnan(heights := profiles.lines[0].get_ydata()))
+    assert heights[gap - 1 : gap + 2] == pytest.approx([1.75, np.nan, 5.25], nan_ok=True)
 
 
 @pytest.mark.parametrize(

@@ -132,7 +132,7 @@ def test_geotiffs_have_a_band_for_each_frame(tmp_path):
     fields = synthetic.plane(times=(0.0, 10.0), georeference=where)
     with rasterio.open(write(tmp_path, synthetic.simulate(fields={"density": fields})) / "density-u.tif") as file:
         bands = file.read(masked=True)
-        assert file.descriptions == ("time = 0", "time = 10")
+        assert file.descriptions == ("u: density, time = 0", "u: density, time = 10")
     assert bands.mask[:, 0].all() and not bands.mask[:, 1:].any()
     assert bands[1, -1, -1] == pytest.approx(synthetic.exact(np.array([1.875, 0.125]), 1, 10))
 

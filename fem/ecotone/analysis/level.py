@@ -22,6 +22,7 @@ from ecotone.discretize.volumes.schemes import Pass
 from ecotone.errors import Place
 from ecotone.errors import Unresolved as Unresolved
 from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.georeference import Georeference
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics, Study
 from ecotone.parallel import Comm
@@ -116,12 +117,13 @@ def fields_on(
     frame_name: str | None = None,
     frames: tuple[float, ...] = (0.0,),
 ) -> Fields:
-    if space.coarse_mesh.channels:
+    if channels := space.coarse_mesh.channels:
         points, cells, habitat, spread = ribbons(space)
         values = {name: (spread @ frames_of.T).T for name, frames_of in values.items()}
         return Fields(
             space.comm, quantity, points, cells, habitat, space.habitats, values, frame_name, frames,
-            as_function=lambda drawn: space.function(drawn[: len(space.weights)]),
+            Georeference(*channels.systems[::-1]) if channels.surveyed else None,
+            lambda drawn: space.function(drawn[: len(space.weights)]), schematic=not channels.surveyed,
         )  # fmt: skip
     return Fields(
         space.comm, quantity, space.points, space.pieces, space.habitat[space.pieces[:, 0]], space.habitats, values,

@@ -18,12 +18,13 @@ class Georeference:
 
     crs: WKT of the mesh's coordinates, or None if unknown.
     grid_crs, transform, shape: the grid in the map's own coordinates, with its affine coefficients a to f.
+        A river has no grid.
     """
 
     crs: str | None
     grid_crs: str | None
-    transform: tuple[float, ...]
-    shape: tuple[int, int]
+    transform: tuple[float, ...] = ()
+    shape: tuple[int, int] = (0, 0)
 
     def from_file(self, points: np.ndarray) -> np.ndarray:
         """Points in the map's own coordinates, in the mesh's."""
@@ -31,6 +32,16 @@ class Georeference:
 
     def to_file(self, points: np.ndarray) -> np.ndarray:
         return reproject(points, self.crs, self.grid_crs)
+
+    def axis_names(self) -> tuple[str, str]:
+        """Of the map's own coordinates, which must be known."""
+        from pyproj import CRS
+
+        crs = unbound(CRS(self.grid_crs))
+        unit = crs.axis_info[0].unit_name
+        unit = {"metre": "m", "degree": "°"}.get(unit.lower(), unit)
+        across, up = ("longitude", "latitude") if crs.is_geographic else ("easting", "northing")
+        return f"{across} ({unit})", f"{up} ({unit})"
 
 
 def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Everything that one study leaves in the output folder."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ecotone.output.data import gathering
 from ecotone.output.data.geotiffs import write_geotiffs
+from ecotone.output.data.labels import field_units
 from ecotone.output.data.paraview import write_series
 from ecotone.output.data.tables import write_csv, write_tables
 from ecotone.output.figures.landscape import draw_habitats
@@ -28,9 +30,11 @@ def write_study(folder: Path, name: str, result: Result, *, title: str | None, p
     on_root(comm, partial(_write_numbers, folder, summary))
     shown = {}
     for key, fields in result.fields.items():
-        if fields.georeference is not None:
-            _by_holders(comm, fields, partial(write_geotiffs, folder, safe_name(key), fields))
-        shown[key] = fields = fields.overview(_OVERVIEW_CELLS)
+        overview = fields.overview(_OVERVIEW_CELLS)
+        units = field_units(summary, key, overview.values, fields.frame_name)
+        if fields.georeference is not None and fields.georeference.transform:
+            _by_holders(comm, fields, partial(write_geotiffs, folder, safe_name(key), fields, units))
+        shown[key] = fields = replace(overview, units=units)
         _by_holders(comm, fields, partial(_write_fields, folder, safe_name(key), fields))
     if not plots:
         return
@@ -93,14 +97,26 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
         network = own(summary, "network")
         draw_habitats(folder, "network" if network else stem, fields, title, network)
         return
+    if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
+        return
     moves = type_of(summary).over_time and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
         on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
         return
     stills = gathering.some_frames(fields, _SNAPSHOTS if type_of(summary).over_time else 2 * _SNAPSHOTS)
-    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 260_000, keep_whole=True)
+    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000, keep_whole=True)
     film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000) if moves else None
     on_root(fields.comm, partial(_draw_plane, folder, stem, pixels, film, title))
+
+
+def _arriving(times: Fields) -> Fields:
+    """Only the species that spread: to a twentieth as many points as they started on, or more. Collective."""
+    spread = {
+        name: frames
+        for name, frames in times.values.items()
+        if total(times.comm, frames[0] > 0) > total(times.comm, frames[0] == 0) / 20
+    }
+    return replace(times, values=spread)
 
 
 def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title: str, moves: bool) -> None:

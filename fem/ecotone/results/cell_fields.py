@@ -120,7 +120,9 @@ def habitats_of(raster: Any, most: float) -> Fields:
     )
     ground = replace(raster.ground, block=tuple(step * each for each in raster.ground.block))
     sheet = Sheet(ground, 1, range(cover.shape[0]), range(cover.shape[1]), cover, len(cover))
-    return CellFields(MPI.COMM_SELF, "habitat", sheet, raster.names, {}).overview(math.inf)
+    return CellFields(MPI.COMM_SELF, "habitat", sheet, raster.names, {}, georeference=raster.georeference).overview(
+        math.inf
+    )
 
 
 def _means(group: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

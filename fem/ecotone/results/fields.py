@@ -1,7 +1,7 @@
 """Functions on the landscape, as a study returns them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,15 @@ import numpy as np
 if TYPE_CHECKING:
     from ecotone.meshing.georeference import Georeference
     from ecotone.parallel import Comm
+
+
+@dataclass(frozen=True)
+class FieldUnits:
+    """Of the points, of the frames, and of the values by name. Each is empty if it is not known."""
+
+    length: str = ""
+    frame: str = ""
+    values: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +33,7 @@ class Fields:
     habitat: each cell's index into `habitats`.
     values: by name (usually a species), an array of shape (frames, points). NaN means "none", as in "never arrived".
     frames: the value of `frame_name` (time, or a parameter) in each frame; one frame if `frame_name` is None.
+    schematic: whether the points are only a layout for drawing, as those of a list of reaches are.
     """
 
     comm: "Comm"
@@ -37,6 +47,8 @@ class Fields:
     frames: tuple[float, ...] = (0.0,)
     georeference: "Georeference | None" = None
     as_function: Callable[[np.ndarray], Any] | None = None
+    schematic: bool = False
+    units: FieldUnits = FieldUnits()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""

@@ -4,6 +4,7 @@ import json
 import os
 import time
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from ecotone.output.study import write_study
 from ecotone.output.text.log import Log
 from ecotone.output.text.terminal import describe
 from ecotone.parallel import Comm, on_root
-from ecotone.results.fields import Fields
+from ecotone.results.fields import Fields, FieldUnits
 from ecotone.results.result import Result
 from ecotone.scenario.fingerprints import fingerprint, sidecar_fingerprint
 from ecotone.scenario.inspection import Inspection, inspect, memory_needs
@@ -185,6 +186,19 @@ class _Run:
     def _write_summary(self) -> None:
         write_atomically(self.out / SUMMARY, as_json(self.summary))
 
+    def _habitats(self) -> Fields | None:
+        if (survey := self.inspection.survey) and survey.raster:
+            from ecotone.results.cell_fields import habitats_of
+
+            return habitats_of(survey.raster, _LANDSCAPE_CELLS)
+        if (mesh := self.inspection.coarse_mesh) is None:
+            return None
+        if mesh.channels:
+            return fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {})
+        used, cells = np.unique(outlines(mesh), return_inverse=True)
+        shapes = mesh.points[used], cells, mesh.habitat, mesh.habitats
+        return Fields(MPI.COMM_SELF, "habitat", *shapes, {}, georeference=mesh.georeference)
+
     def _present(self) -> None:
         """The landscape's picture, the scenario's own figures, and the report."""
         from ecotone.output.text.report import write_report
@@ -194,18 +208,8 @@ class _Run:
             from ecotone.output.figures.composite import draw_figure
             from ecotone.output.figures.landscape import draw_landscape
 
-            if (survey := self.inspection.survey) and survey.raster:
-                from ecotone.results.cell_fields import habitats_of
-
-                draw_landscape(self.out, habitats_of(survey.raster, _LANDSCAPE_CELLS))
-            elif (mesh := self.inspection.coarse_mesh) is not None and mesh.channels:
-                draw_landscape(self.out, fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {}))
-            elif mesh is not None:
-                used, cells = np.unique(outlines(mesh), return_inverse=True)
-                draw_landscape(
-                    self.out,
-                    Fields(MPI.COMM_SELF, "habitat", mesh.points[used], cells, mesh.habitat, mesh.habitats, {}),
-                )
+            if habitats := self._habitats():
+                draw_landscape(self.out, replace(habitats, units=FieldUnits(self.scenario.model.units.length or "")))
             for name, figure in self.scenario.figures.items():
                 if all(study in self.summary["studies"] for _, study in figure.study_names()):
                     evaluated = figure.evaluated(self.scenario.scope.number)

@@ -34,10 +34,13 @@ def write_geotiff(path: Path, georeference: Georeference, bands: Mapping[str, np
 class GeoTiff:
     """A file of 32-bit floats that is written some rows at a time, with NaN for nodata and wherever none are given.
 
+    The `unit` goes on every band, and the `quantity` into the file's description.
     It appears under its name only when it is whole. Raises OutputError.
     """
 
-    def __init__(self, path: Path, georeference: Georeference, bands: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path, georeference: Georeference, bands: Sequence[str], quantity: str = "", unit: str = ""
+    ) -> None:
         self.path, self._partial = Path(path), Path(path).with_name(f".{Path(path).name}.partial")
         height, width = georeference.shape
         with self._guarded():
@@ -48,6 +51,8 @@ class GeoTiff:
                 bigtiff="if_safer",
             )  # fmt: skip
             self._raster.descriptions = tuple(bands)
+            self._raster.units = (unit,) * len(bands)
+            self._raster.update_tags(TIFFTAG_IMAGEDESCRIPTION=quantity)
 
     def write(self, band: int, first_row: int, rows: np.ndarray) -> None:
         with self._guarded():

@@ -9,20 +9,24 @@ import numpy as np
 
 from ecotone.output.data.sampling import Sampler, bounds
 from ecotone.parallel import greatest, total
-from ecotone.results.fields import Fields
+from ecotone.results.fields import Fields, FieldUnits
+from ecotone.results.units import with_unit
 
 MAX_GATHERED_POINTS = 200_000
+_DECADES = 5  # of a logarithmic scale, below which a solver's own error would show
 _SEGMENTS = 8000  # of a line that is too long to gather
 
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """Some frames of two-dimensional fields on a grid whose first row is the lowest.
+    """Some frames of two-dimensional fields on a grid whose first row is the lowest, in a map's own coordinates.
 
     habitat: (rows, columns), -1 outside the landscape.
     values: by name, (frames, rows, columns).
     ranges: by name, the lowest and highest value in each frame, of the fields and not only of their samples.
     whole: the same frames of the fields themselves, if they are small.
+    axis_names: None for a schematic. on_map: whether it is from a GIS file.
+    stretch: the length of a unit of each coordinate, at the centre.
     """
 
     quantity: str
@@ -34,6 +38,20 @@ class Pixels:
     frame_name: str | None
     frames: tuple[float, ...]
     whole: Fields | None
+    units: FieldUnits
+    axis_names: tuple[str, str] | None
+    on_map: bool
+    stretch: np.ndarray
+
+    @property
+    def size(self) -> np.ndarray:
+        """Its width and height, as lengths."""
+        return (self.bounds[1] - self.bounds[0]) * self.stretch
+
+    @property
+    def centres(self) -> list[np.ndarray]:
+        """The coordinates of the columns and of the rows."""
+        return _centres(self.bounds, self.habitat.shape[::-1])
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
@@ -110,11 +128,18 @@ def _thinned(fields: Fields) -> Fields:
 
 def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
     """Sample every frame on about `count` square pixels. Collective; the arrays are empty except on rank 0."""
+    frame, units, stretch = fields.georeference, fields.units, np.ones(2)
+    names = with_unit("x", units.length), with_unit("y", units.length)
+    if frame is not None:
+        fields = replace(fields, points=frame.to_file(fields.points))
     box = bounds(fields)
-    size = box[1] - box[0]
-    columns, rows = np.clip(np.sqrt(count / size.prod()) * size, 16, 2400).astype(int)
-    centres = [box[0, axis] + (np.arange(n) + 0.5) * size[axis] / n for axis, n in enumerate((columns, rows))]
-    sample = Sampler(fields, np.stack(np.meshgrid(*centres), axis=-1))
+    if frame is not None and frame.grid_crs is not None:
+        names, units, steps = frame.axis_names(), replace(units, length="m"), 1e-3 * (box[1] - box[0])
+        centre, *beside = frame.from_file(box.mean(axis=0) + np.vstack([(0, 0), np.diag(steps)]))
+        stretch = np.hypot(*(beside - centre).T) / steps
+    size = (box[1] - box[0]) * stretch
+    counts = np.clip(np.sqrt(count / size.prod()) * size, 16, 2400).astype(int).tolist()
+    sample = Sampler(fields, np.stack(np.meshgrid(*_centres(box, counts)), axis=-1))
     return Pixels(
         quantity=fields.quantity,
         bounds=box,
@@ -125,10 +150,26 @@ def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
         frame_name=fields.frame_name,
         frames=fields.frames,
         whole=gathered(fields) if keep_whole and is_small(fields) else None,
+        units=units,
+        axis_names=None if fields.schematic else names,
+        on_map=frame is not None,
+        stretch=stretch,
     )
+
+
+def _centres(box: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
+    return [low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(box.T, counts, strict=True)]
 
 
 def _ranges(fields: Fields, frames: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     finite = (frame[np.isfinite(frame)] for frame in frames)
     local = np.array([(-frame.min(initial=np.inf), frame.max(initial=-np.inf)) for frame in finite], dtype=float)
     return greatest(fields.comm, local) * [-1, 1]
+
+
+def logarithmic_floor(samples: np.ndarray, low: float, high: float) -> float | None:
+    """Where a logarithmic colour scale should start, if most samples would be in a linear one's first 2%."""
+    positive = samples[samples > 0]
+    if low < -1e-3 * high or not len(positive) or np.median(positive) > 0.02 * positive.max():
+        return None
+    return max(float(positive.min()), high / 10**_DECADES)

@@ -11,7 +11,7 @@ import numpy as np
 from ecotone.output.data.sampling import Sampler
 from ecotone.output.storage.files import safe_name
 from ecotone.parallel import on_root, together
-from ecotone.results.fields import Fields
+from ecotone.results.fields import Fields, FieldUnits
 
 if TYPE_CHECKING:
     from ecotone.results.cell_fields import CellFields
@@ -21,7 +21,7 @@ _PIXELS_AT_ONCE = 4_000_000
 type Rows = Iterator[tuple[int, np.ndarray]]
 
 
-def write_geotiffs(folder: Path, stem: str, fields: Fields) -> None:
+def write_geotiffs(folder: Path, stem: str, fields: Fields, units: FieldUnits) -> None:
     """Collective on the fields' ranks, of which the first writes."""
     from ecotone.meshing.maps.geotiff import GeoTiff, grid_points
     from ecotone.results.cell_fields import CellFields
@@ -35,13 +35,19 @@ def write_geotiffs(folder: Path, stem: str, fields: Fields) -> None:
             targets = grid_points(frame)
         rows_of = partial(_from_mesh, Sampler(fields, targets))
     for name, frames in values.items():
-        labels = [f"{fields.frame_name} = {value:.12g}" if fields.frame_name else name for value in fields.frames]
+        quantity = f"{name}: {fields.quantity}"
+        labels = [f"{fields.frame_name} = {value:.12g} {units.frame}".rstrip() for value in fields.frames]
+        labels = [f"{quantity}, {label}" for label in labels] if fields.frame_name else [quantity]
         if len(set(labels)) < len(labels):
             labels = [f"{index}: {label}" for index, label in enumerate(labels)]
         with ExitStack() as stack:
             with together(comm):
                 path = folder / f"{stem}-{safe_name(name)}.tif"
-                file = stack.enter_context(GeoTiff(path, frame, labels)) if comm.rank == 0 else None
+                file = (
+                    stack.enter_context(GeoTiff(path, frame, labels, quantity, units.values[name]))
+                    if comm.rank == 0
+                    else None
+                )
             for band, each in enumerate(frames):
                 for first, rows in rows_of(each):
                     with together(comm):

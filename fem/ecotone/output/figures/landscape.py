@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ecotone.output.data import gathering
 from ecotone.parallel import together
 from ecotone.results.fields import Fields
@@ -18,6 +20,11 @@ def draw_habitats(
     folder: Path, stem: str, fields: Fields, title: str | None = None, network: Mapping[str, Any] | None = None
 ) -> None:
     """Draw the habitats, and a network of patches over them. Collective on the fields' ranks."""
+    if network and (frame := fields.georeference):
+        patches = [
+            {**each, "position": frame.to_file(np.array(each["position"])).tolist()} for each in network["patches"]
+        ]
+        network = {**network, "patches": patches}
     gathered = gathering.line(fields) if fields.points.shape[1] == 1 else gathering.pixels(fields, 700_000)
     with together(fields.comm):
         if fields.comm.rank == 0:

@@ -10,17 +10,21 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgb
+from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.patheffects import Normal, Stroke
 
-from ecotone.output.data.gathering import Pixels
-from ecotone.output.figures import style
+from ecotone.output.data.gathering import Pixels, logarithmic_floor
+from ecotone.output.data.labels import frame_title
+from ecotone.output.figures import maps, style
 from ecotone.output.figures.animation import write_gif
 from ecotone.output.figures.rendering import can_render, rendered
 from ecotone.output.figures.style import literal
+from ecotone.results.fields import Fields
 from ecotone.results.paths import flattened, is_number
+from ecotone.results.units import with_unit
 
 MAX_NAMES = 12
 
@@ -30,33 +34,44 @@ def draw_snapshots(folder: Path, stem: str, pixels: Pixels, title: str | None) -
     names, count = list(pixels.values)[:MAX_NAMES], len(pixels.frames)
     figure, grid = _panels(pixels, len(names), count, title)
     scales = {name: _scale(pixels, name) for name in names}
-    images, edges = iter(list(_images(pixels, scales))), _edges(pixels.habitat)
+    images, outlines = iter(list(_images(pixels, scales))), maps.Outlines(pixels)
     for name, panels in zip(names, grid, strict=True):
         for frame, axes in enumerate(panels):
-            _show(axes, _outlined(next(images), edges), pixels)
-            heading = [name] + [frame_title(pixels.frame_name, pixels.frames[frame])] * bool(pixels.frame_name)
-            axes.set_title(literal(", ".join(heading), 40))
-        _colour_bar(figure, panels, scales[name], pixels.quantity)
+            maps.show(axes, next(images), pixels)
+            outlines.draw(axes, _edge_colour(scales[name]))
+            axes.set_title(_heading(pixels, name, frame))
+        _colour_bar(figure, panels, scales[name], pixels, name)
+    maps.scale_bar(grid[-1, -1], pixels)
+    legend: dict[str, Artist] = {}
+    if outlines.edges:
+        backing = [Stroke(linewidth=4, foreground="#31688e"), Normal()]
+        colour = _edge_colour(scales[names[0]])
+        legend[outlines.label] = Line2D([], [], color=colour, linewidth=0.8, path_effects=backing * (colour == "white"))
     if any((np.isnan(pixels.values[name]) & (pixels.habitat >= 0)).any() for name in names):
-        style.side_legend(figure, {"never" if "arrival" in stem else "none": Patch(color=style.NOTHING)})
+        legend["not reached" if "arrival" in stem else "no value"] = Patch(color=style.NOTHING)
+    if legend:
+        figure.legend(list(legend.values()), list(legend), loc="outside lower left", ncols=2)
+        figure.set_figheight(figure.get_figheight() + 0.3)
     style.save(figure, folder, stem)
 
 
 def animate(path: Path, pixels: Pixels, title: str | None) -> None:
     names = list(pixels.values)[:MAX_NAMES]
     figure, grid = _panels(pixels, len(names), 1, title)
-    scales, edges = {name: _scale(pixels, name) for name in names}, _edges(pixels.habitat)
-    images = {}
+    scales, outlines = {name: _scale(pixels, name) for name in names}, maps.Outlines(pixels)
+    images, lines = {}, {}
     for name, (axes,) in zip(names, grid, strict=True):
-        images[name] = _show(axes, _coloured(pixels, name, 0, scales[name]), pixels)
+        images[name] = maps.show(axes, _coloured(pixels, name, 0, scales[name]), pixels)
+        lines[name] = outlines.draw(axes, _edge_colour(scales[name]))
         axes.set_title(" ")
-        _colour_bar(figure, [axes], scales[name], pixels.quantity)
+        _colour_bar(figure, [axes], scales[name], pixels, name)
+    maps.scale_bar(grid[-1, -1], pixels)
 
     def show(frame: int) -> Iterator[Any]:
         for name, image in images.items():
-            image.set_data(_outlined(_coloured(pixels, name, frame, scales[name]), edges))
-            image.axes.title.set_text(literal(f"{name}, {frame_title(pixels.frame_name, pixels.frames[frame])}"))
-            yield from (image, image.axes.title)
+            image.set_data(_coloured(pixels, name, frame, scales[name]))
+            image.axes.title.set_text(_heading(pixels, name, frame))
+            yield from (image, *lines[name], image.axes.title)
 
     write_gif(path, figure, show, len(pixels.frames))
 
@@ -66,15 +81,22 @@ def draw_habitats(
 ) -> None:
     width, height = _panel_size(pixels, 5.5)
     figure, ((axes,),) = style.sheet(1, 1, (width + 0.9, height + 0.7), title, maps=True)
-    colours = np.array([*(to_rgb(style.habitat_colour(index)) for index in range(len(pixels.habitats))), (1, 1, 1)])
+    colours = np.array([*map(to_rgb, habitat_colours(pixels)), (1, 1, 1)])
     if network:
         colours = 0.4 + 0.6 * colours
-    _show(axes, colours[pixels.habitat], pixels)
+    maps.show(axes, colours[pixels.habitat], pixels)
+    maps.scale_bar(axes, pixels)
     legend: dict[str, Artist] = {name: Patch(color=colours[index]) for index, name in enumerate(pixels.habitats[:40])}
     if network:
         legend |= draw_network(axes, network)
     style.side_legend(figure, legend)
     style.save(figure, folder, stem)
+
+
+def habitat_colours(fields: Fields | Pixels) -> list[Any]:
+    """In a plan, the last habitat is the new one."""
+    colours = [style.habitat_colour(index) for index in range(len(fields.habitats))]
+    return [*colours[:-1], style.PLANNED] if fields.quantity == "plan" else colours
 
 
 def draw_network(axes: Axes, network: Mapping[str, Any]) -> dict[str, Artist]:
@@ -101,13 +123,13 @@ def draw_network(axes: Axes, network: Mapping[str, Any]) -> dict[str, Artist]:
     }
 
 
-def frame_title(name: str | None, value: float) -> str:
-    return f"{name} = {value:.5g}"
+def _heading(pixels: Pixels, name: str, frame: int) -> str:
+    return literal(f"{name}, {frame_title(pixels, frame)}" if pixels.frame_name else name, 40)
 
 
 def _panel_size(pixels: Pixels, side: float) -> tuple[float, float]:
     """Inches for a panel of the landscape's proportions, and about the area of a square of `side`."""
-    width, height = pixels.bounds[1] - pixels.bounds[0]
+    width, height = pixels.size
     stretch = math.sqrt(np.clip(width / height, 1 / 8, 8))
     shrink = min(1.0, 1.6 / max(stretch, 1 / stretch))
     return side * stretch * shrink, side / stretch * shrink
@@ -115,7 +137,7 @@ def _panel_size(pixels: Pixels, side: float) -> tuple[float, float]:
 
 def _panels(pixels: Pixels, names: int, frames: int, title: str | None) -> tuple[Figure, np.ndarray]:
     """Axes by name and frame. Frames run down the page if the landscape is wide, and across it otherwise."""
-    width, height = _panel_size(pixels, 2.1 if frames > 2 else 3.0)
+    width, height = _panel_size(pixels, 2.1 if frames > 2 else 3.0 if frames * names > 1 else 4.2)
     wide = width > 1.7 * height
     if frames == 1:
         columns = min(names, 1 if wide and names < 4 else 2 if wide or names == 4 else 3)
@@ -137,53 +159,40 @@ def _panels(pixels: Pixels, names: int, frames: int, title: str | None) -> tuple
     return figure, axes.T if wide else axes
 
 
-def _show(axes: Axes, image: np.ndarray, pixels: Pixels) -> Any:
-    width, height = pixels.bounds[1] - pixels.bounds[0]
-    shown = axes.imshow(
-        image, origin="lower", extent=pixels.extent, aspect="equal" if 1 / 8 <= width / height <= 8 else "auto"
-    )
-    axes.set(xlim=pixels.extent[:2], ylim=pixels.extent[2:])
-    axes.set_xlabel("x" if axes.xaxis.get_tick_params().get("labelbottom", True) else "")
-    axes.set_ylabel("y" if axes.yaxis.get_tick_params().get("labelleft", True) else "")
-    axes.ticklabel_format(style="plain")
-    axes.locator_params(nbins=3 if np.abs(pixels.bounds).max() > 1e4 else 5)
-    return shown
-
-
 def _scale(pixels: Pixels, name: str) -> ScalarMappable:
-    colours, norm = style.colour_scale(pixels.ranges[name][:, 0].min(), pixels.ranges[name][:, 1].max())
-    return ScalarMappable(norm, colours)
+    low, high = pixels.ranges[name][:, 0].min(), pixels.ranges[name][:, 1].max()
+    colours, norm = style.colour_scale(low, high)
+    floor = logarithmic_floor(pixels.values[name][-1], low, high)
+    return ScalarMappable(LogNorm(floor, high) if floor else norm, colours)
 
 
-def _colour_bar(figure: Figure, panels: Sequence[Axes], scale: ScalarMappable, quantity: str) -> None:
+def _edge_colour(scale: ScalarMappable) -> str:
+    return "white" if scale.cmap.name == "viridis" else "#333333"
+
+
+def _colour_bar(figure: Figure, panels: Sequence[Axes], scale: ScalarMappable, pixels: Pixels, name: str) -> None:
+    label = literal(with_unit(pixels.quantity, pixels.units.values.get(name, "")), 30)
+    cut_off = isinstance(scale.norm, LogNorm) and pixels.ranges[name].min() < scale.norm.vmin
+    aspect = 18 if len(panels) == 1 else 30
     figure.colorbar(
-        scale, ax=list(panels), label=literal(quantity, 24), pad=0.02, aspect=14 if len(panels) == 1 else 30
+        scale, ax=list(panels), label=label, pad=0.02, aspect=aspect, extend="min" if cut_off else "neither"
     )
+
+
+def _shares(scale: ScalarMappable, values: np.ndarray) -> np.ndarray:
+    """From 0 to 1 along the colour scale."""
+    return np.ma.filled(scale.norm(values.clip(scale.get_clim()[0])), np.nan)
 
 
 def _images(pixels: Pixels, scales: Mapping[str, ScalarMappable]) -> Iterator[np.ndarray]:
     wanted = [(name, frame) for name in scales for frame in range(len(pixels.frames))]
     if (whole := pixels.whole) is not None and can_render():
-        layers = [(np.asarray(scales[name].norm(whole.values[name][i])), scales[name].cmap) for name, i in wanted]
+        layers = [(_shares(scales[name], whole.values[name][i]), scales[name].cmap) for name, i in wanted]
         return rendered(whole, pixels.bounds, pixels.habitat.shape, layers, style.NOTHING)
     return (_coloured(pixels, name, frame, scales[name]) for name, frame in wanted)
 
 
 def _coloured(pixels: Pixels, name: str, frame: int, scale: ScalarMappable) -> np.ndarray:
-    image = scale.to_rgba(pixels.values[name][frame], bytes=True)[..., :3]
+    image = scale.cmap(_shares(scale, pixels.values[name][frame]), bytes=True)[..., :3]
     image[pixels.habitat < 0] = 255
-    return image
-
-
-def _edges(habitat: np.ndarray) -> np.ndarray:
-    """The pixels along habitat edges; none if they would hide the picture."""
-    edges = np.zeros(habitat.shape, dtype=bool)
-    inside = habitat >= 0
-    edges[1:] |= (habitat[1:] != habitat[:-1]) & inside[1:] & inside[:-1]
-    edges[:, 1:] |= (habitat[:, 1:] != habitat[:, :-1]) & inside[:, 1:] & inside[:, :-1]
-    return edges & (edges.sum() < 0.06 * inside.sum())
-
-
-def _outlined(image: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    image[edges] = image[edges] // 3 + 170
     return image

@@ -12,15 +12,19 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ecotone.output.data.gathering import spread, trace
+from ecotone.output.data.labels import frame_title
 from ecotone.output.figures import style
 from ecotone.output.figures.animation import write_gif
-from ecotone.output.figures.pictures import MAX_NAMES, draw_network, frame_title
+from ecotone.output.figures.pictures import MAX_NAMES, draw_network, habitat_colours
 from ecotone.output.figures.style import literal
 from ecotone.results.fields import Fields
+from ecotone.results.units import with_unit
 
 _MAX_SHADED_PATCHES = 300
+_SMOOTH_STEPS = 300  # along a whole line, at which straight pieces no longer show
 
 
 def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, full: Fields | None = None) -> None:
@@ -32,11 +36,11 @@ def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, fu
     legend: dict[str, Artist] = {}
     for index, name in enumerate(names):
         axes = grid[index if several else 0, 0]
-        axes.set_ylabel(literal(f"{fields.quantity} of {name}" if several else fields.quantity, 30))
+        axes.set_ylabel(_label(fields, name) if several else _label(fields))
         for order, frame in enumerate(frames):
             shade = matplotlib.colormaps["viridis"](0.85 * (1 - order / (len(frames) - 1))) if several else None
             colour = shade or style.colour(index, len(names))
-            label = frame_title(fields.frame_name, fields.frames[frame]) if several else name
+            label = frame_title(fields, frame) if several else _entry(fields, name)
             (legend[label],) = axes.plot(*curve(fields, name, frame), color=colour)
             if full is not None and name in full.values and full.frames == fields.frames:
                 axes.plot(*curve(full, name, frame), color=colour, linestyle=style.STROKES["dashed"], linewidth=1)
@@ -46,8 +50,8 @@ def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, fu
     for axes in grid.flat:
         habitats = shade_habitats(axes, full or fields, 0.22)
     if fields.frame_name and not several:
-        grid[0, 0].set_title(literal(frame_title(fields.frame_name, fields.frames[0])))
-    grid[-1, 0].set_xlabel("x")
+        grid[0, 0].set_title(literal(frame_title(fields, 0)))
+    grid[-1, 0].set_xlabel(_along(fields))
     style.side_legend(figure, legend | {f"{name} (habitat)": patch for name, patch in habitats.items()})
     style.save(figure, folder, stem)
 
@@ -66,8 +70,9 @@ def draw_space_time(folder: Path, stem: str, fields: Fields, title: str | None) 
         image = np.array([np.interp(centres, x, frame[fields.cells.ravel()]) for frame in fields.values[name]])
         colours, norm = style.colour_scale(*_range(image))
         shown = axes.pcolorfast(sides, steps, image, cmap=colours, norm=norm)
-        axes.set(xlabel="x", ylabel=literal(fields.frame_name or ""), title=literal(name))
-        figure.colorbar(shown, ax=axes, label=literal(fields.quantity))
+        up = literal(with_unit(fields.frame_name or "", fields.units.frame))
+        axes.set(xlabel=_along(fields), ylabel=up, title=literal(name))
+        figure.colorbar(shown, ax=axes, label=_label(fields, name))
     for spare in grid.flat[len(names) :]:
         spare.remove()
     style.save(figure, folder, stem)
@@ -79,7 +84,7 @@ def animate(path: Path, fields: Fields, title: str | None) -> None:
     lines = {name: axes.plot([], [], color=style.colour(index, len(names)))[0] for index, name in enumerate(names)}
     low, high = _range(np.array([_range(fields.values[name]) for name in names]))
     margin = 0.05 * (high - min(low, 0)) or 1.0
-    axes.set(xlabel="x", ylabel=literal(fields.quantity), ylim=(min(low, 0) - margin, high + margin))
+    axes.set(xlabel=_along(fields), ylabel=_label(fields), ylim=(min(low, 0) - margin, high + margin))
     habitats = shade_habitats(axes, fields, 0.22)
     style.side_legend(figure, lines | {f"{name} (habitat)": patch for name, patch in habitats.items()})
 
@@ -87,7 +92,7 @@ def animate(path: Path, fields: Fields, title: str | None) -> None:
         for name, line in lines.items():
             line.set_data(*curve(fields, name, frame))
             yield line
-        axes.title.set_text(literal(frame_title(fields.frame_name, fields.frames[frame])))
+        axes.title.set_text(literal(frame_title(fields, frame)))
         yield axes.title
 
     write_gif(path, figure, show, len(fields.frames))
@@ -101,10 +106,26 @@ def draw_habitats(
     if network:
         flat = [{**patch, "position": (patch.get("position") or [])[:1]} for patch in network["patches"]]
         legend |= draw_network(axes, {**network, "patches": flat})
-    axes.set(xlabel="x", yticks=[], ylim=(0, 1))
+    axes.set(xlabel=_along(fields), yticks=[], ylim=(0, 1))
     axes.spines["left"].set_visible(False)
     style.side_legend(figure, legend)
     style.save(figure, folder, stem)
+
+
+def _along(fields: Fields) -> str:
+    return literal(with_unit("position x", fields.units.length))
+
+
+def _label(fields: Fields, name: str | None = None) -> str:
+    """Of an axis that shows one name, or all."""
+    units = {unit for each, unit in fields.units.values.items() if name in (None, each)}
+    words = f"{name}: {fields.quantity}" if name else fields.quantity
+    return literal(with_unit(words, units.pop() if len(units) == 1 else ""), 34)
+
+
+def _entry(fields: Fields, name: str) -> str:
+    """In a legend, with the unit if the axis cannot give it."""
+    return with_unit(name, fields.units.values[name] if len({*fields.units.values.values()}) > 1 else "")
 
 
 def curve(fields: Fields, name: str, frame: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,11 +134,24 @@ def curve(fields: Fields, name: str, frame: int) -> tuple[np.ndarray, np.ndarray
 
 
 def broken(x: np.ndarray, y: np.ndarray, habitat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A curve with a gap at each habitat edge, so that a jump is not drawn as a slope."""
+    """A smooth curve with a gap at each habitat edge, so that a jump is not drawn as a slope."""
     edges = np.flatnonzero(habitat[1:] != habitat[:-1]) + 1
     if len(edges) > _MAX_SHADED_PATCHES:  # Patches of a pixel or two would vanish between their gaps.
         return x, y
-    return np.insert(x, edges, np.nan), np.insert(y.astype(float), edges, np.nan)
+    step, gap = np.ptp(x) / _SMOOTH_STEPS, np.full((2, 1), np.nan)
+    patches = (_smoothed(patch[0], patch[1], step) for patch in np.split(np.array([x, y]), edges, axis=1))
+    x, y = np.hstack([part for patch in patches for part in (gap, patch)])[:, 1:]
+    return x, y
+
+
+def _smoothed(x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
+    """Through the nodes of high-order elements: a cubic spline, or where that would ring, a monotone cubic (PCHIP)."""
+    if len(x) < 3 or np.diff(x).max() <= step or np.diff(x).min() <= 0 or not np.isfinite(y).all():
+        return np.array([x, y])
+    fine = np.union1d(x, np.arange(x[0], x[-1], step))
+    spline, monotone = CubicSpline(x, y)(fine), PchipInterpolator(x, y)(fine)
+    rings = abs(spline - monotone).max() > 0.03 * np.ptp(y) or spline.min() < min(y.min(), 0) - 1e-6 * np.ptp(y)
+    return np.array([fine, monotone if rings else spline])
 
 
 def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patch]:
@@ -129,12 +163,14 @@ def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patc
         return {}
     sides = np.append(x[firsts, 0], x[-1, 1])
     boxes = [[(a, 0), (b, 0), (b, 1), (a, 1)] for a, b in pairwise(sides)]
-    colours = [style.habitat_colour(index) for index in habitat[firsts]]
-    bands = PolyCollection(boxes, facecolors=colours, linewidths=0, alpha=opacity, zorder=0)
+    colours = habitat_colours(fields)
+    bands = PolyCollection(
+        boxes, facecolors=[colours[i] for i in habitat[firsts]], linewidths=0, alpha=opacity, zorder=0
+    )
     bands.set_transform(axes.get_xaxis_transform())
     axes.add_collection(bands, autolim=False)
     present = np.unique(habitat)[:20]
-    return {fields.habitats[i]: Patch(facecolor=style.habitat_colour(i), alpha=opacity) for i in present}
+    return {fields.habitats[i]: Patch(facecolor=colours[i], alpha=opacity) for i in present}
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:

@@ -33,6 +33,7 @@ COLOURS = {
 }
 STROKES: dict[str, Any] = {"line": "-", "dashed": "--", "dotted": ":"}
 NOTHING = "#d9d9d9"
+PLANNED = "#882255"  # darker than any habitat, so that a few cells of it show
 DPI = 150
 _HABITATS = ("#44aa99", "#eedd88", "#77aadd", "#ee8866", "#bbcc33", "#ffaabb", "#99ddff", "#aa4499", "#999999")
 _SETTINGS: dict[Any, Any] = {
@@ -71,6 +72,12 @@ def literal(text: str, width: int = 0) -> str:
         text = "\n".join(textwrap.fill(part, width) for part in text.splitlines())
     # A dollar sign would start mathematics, and legends skip labels that start with an underscore.
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def grouped(value: float) -> str:
+    """A tick's number, in full and with its thousands set apart."""
+    text = f"{value:,.10g}".replace(",", "\u2009") if abs(value) >= 1e4 else f"{value:.8g}"
+    return text.replace("-", "−")
 
 
 def colour(index: int, count: int = 0) -> Any:

@@ -74,8 +74,8 @@ class Appraisal:
         new = landscape.taken[self._parcels(sites)]
         if isinstance(sites, Cells):
             sites.habitats, sites.habitat = names, np.where(new, len(names) - 1, sites.habitat.astype(np.int16))
-            return view.fields("plan", "habitat", {})["plan"]
-        fields = view.fields("plan", "habitat", {})["plan"]
+            return view.fields("plan", "plan", {})["plan"]
+        fields = view.fields("plan", "plan", {})["plan"]
         new = new.repeat(len(fields.habitat) // len(new))
         return replace(fields, habitats=names, habitat=np.where(new, len(names) - 1, fields.habitat))
 
