@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from timing import ECOTONE, HERE, Rows, best_of, ecotone, execute, faster, has_m
 
 FREDERICK = "nlcd_2016_frederick_md.tif"
 # With its cells as squares of 30 m, from finer meshes.
-FREDERICK_GROWTH, FREDERICK_TOTAL = 0.48220, 1.1431e7
+FREDERICK_GROWTH, FREDERICK_TOTAL, FREDERICK_RESISTANCE = 0.48220, 1.1431e7, 9.24e-6
 FOREST = {"habitats": {"good": [41, 42, 43]}, "crs": "EPSG:5070"}
 STUDIES = {"invasion": {"kind": "invasion", "invader": "u"}, "simulate": {"kind": "simulate", "times": [2]}}
 # file, the landscape's keys, and diffusion in good habitat (square metres a year)
@@ -25,9 +26,11 @@ OTHER_MAPS = (
 )
 
 
-def scenario(folder: str, file: Path, keys: dict, diffusion: float = 2e4, studies: dict = STUDIES) -> Path:
+def scenario(
+    folder: str, file: Path, keys: dict, diffusion: float = 2e4, studies: dict = STUDIES, affinity: float = 3
+) -> Path:
     """Two competitors that move alike."""
-    movement = {"diffusion": {"good": diffusion, "matrix": 3 * diffusion}, "affinity": {"good": 3, "matrix": 1}}
+    movement = {"diffusion": {"good": diffusion, "matrix": 3 * diffusion}, "affinity": {"good": affinity, "matrix": 1}}
     data = {
         "parameters": {"r": {"good": 0.5, "matrix": -0.8}, "start": {"good": 0.3, "matrix": 0.1}},
         "landscape": {"kind": "map", "file": str(file.resolve()), "other": "matrix", **keys},
@@ -95,6 +98,21 @@ def large_raster(options: argparse.Namespace) -> Rows:
         yield faster("8 million cells on two ranks, against one", two, one, "≥ 1.6")
         huge = growth(8, 1, 1)
         yield "32 million cells", f"{huge.seconds:.3g} s", f"{huge.gigabytes:.1f} GB", "", ""
+
+
+def resistance(options: argparse.Namespace) -> Rows:
+    """The mean over the 45 pairs of the 10 largest forests."""
+    file, best = options.maps / FREDERICK, partial(best_of, options.repeats)
+    links = {"kind": "connectivity", "species": "u", "between": {"patches": "good", "min_area": 1.9e6}}
+    with tempfile.TemporaryDirectory() as folder:
+        path = scenario(folder, file, FOREST, studies={"links": links}, affinity=12)
+        ours = best(partial(ecotone, path, tolerance=0.05))
+    mean = np.sum([list(row.values()) for row in ours.studies["links"]["resistance"].values()]) / 90
+    within(replace(ours, answer=mean), FREDERICK_RESISTANCE, 0.012)
+    if has_module(options.python, "pyamg"):
+        theirs = best(partial(peer, HERE / "peers/resistance_scipy.py", [file], options.python))
+        label = "resistances between 10 patches, against SciPy with PyAMG"
+        yield faster(label, ours, within(theirs, FREDERICK_RESISTANCE, 0.012), "≥ 2")
 
 
 def maps(options: argparse.Namespace) -> Rows:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from maps import large_raster, maps, raster
+from fitting import fit
+from maps import large_raster, maps, raster, resistance
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
 
 MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH = 136.756, 135.57671, 0.295515
@@ -93,6 +94,8 @@ RATIOS = ("Comparison", "First", "Second", "Ratio", "Target")
 WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]]] = {
     "raster": (raster, RATIOS),
     "large-raster": (large_raster, RATIOS),
+    "resistance": (resistance, RATIOS),
+    "fit": (fit, RATIOS),
     "mosaic": (mosaic, RATIOS),
     "front": (front, RATIOS),
     "outcome-map": (outcome_map, RATIOS),
@@ -118,7 +121,7 @@ def main() -> None:
         if name not in WORKLOADS:
             parser.error(f"{name!r} is not a workload")
         workload, columns = WORKLOADS[name]
-        needs = dict.fromkeys(("raster", "large-raster", "maps"), "maps") | dict.fromkeys(
+        needs = dict.fromkeys(("raster", "large-raster", "resistance", "maps"), "maps") | dict.fromkeys(
             ("front", "outcome-map"), "peers"
         )
         if name in needs and not getattr(options, needs[name]).is_dir():

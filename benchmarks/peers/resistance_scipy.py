@@ -55,7 +55,7 @@ def main():
     cycle = pyamg.ruge_stuben_solver(matrix[free][:, free])
     potentials = (patch.ravel() == np.arange(COUNT)[:, None]).astype(float)
     for potential in potentials[:-1]:
-        potential[free] = cycle.solve(-(matrix @ potential)[free], tol=1e-3, accel="cg")
+        potential[free] = cycle.solve(-(matrix @ potential)[free], tol=1e-4, accel="cg")
     potentials[-1] = 1 - potentials[:-1].sum(axis=0)
     inverse = np.linalg.pinv(potentials @ (matrix @ potentials.T), hermitian=True, rcond=1e-9)
     resistances = inverse.diagonal()[:, None] + inverse.diagonal() - 2 * inverse

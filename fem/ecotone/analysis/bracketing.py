@@ -30,6 +30,7 @@ _ORDER = 1.6
 MOST_SPLIT = 12
 # Refinement stops unasked at this many unknowns on a machine, which take a minute or so.
 _UNKNOWNS_FOR_A_MACHINE = 40_000_000
+_PER_SOLUTION = 32  # bytes in a cell: by each scheme, and its flux
 _SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
 _STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its steps
@@ -111,6 +112,7 @@ class _Passes:
         self.latest: tuple[Pass, Measurement, list[str]] | None = None
         self.first_split = 0
         self.handed: object = None
+        self.solutions = 1
 
     def judged(self, now: Pass, stepping: bool) -> tuple[Any, float, float, str | None]:
         """The estimates; the largest relative one from the cells, and from the time steps; and what falls short.
@@ -164,10 +166,11 @@ class _Passes:
     def obstacle(self, split: int, *, first: bool = False) -> str | None:
         """Why cells so fine cannot be had, found before the memory is taken."""
         level, cells = self.first, cell_count(self.survey, split)
-        comm, unknowns = level.comm, cells * len(level.model.species)
+        comm, unknowns = level.comm, cells * len(level.model.species) * self.solutions
         job, memory = (comm.size, machines(comm)), on_root(comm, allowance)
         needs = f"{'needs' if first else 'finer cells would need'} about"
-        if (size := bytes_on_volumes(level.model, level.study, cells)) > memory.for_ranks(*job):
+        size = bytes_on_volumes(level.model, level.study, cells) + _PER_SOLUTION * cells * (self.solutions - 1)
+        if size > memory.for_ranks(*job):
             return f"{needs} {gigabytes(size)} for {cells:,} cells, and this job may use {memory.describe(*job)}"
         most = int(level.numerics.max_unknowns or (limits.MAX_UNKNOWNS if first else _UNKNOWNS_FOR_A_MACHINE * job[1]))
         return f"{needs} {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}" if unknowns > most else None
@@ -198,7 +201,7 @@ class _Passes:
         wanted = first.numerics.distribute
         shared = cell_count(self.survey, which.split) >= _SHARED_FROM if wanted is None else wanted
         found, warnings = measured(level, shared and len(self.survey.raster.land[0]) >= GHOSTS * first.comm.size)
-        self.handed = found.hand_on
+        self.handed, self.solutions = found.hand_on, found.solutions
         return replace(found, discrete=None), warnings  # which frees its memory
 
 

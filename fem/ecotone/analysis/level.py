@@ -49,6 +49,7 @@ class Measurement:
     own_error: errors that refinement cannot see, under the values' keys.
     unresolved: why the answer cannot be trusted yet; `beyond_refinement` if a finer level would not help.
     hand_on: whatever the next level may start from.
+    solutions: how many it solves for and keeps side by side, each of which counts towards the limits of a finer level.
     """
 
     discrete: Discrete | None
@@ -61,6 +62,7 @@ class Measurement:
     unresolved: str | None = None
     beyond_refinement: bool = False
     hand_on: object = None
+    solutions: int = 1
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,9 @@ class _Circuit:
 
     def current(self, scale: np.ndarray) -> np.ndarray:
         """At the sites, the sum over pairs of the current density when a unit current passes between the two."""
-        flows = np.array([self.walk.current(h, n).astype(np.float32) for n, h in enumerate(self.potentials)])
+        flows = np.empty((len(self.potentials), self.walk.discrete.sites.dimension, len(scale)), np.float32)
+        for n, potential in enumerate(self.potentials):
+            flows[n] = self.walk.current(potential, n)
         result, inverse = np.zeros(flows.shape[2]), self.inverse.astype(np.float32)
         for first in range(0, len(result), _SITES_AT_ONCE):
             entering = np.tensordot(inverse, flows[..., (part := np.s_[first : first + _SITES_AT_ONCE])], 1)
@@ -73,7 +75,8 @@ def measure(level: Level, study: Connectivity) -> Measurement:
         return view.fields("current", "current density, summed over pairs", {name: found})
 
     extras, handed = {"regions": _described(discrete, regions)}, kept and level.volumes and kept.potentials
-    return Measurement(discrete, {"resistance": resistance}, extras=extras, fields=fields, hand_on=handed)
+    values = {"resistance": resistance}
+    return Measurement(discrete, values, extras=extras, fields=fields, hand_on=handed, solutions=count - 1)
 
 
 def _solved(level: Level, walk: Walk, scale: np.ndarray, guesses: np.ndarray | None) -> _Circuit:
@@ -85,20 +88,22 @@ def _solved(level: Level, walk: Walk, scale: np.ndarray, guesses: np.ndarray | N
     # A piece that touches no region has no potential.
     live = np.isin(pieces, list(set().union(*met)))
     free, accuracy = live & (walk.label < 0), _ACCURACY * level.tolerance
-    potentials = np.array([walk.label == n for n in range(count)], float)
-    if guesses is not None and comm.allreduce(guesses.shape != potentials.shape) == 0:
-        potentials, accuracy = np.where(free, guesses, potentials), accuracy**0.6
+    potentials = np.empty((count, len(free)))
+    if guesses is None or comm.allreduce(guesses.shape != potentials.shape):
+        guesses = np.zeros((count, 1))
+    else:
+        accuracy **= 0.6
     backward = Backward(walk, free, np.zeros(len(free)), level.settings, accuracy)
     for n in range(count - 1):
         level.monitor.progress(f"potential of {walk.regions.names[n]}", n / count)
-        potentials[n] = backward.held(potentials[n], walk.inflow.get(n, 0.0))
+        potentials[n] = backward.held(np.where(free, guesses[n], walk.label == n), walk.inflow.get(n, 0.0))
     potentials[-1] = live - potentials[:-1].sum(axis=0)
     del backward
 
     energy = np.zeros((count, count))
     weight = walk.population.state(scale * walk.population.factor)
     for n, potential in enumerate(potentials[:-1]):
-        energy[:, n] = potentials @ (weight * (walk.backward(potential) - walk.inflow.get(n, 0.0)))
+        energy[n + 1 :, n] = potentials[n + 1 :] @ (weight * (walk.backward(potential) - walk.inflow.get(n, 0.0)))
         for side, inflow in walk.inflow.items():
             energy[side, n] -= inflow @ (weight * potential)
     energy = np.tril(summed(comm, energy), -1)
