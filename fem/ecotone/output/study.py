@@ -26,7 +26,8 @@ _OVERVIEW_CELLS = 160_000  # of a raster, in its pictures and ParaView files: ab
 def write_study(folder: Path, name: str, result: Result, *, title: str | None, plots: bool, comm: Comm) -> None:
     """Write a study's data, then its figures, into a folder of its own. Collective; raises OutputError."""
     folder = folder / safe_name(name)
-    summary, title = result.summary(), title or name
+    summary = result.summary()
+    title = title or type_of(summary).figure_title or name
     on_root(comm, partial(_write_numbers, folder, summary))
     shown = {}
     for key, fields in result.fields.items():

@@ -1,11 +1,11 @@
 """What a study builds its default figure from: panels of `Figure` records on the study named ""."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
 from ecotone.model.figures import Colour, Curve, Panel
-from ecotone.results.paths import Summary, entry
+from ecotone.results.paths import Summary, entry, is_number
 from ecotone.results.sweeps import Sweep
 
 MOST_PANELS = 12
@@ -75,3 +75,9 @@ def paths_in(summary: Summary, path: str, suffix: str = "") -> dict[str, str]:
     """The path of each entry of a table of results, in the reduced or the full model, by its key."""
     tables = (entry(summary, path), entry(summary, f"full.{path}"))
     return {key: f"{path}.{key}{suffix}" for table in tables if isinstance(table, Mapping) for key in table}
+
+
+def follows(formula: Sequence[Any], computed: Sequence[Any]) -> bool:
+    """Whether the two are within a tenth of each other at most points, as a result and its closed form are."""
+    pairs = [(a, b) for a, b in zip(formula, computed, strict=True) if is_number(a) and is_number(b)]
+    return 2 * sum(abs(a - b) < 0.1 * abs(b) for a, b in pairs) > len(pairs)

@@ -89,6 +89,7 @@ class Result:
     # By the start of a path, what it measures, in the words of `results/units.py`. Those of its bases hold too.
     measures: ClassVar[Mapping[str, str]] = {}
 
+    figure_title: ClassVar[str] = ""  # for a study that has no title of its own
     most_lines: ClassVar[int] = 16  # in the terminal
 
     def __init_subclass__(cls, kind: str = "") -> None:

@@ -127,5 +127,5 @@ def nearest_value(values: Sequence[float], wanted: float, place: tuple[str, ...]
     return found
 
 
-def setting(names: Sequence[str], values: Sequence[float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+def setting(names: Sequence[str], values: Sequence[float], digits: int = 4) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True))

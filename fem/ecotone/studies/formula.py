@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 class FormulaResult(Result, kind="formula"):
     """Only the derived quantities, as in `result["speed"]`."""
 
+    figure_title = "Closed forms"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Formula(Study[FormulaResult]):

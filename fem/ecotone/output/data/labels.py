@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from ecotone.output.data.gathering import Pixels
 from ecotone.results.fields import Fields, FieldUnits
 from ecotone.results.paths import Summary
+from ecotone.results.result import type_of
 from ecotone.results.units import individuals, unit_of
 
 _TOTAL = re.compile(r"(?:^|\.)total\.([^.]+)")
@@ -22,6 +23,36 @@ def drawn_unit(summary: Summary, path: str) -> tuple[float, str]:
     """The factor with which a result is drawn, and its unit then. A total is drawn as a head count."""
     total = _TOTAL.search(path)
     return (total and individuals(summary, total[1])) or (1.0, unit_of(summary, path))
+
+
+def common_unit(units: Iterable[tuple[float, str]]) -> tuple[float, str]:
+    """The factor and the unit of an axis that several results share; no unit if they disagree."""
+    known = {unit: factor for factor, unit in units if unit}
+    if len(known) > 2 or len(set(known.values())) != 1:
+        return 1.0, ""
+    return next(iter(known.values())), " or ".join(known)
+
+
+def in_words(path: str, summary: Summary) -> str:
+    """An axis label for a result."""
+    if path in ("branch.value", "scan.value", "value") and isinstance(summary.get("parameter"), str):
+        return "critical " * (path == "value") + name_in_words(summary["parameter"])
+    kind = type_of(summary)
+    match path.removeprefix("branch.").removeprefix("scan.").split("."):
+        case ["mean", species, habitat]:
+            return f"mean density of {species} in {habitat}"
+        case ["total", species]:
+            return f"total of {species}"
+        case [name, *_] if path not in kind.words and name in {*kind.declared(), "growth_rate"}:
+            label = kind.label(path, summary)
+            return label if label != path else path.removeprefix("scan.").replace(name, name.replace("_", " "), 1)
+    return kind.words.get(path, path)
+
+
+def name_in_words(parameter: str) -> str:
+    """One entry of a table by habitat, as "r in wood"."""
+    name, dot, habitat = parameter.partition(".")
+    return parameter if not dot else f"{name} elsewhere" if habitat == "default" else f"{name} in {habitat}"
 
 
 def frame_title(fields: Fields | Pixels, frame: int) -> str:

@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 from ecotone.errors import InputError
+from ecotone.output.data.labels import drawn_unit, in_words, name_in_words
 from ecotone.results.paths import Summary, is_list
-from ecotone.results.result import own, type_of
+from ecotone.results.result import own
 from ecotone.results.sweeps import Sweep
 
 # Pale enough for black curves to show over them, and apart in lightness as well as in hue.
@@ -58,12 +60,17 @@ class Categories:
 
 @dataclass
 class Canvas:
-    """A panel being drawn. Its layers suggest `labels` and `logarithmic` axes, by "x" and "y"."""
+    """A panel being drawn. Its layers suggest `labels`, `units` and `logarithmic` axes, by "x" and "y".
+
+    marked: the places along x whose values are written in.
+    """
 
     axes: Axes
     categories: Categories
     legend: dict[str, Artist] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=lambda: {"x": [], "y": []})
+    units: dict[str, list[tuple[float, str]]] = field(default_factory=lambda: {"x": [], "y": []})
+    marked: set[float] = field(default_factory=set)
     logarithmic: dict[str, bool] = field(default_factory=dict)
     names_along_x: list[str] = field(default_factory=list)
     curves: int = 0
@@ -73,10 +80,16 @@ class Canvas:
     def suggest(self, axis: str, path: float | str | None, sweep: Sweep) -> None:
         """Note that an axis shows a result or a parameter."""
         if name := sweep.parameter(path):
-            self.labels[axis].append(name)
+            self.labels[axis].append(name_in_words(name))
+            self.units[axis].append(drawn_unit(sweep.first, f"parameters.{name}"))
             self.logarithmic.setdefault(axis, sweep.is_logarithmic(name))
         elif isinstance(path, str):
-            self.labels[axis].append(in_words(path.removeprefix("full."), sweep.points[0]))
+            self.labels[axis].append(in_words(path.removeprefix("full."), sweep.first))
+            self.units[axis].append(drawn_unit(sweep.first, path))
+
+    def write_value(self, text: str, x: float, y: float) -> None:
+        place: dict[str, Any] = {"xytext": (5, 4), "textcoords": "offset points", "size": 8, "zorder": 6}
+        self.axes.annotate(text, (x, y), path_effects=[withStroke(linewidth=2.5, foreground="white")], **place)
 
     def mark_failures(self, x: Sequence[float], y: Sequence[float] | None = None) -> None:
         """Crosses where points failed; along the foot of the panel if they have no height."""
@@ -89,22 +102,6 @@ class Canvas:
         if len(x):
             ring: Mapping[str, Any] = {"color": "black", "fillstyle": "none", "markersize": 6, "markeredgewidth": 0.6}
             (self.legend["tolerance not met"],) = self.axes.plot(x, y, "o", zorder=5, **ring)
-
-
-def in_words(path: str, summary: Summary) -> str:
-    """An axis label for a result."""
-    if path in ("branch.value", "scan.value", "value") and isinstance(summary.get("parameter"), str):
-        return f"critical {summary['parameter']}" if path == "value" else summary["parameter"]
-    match path.removeprefix("branch.").removeprefix("scan.").split("."):
-        case ["mean", species, habitat]:
-            return f"mean density of {species} in {habitat}"
-        case ["total", species]:
-            return f"total of {species}"
-        case ["growth_rates", species]:
-            return f"growth rate of {species} when rare"
-        case ["growth_rate" | "decay_rate" | "linear_speed" | "measured_speed" as name]:
-            return name.replace("_", " ")
-    return type_of(summary).words.get(path, path)
 
 
 def numbers(values: Any, key: str) -> np.ndarray:

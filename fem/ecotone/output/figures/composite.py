@@ -3,13 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.figures import ColourMap, Contour, Curve, Figure, Panel, Profile, Strip
+from ecotone.output.data.labels import common_unit, name_in_words
 from ecotone.output.storage.files import safe_name
 from ecotone.results.paths import Summary
 from ecotone.results.sweeps import Sweep
+from ecotone.results.units import with_unit
 
 if TYPE_CHECKING:
     from ecotone.output.figures.canvas import Canvas
@@ -66,7 +68,7 @@ def _draw_layers(canvas: "Canvas", panel: Panel, studies: Mapping[str, Summary],
                 case Curve():
                     curves.draw_curve(canvas, layer, study)
                 case Profile():
-                    curves.draw_profile(canvas, layer, results)
+                    curves.draw_profile(canvas, layer, study, results)
                 case ColourMap():
                     regions.draw_map(canvas, layer, study)
                 case Contour():
@@ -81,7 +83,7 @@ def _draw_layers(canvas: "Canvas", panel: Panel, studies: Mapping[str, Summary],
 def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
     """Scales, limits, labels and the title."""
     from ecotone.output.figures.regions import STRIP_HEIGHT
-    from ecotone.output.figures.style import literal, plain_log_ticks
+    from ecotone.output.figures.style import full_numbers, literal, plain_log_ticks
 
     axes = canvas.axes
     low, high = axes.dataLim.intervaly
@@ -94,12 +96,19 @@ def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
             axes.set(**{f"{axis}scale": "log"})
             plain_log_ticks(getattr(axes, f"{axis}axis"))
         suggested = ", ".join(list(dict.fromkeys(canvas.labels[axis]))[: 1 if panel.map else 3])
-        axes.set(**{f"{axis}label": literal(suggested if label is None else label, 42)})
+        # A label that the user wrote is theirs, units and all.
+        ours = label is None or any(layer.study == "" for _, layer in panel.layers())
+        factor, unit = common_unit(canvas.units[axis]) if ours else (1.0, "")
+        text = suggested if label is None else label
+        axes.set(**{f"{axis}label": literal(with_unit(text, unit) if text else "", 42)})
+        full_numbers(getattr(axes, f"{axis}axis"), factor)
     if names := canvas.names_along_x:
         slanted = sum(map(len, names)) > 8 * inches
-        turn = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+        turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
         step = math.ceil(len(names) / 30)
-        axes.set_xticks(range(0, len(names), step), [literal(name[:30]) for name in names[::step]], **turn)  # type: ignore[arg-type]
+        axes.set_xticks(
+            range(0, len(names), step), [literal(name_in_words(name)[:30]) for name in names[::step]], **turn
+        )
         axes.set_xlim(-0.5, len(names) - 0.5)
     if panel.equal_scales:
         axes.set_aspect("equal", adjustable="box" if panel.map or panel.x_limits or panel.y_limits else "datalim")

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from ecotone.errors import InputError, suggest
 from ecotone.model.figures import Curve, Profile
+from ecotone.output.data.labels import drawn_unit
 from ecotone.output.figures import style
 from ecotone.output.figures.canvas import Canvas, numbers
 from ecotone.output.figures.profiles import broken
@@ -20,6 +21,7 @@ from ecotone.results.sweeps import Sweep, nearest_value, setting
 
 _BIFURCATIONS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("^", "Hopf point")}
 _MAX_LABELLED = 12
+_MAX_WRITTEN = 8  # values in a panel of a default figure
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,9 @@ def _draw_branch(canvas: Canvas, curve: Curve, trace: _Trace, stable: np.ndarray
             mark: dict[str, Any] = {"marker": marker, "markersize": 6, "markerfacecolor": "white", "linestyle": ""}
             axes.plot([place], [y[point["index"]]], color=look["color"], zorder=4, **mark)
             canvas.legend[name] = Line2D([], [], color="#444444", **mark)
+            if curve.study == "" and place not in canvas.marked and len(points) <= _MAX_WRITTEN:
+                canvas.marked.add(place)
+                canvas.write_value(f"{place:.3g}", place, y[point["index"]])
     return Line2D([], [], **look)
 
 
@@ -174,6 +179,12 @@ def _draw_named_points(canvas: Canvas, curve: Curve, value: Any) -> list[Any]:
     look = _look("points", style.COLOURS[curve.colour] if curve.colour else style.colour(canvas.curves))
     look["marker"] = "osD^v"[canvas.curves % 5]
     look |= {"markersize": 8, "fillstyle": "none"} if canvas.curves else {"markersize": 6}
+    if curve.study == "" and not canvas.curves:
+        canvas.axes.vlines(x, 0, y, color=look["color"], linewidth=1)
+        canvas.axes.margins(y=0.1)
+        for place, height in zip(x, y, strict=True) if len(x) <= _MAX_WRITTEN else ():
+            if abs(height) > 1e-3 * np.nanmax(abs(y)):
+                canvas.write_value(f"{height:.3g}".replace("-", "−"), place, height)
     canvas.curves += 1
     return canvas.axes.plot(x, y, **look)
 
@@ -191,7 +202,7 @@ def _draw_levels(canvas: Canvas, curve: Curve, sweep: Sweep, key: str, value: An
     return [band(level, other, color=colour, alpha=0.25, lw=0) for level in levels if np.isfinite(other)]
 
 
-def draw_profile(canvas: Canvas, profile: Profile, results: Path) -> None:
+def draw_profile(canvas: Canvas, profile: Profile, study: Sweep, results: Path) -> None:
     """Draw from the study's CSV of profiles, which is there after a resumed run too."""
     path = results / safe_name(profile.study) / f"{safe_name(profile.field)}-profiles.csv"
     if not path.is_file():
@@ -217,6 +228,7 @@ def draw_profile(canvas: Canvas, profile: Profile, results: Path) -> None:
         label = profile.species if profile.label is None else profile.label
         if label:
             canvas.legend.setdefault(f"{label}, {frame_name} = {time:.4g}" if len(times) > 1 else label, line)
-    canvas.labels["x"].append("x")
+    canvas.suggest("x", "x", study)
+    canvas.units["y"].append(drawn_unit(study.first, f"fields.{profile.field}.{profile.species}"))
     canvas.labels["y"].append(profile.field.removeprefix("full-"))
     canvas.curves += 1

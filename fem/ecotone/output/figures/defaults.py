@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from ecotone.model.figures import ColourMap, Curve, Figure, Panel, Strip
 from ecotone.output.data.gathering import spread
-from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity
+from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, follows
 from ecotone.results.paths import Summary, is_number
 from ecotone.results.result import Result, derived_names, type_of
 from ecotone.results.sweeps import Sweep, setting
@@ -31,10 +32,26 @@ def _study_panels(plot: Plot, kind: type[Result]) -> Page:
 
 
 def _quantities(sweep: Sweep, kind: type[Result]) -> list[Quantity]:
-    """What is worth drawing against the swept parameters."""
+    """What is worth drawing against the swept parameters. A closed form goes over the result that it follows."""
     derived = dict.fromkeys(name for point in sweep.points for name in derived_names(point))
-    found = [*kind.quantities(sweep.first), *(Quantity(name, {"": name}) for name in derived)]
-    return [q for q in found if any(sweep.has(path) or sweep.has(f"full.{path}") for path in q.paths.values())]
+    found, apart = kind.quantities(sweep.first), []
+    for name in derived:
+        for index, quantity in enumerate(found):
+            if any(
+                follows(sweep.column(name, ""), sweep.column(path, ""))
+                for path in quantity.paths.values()
+                if sweep.has(path)
+            ):
+                paths = {label or "computed": path for label, path in quantity.paths.items()} | {name: name}
+                found[index] = replace(quantity, paths=paths, dashed=(*quantity.dashed, name))
+                break
+        else:
+            apart.append(Quantity(name, {"": name}))
+    return [
+        q
+        for q in (*found, *apart)
+        if any(sweep.has(each + path) for path in q.paths.values() for each in ("", "full."))
+    ]
 
 
 def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:

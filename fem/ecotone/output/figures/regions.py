@@ -11,10 +11,12 @@ from scipy.interpolate import Akima1DInterpolator
 
 from ecotone.errors import InputError, suggest
 from ecotone.model.figures import ColourMap, Contour, OverSweep, Strip
+from ecotone.output.data.labels import drawn_unit, in_words
 from ecotone.output.figures import style
-from ecotone.output.figures.canvas import Canvas, in_words, numbers
+from ecotone.output.figures.canvas import Canvas, numbers
 from ecotone.results.paths import is_list, shown
 from ecotone.results.sweeps import Sweep
+from ecotone.results.units import with_unit
 
 STRIP_HEIGHT = 0.06  # of the panel's
 _FINE_POINTS = 360
@@ -41,8 +43,12 @@ def draw_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
         elif layer.limits and colours.name == "viridis":
             norm = Normalize(low, high)
         mesh = axes.pcolormesh(*sides, heights, cmap=colours, norm=norm, rasterized=True)
-        label = in_words(layer.value.removeprefix("full."), sweep.points[0]) if layer.label is None else layer.label
-        axes.figure.colorbar(mesh, ax=axes, label=style.literal(label, 40))
+        label = in_words(layer.value.removeprefix("full."), study.first) if layer.label is None else layer.label
+        factor, unit = drawn_unit(study.first, layer.value) if layer.label is None or layer.study == "" else (1.0, "")
+        below, above = finite.min(initial=np.inf) < norm.vmin, finite.max(initial=-np.inf) > norm.vmax
+        beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+        bar = axes.figure.colorbar(mesh, ax=axes, label=style.literal(with_unit(label, unit), 40), extend=beyond)
+        style.full_numbers(bar.ax.yaxis, factor)
         if any(
             value is None and "failed" not in p
             for p, value in zip(sweep.points, sweep.column(layer.value, "value"), strict=True)
@@ -167,7 +173,8 @@ def _gridded(
         if name is None:
             raise InputError.at((axis,), f"{path!r} is not swept by that study. {suggest(path, sweep.parameters)}")
         names.append(name)
-        canvas.suggest(axis, name, sweep)
+        canvas.suggest(axis, name, study)  # whose results these are, if they are a table's columns
+        canvas.logarithmic.setdefault(axis, sweep.is_logarithmic(name))
     if spare:
         value = sweep.parameters[spare[0]][0]
         raise InputError.at(("where",), f"must fix the other swept parameters, as in {{ {spare[0]} = {value:g} }}.")

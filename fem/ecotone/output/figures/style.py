@@ -14,7 +14,7 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ecotone.output.storage.files import replacing
 from ecotone.output.text.log import printable
@@ -146,6 +146,15 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_major_locator(LogLocator(subs=subs))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def full_numbers(axis: Axis, factor: float) -> None:
+    """Label the ticks with their values times a factor, and write out those up to a billion."""
+    reach = np.abs(axis.get_view_interval()).max()
+    if factor != 1 or (1e5 <= reach < 1e9 and axis.get_scale() == "linear"):
+        axis.set_major_formatter(lambda value, _: grouped(value * factor))
+        if axis.axis_name == "x" and axis.get_scale() == "linear":  # type: ignore[attr-defined]
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 
 def fix_layout(figure: Figure) -> None:

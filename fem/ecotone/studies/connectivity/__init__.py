@@ -23,6 +23,7 @@ class ConnectivityResult(Result, kind="connectivity"):
     regions: the `name` and `area` of each, and the `x` and `y` of its centre. A side has none of the last three.
     """
 
+    figure_title = "Connectivity between regions"
     resistance = Key[Mapping[str, Mapping[str, float | None]]]("resistance {}", ("region", "other"))
     regions = table(swept=False)
 

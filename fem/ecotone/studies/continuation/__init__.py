@@ -17,6 +17,7 @@ class ContinuationResult(Result, kind="continuation"):
     branch: each step's `value`, `stable`, `leading_eigenvalue`, `total` and `mean`.
     """
 
+    figure_title = "Steady states and their stability"
     stable_until = Key[float | None]("stable until {parameter}")
     points = Key[Sequence[Tree]](dimensions=None, compared=False)
     parameter = Key[str](dimensions=None)

@@ -26,6 +26,7 @@ class DesignResult(Growth, kind="design"):
     plan: each chosen `parcel`, with its `cost` and the box round it. layer: on a map, those parcels as GeoJSON.
     """
 
+    figure_title = "The best plan for the budget"
     growth_rate = Growth.growth_rate
     growth_rate_before = Key[float]("growth rate before")
     cost = Key[float]("cost")

@@ -30,6 +30,7 @@ class EvolutionResult(Result, kind="evolution"):
     trait: the parameter that evolves.
     """
 
+    figure_title = "Selection on a trait"
     fitness = Key[Sequence[float]](dimensions=("pair",))
     singular = Key[Sequence[Tree]](dimensions=None)
     pairs = Key[Sequence[Sequence[float]]](dimensions=None, bulky=True, compared=False)

@@ -41,6 +41,7 @@ class FitResult(Result, kind="fit"):
     region: the confidence region, for `using`.
     """
 
+    figure_title = "The model fitted to the data"
     estimate = Key[Mapping[str, float]]("{}", ("unknown",))
     standard_error = Key[Mapping[str, float | None]](dimensions=("unknown",))
     interval = Key[Mapping[str, Sequence[float | None]]](dimensions=("unknown", "end"))

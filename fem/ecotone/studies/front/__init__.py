@@ -19,6 +19,7 @@ class FrontResult(Result, kind="front"):
     behind: the species that live behind it. track: its `positions` at some `times`.
     """
 
+    figure_title = "The advancing front"
     type = Key[str | None]("type", category=True)
     speed = Key[float]("speed")
     linear_speed = Key[float]("linear speed")

@@ -28,6 +28,7 @@ class InvasionResult(Growth, kind="invasion"):
     stages: the species that are rare together with it, if it has a life cycle.
     """
 
+    figure_title = "Growth and spread when rare"
     growth_rate = Growth.growth_rate
     speed = Key[float]("speed")
     local_growth_rate = Key[float]()

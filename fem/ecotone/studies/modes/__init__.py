@@ -18,6 +18,7 @@ from ecotone.studies.common import function, rivals_mistakes
 class ModesResult(Result, kind="modes"):
     """decay_rates: ascending; the first is 0 if nothing leaks."""
 
+    figure_title = "The slowest modes of movement"
     decay_rates = Key[Sequence[float]]("decay rate {}", ("mode",))
 
     measures: ClassVar = {"decay_rates": "/time"}

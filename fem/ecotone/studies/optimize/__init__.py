@@ -10,7 +10,7 @@ from ecotone.model.model import Model
 from ecotone.model.records import Number, Pair, numeric
 from ecotone.model.study_checks import parameter_mistakes
 from ecotone.results.panels import Plot, Quantity, paths_in
-from ecotone.results.paths import Summary, shown
+from ecotone.results.paths import Summary, is_number, shown
 from ecotone.results.result import Key, Result, table
 from ecotone.results.sweeps import setting
 from ecotone.studies.common import function
@@ -18,6 +18,7 @@ from ecotone.studies.nesting import InOptimize, Nesting
 from ecotone.trees import Tree
 
 MOST_PARAMETERS = 12
+_LONGEST_LABEL = 32
 
 
 class OptimizeResult(Result, kind="optimize"):
@@ -28,6 +29,7 @@ class OptimizeResult(Result, kind="optimize"):
     scan: the `parameters` and the `objective` at the points that were tried first.
     """
 
+    figure_title = "The search for an optimum"
     best = Key[Mapping[str, float]]("best {}", ("parameter",))
     objective = Key[float]("objective")
     on_bound = Key[Sequence[str]](dimensions=None)
@@ -56,29 +58,48 @@ class OptimizeResult(Result, kind="optimize"):
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         """The objective's surface over two parameters, and otherwise its values against each."""
-        names, label = list(plot.summary.get("best") or ()), plot.summary.get("expression")
+        summary = plot.summary
+        names, label, title = list(summary.get("best") or ()), summary.get("expression", ""), None
+        if len(label) > _LONGEST_LABEL:
+            label, title = "objective", f"objective = {label}"
 
         def marks(x: str, y: str) -> list[Curve]:
-            looks: list[tuple[str, str, Any]] = [("", "optimum", "sky" if len(names) == 2 else "red")]
+            looks: list[tuple[str, str, Any]] = [
+                ("", f"optimum: {setting(names, list(summary['best'].values()), 3)}", "red")
+            ]
             looks += [("other_optima.", "local optimum", "black")] * bool(plot.summary["other_optima"])
             return [Curve(study="", x=at + x, y=at + y, style="points", colour=c, label=name) for at, name, c in looks]
 
         if len(names) == 2:
             x, y = names
             across, up = (f"scan.parameters.{name}" for name in names)
-            surface = ColourMap(study="", x=across, y=up, value="scan.objective", label=label)
-            return "results", [Panel(map=surface, curves=tuple(marks(f"best.{x}", f"best.{y}")), x_label=x, y_label=y)]
+            surface = ColourMap(
+                study="", x=across, y=up, value="scan.objective", label=label, limits=_better_part(summary)
+            )
+            return "results", [
+                Panel(map=surface, curves=tuple(marks(f"best.{x}", f"best.{y}")), x_label=x, y_label=y, title=title)
+            ]
         style = "line-points" if len(names) == 1 else "points"
         panels = []
         for name in names:
             scan = plot.curves(f"scan.parameters.{name}", {"": "scan.objective"}, style=style)
-            panels.append(Panel(curves=(*scan, *marks(f"best.{name}", "objective")), x_label=name, y_label=label))
+            panels.append(
+                Panel(curves=(*scan, *marks(f"best.{name}", "objective")), x_label=name, y_label=label, title=title)
+            )
         return "results", panels
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:
         best = (Quantity(f"best {name}", {"": path}) for name, path in paths_in(point, "best").items())
         return [Quantity(point.get("expression", "objective"), {"": "objective"}), *best]
+
+
+def _better_part(summary: Summary) -> tuple[float, float] | None:
+    """The range of the best three quarters of the scan, which the worst points would squeeze into one colour."""
+    best = summary["objective"]
+    values = sorted(filter(is_number, summary["scan"]["objective"]), key=lambda value: abs(value - best))
+    low, high = sorted((best, values[3 * len(values) // 4] if values else best))
+    return (low, high) if low < high else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,6 +20,7 @@ class OutcomeResult(Result, kind="outcome"):
     growth_rates: of each competitor when it is rare among the other. growth_rates_alone: and without the other.
     """
 
+    figure_title = "The outcome of competition"
     outcome = Key[str]("outcome", category=True)
     growth_rates = Key[Mapping[str, float]]("growth rate of {} when rare", ("species",))
     growth_rates_alone = Key[Mapping[str, float]](dimensions=("species",))

@@ -25,6 +25,7 @@ class PassageResult(Result, kind="passage"):
     lifetime: by release and habitat, the mean time spent there if no target stops it; None if it may never end.
     """
 
+    figure_title = "The fate of one individual"
     reach = Key[Mapping[str, float]]("chance to reach from {}", ("release",))
     leave = Key[Mapping[str, float]](dimensions=("release",))
     die = Key[Mapping[str, float]](dimensions=("release",))

@@ -20,6 +20,7 @@ class ReduceResult(Result, kind="reduce"):
     network: for compartments, their `patches` and `links`.
     """
 
+    figure_title = "The reduced model"
     diffusion = Key[Tree]("diffusion of {}", ("species", "row", "column"))
     reaction = Key[Tree](dimensions=None, bulky=True)
     migration = Key[Tree](dimensions=None, bulky=True)

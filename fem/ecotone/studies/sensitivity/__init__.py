@@ -16,6 +16,7 @@ class SensitivityResult(Growth, kind="sensitivity"):
     scaled_derivatives: the same times the parameter, so that parameters in different units compare.
     """
 
+    figure_title = "What the growth rate responds to"
     growth_rate = Growth.growth_rate
     derivatives = Key[Mapping[str, float]]("derivative in {}", ("parameter",))
     scaled_derivatives = Key[Mapping[str, float]](dimensions=("parameter",))

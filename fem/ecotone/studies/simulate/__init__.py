@@ -31,6 +31,7 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     work: the unknowns, steps and iterations that the answer took.
     """
 
+    figure_title = "Populations over time"
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
     probes = Key[Mapping[str, Mapping[str, Sequence[float]]]](dimensions=("probe", "species"))
     total = Key[Mapping[str, Sequence[float]]]("total", ("species",))

@@ -22,6 +22,7 @@ class SteadyResult(Amounts[float], kind="steady"):
     state and its `leading_eigenvalue` have the landscape's period, but `stable` covers all waves.
     """
 
+    figure_title = "The steady state"
     stable = Key[bool]("stable", category=True)
     cycles = Key[bool]()
     leading_eigenvalue = Key[Sequence[float]](dimensions=("part",))

@@ -8,11 +8,14 @@ from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
 from ecotone.model.records import non_default
-from ecotone.results.panels import ZERO, Plot
+from ecotone.results.panels import ZERO, Plot, follows
 from ecotone.results.paths import Summary, shown
-from ecotone.results.result import Key, Result, table
+from ecotone.results.result import Key, Result, derived_names, table
+from ecotone.results.units import unit_of
 from ecotone.studies.common import AlongParameter, RareInvader, function
 from ecotone.studies.nesting import InThreshold, Nesting
+
+_MOST_MARKED = 8
 
 
 class ThresholdResult(Result, kind="threshold"):
@@ -21,6 +24,7 @@ class ThresholdResult(Result, kind="threshold"):
     scan: the `growth_rate`, or the `result`, at each `value` of the `parameter` that was tried.
     """
 
+    figure_title = "The threshold"
     value = Key[float | None]("critical {parameter}")
     all_values = Key[Sequence[float]](dimensions=("threshold",), name="values")
     parameter = Key[str](dimensions=None)
@@ -45,8 +49,15 @@ class ThresholdResult(Result, kind="threshold"):
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
-        roots = [Curve(study="", x="values", style="dotted", colour="black", label="threshold")]
-        marks = ZERO, *roots * bool(plot.summary.get("values"))
+        summary, roots = plot.summary, plot.summary.get("values") or ()
+        unit, marks = unit_of(summary, "value"), [ZERO]
+        for index in range(min(len(roots), _MOST_MARKED)):
+            label = f"{summary['parameter']} = {roots[index]:.4g} {unit}".rstrip()
+            marks.append(Curve(study="", x=f"values.{index}", style="dotted", colour="black", label=label))
+        for name in derived_names(summary):
+            if any(follows([summary[name]], [root]) for root in roots):
+                label = f"{name} = {summary[name]:.4g} {unit}".rstrip()
+                marks.append(Curve(study="", x=name, style="dashed", colour="red", label=label))
         if expression := plot.summary.get("expression"):
             return "results", [plot.lines("scan.value", "scan.result", *marks, y_label=expression)]
         return "results", [plot.lines("scan.value", "scan.growth_rate", *marks)]
