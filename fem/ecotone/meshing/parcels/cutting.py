@@ -72,7 +72,7 @@ def cut_plane(mesh: CoarseMesh, shapes: np.ndarray) -> CoarseMesh:
     sides = {}
     for name, facets in mesh.sides.items():
         named = np.isin(edge_keys(corners[parent][:, _EDGES], len(nodes)), edge_keys(facets, len(nodes)))
-        sides[name] = np.vstack([facets, new[:, _EDGES][_inherited(named, facet)]])
+        sides[name] = np.vstack([facets.reshape(-1, 2), new[:, _EDGES][_inherited(named, facet)]])
     if mesh.cells.shape[1] == 6:
         first, middles = np.unique(edge_keys(new[:, _EDGES], len(nodes)), return_inverse=True)
         new = np.hstack([new, len(nodes) + middles.reshape(-1, 3)])
