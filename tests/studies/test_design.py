@@ -121,7 +121,7 @@ def test_a_disc_within_a_curved_rim_has_the_rate_of_bessel_functions():
 
 
 @pytest.mark.parametrize("periodic", [False, pytest.param(True, marks=slow)])
-@pytest.mark.parametrize("old", [{"disc": [2, 1.5, 0.9]}, pytest.param({"rectangle": [1, 1, 2.5, 2]}, marks=slow)])
+@pytest.mark.parametrize("old", [{"disc": [2, 1.5, 0.9]}, {"rectangle": [1, 1, 2.5, 2]}])
 def test_cut_cells_give_the_rate_of_the_same_shape_drawn_in(old, periodic):
     """The parcel crosses an edge, and runs along a side of the landscape."""
     new, boundary = {"polygon": [[0, 0.3], [2.2, 1.2], [1.6, 2.7], [0, 1.9]]}, "reflecting" if periodic else 0.8
@@ -130,7 +130,7 @@ def test_cut_cells_give_the_rate_of_the_same_shape_drawn_in(old, periodic):
         drawn = [e.Shape(habitat="good", **shape) for shape in shapes]
         return good_and_poor(UNEVEN, e.Plane(size=(4, 3), background="poor", shapes=drawn, periodic=periodic), boundary)
 
-    true = e.invasion(with_shapes(old, new), numerics={"tolerance": 1e-5}).growth_rate
+    true = e.invasion(with_shapes(old, new), envelope=1 if periodic else None, numerics={"tolerance": 1e-5}).growth_rate
     assert agrees(e.design(with_shapes(old), habitat="good", parcels=[new], budget=1), true)
 
 

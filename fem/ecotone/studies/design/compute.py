@@ -27,6 +27,8 @@ _FRONTIER_POINTS = 60
 def answer(level: Level, study: Design) -> DesignResult:
     comm, model, sign = level.comm, level.model, 1 if study.goal == "maximize" else -1
     invasion = Invasion().changed(invader=study.invader, residents=study.residents, numerics=study.numerics)
+    if model.landscape.endless:
+        invasion = invasion.changed(envelope=1)  # a plan needs no speeds in other directions
     survey = level.discretiser.survey(comm, model)
     with together(comm):
         land, costs, warnings = laid_out(model.geometry, survey, study.habitat, study.parcels)
