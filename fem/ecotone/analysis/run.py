@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from ecotone.analysis.bracketing import Outgrown, bracket
 from ecotone.analysis.comparison import compared
+from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
 from ecotone.analysis.derived import with_derived
 from ecotone.analysis.level import Level, Starts
@@ -56,7 +57,9 @@ def run_study(
     dimension = model.landscape.dimension
     if dimension is None and model.units != Units():
         dimension = discretiser.survey(comm, model).dimension
-    return replace(result, units=units_of(model, dimension))
+    result = replace(result, units=units_of(model, dimension))
+    asked = study if study.sweep else _with_numbers(study, model)
+    return replace(result, conclusion=conclusion(model, asked, result.summary()))
 
 
 def _run_all(

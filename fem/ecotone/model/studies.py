@@ -3,7 +3,7 @@
 import importlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ecotone.model.limits import MAX_COUNT, MAX_SWEEP_POINTS
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY, Count, Number, Positive, Record, Table, hints, numeric
 from ecotone.model.species import ByHabitat
+
+if TYPE_CHECKING:
+    from ecotone.results.wording import Wording
 
 MAX_DEGREE = 8
 
@@ -126,6 +129,10 @@ class Study[R](Record):
         """`compute.py` in the study's package, which loads the solvers; None if the study is a single module."""
         home = importlib.import_module(type(self).__module__)
         return importlib.import_module(".compute", home.__name__) if hasattr(home, "__path__") else None
+
+    def conclude(self, model: Model, say: "Wording") -> str:
+        """Its result in a sentence or two, in the ecologist's words. If empty, the headline numbers are listed."""
+        return ""
 
     def posed(self, model: Model) -> Model:
         """The model that is meshed and solved, if it asks about a part of the user's."""

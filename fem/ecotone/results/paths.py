@@ -89,10 +89,27 @@ def shown(value: Any, error: Any = None) -> str:
         return str(value)
     if not (is_number(error) and math.isfinite(error) and math.isfinite(value)):
         return f"{value:.6g}"
-    if not (value and error > 0):
-        return f"{value:.6g} ± {error:.1g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-    return f"{value:.{min(max(digits, 3), 8)}g} ± {error:.1g}"
+    return f"{rounded(value, error, 8 if error else 6)} ± {error:.1g}"
+
+
+def rounded(value: float, error: float | None, most: int) -> str:
+    """To the place of its error's first digit, and to at most so many digits. Zeros that count are kept."""
+    if not (value and math.isfinite(value)):
+        return f"{abs(value) if value == 0 else value:g}"
+    place = _place(float(f"{value:.{most}g}")) - most + 1
+    limited = bool(error and math.isfinite(error) and _place(float(f"{error:.1g}")) >= place)
+    place = _place(float(f"{error:.1g}")) if limited else place
+    if not (value := round(float(value), -place)):
+        return "0"
+    if -5 < _place(value) < 6:
+        text = f"{value:.{max(-place, 0)}f}"
+        return text if limited or "." not in text else text.rstrip("0").rstrip(".")
+    return f"{value:.{_place(value) - place}e}" if limited else f"{value:.{most}g}"
+
+
+def _place(value: float) -> int:
+    """The power of ten of its first digit."""
+    return int(f"{value:e}".partition("e")[2])
 
 
 def interval_words(ends: Sequence[float | None]) -> str:
@@ -101,7 +118,7 @@ def interval_words(ends: Sequence[float | None]) -> str:
     if low is None or high is None:
         one = "at least" if high is None else "at most"
         return "95%: no limits" if low is high else f"95%: {one} {high if low is None else low:.3g}"
-    return "95%: " + " to ".join(shown(end, (high - low) / 10).partition(" ± ")[0] for end in (low, high))
+    return "95%: " + " to ".join(rounded(end, (high - low) / 10, 6) for end in (low, high))
 
 
 def series(summary: Summary, keys: Sequence[str], prefix: str = "") -> Tree:
@@ -121,10 +138,6 @@ def series(summary: Summary, keys: Sequence[str], prefix: str = "") -> Tree:
 def rows_of(columns: Mapping[str, Any]) -> list[Row]:
     count = max(map(len, columns.values()), default=0)
     return [{name: column[i] if i < len(column) else None for name, column in columns.items()} for i in range(count)]
-
-
-def with_error(summary: Summary, path: str) -> str:
-    return shown(entry(summary, path), error_of(summary, path))
 
 
 def at_most(count: int, lines: list[str], file: str) -> list[str]:

@@ -207,6 +207,13 @@ def derived_names(summary: Summary) -> list[str]:
     return [name for name, value in summary.items() if is_number(value) and name not in type_of(summary).declared()]
 
 
+def headline_paths(summary: Summary) -> list[str]:
+    """The paths of the single results that answer the study's question."""
+    paths = [path for path, _, _ in single_values(summary)]
+    keys = (*(name for name, key in type_of(summary).declared().items() if key.headline), *derived_names(summary))
+    return [path for key in keys for path in paths if path == key or path.startswith(f"{key}.")]
+
+
 def single_values(summary: Summary) -> Iterator[tuple[str, Any, Any]]:
     """The path, value and error of each single result. A time series is represented by its last value."""
     kind = type_of(summary)

@@ -11,8 +11,9 @@ from ecotone.model.records import Number, Pair, Reader
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import direction_mistakes, parameter_mistakes
 from ecotone.model.usage import unused_parameters
-from ecotone.results.paths import Summary, with_error
+from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, result_type
+from ecotone.results.wording import Wording, listed, with_error
 
 _MOST_HABITATS_PRINTED = 6
 
@@ -83,6 +84,21 @@ class RareInvader[R: Result](Study[R]):
 
     def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
         yield from direction_mistakes(float(self.direction), model.landscape.dimension)
+
+
+def among(residents: Sequence[str]) -> str:
+    return f" among {listed(residents)}" if residents else ""
+
+
+def when_rare(say: Wording, name: str, residents: Sequence[str], path: str = "growth_rate") -> str:
+    """The sentence on a growth rate."""
+    who, where = f"the {name} population", among(residents)
+    if doubt := say.doubt(path):
+        return f"It cannot be told whether {who} grows when rare{where}: its growth rate {doubt}."
+    if say[path] > 0:
+        verb = "invades" if residents else "persists"
+        return f"The {name} population {verb}: when rare{where} it grows at a rate of {say(path)}."
+    return f"The {name} population cannot establish: when rare{where} it declines at a rate of {say(path, size=True)}."
 
 
 def rivals_mistakes(

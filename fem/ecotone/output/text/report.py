@@ -8,9 +8,9 @@ from typing import Any
 
 from ecotone.output.data.tables import result_rows
 from ecotone.output.storage.files import safe_name, write_atomically
-from ecotone.output.text.terminal import headline_paths, kind_of, verdicts
+from ecotone.output.text.terminal import kind_of, verdicts
 from ecotone.results.paths import Summary, entry, error_of, flattened, shown
-from ecotone.results.result import own
+from ecotone.results.result import headline_paths, own
 from ecotone.results.sweeps import Sweep
 
 _MAX_ROWS = 200

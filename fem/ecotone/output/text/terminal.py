@@ -1,5 +1,6 @@
 """A study's headline numbers as a few plain lines."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -10,32 +11,29 @@ from ecotone.results.paths import (
     entry,
     error_of,
     interval_words,
-    is_list,
     is_number,
+    rounded,
     shown,
-    with_error,
 )
-from ecotone.results.result import Result, derived_names, own, single_values, type_of
+from ecotone.results.result import Result, headline_paths, type_of
 from ecotone.results.sweeps import Sweep, setting
+from ecotone.results.units import unit_of
+from ecotone.results.wording import Wording, with_error
+
+_WIDTH = 110
 
 
 def describe(name: str, summary: Summary) -> str:
-    """The study's name and kind, then its results, indented."""
+    """The study's name and kind, then its conclusion and its results, indented."""
     lines = list(_sweep_lines(summary) if "sweep" in summary else _study_lines(summary))
-    return printable("\n  ".join([f"{name} ({kind_of(summary)})", *lines, *verdicts(summary)]))
+    found = textwrap.wrap(summary.get("conclusion", ""), _WIDTH, break_on_hyphens=False)
+    return printable("\n  ".join([f"{name} ({kind_of(summary)})", *found, *lines, *verdicts(summary)]))
 
 
 def kind_of(summary: Summary) -> str:
     """The study's kind, and its reduction if it has one."""
     reductions = (point.get("reduction") for point in (summary, *summary.get("sweep", ())))
     return ", ".join(filter(None, (summary.get("kind"), next(filter(None, reductions), None))))
-
-
-def headline_paths(summary: Summary) -> list[str]:
-    """The paths of the single results that answer the study's question."""
-    paths = [path for path, _, _ in single_values(summary)]
-    keys = (*(name for name, key in type_of(summary).declared().items() if key.headline), *derived_names(summary))
-    return [path for key in keys for path in paths if path == key or path.startswith(f"{key}.")]
 
 
 def verdicts(summary: Summary) -> Iterator[str]:
@@ -65,9 +63,9 @@ def verdicts(summary: Summary) -> Iterator[str]:
 
 
 def _result(summary: Summary, path: str) -> str:
-    full = f" (full model: {with_error(summary['full'], path)})" if summary.get("full") else ""
-    ends = None if own(summary, "interval") else entry(summary, f"interval.{path}")  # which `using` adds
-    return with_error(summary, path) + (f" ({interval_words(ends)})" if ends and is_list(ends) else "") + full
+    full = f" (full model: {with_error(summary, f'full.{path}')})" if summary.get("full") else ""
+    ends = Wording(summary).interval(path)
+    return with_error(summary, path) + (f" ({interval_words(ends)})" if ends else "") + full
 
 
 def _study_lines(summary: Summary) -> list[str]:
@@ -95,5 +93,7 @@ def _range(points: Sequence[Summary], path: str) -> str:
     if not (found := list(filter(is_number, values))):
         return ", ".join(f"{value} at {count}" for value, count in Counter(map(shown, values)).most_common())
     errors = list(filter(is_number, (error_of(point, path) for point in points)))
-    text = f"{min(found):.4g} to {max(found):.4g}" + (f", errors up to {max(errors):.1g}" if errors else "")
+    ends = (end((p for p in points if is_number(entry(p, path))), key=lambda p: entry(p, path)) for end in (min, max))
+    text = " to ".join(rounded(entry(point, path), error_of(point, path), 4) for point in ends)
+    text = f"{text} {unit_of(points[0], path)}".rstrip() + (f", errors up to {max(errors):.1g}" if errors else "")
     return text + f" (none at {len(values) - len(found)})" * (len(found) < len(values))

@@ -11,8 +11,9 @@ from ecotone.model.model import Model
 from ecotone.model.records import Table
 from ecotone.model.regions import Patches, Polygons, Region, Regions, region_mistakes, with_lines_at
 from ecotone.results.panels import Quantity
-from ecotone.results.paths import Summary, with_error
+from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
+from ecotone.results.wording import Wording, listed, with_error
 from ecotone.studies.common import OneIndividual, function
 
 _MOST_DRAWN = 6  # pairs, in a sweep's figure
@@ -74,6 +75,24 @@ class Connectivity(OneIndividual[ConnectivityResult]):
         name = self.mover_in(model)
         alone = model.species[name].changed(reaction=0.0, boundary="reflecting", initial=with_lines_at(self.regions))
         return model.changed(species=Table({name: alone}))
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        table = say["resistance"]
+        pairs = list(combinations(table, 2))
+        joined = sorted(
+            (pair for pair in pairs if table[pair[0]][pair[1]] is not None), key=lambda p: table[p[0]][p[1]]
+        )
+        ends = [
+            f"{a} and {b}, where the resistance is {say(f'resistance.{a}.{b}')}" for a, b in joined[:1] + joined[-1:]
+        ]
+        sentences = []
+        if len(joined) > 1:
+            sentences += [f"Movement is easiest between {ends[0]}. It is hardest between {ends[1]}."]
+        elif joined:
+            sentences += [f"Individuals can move between {ends[0]}."]
+        if parted := [f"from {a} to {b}" for a, b in pairs if table[a][b] is None]:
+            sentences += [f"Nothing can move {listed(parted, 'or')}."]
+        return " ".join(sentences)
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from ecotone.model.figures import Panel
+from ecotone.model.model import Model
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
-from ecotone.results.paths import Row, Summary, Tree, error_of, with_error
+from ecotone.results.paths import Row, Summary, Tree, error_of
 from ecotone.results.result import Key, Result, table
+from ecotone.results.wording import Wording, with_error
 from ecotone.studies.common import AlongParameter, function
 
 
@@ -88,6 +90,22 @@ class Continuation(AlongParameter[ContinuationResult]):
 
     species_keys = ("species",)
     on_volumes = False
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        steps = zip(say["branch.value"], say["branch.stable"], strict=True)
+        if not (stable := [float(f"{value:.3g}") for value, is_stable in steps if is_stable]):
+            return "The steady state is unstable all along its branch. `simulate` shows what happens instead."
+        start, points = f"from {self.parameter} = {stable[0]:g}", say["points"]
+        if say["stable_until"] is None:
+            return f"The steady state stays stable {start} to {say.given(stable[-1], 'stable_until')}."
+        then = {
+            "fold": "it ends in a fold, and the densities jump to another state",
+            "branch": "it meets another state, as when a species dies out or comes in",
+            "hopf": "the densities start to cycle",
+            "pattern": "it breaks up into patterns",
+        }
+        kind = next(point["kind"] for point in points if point["value"] == say["stable_until"])
+        return f"The steady state is stable {start} to {say('stable_until')}, where {then[kind]}."
 
 
 continuation = function(Continuation)

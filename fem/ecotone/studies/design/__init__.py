@@ -13,7 +13,8 @@ from ecotone.model.records import Count, NonNegative
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table
-from ecotone.studies.common import Growth, function, rivals_mistakes
+from ecotone.results.wording import Wording, listed
+from ecotone.studies.common import Growth, function, rivals_mistakes, when_rare
 
 _MOST_PRINTED = 12
 
@@ -93,6 +94,25 @@ class Design(Composite[DesignResult]):
 
     def settled_species(self, model: Model) -> int:
         return len(self.residents)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        name, chosen = self.invader or next(each for each in model.species if each not in self.residents), say["chosen"]
+        if not chosen:
+            return f"No plan that was tried does better than none. {when_rare(say, name, self.residents)}"
+        plan = f"{len(chosen)} parcels" if len(chosen) > 4 else f"parcel{'s' * (len(chosen) > 1)} {listed(chosen)}"
+        before, after = say["growth_rate_before"], say["growth_rate"]
+        verb = "raises" if after > before else "lowers"
+        text = (
+            f"Converting {plan} to {self.habitat}, at a cost of {say['cost']:.6g}, {verb} "
+            f"the growth rate of {name} from {say('growth_rate_before')} to {say('growth_rate')}"
+        )
+        if say.doubt("growth_rate"):
+            text += ", which is too near zero to tell whether it persists"
+        elif (before > 0) != (after > 0):
+            text += ", so that it persists" if after > 0 else ", so that it cannot establish"
+        elif (after > 0) != (self.goal == "maximize"):
+            text += ", but it still grows" if after > 0 else ", but it still declines"
+        return f"{text}. {'No permitted plan is better' if say['exact'] else 'That is the best plan that was found'}."
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -15,8 +15,9 @@ from ecotone.model.records import Number, Pair, expressions_in
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import parameter_mistakes
 from ecotone.results.panels import ZERO, Plot, Quantity
-from ecotone.results.paths import Row, Summary, with_error
+from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, Result, table
+from ecotone.results.wording import Wording, with_error
 from ecotone.studies.common import function, rivals_mistakes
 from ecotone.trees import Tree
 
@@ -104,6 +105,14 @@ class EvolutionResult(Result, kind="evolution"):
         return [Quantity(f"singular {point.get('trait')}", singular), Quantity("fitness", pairs, signed=True)]
 
 
+_FATES = {
+    "continuously stable": "Selection carries {name} to {at}, and no similar mutant invades there.",
+    "ideal free": "At {name} = {at} the population is ideal free: no mutant gains or loses.",
+    "branching point": "Selection carries {name} to {at}, where the population may split in two.",
+    "repeller": "Selection drives {name} away from {at}.",
+    "Garden of Eden": "No similar mutant invades at {name} = {at}, but selection leads away from it.",
+    "undecided": "Selection changes direction at {name} = {at}, but the error is too large to tell what happens there.",
+}
 _COLOURS: dict[str, Colour] = {
     "continuously stable": "black",
     "ideal free": "green",
@@ -137,6 +146,19 @@ class Evolution(Study[EvolutionResult]):
 
     def settled_species(self, model: Model) -> int:
         return 1 + len(self.residents)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        name, found = self.trait, []
+        for index, each in enumerate(say["singular"]):
+            found.append(_FATES[each["type"]].format(name=name, at=say(f"singular.{index}.trait")))
+        if found:
+            return " ".join(found[:3]) + f" There are {len(found) - 3} more such values." * (len(found) > 3)
+        signs = {gradient > 0 for gradient in say["selection.gradient"] if gradient}
+        if len(signs) == 1:
+            return (
+                f"Selection {'raises' if signs == {True} else 'lowers'} {name} wherever the species lives in the range."
+            )
+        return f"No value of {name} was found at which selection changes direction."
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         named = (self.species,) if self.species else None

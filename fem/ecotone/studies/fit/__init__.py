@@ -22,6 +22,7 @@ from ecotone.model.vital_rates import checker_of
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
+from ecotone.results.wording import Wording
 from ecotone.studies.common import function
 from ecotone.studies.fit import display
 from ecotone.studies.fit.observations import COLUMNS, STEADY, Observations, read_observations
@@ -178,6 +179,9 @@ class Fit(Composite[FitResult]):
                     spans = " to ".join(str(end.tolist()) for end in landscape.bounds)
                     raise found.refusal(number, f"{list(where)} is not in the landscape, which spans {spans}.")
         return found
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        return display.conclusion(say.summary)
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

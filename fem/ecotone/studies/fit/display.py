@@ -4,7 +4,9 @@ from itertools import groupby
 
 from ecotone.model.figures import Curve, Panel
 from ecotone.results.panels import ZERO
-from ecotone.results.paths import Summary, interval_words, shown
+from ecotone.results.paths import Summary, interval_words, rounded
+from ecotone.results.units import unit_of
+from ecotone.results.wording import listed
 
 _COLOURS = ("blue", "orange", "green", "red", "purple", "sky")
 _FALL = 1.9207  # of log L at the ends of a 95% interval
@@ -14,9 +16,31 @@ def estimate_line(summary: Summary, name: str) -> str:
     estimate, error = summary["estimate"][name], summary["standard_error"][name]
     if name in summary["unidentified"]:
         return f"{name}: not identified (the search ended at {estimate:.4g})"
-    value = f"{estimate:.4g}, on its bound" if error is None else shown(estimate, error).partition(" ± ")[0]
+    value = _estimate(summary, name) + ", on its bound" * (error is None)
     standard = "" if error is None else f"standard error {error:.2g}; "
     return f"{name}: {value} ({standard}{interval_words(summary['interval'][name])})"
+
+
+def conclusion(summary: Summary) -> str:
+    unclear, bound = summary["unidentified"], summary["on_bound"]
+    found = [
+        f"{name} = {_estimate(summary, name)} ({interval_words(summary['interval'][name])})"
+        for name in summary["estimate"]
+        if name not in (*unclear, *bound)
+    ]
+    sentences = [f"The {summary['observations']} observations give {listed(found)}."] * bool(found)
+    sentences += [f"The data cannot {'separate' if len(unclear) > 1 else 'fix'} {listed(unclear)}."] * bool(unclear)
+    if bound := [name for name in bound if name not in unclear]:
+        sentences += [f"The likeliest value of {listed(bound)} lies on a bound, which may be too narrow."]
+    return " ".join(sentences)
+
+
+def _estimate(summary: Summary, name: str) -> str:
+    """To the place that its standard error, or a third of it, reaches."""
+    error = summary["standard_error"][name]
+    return (
+        f"{rounded(summary['estimate'][name], error and error / 3, 4)} {unit_of(summary, f'estimate.{name}')}".rstrip()
+    )
 
 
 def panels(summary: Summary) -> list[Panel]:

@@ -10,6 +10,7 @@ from ecotone.model.model import Model
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
+from ecotone.results.wording import Wording
 from ecotone.studies.common import RareInvader, function
 
 
@@ -64,6 +65,24 @@ class Front(RareInvader[FrontResult]):
 
     species_keys = ("invader", "residents", "behind")
     on_volumes = False
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        name, kind = self.invader_in(model), say["type"]
+        if kind is None:
+            return (
+                f"There is no front: the {name} population cannot persist behind it. `invasion` gives its growth rate."
+            )
+        if kind == "pinned":
+            return f"The front of {name} is pinned: the landscape stops it from advancing or retreating."
+        if doubt := say.doubt("speed"):
+            return f"It cannot be told whether the front of {name} advances: its speed {doubt}."
+        why = {
+            "pulled": "It is pulled by the few at its leading edge",
+            "pushed": "It is pushed from behind, faster than the few at its leading edge would go",
+            "bistable": "It is bistable: a small release dies out, and only a large one forms a front",
+        }
+        verb = "advances" if say["speed"] > 0 else "retreats"
+        return f"The front of {name} {verb} at a speed of {say('speed', size=True)}. {why[kind]}."
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from super().mistakes_in(model)

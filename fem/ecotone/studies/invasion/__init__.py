@@ -13,7 +13,8 @@ from ecotone.model.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, table
-from ecotone.studies.common import Growth, RareInvader, function
+from ecotone.results.wording import Wording
+from ecotone.studies.common import Growth, RareInvader, function, when_rare
 
 
 class InvasionResult(Growth, kind="invasion"):
@@ -90,6 +91,18 @@ class Invasion(RareInvader[InvasionResult]):
 
     def expressions(self) -> Iterator[str]:
         return texts_in(self.births)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        text, speed = when_rare(say, self.invader_in(model), self.residents), say["speed"]
+        if say["decay_rate"] and (doubt := say.doubt("speed")):
+            text += f" Its speed {doubt}."
+        elif say["decay_rate"]:
+            text += (
+                f" {'It spreads' if speed > 0 else 'Its edge is washed back'} at a speed of {say('speed', size=True)}."
+            )
+        if say["reproduction_number"] is not None:
+            text += f" One individual leaves {say('reproduction_number')} offspring."
+        return text
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -12,6 +12,7 @@ from ecotone.model.studies import Study, count_mistakes
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
+from ecotone.results.wording import Wording
 from ecotone.studies.common import function, rivals_mistakes
 
 
@@ -51,6 +52,16 @@ class Modes(Study[ModesResult]):
 
     def settled_species(self, model: Model) -> int:
         return 1  # its Krylov space is as large as that of a steady state's stability
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        rates = say["decay_rates"]
+        if not say.doubt("decay_rates.0") and rates[0] > 1e-9 * rates[-1]:
+            return f"Movement alone empties the landscape, in the end at a rate of {say('decay_rates.0')}."
+        moving = [n for n, rate in enumerate(rates) if rate > 1e-9 * rates[-1] and not say.doubt(f"decay_rates.{n}")]
+        if not moving:
+            return "Movement alone loses nobody. A higher `count` finds how fast it spreads a population out."
+        rate = say(f"decay_rates.{moving[0]}")
+        return f"Movement alone loses nobody. The slowest disturbance that it evens out fades at a rate of {rate}."
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -13,6 +13,8 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary, is_number, shown
 from ecotone.results.result import Key, Result, table
 from ecotone.results.sweeps import setting
+from ecotone.results.units import unit_of
+from ecotone.results.wording import Wording, listed
 from ecotone.studies.common import function
 from ecotone.studies.nesting import InOptimize, Nesting
 from ecotone.trees import Tree
@@ -127,6 +129,15 @@ class Optimize(Nesting[OptimizeResult]):
 
     def settled_species(self, model: Model) -> int:
         return self.of.settled_species(model)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        where = listed(f"{name} = {say(f'best.{name}')}" for name in say["best"])
+        unit = unit_of(say.summary, f"at_best.{say['expression']}")
+        most = "greatest" if self.maximize else "least"
+        text = f"The {most} {say['expression']} is {say('objective', unit=unit)}, at {where}."
+        if say["on_bound"]:
+            text += f" That is an end of the range of {listed(say['on_bound'])}, so a wider range may do better."
+        return text + " There are other local optima." * bool(say["other_optima"])
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -12,6 +12,7 @@ from ecotone.model.studies import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
+from ecotone.results.wording import Wording
 from ecotone.studies.common import function, rivals_mistakes
 
 
@@ -59,6 +60,23 @@ class Outcome(Study[OutcomeResult]):
 
     def settled_species(self, model: Model) -> int:
         return len(self.residents) + 1
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        (first, second), outcome = say["growth_rates"], say["outcome"]
+        for name in first, second:
+            if doubt := say.doubt(f"growth_rates.{name}"):
+                return f'The outcome is "{outcome}", but only just: the growth rate of {name} when rare {doubt}.'
+        if outcome == "coexistence":
+            return f"The {first} and {second} populations coexist: each grows when it is rare among the other."
+        if outcome == "bistable":
+            return (
+                f"Whichever of {first} and {second} is there first holds on: neither grows when rare among the other."
+            )
+        if outcome == "extinction":
+            return f"Neither {first} nor {second} persists, even without the other."
+        winner, loser = (first, second) if outcome == f"{first} wins" else (second, first)
+        rate = say(f"growth_rates.{loser}", size=True)
+        return f"The {winner} population wins: when rare among it, {loser} declines at a rate of {rate}."
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         return rivals_mistakes(model, "competitors", self.competitors, 2, self.residents)

@@ -16,6 +16,7 @@ from ecotone.model.vital_rates import Varying, checker_of, texts_in
 from ecotone.results.panels import Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
+from ecotone.results.wording import Wording
 from ecotone.studies.common import OneIndividual, function
 
 
@@ -68,6 +69,17 @@ class Passage(OneIndividual[PassageResult]):
         reaction = Table({habitat: f"-({rate}) * {name}" for habitat, rate in rates.items()})
         alone = model.species[name].changed(reaction=reaction, initial=with_lines_at(self.regions))
         return model.changed(species=Table({name: alone}))
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        def fate(name: str) -> str:
+            chance = f"from {name} with a chance of {say(f'reach.{name}', times=100, unit='%')}"
+            time = f"time_to_reach.{name}"
+            return chance if say[time] is None else f"{chance}, in a mean time of {say(time)}"
+
+        best, *others = sorted(say["reach"], key=lambda name: -say["reach"][name])
+        target = self.to if isinstance(self.to, str) else "the target"
+        text = f"An individual gets to {target} {fate(best)}."
+        return text + (f" It does so {'least often ' * (len(others) > 1)}{fate(others[-1])}." if others else "")
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ecotone.errors import Mistake
+from ecotone.model.model import Model
 from ecotone.model.studies import Study
 from ecotone.results.panels import Quantity
 from ecotone.results.paths import Row, Summary, Tree, at_most, flattened, is_number
 from ecotone.results.result import Key, Result
+from ecotone.results.wording import Wording, listed
 from ecotone.studies.common import function
 
 _MOST_LINES = 40
@@ -62,6 +64,20 @@ class Reduce(Study[ReduceResult]):
     """The equations of the model that a `reduction` gives, and a scenario that runs it."""
 
     kind = "reduce"
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        if network := say["network"]:
+            return f"The landscape reduces to {len(network['patches'])} well-mixed patches with migration between them."
+        rates = (
+            f"{say(f'diffusion.{name}')} for {name}"
+            for name, each in (say["diffusion"] or {}).items()
+            if is_number(each)
+        )
+        if text := listed(rates):
+            return f"At large scales the landscape acts as one habitat, with a diffusion of {text}."
+        if say["diffusion"]:
+            return "At large scales the landscape acts as one habitat, with a diffusion tensor for each species."
+        return "The landscape reduces to well-mixed populations, whose equations are given."
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ecotone.model.figures import Panel
+from ecotone.model.model import Model
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
-from ecotone.studies.common import Growth, RareInvader, function
+from ecotone.results.wording import Wording
+from ecotone.studies.common import Growth, RareInvader, function, when_rare
 
 
 class SensitivityResult(Growth, kind="sensitivity"):
@@ -51,6 +53,15 @@ class Sensitivity(RareInvader[SensitivityResult]):
     kind = "sensitivity"
 
     refines_locally = True
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        text, effects = when_rare(say, self.invader_in(model), self.residents), say["scaled_derivatives"] or {}
+        sure = [name for name, effect in effects.items() if effect and not say.doubt(f"derivatives.{name}")]
+        if not sure:
+            return text
+        name = max(sure, key=lambda name: abs(effects[name]))
+        verb, by = "raises" if effects[name] > 0 else "lowers", say(f"scaled_derivatives.{name}", size=True, times=0.01)
+        return f"{text} That depends most on {name}: making it 1% larger in size {verb} the growth rate by {by}."
 
 
 sensitivity = function(Sensitivity)

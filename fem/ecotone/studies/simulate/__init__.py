@@ -15,8 +15,9 @@ from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, n
 from ecotone.model.studies import Study, count_mistakes
 from ecotone.model.study_checks import probe_mistakes
 from ecotone.results.panels import Plot, Quantity, paths_in
-from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown, with_error
+from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown
 from ecotone.results.result import Key
+from ecotone.results.wording import Wording, listed, with_error
 from ecotone.studies.common import Amounts, function
 
 _FRAMES = 21
@@ -132,6 +133,23 @@ class Simulate(Study[SimulateResult]):
 
     def settled_species(self, model: Model) -> int:
         return sum(species.starts_steady for species in model.species.values())
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        times, changes = say["times"], []
+        for name, totals in say["total"].items():
+            first, last = (say.total(f"total.{name}.{index}", name) for index in (0, len(times) - 1))
+            verb = "grows" if totals[-1] > totals[0] else "falls"
+            changes.append(f"of {name} " + (f"is {last}" if first == last else f"{verb} from {first} to {last}"))
+        span = f"From time {times[0]:g} to" if len(times) > 1 else "At time"
+        text = f"{span} {say.given(times[-1], 'times')}, the total {listed(changes)}."
+        arrivals = [
+            f"{name} {'never reaches' if time is None else 'reaches'} {probe}"
+            + ("" if time is None else f" at time {say(f'arrival_times.{probe}.{name}')}")
+            for probe, species in (say["arrival_times"] or {}).items()
+            for name, time in species.items()
+            if time != 0
+        ]
+        return text + f" In that time, {listed(arrivals)}." * bool(arrivals)
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -1,7 +1,9 @@
 """The values of a parameter at which a rare invader starts or stops growing, or any result changes sign."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar
 
 from ecotone.errors import Mistake
@@ -12,7 +14,8 @@ from ecotone.results.panels import ZERO, Plot, follows
 from ecotone.results.paths import Summary, shown
 from ecotone.results.result import Key, Result, derived_names, table
 from ecotone.results.units import unit_of
-from ecotone.studies.common import AlongParameter, RareInvader, function
+from ecotone.results.wording import Wording, listed
+from ecotone.studies.common import AlongParameter, RareInvader, among, function
 from ecotone.studies.nesting import InThreshold, Nesting
 
 _MOST_MARKED = 8
@@ -80,6 +83,33 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult], N
 
     def settled_species(self, model: Model) -> int:
         return self.of.settled_species(model) if self.of else super().settled_species(model)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        name, roots, (low, high) = self.parameter, say["values"], sorted(map(float, self.between))
+        scan = sorted(zip(say["scan.value"], say["scan.result" if self.of else "scan.growth_rate"], strict=True))
+        words = {root: say(f"values.{index}") for index, root in enumerate(roots)}
+        stretches = []
+        for start, end in pairwise([-math.inf, *sorted(roots), math.inf]):
+            if max((y for x, y in scan if start < x < end and y is not None), key=abs, default=0) > 0:
+                if start in words and end in words:
+                    stretches.append(f"between {words[start]} and {words[end]}")
+                else:
+                    stretches.append(f"above {words[start]}" if start in words else f"below {words.get(end)}")
+        who = f"The result {self.result}" if self.of else f"The {self.invader_in(model)} population"
+        does = "is positive" if self.of else f"grows when rare{among(self.residents)}"
+        if roots and stretches:
+            return f"{who} {does} if {name} is {listed(stretches, 'or')}."
+        if roots:
+            return f"{who} is on the brink at {name} = {listed(words.values())}."
+        tried = f"{name} that was tried from {low:g} to {say.given(high, 'value')}"
+        if stretches:
+            return f"There is no threshold. {who} {does} at every {tried}."
+        if self.of:
+            return f"There is no threshold. {who} is positive at no {tried}."
+        return (
+            f"There is no threshold. {who} {does} at no {tried}. With an Allee effect a large population may still "
+            "persist, and `continuation` finds how far."
+        )
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

@@ -1,0 +1,103 @@
+"""What a study found, in a sentence or two. Each study words its own answer, and this adds what any may need."""
+
+from collections import Counter
+from itertools import groupby
+
+from ecotone.model.model import Model
+from ecotone.model.studies import Study
+from ecotone.results.paths import Summary, entry, error_of, is_number
+from ecotone.results.result import derived_names, headline_paths, type_of
+from ecotone.results.sweeps import Sweep
+from ecotone.results.wording import Wording, listed
+
+_MOST_STRETCHES = 4
+
+
+def conclusion(model: Model, study: Study, summary: Summary) -> str:
+    """The study has numbers for its expressions."""
+    if "sweep" in summary:
+        sentences = _of_sweep(Sweep.of(summary))
+    else:
+        sentences = [study.conclude(model, say := Wording(summary)) or _headlines(say), *_of_comparison(summary)]
+    if not summary["converged"]:
+        sentences += ["The tolerance was not met, so check the errors and warnings before relying on this."]
+    text = " ".join(filter(None, sentences))
+    return f"In the {study.reduction} model: {text}" if study.reduction and study.kind != "reduce" else text
+
+
+def _headlines(say: Wording) -> str:
+    kind = type_of(say.summary)
+    facts = (
+        f"{kind.label(path, say.summary)} is {say(path) if is_number(say[path]) else say[path] or 'undefined'}"
+        for path in headline_paths(say.summary)
+    )
+    return f"Here {listed(facts) or 'is no single number: see the tables'}."
+
+
+def _of_comparison(summary: Summary) -> list[str]:
+    if not (full := summary.get("full")):
+        return []
+    if not summary["agrees"]:
+        return [f"The full model disagrees: it has {listed(type_of(full).conclusions(full).values())}."]
+    for path in headline_paths(summary):
+        reduced, true = entry(summary, path), entry(full, path)
+        if is_number(reduced) and is_number(true) and true:
+            gap, noise = abs(reduced - true), sum(filter(is_number, (error_of(summary, path), error_of(full, path))))
+            by = "to within their errors" if gap <= noise + 1e-9 * abs(true) else f"by {_percent(gap / abs(true))}"
+            verb = "matches" if by.startswith("to") else "differs"
+            return [f"The full model agrees, and its {type_of(full).label(path, summary)} {verb} {by}."]
+    return ["The full model agrees."]
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.{1 if share < 0.1 else 2}g}'):g}%"
+
+
+def _of_sweep(sweep: Sweep) -> list[str]:
+    points = [point for point in sweep.points if "failed" not in point]
+    if not points:
+        return ["No point of the sweep has an answer."]
+    say, kind = Wording(points[0]), type_of(points[0])
+    spans = (
+        f"{name} from {sweep.parameters[name][0]:.3g} to {_value(say, name, sweep.parameters[name][-1])}"
+        for name in sweep.free
+    )
+    start = f"For {listed(spans)}" if sweep.free else "Here"
+    verdicts = [listed(kind.conclusions(point).values()) for point in points]
+    sentences = [f"{start}, there is {_where(points, verdicts, sweep.free)}."] if any(verdicts) else []
+    derived = derived_names(points[0])
+    for path in sorted(headline_paths(points[0]), key=lambda path: path not in derived):
+        if len(found := [point for point in points if is_number(entry(point, path))]) > 1:
+            low, high = (Wording(end(found, key=lambda point, path=path: entry(point, path))) for end in (min, max))  # type: ignore[misc]
+            subject = f"{'The' if sentences else f'{start}, the'} {kind.label(path, found[0])}"
+            if low(path) == high(path):
+                sentences += [f"{subject} is {low(path)} throughout."]
+            else:
+                at = listed(f"{name} = {_value(say, name, high['parameters'][name])}" for name in sweep.free)
+                sentences += [f"{subject} ranges from {low(path)} to {high(path)}, which it reaches at {at}."]
+            break
+    if failed := len(sweep.points) - len(points):
+        sentences += [f"{failed} of the {len(sweep.points)} points failed."]
+    if differing := sum(point.get("agrees") is False for point in points):
+        sentences += [f"The full model disagrees at {differing} of {len(points)} points."]
+    return sentences or [f"{start}, there is no single number to compare: see the tables."]
+
+
+def _value(say: Wording, name: str, value: float) -> str:
+    return say.given(float(f"{value:.3g}"), f"parameters.{name}")
+
+
+def _where(points: list[Summary], verdicts: list[str], free: list[str]) -> str:
+    """Each verdict with its stretch of the one parameter, or else with its count."""
+    if len(set(verdicts)) == 1:
+        return f"always {verdicts[0]}" if free else verdicts[0]
+    if len(free) == 1:
+        ordered = sorted(zip((point["parameters"][free[0]] for point in points), verdicts, strict=True))
+        stretches = [(verdict, [at for at, _ in each]) for verdict, each in groupby(ordered, lambda pair: pair[1])]
+        if len(stretches) <= _MOST_STRETCHES:
+            return "; ".join(
+                f"{verdict} " + (f"from {at[0]:.3g} to {at[-1]:.3g}" if len(at) > 1 else f"at {at[0]:.3g}")
+                for verdict, at in stretches
+            )
+    counts = Counter(verdicts).most_common()
+    return f"{listed(f'{verdict} at {count}' for verdict, count in counts)} of {len(points)} points"
