@@ -212,4 +212,4 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page
     assert [source[:15] for source in re.findall('src="(.*?)"', page)] == ["data:image/png;"] * 3
-    assert all(text in page for text in ("0.5 ± 3e-06", "predicts another outcome", "0.11.0", "=it diverged"))
+    assert all(text in page for text in ("0.500000 ± 3e-06", "predicts another outcome", "0.11.0", "=it diverged"))

@@ -139,7 +139,7 @@ def test_geotiffs_have_a_band_for_each_frame(tmp_path):
 
 def test_the_terminal_says_when_a_reduction_misleads():
     text = describe("who", synthetic.beside(synthetic.outcome)(1.1).summary())
-    assert "-0.1 ± 1e-05" in text
+    assert "-0.10000 ± 1e-05" in text
     assert "predicts another outcome: v wins, where the full model gives coexistence" in text
     assert "du/dt = u (1 - u)" in describe("simple", synthetic.reduce().summary())
 

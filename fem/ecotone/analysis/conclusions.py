@@ -62,14 +62,14 @@ def _of_sweep(sweep: Sweep) -> list[str]:
         f"{name} from {sweep.parameters[name][0]:.3g} to {_value(say, name, sweep.parameters[name][-1])}"
         for name in sweep.free
     )
-    start = f"For {listed(spans)}" if sweep.free else "Here"
+    over = f" for {listed(spans)}" if sweep.free else ""
     verdicts = [listed(kind.conclusions(point).values()) for point in points]
-    sentences = [f"{start}, there is {_where(points, verdicts, sweep.free)}."] if any(verdicts) else []
+    sentences = [f"The sweep finds {_where(points, verdicts, sweep.free, over)}."] if any(verdicts) else []
     derived = derived_names(points[0])
     for path in sorted(headline_paths(points[0]), key=lambda path: path not in derived):
         if len(found := [point for point in points if is_number(entry(point, path))]) > 1:
             low, high = (Wording(end(found, key=lambda point, path=path: entry(point, path))) for end in (min, max))  # type: ignore[misc]
-            subject = f"{'The' if sentences else f'{start}, the'} {kind.label(path, found[0])}"
+            subject = f"{f'F{over[2:]}, the' if over and not sentences else 'The'} {kind.label(path, found[0])}"
             if low(path) == high(path):
                 sentences += [f"{subject} is {low(path)} throughout."]
             else:
@@ -80,24 +80,24 @@ def _of_sweep(sweep: Sweep) -> list[str]:
         sentences += [f"{failed} of the {len(sweep.points)} points failed."]
     if differing := sum(point.get("agrees") is False for point in points):
         sentences += [f"The full model disagrees at {differing} of {len(points)} points."]
-    return sentences or [f"{start}, there is no single number to compare: see the tables."]
+    return sentences or [f"See the tables for the results{over}."]
 
 
 def _value(say: Wording, name: str, value: float) -> str:
     return say.given(float(f"{value:.3g}"), f"parameters.{name}")
 
 
-def _where(points: list[Summary], verdicts: list[str], free: list[str]) -> str:
+def _where(points: list[Summary], verdicts: list[str], free: list[str], over: str) -> str:
     """Each verdict with its stretch of the one parameter, or else with its count."""
     if len(set(verdicts)) == 1:
-        return f"always {verdicts[0]}" if free else verdicts[0]
+        return verdicts[0] + over
     if len(free) == 1:
         ordered = sorted(zip((point["parameters"][free[0]] for point in points), verdicts, strict=True))
         stretches = [(verdict, [at for at, _ in each]) for verdict, each in groupby(ordered, lambda pair: pair[1])]
         if len(stretches) <= _MOST_STRETCHES:
-            return "; ".join(
-                f"{verdict} " + (f"from {at[0]:.3g} to {at[-1]:.3g}" if len(at) > 1 else f"at {at[0]:.3g}")
+            return listed(
+                f"{verdict} at {free[0]} = {at[0]:.3g}" + f" to {at[-1]:.3g}" * (len(at) > 1)
                 for verdict, at in stretches
             )
     counts = Counter(verdicts).most_common()
-    return f"{listed(f'{verdict} at {count}' for verdict, count in counts)} of {len(points)} points"
+    return f"{listed(f'{verdict} at {count}' for verdict, count in counts)} of {len(points)} points{over}"

@@ -89,7 +89,7 @@ def shown(value: Any, error: Any = None) -> str:
         return str(value)
     if not (is_number(error) and math.isfinite(error) and math.isfinite(value)):
         return f"{value:.6g}"
-    return f"{rounded(value, error, 8 if error else 6)} ± {error:.1g}"
+    return f"{rounded(value, error, 8 if error else 6)} ± {rounded(error, None, 1)}"
 
 
 def rounded(value: float, error: float | None, most: int) -> str:

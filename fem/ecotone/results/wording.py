@@ -45,6 +45,7 @@ class Wording:
             text = f"less than {rounded((abs(value) + error) * abs(times), None, 1)}" if size else "about 0"
         else:
             text = rounded(value * times, error and error * abs(times), _DIGITS)
+            text = f"{float(text):,.0f}" if 1e3 <= abs(float(text)) < 1e9 else text
         text += unit if unit in ("", "%") else f" {unit}"
         if ends := self.interval(path):
             ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]

@@ -67,7 +67,8 @@ class EvolutionResult(Result, kind="evolution"):
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:
-        return {"singular": f"singular traits: {', '.join(each['type'] for each in summary['singular']) or 'none'}"}
+        types = ", ".join(each["type"] for each in summary["singular"])
+        return {"singular": f"singular traits ({types})" if types else "no singular trait"}
 
     @classmethod
     def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:

@@ -48,7 +48,8 @@ class ThresholdResult(Result, kind="threshold"):
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:
-        return {"thresholds": f"{len(summary['values'])} threshold(s)"}
+        count = len(summary["values"])
+        return {"thresholds": f"{count} thresholds" if count > 1 else "a threshold" if count else "no threshold"}
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
