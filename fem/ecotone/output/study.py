@@ -20,6 +20,7 @@ from ecotone.results.result import Result, own, type_of
 _MAX_PROFILE_ROWS = 1_000_000
 _MAX_ANIMATION_FRAMES = 60
 _SNAPSHOTS = 4
+_EXPLORED_VALUES, _EXPLORED_PIXELS = 1_600_000, (20_000, 130_000)  # of a field in the report: about 2.5 MB
 _OVERVIEW_CELLS = 160_000  # of a raster, in its pictures and ParaView files: about the pixels of a panel
 
 
@@ -86,11 +87,13 @@ def _write_profiles(path: Path, line: Fields) -> None:
 
 
 def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
+    from ecotone.output.explorers.of_numbers import of_study
     from ecotone.output.figures.composite import compose
     from ecotone.output.figures.defaults import default_figures
 
     for stem, figure in default_figures(summary, title):
         compose(folder, stem, figure, {"": summary}, folder)
+    of_study(summary).write(folder, "results")
 
 
 def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str) -> None:
@@ -108,6 +111,9 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
     pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000, keep_whole=True)
     film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000) if moves else None
     on_root(fields.comm, partial(_draw_plane, folder, stem, pixels, film, title))
+    shown = gathering.some_frames(fields, max(2, _EXPLORED_VALUES // (_EXPLORED_PIXELS[0] * len(fields.values))))
+    count = min(_EXPLORED_VALUES // (len(shown.frames) * len(shown.values)), _EXPLORED_PIXELS[1])
+    on_root(fields.comm, partial(_explore_plane, folder, stem, gathering.pixels(shown, count)))
 
 
 def _arriving(times: Fields) -> Fields:
@@ -121,8 +127,10 @@ def _arriving(times: Fields) -> Fields:
 
 
 def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title: str, moves: bool) -> None:
+    from ecotone.output.explorers.of_fields import of_line
     from ecotone.output.figures import profiles, style
 
+    of_line(line).write(folder, stem)
     with style.house_style():
         profiles.draw_profiles(folder, stem, line, title, full)
         if moves:
@@ -137,3 +145,9 @@ def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, film: gatheri
         pictures.draw_snapshots(folder, stem, pixels, title)
         if film is not None:
             pictures.animate(folder / f"{stem}.gif", film, title)
+
+
+def _explore_plane(folder: Path, stem: str, pixels: gathering.Pixels) -> None:
+    from ecotone.output.explorers.of_fields import of_plane
+
+    of_plane(pixels).write(folder, stem)

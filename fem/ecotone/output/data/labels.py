@@ -39,13 +39,17 @@ def in_words(path: str, summary: Summary) -> str:
         return "critical " * (path == "value") + name_in_words(summary["parameter"])
     kind = type_of(summary)
     match path.removeprefix("branch.").removeprefix("scan.").split("."):
-        case ["mean", species, habitat]:
-            return f"mean density of {species} in {habitat}"
-        case ["total", species]:
-            return f"total of {species}"
-        case [name, *_] if path not in kind.words and name in {*kind.declared(), "growth_rate"}:
+        case ["mean" | "resident_mean" | "patches", species, place, *end] if end in ([], ["last"]):
+            return f"{'final ' * len(end)}mean density of {species} in {place}"
+        case ["total", species, *end] if end in ([], ["last"]):
+            return f"{'final ' * len(end)}total of {species}"
+        case ["probes", probe, species, *end] if end in ([], ["last"]):
+            return f"{'final ' * len(end)}density of {species} at {probe}"
+        case ["arrival_times", probe, species]:
+            return f"arrival of {species} at {probe}"
+        case [name, *rest] if path not in kind.words and name in {*kind.declared(), "growth_rate"}:
             label = kind.label(path, summary)
-            return label if label != path else path.removeprefix("scan.").replace(name, name.replace("_", " "), 1)
+            return label if label != path else ", ".join([name.replace("_", " "), *rest])
     return kind.words.get(path, path)
 
 

@@ -31,7 +31,7 @@ def _study_panels(plot: Plot, kind: type[Result]) -> Page:
     return stem, [*panels, *derived], None
 
 
-def _quantities(sweep: Sweep, kind: type[Result]) -> list[Quantity]:
+def quantities_of(sweep: Sweep, kind: type[Result]) -> list[Quantity]:
     """What is worth drawing against the swept parameters. A closed form goes over the result that it follows."""
     derived = dict.fromkeys(name for point in sweep.points for name in derived_names(point))
     found, apart = kind.quantities(sweep.first), []
@@ -65,7 +65,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         category = None
     as_map = len(names) > 1 and (kind.regional or len(sweep.parameters[by_count[1]]) > _FEW)
     axes, rest = [name for name in names if name in by_count[:2]] if as_map else by_count[:2], by_count[2:]
-    quantities = _quantities(sweep, kind)
+    quantities = quantities_of(sweep, kind)
     if as_map and kind.regional and category:  # The outcome map says what the growth rates would.
         quantities = [quantity for quantity in quantities if "" in quantity.paths]
     if not quantities and not category:  # Every point failed: the crosses still show where.

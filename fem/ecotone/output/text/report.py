@@ -1,20 +1,25 @@
 """One page with a run's model, numbers and figures, which needs no other file and no network."""
 
-import base64
+import io
 from collections.abc import Iterator, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from ecotone.output.data.labels import in_words
 from ecotone.output.data.tables import result_rows
+from ecotone.output.explorers.charts import SUFFIX
+from ecotone.output.explorers.page import in_base64, scripts
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.text.terminal import kind_of, verdicts
 from ecotone.results.paths import Summary, entry, error_of, flattened, shown
 from ecotone.results.result import headline_paths, own
 from ecotone.results.sweeps import Sweep
+from ecotone.results.units import unit_of, with_unit
 
 _MAX_ROWS = 200
-_MAX_IMAGE_BYTES = 8_000_000
+_MAX_PNG_BYTES = 150_000  # beyond which a picture goes in as WebP
+_COUNTERS = "work"
 
 
 def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> None:
@@ -29,7 +34,7 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     species = [
         {
             "name": name,
-            "equations": list(typesetting.equations(name, entries, on_network)),
+            "equations": list(typesetting.equations(name, entries, on_network, "shift" in landscape)),
             "conditions": list(typesetting.conditions(name, entries, has_boundary)),
         }
         for name, entries in (model.get("species") or {}).items()
@@ -40,6 +45,11 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
         if (image := _embedded(folder / "figures" / f"{safe_name(name)}.png"))
     ]
     asked = model.get("studies") or {}
+    studies = [_study(folder, name, study, asked.get(name, {})) for name, study in summary.get("studies", {}).items()]
+    explored = any(item["packed"] for study in studies for item in study["exhibits"])
+    units = model.get("units") or {}
+    # Any study knows the units that were inferred for the parameters.
+    labelled = next((study for study in summary.get("studies", {}).values() if "units" in study), {"units": units})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(shown=shown, inline=_inline, by_habitat=typesetting.value_by_habitat)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
@@ -51,25 +61,37 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
         parameters=model.get("parameters") or {},
         landscape=landscape,
         areas=entry(summary, "landscape.area") or {},
-        extent="Length" if landscape.get("kind") in ("line", "periodic") else "Size" if on_network else "Area",
+        extent=_extent(landscape.get("kind"), labelled.get("units") or {}),
         picture=_embedded(folder / "landscape.png"),
         figures=figures,
-        studies=[
-            _study(folder, name, study, asked.get(name, {})) for name, study in summary.get("studies", {}).items()
-        ],
+        studies=studies,
+        scripts=scripts() if explored else None,
+        units=units,
+        parameter_units={name: unit_of(labelled, f"parameters.{name}") for name in model.get("parameters") or ()},
+        seasons=[list(typesetting.season(each)) for each in model.get("seasons") or ()],
         run=list(flattened(summary.get("run") or {})),
     )
     write_atomically(folder / "report.html", page)
 
 
-def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, object]:
+def _extent(kind: str | None, units: Mapping[str, Any]) -> str:
+    if kind in ("network", "river"):
+        return "Size"
+    if kind in ("line", "periodic") or units.get("dimension") == 1:
+        return with_unit("Length", units.get("length", ""))
+    return with_unit("Area", f"{units['length']}²" if "length" in units else "")
+
+
+def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, Any]:
     folder = folder / safe_name(name)
     header, *rows = _sweep_table(summary) if "sweep" in summary else _result_table(summary)
-    files = sorted((path for path in folder.glob("[!.]*") if path.is_file()), key=_reading_order)
+    files = sorted((path for path in folder.glob("*") if path.is_file()), key=_reading_order)
     warnings = [warning for point in (summary, *summary.get("sweep", ())) for warning in point.get("warnings") or ()]
     return {
         "name": name,
         "title": options.get("title"),
+        "conclusion": summary.get("conclusion"),
+        "counters": list(flattened(own(summary, _COUNTERS) or {})),
         "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
         "warnings": [*verdicts(summary), *list(dict.fromkeys(warnings))[:20]],
@@ -77,39 +99,55 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
         "header": header,
         "rows": rows[:_MAX_ROWS],
         "left_out": max(len(rows) - _MAX_ROWS, 0),
-        "images": [
-            (path.stem, image) for path in files if path.suffix in (".png", ".gif") and (image := _embedded(path))
-        ],
+        "exhibits": [_exhibit(path) for path in files if path.suffix in (".png", SUFFIX)],
         "folder": folder.name,
-        "files": [path.name for path in files if path.suffix not in (".png", ".pdf")][:40],
+        "files": [path.name for path in files if path.suffix not in (".png", ".pdf") and path.name[0] != "."][:40],
     }
 
 
-def _reading_order(path: Path) -> tuple[bool, str, bool, bool]:
+def _reading_order(path: Path) -> tuple[str, bool, bool, str]:
     """Plots of the numbers come before pictures of fields, and each reduced model's before the full model's."""
-    of_numbers = path.stem.startswith(("series", "results", "sweep", "branch"))
-    return not of_numbers, path.stem.removeprefix("full-"), path.stem.startswith("full-"), path.suffix == ".gif"
+    stem = path.stem.lstrip(".")
+    name = "" if stem.startswith(("series", "results", "sweep", "branch")) else stem.removeprefix("full-")
+    return name.removesuffix("-space-time"), stem.startswith("full-"), path.suffix == SUFFIX, stem
+
+
+def _exhibit(path: Path) -> dict[str, str | None]:
+    if path.suffix == SUFFIX:
+        return {"packed": in_base64(path.read_bytes())}
+    return {"packed": None, "name": path.stem, "image": _embedded(path)}
 
 
 def _result_table(summary: Summary) -> Iterator[list[str]]:
     compared = bool(summary.get("full"))
-    yield ["Result", *(["Reduced model", "Full model", "Difference"] if compared else ["Value ± estimated error"])]
+    values = ["Reduced model", "Full model", "Difference"] if compared else ["Value ± estimated error"]
+    yield ["Result", *values, "Key"]
     for row in result_rows(summary):
-        cells = [str(row["quantity"]), shown(row["value"], row["error"])]
+        path = str(row["quantity"])
+        if own(summary, _COUNTERS) and path.startswith(f"{_COUNTERS}."):
+            continue
+        cells = [with_unit(in_words(path, summary), unit_of(summary, path)), shown(row["value"], row["error"])]
         if compared:
             difference = row.get("difference")
             cells += [
                 shown(row["full"], row["full.error"]) if "full" in row else "",
                 "" if difference is None else shown(difference),
             ]
-        yield cells
+        yield [*cells, path]
 
 
 def _sweep_table(summary: Summary) -> Iterator[list[str]]:
     sweep = Sweep.of(summary)
     models = ("", "full") if sweep.has("full") else ("",)
     columns = [(model, path) for path in headline_paths(sweep.first)[:8] for model in models]
-    yield [*sweep.parameters, *(f"{model}.{path}".lstrip(".") for model, path in columns), "Note"]
+    yield [
+        *(with_unit(name, unit_of(summary, f"parameters.{name}")) for name in sweep.parameters),
+        *(
+            with_unit(in_words(path, sweep.first), unit_of(sweep.first, path)) + ", full model" * bool(model)
+            for model, path in columns
+        ),
+        "Note",
+    ]
     for point in sweep.points:
         sources = {model: entry(point, model) or {} for model in models}
         results = [shown(entry(sources[model], path), error_of(sources[model], path)) for model, path in columns]
@@ -135,6 +173,12 @@ def _inline(value: Any) -> str:
 
 
 def _embedded(path: Path) -> str | None:
-    if not path.is_file() or path.stat().st_size > _MAX_IMAGE_BYTES:
+    if not path.is_file():
         return None
-    return f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
+    if path.stat().st_size <= _MAX_PNG_BYTES:
+        return f"data:image/png;base64,{in_base64(path.read_bytes())}"
+    from PIL import Image
+
+    with Image.open(path) as picture:
+        picture.convert("RGB").save(data := io.BytesIO(), "WEBP", quality=88, method=1)
+    return f"data:image/webp;base64,{in_base64(data.getvalue())}"

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from markupsafe import Markup, escape
@@ -86,25 +86,59 @@ def _place(habitat: str) -> Markup:
     return Markup('<span class="note">{}</span>').format("elsewhere" if habitat == "default" else f"in {habitat}")
 
 
-def equations(name: str, species: Mapping[str, Any], on_network: bool) -> Iterator[Markup]:
+def equations(name: str, species: Mapping[str, Any], on_network: bool, shifts: bool = False) -> Iterator[Markup]:
     """The species' equation, once for each habitat that has a reaction of its own."""
     u, reaction = variable(name), species.get("reaction", 0)
     rate = Markup('<span class="fraction"><span>{0}{1}</span><span>{0}<var>t</var></span></span>').format(
         "d" if on_network else "∂", u
     )
-    movement = Markup("immigration − emigration") if on_network else Markup("∇·(<var>D</var>\u2009∇{})").format(u)
+    movement = Markup("immigration − emigration") if on_network else _movement(u, species, shifts)
     for habitat, text in reaction.items() if isinstance(reaction, Mapping) else [(None, reaction)]:
         growth = formula(text)
-        growth = Markup(" − ") + growth[1:] if growth.startswith("−") else Markup(" + ") + growth
+        if movement:
+            growth = Markup(" − ") + growth[1:] if growth.startswith("−") else Markup(" + ") + growth
         yield Markup("{} = {}{} {}").format(
-            rate, movement, growth if text != 0 else "", _place(habitat) if habitat else ""
+            rate, movement, "" if movement and text == 0 else growth, _place(habitat) if habitat else ""
         )
+
+
+def _movement(u: Markup, species: Mapping[str, Any], shifts: bool) -> Markup:
+    """Minus the divergence of the flux, in the frame of the habitats."""
+    flux = Markup("<var>D</var>\u2009∇{}").format(u) if species.get("diffusion", 0) != 0 else Markup()
+    if "drift" in species:
+        flux += Markup(" − <b>v</b>\u2009{}").format(u)
+    for index in _numbered(species.get("taxis", ())):
+        flux += Markup(" − <var>χ</var>{0}\u2009{1}\u2009∇<var>φ</var>{0}").format(index, u)
+    if shifts:
+        flux += Markup(" + <b>c</b>\u2009{}").format(u)
+    return Markup("∇·({})").format(flux.strip().removeprefix("+ ")) if flux else flux
+
+
+def _numbered(items: Sequence[Any]) -> list[Markup]:
+    """A subscript for each, if there are several."""
+    return [Markup("<sub>{}</sub>").format(index + 1) * (len(items) > 1) for index in range(len(items))]
+
+
+def season(entries: Mapping[str, Any]) -> Iterator[tuple[str, Markup]]:
+    """Headings and their text."""
+    yield entries.get("name", "season"), Markup("lasts {}").format(formula(entries.get("duration")))
+    for name, value in entries.get("pulse", {}).items():
+        yield "", Markup("at its start, {} becomes {}").format(variable(name), value_by_habitat(value))
+    for name, value in entries.get("set", {}).items():
+        yield "", Markup("{} = {}").format(variable(name), value_by_habitat(value))
 
 
 def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Iterator[tuple[str, Markup]]:
     """The rest of a species' description, as headings and their text."""
     if "diffusion" in species:
         yield "Diffusion", Markup("<var>D</var> = {}").format(value_by_habitat(species["diffusion"]))
+    if "drift" in species:
+        yield "Drift", Markup("<b>v</b> = {}").format(value_by_habitat(species["drift"]))
+    for index, taxis in zip(_numbered(species.get("taxis", ())), species.get("taxis", ()), strict=True):
+        text = Markup("toward <var>φ</var>{0} = {1}, with the strength <var>χ</var>{0} = {2}")
+        yield "Taxis", text.format(index, value_by_habitat(taxis["toward"]), value_by_habitat(taxis["strength"]))
+    for line, permeability in species.get("barriers", {}).items():
+        yield f"Barrier {line}", Markup("has the permeability {}").format(formula(permeability))
     for edge in species.get("edges", ()):
         yield "Edge {} | {}".format(*edge["between"]), _edge(variable(name), edge, "affinity" in species)
     if "affinity" in species:
