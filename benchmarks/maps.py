@@ -72,15 +72,14 @@ def raster(options: argparse.Namespace) -> Rows:
             "simulate": {"kind": "simulate", "until": 2},
             "map": {"kind": "sensitivity", "invader": "u"},
         }
-        start = time.perf_counter()
-        execute([*ECOTONE, "run", str(scenario(folder, file, FOREST, studies=studies)), "--out", f"{folder}/out"])
-        yield (
-            "growth, 21 frames and a sensitivity map, to the report",
-            f"{time.perf_counter() - start:.3g} s",
-            "",
-            "",
-            "< 30 s",
-        )
+        command, seconds = [*ECOTONE, "run", str(scenario(folder, file, FOREST, studies=studies))], []
+        for name, *flags in (("bare", "--no-plots"), ("out",)):
+            start = time.perf_counter()
+            execute([*command, "--out", f"{folder}/{name}", *flags])
+            seconds.append(time.perf_counter() - start)
+        yield "growth, 21 frames and a sensitivity map, to the report", f"{seconds[1]:.3g} s", "", "", "< 30 s"
+        yield "of which the figures and the report", f"{seconds[1] - seconds[0]:.3g} s", "", "", "< 10 s"
+        yield "that report", f"{Path(folder, 'out/report.html').stat().st_size / 1e6:.1f} MB", "", "", "< 10 MB"
 
 
 def large_raster(options: argparse.Namespace) -> Rows:

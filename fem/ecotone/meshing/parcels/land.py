@@ -126,7 +126,8 @@ class Land:
     def georeference(self) -> Georeference | None:
         if self.raster:
             return self.raster.georeference
-        return build.coarse_mesh(self.landscape, self._first).georeference if self.landscape.from_file else None
+        sizes = self._first.sizes[: len(self.survey.habitats)]
+        return build.coarse_mesh(self.landscape, Fineness(sizes)).georeference if self.landscape.from_file else None
 
     def areas(self) -> tuple[np.ndarray, np.ndarray]:
         """By parcel, that of its land, and that of its land which would change."""

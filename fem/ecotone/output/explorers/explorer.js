@@ -70,6 +70,9 @@
     const logarithmic = scale === "logarithmic";
     const height = (value) => (logarithmic && value !== null ? Math.log10(Math.max(value, limits[0])) : value);
     const decades = logarithmic ? { dtick: 1, tickprefix: "10<sup>", ticksuffix: "</sup>" } : {};
+    const digits = (value) => Number(value.toPrecision(3))[Math.abs(value) < 1e-3 && value ? "toExponential" : "toString"]();
+    // Below a logarithmic scale lies mostly the solver's own error.
+    const written = (value) => (value === null ? "" : logarithmic && value < limits[0] ? `under ${digits(limits[0])}` : digits(value));
     const names = places.map(literal);
     return {
       type: "heatmap",
@@ -78,12 +81,12 @@
       z: rows(values.map(height)),
       zmin: height(limits[0]),
       zmax: height(limits[1]),
-      customdata: rows(values),
+      customdata: rows(values.map(written)),
       text: place ? rows(read(place).map((index) => names[index] ?? "")) : undefined,
       colorscale: scale === "signed" ? SIGNED : "Viridis",
       colorbar: { title: { text: literal(label), side: "right" }, thickness: 16, exponentformat: "power", ...decades },
       hoverongaps: false,
-      hovertemplate: `<b>%{customdata:.3~g}</b>${place ? " in %{text}" : ""}<br>at %{x:.7~g}, %{y:.7~g}<extra></extra>`,
+      hovertemplate: `<b>%{customdata}</b>${place ? " in %{text}" : ""}<br>at %{x:.7~g}, %{y:.7~g}<extra></extra>`,
     };
   }
 

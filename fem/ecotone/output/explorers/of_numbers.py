@@ -101,8 +101,10 @@ def _of_panel(sweep: Sweep, panel: Panel) -> Chart | None:
             )
             yield Trace(curve.label or "", x, y, curve.style, index)
 
+    table = sweep.tabulated(*(str(getattr(panel.map, key)) for key in ("x", "y", "value"))) if surface else None
+    log_x, log_y = map(table.is_logarithmic, table.parameters) if table else (False, False)
     name = panel.title or labels["y"][0]
-    return Chart(name, with_unit(*labels["x"]), with_unit(*labels["y"]), list(traces()), surface)
+    return Chart(name, with_unit(*labels["x"]), with_unit(*labels["y"]), list(traces()), surface, log_x, log_y)
 
 
 def _is_drawn(sweep: Sweep, curve: Curve) -> bool:

@@ -73,7 +73,9 @@ class Outlines:
         self.label = "habitat edge"
         present = np.flatnonzero(np.bincount(habitat[land]))
         for blur in _BLURS if 1 < len(present) <= _MOST_OUTLINED else ():
-            shares = np.array([gaussian_filter((habitat == each).astype(np.float32), blur) for each in present])
+            shares = np.array(
+                [gaussian_filter((habitat == each).astype(np.float32), blur, truncate=2.5) for each in present]
+            )
             most = shares.argmax(axis=0)
             changes = [np.diff(most, axis=axis, prepend=most.take([0], axis)) != 0 for axis in (0, 1)]
             if (land & (changes[0] | changes[1])).sum() <= _MOST_ON_EDGES * land.sum():
