@@ -50,7 +50,7 @@ class Model(Record):
     @cached_property
     def geometry(self) -> AnyLandscape:
         """The landscape, with numbers in place of expressions."""
-        return self.landscape.evaluated(self.scope.number, ("landscape",))
+        return self.landscape.evaluated(lambda text: self.scope.number(text).real, ("landscape",))
 
     @property
     def uses_rasters(self) -> bool:

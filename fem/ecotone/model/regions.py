@@ -46,6 +46,8 @@ def region_mistakes(place: Place, region: Region, landscape: Landscape) -> Itera
             yield from name_mistakes(place, region, (*habitats, *landscape.patch_names), sides)
     elif landscape.well_mixed:
         yield Mistake(place, "must name a habitat or a patch, since a network has no coordinates.")
+    elif landscape.meshed_as == "river":
+        yield Mistake(place, "must name a habitat or an end of the river, since x starts anew in each reach.")
     elif isinstance(region, Polygons):
         if landscape.dimension == 1:
             yield Mistake(place, "is polygons, but the landscape is a line. Give a window, [x0, x1].")

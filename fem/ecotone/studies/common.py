@@ -207,3 +207,12 @@ class OneIndividual[R: Result](Study[R]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from rivals_mistakes(model, "species", (self.species,) if self.species else None, 1)
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        movement = model.movement.get(self.mover_in(model))
+        if movement and movement.diffuses and movement.responds(model.landscape.habitat_names or ("default",)):
+            yield Mistake(
+                (),
+                f"follows one individual, but the movement of {movement.name} depends on densities, so that has no "
+                "single answer. Write it with parameters in their place, or follow a release with `simulate`.",
+            )

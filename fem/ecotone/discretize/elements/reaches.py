@@ -28,6 +28,22 @@ def river_weights(space: Space, numbers: np.ndarray, place: Place) -> np.ndarray
     return weights / total(space.comm, weights)
 
 
+def stretch_weights(space: Space, reach: float, low: float, high: float, place: Place) -> np.ndarray:
+    """The weights that count the individuals between two distances along a listed reach."""
+    channels = space.coarse_mesh.channels
+    assert channels is not None
+    (number, _), _ = (_as_given(channels, np.array([reach, distance]), place) for distance in (low, high))
+    start, end = space.cell_geometry()[:, :, 0].real.T
+    first, last = np.sort([((distance - start) / (end - start)).clip(0, 1) for distance in (low, high)], axis=0)
+    points, shares = np.polynomial.legendre.leggauss(space.degree + 1)
+    weights = np.zeros(len(space.weights))
+    for cell in np.flatnonzero((space.reach[space.cell_nodes[:, 0]] == number) & (last > first)):
+        half = (last[cell] - first[cell]) / 2
+        basis = basis_at(space.shape, space.degree, (first[cell] + half * (points + 1))[:, None])
+        weights[space.cell_nodes[cell]] += half * abs(end[cell] - start[cell]) * shares @ basis
+    return weights * channels.section[number]
+
+
 def _as_given(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[int, float]:
     reach, distance = numbers if len(numbers) == 2 else (0 if len(channels.length) == 1 else -1, numbers[0])
     if reach not in range(len(channels.length)) or not 0 <= distance <= channels.length[int(reach)]:

@@ -55,7 +55,6 @@ class Connectivity(OneIndividual[ConnectivityResult]):
     """
 
     kind = "connectivity"
-    drifts_on_volumes = False
     between: Sequence[Region] | Patches | Polygons | Mapping[str, Region]
     others: Literal["conductors", "habitat"] = "conductors"
 
@@ -109,6 +108,14 @@ class Connectivity(OneIndividual[ConnectivityResult]):
         else:
             for place, region in regions.values() if isinstance(regions, Mapping) else [(("between",), regions)]:
                 yield from region_mistakes(place, region, landscape)
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        movement = model.movement.get(self.mover_in(model))
+        if movement and (movement.drifts or movement.taxis):
+            cause = "taxis" if movement.taxis else "the habitats' shift" if movement.shift else "drift"
+            yield Mistake((), f"has no meaning with {cause}, which makes one way easier than the other. Ask `passage`.")
+        else:
+            yield from super().mistakes_in_numbers(model)
 
 
 connectivity = function(Connectivity)

@@ -138,7 +138,8 @@ def _pairs(regions: Located) -> Iterator[Located]:
 
 def _described(discrete: Discrete, regions: Located) -> dict[str, Any]:
     areas, centre = centres(discrete, regions.label, len(regions.names))
-    columns = {"area": areas, **dict(zip("xy", centre.T, strict=False))}
+    axes = "" if discrete.model.landscape.meshed_as == "river" else "xy"  # where x starts anew in each reach
+    columns = {"area": areas, **dict(zip(axes, centre.T, strict=False))}
     return {"name": regions.names} | {
         key: [value if area else None for value, area in zip(column.tolist(), areas, strict=True)]
         for key, column in columns.items()

@@ -98,7 +98,7 @@ class Fit(Composite[FitResult]):
     observe: by column, the expression that the model predicts for it. Over a window it is integrated.
     unknowns: by parameter, its bounds. Each starts from its value in the model.
     noise: how observations scatter round their predictions.
-    columns: the table's own names for `time`, `x`, `y`, `x0`, `y0`, `x1`, `y1` and `patch`.
+    columns: the table's own names for `time`, `x`, `y`, `x0`, `y0`, `x1`, `y1`, `patch` and `reach`.
     where: by column, the value or values that a row must have to be kept.
     sheet: of a workbook in which several have the columns.
     starts: how many places the search starts from. The others are spread over the bounds.
@@ -171,7 +171,9 @@ class Fit(Composite[FitResult]):
                 DATA, f"{found.file} has {count} observations, too few for {len(self.unknowns)} unknowns."
             )
         landscape = model.geometry
-        if dimension and not (landscape.from_file or landscape.endless):
+        if (on_river := landscape.meshed_as == "river") and starting:
+            raise InputError.at(DATA, 'cannot give an initial density on a river. Write it out in place of "data".')
+        if dimension and not (landscape.from_file or landscape.endless or landscape.open_ends or on_river):
             low, high = landscape.bounds + 1e-9 * np.outer([-1, 1], np.ptp(landscape.bounds, axis=0))
             for number, where in enumerate(found.places):
                 corners = np.reshape(where, (-1, dimension))

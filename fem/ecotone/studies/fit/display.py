@@ -64,7 +64,7 @@ def _against_data(summary: Summary, column: str, rows: list[int]) -> list[Panel]
 
     along, by = ("time", "patch") if "patch" in fitted else ("x", "time")
     groups = [list(group) for _, group in groupby(rows, fitted[by].__getitem__)]
-    if "y" in fitted or None in (fitted[along][row] for row in rows) or 2 * len(groups) > len(rows):
+    if {"y", "reach"} & {*fitted} or None in (fitted[along][row] for row in rows) or 2 * len(groups) > len(rows):
         diagonal = curve("predicted", "predicted", rows, colour="grey")
         data = Panel(
             curves=(diagonal, curve("predicted", "observed", rows, style="points", colour="blue")),

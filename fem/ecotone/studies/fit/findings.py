@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -179,10 +179,15 @@ class Findings:
     def _fitted(self) -> Tree:
         """Sorted by column, time and place, or on a network by patch before time. A window's place is its centre."""
         rows, dimension = self.rows, self.predictor.anchor.sites.dimension
-        places: Any = np.array(
-            [np.reshape(each, (-1, dimension)).mean(axis=0) if dimension else [each] for each in rows.places]
-        )
-        at = dict(zip("xy" if dimension else ["patch"], places[rows.place].T, strict=False))
+        landscape, places = self.predictor.anchor.model.landscape, cast(Any, rows.places)
+        if not dimension:
+            axes, places = ["patch"], [[each] for each in places]
+        elif landscape.meshed_as == "river":
+            axes = ["x", "y"] if landscape.from_file else ["reach", "x"]
+            places = [[each[0], np.mean(each[1:])] for each in places]
+        else:
+            axes, places = ["x", "y"], [np.reshape(each, (-1, dimension)).mean(axis=0) for each in places]
+        at = dict(zip(axes, np.array(places)[rows.place].T, strict=False))
         columns = {
             "row": rows.row,
             "column": np.array(rows.columns)[rows.column],

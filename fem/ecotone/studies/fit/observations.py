@@ -10,17 +10,18 @@ import numpy as np
 
 from ecotone.errors import InputError, suggest
 from ecotone.model.landscapes import Landscape
+from ecotone.model.rivers import River
 from ecotone.studies.fit.noise import NOISES
 from ecotone.studies.fit.sheets import DATA, Row, Sheet, folded, is_missing, read_sheet
 
 if TYPE_CHECKING:
     from ecotone.studies.fit import Fit
 
-COLUMNS = ("time", "x", "y", "x0", "y0", "x1", "y1", "patch")
+COLUMNS = ("time", "x", "y", "x0", "y0", "x1", "y1", "patch", "reach")
 STEADY = math.inf
 _MOST_LISTED = 6
 
-# A point, a window's lowest and then its highest corner, or a patch's name.
+# A point, a window's lowest and then its highest corner, or a patch's name. On a river, see `river_weights`.
 type Where = tuple[float, ...] | str
 
 
@@ -84,6 +85,15 @@ def _forms_of_place(sheet: Sheet, index: Mapping[str, int], landscape: Landscape
     """The columns of each way in which the table gives places. A window goes before a point."""
     axes = ["x", "y"][:dimension]
     forms = [[axis + end for end in "01" for axis in axes], axes] if dimension else [["patch"]]
+    if isinstance(landscape, River):
+        forms = [["x", "y"]] if landscape.from_file else [["reach", "x0", "x1"], ["reach", "x"]]
+        if not (found := [[index[key] for key in form] for form in forms if index.keys() >= {*form}]):
+            raise InputError.at(
+                DATA,
+                f"{sheet.name} lacks the columns of a place on this river: {' or else '.join(map(', '.join, forms))}. "
+                f'To use its own ({", ".join(sheet.header)}), write columns = {{ {forms[0][0]} = "..." }}.',
+            )
+        return found
     if len(landscape.patch_names) == 1 and "patch" not in index:
         return [[]]
     for form in forms:
@@ -127,7 +137,9 @@ def _place(sheet: Sheet, row: Row, forms: list[list[int]], landscape: Landscape,
     for form in forms:
         numbers = [sheet.number(row, column) for column in form]
         if not any(map(math.isnan, numbers)):
-            for low, high, column in zip(numbers, numbers[dimension:], form[dimension:], strict=False):
+            first = len(form) % 2 if isinstance(landscape, River) else 0  # past a stretch's reach
+            ends = () if isinstance(landscape, River) and not first else numbers[first + dimension :]
+            for low, high, column in zip(numbers[first:], ends, form[first + dimension :], strict=False):
                 if high <= low:
                     raise sheet.refusal(row, column, f"but must be above {low:.12g}, where the window begins.")
             return tuple(numbers)

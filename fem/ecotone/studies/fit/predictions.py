@@ -123,6 +123,8 @@ class Predictor:
     def _with_tangents(self, discrete: Discrete) -> tuple[np.ndarray, np.ndarray]:
         names, frames = tuple(discrete.model.species), []
         system = discrete.system(names)
+        if system.responsive and len(self.ends):  # the fixed steps are implicit only in movement that is linear
+            raise _NoTangent
         try:
             copies = [stepped(discrete, name) for name in self.sizes]
             systems = [copy.system(names) for copy in copies]

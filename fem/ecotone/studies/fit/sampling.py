@@ -8,6 +8,7 @@ from scipy import sparse
 from ecotone.analysis.level import View
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.basis import basis_at
+from ecotone.discretize.elements.reaches import stretch_weights
 from ecotone.discretize.elements.sampling import composite_rule, quadrature, window_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.kinetics import Kinetics
@@ -28,6 +29,8 @@ def gauges(discrete: Discrete, observations: Observations, species: str) -> spar
         try:
             if isinstance(where, str):
                 weights = np.array(discrete.model.landscape.patch_names) == where
+            elif isinstance(sites, Space) and sites.coarse_mesh.channels and len(where) == 3:
+                weights = stretch_weights(sites, where[0], where[1], where[2], ())
             elif len(where) == sites.dimension:
                 weights = View(discrete).probe(species, where, ())
             elif isinstance(sites, Space):

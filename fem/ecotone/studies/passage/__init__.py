@@ -1,11 +1,12 @@
 """Whether one individual gets from here to there, and how long it takes (Ovaskainen and Cornell 2003)."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import ClassVar
 
-from ecotone.errors import Mistake
+from ecotone.errors import InputError, Mistake
 from ecotone.model.checks import unknown_name
 from ecotone.model.model import Model
 from ecotone.model.records import NonNegative, Number, Table
@@ -99,6 +100,17 @@ class Passage(OneIndividual[PassageResult]):
                 yield from probe_mistakes(("from", name), count, landscape.dimension)
                 if not isinstance(where, tuple):  # text is a patch on a network, and so is not evaluated with the rest
                     yield from checker.by_habitat(("from", name), where, Number, frozenset())
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in_numbers(model)
+        for habitat in set(model.geometry.open_ends.values()):
+            with suppress(InputError):
+                if model.scope.needs(self.death, habitat) or model.scope.number(self.death, habitat) == 0:
+                    yield Mistake(
+                        ("death",),
+                        f"must be one positive number in {habitat}, which has no end, or an individual could stray "
+                        "there for ever. Or give that patch a length.",
+                    )
 
 
 passage = function(Passage)

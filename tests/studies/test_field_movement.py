@@ -1,0 +1,122 @@
+"""Fits, passages, resistances and reproduction numbers with drift, taxis and crowding, and on rivers."""
+
+import math
+
+import numpy as np
+import pytest
+
+import ecotone as e
+from fits import table
+from passages import raster
+
+D, V, L = 0.7, 0.9, 3.0
+LINE = {"kind": "line", "patches": [{"habitat": "a", "length": L}]}
+# Two branches join at a fork. Each reach conducts area * D / length.
+REACHES = [("east", "fork", 2, 0.5), ("west", "fork", 3, 1.5), ("fork", "sea", 4, 2.0)]
+RIVER = {
+    "kind": "river",
+    "reaches": [{"from": a, "to": b, "length": size, "area": area, "habitat": "a"} for a, b, size, area in REACHES],
+}
+ONWARD = {"drift": {"drift": V}, "taxis": {"taxis": [{"toward": "2 * x", "strength": V / 2}]}}
+
+
+def model(landscape=LINE, parameters=None, **species):
+    return e.Model(landscape=landscape, species={"u": {"diffusion": D} | species}, parameters=parameters or {})
+
+
+@pytest.mark.parametrize("how", ["drift", "taxis", "shift", "raster"])
+def test_the_gamblers_ruin_in_a_current(how, tmp_path):
+    landscape, start, moving = LINE | {"shift": -V} if how == "shift" else LINE, 0.8, ONWARD.get(how, {})
+    if how == "raster":
+        landscape, start, moving = raster(tmp_path, np.ones((2, 6)), ["a"], (0.5, 0.5)), [0.8, 0.4], {"drift": [V, 0]}
+    found = e.passage(model(landscape, boundary={"left": "absorbing"}, **moving), from_={"s": start}, to="right")
+    chance = math.expm1(-V * 0.8 / D) / math.expm1(-V * L / D)
+    time = (L / math.tanh(V * L / D / 2) - 0.8 / math.tanh(V * 0.8 / D / 2)) / V
+    assert (found.reach["s"], found.leave["s"], found.time_to_reach["s"]) == pytest.approx(
+        (chance, 1 - chance, time), rel=1e-3
+    )
+
+
+def test_a_passage_through_land_without_end():
+    land = {"kind": "line", "patches": [{"habitat": "home", "length": 1}, {"habitat": "a", "length": math.inf}]}
+    found = e.passage(model(land), from_={"s": 2.5}, to="home", death=0.3)
+    assert found.reach["s"] == pytest.approx(math.exp(-1.5 * math.sqrt(0.3 / D)), rel=1e-3)
+    assert found.time_to_reach["s"] == pytest.approx(1.5 / 2 / math.sqrt(0.3 * D), rel=1e-3)
+    with pytest.raises(e.InputError, match="death: must be one positive number in a"):
+        e.passage(model(land), from_={"s": 2.5}, to="home")
+
+
+def test_a_river_is_a_circuit():
+    east, west, sea = (size / area / D for _, _, size, area in REACHES)
+    found = e.connectivity(model(RIVER), between=["east", "west", "sea"]).resistance
+    assert (found["east"]["west"], found["west"]["sea"]) == pytest.approx((east + west, west + sea), rel=1e-3)
+    trip = e.passage(model(RIVER, boundary={"sea": "absorbing"}), from_={"s": [1, 1.2]}, to="east")
+    assert trip.reach["s"] == pytest.approx(sea / (east + sea), rel=1e-3)
+
+
+@pytest.mark.parametrize("how", ONWARD)
+def test_the_reproduction_number_in_a_current(how):
+    found = e.invasion(
+        model(reaction="2.3 * u - 0.4 * u", boundary="absorbing", **ONWARD[how]), births={"u": "2.3 * u"}
+    )
+    assert found.reproduction_number == pytest.approx(2.3 / (0.4 + D * (math.pi / L) ** 2 + V**2 / 4 / D), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("asked", "keys", "message"),
+    [
+        (model(**ONWARD["drift"]), {"between": ["left", "right"]}, "no meaning with drift"),
+        (model(**ONWARD["taxis"]), {"between": ["left", "right"]}, "no meaning with taxis"),
+        (model(LINE | {"shift": V}), {"between": ["left", "right"]}, "no meaning with the habitats' shift"),
+        (model(diffusion="1 + u"), {"between": ["left", "right"]}, "depends on densities"),
+        (model(taxis=[{"toward": "u", "strength": 1}]), {"from": {"s": 1}, "to": "left"}, "depends on densities"),
+        (model(RIVER), {"from": {"s": [0, 1]}, "to": [0, 1]}, "a habitat or an end of the river"),
+    ],
+)
+def test_check_refuses_what_has_no_meaning(asked, keys, message):
+    study = {"kind": "passage" if "to" in keys else "connectivity", **keys}
+    with pytest.raises(e.InputError, match=message):
+        e.Scenario(landscape=asked.landscape, species=asked.species, studies={"s": study})
+
+
+def recovered(folder, asked, header, rows, exact, true):
+    """The data are a closed form's values, give or take 0.1% in turn."""
+    seen = exact * (1 + 1e-3 * (-1) ** np.arange(len(exact)))
+    data = table(folder, [*header, "n"], np.c_[rows, seen].tolist())
+    bounds = {name: [value / 3, value * 3] for name, value in true.items()}
+    found = e.fit(asked, data=data, observe={"n": "u"}, noise="lognormal", unknowns=bounds, starts=1)
+    assert found.converged and found.estimate == pytest.approx(true, rel=2e-3)
+    return found
+
+
+@pytest.mark.parametrize("moving", [{"drift": "v"}, {"taxis": [{"toward": "x", "strength": "v"}]}])
+def test_a_fit_finds_a_current(moving, tmp_path):
+    """u = exp(v x / 2 D - rate t) sin(k x) between lethal ends."""
+    time, x = (each.ravel() for each in np.meshgrid([0.5, 1, 2], np.linspace(0.3, 2.7, 7)))
+    exact = np.exp(V * x / 2 / D - (D * (np.pi / L) ** 2 + V**2 / 4 / D) * time) * np.sin(np.pi * x / L)
+    initial = f"exp({V / 2 / D} * x) * sin(pi * x / {L})"
+    asked = model(parameters={"D": 1, "v": 0.5}, diffusion="D", boundary="absorbing", initial=initial, **moving)
+    recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"D": D, "v": V})
+
+
+def test_a_fit_finds_a_diffusion_that_rises_with_density(tmp_path):
+    """Barenblatt's solution of u_t = (c u u_x)_x is (1 - x² / 9 s²) / s, where s³ = 1 + 2 c t / 3."""
+    time, x = (each.ravel() for each in np.meshgrid([0.3, 0.6, 1], np.linspace(0.4, 1.2, 5)))
+    exact = (1 + 2 * 0.2 * time) ** (-1 / 3) * (9 - x**2 / (1 + 2 * 0.2 * time) ** (2 / 3)) / 9
+    wide = {"kind": "line", "patches": [{"habitat": "a", "length": 4}]}
+    asked = model(wide, {"c": 0.9}, diffusion="c * u", initial="max(0, 1 - x^2 / 9)")
+    recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"c": 0.6})
+
+
+def test_a_fit_counts_the_fish_in_stretches_of_a_river(tmp_path):
+    """A uniform density decays at its rate, and a stretch holds density times area times length."""
+    rows = np.array([[time, reach, 0.3, 0.4 + time] for time in (0.5, 1, 1.5) for reach in range(3)])
+    exact = 40 * np.exp(-0.6 * rows[:, 0]) * (rows[:, 3] - 0.3) * np.array([0.5, 1.5, 2])[rows[:, 1].astype(int)]
+    asked = model(RIVER, {"m": 1, "start": 30}, reaction="-m * u", initial="start")
+    fitted = recovered(tmp_path, asked, ["time", "reach", "x0", "x1"], rows, exact, {"m": 0.6, "start": 40}).fitted
+    assert fitted["reach"][:3] == [0, 1, 2] and fitted["x"][0] == pytest.approx(0.6)
+    recovered(
+        tmp_path, asked, ["time", "reach", "x"], rows[:, :3], 40 * np.exp(-0.6 * rows[:, 0]), {"m": 0.6, "start": 40}
+    )
+    with pytest.raises(e.InputError, match=r"row 3: .* is not on the river"):
+        recovered(tmp_path, asked, ["time", "reach", "x"], [[1, 0, 1], [1, 0, 2.5]], np.ones(2), {"m": 0.6})
