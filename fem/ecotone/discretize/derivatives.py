@@ -16,7 +16,6 @@ from ecotone.discretize.sites import Sites
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing import build
 from ecotone.model.model import Model
-from ecotone.model.records import expressions_in
 from ecotone.model.tangents import STEP, slope_of
 from ecotone.parallel import on_root
 
@@ -44,7 +43,7 @@ def _moving(discrete: Discrete, model: Model, anchor: Model) -> Sites:
     Outlines are found by intersections and roots, so that velocity is a central difference of the mesh's points.
     """
     landscape, number, space = model.landscape, model.scope.number, discrete.sites
-    lengths = [length for text in expressions_in(type(landscape), landscape) if (length := number(text)).imag]
+    lengths = [length for text in landscape.expressions if (length := number(text)).imag]
     if not lengths:
         return space
     if not isinstance(space, Space) or discrete.scales.stepped or model.uses_rasters:

@@ -12,7 +12,20 @@ import numpy as np
 
 from ecotone.errors import Mistake
 from ecotone.model.limits import SHORTEST_PATCH
-from ecotone.model.records import EMPTY, Count, Extent, File, Four, NonNegative, Number, Pair, Positive, Record, numeric
+from ecotone.model.records import (
+    EMPTY,
+    Count,
+    Extent,
+    File,
+    Four,
+    NonNegative,
+    Number,
+    Pair,
+    Positive,
+    Record,
+    expressions_in,
+    numeric,
+)
 
 SIDES = ("left", "right", "bottom", "top")
 RIM = "rim"
@@ -92,6 +105,11 @@ class Landscape(Record):
     def copies(self) -> tuple[int, ...]:
         """Along each axis."""
         return (1,) * (self.dimension or 0)
+
+    @cached_property
+    def expressions(self) -> list[str]:
+        """The texts that stand for its numbers."""
+        return expressions_in(type(self), self)
 
     @cached_property
     def bounds(self) -> np.ndarray:

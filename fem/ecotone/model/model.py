@@ -50,6 +50,8 @@ class Model(Record):
     @cached_property
     def geometry(self) -> AnyLandscape:
         """The landscape, with numbers in place of expressions."""
+        if not self.landscape.expressions:
+            return self.landscape
         return self.landscape.evaluated(lambda text: self.scope.number(text).real, ("landscape",))
 
     @property
@@ -85,6 +87,8 @@ class Model(Record):
         if isinstance(old, Raster):
             raise InputError(f"{name!r} is a raster; multiply it by a parameter, and vary that.")
         stepped = isinstance(change, complex)
+        if stepped and isinstance(old, float) and not habitat:
+            return self.changed(parameters=Table({**self.parameters, base: old + change}))
         term = _STEP if stepped else repr(change)
         table = dict(old) if isinstance(old, Mapping) else {"default": old}
         table |= {key: f"({entry(old, key)}) + {term}" for key in ([habitat] if habitat else table)}

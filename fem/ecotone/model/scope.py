@@ -87,7 +87,7 @@ class Scope:
 
     def needs(self, value: ByHabitat | sympy.Expr, habitat: str | None = None) -> frozenset[str]:
         """Which of "x", "y", "raster", "t" and "species" the value depends on."""
-        if isinstance(value, int | float | complex):
+        if self._plain(value, habitat) is not None:
             return frozenset()
         found: set[str] = set()
         for symbol in symbols_in(value if isinstance(value, sympy.Expr) else self.expression(value, habitat)):
@@ -102,6 +102,8 @@ class Scope:
         value = entry(value, habitat)
         if not isinstance(value, str):
             return value
+        if (plain := self._plain(value, habitat)) is not None:
+            return plain
         if needs := self.needs(value, habitat):
             raise InputError(f"{value!r} must be one number here, but depends on {' and '.join(sorted(needs))}.")
         result = self.evaluate(self.expression(value, habitat), habitat)
@@ -152,6 +154,14 @@ class Scope:
     def is_uniform(self, symbol: sympy.Symbol) -> bool:
         """Whether a symbol is a parameter that is the same plain number everywhere."""
         return isinstance(self.definitions.get(symbol.name), float)
+
+    def _plain(self, value: Any, habitat: str | None) -> Any:
+        """The number, if the value is one or names one, which is common and needs no parsing. Otherwise None."""
+        if isinstance(value, Mapping):
+            value = value.get(habitat)
+        if isinstance(value, str) and value not in self.species:
+            value = self.definitions.get(value)
+        return value if isinstance(value, int | float | complex) else None
 
     def _unknown(self, name: str) -> str:
         return f"{name!r} is not a known name. {suggest(name, [*self.definitions, *sorted(self.species)])}"
