@@ -11,14 +11,18 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from PIL import Image
+from pyproj import CRS, Geod
 
 import synthetic_results as synthetic
 from ecotone.errors import InputError
+from ecotone.meshing.georeference import Georeference
 from ecotone.model.figures import Figure
 from ecotone.output.data import gathering
 from ecotone.output.figures import pictures, style
 from ecotone.output.figures.composite import draw_figure
 from ecotone.output.figures.landscape import draw_landscape
+from ecotone.output.figures.maps import Outlines
+from ecotone.output.figures.profiles import broken
 from ecotone.output.study import write_study
 from ecotone.output.text.report import write_report
 from ecotone.output.text.typesetting import formula
@@ -213,3 +217,77 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path):
     assert "<script" not in page and "&lt;script&gt;" in page
     assert [source[:15] for source in re.findall('src="(.*?)"', page)] == ["data:image/png;"] * 3
     assert all(text in page for text in ("0.500000 ± 3e-06", "predicts another outcome", "0.11.0", "=it diverged"))
+
+
+UNITS = {"length": "m", "time": "year", "density": "voles/ha", "dimension": 2, "of": {"a": "km"}}
+
+
+def in_degrees():
+    """The synthetic plane in kilometres, at 60° north."""
+    local = CRS("+proj=laea +lat_0=60 +lon_0=10 +ellps=WGS84").to_wkt()
+    fields = synthetic.plane(times=(2.0,), georeference=Georeference(local, CRS("OGC:CRS84").to_wkt()))
+    return replace(fields, points=1000 * fields.points)
+
+
+def test_a_map_has_its_own_coordinates_and_a_true_scale_bar(tmp_path, drawn):
+    write(tmp_path, "s", synthetic.Result("steady", {"units": UNITS}, fields={"density": in_degrees()}))
+    *maps, _, bar = drawn["density"].axes
+    axes = maps[-1]
+    assert (axes.get_xlabel(), bar.get_ylabel()) == ("longitude (°)", "density (voles/ha)")
+    assert axes.get_xlim()[0] == pytest.approx(10, abs=1e-3) and axes.get_aspect() == pytest.approx(2, rel=0.01)
+    (west, east), metres = axes.lines[0].get_xdata(), float(axes.texts[0].get_text().split()[0])
+    assert Geod(ellps="WGS84").inv(west, 60.005, east, 60.005)[2] == pytest.approx(metres, rel=2e-3)
+
+
+@pytest.mark.parametrize(("decay", "scale"), [(0.7, "linear"), (7, "log")])
+def test_a_field_that_spans_decades_has_a_logarithmic_scale(tmp_path, drawn, decay, scale):
+    fields = synthetic.plane(times=(0.0,))
+    fields = replace(fields, values={"u": 3 * np.exp(-decay * fields.points[:, :1].T)})
+    write(tmp_path, "s", synthetic.Result("steady", {}, fields={"density": fields}))
+    assert drawn["density"].axes[1].get_yscale() == scale
+
+
+def test_dense_edges_are_generalised_to_the_border_between_two_mosaics():
+    pixels = gathering.pixels(synthetic.plane(times=(0.0,)), 200_000)
+    left = np.broadcast_to(pixels.centres[0] < 0.8, pixels.habitat.shape)
+    habitat = (np.random.default_rng(1).random(left.shape) < np.where(left, 0.85, 0.15)).astype(int)
+    outlines = Outlines(replace(pixels, habitat=habitat))
+    x, y = max(outlines.edges, key=len).T
+    assert "generalised" in outlines.label and abs(x - 0.8).max() < 0.03 and np.ptp(y) > 0.95 * pixels.size[1]
+
+
+def test_arrival_is_drawn_only_for_what_spreads(tmp_path, drawn):
+    line = synthetic.line(times=(0.0,))
+    x = line.points[:, :1].T
+    times = {"invader": np.where(x < 1.5, x, np.nan), "resident": np.where(x < 1.5, 0, np.nan)}
+    write(tmp_path, "s", synthetic.Result("steady", {}, fields={"arrival": replace(line, values=times)}))
+    assert {"invader", "resident"} & legend(drawn["arrival"]) == {"invader"}
+
+
+def test_a_coarse_profile_is_smooth_and_a_step_does_not_ring():
+    x = 1.5 + 1.5 * np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])
+    fine, heights = broken(x, np.sin(x), np.zeros(5))
+    assert abs(heights - np.sin(fine)).max() < 0.1 * abs(np.interp(fine, x, np.sin(x)) - np.sin(fine)).max()
+    assert np.ptp(broken(x, np.array([2, 2, 2, 0.5, 0.5]), np.zeros(5))[1]) == pytest.approx(1.5)
+
+
+def test_a_closed_form_goes_over_its_result_and_axes_have_units(tmp_path, drawn):
+    points = [{"parameters": {"a": a}, "speed": 2 * a**0.5, "exact": 2.02 * a**0.5, "other": -a} for a in (1, 2, 4)]
+    write(tmp_path, "s", synthetic.Result("invasion", {"sweep": points, "units": UNITS}))
+    speed, other = drawn["sweep"].axes
+    assert [line.get_ydata()[-1] for line in speed.lines if len(line.get_ydata())] == [4, 4.04]
+    assert (speed.get_xlabel(), speed.get_ylabel(), other.get_ylabel()) == ("a (km)", "speed (m/year)", "other")
+
+
+def test_a_total_is_drawn_as_a_head_count(tmp_path, drawn):
+    write(tmp_path, "s", synthetic.Result("simulate", {"times": [0, 1], "total": {"u": [2e6, 1.4e7]}, "units": UNITS}))
+    (axes,) = drawn["series"].axes
+    assert (axes.get_ylabel(), axes.yaxis.get_major_formatter()(1.4e7)) == ("total population (voles)", "1400")
+
+
+def test_folds_and_thresholds_have_their_values(tmp_path, drawn):
+    write(tmp_path, "b", replace(KINDS["branch"], fields={}))
+    write(tmp_path, "t", KINDS["threshold"])
+    folds = {f"{point['value']:.3g}" for point in STUDIES["branch"]["points"]}
+    assert folds and {text.get_text() for text in drawn["branch"].axes[0].texts} == folds
+    assert f"{STUDIES['threshold']['parameter']} = {STUDIES['threshold']['value']:.4g}" in legend(drawn["results"])

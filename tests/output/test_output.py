@@ -130,9 +130,12 @@ def test_geotiffs_have_a_band_for_each_frame(tmp_path):
 
     where = Georeference(None, None, (0.25, 0, 0, 0, -0.25, 1.25), (5, 8))
     fields = synthetic.plane(times=(0.0, 10.0), georeference=where)
-    with rasterio.open(write(tmp_path, synthetic.simulate(fields={"density": fields})) / "density-u.tif") as file:
+    result = synthetic.simulate(fields={"density": fields})
+    result = replace(result, values={**result.values, "units": {"time": "day", "density": "mites/cm²"}})
+    with rasterio.open(write(tmp_path, result) / "density-u.tif") as file:
         bands = file.read(masked=True)
-        assert file.descriptions == ("u: density, time = 0", "u: density, time = 10")
+        assert file.descriptions == ("u: density, time = 0 days", "u: density, time = 10 days")
+        assert file.units == ("mites/cm²",) * 2
     assert bands.mask[:, 0].all() and not bands.mask[:, 1:].any()
     assert bands[1, -1, -1] == pytest.approx(synthetic.exact(np.array([1.875, 0.125]), 1, 10))
 

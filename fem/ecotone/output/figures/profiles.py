@@ -149,9 +149,11 @@ def _smoothed(x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
     if len(x) < 3 or np.diff(x).max() <= step or np.diff(x).min() <= 0 or not np.isfinite(y).all():
         return np.array([x, y])
     fine = np.union1d(x, np.arange(x[0], x[-1], step))
-    spline, monotone = CubicSpline(x, y)(fine), PchipInterpolator(x, y)(fine)
-    rings = abs(spline - monotone).max() > 0.03 * np.ptp(y) or spline.min() < min(y.min(), 0) - 1e-6 * np.ptp(y)
-    return np.array([fine, monotone if rings else spline])
+    spline = CubicSpline(x, y)(fine)
+    rings = abs(np.diff(spline)).sum() > 1.03 * abs(np.diff(y)).sum() or spline.min() < min(y.min(), 0) - 1e-6 * np.ptp(
+        y
+    )
+    return np.array([fine, PchipInterpolator(x, y)(fine) if rings else spline])
 
 
 def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patch]:
