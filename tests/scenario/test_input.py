@@ -162,7 +162,7 @@ MISTAKES = [
     ("length = 2", "lenght = 2", ["lenght", "'length'"]),
     ("diffusion = 1", "difusion = 1", ["species.v.difusion", "'diffusion'"]),
     ("diffusion = 1", "diffusion = -1", ["species.v.diffusion", "-1", "zero or more"]),
-    ("diffusion = 1", 'diffusion = "1 + u"', ["species.v.diffusion", "a species"]),
+    ("diffusion = 1", 'diffusion = "1 + w"', ["species.v.diffusion", "'w'"]),
     ("good = 1, poor = 2", "good = 1", ["species.u.diffusion", "'poor'", "default"]),
     ("good = 1, poor = 2", "good = 1, pooor = 2", ["species.u.diffusion.pooor", "'poor'"]),
     (', poor = "mortalité"', "", ["parameters.r", "'poor'"]),

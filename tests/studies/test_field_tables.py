@@ -51,6 +51,8 @@ def test_rows_left_out_are_counted(tmp_path):
     lines = [f"{line},{'site' if number == 0 else 'A'}" for number, line in enumerate(CLEAN.split())]
     rows, notes = read(tmp_path / "a.csv", "\n".join([*lines, "1,1,NA,a", "1,,4,A", "1,1,5,B"]), where={"site": "a"})
     assert rows == ROWS and "leaves out 1 of the 7 rows" in notes[0] and ": 2 (rows 6, 7)" in notes[1]
+    with pytest.raises(e.InputError, match=r"where\.site: keeps no row of a\.csv.*A.*B"):
+        read(tmp_path / "a.csv", where={"site": "north"})
 
 
 @pytest.mark.parametrize(

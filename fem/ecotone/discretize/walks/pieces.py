@@ -1,6 +1,7 @@
 """The connected pieces of a landscape or of a habitat, numbered alike on all ranks. All is collective."""
 
 import numpy as np
+from scipy import ndimage
 
 from ecotone.discretize.numbering import Numbering
 from ecotone.meshing.topology import components
@@ -22,8 +23,6 @@ def cell_pieces(land: Land, inside: np.ndarray, sides: tuple[np.ndarray, np.ndar
 
     Cells are joined by the open `sides` to the east and the south, as framed arrays; or else by any side or corner.
     """
-    from scipy import ndimage
-
     strip, mask = land.strip, np.zeros(land.mask.shape, bool)
     mask[land.mask] = inside
     if sides is None:

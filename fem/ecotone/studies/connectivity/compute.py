@@ -88,15 +88,14 @@ def _solved(level: Level, walk: Walk, scale: np.ndarray, guesses: np.ndarray | N
     # A piece that touches no region has no potential.
     live = np.isin(pieces, list(set().union(*met)))
     free, accuracy = live & (walk.label < 0), _ACCURACY * level.tolerance
-    potentials = np.empty((count, len(free)))
-    if guesses is None or comm.allreduce(guesses.shape != potentials.shape):
-        guesses = np.zeros((count, 1))
-    else:
-        accuracy **= 0.6
+    if guesses is None or comm.allreduce(guesses.shape != (count, len(free))):
+        potentials = np.zeros((count, len(free)))
+    else:  # An answer takes the place of what came before it, but a check must leave the answer's potentials alone.
+        potentials, accuracy = guesses.copy() if level.volumes and level.volumes.checking else guesses, accuracy**0.6
     backward = Backward(walk, free, np.zeros(len(free)), level.settings, accuracy)
     for n in range(count - 1):
         level.monitor.progress(f"potential of {walk.regions.names[n]}", n / count)
-        potentials[n] = backward.held(np.where(free, guesses[n], walk.label == n), walk.inflow.get(n, 0.0))
+        potentials[n] = backward.held(np.where(free, potentials[n], walk.label == n), walk.inflow.get(n, 0.0))
     potentials[-1] = live - potentials[:-1].sum(axis=0)
     del backward
 

@@ -55,6 +55,10 @@ def read_observations(study: "Fit", landscape: Landscape, dimension: int) -> Obs
     forms = _forms_of_place(sheet, index, landscape, dimension)
     observed = [sheet.column(name) or 0 for name in study.observe]
     rows = [row for row in sheet.rows if all(_holds(sheet, row, *condition) for condition in study.where.items())]
+    for name, wanted in study.where.items() if sheet.rows and not rows else ():
+        if not any(_holds(sheet, row, name, wanted) for row in sheet.rows):
+            held = [*dict.fromkeys(str(row[1][sheet.column(name) or 0]) for row in sheet.rows)]
+            raise InputError.at(("where", name), f"keeps no row of {sheet.name}. {suggest(str(wanted), held)}")
     noise, entries, gaps = NOISES[study.noise], [], []
     places: dict[Where, int] = {}
     for row in rows:
