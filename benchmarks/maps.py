@@ -15,7 +15,7 @@ from timing import ECOTONE, HERE, Rows, best_of, ecotone, execute, faster, has_m
 
 FREDERICK = "nlcd_2016_frederick_md.tif"
 # With its cells as squares of 30 m, from finer meshes.
-FREDERICK_GROWTH, FREDERICK_TOTAL, FREDERICK_RESISTANCE = 0.48220, 1.1431e7, 9.24e-6
+FREDERICK_GROWTH, FREDERICK_TOTAL, FREDERICK_RESISTANCE = 0.48220, 1.1431e7, 9.23e-6
 FOREST = {"habitats": {"good": [41, 42, 43]}, "crs": "EPSG:5070"}
 STUDIES = {"invasion": {"kind": "invasion", "invader": "u"}, "simulate": {"kind": "simulate", "times": [2]}}
 # file, the landscape's keys, and diffusion in good habitat (square metres a year)
@@ -107,11 +107,12 @@ def resistance(options: argparse.Namespace) -> Rows:
         path = scenario(folder, file, FOREST, studies={"links": links}, affinity=12)
         ours = best(partial(ecotone, path, tolerance=0.05))
     mean = np.sum([list(row.values()) for row in ours.studies["links"]["resistance"].values()]) / 90
-    within(replace(ours, answer=mean), FREDERICK_RESISTANCE, 0.012)
-    if has_module(options.python, "pyamg"):
-        theirs = best(partial(peer, HERE / "peers/resistance_scipy.py", [file], options.python))
-        label = "resistances between 10 patches, against SciPy with PyAMG"
-        yield faster(label, ours, within(theirs, FREDERICK_RESISTANCE, 0.012), "≥ 2")
+    within(replace(ours, answer=mean), FREDERICK_RESISTANCE, 0.005)
+    for split, error, label in ((1, 0.015, "on the map's own cells"), (2, 0.005, "at the same error")):
+        if has_module(options.python, "pyamg"):
+            theirs = best(partial(peer, HERE / "peers/resistance_scipy.py", [file, split], options.python))
+            label = f"resistances between 10 patches, against SciPy with PyAMG {label}"
+            yield faster(label, ours, within(theirs, FREDERICK_RESISTANCE, error), "≥ 2")
 
 
 def maps(options: argparse.Namespace) -> Rows:
