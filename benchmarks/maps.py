@@ -27,10 +27,11 @@ OTHER_MAPS = (
 
 
 def scenario(
-    folder: str, file: Path, keys: dict, diffusion: float = 2e4, studies: dict = STUDIES, affinity: float = 3
+    folder: str, file: Path, keys: dict, diffusion: float = 2e4, studies: dict = STUDIES, affinity: float = 3, **more
 ) -> Path:
     """Two competitors that move alike."""
     movement = {"diffusion": {"good": diffusion, "matrix": 3 * diffusion}, "affinity": {"good": affinity, "matrix": 1}}
+    movement |= more
     data = {
         "parameters": {"r": {"good": 0.5, "matrix": -0.8}, "start": {"good": 0.3, "matrix": 0.1}},
         "landscape": {"kind": "map", "file": str(file.resolve()), "other": "matrix", **keys},
@@ -80,6 +81,19 @@ def raster(options: argparse.Namespace) -> Rows:
         yield "growth, 21 frames and a sensitivity map, to the report", f"{seconds[1]:.3g} s", "", "", "< 30 s"
         yield "of which the figures and the report", f"{seconds[1] - seconds[0]:.3g} s", "", "", "< 10 s"
         yield "that report", f"{Path(folder, 'out/report.html').stat().st_size / 1e6:.1f} MB", "", "", "< 10 MB"
+
+
+def raster_drift(options: argparse.Namespace) -> Rows:
+    """A current that carries individuals a third of their yearly spread, and one that carries them as far."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def growth(**movement: object):
+            path = scenario(folder, options.maps / FREDERICK, FOREST, **movement)
+            return best_of(options.repeats, partial(ecotone, path, only="invasion"))
+
+        still = growth()
+        for drift in ([40, -25], [120, -75]):
+            yield faster(f"growth in still air, against a drift of {drift} m a year", still, growth(drift=drift), "≤ 3")
 
 
 def large_raster(options: argparse.Namespace) -> Rows:

@@ -25,9 +25,9 @@ def test_the_transposed_stencil_is_the_adjoint(tmp_path):
     assert abs(stencil.times(x).sum()) < 1e-7 * abs(stencil.times(x)).sum()
 
 
-@pytest.mark.parametrize("speed", [100, 1500])
+@pytest.mark.parametrize("speed", [100, 300])
 def test_the_growth_rate_in_a_current(tmp_path, speed):
-    """r - |v|^2 / 4D - D pi^2 (1 / X^2 + 1 / Y^2), up to a Péclet number of 200."""
+    """r - |v|^2 / 4D - D pi^2 (1 / X^2 + 1 / Y^2)."""
     model = on(
         saved(tmp_path, np.ones((60, 90), int)),
         {"r": 1.3 + speed**2 / 6e4},

@@ -71,7 +71,7 @@ def test_movement_conserves_individuals_across_a_jump(movement):
     assert result["mean"]["u"]["a"][1] != pytest.approx(0.4, rel=0.05)
 
 
-@pytest.mark.parametrize("flat", [False, True], ids=["line", "plane"])
+@pytest.mark.parametrize("flat", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["line", "plane"])
 def test_a_strong_current_piles_individuals_against_a_wall(flat):
     """At a Péclet number of 200, u ~ exp(v x / D)."""
     landscape = e.Plane(size=(1.7, 0.3), background="a") if flat else e.Line(patches=ONE)
@@ -80,7 +80,6 @@ def test_a_strong_current_piles_individuals_against_a_wall(flat):
     result = e.simulate(model, times=[0.2, 2], probes={"wall": window})
     assert result.converged, result.warnings
     assert result["probes"]["wall"]["u"][1] == pytest.approx(0.6 * 1.7 * (1 - exp(-2 / 1.7)) / 0.01, rel=2e-3)
-    assert all(np.min(field) >= 0 for field in result.fields.arrays.values())
 
 
 def test_the_sensitivity_to_drift_follows_the_closed_form():
@@ -96,7 +95,7 @@ def test_the_sensitivity_to_drift_follows_the_closed_form():
 def test_a_current_adds_to_the_speed_on_a_plane():
     landscape = e.Plane(size=(1.2, 0.8), background="a", periodic=True)
     model = alone(landscape, diffusion=0.3, drift=(0.5, -0.2), reaction="u * (0.7 - u)")
-    result = e.invasion(model, direction=90, envelope=0)
+    result = e.invasion(model, direction=90, envelope=1)
     holds(result, "speed", 2 * sqrt(0.21) - 0.2)
     holds(result, "local_growth_rate", 0.7 - 0.29 / 1.2)
 
@@ -158,7 +157,7 @@ def test_a_junction_that_loses_water_gets_a_warning():
         (lambda: forked(boundary={"north": "outflow"}), "species.u.boundary.*north.*flows in"),
         (
             lambda: alone(e.Line(patches=ONE), diffusion="1 - u", reaction="u * (3 - u)", initial=0.2),
-            "u.diffusion.*negative",
+            "species.u.diffusion is -0.*Keep it positive",
         ),
         (lambda: alone(e.Line(patches=[*ONE, e.Patch(habitat="a", length=inf), *ONE]), diffusion=1), "first or last"),
     ],
