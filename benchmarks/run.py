@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from fitting import fit
-from maps import large_raster, maps, raster, resistance
+from maps import large_raster, maps, raster, raster_drift, resistance
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
 
 MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH = 136.756, 135.57671, 0.295515
@@ -93,6 +93,7 @@ def ranks(_options: argparse.Namespace) -> Rows:
 RATIOS = ("Comparison", "First", "Second", "Ratio", "Target")
 WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]]] = {
     "raster": (raster, RATIOS),
+    "raster-drift": (raster_drift, RATIOS),
     "large-raster": (large_raster, RATIOS),
     "resistance": (resistance, RATIOS),
     "fit": (fit, RATIOS),
@@ -121,7 +122,7 @@ def main() -> None:
         if name not in WORKLOADS:
             parser.error(f"{name!r} is not a workload")
         workload, columns = WORKLOADS[name]
-        needs = dict.fromkeys(("raster", "large-raster", "resistance", "maps"), "maps") | dict.fromkeys(
+        needs = dict.fromkeys(("raster", "raster-drift", "large-raster", "resistance", "maps"), "maps") | dict.fromkeys(
             ("front", "outcome-map"), "peers"
         )
         if name in needs and not getattr(options, needs[name]).is_dir():

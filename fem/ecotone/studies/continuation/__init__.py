@@ -15,7 +15,7 @@ from ecotone.studies.common import AlongParameter, function
 
 class ContinuationResult(Result, kind="continuation"):
     """stable_until: the value of the `parameter` at which stability is first lost; None if it never is.
-    points: the bifurcations, each with its `kind` ("fold", "branch" or "hopf") and `value`.
+    points: the bifurcations, each with its `kind` ("fold", "branch", "hopf" or "pattern") and `value`.
     branch: each step's `value`, `stable`, `leading_eigenvalue`, `total` and `mean`.
     """
 
