@@ -30,6 +30,7 @@ _TOLERANCE, _PRINCIPAL_TOLERANCE, _STABILITY_TOLERANCE = 1e-11, 1e-10, 1e-9
 _ABOVE_SOLVES = 100  # Arnoldi cannot converge to within the noise of inexact solves
 _VALUE_SHARE, _VECTOR_SHARE = 3e-2, 1e-3  # of the answer's tolerance, for LOBPCG: see `principal`
 _PILED_SHARE = 1e-3  # of the answer's tolerance: eigenvalues that pile up cannot be told apart, and need not be
+_TAIL_SHIFT = 5e-3  # of the scale: tails fall off nearly as they would at the eigenvalue itself
 _SPARE_VECTORS = 10  # in the Krylov basis, beyond twice the count, to tell apart the last ones wanted from the next
 _WARM_BASIS, _COLD_BASIS = 16, 24  # the least basis, with a start and without: a small one restarts often
 _MOST_RESTARTS = 400  # by then the eigenvalues lie too close to be separated
@@ -60,6 +61,12 @@ class Principal:
     right: np.ndarray
     left: np.ndarray | None
     undershoot: float
+    with_tails: Callable[[], np.ndarray] | None = None
+
+    @property
+    def shape(self) -> np.ndarray:
+        """`right`, with any far tails that it lacks since they do not affect the value. Collective."""
+        return self.with_tails() if self.with_tails else self.right
 
 
 def principal(
@@ -77,11 +84,11 @@ def principal(
 
     start: the eigenvector of an operator that is nearly the same, and nowhere higher; with drift, the left one too.
     """
-    start = np.ones(len(operator.mass)) if start is None else start
     if isinstance(operator, Operator) and operator.delicate:
         return _entrywise(operator, shift, scale or abs(shift), settings)
     if isinstance(operator, StencilOperator) and operator.drifts:
         return _drifting(operator, shift, scale or abs(shift), settings, start, _VECTOR_SHARE if left else _VALUE_SHARE)
+    start = np.ones(len(operator.mass)) if start is None else start
     inverse = _Inverse(operator, shift, settings, _PRINCIPAL_TOLERANCE)
     if isinstance(inverse.solver, StencilSolver) and operator.symmetric:
         # An eigenvalue's error is of second order in the eigenvector's, but what is made of both vectors is not.
@@ -101,14 +108,22 @@ def principal(
 
 
 def _drifting(
-    operator: StencilOperator, shift: float, scale: float, settings: Settings, start: np.ndarray, share: float
+    operator: StencilOperator, shift: float, scale: float, settings: Settings, start: np.ndarray | None, share: float
 ) -> Principal:
     """By `lowest_of_both`; failing that by `perron` on the plain fluxes, with their corrections to first order."""
     comm, solver = operator.comm, StencilSolver(operator, settings, solve_accuracy(settings))
     solver.prepare(shift)
-    starts = np.broadcast_to(start, (2, len(operator.mass)))
+    starts = (None, None) if start is None else np.broadcast_to(start, (2, len(operator.mass)))
     if found := lowest_of_both(solver, starts, shift, share * settings.tolerance, scale):
-        return Principal(shift - found[0], *(_upright(operator, each) for each in found[1:]), 0.0)  # type: ignore[call-arg, arg-type]
+        value, right, left = shift - found[0], _upright(operator, found[1]), _upright(operator, found[2])
+
+        def with_tails() -> np.ndarray:
+            """By one inverse iteration."""
+            again = StencilSolver(operator, settings, _PILED_SHARE)
+            again.prepare(value + _TAIL_SHIFT * max(scale, abs(value)))
+            return _upright(operator, again.solve(operator.mass * right))
+
+        return Principal(value, right, left, 0.0, with_tails)
     mode = _entrywise(operator.assembled(), shift, scale, settings)
     energy, overlap = summed(comm, np.array([solver.times(mode.right), operator.mass * mode.right]) @ mode.left)  # type: ignore[operator]
     return replace(mode, value=float(shift - energy / overlap))

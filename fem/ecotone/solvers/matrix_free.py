@@ -119,7 +119,7 @@ class StencilSolver:
             if (index, index) in operator.local:
                 self.diagonal[block] -= operator.local[index, index]
         if operator.local or not shift / _SHIFT_DRIFT < self._prepared < shift * _SHIFT_DRIFT:
-            self._prepare_cycles()
+            self.prepare_cycles()
             self._prepared = shift
         self._set_up()
 
@@ -157,11 +157,12 @@ class StencilSolver:
         self._algebraic = True
         self.settings.hard_stencils.update(self._signatures)
         self.cycles = [_Algebraic(stencil) for stencil in self.operator.stencils]
-        self._prepare_cycles()
+        self.prepare_cycles()
 
-    def _prepare_cycles(self) -> None:
+    def prepare_cycles(self, added: np.ndarray | None = None) -> None:
+        """For the prepared matrix, or for it with a diagonal `added`."""
         for block, stencil, cycle in zip(self.operator.blocks, self.operator.stencils, self.cycles, strict=True):
-            local = abs(self.diagonal[block])
+            local = abs(self.diagonal[block] if added is None else self.diagonal[block] + added[block])
             cycle.prepare(np.maximum(local, _LEAST_LOCAL * stencil.strongest, out=local))
 
     def solve(self, load: np.ndarray, guess: Any = None, *, transposed: bool = False) -> np.ndarray:

@@ -64,6 +64,13 @@ class Stencil:
     def transpose(self) -> "Stencil":
         return self if self.tilt is None else replace(self, transposed=not self.transposed)
 
+    @property
+    def walled_in(self) -> "Stencil":
+        """Its plain diffusion, with no drift and no loss over the boundary. Collective."""
+        on_land = self.land.spread(np.ones(self.land.owned))
+        east, south = (each * on_land * np.roll(on_land, -1, axis) for each, axis in ((self.east, 1), (self.south, 0)))
+        return Stencil(self.land, east, south, replace(self.links, tilt=0.0))
+
     def times(self, vector: np.ndarray, local: np.ndarray | None = None, out: np.ndarray | None = None) -> np.ndarray:
         """(K + diag(local)) vector. Collective."""
         land, stride = self.land, self.land.strip.stride

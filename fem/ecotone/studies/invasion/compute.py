@@ -1,5 +1,6 @@
 """The principal eigenvalue of a rare species, and the speed of its leading edge."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,11 +52,12 @@ def measure(level: Level, study: Invasion) -> Measurement:
     if found.densities:
         amounts = view.amounts({name: density.clip(0) for name, density in found.densities.items()})
         values["resident_mean"], scales["resident_mean"] = amounts["mean"], scales_of_amounts(amounts)["mean"]
-    shapes = {name: density.clip(0) for name, density in rare.life.densities(rare.mode.right).items()}
-    mean = total(discrete.comm, discrete.sites.weights @ shapes[invader]) / discrete.sites.areas.sum()
-    shapes = {name: shape / mean for name, shape in shapes.items()}
 
+    @cache
     def fields() -> dict[str, Fields]:
+        shapes = {name: density.clip(0) for name, density in rare.life.densities(rare.mode.shape).items()}
+        mean = total(discrete.comm, discrete.sites.weights @ shapes[invader]) / discrete.sites.areas.sum()
+        shapes = {name: shape / mean for name, shape in shapes.items()}
         result = view.fields("eigenfunction", "relative density when rare", shapes)
         return result | (view.fields("density", "residents' density", found.densities) if found.densities else {})
 
