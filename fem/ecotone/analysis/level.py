@@ -125,7 +125,7 @@ def fields_on(
         return Fields(
             space.comm, quantity, points, cells, habitat, space.habitats, values, frame_name, frames,
             Georeference(*channels.systems[::-1]) if channels.surveyed else None,
-            lambda drawn: space.function(drawn[: len(space.weights)]), schematic=not channels.surveyed,
+            lambda drawn: space.function(drawn[: len(space.weights)]), None if channels.surveyed else channels.nodes,
         )  # fmt: skip
     return Fields(
         space.comm, quantity, space.points, space.pieces, space.habitat[space.pieces[:, 0]], space.habitats, values,

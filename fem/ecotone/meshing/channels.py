@@ -34,6 +34,12 @@ class Channels:
     def courses(self) -> list[np.ndarray]:
         return self.surveyed or _laid_out(self.ends, self.length)
 
+    @property
+    def nodes(self) -> dict[str, np.ndarray]:
+        """Where each lies on the map."""
+        tips = zip(self.ends, self.courses, strict=True)
+        return {self.names[ends[end]]: course[end] for ends, course in tips for end in (0, -1)}
+
     def placed(self, reach: np.ndarray, distance: np.ndarray) -> np.ndarray:
         """Where the places at these distances down these reaches lie on the map."""
         runs = (np.append(0, np.hypot(*np.diff(course, axis=0).T).cumsum()) for course in self.courses)

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ecotone.output.data import gathering
 from ecotone.output.data.geotiffs import write_geotiffs
 from ecotone.output.data.labels import field_units
@@ -103,6 +105,8 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
+    if summary.get("reduction") and full is None and _is_level(fields):
+        return
     moves = type_of(summary).over_time and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
         on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
@@ -116,6 +120,12 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
     shown = gathering.some_frames(fields, max(2, _EXPLORED_VALUES // (_EXPLORED_PIXELS[0] * len(fields.values))))
     count = min(_EXPLORED_VALUES // (len(shown.frames) * len(shown.values)), _EXPLORED_PIXELS[1])
     on_root(fields.comm, partial(_explore_plane, folder, stem, gathering.pixels(shown, count)))
+
+
+def _is_level(fields: Fields) -> bool:
+    """Whether it is the same everywhere in each frame, as a homogenized tile is. Collective."""
+    low, high = np.concatenate([gathering.ranges(fields, frames) for frames in fields.values.values()]).T
+    return bool((high - low <= 1e-6 * abs(high).max()).all())
 
 
 def _arriving(times: Fields) -> Fields:

@@ -33,7 +33,7 @@ class Fields:
     habitat: each cell's index into `habitats`.
     values: by name (usually a species), an array of shape (frames, points). NaN means "none", as in "never arrived".
     frames: the value of `frame_name` (time, or a parameter) in each frame; one frame if `frame_name` is None.
-    schematic: whether the points are only a layout for drawing, as those of a list of reaches are.
+    landmarks: named places, if the points are only a layout for drawing, as those of a list of reaches are.
     """
 
     comm: "Comm"
@@ -47,7 +47,7 @@ class Fields:
     frames: tuple[float, ...] = (0.0,)
     georeference: "Georeference | None" = None
     as_function: Callable[[np.ndarray], Any] | None = None
-    schematic: bool = False
+    landmarks: Mapping[str, np.ndarray] | None = None
     units: FieldUnits = FieldUnits()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -25,7 +25,7 @@ class Pixels:
     values: by name, (frames, rows, columns).
     ranges: by name, the lowest and highest value in each frame, of the fields and not only of their samples.
     whole: the same frames of the fields themselves, if they are small.
-    axis_names: None for a schematic. on_map: whether it is from a GIS file.
+    axis_names: None for a schematic, which has `landmarks` instead. on_map: whether it is from a GIS file.
     stretch: the length of a unit of each coordinate, at the centre.
     """
 
@@ -40,6 +40,7 @@ class Pixels:
     whole: Fields | None
     units: FieldUnits
     axis_names: tuple[str, str] | None
+    landmarks: Mapping[str, np.ndarray]
     on_map: bool
     stretch: np.ndarray
 
@@ -146,12 +147,13 @@ def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
         habitat=sample.habitat,
         habitats=fields.habitats,
         values={name: np.array([sample(frame) for frame in array]) for name, array in fields.values.items()},
-        ranges={name: _ranges(fields, array) for name, array in fields.values.items()},
+        ranges={name: ranges(fields, array) for name, array in fields.values.items()},
         frame_name=fields.frame_name,
         frames=fields.frames,
         whole=gathered(fields) if keep_whole and is_small(fields) else None,
         units=units,
-        axis_names=None if fields.schematic else names,
+        axis_names=None if fields.landmarks else names,
+        landmarks=fields.landmarks or {},
         on_map=frame is not None,
         stretch=stretch,
     )
@@ -161,7 +163,8 @@ def _centres(box: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
     return [low + (np.arange(n) + 0.5) * (high - low) / n for (low, high), n in zip(box.T, counts, strict=True)]
 
 
-def _ranges(fields: Fields, frames: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+def ranges(fields: Fields, frames: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """The lowest and highest value in each frame. Collective."""
     finite = (frame[np.isfinite(frame)] for frame in frames)
     local = np.array([(-frame.min(initial=np.inf), frame.max(initial=-np.inf)) for frame in finite], dtype=float)
     return greatest(fields.comm, local) * [-1, 1]

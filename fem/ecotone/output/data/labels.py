@@ -54,9 +54,10 @@ def in_words(path: str, summary: Summary) -> str:
 
 
 def name_in_words(parameter: str) -> str:
-    """One entry of a table by habitat, as "r in wood"."""
+    """As "death rate in wood" for `death_rate.wood`. In `r_max` the underscore is a subscript, and stays."""
     name, dot, habitat = parameter.partition(".")
-    return parameter if not dot else f"{name} elsewhere" if habitat == "default" else f"{name} in {habitat}"
+    name = name.replace("_", " ") if re.fullmatch(r"[a-z]{4,}(_[a-z]{2,})+", name) else name
+    return name if not dot else f"{name} elsewhere" if habitat == "default" else f"{name} in {habitat}"
 
 
 def frame_title(fields: Fields | Pixels, frame: int) -> str:

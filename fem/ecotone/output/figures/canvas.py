@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.patheffects import withStroke
 
 from ecotone.errors import InputError
 from ecotone.output.data.labels import drawn_unit, in_words, name_in_words
@@ -86,10 +85,6 @@ class Canvas:
         elif isinstance(path, str):
             self.labels[axis].append(in_words(path.removeprefix("full."), sweep.first))
             self.units[axis].append(drawn_unit(sweep.first, path))
-
-    def write_value(self, text: str, x: float, y: float) -> None:
-        place: dict[str, Any] = {"xytext": (5, 4), "textcoords": "offset points", "size": 8, "zorder": 6}
-        self.axes.annotate(text, (x, y), path_effects=[withStroke(linewidth=2.5, foreground="white")], **place)
 
     def mark_failures(self, x: Sequence[float], y: Sequence[float] | None = None) -> None:
         """Crosses where points failed; along the foot of the panel if they have no height."""

@@ -151,7 +151,7 @@ def _draw_branch(canvas: Canvas, curve: Curve, trace: _Trace, stable: np.ndarray
             canvas.legend[name] = Line2D([], [], color="#444444", **mark)
             if curve.study == "" and place not in canvas.marked and len(points) <= _MAX_WRITTEN:
                 canvas.marked.add(place)
-                canvas.write_value(f"{place:.3g}", place, y[point["index"]])
+                style.write_at(axes, f"{place:.3g}", place, y[point["index"]])
     return Line2D([], [], **look)
 
 
@@ -183,8 +183,8 @@ def _draw_named_points(canvas: Canvas, curve: Curve, value: Any) -> list[Any]:
         canvas.axes.vlines(x, 0, y, color=look["color"], linewidth=1)
         canvas.axes.margins(y=0.1)
         for place, height in zip(x, y, strict=True) if len(x) <= _MAX_WRITTEN else ():
-            if abs(height) > 1e-3 * np.nanmax(abs(y)):
-                canvas.write_value(f"{height:.3g}".replace("-", "−"), place, height)
+            if abs(height) > 0.05 * np.nanmax(abs(y)):
+                style.write_at(canvas.axes, f"{height:.3g}".replace("-", "−"), place, height)
     canvas.curves += 1
     return canvas.axes.plot(x, y, **look)
 

@@ -84,7 +84,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         panels = [panel for row in rows[start : start + per_figure] for panel in row]
         columns = 2 if as_map and sweep.has("full") else width if rest and 1 < width <= 4 else None
         yield f"sweep-{page + 1}" if page else "sweep", panels, columns
-    if kind.over_time and len(sweep.points) <= 2 * _FEW:
+    if kind.over_time and len(sweep.points) <= 2 * _FEW and len(sweep.first.get("times", ())) > 1:
         yield *kind.figure(plot), None
 
 

@@ -10,11 +10,12 @@ from matplotlib.transforms import blended_transform_factory, offset_copy
 from scipy.ndimage import gaussian_filter
 
 from ecotone.output.data.gathering import Pixels
-from ecotone.output.figures.style import grouped, literal
+from ecotone.output.figures.style import grouped, literal, write_at
 
 _BLURS = (0.7, 1.5, 3.0, 6.0, 12.0)  # in pixels; the first only takes the steps out of a slanting edge
 _MOST_ON_EDGES = 0.045  # of the land's pixels
 _MOST_OUTLINED = 40  # habitats
+_MOST_NAMED = 25  # landmarks
 
 
 def show(axes: Axes, image: np.ndarray, pixels: Pixels) -> Any:
@@ -24,6 +25,10 @@ def show(axes: Axes, image: np.ndarray, pixels: Pixels) -> Any:
     axes.set(xlim=pixels.extent[:2], ylim=pixels.extent[2:])
     if pixels.axis_names is None:
         axes.set_axis_off()
+        margins = 0.08 * pixels.size.max() * np.array([-1, 1])
+        axes.set(xlim=pixels.bounds[:, 0] + margins, ylim=pixels.bounds[:, 1] + margins)
+        for name, place in pixels.landmarks.items() if len(pixels.landmarks) <= _MOST_NAMED else ():
+            write_at(axes, literal(name[:20]), *place).set(ha="center", position=(0, 6))
         return shown
     axes.spines[:].set(visible=True, linewidth=0.5)
     long = np.abs(pixels.bounds).max() > 1e4 or "°" in pixels.axis_names[0]

@@ -42,6 +42,9 @@ def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, fu
             colour = shade or style.colour(index, len(names))
             label = frame_title(fields, frame) if several else _entry(fields, name)
             (legend[label],) = axes.plot(*curve(fields, name, frame), color=colour)
+            if np.ptp(fields.habitat):  # Hairlines at the jumps lead the eye from patch to patch.
+                x, y = curve(fields, name, frame)
+                axes.plot(x[~np.isnan(x)], y[~np.isnan(x)], color=colour, alpha=0.6, linewidth=0.4)
             if full is not None and name in full.values and full.frames == fields.frames:
                 axes.plot(*curve(full, name, frame), color=colour, linestyle=style.STROKES["dashed"], linewidth=1)
     if full is not None and full.frames == fields.frames:
@@ -153,7 +156,8 @@ def _smoothed(x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
     rings = abs(np.diff(spline)).sum() > 1.03 * abs(np.diff(y)).sum() or spline.min() < min(y.min(), 0) - 1e-6 * np.ptp(
         y
     )
-    return np.array([fine, PchipInterpolator(x, y)(fine) if rings else spline])
+    with np.errstate(over="ignore"):  # in the harmonic mean of slopes that are all but zero
+        return np.array([fine, PchipInterpolator(x, y)(fine) if rings else spline])
 
 
 def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patch]:

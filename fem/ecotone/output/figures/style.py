@@ -10,10 +10,13 @@ from typing import Any
 import matplotlib
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ecotone.output.storage.files import replacing
@@ -125,6 +128,12 @@ def side_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
         figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
 
 
+def write_at(axes: Axes, text: str, x: float, y: float) -> Text:
+    """Beside a point, with a white rim that keeps it legible."""
+    place: dict[str, Any] = {"xytext": (5, 4), "textcoords": "offset points", "size": 8, "zorder": 6}
+    return axes.annotate(text, (x, y), path_effects=[withStroke(linewidth=2.5, foreground="white")], **place)
+
+
 def appearance(handle: Any) -> str:
     """Text that is equal for legend entries that look alike."""
     traits = ("color", "facecolor", "linestyle", "marker", "hatch", "alpha", "linewidth")
@@ -160,7 +169,9 @@ def full_numbers(axis: Axis, factor: float) -> None:
 def fix_layout(figure: Figure) -> None:
     """Lay the figure out once, and not again each time that it is drawn."""
     if engine := figure.get_layout_engine():
-        engine.execute(figure)
+        # Axes of fixed proportions shrink in the first pass, and their labels move with them.
+        for _ in range(1 + any(axes.get_aspect() != "auto" for axes in figure.axes)):
+            engine.execute(figure)
     figure.set_layout_engine(None)
 
 
