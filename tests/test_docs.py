@@ -6,9 +6,10 @@ import shlex
 import pytest
 
 import ecotone as e
-from commands import ROOT, ecotone
+from commands import ROOT, ecotone, summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COUNTS = (ROOT / "scenarios" / "corridor-counts.toml").read_text(encoding="utf-8")  # which a tutorial quotes
 
 
 def blocks(page, *languages):
@@ -19,7 +20,12 @@ def blocks(page, *languages):
 
 @pytest.mark.parametrize(
     "text",
-    [pytest.param(text, id=f"{page.stem}-{n}") for page in PAGES for n, (_, text) in enumerate(blocks(page, "toml"))],
+    [
+        pytest.param(text, id=f"{page.stem}-{n}")
+        for page in PAGES
+        for n, (_, text) in enumerate(blocks(page, "toml"))
+        if text not in COUNTS
+    ],
 )
 def test_scenarios(text, tmp_path):
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
@@ -44,6 +50,22 @@ def test_the_tutorials_commands(tmp_path):
             done = ecotone(*arguments, *["--no-plots"] * (arguments[0] == "run"), cwd=tmp_path)
             assert command == "ecotone" and done.returncode == 0, done.stderr
     assert (tmp_path / "results" / "squirrels" / "report.html").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorial_from_counts_to_a_width_says_what_it_quotes(tmp_path):
+    page = ROOT / "docs" / "tutorial-data.md"
+    for line in blocks(page, "sh")[0][1].splitlines():
+        done = ecotone(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    (_, rows), *quoted = blocks(page, "text")
+    assert (tmp_path / "corridor-counts.csv").read_text().startswith(rows)
+    found = summary(tmp_path / "results" / "beetles")["studies"]
+    assert [" ".join(text.split()) for _, text in quoted] == [study["conclusion"] for study in found.values()]
+    truth = {"D": 0.8, "b_red": 1.4, "b_black": 1.9}
+    true = e.continuation(e.load("corridor-counts", truth), parameter="width", between=[0.1, 0.6], stop="unstable")
+    low, high = found["widest"]["interval"]["stable_until"]
+    assert low < true.stable_until == pytest.approx(0.277, abs=1e-3) and true.stable_until < high
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

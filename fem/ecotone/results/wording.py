@@ -39,6 +39,8 @@ class Wording:
     def __call__(self, path: str, *, size: bool = False, times: float = 1.0, unit: str | None = None) -> str:
         """With its 95% interval, if a fit gave it one. `size` leaves out the sign; `times` changes the unit."""
         value, error = self[path], error_of(self.summary, path)
+        if (ends := self.interval(path)) and ends[0] is not None and ends[1] is not None:
+            error = max(error or 0.0, (ends[1] - ends[0]) / 10)
         times *= -1 if size and value < 0 else 1
         unit = unit_of(self.summary, path) if unit is None else unit
         if is_number(error) and error > 0 and abs(value) < error:
@@ -47,7 +49,7 @@ class Wording:
             text = rounded(value * times, error and error * abs(times), _DIGITS)
             text = f"{float(text):,.0f}" if 1e3 <= abs(float(text)) < 1e9 else text
         text += unit if unit in ("", "%") else f" {unit}"
-        if ends := self.interval(path):
+        if ends:
             ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
             text += f" ({interval_words(ends)})"
         return text

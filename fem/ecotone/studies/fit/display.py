@@ -5,7 +5,7 @@ from itertools import groupby
 from ecotone.model.figures import Curve, Panel
 from ecotone.results.panels import ZERO
 from ecotone.results.paths import Summary, interval_words, rounded
-from ecotone.results.units import unit_of
+from ecotone.results.units import unit_of, with_unit
 from ecotone.results.wording import listed
 
 _COLOURS = ("blue", "orange", "green", "red", "purple", "sky")
@@ -50,7 +50,8 @@ def panels(summary: Summary) -> list[Panel]:
     for name in summary["profiles"]:
         curve = Curve(study="", x=f"profiles.{name}.value", y=f"profiles.{name}.fall", colour="black")
         limit = Curve(y=_FALL, style="dashed", label="95% limit")
-        found.append(Panel(curves=(curve, limit), x_label=name, y_label="fall in log-likelihood", y_limits=(0, 2.5)))
+        along = with_unit(name, unit_of(summary, f"estimate.{name}"))
+        found.append(Panel(curves=(curve, limit), x_label=along, y_label="fall in log-likelihood", y_limits=(0, 2.5)))
     return found
 
 
