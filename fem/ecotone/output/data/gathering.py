@@ -13,7 +13,6 @@ from ecotone.results.fields import Fields, FieldUnits
 from ecotone.results.units import with_unit
 
 MAX_GATHERED_POINTS = 200_000
-_DECADES = 5  # of a logarithmic scale, below which a solver's own error would show
 _SEGMENTS = 8000  # of a line that is too long to gather
 
 
@@ -168,11 +167,3 @@ def ranges(fields: Fields, frames: Sequence[np.ndarray] | np.ndarray) -> np.ndar
     finite = (frame[np.isfinite(frame)] for frame in frames)
     local = np.array([(-frame.min(initial=np.inf), frame.max(initial=-np.inf)) for frame in finite], dtype=float)
     return greatest(fields.comm, local) * [-1, 1]
-
-
-def logarithmic_floor(samples: np.ndarray, low: float, high: float) -> float | None:
-    """Where a logarithmic colour scale should start, if most samples would be in a linear one's first 2%."""
-    positive = samples[samples > 0]
-    if low < -1e-3 * high or not len(positive) or np.median(positive) > 0.02 * positive.max():
-        return None
-    return max(float(positive.min()), high / 10**_DECADES)

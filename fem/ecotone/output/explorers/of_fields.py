@@ -1,14 +1,14 @@
 """Fields to explore, with a slider for the frame."""
 
 import numpy as np
+from matplotlib.colors import LogNorm
 
-from ecotone.output.data.gathering import Pixels, logarithmic_floor, some_frames
+from ecotone.output.data.gathering import Pixels, some_frames
 from ecotone.output.data.labels import frame_title
 from ecotone.output.explorers.charts import Chart, Explorer, Numbers, Slider, Surface, Trace
 from ecotone.output.figures.maps import Outlines
-from ecotone.output.figures.pictures import MAX_NAMES
+from ecotone.output.figures.pictures import MAX_NAMES, scale_of
 from ecotone.output.figures.profiles import curve
-from ecotone.output.figures.style import colour_scale
 from ecotone.results.fields import Fields
 from ecotone.results.units import with_unit
 
@@ -51,15 +51,19 @@ def of_plane(pixels: Pixels) -> Explorer:
     edges = np.vstack([np.empty((0, 2)), *(part for line in Outlines(pixels).edges for part in (line, [np.nan] * 2))])
     outline = Trace("", Numbers(edges[:, 0]), Numbers(edges[:, 1]), "outline")
     for name, frames in list(pixels.values.items())[:MAX_NAMES]:
-        low, high = pixels.ranges[name][:, 0].min(), pixels.ranges[name][:, 1].max()
-        (colours, norm), floor = colour_scale(low, high), logarithmic_floor(frames[-1], low, high)
+        scale = scale_of(pixels, name)
+        low, high = map(float, scale.get_clim())
         surface = Surface(
             with_unit(pixels.quantity, pixels.units.values.get(name, "")),
             x,
             y,
             Numbers(frames, [*range(len(sliders))], rough=True),
-            (float(floor or norm.vmin or 0), float(norm.vmax or 0)),
-            "logarithmic" if floor else "linear" if colours.name == "viridis" else "signed",
+            (low, high),
+            "logarithmic"
+            if isinstance(scale.norm, LogNorm)
+            else "linear"
+            if scale.cmap.name == "viridis"
+            else "signed",
             Numbers(pixels.habitat),
             pixels.habitats,
         )

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import Normal, Stroke
 
-from ecotone.output.data.gathering import Pixels, logarithmic_floor
+from ecotone.output.data.gathering import Pixels
 from ecotone.output.data.labels import frame_title
 from ecotone.output.figures import maps, style
 from ecotone.output.figures.animation import write_gif
@@ -27,13 +27,14 @@ from ecotone.results.paths import flattened, is_number
 from ecotone.results.units import with_unit
 
 MAX_NAMES = 12
+_DECADES = 5  # of a logarithmic scale, below which a solver's own error would show
 
 
 def draw_snapshots(folder: Path, stem: str, pixels: Pixels, title: str | None) -> None:
     """A panel for each name and frame. The frames of a name share one colour scale."""
     names, count = list(pixels.values)[:MAX_NAMES], len(pixels.frames)
     figure, grid = _panels(pixels, len(names), count, title)
-    scales = {name: _scale(pixels, name) for name in names}
+    scales = {name: scale_of(pixels, name) for name in names}
     images, outlines = iter(list(_images(pixels, scales))), maps.Outlines(pixels)
     for name, panels in zip(names, grid, strict=True):
         for frame, axes in enumerate(panels):
@@ -58,7 +59,7 @@ def draw_snapshots(folder: Path, stem: str, pixels: Pixels, title: str | None) -
 def animate(path: Path, pixels: Pixels, title: str | None) -> None:
     names = list(pixels.values)[:MAX_NAMES]
     figure, grid = _panels(pixels, len(names), 1, title)
-    scales, outlines = {name: _scale(pixels, name) for name in names}, maps.Outlines(pixels)
+    scales, outlines = {name: scale_of(pixels, name) for name in names}, maps.Outlines(pixels)
     images, lines = {}, {}
     for name, (axes,) in zip(names, grid, strict=True):
         images[name] = maps.show(axes, _coloured(pixels, name, 0, scales[name]), pixels)
@@ -159,11 +160,18 @@ def _panels(pixels: Pixels, names: int, frames: int, title: str | None) -> tuple
     return figure, axes.T if wide else axes
 
 
-def _scale(pixels: Pixels, name: str) -> ScalarMappable:
-    low, high = pixels.ranges[name][:, 0].min(), pixels.ranges[name][:, 1].max()
+def scale_of(pixels: Pixels, name: str) -> ScalarMappable:
+    """Logarithmic if most of the last frame would be in a linear scale's first 2%. Otherwise a peak of a few pixels,
+    as at a corner, is cut off.
+    """
+    low, high, frames = pixels.ranges[name][:, 0].min(), pixels.ranges[name][:, 1].max(), pixels.values[name]
     colours, norm = style.colour_scale(low, high)
-    floor = logarithmic_floor(pixels.values[name][-1], low, high)
-    return ScalarMappable(LogNorm(floor, high) if floor else norm, colours)
+    if low >= -1e-3 * high and len(positive := frames[-1][frames[-1] > 0]):
+        if np.median(positive) < 0.02 * positive.max():
+            norm = LogNorm(max(float(positive.min()), high / 10**_DECADES), high)
+        elif low < (usual := np.nanquantile(frames, 0.999)) < high / 2:
+            colours, norm = style.colour_scale(low, float(usual))
+    return ScalarMappable(norm, colours)
 
 
 def _edge_colour(scale: ScalarMappable) -> str:
@@ -172,11 +180,9 @@ def _edge_colour(scale: ScalarMappable) -> str:
 
 def _colour_bar(figure: Figure, panels: Sequence[Axes], scale: ScalarMappable, pixels: Pixels, name: str) -> None:
     label = literal(with_unit(pixels.quantity, pixels.units.values.get(name, "")), 30)
-    cut_off = isinstance(scale.norm, LogNorm) and pixels.ranges[name].min() < scale.norm.vmin
-    aspect = 18 if len(panels) == 1 else 30
-    figure.colorbar(
-        scale, ax=list(panels), label=label, pad=0.02, aspect=aspect, extend="min" if cut_off else "neither"
-    )
+    (low, high), ranges = scale.get_clim(), pixels.ranges[name]
+    beyond = style.beyond(isinstance(scale.norm, LogNorm) and ranges[:, 0].min() < low, ranges[:, 1].max() > high)
+    figure.colorbar(scale, ax=list(panels), label=label, pad=0.02, aspect=18 if len(panels) == 1 else 30, extend=beyond)
 
 
 def _shares(scale: ScalarMappable, values: np.ndarray) -> np.ndarray:

@@ -45,8 +45,7 @@ def draw_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
         mesh = axes.pcolormesh(*sides, heights, cmap=colours, norm=norm, rasterized=True)
         label = in_words(layer.value.removeprefix("full."), study.first) if layer.label is None else layer.label
         factor, unit = drawn_unit(study.first, layer.value) if layer.label is None or layer.study == "" else (1.0, "")
-        below, above = finite.min(initial=np.inf) < norm.vmin, finite.max(initial=-np.inf) > norm.vmax
-        beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+        beyond = style.beyond(finite.min(initial=np.inf) < norm.vmin, finite.max(initial=-np.inf) > norm.vmax)
         bar = axes.figure.colorbar(mesh, ax=axes, label=style.literal(with_unit(label, unit), 40), extend=beyond)
         style.full_numbers(bar.ax.yaxis, factor)
         if any(

@@ -106,6 +106,11 @@ def colour_scale(low: float, high: float) -> tuple[Colormap, Normalize]:
     return matplotlib.colormaps["viridis"].with_extremes(bad=NOTHING), Normalize(low, high)
 
 
+def beyond(below: Any, above: Any) -> str:
+    """The ends of a colour bar that get an arrow, because values lie past them."""
+    return ("neither", "min", "max", "both")[bool(below) + 2 * bool(above)]
+
+
 def sheet(
     rows: int, columns: int, size: tuple[float, float], title: str | None, *, maps: bool = False
 ) -> tuple[Figure, np.ndarray]:
