@@ -107,6 +107,8 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
         return
     if summary.get("reduction") and full is None and _is_level(fields):
         return
+    present = {name: frames for name, frames in fields.values.items() if gathering.ranges(fields, frames).any()}
+    fields = replace(fields, values=present or fields.values)
     moves = type_of(summary).over_time and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
         on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
