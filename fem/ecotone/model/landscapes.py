@@ -11,6 +11,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ecotone.errors import Mistake
+from ecotone.model.displays import Displayed
 from ecotone.model.limits import SHORTEST_PATCH
 from ecotone.model.records import (
     EMPTY,
@@ -34,7 +35,7 @@ type Box = Four[Number]
 type MeshedAs = Literal["grid", "outline", "map", "file", "river", "none"]
 
 
-class Landscape(Record):
+class Landscape(Record, Displayed):
     """What all landscapes can tell without being meshed. Lengths are known only of `Model.geometry`.
 
     dimension: None if only its file can tell.

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import Checker
+from ecotone.model.displays import Displayed
 from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
 from ecotone.model.movement import Movement
 from ecotone.model.movement_checks import movement_mistakes
@@ -23,7 +24,7 @@ _STEP = "_step_"  # no name that a user can give
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model(Record):
+class Model(Record, Displayed):
     """Species i in habitat a obeys du/dt = -div J + f(all densities, x, y, t), with J = v u - D grad u.
 
     At the edge between habitats a and b the flux is continuous, and u_a = k u_b.

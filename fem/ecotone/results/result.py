@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 
+from ecotone.model.displays import Displayed
 from ecotone.model.figures import Panel
 from ecotone.model.records import EMPTY
 from ecotone.results.fields import Fields
@@ -61,7 +62,7 @@ def table(*, swept: bool = True) -> Key[Tree]:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Displayed):
     """A study's answer. Each entry of `values` is also an attribute, as in `result.growth_rate`.
 
     Each study has a subclass, which declares its keys and how they are shown.

@@ -186,19 +186,6 @@ class _Run:
     def _write_summary(self) -> None:
         write_atomically(self.out / SUMMARY, as_json(self.summary))
 
-    def _habitats(self) -> Fields | None:
-        if (survey := self.inspection.survey) and survey.raster:
-            from ecotone.results.cell_fields import habitats_of
-
-            return habitats_of(survey.raster, _LANDSCAPE_CELLS)
-        if (mesh := self.inspection.coarse_mesh) is None:
-            return None
-        if mesh.channels:
-            return fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {})
-        used, cells = np.unique(outlines(mesh), return_inverse=True)
-        shapes = mesh.points[used], cells, mesh.habitat, mesh.habitats
-        return Fields(MPI.COMM_SELF, "habitat", *shapes, {}, georeference=mesh.georeference)
-
     def _present(self) -> None:
         """The landscape's picture, the scenario's own figures, and the report."""
         from ecotone.output.text.report import write_report
@@ -208,7 +195,7 @@ class _Run:
             from ecotone.output.figures.composite import draw_figure
             from ecotone.output.figures.landscape import draw_landscape
 
-            if habitats := self._habitats():
+            if habitats := habitats_of_landscape(self.inspection):
                 draw_landscape(self.out, replace(habitats, units=FieldUnits(self.scenario.model.units.length or "")))
             for name, figure in self.scenario.figures.items():
                 if all(study in self.summary["studies"] for _, study in figure.study_names()):
@@ -222,6 +209,20 @@ class _Run:
             raise InputError(
                 [*mistakes, Mistake((), "The results are kept: mend the figures, and draw them with --resume.")]
             )
+
+
+def habitats_of_landscape(inspection: Inspection) -> Fields | None:
+    if (survey := inspection.survey) and survey.raster:
+        from ecotone.results.cell_fields import habitats_of
+
+        return habitats_of(survey.raster, _LANDSCAPE_CELLS)
+    if (mesh := inspection.coarse_mesh) is None:
+        return None
+    if mesh.channels:
+        return fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {})
+    used, cells = np.unique(outlines(mesh), return_inverse=True)
+    shapes = mesh.points[used], cells, mesh.habitat, mesh.habitats
+    return Fields(MPI.COMM_SELF, "habitat", *shapes, {}, georeference=mesh.georeference)
 
 
 def as_json(summary: Mapping[str, Any]) -> str:

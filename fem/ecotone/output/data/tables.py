@@ -15,7 +15,12 @@ from ecotone.results.sweeps import Sweep
 
 
 def write_tables(folder: Path, summary: Summary) -> None:
-    """Write results.csv or sweep.csv, and a file for each series. A sweep's series are stacked, point after point."""
+    for name, (header, rows) in tables_of(summary).items():
+        write_csv(folder / f"{name}.csv", header, rows)
+
+
+def tables_of(summary: Summary) -> dict[str, tuple[list[str], list[list[Any]]]]:
+    """The header and rows of the results or the sweep, and of each series. A sweep's series are stacked."""
     tables: dict[str, list[tuple[Summary, Row]]] = {}
     points = Sweep.of(summary).points
     if "sweep" in summary:
@@ -25,15 +30,16 @@ def write_tables(folder: Path, summary: Summary) -> None:
     for point in points:
         for name, rows in () if "failed" in point else type_of(summary).tables(point):
             tables.setdefault(name, []).extend((point, row) for row in rows)
+    found = {}
     for name, table in tables.items():
         if table:
             names = column_names([row for _, row in table])
             swept = list(table[0][0].get("parameters", ()))
-            write_csv(
-                folder / f"{name}.csv",
+            found[name] = (
                 [*(f"parameters.{key}" if key in names else key for key in swept), *names],
-                ([*(point["parameters"][key] for key in swept), *map(row.get, names)] for point, row in table),
+                [[*(point["parameters"][key] for key in swept), *map(row.get, names)] for point, row in table],
             )
+    return found
 
 
 def column_names(rows: Sequence[Row]) -> list[str]:

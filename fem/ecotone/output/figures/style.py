@@ -4,6 +4,7 @@ import contextlib
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -180,9 +181,26 @@ def fix_layout(figure: Figure) -> None:
     figure.set_layout_engine(None)
 
 
+_KEPT: ContextVar[list[Figure] | None] = ContextVar("kept", default=None)
+
+
+@contextlib.contextmanager
+def keeping() -> Iterator[list[Figure]]:
+    """The figures that would be saved meanwhile, none of which is."""
+    kept: list[Figure] = []
+    token = _KEPT.set(kept)
+    try:
+        yield kept
+    finally:
+        _KEPT.reset(token)
+
+
 def save(figure: Figure, folder: Path, stem: str) -> None:
-    """Write the PNG and the PDF."""
+    """Write the PNG and the PDF, unless figures are being kept."""
     fix_layout(figure)
+    if (kept := _KEPT.get()) is not None:
+        kept.append(figure)
+        return
     with replacing(folder / f"{stem}.png") as file:
         figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
     with replacing(folder / f"{stem}.pdf") as file:

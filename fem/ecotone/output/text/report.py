@@ -29,16 +29,6 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     from ecotone.output.text import typesetting
 
     landscape = model.get("landscape") or {}
-    on_network = landscape.get("kind") == "network"
-    has_boundary = not (on_network or landscape.get("kind") == "periodic" or landscape.get("periodic"))
-    species = [
-        {
-            "name": name,
-            "equations": list(typesetting.equations(name, entries, on_network, "shift" in landscape)),
-            "conditions": list(typesetting.conditions(name, entries, has_boundary)),
-        }
-        for name, entries in (model.get("species") or {}).items()
-    ]
     figures = [
         {"name": name, "image": image, "caption": figure.get("caption")}
         for name, figure in (model.get("figures") or {}).items()
@@ -51,13 +41,13 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     # Any study knows the units that were inferred for the parameters.
     labelled = next((study for study in summary.get("studies", {}).values() if "units" in study), {"units": units})
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(shown=shown, inline=_inline, by_habitat=typesetting.value_by_habitat)
+    environment.filters.update(shown=shown, inline=inline, by_habitat=typesetting.value_by_habitat)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
         title=summary.get("title") or model.get("title") or "Ecotone report",
         description=model.get("description"),
         warnings=summary.get("warnings") or (),
-        species=species,
+        species=species_of(model),
         parameters=model.get("parameters") or {},
         landscape=landscape,
         areas=entry(summary, "landscape.area") or {},
@@ -74,6 +64,28 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     write_atomically(folder / "report.html", page)
 
 
+def species_of(model: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Each with its `name`, `equations` and `conditions`, typeset."""
+    from ecotone.output.text import typesetting
+
+    landscape = model.get("landscape") or {}
+    on_network = landscape.get("kind") == "network"
+    has_boundary = not (on_network or landscape.get("kind") == "periodic" or landscape.get("periodic"))
+    return [
+        {
+            "name": name,
+            "equations": list(typesetting.equations(name, entries, on_network, "shift" in landscape)),
+            "conditions": list(typesetting.conditions(name, entries, has_boundary)),
+        }
+        for name, entries in (model.get("species") or {}).items()
+    ]
+
+
+def table_of(summary: Summary) -> Iterator[list[str]]:
+    """A study's header, and then its rows."""
+    return _sweep_table(summary) if "sweep" in summary else _result_table(summary)
+
+
 def _extent(kind: str | None, units: Mapping[str, Any]) -> str:
     if kind in ("network", "river"):
         return "Size"
@@ -84,7 +96,7 @@ def _extent(kind: str | None, units: Mapping[str, Any]) -> str:
 
 def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, Any]:
     folder = folder / safe_name(name)
-    header, *rows = _sweep_table(summary) if "sweep" in summary else _result_table(summary)
+    header, *rows = table_of(summary)
     files = sorted((path for path in folder.glob("*") if path.is_file()), key=_reading_order)
     warnings = [warning for point in (summary, *summary.get("sweep", ())) for warning in point.get("warnings") or ()]
     return {
@@ -161,12 +173,12 @@ def _sweep_table(summary: Summary) -> Iterator[list[str]]:
         ]
 
 
-def _inline(value: Any) -> str:
+def inline(value: Any) -> str:
     """A value much as the scenario writes it."""
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{key} = {inline(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join([*map(_inline, value[:24]), *[f"... {len(value) - 24} more"] * (len(value) > 24)]) + "]"
+        return "[" + ", ".join([*map(inline, value[:24]), *[f"... {len(value) - 24} more"] * (len(value) > 24)]) + "]"
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value)
