@@ -2,6 +2,7 @@
 
 import html
 import re
+from itertools import chain
 from pathlib import Path
 
 import griffe
@@ -26,8 +27,12 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
             text = text.replace(f"]({name})", f"]({target})")
         files.append(File.generated(config, page, content=text))
     table = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
-    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", table)
-    config.nav = list(dict.fromkeys(["index.md", *listed, *(page.src_uri for page in files.documentation_pages())]))
+    rows = re.findall(r"^\| (\w[^|]*) \|(.*)$", table, re.MULTILINE)
+    sections = {name: re.findall(r"\]\(docs/([\w-]+\.md)\)", links) for name, links in rows}
+    listed = {"index.md", *chain.from_iterable(sections.values())}
+    rest = [page.src_uri for page in files.documentation_pages() if page.src_uri not in listed]
+    [*sections.values()][-1].extend(rest)
+    config.nav = ["index.md", *({name: pages} for name, pages in sections.items())]
     return files
 
 

@@ -24,7 +24,7 @@ def blocks(page, *languages):
         pytest.param(text, id=f"{page.stem}-{n}")
         for page in PAGES
         for n, (_, text) in enumerate(blocks(page, "toml"))
-        if text not in COUNTS
+        if text not in COUNTS and page.stem != "tutorial-map"
     ],
 )
 def test_scenarios(text, tmp_path):
@@ -40,16 +40,32 @@ def test_python(page, tmp_path, monkeypatch):
     exec("\n".join(text for _, text in blocks(page, "python")), {})
 
 
-def test_the_tutorials_commands(tmp_path):
-    for language, text in blocks(ROOT / "docs" / "tutorial.md", "sh", "toml"):
+@pytest.mark.parametrize(
+    ("page", "name", "made"),
+    [
+        ("tutorial", "squirrels", "report.html"),
+        ("tutorial-map", "birds", "persistence/sensitivity-bird.tif"),
+        ("tutorial-paper", "edges", "figures/edges.pdf"),
+    ],
+)
+def test_the_tutorials_commands(page, name, made, tmp_path):
+    for language, text in blocks(ROOT / "docs" / f"{page}.md", "sh", "toml", "text"):
         if language == "toml":
-            (tmp_path / "squirrels.toml").write_text(text, encoding="utf-8")
-            continue
-        for line in text.splitlines():
-            command, *arguments = shlex.split(line)
-            done = ecotone(*arguments, *["--no-plots"] * (arguments[0] == "run"), cwd=tmp_path)
+            (tmp_path / f"{name}.toml").write_text(text, encoding="utf-8")
+        elif language == "text":
+            found = summary(tmp_path / "results" / name)["studies"].values()
+            assert text.splitlines() == [study["conclusion"] for study in found]
+        for command, *arguments in map(shlex.split, text.splitlines()) if language == "sh" else ():
+            plain = arguments[0] == "run" and not made.endswith(".pdf")
+            done = ecotone(*arguments, *["--no-plots"] * plain, cwd=tmp_path)
             assert command == "ecotone" and done.returncode == 0, done.stderr
-    assert (tmp_path / "results" / "squirrels" / "report.html").exists()
+    assert (tmp_path / "results" / name / made).exists()
+
+
+def test_the_readme_quotes_what_its_scenario_says(tmp_path):
+    (_, scenario), (_, said) = blocks(ROOT / "README.md", "toml", "text")
+    (tmp_path / "birds.toml").write_text(scenario, encoding="utf-8")
+    assert e.invasion(e.load(tmp_path / "birds.toml")).conclusion == said.strip()
 
 
 @pytest.mark.slow

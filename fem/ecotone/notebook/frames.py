@@ -23,7 +23,7 @@ def dataframe(subject: Subject, name: str | None) -> "pandas.DataFrame":
     if not isinstance(subject, Result):
         tables: dict[str, Callable[[Model], Any]] = {"parameters": _parameters} if isinstance(subject, Model) else {}
         return pandas.DataFrame(chosen(tables | {"habitats": _habitats}, name, "table")(as_model(subject)))
-    summary = subject.summary()
+    summary = {key: value for key, value in subject.summary().items() if key != "note"}  # text among the numbers
     found = tables_of(summary)
     name = name or ("series" if "series" in found and "sweep" not in found else next(iter(found), None))
     header, rows = chosen(found, name, "table")

@@ -11,9 +11,10 @@ from ecotone.model.records import Number, Pair, Reader
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import direction_mistakes, parameter_mistakes
 from ecotone.model.usage import unused_parameters
-from ecotone.results.paths import Summary
+from ecotone.results.paths import Summary, error_of, shown
 from ecotone.results.result import Key, Result, result_type
-from ecotone.results.wording import Wording, listed, with_error
+from ecotone.results.units import individuals, unit_of, with_unit
+from ecotone.results.wording import Wording, listed
 
 _MOST_HABITATS_PRINTED = 6
 
@@ -163,11 +164,17 @@ class Amounts[T](Result):
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
-        lines, last = list(headlines.values()), ".last" * cls.over_time
+        say, last = Wording(summary), ".last" * cls.over_time
+        for name in summary.get("total") or ():
+            if (individuals(summary, name) or [1])[0] != 1 and (path := f"total.{name}{last}") in headlines:
+                headlines = {**headlines, path: f"{headlines[path]}, or {say.total(path, name)}"}
+        lines = list(headlines.values())
         for species, habitats in (summary.get("mean") or {}).items():
             if 1 < len(habitats) <= _MOST_HABITATS_PRINTED:
-                means = (f"{name} {with_error(summary, f'mean.{species}.{name}{last}')}" for name in habitats)
-                lines.append(f"mean density of {species}: {', '.join(means)}")
+                paths = {name: f"mean.{species}.{name}{last}" for name in habitats}
+                means = (f"{name} {shown(say[path], error_of(summary, path))}" for name, path in paths.items())
+                label = with_unit(f"mean density of {species}", unit_of(summary, f"mean.{species}"))
+                lines.append(f"{label}: {', '.join(means)}")
         return lines
 
     @classmethod

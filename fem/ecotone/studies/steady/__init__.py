@@ -68,7 +68,9 @@ class Steady(Study[SteadyResult]):
 
     def conclude(self, model: Model, say: Wording) -> str:
         living = [name for name, total in say["total"].items() if total > 0 and not say.doubt(f"total.{name}")]
-        totals = listed(f"{say.total(f'total.{name}', name)} for {name}" for name in living)
+        totals = listed(
+            f"{say.total(f'total.{name}', name)}{f' for {name}' * (len(say['total']) > 1)}" for name in living
+        )
         gone = listed(name for name in say["total"] if name not in living)
         state = f"a total of {totals}" + f", and without {gone}" * bool(gone) if living else "nobody left"
         if say["cycles"]:
