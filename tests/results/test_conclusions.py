@@ -31,12 +31,18 @@ def ring(**species):
     return e.Model(landscape=e.Periodic(patches=[e.Patch(habitat="a", length=2)]), species=species, units=UNITS)
 
 
-def rivals(b, c):
+def competitors(b, c):
     reactions = {"u": f"0.7 * u * (1 - u - {b} * v)", "v": f"1.3 * v * (1 - v - {c} * u)"}
-    return ring(**{name: e.Species(diffusion=0.4, reaction=text) for name, text in reactions.items()})
+    return {name: e.Species(diffusion=0.4, reaction=text) for name, text in reactions.items()}
+
+
+def rivals(b, c):
+    return ring(**competitors(b, c))
 
 
 CLOSED, ALLEE = strip(boundary="reflecting"), strip("bird * (bird / 10 - 1) * (r - bird / 100)", "reflecting")
+RING = ring(u=e.Species(diffusion=0.3, reaction="0.7 * u * (1 - u)"))
+SWEPT = replace(RING, parameters={"b": 1, "k": 1}, species=competitors("b", "0.3 * k"))
 ALONG = {"parameter": "L", "between": [1, 6]}
 
 
@@ -84,9 +90,20 @@ ALONG = {"parameter": "L", "between": [1, 6]}
         ),
         (
             lambda: e.invasion(strip(), sweep={"L": [1, 2, 3, 4]}),
-            "an invader that declines at L = 1 to 2 and an invader that grows at L = 3 to 4. The growth rate ranges "
-            "from -2.26 per year to 0.515 per year, which it reaches at L = 4 km.",
+            "an invader that declines at L = 1 to 2; an invader that grows at L = 3 to 4. The growth rate ranges "
+            "from -2.26 per year to 0.515 per year, and is greatest at L = 4 km.",
         ),
+        (
+            lambda: e.outcome(SWEPT, sweep={"b": [0.2, 0.4, 1.4], "k": [1, 2]}),
+            'The sweep finds "coexistence" at 4 and "v wins" at 2 of its 6 points.',
+        ),
+        (
+            lambda: e.invasion(RING, reduction="homogenized", compare=True),
+            "In the homogenized model: The u population persists: when rare it grows at a rate of 0.7 per year. It "
+            "spreads at a speed of 0.917 km/year. The full model agrees, and its growth rate matches to within",
+        ),
+        (lambda: e.reduce(RING, reduction="homogenized"), "with a diffusion of 0.3 km²/year for u."),
+        (lambda: e.front(RING), "The front of u advances at a speed of 0.917 km/year. It is pulled"),
         (lambda: e.invasion(strip(), numerics={"tolerance": 1e-15, "max_unknowns": 200}), "tolerance was not met"),
     ],
 )

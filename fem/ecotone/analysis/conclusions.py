@@ -25,6 +25,10 @@ def conclusion(model: Model, study: Study, summary: Summary) -> str:
     return f"In the {study.reduction} model: {text}" if study.reduction and study.kind != "reduce" else text
 
 
+def _verdict(summary: Summary) -> str:
+    return " with ".join(type_of(summary).conclusions(summary).values())
+
+
 def _headlines(say: Wording) -> str:
     kind = type_of(say.summary)
     facts = (
@@ -38,7 +42,7 @@ def _of_comparison(summary: Summary) -> list[str]:
     if not (full := summary.get("full")):
         return []
     if not summary["agrees"]:
-        return [f"The full model disagrees: it has {listed(type_of(full).conclusions(full).values())}."]
+        return [f"The full model disagrees: it has {_verdict(full)}."]
     for path in headline_paths(summary):
         reduced, true = entry(summary, path), entry(full, path)
         if is_number(reduced) and is_number(true) and true:
@@ -63,7 +67,7 @@ def _of_sweep(sweep: Sweep) -> list[str]:
         for name in sweep.free
     )
     over = f" for {listed(spans)}" if sweep.free else ""
-    verdicts = [listed(kind.conclusions(point).values()) for point in points]
+    verdicts = [_verdict(point) for point in points]
     sentences = [f"The sweep finds {_where(points, verdicts, sweep.free, over)}."] if any(verdicts) else []
     derived = derived_names(points[0])
     for path in sorted(headline_paths(points[0]), key=lambda path: path not in derived):
@@ -74,7 +78,7 @@ def _of_sweep(sweep: Sweep) -> list[str]:
                 sentences += [f"{subject} is {low(path)} throughout."]
             else:
                 at = listed(f"{name} = {_value(say, name, high['parameters'][name])}" for name in sweep.free)
-                sentences += [f"{subject} ranges from {low(path)} to {high(path)}, which it reaches at {at}."]
+                sentences += [f"{subject} ranges from {low(path)} to {high(path)}, and is greatest at {at}."]
             break
     if failed := len(sweep.points) - len(points):
         sentences += [f"{failed} of the {len(sweep.points)} points failed."]
@@ -95,9 +99,9 @@ def _where(points: list[Summary], verdicts: list[str], free: list[str], over: st
         ordered = sorted(zip((point["parameters"][free[0]] for point in points), verdicts, strict=True))
         stretches = [(verdict, [at for at, _ in each]) for verdict, each in groupby(ordered, lambda pair: pair[1])]
         if len(stretches) <= _MOST_STRETCHES:
-            return listed(
+            return "; ".join(
                 f"{verdict} at {free[0]} = {at[0]:.3g}" + f" to {at[-1]:.3g}" * (len(at) > 1)
                 for verdict, at in stretches
             )
     counts = Counter(verdicts).most_common()
-    return f"{listed(f'{verdict} at {count}' for verdict, count in counts)} of {len(points)} points{over}"
+    return f"{listed(f'{verdict} at {count}' for verdict, count in counts)} of its {len(points)} points"

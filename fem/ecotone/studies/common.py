@@ -181,7 +181,7 @@ class Amounts[T](Result):
     def conclusions(cls, summary: Summary) -> dict[str, str]:
         series = {name: total if cls.over_time else [total] for name, total in summary["total"].items()}
         living = [name for name, totals in series.items() if totals[-1] > 1e-3 * max(totals)]
-        return {"survivors": f"{' and '.join(living) or 'no species'} left at the end"}
+        return {"survivors": f"{listed(living) or 'no species'} left at the end"}
 
 
 class Growth(Result):

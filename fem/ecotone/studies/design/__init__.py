@@ -103,7 +103,7 @@ class Design(Composite[DesignResult]):
         before, after = say["growth_rate_before"], say["growth_rate"]
         verb = "raises" if after > before else "lowers"
         text = (
-            f"Converting {plan} to {self.habitat}, at a cost of {say['cost']:.6g}, {verb} "
+            f"Converting {plan} to {self.habitat}, at a cost of {say['cost']:,.6g}, {verb} "
             f"the growth rate of {name} from {say('growth_rate_before')} to {say('growth_rate')}"
         )
         if say.doubt("growth_rate"):

@@ -136,7 +136,8 @@ class Simulate(Study[SimulateResult]):
 
     def conclude(self, model: Model, say: Wording) -> str:
         times, changes = say["times"], []
-        for name, totals in say["total"].items():
+        present = {name: totals for name, totals in say["total"].items() if any(totals)}
+        for name, totals in (present or say["total"]).items():
             first, last = (say.total(f"total.{name}.{index}", name) for index in (0, len(times) - 1))
             verb = "grows" if totals[-1] > totals[0] else "falls"
             changes.append(f"of {name} " + (f"is {last}" if first == last else f"{verb} from {first} to {last}"))
