@@ -110,7 +110,7 @@ ALONG = {"parameter": "L", "between": [1, 6]}
 def test_conclusions(ask, expected):
     result = ask()
     assert expected in result.conclusion and result.summary()["conclusion"] == result.conclusion
-    assert " ".join(describe("a", result.summary()).split()[2:]).startswith(result.conclusion)
+    assert " ".join(describe("a", result.summary()).partition("\n")[2].split()).startswith(result.conclusion)
 
 
 def test_the_terminal_turns_a_total_in_mixed_units_into_a_head_count():
