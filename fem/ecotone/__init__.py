@@ -32,6 +32,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.model.regions import Patches, Polygons
     from ecotone.model.rivers import Reach, River
     from ecotone.model.scope import Raster
+    from ecotone.model.seasons import Season
     from ecotone.model.species import Edge, Leak, Migration, Species, Taxis
     from ecotone.model.studies import Numerics, Range
     from ecotone.model.units import Units
@@ -41,6 +42,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.scenario.running import run
     from ecotone.studies.connectivity import ConnectivityResult, connectivity
     from ecotone.studies.continuation import ContinuationResult, continuation
+    from ecotone.studies.cycle import CycleResult, cycle
     from ecotone.studies.design import DesignResult, design
     from ecotone.studies.evolution import EvolutionResult, evolution
     from ecotone.studies.fit import FitResult, fit

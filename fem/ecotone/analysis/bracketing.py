@@ -51,7 +51,7 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
     assert survey.raster is not None
     in_time = bool(first.study.output_times())
     passes = _Passes(first, survey, in_time)
-    stepping, fixed = in_time and numerics.time_step is None, numerics.cell_size is not None
+    stepping, fixed = numerics.time_step is None if in_time else bool(first.model.seasons), numerics.cell_size is not None
     split = on_root(first.comm, lambda: least_split(first.model, survey))
     if fixed:
         split = math.ceil(survey.raster.ground.nominal_side / float(numerics.cell_size or 0) * (1 - 1e-9))
@@ -64,6 +64,10 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
     for _ in range(_MOST_ROUNDS):
         now = replace(now, corrected=resolves(scales, survey, now.split, first.rate_scale))
         error, in_space, in_steps, shortfall = passes.judged(now, stepping)
+        if not (stepping or in_time) and on_root(first.comm, lambda: first.starts.timed):
+            # The densities have turned out to cycle, so the time steps must be judged too.
+            stepping, now = True, replace(now, steps=1)
+            error, in_space, in_steps, shortfall = passes.judged(now, stepping)
         if shortfall is None:
             break
         wanted = now

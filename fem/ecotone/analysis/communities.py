@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.level import Level, View
+from ecotone.analysis.level import Level
 from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
@@ -36,6 +37,7 @@ class Community:
     settings: Settings
     settled: Settled | None = None
     when_alone: "Rare | None" = None
+    behaviour = "steady"
 
     @cached_property
     def densities(self) -> dict[str, np.ndarray]:
@@ -70,11 +72,12 @@ class Community:
 
 @dataclass(frozen=True)
 class Rare:
-    """A rare species' linear equations, and their principal eigenpair."""
+    """A rare species' linear equations, and their principal eigenpair. `error` is that of sampling a long run."""
 
     life: LifeCycle
     mode: Principal
     scale: float
+    error: float = 0.0
 
     @property
     def rate(self) -> float:
@@ -146,6 +149,15 @@ def community(
     return found
 
 
+def starting_densities(
+    discrete: Discrete, names: tuple[str, ...], start: Mapping[str, np.ndarray], release: Mapping[str, float]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those that are given, and the releases. A species with no initial density starts from a small one."""
+    initial = {n: start[n] if n in start else _initial_density(discrete, n) for n in names if n not in release}
+    given = {name: density for name, density in initial.items() if density is not None}
+    return given, {n: release.get(n, SMALL * discrete.scales.density[n]) for n in names if n not in given}
+
+
 def _settled(
     discrete: Discrete,
     system: System,
@@ -153,10 +165,7 @@ def _settled(
     release: Mapping[str, float],
     settings: Settings,
 ) -> Settled:
-    """A species with no initial density starts from a small release."""
-    initial = {n: start[n] if n in start else _initial_density(discrete, n) for n in system.names if n not in release}
-    given = {name: density for name, density in initial.items() if density is not None}
-    added = {n: release.get(n, SMALL * discrete.scales.density[n]) for n in system.names if n not in given}
+    given, added = starting_densities(discrete, system.names, start, release)
 
     def after(share: float) -> Settled:
         released = {name: share * density for name, density in added.items()}
@@ -192,9 +201,7 @@ def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled
     return replace(coarse.settled, state=root, eigenvalue=value) if (value.real < 0) == coarse.stable else None
 
 
-def residents(level: Level, discrete: Discrete, names: Iterable[str]) -> Community:
-    """As `community`, with a warning if an invader would not meet that state."""
-    found = community(level, discrete, names)
+def warn_unless_stable(level: Level, discrete: Discrete, found: Community) -> None:
     if not found.stable or found.cycles:
         level.warn(
             f"The residents ({', '.join(found.densities)}) are not at a stable state: "
@@ -210,7 +217,6 @@ def residents(level: Level, discrete: Discrete, names: Iterable[str]) -> Communi
                 f"The residents ({', '.join(found.densities)}) form patterns that do not fit the landscape's period. "
                 "The result is for their steady state without them, and may differ from what an invader meets."
             )
-    return found
 
 
 def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
@@ -218,7 +224,8 @@ def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
         if discrete.kinetics.depends_on_time((name,)):
             raise InputError.at(
                 ("species", name, "reaction"),
-                "depends on t, so there is no steady state or fixed growth rate. Use `simulate`.",
+                "depends on t, so there is no steady state or fixed growth rate. If it repeats, give its period as the `duration` of "
+                "one of [[seasons]]. Otherwise use `simulate`.",
             )
 
 
@@ -285,14 +292,6 @@ def _only_stable_state(
         if not anywhere(comm, vacant.any()) or attracts(system, state, discrete.scales.rate_scale, settings):
             return state
     return None
-
-
-def rare_among_residents(
-    level: Level, view: View, invader: str, names: Iterable[str], left: bool = False
-) -> tuple[Community, Rare]:
-    require_constant_in_time(view.discrete, [invader])
-    found = residents(level, view.discrete, names)
-    return found, when_rare(view.discrete, invader, found.densities, level.settings, left)
 
 
 def undershoot_of(level: Level, found: Community, rare: Rare) -> str | None:

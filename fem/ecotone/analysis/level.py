@@ -139,11 +139,15 @@ class Starts:
 
     communities: by full model, species and manner of start, the level that found a steady state, and that state.
     patterned: by full model and species, whether their steady state is unstable to longer waves.
+    courses: as `communities`, for those that never rest.
+    timed: "steps" once a growth rate or a cycle has taken time steps, and "sampled" once one is a long-run average.
     eigenvectors, hard_stencils: as in `Settings`.
     """
 
     communities: dict[object, tuple[int, Any]] = field(default_factory=dict)
     patterned: dict[object, bool] = field(default_factory=dict)
+    courses: dict[object, tuple[int, Any]] = field(default_factory=dict)
+    timed: set[str] = field(default_factory=set)
     eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
     hard_stencils: set[object] = field(default_factory=set)
 
@@ -201,6 +205,13 @@ class Level:
             first, number = 2 / min(max(foldings / 4, 1), 8), self.volumes.steps
         return max(min(self.tolerance, 1e-2) * first / STEP_GAIN**number, 2e-14)
 
+    @property
+    def step_density(self) -> float:
+        """Steps of fourth order in a time of 1 / rate, whose error falls from level to level as the mesh's does."""
+        if self.volumes is not None:
+            return 0.5 * (1e-3 / self.tolerance) ** 0.25 * 2**self.volumes.steps
+        return 1.5 * (1e-3 / min(self.tolerance, 1e-2) * STEP_GAIN**self.number) ** 0.25
+
     @cached_property
     def settings(self) -> Settings:
         monitor, first = self.monitor, [1.0]
@@ -227,15 +238,15 @@ class Level:
             whole=self.study.reduction is not None,
         )  # fmt: skip
 
-    def reduce(self, model: Model, anchor: Model | None = None) -> tuple[Reduced, Discrete]:
-        """With the full model that it was computed from."""
+    def reduce(self, model: Model, anchor: Model | None = None, like: Reduced | None = None) -> tuple[Reduced, Discrete]:
+        """As the year begins, with the full model that it was computed from. `like` has the compartments to keep."""
         full = self.discretise(self.meshed_model(model), anchor and self.meshed_model(anchor))
         if self.study.reduction == "homogenized":
-            reduced = homogenize(model, full, self.settings)
+            reduced = homogenize(model.opening, full, self.settings)
         elif self.study.reduction == "aggregated":
             reduced = aggregate(full)
         else:
-            reduced = compartmentalise(full, self.study, self.settings)
+            reduced = compartmentalise(full, self.study, self.settings, like and like.members)
         self.pass_on(full.notices)
         return reduced, full
 

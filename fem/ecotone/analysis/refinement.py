@@ -76,6 +76,8 @@ def refine(first: Level) -> Result:
             shortfall = str(unresolved)
             continue
         levels.append(measurement.values)
+        timed = on_root(first.comm, lambda: first.starts.timed)
+        time = time or bool(timed)
         scales, shortfall = estimates.scale_tree(measurement.values, measurement.scales), measurement.unresolved
         if not (space or time):
             error, _, unmet = ({}, 0.0, None) if fixed else _judged(level, levels[-1:], scales, measurement)
@@ -91,6 +93,9 @@ def refine(first: Level) -> Result:
             shortfall = shortfall or unmet
             excesses.append(excess)
         if shortfall is None:
+            break
+        if "sampled" in timed and number > 0:
+            obstacle = "the densities never repeat, and this is the error of sampling their long run"
             break
         if measurement.beyond_refinement and number > 0:
             obstacle = "a finer level would not help"

@@ -1,18 +1,23 @@
 """The linear spreading speed on a periodic landscape: the least lambda(s) / s over the decay rate s."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq, minimize
 
 from ecotone.analysis.communities import Rare, principal_mode
+from ecotone.analysis.invaders import RareInTime
+from ecotone.discretize.scales.steps import coefficients_of
+from ecotone.discretize.system import System
 from ecotone.errors import ComputationError, InputError, Unresolved
+from ecotone.model.scope import SPACE
 from ecotone.model.study_checks import direction_mistakes
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.eigen import perron
 from ecotone.solvers.linear import Settings
 
+_NUDGE = 1e-2  # of a decay rate, for a difference
 _LEVEL_SLOPE = 1e-6  # the minimum is then off by its square
 
 
@@ -32,7 +37,7 @@ def normal(degrees: float, dimension: int) -> np.ndarray:
 def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
     """The fastest of the fronts in the parts of the landscape that closed barriers cut off. Collective."""
     life = rare.life
-    if not rare.grows or life.discrete.sites.dimension == 1 or len(regions := life.regions()) == 1:
+    if not rare.grows or life.discrete.sites.dimension == 1 or isinstance(rare, RareInTime) or len(regions := life.regions()) == 1:
         return _spread(rare, heading, settings, True)
     spreads = (_spread(principal_mode(life.confined(part), settings), heading, settings, part) for part in regions)
     return max((each for each in spreads if each.decay_rate), key=lambda each: each.speed, default=Spread())
@@ -52,9 +57,10 @@ class _Dispersion:
         self.diffusion = float((fastest * stretch**2).max())
         self.drift = max(float((scales.speed[each] * stretch).max()) for each in life.names)
         # For each entry of K, how far its column lies from its row.
-        self.reach = [each.reach * stretch[each.lies_in, None] for each in life.populations]
+        self.stretch, self.reach = stretch, [each.reach * stretch[each.lies_in, None] for each in life.populations]
         self.longest = max(largest(life.comm, abs(each)) for each in self.reach)
         self.diffuses = any(largest(life.comm, each.diffusion) > 0 for each in life.populations)
+        self.precision = 1e-10
 
     def __call__(self, decay: np.ndarray) -> tuple[float, np.ndarray]:
         life, scale, size = self.rare.life, self.rare.scale, float(np.linalg.norm(decay))
@@ -73,16 +79,68 @@ class _Dispersion:
         ]
         return mode.value, summed(life.comm, np.array(slopes)) / total(life.comm, mode.left @ (life.mass * self.shape))
 
+    def tangency(self, decay: np.ndarray) -> tuple[float, float]:
+        """s . grad lambda - lambda, and lambda."""
+        value, slope = self(decay)
+        return decay @ slope - value, value
+
     def unresolved(self) -> Unresolved:
         return Unresolved(f"the mesh does not resolve the leading edge of {self.rare.life.names[0]}'s front")
+
+
+class _DispersionInTime(_Dispersion):
+    """With p periodic in time too, and slopes by central differences."""
+
+    def __init__(self, rare: RareInTime, settings: Settings, habitats: np.ndarray | bool = True) -> None:
+        super().__init__(rare, settings, habitats)
+        self.growth, self.diffuses, self.precision = rare.growth, self.diffusion > 0, 1e-2 * settings.tolerance
+
+    def _value(self, decay: np.ndarray) -> float:
+        def bend(system: System) -> System:
+            factors = (np.exp(-(each.reach * self.stretch[each.lies_in, None]) @ decay) for each in system.populations)
+            bent = (replace(p, values=p.values * f, symmetric=False) for p, f in zip(system.populations, factors, strict=True))
+            return System(dict(zip(system.names, bent, strict=True)), system.kinetics)
+
+        return self.growth.rate(bend)[0]
+
+    def __call__(self, decay: np.ndarray) -> tuple[float, np.ndarray]:
+        nudges = _NUDGE * np.sqrt(self.rare.scale / self.diffusion) * np.eye(len(decay))
+        slopes = [(self._value(decay + each) - self._value(decay - each)) / (2 * each.sum()) for each in nudges]
+        return self._value(decay), np.array(slopes)
+
+    def tangency(self, decay: np.ndarray) -> tuple[float, float]:
+        """Lambda is taken from the parabola in s that it nearly is, which spares a third evaluation."""
+        low, high = (self._value(decay * (1 + side * _NUDGE)) for side in (-1, 1))
+        rise = (high - low) / (2 * _NUDGE)
+        value = (low + high) / 2 - _NUDGE**2 * (rise - (low + high) / 2 + self.rare.rate)
+        return rise - value, value
+
+
+def _dispersion(rare: Rare, settings: Settings, habitats: np.ndarray | bool = True) -> _Dispersion:
+    if isinstance(rare, RareInTime):
+        return _DispersionInTime(rare, settings, habitats)
+    return _Dispersion(rare, settings, habitats)
+
+
+def mirrored(rare: Rare) -> bool:
+    """Whether opposite fronts are equally fast, as they are without drift or stages."""
+    name, *stages = rare.life.names
+    if isinstance(rare, RareInTime):
+        # Changes in time can ratchet individuals along, unless the tile is its own mirror image.
+        discrete = rare.life.discrete
+        models, habitats = [each for _, _, each in discrete.stands_for.snapshots], discrete.sites.habitats
+        directed = any(each.drifts or each.taxis for model in models for each in model.movement.values())
+        varied = any(m.scope.needs(v, h) & SPACE for m in models for v in coefficients_of(m) for h in habitats)
+        return discrete.sites.dimension == 1 and len(discrete.model.landscape.patches) <= 2 and not (directed or varied)  # type: ignore[union-attr]
+    return not stages and rare.life.discrete.population(name).symmetric
 
 
 def local_growth_rate(rare: Rare, settings: Settings) -> float:
     """The rate at which a release grows at a fixed place: the least of the convex lambda(s), by BFGS. Collective."""
     life = rare.life
-    if len(life.names) == 1 and life.populations[0].symmetric:
+    if mirrored(rare):
         return rare.rate
-    dispersion = _Dispersion(rare, settings)
+    dispersion = _dispersion(rare, settings)
     if not dispersion.diffuses:
         return rare.rate
     # In this unit the curvature is at most about 1, so the first steps are short.
@@ -93,22 +151,21 @@ def local_growth_rate(rare: Rare, settings: Settings) -> float:
         return value / rare.scale, slope * unit / rare.scale
 
     start = np.zeros(life.discrete.sites.dimension)
-    return float(minimize(scaled, start, jac=True, method="BFGS", options={"gtol": _LEVEL_SLOPE}).fun * rare.scale)
+    return float(minimize(scaled, start, jac=True, method="BFGS", options={"gtol": max(_LEVEL_SLOPE, 10 * dispersion.precision)}).fun * rare.scale)
 
 
 def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.ndarray | bool) -> Spread:
     """At the root of s lambda'(s) - lambda(s), which rises with s and is linear in s^2 if all is uniform."""
     if not rare.grows:
         return Spread()
-    life, name, dispersion = rare.life, rare.life.names[0], _Dispersion(rare, settings, habitats)
+    life, name, dispersion = rare.life, rare.life.names[0], _dispersion(rare, settings, habitats)
     if not dispersion.diffuses:
         return Spread(float(dispersion(0 * heading)[1] @ heading) if dispersion.drift else 0.0)
     diffusion, known = dispersion.diffusion, {0.0: (-rare.rate, rare.rate)}
 
     def tangency(squared: float) -> float:
         if squared not in known:
-            value, slope = dispersion(decay := np.sqrt(squared) * heading)
-            known[squared] = (decay @ slope - value, value)
+            known[squared] = dispersion.tangency(np.sqrt(squared) * heading)
         return known[squared][0]
 
     low, high = 0.0, rare.rate / diffusion
@@ -123,7 +180,7 @@ def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.nd
             raise dispersion.unresolved()
         secant = high - tangency(high) * (high - low) / rise if rise > 0 else np.inf
         low, high = high, min(1.05 * secant, 3 * high)
-    squared = brentq(tangency, low, high, xtol=1e-300, rtol=1e-10)
+    squared = brentq(tangency, low, high, xtol=1e-300, rtol=dispersion.precision)
     if abs(tangency(squared)) > 1e-3 * rare.scale and any(each.closed for each in life.populations):
         raise ComputationError(
             f"Closed barriers cut one habitat into parts where {name} grows at different rates, so no one speed "

@@ -31,8 +31,8 @@ class Discrete:
 
     def __init__(self, model: Model, sites: Sites, scales: Scales, rate_scale: float = 0.0) -> None:
         self.rate_scale = rate_scale
+        self.stands_for, model = model, model.opening  # with its seasons; or the full model, if this is its reduction
         self.model, self.sites, self.scales, self.comm = model, sites, scales, sites.comm
-        self.stands_for = model  # or the full model, if this is its reduction
         self.kinetics = Kinetics(model, sites)
         self._populations: dict[str, Any] = {}
         self._remarks: set[str] = set()

@@ -101,6 +101,12 @@ class Population:
             peclet=self.peclet + steepest * space.extent,
         )
 
+    def with_mass(self, mass: np.ndarray) -> "Population":
+        """The same population, in unknowns that are scaled to have this mass. Collective."""
+        scale = self.numbering.spread(mass / self.mass)
+        factor = self.factor * np.where(self.index == self.numbering.zero_slot, 1.0, scale[self.index])
+        return replace(self, factor=factor, values=self.values * scale[self.columns], symmetric=False)
+
     def density(self, state: np.ndarray) -> np.ndarray:
         """At the sites. Collective, like all the methods."""
         return self.numbering.spread(state).take(self.index) * self.factor

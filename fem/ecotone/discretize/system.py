@@ -38,6 +38,10 @@ class System:
             if name == other or kinetics.uses(name, kinetics.symbols[other])
         )
 
+    def at(self, time: float) -> "System":
+        """Whose `densities` hold at that time. It is another only if movement depends on time."""
+        return self
+
     def densities(self, state: np.ndarray, *, clip: bool = False) -> dict[str, np.ndarray]:
         state = np.maximum(state, 0.0) if clip else state
         return {
@@ -136,10 +140,10 @@ class System:
 
         Geometric means of opposite entries make these independent of the units of density.
         """
-        bounds = self._rate_bounds(self.kinetics(self.couplings, self.densities(state, clip=True), time))
+        bounds = self.rate_bounds(self.kinetics(self.couplings, self.densities(state, clip=True), time))
         return largest(self.comm, bounds[0]), largest(self.comm, bounds[1])
 
-    def _rate_bounds(self, values: Sequence[Any]) -> tuple[float, float]:
+    def rate_bounds(self, values: Sequence[Any]) -> tuple[float, float]:
         # A slope that is infinite at zero density, as of u log(u), limits no step.
         slopes = {pair: np.where(np.isfinite(v), v, 0.0) for pair, v in zip(self.couplings, values, strict=True)}
         size, growth = 0.0, -np.inf

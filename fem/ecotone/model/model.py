@@ -1,8 +1,10 @@
 """A model: species on a landscape, with named parameters."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 from ecotone.errors import InputError, Mistake, suggest
@@ -15,12 +17,14 @@ from ecotone.model.parsing import canonical, is_name
 from ecotone.model.records import EMPTY, Reader, Record, Table
 from ecotone.model.rivers import River
 from ecotone.model.scope import Parameter, Raster, Scope, entry
+from ecotone.model.seasons import Season, season_mistakes, uses_time
 from ecotone.model.species import Species
 from ecotone.model.units import Units
 
 type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | River
 
 _STEP = "_step_"  # no name that a user can give
+_SNAPSHOTS = 12  # of a season whose values use t
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,18 +39,56 @@ class Model(Record, Displayed):
     parameters: Mapping[str, Parameter] = EMPTY
     units: Units = Units()  # noqa: RUF009 (frozen)
     planned: tuple[str, ...] = ()  # habitats that tables and edges may name, though only a `design` will make them
+    seasons: Sequence[Season] = ()
 
     def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
         return None if habitats is None else tuple(dict.fromkeys([*habitats, *self.planned]))
 
     @cached_property
     def scope(self) -> Scope:
-        return Scope(self.parameters, self.species)
+        """A parameter that only the seasons set has its value of the first."""
+        first = getattr(self.seasons[0], "set", EMPTY) if self.seasons else EMPTY
+        return Scope({**{n: v for n, v in first.items() if "." not in n}, **self.parameters}, self.species)
+
+    @cached_property
+    def during(self) -> tuple[Self, ...]:
+        """The model in each season, which has no seasons itself."""
+        return tuple(self.changed(seasons=(), parameters=self._merged(each.set, new=True)) for each in self.seasons)
+
+    @cached_property
+    def season_starts(self) -> tuple[float, ...]:
+        """And last, the end of the year. Without seasons that never comes."""
+        durations = [self.scope.number(each.duration) for each in self.seasons] or [math.inf]
+        return tuple(accumulate(durations, initial=0.0))
+
+    @property
+    def year(self) -> float:
+        return self.season_starts[-1]
+
+    def at(self, time: float) -> Self:
+        """With t held at that time, unless the name has another meaning."""
+        return self if "t" in (*self.parameters, *self.species) else self.changed(parameters=Table({**self.parameters, "t": time}))
+
+    @cached_property
+    def snapshots(self) -> list[tuple[int, float, "Model"]]:
+        """Models without time that stand for the year, each with its season's number and its time."""
+        found: list[tuple[int, float, Model]] = []
+        for index, model in enumerate(self.during):
+            start, end = self.season_starts[index : index + 2]
+            count = _SNAPSHOTS if uses_time(model, reactions=True) else 1
+            times = [start + (end - start) * part / count for part in range(count)]
+            found += [(index, time, model.at(time)) for time in times]
+        return found or [(0, 0.0, self)]
+
+    @cached_property
+    def opening(self) -> "Model":
+        """The model as the year begins."""
+        return self.during[0].at(0.0) if self.seasons else self
 
     @cached_property
     def movement(self) -> Mapping[str, Movement]:
-        """By species."""
-        return _movements(self.species, self.scope, self.landscape)
+        """By species, as the year begins."""
+        return _movements(self.species, self.opening.scope, self.landscape)
 
     @cached_property
     def geometry(self) -> AnyLandscape:
@@ -57,15 +99,22 @@ class Model(Record, Displayed):
 
     @property
     def uses_rasters(self) -> bool:
-        return any(isinstance(value, Raster) for value in self.parameters.values())
+        return any(isinstance(value, Raster) for _, _, each in self.snapshots for value in each.parameters.values())
 
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Return the model with other parameter values. `r.poor` names one entry of a table by habitat."""
         if not values:
             return self
+        result, reader = self.changed(parameters=self._merged(values)), Reader()
+        reader.add(Model.mistakes(result))
+        reader.finish()
+        return result
+
+    def _merged(self, values: Mapping[str, Any], *, new: bool = False) -> Table[Parameter]:
+        """`new` allows names that are no parameters yet."""
         parameters, reader = dict(self.parameters), Reader()
         for name, value in values.items():
-            base, habitat = self.find_parameter(name)
+            base, habitat = (name, "") if new and "." not in name else self.find_parameter(name)
             value = reader.read(Parameter, value, ("parameters", name))
             if habitat:
                 old = parameters[base]
@@ -73,10 +122,7 @@ class Model(Record, Displayed):
                 value = reader.read(Parameter, value, ("parameters", base))
             parameters[base] = value
         reader.finish()
-        result = self.changed(parameters=Table(parameters))
-        reader.add(Model.mistakes(result))
-        reader.finish()
-        return result
+        return Table(parameters)
 
     def shifted(self, name: str, change: complex) -> Self:
         """Return the model with a change added to a parameter, or to one entry of a table.
@@ -118,6 +164,10 @@ class Model(Record, Displayed):
     ) -> Iterator[Mistake]:
         """Check the model against what is known of its landscape, which is more once a file has been read."""
         habitats = self.with_planned(habitats)
+        if self.seasons:
+            sound = all(isinstance(each, Season) for each in self.seasons)
+            yield from season_mistakes(self, habitats, sides, dimension) if sound else ()
+            return
         if not self.species:
             yield Mistake(("species",), "is empty; add a table such as [species.u].")
         yield from _name_mistakes(self)

@@ -107,6 +107,7 @@ class Study[R](Record):
     species_keys: ClassVar[tuple[str, ...]] = ()  # those of its keys that name species
     computes: ClassVar[bool] = True
     reads_data: ClassVar[bool] = False  # whether it is a fit, which gives the initial densities that are "data"
+    not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
     drifts_on_volumes: ClassVar[bool] = True  # and whether also with drift
     refines_locally: ClassVar[bool] = (

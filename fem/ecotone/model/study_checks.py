@@ -31,6 +31,8 @@ def study_mistakes(model: Model, study: Study, results: list[str], sound: bool =
             numbers = study.changed(set=EMPTY).evaluated(model.scope.number) if sound else None
         except InputError as error:
             yield from error.mistakes
+    if model.seasons and study.not_seasonal:
+        yield Mistake(("kind",), f'"{study.kind}" cannot take seasons: {study.not_seasonal}.')
     yield from _species(model, study)
     yield from study.mistakes_in(model)
     yield from _reduction(model, study)

@@ -32,8 +32,8 @@ def by_patches(model: Model, study: Study) -> bool:
     return study.reduction == "compartments" and not chained
 
 
-def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduced:
-    """Collective; every rank gets the whole network."""
+def compartmentalise(full: Discrete, study: Study, settings: Settings, members: Any = None) -> Reduced:
+    """Collective; every rank gets the whole network. `members` are the slices of another season, to be kept."""
     model, space = full.model, full.sites
     assert isinstance(space, Space)
     require_linear_movement("compartments", model, space.habitats)
@@ -56,7 +56,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
     if study.rates == "wakano":
         partition = partitions.two_habitats(full, space, rules)
     elif not by_patches(model, study):
-        partition = partitions.chain(full, space, rules, int(study.compartments or 2), settings)
+        partition = partitions.chain(full, space, rules, int(study.compartments or 2), settings, members)
     else:
         partition = partitions.patches(full, space, rules, settings)
 
@@ -104,4 +104,5 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings) -> Reduce
         lift={name: (averages.areas * values / sizes[:, None]).T for name, values in ratio.items()},
         probe=probe,
         layout=layout,
+        members=partition.members,
     )

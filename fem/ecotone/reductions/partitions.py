@@ -5,6 +5,7 @@ A conductance G carries G (w_c - w_d) individuals in unit time, where w is densi
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -60,7 +61,7 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
     return Partition(("left", "right"), members, np.array([[0, 1]]), conductances)
 
 
-def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings) -> Partition:
+def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings, members: Any = None) -> Partition:
     """Slices between equally spaced levels of the slowest mode, joined so that they carry its flux exactly.
 
     The mode is the Fiedler vector: K p = mu M p, with the least mu > 0. What it loses from the first c slices crosses
@@ -82,9 +83,10 @@ def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: i
             mode = population.density(vectors[1].real) / population.factor
             solved[movement.key] = -values[1].real, mode * np.sign(total(comm, space.weights * trend * mode))
         rates[name], modes[name] = solved[movement.key]
-    levels = np.mean([_from_zero_to_one(space, mode) for mode in modes.values()], axis=0)
-    members = _slices(space, _from_zero_to_one(space, levels), count)
-    members = members[np.flatnonzero(summed(comm, members.sum(axis=1)) > _EMPTY * space.areas.sum())]
+    if members is None:
+        levels = np.mean([_from_zero_to_one(space, mode) for mode in modes.values()], axis=0)
+        members = _slices(space, _from_zero_to_one(space, levels), count)
+        members = members[np.flatnonzero(summed(comm, members.sum(axis=1)) > _EMPTY * space.areas.sum())]
     conductances = {}
     for name, mode in modes.items():
         affinity = rules[name].affinity[space.habitat]

@@ -20,7 +20,7 @@ class Reduced:
     lift: by species, the matrix from the reduced model's totals by habitat to the full model's.
     probe: for a species and a point or window, the weights on the reduced sites that give the full density there.
     patches: by species, the density in each patch of a full network for one unit of the reduced variable.
-    layout: where the compartments lie, for drawing.
+    layout: where the compartments lie, for drawing. members: as in `Partition`.
     """
 
     model: Model
@@ -30,6 +30,7 @@ class Reduced:
     probe: Probe | None = None
     patches: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     layout: Mapping[str, Any] | None = None
+    members: Any = None
 
     def amounts(self, reduced: Discrete, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """As `Discrete.amounts`, in the full model's densities and habitats."""

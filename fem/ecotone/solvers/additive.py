@@ -44,8 +44,8 @@ class Split(Protocol):
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
         """f(w, t)."""
 
-    def resolvent(self, step: float) -> Callable[[np.ndarray], np.ndarray]:
-        """Applies the inverse of 1 - step A."""
+    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
+        """Applies the inverse of 1 - step A, with A at a time."""
 
 
 def march(split: Split, states: np.ndarray, times: Sequence[float], counts: Sequence[int]) -> Iterator[np.ndarray]:
@@ -63,7 +63,7 @@ def march(split: Split, states: np.ndarray, times: Sequence[float], counts: Sequ
         for time in now + step * np.arange(count):
             slopes[0], slopes[1] = split.moving(states), split.reacting(states, time)
             for stage, row in enumerate(rows, 1):
-                inner = solve(known := advanced(row))
+                inner = solve(known := advanced(row), time + _TIMES[stage] * step)
                 np.multiply(inner - known, 1 / (_DIAGONAL * step), out=slopes[2 * stage])
                 slopes[2 * stage + 1] = split.reacting(inner, time + _TIMES[stage] * step)
             states = advanced(step * _WEIGHTS)

@@ -49,6 +49,10 @@ _SWINGING_RECOVERIES, _CYCLING_RECOVERIES = 2, 3  # one recovery may be a transi
 _SAMPLES, _SAMPLE_EVERY = 16, 7  # guesses for Newton's method, spread over about a period's hundred steps
 
 
+class Unsettled(ComputationError):
+    """The dynamics reach no steady state, and go round none."""
+
+
 @dataclass(frozen=True)
 class Settled:
     """A steady state and its rightmost eigenvalue. If the dynamics cycle, it is the state that they go round.
@@ -189,7 +193,7 @@ def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Sett
             )
             nudged += 1
             horizon = max(horizon, stepper.time + _ESCAPE / values[0].real)
-    raise ComputationError(
+    raise Unsettled(
         f"The densities of {', '.join(system.names)} had reached no steady state and no regular cycle by "
         f"t = {stepper.time:.4g}. They may be chaotic, or grow without limit: look at a `simulate` study."
     )

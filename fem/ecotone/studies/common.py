@@ -64,7 +64,7 @@ def _fit_of(model: Model, using: Any, comm: Any) -> Summary:
 @dataclass(frozen=True, kw_only=True)
 class RareInvader[R: Result](Study[R]):
     """invader: the species that is rare; by default the only one that is no resident.
-    residents: the species that it meets, at their steady state.
+    residents: the species that it meets, in the state that they reach: steady, cycling or irregular.
     direction: of its spread on a periodic landscape, in degrees from the x axis.
     """
 
@@ -184,7 +184,13 @@ class Amounts[T](Result):
         return {"survivors": f"{listed(living) or 'no species'} left at the end"}
 
 
-class Growth(Result):
+class Invaded(Result):
+    """resident_state: what the residents do: "steady", "cycle" or "irregular"."""
+
+    resident_state = Key[str](compared=False)
+
+
+class Growth(Invaded):
     """growth_rate: of the invader when it is rare, per unit of time."""
 
     growth_rate = Key[float]("growth rate")

@@ -4,9 +4,10 @@ Nothing here assumes a unit: every default follows from these.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,7 +19,9 @@ from ecotone.discretize.scales.steps import coefficients_of, peaks_of, steps_of
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.survey import Survey
 from ecotone.model.model import Model
+from ecotone.model.records import Table
 from ecotone.model.scope import SPACE
+from ecotone.model.species import ByHabitat
 
 _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
 
@@ -70,6 +73,39 @@ class _Samples(Sites):
 
 
 def model_scales(model: Model, survey: Survey) -> Scales:
+    """With seasons, the extremes over the year. A pulse counts as a reaction, and no season is slower than its length."""
+    if not model.seasons:
+        return _constant_scales(model, survey)
+    models = [frozen for _, _, frozen in model.snapshots]
+    for season, during, start in zip(model.seasons, model.during, model.season_starts, strict=False):
+        gains = {name: _gain(name, season.pulse.get(name, name), model.year) for name in model.species}
+        species = Table({name: each.changed(reaction=gains[name]) for name, each in model.species.items()})
+        models += [during.at(start).changed(species=species)] if season.pulse else []
+    parts, pace = [_constant_scales(each, survey) for each in models], 1 / np.diff(model.season_starts).max()
+
+    def extreme(key: str, pick: Any = np.max) -> dict[str, Any]:
+        return {name: pick([getattr(part, key)[name] for part in parts], axis=0) for name in getattr(parts[0], key)}
+
+    rate = {name: np.maximum(values, pace) for name, values in extreme("rate").items()}
+    return Scales(
+        # Where nothing limits a density, its scale is a mere 1.
+        {name: max({part.density[name] for part in parts} - {1.0}, default=1.0) for name in model.species},
+        rate, extreme("diffusion", np.min), extreme("fastest_diffusion"), extreme("growth", np.mean), extreme("speed"),
+        max(float(each.max()) for each in rate.values()),
+        tuple(tuple(sorted(set().union(*axis))) for axis in zip(*(part.steps for part in parts), strict=True)),
+        any(part.stepped for part in parts), any(part.sharp for part in parts),
+        lambda: {peak: where for part in parts for peak, where in part.peaks().items()}, parts[0].releases,
+    )  # fmt: skip
+
+
+def _gain(name: str, pulse: ByHabitat, year: float) -> ByHabitat:
+    """The reaction that would do in a year what the pulse does at once. Its logarithm keeps large broods in scale."""
+    if isinstance(pulse, Mapping):
+        return Table({habitat: _gain(name, each, year) for habitat, each in pulse.items()})  # type: ignore[misc]
+    return f"{name} * log(clip((({pulse}) + 1e-200) / ({name} + 1e-200), 0.1, 10)) / {year!r}"
+
+
+def _constant_scales(model: Model, survey: Survey) -> Scales:
     scope, names, habitats = model.scope, tuple(model.species), survey.habitats
     coefficients = coefficients_of(model)
     varies = survey.dimension > 0 and any(scope.needs(value, h) & SPACE for value in coefficients for h in habitats)

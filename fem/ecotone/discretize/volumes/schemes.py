@@ -12,6 +12,7 @@ from ecotone.meshing.survey import Survey
 from ecotone.model.limits import BYTES_PER_UNKNOWN
 from ecotone.model.model import Model
 from ecotone.model.scope import Raster
+from ecotone.model.seasons import uses_time
 from ecotone.model.studies import Study
 
 if TYPE_CHECKING:
@@ -89,7 +90,8 @@ def least_split(model: Model, survey: Survey) -> int:
         pixels_along(
             value.raster, first, 2 * (others - first), survey.raster.georeference, ("parameters", name, "raster")
         ).max()
-        for name, value in model.parameters.items()
+        for each in model.during or [model]
+        for name, value in each.parameters.items()
         if isinstance(value, Raster)
     ]
     # Grids of the same nominal size differ a little between projections.
@@ -129,7 +131,9 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
         return "cells that are far from rectangles on the ground"
     if model.landscape.barrier_layers:
         return "barriers along lines"
-    for name, movement in model.movement.items():
+    if any(uses_time(each, reactions=False) for each in model.during):
+        return "movement that depends on t within a season"
+    for name, movement in (pair for each in model.during or [model] for pair in each.movement.items()):
         if movement.taxis or movement.crowds(survey.habitats) or not all(map(movement.moves_in, survey.habitats)):
             return f"taxis, or a diffusion that is 0 or depends on density, as of {name}"
         if movement.drifts and not study.drifts_on_volumes:

@@ -30,7 +30,7 @@ class CellSystem(System):
 
     def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
         slopes = (self.kinetics(self.couplings, densities, time, part) for part, densities in self._parts(state, True))
-        size, growth = np.array([(0.0, -np.inf), *map(self._rate_bounds, slopes)]).T
+        size, growth = np.array([(0.0, -np.inf), *map(self.rate_bounds, slopes)]).T
         return largest(self.comm, size), largest(self.comm, growth)
 
     def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> StencilOperator:

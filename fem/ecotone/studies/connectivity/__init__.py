@@ -55,6 +55,7 @@ class Connectivity(OneIndividual[ConnectivityResult]):
     """
 
     kind = "connectivity"
+    not_seasonal = "resistances are those of constant movement. Give one season's values in a scenario without seasons"
     between: Sequence[Region] | Patches | Polygons | Mapping[str, Region]
     others: Literal["conductors", "habitat"] = "conductors"
 

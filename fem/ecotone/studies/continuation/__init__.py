@@ -85,6 +85,7 @@ class Continuation(AlongParameter[ContinuationResult]):
     """
 
     kind = "continuation"
+    not_seasonal = 'it follows steady states. Sweep a "cycle"'
     species: Sequence[str] | None = None
     stop: Literal["end", "unstable"] = "end"
 

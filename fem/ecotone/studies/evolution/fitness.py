@@ -6,7 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ecotone.analysis.communities import Community, Rare, residents, undershoot_of, when_rare
+from ecotone.analysis.attractors import residents
+from ecotone.analysis.communities import Community, Rare, undershoot_of
+from ecotone.analysis.invaders import rare_among
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.ranges import along_range, is_wide
 from ecotone.errors import InputError
@@ -51,8 +53,7 @@ class Fitness:
 
     def of(self, mutant: float, resident: float, anchor: Model) -> Rare:
         level, found = self.level, self.residents(resident, anchor)[1]
-        discrete = level.view(self.model(mutant, resident), anchor).discrete
-        rare = when_rare(discrete, self.mutation.mutant, found.densities, level.settings)
+        rare = rare_among(level, level.view(self.model(mutant, resident), anchor), self.mutation.mutant, found)
         self.unresolved = self.unresolved or undershoot_of(level, found, rare)
         return rare
 
@@ -92,7 +93,7 @@ class Fitness:
 
     def _residents(self, trait: float, anchor: Model) -> tuple[View, Community]:
         view = self.level.view(self.model(trait, trait), anchor)
-        found = residents(self.level, view.discrete, self.names)
+        found = residents(self.level, view, self.names)
         if view.discrete.arises_from_nothing(self.name, {n: d for n, d in found.densities.items() if n != self.name}):
             raise InputError.at(
                 ("species", self.name, "reaction"),

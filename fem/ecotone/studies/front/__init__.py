@@ -11,10 +11,10 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording
-from ecotone.studies.common import RareInvader, function
+from ecotone.studies.common import Invaded, RareInvader, function
 
 
-class FrontResult(Result, kind="front"):
+class FrontResult(Invaded, kind="front"):
     """type: "pulled", "pushed", "bistable" or "pinned"; None if there is no front.
     speed: negative if it retreats. linear_speed: that of its leading edge alone. measured_speed: as last simulated.
     behind: the species that live behind it. track: its `positions` at some `times`.

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.communities import rare_among_residents, undershoot_of
+from ecotone.analysis.communities import undershoot_of
+from ecotone.analysis.invaders import RareInTime, rare_among_residents
 from ecotone.analysis.generations import reproduction_number
 from ecotone.analysis.level import Level, Measurement, scales_of_amounts
-from ecotone.analysis.speeds import envelope, linear_spread, local_growth_rate, normal
+from ecotone.analysis.speeds import envelope, linear_spread, local_growth_rate, mirrored, normal
 from ecotone.parallel import total
 from ecotone.results.fields import Fields
 from ecotone.studies.invasion import Invasion
@@ -23,6 +24,7 @@ def measure(level: Level, study: Invasion) -> Measurement:
     values: dict[str, Any] = {"growth_rate": rare.rate}
     scales: dict[str, Any] = {"growth_rate": rare.scale}
     extras: dict[str, Any] = {"stages": list(rare.life.names)} if len(rare.life.names) > 1 else {}
+    extras["resident_state"], in_time = found.behaviour, isinstance(rare, RareInTime)
     if discrete.model.landscape.endless:
         dimension = discrete.sites.dimension
         spread = linear_spread(rare, normal(float(study.direction), dimension), level.settings)
@@ -32,12 +34,10 @@ def measure(level: Level, study: Invasion) -> Measurement:
         if spread.decay_rate:
             # Against a drift the speed is a difference of two, and may be near zero.
             scales["speed"] = max(abs(spread.speed), 0.1 * rare.rate / spread.decay_rate)
-        count = int(study.envelope or (0 if study.sweep else _ENVELOPE_DIRECTIONS))
+        count = int(study.envelope or (0 if study.sweep or in_time else _ENVELOPE_DIRECTIONS))
         if dimension == 2 and count > 2 and spread.decay_rate:
             directions = np.arange(count) * 360 / count
-            # Without drift or stages, opposite fronts are equally fast.
-            mirrored = len(rare.life.names) == 1 and discrete.population(invader).symmetric
-            distinct = count // 2 if mirrored and count % 2 == 0 else count
+            distinct = count // 2 if mirrored(rare) and count % 2 == 0 else count
             speeds = [linear_spread(rare, normal(a, 2), level.settings).speed for a in directions[:distinct]]
             values["envelope"] = {"speeds": np.resize(speeds, count).tolist()}
             extras["envelope"] = {

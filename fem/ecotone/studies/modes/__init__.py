@@ -44,6 +44,7 @@ class Modes(Study[ModesResult]):
     """
 
     kind = "modes"
+    not_seasonal = "decay rates are those of constant movement. Give one season's values in a scenario without seasons"
     species: str | tuple[str] | None = None
     count: Count = 4
 

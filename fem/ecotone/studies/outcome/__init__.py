@@ -13,10 +13,10 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
 from ecotone.results.wording import Wording
-from ecotone.studies.common import function, rivals_mistakes
+from ecotone.studies.common import Invaded, function, rivals_mistakes
 
 
-class OutcomeResult(Result, kind="outcome"):
+class OutcomeResult(Invaded, kind="outcome"):
     """outcome: "coexistence", "bistable", "extinction" or "NAME wins".
     growth_rates: of each competitor when it is rare among the other. growth_rates_alone: and without the other.
     """

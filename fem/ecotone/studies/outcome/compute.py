@@ -1,29 +1,32 @@
 """Each competitor's growth rate when it is rare, among the other and alone."""
 
-from ecotone.analysis.communities import residents, undershoot_of, when_rare
+from ecotone.analysis.attractors import STATES, residents
+from ecotone.analysis.communities import undershoot_of
+from ecotone.analysis.invaders import rare_among, stages_among
 from ecotone.analysis.level import Level, Measurement
-from ecotone.discretize.life_cycle import brought_by, stages_of
+from ecotone.discretize.life_cycle import brought_by
 from ecotone.errors import InputError
 from ecotone.studies.outcome import Outcome
 
 
 def measure(level: Level, study: Outcome) -> Measurement:
-    discrete = level.view().discrete
+    view = level.view()
+    discrete = view.discrete
     first, second = study.competitors or (name for name in level.model.species if name not in study.residents)
-    background = residents(level, discrete, study.residents).densities
-    stages = {name: stages_of(discrete, name, background) for name in (first, second)}
+    background = residents(level, view, study.residents)
+    stages = {name: stages_among(level, view, name, background) for name in (first, second)}
     if second in stages[first]:
         raise InputError(f"{first} and {second} give rise to each other, so they are stages and not competitors.")
     established = {
-        name: residents(level, discrete, dict.fromkeys((*study.residents, *brought_by(discrete, group, background))))
+        name: residents(level, view, dict.fromkeys((*study.residents, *brought_by(discrete, group, background.densities))))
         for name, group in stages.items()
     }
     rare = {
-        name: when_rare(discrete, name, established[other].densities, level.settings)
+        name: rare_among(level, view, name, established[other])
         for name, other in ((first, second), (second, first))
     }
     alone = {
-        name: established[name].when_alone or when_rare(discrete, name, background, level.settings) for name in rare
+        name: established[name].when_alone or rare_among(level, view, name, background) for name in rare
     }
     both = {"growth_rates": rare, "growth_rates_alone": alone}
     invades = [name for name in rare if rare[name].grows]
@@ -44,5 +47,6 @@ def measure(level: Level, study: Outcome) -> Measurement:
         discrete,
         {key: {name: each.rate for name, each in rates.items()} for key, rates in both.items()} | {"outcome": outcome},
         {key: {name: each.scale for name, each in rates.items()} for key, rates in both.items()},
+        {"resident_state": max((each.behaviour for each in established.values()), key=STATES.index)},
         unresolved=next(filter(None, unresolved_at), None),
     )

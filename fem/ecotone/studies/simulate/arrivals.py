@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.optimize import brentq
 
+from ecotone.analysis.seasons import SeasonalStepper
 from ecotone.discretize.system import System
 from ecotone.parallel import anywhere, total
-from ecotone.solvers.stepping import Stepper
 
 type Densities = Mapping[str, np.ndarray]
 
@@ -40,7 +40,7 @@ class Arrivals:
         }
         self._last_seen = {name: initial[name] for name in self.at_sites}
 
-    def note(self, stepper: Stepper, before: float) -> None:
+    def note(self, stepper: SeasonalStepper, before: float) -> None:
         """Look at the step that has just been taken from the time `before`."""
         waiting = [
             (label, name)
@@ -50,7 +50,7 @@ class Arrivals:
         ]
         if not (self.at_sites or waiting):
             return
-        densities = self.system.densities(stepper.state)
+        densities = stepper.densities()
         for name, arrival in self.at_sites.items():
             reached = np.flatnonzero(np.isnan(arrival) & (densities[name] >= self.levels[name]))
             old, new = self._last_seen[name][reached], densities[name][reached]
@@ -68,19 +68,19 @@ class Arrivals:
         }
 
     def restore(
-        self, at_probes: dict[str, dict[str, float | None]], rows: Iterator[np.ndarray], state: np.ndarray
+        self, at_probes: dict[str, dict[str, float | None]], rows: Iterator[np.ndarray], densities: Densities
     ) -> None:
         self.at_probes, self.at_sites = at_probes, {name: next(rows) for name in self.at_sites}
-        self._last_seen = self.system.densities(state)
+        self._last_seen = dict(densities)
 
     def _surplus(self, densities: Densities, label: str, name: str) -> float:
         return total(self.comm, self.probes[label][name] @ densities[name]) - self.levels[name]
 
-    def _crossing(self, stepper: Stepper, before: float, label: str, name: str) -> float:
+    def _crossing(self, stepper: SeasonalStepper, before: float, label: str, name: str) -> float:
         """Found on the stepper's own polynomial, so it is as accurate as the densities."""
 
         def surplus(time: float) -> float:
-            return self._surplus(self.system.densities(stepper.at(time)), label, name)
+            return self._surplus(stepper.densities(time), label, name)
 
         if surplus(before) >= 0:
             return before

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.communities import residents
+from ecotone.analysis.attractors import resting_densities
 from ecotone.analysis.estimates import combined, scale_tree
 from ecotone.analysis.level import STEP_GAIN, Level, Measurement, View, scales_of_amounts
+from ecotone.analysis.seasons import SeasonalStepper, year_of
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.discretize.system import System
@@ -17,7 +18,6 @@ from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere, largest, total
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
-from ecotone.solvers.stepping import Stepper
 from ecotone.studies.simulate import Simulate
 from ecotone.studies.simulate.arrivals import Arrivals
 from ecotone.trees import Tree
@@ -39,10 +39,7 @@ class _Simulation:
         self.view: View = level.view()
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
         self.names = tuple(level.model.species)
-        self.probes = {
-            label: {name: self.view.probe(name, where, ("probes", label)) for name in self.names}
-            for label, where in study.probes.items()
-        }
+        self.probes = self._probes(self.view)
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
         kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
@@ -57,16 +54,18 @@ class _Simulation:
         level, monitor, end = self.level, self.level.monitor, self.times[-1]
         initial = self._initial_densities()
         self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
-        self.system = system = self.discrete.system(self._present(initial))
-        self.arrivals = self._watch_arrivals(initial)
+        # A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent.
+        year, there = year_of(level, self.view), [n for n in self.names if largest(self.sites.comm, initial[n]) > 0]
+        present = year.present(self.names, there) or self.names[:1]
+        self.arrivals = self._watch_arrivals(year.seasons[0].system(present), initial)
         self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = level.numerics.time_step
         # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
         self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
         longer = float(np.clip(_ROUGHEST / level.tolerance, 1, STEP_GAIN))
         self.step_tolerance = level.step_tolerance * (longer if self.coarse_steps else 1)
-        self.stepper = stepper = Stepper(
-            system, level.settings, tolerance=self.step_tolerance, span=end or 1.0,
+        self.stepper = stepper = SeasonalStepper(
+            year, present, level.settings, tolerance=self.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
             longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
@@ -76,14 +75,14 @@ class _Simulation:
             self._restore(saved, iter(rows))
         else:
             if self.times[0] == 0:
-                self._record(initial, 0.0)
-            stepper.start(system.state(initial))
+                self._record(self.view, initial, 0.0)
+            stepper.start(initial)
         try:
             while len(self.rows) < len(self.times):
                 if stepper.time < (time := self.times[len(self.rows)]):
                     self._step(end)
                 else:
-                    self._record(system.densities(stepper.at(time)), time)
+                    self._record(stepper.view(time), stepper.densities(time), time)
         except ComputationError:
             if self.rows:
                 monitor.keep_partial({"times": self.times[: len(self.rows)], **columns(self.rows)})
@@ -92,8 +91,8 @@ class _Simulation:
 
     def _initial_densities(self) -> dict[str, np.ndarray]:
         species = self.discrete.model.species
-        found = residents(self.level, self.discrete, [name for name in species if species[name].starts_steady])
-        densities = {name: density.clip(0) for name, density in found.densities.items()}
+        found = resting_densities(self.level, self.view, [name for name in species if species[name].starts_steady])
+        densities = {name: density.clip(0) for name, density in found.items()}
         for name in species:
             if name not in densities:
                 densities[name], resolved = self.discrete.initial_density(name)
@@ -103,13 +102,11 @@ class _Simulation:
                     self.level.warn(f"The initial density of {name} is zero wherever it was sampled.")
         return densities
 
-    def _present(self, initial: dict[str, np.ndarray]) -> list[str]:
-        """A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent."""
-        discrete, comm = self.discrete, self.sites.comm
-        present = [
-            name for name in self.names if largest(comm, initial[name]) > 0 or not discrete.kinetics.vanishes_with(name)
-        ]
-        return present or list(self.names[:1])
+    def _probes(self, view: View) -> dict[str, dict[str, np.ndarray]]:
+        return {
+            label: {name: view.probe(name, where, ("probes", label)) for name in self.names}
+            for label, where in self.study.probes.items()
+        }
 
     def _step(self, end: float) -> None:
         stepper, monitor, comm = self.stepper, self.level.monitor, self.sites.comm
@@ -122,7 +119,7 @@ class _Simulation:
             self._save()
             monitor.stop_if_asked(comm)
 
-    def _record(self, densities: dict[str, np.ndarray], time: float) -> None:
+    def _record(self, view: View, densities: dict[str, np.ndarray], time: float) -> None:
         comm = self.sites.comm
         densities = {name: densities.get(name, np.zeros(len(self.sites.weights))) for name in self.names}
         for name, density in densities.items():
@@ -130,11 +127,12 @@ class _Simulation:
             self.dip[name] = max(self.dip[name], dip := largest(comm, -density))
             if dip > self.level.tolerance * self.peak[name]:
                 self._refuse_removal(name, densities, time)
-        row = self.view.amounts(densities)
+        row = view.amounts(densities)
         if self.probes:
+            probes = self.probes if view.reduced in (None, self.view.reduced) else self._probes(view)
             row["probes"] = {
                 label: {name: total(comm, weights[name] @ densities[name]) for name in self.names}
-                for label, weights in self.probes.items()
+                for label, weights in probes.items()
             }
         if len(self.rows) in self.kept and self.sites.dimension:
             self.frames.append([density.clip(0) for density in densities.values()])
@@ -143,26 +141,26 @@ class _Simulation:
     def _refuse_removal(self, name: str, densities: dict[str, np.ndarray], time: float) -> None:
         """An undershoot is the mesh's fault, unless the reaction itself takes away individuals that are not there."""
         clipped = {other: density.clip(0) for other, density in densities.items()}
-        rate = self.discrete.kinetics(((name,),), clipped, time)[0]
+        rate = self.stepper.view(time).discrete.kinetics(((name,),), clipped, time)[0]
         if anywhere(self.sites.comm, ((densities[name] < 0) & (rate < -1e-9 * self.peak[name] / self.times[-1])).any()):
             raise ComputationError(
                 f"The density of {name} is negative by t = {time:.6g}: its reaction removes individuals where there "
                 f"are none. Make each loss vanish with {name}, as in h * {name} / (a + {name})."
             )
 
-    def _watch_arrivals(self, initial: dict[str, np.ndarray]) -> Arrivals:
+    def _watch_arrivals(self, system: System, initial: dict[str, np.ndarray]) -> Arrivals:
         """Maps get a field of arrival times unasked. Probes do not, since their times must meet the tolerance."""
         asked = self.study.arrival
         levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
         mapped = not (self.study.sweep or self.checking) and bool(asked or self.sites.georeference is not None)
-        return Arrivals(self.system, initial, levels, self.probes if asked else {}, mapped)
+        return Arrivals(system, initial, levels, self.probes if asked else {}, mapped)
 
     def _key(self) -> list[Any]:
         return [self.level.study.reduction, self.level.number]
 
     def _save(self) -> None:
         numbers, states = self.stepper.snapshot()
-        rows = [density for state in states for density in self.system.densities(state).values()]
+        rows = [density for state in states for density in self.stepper.system.densities(state).values()]
         rows += [*self.arrivals.at_sites.values(), *(density for frame in self.frames for density in frame)]
         plain = {"key": self._key(), "earlier": self.level.earlier, "stepper": numbers, "states": len(states)}
         plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
@@ -171,10 +169,9 @@ class _Simulation:
         self.level.monitor.save(self.sites, plain, rows)
 
     def _restore(self, saved: Tree, rows: Iterator[np.ndarray]) -> None:
-        system = self.system
-        states = [_state_from(system, [next(rows) for _ in system.names]) for _ in range(saved["states"])]
-        self.stepper.restore(saved["stepper"], np.array(states))
-        self.arrivals.restore(saved.get("arrival_times", {}), rows, self.stepper.state)
+        stored = [{name: next(rows) for name in self.stepper.names} for _ in range(saved["states"])]
+        self.stepper.restore(saved["stepper"], lambda system: np.array([system.state(each) for each in stored]))
+        self.arrivals.restore(saved.get("arrival_times", {}), rows, self.stepper.densities())
         self.rows, self.peak, self.dip, self.kept = saved["rows"], saved["peak"], saved["dip"], saved["kept"]
         frames = sum(index < len(self.rows) for index in self.kept) if self.sites.dimension else 0
         self.frames = [[next(rows) for _ in self.names] for _ in range(frames)]
@@ -208,8 +205,8 @@ class _Simulation:
             result = view.fields("density", "density", values, "time", shown)
             return result | (view.fields("arrival", "arrival time", arrival) if arrival else {})
 
-        work = {"unknowns": self.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
-        work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.system.mass)))
+        work = {"unknowns": self.stepper.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
+        work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.stepper.system.mass)))
         extras: Tree = {"times": self.times, "work": work | self.level.settings.counts}
         if arrival:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
@@ -218,10 +215,6 @@ class _Simulation:
         return Measurement(
             self.discrete, series, scales, extras, own_error=own_error, fields=fields, unresolved=self.unresolved
         )
-
-
-def _state_from(system: System, densities: list[np.ndarray]) -> np.ndarray:
-    return system.state(dict(zip(system.names, densities, strict=True)))
 
 
 def _at_least_zero(tree: Any) -> Any:

@@ -58,6 +58,7 @@ class Steady(Study[SteadyResult]):
     """
 
     kind = "steady"
+    not_seasonal = 'the densities then never rest. Use "cycle"'
     species: Sequence[str] | None = None
 
     species_keys = ("species",)

@@ -15,13 +15,13 @@ from ecotone.results.paths import Summary, shown
 from ecotone.results.result import Key, Result, derived_names, table
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import AlongParameter, RareInvader, among, function
+from ecotone.studies.common import Invaded, AlongParameter, RareInvader, among, function
 from ecotone.studies.nesting import InThreshold, Nesting
 
 _MOST_MARKED = 8
 
 
-class ThresholdResult(Result, kind="threshold"):
+class ThresholdResult(Invaded, kind="threshold"):
     """value: the first at which the growth rate, or the `expression`, is zero; None if there is none.
     all_values: every such value, under the key `values`.
     scan: the `growth_rate`, or the `result`, at each `value` of the `parameter` that was tried.

@@ -5,7 +5,9 @@ from itertools import pairwise
 
 from scipy.optimize import brentq
 
-from ecotone.analysis.communities import rare_among_residents, undershoot_of
+from ecotone.analysis.attractors import STATES
+from ecotone.analysis.communities import undershoot_of
+from ecotone.analysis.invaders import rare_among_residents
 from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.ranges import along_range, least_scale
 from ecotone.analysis.scanning import SCAN_POINTS, scan_for_roots, turning_points
@@ -21,6 +23,7 @@ class _Scan:
     rates: dict[float, float]
     sizes: dict[float, float]
     complete: bool
+    state: str | None
 
 
 def answer(level: Level, study: Threshold) -> Result:
@@ -31,6 +34,8 @@ def measure(level: Level, study: Threshold) -> Measurement:
     between = (float(study.between[0]), float(study.between[1]))
     rates: dict[float, float] = {}
     unresolved_at: dict[float, str | None] = {}
+    states: dict[float, str] = {}
+    noise: dict[float, float] = {}
     coarser: _Scan | None = level.handed
     sizes, latest = dict(coarser.sizes if coarser else {}), None
 
@@ -42,6 +47,7 @@ def measure(level: Level, study: Threshold) -> Measurement:
             latest = view.discrete
             found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents)
             rates[place], sizes[place], unresolved_at[place] = rare.rate, rare.scale, undershoot_of(level, found, rare)
+            states[place], noise[place] = found.behaviour, rare.error
         return rates[place]
 
     # The scan of the coarsest level stands wherever the rate is far from zero.
@@ -58,7 +64,8 @@ def measure(level: Level, study: Threshold) -> Measurement:
         brackets = [(low, high) for low, high in pairwise(sorted(scan)) if (scan[low] > 0) != (scan[high] > 0)]
         if not (stale := [place for bracket in brackets for place in bracket if scan[place] != rate(place)]):
             break
-    precision = max(1e-6 * level.tolerance, 1e-13)
+    # Rates from time steps are not smooth to many digits, and sampled ones to hardly any.
+    precision = 1e-2 if any(noise.values()) else max((1e-3 if level.starts.timed else 1e-6) * level.tolerance, 1e-13)
     roots = [brentq(rate, *bracket, xtol=precision * 1e-2, rtol=precision) for bracket in brackets]
     nearby = (max(abs(scan[low]), abs(scan[high])) for low, high in brackets)
     if any(abs(rate(root)) > 0.01 * max(sizes[root], size) for root, size in zip(roots, nearby, strict=True)):
@@ -80,6 +87,10 @@ def measure(level: Level, study: Threshold) -> Measurement:
         ),
         default=0,
     )
+    for (low, high), root in zip(brackets, roots, strict=True):
+        reach = noise[root] * (high - low) / abs(scan[high] - scan[low])
+        slack = max(slack, abs(along_range(between, root + reach) - along_range(between, root)))
+    state = max((states[place] for place in roots or states), key=STATES.index, default=coarser and coarser.state)
     shown = sorted({*scan, *roots})
     return Measurement(
         latest,
@@ -87,12 +98,13 @@ def measure(level: Level, study: Threshold) -> Measurement:
         {"value": scales[0] if values else None, "values": scales},
         {
             "parameter": study.parameter,
+            "resident_state": state,
             "scan": {
                 "value": [along_range(between, p) for p in shown],
                 "growth_rate": [(scan | rates)[p] for p in shown],
             },
         },
-        hand_on=_Scan(scan, sizes, complete),
+        hand_on=_Scan(scan, sizes, complete, state),
         own_error={"value": slack} if values else {},
         unresolved=next(filter(None, (unresolved_at[root] for root in roots)), None),
     )

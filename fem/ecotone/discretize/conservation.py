@@ -1,0 +1,33 @@
+"""The totals that a model conserves, such as the susceptible and the infectious together."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ecotone.discretize.system import System
+from ecotone.parallel import summed
+
+_ROUNDING = 1e-10
+
+
+def block_sums(system: System, values: np.ndarray) -> np.ndarray:
+    """Over each species' unknowns. Collective."""
+    return summed(system.comm, np.array([values[block].sum() for block in system.blocks]))
+
+
+def conserved(system: System, scale: np.ndarray, changes: Sequence[Callable[[np.ndarray], np.ndarray]]) -> np.ndarray:
+    """Rows of weights on the species' totals, whose sums no change alters at any state. Collective.
+
+    Each of the changes gives the gains of the totals at a state. They are tried at uneven states of about that scale.
+    """
+    random, count = np.random.default_rng(0), len(system.names)
+    gains = []
+    for change in changes:
+        states = (system.per_unknown(scale * random.uniform(0.3, 1.3, count)) for _ in range(count + 2))
+        found = np.nan_to_num([change(state) / scale for state in states])
+        # Movement within the landscape changes the totals by rounding alone.
+        size = max(abs(found).max(), system.reaction_rates(system.per_unknown(scale))[0] * block_sums(system, system.mass).max())
+        gains.append(found / (size or 1.0))
+    matrix = np.vstack(gains)
+    return null_space(matrix, _ROUNDING / max(np.linalg.norm(matrix, 2), _ROUNDING)).T / scale
