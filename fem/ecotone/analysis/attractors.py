@@ -8,7 +8,13 @@ from itertools import repeat
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.analysis.communities import Community, community, require_constant_in_time, starting_densities, warn_unless_stable
+from ecotone.analysis.communities import (
+    Community,
+    community,
+    require_constant_in_time,
+    starting_densities,
+    warn_unless_stable,
+)
 from ecotone.analysis.courses import Course, empty_course, recorded
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.seasons import SeasonalStepper, Year, year_of
@@ -45,7 +51,11 @@ class Restless(Community):
 
     @cached_property
     def living(self) -> tuple[str, ...]:
-        return tuple(name for name, peak in zip(self.densities, self.course.peaks, strict=True) if peak > 0) if self.system else ()
+        return (
+            tuple(name for name, peak in zip(self.densities, self.course.peaks, strict=True) if peak > 0)
+            if self.system
+            else ()
+        )
 
     @cached_property
     def behaviour(self) -> str:  # type: ignore[override]
@@ -67,6 +77,18 @@ def residents(level: Level, view: View, names: Iterable[str]) -> Community:
     if not isinstance(found, Restless):
         warn_unless_stable(level, view.discrete, found)
     return found
+
+
+def residents_beside(level: Level, view: View, found: Community) -> Community:
+    """Those of a model that differs little from the one that they were found in."""
+    names = found.system.names if found.system else ()
+    if isinstance(found, Restless) and names:
+        level.starts.courses[key := (view.discrete.stands_for, names, True)] = (-1, found)
+    try:
+        return attractor(level, view, names)
+    finally:
+        if isinstance(found, Restless) and names:
+            del level.starts.courses[key]
 
 
 def resting_densities(level: Level, view: View, names: Iterable[str]) -> dict[str, np.ndarray]:
@@ -217,11 +239,15 @@ class _Search:
     def sample(self) -> Course:
         """A long run, after any transient."""
         stepper, level = self.stepper, self.level
-        while stepper.steps < _MOST_STEPS // 5 or not (self.free or (stepper.ended and stepper.season is self.year.seasons[-1])):
+        while stepper.steps < _MOST_STEPS // 5 or not (
+            self.free or (stepper.ended and stepper.season is self.year.seasons[-1])
+        ):
             stepper.step(1e12 / self.rate)
         # A piece of about two hundred steps holds a swing or two.
         duration, before = 200 * stepper.time / stepper.steps, stepper.densities()
-        stepper = SeasonalStepper(self.year, self.names, level.settings, tolerance=level.step_tolerance, span=1e12 / self.rate)
+        stepper = SeasonalStepper(
+            self.year, self.names, level.settings, tolerance=level.step_tolerance, span=1e12 / self.rate
+        )
         stepper.start(before)
         pieces, values, count = [], 0, len(self.year.seasons)
         for piece in recorded(level, stepper, before, self.rate, repeat(duration)):
@@ -234,5 +260,7 @@ class _Search:
         early, late = (Course(part).peaks for part in (pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]))
         if (late > 10 * early).any():
             name = self.names[int(np.argmax(late > 10 * early))]
-            raise ComputationError(f"The density of {name} keeps growing. Its reaction probably lacks a term that limits it.")
+            raise ComputationError(
+                f"The density of {name} keeps growing. Its reaction probably lacks a term that limits it."
+            )
         return Course(pieces)

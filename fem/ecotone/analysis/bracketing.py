@@ -51,7 +51,10 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
     assert survey.raster is not None
     in_time = bool(first.study.output_times())
     passes = _Passes(first, survey, in_time)
-    stepping, fixed = numerics.time_step is None if in_time else bool(first.model.seasons), numerics.cell_size is not None
+    stepping, fixed = (
+        numerics.time_step is None if in_time else bool(first.model.seasons),
+        numerics.cell_size is not None,
+    )
     split = on_root(first.comm, lambda: least_split(first.model, survey))
     if fixed:
         split = math.ceil(survey.raster.ground.nominal_side / float(numerics.cell_size or 0) * (1 - 1e-9))

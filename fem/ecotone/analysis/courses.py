@@ -122,7 +122,10 @@ def recorded(
             stepper.step(np.inf)
         level.monitor.stop_if_asked(stepper.system.comm)
         yield (piece := Piece(season, season.start, duration, stepper.system, states, before))
-        before, begin = piece.densities(duration), stepper.year.start_of(stepper.count + 1) if seasonal else begin + duration
+        before, begin = (
+            piece.densities(duration),
+            stepper.year.start_of(stepper.count + 1) if seasonal else begin + duration,
+        )
 
 
 class Disturbance:
@@ -160,7 +163,9 @@ class _Stretch:
         self.season = whole.year.seasons[piece.season.index]
         self._system = self.season.system(self.names)
         habitats = whole.year.sites.habitats
-        self.responds = any(self.season.view(piece.start).discrete.model.movement[n].responds(habitats) for n in self.names)
+        self.responds = any(
+            self.season.view(piece.start).discrete.model.movement[n].responds(habitats) for n in self.names
+        )
         self.moves_alike = not (self.season.changes or (self.responds and piece.system))
         self.constant = self._system.autonomous and piece.system is None
         room = _KEPT_VALUES // (self._system.size * len(self.names) * len(whole.course.pieces))
@@ -178,7 +183,9 @@ class _Stretch:
     def _slopes(self, since: float) -> Slopes:
         system = self._system.at(time := self.piece.start + since)
         found = system.kinetics(system.couplings, self.piece.densities(since), time)
-        return {pair: np.nan_to_num(slope, posinf=0, neginf=0) for pair, slope in zip(system.couplings, found, strict=True)}
+        return {
+            pair: np.nan_to_num(slope, posinf=0, neginf=0) for pair, slope in zip(system.couplings, found, strict=True)
+        }
 
     @cached_property
     def pulse(self) -> Slopes:
@@ -232,15 +239,22 @@ class _Carrier:
         if source.comm.size == 1 and max(source.size, target.size) <= 2 * WHOLE_UP_TO:
             # As matrices they take many states at once.
             sites = np.eye(len(source.sites.weights))
-            self.read = [np.array([*map(each.density, np.eye(each.size))]).__rmatmul__ for each in self.source.populations]
+            self.read = [
+                np.array([*map(each.density, np.eye(each.size))]).__rmatmul__ for each in self.source.populations
+            ]
             self.write = [np.array([*map(each.state, sites)]).__rmatmul__ for each in self.target.populations]
 
     def __call__(self, slopes: Slopes, states: np.ndarray) -> np.ndarray:
         source, target = self.source, self.target
-        densities = {name: read(states[..., block]) for name, read, block in zip(source.names, self.read, source.blocks, strict=True)}
+        densities = {
+            name: read(states[..., block])
+            for name, read, block in zip(source.names, self.read, source.blocks, strict=True)
+        }
         if self.adjoint:
             # An adjoint is a worth for each individual, which has no jumps.
-            densities = {name: densities[name] / each.factor for name, each in zip(source.names, source.populations, strict=True)}
+            densities = {
+                name: densities[name] / each.factor for name, each in zip(source.names, source.populations, strict=True)
+            }
             slopes = {pair[::-1]: slope for pair, slope in slopes.items()}
         parts = []
         for name, write, population in zip(target.names, self.write, target.populations, strict=True):

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.analysis.communities import Rare, principal_mode
+from ecotone.analysis.invaders import RareInTime
 from ecotone.analysis.level import Level
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.life_cycle import LifeCycle
@@ -29,6 +30,10 @@ def reproduction_number(
     level: Level, rare: Rare, births: Mapping[str, ByHabitat], others: Mapping[str, np.ndarray]
 ) -> float | None:
     """Among the others' densities; None if it is infinite. Collective."""
+    if isinstance(rare, RareInTime):
+        raise InputError.at(
+            ("births",), "needs a world at rest, as an individual's offspring depend on when it is born. Remove it."
+        )
     life, born = rare.life, _birth_slopes(rare.life, births, others)
     if not anywhere(life.comm, any(slope.any() for slope in born.values())):
         return 0.0

@@ -30,7 +30,7 @@ _SETTLING, _BATCHES = 8, 7  # a long run's first eighth is left out, and the res
 
 @dataclass(frozen=True)
 class RareInTime(Rare):
-    """`life` has the equations as the year begins, among the residents' means. `mode` has the shape just before."""
+    """`life` has the year's mean growth, and the movement with which it begins. `mode` has the shape just before."""
 
     growth: "_Growth" = None  # type: ignore[assignment]
 
@@ -55,6 +55,7 @@ def rare_among(level: Level, view: View, name: str, found: Community, left: bool
     growth = _Growth(level, year, found.course, names, closed=found.behaviour != "irregular")
     rate, error = growth.rate()
     scale, state = max(abs(rate), 0.1 * growth.local), growth.shape
+    life.slopes |= {(stage, stage): mean for stage, mean in growth.mean_growth.items()}
     shape = life.system.state(growth.disturbance.last.densities(state))
     level.path_errors.append(error / scale)
     return RareInTime(life, Principal(rate, shape, None, max(0.0, largest(life.comm, -state))), scale, error, growth)
@@ -102,8 +103,14 @@ class _Growth:
         self.level, self.closed, self.period = level, closed, course.duration
         self.disturbance = Disturbance(level, year, course, names)
         self.system, stretches = self.disturbance.last, self.disturbance.stretches
-        pulses = (np.max(slope, initial=1.0) for each in stretches[: len(year.seasons)] for slope in each.pulse.values())
-        self.local = max(*(each.rates[0] for each in stretches[:16]), np.log(largest(year.sites.comm, max(pulses))) / year.length, 1e-3 / self.period)
+        pulses = (
+            np.max(slope, initial=1.0) for each in stretches[: len(year.seasons)] for slope in each.pulse.values()
+        )
+        self.local = max(
+            *(each.rates[0] for each in stretches[:16]),
+            np.log(largest(year.sites.comm, max(pulses))) / year.length,
+            1e-3 / self.period,
+        )
         self._key = (year.model, names, tuple(course.end))
         known = level.settings.eigenvectors.get(self._key) if self.system.matrix_free else None
         self.shape = known if known is not None and len(known) == len(self.system.mass) else np.zeros(0)
@@ -123,33 +130,47 @@ class _Growth:
         # On the adjoint's side a season may have other unknowns.
         precondition = self._precondition if system.size == self.system.size else lambda residual: residual
         if not subspace.whole:
-            subspace.add(start if anywhere(system.comm, len(start) > 0) else precondition(precondition(np.ones(len(system.mass)))))
+            subspace.add(
+                start
+                if anywhere(system.comm, len(start) > 0)
+                else precondition(precondition(np.ones(len(system.mass))))
+            )
         share = self.level.tolerance * (_SHARE_ON_CELLS if system.matrix_free else _SHARE)
 
         def settled(value: complex, residual: float, change: float) -> bool:
-            wanted = share * abs(value) * max(abs(np.log(abs(value) + 1e-300)), 0.1 * self.local * self.period) + 1e-13 * abs(value)
+            wanted = share * abs(value) * max(
+                abs(np.log(abs(value) + 1e-300)), 0.1 * self.local * self.period
+            ) + 1e-13 * abs(value)
             self.level.settings.iterated(len(subspace.basis) - 1, max(residual / wanted, 1.0))
             return residual < wanted or (residual < 30 * wanted and change < wanted)
 
         value, vector = subspace.eigenpair(lambda values: int(values.real.argmax()), settled, precondition)
         if not value.real > 0:
-            raise ComputationError(f"Nobody of {system.names[0]} outlives a year, so it has no growth rate. Check the pulses.")
+            raise ComputationError(
+                f"Nobody of {system.names[0]} outlives a year, so it has no growth rate. Check the pulses."
+            )
         vector = vector.real * np.sign(total(system.comm, system.mass @ vector.real))
         return float(np.log(value.real) / self.period), vector / largest(system.comm, abs(vector))
 
     @cached_property
+    def mean_growth(self) -> dict[str, np.ndarray]:
+        """By stage, its own per-capita rate at the sites, averaged over time with the pulses."""
+        mean = {name: np.zeros(len(self.system.sites.weights)) for name in self.system.names}
+        for each, (name, row) in product(self.disturbance.stretches, mean.items()):
+            moments = [0.0] if each.constant else np.linspace(0, each.piece.duration, 9)[1::2].tolist()
+            rate = sum(each.slopes(moment)[name, name] for moment in moments) / len(moments)
+            row += (rate * each.piece.duration + np.log(np.clip(each.pulse[name, name], 1e-3, None))) / self.period
+        return mean
+
+    @cached_property
     def _precondition(self) -> Linear:
         """With S = shift - the year's mean operator, 1 + 1 / (period S) is close to 1 / (1 - exp(-period S))."""
-        system, mean = self.system, 0.0
-        for each in self.disturbance.stretches:
-            moments = [0.0] if each.constant else np.linspace(0, each.piece.duration, 9)[1::2].tolist()
-            own = [(name, name) for name in system.names]
-            rates = [np.mean([each.slopes(moment)[pair] for moment in moments], axis=0) for pair in own]
-            gains = [rate * each.piece.duration + np.log(np.clip(each.pulse[pair], 1e-3, None)) for rate, pair in zip(rates, own, strict=True)]
-            mean = mean + np.array([np.broadcast_to(gain, system.sites.weights.shape) for gain in gains]) / self.period
+        system = self.system
         # Each stage alone, so that no coupling can make the matrix singular.
-        below = {name: row - largest(system.comm, row) for name, row in zip(system.names, mean, strict=True)}  # type: ignore[call-overload]
-        solver = shifted_solver(system.linearised([below[a] if a == b else 0.0 for a, b in system.couplings]), self.level.settings)
+        below = {name: row - largest(system.comm, row) for name, row in self.mean_growth.items()}
+        solver = shifted_solver(
+            system.linearised([below[a] if a == b else 0.0 for a, b in system.couplings]), self.level.settings
+        )
         solver.prepare(1e-2 * self.local)
 
         def precondition(residual: np.ndarray) -> np.ndarray:
@@ -191,7 +212,9 @@ class _Growth:
         result: dict = dict.fromkeys(first.names, 0.0)
         for each, right, left in zip(stretches, shapes[1:], worths[:0:-1], strict=True):
             moments = np.linspace(0, each.piece.duration, len(right))
-            for weight, moment, x, y in zip(simpson(np.eye(len(moments)), x=moments), moments, right, left[::-1], strict=True):
+            for weight, moment, x, y in zip(
+                simpson(np.eye(len(moments)), x=moments), moments, right, left[::-1], strict=True
+            ):
                 system = each.system(float(moment))
                 share = weight / total(system.comm, (system.mass * x) @ y)
                 density, value = system.densities(x), system.densities(y)

@@ -238,7 +238,9 @@ class Level:
             whole=self.study.reduction is not None,
         )  # fmt: skip
 
-    def reduce(self, model: Model, anchor: Model | None = None, like: Reduced | None = None) -> tuple[Reduced, Discrete]:
+    def reduce(
+        self, model: Model, anchor: Model | None = None, like: Reduced | None = None
+    ) -> tuple[Reduced, Discrete]:
         """As the year begins, with the full model that it was computed from. `like` has the compartments to keep."""
         full = self.discretise(self.meshed_model(model), anchor and self.meshed_model(anchor))
         if self.study.reduction == "homogenized":

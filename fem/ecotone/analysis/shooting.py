@@ -56,7 +56,9 @@ class Shooting:
         before = self.system.densities(state)
         self.stepper.start(before)
         count = 1 if self.free else round(period / self.year.length) * len(self.year.seasons)
-        return Orbit(self, state, Course(list(recorded(self.level, self.stepper, before, self.rate, repeat(period, count)))))
+        return Orbit(
+            self, state, Course(list(recorded(self.level, self.stepper, before, self.rate, repeat(period, count))))
+        )
 
     @cached_property
     def kept(self) -> np.ndarray:
@@ -72,7 +74,9 @@ class Shooting:
                 return block_sums(system, system.mass * (system.state(season.entered(system.densities(state))) - state))
 
             changes += [reacted, pulsed] if season.pulse else [reacted]
-        rows = [system.per_unknown(each) * system.mass / self.weights for each in conserved(system, self.scale, changes)]
+        rows = [
+            system.per_unknown(each) * system.mass / self.weights for each in conserved(system, self.scale, changes)
+        ]
         return np.reshape([row / self.norm(row) for row in rows], (len(rows), len(self.weights)))
 
     def cycle(self, state: np.ndarray, period: float) -> "Orbit | None":
@@ -169,7 +173,11 @@ class Orbit:
         shooting, subspace = self.shooting, self.subspace
         trivial = shooting.free + len(shooting.kept)
         noise = np.random.default_rng(shooting.system.comm.rank).random(len(self.state))
-        for vector in (*([shooting.flow(self.state)] * shooting.free), *shooting.kept, shooting.system.per_unknown(shooting.scale) * noise):
+        for vector in (
+            *([shooting.flow(self.state)] * shooting.free),
+            *shooting.kept,
+            shooting.system.per_unknown(shooting.scale) * noise,
+        ):
             subspace.add(vector)
         wanted = max(shooting.level.step_tolerance, 1e-9)
 

@@ -37,7 +37,12 @@ def normal(degrees: float, dimension: int) -> np.ndarray:
 def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
     """The fastest of the fronts in the parts of the landscape that closed barriers cut off. Collective."""
     life = rare.life
-    if not rare.grows or life.discrete.sites.dimension == 1 or isinstance(rare, RareInTime) or len(regions := life.regions()) == 1:
+    if (
+        not rare.grows
+        or life.discrete.sites.dimension == 1
+        or isinstance(rare, RareInTime)
+        or len(regions := life.regions()) == 1
+    ):
         return _spread(rare, heading, settings, True)
     spreads = (_spread(principal_mode(life.confined(part), settings), heading, settings, part) for part in regions)
     return max((each for each in spreads if each.decay_rate), key=lambda each: each.speed, default=Spread())
@@ -98,7 +103,10 @@ class _DispersionInTime(_Dispersion):
     def _value(self, decay: np.ndarray) -> float:
         def bend(system: System) -> System:
             factors = (np.exp(-(each.reach * self.stretch[each.lies_in, None]) @ decay) for each in system.populations)
-            bent = (replace(p, values=p.values * f, symmetric=False) for p, f in zip(system.populations, factors, strict=True))
+            bent = (
+                replace(p, values=p.values * f, symmetric=False)
+                for p, f in zip(system.populations, factors, strict=True)
+            )
             return System(dict(zip(system.names, bent, strict=True)), system.kinetics)
 
         return self.growth.rate(bend)[0]
@@ -151,7 +159,12 @@ def local_growth_rate(rare: Rare, settings: Settings) -> float:
         return value / rare.scale, slope * unit / rare.scale
 
     start = np.zeros(life.discrete.sites.dimension)
-    return float(minimize(scaled, start, jac=True, method="BFGS", options={"gtol": max(_LEVEL_SLOPE, 10 * dispersion.precision)}).fun * rare.scale)
+    return float(
+        minimize(
+            scaled, start, jac=True, method="BFGS", options={"gtol": max(_LEVEL_SLOPE, 10 * dispersion.precision)}
+        ).fun
+        * rare.scale
+    )
 
 
 def _spread(rare: Rare, heading: np.ndarray, settings: Settings, habitats: np.ndarray | bool) -> Spread:

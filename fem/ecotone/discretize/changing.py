@@ -28,7 +28,9 @@ class Changing(System):
         def at(time: float) -> System:
             now = frozen(time)
             if now.size != first.size:
-                raise InputError(f"A diffusion reaches 0 near t = {time:.4g}. Keep it positive, or begin a season there.")
+                raise InputError(
+                    f"A diffusion reaches 0 near t = {time:.4g}. Keep it positive, or begin a season there."
+                )
             scaled = (each.with_mass(mass) for each, mass in zip(now.populations, masses, strict=True))
             return System(dict(zip(now.names, scaled, strict=True)), now.kinetics)
 

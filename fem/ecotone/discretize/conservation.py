@@ -27,7 +27,10 @@ def conserved(system: System, scale: np.ndarray, changes: Sequence[Callable[[np.
         states = (system.per_unknown(scale * random.uniform(0.3, 1.3, count)) for _ in range(count + 2))
         found = np.nan_to_num([change(state) / scale for state in states])
         # Movement within the landscape changes the totals by rounding alone.
-        size = max(abs(found).max(), system.reaction_rates(system.per_unknown(scale))[0] * block_sums(system, system.mass).max())
+        size = max(
+            abs(found).max(),
+            system.reaction_rates(system.per_unknown(scale))[0] * block_sums(system, system.mass).max(),
+        )
         gains.append(found / (size or 1.0))
     matrix = np.vstack(gains)
     return null_space(matrix, _ROUNDING / max(np.linalg.norm(matrix, 2), _ROUNDING)).T / scale

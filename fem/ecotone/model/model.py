@@ -67,7 +67,11 @@ class Model(Record, Displayed):
 
     def at(self, time: float) -> Self:
         """With t held at that time, unless the name has another meaning."""
-        return self if "t" in (*self.parameters, *self.species) else self.changed(parameters=Table({**self.parameters, "t": time}))
+        return (
+            self
+            if "t" in (*self.parameters, *self.species)
+            else self.changed(parameters=Table({**self.parameters, "t": time}))
+        )
 
     @cached_property
     def snapshots(self) -> list[tuple[int, float, "Model"]]:

@@ -40,13 +40,24 @@ def mutation(model: Model, name: str, trait: str) -> Mutation:
     copies = {each + ending: renaming.read(Parameter, model.scope.definitions[each], ()) for each in sorted(copied)}
     species = renaming.read(Species, model.species[name].changed(initial=None), ())
 
-    def reaction(written: float | str) -> str:
+    def per_capita(written: Any) -> Any:
+        if isinstance(written, Mapping):
+            return Table({key: per_capita(each) for key, each in written.items()})
         return f"{mutant} * ({written}) / {name}"
 
-    written = species.reaction
-    rare = Table({key: reaction(each) for key, each in written.items()}) if isinstance(written, Mapping) else None
+    seasons = []
+    for season in model.seasons:
+        # The mutant has its own copies of what a season sets, and gains from a pulse as each resident does.
+        own = {n: v for n, v in season.set.items() if canonical(n.partition(".")[0]) in copied}
+        copy = {
+            n.replace(".", ending + ".", 1) if "." in n else n + ending: renaming.read(Parameter, v, ())
+            for n, v in own.items()
+        }
+        pulse = {mutant: per_capita(renaming.read(Parameter, season.pulse[name], ()))} if name in season.pulse else {}
+        seasons.append(season.changed(set=Table({**season.set, **copy}), pulse=Table({**season.pulse, **pulse})))
     larger = model.changed(
-        species=Table({**model.species, mutant: species.changed(reaction=rare or reaction(written))}),
+        seasons=tuple(seasons),
+        species=Table({**model.species, mutant: species.changed(reaction=per_capita(species.reaction))}),
         parameters=Table({**model.parameters, **copies}),
     )
     base, dot, habitat = trait.partition(".")
@@ -56,7 +67,11 @@ def mutation(model: Model, name: str, trait: str) -> Mutation:
 def dependents(model: Model, trait: str) -> set[str]:
     """The trait's parameter, and all that are defined from it at any remove."""
     found, definitions = {canonical(model.find_parameter(trait)[0])}, model.scope.definitions
-    while more := {n for n in definitions.keys() - found if uses(expressions_in(Parameter, definitions[n]), found)}:
+    written = [
+        *definitions.items(),
+        *((canonical(n.partition(".")[0]), v) for s in model.seasons for n, v in s.set.items()),
+    ]
+    while more := {n for n, value in written if n not in found and uses(expressions_in(Parameter, value), found)}:
         found |= more
     return found
 

@@ -74,7 +74,9 @@ def season_mistakes(
         checker = Checker(during.scope, habitats, sides, dimension, model.landscape)
         for name, pulse in season.pulse.items():
             yield from checker.by_habitat(("seasons", index, "pulse", name), pulse, NonNegative, SPACE | DYNAMIC)
-        yield from dict.fromkeys(_unrepeated(during, model.season_starts[index], model.season_starts[index + 1], model.year))
+        yield from dict.fromkeys(
+            _unrepeated(during, model.season_starts[index], model.season_starts[index + 1], model.year)
+        )
 
 
 def label(model: "Model", index: int) -> str:
@@ -101,7 +103,9 @@ def _unrepeated(during: "Model", start: float, end: float, year: float) -> Itera
     for name, text, habitat in _timed(during, reactions=True):
         expression = scope.expression(entry(text, habitat), habitat)
         values = {
-            symbol: random.uniform(0.5, 1.5, len(times)) if scope.needs(symbol, habitat) else scope.symbol_value(symbol, habitat)
+            symbol: random.uniform(0.5, 1.5, len(times))
+            if scope.needs(symbol, habitat)
+            else scope.symbol_value(symbol, habitat)
             for symbol in sorted(symbols_in(expression), key=str)
         }
         symbols, function = scope.compiled((expression,))

@@ -61,7 +61,9 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
     return Partition(("left", "right"), members, np.array([[0, 1]]), conductances)
 
 
-def chain(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings, members: Any = None) -> Partition:
+def chain(
+    full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings, members: Any = None
+) -> Partition:
     """Slices between equally spaced levels of the slowest mode, joined so that they carry its flux exactly.
 
     The mode is the Fiedler vector: K p = mu M p, with the least mu > 0. What it loses from the first c slices crosses

@@ -23,7 +23,9 @@ class Subspace:
     def __init__(self, apply: Linear, weights: np.ndarray, comm: Comm) -> None:
         self.apply, self.weights, self.comm = apply, weights, comm
         self.whole = comm.size == 1 and len(weights) <= WHOLE_UP_TO
-        self.room = max(_KEPT_ON_RESTART + 4, min(_MOST_VECTORS, _MOST_VALUES * comm.size // (2 * comm.allreduce(len(weights)))))
+        self.room = max(
+            _KEPT_ON_RESTART + 4, min(_MOST_VECTORS, _MOST_VALUES * comm.size // (2 * comm.allreduce(len(weights))))
+        )
         self.basis = np.diag(weights**-0.5) if self.whole else np.zeros((0, len(weights)))
         self.images = apply(self.basis) if self.whole else self.basis
         self._require_finite()

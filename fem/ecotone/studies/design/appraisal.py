@@ -17,7 +17,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse import coo_array
 
-from ecotone.analysis.communities import Rare, rare_among_residents
+from ecotone.analysis.communities import Rare
+from ecotone.analysis.invaders import rare_among_residents
 from ecotone.analysis.level import Level, Starts, View
 from ecotone.analysis.monitor import WithinSweep
 from ecotone.analysis.subsets import Plan

@@ -105,7 +105,9 @@ class Fit(Composite[FitResult]):
     """
 
     kind = "fit"
-    not_seasonal = 'it has no gradients through them. Write the year into the reactions with t, in a scenario without seasons'
+    not_seasonal = (
+        "it has no gradients through them. Write the year into the reactions with t, in a scenario without seasons"
+    )
     data: File
     observe: Mapping[str, str]
     unknowns: Mapping[str, Pair[Number]]

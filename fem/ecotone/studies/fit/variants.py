@@ -41,7 +41,7 @@ class Variants:
         clipped = states * (states.real > 0)
         return np.array([each.reaction(w, time) for each, w in zip(self.systems, clipped, strict=True)]) / self.mass
 
-    def resolvent(self, step: float) -> Callable[[np.ndarray], np.ndarray]:
+    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         """The copies share their real part, so one real matrix serves for the values and for all the tangents."""
         system = self.system
         solvers = [shifted_solver(system.movement(block), self.settings) for block in range(len(system.blocks))]
@@ -52,7 +52,7 @@ class Variants:
             load = system.mass * known / step
             return np.concatenate([each.solve(load[block]) for each, block in zip(solvers, system.blocks, strict=True)])
 
-        def solve(known: np.ndarray) -> np.ndarray:
+        def solve(known: np.ndarray, _time: float) -> np.ndarray:
             values = np.tile(real(known[0].real) + 0j, (len(known), 1))
             return values + STEP * 1j * np.array([real(row) for row in slope_of(known + step * self.moving(values))])
 
@@ -98,12 +98,12 @@ class SmallVariants(Variants):
             result[:, block] = (rate.reshape(factor.shape) if np.ndim(rate) else np.full(factor.shape, rate)) @ load
         return result * self.per_mass
 
-    def resolvent(self, step: float) -> Callable[[np.ndarray], np.ndarray]:
+    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         inverses = []
         for matrix in self.matrices:
             inverse = np.linalg.inv(np.eye(matrix.shape[1]) - step * matrix[0].real)
             inverses.append(inverse + 1j * (inverse @ (step * matrix.imag) @ inverse))
-        return lambda known: self._times(inverses, known)
+        return lambda known, _time: self._times(inverses, known)
 
     def _times(self, matrices: list[np.ndarray], states: np.ndarray) -> np.ndarray:
         parts = [

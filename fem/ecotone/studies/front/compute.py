@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.communities import Community, Rare, community, require_constant_in_time, residents, when_rare
-from ecotone.analysis.level import Level, Measurement
+from ecotone.analysis.attractors import Restless, attractor, residents
+from ecotone.analysis.communities import Community, Rare, require_constant_in_time
+from ecotone.analysis.invaders import rare_among
+from ecotone.analysis.level import Level, Measurement, View
 from ecotone.analysis.speeds import Spread, linear_spread, normal
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space
@@ -30,25 +32,29 @@ _MOST_STEPS = 400_000
 
 
 def measure(level: Level, study: Front) -> Measurement:
-    discrete, invader = level.view().discrete, study.invader_in(level.model)
+    view, invader = level.view(), study.invader_in(level.model)
+    discrete = view.discrete
     require_constant_in_time(discrete, [invader])
     heading = normal(float(study.direction), discrete.sites.dimension)
     if not any(each.any() for each in discrete.scales.fastest_diffusion.values()):
         raise InputError.at(("species", invader, "diffusion"), "is 0, like every other, so no front can travel.")
     if uniform := _is_uniform(discrete):
         discrete, heading = _on_uniform_line(level, discrete, heading), heading if len(heading) == 1 else np.ones(1)
-    ahead = residents(level, discrete, study.residents)
-    rare = when_rare(discrete, invader, ahead.densities, level.settings)
+        view = View(discrete)
+    ahead = residents(level, view, study.residents)
+    rare = rare_among(level, view, invader, ahead)
     linear = linear_spread(rare, heading, level.settings)
     company = brought_by(discrete, rare.life.names, ahead.densities)
-    behind = _behind(level, discrete, study, company, ahead)
+    behind = _behind(level, view, study, company, ahead)
     if invader not in behind.living:
         if not linear.decay_rate:
             among = f"among {', '.join(ahead.living)} or alone" if ahead.living else "alone, and no resident lives"
             where = among if study.behind is None else "behind it"
             level.warn(f"There is no front: {invader} cannot persist {where}.")
             return Measurement(
-                discrete, {"speed": 0.0, "linear_speed": linear.speed, "type": None}, extras={"behind": []}
+                discrete,
+                {"speed": 0.0, "linear_speed": linear.speed, "type": None},
+                extras={"behind": [], "resident_state": ahead.behaviour},
             )
         level.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
@@ -56,14 +62,12 @@ def measure(level: Level, study: Front) -> Measurement:
     edges = [_edge(rare, linear, 1)] if linear.decay_rate else []
     spreads = [linear]
     for name in (name for name in ahead.living if name not in behind.living):
-        back = when_rare(discrete, name, behind.densities, level.settings)
+        back = rare_among(level, view, name, behind)
         spreads.append(linear_spread(back, -heading, level.settings))
         edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
     passing = () if invader in behind.living else company
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living, *passing))
-    strip = Strip(
-        level, discrete, names, invader, behind.densities, ahead.densities, *_lattice(discrete, heading, study)
-    )
+    strip = Strip(level, view, names, invader, behind, ahead, *_lattice(discrete, heading, study))
     spreading = max(
         _spreading(level, discrete, names, heading),
         *(each.speed / (2 * each.decay_rate) for each in spreads if each.decay_rate),
@@ -73,20 +77,33 @@ def measure(level: Level, study: Front) -> Measurement:
     longest = min((0.125 / edge.rate for edge in edges), default=np.inf)
     # The invader's own edge comes first, or else that of the fastest resident.
     leading = max(edges, key=lambda edge: (edge.facing, edge.facing * edge.speed), default=None)
-    track, horizon = Track(strip.spacing, smooth=uniform and not edges and behind.stable), 20 / rate_scale
+    periods = [side.orbit.period for side in (ahead, behind) if isinstance(side, Restless) and side.orbit]
+    track = Track(
+        strip.spacing, smooth=uniform and not edges and behind.stable and not strip.restless, wobbles=strip.restless
+    )
+    horizon = max([20 / rate_scale, *(8 * each for each in periods)])
     while True:
         strip.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
         found = verdict(track, leading, level.tolerance, np.sqrt(spreading * rate_scale))
         if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / rate_scale:
             break
         horizon *= 2 if track.times[-1] * rate_scale < 200 else 1.5
-    if found.type == "bistable" and rare.grows and strip.unit.responsive:
+    if (
+        found.type == "bistable"
+        and rare.grows
+        and any(discrete.model.movement[each].responds(discrete.sites.habitats) for each in names)
+    ):
         found = replace(found, type="pushed")  # a sharp front, which has no leading edge to pull it
     return Measurement(
         discrete,
         {"speed": found.speed, "linear_speed": linear.speed, "type": found.type},
         {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * rate_scale))},
-        {"measured_speed": found.measured, "behind": list(behind.living), "track": track.thinned()},
+        {
+            "measured_speed": found.measured,
+            "behind": list(behind.living),
+            "resident_state": ahead.behaviour,
+            "track": track.thinned(),
+        },
         own_error={"speed": found.error},
         fields=strip.fields,
         unresolved=None if found.settled else f"the front's speed was still changing at t = {horizon:.4g}",
@@ -99,22 +116,26 @@ def _edge(rare: Rare, spread: Spread, facing: int) -> LeadingEdge:
     return LeadingEdge(facing * spread.speed, rate, facing)
 
 
-def _behind(level: Level, discrete: Discrete, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
+def _behind(level: Level, view: View, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
     """`stages` are the invader, then the species that it brings with it."""
     start = {name: ahead.densities[name] for name in ahead.living}
-    release = {name: _LARGE_RELEASE * discrete.scales.density[name] for name in stages}
+    release = {name: _LARGE_RELEASE * view.discrete.scales.density[name] for name in stages}
     if study.behind is not None:
-        return community(level, discrete, dict.fromkeys((*study.behind, *stages)), start, release)
+        return attractor(level, view, dict.fromkeys((*study.behind, *stages)), start, release)
     others = ahead.living
-    with_all = community(level, discrete, (*others, *stages), start, release)
+    with_all = attractor(level, view, (*others, *stages), start, release)
     subsets = (subset for count in range(len(others)) for subset in itertools.combinations(others, count))
-    with_some = (community(level, discrete, (*subset, *stages), start, release) for subset in subsets)
+    with_some = (attractor(level, view, (*subset, *stages), start, release) for subset in subsets)
     return next((found for found in itertools.chain([with_all], with_some) if stages[0] in found.living), with_all)
 
 
 def _is_uniform(discrete: Discrete) -> bool:
     model, habitats = discrete.model, discrete.sites.habitats
-    return len(habitats) == 1 and not any(model.scope.needs(v, habitats[0]) & SPACE for v in coefficients_of(model))
+    return (
+        len(habitats) == 1
+        and not discrete.stands_for.seasons
+        and not any(model.scope.needs(v, habitats[0]) & SPACE for v in coefficients_of(model))
+    )
 
 
 def _on_uniform_line(level: Level, discrete: Discrete, heading: np.ndarray) -> Discrete:

@@ -1,19 +1,19 @@
 """A row of copies of a periodic tile that travels with a front."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.communities import SMALL
-from ecotone.analysis.level import Level
+from ecotone.analysis.attractors import Restless
+from ecotone.analysis.communities import SMALL, Community
+from ecotone.analysis.level import Level, View
+from ecotone.analysis.seasons import SeasonalStepper, Year, year_of
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space
-from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.system import System
-from ecotone.parallel import summed, total
+from ecotone.model.model import Model
+from ecotone.parallel import summed
 from ecotone.results.fields import Fields
-from ecotone.solvers.stepping import Stepper
 from ecotone.studies.front.tracks import Track
 
 # The front lies where the invader has about this share of its amount behind.
@@ -30,27 +30,29 @@ class Strip:
     def __init__(
         self,
         level: Level,
-        tile: Discrete,
+        view: View,
         names: tuple[str, ...],
         invader: str,
-        behind: Mapping[str, np.ndarray],
-        ahead: Mapping[str, np.ndarray],
+        behind: Community,
+        ahead: Community,
         steps: np.ndarray,
         spacing: float,
     ) -> None:
+        tile, self.year = view.discrete, year_of(level, view)
         self.level, self.tile, self.invader, self.heading, self.spacing = level, tile, invader, steps, spacing
-        self.unit = tile.system(names)
-        self.behind, self.ahead = (
-            self.unit.state({name: side.get(name, 0.0) for name in names}) for side in (behind, ahead)
-        )
-        self.block = self.unit.blocks[names.index(invader)]
-        self.amount_behind = total(tile.comm, self.unit.mass[self.block] @ self.behind[self.block])
-        self.first, self.states = 0, np.zeros((len(self.unit.mass), 0))
+        self.restless = isinstance(behind, Restless) or isinstance(ahead, Restless)
+        self.names, weights, self.sides = names, tile.sites.weights, (behind, ahead)
+        self.amount_behind = _least_amount(behind, invader, weights)
+        # Densities by species, site and copy. The first and the last copy go on without end.
+        ends = [side.course.end if isinstance(side, Restless) else side.densities for side in self.sides]
+        self.ends = np.array([[np.broadcast_to(end.get(name, 0.0), weights.shape) for name in names] for end in ends])
+        self.first, self.densities = 0, np.zeros((*self.ends.shape[1:], 0))
         if not self.amount_behind:
-            release = {invader: SMALL * tile.scales.density[invader]}
-            self.states = (self.ahead + self.unit.state({name: release.get(name, 0.0) for name in names}))[:, None]
+            self.densities = self.ends[1, :, :, None].copy()
+            self.densities[names.index(invader)] += SMALL * tile.scales.density[invader]
         self.drifts = not all(tile.population(name).symmetric for name in names)
         self.time, self.steps, self.work = 0.0, 0, 0.0
+        self._season: int | None = None
 
     def advance(self, track: Track, horizon: float, margin: float, longest: float) -> None:
         """Run to the horizon, with at least `margin` of landscape on either side of the front."""
@@ -62,29 +64,31 @@ class Strip:
             trailing = room if self.drifts else int(0.6 * room)
             first = round(place) - backward - (trailing if trend > 0 else room)
             self._place(first, round(place) + forward + (trailing if trend < 0 else room) - first)
-            stepper = Stepper(
-                self._system(),
-                self.level.settings,
-                tolerance=self._tolerance,
-                span=horizon,
-                longest=longest,
-                patience=20_000,
+            shape = self.densities.shape
+            stepper = SeasonalStepper(
+                self._year(), self.names, self.level.settings,
+                tolerance=self._tolerance, span=horizon, longest=longest, patience=20_000,
+            )  # fmt: skip
+            stepper.start(
+                dict(zip(self.names, self.densities.reshape(shape[0], -1), strict=True)), self.time, self._season
             )
-            stepper.start(self.states.ravel(), self.time)
-            while stepper.time < horizon:
+            # A run is not taken up again at a season's very end.
+            while stepper.time < horizon or stepper.ended:
                 stepper.step(horizon)
-                self.states = stepper.state.reshape(self.states.shape)
-                track.add(stepper.time, *self._positions())
+                block, system = stepper.system.blocks[self.names.index(self.invader)], stepper.system
+                amounts = (system.mass[block] * stepper.state[block]).reshape(-1, shape[2]).sum(axis=0)
+                track.add(stepper.time, *self._positions(amounts))
                 if stepper.steps % 50 == 0:
                     self.level.monitor.progress(
                         f"level {self.level.number}, t = {stepper.time:.4g}", stepper.time / horizon
                     )
                     self.level.monitor.stop_if_asked(self.tile.comm)
-                if not -backward <= track.places[-1] - place <= forward:
+                if not -backward <= track.places[-1] - place <= forward and not stepper.ended:
                     break
-            self.states, self.time = self.states.copy(), stepper.time
+            self.densities = np.reshape(list(stepper.densities().values()), shape)
+            self.time, self._season = stepper.time, stepper.count
             self.steps += stepper.steps
-            self.work += stepper.steps * self.unit.size * self.states.shape[1] * (4 if stepper.implicit else 1)
+            self.work += stepper.steps * stepper.system.size * (4 if stepper.implicit else 1)
 
     def fields(self) -> dict[str, Fields]:
         """The last profile near the front, for a strip along an axis."""
@@ -92,15 +96,19 @@ class Strip:
         assert isinstance(space, Space)
         if abs(self.heading).sum() != 1:
             return {}
-        amounts = self._shares()
+        own = space.weights @ self.densities[self.names.index(self.invader)]
+        amounts = self._shares(own)
         changing = np.flatnonzero((amounts > 0.003) & (np.maximum.accumulate(amounts[::-1])[::-1] < 0.97))
-        centre = int(self._positions()[0]) - self.first
+        centre = int(self._positions(own)[0]) - self.first
         reach = min(max(6, len(changing) + 2), 40 if space.dimension == 1 else 8)
         copies = np.arange(max(centre - reach, 0), min(centre + reach, len(amounts)))
         # The far side of a tile is the near side of the next copy.
         onward = (abs(space.points / space.coarse_mesh.period - 1) < 1e-10) @ self.heading != 0
         here, beyond = (
-            [self.unit.densities(self.states[:, copy].copy()) for copy in (copies + shift).clip(0, len(amounts) - 1)]
+            [
+                dict(zip(self.names, self.densities[:, :, copy], strict=True))
+                for copy in (copies + shift).clip(0, len(amounts) - 1)
+            ]
             for shift in (0, self.heading.sum())
         )
         densities = [{n: np.where(onward, b[n], a[n]) for n in a} for a, b in zip(here, beyond, strict=True)]
@@ -113,7 +121,7 @@ class Strip:
             pieces.reshape(-1, pieces.shape[2]),
             np.tile(space.habitat[space.pieces[:, 0]], len(copies)),
             space.habitats,
-            {name: np.concatenate([each[name] for each in densities]).clip(0)[None] for name in self.unit.names},
+            {name: np.concatenate([each[name] for each in densities]).clip(0)[None] for name in self.names},
         )
         return {"front": profile}
 
@@ -121,33 +129,60 @@ class Strip:
     def _tolerance(self) -> float:
         return 0.01 * self.level.step_tolerance
 
-    def _shares(self) -> np.ndarray:
+    def _shares(self, own: np.ndarray) -> np.ndarray:
         """The invader's amount in each copy, relative to that behind the front or at the peak of a pulse."""
-        amounts = summed(self.tile.comm, self.unit.mass[self.block] @ self.states[self.block])
+        amounts = summed(self.tile.comm, own)
         return amounts / (self.amount_behind or amounts.max())
 
-    def _positions(self) -> tuple[float, float]:
+    def _positions(self, own: np.ndarray) -> tuple[float, float]:
         """In copies: by the front's leading part, blind to what happens behind it, and by the plain total."""
-        shares = self._shares()
+        shares = self._shares(own)
         leading = np.tanh(np.maximum.accumulate(shares[::-1] / _LEVEL).clip(0) ** 3)
         return self.first + float(leading.sum()), self.first + float(shares.sum())
 
     def _place(self, first: int, copies: int) -> None:
+        for end, side, copy in zip(self.ends, self.sides, (0, -1), strict=True):
+            if isinstance(side, Restless) and self.time:
+                # Fresh copies must be in step with their neighbours.
+                end[:] = self.densities[:, :, copy] * np.isin(self.names, side.living)[:, None]
         old = np.arange(first, first + copies) - self.first
-        kept = (old >= 0) & (old < self.states.shape[1])
-        states = np.where(old < 0, self.behind[:, None], self.ahead[:, None])
-        states[:, kept] = self.states[:, old[kept]]
-        self.first, self.states = first, np.ascontiguousarray(states)
+        kept = (old >= 0) & (old < self.densities.shape[2])
+        densities = np.where(old < 0, *self.ends[..., None])
+        densities[..., kept] = self.densities[..., old[kept]]
+        self.first, self.densities = first, densities
 
-    def _system(self) -> System:
-        sites, copies = self.tile.sites, self.states.shape[1]
+    def _year(self) -> Year:
+        sites, copies = self.tile.sites, self.densities.shape[2]
         habitat, weights, points = (
             np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points)
         )
         repeated = Sites(sites.comm, sites.habitats, habitat, weights, points, sites.georeference)
-        behind, ahead = (self.unit.peaks(side) == 0 for side in (self.behind, self.ahead))
-        populations = {
-            name: self.tile.population(name).repeated(repeated, copies, self.heading, (behind[index], ahead[index]))
-            for index, name in enumerate(self.unit.names)
-        }
-        return System(populations, Kinetics(self.tile.model, repeated))
+        empty = {name: tuple(name not in side.living for side in self.sides) for name in self.names}
+
+        def make(model: Model) -> View:
+            view = self.year.make(model)
+            return View(_Row(view.discrete, repeated, self.heading, empty), view.reduced)
+
+        return Year(self.year.model, repeated, make)
+
+
+class _Row(Discrete):
+    """Copies of a tile. `empty` says, by species, whether there is nobody beyond each end."""
+
+    def __init__(self, tile: Discrete, sites: Sites, heading: np.ndarray, empty: dict[str, Any]) -> None:
+        super().__init__(tile.model, sites, tile.scales)
+        self._tile, self._heading, self._empty = tile, heading, empty
+
+    def population(self, name: str) -> Any:
+        copies = self.comm.allreduce(len(self.sites.weights)) // self.comm.allreduce(len(self._tile.sites.weights))
+        return self._tile.population(name).repeated(self.sites, copies, self._heading, self._empty[name])
+
+
+def _least_amount(side: Community, name: str, weights: np.ndarray) -> float:
+    """The individuals of a species in one copy, at their fewest."""
+    if side.system is None or name not in side.living:
+        return 0.0
+    states = [side.densities]
+    if isinstance(side, Restless):
+        states = [piece.densities(moment) for piece in side.course.pieces[:64] for moment in piece.moments]
+    return float(summed(side.system.comm, np.array([weights @ each[name] for each in states])).min())

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_WINDOW, _TAPER = 0.3, 9.0  # of Kaiser's window
+
 
 class Track:
     """Positions in copies of the tile. Unless they are `smooth`, they pulse once in every copy.
 
     A smooth track follows the invader's total, for as long as that keeps up with the front's leading part. It does
-    not if a second, slower front follows the first.
+    not if a second, slower front follows the first. A track that `wobbles` also pulses with seasons or cycles.
     """
 
-    def __init__(self, spacing: float, smooth: bool) -> None:
-        self.spacing, self.smooth = spacing, smooth
+    def __init__(self, spacing: float, smooth: bool, wobbles: bool = False) -> None:
+        self.spacing, self.smooth, self.wobbles = spacing, smooth, wobbles
         self.times: list[float] = []
         self._leads: list[float] = []
         self._totals: list[float] = []
@@ -39,6 +41,12 @@ class Track:
     def samples(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Times and distances between two fractions of the run, all at the same phase of the pulse."""
         times, places = np.array(self.times), np.array(self.places)
+        if self.wobbles:
+            # A smooth mean from 0.7 t to 1.3 t damps every wobble, and keeps the form of a pulled front's lag.
+            chosen, spread = np.linspace(start, end, 60) * times[-1] / (1 + _WINDOW), np.linspace(-1, 1, 2001)
+            window = np.i0(_TAPER * np.sqrt(1 - spread**2)) - 1
+            around = np.interp(np.outer(chosen, 1 + _WINDOW * spread), times, places)
+            return chosen, np.average(around, axis=1, weights=window) * self.spacing
         if self.smooth:
             chosen = np.linspace(start, end, 60) * times[-1]
             return chosen, np.interp(chosen, times, places) * self.spacing
@@ -113,7 +121,7 @@ def verdict(track: Track, edge: LeadingEdge | None, tolerance: float, typical_sp
     if not np.isfinite(change):
         late, change = creep, abs(creep)
     if edge is None:
-        if abs(creep) < 1e-8 * typical_speed:
+        if abs(creep := late if track.wobbles else creep) < (1e-6 if track.wobbles else 1e-8) * typical_speed:
             return Verdict("pinned", 0.0, 0.0, abs(creep), True)
         return Verdict("bistable", late, late, change, steady)
     linear, rate = edge.speed, edge.rate

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ecotone.analysis.communities import undershoot_of
-from ecotone.analysis.invaders import RareInTime, rare_among_residents
 from ecotone.analysis.generations import reproduction_number
+from ecotone.analysis.invaders import RareInTime, rare_among_residents
 from ecotone.analysis.level import Level, Measurement, scales_of_amounts
 from ecotone.analysis.speeds import envelope, linear_spread, local_growth_rate, mirrored, normal
 from ecotone.parallel import total

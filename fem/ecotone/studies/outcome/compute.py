@@ -18,16 +18,15 @@ def measure(level: Level, study: Outcome) -> Measurement:
     if second in stages[first]:
         raise InputError(f"{first} and {second} give rise to each other, so they are stages and not competitors.")
     established = {
-        name: residents(level, view, dict.fromkeys((*study.residents, *brought_by(discrete, group, background.densities))))
+        name: residents(
+            level, view, dict.fromkeys((*study.residents, *brought_by(discrete, group, background.densities)))
+        )
         for name, group in stages.items()
     }
     rare = {
-        name: rare_among(level, view, name, established[other])
-        for name, other in ((first, second), (second, first))
+        name: rare_among(level, view, name, established[other]) for name, other in ((first, second), (second, first))
     }
-    alone = {
-        name: established[name].when_alone or rare_among(level, view, name, background) for name in rare
-    }
+    alone = {name: established[name].when_alone or rare_among(level, view, name, background) for name in rare}
     both = {"growth_rates": rare, "growth_rates_alone": alone}
     invades = [name for name in rare if rare[name].grows]
     persists = [name for name in rare if name in established[name].living]

@@ -64,7 +64,7 @@ class Reduce(Study[ReduceResult]):
     """The equations of the model that a `reduction` gives, and a scenario that runs it."""
 
     kind = "reduce"
-    not_seasonal = 'each season has its own reduced model. Give any other study a `reduction`'
+    not_seasonal = "each season has its own reduced model. Give any other study a `reduction`"
 
     def conclude(self, model: Model, say: Wording) -> str:
         if network := say["network"]:

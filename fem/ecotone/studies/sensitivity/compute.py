@@ -1,13 +1,17 @@
 """How the growth rate answers to every parameter, and to better habitat at each place, from the adjoint."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 
-from ecotone.analysis.communities import Community, rare_among_residents, undershoot_of, when_rare
-from ecotone.analysis.level import Level, Measurement
+from ecotone.analysis.attractors import residents_beside
+from ecotone.analysis.communities import Community, Rare, undershoot_of, when_rare
+from ecotone.analysis.invaders import RareInTime, rare_among, rare_among_residents
+from ecotone.analysis.level import Level, Measurement, View
 from ecotone.discretize.derivatives import Differentiated
+from ecotone.discretize.differences import telling_size
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.errors import ComputationError, InputError
@@ -15,23 +19,92 @@ from ecotone.model.model import Model
 from ecotone.model.scope import Raster
 from ecotone.model.tangents import by_parts
 from ecotone.parallel import anywhere, total
+from ecotone.results.fields import Fields
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import newton
 from ecotone.studies.sensitivity import Sensitivity
 
+_NUDGE = 0.02  # of a parameter, on the first level
+
+type Derivative = Callable[[str, float], tuple[float, float]]
+
 
 def measure(level: Level, study: Sensitivity) -> Measurement:
+    model = level.model
+    view = level.view(model, model)
+    found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents, left=True)
+    habitats = level.discretiser.survey(level.comm, model).habitats
+    if isinstance(rare, RareInTime):
+        derivative, leverage = _by_differences(level, found, rare), rare.growth.leverage
+    else:
+        derivative, leverage = _by_adjoint(level, view, found, rare, habitats), partial(_leverage, rare)
+    derivatives, scales, scaled, scales_of_scaled = {}, {}, {}, {}
+    for name, numbers in _parameters(model, habitats):
+        try:
+            derivatives[name], size = derivative(name, max(map(abs, numbers), default=0.0))
+        except InputError as error:
+            level.warn(f"There is no derivative in {name}. {error}")
+            continue
+        scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
+        if len(numbers) == 1:
+            scaled[name], scales_of_scaled[name] = numbers.pop() * derivatives[name], size * scales[name]
+
+    @cache
+    def fields() -> dict[str, Fields]:
+        gains = {name: each.clip(0) for name, each in leverage().items()}
+        whole = total(view.discrete.comm, sum(view.discrete.sites.weights @ each for each in gains.values()))
+        shares = {name: each / whole for name, each in gains.items()}
+        return view.fields("sensitivity", "gain in growth rate per added growth and area", shares)
+
+    return Measurement(
+        view.discrete,
+        {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
+        {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
+        {"resident_state": found.behaviour},
+        fields=fields if view.discrete.sites.dimension else dict,
+        unresolved=undershoot_of(level, found, rare),
+    )
+
+
+def _leverage(rare: Rare) -> Mapping[str, np.ndarray]:
+    """Density times reproductive value."""
+    assert rare.mode.left is not None
+    worth, density = (rare.life.system.densities(vector) for vector in (rare.mode.left, rare.mode.right))
+    return {name: worth[name] / rare.life.discrete.population(name).factor * density[name] for name in worth}
+
+
+def _by_differences(level: Level, found: Community, rare: Rare) -> Derivative:
+    """Of the Floquet exponent itself, to second order in a nudge that shrinks from level to level."""
+    model, share = level.model, _NUDGE * (level.step_density / 1.5) ** -2
+
+    def derivative(parameter: str, size: float) -> tuple[float, float]:
+        if rare.error:
+            raise InputError("The residents never repeat, and the error of sampling would swamp it.")
+
+        def rate(change: float) -> float:
+            view = level.view(model.shifted(parameter, change), model)
+            return rare_among(level, view, rare.life.names[0], residents_beside(level, view, found)).rate
+
+        size = size or telling_size(rate, rare.rate, rare.scale)
+        step = min(share, _NUDGE) * size
+        with suppress(InputError):
+            return (rate(step) - rate(-step)) / (2 * step), size
+        with suppress(InputError):  # at a bound
+            return (4 * rate(step) - rate(2 * step) - 3 * rare.rate) / (2 * step), size
+        return (4 * rate(-step) - rate(-2 * step) - 3 * rare.rate) / (-2 * step), size
+
+    return derivative
+
+
+def _by_adjoint(level: Level, view: View, found: Community, rare: Rare, habitats: tuple[str, ...]) -> Derivative:
     """With both eigenvectors held fixed, psi . A phi / psi . M phi is the eigenvalue to second order in any change.
 
     So each derivative costs one assembly and no eigenvalue solve, whether the parameter is in a reaction, a jump or
     a length. The residents' response takes one linear solve.
     """
-    model = level.model
-    view = level.view(model, model)
-    found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents, left=True)
-    right, left, comm = rare.mode.right, rare.mode.left, view.discrete.comm
+    model, right, left, comm = level.model, rare.mode.right, rare.mode.left, view.discrete.comm
     assert left is not None
-    habitats, residents_of = level.discretiser.survey(level.comm, model).habitats, _response(found)
+    residents_of = _response(found)
 
     def discretise(varied: Model) -> Discrete:
         discrete = level.view(varied, model).discrete
@@ -49,29 +122,7 @@ def measure(level: Level, study: Sensitivity) -> Measurement:
         change, mass = left @ (life.gain(right) - life.moved(right)), left @ (life.mass * right)
         return by_parts(partial(total, comm), change) / by_parts(partial(total, comm), mass)
 
-    growth_rate = Differentiated(quotient, model, view.discrete, discretise, habitats, rare.scale)
-    derivatives, scales, scaled, scales_of_scaled = {}, {}, {}, {}
-    for name, numbers in _parameters(model, habitats):
-        try:
-            derivatives[name], size = growth_rate.by(name, max(map(abs, numbers), default=0.0))
-        except InputError as error:
-            level.warn(f"There is no derivative in {name}. {error}")
-            continue
-        scales[name] = max(abs(derivatives[name]), 0.1 * rare.scale / size)
-        if len(numbers) == 1:
-            scaled[name], scales_of_scaled[name] = numbers.pop() * derivatives[name], size * scales[name]
-
-    worth, density = (rare.life.system.densities(vector) for vector in (left, right))
-    leverage = {name: (worth[name] / view.discrete.population(name).factor * density[name]).clip(0) for name in worth}
-    whole = total(comm, sum(view.discrete.sites.weights @ each for each in leverage.values()))
-    leverage = {name: each / whole for name, each in leverage.items()}
-    return Measurement(
-        view.discrete,
-        {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
-        {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
-        fields=lambda: view.fields("sensitivity", "gain in growth rate per added growth and area", leverage),
-        unresolved=undershoot_of(level, found, rare),
-    )
+    return Differentiated(quotient, model, view.discrete, discretise, habitats, rare.scale).by
 
 
 def _response(found: Community) -> Callable[[Discrete], dict[str, np.ndarray]]:

@@ -15,7 +15,7 @@ from ecotone.results.paths import Summary, shown
 from ecotone.results.result import Key, Result, derived_names, table
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Invaded, AlongParameter, RareInvader, among, function
+from ecotone.studies.common import AlongParameter, Invaded, RareInvader, among, function
 from ecotone.studies.nesting import InThreshold, Nesting
 
 _MOST_MARKED = 8

@@ -1,0 +1,88 @@
+"""The periodic state that the initial densities lead to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ecotone.model.figures import Panel
+from ecotone.model.model import Model
+from ecotone.model.studies import Study
+from ecotone.results.panels import MOST_PANELS, Plot, Quantity, paths_in
+from ecotone.results.paths import Summary
+from ecotone.results.result import Key, table
+from ecotone.results.wording import Wording, listed
+from ecotone.studies.common import Amounts, function
+
+type ByHabitat = Mapping[str, Mapping[str, float]]
+
+
+class CycleResult(Amounts[float], kind="cycle"):
+    """`total`, `mean` and `patches` are averages over the period, or over a long run if there is none.
+
+    state: "cycle"; or "steady" if the densities settle, and "irregular" if they never repeat.
+    period: None without a cycle. With seasons it is a whole number of years.
+    min, max: of the mean density in each habitat, by species.
+    mean_at_start: with seasons, that mean just before the year begins.
+    multiplier: the largest factor by which a disturbance changes in a period, apart from a shift along a free cycle.
+    course: the `times` of one period, and the `mean` at each.
+    """
+
+    figure_title = "The cycle"
+    state = Key[str]("state", category=True)
+    period = Key[float | None]("period")
+    multiplier = Key[float | None]("largest multiplier")
+    min = Key[ByHabitat](dimensions=("species", "habitat"))
+    max = Key[ByHabitat](dimensions=("species", "habitat"))
+    mean_at_start = Key[ByHabitat](dimensions=("species", "habitat"))
+    course = table()
+
+    measures: ClassVar = {"period": "time", "course.times": "time"} | dict.fromkeys(
+        ("min", "max", "mean_at_start", "course.mean"), "density"
+    )
+
+    @classmethod
+    def conclusions(cls, summary: Summary) -> dict[str, str]:
+        words = {"cycle": "a cycle", "steady": "a steady state", "irregular": "densities that never repeat"}
+        return {"state": words[summary["state"]]} | super().conclusions(summary)
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        means = list(paths_in(plot.summary, "course.mean").items())[:MOST_PANELS]
+        return "course", [
+            plot.lines("course.times", paths_in(plot.summary, path), x_label="time", y_label=f"mean density of {name}")
+            for name, path in means
+        ]
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        return [Quantity("mean total population", paths_in(point, "total")), Quantity("period", {"": "period"})]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycle(Study[CycleResult]):
+    """The periodic state that the initial densities lead to, forced by seasons or arising by itself.
+
+    species: those that are present; by default all.
+    """
+
+    kind = "cycle"
+    species: Sequence[str] | None = None
+
+    species_keys = ("species",)
+
+    def settled_species(self, model: Model) -> int:
+        return len(self.species or model.species)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        living = [name for name, total in say["total"].items() if total > 0]
+        totals = listed(f"{say.total(f'total.{name}', name)} for {name}" for name in living)
+        if not living:
+            return "There is no cycle: nobody is left."
+        if say["state"] == "cycle":
+            return f"The densities repeat with a period of {say('period')}. The mean total is {totals}."
+        if say["state"] == "steady":
+            return f"There is no cycle: the densities settle, with a total of {totals}."
+        return f"There is no cycle: the densities never repeat. Over a long run the mean total is {totals}."
+
+
+cycle = function(Cycle)
