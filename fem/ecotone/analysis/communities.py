@@ -224,8 +224,8 @@ def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
         if discrete.kinetics.depends_on_time((name,)):
             raise InputError.at(
                 ("species", name, "reaction"),
-                "depends on t, so there is no steady state or fixed growth rate. If it repeats, give its period as the `duration` of "
-                "one of [[seasons]]. Otherwise use `simulate`.",
+                "depends on t, so there is no steady state or fixed growth rate. "
+                "If it repeats, give its period as the `duration` of one of [[seasons]]. Otherwise use `simulate`.",
             )
 
 

@@ -182,7 +182,7 @@ class _Growth:
         return precondition
 
     def _long_run(self, legs: list) -> tuple[float, float]:
-        """The mean slope of the logarithm of the total, under a smooth window; and two standard errors, by batch means."""
+        """The mean slope of the total's logarithm under a smooth window; and two standard errors, by batch means."""
         system, count = self.system, len(self.disturbance.year.seasons)
         state, gains = np.ones(len(system.mass)), []
         for first in range(0, len(legs), count):
@@ -217,7 +217,7 @@ class _Growth:
             ):
                 system = each.system(float(moment))
                 share = weight / total(system.comm, (system.mass * x) @ y)
-                density, value = system.densities(x), system.densities(y)
+                density, value = system.densities(np.asarray(x)), system.densities(np.asarray(y))
                 for name, population in zip(system.names, system.populations, strict=True):
                     result[name] = result[name] + share * density[name] * value[name] / population.factor
         return result

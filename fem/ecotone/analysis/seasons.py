@@ -204,5 +204,5 @@ class SeasonalStepper:
     def restore(self, numbers: Tree, rows: Callable[[System], np.ndarray]) -> None:
         """`rows` makes those of the snapshot, for the season's system."""
         self._choose(numbers.get("season", 0))
-        self.steps = numbers.get("all_steps", numbers["steps"])
+        self.steps = int(numbers.get("all_steps") or numbers["steps"])
         self._stepper.restore(numbers, rows(self.system))

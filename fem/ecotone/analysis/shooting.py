@@ -17,7 +17,7 @@ from ecotone.analysis.seasons import SeasonalStepper, Year
 from ecotone.discretize.conservation import block_sums, conserved
 from ecotone.errors import ComputationError
 from ecotone.parallel import total
-from ecotone.solvers.floquet import Monodromy
+from ecotone.solvers.floquet import Linear, Monodromy
 from ecotone.solvers.subspace import Subspace
 
 _MOST_ITERATIONS = 16
@@ -63,7 +63,8 @@ class Shooting:
     @cached_property
     def kept(self) -> np.ndarray:
         """Rows whose products with a state are the totals that are conserved."""
-        system, changes = self.system, []
+        system = self.system
+        changes: list[Linear] = []
         for season in self.year.seasons:
             own = season.system(self.names)
 
@@ -115,7 +116,7 @@ class Shooting:
         dead = orbit.course.peaks < max(_GONE, 3 * error) * self.scale
         if orbit.course.peaks[dead].any():
             orbit = self.orbit(orbit.state * self.system.per_unknown(~dead), orbit.period)
-        orbit.error = error
+        orbit.error = max(error, 3 * self.accuracy)
         return orbit
 
 
@@ -153,8 +154,8 @@ class Orbit:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Newton's, for the state and the period of an orbit near this one.
 
-        With `pull`, the derivative of its end by a parameter, also for that: at right angles to a heading, whose last two
-        entries are along the period and the parameter.
+        With `pull`, the derivative of its end by a parameter, also for that: at right angles to a heading, whose
+        last two entries are along the period and the parameter.
         """
         shooting, subspace = self.shooting, self.subspace
         columns = [shooting.flow(orbit.end)] * shooting.free + ([] if pull is None else [pull])

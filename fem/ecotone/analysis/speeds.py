@@ -17,7 +17,6 @@ from ecotone.parallel import largest, summed, total
 from ecotone.solvers.eigen import perron
 from ecotone.solvers.linear import Settings
 
-_NUDGE = 1e-2  # of a decay rate, for a difference
 _LEVEL_SLOPE = 1e-6  # the minimum is then off by its square
 
 
@@ -99,6 +98,8 @@ class _DispersionInTime(_Dispersion):
     def __init__(self, rare: RareInTime, settings: Settings, habitats: np.ndarray | bool = True) -> None:
         super().__init__(rare, settings, habitats)
         self.growth, self.diffuses, self.precision = rare.growth, self.diffusion > 0, 1e-2 * settings.tolerance
+        self.nudge = 0.1 * settings.tolerance**0.5  # of a decay rate
+        rare.growth.level.path_errors.append(self.nudge**2)
 
     def _value(self, decay: np.ndarray) -> float:
         def bend(system: System) -> System:
@@ -112,15 +113,15 @@ class _DispersionInTime(_Dispersion):
         return self.growth.rate(bend)[0]
 
     def __call__(self, decay: np.ndarray) -> tuple[float, np.ndarray]:
-        nudges = _NUDGE * np.sqrt(self.rare.scale / self.diffusion) * np.eye(len(decay))
+        nudges = self.nudge * np.sqrt(self.rare.scale / self.diffusion) * np.eye(len(decay))
         slopes = [(self._value(decay + each) - self._value(decay - each)) / (2 * each.sum()) for each in nudges]
         return self._value(decay), np.array(slopes)
 
     def tangency(self, decay: np.ndarray) -> tuple[float, float]:
         """Lambda is taken from the parabola in s that it nearly is, which spares a third evaluation."""
-        low, high = (self._value(decay * (1 + side * _NUDGE)) for side in (-1, 1))
-        rise = (high - low) / (2 * _NUDGE)
-        value = (low + high) / 2 - _NUDGE**2 * (rise - (low + high) / 2 + self.rare.rate)
+        low, high = (self._value(decay * (1 + side * self.nudge)) for side in (-1, 1))
+        rise = (high - low) / (2 * self.nudge)
+        value = (low + high) / 2 - self.nudge**2 * (rise - (low + high) / 2 + self.rare.rate)
         return rise - value, value
 
 

@@ -17,7 +17,8 @@ type Stretch = tuple[list[float], list[Tree]]  # times, and the amounts at each
 
 def stretches_of(orbit: Orbit) -> list[Stretch]:
     """For each season, at the stepper's own times, which follow the thin layers after a switch. Collective."""
-    stepper, found = orbit.shooting.stepper, []
+    stepper = orbit.shooting.stepper
+    found: list[Stretch] = []
     stepper.start(orbit.course.pieces[0].before)
 
     def note(time: float) -> None:

@@ -1,12 +1,14 @@
 """The totals that a model conserves, such as the susceptible and the infectious together."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import null_space
 
 from ecotone.discretize.system import System
 from ecotone.parallel import summed
+from ecotone.sparse import Held, Operator
 
 _ROUNDING = 1e-10
 
@@ -34,3 +36,23 @@ def conserved(system: System, scale: np.ndarray, changes: Sequence[Callable[[np.
         gains.append(found / (size or 1.0))
     matrix = np.vstack(gains)
     return null_space(matrix, _ROUNDING / max(np.linalg.norm(matrix, 2), _ROUNDING)).T / scale
+
+
+class Conserving(System):
+    """The same steady states, with each conserved total held at its value in a state. They are then isolated."""
+
+    def __init__(self, system: System, weights: np.ndarray, state: np.ndarray, rate: float) -> None:
+        """`weights` are as from `conserved`."""
+        super().__init__(dict(zip(system.names, system.populations, strict=True)), system.kinetics)
+        shares = np.linalg.pinv(weights).T / block_sums(self, self.mass)
+        rows, sources = (np.array([self.per_unknown(each) for each in part]) for part in (weights, shares))
+        self.held, self._start = Held(rows, sources * self.mass, rate), state
+
+    def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+        surplus = summed(self.comm, self.held.weights @ (self.mass * (state - self._start)))
+        return super().rate(state, time, clip=clip) - self.held.rate * surplus @ self.held.sources
+
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
+        operator = super().jacobian(state, time, clip=clip)
+        assert isinstance(operator, Operator)
+        return replace(operator, held=self.held, symmetric=False)

@@ -12,12 +12,14 @@ point one of the real part of a complex pair.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import anywhere, total
-from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.solvers.linear import Settings
+from ecotone.solvers.matrix_free import Solver, shifted_solver
 from ecotone.solvers.newton import newton
 from ecotone.solvers.settling import EXTINCT, NEUTRAL, stability
 from ecotone.solvers.system import System
@@ -47,6 +49,7 @@ _MOST_ROOT_STEPS = 30  # the Illinois rule is superlinear, so this only ends a s
 _INSET = 0.01  # of the bracket: a trial stays this far inside, so that the bracket always shrinks
 _SEARCH_ARCS = (0.01, 0.04)  # how far a finer mesh may move a bifurcation: the near bracket first, to hold no other
 _STEEP, _TURNING = 0.3, 0.05  # headings above which `place` can be held on a finer mesh, and below which it turns
+_FAINT = 1e-6  # of a unit vector: a block that it moves less is not moved
 _MOSTLY = 0.5  # a block whose trough is this much of its largest magnitude is negative, and not just undershooting
 _CURED = 0.01  # of the negative part: if emptying it leaves more, that part was not cut off
 _OFF_BALANCE = 1.001  # moves a guess off a singular Jacobian, and keeps it in Newton's reach
@@ -101,7 +104,43 @@ class Branch:
 
     def points(self, state: np.ndarray) -> Iterator[Point]:
         """Every point in order, bifurcations included, until the range is left or the branch is lost."""
-        point = self._rated(self._with_tangent(state, 0.0, np.zeros(len(state)), 1.0))
+        return self.onward(self._rated(self._with_tangent(state, 0.0, np.zeros(len(state)), 1.0)))
+
+    def ways_out(self, point: Point, arc: float) -> Iterator[Point]:
+        """The non-negative states that lie an arc from a branch point: along its tangent, and along its null vector."""
+        point = self._rescaled(point)
+        null = self.critical_vector(point, 0.0).real
+        null = null / np.sqrt(self._dot(null, null))
+        null = null * self.first.per_unknown(self.first.peaks(null) > _FAINT * self.scale)
+        along = self._dot(null, point.slope)
+        across = replace(point, slope=null - along * point.slope, heading=-along * point.heading)
+        for way, sign in product((point, across) if abs(along) < 1 - _FAINT else (point,), (1, -1)):
+            start = self._rescaled(replace(way, slope=sign * way.slope, heading=sign * way.heading))
+            found = self._ahead(start, arc)
+            if found is not None and not self._dying(found).any():
+                yield self._rated(found)
+
+    def critical_vector(self, point: Point, frequency: float) -> np.ndarray:
+        """The eigenvector whose eigenvalue is nearest to i times the frequency."""
+        values, vectors = stability(self.family(point.place), point.state, self.settings, point.rank + _FIRST_COUNT)
+        return vectors[int(np.argmin(abs(values.real + 1j * (abs(values.imag) - frequency))))]
+
+    def distance(self, point: Point, start: Point, end: Point) -> float:
+        """From the chord between two other points."""
+        chord, offset = ((each.state - start.state, each.place - start.place) for each in (end, point))
+        squared, along = (self._dot(chord[0], each[0]) + chord[1] * each[1] for each in (chord, offset))
+        share = np.clip(along / (squared or 1.0), 0, 1)
+        gap = offset[0] - share * chord[0]
+        return float(np.sqrt(self._dot(gap, gap) + (offset[1] - share * chord[1]) ** 2))
+
+    def _dying(self, point: Point) -> np.ndarray:
+        """By block, whether it has passed through zero."""
+        peaks = self.first.peaks
+        return peaks(np.minimum(point.state, 0)) > np.maximum(_MOSTLY * peaks(point.state), EXTINCT * self.scale)
+
+    def onward(self, point: Point) -> Iterator[Point]:
+        """As `points`, from any point along its tangent."""
+        self.stalled, self.negative = False, None
         yield point
         step = self.longest / 2
         for _ in range(_MOST_POINTS):
@@ -128,10 +167,7 @@ class Branch:
                     self.stalled = abs(end - point.place) > _END_STEPS * _SHORTEST
                     return
                 continue
-            dying = self.first.peaks(np.minimum(after.state, 0)) > np.maximum(
-                _MOSTLY * self.first.peaks(after.state), EXTINCT * self.scale
-            )
-            if not dying.any():
+            if not (dying := self._dying(after)).any():
                 special, after = self._local_extinction(point, after) or (self._bifurcation(point, after), after)
             elif (without := self._without(after, dying)) is not None:
                 # A block has passed through zero: the branch that means something goes on without it.
@@ -313,16 +349,17 @@ class Branch:
                 return point
             count = 2 * count + 1
 
-    def _factorised(self, system: System, state: np.ndarray) -> ShiftedSolver:
+    def _factorised(self, system: System, state: np.ndarray) -> Solver:
         jacobian, old = system.jacobian(state), self._jacobian
         assert isinstance(jacobian, Operator)  # a raster's stencil is not continued
         same = (
             old is not None
+            and bool(old.held) == bool(jacobian.held)
             and np.array_equal(old.rows, jacobian.rows)
             and np.array_equal(old.columns, jacobian.columns)
         )
         if anywhere(system.comm, not same):
-            self._jacobian, self._solver = jacobian, ShiftedSolver(jacobian, self.settings, definite=False)
+            self._jacobian, self._solver = jacobian, shifted_solver(jacobian, self.settings, definite=False)
         else:
             self._solver.update(jacobian)
         self._solver.prepare(0.0)

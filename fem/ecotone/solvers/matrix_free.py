@@ -11,7 +11,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ecotone.parallel import largest, summed, total
-from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, Diverged, Settings, ShiftedSolver, with_options
+from ecotone.solvers.held import HeldSolver
+from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, DENSE_BELOW, Diverged, Settings, ShiftedSolver, with_options
 from ecotone.solvers.system import AnyOperator
 from ecotone.sparse import Operator
 from ecotone.stencil.compiled import call
@@ -49,7 +50,10 @@ def shifted_solver(
 ) -> "Solver":
     """The solver that suits the operator. `newton` says that solves are corrections, which may be inexact."""
     if isinstance(operator, Operator):
-        return ShiftedSolver(operator, settings, definite=definite, stepping=stepping)
+        bordered = operator.held and not (
+            operator.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc
+        )
+        return (HeldSolver if bordered else ShiftedSolver)(operator, settings, definite=definite, stepping=stepping)
     if stepping:
         return StepSolver(operator, settings)
     if newton:

@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
+from ecotone.solvers.held import HeldSolver
 from ecotone.solvers.linear import ZERO_PIVOT, Diverged, Settings
 from ecotone.solvers.matrix_free import Solver, StencilSolver, shifted_solver
 from ecotone.solvers.system import System
@@ -56,7 +57,7 @@ class _Verified:
 
 def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
     """Make SNES take full Newton steps with our linear solver, and stop by our test alone."""
-    if solver.settings.petsc or isinstance(solver, StencilSolver):
+    if solver.settings.petsc or isinstance(solver, StencilSolver | HeldSolver):
         snes.getKSP().setType("preonly")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(_Verified(solver))

@@ -18,7 +18,7 @@ _DEPENDENT = 1e-9  # of its length: what is left of a vector that adds nothing
 
 
 class Subspace:
-    """The rows of `basis` are orthonormal under the `weights`, and those of `images` are the map of them. Collective."""
+    """The rows of `basis` are orthonormal under the `weights`, and `images` has the map of each. Collective."""
 
     def __init__(self, apply: Linear, weights: np.ndarray, comm: Comm) -> None:
         self.apply, self.weights, self.comm = apply, weights, comm
@@ -83,7 +83,8 @@ class Subspace:
                 return value, vector
             last = value
         raise ComputationError(
-            "The Floquet multipliers lie too close to be told apart. A smaller landscape, or a periodic one, separates them."
+            "The Floquet multipliers lie too close to be told apart. "
+            "A smaller landscape, or a periodic one, separates them."
         )
 
     def solve(

@@ -73,7 +73,7 @@ class _Samples(Sites):
 
 
 def model_scales(model: Model, survey: Survey) -> Scales:
-    """With seasons, the extremes over the year. A pulse counts as a reaction, and no season is slower than its length."""
+    """With seasons, the extremes over the year. A pulse counts as a reaction, and a season's length sets a rate."""
     if not model.seasons:
         return _constant_scales(model, survey)
     models = [frozen for _, _, frozen in model.snapshots]
@@ -98,10 +98,10 @@ def model_scales(model: Model, survey: Survey) -> Scales:
     )  # fmt: skip
 
 
-def _gain(name: str, pulse: ByHabitat, year: float) -> ByHabitat:
+def _gain(name: str, pulse: ByHabitat, year: float) -> Any:
     """The reaction that would do in a year what the pulse does at once. Its logarithm keeps large broods in scale."""
     if isinstance(pulse, Mapping):
-        return Table({habitat: _gain(name, each, year) for habitat, each in pulse.items()})  # type: ignore[misc]
+        return Table({habitat: _gain(name, each, year) for habitat, each in pulse.items()})
     return f"{name} * log(clip((({pulse}) + 1e-200) / ({name} + 1e-200), 0.1, 10)) / {year!r}"
 
 

@@ -9,7 +9,7 @@ from ecotone.model.figures import Panel
 from ecotone.model.model import Model
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
-from ecotone.results.result import Key, Result, table
+from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording
 from ecotone.studies.common import Invaded, RareInvader, function
 

@@ -11,7 +11,7 @@ from ecotone.model.records import Pair
 from ecotone.model.studies import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
-from ecotone.results.result import Key, Result
+from ecotone.results.result import Key
 from ecotone.results.wording import Wording
 from ecotone.studies.common import Invaded, function, rivals_mistakes
 

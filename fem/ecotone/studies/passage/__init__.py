@@ -52,7 +52,7 @@ class Passage(OneIndividual[PassageResult]):
     """
 
     kind = "passage"
-    not_seasonal = "the fate of an individual would depend on when it sets out. Give one season's values in a scenario without seasons"
+    not_seasonal = "a fate would depend on the day of setting out. Use one season's values, without seasons"
     drifts_on_volumes = False
     from_: Mapping[str, float | str | Sequence[Number]]
     to: Region

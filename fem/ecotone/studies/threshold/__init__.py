@@ -12,7 +12,7 @@ from ecotone.model.model import Model
 from ecotone.model.records import non_default
 from ecotone.results.panels import ZERO, Plot, follows
 from ecotone.results.paths import Summary, shown
-from ecotone.results.result import Key, Result, derived_names, table
+from ecotone.results.result import Key, derived_names, table
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
 from ecotone.studies.common import AlongParameter, Invaded, RareInvader, among, function

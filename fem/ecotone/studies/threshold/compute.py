@@ -90,7 +90,9 @@ def measure(level: Level, study: Threshold) -> Measurement:
     for (low, high), root in zip(brackets, roots, strict=True):
         reach = noise[root] * (high - low) / abs(scan[high] - scan[low])
         slack = max(slack, abs(along_range(between, root + reach) - along_range(between, root)))
-    state = max((states[place] for place in roots or states), key=STATES.index, default=coarser and coarser.state)
+    state = max(
+        (states[place] for place in roots or states), key=STATES.index, default=coarser.state if coarser else None
+    )
     shown = sorted({*scan, *roots})
     return Measurement(
         latest,
