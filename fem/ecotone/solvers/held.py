@@ -18,7 +18,8 @@ class HeldSolver(ShiftedSolver):
         super().update(operator)
 
     def prepare(self, shift: float, *, briefly: bool = False) -> None:
-        self.shift, self._responses = shift, None
+        self.shift = shift
+        self._responses: np.ndarray | None = None
         super().prepare(shift or _LEAST_SHIFT * self.held.rate)
 
     def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The curves of a panel: results against parameters, time or each other, branches, and profiles."""
 
 import csv
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -57,7 +58,7 @@ def draw_curve(canvas: Canvas, curve: Curve, study: Sweep) -> None:
             handle: Any = canvas.axes.fill_between(
                 trace.x, trace.y, trace.shade_to, color=look["color"], alpha=0.3, lw=0
             )
-        elif trace.point and (stable := _branch_entry(curve, trace.point, "branch.stable")) is not None:
+        elif trace.point and (stable := _branch_entry(curve, trace.point, "stable")) is not None:
             handle = _draw_branch(canvas, curve, trace, np.array(stable, dtype=bool), look)
         else:
             (handle,) = canvas.axes.plot(trace.x, trace.y, **look)
@@ -125,8 +126,9 @@ def _aligned(columns: Mapping[str, Any]) -> list[np.ndarray]:
 
 def _branch_entry(curve: Curve, point: Summary, path: str) -> Any:
     """An entry beside the branch that the curve draws; None if it draws none."""
-    model, branch, _ = str(curve.y).partition("branch.")
-    return entry(point, model + path) if branch and model in ("", "full.") else None
+    if not (found := re.match(r"(full\.)?(branch|branches\.\d+)\.", str(curve.y))):
+        return None
+    return entry(point, (found[1] or "") + path if (found[2], path) == ("branch", "points") else found[0] + path)
 
 
 def _draw_branch(canvas: Canvas, curve: Curve, trace: _Trace, stable: np.ndarray, look: dict[str, Any]) -> Line2D:
@@ -145,7 +147,7 @@ def _draw_branch(canvas: Canvas, curve: Curve, trace: _Trace, stable: np.ndarray
     for point in points:
         marker, name = _BIFURCATIONS.get(point["kind"], ("D", point["kind"]))
         if point.get("index") is not None and point["index"] < len(x):
-            place = point["value"] if str(curve.x).endswith("branch.value") else x[point["index"]]
+            place = point["value"] if str(curve.x).endswith(".value") else x[point["index"]]
             mark: dict[str, Any] = {"marker": marker, "markersize": 6, "markerfacecolor": "white", "linestyle": ""}
             axes.plot([place], [y[point["index"]]], color=look["color"], zorder=4, **mark)
             canvas.legend[name] = Line2D([], [], color="#444444", **mark)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import ClassVar, Literal
 
-from ecotone.model.figures import Panel
+from ecotone.errors import Mistake
+from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
-from ecotone.results.paths import Row, Summary, Tree, error_of
+from ecotone.results.paths import Row, Summary, Tree, entry, error_of, rows_of, series
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording, with_error
 from ecotone.studies.common import AlongParameter, function
@@ -17,6 +19,8 @@ class ContinuationResult(Result, kind="continuation"):
     """stable_until: the value of the `parameter` at which stability is first lost; None if it never is.
     points: the bifurcations, each with its `kind` ("fold", "branch", "hopf" or "pattern") and `value`.
     branch: each step's `value`, `stable`, `leading_eigenvalue`, `total` and `mean`.
+    branches: with follow = "all", the others. Each has its `kind`, the value that it leaves `from`, and columns as in
+    `branch`. A "steady" one has its own `points`; a "cycle" has `period`, `multiplier`, `min` and `max`.
     """
 
     figure_title = "Steady states and their stability"
@@ -24,6 +28,7 @@ class ContinuationResult(Result, kind="continuation"):
     points = Key[Sequence[Tree]](dimensions=None, compared=False)
     parameter = Key[str](dimensions=None)
     branch = table()
+    branches = Key[Sequence[Tree]](dimensions=None, bulky=True, swept=False, compared=False)
 
     words: ClassVar = {"stable_until": "first loss of stability"}
     measures: ClassVar = {
@@ -33,6 +38,8 @@ class ContinuationResult(Result, kind="continuation"):
         "branch.leading_eigenvalue": "/time",
         "branch.mean": "density",
         "branch.patches": "density",
+        "branches.value": "parameter",
+        "branches.period": "time",
         "fields": "density",
         "branch.total": "density*extent",
     }
@@ -52,6 +59,9 @@ class ContinuationResult(Result, kind="continuation"):
     @classmethod
     def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
         yield from super().tables(summary)
+        for number, other in enumerate(summary.get("branches") or ()):
+            part = other | {"error": entry(summary, f"error.branches.{number}")}
+            yield f"branch-{number}-{other['kind']}", rows_of(series(part, [key for key in other if key != "points"]))
         for stem, each in (("points", summary), ("full-points", summary.get("full") or {})):
             points = enumerate(each.get("points") or ())
             yield stem, [{**point, "error.value": error_of(each, f"points.{i}.value")} for i, point in points]
@@ -64,7 +74,8 @@ class ContinuationResult(Result, kind="continuation"):
             if plot.compared:  # Dashes mean "unstable" here, so colours must tell the models apart.
                 panels += [plot.lines("branch.value", path) for path in places.values()]
             else:
-                panels.append(plot.lines("branch.value", places, y_label=f"mean density of {species}"))
+                main = plot.lines("branch.value", places, y_label=f"mean density of {species}")
+                panels.append(main.changed(curves=(*main.curves, *_others(plot.summary, main.curves))))
         label = "leading eigenvalue (real part)"
         return "branch", [
             *panels[: MOST_PANELS - 1],
@@ -76,21 +87,42 @@ class ContinuationResult(Result, kind="continuation"):
         return [Quantity(f"{point.get('parameter', 'value')} at loss of stability", {"": "stable_until"})]
 
 
+def _others(summary: Summary, main: Sequence[Curve]) -> Iterator[Curve]:
+    """The side branches in the colours of the main one, and each cycle's range as a band."""
+    for (number, other), curve in product(enumerate(summary.get("branches") or ()), main):
+        start, place = f"branches.{number}.", str(curve.y).removeprefix("branch.mean.")
+        like = curve.changed(x=start + "value", label=None, colour=curve.colour or "blue")
+        if other["kind"] == "steady":
+            yield like.changed(y=f"{start}mean.{place}")
+        else:
+            yield like.changed(y=f"{start}max.{place}", shade_to=f"{start}min.{place}", label="range of a cycle")
+            yield from (like.changed(y=f"{start}{end}.{place}") for end in ("min", "max"))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Continuation(AlongParameter[ContinuationResult]):
     """Follow a steady state as a parameter changes.
 
     species: those that are present; by default all.
     stop: with "unstable", only until the state loses stability.
+    follow: with "all", also the branches that leave it, and the cycles that are born at Hopf points.
     """
 
     kind = "continuation"
     not_seasonal = 'it follows steady states. Sweep a "cycle"'
     species: Sequence[str] | None = None
     stop: Literal["end", "unstable"] = "end"
+    follow: Literal["first", "all"] = "first"
 
     species_keys = ("species",)
     on_volumes = False
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        if self.follow == "all" and self.stop == "unstable":
+            yield Mistake(
+                ("stop",), 'would end before the other branches begin, which follow = "all" asks for. Remove one.'
+            )
 
     def conclude(self, model: Model, say: Wording) -> str:
         steps = zip(say["branch.value"], say["branch.stable"], strict=True)
