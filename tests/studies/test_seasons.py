@@ -92,7 +92,7 @@ def test_a_cycle_beside_its_hopf_point(start):
 
 
 def test_the_seasons_let_competitors_coexist():
-    """Each one's rate is its mean growth less its rival's effect, and the rival's mean is its own growth over its crowding."""
+    """Each one's rate is its mean growth less the effect of its rival, whose mean is growth over crowding."""
     species = {
         "u": e.Species(reaction="u * (r - 0.8 * u - 0.3 * v)"),
         "v": e.Species(reaction="v * (1 - r - 0.6 * v - 0.5 * u)"),

@@ -28,7 +28,7 @@ STATES = ("steady", "cycle", "irregular")
 
 _STEP_TOLERANCE = 1e-4  # the way to a cycle need only stay in its basin
 _FIRST_HORIZON = 12  # over the rate: time for a small release to grow to its full size
-_MOST_STEPS, _MOST_YEARS = 30_000, 512  # what has not repeated by then is taken never to
+_MOST_STEPS, _MOST_YEARS = 30_000, 256  # what has not repeated by then is taken never to
 _MOST_LAPS = 8  # years, or swings, in one period
 _CALM_STRETCHES = 5  # after which densities that do not swing are left to `settle`
 _NEAR, _IN_REACH = 0.02, 0.25  # of the scales: a cycle that is surely the one approached, and one that may be
@@ -189,7 +189,8 @@ class _Search:
                 return orbit
             low, high = np.min(totals, axis=0), np.max(totals, axis=0)
             busiest = int(np.argmax((high - low) / high.clip(1e-300)))
-            section, calm = (busiest, (low + high)[busiest] / 2), calm + (len(returns) < 2)
+            swings = (high - low)[busiest] > _STEP_TOLERANCE * high[busiest]
+            section, calm = (busiest, (low + high)[busiest] / 2) if swings else None, calm + (len(returns) < 2)
             if (hasty and calm >= _CALM_STRETCHES) or horizon > 1e11 / self.rate:
                 break
             horizon *= 2
@@ -228,7 +229,7 @@ class _Search:
             orbit = shooting.cycle(state.clip(0), now - then)
             if orbit is None or orbit.multiplier > 1 + _NEUTRAL:
                 continue
-            if self.free and shooting.norm(np.ptp(orbit.course.pieces[0].states, axis=0)) < 10 * _STEP_TOLERANCE:
+            if self.free and orbit.swing < 10 * _STEP_TOLERANCE:
                 continue
             ahead = orbit.state - state
             nearing = shooting.dot(ahead, state - before) > 0 and (self.free or shooting.norm(ahead) < _IN_REACH)

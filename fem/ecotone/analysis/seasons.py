@@ -48,7 +48,7 @@ class DiscreteSeason:
     @cached_property
     def briefest(self) -> float:
         """The shortest spell within it that an expression in t marks off."""
-        return briefest_spell(self.model, self.year.sites.habitats, self.end)
+        return briefest_spell(self.model, (self.view(self.start).reduced or self.year.sites).habitats, self.end)
 
     def _system(self, names: tuple[str, ...]) -> System:
         if self.changes:

@@ -86,6 +86,8 @@ class Shooting:
         try:
             for _ in range(_MOST_ITERATIONS):
                 orbit = self.orbit(state, period)
+                if self.free and not (swing := orbit.swing) > self.accuracy:
+                    return None
                 linear = linear or orbit
                 change, (longer, *_) = linear.correction(orbit)
                 size = max(self.norm(change), abs(longer) / period)
@@ -93,10 +95,9 @@ class Shooting:
                     return self._without_the_dead(orbit, size)
                 if not size < 3 * last + _FURTHEST:
                     return None
-                share = min(self._deflated(state, change), _FURTHEST / size)
-                if share <= 0:
-                    return None
-                linear = None if size > _STALE * min(last, 0.3) else linear
+                most = (min(_FURTHEST, swing) if self.free else _FURTHEST) / size
+                share = float(np.clip(self._deflated(state, change), -most, most))
+                linear = None if size > _STALE * min(last, 0.3) or abs(share - 1) > _STALE else linear
                 state, period, last = (state + share * change).clip(0), period + share * longer, size
         except ComputationError:
             pass
@@ -132,6 +133,11 @@ class Orbit:
     @property
     def period(self) -> float:
         return self.course.duration
+
+    @property
+    def swing(self) -> float:
+        """Of a free orbit: the range of its states, relative to the scales."""
+        return self.shooting.norm(np.ptp(self.course.pieces[0].states, axis=0))
 
     @cached_property
     def end(self) -> np.ndarray:

@@ -109,7 +109,7 @@ def _others_again(family: Family, main: Traced, coarse: _Diagram) -> tuple[_Diag
         changes.append(_change(*(map(_numbers, part) for part in zip(*pairs, strict=True))))
     for old_hopf, loops in coarse.cycles:
         hopf = family.again(old_hopf) or old_hopf
-        both = [(new, old) for old in loops if (new := loop_again(family, old))]
+        both = [(loop, old) for old in loops if (loop := loop_again(family, old))]
         diagram.cycles.append((hopf, [new for new, _ in both]))
         changes.append(_change(_cycle_rows(hopf, [n for n, _ in both]), _cycle_rows(old_hopf, [o for _, o in both])))
     return diagram, changes

@@ -62,7 +62,7 @@ def cycles_from(family: Family, hopf: Point) -> Iterator[Loop]:
         orbit, place = found
         now, wider = (
             np.r_[orbit.state, orbit.period, place],
-            shooting.norm(np.ptp(orbit.course.pieces[0].states, axis=0)),
+            orbit.swing,
         )
         last, secant, count = now, now - last, count + 1
         yield _loop(family, orbit, place, np.r_[0 * axis, 0, 1] if ends else heading)

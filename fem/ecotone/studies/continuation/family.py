@@ -56,7 +56,7 @@ class Family:
     """The study's systems along its parameter, on one stretched mesh: remeshing would make the branch jitter."""
 
     def __init__(self, level: Level, study: Continuation) -> None:
-        self.level, self.study, self.names = level, study, study.species or tuple(level.model.species)
+        self.level, self.study, self.names = level, study, tuple(study.species or level.model.species)
         self.between = between = (float(study.between[0]), float(study.between[1]))
         middle = np.sign(between[0]) * np.sqrt(np.prod(between)) if np.prod(between) > 0 else np.mean(between)
         anchor = level.model.with_parameters({study.parameter: float(middle)})
@@ -69,7 +69,8 @@ class Family:
             view = level.view(level.model.with_parameters({study.parameter: along_range(between, place)}), anchor)
             return view, view.discrete.system(self.names)
 
-        self.plain, self._totals = plain, self._conserved(0.5)
+        self.plain = plain
+        self._totals = self._conserved(0.5)
         self.at = functools.lru_cache(maxsize=4)(self._held) if len(self._totals) else plain
 
     @functools.cached_property
@@ -162,7 +163,7 @@ class Family:
             replace(coarse.point, state=system.state(moved[0]), slope=system.state(moved[1])),
             self._rate_near(coarse.wave) if patterned else None,
         )
-        return found and self.visit(found, self._wave(found, coarse.wave) if patterned else coarse.wave)
+        return self.visit(found, self._wave(found, coarse.wave) if patterned else coarse.wave) if found else None
 
     def _wave(self, point: Point, near: Wave | None = None) -> Wave:
         view, system = self.at(point.place)
