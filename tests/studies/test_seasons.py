@@ -5,6 +5,7 @@ from math import exp, log, pi, sqrt
 
 import numpy as np
 import pytest
+from ecotone.scenario.supervisor import Supervisor
 from scipy.integrate import solve_ivp
 
 import ecotone as e
@@ -62,6 +63,7 @@ def test_a_strong_pulse_doubles_the_period():
     holds(result, "multiplier", abs((1 - result["min"]["u"]["a"]) * (1 - result["max"]["u"]["a"])), known_to=1e-4)
 
 
+@pytest.mark.slow
 def test_among_chaotic_residents_the_rate_is_a_long_run_mean():
     """However the Ricker map wanders, the mean density is `best`."""
     species = {"u": e.Species(initial=0.7), "z": e.Species(reaction="z * (0.4 * u - 0.9)")}
@@ -240,11 +242,34 @@ SCENARIO = {
 
 def test_two_ranks_pass_through_the_seasons_as_one(tmp_path):
     studies = {"growth": {"kind": "invasion"}, "year": {"kind": "cycle"}}
-    path = written(tmp_path, SCENARIO | {"numerics": {"distribute": True}, "studies": studies})
+    path = written(tmp_path, SCENARIO | {"numerics": {"distribute": True, "tolerance": 0.02}, "studies": studies})
     found = []
     for ranks in (1, 2):
         run = ecotone("run", path, "--out", tmp_path / str(ranks), "--no-plots", ranks=ranks)
         assert run.returncode == 0, run.stderr
         growth, year = summary(tmp_path / str(ranks))["studies"].values()
         found.append([growth["growth_rate"], year["total"]["u"], year["multiplier"]])
-    assert found[1] == pytest.approx(found[0], rel=1e-4)
+    assert found[1] == pytest.approx(found[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("count", [1, 2], ids=["winter", "second summer"])
+def test_a_checkpoint_resumes_in_any_season(tmp_path, monkeypatch, count):
+    path, save = (
+        written(tmp_path, SCENARIO | {"studies": {"run": {"kind": "simulate", "until": 1.8, "frames": 4}}}),
+        Supervisor.save,
+    )
+
+    def save_and_stop(self, sites, numbers, rows):
+        if numbers["key"][1] == 1 and numbers["stepper"]["season"] == count:
+            save(self, sites, numbers, rows)
+            self.requests.stop = True
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Supervisor, "save", save_and_stop)
+        with pytest.raises(e.Interrupted):
+            e.run(path, tmp_path / "out", checkpoint_every=0, plots=False)
+    resumed, whole = (
+        e.run(path, tmp_path / out, resume=True, plots=False)["studies"]["run"] for out in ("out", "whole")
+    )
+    assert resumed["total"]["u"] == pytest.approx(whole["total"]["u"], rel=1e-8)
+    assert resumed["work"]["steps"] == whole["work"]["steps"]

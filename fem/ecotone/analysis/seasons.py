@@ -65,7 +65,7 @@ class DiscreteSeason:
             with together(sites.comm):
                 for name in names:
                     self._require_density(name, np.broadcast_to(after[name], sites.weights.shape), clipped)
-        return {name: density * self.conversion(name) for name, density in after.items()}
+        return {n: np.broadcast_to(each * self.conversion(n), sites.weights.shape) for n, each in after.items()}
 
     def _require_density(self, name: str, after: np.ndarray, before: Densities) -> None:
         slack = _ROUNDING * max(each.max(initial=0) for each in before.values())

@@ -16,7 +16,7 @@ type Stretch = tuple[list[float], list[Tree]]  # times, and the amounts at each
 
 
 def stretches_of(orbit: Orbit) -> list[Stretch]:
-    """For each season, at the stepper's own times, which follow the thin layers after a switch. Collective."""
+    """For each switch and each season, at the stepper's own times, which follow the thin layers after a switch. Collective."""
     stepper = orbit.shooting.stepper
     found: list[Stretch] = []
     stepper.start(orbit.course.pieces[0].before)
@@ -29,10 +29,14 @@ def stretches_of(orbit: Orbit) -> list[Stretch]:
 
     while stepper.time < orbit.period * (1 - 1e-13):
         before, opens = stepper.time, stepper.ended or not found
+        last = stepper.densities() if stepper.ended else orbit.course.pieces[0].before
         stepper.step(orbit.period)
         if opens:
-            found.append(([], []))
-            note(before := stepper.year.start_of(stepper.count))
+            before, season = stepper.year.start_of(stepper.count), stepper.season
+            # An extreme often lies at the switch itself, before a new jump has mixed the nodes on an edge.
+            instant = season.view(season.start).amounts({n: each.clip(0) for n, each in season.entered(last).items()})
+            found += [([before, before + 1e-12 * orbit.period], [instant] * 2), ([], [])]
+            note(before)
         end = min(stepper.time, orbit.period, stepper.year.start_of(stepper.count + 1) if stepper.ended else np.inf)
         if end - before > 1e-9 * (end - found[-1][0][0]):
             note(end)

@@ -64,7 +64,7 @@ def season_mistakes(
             met.setdefault(mistake.place, []).append((index, time, mistake))
     for place, each in met.items():
         index, time, mistake = each[0]
-        always = [m for _, _, m in each].count(mistake) >= len(model.snapshots)
+        always = len({(i, t) for i, t, other in each if other == mistake}) == len(model.snapshots)
         when = f" (In {label(model, index)}, at t = {time:.4g}.)"
         yield mistake if always else Mistake(place, mistake.message + when)
     for index, season in enumerate(() if met else model.seasons):
