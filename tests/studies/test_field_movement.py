@@ -1,4 +1,4 @@
-"""Fits, passages, resistances and reproduction numbers with drift, taxis and crowding, and on rivers."""
+"""Fits, passages, resistances and reproduction numbers with drift, taxis and crowding, on rivers and with seasons."""
 
 import math
 
@@ -79,12 +79,12 @@ def test_check_refuses_what_has_no_meaning(asked, keys, message):
         e.Scenario(landscape=asked.landscape, species=asked.species, studies={"s": study})
 
 
-def recovered(folder, asked, header, rows, exact, true):
+def recovered(folder, asked, header, rows, exact, true, observe="u"):
     """The data are a closed form's values, give or take 0.1% in turn."""
     seen = exact * (1 + 1e-3 * (-1) ** np.arange(len(exact)))
     data = table(folder, [*header, "n"], np.c_[rows, seen].tolist())
     bounds = {name: [value / 3, value * 3] for name, value in true.items()}
-    found = e.fit(asked, data=data, observe={"n": "u"}, noise="lognormal", unknowns=bounds, starts=1)
+    found = e.fit(asked, data=data, observe={"n": observe}, noise="lognormal", unknowns=bounds, starts=1)
     assert found.converged and found.estimate == pytest.approx(true, rel=2e-3)
     return found
 
@@ -120,3 +120,21 @@ def test_a_fit_counts_the_fish_in_stretches_of_a_river(tmp_path):
     )
     with pytest.raises(e.InputError, match=r"row 3: .* is not on the river"):
         recovered(tmp_path, asked, ["time", "reach", "x"], [[1, 0, 1], [1, 0, 2.5]], np.ones(2), {"m": 0.6})
+
+
+def test_a_fit_finds_a_birth_pulse_and_a_winters_movement(tmp_path):
+    """A cosine on a uniform density. Both are multiplied each spring, and only the cosine fades, in winter."""
+    seasons = [
+        e.Season(duration=0.4, pulse={"u": "R * u"}, set={"D": 0.1, "q": 0.9}),
+        e.Season(duration=0.6, set={"D": "winter", "q": 0.5}),
+    ]
+    species = {"u": {"diffusion": "D", "reaction": "-0.3 * u", "initial": f"2 + cos(pi * x / {L})"}}
+    asked = e.Model(landscape=LINE, species=species, seasons=seasons, parameters={"R": 2.5, "winter": 0.4})
+    time, x = (each.ravel() for each in np.meshgrid([0.3, 0.7, 1, 1.2, 1.9], [0.2, 1.1, 2.6]))
+    years = np.ceil(time) - 1
+    summers = 0.4 * years + np.minimum(time - years, 0.4)
+    wave = np.exp(-(0.1 * summers + D * (time - summers)) * (np.pi / L) ** 2) * np.cos(np.pi * x / L)
+    exact = np.where(time - years < 0.4, 0.9, 0.5) * 1.7 ** (years + 1) * np.exp(-0.3 * time) * (2 + wave)
+    recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"R": 1.7, "winter": D}, "q * u")
+    with pytest.raises(e.InputError, match="row 2: with seasons there is no steady state"):
+        recovered(tmp_path, asked, ["x"], x, exact, {"R": 1.7})

@@ -105,9 +105,6 @@ class Fit(Composite[FitResult]):
     """
 
     kind = "fit"
-    not_seasonal = (
-        "it has no gradients through them. Write the year into the reactions with t, in a scenario without seasons"
-    )
     data: File
     observe: Mapping[str, str]
     unknowns: Mapping[str, Pair[Number]]
@@ -169,6 +166,10 @@ class Fit(Composite[FitResult]):
                 )
             if name in starting and not ((found.time == 0) & (found.column == starting[name])).any():
                 raise InputError.at(DATA, f"{found.file} has no row at time 0, for the initial density of {name}.")
+        if model.seasons and (resting := found.row[found.time == STEADY]).size:
+            raise InputError.at(
+                DATA, f"{found.file}, row {resting[0]}: with seasons there is no steady state. Give each row a time."
+            )
         if (count := int((found.time > 0).sum())) <= len(self.unknowns):
             raise InputError.at(
                 DATA, f"{found.file} has {count} observations, too few for {len(self.unknowns)} unknowns."

@@ -3,12 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from ecotone.analysis.attractors import resting_densities
 from ecotone.analysis.communities import Community, community
-from ecotone.analysis.level import Level, Starts
+from ecotone.analysis.level import Level, Starts, View
+from ecotone.analysis.seasons import SeasonalStepper, year_of
 from ecotone.discretize.derivatives import stepped
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.scales.steps import briefest_spell, coefficients_of, comparisons
@@ -21,7 +24,6 @@ from ecotone.parallel import anywhere, summed
 from ecotone.solvers.additive import march
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import newton
-from ecotone.solvers.stepping import Stepper
 from ecotone.studies.fit.observations import STEADY, Observations
 from ecotone.studies.fit.sampling import Observer, at_start, gauges, interpolated
 from ecotone.studies.fit.variants import variants
@@ -58,7 +60,7 @@ class Predictor:
         self.times, self.moment = np.unique(self.rows.time, return_inverse=True)
         self.ends = self.times[self.times < STEADY]
         self.anchor = level.discretise(level.model)
-        self.exact = not any(map(self._moves_mesh, sizes))
+        self.exact = not level.model.seasons and not any(map(self._moves_mesh, sizes))
         self._layout = self._laid_out(self.anchor)
         self._settled: dict[tuple[str, ...], Community] = {}
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
@@ -82,22 +84,25 @@ class Predictor:
             return level.discretise(model, level.model)
         return Discrete(model, anchor.sites, anchor.scales, anchor.rate_scale)
 
-    def densities(self, discrete: Discrete, rough: bool = False) -> Iterator[tuple[float, Densities]]:
-        """At each time of the data, by the adaptive steps that `simulate` takes; `rough` if only for a picture."""
+    def densities(self, discrete: Discrete, rough: bool = False) -> Iterator[tuple[float, Densities, Discrete]]:
+        """At each time of the data, with the model of its season, by the adaptive steps that `simulate` takes.
+
+        rough: if they are only for a picture.
+        """
         tolerance = 0.1 * self.level.tolerance if rough else max(_STEP_SHARE * self.level.step_tolerance, 1e-12)
         if len(self.ends):
-            system, end = discrete.system(discrete.model.species), self.ends[-1]
-            stepper = Stepper(
-                system, self.level.settings, tolerance=tolerance, span=end,
+            year, end = year_of(self.level, View(discrete)), self.ends[-1]
+            stepper = SeasonalStepper(
+                year, tuple(discrete.model.species), self.level.settings, tolerance=tolerance, span=end,
                 longest=briefest_spell(discrete.model, discrete.sites.habitats, end) / 2,
             )  # fmt: skip
-            stepper.start(system.state(self._initial(discrete, [discrete])[0]))
+            stepper.start(self._initial(discrete, [discrete])[0])
             for time in self.ends:
                 while stepper.time < time:
                     stepper.step(end)
-                yield time, system.densities(stepper.at(time))
+                yield time, stepper.densities(time), stepper.view(time).discrete
         if self.times[-1] == STEADY:
-            yield STEADY, self._steady(discrete, tuple(discrete.model.species), [discrete])[0]
+            yield STEADY, self._steady(discrete, tuple(discrete.model.species), [discrete])[0], discrete
 
     def unresolved(self, discrete: Discrete) -> str | None:
         peaked = (name for name in discrete.model.species if len(self.ends) and not self._release(discrete, name)[1])
@@ -118,7 +123,7 @@ class Predictor:
         return np.mean(sides, axis=0) / nudge.sum()
 
     def _plain(self, discrete: Discrete) -> np.ndarray:
-        return self._observed(discrete, [discrete], [[found] for _, found in self.densities(discrete)])[0].real
+        return self._observed(discrete, [[(then, found)] for _, found, then in self.densities(discrete)])[0].real
 
     def _with_tangents(self, discrete: Discrete) -> tuple[np.ndarray, np.ndarray]:
         names, frames = tuple(discrete.model.species), []
@@ -138,7 +143,7 @@ class Predictor:
                 frames.append([each.densities(state) for each, state in zip(systems, later, strict=True)])
         if self.times[-1] == STEADY:
             frames.append(self._steady(discrete, names, copies))
-        found = self._observed(discrete, copies, frames)
+        found = self._observed(discrete, [list(zip(copies, frame, strict=True)) for frame in frames])
         if not np.isfinite(found).all():
             raise _NoTangent
         return found[0].real, slope_of(found).T
@@ -163,14 +168,13 @@ class Predictor:
         counts[0] = max(counts[0], _FIRST_STEPS)
         return np.ceil(counts * 2**self.level.number).astype(int).tolist()
 
-    def _observed(self, discrete: Discrete, copies: Sequence[Discrete], frames: list[list[Densities]]) -> np.ndarray:
-        """By copy and observation, from the densities by time and copy."""
-        rows, found = self.rows, np.zeros((len(copies), len(self.rows.value)), complex)
+    def _observed(self, discrete: Discrete, frames: list[list[tuple[Discrete, Densities]]]) -> np.ndarray:
+        """By copy and observation, from the model and the densities by time and copy."""
+        rows, found, observer = self.rows, np.zeros((len(frames[0]), len(self.rows.value)), complex), cache(Observer)
         for column, (expression, gauge) in enumerate(zip(self.expressions, self._layout_of(discrete)[0], strict=True)):
             mine = rows.column == column
-            for number, copy in enumerate(copies):
-                observer = Observer(copy, expression)
-                at_sites = [observer(frame[number], time) for time, frame in zip(self.times, frames, strict=True)]
+            for number, course in enumerate(zip(*frames, strict=True)):
+                at_sites = [observer(then, expression)(u, t) for t, (then, u) in zip(self.times, course, strict=True)]
                 found[number, mine] = (gauge @ np.transpose(at_sites))[rows.place[mine], self.moment[mine]]
         return summed(discrete.comm, found.view(float)).view(complex)
 
@@ -236,6 +240,8 @@ class Predictor:
         """For each copy. A tangent solves J dw = -d(rate), by the implicit function theorem."""
         if not names:
             return [{} for _ in copies]
+        if discrete.model.seasons:
+            return [resting_densities(replace(self.level, starts=Starts()), View(discrete), names)]
         found = self._community(discrete, names)
         system, state = discrete.system(names), found.state
         if copies[0] is discrete:
