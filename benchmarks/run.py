@@ -8,6 +8,7 @@ from pathlib import Path
 
 from fitting import fit
 from maps import large_raster, maps, raster, raster_drift, resistance
+from seasons import near_hopf, seasonal_raster
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
 
 MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH = 136.756, 135.57671, 0.295515
@@ -94,6 +95,8 @@ RATIOS = ("Comparison", "First", "Second", "Ratio", "Target")
 WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]]] = {
     "raster": (raster, RATIOS),
     "raster-drift": (raster_drift, RATIOS),
+    "raster-seasons": (seasonal_raster, RATIOS),
+    "hopf": (near_hopf, RATIOS),
     "large-raster": (large_raster, RATIOS),
     "resistance": (resistance, RATIOS),
     "fit": (fit, RATIOS),
@@ -122,9 +125,9 @@ def main() -> None:
         if name not in WORKLOADS:
             parser.error(f"{name!r} is not a workload")
         workload, columns = WORKLOADS[name]
-        needs = dict.fromkeys(("raster", "raster-drift", "large-raster", "resistance", "maps"), "maps") | dict.fromkeys(
-            ("front", "outcome-map"), "peers"
-        )
+        needs = dict.fromkeys(
+            ("raster", "raster-drift", "raster-seasons", "large-raster", "resistance", "maps"), "maps"
+        ) | dict.fromkeys(("front", "outcome-map"), "peers")
         if name in needs and not getattr(options, needs[name]).is_dir():
             print(f"{name} is left out: give its files with --{needs[name]}.", file=sys.stderr)
             continue

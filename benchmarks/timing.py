@@ -56,7 +56,7 @@ def ecotone(scenario: str | Path, *, ranks: int = 1, only: str | None = None, **
         text, gigabytes = execute([*launcher, *ECOTONE, "run", str(HERE / scenario), *options])
     summary = json.loads(text)
     first = next(iter(summary["studies"].values()))
-    answer = first["total"]["u"][-1] if "total" in first else first.get("growth_rate")
+    answer = first["total"]["u"][-1] if "times" in first else first.get("growth_rate")
     return Timing(summary["run"]["seconds"], gigabytes, answer, summary["studies"])
 
 

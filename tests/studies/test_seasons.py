@@ -5,12 +5,12 @@ from math import exp, log, pi, sqrt
 
 import numpy as np
 import pytest
-from ecotone.scenario.supervisor import Supervisor
 from scipy.integrate import solve_ivp
 
 import ecotone as e
 from builders import cases
 from commands import ecotone, summary, written
+from ecotone.scenario.supervision import Supervisor
 from honest import holds
 from rasters import ELEMENTS, RATES, VOLUMES, on, ragged, saved
 from years import cycling, seasonal

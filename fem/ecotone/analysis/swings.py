@@ -16,7 +16,7 @@ type Stretch = tuple[list[float], list[Tree]]  # times, and the amounts at each
 
 
 def stretches_of(orbit: Orbit) -> list[Stretch]:
-    """For each switch and each season, at the stepper's own times, which follow the thin layers after a switch. Collective."""
+    """Each switch, and each season at the stepper's own times, which follow thin layers. Collective."""
     stepper = orbit.shooting.stepper
     found: list[Stretch] = []
     stepper.start(orbit.course.pieces[0].before)

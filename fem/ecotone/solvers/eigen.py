@@ -30,7 +30,8 @@ _TOLERANCE, _PRINCIPAL_TOLERANCE, _STABILITY_TOLERANCE = 1e-11, 1e-10, 1e-9
 _ABOVE_SOLVES = 100  # Arnoldi cannot converge to within the noise of inexact solves
 _VALUE_SHARE, _VECTOR_SHARE = 3e-2, 1e-3  # of the answer's tolerance, for LOBPCG: see `principal`
 _PILED_SHARE = 1e-3  # of the answer's tolerance: eigenvalues that pile up cannot be told apart, and need not be
-_TAIL_SHIFT = 5e-3  # of the scale: tails fall off nearly as they would at the eigenvalue itself
+_TAIL_ACCURACY = 3e-2
+_TAIL_SHIFT = 2e-2  # of the scale: tails fall off nearly as they would at the eigenvalue itself
 _SPARE_VECTORS = 10  # in the Krylov basis, beyond twice the count, to tell apart the last ones wanted from the next
 _WARM_BASIS, _COLD_BASIS = 16, 24  # the least basis, with a start and without: a small one restarts often
 _MOST_RESTARTS = 400  # by then the eigenvalues lie too close to be separated
@@ -118,10 +119,10 @@ def _drifting(
         value, right, left = shift - found[0], _upright(operator, found[1]), _upright(operator, found[2])
 
         def with_tails() -> np.ndarray:
-            """By one inverse iteration."""
-            again = StencilSolver(operator, settings, _PILED_SHARE)
-            again.prepare(value + _TAIL_SHIFT * max(scale, abs(value)))
-            return _upright(operator, again.solve(operator.mass * right))
+            """By one rough inverse iteration, for the correction alone."""
+            again, gap = StencilSolver(operator, settings, _TAIL_ACCURACY), _TAIL_SHIFT * max(scale, abs(value))
+            again.prepare(value + gap)
+            return _upright(operator, right + again.solve(gap * operator.mass * right - again.times(right)))
 
         return Principal(value, right, left, 0.0, with_tails)
     mode = _entrywise(operator.assembled(), shift, scale, settings)
