@@ -43,6 +43,11 @@ def rivals(b, c):
 CLOSED, ALLEE = strip(boundary="reflecting"), strip("bird * (bird / 10 - 1) * (r - bird / 100)", "reflecting")
 RING = ring(u=e.Species(diffusion=0.3, reaction="0.7 * u * (1 - u)"))
 SWEPT = replace(RING, parameters={"b": 1, "k": 1}, species=competitors("b", "0.3 * k"))
+# Beverton and Holt's pulse, then deaths: u = (3 s - 1) / 0.45 = 1.82 before it, where s = exp(-0.5).
+YEARLY = replace(
+    ring(u=e.Species(diffusion=0.3, reaction="-0.5 * u")),
+    seasons=[e.Season(duration=1, pulse={"u": "3 * u / (1 + 0.45 * u)"})],
+)
 ALONG = {"parameter": "L", "between": [1, 6]}
 
 
@@ -101,6 +106,12 @@ ALONG = {"parameter": "L", "between": [1, 6]}
             lambda: e.invasion(RING, reduction="homogenized", compare=True),
             "In the homogenized model: The u population persists: when rare it grows at a rate of 0.7 per year. It "
             "spreads at a speed of 0.917 km/year. The full model agrees, and its growth rate matches to within",
+        ),
+        (lambda: e.invasion(YEARLY), "it grows at a rate of 0.599 per year on average over the seasons."),
+        (
+            lambda: e.cycle(YEARLY),
+            "The densities repeat with a period of 1 year, and average a total of 4.73 birds. "
+            "The widest swing is that of u in a, from 1.82 birds/km to 3 birds/km.",
         ),
         (lambda: e.reduce(RING, reduction="homogenized"), "with a diffusion of 0.3 km²/year for u."),
         (lambda: e.front(RING), "The front of u advances at a speed of 0.917 km/year. It is pulled"),

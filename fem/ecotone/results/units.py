@@ -71,7 +71,7 @@ def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> st
         return count[1]
     words = {
         "length": units.get("length", ""),
-        "time": _singular(units.get("time", "")),
+        "time": singular(units.get("time", "")),
         "density": _density(units, rest),
     }
     powers: Counter[str] = Counter()
@@ -81,7 +81,7 @@ def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> st
                 powers[words["length"] if units.get("dimension") else ""] += sign * (units.get("dimension") or 1)
             else:
                 label = words[word] if word in words else _of_parameter(units, rest if word == "name" else varied)
-                powers[_singular(label)] += sign
+                powers[singular(label)] += sign
     if any(not label and power for label, power in powers.items()):
         return ""
     above = [_raised(label, power) for label, power in powers.items() if power > 0]
@@ -111,7 +111,7 @@ def _raised(label: str, power: int, divides: bool = False) -> str:
     return label + str(power).translate(_RAISED) * (power > 1)
 
 
-def _singular(label: str) -> str:
+def singular(label: str) -> str:
     return label[:-1] if label.endswith("s") and label[:-1] in _COUNTED_TIMES else label
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ecotone.results.paths import Summary, entry, error_of, interval_words, is_list, is_number, rounded, shown
 from ecotone.results.result import own
-from ecotone.results.units import individuals, unit_of
+from ecotone.results.units import individuals, singular, unit_of
 
 _DIGITS = 3  # the most in a sentence
 _SURE = 3  # estimates, within which the true error nearly always lies
@@ -17,6 +17,10 @@ def with_error(summary: Summary, path: str) -> str:
     value, inner = entry(summary, path), path.removeprefix("full.")
     text = shown(value, error_of(summary, path) if inner == path else error_of(summary["full"], inner))
     return f"{text} {unit_of(summary, path)}".rstrip() if is_number(value) else text
+
+
+def _with(number: str, unit: str) -> str:
+    return f"{number} {singular(unit) if number == '1' else unit}".rstrip()
 
 
 def listed(items: Iterable[object], last: str = "and") -> str:
@@ -48,7 +52,7 @@ class Wording:
         else:
             text = rounded(value * times, error and error * abs(times), _DIGITS)
             text = f"{float(text):,.0f}" if 1e3 <= abs(float(text)) < 1e9 else text
-        text += unit if unit in ("", "%") else f" {unit}"
+        text = f"{text}%" if unit == "%" else _with(text, unit)
         if ends:
             ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
             text += f" ({interval_words(ends)})"
@@ -56,7 +60,7 @@ class Wording:
 
     def given(self, value: float, path: str) -> str:
         """A number of the user's own, in the unit of that path."""
-        return f"{value:.6g} {unit_of(self.summary, path)}".rstrip()
+        return _with(f"{value:.6g}", unit_of(self.summary, path))
 
     def total(self, path: str, species: str) -> str:
         """As a head count, if the units tell one."""

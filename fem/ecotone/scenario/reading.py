@@ -78,7 +78,7 @@ class Scenario(Model):
                     }
                     yield mistake if shared else mistake.within("studies", name)
         derived = (name for study in self.studies.values() if isinstance(study, Study) for name in study.derived)
-        named = [*self.parameters, *derived]
+        named = [*self.parameters, *self.scope.definitions, *derived]
         for name in self.units.of if isinstance(self.units, Units) else ():
             yield from unknown_name(("units", "of", name), name.split(".")[0], named, "a parameter or a derived result")
         for name, figure in self.figures.items():

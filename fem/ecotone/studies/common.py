@@ -91,15 +91,31 @@ def among(residents: Sequence[str]) -> str:
     return f" among {listed(residents)}" if residents else ""
 
 
-def when_rare(say: Wording, name: str, residents: Sequence[str], path: str = "growth_rate") -> str:
+def at_rate(model: Model, say: Wording, path: str) -> str:
+    """The size of a growth rate, and what it is the mean of."""
+    spans = {"cycle": " on average over the residents' cycle", "irregular": " on average in the long run"}
+    state = say["resident_state"]
+    span = " on average over the seasons" if model.seasons and state != "irregular" else spans.get(state, "")
+    return f"at a rate of {say(path, size=True)}{span}"
+
+
+def when_rare(model: Model, say: Wording, name: str, residents: Sequence[str]) -> str:
     """The sentence on a growth rate."""
-    who, where = f"the {name} population", among(residents)
-    if doubt := say.doubt(path):
-        return f"It cannot be told whether {who} grows when rare{where}: its growth rate {doubt}."
-    if say[path] > 0:
-        verb = "invades" if residents else "persists"
-        return f"The {name} population {verb}: when rare{where} it grows at a rate of {say(path)}."
-    return f"The {name} population cannot establish: when rare{where} it declines at a rate of {say(path, size=True)}."
+    who, where, rate = f"{name} population", among(residents), at_rate(model, say, "growth_rate")
+    if doubt := say.doubt("growth_rate"):
+        return f"It cannot be told whether the {who} grows when rare{where}: its growth rate {doubt}."
+    if say["growth_rate"] > 0:
+        return f"The {who} {'invades' if residents else 'persists'}: when rare{where} it grows {rate}."
+    return f"The {who} cannot establish: when rare{where} it declines {rate}."
+
+
+def totals_of(say: Wording) -> str:
+    """Such as "a total of 12 for u, and without v"; empty if nobody is left."""
+    totals = say["total"]
+    living = [name for name, total in totals.items() if total > 0 and not say.doubt(f"total.{name}")]
+    each = listed(say.total(f"total.{name}", name) + f" for {name}" * (len(totals) > 1) for name in living)
+    gone = listed(name for name in totals if name not in living)
+    return f"a total of {each}" + f", and without {gone}" * bool(gone) if living else ""
 
 
 def rivals_mistakes(

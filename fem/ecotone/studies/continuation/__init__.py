@@ -40,6 +40,8 @@ class ContinuationResult(Result, kind="continuation"):
         "branch.patches": "density",
         "branches.value": "parameter",
         "branches.period": "time",
+        "branches.total": "density*extent",
+        **dict.fromkeys(("branches.mean", "branches.min", "branches.max"), "density"),
         "fields": "density",
         "branch.total": "density*extent",
     }

@@ -10,8 +10,8 @@ from ecotone.model.studies import Study
 from ecotone.results.panels import MOST_PANELS, Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table
-from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Amounts, function
+from ecotone.results.wording import Wording
+from ecotone.studies.common import Amounts, function, totals_of
 
 type ByHabitat = Mapping[str, Mapping[str, float]]
 
@@ -74,15 +74,19 @@ class Cycle(Study[CycleResult]):
         return len(self.species or model.species)
 
     def conclude(self, model: Model, say: Wording) -> str:
-        living = [name for name, total in say["total"].items() if total > 0]
-        totals = listed(f"{say.total(f'total.{name}', name)} for {name}" for name in living)
-        if not living:
+        if not (totals := totals_of(say)):
             return "There is no cycle: nobody is left."
-        if say["state"] == "cycle":
-            return f"The densities repeat with a period of {say('period')}. The mean total is {totals}."
         if say["state"] == "steady":
-            return f"There is no cycle: the densities settle, with a total of {totals}."
-        return f"There is no cycle: the densities never repeat. Over a long run the mean total is {totals}."
+            return f"There is no cycle: the densities settle, with {totals}."
+        if say["state"] == "irregular":
+            return f"There is no cycle: the densities never repeat. In the long run they average {totals}."
+        places = [(name, habitat) for name, each in say["max"].items() for habitat in each if each[habitat] > 0]
+        name, habitat = min(places, key=lambda at: say["min"][at[0]][at[1]] / say["max"][at[0]][at[1]])
+        low, high = (say(f"{end}.{name}.{habitat}") for end in ("min", "max"))
+        return (
+            f"The densities repeat with a period of {say('period')}, and average {totals}. "
+            f"The widest swing is that of {name} in {habitat}, from {low} to {high}."
+        )
 
 
 cycle = function(Cycle)

@@ -98,7 +98,7 @@ class Design(Composite[DesignResult]):
     def conclude(self, model: Model, say: Wording) -> str:
         name, chosen = self.invader or next(each for each in model.species if each not in self.residents), say["chosen"]
         if not chosen:
-            return f"No plan that was tried does better than none. {when_rare(say, name, self.residents)}"
+            return f"No plan that was tried does better than none. {when_rare(model, say, name, self.residents)}"
         plan = f"{len(chosen)} parcels" if len(chosen) > 4 else f"parcel{'s' * (len(chosen) > 1)} {listed(chosen)}"
         before, after = say["growth_rate_before"], say["growth_rate"]
         verb = "raises" if after > before else "lowers"

@@ -93,7 +93,7 @@ class Invasion(RareInvader[InvasionResult]):
         return texts_in(self.births)
 
     def conclude(self, model: Model, say: Wording) -> str:
-        text, speed = when_rare(say, self.invader_in(model), self.residents), say["speed"]
+        text, speed = when_rare(model, say, self.invader_in(model), self.residents), say["speed"]
         if say["decay_rate"] and (doubt := say.doubt("speed")):
             text += f" Its speed {doubt}."
         elif say["decay_rate"]:

@@ -13,7 +13,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.results.wording import Wording
-from ecotone.studies.common import Invaded, function, rivals_mistakes
+from ecotone.studies.common import Invaded, at_rate, function, rivals_mistakes
 
 
 class OutcomeResult(Invaded, kind="outcome"):
@@ -75,8 +75,8 @@ class Outcome(Study[OutcomeResult]):
         if outcome == "extinction":
             return f"Neither {first} nor {second} persists, even without the other."
         winner, loser = (first, second) if outcome == f"{first} wins" else (second, first)
-        rate = say(f"growth_rates.{loser}", size=True)
-        return f"The {winner} population wins: when rare among it, {loser} declines at a rate of {rate}."
+        rate = at_rate(model, say, f"growth_rates.{loser}")
+        return f"The {winner} population wins: when rare among it, {loser} declines {rate}."
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         return rivals_mistakes(model, "competitors", self.competitors, 2, self.residents)

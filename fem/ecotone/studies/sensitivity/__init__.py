@@ -55,7 +55,7 @@ class Sensitivity(RareInvader[SensitivityResult]):
     refines_locally = True
 
     def conclude(self, model: Model, say: Wording) -> str:
-        text, effects = when_rare(say, self.invader_in(model), self.residents), say["scaled_derivatives"] or {}
+        text, effects = when_rare(model, say, self.invader_in(model), self.residents), say["scaled_derivatives"] or {}
         sure = [name for name, effect in effects.items() if effect and not say.doubt(f"derivatives.{name}")]
         if not sure:
             return text

@@ -10,8 +10,8 @@ from ecotone.model.studies import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
-from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Amounts, function
+from ecotone.results.wording import Wording
+from ecotone.studies.common import Amounts, function, totals_of
 
 
 class SteadyResult(Amounts[float], kind="steady"):
@@ -68,14 +68,11 @@ class Steady(Study[SteadyResult]):
         return len(self.species or model.species)
 
     def conclude(self, model: Model, say: Wording) -> str:
-        living = [name for name, total in say["total"].items() if total > 0 and not say.doubt(f"total.{name}")]
-        totals = listed(
-            f"{say.total(f'total.{name}', name)}{f' for {name}' * (len(say['total']) > 1)}" for name in living
-        )
-        gone = listed(name for name in say["total"] if name not in living)
-        state = f"a total of {totals}" + f", and without {gone}" * bool(gone) if living else "nobody left"
+        state = totals_of(say) or "nobody left"
         if say["cycles"]:
-            return f"The densities never settle: they cycle round a steady state with {state}. `simulate` follows them."
+            return (
+                f"The densities never settle: they cycle round a steady state with {state}. `cycle` finds the period."
+            )
         if not say["stable"] and say["leading_eigenvalue.re"] < 0 and say["pattern_wavenumber"]:
             return f"The steady state, with {state}, breaks up into patterns. `simulate` on a long line shows them."
         if not say["stable"]:

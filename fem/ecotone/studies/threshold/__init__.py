@@ -109,7 +109,7 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult], N
             return f"There is no threshold. {who} is positive at no {tried}."
         return (
             f"There is no threshold. {who} {does} at no {tried}. With an Allee effect a large population may still "
-            "persist, and `continuation` finds how far."
+            f"persist, and {'a sweep of `cycle`' if model.seasons else '`continuation`'} finds how far."
         )
 
     def mistakes(self) -> Iterator[Mistake]:
