@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -359,3 +360,17 @@ def test_a_river_is_refused_with_the_reason():
     river = e.River(reaches=[{"from": "spring", "to": "sea", "length": 5, "habitat": "poor"}])
     with pytest.raises(e.InputError, match="a river has none"):
         e.design(good_and_poor(UNEVEN, river), habitat="good", parcels={"cells": 1}, budget=2)
+
+
+def with_seasons(model):
+    """Good habitat is for breeding in, and is the worse place to winter."""
+    summer = e.Season(duration=0.4, pulse={"u": {"good": "3 * u", "poor": "1.1 * u"}})
+    return replace(model, seasons=[summer, e.Season(duration=0.9, set={"r": {"good": -0.7, "poor": -0.2}})])
+
+
+@pytest.mark.parametrize("movement", [{}, pytest.param(CURRENTS["pools"], marks=slow)])
+def test_a_plan_through_the_seasons(movement):
+    lengths = [1.5] * 4
+    rates = [e.invasion(with_seasons(stream([i], lengths, **movement))).growth_rate for i in range(4)]
+    result = e.design(with_seasons(stream([], lengths, **movement)), habitat="good", parcels={"cells": 1.5}, choose=1)
+    assert result.exact and agrees(result, max(rates)) and agrees(result, rates[result.chosen[0]])

@@ -146,3 +146,37 @@ def test_a_mutant_climbs_the_residents_gradient_with_its_own_strength():
     result = evolution(model, trait="s", between=[0.1, 0.3], pairs=[[1.1, 0.2], [0.2, 0.2]])
     true = e.invasion(pair, invader="m", residents=["u"]).growth_rate
     assert result.fitness == pytest.approx([true, 0], rel=1e-3, abs=1e-8) and abs(true) > 1e-3
+
+
+def breeding(pulse="u * z * exp(-u)", summer=0.4, **sets):
+    """On uniform land a year multiplies by z exp(-u - z² t), with t = 0.4 * 0.3 + 0.6 * 0.9 the sum of its dangers."""
+    species = e.Species(diffusion=0.7, reaction="-danger * (z / 6)^2 * u")
+    seasons = [
+        e.Season(duration=summer, set={"danger": 0.3, **sets}, pulse={"u": pulse}),
+        e.Season(duration=0.6, set={"danger": 0.9, **sets}),
+    ]
+    others = {"v": e.Species(diffusion=1.2, reaction="v * (1 - v)")}
+    return e.Model(landscape=STREAMS["line"][0], species={"u": species, **others}, parameters={"z": 4}, seasons=seasons)
+
+
+@pytest.mark.slow
+def test_fecundity_evolves_against_survival_through_the_seasons():
+    """The fitness is log(y / z) - (y² - z²) 0.66 / 36."""
+    result = evolution(breeding(), species="u", trait="z", between=[4, 6.5], pairs=[[6, 4]])
+    (found,), best = result.singular, (18 / 0.66) ** 0.5
+    assert (found["type"], found["trait"]) == ("continuously stable", pytest.approx(best, rel=1e-3))
+    assert found["mutant_curvature"] == pytest.approx(-2 / best**2, rel=1e-3)
+    assert result.fitness[0] == pytest.approx(np.log(1.5) - 20 * 0.66 / 36, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"summer": "z / 10"}, "shapes the year"),
+        ({"z": 3}, "set anew in every season"),
+        ({"pulse": "u + z * v"}, "arises from v"),
+    ],
+)
+def test_mistakes_with_seasons(keys, message):
+    with pytest.raises(e.InputError, match=message):
+        evolution(breeding(**keys), species="u", trait="z", between=[4, 6.5])

@@ -142,3 +142,22 @@ def test_the_diffusion_that_best_resists_a_current(kind):
     assert result.objective == pytest.approx(1.3 - 0.9 * math.pi / 7, rel=1e-4)
     washout = e.threshold(model, of={"kind": "invasion"}, result="growth_rate", parameter="v", between=[0, 3])
     assert washout.value == pytest.approx(2 * (0.6 * (1.3 - 0.6 * math.pi**2 / 49)) ** 0.5, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_best_harvest_of_a_yearly_pulse():
+    """With Beverton and Holt's map R u / (1 + u) and survival s, the catch h u peaks where 1 - h = 1 / √(R s)."""
+    seasons = [
+        e.Season(duration=0.3, pulse={"u": "5 * u / (1 + u)"}),
+        e.Season(duration=0.9, pulse={"u": "(1 - h) * u"}),
+    ]
+    model = e.Model(
+        landscape=e.Line(patches=[e.Patch(habitat="water", length=7)]),
+        species={"u": e.Species(diffusion=0.6, reaction="-0.4 * u", initial=1)},
+        parameters={"h": 0.2},
+        seasons=seasons,
+    )
+    result = optimize(
+        model, of={"kind": "cycle"}, maximize="h / (1 - h) * mean_at_start.u.water", over={"h": [0.1, 0.6]}
+    )
+    assert result.best["h"] == pytest.approx(1 - (5 * math.exp(-0.48)) ** -0.5, rel=2e-3)

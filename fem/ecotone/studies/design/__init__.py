@@ -71,7 +71,7 @@ class Design(Composite[DesignResult]):
     """The set of parcels whose conversion does most for the growth rate of a rare species.
 
     invader: the species that is rare; by default the only one that is no resident.
-    residents: the species that it meets, at their steady state in each landscape.
+    residents: the species that it meets, in the state that they reach in each landscape.
     habitat: what a parcel becomes. If the landscape has none yet, a `Model` lists it as `planned`.
     parcels: a list of them, or a file of them, or a grid of cells.
     budget: the most that their costs may add up to. choose: the most parcels.

@@ -75,6 +75,7 @@ def answer(level: Level, study: Design) -> DesignResult:
     values = {
         "growth_rate": sign * true(best)[0],
         "growth_rate_before": sign * true(())[0],
+        "resident_state": solved[best]["resident_state"],
         "cost": budget.cost(best),
         "chosen": list(best),
         "exact": exact,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import ClassVar
 
 from ecotone.errors import InputError, Mistake
@@ -12,6 +13,7 @@ from ecotone.model.model import Model
 from ecotone.model.mutants import dependents, uses
 from ecotone.model.parsing import symbol
 from ecotone.model.records import Number, Pair, expressions_in
+from ecotone.model.species import ByHabitat
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import parameter_mistakes
 from ecotone.results.panels import ZERO, Plot, Quantity
@@ -172,11 +174,18 @@ class Evolution(Study[EvolutionResult]):
         if any(self.mistakes_in(model)) or (name := self.species_in(model)) not in model.species:
             return
         species, varied = model.species[name].changed(initial=None), dependents(model, self.trait)
-        if uses(expressions_in(type(model.landscape), model.landscape), varied):
+        pulses = [text for each in model.seasons for text in expressions_in(ByHabitat, each.pulse.get(name, 0.0))]
+        durations = [each.duration for each in model.seasons if isinstance(each.duration, str)]
+        if uses([*expressions_in(type(model.landscape), model.landscape), *durations], varied):
+            shared = "year" if uses(durations, varied) else "landscape"
+            yield Mistake(("trait",), f"{self.trait!r} shapes the {shared}, which a mutant must share. Choose another.")
+        elif model.seasons and all({self.trait, self.trait.partition(".")[0]} & {*each.set} for each in model.seasons):
             yield Mistake(
-                ("trait",), f"{self.trait!r} shapes the landscape, which a mutant must share. Choose another."
+                ("trait",),
+                f"{self.trait!r} is set anew in every season, so it has no one value to evolve. "
+                "Write the seasons' values with another parameter, and choose that.",
             )
-        elif not uses(expressions_in(type(species), species), varied):
+        elif not uses([*expressions_in(type(species), species), *pulses], varied):
             yield Mistake(
                 ("trait",),
                 f"{self.trait!r} is not used in the movement or the reaction of {name}, so nothing selects on it. "
@@ -186,7 +195,7 @@ class Evolution(Study[EvolutionResult]):
             yield Mistake(
                 ("species",),
                 f"{name} arises from {source} even where it is absent, so it has no per-capita rate for a mutant to "
-                "have. Choose a species whose reaction vanishes with its density.",
+                "have. Choose a species whose reaction and pulses vanish with its density.",
             )
         if self.between[0] == self.between[1]:
             yield Mistake(("between",), f"starts and ends at {self.between[0]:g}; give a range.")
@@ -200,9 +209,10 @@ class Evolution(Study[EvolutionResult]):
 
 def _other_source(model: Model, name: str) -> str | None:
     """A species that gives rise to this one, as adults do to their young."""
-    for habitat in model.landscape.habitat_names or (None,):
+    gains = [model.species[name].reaction, *(each.pulse[name] for each in model.seasons if name in each.pulse)]
+    for gain, habitat in product(gains, model.landscape.habitat_names or (None,)):
         with suppress(InputError):
-            reaction = model.scope.written_out(model.scope.expression(model.species[name].reaction, habitat), habitat)
+            reaction = model.scope.written_out(model.scope.expression(gain, habitat), habitat)
             rest = at_zero(reaction, symbol(name))
             others = [other for other in model.species if symbol(other) in symbols_in(rest)]
             if others and rest.is_rational_function():

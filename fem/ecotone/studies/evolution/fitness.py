@@ -66,7 +66,7 @@ class Fitness:
         if not self.persists(resident, anchor):
             return Derivatives(*[math.nan] * 4)
         rates = [self.of(self.trait(near), resident, anchor) for near in self.stencil(place)]
-        return self.differences(place, [rare.rate for rare in rates], _ROUNDING * rates[0].scale)
+        return self.differences(place, [rare.rate for rare in rates], _ROUNDING * rates[0].scale + rates[0].error)
 
     def stencil(self, place: float) -> list[float]:
         """Five places round one, moved along if need be to stay within the range, outside which the model may fail."""
