@@ -25,7 +25,7 @@ from ecotone.output.figures.maps import Outlines
 from ecotone.output.figures.profiles import broken
 from ecotone.output.study import write_study
 from ecotone.output.text.report import write_report
-from ecotone.output.text.typesetting import formula
+from ecotone.output.text.typesetting import equations, formula, season
 
 KINDS = synthetic.every_kind()
 STUDIES = {name: result.summary() for name, result in KINDS.items()}
@@ -291,3 +291,13 @@ def test_folds_and_thresholds_have_their_values(tmp_path, drawn):
     folds = {f"{point['value']:.3g}" for point in STUDIES["branch"]["points"]}
     assert folds and {text.get_text() for text in drawn["branch"].axes[0].texts} == folds
     assert f"{STUDIES['threshold']['parameter']} = {STUDIES['threshold']['value']:.4g}" in legend(drawn["results"])
+
+
+def test_the_equations_have_every_kind_of_movement_and_the_seasons():
+    taxis = [{"toward": "v", "strength": 2}, {"toward": "x", "strength": 3}]
+    species = {"diffusion": 1, "drift": 2, "taxis": taxis, "reaction": "-u"}
+    (moving,), (sessile,) = equations("u", species, False, True), equations("u", {"reaction": "-u"}, False)
+    assert moving.striptags().endswith("= ∇·(D ∇u − v u − χ1 u ∇φ1 − χ2 u ∇φ2 + c u) − u")
+    assert sessile.striptags().endswith("= −u")
+    rows = season({"name": "spring", "duration": 0.4, "pulse": {"u": "3 * u"}, "set": {"r": 2}})
+    assert [text.striptags() for _, text in rows] == ["lasts 0.4", "at its start, u becomes 3 u", "r = 2"]

@@ -109,13 +109,13 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
         return
     present = {name: frames for name, frames in fields.values.items() if gathering.ranges(fields, frames).any()}
     fields = replace(fields, values=present or fields.values)
-    moves = type_of(summary).over_time and len(fields.frames) > 2
+    moves = fields.frame_name == "time" and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
         on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
         return
     # Cells as small as the pixels gain nothing from being rendered.
     coarse = total(fields.comm, len(fields.cells)) < _OVERVIEW_CELLS / 4
-    stills = gathering.some_frames(fields, _SNAPSHOTS if type_of(summary).over_time else 2 * _SNAPSHOTS)
+    stills = gathering.some_frames(fields, _SNAPSHOTS if fields.frame_name == "time" else 2 * _SNAPSHOTS)
     pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000, keep_whole=coarse)
     film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000) if moves else None
     on_root(fields.comm, partial(_draw_plane, folder, stem, pixels, film, title))

@@ -35,6 +35,7 @@ def common_unit(units: Iterable[tuple[float, str]]) -> tuple[float, str]:
 
 def in_words(path: str, summary: Summary) -> str:
     """An axis label for a result."""
+    path = re.sub(r"^branches\.\d+\.", "branch.", path)
     if path in ("branch.value", "scan.value", "value") and isinstance(summary.get("parameter"), str):
         return "critical " * (path == "value") + name_in_words(summary["parameter"])
     kind = type_of(summary)
@@ -62,7 +63,10 @@ def name_in_words(parameter: str) -> str:
 
 def frame_title(fields: Fields | Pixels, frame: int) -> str:
     """Such as "time = 5 years" or "mode 2"."""
-    value, unit = f"{fields.frames[frame]:.5g}", fields.units.frame
+    digits = next(
+        (n for n in range(3, 6) if len({f"{each:.{n}g}" for each in fields.frames}) == len(fields.frames) > 1), 5
+    )
+    value, unit = f"{float(f'{fields.frames[frame]:.{digits}g}'):g}", fields.units.frame
     if fields.frame_name == "mode":
         return f"mode {value}"
     return (

@@ -102,7 +102,7 @@ def _of_panel(sweep: Sweep, panel: Panel) -> Chart | None:
             yield Trace(curve.label or "", x, y, curve.style, index)
 
     table = sweep.tabulated(*(str(getattr(panel.map, key)) for key in ("x", "y", "value"))) if surface else None
-    log_x, log_y = map(table.is_logarithmic, table.parameters) if table else (False, False)
+    log_x, log_y = map(table.is_logarithmic, table.parameters) if table else (bool(panel.log_x), False)
     name = panel.title or labels["y"][0]
     return Chart(name, with_unit(*labels["x"]), with_unit(*labels["y"]), list(traces()), surface, log_x, log_y)
 

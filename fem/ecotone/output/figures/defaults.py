@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ecotone.model.figures import ColourMap, Curve, Figure, Panel, Strip
 from ecotone.output.data.gathering import spread
+from ecotone.output.data.labels import name_in_words
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, follows
 from ecotone.results.paths import Summary, is_number
 from ecotone.results.result import Result, derived_names, type_of
@@ -31,12 +32,12 @@ def _study_panels(plot: Plot, kind: type[Result]) -> Page:
     return stem, [*panels, *derived], None
 
 
-def quantities_of(sweep: Sweep, kind: type[Result]) -> list[Quantity]:
+def quantities_of(sweep: Sweep, kind: type[Result], *, overlay: bool = True) -> list[Quantity]:
     """What is worth drawing against the swept parameters. A closed form goes over the result that it follows."""
     derived = dict.fromkeys(name for point in sweep.points for name in derived_names(point))
     found, apart = kind.quantities(sweep.first), []
     for name in derived:
-        for index, quantity in enumerate(found):
+        for index, quantity in enumerate(found if overlay else ()):
             if any(
                 follows(sweep.column(name, ""), sweep.column(path, ""))
                 for path in quantity.paths.values()
@@ -46,7 +47,7 @@ def quantities_of(sweep: Sweep, kind: type[Result]) -> list[Quantity]:
                 found[index] = replace(quantity, paths=paths, dashed=(*quantity.dashed, name))
                 break
         else:
-            apart.append(Quantity(name, {"": name}))
+            apart.append(Quantity(name_in_words(name), {"": name}))
     return [
         q
         for q in (*found, *apart)
@@ -65,7 +66,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         category = None
     as_map = len(names) > 1 and (kind.regional or len(sweep.parameters[by_count[1]]) > _FEW)
     axes, rest = [name for name in names if name in by_count[:2]] if as_map else by_count[:2], by_count[2:]
-    quantities = quantities_of(sweep, kind)
+    quantities = quantities_of(sweep, kind, overlay=not as_map)
     if as_map and kind.regional and category:  # The outcome map says what the growth rates would.
         quantities = [quantity for quantity in quantities if "" in quantity.paths]
     if not quantities and not category:  # Every point failed: the crosses still show where.

@@ -130,7 +130,7 @@ def season(entries: Mapping[str, Any]) -> Iterator[tuple[str, Markup]]:
 
 def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Iterator[tuple[str, Markup]]:
     """The rest of a species' description, as headings and their text."""
-    if "diffusion" in species:
+    if species.get("diffusion", "D") != "D":
         yield "Diffusion", Markup("<var>D</var> = {}").format(value_by_habitat(species["diffusion"]))
     if "drift" in species:
         yield "Drift", Markup("<b>v</b> = {}").format(value_by_habitat(species["drift"]))

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
+from ecotone.analysis.ranges import is_wide
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
 from ecotone.model.records import non_default
 from ecotone.results.panels import ZERO, Plot, follows
-from ecotone.results.paths import Summary, shown
+from ecotone.results.paths import Summary, entry, shown
 from ecotone.results.result import Key, derived_names, table
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
@@ -62,9 +63,11 @@ class ThresholdResult(Invaded, kind="threshold"):
             if any(follows([summary[name]], [root]) for root in roots):
                 label = f"{name} = {summary[name]:.4g} {unit}".rstrip()
                 marks.append(Curve(study="", x=name, style="dashed", colour="red", label=label))
-        if expression := plot.summary.get("expression"):
-            return "results", [plot.lines("scan.value", "scan.result", *marks, y_label=expression)]
-        return "results", [plot.lines("scan.value", "scan.growth_rate", *marks)]
+        tried = entry(summary, "scan.value") or [0]
+        log_x = is_wide(min(tried), max(tried))
+        if expression := summary.get("expression"):
+            return "results", [plot.lines("scan.value", "scan.result", *marks, y_label=expression, log_x=log_x)]
+        return "results", [plot.lines("scan.value", "scan.growth_rate", *marks, log_x=log_x)]
 
 
 @dataclass(frozen=True, kw_only=True)
