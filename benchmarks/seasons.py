@@ -32,10 +32,16 @@ def seasonal_raster(options: argparse.Namespace) -> Rows:
 
 
 def near_hopf(options: argparse.Namespace) -> Rows:
+    """At 0.5% and at 0.1% beyond the Hopf point, which lies at K = 3.6."""
+    for capacity in (3.618, 3.6036):
+        yield from _cycle(options, capacity)
+
+
+def _cycle(options: argparse.Namespace, capacity: float) -> Rows:
     """Marching gets the shortest of some doubling runs whose last swing has the cycle's height to 1e-3."""
     eaten = "1.3 * u / (1 + 0.5 * u)"
     data = {
-        "parameters": {"K": {"a": 3.62, "b": 3.62}},
+        "parameters": {"K": capacity},
         "landscape": {"kind": "line", "patches": [{"habitat": "a", "length": 1.7}, {"habitat": "b", "length": 1.1}]},
         "species": {
             "u": {

@@ -29,6 +29,7 @@ STATES = ("steady", "cycle", "irregular")
 _STEP_TOLERANCE = 1e-4  # the way to a cycle need only stay in its basin
 _FIRST_HORIZON = 12  # over the rate: time for a small release to grow to its full size
 _MOST_STEPS, _MOST_YEARS = 30_000, 256  # what has not repeated by then is taken never to
+_EARLY_STEPS = 8000
 _MOST_LAPS = 8  # years, or swings, in one period
 _CALM_STRETCHES = 5  # after which densities that do not swing are left to `settle`
 _NEAR, _IN_REACH = 0.02, 0.25  # of the scales: a cycle that is surely the one approached, and one that may be
@@ -226,6 +227,9 @@ class _Search:
         best = 1 + int(np.argmax(gaps <= 1.5 * gaps.min() + _STEP_TOLERANCE))
         for laps in (each for each in range(1, best + 1) if best % each == 0 and gaps[best - 1] < _IN_REACH):
             then, before = earlier[laps - 1]
+            new, old = self.system.peaks(state), self.system.peaks(before)
+            if self.free and self.stepper.steps < _EARLY_STEPS and ((new > 1.3 * old) | (old > 1.3 * new)).any():
+                continue  # while a species still changes so fast, marching gains more than Newton's method
             orbit = shooting.cycle(state.clip(0), now - then)
             if orbit is None or orbit.multiplier > 1 + _NEUTRAL:
                 continue

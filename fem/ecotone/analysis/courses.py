@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ _MOST_FOLDINGS = 100  # in a piece: faster rates are stiff, and need no steps of
 _LEAST_FOLDINGS = 8  # that a piece counts as, if its coefficients change
 _EXPLICIT_UP_TO = 1.5  # a rate times the step
 _KEPT_VALUES = 20_000_000  # of the slopes at the times of the stages
+_STEEP = 3  # a factor between neighbouring samples
 _NEIGHBOURS = 6  # samples in an interpolation
 
 type Slopes = Mapping[tuple[str, str], Any]
@@ -30,6 +31,7 @@ class Piece:
     """A season, or a stretch of one, from its time `start` in the year.
 
     states: evenly spaced, ends included. before: the densities just before it. With no species there is no system.
+    effort: the adaptive steps that it took, which tell how many its fastest part needs.
     """
 
     season: DiscreteSeason
@@ -38,14 +40,18 @@ class Piece:
     system: System | None
     states: np.ndarray
     before: Densities
+    effort: int = 0
 
     def state(self, since: float) -> np.ndarray:
-        """By Lagrange's interpolation."""
+        """By Lagrange's interpolation; in a crash or a boom, of the logarithm, which keeps small densities accurate."""
         place, count = since / self.duration * (len(self.states) - 1), min(_NEIGHBOURS, len(self.states))
         first = min(max(int(place) - count // 2 + 1, 0), len(self.states) - count)
-        gaps = place - first - np.arange(count)
-        weights = [np.prod([gaps[j] / (i - j) for j in range(count) if j != i]) for i in range(count)]
-        return weights @ self.states[first : first + count]
+        weights = [prod((place - first - j) / (i - j) for j in range(count) if j != i) for i in range(count)]
+        near = self.states[first : first + count]
+        state, low, high = weights @ near, near.min(axis=0), near.max(axis=0)
+        if (steep := (low > 0) & (high > _STEEP * low)).any():
+            state[steep] = np.minimum(np.exp(weights @ np.log(near[:, steep])), _STEEP * high[steep])
+        return state
 
     def densities(self, since: float) -> dict[str, np.ndarray]:
         return self.system.at(self.start + since).densities(self.state(since), clip=True) if self.system else {}
@@ -109,6 +115,7 @@ def recorded(
     """The pieces of a run that has just started from these densities: its seasons, or else those of the durations."""
     begin = 0.0
     for duration in durations:
+        taken = stepper.steps
         if stepper.ended:
             stepper.step(np.inf)
         season, seasonal = stepper.season, bool(stepper.year.model.seasons)
@@ -121,7 +128,7 @@ def recorded(
         while seasonal and not stepper.ended:  # by rounding
             stepper.step(np.inf)
         level.monitor.stop_if_asked(stepper.system.comm)
-        yield (piece := Piece(season, season.start, duration, stepper.system, states, before))
+        yield (piece := Piece(season, season.start, duration, stepper.system, states, before, stepper.steps - taken))
         before, begin = (
             piece.densities(duration),
             stepper.year.start_of(stepper.count + 1) if seasonal else begin + duration,
@@ -184,7 +191,7 @@ class _Stretch:
         system = self._system.at(time := self.piece.start + since)
         found = system.kinetics(system.couplings, self.piece.densities(since), time)
         return {
-            pair: np.nan_to_num(slope, posinf=0, neginf=0) for pair, slope in zip(system.couplings, found, strict=True)
+            pair: np.where(np.isfinite(slope), slope, 0.0) for pair, slope in zip(system.couplings, found, strict=True)
         }
 
     @cached_property
@@ -199,7 +206,11 @@ class _Stretch:
     @cached_property
     def rates(self) -> np.ndarray:
         """Bounds on the size and on the real part of the local rates."""
-        moments = [0.0] if self.constant else np.linspace(0, self.piece.duration, 13).tolist()
+        moments = (
+            [0.0]
+            if self.constant
+            else np.linspace(0, self.piece.duration, max(13, len(self.piece.states) // 3)).tolist()
+        )
         bounds = np.max([self._system.rate_bounds(list(self.slopes(each).values())) for each in moments], axis=0)
         return np.array([largest(self._system.comm, each) for each in bounds])
 
@@ -207,6 +218,10 @@ class _Stretch:
         duration, (size, growth), level = self.piece.duration, self.rates, self.whole.level
         pace = max(size, 2 / self.season.briefest if np.isfinite(self.season.end) else 0.0)
         steps = steps_for(level, duration, pace, constant=self.constant)
+        if not self.constant:
+            # Only fast decay that is also smooth can do with few steps.
+            needed = level.step_density * duration
+            steps = max(steps, ceil(needed * growth), min(self.piece.effort, ceil(needed * size)))
         moving = lru_cache(maxsize=1)(lambda since: bend(self.system(since)) if bend else self.system(since))
 
         def whole(since: float) -> Any:

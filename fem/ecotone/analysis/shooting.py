@@ -25,6 +25,7 @@ _SHARPER = 0.1  # than a simulation's steps, since the errors of many periods ad
 _FORCING = 1e-2  # of the residual: what an inexact linear solve may leave
 _FURTHEST = 0.3  # of a species' size, or of the period: no correction is longer
 _STALE = 0.15  # a correction that shrinks by less calls for a new monodromy
+_LEFT = 1e-3  # of a density: a correction leaves at least this, or a crash would end in extinction
 _GONE = 1e-6  # of its scale: a species that is never above this has died out
 
 
@@ -98,7 +99,7 @@ class Shooting:
                 most = (min(_FURTHEST, swing) if self.free else _FURTHEST) / size
                 share = float(np.clip(self._deflated(state, change), -most, most))
                 linear = None if size > _STALE * min(last, 0.3) or abs(share - 1) > _STALE else linear
-                state, period, last = (state + share * change).clip(0), period + share * longer, size
+                state, period, last = np.maximum(state + share * change, _LEFT * state), period + share * longer, size
         except ComputationError:
             pass
         return None
@@ -177,22 +178,16 @@ class Orbit:
     @cached_property
     def multiplier(self) -> float:
         """The largest in modulus, but for the 1 of a shift along a free cycle and of each conserved total."""
-        shooting, subspace = self.shooting, self.subspace
-        trivial = shooting.free + len(shooting.kept)
+        shooting = self.shooting
+        trivial = [*shooting.kept, *([shooting.flow(self.state)] if shooting.free else [])]
+        if len(trivial) >= shooting.system.size:
+            return 0.0
+        subspace = self.subspace.without(trivial)
         noise = np.random.default_rng(shooting.system.comm.rank).random(len(self.state))
-        for vector in (
-            *([shooting.flow(self.state)] * shooting.free),
-            *shooting.kept,
-            shooting.system.per_unknown(shooting.scale) * noise,
-        ):
-            subspace.add(vector)
+        subspace.add(shooting.system.per_unknown(shooting.scale) * noise)
         wanted = max(shooting.level.step_tolerance, 1e-9)
-
-        def choose(values: np.ndarray) -> int:
-            others = np.argsort(abs(values - 1))[min(trivial, len(values) - 1) :]
-            return int(others[abs(values[others]).argmax()])
 
         def settled(_value: complex, residual: float, change: float) -> bool:
             return residual < 30 * wanted and change < wanted
 
-        return abs(subspace.eigenpair(choose, settled)[0]) if trivial < shooting.system.size else 0.0
+        return abs(subspace.eigenpair(lambda values: int(abs(values).argmax()), settled)[0])

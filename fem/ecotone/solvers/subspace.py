@@ -5,6 +5,7 @@ Davidson's. A small map is applied to all unit vectors at once, and nothing is l
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -49,6 +50,17 @@ class Subspace:
         self.images = np.vstack([self.images, self.apply(self.basis[-1])])
         self._require_finite()
         return True
+
+    def without(self, vectors: Sequence[np.ndarray]) -> "Subspace":
+        """That of the map with these directions projected out of its images, which turns their eigenvalues to zero."""
+        rows, result = np.reshape(vectors, (len(vectors), len(self.weights))), copy(self)
+        duals = np.linalg.solve(self.products(rows, rows), rows) if vectors else rows
+
+        def projected(states: np.ndarray) -> np.ndarray:
+            return states - self.products(states, duals) @ rows if vectors else states
+
+        result.apply, result.images = lambda states: projected(self.apply(states)), projected(self.images)
+        return result
 
     def _require_finite(self) -> None:
         if not np.isfinite(summed(self.comm, np.array([self.images[-1 if not self.whole else 0 :].sum()]))).all():
