@@ -203,6 +203,11 @@ def own(summary: Summary, name: str) -> Any:
     return summary.get(name) if name in type_of(summary).declared() else None
 
 
+def words_of(summary: Summary, name: str) -> Any:
+    """The `conclusion` or the `units`; None if there are none, or if a derived result has that name."""
+    return found if isinstance(found := summary.get(name), str | Mapping) else None
+
+
 def derived_names(summary: Summary) -> list[str]:
     """The numbers that the scenario's `derived` table added."""
     return [name for name, value in summary.items() if is_number(value) and name not in type_of(summary).declared()]
@@ -220,7 +225,7 @@ def single_values(summary: Summary) -> Iterator[tuple[str, Any, Any]]:
     kind = type_of(summary)
     for name, tree in summary.items():
         key = kind.declared().get(name, Key())
-        if not key.bulky and name not in (*NOTES, *WORDS):
+        if not key.bulky and name not in NOTES and not (name in WORDS and words_of(summary, name)):
             for path, value in flattened(tree, name):
                 for each, item in _items(path, value, kind.over_time, key.dimensions == ("part",)):
                     yield each, item, error_of(summary, each)

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from ecotone.results.paths import Summary
-from ecotone.results.result import type_of
+from ecotone.results.result import type_of, words_of
 
 _COUNTED_TIMES = ("second", "minute", "hour", "day", "week", "month", "season", "year", "decade", "generation")
 _METRES = {"µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "metre": 1.0, "meter": 1.0}
@@ -26,7 +26,7 @@ def unit_of(summary: Summary, path: str) -> str:
 
     The path is a result's, a parameter's as `parameters.NAME`, a field's as `fields.KEY.SPECIES`, or `x` or `time`.
     """
-    units, kind = summary.get("units") or {}, type_of(summary)
+    units, kind = words_of(summary, "units") or {}, type_of(summary)
     path = _OF_ANOTHER.sub("", path.replace("fields.full-", "fields."), 1)
     if "interval" not in kind.declared():
         path = path.removeprefix("interval.")
@@ -52,7 +52,7 @@ def with_unit(label: str, unit: str) -> str:
 
 def individuals(summary: Summary, species: str) -> tuple[float, str] | None:
     """What turns a total into a head count, and that count's name: (1e-4, "squirrels") for squirrels/ha × m²."""
-    units = summary.get("units") or {}
+    units = words_of(summary, "units") or {}
     what, per = _split(_density(units, species))
     length, dimension = units.get("length", "").strip(), units.get("dimension")
     if not per:

@@ -13,7 +13,7 @@ from ecotone.output.explorers.page import in_base64, scripts
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.text.terminal import kind_of, verdicts
 from ecotone.results.paths import Summary, entry, error_of, flattened, shown
-from ecotone.results.result import headline_paths, own
+from ecotone.results.result import headline_paths, own, words_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.units import unit_of, with_unit
 
@@ -39,7 +39,9 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     explored = any(item["packed"] for study in studies for item in study["exhibits"])
     units = model.get("units") or {}
     # Any study knows the units that were inferred for the parameters.
-    labelled = next((study for study in summary.get("studies", {}).values() if "units" in study), {"units": units})
+    labelled = next(
+        (study for study in summary.get("studies", {}).values() if words_of(study, "units")), {"units": units}
+    )
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters.update(shown=shown, inline=inline, by_habitat=typesetting.value_by_habitat)
     template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
@@ -102,7 +104,7 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
     return {
         "name": name,
         "title": options.get("title"),
-        "conclusion": summary.get("conclusion"),
+        "conclusion": words_of(summary, "conclusion"),
         "counters": list(flattened(own(summary, _COUNTERS) or {})),
         "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},

@@ -15,7 +15,7 @@ from ecotone.results.paths import (
     rounded,
     shown,
 )
-from ecotone.results.result import Result, headline_paths, type_of
+from ecotone.results.result import Result, headline_paths, type_of, words_of
 from ecotone.results.sweeps import Sweep, setting
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, with_error
@@ -26,7 +26,7 @@ _WIDTH = 110
 def describe(name: str, summary: Summary) -> str:
     """The study's name and kind, then its conclusion and its results, indented."""
     lines = list(_sweep_lines(summary) if "sweep" in summary else _study_lines(summary))
-    found = textwrap.wrap(summary.get("conclusion", ""), _WIDTH, break_on_hyphens=False)
+    found = textwrap.wrap(words_of(summary, "conclusion") or "", _WIDTH, break_on_hyphens=False)
     return printable("\n  ".join([f"{name} ({kind_of(summary)})", *found, *lines, *verdicts(summary)]))
 
 

@@ -100,7 +100,7 @@ class Invasion(RareInvader[InvasionResult]):
             text += (
                 f" {'It spreads' if speed > 0 else 'Its edge is washed back'} at a speed of {say('speed', size=True)}."
             )
-        if say["reproduction_number"] is not None:
+        if self.births and say["reproduction_number"] is not None:
             text += f" One individual leaves {say('reproduction_number')} offspring."
         return text
 
