@@ -346,9 +346,9 @@ def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, data):
 def test_a_derived_result_keeps_a_name_that_became_a_key_later(tmp_path, sweep):
     names = ("conclusion", "units", "resident_state", "reproduction_number")
     study = {"kind": "invasion", "sweep": sweep, "derived": dict.fromkeys(names, "2 * growth_rate")}
-    result = e.run(written(tmp_path, on_a_line({"it": study}, parameters={"r": 1.5})), tmp_path / "out")["studies"][
-        "it"
-    ]
+    result = ecotone.run(written(tmp_path, on_a_line({"it": study}, parameters={"r": 1.5})), tmp_path / "out")[
+        "studies"
+    ]["it"]
     last = result["sweep"][-1] if sweep else result
     assert [last[name] for name in names] == pytest.approx([3.0] * 4)
     assert "reproduction_number" in (tmp_path / "out" / "it" / "results.csv").read_text()
