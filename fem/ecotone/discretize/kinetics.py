@@ -110,7 +110,8 @@ class Kinetics:
         self, terms: tuple[Term, ...], number: int, group: tuple[tuple[sympy.Expr, ...], list[int]]
     ) -> tuple[Any, Callable[..., list[Any]], list[Any], list[tuple[int, str | None]]]:
         reactions, habitats = group
-        members = slice(None) if len(self.groups) == 1 else np.flatnonzero(np.isin(self.sites.habitat, habitats))
+        chosen = np.bincount(habitats, minlength=len(self.sites.habitats)) > 0
+        members = slice(None) if len(self.groups) == 1 else np.flatnonzero(chosen[self.sites.habitat])
         expressions = [reactions[self._position[term[0]]] for term in terms]
         symbols, function = self.scope.compiled(
             tuple(

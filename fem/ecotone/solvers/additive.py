@@ -48,24 +48,37 @@ class Split(Protocol):
         """Applies the inverse of 1 - step A, with A at a time."""
 
 
-def march(split: Split, states: np.ndarray, times: Sequence[float], counts: Sequence[int]) -> Iterator[np.ndarray]:
-    """From t = 0, the states at each of the times, with so many equal steps since the one before."""
-    slopes = np.empty((len(_WEIGHTS), *states.shape), states.dtype)  # A w and f, stage after stage
-    flat = slopes.reshape(len(slopes), -1).view(float)
+def march(
+    split: Split,
+    states: np.ndarray,
+    times: Sequence[float],
+    counts: Sequence[int],
+    project: Callable[[np.ndarray], np.ndarray] = np.copy,
+) -> Iterator[np.ndarray]:
+    """From t = 0, the states at each of the times, with so many equal steps since the one before.
+
+    project: onto the true states, if f leaves them. A and its resolvent must then begin with that projection.
+    """
+    # The step's start, and then A w and f, stage after stage. A w is kept times the resolvent's step.
+    stack, known = np.empty((1 + len(_WEIGHTS), *states.shape), states.dtype), np.empty(states.shape, states.dtype)
+    flat, combined = stack.reshape(len(stack), -1).view(float), known.reshape(-1).view(float)
     now, prepared = 0.0, np.inf
-
-    def advanced(weights: np.ndarray) -> np.ndarray:
-        return states + (weights @ flat[: len(weights)]).view(states.dtype).reshape(states.shape)
-
     for end, count in zip(times, counts, strict=True):
         if abs((step := (end - now) / count) - prepared) > 1e-12 * step:
-            solve, prepared, rows = split.resolvent(_DIAGONAL * step), step, [step * row for row in _ROWS]
-        for time in now + step * np.arange(count):
-            slopes[0], slopes[1] = split.moving(states), split.reacting(states, time)
-            for stage, row in enumerate(rows, 1):
-                inner = solve(known := advanced(row), time + _TIMES[stage] * step)
-                np.multiply(inner - known, 1 / (_DIAGONAL * step), out=slopes[2 * stage])
-                slopes[2 * stage + 1] = split.reacting(inner, time + _TIMES[stage] * step)
-            states = advanced(step * _WEIGHTS)
+            solve, prepared = split.resolvent(_DIAGONAL * step), step
+            scales = np.array([1 / _DIAGONAL, step] * len(_TIMES))
+            *rows, last = (np.concatenate([[1.0], row * scales[: len(row)]]) for row in (*_ROWS, _WEIGHTS))
+            stages = [
+                (row, flat[: len(row)], stack[len(row)], stack[len(row) + 1], share * step)
+                for row, share in zip(rows, _TIMES[1:], strict=True)
+            ]
+        for time in (now + step * np.arange(count)).tolist():
+            stack[0], stack[1], stack[2] = states, _DIAGONAL * step * split.moving(states), split.reacting(states, time)
+            for row, earlier, moved, reacted, delay in stages:
+                row.dot(earlier, combined)
+                np.subtract(inner := solve(known, time + delay), known, moved)
+                reacted[...] = split.reacting(inner, time + delay)
+            last.dot(flat, combined)
+            states = project(known)
         now = end
         yield states

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,11 @@ from ecotone.model.records import expressions_in
 from ecotone.model.scope import SPACE
 from ecotone.model.tangents import STEP, slope_of
 from ecotone.parallel import anywhere, summed
-from ecotone.solvers.additive import march
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import newton
 from ecotone.studies.fit.observations import STEADY, Observations
 from ecotone.studies.fit.sampling import Observer, at_start, gauges, interpolated
-from ecotone.studies.fit.variants import variants
-
-type Densities = dict[str, np.ndarray]
+from ecotone.studies.fit.variants import Densities, joined, variants
 
 _NUDGE = 1e-3  # of an unknown's size, for central differences: far above the noise of adaptive steps and solves
 _FOLDING = 0.8  # the first level's steps, over the time in which the fastest reaction changes a density e-fold
@@ -64,6 +62,7 @@ class Predictor:
         self._layout = self._laid_out(self.anchor)
         self._settled: dict[tuple[str, ...], Community] = {}
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
+        self._tangents: dict[tuple[str, int], bool] = {}
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The predictions, and a column of their derivatives for each unknown. Collective."""
@@ -123,27 +122,27 @@ class Predictor:
         return np.mean(sides, axis=0) / nudge.sum()
 
     def _plain(self, discrete: Discrete) -> np.ndarray:
-        return self._observed(discrete, [[(then, found)] for _, found, then in self.densities(discrete)])[0].real
+        return self._observed(discrete, [((then,), found) for _, found, then in self.densities(discrete)])[0].real
 
     def _with_tangents(self, discrete: Discrete) -> tuple[np.ndarray, np.ndarray]:
-        names, frames = tuple(discrete.model.species), []
+        names = tuple(discrete.model.species)
         system = discrete.system(names)
         if system.responsive and len(self.ends):  # the fixed steps are implicit only in movement that is linear
             raise _NoTangent
         try:
-            copies = [stepped(discrete, name) for name in self.sizes]
-            systems = [copy.system(names) for copy in copies]
+            copies = tuple(stepped(discrete, name) for name in self.sizes)
+            for copy, name in product(copies, names):
+                copy.population(name)
         except InputError:  # a kink
             raise _NoTangent from None
+        frames: list[Densities] = []
         if len(self.ends):
             initial = self._initial(discrete, copies)
-            states = np.array([each.state(start) for each, start in zip(systems, initial, strict=True)], complex)
-            split, counts = variants(system, copies, self.level.settings), self._counts(system, states[0].real)
-            for later in march(split, states, self.ends.tolist(), counts):
-                frames.append([each.densities(state) for each, state in zip(systems, later, strict=True)])
+            counts = self._counts(system, system.state({name: u.real for name, u in initial[0].items()}))
+            frames += variants(system, copies, self.level.settings).course(initial, self.ends.tolist(), counts)
         if self.times[-1] == STEADY:
-            frames.append(self._steady(discrete, names, copies))
-        found = self._observed(discrete, [list(zip(copies, frame, strict=True)) for frame in frames])
+            frames.append(joined(self._steady(discrete, names, copies)))
+        found = self._observed(discrete, [(copies, frame) for frame in frames])
         if not np.isfinite(found).all():
             raise _NoTangent
         return found[0].real, slope_of(found).T
@@ -168,14 +167,15 @@ class Predictor:
         counts[0] = max(counts[0], _FIRST_STEPS)
         return np.ceil(counts * 2**self.level.number).astype(int).tolist()
 
-    def _observed(self, discrete: Discrete, frames: list[list[tuple[Discrete, Densities]]]) -> np.ndarray:
-        """By copy and observation, from the model and the densities by time and copy."""
-        rows, found, observer = self.rows, np.zeros((len(frames[0]), len(self.rows.value)), complex), cache(Observer)
+    def _observed(self, discrete: Discrete, frames: list[tuple[tuple[Discrete, ...], Densities]]) -> np.ndarray:
+        """By copy and observation, from the copies and their `joined` densities at each time."""
+        rows, count, observer = self.rows, len(frames[0][0]), cache(Observer)
+        found = np.zeros((count, len(rows.value)), complex)
         for column, (expression, gauge) in enumerate(zip(self.expressions, self._layout_of(discrete)[0], strict=True)):
             mine = rows.column == column
-            for number, course in enumerate(zip(*frames, strict=True)):
-                at_sites = [observer(then, expression)(u, t) for t, (then, u) in zip(self.times, course, strict=True)]
-                found[number, mine] = (gauge @ np.transpose(at_sites))[rows.place[mine], self.moment[mine]]
+            at_sites = [observer(then, expression)(u, t) for t, (then, u) in zip(self.times, frames, strict=True)]
+            gauged = gauge @ np.reshape(at_sites, (len(frames) * count, gauge.shape[1])).T
+            found[:, mine] = gauged.reshape(-1, len(frames), count)[rows.place[mine], self.moment[mine]].T
         return summed(discrete.comm, found.view(float)).view(complex)
 
     def _initial(self, discrete: Discrete, copies: Sequence[Discrete]) -> list[Densities]:
@@ -188,12 +188,12 @@ class Predictor:
                     densities[name] = self._from_data(discrete, copy, name)
                 else:
                     densities[name] = self._release(discrete, name)[0]
-                    if copy is not discrete and self._has_tangent(copy, name):
+                    if copy is not discrete and self._has_tangent(copy, name, number):
                         densities[name] = densities[name] + self._release_step(discrete, name, number)
         return found
 
     def _from_data(self, discrete: Discrete, copy: Discrete, name: str) -> np.ndarray:
-        per_individual = Observer(copy, self.expressions[self.starting[name]])(
+        per_individual = Observer([copy], self.expressions[self.starting[name]])(
             {name: np.ones(len(copy.sites.weights))}, 0
         )
         seen = self._layout_of(discrete)[1][name]
@@ -213,15 +213,18 @@ class Predictor:
             return self._releases[key]
         return discrete.initial_density(name)
 
-    def _has_tangent(self, copy: Discrete, name: str) -> bool:
+    def _has_tangent(self, copy: Discrete, name: str, number: int) -> bool:
+        """Whether an initial density may depend on that unknown, which is the same at all values."""
         scope, written = copy.model.scope, copy.model.species[name].initial
         assert written is not None
-        return any(
-            scope.needs(symbol, habitat) & SPACE or np.iscomplexobj(scope.evaluate(symbol, habitat))
-            for habitat in copy.sites.habitats
-            for symbol in scope.expression(written, habitat).free_symbols
-            if not symbol.name.startswith("<")
-        )
+        if (name, number) not in self._tangents:
+            self._tangents[name, number] = any(
+                scope.needs(symbol, habitat) & SPACE or np.iscomplexobj(scope.evaluate(symbol, habitat))
+                for habitat in copy.sites.habitats
+                for symbol in scope.expression(written, habitat).free_symbols
+                if not symbol.name.startswith("<")
+            )
+        return self._tangents[name, number]
 
     def _release_step(self, discrete: Discrete, name: str, number: int) -> np.ndarray:
         """Its integrals over the cells are adaptive, and a rim may move, so this tangent is a central difference."""

@@ -1,6 +1,6 @@
 """From densities at the sites to what is observed, and from the observations at t = 0 back to densities."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +11,12 @@ from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.reaches import stretch_weights
 from ecotone.discretize.elements.sampling import composite_rule, quadrature, window_weights
 from ecotone.discretize.elements.space import Space
-from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.sampling import covered_shares
 from ecotone.errors import InputError
-from ecotone.model.records import Table
 from ecotone.parallel import summed, total
 from ecotone.studies.fit.observations import Observations
+from ecotone.studies.fit.variants import SideBySide
 
 _PIECES = {1: 64, 2: 3}  # along a cell, for the integrals of interpolated data, which have kinks
 
@@ -48,18 +47,14 @@ def gauges(discrete: Discrete, observations: Observations, species: str) -> spar
 
 
 class Observer:
-    """An expression in the densities, at the sites. It is evaluated as a reaction would be."""
+    """An expression in the densities, at the sites of one copy after another. It is evaluated as a reaction is."""
 
-    def __init__(self, discrete: Discrete, expression: str) -> None:
-        model = discrete.model
-        self.first, self.shape = next(iter(model.species)), discrete.sites.weights.shape
-        species = Table({name: each.changed(reaction=expression) for name, each in model.species.items()})
-        asked = model.changed(species=species)
-        vars(asked)["scope"] = model.scope  # which has the parameters' values at hand
-        self.kinetics = Kinetics(asked, discrete.sites)
+    def __init__(self, copies: Sequence[Discrete], expression: str) -> None:
+        self.kinetics = SideBySide(copies, {"seen": expression})
 
     def __call__(self, densities: Mapping[str, np.ndarray], time: float) -> np.ndarray:
-        return np.broadcast_to(self.kinetics(((self.first,),), densities, time)[0], self.shape)
+        (found,) = self.kinetics((("seen",),), densities, time)
+        return found if np.ndim(found) else np.full(len(self.kinetics.sites.habitat), found)
 
 
 def at_start(

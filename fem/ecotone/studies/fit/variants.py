@@ -1,26 +1,39 @@
 """Copies of one system, each with a complex step in another parameter, that are stepped through time together."""
 
-from collections.abc import Callable, Sequence
+import cmath
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
+from scipy.linalg.blas import dgemm
+from scipy.linalg.lapack import dgesv
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.kinetics import Kinetics, Term
+from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
 from ecotone.model.tangents import STEP, slope_of
+from ecotone.solvers.additive import march
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.matrix_free import shifted_solver
+
+type Densities = dict[str, np.ndarray]
 
 _DENSE_BELOW = 260  # unknowns of a species; up to here, inverses cost less than the calls to a sparse solver
 
 
-def variants(system: System, copies: Sequence[Discrete], settings: Settings) -> "Variants":
+def variants(system: System, copies: Sequence[Discrete], settings: Settings) -> "Variants | SmallVariants":
     small = max(population.size for population in system.populations) < _DENSE_BELOW
-    kind = SmallVariants if small and system.comm.size == 1 and not system.matrix_free else Variants
-    return kind(system, copies, settings)
+    if small and system.comm.size == 1 and not system.matrix_free:
+        return SmallVariants(system.names, copies)
+    return Variants(system, copies, settings)
+
+
+def joined(densities: Sequence[Densities]) -> Densities:
+    """At the sites of one copy after another."""
+    return {name: np.concatenate([each[name] for each in densities]) for name in densities[0]}
 
 
 class Variants:
@@ -29,6 +42,12 @@ class Variants:
     def __init__(self, system: System, copies: Sequence[Discrete], settings: Settings) -> None:
         self.system, self.settings, self.systems = system, settings, [copy.system(system.names) for copy in copies]
         self.mass = np.array([each.mass for each in self.systems], complex)
+
+    def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
+        """The `joined` densities at each time."""
+        states = np.array([each.state(start) for each, start in zip(self.systems, initial, strict=True)], complex)
+        for later in march(self, states, times, counts):
+            yield joined([each.densities(state) for each, state in zip(self.systems, later, strict=True)])
 
     def moving(self, states: np.ndarray) -> np.ndarray:
         moved = [
@@ -59,69 +78,91 @@ class Variants:
         return solve
 
 
-class SmallVariants(Variants):
-    """The same by dense matrices, with the reactions of all the copies in one evaluation."""
+class SmallVariants:
+    """The same by dense matrices, in as few calls as can be, since at this size a call costs more than its work.
 
-    def __init__(self, system: System, copies: Sequence[Discrete], settings: Settings) -> None:
-        super().__init__(system, copies, settings)
-        self.kinetics, self.terms = _SideBySide(copies), tuple((name,) for name in system.names)
-        self.matrices, self.spreads = [], []
-        for number, (population, block) in enumerate(zip(system.populations, system.blocks, strict=True)):
-            size, alike = population.size, [each.populations[number] for each in self.systems]
-            matrix = np.zeros((len(copies), size, size), complex)
-            for dense, each in zip(matrix, alike, strict=True):
-                np.add.at(dense, (each.rows, each.columns), -each.values)
-            self.matrices.append(matrix / self.mass[:, block, None])
-            # Sites on an absorbing boundary have no unknown.
-            live = np.flatnonzero(population.index < size)
-            factor, load = (
-                np.zeros((len(copies), len(population.index)), complex),
-                np.zeros((len(population.index), size)),
-            )
-            factor[:, live] = [each.factor[live] for each in alike]
-            load[live, population.index[live]] = system.sites.weights[live]
-            self.spreads.append((block.start + population.index.clip(max=size - 1), factor, load.astype(complex)))
-        self.per_mass = 1 / self.mass
+    States are the densities themselves, as columns by species and copy, so reactions need no mapping to and from the
+    unknowns: that is part of each matrix.
+    """
+
+    def __init__(self, names: tuple[str, ...], copies: Sequence[Discrete]) -> None:
+        self.names, self.terms, self.kinetics = names, tuple((name,) for name in names), SideBySide(copies)
+        self.species = [_Dense([copy.population(name) for copy in copies]) for name in names]
+        self.movement = np.array([each.at_sites(each.movement) for each in self.species])
+        self.projection = np.array([each.at_sites(np.eye(each.size)) for each in self.species], complex)
+
+    def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
+        given = np.array([[each[name] for each in initial] for name in self.names], complex)
+        states = self.projection @ given[..., None]
+        return map(self._named, march(self, states, times, counts, self.projection.__matmul__))
 
     def moving(self, states: np.ndarray) -> np.ndarray:
-        return self._times(self.matrices, states)
+        return self.movement @ states
 
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
-        states = states * (states.real > 0)
-        densities = {
-            name: (states.take(index, 1) * factor).ravel()
-            for name, (index, factor, _) in zip(self.system.names, self.spreads, strict=True)
-        }
-        result = np.empty_like(states)
-        rates = self.kinetics(self.terms, densities, time)
-        for rate, (_, factor, load), block in zip(rates, self.spreads, self.system.blocks, strict=True):
-            result[:, block] = (rate.reshape(factor.shape) if np.ndim(rate) else np.full(factor.shape, rate)) @ load
-        return result * self.per_mass
+        # Complex numbers are ordered by their real parts first.
+        densities, result = self._named(np.maximum(states, 0j)), np.empty((len(states), states[0].size), complex)
+        for number, rate in enumerate(self.kinetics.quickly(self.terms, densities, time)):
+            result[number] = rate
+        return result.reshape(states.shape)
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
-        inverses = []
-        for matrix in self.matrices:
-            inverse = np.linalg.inv(np.eye(matrix.shape[1]) - step * matrix[0].real)
-            inverses.append(inverse + 1j * (inverse @ (step * matrix.imag) @ inverse))
-        return lambda known, _time: self._times(inverses, known)
+        inverses = np.array([each.at_sites(each.resolvent(step)) for each in self.species])
+        return lambda known, _time: inverses @ known
 
-    def _times(self, matrices: list[np.ndarray], states: np.ndarray) -> np.ndarray:
-        parts = [
-            (each @ states[:, block, None])[..., 0] for each, block in zip(matrices, self.system.blocks, strict=True)
-        ]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+    def _named(self, states: np.ndarray) -> Densities:
+        return {name: states[number].ravel() for number, name in enumerate(self.names)}
 
 
-class _SideBySide(Kinetics):
+class _Dense:
+    """One species in all the copies, with `movement` as -M^-1 K for each."""
+
+    def __init__(self, alike: Sequence[Population]) -> None:
+        first, mass = alike[0], np.array([each.mass for each in alike])
+        self.size, self.movement = first.size, np.zeros((len(alike), first.size, first.size), complex)
+        for dense, each in zip(self.movement, alike, strict=True):
+            np.add.at(dense.ravel(), each.rows * self.size + each.columns, each.values)
+        self.movement *= -1 / mass[..., None]
+        # Sites on an absorbing boundary have no unknown.
+        live, index = first.index < self.size, first.index.clip(max=self.size - 1)
+        factor, share = live * np.array([each.factor for each in alike]), live * first.sites.weights / mass[:, index]
+        self._entries, self._scale = index[:, None] * self.size + index, factor[:, :, None] * share[:, None, :]
+
+    def at_sites(self, matrices: np.ndarray) -> np.ndarray:
+        """From matrices that act on the unknowns, those that act on the densities."""
+        return self._scale * matrices.reshape(-1, self.size**2).take(self._entries, 1)
+
+    def resolvent(self, step: float) -> np.ndarray:
+        """The copies share their real part, so one real inverse serves for all.
+
+        SciPy brings a tuned BLAS, where NumPy's may be a generic one that takes eight times as long.
+        """
+        unit, result = np.eye(self.size), np.empty_like(self.movement)
+        result.real = inverse = dgesv(unit - step * self.movement[0].real, unit)[2]
+        result.imag = [dgemm(step, inverse, dgemm(1.0, each, inverse)) for each in self.movement.imag]
+        return result
+
+
+class SideBySide(Kinetics):
     """At the sites of one copy after another."""
 
-    def __init__(self, copies: Sequence[Discrete]) -> None:
+    def __init__(self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None) -> None:
         self.copies, sites = copies, copies[0].sites
-        habitat, weights, points = (
-            np.concatenate([each] * len(copies)) for each in (sites.habitat, sites.weights, sites.points)
-        )
-        super().__init__(copies[0].model, Sites(sites.comm, sites.habitats, habitat, weights, points))
+        habitat = np.concatenate([sites.habitat] * len(copies))
+        # Only the copies' own sites are asked for their weights and places.
+        blank = Sites(sites.comm, sites.habitats, habitat, np.empty(len(habitat)), np.empty((len(habitat), 0)))
+        super().__init__(copies[0].model, blank, written)
+
+    def quickly(self, terms: tuple[Term, ...], densities: Densities, time: float) -> list[Any]:
+        """As a call, where NumPy's warnings are off already."""
+        results = self._evaluate(terms, densities, time, np.float64(0), None)
+        for each in results:
+            if not cmath.isfinite(np.vdot(each, each)):
+                return self(terms, densities, time)
+        return results
 
     def _coefficient(self, used: sympy.Symbol, habitats: list[int], members: Any) -> Any:
+        if all(copy.model.scope.is_uniform(used) for copy in self.copies):
+            return self.scope.symbol_value(used, None)
         only = {self.sites.habitats[index] for index in habitats}
         return np.concatenate([copy.sites.evaluate(copy.model.scope, used, only) for copy in self.copies])[members]
