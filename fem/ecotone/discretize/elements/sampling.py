@@ -216,6 +216,11 @@ def _point_weights(space: Space, point: np.ndarray) -> np.ndarray:
     return weights
 
 
+@functools.cache
+def _basis_at_middles(shape: str, degree: int, split: int) -> np.ndarray:
+    return basis_at(shape, degree, composite_rule(shape, split, 1)[0])
+
+
 def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     period, nodes = space.coarse_mesh.period, _as_written(space, space.cell_geometry())
     weights = np.zeros(len(space.weights))
@@ -226,7 +231,7 @@ def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarr
         np.add.at(weights, space.cell_nodes[inside], space.cell_weights[inside])
         straddling = np.flatnonzero(((first < high) & (low < last)).all(axis=1) & ~inside)
         split = 2048 if space.dimension == 1 else 32
-        basis = basis_at(space.shape, space.degree, composite_rule(space.shape, split, 1)[0])
+        basis = _basis_at_middles(space.shape, space.degree, split)
         for batch in batches(straddling, len(basis)):
             points, shares = quadrature(space, batch, split, 1)
             points = _as_written(space, points)

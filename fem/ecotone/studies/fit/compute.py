@@ -23,7 +23,7 @@ from ecotone.studies.fit.likelihood import Box, Likelihood, Trial
 from ecotone.studies.fit.noise import NOISES
 from ecotone.studies.fit.observations import STEADY
 from ecotone.studies.fit.predictions import Predictor
-from ecotone.studies.fit.uncertainty import BETTER, Side, information, profile
+from ecotone.studies.fit.uncertainty import BETTER, Information, Side, information, profile
 
 _ROUGH, _SHARP = 1e-2, 1e-5  # gains in log L that end a climb; the second leaves 0.005 standard errors
 _SAME_PEAK = 1.0  # a climb whose next step ends this near the first start's peak, in log L, would only find it again
@@ -73,8 +73,7 @@ class _Fitting:
         for _ in range(_MOST_RESTARTS):
             stage, finer, best, shift, shortfall = self._all(lambda stage=stage, best=best: self._refined(stage, best))  # type: ignore[misc]
             known = self._all(lambda stage=stage, best=best: information(stage.likelihood, best))  # type: ignore[misc]
-            errors = np.where(known.bound == 0, np.sqrt(known.covariance.diagonal()), 1 / best.lengths)
-            sides = self._profiles(stage, best, errors, np.flatnonzero(~known.confounded).tolist())
+            sides = self._profiles(stage, best, known)
             highest = max((side.last for side in sides.values()), key=_height, default=best)
             if highest.log_likelihood <= best.log_likelihood + BETTER:
                 break
@@ -186,14 +185,13 @@ class _Fitting:
             return trial, ended
         return held if held[0].log_likelihood > trial.log_likelihood - _SHARP else (trial, ended)
 
-    def _profiles(
-        self, stage: _Stage, best: Trial, errors: np.ndarray, wanted: list[int]
-    ) -> dict[tuple[int, int], Side]:
-        jobs = [(index, sign) for index in wanted for sign in (-1, 1)]
+    def _profiles(self, stage: _Stage, best: Trial, known: Information) -> dict[tuple[int, int], Side]:
+        errors = np.where(known.bound == 0, np.sqrt(known.covariance.diagonal()), 1 / best.lengths)
+        jobs = [(index, sign) for index in np.flatnonzero(~known.confounded).tolist() for sign in (-1, 1)]
 
         def side(job: tuple[int, int]) -> Side:
             self.first.monitor.progress(f"profile of {self.box.names[job[0]]}", 0.5 + jobs.index(job) / len(jobs) / 2)
-            return profile(stage.likelihood, best, *job, errors[job[0]])
+            return profile(stage.likelihood, best, *job, errors[job[0]], known.bends)
 
         return dict(zip(jobs, self._each(jobs, side), strict=True))
 

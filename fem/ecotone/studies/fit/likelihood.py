@@ -32,7 +32,7 @@ class Box:
 
     def values(self, place: np.ndarray) -> np.ndarray:
         inside = np.where(self.logarithmic, np.exp(place * self.logarithmic), place * self.unit)
-        return np.select([place <= self.low, place >= self.high], list(self.ends), inside)
+        return np.where(place <= self.low, self.ends[0], np.where(place >= self.high, self.ends[1], inside))
 
     def stretch(self, place: np.ndarray) -> np.ndarray:
         """The derivative of the values."""
@@ -65,9 +65,17 @@ class Trial:
         """Of the Jacobian's columns, with a floor for an unknown that has no effect."""
         return np.linalg.norm(self.jacobian, axis=0).clip(0.1)
 
+    @cached_property
+    def _steps(self) -> dict[bytes, np.ndarray]:
+        return {}
+
     def step(self, free: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
         """The Gauss-Newton step of the free unknowns within the box, when the others take the `given` step."""
-        step = np.zeros(len(free)) if given is None else given.copy()
+        if given is None:
+            if (key := free.tobytes()) not in self._steps:
+                self._steps[key] = self.step(free, np.zeros(len(free)))
+            return self._steps[key]
+        step = given.copy()
         if free.any():
             matrix, target = (self.jacobian / self.lengths)[:, free], -self.residuals - self.jacobian @ step
             low, high = (((end - self.place) * self.lengths)[free] for end in (self.box.low, self.box.high))

@@ -1,7 +1,7 @@
 """How well the data fix the unknowns: the observed information, and intervals from the profile likelihood."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Information:
     ridges: rows of directions that change no prediction. confounded: the unknowns that take part in any.
     bound: -1 or 1 for an unknown that is held at that bound.
     covariance: the inverse of the observed information across the ridges. curved: whether that is a true peak's.
+    bends: the residuals' second derivatives, by observation and two unknowns.
     """
 
     ridges: np.ndarray
@@ -32,6 +33,7 @@ class Information:
     bound: np.ndarray
     covariance: np.ndarray
     curved: bool
+    bends: np.ndarray
 
 
 def information(likelihood: Likelihood, best: Trial) -> Information:
@@ -44,20 +46,22 @@ def information(likelihood: Likelihood, best: Trial) -> Information:
     bound = ((best.place >= box.high).astype(int) - (best.place <= box.low)) * ~confounded
     _, sizes, directions = np.linalg.svd(unit * (bound == 0), full_matrices=False)
     axes = (directions[sizes >= NULL] / sizes[sizes >= NULL, None]) / best.lengths * (bound == 0)
-    rows = []
-    for axis in axes:
+    rows, bends = [], np.zeros((*best.jacobian.shape, count))
+    for axis, share in zip(axes, np.linalg.pinv(axes).T, strict=True):
         nudge = min(_NUDGE, _LONGEST_NUDGE / abs(axis).max())
         beyond = [
             np.maximum(box.low - to, to - box.high).clip(0).sum()
             for to in (best.place + np.outer([nudge, -nudge], axis))
         ]
         nudge *= -1 if beyond[1] < beyond[0] else 1
-        rows.append(axes @ (likelihood.at(best.place + nudge * axis).gradient - best.gradient) / nudge)
+        nudged = likelihood.at(best.place + nudge * axis)
+        rows.append(axes @ (nudged.gradient - best.gradient) / nudge)
+        bends += np.multiply.outer((nudged.jacobian - best.jacobian) / nudge, share)
     hessian = np.reshape(rows, (len(axes),) * 2)
     hessian = (hessian + hessian.T) / 2
     curved = bool((np.linalg.eigvalsh(hessian) > 0).all())
     covariance = axes.T @ (np.linalg.solve(hessian, axes) if curved else axes)
-    return Information(flat * confounded / best.lengths, confounded, bound, covariance, curved)
+    return Information(flat * confounded / best.lengths, confounded, bound, covariance, curved, bends)
 
 
 @dataclass(frozen=True)
@@ -74,19 +78,28 @@ class Side:
     found: bool = True
 
 
-def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: float) -> Side:
+def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: float, bends: np.ndarray) -> Side:
     """Newton's method on the root of twice the fall in log L, which is nearly linear, safeguarded by bisection.
 
-    At each value the other unknowns start from where the last Jacobian says that they should be.
+    At each value the other unknowns start from where the last Jacobian says that they should be. The first value
+    comes from the second derivatives at the estimate, where those can be believed.
     """
     free, centre = np.arange(len(best.place)) != index, best.place[index]
     room = abs((best.box.high if sign > 0 else best.box.low)[index] - centre)
     inside, outside, distance = 0.0, math.inf, min(Z95 * error, 1.0, room)
     last, roots = best, {centre: 0.0}
+    guide = _foreseen(best, bends, _towards(best, index, centre + sign * distance))
+    guide, distance = _aimed(best, guide, index, sign, room) or (best, distance)
+    scouting = guide is not best
     for _ in range(_MOST_POINTS if room else 0):
         try:
-            place = last.place + last.step(free, ~free * (centre + sign * distance - last.place[index]))
-            trial, ended = likelihood.maximised(_first(likelihood, place, last, free), free, _NEAR_PROFILE)
+            trial = _first(likelihood, _towards(guide, index, centre + sign * distance), guide, free)
+            # The first trial needs a step of the others in any case, and that can correct the distance too.
+            rough, scouting = scouting and trial.gain(trial.step(free)) >= _NEAR_PROFILE, False
+            if rough and (better := _aimed(best, trial, index, sign, room)):
+                guide, distance = better
+                continue
+            trial, ended = likelihood.maximised(trial, free, _NEAR_PROFILE)
         except (ComputationError, InputError):
             outside, distance = distance, (inside + distance) / 2
             continue
@@ -94,9 +107,8 @@ def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: f
             return Side(None, roots, trial, found=False)
         # The step is to be believed only where it is small.
         step = trial.step(free) * (trial.gain(trial.step(free)) < _NEAR_PROFILE)
-        root = math.sqrt(2 * max(best.log_likelihood - trial.log_likelihood - trial.gain(step), 0))
-        slope = sign * (trial.residuals + trial.jacobian @ step) @ trial.jacobian[:, index] / max(root, 1e-3)
-        last, roots[centre + sign * distance] = trial, root
+        root, slope = _root(best, trial, step, index, sign)
+        last, guide, roots[centre + sign * distance] = trial, trial, root
         inside, outside = (distance, outside) if root < Z95 else (inside, distance)
         newton = distance + (Z95 - root) / slope if slope > 0 else math.inf
         if abs(root - Z95) < _NEAR_END and abs(newton - distance) < _NEAR_END * distance and newton <= room:
@@ -108,6 +120,35 @@ def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: f
         else:
             distance = min(newton, 3 * distance, room)
     return Side(None, roots, last, found=inside >= room)
+
+
+def _foreseen(best: Trial, bends: np.ndarray, place: np.ndarray) -> Trial:
+    """What a trial there would find if the residuals were quadratic, which takes no solve."""
+    jacobian = best.jacobian + bends @ (move := place - best.place)
+    residuals = best.residuals + (best.jacobian + jacobian) @ move / 2
+    height = best.log_likelihood + (best.residuals @ best.residuals - residuals @ residuals) / 2
+    return replace(best, place=place, residuals=residuals, jacobian=jacobian, log_likelihood=height)
+
+
+def _aimed(best: Trial, trial: Trial, index: int, sign: int, room: float) -> tuple[Trial, float] | None:
+    """The trial, which is off the profile, and the end's distance by it; or None if it is too far off to tell."""
+    move, step = abs(trial.place - best.place), trial.step(np.arange(len(best.place)) != index)
+    root, slope = _root(best, trial, step, index, sign)
+    distance = move[index] + (Z95 - root) / slope if slope > 0 else math.inf
+    near = move[index] / 2 < distance < min(2 * move[index], room) and abs(step).max() < move.max()
+    return (trial, distance) if near else None
+
+
+def _towards(trial: Trial, index: int, value: float) -> np.ndarray:
+    """The likeliest place with one unknown at that value, by the trial's Jacobian."""
+    held = np.arange(len(trial.place)) == index
+    return trial.place + trial.step(~held, held * (value - trial.place[index]))
+
+
+def _root(best: Trial, trial: Trial, step: np.ndarray, index: int, sign: int) -> tuple[float, float]:
+    """The root of twice the fall in log L after the other unknowns' step, and its slope outwards."""
+    root = math.sqrt(2 * max(best.log_likelihood - trial.log_likelihood - trial.gain(step), 0))
+    return root, sign * (trial.residuals + trial.jacobian @ step) @ trial.jacobian[:, index] / max(root, 1e-3)
 
 
 def _first(likelihood: Likelihood, place: np.ndarray, last: Trial, free: np.ndarray) -> Trial:
