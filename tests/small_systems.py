@@ -41,7 +41,7 @@ class SmallSystem:
     K is that of a `chain` with this conductance. If `matrix_free`, the steppers get it as a stencil.
     """
 
-    comm = MPI.COMM_SELF
+    comm, responsive = MPI.COMM_SELF, False
 
     def __init__(self, kinetics, species=1, mass=(1.7,), conductance=0.0, autonomous=True, matrix_free=False):
         self.kinetics, self.autonomous, self.sites = kinetics, autonomous, len(mass)

@@ -351,4 +351,4 @@ def test_a_derived_result_keeps_a_name_that_became_a_key_later(tmp_path, sweep):
     ]["it"]
     last = result["sweep"][-1] if sweep else result
     assert [last[name] for name in names] == pytest.approx([3.0] * 4)
-    assert "reproduction_number" in (tmp_path / "out" / "it" / "results.csv").read_text()
+    assert "reproduction_number" in (tmp_path / "out" / "it" / ("sweep.csv" if sweep else "results.csv")).read_text()
