@@ -73,6 +73,27 @@ def test_a_bound_and_an_unknown_without_effect_are_named(tmp_path):
     assert any("lies on its bound" in each for each in found.warnings)
 
 
+def test_dense_steps_give_what_sparse_ones_do(tmp_path, monkeypatch):
+    """Two species with unlike unknowns, a jump, a reaction that has only a limit at zero, and one that uses time."""
+    edges, patches = [{"between": ["a", "b"], "preference": "p"}], [e.Patch(habitat=h, length=1.5) for h in "ab"]
+    u = e.Species(diffusion="D", reaction="-r * u * log(u / 50)", edges=edges, boundary="absorbing", initial=30)
+    v = e.Species(diffusion=0.5, reaction={"a": "r * u * exp(-t)", "b": "-v"}, initial=0)
+    model = e.Model(landscape=e.Line(patches=patches), species={"u": u, "v": v}, parameters={"D": 1, "r": 1, "p": 0.5})
+    time, x = (each.ravel() for each in np.meshgrid([0.5, 1], [0.4, 1.2, 1.9, 2.6]))
+    probes, truth = {f"x{n}": at for n, at in enumerate(x[::2])}, {"D": 0.3, "r": 0.6, "p": 0.7}
+    run = e.simulate(model, set=truth, times=[0.5, 1], probes=probes)
+    counts = [np.ravel([run.probes[name][each] for name in probes]).clip(0) * 20 // 1 for each in "uv"]
+    keys = {"data": table(tmp_path, ["time", "x", "m", "n"], np.c_[time, x, *counts].tolist()), "noise": "poisson"}
+    keys |= {"observe": {"m": "20 * u", "n": "20 * v"}, "unknowns": {"D": [0.1, 2], "r": [0.1, 2], "p": [0.1, 0.9]}}
+    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    dense = e.fit(model, **keys, starts=1)
+    monkeypatch.setattr("ecotone.studies.fit.variants._DENSE_BELOW", 0)
+    sparse = e.fit(model, **keys, starts=1)
+    assert dense.estimate == pytest.approx(truth, rel=0.02)
+    assert dense.estimate == pytest.approx(sparse.estimate, rel=1e-7)
+    assert dense.standard_error == pytest.approx(sparse.standard_error, rel=1e-6)
+
+
 def test_using_gives_a_result_its_profile_interval(tmp_path):
     """Against a second fit, in which that result is itself an unknown."""
     keys = surveyed(tmp_path)[1]

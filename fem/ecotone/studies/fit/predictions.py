@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from typing import Any
 
@@ -21,7 +21,7 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.model.records import expressions_in
 from ecotone.model.scope import SPACE
 from ecotone.model.tangents import STEP, slope_of
-from ecotone.parallel import anywhere, summed
+from ecotone.parallel import anywhere, largest, summed
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import newton
 from ecotone.studies.fit.observations import STEADY, Observations
@@ -126,8 +126,7 @@ class Predictor:
 
     def _with_tangents(self, discrete: Discrete) -> tuple[np.ndarray, np.ndarray]:
         names = tuple(discrete.model.species)
-        system = discrete.system(names)
-        if system.responsive and len(self.ends):  # the fixed steps are implicit only in movement that is linear
+        if len(self.ends) and self._system.responsive:  # the fixed steps are implicit only in movement that is linear
             raise _NoTangent
         try:
             copies = tuple(stepped(discrete, name) for name in self.sizes)
@@ -138,8 +137,9 @@ class Predictor:
         frames: list[Densities] = []
         if len(self.ends):
             initial = self._initial(discrete, copies)
-            counts = self._counts(system, system.state({name: u.real for name, u in initial[0].items()}))
-            frames += variants(system, copies, self.level.settings).course(initial, self.ends.tolist(), counts)
+            counts = self._counts(discrete, {name: u.real for name, u in initial[0].items()})
+            split = variants(self._system, discrete, copies, self.level.settings)
+            frames += split.course(initial, self.ends.tolist(), counts)
         if self.times[-1] == STEADY:
             frames.append(joined(self._steady(discrete, names, copies)))
         found = self._observed(discrete, [(copies, frame) for frame in frames])
@@ -147,13 +147,19 @@ class Predictor:
             raise _NoTangent
         return found[0].real, slope_of(found).T
 
-    def _counts(self, system: System, state: np.ndarray) -> list[int]:
+    @cached_property
+    def _system(self) -> System:
+        """The anchor's, for what no value changes: its size, and what depends on what."""
+        return self.anchor.system(self.anchor.model.species)
+
+    def _counts(self, discrete: Discrete, initial: Densities) -> list[int]:
         """The steps up to each time. They change only where the reactions are far faster than the anchor's."""
-        anchor, spans, end = self.anchor, np.diff(self.ends, prepend=0), self.ends[-1]
+        anchor, system, spans, end = self.anchor, self._system, np.diff(self.ends, prepend=0), self.ends[-1]
         if step := self.level.numerics.time_step:
             return np.ceil(spans / float(step) - 1e-9).clip(1).astype(int).tolist()
         usual = max(float(rates.max()) for rates in anchor.scales.rate.values())
-        fastest = max(system.reaction_rates(each)[0] for each in (state, 0 * state))
+        slopes = (discrete.kinetics(system.couplings, densities) for densities in (initial, {}))
+        fastest = largest(system.comm, max(system.rate_bounds(each)[0] for each in slopes))
         pace = max(usual / _FOLDING, fastest / _STABLE, _FEWEST_STEPS / end)
         # A reaction that switches in time needs steps that find the switch.
         if pace * end > _MOST_STEPS or (

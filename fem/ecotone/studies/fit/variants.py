@@ -10,7 +10,7 @@ from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgesv
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.kinetics import Kinetics, Term
+from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
@@ -24,11 +24,14 @@ type Densities = dict[str, np.ndarray]
 _DENSE_BELOW = 260  # unknowns of a species; up to here, inverses cost less than the calls to a sparse solver
 
 
-def variants(system: System, copies: Sequence[Discrete], settings: Settings) -> "Variants | SmallVariants":
-    small = max(population.size for population in system.populations) < _DENSE_BELOW
-    if small and system.comm.size == 1 and not system.matrix_free:
-        return SmallVariants(system.names, copies)
-    return Variants(system, copies, settings)
+def variants(
+    like: System, discrete: Discrete, copies: Sequence[Discrete], settings: Settings
+) -> "Variants | SmallVariants":
+    """like: a system of the same size. discrete: the model without a complex step."""
+    small = max(population.size for population in like.populations) < _DENSE_BELOW
+    if small and like.comm.size == 1 and not like.matrix_free:
+        return SmallVariants(like.names, copies)
+    return Variants(discrete.system(like.names), copies, settings)
 
 
 def joined(densities: Sequence[Densities]) -> Densities:
@@ -86,7 +89,7 @@ class SmallVariants:
     """
 
     def __init__(self, names: tuple[str, ...], copies: Sequence[Discrete]) -> None:
-        self.names, self.terms, self.kinetics = names, tuple((name,) for name in names), SideBySide(copies)
+        self.names, self._reactions = names, SideBySide(copies).by_rows(names)
         self.species = [_Dense([copy.population(name) for copy in copies]) for name in names]
         self.movement = np.array([each.at_sites(each.movement) for each in self.species])
         self.projection = np.array([each.at_sites(np.eye(each.size)) for each in self.species], complex)
@@ -94,24 +97,19 @@ class SmallVariants:
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         given = np.array([[each[name] for each in initial] for name in self.names], complex)
         states = self.projection @ given[..., None]
-        return map(self._named, march(self, states, times, counts, self.projection.__matmul__))
+        for later in march(self, states, times, counts, self.projection.__matmul__):
+            yield {name: each.ravel() for name, each in zip(self.names, later, strict=True)}
 
     def moving(self, states: np.ndarray) -> np.ndarray:
         return self.movement @ states
 
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
         # Complex numbers are ordered by their real parts first.
-        densities, result = self._named(np.maximum(states, 0j)), np.empty((len(states), states[0].size), complex)
-        for number, rate in enumerate(self.kinetics.quickly(self.terms, densities, time)):
-            result[number] = rate
-        return result.reshape(states.shape)
+        return self._reactions(np.maximum(states, 0j).reshape(len(states), -1), time).reshape(states.shape)
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         inverses = np.array([each.at_sites(each.resolvent(step)) for each in self.species])
         return lambda known, _time: inverses @ known
-
-    def _named(self, states: np.ndarray) -> Densities:
-        return {name: states[number].ravel() for number, name in enumerate(self.names)}
 
 
 class _Dense:
@@ -153,13 +151,24 @@ class SideBySide(Kinetics):
         blank = Sites(sites.comm, sites.habitats, habitat, np.empty(len(habitat)), np.empty((len(habitat), 0)))
         super().__init__(copies[0].model, blank, written)
 
-    def quickly(self, terms: tuple[Term, ...], densities: Densities, time: float) -> list[Any]:
-        """As a call, where NumPy's warnings are off already."""
-        results = self._evaluate(terms, densities, time, np.float64(0), None)
-        for each in results:
-            if not cmath.isfinite(np.vdot(each, each)):
-                return self(terms, densities, time)
-        return results
+    def by_rows(self, names: tuple[str, ...]) -> Callable[[np.ndarray, float], np.ndarray]:
+        """The reactions as a function of a row of densities for each species, where NumPy's warnings are off."""
+        terms, number = tuple((name,) for name in names), {name: row for row, name in enumerate(names)}
+        plans = [self._plan(terms, *group) for group in enumerate(self.groups.items())]
+
+        def reactions(densities: np.ndarray, time: float) -> np.ndarray:
+            result = np.empty_like(densities)
+            for members, function, arguments, slots in plans:
+                for slot, name in slots:
+                    arguments[slot] = np.float64(time) if name is None else densities[number[name]][members]
+                for row, rate in enumerate(function(*arguments)):
+                    result[row][members] = rate
+            if not cmath.isfinite(np.vdot(result, result)):  # the full call finds limits, as of u log(u) at zero
+                for row, rate in enumerate(self(terms, dict(zip(names, densities, strict=True)), time)):
+                    result[row] = rate
+            return result
+
+        return reactions
 
     def _coefficient(self, used: sympy.Symbol, habitats: list[int], members: Any) -> Any:
         if all(copy.model.scope.is_uniform(used) for copy in self.copies):
