@@ -1,7 +1,7 @@
 """What some species do in the long run: rest, cycle, or never repeat."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 
@@ -35,6 +35,9 @@ _CALM_STRETCHES = 5  # after which densities that do not swing are left to `sett
 _NEAR, _IN_REACH = 0.02, 0.25  # of the scales: a cycle that is surely the one approached, and one that may be
 _STILL = 1e-6  # of the scales: a cycle that swings less is a steady state
 _NEUTRAL = 1e-4  # a multiplier this little above 1 is rounding
+_SHRINKING = 0.98  # of a swing, from one stretch to the next
+_CLOSED = 1e-6  # of its swing: the gap that a neutral cycle may leave
+_CREEPING, _MOST_LEAPS, _RUNAWAY = 8, 60, 1e6  # years before any leap, their number, and a rise that is no approach
 _SAMPLED_STEPS, _SAMPLED_VALUES, _LEAST_PIECES = 30_000, 50_000_000, 64
 _REMEMBERED_VALUES = 20_000_000
 
@@ -63,7 +66,8 @@ class Restless(Community):
         if self.system is None or self.orbit is None:
             return "irregular" if self.system else "steady"
         states = [self.system.state(each.densities(t)) for each in self.course.pieces for t in each.moments[::2]]
-        return "cycle" if (self.system.peaks(np.ptp(states, axis=0)) > _STILL * self.course.peaks).any() else "steady"
+        least = max(_STILL, 3 * self.orbit.error) * self.course.peaks
+        return "cycle" if (self.system.peaks(np.ptp(states, axis=0)) > least).any() else "steady"
 
     def undershoot(self) -> float:
         if self.system is None:
@@ -129,8 +133,9 @@ def attractor(
         return _Search(level, year_of(level, view), names, given | added, discrete.scales.rate_scale)
 
     orbit = search().sharpened(coarse.orbit) if coarse and coarse.orbit else None
+    marching = steady = None
     if not (seasonal or coarse):
-        orbit = search().cycle(hasty=True) if expect_cycle else None
+        orbit = (marching := search()).cycle(hasty=True) if expect_cycle else None
         try:
             if orbit is None and not (steady := community(level, discrete, names, start, release)).cycles:
                 return steady
@@ -138,13 +143,25 @@ def attractor(
             pass
     course = None
     if orbit is None:
-        marching = search()
-        orbit = None if coarse and not coarse.orbit else marching.cycle()
+        # Swings round a stable state may be a cycle, or may only ring down slowly.
+        marching, may_rest = marching or search(), bool(steady and steady.stable)
+        orbit = None if coarse and not coarse.orbit else marching.cycle(may_rest=may_rest)
+        if orbit is None and may_rest and marching.rings_down:
+            assert steady is not None and steady.settled is not None
+            steady = replace(steady, settled=replace(steady.settled, cycles=False))
+            if key in level.starts.communities:
+                level.starts.communities[key] = (level.number, steady)
+            return steady
         course = None if orbit else marching.sample()
+        if orbit and not orbit.neutral and orbit.course.peaks.any():
+            orbit.attraction = max(1 - orbit.multiplier, _NEUTRAL)
+    if orbit and orbit.neutral and not seasonal:
+        level.warn("The cycle is neutrally stable, so its size and period depend on the initial densities.")
     level.starts.timed.update(["steps"] if orbit else ["steps", "sampled"])
     course = orbit.course if orbit else course
     assert course is not None
-    level.path_errors.append(orbit.error if orbit else 0.0)
+    # Where a cycle attracts weakly, the steps' errors add up over many periods.
+    level.path_errors.append(max(orbit.error, 3 * orbit.shooting.accuracy / orbit.attraction) if orbit else 0.0)
     system = course.pieces[-1].system
     found = Restless(system, course.pieces[-1].states[-1], settings, course=course, orbit=orbit)
     assert system is not None
@@ -163,25 +180,43 @@ class _Search:
         self.initial = {name: np.broadcast_to(each, year.sites.weights.shape) for name, each in initial.items()}
         self.scale = self.system.peaks(self.system.state(self.initial)).clip(1e-300)
         self.stepper.start(self.initial)
+        self.reach = _IN_REACH  # the widest gap from which Newton's method is still worth a try
+        self.fallback: Orbit | None = None
+        self.fruitless: list[float] = []  # the swing in each stretch since Newton's method began to find nothing
+
+    @property
+    def rings_down(self) -> bool:
+        last = np.array(self.fruitless[-4:])
+        return len(last) == 4 and bool((last[1:] < _SHRINKING * last[:-1]).all())
 
     def sharpened(self, coarse: Orbit) -> Orbit | None:
         old = coarse.shooting.system
         if (densities := transferred(old.densities(coarse.state), old.sites, self.system.sites)) is None:
             return None
         shooting = Shooting(self.level, self.year, self.names, coarse.shooting.scale, self.rate)
+        shooting = shooting.sharper(min(10 * coarse.attraction, 1.0))
         state = self.system.state(densities)
-        if len(shooting.kept):
-            return None  # the way to a finer mesh does not keep its totals
+        if len(shooting.kept) or coarse.neutral:
+            return None  # the way to a finer mesh does not keep its totals, or its place in a family
         # One period smooths what the coarse mesh has left rough.
         found = shooting.cycle(shooting.orbit(state, coarse.period).end.clip(0), coarse.period)
-        return found if found and shooting.norm(found.state - state) < _IN_REACH else None
+        if found is None or shooting.norm(found.state - state) >= _IN_REACH:
+            return None
+        found.attraction = coarse.attraction
+        return found
 
-    def cycle(self, *, hasty: bool = False) -> Orbit | None:
-        """`hasty` to give up on densities that have stopped swinging, or are slow to start."""
+    def cycle(self, *, hasty: bool = False, may_rest: bool = False) -> Orbit | None:
+        """`hasty` to give up on densities that have stopped swinging, or are slow to start.
+
+        That or `may_rest`, to give up on swings that shrink round no cycle.
+        """
         stepper, horizon = self.stepper, _FIRST_HORIZON / self.rate if self.free else 2 * self.year.length
+        horizon = max(horizon, 2 * stepper.time)
         returns: list[tuple[float, np.ndarray]] = []
         section, calm = None, 0
         while stepper.steps < _MOST_STEPS and (self.free or horizon <= _MOST_YEARS * self.year.length):
+            if (hasty or may_rest) and self.rings_down:
+                break
             self.level.monitor.progress(f"seeking a cycle, t = {stepper.time:.4g}", stepper.steps / _MOST_STEPS)
             self.level.monitor.stop_if_asked(self.system.comm)
             totals: list[np.ndarray] = []
@@ -192,10 +227,11 @@ class _Search:
             busiest = int(np.argmax((high - low) / high.clip(1e-300)))
             swings = (high - low)[busiest] > _STEP_TOLERANCE * high[busiest]
             section, calm = (busiest, (low + high)[busiest] / 2) if swings else None, calm + (len(returns) < 2)
+            self.fruitless += [float((high - low)[busiest])] if self.reach < _IN_REACH else []
             if (hasty and calm >= _CALM_STRETCHES) or horizon > 1e11 / self.rate:
                 break
-            horizon *= 2
-        return None
+            horizon = 2 * max(horizon, stepper.time if self.free else 0.0)
+        return self.fallback
 
     def _returns(
         self, horizon: float, section: tuple[int, float] | None, totals: list[np.ndarray]
@@ -225,21 +261,73 @@ class _Search:
         (now, state), earlier = returns[-1], returns[-2::-1][:_MOST_LAPS]
         gaps = np.array([shooting.norm(state - other) for _, other in earlier])
         best = 1 + int(np.argmax(gaps <= 1.5 * gaps.min() + _STEP_TOLERANCE))
-        for laps in (each for each in range(1, best + 1) if best % each == 0 and gaps[best - 1] < _IN_REACH):
+        for laps in (each for each in range(1, best + 1) if best % each == 0 and gaps[best - 1] < self.reach):
             then, before = earlier[laps - 1]
             new, old = self.system.peaks(state), self.system.peaks(before)
             if self.free and self.stepper.steps < _EARLY_STEPS and ((new > 1.3 * old) | (old > 1.3 * new)).any():
                 continue  # while a species still changes so fast, marching gains more than Newton's method
+            if gaps[laps - 1] < _NEAR and (orbit := self._neutral(shooting, state.clip(0), now, now - then)):
+                return orbit
             orbit = shooting.cycle(state.clip(0), now - then)
             if orbit is None or orbit.multiplier > 1 + _NEUTRAL:
+                self.reach = max(self.reach / 2, _NEAR / 2) if self.free else self.reach
                 continue
             if self.free and orbit.swing < 10 * _STEP_TOLERANCE:
+                continue
+            if abs(orbit.multiplier - 1) < _CLOSED and orbit.course.peaks.any():
+                self.fallback = orbit  # Newton's method may have slid along a family
                 continue
             ahead = orbit.state - state
             nearing = shooting.dot(ahead, state - before) > 0 and (self.free or shooting.norm(ahead) < _IN_REACH)
             if nearing or shooting.norm(ahead) < _NEAR:
                 return orbit
-        return None
+        return None if self.free or now < _CREEPING * self.year.length else self._crept_to(shooting, state.clip(0))
+
+    def _neutral(self, shooting: Shooting, state: np.ndarray, now: float, period: float) -> Orbit | None:
+        """One of a family of cycles, as in Lotka and Volterra's model, or of states, as after an epidemic."""
+        if abs(shooting.orbit(state, period).multiplier - 1) > _NEAR / 4:
+            return None
+        sharp = shooting.sharper(min(_CLOSED / 1000 / shooting.accuracy, 1.0))
+        # A cycle that attracts only weakly leaves a gap that accurate steps show.
+        probe = sharp.nearest_return(sharp.orbit(state, period).end.clip(0), period)
+        if probe.gap > _CLOSED * (probe.swing if self.free else 1.0) or abs(probe.multiplier - 1) > _NEAR / 4:
+            return None
+        if (self.system.peaks(probe.end - probe.state) > _NEUTRAL * probe.course.peaks).any():
+            return None  # a scarce species is still dying out
+        # Nothing heals the errors made on the way, so it is taken again with this level's steps.
+        stepper = shooting.stepper
+        stepper.start(self.initial)
+        while stepper.time < now * (1 - 1e-11):
+            stepper.step(now)
+        orbit = shooting.nearest_return(self.system.state(stepper.densities(now)).clip(0), probe.period)
+        orbit.neutral = True
+        return orbit
+
+    def _crept_to(self, shooting: Shooting, state: np.ndarray) -> Orbit | None:
+        """Densities that change little from year to year are carried on over many years at a time."""
+        peaks, year, leaps = self.system.peaks, self.year.length, 0
+        while leaps < _MOST_LEAPS:
+            first = shooting.orbit(state, year).end.clip(0)
+            second = shooting.orbit(first, year).end.clip(0)
+            state = shooting.orbit(second, year).end.clip(0)
+            change, size = state - second, np.where(peaks(state) > peaks(second), peaks(state), self.scale)
+            # No species changes by more than a third, and the yearly change by no more than half.
+            slowness = max(
+                3 * (peaks(change) / size).max(),
+                2 * shooting.norm(change - second + first) / (shooting.norm(change) or 1.0),
+            )
+            if not 0 < slowness < 1 / 3:
+                break
+            state, leaps = np.maximum(state + change / slowness, state / 2), leaps + 1
+        if not leaps or (peaks(state) > _RUNAWAY * self.scale).any():
+            return None
+        shooting = Shooting(self.level, self.year, self.names, np.maximum(self.scale, peaks(state)), self.rate)
+        orbit = shooting.cycle(state, year)
+        return (
+            orbit
+            if orbit and orbit.multiplier < 1 - _CLOSED and shooting.norm(orbit.state - state) < _IN_REACH
+            else None
+        )
 
     def sample(self) -> Course:
         """A long run, after any transient."""

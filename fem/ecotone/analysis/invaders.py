@@ -120,12 +120,12 @@ class _Growth:
         legs = self.disturbance.legs(bend)
         if not self.closed:
             return self._long_run(legs)
-        rate, self.shape = self._dominant(Monodromy(legs, self.level.settings), self.system, self.shape)
+        rate, self.shape = self._dominant(Monodromy(legs, self.level.settings, scaled=True), self.system, self.shape)
         if self.system.matrix_free:
             self.level.settings.eigenvectors[self._key] = self.shape
         return rate, 0.0
 
-    def _dominant(self, apply: Linear, system: System, start: np.ndarray) -> tuple[float, np.ndarray]:
+    def _dominant(self, apply: Monodromy, system: System, start: np.ndarray) -> tuple[float, np.ndarray]:
         subspace = Subspace(apply, system.mass, system.comm)
         # On the adjoint's side a season may have other unknowns.
         precondition = self._precondition if system.size == self.system.size else lambda residual: residual
@@ -139,7 +139,7 @@ class _Growth:
 
         def settled(value: complex, residual: float, change: float) -> bool:
             wanted = share * abs(value) * max(
-                abs(np.log(abs(value) + 1e-300)), 0.1 * self.local * self.period
+                abs(np.log(abs(value) + 1e-300) + apply.offset), 0.1 * self.local * self.period
             ) + 1e-13 * abs(value)
             self.level.settings.iterated(len(subspace.basis) - 1, max(residual / wanted, 1.0))
             return residual < wanted or (residual < 30 * wanted and change < wanted)
@@ -150,7 +150,7 @@ class _Growth:
                 f"Nobody of {system.names[0]} outlives a year, so it has no growth rate. Check the pulses."
             )
         vector = vector.real * np.sign(total(system.comm, system.mass @ vector.real))
-        return float(np.log(value.real) / self.period), vector / largest(system.comm, abs(vector))
+        return float((np.log(value.real) + apply.offset) / self.period), vector / largest(system.comm, abs(vector))
 
     @cached_property
     def mean_growth(self) -> dict[str, np.ndarray]:
@@ -186,8 +186,8 @@ class _Growth:
         system, count = self.system, len(self.disturbance.year.seasons)
         state, gains = np.ones(len(system.mass)), []
         for first in range(0, len(legs), count):
-            state = Monodromy(legs[first : first + count], self.level.settings)(state)
-            gains.append(np.log(size := total(system.comm, system.mass @ abs(state))))
+            state = (apply := Monodromy(legs[first : first + count], self.level.settings, scaled=True))(state)
+            gains.append(np.log(size := total(system.comm, system.mass @ abs(state))) + apply.offset)
             state /= size
         self.shape = state / largest(system.comm, state)
         rates = np.array(gains[len(gains) // _SETTLING :]) * len(gains) / self.period
@@ -201,14 +201,14 @@ class _Growth:
     def leverage(self) -> Densities:
         """By stage, the time average of density times reproductive value: the gain in the rate from added growth."""
         disturbance, settings = self.disturbance, self.level.settings
-        back, stretches = Monodromy(disturbance.legs(adjoint=True), settings), disturbance.stretches
+        back, stretches = Monodromy(disturbance.legs(adjoint=True), settings, scaled=True), disturbance.stretches
         first = stretches[0].system(0.0)
         worth = self._dominant(back, first, np.zeros(0))[1] if self.closed else np.ones(len(first.mass))
         shapes, worths = [self.shape], [worth]
         for legs, found in ((disturbance.legs(), shapes), (back.legs, worths)):
             for leg in legs:
                 (path,) = Monodromy([leg], settings).path(found[-1][-1] if found[-1].ndim > 1 else found[-1])
-                found.append(path / largest(first.comm, abs(path)))
+                found.append(path)
         result: dict = dict.fromkeys(first.names, 0.0)
         for each, right, left in zip(stretches, shapes[1:], worths[:0:-1], strict=True):
             moments = np.linspace(0, each.piece.duration, len(right))

@@ -23,6 +23,7 @@ from ecotone.solvers.stepping import Stepper
 from ecotone.trees import Tree
 
 _ROUNDING = 1e-12  # of a time: one that is this close to a season's end lies before the next pulse
+_CRASH, _CRASH_EVERY, _FAINTEST = 1e-14, 8, 1e-130  # a fall, the steps between checks, and where squares underflow
 _SPAN = 8  # seasons, over which a stepper spreads the least number of steps that it takes
 
 
@@ -194,6 +195,11 @@ class SeasonalStepper:
         if self.ended:
             following = self.year.seasons[(self.count + 1) % len(self.year.seasons)]
             self.start(following.entered(self.densities()), self.year.start_of(self.count + 1), self.count + 1)
+        elif self.year.model.seasons and self.steps % _CRASH_EVERY == 0:
+            # A stepper stops following a species far below its size at the start, but a later season may bring it back.
+            peaks = self.system.peaks(self.state)
+            if ((peaks > _FAINTEST) & (peaks < _CRASH * self._stepper.method.start_peaks)).any():
+                self._stepper.start(self.state.copy(), self._stepper.time)
         self._stepper.step(self.season.end if self.year.model.seasons else horizon)
         self.steps += 1
 

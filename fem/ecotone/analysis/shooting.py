@@ -35,13 +35,24 @@ class Shooting:
     scale: by species, the size that its unknowns are measured against.
     """
 
-    def __init__(self, level: Level, year: Year, names: tuple[str, ...], scale: np.ndarray, rate: float) -> None:
+    def __init__(
+        self,
+        level: Level,
+        year: Year,
+        names: tuple[str, ...],
+        scale: np.ndarray,
+        rate: float,
+        accuracy: float | None = None,
+    ) -> None:
         self.level, self.year, self.names, self.scale, self.rate = level, year, names, scale, rate
         self.free, last = not year.model.seasons, year.seasons[-1]
         self.system = system = last.system(names).at(0.0 if self.free else last.end)
         self.weights = system.mass / system.per_unknown(block_sums(system, system.mass) * scale**2)
-        self.accuracy = max(_SHARPER * level.step_tolerance, 1e-13)
+        self.accuracy = max(accuracy or _SHARPER * level.step_tolerance, 1e-13)
         self.stepper = SeasonalStepper(year, names, level.settings, tolerance=self.accuracy, span=1e3 / rate)
+
+    def sharper(self, factor: float) -> "Shooting":
+        return Shooting(self.level, self.year, self.names, self.scale, self.rate, factor * self.accuracy)
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self.system.comm, (self.weights * first) @ second)
@@ -77,7 +88,8 @@ class Shooting:
 
             changes += [reacted, pulsed] if season.pulse else [reacted]
         rows = [
-            system.per_unknown(each) * system.mass / self.weights for each in conserved(system, self.scale, changes)
+            system.per_unknown(each) * system.mass / self.weights
+            for each in conserved(system, self.scale, changes, self.rate)
         ]
         return np.reshape([row / self.norm(row) for row in rows], (len(rows), len(self.weights)))
 
@@ -103,6 +115,15 @@ class Shooting:
         except ComputationError:
             pass
         return None
+
+    def nearest_return(self, state: np.ndarray, period: float) -> "Orbit":
+        """The orbit from this very state, for the period near that one which brings it closest."""
+        orbit = self.orbit(state, period)
+        for _ in range(2 * self.free):
+            flow = self.flow(orbit.end)
+            longer = self.dot(flow, state - orbit.end) / (self.dot(flow, flow) or 1.0)
+            orbit = self.orbit(state, period := period + float(np.clip(longer, -0.1 * period, 0.1 * period)))
+        return self._without_the_dead(orbit, 0.0)
 
     def _deflated(self, state: np.ndarray, change: np.ndarray) -> float:
         """The factor on Newton's correction, 1 / (1 + change . grad log speed) (Farrell, Birkisson and Funke 2015)."""
@@ -130,6 +151,8 @@ class Orbit:
     state: np.ndarray
     course: Course
     error: float = 0.0
+    attraction: float = 1.0  # 1 less the multiplier, as on the level that first found it
+    neutral: bool = False  # one of a family, among which the initial densities choose
 
     @property
     def period(self) -> float:
@@ -144,6 +167,10 @@ class Orbit:
     def end(self) -> np.ndarray:
         return self.shooting.system.state(self.course.end)
 
+    @property
+    def gap(self) -> float:
+        return self.shooting.norm(self.end - self.state)
+
     @cached_property
     def subspace(self) -> Subspace:
         shooting = self.shooting
@@ -153,7 +180,7 @@ class Orbit:
     def is_closed(self, correction: float, last: float) -> bool:
         """Also once the steps' own noise keeps the corrections from shrinking."""
         accuracy = self.shooting.accuracy
-        noisy = correction > 0.5 * last and self.shooting.norm(self.end - self.state) < 10 * accuracy
+        noisy = correction > 0.5 * last and self.gap < 10 * accuracy
         return correction < 10 * accuracy or (noisy and correction < 1e-2)
 
     def correction(

@@ -18,10 +18,13 @@ def block_sums(system: System, values: np.ndarray) -> np.ndarray:
     return summed(system.comm, np.array([values[block].sum() for block in system.blocks]))
 
 
-def conserved(system: System, scale: np.ndarray, changes: Sequence[Callable[[np.ndarray], np.ndarray]]) -> np.ndarray:
+def conserved(
+    system: System, scale: np.ndarray, changes: Sequence[Callable[[np.ndarray], np.ndarray]], rate: float = 0.0
+) -> np.ndarray:
     """Rows of weights on the species' totals, whose sums no change alters at any state. Collective.
 
     Each of the changes gives the gains of the totals at a state. They are tried at uneven states of about that scale.
+    rate: a typical one, against which to judge rounding where nothing reacts.
     """
     random, count = np.random.default_rng(0), len(system.names)
     gains = []
@@ -31,7 +34,7 @@ def conserved(system: System, scale: np.ndarray, changes: Sequence[Callable[[np.
         # Movement within the landscape changes the totals by rounding alone.
         size = max(
             abs(found).max(),
-            system.reaction_rates(system.per_unknown(scale))[0] * block_sums(system, system.mass).max(),
+            max(system.reaction_rates(system.per_unknown(scale))[0], rate) * block_sums(system, system.mass).max(),
         )
         gains.append(found / (size or 1.0))
     matrix = np.vstack(gains)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import expm
 
+from ecotone.parallel import largest
 from ecotone.solvers.additive import march
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.matrix_free import Solver, StencilSolver, shifted_solver
@@ -14,6 +15,7 @@ from ecotone.solvers.system import AnyOperator
 
 # Up to so many unknowns on one rank, all unit vectors take their steps together, for about the cost of three.
 WHOLE_UP_TO = 130
+_UNSCALED_STEPS, _SAFE_FOLDINGS = 16, 100  # neither can take a state out of the range of a float
 
 type Linear = Callable[[np.ndarray], np.ndarray]
 
@@ -40,22 +42,31 @@ class Leg:
 
 
 class Monodromy:
-    """Takes the legs in turn, in fixed steps of `additive.march`, so that it is exactly linear. Collective."""
+    """Takes the legs in turn, in fixed steps of `additive.march`, so that it is exactly linear. Collective.
 
-    def __init__(self, legs: Sequence[Leg], settings: Settings) -> None:
+    scaled: its images are then divided by exp(`offset`), which the first call sets, so that they stay finite.
+    """
+
+    def __init__(self, legs: Sequence[Leg], settings: Settings, *, scaled: bool = False) -> None:
+        self.offset, self._unset = 0.0, scaled
         self.legs, self.period = legs, sum(leg.duration for leg in legs)
         self._splits = [_Split(leg, settings) for leg in legs]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
+        foldings = 0.0
         for split in self._splits:
-            states = split.through(split.leg.enter(states))[-1]
-        return states
+            (*_, states), more = split.through(split.leg.enter(states))
+            foldings += more
+        if self._unset:
+            self.offset, self._unset = foldings, False
+        with np.errstate(over="ignore", invalid="ignore"):
+            return states * np.exp(foldings - self.offset)
 
     def path(self, state: np.ndarray) -> list[np.ndarray]:
-        """For each leg, the state at its start and after every step."""
+        """For each leg, the state at its start and after every step, each up to a factor."""
         found = []
         for split in self._splits:
-            found.append(np.array(split.through(split.leg.enter(state), every=True)))
+            found.append(np.array(split.through(split.leg.enter(state), every=True)[0]))
             state = found[-1][-1]
         return found
 
@@ -69,17 +80,35 @@ class _Split:
         self.mass, self._shift = self._operator.mass, np.nan
         self.whole = self._operator.comm.size == 1 and self._operator.size <= WHOLE_UP_TO
 
-    def through(self, states: np.ndarray, *, every: bool = False) -> list[np.ndarray]:
+    def through(self, states: np.ndarray, *, every: bool = False) -> tuple[list[np.ndarray], float]:
+        """The states on the way, and the logarithm of the factor that the last has been divided by."""
         leg = self.leg
+        found, foldings = [states := states.copy()], leg.ceiling * leg.duration + self._normalise(states)
         if self.whole and not (leg.varies or leg.gain or every):
-            return [states @ self._exponential]
-        times = leg.duration * np.arange(1, leg.steps + 1) / leg.steps if every else np.array([leg.duration])
-        steps = march(self, states, times.tolist(), [leg.steps // len(times)] * len(times))
-        return [states, *(each * np.exp(leg.ceiling * time) for each, time in zip(steps, times, strict=True))]
+            return [states @ self._exponential[0]], foldings + self._exponential[1]
+        stops = np.append(np.arange(0, leg.steps, 1 if every else _UNSCALED_STEPS), leg.steps)
+        for each in march(self, states, (leg.duration * stops[1:] / leg.steps).tolist(), np.diff(stops).tolist()):
+            foldings += self._normalise(each)  # `march` goes on from this very array
+            found = [*found, each] if every else [each]
+        return found, foldings
+
+    def _normalise(self, states: np.ndarray) -> float:
+        """In place. Returns the logarithm of the divisor."""
+        if not 0 < (size := largest(self._operator.comm, abs(states))) < np.inf:
+            return 0.0
+        states /= size
+        return float(np.log(size))
 
     @cached_property
-    def _exponential(self) -> np.ndarray:
-        return expm(self.leg.duration * self._matrix(0.0)) * np.exp(self.leg.ceiling * self.leg.duration)
+    def _exponential(self) -> tuple[np.ndarray, float]:
+        """By squaring, with the logarithm of a divisor."""
+        exponent = self.leg.duration * self._matrix(0.0)
+        squarings = int(np.log2(max(abs(exponent).sum(axis=0).max() / _SAFE_FOLDINGS, 0.5))) + 1
+        power, foldings = expm(exponent / 2**squarings), 0.0
+        for _ in range(squarings):
+            foldings = 2 * (foldings + self._normalise(power))
+            power = power @ power
+        return power, foldings
 
     def _matrix(self, time: float) -> np.ndarray:
         """That which multiplies rows of states from the right."""

@@ -13,6 +13,8 @@ from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording
 from ecotone.studies.common import Amounts, function, totals_of
 
+_TRACE = 1e-3  # of a species' highest density: a habitat with less has no swing worth naming
+
 type ByHabitat = Mapping[str, Mapping[str, float]]
 
 
@@ -80,7 +82,7 @@ class Cycle(Study[CycleResult]):
             return f"There is no cycle: the densities settle, with {totals}."
         if say["state"] == "irregular":
             return f"There is no cycle: the densities never repeat. In the long run they average {totals}."
-        places = [(name, habitat) for name, each in say["max"].items() for habitat in each if each[habitat] > 0]
+        places = [(n, h) for n, each in say["max"].items() for h in each if each[h] > _TRACE * max(each.values())]
         name, habitat = min(places, key=lambda at: say["min"][at[0]][at[1]] / say["max"][at[0]][at[1]])
         low, high = (say(f"{end}.{name}.{habitat}") for end in ("min", "max"))
         return (

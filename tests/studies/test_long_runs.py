@@ -1,0 +1,85 @@
+"""Years that are very long or short, cycles that attract weakly or not at all, and swings that ring down."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import ecotone as e
+from honest import holds
+
+ONE = e.Network(patches=[e.NetworkPatch(habitat="a")])
+LINE = e.Line(patches=[e.Patch(habitat="a", length=2)])
+
+
+def year(*seasons):
+    return [e.Season(duration=duration, set={"r": rate}) for duration, rate in seasons]
+
+
+def logistic(seasons, landscape=ONE, **species):
+    species = {"u": e.Species(**{"reaction": "u * (r - u)", "initial": 0.2} | species)}
+    return e.Model(landscape=landscape, species=species, seasons=seasons)
+
+
+@pytest.mark.parametrize("numerics", [e.Numerics(), e.Numerics(cell_size=0.02, degree=2)], ids=["dense", "sparse"])
+@pytest.mark.parametrize(("summer", "winter"), [(5, -0.5), (1, -8)])
+def test_a_year_may_pass_the_range_of_a_float(summer, winter, numerics):
+    model = logistic(year((200, summer), (165, winter)), LINE, diffusion=0.1, boundary="absorbing")
+    expected = (200 * summer + 165 * winter) / 365 - 0.1 * np.pi**2 / 4
+    assert e.invasion(model, numerics=numerics)["growth_rate"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_population_comes_back_from_a_very_deep_winter():
+    result = e.simulate(logistic(year((80, -1), (80, 1)), reaction="r * u"), times=[160])
+    assert result["total"]["u"] == pytest.approx([0.2], rel=3e-3)
+
+
+def test_a_short_year_is_not_taken_for_chaos():
+    result = e.cycle(logistic(year((0.001, 2), (0.001, -1)), initial=1e-3))
+    assert result["state"] == "cycle"
+    holds(result, "mean.u.a", 0.5)
+
+
+def test_a_state_that_the_seasons_do_not_move_is_steady():
+    model = logistic(year((0.5, 0.1), (0.5, 0.5)), reaction="u * (1 - u) * (u - r)", initial=0.33)
+    assert e.cycle(model)["state"] == "steady"
+
+
+def epidemic(landscape, back, **movement):
+    species = {
+        "s": e.Species(reaction=f"-r * s * i + {back} * i", initial=0.99, **movement),
+        "i": e.Species(reaction="r * s * i - i", initial=0.01, **movement),
+    }
+    return e.Model(landscape=landscape, species=species, seasons=year((0.5, 3), (0.5, 0.5)))
+
+
+def test_hosts_that_only_move_keep_their_total():
+    holds(e.invasion(epidemic(LINE, 1, diffusion=0.3), residents=["s"]), "growth_rate", 1.75 * 0.99 - 1)
+
+
+@pytest.mark.slow
+def test_a_seasonal_epidemic_has_its_final_size():
+    state = [0.99, 0.01]
+    for rate in [3, 0.5] * 60:
+        slopes = lambda _t, y, r=rate: [-r * y[0] * y[1], y[1] * (r * y[0] - 1)]  # noqa: E731
+        state = solve_ivp(slopes, (0, 0.5), state, rtol=1e-10, atol=1e-14).y[:, -1]
+    result = e.cycle(epidemic(ONE, 0))
+    assert (result["state"], result["total"]["i"]) == ("steady", 0)
+    holds(result, "total.s", state[0])
+
+
+def test_lotka_and_volterra_keep_the_cycle_that_they_start_on():
+    species = {"u": e.Species(reaction="u * (1 - v)", initial=2), "v": e.Species(reaction="v * (u - 1)", initial=1)}
+    result = e.cycle(e.Model(landscape=ONE, species=species))
+    holds(result, "max.u.a", 2)
+    assert "neutrally stable" in result["warnings"][0]
+
+
+@pytest.mark.slow
+def test_swings_that_ring_down_slowly_settle():
+    species = {
+        "u": e.Species(reaction="-0.001 * (u - 2) - 1.7 * (v - 3)", initial=2.9),
+        "v": e.Species(reaction="-0.001 * (v - 3) + 1.7 * (u - 2)", initial=3),
+    }
+    result = e.cycle(e.Model(landscape=ONE, species=species))
+    assert result["state"] == "steady"
+    holds(result, "mean.u.a", 2)
