@@ -63,6 +63,6 @@ def test_only_outcomes_are_smoothed():
 
 
 def test_a_sweep_does_not_draw_its_usual_results_again_as_derived_ones():
-    sweep = [{"parameters": {"a": a}, "growth_rate": a, "speed": a, "decay_rate": a, "mine": a} for a in (1.0, 2.0)]
+    sweep = [{"parameters": {"a": a}, "growth_rate": a, "speed": a, "decay_rate": a, "mine": -a} for a in (1.0, 2.0)]
     ((_, figure),) = default_figures({"kind": "invasion", "sweep": sweep}, "")
     assert [panel.y_label for panel in figure.panels] == ["growth rate", "speed", "mine"]
