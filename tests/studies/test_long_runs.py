@@ -39,6 +39,51 @@ def test_a_short_year_is_not_taken_for_chaos():
     holds(result, "mean.u.a", 0.5)
 
 
+def test_a_species_that_barely_invades_is_waited_for():
+    species = {
+        "u": e.Species(reaction="u * (r - u)", initial=0.2),
+        "v": e.Species(reaction="v * (u - 0.995 - v)", initial=1e-4),
+    }
+    holds(e.cycle(e.Model(landscape=ONE, species=species, seasons=year((0.5, 3), (0.5, -1)))), "total.v", 0.005)
+
+
+@pytest.mark.parametrize("initial", [None, 1e8])
+def test_a_stocked_population_is_never_taken_for_dead(initial):
+    model = logistic([e.Season(duration=1, pulse={"u": "u + 1"})], reaction="-u", initial=initial)
+    holds(e.cycle(model), "mean.u.a", 1)
+
+
+def test_a_start_far_above_the_cycle_is_forgotten():
+    holds(e.cycle(logistic(year((0.5, 3), (0.5, -1)), initial=1e7)), "mean.u.a", 1)
+
+
+def test_a_yearly_epidemic_is_not_found_twice_over():
+    species = {
+        "s": e.Species(reaction="0.02 * (1 - s) - b * s * i", initial=0.06),
+        "i": e.Species(reaction="b * s * i - 28.02 * i", initial=0.001),
+    }
+    contact = {"b": "500 * (1 + 0.03 * cos(2 * pi * t))"}
+    model = e.Model(landscape=ONE, species=species, parameters=contact, seasons=[e.Season(duration=1)])
+    assert e.cycle(model)["period"] == 1
+
+
+def test_a_class_that_starts_empty_adds_nothing_to_a_conserved_total():
+    species = {
+        "s": e.Species(reaction="0.3 * r - 3 * s * i", initial=1),
+        "i": e.Species(reaction="3 * s * i - i"),
+        "r": e.Species(reaction="i - 0.3 * r"),
+    }
+    vaccination = [e.Season(duration=1, pulse={"s": "s / 2", "r": "r + s / 2"})]
+    immune = (1 - np.exp(-0.3)) / 0.3 / (2 - np.exp(-0.3))
+    result = e.invasion(e.Model(landscape=ONE, species=species, seasons=vaccination), residents=["s", "r"])
+    holds(result, "growth_rate", 3 * (1 - immune) - 1)
+
+
+def test_a_pulse_with_an_infinite_slope_has_no_growth_rate():
+    with pytest.raises(e.InputError, match="infinite slope"):
+        e.invasion(logistic([e.Season(duration=1, pulse={"u": "sqrt(u)"})], reaction="-u"))
+
+
 def test_a_state_that_the_seasons_do_not_move_is_steady():
     model = logistic(year((0.5, 0.1), (0.5, 0.5)), reaction="u * (1 - u) * (u - r)", initial=0.33)
     assert e.cycle(model)["state"] == "steady"
@@ -72,6 +117,16 @@ def test_lotka_and_volterra_keep_the_cycle_that_they_start_on():
     result = e.cycle(e.Model(landscape=ONE, species=species))
     holds(result, "max.u.a", 2)
     assert "neutrally stable" in result["warnings"][0]
+
+
+def test_a_small_spiral_is_no_cycle_at_a_loose_tolerance():
+    prey = {"a": "u * (1 - u / 3) - 1.3 * u * v / (1 + 0.5 * u)", "b": "-0.1 * u"}
+    species = {
+        "u": e.Species(diffusion=0.4, reaction=prey, initial=1),
+        "v": e.Species(diffusion=0.7, reaction="v * (0.7 * u / (1 + 0.5 * u) - 0.4)", initial=0.5),
+    }
+    line = e.Line(patches=[e.Patch(habitat="a", length=1.3), e.Patch(habitat="b", length=0.6)])
+    assert e.cycle(e.Model(landscape=line, species=species), numerics=e.Numerics(tolerance=0.01))["state"] == "steady"
 
 
 @pytest.mark.slow

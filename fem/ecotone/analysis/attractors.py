@@ -35,6 +35,8 @@ _CALM_STRETCHES = 5  # after which densities that do not swing are left to `sett
 _NEAR, _IN_REACH = 0.02, 0.25  # of the scales: a cycle that is surely the one approached, and one that may be
 _STILL = 1e-6  # of the scales: a cycle that swings less is a steady state
 _NEUTRAL = 1e-4  # a multiplier this little above 1 is rounding
+_FOREVER = 1e11  # over the rate: only densities at rest let the steps get so far
+_FALLEN = 100  # a scale over the recent densities
 _SHRINKING = 0.98  # of a swing, from one stretch to the next
 _CLOSED = 1e-6  # of its swing: the gap that a neutral cycle may leave
 _CREEPING, _MOST_LEAPS, _RUNAWAY = 8, 60, 1e6  # years before any leap, their number, and a rise that is no approach
@@ -130,12 +132,16 @@ def attractor(
 
     def search() -> _Search:
         given, added = starting_densities(discrete, names, start or {}, release or {})
-        return _Search(level, year_of(level, view), names, given | added, discrete.scales.rate_scale)
+        made = _Search(level, year_of(level, view), names, given | added, discrete.scales.rate_scale)
+        if given and added and not release:
+            made.make_room(np.isin(names, list(added)))
+        return made
 
     orbit = search().sharpened(coarse.orbit) if coarse and coarse.orbit else None
     marching = steady = None
-    if not (seasonal or coarse):
-        orbit = (marching := search()).cycle(hasty=True) if expect_cycle else None
+    if orbit is None and not seasonal and (coarse is None or coarse.orbit):
+        if expect_cycle and key not in level.starts.communities:
+            orbit = (marching := search()).cycle(hasty=True)
         try:
             if orbit is None and not (steady := community(level, discrete, names, start, release)).cycles:
                 return steady
@@ -187,7 +193,22 @@ class _Search:
     @property
     def rings_down(self) -> bool:
         last = np.array(self.fruitless[-4:])
-        return len(last) == 4 and bool((last[1:] < _SHRINKING * last[:-1]).all())
+        return self.rests or (len(last) == 4 and bool((last[1:] < _SHRINKING * last[:-1]).all()))
+
+    @property
+    def rests(self) -> bool:
+        return self.free and self.stepper.time > _FOREVER / self.rate
+
+    def make_room(self, added: np.ndarray) -> None:
+        """Take the small releases of these species from the others, so that they add to no conserved total."""
+        shooting, system = Shooting(self.level, self.year, self.names, self.scale, self.rate), self.system
+        if len(shooting.kept):
+            shares = np.array(
+                [block_sums(system, row * shooting.weights * system.state(self.initial)) for row in shooting.kept]
+            )
+            cuts = np.linalg.lstsq(shares * ~added, shares @ added, rcond=1e-8)[0].clip(-0.5, 0.5)
+            self.initial = {name: (1 - cut) * self.initial[name] for name, cut in zip(self.names, cuts, strict=True)}
+            self.stepper.start(self.initial)
 
     def sharpened(self, coarse: Orbit) -> Orbit | None:
         old = coarse.shooting.system
@@ -221,14 +242,19 @@ class _Search:
             self.level.monitor.stop_if_asked(self.system.comm)
             totals: list[np.ndarray] = []
             returns = [*([] if self.free else returns), *self._returns(horizon, section, totals)][-2 * _MOST_LAPS :]
-            if len(returns) > 1 and (orbit := self._approached(returns)):
-                return orbit
             low, high = np.min(totals, axis=0), np.max(totals, axis=0)
+            if len(returns) > 1:
+                # A species that has stopped falling, far below its start, must not be taken for dead.
+                old, new = (self.system.peaks(state) for _, state in returns[-2:])
+                recent = np.maximum(new, high / block_sums(self.system, self.system.mass))
+                self.scale = np.where((new > 0.9 * old) & (self.scale > _FALLEN * recent), 10 * recent, self.scale)
+                if orbit := self._approached(returns):
+                    return orbit
             busiest = int(np.argmax((high - low) / high.clip(1e-300)))
             swings = (high - low)[busiest] > _STEP_TOLERANCE * high[busiest]
             section, calm = (busiest, (low + high)[busiest] / 2) if swings else None, calm + (len(returns) < 2)
             self.fruitless += [float((high - low)[busiest])] if self.reach < _IN_REACH else []
-            if (hasty and calm >= _CALM_STRETCHES) or horizon > 1e11 / self.rate:
+            if (hasty and calm >= _CALM_STRETCHES) or self.rests:
                 break
             horizon = 2 * max(horizon, stepper.time if self.free else 0.0)
         return self.fallback
@@ -280,8 +306,18 @@ class _Search:
             ahead = orbit.state - state
             nearing = shooting.dot(ahead, state - before) > 0 and (self.free or shooting.norm(ahead) < _IN_REACH)
             if nearing or shooting.norm(ahead) < _NEAR:
-                return orbit
+                return self._once_round(orbit, laps)
         return None if self.free or now < _CREEPING * self.year.length else self._crept_to(shooting, state.clip(0))
+
+    def _once_round(self, orbit: Orbit, laps: int) -> Orbit:
+        """A cycle that is approached in a spiral may have been found as several rounds of itself."""
+        shooting = orbit.shooting
+        for part in (orbit.period / rounds for rounds in range(laps, 1, -1) if laps % rounds == 0):
+            if shooting.norm(self.system.state(orbit.course.at(part)) - orbit.state) < _NEAR:
+                shorter = shooting.cycle(orbit.state, part)
+                if shorter and shorter.multiplier < 1:
+                    return shorter
+        return orbit
 
     def _neutral(self, shooting: Shooting, state: np.ndarray, now: float, period: float) -> Orbit | None:
         """One of a family of cycles, as in Lotka and Volterra's model, or of states, as after an epidemic."""
@@ -304,34 +340,33 @@ class _Search:
         return orbit
 
     def _crept_to(self, shooting: Shooting, state: np.ndarray) -> Orbit | None:
-        """Densities that change little from year to year are carried on over many years at a time."""
-        peaks, year, leaps = self.system.peaks, self.year.length, 0
-        while leaps < _MOST_LEAPS:
-            first = shooting.orbit(state, year).end.clip(0)
-            second = shooting.orbit(first, year).end.clip(0)
-            state = shooting.orbit(second, year).end.clip(0)
-            change, size = state - second, np.where(peaks(state) > peaks(second), peaks(state), self.scale)
-            # No species changes by more than a third, and the yearly change by no more than half.
-            slowness = max(
-                3 * (peaks(change) / size).max(),
-                2 * shooting.norm(change - second + first) / (shooting.norm(change) or 1.0),
-            )
-            if not 0 < slowness < 1 / 3:
+        """Densities that change slowly are carried over many years at a time, by implicit Euler on the year's map."""
+        peaks, year, scale = self.system.peaks, self.year.length, self.scale
+        for _ in range(_MOST_LEAPS):
+            shooting = Shooting(self.level, self.year, self.names, scale, self.rate)
+            end = (orbit := shooting.orbit(state, year)).end
+            # A leap changes no species by much more than a quarter: a rising one of itself, any other of its scale.
+            size = np.where(peaks(end) > peaks(state), peaks(end), scale)
+            slowness = 4 * (peaks(end - state) / size).max() + _CLOSED
+            if slowness > 1 / 3 or (scale > _RUNAWAY * self.scale).any():
+                return None
+            change = orbit.subspace.solve(state - end, [], np.zeros((0, len(state))), np.zeros(0), _NEAR, slowness)[0]
+            state = np.maximum(state + change, state / 2)
+            scale = np.maximum(scale, peaks(state))
+            if (peaks(change) < _NEAR * size).all():
                 break
-            state, leaps = np.maximum(state + change / slowness, state / 2), leaps + 1
-        if not leaps or (peaks(state) > _RUNAWAY * self.scale).any():
-            return None
-        shooting = Shooting(self.level, self.year, self.names, np.maximum(self.scale, peaks(state)), self.rate)
-        orbit = shooting.cycle(state, year)
-        return (
-            orbit
-            if orbit and orbit.multiplier < 1 - _CLOSED and shooting.norm(orbit.state - state) < _IN_REACH
-            else None
-        )
+        found = shooting.cycle(state, year)
+        attracts = found and found.multiplier < 1 - _CLOSED and shooting.norm(found.state - state) < _IN_REACH
+        return found if attracts else None
 
     def sample(self) -> Course:
         """A long run, after any transient."""
         stepper, level = self.stepper, self.level
+        if self.rests:
+            raise ComputationError(
+                f"The densities of {', '.join(self.names)} come to rest at a state that is not stable. "
+                "Start them unevenly, as with `noise`, or look at a `simulate` study."
+            )
         while stepper.steps < _MOST_STEPS // 5 or not (
             self.free or (stepper.ended and stepper.season is self.year.seasons[-1])
         ):

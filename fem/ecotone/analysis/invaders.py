@@ -106,9 +106,14 @@ class _Growth:
         pulses = (
             np.max(slope, initial=1.0) for each in stretches[: len(year.seasons)] for slope in each.pulse.values()
         )
+        if not np.isfinite(boom := largest(year.sites.comm, max(pulses))):
+            raise InputError(
+                f"A pulse has an infinite slope where {names[0]} is absent, as a square root has, "
+                "so there is no growth rate. Write it so that it is linear at low density."
+            )
         self.local = max(
             *(each.rates[0] for each in stretches[:16]),
-            np.log(largest(year.sites.comm, max(pulses))) / year.length,
+            np.log(boom) / year.length,
             1e-3 / self.period,
         )
         self._key = (year.model, names, tuple(course.end))
@@ -147,7 +152,8 @@ class _Growth:
         value, vector = subspace.eigenpair(lambda values: int(values.real.argmax()), settled, precondition)
         if not value.real > 0:
             raise ComputationError(
-                f"Nobody of {system.names[0]} outlives a year, so it has no growth rate. Check the pulses."
+                f"When {system.names[0]} is rare, nobody outlives a year, so it has no growth rate. "
+                'Check the pulses. If they need a crowd, as with an Allee effect, ask a "cycle" study.'
             )
         vector = vector.real * np.sign(total(system.comm, system.mass @ vector.real))
         return float((np.log(value.real) + apply.offset) / self.period), vector / largest(system.comm, abs(vector))

@@ -26,6 +26,7 @@ _FORCING = 1e-2  # of the residual: what an inexact linear solve may leave
 _FURTHEST = 0.3  # of a species' size, or of the period: no correction is longer
 _STALE = 0.15  # a correction that shrinks by less calls for a new monodromy
 _LEFT = 1e-3  # of a density: a correction leaves at least this, or a crash would end in extinction
+_SPIRAL = 0.1  # of its swing: an orbit that is further from closing only winds round a steady state
 _GONE = 1e-6  # of its scale: a species that is never above this has died out
 
 
@@ -105,7 +106,10 @@ class Shooting:
                 change, (longer, *_) = linear.correction(orbit)
                 size = max(self.norm(change), abs(longer) / period)
                 if orbit.is_closed(size, last):
-                    return self._without_the_dead(orbit, size)
+                    orbit = self._without_the_dead(orbit, size)
+                    # One that others feed is only scarce, and needs a scale of its own.
+                    fed = (self.system.peaks(orbit.state) == 0) & (self.system.peaks(orbit.end) > 0)
+                    return None if fed.any() else orbit
                 if not size < 3 * last + _FURTHEST:
                     return None
                 most = (min(_FURTHEST, swing) if self.free else _FURTHEST) / size
@@ -181,6 +185,8 @@ class Orbit:
         """Also once the steps' own noise keeps the corrections from shrinking."""
         accuracy = self.shooting.accuracy
         noisy = correction > 0.5 * last and self.gap < 10 * accuracy
+        if self.shooting.free and correction > _SPIRAL * self.swing:
+            return False
         return correction < 10 * accuracy or (noisy and correction < 1e-2)
 
     def correction(

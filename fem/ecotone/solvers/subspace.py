@@ -100,16 +100,22 @@ class Subspace:
         )
 
     def solve(
-        self, load: np.ndarray, columns: Sequence[np.ndarray], rows: np.ndarray, gaps: np.ndarray, accuracy: float
+        self,
+        load: np.ndarray,
+        columns: Sequence[np.ndarray],
+        rows: np.ndarray,
+        gaps: np.ndarray,
+        accuracy: float,
+        shift: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The x and e with (map - 1) x + columns . e = load, and rows . (x, e) = gaps, by least squares.
+        """The x and e with (map - 1 - shift) x + columns . e = load, and rows . (x, e) = gaps, by least squares.
 
         The first part of each row is taken with the weights.
         """
         count, beside = len(self.weights), np.reshape(columns, (len(columns), len(self.weights)))
         wanted = accuracy * self.norm(load) + np.linalg.norm(gaps) * accuracy
         while True:
-            effects = np.vstack([self.images - self.basis, beside])
+            effects = np.vstack([self.images - (1 + shift) * self.basis, beside])
             conditions = np.hstack([self.products(rows[:, :count], self.basis), rows[:, count:]])
             if self.comm.size == 1 and self.whole:
                 root = np.sqrt(self.weights)

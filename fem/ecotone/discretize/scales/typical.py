@@ -102,7 +102,9 @@ def _gain(name: str, pulse: ByHabitat, year: float) -> Any:
     """The reaction that would do in a year what the pulse does at once. Its logarithm keeps large broods in scale."""
     if isinstance(pulse, Mapping):
         return Table({habitat: _gain(name, each, year) for habitat, each in pulse.items()})
-    return f"{name} * log(clip((({pulse}) + 1e-200) / ({name} + 1e-200), 0.1, 10)) / {year!r}"
+    # A stocking that is lost in rounding beside a huge density must not look like a limit to growth.
+    gain = f"log(clip((({pulse}) + 1e-200) / ({name} + 1e-200), 0.1, 10)) + 1e-60 * max({name} - 1, 0)"
+    return f"{name} * ({gain}) / {year!r}"
 
 
 def _constant_scales(model: Model, survey: Survey) -> Scales:

@@ -127,6 +127,16 @@ class Continuation(AlongParameter[ContinuationResult]):
             )
 
     def conclude(self, model: Model, say: Wording) -> str:
+        words = [self._of_first_branch(say)]
+        for branch in say["branches"] if self.follow == "all" else ():
+            if stable := [value for value, holds in zip(branch["value"], branch["stable"], strict=True) if holds]:
+                # Stability ends at a bifurcation, and otherwise at the last point that has it.
+                stable += [each["value"] for each in branch.get("points", ()) if branch["stable"][each["index"] - 1]]
+                kind = "A cycle is stable" if branch["kind"] == "cycle" else "Another steady state is stable"
+                words.append(f"{kind} between {self.parameter} = {min(stable):.3g} and {max(stable):.3g}.")
+        return " ".join(dict.fromkeys(words[:4]))
+
+    def _of_first_branch(self, say: Wording) -> str:
         steps = zip(say["branch.value"], say["branch.stable"], strict=True)
         if not (stable := [float(f"{value:.3g}") for value, is_stable in steps if is_stable]):
             return "The steady state is unstable all along its branch. `simulate` shows what happens instead."
