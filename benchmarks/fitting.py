@@ -4,13 +4,12 @@ import argparse
 import shutil
 import tempfile
 import tomllib
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 
-from timing import HERE, Rows, Timing, best_of, ecotone, faster, peer
+from timing import HERE, Rows, Timing, ecotone, faster, peer
 
 TRUTH = {"D_good": 0.6, "D_poor": 1.2, "p": 0.7, "r": 0.8}
 TIMES, QUADRATS = [2, 4, 6, 8, 10], [[n / 2, n / 2 + 0.25] for n in range(16)]
@@ -41,10 +40,16 @@ def fit(options: argparse.Namespace) -> Rows:
     with tempfile.TemporaryDirectory() as name:
         path = surveyed(folder := Path(name))
         true = ecotone(path, tolerance=1e-5)
-        ours = best_of(options.repeats, partial(ecotone, path))
-        theirs = best_of(options.repeats, partial(peer, HERE / "peers/fit_scipy.py", [folder / "counts.csv", *PEER]))
+        scipy, arguments = HERE / "peers/fit_scipy.py", [folder / "counts.csv", *PEER]
+        # In turns, since runs this short are at the mercy of whatever else the machine does.
+        rounds = [
+            (ecotone(path), peer(scipy, arguments), peer(scipy, [*arguments, "checked"]))
+            for _ in range(options.repeats)
+        ]
+    ours, theirs, checked = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
     errors = np.array(list(true.studies["calibrate"]["standard_error"].values()))
     for run in (ours, theirs):
         if (miss := max(abs(numbers(run) - numbers(true)) / np.append(errors, errors.repeat(2)))) > 1 / 20:
             raise SystemExit(f"An estimate or an interval's end is {miss:.2g} standard errors off, over 1/20.")
     yield faster("fit with its profiles, against SciPy's least squares round `solve_ivp`", ours, theirs, "≥ 5")
+    yield faster("the same, if SciPy too finds the mesh's error and the observed information", ours, checked, "")

@@ -1,9 +1,10 @@
-"""The fit of benchmarks/fit.toml, as a modeller would script it:  python fit_scipy.py FILE CELLS RTOL
+"""The fit of benchmarks/fit.toml, as a modeller would script it:  python fit_scipy.py FILE CELLS RTOL [checked]
 
 Finite volumes in a banded LSODA from `solve_ivp`, inside SciPy's least squares on Poisson deviance residuals over the
 unknowns' logarithms, from four starts. Each end of a profile interval is found by the secant method on the root of the
 deviance, from the Wald limit, with warm starts along the correlation. CELLS is their number in a unit of length, so
-that edges and quadrats end on faces. It estimates no error.
+that edges and quadrats end on faces. It estimates no error, unless it is `checked`: then it also finds what
+twice the cells would change, and the observed information, as Ecotone always does.
 """
 
 import sys
@@ -53,8 +54,21 @@ def deviance_residuals(file, cells, rtol):
     return residuals
 
 
+def standard_errors(residuals, best, cost, covariance):
+    """From second differences of the cost, a third of a standard error along each principal axis and each pair."""
+    axes = np.linalg.cholesky(covariance).T / 3
+
+    def bend(move):
+        return sum(np.sum(residuals(best + sign * move) ** 2) / 2 - cost for sign in (-1, 1))
+
+    hessian = np.diag([bend(axis) for axis in axes])
+    for i, j in zip(*np.triu_indices(len(axes), 1), strict=True):
+        hessian[i, j] = hessian[j, i] = (bend(axes[i] + axes[j]) - hessian[i, i] - hessian[j, j]) / 2
+    return np.sqrt(np.diag(axes.T @ np.linalg.solve(hessian, axes)))
+
+
 def main():
-    start, (file, cells, rtol) = time.perf_counter(), sys.argv[1:]
+    start, (file, cells, rtol, *checked) = time.perf_counter(), sys.argv[1:]
     residuals = deviance_residuals(file, int(cells), float(rtol))
 
     def climb(guess, free):
@@ -84,6 +98,10 @@ def main():
                 if abs(root - Z95) < 0.08:
                     break
             ends.append(np.exp(best + offset)[index])
+    if checked:
+        finer = deviance_residuals(file, 2 * int(cells), float(rtol) / 4)(best)
+        print("shift", np.linalg.lstsq(slopes, residuals(best) - finer)[0])
+        print("standard errors", np.exp(best) * standard_errors(residuals, best, cost, covariance))
     numbers = ",".join(f"{value:.6g}" for value in (*np.exp(best), *ends))
     print(f"answer={np.exp(best[0]):.6g} seconds={time.perf_counter() - start:.3f} numbers={numbers}")
 
