@@ -75,8 +75,9 @@ def test_a_class_that_starts_empty_adds_nothing_to_a_conserved_total():
     }
     vaccination = [e.Season(duration=1, pulse={"s": "s / 2", "r": "r + s / 2"})]
     immune = (1 - np.exp(-0.3)) / 0.3 / (2 - np.exp(-0.3))
-    result = e.invasion(e.Model(landscape=ONE, species=species, seasons=vaccination), residents=["s", "r"])
-    holds(result, "growth_rate", 3 * (1 - immune) - 1)
+    model = e.Model(landscape=ONE, species=species, seasons=vaccination)
+    holds(e.invasion(model, residents=["s", "r"]), "growth_rate", 3 * (1 - immune) - 1)
+    holds(e.cycle(model), "total.r", immune)
 
 
 def test_a_pulse_with_an_infinite_slope_has_no_growth_rate():
@@ -117,6 +118,22 @@ def test_lotka_and_volterra_keep_the_cycle_that_they_start_on():
     result = e.cycle(e.Model(landscape=ONE, species=species))
     holds(result, "max.u.a", 2)
     assert "neutrally stable" in result["warnings"][0]
+
+
+@pytest.mark.parametrize("capacity", [15, pytest.param(30, marks=pytest.mark.slow)])
+def test_enriched_prey_cycle_through_their_crashes(capacity):
+    def logarithms(_time, y):
+        u, v = np.exp(y)
+        return [1 - u / capacity - 1.3 * v / (1 + 0.5 * u), 0.7 * u / (1 + 0.5 * u) - 0.4]
+
+    times = solve_ivp(
+        logarithms, (0, 500), [0.1, 0], "LSODA", rtol=1e-10, atol=1e-10, events=lambda _t, y: y[0]
+    ).t_events[0]
+    species = {
+        "u": e.Species(reaction=f"u * (1 - u / {capacity}) - 1.3 * u * v / (1 + 0.5 * u)", initial=1),
+        "v": e.Species(reaction="v * (0.7 * u / (1 + 0.5 * u) - 0.4)", initial=0.5),
+    }
+    holds(e.cycle(e.Model(landscape=ONE, species=species)), "period", times[-1] - times[-3])
 
 
 def test_a_small_spiral_is_no_cycle_at_a_loose_tolerance():

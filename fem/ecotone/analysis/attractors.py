@@ -37,6 +37,7 @@ _STILL = 1e-6  # of the scales: a cycle that swings less is a steady state
 _NEUTRAL = 1e-4  # a multiplier this little above 1 is rounding
 _FOREVER = 1e11  # over the rate: only densities at rest let the steps get so far
 _FALLEN = 100  # a scale over the recent densities
+_TROUGH = 0.05  # of a species' peak
 _SHRINKING = 0.98  # of a swing, from one stretch to the next
 _CLOSED = 1e-6  # of its swing: the gap that a neutral cycle may leave
 _CREEPING, _MOST_LEAPS, _RUNAWAY = 8, 60, 1e6  # years before any leap, their number, and a rise that is no approach
@@ -294,7 +295,8 @@ class _Search:
                 continue  # while a species still changes so fast, marching gains more than Newton's method
             if gaps[laps - 1] < _NEAR and (orbit := self._neutral(shooting, state.clip(0), now, now - then)):
                 return orbit
-            orbit = shooting.cycle(state.clip(0), now - then)
+            start = self._fullest(shooting, state.clip(0), now - then)
+            orbit = shooting.cycle(state.clip(0) if start is None else start, now - then)
             if orbit is None or orbit.multiplier > 1 + _NEUTRAL:
                 self.reach = max(self.reach / 2, _NEAR / 2) if self.free else self.reach
                 continue
@@ -303,11 +305,25 @@ class _Search:
             if abs(orbit.multiplier - 1) < _CLOSED and orbit.course.peaks.any():
                 self.fallback = orbit  # Newton's method may have slid along a family
                 continue
-            ahead = orbit.state - state
-            nearing = shooting.dot(ahead, state - before) > 0 and (self.free or shooting.norm(ahead) < _IN_REACH)
+            ahead = orbit.state - (state if start is None else start)
+            nearing = (
+                start is None
+                and shooting.dot(ahead, state - before) > 0
+                and (self.free or shooting.norm(ahead) < _IN_REACH)
+            )
             if nearing or shooting.norm(ahead) < _NEAR:
                 return self._once_round(orbit, laps)
         return None if self.free or now < _CREEPING * self.year.length else self._crept_to(shooting, state.clip(0))
+
+    def _fullest(self, shooting: Shooting, state: np.ndarray, period: float) -> np.ndarray | None:
+        """A much better start on a free orbit, if any: Newton's method is blind to a species in its trough."""
+        if not self.free or (self.system.peaks(state) > _TROUGH * self.scale).all():
+            return None
+        course = shooting.orbit(state, period).course
+        states = course.pieces[0].states
+        scarcest = [(self.system.peaks(each) + 1e-300) / (course.peaks + 1e-300) for each in states]
+        best = int(np.argmax(shares := np.min(scarcest, axis=1)))
+        return states[best].clip(0) if shares[0] < _TROUGH * shares[best] else None
 
     def _once_round(self, orbit: Orbit, laps: int) -> Orbit:
         """A cycle that is approached in a spiral may have been found as several rounds of itself."""

@@ -96,14 +96,14 @@ class Shooting:
 
     def cycle(self, state: np.ndarray, period: float) -> "Orbit | None":
         """The cycle that Newton's method reaches, or None. It may be unstable."""
-        last, linear = np.inf, None
+        last, linear, start = np.inf, None, state
         try:
             for _ in range(_MOST_ITERATIONS):
                 orbit = self.orbit(state, period)
                 if self.free and not (swing := orbit.swing) > self.accuracy:
                     return None
                 linear = linear or orbit
-                change, (longer, *_) = linear.correction(orbit)
+                change, (longer, *_) = linear.correction(orbit, totals_of=start)
                 size = max(self.norm(change), abs(longer) / period)
                 if orbit.is_closed(size, last):
                     orbit = self._without_the_dead(orbit, size)
@@ -190,12 +190,17 @@ class Orbit:
         return correction < 10 * accuracy or (noisy and correction < 1e-2)
 
     def correction(
-        self, orbit: "Orbit", pull: np.ndarray | None = None, heading: np.ndarray | None = None
+        self,
+        orbit: "Orbit",
+        pull: np.ndarray | None = None,
+        heading: np.ndarray | None = None,
+        totals_of: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Newton's, for the state and the period of an orbit near this one.
 
         With `pull`, the derivative of its end by a parameter, also for that: at right angles to a heading, whose
         last two entries are along the period and the parameter.
+        totals_of: a state whose conserved totals are restored, since keeping densities positive adds to them.
         """
         shooting, subspace = self.shooting, self.subspace
         columns = [shooting.flow(orbit.end)] * shooting.free + ([] if pull is None else [pull])
@@ -205,7 +210,10 @@ class Orbit:
         table = table if heading is None else np.vstack([table, heading])
         for vector in columns if not len(subspace.basis) else ():
             subspace.add(vector)
-        change, more = subspace.solve(orbit.state - orbit.end, columns, table, np.zeros(len(table)), _FORCING)
+        gaps = np.zeros(len(table))
+        if totals_of is not None:
+            gaps[: len(shooting.kept)] = [shooting.dot(row, totals_of - orbit.state) for row in shooting.kept]
+        change, more = subspace.solve(orbit.state - orbit.end, columns, table, gaps, _FORCING)
         return change, more if shooting.free else np.append(0.0, more)
 
     @cached_property
