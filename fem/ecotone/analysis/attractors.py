@@ -182,7 +182,9 @@ class _Search:
 
     def __init__(self, level: Level, year: Year, names: tuple[str, ...], initial: Mapping, rate: float) -> None:
         self.level, self.year, self.names, self.rate, self.free = level, year, names, rate, not year.model.seasons
-        self.stepper = SeasonalStepper(year, names, level.settings, tolerance=_STEP_TOLERANCE, span=1e12 / rate)
+        self.stepper = SeasonalStepper(
+            year, names, level.settings, deep=True, tolerance=_STEP_TOLERANCE, span=1e12 / rate
+        )
         self.system = year.seasons[-1].system(names).at(0.0 if self.free else year.length)
         self.initial = {name: np.broadcast_to(each, year.sites.weights.shape) for name, each in initial.items()}
         self.scale = self.system.peaks(self.system.state(self.initial)).clip(1e-300)
@@ -254,8 +256,9 @@ class _Search:
             busiest = int(np.argmax((high - low) / high.clip(1e-300)))
             swings = (high - low)[busiest] > _STEP_TOLERANCE * high[busiest]
             section, calm = (busiest, (low + high)[busiest] / 2) if swings else None, calm + (len(returns) < 2)
+            crashes = bool((low < _STILL * high).any())  # such cycles are slow
             self.fruitless += [float((high - low)[busiest])] if self.reach < _IN_REACH else []
-            if (hasty and calm >= _CALM_STRETCHES) or self.rests:
+            if (hasty and calm >= _CALM_STRETCHES + 3 * crashes) or self.rests:
                 break
             horizon = 2 * max(horizon, stepper.time if self.free else 0.0)
         return self.fallback
@@ -357,7 +360,7 @@ class _Search:
 
     def _crept_to(self, shooting: Shooting, state: np.ndarray) -> Orbit | None:
         """Densities that change slowly are carried over many years at a time, by implicit Euler on the year's map."""
-        peaks, year, scale = self.system.peaks, self.year.length, self.scale
+        peaks, year, scale, start = self.system.peaks, self.year.length, self.scale, state
         for _ in range(_MOST_LEAPS):
             shooting = Shooting(self.level, self.year, self.names, scale, self.rate)
             end = (orbit := shooting.orbit(state, year)).end
@@ -371,7 +374,7 @@ class _Search:
             scale = np.maximum(scale, peaks(state))
             if (peaks(change) < _NEAR * size).all():
                 break
-        found = shooting.cycle(state, year)
+        found = shooting.cycle(state, year, totals_of=start)
         attracts = found and found.multiplier < 1 - _CLOSED and shooting.norm(found.state - state) < _IN_REACH
         return found if attracts else None
 
@@ -390,7 +393,7 @@ class _Search:
         # A piece of about two hundred steps holds a swing or two.
         duration, before = 200 * stepper.time / stepper.steps, stepper.densities()
         stepper = SeasonalStepper(
-            self.year, self.names, level.settings, tolerance=level.step_tolerance, span=1e12 / self.rate
+            self.year, self.names, level.settings, deep=True, tolerance=level.step_tolerance, span=1e12 / self.rate
         )
         stepper.start(before)
         pieces, values, count = [], 0, len(self.year.seasons)

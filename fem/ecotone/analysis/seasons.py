@@ -135,12 +135,17 @@ def year_of(level: Level, view: View) -> Year:
 
 
 class SeasonalStepper:
-    """As `Stepper`, which starts afresh in each season. At a season's end it holds the state before the next pulse."""
+    """As `Stepper`, which starts afresh in each season. At a season's end it holds the state before the next pulse.
 
-    def __init__(self, year: Year, names: tuple[str, ...], settings: Settings, **options: Any) -> None:
+    deep: without seasons too, it follows a species however far it falls. No snapshot holds what that needs.
+    """
+
+    def __init__(
+        self, year: Year, names: tuple[str, ...], settings: Settings, *, deep: bool = False, **options: Any
+    ) -> None:
         self.year, self.names, self._settings, self._options = year, names, settings, options
         self._steppers: dict[int, Stepper] = {}
-        self.steps = 0
+        self.steps, self._deep = 0, deep and not year.model.seasons
         self._choose(0)
 
     def _choose(self, count: int) -> None:
@@ -158,6 +163,7 @@ class SeasonalStepper:
     def start(self, densities: Mapping[str, np.ndarray], time: float = 0.0, count: int | None = None) -> None:
         """From the densities just before the year's first pulse; or, given its `count`, from within a season."""
         self._choose(count or 0)
+        self._highest = np.zeros(len(self.names))
         if count is None:
             densities = self.season.entered({name: densities[name] for name in self.names})
         self._stepper.start(self.system.at(time - self._lag).state(densities), time - self._lag)
@@ -195,10 +201,13 @@ class SeasonalStepper:
         if self.ended:
             following = self.year.seasons[(self.count + 1) % len(self.year.seasons)]
             self.start(following.entered(self.densities()), self.year.start_of(self.count + 1), self.count + 1)
-        elif self.year.model.seasons and self.steps % _CRASH_EVERY == 0:
-            # A stepper stops following a species far below its size at the start, but a later season may bring it back.
-            peaks = self.system.peaks(self.state)
-            if ((peaks > _FAINTEST) & (peaks < _CRASH * self._stepper.method.start_peaks)).any():
+        elif (self._deep or self.year.model.seasons) and self.steps % _CRASH_EVERY == 0:
+            # A stepper stops following a species far below its size at the start, but it may yet come back.
+            peaks, highest = self.system.peaks(self.state), self._stepper.method.start_peaks
+            if self._deep:
+                highest = self._highest = np.maximum(self._highest, peaks)
+            if ((peaks > _FAINTEST) & (peaks < _CRASH * highest)).any():
+                self._highest = peaks
                 self._stepper.start(self.state.copy(), self._stepper.time)
         self._stepper.step(self.season.end if self.year.model.seasons else horizon)
         self.steps += 1

@@ -50,7 +50,7 @@ class Shooting:
         self.system = system = last.system(names).at(0.0 if self.free else last.end)
         self.weights = system.mass / system.per_unknown(block_sums(system, system.mass) * scale**2)
         self.accuracy = max(accuracy or _SHARPER * level.step_tolerance, 1e-13)
-        self.stepper = SeasonalStepper(year, names, level.settings, tolerance=self.accuracy, span=1e3 / rate)
+        self.stepper = SeasonalStepper(year, names, level.settings, deep=True, tolerance=self.accuracy, span=1e3 / rate)
 
     def sharper(self, factor: float) -> "Shooting":
         return Shooting(self.level, self.year, self.names, self.scale, self.rate, factor * self.accuracy)
@@ -94,9 +94,9 @@ class Shooting:
         ]
         return np.reshape([row / self.norm(row) for row in rows], (len(rows), len(self.weights)))
 
-    def cycle(self, state: np.ndarray, period: float) -> "Orbit | None":
+    def cycle(self, state: np.ndarray, period: float, totals_of: np.ndarray | None = None) -> "Orbit | None":
         """The cycle that Newton's method reaches, or None. It may be unstable."""
-        last, linear, start = np.inf, None, state
+        last, linear, start = np.inf, None, state if totals_of is None else totals_of
         try:
             for _ in range(_MOST_ITERATIONS):
                 orbit = self.orbit(state, period)
