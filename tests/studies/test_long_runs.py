@@ -85,6 +85,14 @@ def test_a_pulse_with_an_infinite_slope_has_no_growth_rate():
         e.invasion(logistic([e.Season(duration=1, pulse={"u": "sqrt(u)"})], reaction="-u"))
 
 
+@pytest.mark.parametrize(("parameter", "value"), [("m", 1), ("g", 2.6), ("c", 1.25)])
+def test_a_scan_finds_the_residents_again_only_if_they_change(parameter, value):
+    species = {"u": e.Species(reaction="u * (r - c * u)", initial=0.5), "z": e.Species(reaction="z * (u - m)")}
+    parameters = {"m": 0.8, "g": 3, "c": 1}
+    model = e.Model(landscape=ONE, species=species, parameters=parameters, seasons=year((0.5, "g"), (0.5, -1)))
+    holds(e.threshold(model, residents=["u"], parameter=parameter, between=[0.7 * value, 1.2 * value]), "value", value)
+
+
 def test_a_state_that_the_seasons_do_not_move_is_steady():
     model = logistic(year((0.5, 0.1), (0.5, 0.5)), reaction="u * (1 - u) * (u - r)", initial=0.33)
     assert e.cycle(model)["state"] == "steady"

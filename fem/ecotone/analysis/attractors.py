@@ -20,8 +20,10 @@ from ecotone.analysis.level import Level, View
 from ecotone.analysis.seasons import SeasonalStepper, Year, year_of
 from ecotone.analysis.shooting import Orbit, Shooting
 from ecotone.discretize.conservation import block_sums
+from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.transfer import transferred
 from ecotone.errors import ComputationError
+from ecotone.model.seasons import dynamics_of
 from ecotone.solvers.settling import Unsettled
 
 STATES = ("steady", "cycle", "irregular")
@@ -130,6 +132,8 @@ def attractor(
             return community(level, discrete, names)
         return Restless(None, np.zeros(0), settings, course=empty_course(year_of(level, view)))
     require_constant_in_time(discrete, names)
+    if start is None and not release and view.reduced is None and (same := _unaffected(level, discrete, names)):
+        return same
 
     def search() -> _Search:
         given, added = starting_densities(discrete, names, start or {}, release or {})
@@ -175,6 +179,19 @@ def attractor(
     if sum(len(each.states) for each in course.pieces) * system.size < _REMEMBERED_VALUES / (1 + len(known)):
         known[key] = (level.number, found)
     return found
+
+
+def _unaffected(level: Level, discrete: Discrete, names: tuple[str, ...]) -> Restless | None:
+    """The residents as found on this mesh, in a model that differs only for the invader, as along a scan."""
+    model = discrete.stands_for
+    if not model.landscape.habitat_names:
+        return None  # a file names them, and a parameter may differ in any
+    for (other, among, from_initial), (number, found) in level.starts.courses.items():
+        same_mesh = found.system.sites is discrete.sites or discrete.sites.dimension == 0
+        here = same_mesh and (among, from_initial, number) == (names, True, level.number)
+        if here and dynamics_of(other, names) == dynamics_of(model, names):
+            return found
+    return None
 
 
 class _Search:

@@ -146,7 +146,7 @@ class Starts:
 
     communities: dict[object, tuple[int, Any]] = field(default_factory=dict)
     patterned: dict[object, bool] = field(default_factory=dict)
-    courses: dict[object, tuple[int, Any]] = field(default_factory=dict)
+    courses: dict[tuple[Model, tuple[str, ...], bool], tuple[int, Any]] = field(default_factory=dict)
     timed: set[str] = field(default_factory=set)
     eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
     hard_stencils: set[object] = field(default_factory=set)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,6 +50,22 @@ def _timed(model: "Model", *, reactions: bool) -> Iterator[tuple[str, str, str]]
                 with suppress(InputError):  # an entry for another habitat
                     if "t" in model.scope.needs(text, habitat):
                         yield name, text, habitat
+
+
+def dynamics_of(model: "Model", names: tuple[str, ...]) -> list[object]:
+    """All that decides what these species do by themselves. Models that are equal in it differ only for others."""
+    found: list[object] = [model.geometry, model.season_starts, model.seasons]
+    pulses = [each.pulse for each in model.seasons] or [EMPTY]
+    for during, pulse in zip(model.during if model.seasons else [model], pulses, strict=True):
+        for name, habitat in product(names, model.landscape.habitat_names or ("default",)):
+            found.append(species := during.species[name])
+            for text in (*expressions_in(Species, species), pulse.get(name, name)):
+                try:
+                    expression = during.scope.expression(entry(text, habitat), habitat)
+                    found.append(during.scope.written_out(expression, habitat))
+                except InputError:
+                    return [object()]  # what cannot be written out, such as a raster, is equal to nothing
+    return found
 
 
 def season_mistakes(
