@@ -273,3 +273,12 @@ def test_a_checkpoint_resumes_in_any_season(tmp_path, monkeypatch, count):
     )
     assert resumed["total"]["u"] == pytest.approx(whole["total"]["u"], rel=1e-8)
     assert resumed["work"]["steps"] == whole["work"]["steps"]
+
+
+@pytest.mark.slow
+def test_a_speed_averages_movement_that_changes_smoothly():
+    wave = "2 * pi * t / 1.3"
+    movement = {"diffusion": f"0.4 + 0.2 * sin({wave})", "drift": f"0.1 + 0.3 * cos({wave})"}
+    result = e.invasion(alone(e.Periodic(patches=TWO[:1]), [e.Season(duration=1.3)], {"r": 0.7}, **movement))
+    holds(result, "speed", 2 * sqrt(0.4 * 0.7) + 0.1)
+    holds(result, "local_growth_rate", 0.7 - 0.1**2 / 1.6)

@@ -48,10 +48,13 @@ class ContinuationResult(Result, kind="continuation"):
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
+        sides = {f"branches.{n}.points": f" on branch {n}" for n in range(len(_other_branches(summary)))}
         return list(headlines.values()) + [
-            f"{point['kind'].replace('hopf', 'Hopf')} point at {summary.get('parameter')} = "
-            + with_error(summary, f"points.{i}.value")
-            for i, point in enumerate(summary.get("points") or ())
+            f"{point['kind'].replace('hopf', 'Hopf')} point{where} at {summary.get('parameter')} = "
+            + with_error(summary, f"{path}.{i}.value")
+            for path, where in ({"points": ""} | sides).items()
+            for i, point in enumerate(entry(summary, path) or ())
+            if not where or point["index"]  # a side branch begins with the point that it leaves
         ]
 
     @classmethod
@@ -61,7 +64,7 @@ class ContinuationResult(Result, kind="continuation"):
     @classmethod
     def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
         yield from super().tables(summary)
-        for number, other in enumerate(summary.get("branches") or ()):
+        for number, other in enumerate(_other_branches(summary)):
             part = other | {"error": entry(summary, f"error.branches.{number}")}
             yield f"branch-{number}-{other['kind']}", rows_of(series(part, [key for key in other if key != "points"]))
         for stem, each in (("points", summary), ("full-points", summary.get("full") or {})):
@@ -89,9 +92,13 @@ class ContinuationResult(Result, kind="continuation"):
         return [Quantity(f"{point.get('parameter', 'value')} at loss of stability", {"": "stable_until"})]
 
 
+def _other_branches(summary: Summary) -> Sequence[Tree]:
+    return found if isinstance(found := summary.get("branches"), Sequence) else ()
+
+
 def _others(summary: Summary, main: Sequence[Curve]) -> Iterator[Curve]:
     """The side branches in the colours of the main one, and each cycle's range as a band."""
-    for (number, other), curve in product(enumerate(summary.get("branches") or ()), main):
+    for (number, other), curve in product(enumerate(_other_branches(summary)), main):
         start, place = f"branches.{number}.", str(curve.y).removeprefix("branch.mean.")
         like = curve.changed(x=start + "value", label=None, colour=curve.colour or "blue")
         if other["kind"] == "steady":
