@@ -99,6 +99,7 @@ def test_a_fit_finds_a_current(moving, tmp_path):
     recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"D": D, "v": V})
 
 
+@pytest.mark.slow
 def test_a_fit_finds_a_diffusion_that_rises_with_density(tmp_path):
     """Barenblatt's solution of u_t = (c u u_x)_x is (1 - x² / 9 s²) / s, where s³ = 1 + 2 c t / 3."""
     time, x = (each.ravel() for each in np.meshgrid([0.3, 0.6, 1], np.linspace(0.4, 1.2, 5)))

@@ -182,7 +182,7 @@ def test_taxis_that_collapses_is_no_number():
         e.simulate(model, times=[3])
 
 
-@pytest.mark.parametrize("landscape", ["river", "plane"])
+@pytest.mark.parametrize("landscape", ["river", pytest.param("plane", marks=pytest.mark.slow)])
 def test_two_ranks_move_as_one(tmp_path, landscape):
     plane = {
         "kind": "plane",
