@@ -134,9 +134,12 @@ def test_a_bistable_front_averages_the_seasons():
 @pytest.mark.slow
 def test_a_front_among_cycling_residents():
     case = cases("cycles")["line_with_prey_sink"]
-    result = e.front(
-        cycling(case["parameters"]), invader="intraguild", residents=["u", "v"], numerics=e.Numerics(tolerance=2e-2)
-    )
+    model = cycling(case["parameters"])
+    # The reference's invader is linear, and a front needs something to limit it behind.
+    rare = model.species["intraguild"]
+    crowded = replace(rare, reaction=f"{rare.reaction} - 0.5 * intraguild^2")
+    model = replace(model, species={**model.species, "intraguild": crowded})
+    result = e.front(model, invader="intraguild", residents=["u", "v"], numerics=e.Numerics(tolerance=2e-2))
     assert result["resident_state"] == "cycle"
     assert result["measured_speed"] == pytest.approx(case["results"]["intraguild_speed"], rel=2e-2)
 
