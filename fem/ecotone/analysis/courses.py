@@ -184,8 +184,7 @@ class _Stretch:
         if not (self.responds and self.whole.rare):
             return system
         others = self.piece.densities(since)
-        moving = {name: each.among(others, time) for name, each in zip(self.names, system.populations, strict=True)}
-        return System(moving, system.kinetics)
+        return system.with_populations(each.among(others, time) for each in system.populations)
 
     def _slopes(self, since: float) -> Slopes:
         system = self._system.at(time := self.piece.start + since)

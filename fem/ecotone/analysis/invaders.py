@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 from scipy.integrate import simpson
-from scipy.sparse.csgraph import connected_components
 
 from ecotone.analysis.attractors import Restless, residents
 from ecotone.analysis.communities import Community, Rare, require_constant_in_time, when_rare
@@ -15,7 +14,7 @@ from ecotone.analysis.courses import Course, Disturbance
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.seasons import Year, year_of
 from ecotone.discretize.kinetics import Densities, Kinetics
-from ecotone.discretize.life_cycle import LifeCycle, stages_of
+from ecotone.discretize.life_cycle import LifeCycle, in_loop, never_rare, stages_of
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import anywhere, largest, total
@@ -81,15 +80,10 @@ def stages_in_time(year: Year, name: str, found: Restless) -> tuple[str, ...]:
         return [anywhere(comm, bool(np.any(each != 0))) for each in source(terms, others, time)]
 
     feeds = np.any([anyone(source, tuple(product(names, names)), time) for source, time, _ in sources], axis=0)
-    _, loop = connected_components(feeds.reshape(len(names), -1), connection="strong")
-    stages = tuple(other for other, label in zip(names, loop, strict=True) if label == loop[0])
+    stages = in_loop(names, feeds)
     for (source, time, place), stage in product(sources, stages):
         if anyone(source, ((stage,),), time)[0]:
-            raise InputError.at(
-                (*place, stage) if place else ("species", stage, "reaction"),
-                f"is not zero where {stage} is absent, so {stage} is never rare and has no growth rate. "
-                "List it among the residents.",
-            )
+            raise never_rare((*place, stage) if place else ("species", stage, "reaction"), stage)
     return stages
 
 

@@ -108,7 +108,7 @@ class _DispersionInTime(_Dispersion):
                 replace(p, values=p.values * f, symmetric=False)
                 for p, f in zip(system.populations, factors, strict=True)
             )
-            return System(dict(zip(system.names, bent, strict=True)), system.kinetics)
+            return system.with_populations(bent)
 
         return self.growth.rate(bend)[0]
 

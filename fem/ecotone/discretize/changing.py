@@ -32,7 +32,7 @@ class Changing(System):
                     f"A diffusion reaches 0 near t = {time:.4g}. Keep it positive, or begin a season there."
                 )
             scaled = (each.with_mass(mass) for each, mass in zip(now.populations, masses, strict=True))
-            return System(dict(zip(now.names, scaled, strict=True)), now.kinetics)
+            return now.with_populations(scaled)
 
         self._at = at
 

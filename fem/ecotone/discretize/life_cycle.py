@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.errors import ComputationError, InputError
+from ecotone.errors import ComputationError, InputError, Place
 from ecotone.model.parsing import symbol
 from ecotone.parallel import anywhere, largest
 
@@ -26,8 +26,21 @@ def stages_of(discrete: Discrete, name: str, others: Mapping[str, np.ndarray]) -
         if other != name and not anywhere(comm, bool(np.any(others.get(other, 0.0))))
     ]
     feeds = [anywhere(comm, bool(np.any(slope != 0))) for slope in kinetics(tuple(product(names, names)), others)]
+    return in_loop(names, feeds)
+
+
+def in_loop(names: Sequence[str], feeds: Any) -> tuple[str, ...]:
+    """The first name, and those in a loop with it. `feeds` says for each pair whether the second produces the first."""
     _, loop = connected_components(np.reshape(feeds, (len(names), -1)), connection="strong")
     return tuple(other for other, label in zip(names, loop, strict=True) if label == loop[0])
+
+
+def never_rare(place: Place, name: str) -> InputError:
+    return InputError.at(
+        place,
+        f"is not zero where {name} is absent, so {name} is never rare and has no growth rate. "
+        "List it among the residents.",
+    )
 
 
 def brought_by(discrete: Discrete, names: Iterable[str], others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
@@ -151,11 +164,7 @@ class LifeCycle:
     def _refuse_unfit(self, others: Mapping[str, np.ndarray]) -> None:
         for name in self.names:
             if self.discrete.arises_from_nothing(name, others):
-                raise InputError.at(
-                    ("species", name, "reaction"),
-                    f"is not zero where {name} is absent, so {name} is never rare and has no growth rate. "
-                    "List it among the residents.",
-                )
+                raise never_rare(("species", name, "reaction"), name)
         for (name, cause), slope in self.slopes.items():
             if anywhere(self.comm, not np.isfinite(slope).all()):
                 raise ComputationError(

@@ -1,6 +1,6 @@
 """M dw/dt = -K w + F(w, t) for some species together: what every model becomes, and all that solvers see."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -37,6 +37,10 @@ class System:
             for other in self.names
             if name == other or kinetics.uses(name, kinetics.symbols[other])
         )
+
+    def with_populations(self, populations: Iterable[Any]) -> "System":
+        """The same species and reactions, with other movement."""
+        return System(dict(zip(self.names, populations, strict=True)), self.kinetics)
 
     def at(self, time: float) -> "System":
         """Whose `densities` hold at that time. It is another only if movement depends on time."""

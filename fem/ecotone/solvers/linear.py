@@ -61,6 +61,11 @@ class Settings:
     unused: set[str] = field(default_factory=set)
 
 
+def is_dense(operator: Operator, settings: Settings) -> bool:
+    """Whether LAPACK solves with the whole matrix."""
+    return operator.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc
+
+
 def _was_used(option: str) -> bool:
     return not hasattr(PETSc.Options, "used") or PETSc.Options().used(option)
 
@@ -103,7 +108,7 @@ class ShiftedSolver:
         self.comm, self.mass, self.settings = operator.comm, operator.mass, settings
         self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
         self.dimension, self.blocks, self.coarsening = operator.dimension, operator.blocks, operator.coarsening
-        self.dense = self.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc and not stepping
+        self.dense = is_dense(operator, settings) and not stepping
         self.iterative, self.dissected = self._prefers_iteration(operator), operator.dissected
         sizes = (len(self.mass), operator.size)
         if self.comm.size > 1:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ecotone.parallel import largest, summed, total
 from ecotone.solvers.held import HeldSolver
-from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, DENSE_BELOW, Diverged, Settings, ShiftedSolver, with_options
+from ecotone.solvers.linear import ALGEBRAIC_MULTIGRID, Diverged, Settings, ShiftedSolver, is_dense, with_options
 from ecotone.solvers.system import AnyOperator
 from ecotone.sparse import Operator
 from ecotone.stencil.compiled import call
@@ -50,9 +50,7 @@ def shifted_solver(
 ) -> "Solver":
     """The solver that suits the operator. `newton` says that solves are corrections, which may be inexact."""
     if isinstance(operator, Operator):
-        bordered = operator.held and not (
-            operator.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc
-        )
+        bordered = operator.held and not is_dense(operator, settings)
         return (HeldSolver if bordered else ShiftedSolver)(operator, settings, definite=definite, stepping=stepping)
     if stepping:
         return StepSolver(operator, settings)

@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ecotone.analysis.attractors import residents_beside
+from ecotone.analysis.attractors import attractor
 from ecotone.analysis.communities import Community, Rare, undershoot_of, when_rare
 from ecotone.analysis.invaders import RareInTime, rare_among, rare_among_residents
 from ecotone.analysis.level import Level, Measurement, View
@@ -83,7 +83,7 @@ def _by_differences(level: Level, found: Community, rare: Rare) -> Derivative:
 
         def rate(change: float) -> float:
             view = level.view(model.shifted(parameter, change), model)
-            return rare_among(level, view, rare.life.names[0], residents_beside(level, view, found)).rate
+            return rare_among(level, view, rare.life.names[0], attractor(level, view, found.densities, near=found)).rate
 
         size = size or telling_size(rate, rare.rate, rare.scale)
         step = min(share, _NUDGE) * size
