@@ -54,9 +54,9 @@ def test_a_front_through_tiles_is_pulled_at_the_linear_speed(direction):
 @pytest.mark.skipif(not REAL_MAPS.is_dir(), reason="the real maps are not here")
 def test_frederick_window(tmp_path):
     p, true = CASES["frederick_window"]["parameters"], CASES["frederick_window"]["value"]
-    model = good_and_matrix(
-        p, e.Map(file=REAL_MAPS / p["file"], habitats={"good": p["classes"]}, other="matrix", window=p["window"])
-    )
+    # The file's own system puts it in Africa, where its cells would be 4% from square.
+    place = {"file": REAL_MAPS / p["file"], "window": p["window"], "crs": "EPSG:5070"}
+    model = good_and_matrix(p, e.Map(habitats={"good": p["classes"]}, other="matrix", **place))
     scenario = e.Scenario(
         **{key: getattr(model, key) for key in ("landscape", "species", "parameters")},
         studies={"rare": {"kind": "invasion"}},

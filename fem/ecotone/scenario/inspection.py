@@ -98,7 +98,8 @@ def inspect(model: Model) -> Inspection:
     fineness = Fineness((extent / 4,) * len(survey.habitats), tails=(extent / 2,) * 2)
     coarsest = functools.cache(lambda: build.coarse_mesh(landscape, fineness))
     if raster := survey.raster:  # which may be far too large to mesh
-        areas = {name: float(f"{area:.13g}") for name, area in zip(survey.habitats, raster.areas, strict=True)}
+        # A projected cell's area is a difference of coordinates in the millions, whose rounding leaves eleven digits.
+        areas = {name: float(f"{area:.10g}") for name, area in zip(survey.habitats, raster.areas, strict=True)}
         neighbours = raster.neighbours
     else:
         areas, neighbours = habitat_areas(coarsest()), coarsest().topology.neighbours
