@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -151,7 +150,7 @@ def community(
 
 def starting_densities(
     discrete: Discrete, names: tuple[str, ...], start: Mapping[str, np.ndarray], release: Mapping[str, float]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """Those that are given, and the releases. A species with no initial density starts from a small one."""
     initial = {n: start[n] if n in start else _initial_density(discrete, n) for n in names if n not in release}
     given = {name: density for name, density in initial.items() if density is not None}

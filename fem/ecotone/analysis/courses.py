@@ -84,7 +84,7 @@ class Course:
     @cached_property
     def mean(self) -> dict[str, np.ndarray]:
         """The densities, averaged over time by Simpson's rule."""
-        mean: dict[str, Any] = dict.fromkeys(self.end, 0.0)
+        mean = {name: np.zeros_like(density) for name, density in self.end.items()}
         for piece in (each for each in self.pieces if each.system):
             weights = simpson(np.eye(len(piece.states)), x=piece.moments) / self.duration
             for weight, moment in zip(weights, piece.moments, strict=True):

@@ -169,7 +169,7 @@ class Strip:
 class _Row(Discrete):
     """Copies of a tile. `empty` says, by species, whether there is nobody beyond each end."""
 
-    def __init__(self, tile: Discrete, sites: Sites, heading: np.ndarray, empty: dict[str, Any]) -> None:
+    def __init__(self, tile: Discrete, sites: Sites, heading: np.ndarray, empty: dict[str, tuple[bool, ...]]) -> None:
         super().__init__(tile.model, sites, tile.scales)
         self._tile, self._heading, self._empty = tile, heading, empty
 
