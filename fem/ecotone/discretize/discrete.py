@@ -1,6 +1,7 @@
 """A model on one mesh: its species' populations, and systems of any of them together."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -33,13 +34,16 @@ class Discrete:
         self.rate_scale = rate_scale
         self.stands_for, model = model, model.opening  # with its seasons; or the full model, if this is its reduction
         self.model, self.sites, self.scales, self.comm = model, sites, scales, sites.comm
-        self.kinetics = Kinetics(model, sites)
         self._populations: dict[str, Any] = {}
         self._remarks: set[str] = set()
         if model.uses_rasters:
             # Reading a raster can fail on one rank alone, so it is done now, together.
             with together(self.comm):
                 self.kinetics(tuple((name,) for name in model.species), {})
+
+    @cached_property
+    def kinetics(self) -> Kinetics:
+        return Kinetics(self.model, self.sites)
 
     def population(self, name: str) -> Any:
         if name not in self._populations:

@@ -32,6 +32,7 @@ def canonical(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+@functools.lru_cache(maxsize=4096)
 def is_name(text: str) -> bool:
     return re.fullmatch(_NAME, canonical(text)) is not None and not re.search("[⁰¹²³⁴⁵⁶⁷⁸⁹]", text)
 

@@ -45,15 +45,20 @@ def compiled_with_tangents(
 
     A result is NaN where it may have no tangent: on a kink, at an infinite slope, or if a comparison's sides move.
     """
-    if all(_is_rational(node) for each in expressions for node in sympy.preorder_traversal(each)):
+    if are_rational(expressions):
         return compiled(expressions)
     symbols = compiled(expressions)[0]
     return symbols, lambda *values: [_with_tangent(e, dict(zip(symbols, values, strict=True))) for e in expressions]
 
 
-def _is_rational(node: sympy.Expr) -> bool:
+@functools.lru_cache(maxsize=4096)
+def are_rational(expressions: tuple[sympy.Expr, ...]) -> bool:
     """Complex arithmetic is then the chain rule already. High powers go by logarithms, which lose the tangent."""
-    return node.is_Atom or node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer and abs(node.exp) < 100)
+    return all(
+        node.is_Atom or node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer and abs(node.exp) < 100)
+        for each in expressions
+        for node in sympy.preorder_traversal(each)
+    )
 
 
 def _with_tangent(expression: sympy.Expr, values: dict[sympy.Symbol, Any]) -> Any:

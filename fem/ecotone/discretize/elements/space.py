@@ -157,8 +157,7 @@ class Space(Sites):
 
     def geometry_basis(self, reference: np.ndarray) -> np.ndarray:
         """The map from the reference cell and its derivatives: (1 + dimension, points, geometry nodes)."""
-        element = geometry_element(self.shape, self.coarse_mesh.cells.shape[1]).basix_element
-        return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+        return _geometry_basis(self.shape, self.coarse_mesh.cells.shape[1], reference.shape[1], reference.tobytes())
 
     def mapped(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Where reference points lie in each of the cells: (cells, points, dimension)."""
@@ -304,3 +303,10 @@ def _face_pattern(shape: str, degree: int, split: int) -> tuple[np.ndarray, np.n
     steps = np.where(np.isnan(along), -1, np.searchsorted(all_places, along - 1e-12))
     whole_side = (steps >= 0).sum(axis=2, keepdims=True) > 1
     return steps, whole_side * rule[steps % degree] / split
+
+
+@functools.lru_cache(maxsize=16)
+def _geometry_basis(shape: str, nodes: int, dimension: int, reference: bytes) -> np.ndarray:
+    """The same few rules come again for every probe and batch of cells."""
+    points = np.frombuffer(reference).reshape(-1, dimension).copy()
+    return geometry_element(shape, nodes).basix_element.tabulate(1, points)[..., 0]

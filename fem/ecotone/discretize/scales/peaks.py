@@ -69,6 +69,9 @@ def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float
     """Of each narrow peak in the skyline along the axis: its top's indices, its length in samples, and its base."""
     skyline = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
     profile, reach = skyline.max(axis=1), int(_NARROW * len(skyline)) | 1
+    rising, falling = profile[1:] > profile[:-1], profile[1:] < profile[:-1]
+    if not (rising.any() and falling[rising.argmax() :].any()):
+        return
     base = -_sliding_least(-_sliding_least(profile, reach), reach)  # the morphological opening
     ends = np.flatnonzero(np.diff(profile - base > _HEIGHT * np.ptp(values), prepend=False, append=False)).tolist()
     for run in map(slice, ends[::2], ends[1::2]):

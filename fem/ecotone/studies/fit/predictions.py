@@ -1,5 +1,6 @@
 """What a model predicts for each observation, and the derivatives of that by the unknowns, on one fixed mesh."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -154,24 +155,31 @@ class Predictor:
 
     def _counts(self, discrete: Discrete, initial: Densities) -> list[int]:
         """The steps up to each time. They change only where the reactions are far faster than the anchor's."""
-        anchor, system, spans, end = self.anchor, self._system, np.diff(self.ends, prepend=0), self.ends[-1]
+        system, spans = self._system, self.ends - np.append(0, self.ends[:-1])
         if step := self.level.numerics.time_step:
             return np.ceil(spans / float(step) - 1e-9).clip(1).astype(int).tolist()
-        usual = max(float(rates.max()) for rates in anchor.scales.rate.values())
         slopes = (discrete.kinetics(system.couplings, densities) for densities in (initial, {}))
         fastest = largest(system.comm, max(system.rate_bounds(each)[0] for each in slopes))
-        pace = max(usual / _FOLDING, fastest / _STABLE, _FEWEST_STEPS / end)
-        # A reaction that switches in time needs steps that find the switch.
-        if pace * end > _MOST_STEPS or (
-            comparisons(anchor.model, anchor.sites.habitats, coefficients_of(anchor.model)) and not system.autonomous
-        ):
+        if (pace := max(self._usual_pace, fastest / _STABLE)) * self.ends[-1] > _MOST_STEPS:
             raise _NoTangent
-        pace = (
-            max(pace, 2 / briefest_spell(anchor.model, anchor.sites.habitats, end)) if not system.autonomous else pace
-        )
-        counts = np.ceil(spans * pace - 1e-9).clip(1)
-        counts[0] = max(counts[0], _FIRST_STEPS)
-        return np.ceil(counts * 2**self.level.number).astype(int).tolist()
+        counts = [max(math.ceil(span * max(pace, self._forced_pace) - 1e-9), 1) for span in spans.tolist()]
+        return [math.ceil(count * 2**self.level.number) for count in (max(counts[0], _FIRST_STEPS), *counts[1:])]
+
+    @cached_property
+    def _usual_pace(self) -> float:
+        """Steps in a unit of time, for the anchor's reactions."""
+        rate = max(float(rates.max()) for rates in self.anchor.scales.rate.values())
+        return max(rate / _FOLDING, _FEWEST_STEPS / self.ends[-1])
+
+    @cached_property
+    def _forced_pace(self) -> float:
+        """The same, for how they change in time."""
+        model, habitats = self.anchor.model, self.anchor.sites.habitats
+        if self._system.autonomous:
+            return 0.0
+        if comparisons(model, habitats, coefficients_of(model)):  # a switch needs steps that find it
+            raise _NoTangent
+        return 2 / briefest_spell(model, habitats, self.ends[-1])
 
     def _observed(self, discrete: Discrete, frames: list[tuple[tuple[Discrete, ...], Densities]]) -> np.ndarray:
         """By copy and observation, from the copies and their `joined` densities at each time."""
@@ -180,7 +188,7 @@ class Predictor:
         for column, (expression, gauge) in enumerate(zip(self.expressions, self._layout_of(discrete)[0], strict=True)):
             mine = rows.column == column
             at_sites = [observer(then, expression)(u, t) for t, (then, u) in zip(self.times, frames, strict=True)]
-            gauged = gauge @ np.reshape(at_sites, (len(frames) * count, gauge.shape[1])).T
+            gauged = gauge @ np.concatenate([each.reshape(-1, count) for each in at_sites], axis=1)
             found[:, mine] = gauged.reshape(-1, len(frames), count)[rows.place[mine], self.moment[mine]].T
         return summed(discrete.comm, found.view(float)).view(complex)
 

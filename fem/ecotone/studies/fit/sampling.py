@@ -47,7 +47,7 @@ def gauges(discrete: Discrete, observations: Observations, species: str) -> spar
 
 
 class Observer:
-    """An expression in the densities, at the sites of one copy after another. It is evaluated as a reaction is."""
+    """An expression in the copies' `joined` densities. It is evaluated as a reaction is."""
 
     def __init__(self, copies: Sequence[Discrete], expression: str) -> None:
         self.kinetics = SideBySide(copies, {"seen": expression})

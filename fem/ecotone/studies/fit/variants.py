@@ -1,12 +1,11 @@
 """Copies of one system, each with a complex step in another parameter, that are stepped through time together."""
 
-import cmath
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dgemm, dgemv
 from scipy.linalg.lapack import dgesv
 
 from ecotone.discretize.discrete import Discrete
@@ -14,10 +13,11 @@ from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
-from ecotone.model.tangents import STEP, slope_of
+from ecotone.model.tangents import STEP, are_rational, slope_of
 from ecotone.solvers.additive import march
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.matrix_free import shifted_solver
+from ecotone.studies.fit.tape import Tape
 
 type Densities = dict[str, np.ndarray]
 
@@ -35,8 +35,8 @@ def variants(
 
 
 def joined(densities: Sequence[Densities]) -> Densities:
-    """At the sites of one copy after another."""
-    return {name: np.concatenate([each[name] for each in densities]) for name in densities[0]}
+    """At each site, one copy after another."""
+    return {name: np.array([each[name] for each in densities]).T.ravel() for name in densities[0]}
 
 
 class Variants:
@@ -84,89 +84,121 @@ class Variants:
 class SmallVariants:
     """The same by dense matrices, in as few calls as can be, since at this size a call costs more than its work.
 
-    States are the densities themselves, as columns by species and copy, so reactions need no mapping to and from the
+    States are the `joined` densities themselves, a row for each species, so reactions need no mapping to and from the
     unknowns: that is part of each matrix.
     """
 
     def __init__(self, names: tuple[str, ...], copies: Sequence[Discrete]) -> None:
-        self.names, self._reactions = names, SideBySide(copies).by_rows(names)
-        self.species = [_Dense([copy.population(name) for copy in copies]) for name in names]
-        self.movement = np.array([each.at_sites(each.movement) for each in self.species])
-        self.projection = np.array([each.at_sites(np.eye(each.size)) for each in self.species], complex)
+        self.names, self.kinetics = names, SideBySide(copies)
+        self.species = [_at_sites([copy.population(name) for copy in copies]) for name in names]
+        self.moving, self._project = map(_by_species, zip(*self.species, strict=True))
+        self.reacting = self.kinetics.taped(names) if all(map(are_rational, self.kinetics.groups)) else self._react
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
-        given = np.array([[each[name] for each in initial] for name in self.names], complex)
-        states = self.projection @ given[..., None]
-        for later in march(self, states, times, counts, self.projection.__matmul__):
-            yield {name: each.ravel() for name, each in zip(self.names, later, strict=True)}
+        given = joined(initial)
+        states = self._project(np.array([given[name] for name in self.names], complex))
+        frames = list(march(self, states, times, counts, self._project))
+        if self.reacting != self._react and not np.isfinite(frames[-1]).all():
+            self.reacting = self._react
+            frames = list(march(self, states, times, counts, self._project))
+        return (dict(zip(self.names, frame, strict=True)) for frame in frames)
 
-    def moving(self, states: np.ndarray) -> np.ndarray:
-        return self.movement @ states
+    def resolvent(self, step: float) -> Callable[..., np.ndarray]:
+        return _by_species([movement.resolved(step, projection) for movement, projection in self.species])
 
-    def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
-        # Complex numbers are ordered by their real parts first.
-        return self._reactions(np.maximum(states, 0j).reshape(len(states), -1), time).reshape(states.shape)
-
-    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
-        inverses = np.array([each.at_sites(each.resolvent(step)) for each in self.species])
-        return lambda known, _time: inverses @ known
+    def _react(self, states: np.ndarray, time: float) -> np.ndarray:
+        """Slower than a tape, but for any reaction. It also finds limits, such as that of u v / (u + v) at zero."""
+        densities = dict(zip(self.names, np.maximum(states, 0j), strict=True))
+        rates = self.kinetics(tuple((name,) for name in self.names), densities, time)
+        return np.array([np.broadcast_to(rate, states.shape[1:]) for rate in rates])
 
 
-class _Dense:
-    """One species in all the copies, with `movement` as -M^-1 K for each."""
+class _Shared(NamedTuple):
+    """A matrix for each copy. value: the real part, which they share. tangents: by row, copy and column.
 
-    def __init__(self, alike: Sequence[Population]) -> None:
-        first, mass = alike[0], np.array([each.mass for each in alike])
-        self.size, self.movement = first.size, np.zeros((len(alike), first.size, first.size), complex)
-        for dense, each in zip(self.movement, alike, strict=True):
-            np.add.at(dense.ravel(), each.rows * self.size + each.columns, each.values)
-        self.movement *= -1 / mass[..., None]
-        # Sites on an absorbing boundary have no unknown.
-        live, index = first.index < self.size, first.index.clip(max=self.size - 1)
-        factor, share = live * np.array([each.factor for each in alike]), live * first.sites.weights / mass[:, index]
-        self._entries, self._scale = index[:, None] * self.size + index, factor[:, :, None] * share[:, None, :]
+    It uses SciPy's tuned BLAS, since NumPy's may be a generic one that takes several times as long.
+    """
 
-    def at_sites(self, matrices: np.ndarray) -> np.ndarray:
-        """From matrices that act on the unknowns, those that act on the densities."""
-        return self._scale * matrices.reshape(-1, self.size**2).take(self._entries, 1)
+    value: np.ndarray
+    tangents: np.ndarray
 
-    def resolvent(self, step: float) -> np.ndarray:
-        """The copies share their real part, so one real inverse serves for all.
+    def resolved(self, step: float, load: "_Shared") -> "_Shared":
+        """X = (1 - step A)^-1 B, and X' = (1 - step A)^-1 (B' + step A' X)."""
+        size, unit = len(self.value), np.eye(len(self.value))
+        inverse = dgesv(unit - step * self.value, unit)[2]
+        value = _product(inverse, load.value)
+        pushed = load.tangents + _product(self.tangents, step * value)
+        return _Shared(value, _product(inverse, pushed.reshape(size, -1)).reshape(-1, size))
 
-        SciPy brings a tuned BLAS, where NumPy's may be a generic one that takes eight times as long.
-        """
-        unit, result = np.eye(self.size), np.empty_like(self.movement)
-        result.real = inverse = dgesv(unit - step * self.movement[0].real, unit)[2]
-        result.imag = [dgemm(step, inverse, dgemm(1.0, each, inverse)) for each in self.movement.imag]
-        return result
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return dgemm(1.0, right.T, left.T).T
+
+
+def _by_species(matrices: Sequence[_Shared]) -> Callable[..., np.ndarray]:
+    """Multiplies each row of the states by its matrix: (A + i A')(u + i u') = A u + i (A u' + A' u)."""
+    size = len(matrices[0].value)
+    parts = 2 * len(matrices[0].tangents) // size  # real numbers at each site
+    transposed = [(row, each.value.T, each.tangents.T) for row, each in enumerate(matrices)]
+
+    def multiply(states: np.ndarray, _time: float = 0.0) -> np.ndarray:
+        known = states.view(float)
+        result = np.empty(known.shape)
+        for row, value, tangents in transposed:
+            given, found = known[row], result[row]
+            dgemm(1.0, given.reshape(size, parts).T, value, 0.0, found.reshape(size, parts).T, 0, 0, 1)
+            # From the first copy's real parts, onto every copy's imaginary ones.
+            dgemv(1.0, tangents, given, 1.0, found, 0, parts, 1, 2, 1, 1)
+        return result.view(complex)
+
+    return multiply
+
+
+def _at_sites(alike: Sequence[Population]) -> tuple[_Shared, _Shared]:
+    """Of one species in all the copies: -M^-1 K as it acts on densities, and the projection onto those it can have."""
+    first, size = alike[0], alike[0].size
+    stiffness, mass = np.zeros((len(alike), size * size), complex), np.array([each.mass for each in alike])
+    for dense, each in zip(stiffness, alike, strict=True):
+        np.add.at(dense, each.rows * size + each.columns, each.values)
+    # Sites on an absorbing boundary have no unknown.
+    live, index = first.index < size, first.index.clip(max=size - 1)
+    factor = live * np.array([each.factor for each in alike])
+    share = live * first.sites.weights / (mass := mass[:, index])
+    scale = factor[:, :, None] * share[:, None, :]
+    movement = stiffness.take(index[:, None] * size + index, 1) * scale * (-1 / mass[:, :, None])
+    moving, projection = (
+        _Shared(each[0].real.copy(), each.imag.transpose(1, 0, 2).reshape(-1, len(index)).copy())
+        for each in (movement, scale * (index[:, None] == index))
+    )
+    return moving, projection
 
 
 class SideBySide(Kinetics):
-    """At the sites of one copy after another."""
+    """Of `joined` densities."""
 
     def __init__(self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None) -> None:
         self.copies, sites = copies, copies[0].sites
-        habitat = np.concatenate([sites.habitat] * len(copies))
+        habitat = sites.habitat.repeat(len(copies))
         # Only the copies' own sites are asked for their weights and places.
         blank = Sites(sites.comm, sites.habitats, habitat, np.empty(len(habitat)), np.empty((len(habitat), 0)))
         super().__init__(copies[0].model, blank, written)
 
-    def by_rows(self, names: tuple[str, ...]) -> Callable[[np.ndarray, float], np.ndarray]:
-        """The reactions as a function of a row of densities for each species, where NumPy's warnings are off."""
-        terms, number = tuple((name,) for name in names), {name: row for row, name in enumerate(names)}
-        plans = [self._plan(terms, *group) for group in enumerate(self.groups.items())]
+    def taped(self, names: tuple[str, ...]) -> Callable[[np.ndarray, float], np.ndarray]:
+        """Rational reactions, from a row of densities for each species. Each call overwrites the last one's result."""
+        (clipped, rates), clock = np.zeros((2, len(names), len(self.sites.habitat)), complex), np.zeros(1, complex)
+        tape, rows, zero = Tape(), dict(zip(names, clipped, strict=True)), np.zeros((), complex)
+        for group in enumerate(self.groups.items()):
+            members, function, arguments, slots = self._plan(tuple((name,) for name in names), *group)
+            for slot, name in slots:
+                arguments[slot] = tape.read(clock) if name is None else tape.read(rows[name], members)
+            for row, rate in zip(rates, function(*arguments), strict=True):
+                tape.write(row, members, rate)
 
-        def reactions(densities: np.ndarray, time: float) -> np.ndarray:
-            result = np.empty_like(densities)
-            for members, function, arguments, slots in plans:
-                for slot, name in slots:
-                    arguments[slot] = np.float64(time) if name is None else densities[number[name]][members]
-                for row, rate in enumerate(function(*arguments)):
-                    result[row][members] = rate
-            if not cmath.isfinite(np.vdot(result, result)):  # the full call finds limits, as of u log(u) at zero
-                for row, rate in enumerate(self(terms, dict(zip(names, densities, strict=True)), time)):
-                    result[row] = rate
-            return result
+        def reactions(states: np.ndarray, time: float) -> np.ndarray:
+            np.maximum(states, zero, out=clipped)  # complex numbers are ordered by their real parts first
+            clock[0] = time
+            tape.play()
+            return rates
 
         return reactions
 
@@ -174,4 +206,4 @@ class SideBySide(Kinetics):
         if all(copy.model.scope.is_uniform(used) for copy in self.copies):
             return self.scope.symbol_value(used, None)
         only = {self.sites.habitats[index] for index in habitats}
-        return np.concatenate([copy.sites.evaluate(copy.model.scope, used, only) for copy in self.copies])[members]
+        return np.array([copy.sites.evaluate(copy.model.scope, used, only) for copy in self.copies]).T.ravel()[members]
