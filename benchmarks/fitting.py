@@ -48,8 +48,8 @@ def fit(options: argparse.Namespace) -> Rows:
         ]
     ours, theirs, checked = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
     errors = np.array(list(true.studies["calibrate"]["standard_error"].values()))
-    for run in (ours, theirs):
+    for whose, run in (("Ecotone", ours), ("SciPy", theirs)):
         if (miss := max(abs(numbers(run) - numbers(true)) / np.append(errors, errors.repeat(2)))) > 1 / 20:
-            raise SystemExit(f"An estimate or an interval's end is {miss:.2g} standard errors off, over 1/20.")
+            raise SystemExit(f"An estimate or an interval's end by {whose} is {miss:.2g} standard errors off.")
     yield faster("fit with its profiles, against SciPy's least squares round `solve_ivp`", ours, theirs, "≥ 5")
     yield faster("the same, if SciPy too finds the mesh's error and the observed information", ours, checked, "")

@@ -1,10 +1,10 @@
 """The fit of benchmarks/fit.toml, as a modeller would script it:  python fit_scipy.py FILE CELLS RTOL [checked]
 
 Finite volumes in a banded LSODA from `solve_ivp`, inside SciPy's least squares on Poisson deviance residuals over the
-unknowns' logarithms, from four starts. Each end of a profile interval is found by the secant method on the root of the
-deviance, from the Wald limit, with warm starts along the correlation. CELLS is their number in a unit of length, so
-that edges and quadrats end on faces. It estimates no error, unless it is `checked`: then it also finds what
-twice the cells would change, and the observed information, as Ecotone always does.
+logarithms of the unknowns and of the preference's odds, from four starts. Each end of a profile interval is found by
+the secant method on the root of the deviance, from the Wald limit, with warm starts along the correlation. CELLS is
+their number in a unit of length, so that edges and quadrats end on faces. It estimates no error, unless it is
+`checked`: then it also finds what twice the cells would change, and the observed information, as Ecotone always does.
 """
 
 import sys
@@ -17,7 +17,12 @@ from scipy.special import xlogy
 from scipy.stats import qmc
 
 Z95 = 1.959964
-LOW, START, HIGH = np.log([[0.03, 0.03, 0.02, 0.02], [1, 1, 0.5, 0.5], [30, 30, 0.98, 15]])
+LOW, START, HIGH = np.log([[0.03, 0.03, 1 / 49, 0.02], [1, 1, 1, 0.5], [30, 30, 49, 15]])
+
+
+def values(place):
+    d_good, d_poor, odds, r = np.exp(place)
+    return d_good, d_poor, odds / (1 + odds), r
 
 
 def deviance_residuals(file, cells, rtol):
@@ -27,8 +32,8 @@ def deviance_residuals(file, cells, rtol):
     good, quadrats = (x < 2.75) | (x > 4.75), ((x0[:, None] < x) & (x < x1[:, None])) * 0.5 / cells
     initial = 300 * np.exp(-(x**2)) * (1 + (4 * x**2 - 2) / (24 * cells**2))
 
-    def residuals(logarithms):
-        d_good, d_poor, p, r = np.exp(logarithms)
+    def residuals(place):
+        d_good, d_poor, p, r = values(place)
         affinity = np.where(good, p / (1 - p) * d_poor / d_good, 1)
         half = 0.5 / (np.where(good, d_good, d_poor) * affinity)
         between = cells**2 / (half[1:] + half[:-1])
@@ -97,12 +102,12 @@ def main():
                 offset = (place - best) * Z95 / root
                 if abs(root - Z95) < 0.08:
                     break
-            ends.append(np.exp(best + offset)[index])
+            ends.append(values(best + offset)[index])
     if checked:
         finer = deviance_residuals(file, 2 * int(cells), float(rtol) / 4)(best)
         print("shift", np.linalg.lstsq(slopes, residuals(best) - finer)[0])
-        print("standard errors", np.exp(best) * standard_errors(residuals, best, cost, covariance))
-    numbers = ",".join(f"{value:.6g}" for value in (*np.exp(best), *ends))
+        print("standard errors of the logarithms", standard_errors(residuals, best, cost, covariance))
+    numbers = ",".join(f"{value:.6g}" for value in (*values(best), *ends))
     print(f"answer={np.exp(best[0]):.6g} seconds={time.perf_counter() - start:.3f} numbers={numbers}")
 
 

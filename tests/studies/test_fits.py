@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import ecotone as e
+from ecotone.studies.fit.likelihood import Box
 from fits import CASES, cosine, cosine_counts, reference_fit, table
 from passages import raster
 
@@ -65,6 +66,21 @@ def test_each_noise_against_scipy_s_law(noise, tmp_path):
         assert found.estimate[name] == pytest.approx(true, abs=found.standard_error[name] / 20)
 
 
+def test_the_coordinates_of_the_search_have_their_inverse_and_slope():
+    box = Box({"rate": (0.2, 7), "preference": (0.1, 0.95), "signed": (-2, 0.5), "share": (0, 1)})
+    place = box.place(values := np.array([1, 0.8, -0.3, 0.6]))
+    assert place[1] == pytest.approx(math.log(4)) and box.values(place) == pytest.approx(values)
+    assert box.stretch(place) == pytest.approx((box.values(place + 1e-6) - box.values(place - 1e-6)) / 2e-6)
+
+
+def test_the_fitted_density_is_the_model_s_at_the_estimates(tmp_path):
+    found = e.fit(cosine(), **surveyed(tmp_path)[1])
+    fields, (d, r) = found.fields["density"], found.estimate.values()
+    time, k = np.array(fields.frames)[:, None], math.pi / 3
+    true = 40 * np.exp(r * time) * (1 + 0.8 * np.exp(-d * k**2 * time) * np.cos(k * fields.points[:, 0]))
+    assert len(time) > 1 and fields.values["u"] == pytest.approx(true, rel=2e-3)
+
+
 def test_a_bound_and_an_unknown_without_effect_are_named(tmp_path):
     keys = surveyed(tmp_path)[1] | {"unknowns": {"D": [0.7, 10], "r": [-1, 1], "idle": [1, 3]}}
     found = e.fit(cosine(idle=2), **keys)
@@ -73,11 +89,20 @@ def test_a_bound_and_an_unknown_without_effect_are_named(tmp_path):
     assert any("lies on its bound" in each for each in found.warnings)
 
 
-def test_dense_steps_give_what_sparse_ones_do(tmp_path, monkeypatch):
-    """Two species with unlike unknowns, a jump, a reaction that has only a limit at zero, and one that uses time."""
+@pytest.mark.parametrize(
+    ("growth", "supply"),
+    [
+        ("-r * u * log(u / 50)", "r * u * exp(-t)"),
+        ("r * u * (1 - (u / 50)^2)", "r * u / (1 + t^2 + x)"),
+        ("r * u^2 / (u + v) * (1 - u / 50)", "r * u"),
+    ],
+    ids=["any reaction", "rational", "rational, with a limit at zero"],
+)
+def test_dense_steps_give_what_sparse_ones_do(growth, supply, tmp_path, monkeypatch):
+    """Two species with unlike unknowns, and a jump."""
     edges, patches = [{"between": ["a", "b"], "preference": "p"}], [e.Patch(habitat=h, length=1.5) for h in "ab"]
-    u = e.Species(diffusion="D", reaction="-r * u * log(u / 50)", edges=edges, boundary="absorbing", initial=30)
-    v = e.Species(diffusion=0.5, reaction={"a": "r * u * exp(-t)", "b": "-v"}, initial=0)
+    u = e.Species(diffusion="D", reaction=growth, edges=edges, boundary="absorbing", initial=30)
+    v = e.Species(diffusion=0.5, reaction={"a": supply, "b": "-v"}, initial=0)
     model = e.Model(landscape=e.Line(patches=patches), species={"u": u, "v": v}, parameters={"D": 1, "r": 1, "p": 0.5})
     time, x = (each.ravel() for each in np.meshgrid([0.5, 1], [0.4, 1.2, 1.9, 2.6]))
     probes, truth = {f"x{n}": at for n, at in enumerate(x[::2])}, {"D": 0.3, "r": 0.6, "p": 0.7}

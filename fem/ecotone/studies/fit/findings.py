@@ -124,7 +124,7 @@ class Findings:
         if self.study.sweep or not discrete.sites.dimension:
             return {}
         kept, view = set(times[np.linspace(0, len(times) - 1, _MOST_FRAMES).astype(int)]), View(discrete)
-        frames = {time: found for time, found, _ in self.predictor.densities(discrete, rough=True) if time in kept}
+        frames = {time: found for time, found in self.predictor.frames(discrete) if time in kept}
         fields: dict[str, Fields] = {}
         if steady := frames.pop(STEADY, None):
             fields |= view.fields("steady", "fitted steady density", {name: u.clip(0) for name, u in steady.items()})

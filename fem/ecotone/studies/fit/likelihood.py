@@ -20,23 +20,31 @@ _SLACK = 1e-8  # the optimiser starts strictly inside its bounds, so they are wi
 
 
 class Box:
-    """The unknowns' bounds, and the coordinates of the search: logarithms if a range is positive, else its shares."""
+    """The unknowns' bounds, and the coordinates of the search.
+
+    Those are logarithms if a range is positive, and otherwise its shares. Within (0, 1) they are those of the odds,
+    since a preference acts through its odds, and valleys of the likelihood are then nearly straight.
+    """
 
     def __init__(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         self.names, self.ends = tuple(bounds), np.array(list(bounds.values())).T
         self.logarithmic, self.unit = self.ends[0] > 0, self.ends[1] - self.ends[0]
+        self._odds = self.logarithmic & (self.ends[1] < 1)
         self.low, self.high = map(self.place, self.ends)
 
     def place(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1)), values / self.unit)
+        ratio = values / (1 - self._odds * values)
+        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, ratio, 1)), values / self.unit)
 
     def values(self, place: np.ndarray) -> np.ndarray:
-        inside = np.where(self.logarithmic, np.exp(place * self.logarithmic), place * self.unit)
+        ratio = np.exp(place * self.logarithmic)
+        inside = np.where(self.logarithmic, ratio / (1 + self._odds * ratio), place * self.unit)
         return np.where(place <= self.low, self.ends[0], np.where(place >= self.high, self.ends[1], inside))
 
     def stretch(self, place: np.ndarray) -> np.ndarray:
         """The derivative of the values."""
-        return np.where(self.logarithmic, self.values(place), self.unit)
+        values = self.values(place)
+        return np.where(self.logarithmic, values * (1 - self._odds * values), self.unit)
 
 
 @dataclass(frozen=True, eq=False)

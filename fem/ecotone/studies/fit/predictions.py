@@ -1,7 +1,7 @@
 """What a model predicts for each observation, and the derivatives of that by the unknowns, on one fixed mesh."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
@@ -84,12 +84,8 @@ class Predictor:
             return level.discretise(model, level.model)
         return Discrete(model, anchor.sites, anchor.scales, anchor.rate_scale)
 
-    def densities(self, discrete: Discrete, rough: bool = False) -> Iterator[tuple[float, Densities, Discrete]]:
-        """At each time of the data, with the model of its season, by the adaptive steps that `simulate` takes.
-
-        rough: if they are only for a picture.
-        """
-        tolerance = 0.1 * self.level.tolerance if rough else max(_STEP_SHARE * self.level.step_tolerance, 1e-12)
+    def _adaptive(self, discrete: Discrete, tolerance: float) -> Iterator[tuple[float, Densities, Discrete]]:
+        """The densities at each time of the data, with the model of its season, by the steps that `simulate` takes."""
         if len(self.ends):
             year, end = year_of(self.level, View(discrete)), self.ends[-1]
             stepper = SeasonalStepper(
@@ -103,6 +99,14 @@ class Predictor:
                 yield time, stepper.densities(time), stepper.view(time).discrete
         if self.times[-1] == STEADY:
             yield STEADY, self._steady(discrete, tuple(discrete.model.species), [discrete])[0], discrete
+
+    def frames(self, discrete: Discrete) -> Iterable[tuple[float, Densities]]:
+        """For a picture: the densities at each time of the data."""
+        with np.errstate(all="ignore"), suppress(_NoTangent):
+            frames = self._stepped(discrete, list(self.sizes)[:1])[1] if self.exact else []
+            if frames and not anywhere(discrete.comm, not all(np.isfinite(u).all() for u in frames[-1].values())):
+                return zip(self.times, ({name: u.real for name, u in each.items()} for each in frames), strict=True)
+        return ((time, found) for time, found, _ in self._adaptive(discrete, 0.1 * self.level.tolerance))
 
     def unresolved(self, discrete: Discrete) -> str | None:
         peaked = (name for name in discrete.model.species if len(self.ends) and not self._release(discrete, name)[1])
@@ -123,14 +127,23 @@ class Predictor:
         return np.mean(sides, axis=0) / nudge.sum()
 
     def _plain(self, discrete: Discrete) -> np.ndarray:
-        return self._observed(discrete, [((then,), found) for _, found, then in self.densities(discrete)])[0].real
+        frames = self._adaptive(discrete, max(_STEP_SHARE * self.level.step_tolerance, 1e-12))
+        return self._observed(discrete, [((then,), found) for _, found, then in frames])[0].real
 
     def _with_tangents(self, discrete: Discrete) -> tuple[np.ndarray, np.ndarray]:
+        copies, frames = self._stepped(discrete, self.sizes)
+        found = self._observed(discrete, [(copies, frame) for frame in frames])
+        if not np.isfinite(found).all():
+            raise _NoTangent
+        return found[0].real, slope_of(found).T
+
+    def _stepped(self, discrete: Discrete, unknowns: Iterable[str]) -> tuple[tuple[Discrete, ...], list[Densities]]:
+        """A copy for each of the first unknowns, and their `joined` densities at each time of the data."""
         names = tuple(discrete.model.species)
         if len(self.ends) and self._system.responsive:  # the fixed steps are implicit only in movement that is linear
             raise _NoTangent
         try:
-            copies = tuple(stepped(discrete, name) for name in self.sizes)
+            copies = tuple(stepped(discrete, name) for name in unknowns)
             for copy, name in product(copies, names):
                 copy.population(name)
         except InputError:  # a kink
@@ -143,10 +156,7 @@ class Predictor:
             frames += split.course(initial, self.ends.tolist(), counts)
         if self.times[-1] == STEADY:
             frames.append(joined(self._steady(discrete, names, copies)))
-        found = self._observed(discrete, [(copies, frame) for frame in frames])
-        if not np.isfinite(found).all():
-            raise _NoTangent
-        return found[0].real, slope_of(found).T
+        return copies, frames
 
     @cached_property
     def _system(self) -> System:
