@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import ecotone as e
@@ -37,6 +38,13 @@ def test_a_peak_between_fixed_nodes_is_no_answer():
     assert not result.converged and "peak at x = 37.3" in result.warnings[-1]
     elsewhere = alone(line(100, 100), reaction={"a": "-0.5 * u", "b": oasis(0.003)})
     assert e.invasion(elsewhere, numerics=fixed).converged
+
+
+def test_a_smooth_slope_at_the_end_of_a_tile_is_no_peak():
+    tile = e.Periodic(patches=[e.Patch(habitat="a", length=2)])
+    shifted = [e.invasion(alone(tile, reaction=f"u * exp(1.2 * cos(pi * x - {phase}))")) for phase in np.arange(13) / 2]
+    assert all(each.converged for each in shifted)
+    assert np.ptp([each.growth_rate for each in shifted]) < 1e-4
 
 
 def test_a_narrow_release_on_a_background_is_counted():

@@ -6,6 +6,7 @@ from math import exp, log, pi, sqrt
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
 
 import ecotone as e
 from builders import cases
@@ -285,3 +286,31 @@ def test_a_speed_averages_movement_that_changes_smoothly():
     result = e.invasion(alone(e.Periodic(patches=TWO[:1]), [e.Season(duration=1.3)], {"r": 0.7}, **movement))
     holds(result, "speed", 2 * sqrt(0.4 * 0.7) + 0.1)
     holds(result, "local_growth_rate", 0.7 - 0.1**2 / 1.6)
+
+
+def test_each_side_of_a_closed_fence_has_its_own_seasonal_speed():
+    """The stripe that grows faster spreads more slowly."""
+    stripes = e.Plane(
+        size=[1, 1], background="a", shapes=[e.Shape(habitat="b", rectangle=(0, 0, 1, 0.4))], periodic=True
+    )
+    movement = {"diffusion": {"a": 0.02, "b": 0.9}, "edges": [e.Edge(between=("a", "b"), permeability=0)]}
+    result = e.invasion(alone(stripes, reaction={"a": "(r + 1.5) * u", "b": "r * u"}, **movement))
+    holds(result, "growth_rate", (mean := (0.4 * 2.1 - 0.7 * 0.5) / 1.1) + 1.5)
+    holds(result, "speed", 2 * sqrt(0.9 * mean))
+
+
+def test_pulses_that_travel_carry_a_release_away():
+    """Against the least Floquet exponent over decay rates, by Fourier collocation."""
+    x, waves, phases = np.arange(32) / 16, 1j * pi * np.fft.fftfreq(32, 1 / 32), (0, 2, 4)
+    seasons = [e.Season(duration=0.4, pulse={"u": f"u * exp(1.2 * cos(pi * x - {phase}))"}) for phase in phases]
+    line = e.Periodic(patches=[e.Patch(habitat="a", length=2)])
+
+    def exponent(decay):
+        spread = np.fft.ifft(np.exp(0.4 * 0.3 * (waves - decay) ** 2)[:, None] * np.fft.fft(np.eye(32)), axis=0).real
+        year = np.linalg.multi_dot([spread * np.exp(1.2 * np.cos(pi * x - phase)) for phase in phases[::-1]])
+        return log(abs(np.linalg.eigvals(year)).max()) / 1.2
+
+    result, least = e.invasion(alone(line, seasons, diffusion=0.3, reaction=0)), minimize_scalar(exponent).fun
+    assert least < 0.98 * exponent(0)
+    holds(result, "growth_rate", exponent(0))
+    holds(result, "local_growth_rate", least, scale=exponent(0))

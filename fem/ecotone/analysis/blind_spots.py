@@ -21,13 +21,13 @@ def missed_feature(discrete: Discrete, tolerance: float) -> str | None:
     peak = (
         missed_peak(sites, peaks)
         if isinstance(sites, Space)
-        else next((p for p in peaks if p.width < sites.side), None)
+        else next((p for p in peaks if p.breadth < sites.side), None)
     )
     if peak is None:
         return None
     return (
         f"the mesh does not resolve a coefficient's peak at {describe_point(np.array(peak.centre))}, "
-        f"which is only {peak.width:.2g} wide (make it a habitat of its own)"
+        f"which is only {peak.breadth:.2g} wide (make it a habitat of its own)"
     )
 
 

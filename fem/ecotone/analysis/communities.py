@@ -9,7 +9,7 @@ import numpy as np
 from ecotone.analysis.level import Level
 from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.life_cycle import LifeCycle, stages_of
+from ecotone.discretize.life_cycle import LifeCycle, regions_of, stages_of
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.discretize.volumes.cells import Cells
@@ -86,6 +86,13 @@ class Rare:
     def grows(self) -> bool:
         """A rate that is zero but for rounding is no invasion."""
         return self.rate > 1e-9 * self.scale
+
+    def regions(self) -> list[np.ndarray]:
+        return regions_of(self.life.populations)
+
+    def confined(self, habitats: np.ndarray, settings: Settings) -> "Rare":
+        """In one of those regions alone. Collective."""
+        return principal_mode(self.life.confined(habitats), settings)
 
 
 def when_rare(

@@ -139,10 +139,13 @@ class Disturbance:
     """The linear equations of some species along a course. Collective.
 
     year: on the course's mesh, with these species in it. They are either the course's own, or rare among those.
+    within: the sites at which they are counted. Elsewhere they are removed as each piece begins.
     """
 
-    def __init__(self, level: Level, year: Year, course: Course, names: tuple[str, ...]) -> None:
-        self.level, self.year, self.course, self.names = level, year, course, names
+    def __init__(
+        self, level: Level, year: Year, course: Course, names: tuple[str, ...], within: np.ndarray | bool = True
+    ) -> None:
+        self.level, self.year, self.course, self.names, self.within = level, year, course, names, within
         self.rare = not (first := course.pieces[0].system) or names != first.names
         self.stretches = [_Stretch(self, piece) for piece in course.pieces]
         self.last = self.stretches[-1].system(course.pieces[-1].duration)
@@ -197,10 +200,11 @@ class _Stretch:
     def pulse(self) -> Slopes:
         """The derivatives of the densities as the piece begins, by those just before."""
         season, pairs = self.season, tuple((a, b) for a in self.names for b in self.names)
+        kept = {name: season.conversion(name) * self.whole.within for name in self.names}
         if not season.pulse:
-            return {(name, name): season.conversion(name) for name in self.names}
+            return {(name, name): kept[name] for name in self.names}
         slopes = season.pulses(pairs, {n: each.clip(0) for n, each in self.piece.before.items()}, season.start)
-        return {pair: slope * season.conversion(pair[0]) for pair, slope in zip(pairs, slopes, strict=True)}
+        return {pair: slope * kept[pair[0]] for pair, slope in zip(pairs, slopes, strict=True)}
 
     @cached_property
     def rates(self) -> np.ndarray:

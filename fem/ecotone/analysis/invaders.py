@@ -1,7 +1,7 @@
 """A rare species' growth rate among whatever the residents do: an eigenvalue, a Floquet exponent or a long-run mean."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -14,12 +14,13 @@ from ecotone.analysis.courses import Course, Disturbance
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.seasons import Year, year_of
 from ecotone.discretize.kinetics import Densities, Kinetics
-from ecotone.discretize.life_cycle import LifeCycle, in_loop, never_rare, stages_of
+from ecotone.discretize.life_cycle import LifeCycle, in_loop, never_rare, regions_of, stages_of
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import anywhere, largest, total
 from ecotone.solvers.eigen import Principal
 from ecotone.solvers.floquet import Linear, Monodromy
+from ecotone.solvers.linear import Settings
 from ecotone.solvers.matrix_free import StencilSolver, shifted_solver
 from ecotone.solvers.subspace import Subspace
 
@@ -32,6 +33,16 @@ class RareInTime(Rare):
     """`life` has the year's mean growth, and the movement with which it begins. `mode` has the shape just before."""
 
     growth: "_Growth" = None  # type: ignore[assignment]
+
+    def regions(self) -> list[np.ndarray]:
+        """A barrier that opens in any season parts nobody."""
+        return regions_of(p for each in self.growth.disturbance.stretches for p in each.system(0.0).populations)
+
+    def confined(self, habitats: np.ndarray, settings: Settings) -> "RareInTime":
+        whole = self.growth.disturbance
+        within = habitats[whole.year.sites.habitat]
+        growth = _Growth(whole.level, whole.year, whole.course, whole.names, closed=self.growth.closed, within=within)
+        return replace(self, mode=replace(self.mode, value=growth.rate()[0]), growth=growth)
 
 
 def rare_among_residents(
@@ -93,9 +104,18 @@ class _Growth:
     shape: the state just before the period, as of the latest rate, with a peak of 1. local: the largest local rate.
     """
 
-    def __init__(self, level: Level, year: Year, course: Course, names: tuple[str, ...], *, closed: bool) -> None:
+    def __init__(
+        self,
+        level: Level,
+        year: Year,
+        course: Course,
+        names: tuple[str, ...],
+        *,
+        closed: bool,
+        within: np.ndarray | bool = True,
+    ) -> None:
         self.level, self.closed, self.period = level, closed, course.duration
-        self.disturbance = Disturbance(level, year, course, names)
+        self.disturbance = Disturbance(level, year, course, names, within)
         self.system, stretches = self.disturbance.last, self.disturbance.stretches
         pulses = (
             np.max(slope, initial=1.0) for each in stretches[: len(year.seasons)] for slope in each.pulse.values()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from ecotone.analysis.communities import Rare, principal_mode
+from ecotone.analysis.communities import Rare
 from ecotone.analysis.invaders import RareInTime
 from ecotone.discretize.scales.steps import coefficients_of
 from ecotone.discretize.system import System
@@ -35,15 +35,9 @@ def normal(degrees: float, dimension: int) -> np.ndarray:
 
 def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread:
     """The fastest of the fronts in the parts of the landscape that closed barriers cut off. Collective."""
-    life = rare.life
-    if (
-        not rare.grows
-        or life.discrete.sites.dimension == 1
-        or isinstance(rare, RareInTime)
-        or len(regions := life.regions()) == 1
-    ):
+    if not rare.grows or rare.life.discrete.sites.dimension == 1 or len(regions := rare.regions()) == 1:
         return _spread(rare, heading, settings, True)
-    spreads = (_spread(principal_mode(life.confined(part), settings), heading, settings, part) for part in regions)
+    spreads = (_spread(rare.confined(part, settings), heading, settings, part) for part in regions)
     return max((each for each in spreads if each.decay_rate), key=lambda each: each.speed, default=Spread())
 
 
@@ -139,7 +133,10 @@ def mirrored(rare: Rare) -> bool:
         discrete = rare.life.discrete
         models, habitats = [each for _, _, each in discrete.stands_for.snapshots], discrete.sites.habitats
         directed = any(each.drifts or each.taxis for model in models for each in model.movement.values())
-        varied = any(m.scope.needs(v, h) & SPACE for m in models for v in coefficients_of(m) for h in habitats)
+        values = [(model, value) for model in models for value in coefficients_of(model)]
+        for season, model in zip(discrete.stands_for.seasons, discrete.stands_for.during, strict=True):
+            values += [(model, pulse) for pulse in season.pulse.values()]
+        varied = any(model.scope.needs(value, habitat) & SPACE for model, value in values for habitat in habitats)
         return discrete.sites.dimension == 1 and len(discrete.model.landscape.patches) <= 2 and not (directed or varied)  # type: ignore[union-attr]
     return not stages and rare.life.discrete.population(name).symmetric
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.population import Population
 from ecotone.errors import ComputationError, InputError, Place
 from ecotone.model.parsing import symbol
 from ecotone.parallel import anywhere, largest
@@ -135,12 +136,6 @@ class LifeCycle:
         parts = enumerate(zip(self.populations, self.blocks, strict=True))
         return np.concatenate([each.moved(state[block], *(movement or ())[i : i + 1]) for i, (each, block) in parts])
 
-    def regions(self) -> list[np.ndarray]:
-        """The sets of habitats that closed barriers cut off from each other, as masks."""
-        passable = sum(each.passable for each in self.populations if each.passable is not None)
-        count, region = connected_components(passable, directed=False)
-        return [region == index for index in range(count)]
-
     def confined(self, habitats: np.ndarray) -> "LifeCycle":
         """The same equations, but with only deaths outside the habitats of this mask."""
         inside, result = habitats[self.discrete.sites.habitat], copy(self)
@@ -175,3 +170,10 @@ class LifeCycle:
                     ("species", name, "reaction"),
                     f"lets {cause} remove {name} where there is none. Make that loss vanish with {name}.",
                 )
+
+
+def regions_of(populations: Iterable[Population]) -> list[np.ndarray]:
+    """The sets of habitats that closed barriers cut off from each other for all of these, as masks."""
+    passable = sum(each.passable for each in populations if each.passable is not None)
+    count, region = connected_components(passable, directed=False)
+    return [region == index for index in range(count)]

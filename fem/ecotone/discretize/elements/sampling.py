@@ -163,7 +163,7 @@ def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:
         missed = False
         if found := locate(space, np.array(peak.centre)):
             spacing = np.ptp(space.points[space.cell_nodes[found[0]], peak.axis]) / space.degree
-            missed = spacing > peak.width and space.habitats[space.habitat[space.cell_nodes[found[0], 0]]] in habitats
+            missed = spacing > peak.breadth and space.habitats[space.habitat[space.cell_nodes[found[0], 0]]] in habitats
         if anywhere(space.comm, missed):
             return peak
     return None

@@ -19,11 +19,12 @@ type Function = Callable[[list[np.ndarray]], np.ndarray]
 
 @dataclass(frozen=True)
 class Peak:
-    """`width` is along `axis`, at half height."""
+    """`breadth` is along `axis`, at half height. `width`, for grids, is the part of that which stands out clearly."""
 
     centre: tuple[float, ...]
     axis: int
     width: float
+    breadth: float
 
     def lines(self, cell_size: float) -> list[float]:
         """Along its axis, grid lines that grade from the peak up to cells of that size."""
@@ -69,9 +70,6 @@ def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float
     """Of each narrow peak in the skyline along the axis: its top's indices, its length in samples, and its base."""
     skyline = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
     profile, reach = skyline.max(axis=1), int(_NARROW * len(skyline)) | 1
-    rising, falling = profile[1:] > profile[:-1], profile[1:] < profile[:-1]
-    if not (rising.any() and falling[rising.argmax() :].any()):
-        return
     base = -_sliding_least(-_sliding_least(profile, reach), reach)  # the morphological opening
     ends = np.flatnonzero(np.diff(profile - base > _HEIGHT * np.ptp(values), prepend=False, append=False)).tolist()
     for run in map(slice, ends[::2], ends[1::2]):
@@ -84,8 +82,10 @@ def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float
 def _sliding_least(values: np.ndarray, width: int) -> np.ndarray:
     """The least of the odd number of values round each. Importing SciPy's filter takes longer than a small study."""
     least, covered = np.pad(values, width // 2, mode="edge"), 1
+    spare = np.empty_like(least)
     while step := min(covered, width - covered):
-        least, covered = np.minimum(least[:-step], least[step:]), covered + step
+        least, spare = np.minimum(least[:-step], least[step:], out=spare[: len(least) - step]), least
+        covered += step
     return least
 
 
@@ -107,10 +107,15 @@ def _measured(
         values = np.broadcast_to(function(close), (17,) * len(lines))
         top = np.unravel_index(_middle_of_highest(np.nan_to_num(values.ravel(), nan=base)), values.shape)
         centre, height = np.array([line[index] for line, index in zip(close, top, strict=True)]), values[top]
-    offsets, ends = spacing[axis] * np.geomspace(1e-3, samples + 2, 2000), []
-    for direction in (-1, 1):
-        outwards = [place + (direction * offsets if n == axis else np.zeros(1)) for n, place in enumerate(centre)]
-        below = np.append(function(outwards).ravel()[:-1] < (height + base) / 2, True)
-        ends.append(outwards[axis][below.argmax()])
+
+    def flanks(furthest: float) -> Iterator[float]:
+        offsets = spacing[axis] * np.geomspace(1e-3, furthest, 2000)
+        for direction in (-1, 1):
+            outwards = [place + (direction * offsets if n == axis else np.zeros(1)) for n, place in enumerate(centre)]
+            below = np.append(function(outwards).ravel()[:-1] < (height + base) / 2, True)
+            yield outwards[axis][below.argmax()]
+
+    # A slope at the bounds goes on rising beyond them, so its breadth shows that it is no peak.
+    ends, breadth = list(flanks(samples + 2)), np.ptp(list(flanks(samples + 2 + _NARROW * len(lines[axis]))))
     centre[axis] = np.mean(ends)
-    return Peak(tuple(centre.tolist()), axis, float(ends[1] - ends[0]))
+    return Peak(tuple(centre.tolist()), axis, float(ends[1] - ends[0]), float(breadth))
