@@ -79,12 +79,12 @@ def test_check_refuses_what_has_no_meaning(asked, keys, message):
         e.Scenario(landscape=asked.landscape, species=asked.species, studies={"s": study})
 
 
-def recovered(folder, asked, header, rows, exact, true, observe="u"):
+def recovered(folder, asked, header, rows, exact, true, observe="u", **keys):
     """The data are a closed form's values, give or take 0.1% in turn."""
     seen = exact * (1 + 1e-3 * (-1) ** np.arange(len(exact)))
     data = table(folder, [*header, "n"], np.c_[rows, seen].tolist())
     bounds = {name: [value / 3, value * 3] for name, value in true.items()}
-    found = e.fit(asked, data=data, observe={"n": observe}, noise="lognormal", unknowns=bounds, starts=1)
+    found = e.fit(asked, data=data, observe={"n": observe}, noise="lognormal", unknowns=bounds, starts=1, **keys)
     assert found.converged and found.estimate == pytest.approx(true, rel=2e-3)
     return found
 
@@ -123,8 +123,11 @@ def test_a_fit_counts_the_fish_in_stretches_of_a_river(tmp_path):
         recovered(tmp_path, asked, ["time", "reach", "x"], [[1, 0, 1], [1, 0, 2.5]], np.ones(2), {"m": 0.6})
 
 
-def test_a_fit_finds_a_birth_pulse_and_a_winters_movement(tmp_path):
+@pytest.mark.parametrize("dense_below", [260, 0])
+def test_a_fit_finds_a_birth_pulse_and_a_winters_movement(tmp_path, monkeypatch, dense_below):
     """A cosine on a uniform density. Both are multiplied each spring, and only the cosine fades, in winter."""
+    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    monkeypatch.setattr("ecotone.studies.fit.variants._DENSE_BELOW", dense_below)
     seasons = [
         e.Season(duration=0.4, pulse={"u": "R * u"}, set={"D": 0.1, "q": 0.9}),
         e.Season(duration=0.6, set={"D": "winter", "q": 0.5}),
@@ -139,3 +142,19 @@ def test_a_fit_finds_a_birth_pulse_and_a_winters_movement(tmp_path):
     recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"R": 1.7, "winter": D}, "q * u")
     with pytest.raises(e.InputError, match="row 2: with seasons there is no steady state"):
         recovered(tmp_path, asked, ["x"], x, exact, {"R": 1.7})
+
+
+def test_points_beside_an_edge_of_a_raster_follow_the_affinity_of_the_trial_and_the_season(tmp_path):
+    """Mixing is fast, so densities are in the ratio of the affinities. Detection differs between the habitats too."""
+    seasons = [e.Season(duration=0.5, set={"now": "liking"}), e.Season(duration=0.5, set={"now": 0.6})]
+    species = {"u": e.Species(diffusion=90, affinity={"a": "now", "b": 1}, reaction=0, initial=5)}
+    landscape, parameters = raster(tmp_path, [[1, 1, 2, 2]] * 2, ["a", "b"], (1, 1)), {"q": {"a": 0.9, "b": 0.4}}
+    asked = e.Model(landscape=landscape, species=species, seasons=seasons, parameters=parameters | {"liking": 1.5})
+    time, x = (each.ravel() for each in np.meshgrid([0.5, 1], [1.9, 2.2]))
+    ratio, numerics = np.where(time < 1, 3, 0.6), {"scheme": "volumes", "time_step": 0.1}
+    exact = 10 * np.where(x < 2, ratio, 1) / (1 + ratio)
+    probes = {"a": (1.9, 0.7), "b": (2.2, 0.7)}
+    run = e.simulate(asked, set={"liking": 3}, times=[0.5, 1], probes=probes, numerics={"scheme": "volumes"})
+    assert [*run.probes["a"]["u"], *run.probes["b"]["u"]] == pytest.approx(exact, rel=1e-3)
+    rows, seen = np.c_[time, x, 0.7 + 0 * x], exact * np.where(x < 2, 0.9, 0.4)
+    recovered(tmp_path, asked, ["time", "x", "y"], rows, seen, {"liking": 3}, "q * u", numerics=numerics)

@@ -185,3 +185,39 @@ def test_intervals_cover_the_truth(tmp_path):
         covered.append([(ends[name][0] or 0) <= true <= (ends[name][1] or math.inf) for name, true in truth.items()])
     print(dict(zip(truth, shares := np.mean(covered, axis=0), strict=True)))
     assert ((shares >= 0.91) & (shares <= 0.99)).all()
+
+
+@pytest.mark.parametrize("start", [20, pytest.param("steady", marks=pytest.mark.slow)])
+def test_a_seasonal_fit_has_the_errors_of_its_closed_form(start, tmp_path, monkeypatch):
+    """A brood with a limit each spring, deaths that swing through the summer, and a winter that overrides `m`."""
+    seasons = [
+        e.Season(duration=0.4, pulse={"u": "R * u / (1 + u / 90)"}, set={"loss": "m * (1 + sin(2 * pi * t))"}),
+        e.Season(duration=0.6, set={"m": 0.7, "loss": "m"}),
+    ]
+    patch = e.Network(patches=[e.NetworkPatch(habitat="a")])
+    species = {"u": e.Species(reaction="-loss * u", initial=start)}
+    model = e.Model(landscape=patch, species=species, seasons=seasons, parameters={"R": 6, "m": 0.5})
+    times = np.add.outer(np.arange(4), [0.1, 0.4, 0.7, 1]).ravel()
+
+    def mean(values):
+        (brood, m), within = values, times[:4].clip(max=0.4)
+        alive = np.exp(-m * (within + (1 - np.cos(2 * np.pi * within)) / 2 / np.pi) - 0.7 * (times[:4] - within))
+        rows = [[90 * (brood * alive[-1] - 1) if start == "steady" else start]]
+        for _ in range(4):
+            rows.append(brood * rows[-1][-1] / (1 + rows[-1][-1] / 90) * alive)
+        return 10 * np.ravel(rows[1:])
+
+    def cost(values):
+        return -stats.poisson(mean(values)).logpmf(seen).sum()
+
+    seen = np.random.default_rng(0).poisson(mean([5, 0.9]))
+    if start != "steady":
+        monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    data = table(tmp_path, ["time", "patch", "n"], [[t, "a", n] for t, n in zip(times, seen, strict=True)])
+    unknowns = {"R": [4, 9], "m": [0.1, 1.2]}
+    found = e.fit(model, data=data, observe={"n": "10 * u"}, noise="poisson", unknowns=unknowns, starts=1)
+    best = optimize.minimize(cost, [5, 0.9], method="Nelder-Mead", tol=1e-9).x
+    hessian = optimize.approx_fprime(best, lambda at: optimize.approx_fprime(at, cost, 1e-4), 1e-4)
+    errors = np.sqrt(np.linalg.inv(hessian).diagonal())
+    assert found.converged and (abs(list(found.estimate.values()) - best) < errors / 20).all()
+    assert list(found.standard_error.values()) == pytest.approx(errors, rel=0.02)

@@ -17,7 +17,7 @@ from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.volumes.cells import Cells
-from ecotone.discretize.volumes.sampling import cell_probe
+from ecotone.discretize.volumes.probes import cell_probe
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.errors import Place
 from ecotone.errors import Unresolved as Unresolved

@@ -139,7 +139,7 @@ class Model(Record, Displayed):
             raise InputError(f"{name!r} is a raster; multiply it by a parameter, and vary that.")
         stepped = isinstance(change, complex)
         if stepped and isinstance(old, float) and not habitat:
-            return self.changed(parameters=Table({**self.parameters, base: old + change}))
+            return self.changed(parameters=Table({**self.parameters, base: old + change, _STEP: change}))
         term = _STEP if stepped else repr(change)
         table = dict(old) if isinstance(old, Mapping) else {"default": old}
         table |= {key: f"({entry(old, key)}) + {term}" for key in ([habitat] if habitat else table)}

@@ -54,15 +54,16 @@ def march(
     times: Sequence[float],
     counts: Sequence[int],
     project: Callable[[np.ndarray], np.ndarray] = np.copy,
+    start: float = 0.0,
 ) -> Iterator[np.ndarray]:
-    """From t = 0, the states at each of the times, with so many equal steps since the one before.
+    """From the `start`, the states at each of the times, with so many equal steps since the one before.
 
     project: onto the true states, if f leaves them. A and its resolvent must then begin with that projection.
     """
     # The step's start, and then A w and f, stage after stage. A w is kept times the resolvent's step.
     stack, known = np.empty((1 + len(_WEIGHTS), *states.shape), states.dtype), np.empty(states.shape, states.dtype)
     flat, combined = stack.reshape(len(stack), -1).view(float), known.reshape(-1).view(float)
-    now, prepared = 0.0, np.inf
+    now, prepared = start, np.inf
     for end, count in zip(times, counts, strict=True):
         if abs((step := (end - now) / count) - prepared) > 1e-12 * step:
             solve, prepared = split.resolvent(_DIAGONAL * step), step

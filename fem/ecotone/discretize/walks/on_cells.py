@@ -10,7 +10,7 @@ import numpy as np
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import moving_between_cells
-from ecotone.discretize.volumes.sampling import cell_probe
+from ecotone.discretize.volumes.probes import cell_probe
 from ecotone.discretize.walks.pieces import cell_pieces
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk

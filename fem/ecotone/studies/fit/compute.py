@@ -158,7 +158,7 @@ class _Fitting:
                 finer = self._stage(number, values)
             except _TooLarge as obstacle:
                 return stage, None, best, shift, f"the error of the mesh cannot be told, since {obstacle}"
-            shift = Shift(best, check := finer.likelihood.at(best.place))
+            shift = Shift(best, check := finer.likelihood.at(best.place, best))
             shortfall = doubt or shift.unmet(tolerance)
             if shortfall is None or number >= _MOST_LEVELS:
                 break
@@ -180,7 +180,7 @@ class _Fitting:
         if (inner := (box.low < snapped) & (snapped < box.high)).all():
             return trial, ended
         try:
-            held = likelihood.maximised(likelihood.at(snapped), inner, _SHARP)
+            held = likelihood.maximised(likelihood.at(snapped, trial), inner, _SHARP)
         except (ComputationError, InputError):
             return trial, ended
         return held if held[0].log_likelihood > trial.log_likelihood - _SHARP else (trial, ended)
@@ -201,7 +201,7 @@ class _Fitting:
         """The mesh was chosen for the estimates, so the next level checks the fall at any end that is far from them."""
         for (index, _), side in sides.items():
             if finer and shift and side.end is not None and abs(side.last.place - best.place).max() > _FAR:
-                change = finer.likelihood.at(side.last.place).log_likelihood - side.last.log_likelihood
+                change = finer.likelihood.at(side.last.place, side.last).log_likelihood - side.last.log_likelihood
                 if abs(change - shift.log_likelihood) > _MOST_FALL_CHANGE:
                     name = self.box.names[index]
                     return f"an end of the interval of {name} depends on the mesh. Lower numerics.tolerance"

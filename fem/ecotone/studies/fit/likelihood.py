@@ -10,8 +10,10 @@ import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
 from ecotone.errors import ComputationError, InputError
+from ecotone.studies.fit.fixed_steps import Paces
 from ecotone.studies.fit.noise import Noise
 from ecotone.studies.fit.observations import Observations
+from ecotone.studies.fit.predictions import Prediction
 
 NULL = 1e-5  # a combination of unit columns of the Jacobian that is shorter than this changes no prediction
 _FAINT = 1e-4  # of the least positive observation: smaller predictions are lost in the mesh's undershoots
@@ -52,6 +54,7 @@ class Trial:
     """The likelihood at one place of the box, with the likeliest `spreads` of the noise, column by column.
 
     slopes, jacobian: the derivatives of the predictions and of the residuals, by the place.
+    paces: of its time steps, which trials near it keep so that the likelihood is smooth.
     """
 
     box: Box
@@ -62,6 +65,7 @@ class Trial:
     residuals: np.ndarray
     jacobian: np.ndarray
     log_likelihood: float
+    paces: Paces
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -103,16 +107,16 @@ class Likelihood:
     """`predict` gives the predictions for some values of the unknowns, and their derivatives."""
 
     def __init__(
-        self, predict: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], rows: Observations, noise: Noise, box: Box
+        self, predict: Callable[[np.ndarray, Paces], Prediction], rows: Observations, noise: Noise, box: Box
     ) -> None:
         self.predict, self.rows, self.noise, self.box = predict, rows, noise, box
         self.columns = [np.flatnonzero(rows.column == column) for column in np.unique(rows.column)]
         self.faint = _FAINT * rows.value[rows.value > 0].min(initial=np.inf) if rows.value.any() else _FAINT
 
-    def at(self, place: np.ndarray) -> Trial:
+    def at(self, place: np.ndarray, near: Trial | None = None) -> Trial:
         """Raises ComputationError or InputError where the model has no answer."""
         place = place.clip(self.box.low, self.box.high)
-        predicted, slopes = self.predict(self.box.values(place))
+        predicted, slopes, paces = self.predict(self.box.values(place), near.paces if near else ())
         if not (np.isfinite(predicted).all() and np.isfinite(slopes).all()):
             raise ComputationError("A prediction is NaN or infinite. Check `observe` for a division by zero.")
         slopes = slopes * self.box.stretch(place)
@@ -128,7 +132,7 @@ class Likelihood:
             best = sum(self.noise.saturated(observed[rows], s) for rows, s in zip(self.columns, spreads, strict=True))
         if not (math.isfinite(value := float(best - residuals @ residuals / 2)) and np.isfinite(jacobian).all()):
             raise ComputationError("The predictions are too far from the data for a likelihood to be computed.")
-        return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value)
+        return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces)
 
     def maximised(
         self, trial: Trial, free: np.ndarray, enough: float, hopeless: Callable[[Trial], bool] = lambda _: False
@@ -160,7 +164,7 @@ class Likelihood:
                 place = first.place.copy()
                 place[free] += offset
                 try:
-                    latest = self.at(place)
+                    latest = self.at(place, accepted)
                 except (ComputationError, InputError):  # which makes the optimiser take a shorter step
                     return np.full(len(first.residuals), np.inf)
             return self._residuals(latest.predicted, latest.slopes, first.spreads)[0]

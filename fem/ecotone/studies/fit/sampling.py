@@ -1,18 +1,19 @@
 """From densities at the sites to what is observed, and from the observations at t = 0 back to densities."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ecotone.analysis.level import View
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.reaches import stretch_weights
-from ecotone.discretize.elements.sampling import composite_rule, quadrature, window_weights
+from ecotone.discretize.elements.sampling import composite_rule, probe_weights, quadrature, window_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.volumes.cells import Cells
-from ecotone.discretize.volumes.sampling import covered_shares
+from ecotone.discretize.volumes.probes import Spots, covered_shares, spots_in
 from ecotone.errors import InputError
 from ecotone.parallel import summed, total
 from ecotone.studies.fit.observations import Observations
@@ -21,44 +22,75 @@ from ecotone.studies.fit.variants import SideBySide
 _PIECES = {1: 64, 2: 3}  # along a cell, for the integrals of interpolated data, which have kinks
 
 
-def gauges(discrete: Discrete, observations: Observations, species: str) -> sparse.csr_array:
-    """A row for each place, with the weights on the sites of its value, or of its integral if it is a window."""
-    sites, rows = discrete.sites, []
+@dataclass(frozen=True)
+class Gauges:
+    """An expression is evaluated at some `sites`, or at `spots` within them if they are a raster's cells.
+
+    weights: for each place a row, which gives from that its value, or its integral if it is a window.
+    """
+
+    weights: sparse.csr_array
+    sites: np.ndarray
+    spots: Spots | None = None
+
+
+def gauges(discrete: Discrete, observations: Observations) -> Gauges:
+    """Collective."""
+    sites, rows, leanings = discrete.sites, [], []
     for number, where in enumerate(observations.places):
         try:
-            if isinstance(where, str):
-                weights = np.array(discrete.model.landscape.patch_names) == where
-            elif isinstance(sites, Space) and sites.coarse_mesh.channels and len(where) == 3:
-                weights = stretch_weights(sites, where[0], where[1], where[2], ())
-            elif len(where) == sites.dimension:
-                weights = View(discrete).probe(species, where, ())
-            elif isinstance(sites, Space):
-                weights = window_weights(sites, where, ())
+            if isinstance(sites, Cells) and not isinstance(where, str):
+                spots, shares = spots_in(sites, where, ())
+                area = 1.0 if len(where) == 2 else total(sites.comm, sites.weights @ covered_shares(sites, where))
+                rows.append((spots.sites, area * shares))
+                leanings.append(spots.leaning)
             else:
-                assert isinstance(sites, Cells)
-                area = total(sites.comm, sites.weights @ covered_shares(sites, where))
-                weights = area * View(discrete).probe(species, where, ())
+                (used,) = np.nonzero(weights := _on_nodes(discrete, where))
+                rows.append((used, weights[used].astype(float)))
         except InputError as error:
             raise observations.refusal(number, error.mistakes[0].message) from None
-        (used,) = np.nonzero(weights)
-        rows.append((np.full(len(used), number), used, weights[used].astype(float)))
-    row, column, values = map(np.concatenate, zip(*rows, strict=True))
-    return sparse.csr_array((values, (row, column)), shape=(len(rows), len(sites.weights)))
+    used, values = map(np.concatenate, zip(*rows, strict=True))
+    starts = np.cumsum([0, *(len(each) for each, _ in rows)])
+    used, columns = (used, np.arange(len(used))) if leanings else np.unique(used, return_inverse=True)
+    matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(used)))
+    return Gauges(matrix, used, Spots(used, np.vstack(leanings)) if leanings else None)
+
+
+def _on_nodes(discrete: Discrete, where: Any) -> np.ndarray:
+    if not isinstance(sites := discrete.sites, Space):
+        return np.array(discrete.model.landscape.patch_names) == where
+    if sites.coarse_mesh.channels and len(where) == 3:
+        return stretch_weights(sites, where[0], where[1], where[2], ())
+    return (probe_weights if len(where) == sites.dimension else window_weights)(sites, where, ())
 
 
 class Observer:
-    """An expression in the copies' `joined` densities. It is evaluated as a reaction is."""
+    """An expression in the copies' `joined` densities, at the gauges' sites or else at all. It acts as a reaction."""
 
-    def __init__(self, copies: Sequence[Discrete], expression: str) -> None:
-        self.kinetics = SideBySide(copies, {"seen": expression})
+    def __init__(self, copies: Sequence[Discrete], expression: str, at: Gauges | None = None) -> None:
+        self.sites: np.ndarray | slice = at.sites if at else slice(None)
+        self.spots = at.spots if at else None
+        self.copies, self.kinetics = copies, SideBySide(copies, {"seen": expression}, self.sites)
+        self.used = {name for name, symbol in self.kinetics.symbols.items() if self.kinetics.uses("seen", symbol)}
 
     def __call__(self, densities: Mapping[str, np.ndarray], time: float) -> np.ndarray:
-        (found,) = self.kinetics((("seen",),), densities, time)
-        return found if np.ndim(found) else np.full(len(self.kinetics.sites.habitat), found)
+        """By site and copy. Collective."""
+        there = {name: self._there(name, density) for name, density in densities.items() if name in self.used}
+        (found,) = self.kinetics((("seen",),), there, time)
+        return (found if np.ndim(found) else np.full(len(self.kinetics.sites.habitat), found)).reshape(
+            -1, len(self.copies)
+        )
+
+    def _there(self, name: str, density: np.ndarray) -> np.ndarray:
+        by_copy = density.reshape(-1, len(self.copies))
+        if self.spots is None:
+            return by_copy[self.sites].ravel()
+        found = [self.spots.density(copy.population(name), u) for copy, u in zip(self.copies, by_copy.T, strict=True)]
+        return np.transpose(found).ravel()
 
 
 def at_start(
-    discrete: Discrete, observations: Observations, column: int, gauge: sparse.csr_array
+    discrete: Discrete, observations: Observations, column: int, gauge: Gauges
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct places of a column's rows at t = 0, and its mean at each, per unit of a window's size.
 
@@ -71,7 +103,7 @@ def at_start(
     else:
         centres = np.array([np.reshape(where, (-1, sites.dimension)).mean(axis=0) for where in places])
         centres = sites.georeference.from_file(centres) if sites.georeference else centres
-    sizes = summed(sites.comm, gauge.sum(axis=1))[rows.place]
+    sizes = summed(sites.comm, gauge.weights.sum(axis=1))[rows.place]
     sizes[[isinstance(where, str) or len(where) == sites.dimension for where in places]] = 1
     distinct, which = np.unique(centres, axis=0, return_inverse=True)
     return distinct, (np.bincount(which, rows.value / sizes) / np.bincount(which)).clip(0)

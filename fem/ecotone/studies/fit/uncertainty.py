@@ -54,7 +54,7 @@ def information(likelihood: Likelihood, best: Trial) -> Information:
             for to in (best.place + np.outer([nudge, -nudge], axis))
         ]
         nudge *= -1 if beyond[1] < beyond[0] else 1
-        nudged = likelihood.at(best.place + nudge * axis)
+        nudged = likelihood.at(best.place + nudge * axis, best)
         rows.append(axes @ (nudged.gradient - best.gradient) / nudge)
         bends += np.multiply.outer((nudged.jacobian - best.jacobian) / nudge, share)
     hessian = np.reshape(rows, (len(axes),) * 2)
@@ -154,4 +154,4 @@ def _root(best: Trial, trial: Trial, step: np.ndarray, index: int, sign: int) ->
 def _first(likelihood: Likelihood, place: np.ndarray, last: Trial, free: np.ndarray) -> Trial:
     """A prediction that leaps far is no better than leaving the others where they were."""
     leap = abs(place - last.place)
-    return likelihood.at(np.where(free & (leap.max() > 1 + 3 * leap[~free]), last.place, place))
+    return likelihood.at(np.where(free & (leap.max() > 1 + 3 * leap[~free]), last.place, place), last)

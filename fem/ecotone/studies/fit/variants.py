@@ -1,6 +1,7 @@
 """Copies of one system, each with a complex step in another parameter, that are stepped through time together."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,9 +48,9 @@ class Variants:
         self.mass = np.array([each.mass for each in self.systems], complex)
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
-        """The `joined` densities at each time."""
+        """The `joined` densities at each time after the first, which is that of the `initial` ones."""
         states = np.array([each.state(start) for each, start in zip(self.systems, initial, strict=True)], complex)
-        for later in march(self, states, times, counts):
+        for later in march(self, states, times[1:], counts, start=times[0]):
             yield joined([each.densities(state) for each, state in zip(self.systems, later, strict=True)])
 
     def moving(self, states: np.ndarray) -> np.ndarray:
@@ -93,18 +94,23 @@ class SmallVariants:
         self.species = [_at_sites([copy.population(name) for copy in copies]) for name in names]
         self.moving, self._project = map(_by_species, zip(*self.species, strict=True))
         self.reacting = self.kinetics.taped(names) if all(map(are_rational, self.kinetics.groups)) else self._react
+        self._resolvents: dict[float, Callable[..., np.ndarray]] = {}
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         given = joined(initial)
         states = self._project(np.array([given[name] for name in self.names], complex))
-        frames = list(march(self, states, times, counts, self._project))
+        steps = partial(march, self, states, times[1:], counts, self._project, times[0])
+        frames = list(steps())
         if self.reacting != self._react and not np.isfinite(frames[-1]).all():
             self.reacting = self._react
-            frames = list(march(self, states, times, counts, self._project))
+            frames = list(steps())
         return (dict(zip(self.names, frame, strict=True)) for frame in frames)
 
     def resolvent(self, step: float) -> Callable[..., np.ndarray]:
-        return _by_species([movement.resolved(step, projection) for movement, projection in self.species])
+        if step not in self._resolvents:  # a season takes the same steps in most years
+            found = _by_species([movement.resolved(step, projection) for movement, projection in self.species])
+            self._resolvents = dict(list(self._resolvents.items())[-3:]) | {step: found}
+        return self._resolvents[step]
 
     def _react(self, states: np.ndarray, time: float) -> np.ndarray:
         """Slower than a tape, but for any reaction. It also finds limits, such as that of u v / (u + v) at zero."""
@@ -174,11 +180,13 @@ def _at_sites(alike: Sequence[Population]) -> tuple[_Shared, _Shared]:
 
 
 class SideBySide(Kinetics):
-    """Of `joined` densities."""
+    """Of `joined` densities, `at` some of the sites."""
 
-    def __init__(self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None) -> None:
-        self.copies, sites = copies, copies[0].sites
-        habitat = sites.habitat.repeat(len(copies))
+    def __init__(
+        self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None, at: np.ndarray | slice = slice(None)
+    ) -> None:
+        self.copies, self.at, sites = copies, at, copies[0].sites
+        habitat = sites.habitat[at].repeat(len(copies))
         # Only the copies' own sites are asked for their weights and places.
         blank = Sites(sites.comm, sites.habitats, habitat, np.empty(len(habitat)), np.empty((len(habitat), 0)))
         super().__init__(copies[0].model, blank, written)
@@ -206,4 +214,5 @@ class SideBySide(Kinetics):
         if all(copy.model.scope.is_uniform(used) for copy in self.copies):
             return self.scope.symbol_value(used, None)
         only = {self.sites.habitats[index] for index in habitats}
-        return np.array([copy.sites.evaluate(copy.model.scope, used, only) for copy in self.copies]).T.ravel()[members]
+        by_copy = [copy.sites.evaluate(copy.model.scope, used, only)[self.at] for copy in self.copies]
+        return np.array(by_copy).T.ravel()[members]

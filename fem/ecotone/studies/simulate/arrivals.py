@@ -1,10 +1,11 @@
 """When, in a simulation, a species first reaches a given density: at every site, and at the probes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 from scipy.optimize import brentq
 
+from ecotone.analysis.level import View
 from ecotone.analysis.seasons import SeasonalStepper
 from ecotone.discretize.system import System
 from ecotone.parallel import anywhere, total
@@ -16,16 +17,17 @@ class Arrivals:
     """All is collective.
 
     levels: by species, the density that counts as arrived.
-    probes: by probe and species, the weights on the sites.
+    probes: gives for a season's view, by probe and species, the weights on the sites.
     mapped: whether to watch every site, for each species that starts out scarce somewhere.
     """
 
     def __init__(
         self,
         system: System,
+        view: View,
         initial: Densities,
         levels: Mapping[str, float],
-        probes: Mapping[str, Densities],
+        probes: Callable[[View], Mapping[str, Densities]],
         mapped: bool,
     ) -> None:
         self.system, self.comm, self.levels, self.probes = system, system.comm, levels, probes
@@ -35,8 +37,8 @@ class Arrivals:
             if mapped and anywhere(self.comm, (initial[name] < levels[name]).any())
         }
         self.at_probes: dict[str, dict[str, float | None]] = {
-            label: {name: 0.0 if self._surplus(initial, label, name) >= 0 else None for name in weights}
-            for label, weights in probes.items()
+            label: {name: 0.0 if self._surplus(view, initial, label, name) >= 0 else None for name in weights}
+            for label, weights in probes(view).items()
         }
         self._last_seen = {name: initial[name] for name in self.at_sites}
 
@@ -57,7 +59,7 @@ class Arrivals:
             arrival[reached] = before + (stepper.time - before) * (self.levels[name] - old) / (new - old)
             self._last_seen[name] = densities[name]
         for label, name in waiting:
-            if self._surplus(densities, label, name) >= 0:
+            if self._surplus(stepper.view(stepper.time), densities, label, name) >= 0:
                 self.at_probes[label][name] = self._crossing(stepper, before, label, name)
 
     def by(self, end: float) -> tuple[dict[str, np.ndarray], dict[str, dict[str, float | None]]]:
@@ -73,14 +75,14 @@ class Arrivals:
         self.at_probes, self.at_sites = at_probes, {name: next(rows) for name in self.at_sites}
         self._last_seen = dict(densities)
 
-    def _surplus(self, densities: Densities, label: str, name: str) -> float:
-        return total(self.comm, self.probes[label][name] @ densities[name]) - self.levels[name]
+    def _surplus(self, view: View, densities: Densities, label: str, name: str) -> float:
+        return total(self.comm, self.probes(view)[label][name] @ densities[name]) - self.levels[name]
 
     def _crossing(self, stepper: SeasonalStepper, before: float, label: str, name: str) -> float:
         """Found on the stepper's own polynomial, so it is as accurate as the densities."""
 
         def surplus(time: float) -> float:
-            return self._surplus(stepper.densities(time), label, name)
+            return self._surplus(stepper.view(time), stepper.densities(time), label, name)
 
         if surplus(before) >= 0:
             return before

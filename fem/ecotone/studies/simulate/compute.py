@@ -13,6 +13,7 @@ from ecotone.analysis.seasons import SeasonalStepper, year_of
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.discretize.system import System
+from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import MOST_FIELD_VALUES
 from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere, largest, total
@@ -39,7 +40,7 @@ class _Simulation:
         self.view: View = level.view()
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
         self.names = tuple(level.model.species)
-        self.probes = self._probes(self.view)
+        self._weighed = self.view, self._weights(self.view)
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
         kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
@@ -103,6 +104,12 @@ class _Simulation:
         return densities
 
     def _probes(self, view: View) -> dict[str, dict[str, np.ndarray]]:
+        """Within a raster's cell, or in a reduced model, the weights depend on how species move at that time."""
+        if view is not self._weighed[0] and (view.reduced or isinstance(self.sites, Cells)):
+            self._weighed = view, self._weights(view)
+        return self._weighed[1]
+
+    def _weights(self, view: View) -> dict[str, dict[str, np.ndarray]]:
         return {
             label: {name: view.probe(name, where, ("probes", label)) for name in self.names}
             for label, where in self.study.probes.items()
@@ -128,8 +135,7 @@ class _Simulation:
             if dip > self.level.tolerance * self.peak[name]:
                 self._refuse_removal(name, densities, time)
         row = view.amounts(densities)
-        if self.probes:
-            probes = self.probes if view.reduced in (None, self.view.reduced) else self._probes(view)
+        if probes := self._probes(view):
             row["probes"] = {
                 label: {name: total(comm, weights[name] @ densities[name]) for name in self.names}
                 for label, weights in probes.items()
@@ -153,7 +159,7 @@ class _Simulation:
         asked = self.study.arrival
         levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
         mapped = not (self.study.sweep or self.checking) and bool(asked or self.sites.georeference is not None)
-        return Arrivals(system, initial, levels, self.probes if asked else {}, mapped)
+        return Arrivals(system, self.view, initial, levels, self._probes if asked else lambda _: {}, mapped)
 
     def _key(self) -> list[Any]:
         return [self.level.study.reduction, self.level.number]
@@ -181,7 +187,7 @@ class _Simulation:
         scales = scales_of_amounts({key: tree for key, tree in series.items() if key != "probes"})
         # What is left of a species that has died out need not be known to many digits.
         scales = combined(scales, self.at_start, lambda seen, start: max(seen, 1e-3 * start), False)
-        if self.probes:
+        if self.study.probes:
             scales["probes"] = {
                 label: {name: max(*values, scales["mean"][name]) for name, values in by_species.items()}
                 for label, by_species in series["probes"].items()
