@@ -14,8 +14,12 @@ from ecotone.results.result import Result
 
 Z95 = 1.959963984540054
 _MOST_AIMED = 4  # results that get two runs of their own
+_SAME_AIM = 0.9999  # the cosine between two gradients that share those runs
+_BETWEEN = 1 / math.cos(math.pi / 8) - 1  # the most that a linear function gains between two points of a meridian
+_LEVELLED = 0.1  # of an interval's width
 
 type Path = tuple[str | int, ...]
+type Run = Callable[[dict[str, float]], Result]
 
 
 class Region:
@@ -25,80 +29,88 @@ class Region:
     ends: the unknowns at their own scores of -1.96 and 1.96, which are the ends of their profile intervals.
     logarithmic: the unknowns that are interpolated between those in their logarithm.
     open: pairs of values, from the first of which to the second and beyond the data set no limit.
+
+    Where the likelihood bends away from that, or a profile is open, it also gives points that it found:
+    rim: in opposite pairs, the ends of the `rank` axes of the region as the residuals see it; for each axis after the
+    first, the ends of its two diagonals with the first; and the ends of the profiles.
+    beyond: pairs of values on an open profile, the second being at the unknown's bound.
     """
 
-    def __init__(self, fit: Summary) -> None:
-        region = fit["region"]
-        self.names, self.estimate = list(fit["estimate"]), np.array(list(fit["estimate"].values()))
-        self.axes, self.open = np.reshape(region["axes"], (-1, len(self.names))), region["open"]
-        self.logarithmic = np.array(region["logarithmic"])
+    def __init__(self, names: Sequence[str], estimate: np.ndarray, region: Summary) -> None:
+        self.names, self.estimate = names, estimate
+        self.axes, self.open = np.reshape(region["axes"], (-1, len(names))), region["open"]
+        self.logarithmic, self.beyond = np.array(region["logarithmic"]), region.get("beyond", ())
+        self.rim, self.rank = region.get("rim", ()), region.get("rank", 0)
         with np.errstate(all="ignore"):
             ends = np.array(region["ends"])
             self.reach = np.where(self.logarithmic, np.log(ends / self.estimate), ends - self.estimate)
 
     def on_rim(self, direction: np.ndarray) -> np.ndarray:
         """Each unknown follows the parabola through its estimate and ends, or two lines if that would turn back."""
-        share = (direction @ self.axes / np.linalg.norm(direction)).clip(-1, 1)
+        share = (direction @ self.axes / np.linalg.norm(direction, axis=-1, keepdims=True)).clip(-1, 1)
         slope, bend = (self.reach[1] - self.reach[0]) / 2, (self.reach[1] + self.reach[0]) / 2
         change = slope * share + bend * np.where(2 * abs(bend) < slope, share**2, abs(share))
         return np.where(self.logarithmic, self.estimate * np.exp(change * self.logarithmic), self.estimate + change)
 
 
-def with_intervals(result: Result, fit: Summary, run: Callable[[dict[str, float]], Result], tolerance: float) -> Result:
-    """`run` gives the result for other values of the unknowns.
+class _Runs:
+    """The study at other values of the unknowns. arising: numbers that some run has, but not that at the estimates."""
 
-    Two runs along each axis of the region give each number's gradient, and its rises and falls, which are added in
-    quadrature. A few numbers, the headlines first, are then run where the gradient says that they are least and
-    greatest on the rim, which is their profile-likelihood interval but for terms of second order.
-    """
-    region, centre, errors = Region(fit), _numbers(result), _leaves(result.error)
-    runs: dict[tuple[float, ...], dict[Path, float]] = {}
-    troubles: list[str] = []
+    def __init__(self, names: Sequence[str], centre: Mapping[Path, float], run: Run) -> None:
+        self.names, self.centre, self.run = names, centre, run
+        self.found: dict[tuple[float, ...], dict[Path, float]] = {}
+        self.troubles: list[str] = []
+        self.arising: dict[Path, float] = {}
 
-    def at(values: Sequence[float]) -> np.ndarray:
-        if (key := tuple(float(f"{value:.13g}") for value in values)) not in runs:
+    def change(self, values: Sequence[float]) -> np.ndarray:
+        """Of each number from the estimates to there; NaN if it is missing."""
+        if (key := tuple(float(f"{value:.13g}") for value in values)) not in self.found:
             try:
-                other = run(dict(zip(region.names, map(float, values), strict=True)))
-                troubles.extend(["missed the tolerance"] * (not other.converged))
-                runs[key] = _numbers(other)
+                other = self.run(dict(zip(self.names, map(float, values), strict=True)))
+                self.troubles += ["missed the tolerance"] * (not other.converged)
+                self.found[key] = _numbers(other)
             except (ComputationError, InputError) as error:
-                troubles.append(f"failed ({str(error).rstrip('.')})")
-                runs[key] = {}
-        return np.array([runs[key].get(path, math.nan) - value for path, value in centre.items()])
+                self.troubles.append(f"failed ({str(error).rstrip('.')})")
+                self.found[key] = {}
+            self.arising |= {path: value for path, value in self.found[key].items() if path not in self.centre}
+        return np.array([self.found[key].get(path, math.nan) - value for path, value in self.centre.items()])
 
-    def both_ways(direction: np.ndarray) -> list[np.ndarray]:
-        return [at(region.on_rim(sign * direction).tolist()) for sign in (-1, 1)]
+    def seen(self) -> np.ndarray:
+        """By run, the numbers themselves. One that is missing counts as it is at the estimates."""
+        return np.array(
+            [[found.get(path, value) for path, value in self.centre.items()] for found in ({}, *self.found.values())]
+        )
 
-    changes = np.reshape([both_ways(axis) for axis in np.eye(len(region.axes))], (len(region.axes), 2, len(centre)))
-    reach = np.array([np.linalg.norm((sign * changes).max(axis=1).clip(0), axis=0) * sign for sign in (-1, 1)])
-    # Where a result vanishes on one side, as a threshold may, the other side can still be told.
-    gradients = np.nan_to_num(changes[:, 1]) - np.nan_to_num(changes[:, 0])
-    paths, values, keys = list(centre), np.array(list(centre.values())), type(result).declared()
+
+def with_intervals(result: Result, fit: Summary, run: Run, tolerance: float) -> Result:
+    """`run` gives the result for other values of the unknowns."""
+    region = Region(list(fit["estimate"]), np.array(list(fit["estimate"].values())), fit["region"])
+    centre, errors, keys = _numbers(result), _leaves(result.error), type(result).declared()
+    runs, values = _Runs(region.names, centre, run), np.array(list(centre.values()))
     noise = 2 * np.array([errors.get(path, 0.0) for path in centre]) + tolerance * abs(values)
-    minor = [path[0] in keys and not keys[str(path[0])].headline for path in centre]
-    moving = (
-        n
-        for n in range(len(centre))
-        if gradients[:, n].any() and (not minor[n] or abs(gradients[:, n]).max() > noise[n])
-    )
-    for number in sorted(moving, key=lambda n: (minor[n], any(isinstance(step, int) for step in paths[n])))[
-        :_MOST_AIMED
-    ]:
-        low, high = (change[number] for change in both_ways(gradients[:, number]))
-        seen = np.nan_to_num([low, high, 0, *changes[..., number].ravel()])
-        reach[:, number] = seen.min() + 0 * low, seen.max() + 0 * high
-    for first, second in region.open:
-        change = at(second) - at(first)
-        reach[0, ~(change >= -noise)] = reach[1, ~(change <= noise)] = math.nan
+    minor = {path: path[0] in keys and not keys[str(path[0])].headline for path in centre}
+    reach = _over_points(region, runs) if region.rim else _aimed(region, runs, minor, noise)
+    reach = _of_one_sign(values, reach, runs.seen(), len(region.names))
+    # What levels off before an unknown's bound does not depend on how far the data would let that go.
+    levelled = noise + _LEVELLED * np.nan_to_num(reach[1] - reach[0])
+    for pairs, slack in ((region.open, noise), (region.beyond, levelled)):
+        for first, second in pairs:
+            change = runs.change(second) - runs.change(first)
+            reach[0, ~(change >= -slack)] = reach[1, ~(change <= slack)] = math.nan
     ends = [[None if math.isnan(end) else end for end in pair] for pair in (values + reach).T.tolist()]
-    warnings = [f"A run for the intervals {trouble}." for trouble in list(dict.fromkeys(troubles))[:2]]
+    warnings = [f"A run for the intervals {trouble}." for trouble in list(dict.fromkeys(runs.troubles))[:2]]
     if unbounded := [".".join(map(str, path)) for path, pair in zip(centre, ends, strict=True) if None in pair]:
         warnings.append(
             f"The interval of {unbounded[0]}{' and others' * (len(unbounded) > 1)} is open: the data set no limit to "
             "an unknown that it depends on, or it does not exist for all the values that they allow."
         )
+    for path in [path for path in runs.arising if path[0] in keys and keys[str(path[0])].headline][:1]:
+        warnings.append(
+            f"The data leave this open: at the estimates there is no {'.'.join(map(str, path))}, but for other values "
+            f"that they allow there is, such as {runs.arising[path]:.3g}."
+        )
     interval = _filled(dict(result.values), dict(zip(centre, ends, strict=True)), ()) or {}
-    converged = result.converged and "missed the tolerance" not in troubles and fit["converged"]
+    converged = result.converged and "missed the tolerance" not in runs.troubles and fit["converged"]
     warnings += ["Not converged: the fit that this uses did not."] * (not fit["converged"])
     return replace(
         result,
@@ -106,6 +118,71 @@ def with_intervals(result: Result, fit: Summary, run: Callable[[dict[str, float]
         converged=converged,
         warnings=(*result.warnings, *warnings),
     )
+
+
+def _in_quadrature(changes: np.ndarray) -> np.ndarray:
+    """Each number's greatest fall and rise on a ball, from its changes at the two ends of each axis."""
+    return np.array([np.linalg.norm((sign * changes).max(axis=1).clip(0), axis=0) * sign for sign in (-1, 1)])
+
+
+def _of_one_sign(values: np.ndarray, reach: np.ndarray, seen: np.ndarray, count: int) -> np.ndarray:
+    """A number that no run takes past zero gets no nearer to it than quadrature of so many logarithms would."""
+    with np.errstate(all="ignore"):
+        share = (seen / values).min(axis=0)
+        limit = values * (share ** np.sqrt(count) - 1)
+        return np.where((share >= 0) & (reach / limit > 1), limit, reach)
+
+
+def _aimed(region: Region, runs: _Runs, minor: Mapping[Path, bool], noise: np.ndarray) -> np.ndarray:
+    """Two runs along each axis give each number's gradient. A few numbers, the headlines first, are then run where
+    that says they are least and greatest, which is their profile-likelihood interval but for terms of second order.
+    """
+
+    def both_ways(direction: np.ndarray) -> list[np.ndarray]:
+        return [runs.change(region.on_rim(sign * direction).tolist()) for sign in (-1, 1)]
+
+    changes = np.reshape([both_ways(axis) for axis in np.eye(len(region.axes))], (len(region.axes), 2, len(minor)))
+    # Where a result vanishes on one side, as a threshold may, the other side can still be told.
+    reach, gradients = _in_quadrature(changes), np.nan_to_num(changes[:, 1]) - np.nan_to_num(changes[:, 0])
+    aims: list[np.ndarray] = []
+    for number, path in sorted(enumerate(minor), key=lambda n: (minor[n[1]], any(isinstance(s, int) for s in n[1]))):
+        if abs(gradient := gradients[:, number]).max(initial=0) <= minor[path] * noise[number]:
+            continue
+        gradient = gradient / np.linalg.norm(gradient)
+        aim = next((each * np.sign(each @ gradient) for each in aims if abs(each @ gradient) > _SAME_AIM), None)
+        if aim is None and len(aims) < _MOST_AIMED:
+            aims.append(aim := gradient)
+        if aim is not None:
+            low, high = (change[number] for change in both_ways(aim))
+            seen = np.nan_to_num([low, high, 0, *changes[..., number].ravel()])
+            reach[:, number] = seen.min() + 0 * low, seen.max() + 0 * high
+    return reach
+
+
+def _over_points(region: Region, runs: _Runs) -> np.ndarray:
+    """The region may bend along its first axis, but is taken as round across it, so each of three rings has its
+    extremes by quadrature. With the axis's ends they make a meridian, on which a parabola finds the highest place.
+    """
+    points, rank = np.array([runs.change(point) for point in region.rim]), region.rank
+    known = np.nan_to_num(points)
+    across = known[2 : 2 * rank].reshape(rank - 1, 2, known.shape[1])
+    diagonals = known[2 * rank : 6 * rank - 4].reshape(rank - 1, 2, 2, known.shape[1])
+    seen = [known, 0 * known[:1]]
+    if rank > 1:
+        rings = []
+        for ring in (diagonals[:, :, 0], across, diagonals[:, :, 1]):
+            centre = np.median(ring.mean(axis=1), axis=0)
+            rings.append(centre + _in_quadrature(ring - centre))
+        lows, highs = np.swapaxes(rings, 0, 1)
+        meridian = np.array([known[0], *highs, known[1], *lows[::-1]])
+        before, after = np.roll(meridian, 1, 0) - meridian, np.roll(meridian, -1, 0) - meridian
+        turns = before * after > 0
+        rise, most = -((after - before) ** 2) / 8 / np.where(turns, before + after, np.inf), _BETWEEN * abs(meridian)
+        seen.append(meridian + rise.clip(-most, most))
+    # A number that vanishes somewhere has left its range on the side away from where it is at the opposite point.
+    opposite = points[np.arange(len(points)) ^ 1]
+    lost = [(np.isnan(points) & ~(sign * opposite > 0)).any(axis=0) for sign in (-1, 1)]
+    return np.where(lost, math.nan, [np.vstack(seen).min(axis=0), np.vstack(seen).max(axis=0)])
 
 
 def _numbers(result: Result) -> dict[Path, float]:

@@ -164,8 +164,8 @@ def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Sett
         if distance > _STEP_TOLERANCE and stationary:
             # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
             root, distance = non_negative(system, truest, scale), 0.0
-        if root is None and stationary and system.matrix_free:
-            break  # at rest below zero, as corrected fluxes are on cells that are too large: only finer ones can help
+        if root is None and stationary:
+            break  # at rest below zero, on cells that are too large: only finer ones can help
         if root is None or (distance > _NEAR and not course.dies_down()):
             continue
         if neutral and system.matrix_free and distance > _SAME_STATE and not stationary:

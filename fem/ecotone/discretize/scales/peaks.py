@@ -10,7 +10,7 @@ import sympy
 from ecotone.model.expressions import compiled, symbols_in
 
 _SAMPLES = {1: 2**16 + 1, 2: 2**9 + 1}
-NARROW = 1 / 16  # of the extent: the first meshes have a node in anything wider
+_NARROW = 1 / 16  # of the extent: the first meshes have a node in anything wider
 _HEIGHT = 0.05  # of the expression's range
 _MOST_PEAKS = {1: 200, 2: 12}  # among more, nodes are bound to meet some
 
@@ -69,7 +69,7 @@ def _peaks(expression: sympy.Expr, axes: tuple[sympy.Symbol, ...], bounds: tuple
 def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float]]:
     """Of each narrow peak in the skyline along the axis: its top's indices, its length in samples, and its base."""
     skyline = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
-    profile, reach = skyline.max(axis=1), int(NARROW * len(skyline)) | 1
+    profile, reach = skyline.max(axis=1), int(_NARROW * len(skyline)) | 1
     base = -_sliding_least(-_sliding_least(profile, reach), reach)  # the morphological opening
     ends = np.flatnonzero(np.diff(profile - base > _HEIGHT * np.ptp(values), prepend=False, append=False)).tolist()
     for run in map(slice, ends[::2], ends[1::2]):
@@ -116,6 +116,6 @@ def _measured(
             yield outwards[axis][below.argmax()]
 
     # A slope at the bounds goes on rising beyond them, so its breadth shows that it is no peak.
-    ends, breadth = list(flanks(samples + 2)), np.ptp(list(flanks(samples + 2 + NARROW * len(lines[axis]))))
+    ends, breadth = list(flanks(samples + 2)), np.ptp(list(flanks(samples + 2 + _NARROW * len(lines[axis]))))
     centre[axis] = np.mean(ends)
     return Peak(tuple(centre.tolist()), axis, float(ends[1] - ends[0]), float(breadth))

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 from scipy.optimize import brentq
 
-from ecotone.discretize.scales.peaks import NARROW, Peak, peaks_in
+from ecotone.discretize.scales.peaks import Peak, peaks_in
 from ecotone.meshing.survey import Survey
 from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.functions import Comparison
@@ -54,8 +54,7 @@ def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tup
 def briefest_spell(model: Model, habitats: tuple[str, ...], end: float) -> float:
     """The shortest time between two switches of the reactions, as at the start and the end of a cull, or of a pulse."""
     values, span = coefficients_of(model), np.array([[0.0], [end]])
-    peaks = (peak for _, whole in _varying(model, habitats, values) for peak in peaks_in(whole, (TIME,), span))
-    pulses = [peak.breadth for peak in peaks if peak.breadth < NARROW * end]
+    pulses = [peak.breadth for _, whole in _varying(model, habitats, values) for peak in peaks_in(whole, (TIME,), span)]
     spells = np.append(np.diff(_changes(comparisons(model, habitats, values), TIME, 0.0, end)), pulses)
     return float(spells[spells > 1e-6 * end].min(initial=np.inf))
 

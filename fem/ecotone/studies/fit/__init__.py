@@ -102,6 +102,7 @@ class Fit(Composite[FitResult]):
     where: by column, the value or values that a row must have to be kept.
     sheet: of a workbook in which several have the columns.
     starts: how many places the search starts from. The others are spread over the bounds.
+    effort: a column, such as of trap nights, by which each row's predictions are multiplied.
     """
 
     kind = "fit"
@@ -113,6 +114,7 @@ class Fit(Composite[FitResult]):
     where: Mapping[str, float | str | Sequence[float | str]] = EMPTY
     sheet: str | None = None
     starts: Count = 4
+    effort: str | None = None
 
     reads_data = True
 
@@ -157,8 +159,8 @@ class Fit(Composite[FitResult]):
 
     def observations(self, model: Model, dimension: int) -> Observations:
         """The table, checked against all of the model that needs no mesh. Raises InputError."""
-        found = read_observations(self, model.landscape, dimension)
-        timed, starting = bool(((found.time > 0) & (found.time < STEADY)).any()), self.starting(model)
+        found = read_observations(self, model.landscape, dimension, (starting := self.starting(model)).values())
+        timed = bool(((found.time > 0) & (found.time < STEADY)).any())
         for name, species in model.species.items():
             if timed and getattr(species, "initial", 0) is None:
                 raise InputError(

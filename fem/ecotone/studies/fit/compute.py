@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 from mpi4py import MPI
@@ -23,11 +25,13 @@ from ecotone.studies.fit.likelihood import Box, Likelihood, Trial
 from ecotone.studies.fit.noise import NOISES
 from ecotone.studies.fit.observations import STEADY
 from ecotone.studies.fit.predictions import Predictor
+from ecotone.studies.fit.region import region_of
 from ecotone.studies.fit.uncertainty import BETTER, Information, Side, information, profile
 
 _ROUGH, _SHARP = 1e-2, 1e-5  # gains in log L that end a climb; the second leaves 0.005 standard errors
 _SAME_PEAK = 1.0  # a climb whose next step ends this near the first start's peak, in log L, would only find it again
 _MOST_LEVELS, _MOST_RESTARTS = 6, 4
+_SPARE_STARTS = 12  # for when none of the others gives a prediction
 _MOST_UNKNOWNS = {False: 500_000, True: 4_000_000}  # of a finer level, by whether it is on a raster's cells
 _FAR = 0.7  # in the box; an interval's end that is further from the estimate may need another mesh
 _MOST_FALL_CHANGE = 0.2  # of 1.92, which would move an end by 5% of its distance
@@ -71,8 +75,9 @@ class _Fitting:
         stage = self._all(lambda: self._stage(0, self.start))
         best, rivals = self._from_starts(stage)
         for _ in range(_MOST_RESTARTS):
-            stage, finer, best, shift, shortfall = self._all(lambda stage=stage, best=best: self._refined(stage, best))  # type: ignore[misc]
-            known = self._all(lambda stage=stage, best=best: information(stage.likelihood, best))  # type: ignore[misc]
+            with self._ending_at(best):
+                stage, finer, best, shift, shortfall = self._all(partial(self._refined, stage, best))
+                known = self._all(partial(information, stage.likelihood, best))
             sides = self._profiles(stage, best, known)
             highest = max((side.last for side in sides.values()), key=_height, default=best)
             if highest.log_likelihood <= best.log_likelihood + BETTER:
@@ -88,8 +93,23 @@ class _Fitting:
         findings = Findings(self.study, stage.predictor, stage.likelihood, best, known, sides, shift)
         warnings = [*self.warnings, *findings.warnings(), *self._rivals(best, rivals, sides)]
         warnings += [f"Not converged: {shortfall}."] * bool(shortfall)
-        values, error = self._all(findings.values), findings.error()
+        sizes = np.array(list(self.sizes.values()))
+        region = region_of(stage.likelihood, best, known, sides, sizes, self._each)
+        values, error = self._all(lambda: findings.values(region)), findings.error()
         return FitResult("fit", values, error, shortfall is None, tuple(warnings), self._all(findings.fields))
+
+    @contextmanager
+    def _ending_at(self, trial: Trial) -> Iterator[None]:
+        try:
+            yield
+        except ComputationError as error:
+            raise ComputationError(
+                f"The search ended at {self._where(trial)}, but close by: {error} The data may ask for values at which "
+                "the model has no such answer. Check the model, or narrow the bounds in `unknowns`."
+            ) from None
+
+    def _where(self, trial: Trial) -> str:
+        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.box.names, self.box.values(trial.place), strict=True))
 
     def _all[T](self, work: Callable[[], T]) -> T:
         """Work that every rank does alike."""
@@ -122,29 +142,43 @@ class _Fitting:
 
     def _from_starts(self, stage: _Stage) -> tuple[Trial, list[Trial]]:
         """The highest peak, and all that were climbed. The user's own start goes first."""
-        likelihood, box, monitor = stage.likelihood, self.box, self.first.monitor
+        likelihood, box, starts = stage.likelihood, self.box, int(self.study.starts)
+        own, failure = None, ""
         try:
-            own = self._all(lambda: likelihood.at(box.place(self.start)))
+            first = self._all(lambda: likelihood.at(box.place(self.start)))
+            own = self._all(lambda: likelihood.maximised(first, self.everything, _ROUGH)[0])
         except ComputationError as error:
-            raise ComputationError(f"At the unknowns' values in [parameters]: {error}") from None
-        own = self._all(lambda: likelihood.maximised(own, self.everything, _ROUGH)[0])
+            failure = f"At the unknowns' values in [parameters]: {error}"
+        if own and likelihood.is_empty(own):
+            own, failure = None, "At the unknowns' values in [parameters], the model predicts nothing anywhere."
 
         def is_known(trial: Trial) -> bool:
+            if own is None or trial.log_likelihood > own.log_likelihood + BETTER:
+                return False
             return -own.gain(trial.place + trial.step(self.everything) - own.place) < _SAME_PEAK
 
         def climb(number: int) -> Trial | None:
-            monitor.progress(f"start {number + 1}", number / int(self.study.starts) / 2)
+            self.first.monitor.progress(f"start {number + 1}", min(number / starts, 1) / 2)
+            shares = _scattered(number, len(self.start))
+            # A range that is searched evenly may yet have its likely values close to one end.
+            shares = np.where(box.logarithmic | (number < starts), shares, shares**4)
             try:
-                trial = likelihood.at(box.low + (box.high - box.low) * _scattered(number, len(self.start)))
+                trial = likelihood.at(box.low + (box.high - box.low) * shares)
             except (ComputationError, InputError):
                 return None
             trial = likelihood.maximised(trial, self.everything, _ROUGH, is_known)[0]
-            return None if is_known(trial) and trial.log_likelihood < own.log_likelihood + BETTER else trial
+            return None if is_known(trial) or likelihood.is_empty(trial) else trial
 
-        peaks = [own, *filter(None, self._each(range(1, int(self.study.starts)), climb))]
+        peaks = list(filter(None, [own, *self._each(range(1, starts), climb)]))
+        if not peaks and starts > 1:
+            peaks = list(filter(None, self._each(range(starts, starts + _SPARE_STARTS), climb)))
+        if not peaks:
+            others = " No other start did better." * (starts > 1)
+            raise ComputationError(f"{failure}{others} Start from values at which the species persist and settle.")
+        self.warnings += [f"{failure} The search went on from its other starts."] * bool(failure)
         best = max(peaks, key=_height)
         # On a ridge all are as likely, and the user's start is then the one to stay near.
-        return (best if best.log_likelihood > own.log_likelihood + 2 * BETTER else own), peaks
+        return (own if own and best.log_likelihood <= own.log_likelihood + 2 * BETTER else best), peaks
 
     def _refined(self, stage: _Stage, best: Trial) -> tuple[_Stage, _Stage | None, Trial, Shift | None, str | None]:
         """The first level whose estimates the next would hardly move; that next one; and what falls short."""
@@ -209,16 +243,13 @@ class _Fitting:
 
     def _rivals(self, best: Trial, peaks: list[Trial], sides: dict[tuple[int, int], Side]) -> Iterator[str]:
         """Another peak that the data do not rule out, and that lies outside the intervals."""
-        top = max(map(_height, peaks))
         for peak in peaks:
             outside = (
                 side.end is not None and sign * (peak.place[index] - side.end) > 0
                 for (index, sign), side in sides.items()
             )
-            if top - peak.log_likelihood < 1.92 and any(outside):
-                where = ", ".join(
-                    f"{n} = {v:.4g}" for n, v in zip(self.box.names, self.box.values(peak.place), strict=True)
-                )
+            if best.log_likelihood - peak.log_likelihood < 1.92 and any(outside):
+                where = self._where(peak)
                 yield f"The likelihood has another peak that is almost as high, at {where}. The intervals leave it out."
                 return
 

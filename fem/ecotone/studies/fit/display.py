@@ -2,6 +2,9 @@
 
 from itertools import groupby
 
+import numpy as np
+
+from ecotone.analysis.ranges import is_wide
 from ecotone.model.figures import Curve, Panel
 from ecotone.results.panels import ZERO
 from ecotone.results.paths import Summary, interval_words, rounded
@@ -17,7 +20,7 @@ def estimate_line(summary: Summary, name: str) -> str:
     if name in summary["unidentified"]:
         return f"{name}: not identified (the search ended at {estimate:.4g})"
     value = _estimate(summary, name) + ", on its bound" * (error is None)
-    standard = "" if error is None else f"standard error {error:.2g}; "
+    standard = "" if error is None else f"standard error {rounded(error, None, 2)}; "
     return f"{name}: {value} ({standard}{interval_words(summary['interval'][name])})"
 
 
@@ -51,7 +54,8 @@ def panels(summary: Summary) -> list[Panel]:
         curve = Curve(study="", x=f"profiles.{name}.value", y=f"profiles.{name}.fall", colour="black")
         limit = Curve(y=_FALL, style="dashed", label="95% limit")
         along = with_unit(name, unit_of(summary, f"estimate.{name}"))
-        found.append(Panel(curves=(curve, limit), x_label=along, y_label="fall in log-likelihood", y_limits=(0, 2.5)))
+        wide, label = is_wide(*np.take(summary["profiles"][name]["value"], [0, -1]).tolist()), "fall in log-likelihood"
+        found.append(Panel(curves=(curve, limit), x_label=along, y_label=label, y_limits=(0, 2.5), log_x=wide))
     return found
 
 

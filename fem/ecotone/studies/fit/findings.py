@@ -24,8 +24,8 @@ _ERRORS_PER_TOLERANCE = 30  # the default tolerance allows 0.03 standard errors
 _LIKELIHOOD_PER_TOLERANCE = 50
 _EXACT_PER_TOLERANCE = 1e-3  # of the predictions: data without noise would otherwise ask for ever finer meshes
 _OVERDISPERSED = 1.5
+_LIKE_POISSON = 100  # a dispersion over the largest mean, which adds a hundredth to its variance
 _CURVE_POINTS, _MOST_FRAMES = 21, 24
-_ASIDE = 0.05  # in the box: the move that shows whether a later result depends on what the data leave open
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Findings:
         self.sound = ~self.unidentified & (known.bound == 0)
         self.rank = len(self.names) - len(known.ridges)
 
-    def values(self) -> Tree:
+    def values(self, region: Tree) -> Tree:
         best, noise, deviations = self.best, self.likelihood.noise, np.sqrt(self.known.covariance.diagonal())
         with np.errstate(all="ignore"):
             correlation = (self.known.covariance / np.outer(deviations, deviations)).clip(-1, 1)
@@ -109,7 +109,8 @@ class Findings:
             values[noise.spread_name] = several if len(self.rows.columns) > 1 else best.spreads[0]
         if noise.spread_name != "sigma":
             values["deviance"] = float(best.residuals @ best.residuals)
-        return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": self._region()}
+        region = region | {"initial": self._initial()}
+        return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": region}
 
     def error(self) -> Tree:
         """That of the discretisation."""
@@ -151,8 +152,12 @@ class Findings:
             if self.unidentified[number] and not known.confounded[number]:
                 yield f"The data cannot fix {name}: its 95% interval spans all of its bounds."
             elif not (self.unidentified[number] or known.bound[number]) and np.isnan(self.ends[:, number]).any():
-                side = "lower" if np.isnan(self.ends[0, number]) else "upper"
-                yield f"The 95% interval of {name} has no {side} end within its bounds."
+                sign, side = (-1, "lower") if np.isnan(self.ends[0, number]) else (1, "upper")
+                yield (
+                    f"The 95% interval of {name} has no {side} end within its bounds."
+                    if self.sides[number, sign].found
+                    else f"The search for the {side} end of the 95% interval of {name} failed, so it is left open."
+                )
         if not known.curved:
             yield "The likelihood is not curved like a peak at the estimates, so standard errors are Gauss-Newton's."
         freedom, noise = len(self.rows.value) - self.rank, self.likelihood.noise
@@ -163,6 +168,8 @@ class Findings:
                     f"The counts vary {ratio:.2g} times as much as Poisson's law allows, so the intervals are too "
                     'narrow. Use noise = "negative-binomial", or a model that fits better.'
                 )
+        if self.study.noise == "negative-binomial" and min(best.spreads) > _LIKE_POISSON * best.predicted.max():
+            yield 'The counts vary no more than Poisson\'s law allows, so noise = "poisson" would do.'
         if noise.positive and (unseen := (self.rows.value > 0) & (best.predicted < self.likelihood.faint)).any():
             yield (
                 f"The model predicts next to nothing for {unseen.sum()} of the observations that are above zero, the "
@@ -218,34 +225,6 @@ class Findings:
                 }
         return curves
 
-    def _region(self) -> Tree:
-        """See `confidence.Region`."""
-        box, known, place = self.box, self.known, self.best.place
-        deviations, is_open = np.sqrt(known.covariance.diagonal()), np.isnan(self.ends) & ~known.confounded
-        scaled = known.covariance / np.outer(*[np.where(deviations > 0, deviations, 1)] * 2)
-        sizes, directions = np.linalg.eigh(scaled + np.diag(known.bound != 0))
-        usual = place + Z95 * np.outer([-1, 1], deviations)
-        ends = np.where(np.isnan(self.ends), usual, self.ends).clip(box.low, box.high)
-        ends = np.where(is_open, place + (ends - place).clip(-1, 1) / 2, ends)
-        moves = [
-            _ASIDE * ridge / abs(ridge * self._relative).max() * sign for ridge in known.ridges for sign in (-1, 1)
-        ]
-        moves += [_ASIDE * (2 * side - 1) * np.eye(len(place))[n] / self._relative for side, n in np.argwhere(is_open)]
-        pairs = [np.array([place - move, place + move]) for move in moves]
-        return {
-            "logarithmic": box.logarithmic.tolist(),
-            "ends": box.values(ends).tolist(),
-            "axes": (directions * np.sqrt(sizes.clip(0))).T[sizes > 1e-12].tolist(),
-            "open": [box.values(_inside(pair, box.low, box.high)).tolist() for pair in pairs],
-            "initial": self._initial(),
-        }
-
-    @property
-    def _relative(self) -> np.ndarray:
-        """A unit of the box, as a share of each unknown's size."""
-        sizes = np.maximum(abs(self.estimate), list(self.predictor.sizes.values()))
-        return self.box.stretch(self.best.place) / sizes
-
     def _initial(self) -> dict[str, str]:
         """On a line, the initial densities that came from the data, as expressions."""
         written = {}
@@ -259,9 +238,3 @@ class Findings:
             factor = self.study.per_individual(self.predictor.starting[name], name)
             written[name] = f"max({y[0]:.9g}{''.join(ramps)}, 0) / ({factor})"
         return written
-
-
-def _inside(pair: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The part of a segment that is within the box, or its own ends clipped if none is."""
-    outside = ((pair < low) | (pair > high)).any(axis=1)
-    return np.where((outside & ~outside.all())[:, None], pair.mean(axis=0), pair).clip(low, high)

@@ -134,6 +134,10 @@ class Likelihood:
             raise ComputationError("The predictions are too far from the data for a likelihood to be computed.")
         return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces)
 
+    def is_empty(self, trial: Trial) -> bool:
+        """Whether it predicts nothing though something was seen, as if all died out. No slope leads from there."""
+        return bool(self.rows.value.any() and abs(trial.predicted).max() <= self.faint)
+
     def maximised(
         self, trial: Trial, free: np.ndarray, enough: float, hopeless: Callable[[Trial], bool] = lambda _: False
     ) -> tuple[Trial, bool]:

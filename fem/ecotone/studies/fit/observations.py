@@ -1,7 +1,7 @@
 """What a table says was seen, when and where."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 COLUMNS = ("time", "x", "y", "x0", "y0", "x1", "y1", "patch", "reach")
 STEADY = math.inf
 _MOST_LISTED = 6
+_CALENDAR = 1800, 2100
 
 # A point, a window's lowest and then its highest corner, or a patch's name. On a river, see `river_weights`.
 type Where = tuple[float, ...] | str
@@ -37,6 +38,7 @@ class Observations:
     place: np.ndarray
     column: np.ndarray
     value: np.ndarray
+    effort: np.ndarray
     notes: tuple[str, ...]
 
     def only(self, kept: np.ndarray) -> "Observations":
@@ -47,10 +49,11 @@ class Observations:
         return InputError.at(DATA, f"{self.file}, row {self.row[self.place == place][0]}: {cause}")
 
 
-def read_observations(study: "Fit", landscape: Landscape, dimension: int) -> Observations:
-    """Raises InputError, with the row and the cause."""
+def read_observations(study: "Fit", landscape: Landscape, dimension: int, starting: Collection[int]) -> Observations:
+    """starting: the columns that initial densities come from. Raises InputError, with the row and the cause."""
     names = {key: study.columns.get(key, key) for key in COLUMNS}
-    sheet = read_sheet(study.data, [*study.observe, *study.columns.values(), *study.where], study.sheet)
+    efforts = [study.effort] if study.effort else []
+    sheet = read_sheet(study.data, [*study.observe, *study.columns.values(), *study.where, *efforts], study.sheet)
     index = {key: column for key, name in names.items() if (column := sheet.column(name)) is not None}
     forms = _forms_of_place(sheet, index, landscape, dimension)
     observed = [sheet.column(name) or 0 for name in study.observe]
@@ -63,15 +66,16 @@ def read_observations(study: "Fit", landscape: Landscape, dimension: int) -> Obs
     places: dict[Where, int] = {}
     for row in rows:
         time, where = _time(sheet, row, index.get("time")), _place(sheet, row, forms, landscape, dimension)
+        effort = _effort(sheet, row, study.effort)
         for number, column in enumerate(observed):
-            if math.isnan(value := sheet.number(row, column)) or math.isnan(time) or where is None:
+            if math.isnan(value := sheet.number(row, column)) or math.isnan(time + effort) or where is None:
                 gaps.append(row[0])
             elif time > 0 and not noise.allows(value):
                 raise sheet.refusal(row, column, f'but with noise = "{study.noise}" it must be {noise.wants}.')
             else:
-                entries.append((row[0], time, places.setdefault(where, len(places)), number, value))
+                entries.append((row[0], time, places.setdefault(where, len(places)), number, value, effort))
     notes = list(_notes(sheet, len(sheet.rows) - len(rows), gaps))
-    used = {*index.values(), *observed, *map(sheet.column, study.where)}
+    used = {*index.values(), *observed, *map(sheet.column, (*study.where, *efforts))}
     if "time" not in index and (others := [name for n, name in enumerate(sheet.header) if name and n not in used]):
         notes.append(
             f"{sheet.name} has no column 'time', so every row is of the steady state. If one of its others holds "
@@ -79,9 +83,26 @@ def read_observations(study: "Fit", landscape: Landscape, dimension: int) -> Obs
         )
     if not any(entry[1] > 0 for entry in entries):
         raise InputError.at(DATA, " ".join([f"{sheet.name} leaves no observation after t = 0 to fit.", *notes]))
-    row_numbers, times, place, which, values = map(np.array, zip(*entries, strict=True))
+    row_numbers, times, place, which, values, effort_by_entry = map(np.array, zip(*entries, strict=True))
+    if _CALENDAR[0] <= times.min() <= times.max() <= _CALENDAR[1]:
+        notes.append(
+            f"The times of {sheet.name} begin at {times.min():g}, and the model starts at time 0. If they are "
+            "calendar years, count them from the year of the initial densities."
+        )
+    unused = [column for column in range(len(observed)) if column not in starting]
+    if (idle := row_numbers[(times == 0) & np.isin(which, unused)]).size:
+        notes.append(f"Left out of {sheet.name} for being at time 0: {len(idle)} ({_listed(idle.tolist())}).")
     return Observations(
-        sheet.name, tuple(study.observe), tuple(places), row_numbers, times, place, which, values, tuple(notes)
+        sheet.name,
+        tuple(study.observe),
+        tuple(places),
+        row_numbers,
+        times,
+        place,
+        which,
+        values,
+        effort_by_entry,
+        tuple(notes),
     )
 
 
@@ -129,6 +150,15 @@ def _time(sheet: Sheet, row: Row, column: int | None) -> float:
     return time
 
 
+def _effort(sheet: Sheet, row: Row, name: str | None) -> float:
+    """NaN where there was none, since nothing was then observed."""
+    if name is None:
+        return 1.0
+    if (effort := sheet.number(row, column := sheet.column(name) or 0)) < 0:
+        raise sheet.refusal(row, column, "but an effort must be zero or more.")
+    return effort or math.nan
+
+
 def _place(sheet: Sheet, row: Row, forms: list[list[int]], landscape: Landscape, dimension: int) -> Where | None:
     if landscape.well_mixed:
         if not forms[0]:
@@ -150,16 +180,16 @@ def _place(sheet: Sheet, row: Row, forms: list[list[int]], landscape: Landscape,
     return None
 
 
-def _notes(sheet: Sheet, filtered: int, gaps: list[int]) -> Iterator[str]:
-    def listed(rows: Sequence[int]) -> str:
-        rows = list(dict.fromkeys(rows))
-        return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_LISTED]))}" + ", ..." * (
-            len(rows) > _MOST_LISTED
-        )
+def _listed(rows: Sequence[int]) -> str:
+    rows = list(dict.fromkeys(rows))
+    more = ", ..." * (len(rows) > _MOST_LISTED)
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_LISTED]))}{more}"
 
+
+def _notes(sheet: Sheet, filtered: int, gaps: list[int]) -> Iterator[str]:
     if filtered:
         yield f"`where` leaves out {filtered} of the {len(sheet.rows)} rows of {sheet.name}."
     if gaps:
-        yield f"Left out of {sheet.name} for a missing value, time or place: {len(gaps)} ({listed(gaps)})."
+        yield f"Left out of {sheet.name} for a missing value, time or place: {len(gaps)} ({_listed(gaps)})."
     if sheet.notes:
-        yield f"Left out of {sheet.name} as remarks: {len(sheet.notes)} ({listed(sheet.notes)})."
+        yield f"Left out of {sheet.name} as remarks: {len(sheet.notes)} ({_listed(sheet.notes)})."

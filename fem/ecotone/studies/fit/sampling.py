@@ -106,7 +106,7 @@ def at_start(
     sizes = summed(sites.comm, gauge.weights.sum(axis=1))[rows.place]
     sizes[[isinstance(where, str) or len(where) == sites.dimension for where in places]] = 1
     distinct, which = np.unique(centres, axis=0, return_inverse=True)
-    return distinct, (np.bincount(which, rows.value / sizes) / np.bincount(which)).clip(0)
+    return distinct, (np.bincount(which, rows.value / rows.effort / sizes) / np.bincount(which)).clip(0)
 
 
 def interpolated(discrete: Discrete, places: np.ndarray, values: np.ndarray) -> np.ndarray:

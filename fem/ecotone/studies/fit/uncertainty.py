@@ -14,6 +14,7 @@ _NUDGE = 0.02  # standard errors, over which the gradient is differenced
 _LONGEST_NUDGE = 2e-3  # in the box, for an unknown that is barely fixed
 _NEAR_PROFILE = 0.01  # a Gauss-Newton step that would gain no more than this is added without being taken
 _NEAR_END = 0.08  # standard errors, from where Newton's last step is not checked
+_NARROW = 0.02  # standard errors: a bracket of the end that needs no narrowing
 _MOST_POINTS = 30  # on one side of a profile
 BETTER = 0.02  # a profile that rises this far above the estimate has found another peak
 
@@ -87,13 +88,13 @@ def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: f
     free, centre = np.arange(len(best.place)) != index, best.place[index]
     room = abs((best.box.high if sign > 0 else best.box.low)[index] - centre)
     inside, outside, distance = 0.0, math.inf, min(Z95 * error, 1.0, room)
-    last, roots = best, {centre: 0.0}
-    guide = _foreseen(best, bends, _towards(best, index, centre + sign * distance))
+    last, within, roots = best, best, {centre: 0.0}
+    guide = _foreseen(best, bends, towards(best, index, centre + sign * distance))
     guide, distance = _aimed(best, guide, index, sign, room) or (best, distance)
     scouting = guide is not best
     for _ in range(_MOST_POINTS if room else 0):
         try:
-            trial = _first(likelihood, _towards(guide, index, centre + sign * distance), guide, free)
+            trial = _first(likelihood, towards(guide, index, centre + sign * distance), guide, free)
             # The first trial needs a step of the others in any case, and that can correct the distance too.
             rough, scouting = scouting and trial.gain(trial.step(free)) >= _NEAR_PROFILE, False
             if rough and (better := _aimed(best, trial, index, sign, room)):
@@ -109,12 +110,15 @@ def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: f
         step = trial.step(free) * (trial.gain(trial.step(free)) < _NEAR_PROFILE)
         root, slope = _root(best, trial, step, index, sign)
         last, guide, roots[centre + sign * distance] = trial, trial, root
-        inside, outside = (distance, outside) if root < Z95 else (inside, distance)
+        inside, outside, within = (distance, outside, trial) if root < Z95 else (inside, distance, within)
         newton = distance + (Z95 - root) / slope if slope > 0 else math.inf
         if abs(root - Z95) < _NEAR_END and abs(newton - distance) < _NEAR_END * distance and newton <= room:
             return Side(centre + sign * newton, roots, last, ended)
         if inside >= room:
             break
+        # The likelihood jumps where an edge passes an observation.
+        if outside - inside < _NARROW * error and centre + sign * outside in roots:
+            return Side(centre + sign * (inside + outside) / 2, roots, within, ended)
         if outside < math.inf:
             distance = newton if inside < newton < outside else (inside + outside) / 2
         else:
@@ -139,7 +143,7 @@ def _aimed(best: Trial, trial: Trial, index: int, sign: int, room: float) -> tup
     return (trial, distance) if near else None
 
 
-def _towards(trial: Trial, index: int, value: float) -> np.ndarray:
+def towards(trial: Trial, index: int, value: float) -> np.ndarray:
     """The likeliest place with one unknown at that value, by the trial's Jacobian."""
     held = np.arange(len(trial.place)) == index
     return trial.place + trial.step(~held, held * (value - trial.place[index]))

@@ -1,0 +1,89 @@
+"""Fits whose start is hopeless, or whose likelihood is far from a normal one."""
+
+import numpy as np
+import pytest
+
+import ecotone as e
+from fits import table
+
+PATCH = e.Network(patches=[e.NetworkPatch(habitat="a")])
+BOUNDS = {"r": [0.01, 5], "K": [10, 1000], "start": [0.1, 50]}
+
+
+def logistic(r, capacity, start, time):
+    return capacity / (1 + (capacity / start - 1) * np.exp(-r * time))
+
+
+def growing(**parameters):
+    species = {"u": e.Species(reaction="r * u * (1 - u / K) - h * u", initial="start")}
+    return e.Model(landscape=PATCH, species=species, parameters={"r": 0.3, "K": 50, "start": 5, "h": 0} | parameters)
+
+
+def counted(folder, years, seed, unknowns=("r", "K")):
+    seen = np.random.default_rng(seed).poisson(logistic(0.6, 80, 5, time := np.arange(1, years + 1).repeat(3)))
+    keys = {"data": table(folder, ["time", "n"], np.c_[time, seen].tolist()), "observe": {"n": "u"}, "noise": "poisson"}
+    return seen.reshape(-1, 3).sum(axis=1), keys | {"unknowns": {name: BOUNDS[name] for name in unknowns}}
+
+
+@pytest.mark.parametrize(
+    ("years", "seed", "unknowns"),
+    [(3, 0, 2), (3, 2, 2), (4, 1, 2), (5, 2, 2), (6, 0, 3)],
+    ids=["K open", "K on its bound", "skewed", "less skewed", "three unknowns"],
+)
+def test_using_follows_a_curved_valley(tmp_path, years, seed, unknowns):
+    """Against the range over a grid of all the values whose likelihood is within 1.92 of the best."""
+    sums, keys = counted(tmp_path, years, seed, list(BOUNDS)[:unknowns])
+    axes = np.linspace(0.2, 1.5, 260), np.geomspace(10, 1000, 260), np.geomspace(1, 12, 60) if unknowns > 2 else 5
+    grid = np.meshgrid(*axes)
+    height = sum(n * np.log(mean := logistic(*grid, t)) - 3 * mean for t, n in enumerate(sums, 1))
+    allowed, found = [each[height > height.max() - 1.9207] for each in grid], e.fit(growing(), **keys)
+    later = e.simulate(growing(), times=[years], using=found, derived={"harvest": "r * K / 4"})["interval"]
+    density, harvest = logistic(*allowed, years), allowed[0] * allowed[1] / 4
+    assert later["total"]["u"][0] == pytest.approx([density.min(), density.max()], abs=np.ptp(density) / 20)
+    assert later["mean"]["u"]["a"][0] == pytest.approx(later["total"]["u"][0])
+    assert 0 < later["harvest"][0] == pytest.approx(harvest.min(), abs=np.ptp(harvest) / 20)
+    highest = None if found.interval["K"][1] is None else pytest.approx(harvest.max(), abs=np.ptp(harvest) / 20)
+    assert later["harvest"][1] == highest
+
+
+def test_a_threshold_that_only_some_allowed_values_have_is_left_open(tmp_path):
+    found = e.fit(growing(), **counted(tmp_path, 8, 0)[1])
+    short = (found.interval["r"][0] + found.estimate["r"]) / 2
+    later = e.threshold(growing(), parameter="h", between=[0.1, short], using=found)
+    assert later["value"] is None and any("The data leave this open" in each for each in later.warnings)
+
+
+def test_a_start_at_which_the_model_blows_up_is_passed_over(tmp_path):
+    keys = counted(tmp_path, 8, 0)[1] | {"unknowns": {"r": [-2, 2], "K": [1, 1e4]}}
+    found, usual = e.fit(growing(r=-1, K=2), **keys), e.fit(growing(), **keys)
+    assert found.estimate == pytest.approx(usual.estimate, rel=2e-3) and "blows up" in found.warnings[0]
+
+
+def test_a_start_at_which_all_die_out_is_no_answer(tmp_path):
+    """The steady density is K (1 - h / r), and only a sliver of the range lets anyone persist."""
+    keys = {"data": table(tmp_path, ["n"], [[28], [35], [27]]), "observe": {"n": "u"}, "noise": "poisson"}
+    found = e.fit(growing(h=9), **keys, unknowns={"h": [0, 40]})
+    assert found.estimate["h"] == pytest.approx(0.3 * (1 - 30 / 50), rel=2e-3)
+    assert ["predicts nothing" in each for each in found.warnings] == [True]
+    with pytest.raises(e.ComputationError, match=r"predicts nothing anywhere\. No other start did better"):
+        e.fit(growing(h=9), **keys, unknowns={"h": [1, 40]})
+
+
+def test_an_interval_ends_where_an_edge_passes_an_observation(tmp_path):
+    """Each habitat keeps its own density behind a closed fence, so the data only say which points lie in which."""
+    line = e.Line(patches=[e.Patch(habitat="a", length="L"), e.Patch(habitat="b", length="5 - L")])
+    fence = [e.Edge(between=("a", "b"), permeability=0)]
+    species = e.Species(diffusion=1, reaction={"a": "40 * L - u", "b": "10 - u"}, edges=fence)
+    data = table(tmp_path, ["x", "n"], [[0.5, 80], [1.5, 80], [2.1, 10], [4, 10]])
+    model = e.Model(landscape=line, species={"u": species}, parameters={"L": 1.8})
+    found = e.fit(model, data=data, observe={"n": "u"}, noise="poisson", unknowns={"L": [0.6, 4]}, starts=1)
+    assert found.converged and found.interval["L"][1] == pytest.approx(2.1, abs=0.005)
+
+
+def test_effort_scales_each_row_and_rows_left_out_are_counted(tmp_path):
+    rows = [[0, 1, 7], [1, 2, 12], [1, 0.5, 5], [2, 0, 0], [2, 4, 22]]
+    keys = {"data": table(tmp_path, ["time", "Trap nights", "n"], rows), "observe": {"n": "u"}, "noise": "poisson"}
+    found = e.fit(growing(r=0), **keys, effort="trap nights", unknowns={"start": [1, 50]})
+    assert found.estimate["start"] == pytest.approx(39 / 6.5, rel=1e-3)
+    assert found.standard_error["start"] == pytest.approx(39**0.5 / 6.5, rel=1e-2)
+    assert [each.rpartition(": ")[2] for each in found.warnings] == ["1 (row 5).", "1 (row 2)."]
