@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from rasterio.transform import Affine
 
 import ecotone as e
 from fits import table
 from passages import raster
+from rasters import ragged, saved
 
 D, V, L = 0.7, 0.9, 3.0
 LINE = {"kind": "line", "patches": [{"habitat": "a", "length": L}]}
@@ -158,3 +160,43 @@ def test_points_beside_an_edge_of_a_raster_follow_the_affinity_of_the_trial_and_
     assert [*run.probes["a"]["u"], *run.probes["b"]["u"]] == pytest.approx(exact, rel=1e-3)
     rows, seen = np.c_[time, x, 0.7 + 0 * x], exact * np.where(x < 2, 0.9, 0.4)
     recovered(tmp_path, asked, ["time", "x", "y"], rows, seen, {"liking": 3}, "q * u", numerics=numerics)
+
+
+@pytest.mark.parametrize("scheme", ["elements", "volumes"])
+def test_a_fate_that_rounding_would_decide_is_no_answer(scheme, tmp_path):
+    """Against the current it takes e^50 times as long as with it, but nothing else can happen."""
+    landscape, keys = raster(tmp_path, np.ones((1, 30)), ["a"], (0.1, 0.1)), {"numerics": {"scheme": scheme}}
+    with pytest.raises(e.ComputationError, match="rounding decides"):
+        e.passage(model(landscape, drift=[-50 * D / 3, 0]), from_={"s": [1.5, 0.05]}, to="right", **keys)
+
+
+@pytest.mark.parametrize("scheme", ["elements", "volumes"])
+def test_a_passage_with_the_current_to_a_window(scheme, tmp_path):
+    """Far from the ends, a distance d is crossed alive with the chance exp(d (v - q) / 2 D), in the time d / q."""
+    landscape, q = raster(tmp_path, np.ones((1, 120)), ["a"], (0.1, 0.1)), math.sqrt(V**2 + 4 * D * 0.3)
+    asked = model(landscape, drift=[V, 0], boundary={"right": "outflow"})
+    keys = {"to": [10, 0, 10.5, 0.1], "death": 0.3, "numerics": {"scheme": scheme}}
+    found = e.passage(asked, from_={"s": [8.53, 0.05], "on": [10, 0.05]}, **keys)
+    assert found.converged and found.reach["s"] == pytest.approx(math.exp(1.47 * (V - q) / 2 / D), rel=1e-3)
+    assert found.time_to_reach == pytest.approx({"s": 1.47 / q, "on": 0}, rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "exact"),
+    [({"rectangle": [0, 0, 2, 4]}, 1e-9), pytest.param({"disc": [3, 2, 1]}, 5e-3, marks=pytest.mark.slow)],
+)
+def test_windows_keep_their_areas_and_triangles_follow_them(shape, exact):
+    """Between two bands the resistance is their distance over the width and the conductivity."""
+    bands = {"a": [0.3, -1, 1.1, 5], "b": [5.15, -1, 5.4, 5]}
+    plane = {"kind": "plane", "size": [8, 4], "background": "a", "shapes": [{"habitat": "b", **shape}]}
+    found = e.connectivity(model(plane), between=bands)
+    assert found.converged and found.resistance["a"]["b"] == pytest.approx(4.05 / 4 / D, rel=1e-3)
+    assert found.regions["area"] == pytest.approx([3.2, 1], rel=exact)
+    assert found.regions["x"] == pytest.approx([0.7, 5.275], rel=exact)
+
+
+def test_a_map_with_gaps_is_its_own_parameter_when_projected(tmp_path):
+    grid = Affine(900, 0, 200_000, 0, -900, 6_920_000)
+    file = saved(tmp_path, ragged((12, 12), holes=0.3, grain=2).clip(max=1) * 3, grid, "EPSG:25833")
+    asked = model(e.Map(file=file, other="land"), {"q": {"raster": file}}, reaction="u * (q - 0.3)", diffusion=1e6)
+    assert e.invasion(asked, numerics={"scheme": "elements"}).growth_rate == pytest.approx(2.7)

@@ -10,11 +10,12 @@ from ecotone.discretize.elements.indicators import halvings, squared_errors
 from ecotone.discretize.elements.resolution import HIGHEST_ON_TRIANGLES, Adapted
 from ecotone.discretize.elements.space import Space
 from ecotone.meshing.subdivision import refined
-from ecotone.parallel import largest, on_root, together, total
+from ecotone.parallel import largest, on_root, summed, together, total
 
 # On a smaller mesh, refining everywhere is cheap, and can miss nothing.
 LOCAL_FROM = 6000  # nodes
 _MOST_MARKED = 0.5  # of the cells; past this, little is saved
+_OUTLINE_HALVINGS = 2
 _LINEAR_LEVELS = 2  # local ones at degree 1, after which a higher degree gains more
 # A circle of 32 parabolas is off by 3e-6 of its radius, which only meshing afresh improves.
 _CURVED_TOLERANCE = 1e-4
@@ -23,7 +24,9 @@ _CURVED_TOLERANCE = 1e-4
 def next_mesh(level: Level, measurement: Measurement | None) -> Adapted | None:
     """The mesh after this level's, or None for the next rung of the usual ladder. Collective."""
     last = level.adapted
-    if measurement is not None and (local := _refined_locally(level, measurement)):
+    if measurement is not None and (
+        local := _along_outlines(level, measurement) or _refined_locally(level, measurement)
+    ):
         return local
     if last is None:
         return None
@@ -64,19 +67,42 @@ def _refined_locally(level: Level, measurement: Measurement) -> Adapted | None:
     waits = space.degree == 1 and level.number < _LINEAR_LEVELS and _leads_in_best_habitat(discrete, measurement)
     if level.numerics.degree is None and space.degree < HIGHEST_ON_TRIANGLES and not waits:
         return None
+    times = _marked(discrete, space, measurement)
+    if not on_root(level.comm, lambda: 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times)):
+        return None
+    return _halved(level, space, times, space.degree)
+
+
+def _along_outlines(level: Level, measurement: Measurement) -> Adapted | None:
+    """Steps along an outline leave an error of first order, so the cells that it cuts shrink faster than the rest."""
+    discrete, space = measurement.discrete, measurement.discrete and measurement.discrete.sites
+    if measurement.cut is None or discrete is None or not isinstance(space, Space) or space.shape != "triangle":
+        return None
+    if level.model.landscape.endless or (coarse_mesh := space.coarse_mesh).moved_from:
+        return None
+    keys = coarse_mesh.topology.cell_keys[space.parent[measurement.cut]]
+    cut = summed(space.comm, np.bincount(keys, minlength=coarse_mesh.cell_count).astype(float)) > 0
+    times = (_OUTLINE_HALVINGS * cut).astype(np.int8)
+    if level.numerics.degree is None and space.degree < HIGHEST_ON_TRIANGLES:
+        return _halved(level, space, times, space.degree + 1)
+    return _halved(level, space, np.maximum(times, _marked(discrete, space, measurement)), space.degree)
+
+
+def _marked(discrete: Discrete, space: Space, measurement: Measurement) -> np.ndarray:
     errors = (
         _squared_errors(discrete, space, name, frame)
         for fields in measurement.fields().values()
         for name, frames in fields.values.items()
         for frame in frames
     )
-    times = halvings(errors, coarse_mesh.cell_count)
-    if not on_root(level.comm, lambda: 0 < np.count_nonzero(times) <= _MOST_MARKED * len(times)):
-        return None
+    return halvings(errors, space.coarse_mesh.cell_count)
+
+
+def _halved(level: Level, space: Space, times: np.ndarray, degree: int) -> Adapted:
     with together(level.comm):
-        whole = coarse_mesh.piece.whole if coarse_mesh.piece else coarse_mesh
+        whole = piece.whole if (piece := space.coarse_mesh.piece) else space.coarse_mesh
         finer = refined(whole, times) if whole and space.comm.rank == 0 else None
-    return Adapted(level.model.geometry, finer, space.degree)
+    return Adapted(level.model.geometry, finer, degree)
 
 
 def _suits(level: Level) -> bool:

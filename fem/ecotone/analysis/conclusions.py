@@ -70,7 +70,8 @@ def _of_sweep(sweep: Sweep) -> list[str]:
     verdicts = [_verdict(point) for point in points]
     sentences = [f"The sweep finds {_where(points, verdicts, sweep.free, over)}."] if any(verdicts) else []
     derived = derived_names(points[0])
-    for path in sorted(headline_paths(points[0]), key=lambda path: path not in derived):
+    paths = headline_paths(points[0])
+    for path in sorted(paths, key=lambda path: (path not in derived, all(entry(each, path) == 0 for each in points))):
         if len(found := [point for point in points if is_number(entry(point, path))]) > 1:
             low, high = (Wording(end(found, key=lambda point, path=path: entry(point, path))) for end in (min, max))  # type: ignore[misc]
             subject = f"{f'F{over[2:]}, the' if over and not sentences else 'The'} {kind.label(path, found[0])}"

@@ -183,7 +183,9 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
             f"PETSc made no use of {', '.join(sorted(level.settings.unused))} in numerics.petsc. Check the spelling."
         )
     # One rank's word is final, so that rounding cannot send the ranks different ways.
-    agreed = on_root(comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None), level.warnings))
+    agreed = on_root(
+        comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None, cut=None), level.warnings)
+    )
     for path, value in leaves(agreed[0].values):
         if not np.isfinite(
             estimates.worst(estimates.combined(value, value, lambda a, _: abs(a) if a == a else np.inf, False))[0]
@@ -191,4 +193,5 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
             raise ComputationError(
                 f"{'.'.join(path)} came out as NaN or infinite. Check the reactions for a division by zero."
             )
-    return replace(agreed[0], discrete=discrete, fields=measurement.fields, hand_on=measurement.hand_on), agreed[1]
+    own = {key: getattr(measurement, key) for key in ("discrete", "fields", "hand_on", "cut")}
+    return replace(agreed[0], **own), agreed[1]

@@ -10,10 +10,12 @@ from ecotone.discretize.walks.on_matrices import MatrixWalk
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.errors import InputError
-from ecotone.parallel import anywhere
-from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.parallel import anywhere, largest
+from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
 from ecotone.solvers.matrix_free import Solver, StencilSolver
 from ecotone.sparse import Operator
+
+_EPSILON, _ROUGH = 1e-16, 1e-5
 
 
 def walk_among(level: Level, discrete: Discrete, name: str, regions: Located) -> Walk:
@@ -26,7 +28,7 @@ def walk_among(level: Level, discrete: Discrete, name: str, regions: Located) ->
     if regions.ragged:
         level.warn(
             f"The outline of {regions.ragged[0]} cuts through cells, which follow it in steps, so the error can be "
-            "several times its estimate. Make it a habitat, or align it with a raster's cells."
+            "many times its estimate. Make it a habitat, or align it with a raster's cells."
         )
     return (CellWalk if isinstance(discrete.sites, Cells) else MatrixWalk)(discrete, name, regions)
 
@@ -38,7 +40,7 @@ class Backward:
     """
 
     def __init__(self, walk: Walk, free: np.ndarray, dying: np.ndarray, settings: Settings, accuracy: float) -> None:
-        self.walk, self.free = walk, free
+        self.walk, self.free, self.dying, self.settings = walk, free, dying, settings
         self.solver: Solver | None = None
         if anywhere(walk.comm, free.any()):
             operator, self.part = walk.restricted(free, dying)
@@ -54,6 +56,23 @@ class Backward:
         if self.solver is not None:
             found[self.part] = self.solver.solve((load * self.free)[self.part], transposed=not forward)
         return found
+
+    def rounding(self) -> float:
+        """The share by which that may change a solution: it acts as a leak at each of the jumps between unknowns."""
+        walk, comm = self.walk, self.walk.comm
+        if isinstance(walk, MatrixWalk):
+            return _EPSILON * largest(comm, abs(self.solve(walk.column_sizes)))
+        # A stencil takes differences, and so leaks nothing. But its iterations can overlook a trap that drift makes.
+        if walk.population.symmetric or not anywhere(comm, (self.free & (self.dying == 0)).any()):
+            return 0.0
+        rough, sizes = (
+            Backward(walk, self.free, self.dying, self.settings, _ROUGH),
+            8 * walk.population.stencil.strongest,
+        )
+        try:
+            return _EPSILON * largest(comm, abs(rough.solve(np.full(len(self.free), sizes))))
+        except Diverged:
+            return np.inf
 
     def held(self, values: np.ndarray, inflow: np.ndarray | float = 0.0) -> np.ndarray:
         """The h that has these values where it is held, and no other load. Without death, the others are a guess."""

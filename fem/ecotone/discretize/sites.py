@@ -158,6 +158,10 @@ def sampled(name: str, file: Path, points: np.ndarray, georeference: Georeferenc
 def off_the_landscape(place: Place, probe: np.ndarray, outline: np.ndarray, on_map: bool) -> InputError:
     low, high = (", ".join(f"{value:.8g}" for value in end) for end in (outline.min(axis=0), outline.max(axis=0)))
     own = " in the file's own coordinates" if on_map else ""
+    corners = probe.reshape(-1, outline.shape[1])
+    if (corners[-1] >= outline.min(axis=0)).all() and (corners[0] <= outline.max(axis=0)).all():
+        gap = "on nodata or beyond its outline" if on_map else "beyond its outline"
+        return InputError.at(place, f"{probe.tolist()} is not in the landscape, but {gap}. Move it onto the land.")
     return InputError.at(place, f"{probe.tolist()} is not in the landscape, which spans [{low}] to [{high}]{own}.")
 
 

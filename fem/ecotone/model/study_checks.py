@@ -52,10 +52,11 @@ def direction_mistakes(degrees: float, dimension: int | None) -> Iterator[Mistak
         yield Mistake(("direction",), f"is {degrees:g}, but on a line it must be 0 (rightwards) or 180 (leftwards).")
 
 
-def probe_mistakes(place: Place, count: int, dimension: int) -> Iterator[Mistake]:
+def probe_mistakes(place: Place, count: int, dimension: int, river: bool = False) -> Iterator[Mistake]:
     """Of a probe of `count` numbers. Checked again on the mesh, since only a mesh file can tell its dimension."""
     if count not in (dimension, 2 * dimension):
         forms = "x or [x0, x1]" if dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
+        forms = "[reach, distance], or [x, y] if it is from a file" if river else forms
         yield Mistake(place, f"has {count} numbers, but on this landscape must be {forms}.")
 
 

@@ -1,6 +1,6 @@
 """Functions on the landscape, as a study returns them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +34,7 @@ class Fields:
     values: by name (usually a species), an array of shape (frames, points). NaN means "none", as in "never arrived".
     frames: the value of `frame_name` (time, or a parameter) in each frame; one frame if `frame_name` is None.
     landmarks: named places, if the points are only a layout for drawing, as those of a list of reaches are.
+    marks: points and windows to name on a picture, in the coordinates that the user writes.
     """
 
     comm: "Comm"
@@ -49,12 +50,19 @@ class Fields:
     as_function: Callable[[np.ndarray], Any] | None = None
     landmarks: Mapping[str, np.ndarray] | None = None
     units: FieldUnits = FieldUnits()
+    marks: Mapping[str, Sequence[float]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""
         from mpi4py import MPI
 
         return vars(self) | {"comm": MPI.COMM_SELF, "as_function": None}
+
+    def marked(self, marks: Mapping[str, Sequence[float]]) -> "Fields":
+        """Only a plane is marked, and no river."""
+        result = object.__new__(type(self))
+        vars(result).update(vars(self), marks=None if self.landmarks else marks)
+        return result
 
     def overview(self, most: float) -> "Fields":
         """The same on at most about so many cells, if they can be joined, as a raster's can."""

@@ -50,7 +50,7 @@ class CellWalk(Walk):
                     raise regions.touching(first, second)
 
     def backward(self, values: np.ndarray) -> np.ndarray:
-        return self.population.stencil.times(values)
+        return self.population.stencil.transpose.times(values)
 
     def leaks(self) -> np.ndarray:
         """A side that is a region is no way out."""
@@ -69,7 +69,12 @@ class CellWalk(Walk):
         stencil, mask = self.population.stencil, self.land.mask.copy()
         mask[self.land.mask] = free
         links, kept = stencil.links, free[stencil.links.unknown]
-        links = Links(np.cumsum(free)[links.unknown[kept]] - 1, links.other[kept], links.conductance[kept])
+        links = Links(
+            np.cumsum(free)[links.unknown[kept]] - 1,
+            links.other[kept],
+            links.conductance[kept],
+            np.broadcast_to(links.tilt, kept.shape)[kept],
+        )
         fewer = replace(stencil, land=Land(self.land.strip, mask), links=links)
         return StencilOperator(self.population.mass[free], (fewer,), {(0, 0): -dying[free]}), free
 

@@ -40,7 +40,7 @@ class MatrixWalk(Walk):
         return matrix.numbering.collect(matrix.columns, matrix.values * matrix.numbering.spread(values)[matrix.rows])
 
     def leaks(self) -> np.ndarray:
-        return abs(self.backward(np.ones(len(self.label)))) > _ROUNDING * self._column_sizes
+        return abs(self.backward(np.ones(len(self.label)))) > _ROUNDING * self.column_sizes
 
     def pieces(self) -> np.ndarray:
         matrix = self.population
@@ -60,7 +60,7 @@ class MatrixWalk(Walk):
         is_free = matrix.numbering.spread(free.astype(float)) > 0
         operator = replace(matrix, values=matrix.values * (is_free[matrix.rows] & is_free[matrix.columns])).operator()
         own = matrix.numbering.global_index[: len(free)]
-        diagonal = np.where(free, dying, np.where(self._column_sizes > 0, self._column_sizes, 1.0))
+        diagonal = np.where(free, dying, np.where(self.column_sizes > 0, self.column_sizes, 1.0))
         rows, columns = np.append(operator.rows, own), np.append(operator.columns, own)
         return replace(operator, rows=rows, columns=columns, values=np.append(operator.values, -diagonal)), slice(None)
 
@@ -100,7 +100,7 @@ class MatrixWalk(Walk):
         return np.linalg.inv(np.einsum("ang,cgi->cnia", along, corners - corners[:, :1]))
 
     @cached_property
-    def _column_sizes(self) -> np.ndarray:
+    def column_sizes(self) -> np.ndarray:
         return self.population.numbering.collect(self.population.columns, abs(self.population.values))
 
     def _nodes(self, region: int) -> np.ndarray:

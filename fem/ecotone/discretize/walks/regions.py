@@ -34,6 +34,7 @@ class Located:
     """label: for each site, the number of its region or -1. sides: the regions that are sides, by number.
 
     ragged: those whose outline cuts through cells. unseen: those that hold no site.
+    cut: on a mesh, this rank's cells that they cut through.
     """
 
     place: Place
@@ -42,6 +43,7 @@ class Located:
     sides: dict[int, str] = field(default_factory=dict)
     ragged: list[str] = field(default_factory=list)
     unseen: list[str] = field(default_factory=list)
+    cut: list[int] = field(default_factory=list)
 
     def touching(self, first: int, second: int) -> InputError:
         a, b = (self.names[number] for number in sorted((first, second)))
@@ -70,11 +72,19 @@ def located(discrete: Discrete, species: str, regions: Regions, place: Place) ->
 def centres(discrete: Discrete, label: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The area of each region, and its centre in the coordinates that the user writes. Collective."""
     sites, members = discrete.sites, np.flatnonzero(label >= 0)
+    owner, weights = label[members], sites.weights[members]
+    if isinstance(sites, Space):
+        # A region's rim is on the nodes of the cells beside it too, so a cell counts whole if most of it is in.
+        by_node, shares = label[sites.cell_nodes], sites.cell_weights
+        whose = by_node.max(axis=1, keepdims=True)
+        counted = (whose[:, 0] >= 0) & (((by_node == whose) * shares).sum(axis=1) > (0.5 + _HAIR) * shares.sum(axis=1))
+        members, weights = sites.cell_nodes[counted].ravel(), shares[counted].ravel()
+        owner = whose[counted].repeat(shares.shape[1])
     if isinstance(sites, Cells):
         points = sites.ground.in_file(*((part + 0.5) / sites.split for part in sites.places(members)))
     else:
         points = sites.georeference.to_file(sites.points[members]) if sites.georeference else sites.points[members]
-    moments = [np.bincount(label[members], sites.weights[members] * each, count) for each in (1.0, *points.T)]
+    moments = [np.bincount(owner, weights * each, count) for each in (1.0, *points.T)]
     areas, *sums = summed(sites.comm, np.array(moments))
     return areas, np.transpose(sums) / areas.clip(1e-300)[:, None]
 
@@ -170,6 +180,7 @@ class _Finder:
         assert isinstance(space, Space)
         nodes, inside = space.cell_nodes, area.holds(self._samples)
         whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
+        self.found.cut += np.flatnonzero(cut).tolist()
         return np.append(nodes[whole], nodes[cut][inside[cut, : nodes.shape[1]]]), bool(cut.any())
 
     @cached_property

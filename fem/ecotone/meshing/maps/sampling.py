@@ -1,6 +1,7 @@
 """Rasters as the values of a parameter."""
 
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,24 @@ from ecotone.meshing.maps.fills import is_fill, may_be_fill
 
 CELLS_AT_ONCE = 4_000_000
 
+_ASIDE = [(x, y) for x in (-0.02, 0.02) for y in (-0.02, 0.02)]  # of a pixel
+
 
 def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | None, place: Place) -> np.ndarray:
-    """The first band's value at points of shape (..., 2) in the mesh's coordinates; NaN at nodata or off the raster."""
+    """The first band's value at points of shape (..., 2) in the mesh's coordinates; NaN at nodata or off the raster.
+
+    A projected mesh's straight sides stray a little from the cells', so a point just within nodata looks beside it.
+    """
+    values = _sample(file, points, georeference, place, (0.0, 0.0))
+    for aside in _ASIDE if georeference is not None and georeference.crs != georeference.grid_crs else ():
+        if (missing := np.isnan(values)).any():
+            values[missing] = _sample(file, points[missing], georeference, place, aside)
+    return values
+
+
+def _sample(
+    file: Path, points: np.ndarray, georeference: Georeference | None, place: Place, aside: Sequence[float]
+) -> np.ndarray:
     if points.shape[-1] < 2:
         raise InputError.at(place, "is a raster, which needs a 2D landscape. Write it as an expression in x.")
     flat = np.asarray(points, dtype=float)[..., :2].reshape(-1, 2)
@@ -26,7 +42,7 @@ def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | N
         if georeference is not None:
             # Only the map's own system knows how its datum lies to others.
             flat = _on_raster(raster, georeference.to_file(flat), georeference, _system_of(raster, georeference))
-        on, cells = _cells(raster, flat)
+        on, cells = _cells(raster, flat + np.multiply(aside, raster.res))
         rows = max(1, CELLS_AT_ONCE // (int(np.ptp(cells[:, 0])) + 1)) if len(on) else 1
         strips = cells[:, 1] // rows
         for strip in np.unique(strips):

@@ -42,6 +42,7 @@ class Pixels:
     landmarks: Mapping[str, np.ndarray]
     on_map: bool
     stretch: np.ndarray
+    marks: Mapping[str, Sequence[float]]
 
     @property
     def size(self) -> np.ndarray:
@@ -155,6 +156,7 @@ def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
         landmarks=fields.landmarks or {},
         on_map=frame is not None,
         stretch=stretch,
+        marks=fields.marks or {},
     )
 
 

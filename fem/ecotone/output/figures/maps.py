@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
 from matplotlib.transforms import blended_transform_factory, offset_copy
 from scipy.ndimage import gaussian_filter
 
@@ -15,7 +16,7 @@ from ecotone.output.figures.style import grouped, literal, write_at
 _BLURS = (0.7, 1.5, 3.0, 6.0, 12.0)  # in pixels; the first only takes the steps out of a slanting edge
 _MOST_ON_EDGES = 0.045  # of the land's pixels
 _MOST_OUTLINED = 40  # habitats
-_MOST_NAMED = 25  # landmarks
+_MOST_NAMED = 25  # landmarks or marks
 
 
 def show(axes: Axes, image: np.ndarray, pixels: Pixels) -> Any:
@@ -30,6 +31,8 @@ def show(axes: Axes, image: np.ndarray, pixels: Pixels) -> Any:
         for name, place in pixels.landmarks.items() if len(pixels.landmarks) <= _MOST_NAMED else ():
             write_at(axes, literal(name[:20]), *place).set(ha="center", position=(0, 6))
         return shown
+    for name, where in pixels.marks.items() if len(pixels.marks) <= _MOST_NAMED else ():
+        _mark(axes, name, np.reshape(where, (-1, 2)))
     axes.spines[:].set(visible=True, linewidth=0.5)
     long = np.abs(pixels.bounds).max() > 1e4 or "°" in pixels.axis_names[0]
     for axis, name, side in zip((axes.xaxis, axes.yaxis), pixels.axis_names, ("labelbottom", "labelleft"), strict=True):
@@ -40,9 +43,25 @@ def show(axes: Axes, image: np.ndarray, pixels: Pixels) -> Any:
     for name, room in zip("xy", inches, strict=True):
         axes.locator_params(name, nbins=int(np.clip(room / (1.0 if long else 0.5), 2, 6)), min_n_ticks=2)  # type: ignore[arg-type]
     if long:
+        # A label that lies along the axis would run into the other axis's at the corner.
+        lowest = np.dot(pixels.extent[2:], (0.97, 0.03))
+        axes.yaxis.set_major_formatter(lambda value, _: grouped(value) * bool(value > lowest))
         for label in axes.get_yticklabels():
             label.set(rotation=90, va="center")
     return shown
+
+
+def _mark(axes: Axes, name: str, corners: np.ndarray) -> None:
+    """A point as a dot, and a window as its outline."""
+    (x0, y0), (x1, y1), rim = corners[0], corners[-1], [withStroke(linewidth=2.5, foreground="white")]
+    style = "k-" if len(corners) > 1 else "k."
+    axes.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], style, lw=0.9, path_effects=rim, scalex=False, scaley=False)
+    label = write_at(axes, literal(name[:20]), x1, y1)
+    label.set_in_layout(False)
+    if x1 > np.dot(axes.get_xlim(), (0.2, 0.8)):
+        label.set(ha="right", position=(-5, 4))
+    if y1 > np.dot(axes.get_ylim(), (0.1, 0.9)):
+        label.set(va="top", y=-4)
 
 
 def scale_bar(axes: Axes, pixels: Pixels) -> None:

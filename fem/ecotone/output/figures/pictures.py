@@ -49,7 +49,9 @@ def draw_snapshots(folder: Path, stem: str, pixels: Pixels, title: str | None) -
         colour = _edge_colour(scales[names[0]])
         legend[outlines.label] = Line2D([], [], color=colour, linewidth=0.8, path_effects=backing * (colour == "white"))
     if any((np.isnan(pixels.values[name]) & (pixels.habitat >= 0)).any() for name in names):
-        legend["not reached" if "arrival" in stem else "no value"] = Patch(color=style.NOTHING)
+        legend[{"arrival": "not reached", "current": "region"}.get(stem.removeprefix("full-"), "no value")] = Patch(
+            color=style.NOTHING
+        )
     if legend:
         figure.legend(list(legend.values()), list(legend), loc="outside lower left", ncols=2)
         figure.set_figheight(figure.get_figheight() + 0.3)

@@ -31,6 +31,12 @@ class ConnectivityResult(Result, kind="connectivity"):
     measures: ClassVar = {"resistance": "time/extent", "regions.area": "extent", "fields.current": "length/extent"}
 
     @classmethod
+    def label(cls, path: str, summary: Summary) -> str:
+        pairs = ((a, b) for a, row in summary.get("resistance", {}).items() for b in row)
+        named = (f"resistance between {a} and {b}" for a, b in pairs if path == f"resistance.{a}.{b}")
+        return next(named, None) or super().label(path, summary)
+
+    @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         pairs = [
             f"resistance between {a} and {b}: "

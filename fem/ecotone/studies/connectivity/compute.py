@@ -70,13 +70,19 @@ def measure(level: Level, study: Connectivity) -> Measurement:
         if some is not regions:
             current, kept = current + kept.current(scale), None
 
+    table = _described(discrete, regions)
+
     def fields() -> dict[str, Fields]:
         found = current if kept is None else np.where(regions.label < 0, kept.current(scale), np.nan)
-        return view.fields("current", "current density, summed over pairs", {name: found})
+        centres = zip(table["name"], table.get("x", ()), table.get("y", ()), strict=False)
+        marks = {label: (x, y) for label, x, y in centres if x is not None}
+        drawn = view.fields("current", "current density, summed over pairs", {name: found})
+        return {key: each.marked(marks) for key, each in drawn.items()}
 
-    extras, handed = {"regions": _described(discrete, regions)}, kept and level.volumes and kept.potentials
+    extras, handed = {"regions": table}, kept and level.volumes and kept.potentials
     values = {"resistance": resistance}
-    return Measurement(discrete, values, extras=extras, fields=fields, hand_on=handed, solutions=count - 1)
+    cut = regions.cut if regions.ragged else None
+    return Measurement(discrete, values, extras=extras, fields=fields, cut=cut, hand_on=handed, solutions=count - 1)
 
 
 def _solved(level: Level, walk: Walk, scale: np.ndarray, guesses: np.ndarray | None) -> _Circuit:

@@ -53,7 +53,6 @@ class Passage(OneIndividual[PassageResult]):
 
     kind = "passage"
     not_seasonal = "a fate would depend on the day of setting out. Use one season's values, without seasons"
-    drifts_on_volumes = False
     from_: Mapping[str, float | str | Sequence[Number]]
     to: Region
     death: Varying = 0.0
@@ -96,9 +95,14 @@ class Passage(OneIndividual[PassageResult]):
         for name, where in self.from_.items():
             if landscape.well_mixed:
                 yield from unknown_name(("from", name), str(where), landscape.patch_names, "a patch of this network")
+            elif isinstance(where, str) and where in (*(landscape.habitat_names or ()), *(landscape.side_names or ())):
+                if where not in model.parameters:
+                    yield Mistake(
+                        ("from", name), f"is {where!r}, but a start is a point or a window. Give its coordinates."
+                    )
             elif landscape.dimension:
                 count = len(where) if isinstance(where, tuple) else 1
-                yield from probe_mistakes(("from", name), count, landscape.dimension)
+                yield from probe_mistakes(("from", name), count, landscape.dimension, landscape.meshed_as == "river")
                 if not isinstance(where, tuple):  # text is a patch on a network, and so is not evaluated with the rest
                     yield from checker.by_habitat(("from", name), where, Number, frozenset())
 

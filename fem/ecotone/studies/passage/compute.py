@@ -12,13 +12,15 @@ from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.walks import Backward, walk_among
 from ecotone.discretize.walks.regions import Located, located
 from ecotone.discretize.walks.walk import Walk
-from ecotone.parallel import anywhere, together, total
+from ecotone.errors import ComputationError
+from ecotone.parallel import anywhere, largest, together, total
 from ecotone.results.fields import Fields
 from ecotone.studies.passage import Passage
 
 _RARE = 1e-2  # a smaller chance, or share of a lifetime, is as accurate as this one and no more
 _NEVER = 1e-8  # a smaller chance is lost in the solves, so no time can be divided by it
 _ACCURACY = 1e-12
+_BLURRED = 1e-2  # a share of the answer that rounding may have changed, past which it is none
 
 
 def measure(level: Level, study: Passage) -> Measurement:
@@ -32,6 +34,12 @@ def measure(level: Level, study: Passage) -> Measurement:
     # Where no fate can befall it, the matrix is singular.
     trapped = ~walk.leads_to(walk.touches(0) | leaks | (dying > 0))
     backward = Backward(walk, ~trapped & (walk.label < 0), dying, level.settings, _ACCURACY)
+    if (blur := backward.rounding()) > _BLURRED:
+        raise ComputationError(
+            "An individual can be held away from every fate for so long that rounding decides which it meets. "
+            "Give it a `death` rate, however small, or weaken what holds it."
+        )
+    level.path_errors.append(blur)
     reach = backward.held((walk.label == 0).astype(float), walk.inflow.get(0, 0.0))
     time, die = backward.solve(walk.population.mass * reach), backward.solve(dying)
     stay = backward.held(trapped.astype(float)) if anywhere(comm, trapped.any()) else 0.0
@@ -44,14 +52,17 @@ def measure(level: Level, study: Passage) -> Measurement:
             chance += 1 - whole  # the share of the weights that lies beyond the side
         fates = {"reach": chance, "die": dies, "leave": (1 - chance - dies - stays) * anywhere(comm, leaks.any())}
         for key, value in fates.items():
-            values[key][release] = min(max(value, 0.0), 1.0)
+            values[key][release] = min(max(0.0, value), 1.0)
         values["time_to_reach"][release] = max(total(comm, start * time), 0) / chance if chance > _NEVER else None
         if chance <= _NEVER:
             level.warn(f"Next to nobody from {release} reaches the target, so it has no time_to_reach.")
     values["lifetime"] = _lifetimes(level, walk, study, death)
     scales = {key: {release: max(p, _RARE) for release, p in values[key].items()} for key in ("reach", "leave", "die")}
+    # On the target's rim or a lethal side, times are zero but for rounding.
+    brief = _RARE**2 * largest(comm, abs(time))
+    scales["time_to_reach"] = {release: max(mean or 0, brief) for release, mean in values["time_to_reach"].items()}
     scales["lifetime"] = {
-        release: {habitat: max(spent or 0, _RARE * sum(filter(None, row.values()))) for habitat, spent in row.items()}
+        release: {h: max(spent or 0, _RARE * sum(filter(None, row.values())), brief) for h, spent in row.items()}
         for release, row in values["lifetime"].items()
     }
 
@@ -59,9 +70,12 @@ def measure(level: Level, study: Passage) -> Measurement:
         chance, weighted = walk.at_sites(reach).clip(0, 1), walk.at_sites(time).clip(0)
         mean = np.divide(weighted, chance, out=np.full(len(chance), np.nan), where=chance > _NEVER)
         found = view.fields("reach", "chance to reach the target", {name: chance})
-        return found | view.fields("time_to_reach", "mean time to the target", {name: mean})
+        found |= view.fields("time_to_reach", "mean time to the target", {name: mean})
+        places = {**study.from_, "target": study.to}.items() if discrete.sites.dimension == 2 else ()
+        marks = {label: where for label, where in places if isinstance(where, tuple)}
+        return {key: each.marked(marks) for key, each in found.items()}
 
-    return Measurement(discrete, values, scales, fields=fields)
+    return Measurement(discrete, values, scales, fields=fields, cut=walk.regions.cut if walk.regions.ragged else None)
 
 
 def _starts(walk: Walk, study: Passage) -> dict[str, np.ndarray]:
@@ -82,8 +96,10 @@ def _lifetimes(level: Level, stopped: Walk, study: Passage, death: np.ndarray) -
     endless, backward = walk.leads_to(~ends), Backward(walk, ends, dying, level.settings, _ACCURACY**0.75)
     habitats = {name: number for number, name in enumerate(sites.habitats) if sites.areas[number] > 0}
     found: dict[str, dict[str, float | None]] = {}
+    if blurred := backward.rounding() > level.tolerance:
+        level.warn("With no target to stop it, an individual could last too long for a lifetime to be computed.")
     for release, start in _starts(walk, study).items():
-        if total(sites.comm, start * endless) > _NEVER:
+        if blurred or total(sites.comm, start * endless) > _NEVER:
             found[release] = dict.fromkeys(habitats)
         else:
             spent = sites.totals(walk.population.density(backward.solve(start, forward=True))).clip(0)

@@ -177,7 +177,8 @@ class Simulate(Study[SimulateResult]):
             yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
         elif dimension := model.landscape.dimension:
             for name, where in self.probes.items():
-                yield from probe_mistakes(("probes", name), len(where) if isinstance(where, tuple) else 1, dimension)
+                count, river = len(where) if isinstance(where, tuple) else 1, model.landscape.meshed_as == "river"
+                yield from probe_mistakes(("probes", name), count, dimension, river)
 
 
 simulate = function(Simulate)
