@@ -101,14 +101,17 @@ def test_a_fit_finds_a_current(moving, tmp_path):
     recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"D": D, "v": V})
 
 
-@pytest.mark.slow
-def test_a_fit_finds_a_diffusion_that_rises_with_density(tmp_path):
+def test_a_fit_finds_a_diffusion_that_rises_with_density(tmp_path, monkeypatch):
     """Barenblatt's solution of u_t = (c u u_x)_x is (1 - x² / 9 s²) / s, where s³ = 1 + 2 c t / 3."""
     time, x = (each.ravel() for each in np.meshgrid([0.3, 0.6, 1], np.linspace(0.4, 1.2, 5)))
     exact = (1 + 2 * 0.2 * time) ** (-1 / 3) * (9 - x**2 / (1 + 2 * 0.2 * time) ** (2 / 3)) / 9
     wide = {"kind": "line", "patches": [{"habitat": "a", "length": 4}]}
     asked = model(wide, {"c": 0.9}, diffusion="c * u", initial="max(0, 1 - x^2 / 9)")
-    recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"c": 0.6})
+    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    found = recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"c": 0.6})
+    cube, inner = 1 + 0.4 * time, x**2 / (1 + 0.4 * time) ** (2 / 3)
+    slopes = 2 * time / 3 / cube * (2 * inner / 3 / (9 - inner) - 1 / 3)  # of log u by c
+    assert found.standard_error["c"] == pytest.approx(found.sigma / np.linalg.norm(slopes), rel=0.01)
 
 
 def test_a_fit_counts_the_fish_in_stretches_of_a_river(tmp_path):

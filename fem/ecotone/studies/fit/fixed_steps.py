@@ -13,8 +13,9 @@ from ecotone.analysis.seasons import DiscreteSeason, year_of
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.scales.steps import briefest_spell, coefficients_of, comparisons
 from ecotone.errors import InputError
+from ecotone.model.seasons import uses_time
 from ecotone.parallel import largest
-from ecotone.studies.fit.variants import Densities, SmallVariants, Variants, variants
+from ecotone.studies.fit.variants import Densities, NoTangent, SmallVariants, Variants, variants
 
 type Copies = tuple[Discrete, ...]
 type Frame = tuple[Copies, Densities]  # the copies in a season, and their `joined` densities at a time of it
@@ -26,10 +27,6 @@ _STILL_SUITS = 0.5, 1.2  # the pace that is needed, over one that is kept
 _FIRST_STEPS = 3  # at the start of a spell, which damp what is rough in the densities
 _FEWEST_STEPS, _MOST_STEPS = 8, 600  # on the first level; if more are needed the reactions are stiff
 _ROUNDING = 1e-12  # of a time: one that is this close to a season's end lies before the next pulse
-
-
-class NoTangent(Exception):
-    """Complex steps cannot give the derivatives here: at a kink, with stiff reactions, or of a conserved total."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,7 @@ class FixedSteps:
     def __init__(self, level: Level, anchor: Discrete, times: np.ndarray) -> None:
         self.level, self.anchor, self.times, self.names = level, anchor, times, tuple(anchor.model.species)
         self.year = year_of(level, View(anchor))
+        self._timed = [uses_time(each.model, reactions=False) for each in self.year.seasons]
         self._forced = cache(_forced_pace)
 
     def frames(
@@ -58,11 +56,10 @@ class FixedSteps:
         @cache
         def during(index: int) -> tuple[Discrete, Copies, Variants | SmallVariants]:
             season = self.year.seasons[index]
-            # The steps are implicit only in movement that is linear, and constant.
-            if season.changes or (system := season.system(self.names)).responsive:
+            if self._timed[index]:
                 raise NoTangent
             plain, *stepped = [year.seasons[index].view(season.start).discrete for year in years] or (discrete, *copies)
-            return plain, tuple(stepped), variants(system, plain, stepped, self.level.settings)
+            return plain, tuple(stepped), variants(season.system(self.names), plain, stepped, self.level.settings)
 
         frames: list[Frame] = []
         paces: list[float] = []

@@ -22,10 +22,10 @@ from ecotone.model.tangents import STEP, slope_of
 from ecotone.parallel import anywhere, summed
 from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.solvers.newton import newton
-from ecotone.studies.fit.fixed_steps import FixedSteps, Frame, NoTangent, Paces
+from ecotone.studies.fit.fixed_steps import FixedSteps, Frame, Paces
 from ecotone.studies.fit.observations import STEADY, Observations
 from ecotone.studies.fit.sampling import Gauges, Observer, at_start, gauges, interpolated
-from ecotone.studies.fit.variants import Densities, joined
+from ecotone.studies.fit.variants import Densities, NoTangent, joined
 
 _NUDGE = 1e-3  # of an unknown's size, for central differences: far above the noise of adaptive steps and solves
 _STEP_SHARE = 1e-3  # of a level's usual error in an adaptive step, so that the likelihood is smooth enough

@@ -23,12 +23,19 @@ from ecotone.studies.fit.tape import Tape
 type Densities = dict[str, np.ndarray]
 
 _DENSE_BELOW = 260  # unknowns of a species; up to here, inverses cost less than the calls to a sparse solver
+_MOST_ITERATIONS, _LAST_CHANGE = 40, 1e-5  # of Newton's method, which moves a sharp front by a node at a time
+
+
+class NoTangent(Exception):
+    """Complex steps cannot give the derivatives here: at a kink, with stiff reactions, or of a conserved total."""
 
 
 def variants(
     like: System, discrete: Discrete, copies: Sequence[Discrete], settings: Settings
 ) -> "Variants | SmallVariants":
     """like: a system of the same size. discrete: the model without a complex step."""
+    if like.responsive:
+        return ResponsiveVariants(discrete, like.names, copies, settings)
     small = max(population.size for population in like.populations) < _DENSE_BELOW
     if small and like.comm.size == 1 and not like.matrix_free:
         return SmallVariants(like.names, copies)
@@ -80,6 +87,54 @@ class Variants:
             return values + STEP * 1j * np.array([real(row) for row in slope_of(known + step * self.moving(values))])
 
         return solve
+
+
+class ResponsiveVariants(Variants):
+    """With movement G(w) that depends on densities. A stage solves w - step G(w) = known by Newton's method, and its
+    last Jacobian J gives the tangents: (1 - step J) w' = known' + step G'. Raises NoTangent if that fails.
+    """
+
+    def __init__(
+        self, discrete: Discrete, names: tuple[str, ...], copies: Sequence[Discrete], settings: Settings
+    ) -> None:
+        super().__init__(system := discrete.system(names), copies, settings)
+        self.plain, *self.stepped = (_movement_of(each, system.names) for each in (discrete, *copies))
+        self._latest = np.zeros(len(system.mass))
+        self.solver = shifted_solver(self.plain.jacobian(self._latest, clip=True), settings, definite=False)
+
+    def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
+        for time, frame in zip(times[1:], super().course(initial, times, counts), strict=True):
+            self.plain.require_sound(self._latest, time)
+            yield frame
+
+    def moving(self, states: np.ndarray) -> np.ndarray:
+        self._latest = states[0].real
+        return np.array([each.rate(w, clip=True) for each, w in zip(self.stepped, states, strict=True)]) / self.mass
+
+    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
+        system = self.plain
+
+        def solve(known: np.ndarray, _time: float) -> np.ndarray:
+            state = self._latest
+            for _ in range(_MOST_ITERATIONS):
+                self.solver.update(system.jacobian(state, clip=True))
+                self.solver.prepare(1 / step)
+                residual = system.rate(state, clip=True) - system.mass * (state - known[0].real) / step
+                state = state + (change := self.solver.solve(residual))
+                if (system.peaks(change) <= _LAST_CHANGE * system.peaks(state)).all():
+                    break
+            else:
+                raise NoTangent
+            values = np.tile(state + 0j, (len(known), 1))
+            pushes = system.mass * slope_of(known / step + self.moving(values))
+            return values + STEP * 1j * np.array([self.solver.solve(row) for row in pushes])
+
+        return solve
+
+
+def _movement_of(discrete: Discrete, names: tuple[str, ...]) -> System:
+    still = Kinetics(discrete.model, discrete.sites, dict.fromkeys(names, 0.0))
+    return System({name: discrete.population(name) for name in names}, still)
 
 
 class SmallVariants:
