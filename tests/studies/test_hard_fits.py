@@ -53,6 +53,16 @@ def test_a_threshold_that_only_some_allowed_values_have_is_left_open(tmp_path):
     assert later["value"] is None and any("The data leave this open" in each for each in later.warnings)
 
 
+def test_curves_have_their_intervals_as_a_band(tmp_path):
+    found = e.fit(growing(), **counted(tmp_path, 8, 0)[1])
+    later = e.simulate(growing(), times=[2, 6], using=found)
+    swept = e.steady(growing(), sweep={"h": [0, 0.2]}, using=found)
+    ends = later["interval"]["total"]["u"], [point["interval"]["total"]["u"] for point in swept["points"]]
+    for result, pairs in zip((later, swept), ends, strict=True):
+        (band,) = result.plot().axes[0].collections
+        assert set(band.get_paths()[0].vertices[:, 1]) == set(np.ravel(pairs))
+
+
 def test_a_start_at_which_the_model_blows_up_is_passed_over(tmp_path):
     keys = counted(tmp_path, 8, 0)[1] | {"unknowns": {"r": [-2, 2], "K": [1, 1e4]}}
     found, usual = e.fit(growing(r=-1, K=2), **keys), e.fit(growing(), **keys)

@@ -53,7 +53,7 @@ class Wording:
             text = rounded(value * times, error and error * abs(times), _DIGITS)
             text = f"{float(text):,.0f}" if 1e3 <= abs(float(text)) < 1e9 else text
         text = f"{text}%" if unit == "%" else _with(text, unit)
-        if ends:
+        if ends and (ends[0] is None or ends[0] != ends[1]):
             ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
             text += f" ({interval_words(ends)})"
         return text

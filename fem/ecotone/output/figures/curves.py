@@ -19,6 +19,7 @@ from ecotone.output.figures.profiles import broken
 from ecotone.output.storage.files import safe_name
 from ecotone.results.paths import Summary, entry, flattened, is_list
 from ecotone.results.sweeps import Sweep, nearest_value, setting
+from ecotone.results.wording import Wording
 
 _BIFURCATIONS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("^", "Hopf point")}
 _MAX_LABELLED = 12
@@ -27,13 +28,17 @@ _MAX_WRITTEN = 8  # values in a panel of a default figure
 
 @dataclass(frozen=True)
 class _Trace:
-    """One line. `point` is the summary that holds it whole, if it does not run across a sweep."""
+    """One line. `point` is the summary that holds it whole, if it does not run across a sweep.
+
+    ends: of each y's 95% interval from a fit.
+    """
 
     x: np.ndarray
     y: np.ndarray
     shade_to: np.ndarray | None
     setting: str
     point: Summary | None = None
+    ends: Any = None
 
 
 def draw_curve(canvas: Canvas, curve: Curve, study: Sweep) -> None:
@@ -62,6 +67,9 @@ def draw_curve(canvas: Canvas, curve: Curve, study: Sweep) -> None:
             handle = _draw_branch(canvas, curve, trace, np.array(stable, dtype=bool), look)
         else:
             (handle,) = canvas.axes.plot(trace.x, trace.y, **look)
+        if (ends := np.array(trace.ends or (), float)).shape == (len(trace.x), 2) and np.isfinite(ends).any():
+            band = canvas.axes.fill_between(trace.x, *ends.T, color=look["color"], alpha=0.2, lw=0)
+            canvas.legend.setdefault("95% interval", band)
         label = ", ".join(part for part in (curve.label, trace.setting) if part)
         if label and (index % -(-len(traces) // _MAX_LABELLED) == 0 or index == len(traces) - 1):
             canvas.legend.setdefault(label, handle)
@@ -89,7 +97,7 @@ def _traces(canvas: Canvas, curve: Curve, sweep: Sweep) -> Iterator[_Trace]:
             if "failed" not in point:
                 x, y, *rest = _aligned({key: column[index] for key, column in columns.items()})
                 label = setting(sweep.free, [point["parameters"][name] for name in sweep.free])
-                yield _Trace(x, y, rest[0] if rest else None, label, point)
+                yield _Trace(x, y, rest[0] if rest else None, label, point, Wording(point).interval(str(curve.y)))
         return
     along = along or next(reversed(sweep.free), None)
     others = [name for name in sweep.free if name != along]
@@ -112,7 +120,8 @@ def _traces(canvas: Canvas, curve: Curve, sweep: Sweep) -> Iterator[_Trace]:
         if across:
             canvas.mark_failures(x[failed].tolist())
         canvas.mark_unconverged(x[rough].tolist(), y[rough].tolist())
-        yield _Trace(x, y, rest[0] if rest else None, label)
+        ends = [Wording(point).interval(str(curve.y)) or (None, None) for point in group.points]
+        yield _Trace(x, y, rest[0] if rest else None, label, ends=ends)
 
 
 def _aligned(columns: Mapping[str, Any]) -> list[np.ndarray]:
