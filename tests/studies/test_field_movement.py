@@ -203,3 +203,32 @@ def test_a_map_with_gaps_is_its_own_parameter_when_projected(tmp_path):
     file = saved(tmp_path, ragged((12, 12), holes=0.3, grain=2).clip(max=1) * 3, grid, "EPSG:25833")
     asked = model(e.Map(file=file, other="land"), {"q": {"raster": file}}, reaction="u * (q - 0.3)", diffusion=1e6)
     assert e.invasion(asked, numerics={"scheme": "elements"}).growth_rate == pytest.approx(2.7)
+
+
+@pytest.mark.parametrize("scheme", ["elements", "volumes"])
+@pytest.mark.parametrize("speed", [2.4, 5])
+def test_a_trap_behind_the_target_does_no_harm(scheme, speed, tmp_path):
+    landscape = raster(tmp_path, [[1] * 3 + [2] + [1] * 10], ["a", "pool"])
+    asked = model(landscape, diffusion=1, drift=[speed, 0])
+    found = e.passage(asked, from_={"s": [1, 0.5]}, to="pool", numerics={"scheme": scheme})
+    time = 2 / speed - (math.exp(-speed) - math.exp(-3 * speed)) / speed**2
+    assert found.converged and found.time_to_reach["s"] == pytest.approx(time, rel=1e-3)
+
+
+def test_detection_that_varies_within_a_cell_is_taken_at_the_point(tmp_path):
+    asked = model(raster(tmp_path, np.ones((1, 3)), ["a"]), {"k": 0.5}, reaction="4 - u")
+    x, numerics = np.array([0.1, 0.7, 1.2, 2.9]), {"scheme": "volumes", "max_unknowns": 12}
+    rows, seen = np.c_[x, 0.4 + 0 * x], 4 * np.exp(-0.8 * x)
+    recovered(tmp_path, asked, ["x", "y"], rows, seen, {"k": 0.8}, "u * exp(-k * x)", numerics=numerics)
+
+
+def test_a_fit_passes_over_a_habitat_that_covers_nothing(tmp_path):
+    plane = {
+        "kind": "plane",
+        "size": [1, 1],
+        "background": "b",
+        "shapes": [{"habitat": "a", "rectangle": [0, 0, 1, 1]}],
+    }
+    asked = model(plane, {"m": 1}, reaction={"a": "-m * u", "b": "2 * u * (1 - u)"}, initial=3)
+    time = np.array([0.5, 1, 1.5, 2])
+    recovered(tmp_path, asked, ["time", "x", "y"], np.c_[time, time / 3, time / 4], 3 * np.exp(-0.6 * time), {"m": 0.6})

@@ -57,7 +57,7 @@ def test_curves_have_their_intervals_as_a_band(tmp_path):
     found = e.fit(growing(), **counted(tmp_path, 8, 0)[1])
     later = e.simulate(growing(), times=[2, 6], using=found)
     swept = e.steady(growing(), sweep={"h": [0, 0.2]}, using=found)
-    ends = later["interval"]["total"]["u"], [point["interval"]["total"]["u"] for point in swept["points"]]
+    ends = later["interval"]["total"]["u"], [point["interval"]["total"]["u"] for point in swept["sweep"]]
     for result, pairs in zip((later, swept), ends, strict=True):
         (band,) = result.plot().axes[0].collections
         assert set(band.get_paths()[0].vertices[:, 1]) == set(np.ravel(pairs))
@@ -97,3 +97,24 @@ def test_effort_scales_each_row_and_rows_left_out_are_counted(tmp_path):
     assert found.estimate["start"] == pytest.approx(39 / 6.5, rel=1e-3)
     assert found.standard_error["start"] == pytest.approx(39**0.5 / 6.5, rel=1e-2)
     assert [each.rpartition(": ")[2] for each in found.warnings] == ["1 (row 5).", "1 (row 2)."]
+
+
+def test_a_result_with_a_floor_keeps_its_other_end(tmp_path):
+    keys = {"data": table(tmp_path, ["time", "n"], [[1, 6], [2, 4], [3, 5], [4, 4]]), "observe": {"n": "u"}}
+    found = e.fit(growing(), **keys, noise="poisson", unknowns={"r": [-1, 1]})
+    later = e.formula(growing(), using=found, derived={"gain": "max(1, exp(r))"})["interval"]
+    assert later["gain"] == pytest.approx([1, np.exp(found.interval["r"][1])], rel=1e-2) and later["gain"][1] > 1.1
+
+
+def test_an_unknown_that_may_be_as_small_as_it_likes_stays_open(tmp_path):
+    keys = {"data": table(tmp_path, ["time", "n"], [[1, 0], [2, 0], [3, 0]]), "observe": {"n": "u"}, "noise": "poisson"}
+    found = e.fit(growing(r=0), **keys, unknowns={"start": [0.01, 50]})
+    later = e.formula(growing(), using=found, derived={"twice": "2 * start"})["interval"]
+    assert later["twice"] == [None, pytest.approx(2 * (0.01 + 1.9207 / 3), rel=0.05)]
+
+
+def test_a_likelihood_that_is_level_at_its_top_has_its_true_end(tmp_path):
+    """With no one seen, the fall is the expected count."""
+    keys = {"data": table(tmp_path, ["time", "n"], [[1, 0], [1, 0]]), "observe": {"n": "u"}, "noise": "poisson"}
+    found = e.fit(growing(r=0, h=0.3), **keys, unknowns={"h": [0, 30]})
+    assert found.interval["h"] == [pytest.approx(np.log(10 / 1.9207), rel=0.02), None]

@@ -16,7 +16,7 @@ Z95 = 1.959963984540054
 _MOST_AIMED = 4  # results that get two runs of their own
 _SAME_AIM = 0.9999  # the cosine between two gradients that share those runs
 _BETWEEN = 1 / math.cos(math.pi / 8) - 1  # the most that a linear function gains between two points of a meridian
-_LEVELLED = 0.1  # of an interval's width
+_LEVELLED = 0.1  # of a number, and of its interval's width
 
 type Path = tuple[str | int, ...]
 type Run = Callable[[dict[str, float]], Result]
@@ -92,10 +92,11 @@ def with_intervals(result: Result, fit: Summary, run: Run, tolerance: float) -> 
     reach = _over_points(region, runs) if region.rim else _aimed(region, runs, minor, noise)
     reach = _of_one_sign(values, reach, runs.seen(), len(region.names))
     # What levels off before an unknown's bound does not depend on how far the data would let that go.
-    levelled = noise + _LEVELLED * np.nan_to_num(reach[1] - reach[0])
-    for pairs, slack in ((region.open, noise), (region.beyond, levelled)):
+    width = np.nan_to_num(reach[1] - reach[0])
+    for pairs, share in ((region.open, 0.0), (region.beyond, _LEVELLED)):
         for first, second in pairs:
             change = runs.change(second) - runs.change(first)
+            slack = noise + share * np.minimum(width, abs(values + runs.change(second)))
             reach[0, ~(change >= -slack)] = reach[1, ~(change <= slack)] = math.nan
     ends = [[None if math.isnan(end) else end for end in pair] for pair in (values + reach).T.tolist()]
     warnings = [f"A run for the intervals {trouble}." for trouble in list(dict.fromkeys(runs.troubles))[:2]]
@@ -130,7 +131,7 @@ def _of_one_sign(values: np.ndarray, reach: np.ndarray, seen: np.ndarray, count:
     with np.errstate(all="ignore"):
         share = (seen / values).min(axis=0)
         limit = values * (share ** np.sqrt(count) - 1)
-        return np.where((share >= 0) & (reach / limit > 1), limit, reach)
+        return np.where((share >= 0) & (reach * values < 0) & (abs(reach) > abs(limit)), limit, reach)
 
 
 def _aimed(region: Region, runs: _Runs, minor: Mapping[Path, bool], noise: np.ndarray) -> np.ndarray:

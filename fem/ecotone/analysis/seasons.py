@@ -22,7 +22,7 @@ from ecotone.solvers.linear import Settings
 from ecotone.solvers.stepping import Stepper
 from ecotone.trees import Tree
 
-_ROUNDING = 1e-12  # of a time: one that is this close to a season's end lies before the next pulse
+ROUNDING = 1e-12  # of a time: one that is this close to a season's end lies before the next pulse
 _CRASH, _CRASH_EVERY, _FAINTEST = 1e-14, 8, 1e-130  # a fall, the steps between checks, and where squares underflow
 _SPAN = 8  # seasons, over which a stepper spreads the least number of steps that it takes
 
@@ -69,7 +69,7 @@ class DiscreteSeason:
         return {n: np.broadcast_to(each * self.conversion(n), sites.weights.shape) for n, each in after.items()}
 
     def _require_density(self, name: str, after: np.ndarray, before: Densities) -> None:
-        slack = _ROUNDING * max(each.max(initial=0) for each in before.values())
+        slack = ROUNDING * max(each.max(initial=0) for each in before.values())
         for site in np.flatnonzero(~(np.isfinite(after) & (after >= -slack)))[:1]:
             there = ", ".join(f"{other} = {density[site]:.6g}" for other, density in before.items())
             raise InputError.at(
@@ -174,7 +174,7 @@ class SeasonalStepper:
 
     @property
     def time(self) -> float:
-        return (self._lag + self.season.end) * (1 + _ROUNDING) if self.ended else self._lag + self._stepper.time
+        return (self._lag + self.season.end) * (1 + ROUNDING) if self.ended else self._lag + self._stepper.time
 
     @property
     def state(self) -> np.ndarray:

@@ -59,18 +59,14 @@ class Backward:
 
     def rounding(self) -> float:
         """The share by which that may change a solution: it acts as a leak at each of the jumps between unknowns."""
-        walk, comm = self.walk, self.walk.comm
-        if isinstance(walk, MatrixWalk):
-            return _EPSILON * largest(comm, abs(self.solve(walk.column_sizes)))
-        # A stencil takes differences, and so leaks nothing. But its iterations can overlook a trap that drift makes.
-        if walk.population.symmetric or not anywhere(comm, (self.free & (self.dying == 0)).any()):
-            return 0.0
-        rough, sizes = (
-            Backward(walk, self.free, self.dying, self.settings, _ROUGH),
-            8 * walk.population.stencil.strongest,
-        )
+        walk, solver = self.walk, self
+        if isinstance(walk, CellWalk):
+            # A stencil takes differences, and so leaks nothing. But its iterations can overlook a trap of drift's.
+            if walk.population.symmetric or not anywhere(walk.comm, (self.free & (self.dying == 0)).any()):
+                return 0.0
+            solver = Backward(walk, self.free, self.dying, self.settings, _ROUGH)
         try:
-            return _EPSILON * largest(comm, abs(rough.solve(np.full(len(self.free), sizes))))
+            return _EPSILON * largest(walk.comm, abs(solver.solve(walk.column_sizes)))
         except Diverged:
             return np.inf
 

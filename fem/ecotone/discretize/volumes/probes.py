@@ -23,9 +23,13 @@ _SIDES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # the steps in row and co
 
 @dataclass(frozen=True)
 class Spots:
-    """Places in this rank's cells. leaning: on the slope towards each side; all zero for a cell's mean."""
+    """Points in this rank's cells. places: their fractional rows and columns.
+
+    leaning: on the slope towards each side; all zero for a cell's mean.
+    """
 
     sites: np.ndarray
+    places: np.ndarray
     leaning: np.ndarray
 
     def density(self, population: Volumes, density: np.ndarray) -> np.ndarray:
@@ -50,7 +54,7 @@ def cell_probe(population: Volumes, where: float | tuple[float, ...], place: Pla
     spots, shares = spots_in(cells, where, place)
     weights = np.bincount(spots.sites, shares, len(factor)).astype(float)
     leans = spots.leaning.any(axis=1)
-    here, rises = Spots(sites := spots.sites[leans], spots.leaning[leans]).towards(population)
+    here, rises = Spots(sites := spots.sites[leans], spots.places[leans], spots.leaning[leans]).towards(population)
     np.add.at(weights, sites, -(rises := rises * shares[leans, None]).sum(axis=1) / factor[sites])
     for others, parts in cells.comm.allgather((here[:, None] + _SIDES + _frame(cells), rises)):
         for other, part in zip(others.reshape(-1, 2), parts.ravel(), strict=True):
@@ -72,7 +76,8 @@ def spots_in(cells: Cells, where: float | tuple[float, ...], place: Place) -> tu
         shares = np.ones(len(spots.sites))
     else:
         (sites,) = np.nonzero(areas := cells.weights * covered_shares(cells, numbers))
-        spots, shares = Spots(sites, np.zeros((len(sites), len(_SIDES)))), areas[sites]
+        spots = Spots(sites, np.transpose(cells.places(sites)) + 0.5, np.zeros((len(sites), len(_SIDES))))
+        shares = areas[sites]
     if not (found := total(cells.comm, shares)) > 0:
         corners = np.meshgrid(*([part.start, part.stop] for part in cells.raster.land))
         raise off_the_landscape(place, numbers, cells.ground.in_file(*corners).reshape(-1, 2), on_map=True)
@@ -99,7 +104,8 @@ def _at(cells: Cells, places: np.ndarray) -> Spots:
     within = np.floor(places).clip(first, last - 1).astype(int)
     sites = np.array([-1 if (site := cells.site_at(*cell)) is None else site for cell in within], int)
     offsets = ((places - within - 0.5) @ _SIDES.T)[sites >= 0]
-    return Spots(sites[sites >= 0], offsets + (offsets**2 - 1 / 12) * (3 if cells.checking else 1))
+    inner = within + (places - within).clip(1e-6, 1 - 1e-6)  # so that a raster is read in the same cell
+    return Spots(sites[sites >= 0], inner[sites >= 0], offsets + (offsets**2 - 1 / 12) * (3 if cells.checking else 1))
 
 
 def _frame(cells: Cells) -> np.ndarray:

@@ -57,12 +57,16 @@ class CellWalk(Walk):
         lost, sides = self.population.stencil.column_sums, np.sum(list(self.inflow.values()), axis=0)
         return np.broadcast_to(abs(lost - sides) > 1e-9 * abs(sides), self.label.shape)
 
-    def pieces(self) -> np.ndarray:
+    @property
+    def column_sizes(self) -> np.ndarray:
+        return np.full(self.land.owned, 8 * self.population.stencil.strongest)
+
+    def pieces(self, among: np.ndarray | None = None) -> np.ndarray:
         whole = self.land.size == sum(self.land.strip.counts) * self.land.strip.columns
-        if whole and not self.population.closed:
+        if whole and not self.population.closed and among is None:
             return np.zeros(self.land.owned, int)
-        stencil = self.population.stencil
-        return cell_pieces(self.land, np.ones(self.land.owned, bool), (stencil.east > 0, stencil.south > 0))
+        stencil, among = self.population.stencil, np.ones(self.land.owned, bool) if among is None else among
+        return cell_pieces(self.land, among, (stencil.east > 0, stencil.south > 0))
 
     def restricted(self, free: np.ndarray, dying: np.ndarray) -> tuple[StencilOperator, np.ndarray]:
         """The same conductances on less land, off which a stencil's unknowns are zero."""

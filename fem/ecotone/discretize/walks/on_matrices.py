@@ -42,9 +42,12 @@ class MatrixWalk(Walk):
     def leaks(self) -> np.ndarray:
         return abs(self.backward(np.ones(len(self.label)))) > _ROUNDING * self.column_sizes
 
-    def pieces(self) -> np.ndarray:
-        matrix = self.population
-        return linked_pieces(matrix.numbering, *(ends[matrix.values != 0] for ends in (matrix.rows, matrix.columns)))
+    def pieces(self, among: np.ndarray | None = None) -> np.ndarray:
+        matrix, linked = self.population, self.population.values != 0
+        if among is not None:
+            kept = matrix.numbering.spread(among.astype(float)) > 0
+            linked &= kept[matrix.rows] & kept[matrix.columns]
+        return linked_pieces(matrix.numbering, matrix.rows[linked], matrix.columns[linked])
 
     def leads_to(self, marked: np.ndarray) -> np.ndarray:
         """A network's routes may go one way only."""

@@ -1,6 +1,6 @@
 """Finds a study's regions among the sites."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -69,17 +69,18 @@ def located(discrete: Discrete, species: str, regions: Regions, place: Place) ->
     return finder.found
 
 
-def centres(discrete: Discrete, label: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def centres(
+    discrete: Discrete, label: np.ndarray, count: int, cut: Sequence[int] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """The area of each region, and its centre in the coordinates that the user writes. Collective."""
     sites, members = discrete.sites, np.flatnonzero(label >= 0)
     owner, weights = label[members], sites.weights[members]
     if isinstance(sites, Space):
-        # A region's rim is on the nodes of the cells beside it too, so a cell counts whole if most of it is in.
-        by_node, shares = label[sites.cell_nodes], sites.cell_weights
-        whose = by_node.max(axis=1, keepdims=True)
-        counted = (whose[:, 0] >= 0) & (((by_node == whose) * shares).sum(axis=1) > (0.5 + _HAIR) * shares.sum(axis=1))
-        members, weights = sites.cell_nodes[counted].ravel(), shares[counted].ravel()
-        owner = whose[counted].repeat(shares.shape[1])
+        # A region's rim is on the nodes of the cells beside it too, which count only if its outline cuts them.
+        counted = (inside := label[sites.cell_nodes] >= 0).all(axis=1)
+        counted[list(cut)] = True
+        members, weights = sites.cell_nodes[inside := inside & counted[:, None]], sites.cell_weights[inside]
+        owner = label[members]
     if isinstance(sites, Cells):
         points = sites.ground.in_file(*((part + 0.5) / sites.split for part in sites.places(members)))
     else:

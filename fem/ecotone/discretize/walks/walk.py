@@ -41,8 +41,13 @@ class Walk:
         """Whether individuals leave the landscape from each unknown."""
         raise NotImplementedError
 
-    def pieces(self) -> np.ndarray:
-        """For each unknown, the number of the connected piece that it lies in."""
+    @property
+    def column_sizes(self) -> np.ndarray:
+        """For each unknown, about the sum of the magnitudes in its column of K."""
+        raise NotImplementedError
+
+    def pieces(self, among: np.ndarray | None = None) -> np.ndarray:
+        """For each unknown, the number of the connected piece that it lies in, if paths keep `among` some."""
         raise NotImplementedError
 
     def restricted(self, free: np.ndarray, dying: np.ndarray) -> tuple[Operator | StencilOperator, Any]:
@@ -66,7 +71,11 @@ class Walk:
 
     def leads_to(self, marked: np.ndarray) -> np.ndarray:
         """The unknowns from which an individual can get to a marked one."""
-        pieces = self.pieces()
+        return self.joined_to(marked)
+
+    def joined_to(self, marked: np.ndarray, among: np.ndarray | None = None) -> np.ndarray:
+        """The unknowns in any piece that has a marked one."""
+        pieces = self.pieces(among) + 1
         count = max(self.comm.allgather(int(pieces.max(initial=0)))) + 1
         return summed(self.comm, np.bincount(pieces, marked, count))[pieces] > 0
 

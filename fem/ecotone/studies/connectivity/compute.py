@@ -142,7 +142,7 @@ def _pairs(regions: Located) -> Iterator[Located]:
 
 
 def _described(discrete: Discrete, regions: Located) -> dict[str, Any]:
-    areas, centre = centres(discrete, regions.label, len(regions.names))
+    areas, centre = centres(discrete, regions.label, len(regions.names), regions.cut)
     axes = "" if discrete.model.landscape.meshed_as == "river" else "xy"  # where x starts anew in each reach
     columns = {"area": areas, **dict(zip(axes, centre.T, strict=False))}
     return {"name": regions.names} | {

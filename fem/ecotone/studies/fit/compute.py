@@ -19,9 +19,10 @@ from ecotone.discretize.volumes.schemes import Pass, cell_count, least_split, on
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.observed import with_initial
 from ecotone.parallel import on_root, shared_out, together
+from ecotone.stencil.strips import GHOSTS
 from ecotone.studies.fit import Fit, FitResult
 from ecotone.studies.fit.findings import Findings, Shift
-from ecotone.studies.fit.likelihood import Box, Likelihood, Trial
+from ecotone.studies.fit.likelihood import NULL, Box, Likelihood, Trial
 from ecotone.studies.fit.noise import NOISES
 from ecotone.studies.fit.observations import STEADY
 from ecotone.studies.fit.predictions import Predictor
@@ -66,7 +67,8 @@ class _Fitting:
         end = times[times < STEADY].max(initial=0)
         self.first = replace(first, model=with_initial(first.model), rate_scale=4 / end if end else 0.0)
         self.volumes = on_root(first.comm, lambda: on_volumes(self.first.model, study, self.survey)[0])
-        self.apart = first.comm.size > 1 and not study.numerics.distribute
+        thin = self.volumes and len(self.survey.raster.land[0]) < GHOSTS * first.comm.size  # type: ignore[union-attr]
+        self.apart = first.comm.size > 1 and (thin or not study.numerics.distribute)
         if self.apart:
             self.first = replace(self.first, comm=MPI.COMM_SELF, discretiser=Discretiser())
         self.everything, self.warnings = np.ones(len(self.start), bool), list(self.observations.notes)
@@ -220,14 +222,18 @@ class _Fitting:
         return held if held[0].log_likelihood > trial.log_likelihood - _SHARP else (trial, ended)
 
     def _profiles(self, stage: _Stage, best: Trial, known: Information) -> dict[tuple[int, int], Side]:
-        errors = np.where(known.bound == 0, np.sqrt(known.covariance.diagonal()), 1 / best.lengths)
-        jobs = [(index, sign) for index in np.flatnonzero(~known.confounded).tolist() for sign in (-1, 1)]
+        """An unknown without effect at the estimates may only be on a plateau, so its profile is kept if it ends."""
+        idle = np.linalg.norm(best.jacobian, axis=0) < NULL * best.lengths
+        errors = np.where(idle | (known.bound != 0), 1 / best.lengths, np.sqrt(known.covariance.diagonal()))
+        jobs = [(index, sign) for index in np.flatnonzero(idle | ~known.confounded).tolist() for sign in (-1, 1)]
 
         def side(job: tuple[int, int]) -> Side:
             self.first.monitor.progress(f"profile of {self.box.names[job[0]]}", 0.5 + jobs.index(job) / len(jobs) / 2)
             return profile(stage.likelihood, best, *job, errors[job[0]], known.bends)
 
-        return dict(zip(jobs, self._each(jobs, side), strict=True))
+        sides = dict(zip(jobs, self._each(jobs, side), strict=True))
+        ended = {index for (index, _), each in sides.items() if each.end is not None}
+        return {job: each for job, each in sides.items() if job[0] in ended or not idle[job[0]]}
 
     def _far_ends(
         self, finer: _Stage | None, best: Trial, shift: Shift | None, sides: dict[tuple[int, int], Side]

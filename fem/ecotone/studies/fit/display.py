@@ -19,7 +19,7 @@ def estimate_line(summary: Summary, name: str) -> str:
     estimate, error = summary["estimate"][name], summary["standard_error"][name]
     if name in summary["unidentified"]:
         return f"{name}: not identified (the search ended at {estimate:.4g})"
-    value = _estimate(summary, name) + ", on its bound" * (error is None)
+    value = _estimate(summary, name) + ", on its bound" * (name in summary["on_bound"])
     standard = "" if error is None else f"standard error {rounded(error, None, 2)}; "
     return f"{name}: {value} ({standard}{interval_words(summary['interval'][name])})"
 

@@ -78,7 +78,7 @@ class Findings:
         ]
         self.ends = np.array(ends, float)
         self.unidentified = np.isnan(self.ends).all(axis=0)
-        self.sound = ~self.unidentified & (known.bound == 0)
+        self.sound = ~(self.unidentified | known.confounded) & (known.bound == 0)
         self.rank = len(self.names) - len(known.ridges)
 
     def values(self, region: Tree) -> Tree:
@@ -136,7 +136,7 @@ class Findings:
 
     def warnings(self) -> Iterator[str]:
         known, best = self.known, self.best
-        if tied := self._among(known.confounded):
+        if tied := self._among(known.confounded & self.unidentified):
             yield (
                 f"The data cannot separate {', '.join(tied[:-1])} and {tied[-1]}: other values of them fit exactly as "
                 "well, so their estimates mean nothing alone. Fix one, or add data that tell them apart."
@@ -210,7 +210,7 @@ class Findings:
     def _profiles(self) -> Tree:
         """The root of twice the fall is nearly linear, so a few values of it give the whole curve."""
         curves = {}
-        for number in np.flatnonzero(~self.known.confounded).tolist():
+        for number in sorted({number for number, _ in self.sides}):
             roots: dict[float, float] = {}
             for sign in (-1, 1):
                 side = self.sides[number, sign]

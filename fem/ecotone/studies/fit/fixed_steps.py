@@ -9,7 +9,7 @@ from itertools import count, pairwise
 import numpy as np
 
 from ecotone.analysis.level import Level, View
-from ecotone.analysis.seasons import DiscreteSeason, year_of
+from ecotone.analysis.seasons import ROUNDING, DiscreteSeason, year_of
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.scales.steps import briefest_spell, coefficients_of, comparisons
 from ecotone.errors import InputError
@@ -26,7 +26,6 @@ _STABLE = 2.5  # the same, beyond which explicit reactions near their limit of s
 _STILL_SUITS = 0.5, 1.2  # the pace that is needed, over one that is kept
 _FIRST_STEPS = 3  # at the start of a spell, which damp what is rough in the densities
 _FEWEST_STEPS, _MOST_STEPS = 8, 600  # on the first level; if more are needed the reactions are stiff
-_ROUNDING = 1e-12  # of a time: one that is this close to a season's end lies before the next pulse
 
 
 @dataclass(frozen=True)
@@ -87,23 +86,24 @@ class FixedSteps:
                 break
             season = self.year.seasons[number % len(self.year.seasons)]
             lag = self.year.start_of(number) - season.start
-            seen = int(np.searchsorted(waiting, (lag + season.end) * (1 + _ROUNDING), side="right"))
+            seen = int(np.searchsorted(waiting, (lag + season.end) * (1 + ROUNDING), side="right"))
             times, waiting = [season.start, *(waiting[:seen] - lag).tolist()], waiting[seen:]
-            if len(waiting) and times[-1] + lag < (lag + season.end) * (1 - _ROUNDING):
+            if len(waiting) and times[-1] + lag < (lag + season.end) * (1 - ROUNDING):
                 times.append(season.end)
             spells.append(_Spell(season.index, times, seen))
         return spells
 
     def _pace(self, spell: _Spell, plain: Discrete, densities: Densities) -> float:
+        system = (season := self.year.seasons[spell.season]).system(self.names)
+        forced = 0.0 if system.autonomous else self._forced(season, min(season.end, self.times[-1]))
         if step := self.level.numerics.time_step:
             return 1 / float(step)
-        season = self.year.seasons[spell.season]
-        system, present = season.system(self.names), {name: u.real for name, u in densities.items()}
+        present = {name: u.real for name, u in densities.items()}
         slopes = (plain.kinetics(system.couplings, each, season.start) for each in (present, {}))
         fastest = largest(system.comm, max(system.rate_bounds(each)[0] for each in slopes))
         if (pace := max(self._usual_pace, fastest / _STABLE)) * self.times[-1] > _MOST_STEPS:
             raise NoTangent
-        return pace if system.autonomous else max(pace, self._forced(season, min(season.end, self.times[-1])))
+        return max(pace, forced)
 
     @cached_property
     def _usual_pace(self) -> float:

@@ -166,7 +166,7 @@ class Predictor:
         for column, expression in enumerate(self.expressions):
             mine = rows.column == column
             at_sites = [observer(then, expression)(u, t) for t, (then, u) in zip(self.times, frames, strict=True)]
-            gauged = gauge.weights @ np.concatenate(at_sites, axis=1)
+            gauged = gauge.places @ np.concatenate(at_sites, axis=1)
             found[:, mine] = gauged.reshape(-1, len(frames), count)[rows.place[mine], self.moment[mine]].T
         return summed(discrete.comm, found.view(float)).view(complex) * rows.effort
 

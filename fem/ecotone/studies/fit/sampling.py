@@ -1,7 +1,6 @@
 """From densities at the sites to what is observed, and from the observations at t = 0 back to densities."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,11 @@ from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.reaches import stretch_weights
 from ecotone.discretize.elements.sampling import composite_rule, probe_weights, quadrature, window_weights
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.probes import Spots, covered_shares, spots_in
 from ecotone.errors import InputError
+from ecotone.model.scope import Positions
 from ecotone.parallel import summed, total
 from ecotone.studies.fit.observations import Observations
 from ecotone.studies.fit.variants import SideBySide
@@ -22,28 +23,33 @@ from ecotone.studies.fit.variants import SideBySide
 _PIECES = {1: 64, 2: 3}  # along a cell, for the integrals of interpolated data, which have kinks
 
 
-@dataclass(frozen=True)
-class Gauges:
-    """An expression is evaluated at some `sites`, or at `spots` within them if they are a raster's cells.
+class Gauges(Sites):
+    """Where an expression is evaluated: `among` the sites, or at `spots` within them if they are a raster's cells.
 
-    weights: for each place a row, which gives from that its value, or its integral if it is a window.
+    places: for each a row of weights, which gives its value, or its integral if it is a window.
     """
 
-    weights: sparse.csr_array
-    sites: np.ndarray
-    spots: Spots | None = None
+    def __init__(self, whole: Sites, places: sparse.csr_array, among: np.ndarray, spots: Spots | None) -> None:
+        super().__init__(whole.comm, whole.habitats, whole.habitat[among], np.ones(len(among)), np.empty((0, 0)))
+        self.whole, self.places, self.among, self.spots = whole, places, among, spots
+
+    def positions(self, sites: np.ndarray) -> Positions:
+        if self.spots is None:
+            return self.whole.positions(self.among[sites])
+        assert isinstance(self.whole, Cells)
+        return self.whole.positions_at(*self.spots.places[sites].T)
 
 
 def gauges(discrete: Discrete, observations: Observations) -> Gauges:
     """Collective."""
-    sites, rows, leanings = discrete.sites, [], []
+    sites, rows, within = discrete.sites, [], []
     for number, where in enumerate(observations.places):
         try:
             if isinstance(sites, Cells) and not isinstance(where, str):
                 spots, shares = spots_in(sites, where, ())
                 area = 1.0 if len(where) == 2 else total(sites.comm, sites.weights @ covered_shares(sites, where))
                 rows.append((spots.sites, area * shares))
-                leanings.append(spots.leaning)
+                within.append(spots)
             else:
                 (used,) = np.nonzero(weights := _on_nodes(discrete, where))
                 rows.append((used, weights[used].astype(float)))
@@ -51,9 +57,12 @@ def gauges(discrete: Discrete, observations: Observations) -> Gauges:
             raise observations.refusal(number, error.mistakes[0].message) from None
     used, values = map(np.concatenate, zip(*rows, strict=True))
     starts = np.cumsum([0, *(len(each) for each, _ in rows)])
-    used, columns = (used, np.arange(len(used))) if leanings else np.unique(used, return_inverse=True)
+    used, columns = (used, np.arange(len(used))) if within else np.unique(used, return_inverse=True)
     matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(used)))
-    return Gauges(matrix, used, Spots(used, np.vstack(leanings)) if leanings else None)
+    if not within:
+        return Gauges(sites, matrix, used, None)
+    places, leanings = np.vstack([each.places for each in within]), np.vstack([each.leaning for each in within])
+    return Gauges(sites, matrix, used, Spots(used, places, leanings))
 
 
 def _on_nodes(discrete: Discrete, where: Any) -> np.ndarray:
@@ -68,9 +77,9 @@ class Observer:
     """An expression in the copies' `joined` densities, at the gauges' sites or else at all. It acts as a reaction."""
 
     def __init__(self, copies: Sequence[Discrete], expression: str, at: Gauges | None = None) -> None:
-        self.sites: np.ndarray | slice = at.sites if at else slice(None)
+        self.sites: np.ndarray | slice = at.among if at else slice(None)
         self.spots = at.spots if at else None
-        self.copies, self.kinetics = copies, SideBySide(copies, {"seen": expression}, self.sites)
+        self.copies, self.kinetics = copies, SideBySide(copies, {"seen": expression}, at)
         self.used = {name for name, symbol in self.kinetics.symbols.items() if self.kinetics.uses("seen", symbol)}
 
     def __call__(self, densities: Mapping[str, np.ndarray], time: float) -> np.ndarray:
@@ -103,7 +112,7 @@ def at_start(
     else:
         centres = np.array([np.reshape(where, (-1, sites.dimension)).mean(axis=0) for where in places])
         centres = sites.georeference.from_file(centres) if sites.georeference else centres
-    sizes = summed(sites.comm, gauge.weights.sum(axis=1))[rows.place]
+    sizes = summed(sites.comm, gauge.places.sum(axis=1))[rows.place]
     sizes[[isinstance(where, str) or len(where) == sites.dimension for where in places]] = 1
     distinct, which = np.unique(centres, axis=0, return_inverse=True)
     return distinct, (np.bincount(which, rows.value / rows.effort / sizes) / np.bincount(which)).clip(0)

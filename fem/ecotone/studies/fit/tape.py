@@ -22,7 +22,7 @@ class Tape:
 
     def apply(self, function: np.ufunc, *operands: Any) -> "Traced":
         arrays = [_array(each) for each in operands]
-        self._calls.append((function, (*arrays, found := np.empty(max(each.size for each in arrays), complex))))
+        self._calls.append((function, (*arrays, found := np.empty(np.broadcast(*arrays).size, complex))))
         return Traced(self, found)
 
     def write(self, target: np.ndarray, members: np.ndarray | slice, value: Any) -> None:

@@ -14,7 +14,7 @@ _NUDGE = 0.02  # standard errors, over which the gradient is differenced
 _LONGEST_NUDGE = 2e-3  # in the box, for an unknown that is barely fixed
 _NEAR_PROFILE = 0.01  # a Gauss-Newton step that would gain no more than this is added without being taken
 _NEAR_END = 0.08  # standard errors, from where Newton's last step is not checked
-_NARROW = 0.02  # standard errors: a bracket of the end that needs no narrowing
+_NARROW = 0.02  # of a standard error, and of its distance: a bracket of the end that needs no narrowing
 _MOST_POINTS = 30  # on one side of a profile
 BETTER = 0.02  # a profile that rises this far above the estimate has found another peak
 
@@ -117,7 +117,7 @@ def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: f
         if inside >= room:
             break
         # The likelihood jumps where an edge passes an observation.
-        if outside - inside < _NARROW * error and centre + sign * outside in roots:
+        if outside - inside < _NARROW * min(error, outside) and centre + sign * outside in roots:
             return Side(centre + sign * (inside + outside) / 2, roots, within, ended)
         if outside < math.inf:
             distance = newton if inside < newton < outside else (inside + outside) / 2

@@ -235,14 +235,14 @@ def _at_sites(alike: Sequence[Population]) -> tuple[_Shared, _Shared]:
 
 
 class SideBySide(Kinetics):
-    """Of `joined` densities, `at` some of the sites."""
+    """Of `joined` densities, `at` the copies' own sites unless others are given."""
 
     def __init__(
-        self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None, at: np.ndarray | slice = slice(None)
+        self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None, at: Sites | None = None
     ) -> None:
-        self.copies, self.at, sites = copies, at, copies[0].sites
-        habitat = sites.habitat[at].repeat(len(copies))
-        # Only the copies' own sites are asked for their weights and places.
+        self.copies, self.at = copies, (sites := at or copies[0].sites)
+        habitat = sites.habitat.repeat(len(copies))
+        # Only those are asked for their weights and places.
         blank = Sites(sites.comm, sites.habitats, habitat, np.empty(len(habitat)), np.empty((len(habitat), 0)))
         super().__init__(copies[0].model, blank, written)
 
@@ -269,5 +269,5 @@ class SideBySide(Kinetics):
         if all(copy.model.scope.is_uniform(used) for copy in self.copies):
             return self.scope.symbol_value(used, None)
         only = {self.sites.habitats[index] for index in habitats}
-        by_copy = [copy.sites.evaluate(copy.model.scope, used, only)[self.at] for copy in self.copies]
+        by_copy = [self.at.evaluate(copy.model.scope, used, only) for copy in self.copies]
         return np.array(by_copy).T.ravel()[members]

@@ -33,11 +33,13 @@ def measure(level: Level, study: Passage) -> Measurement:
     dying, leaks = walk.population.load(death * walk.population.factor), walk.leaks()
     # Where no fate can befall it, the matrix is singular.
     trapped = ~walk.leads_to(walk.touches(0) | leaks | (dying > 0))
-    backward = Backward(walk, ~trapped & (walk.label < 0), dying, level.settings, _ACCURACY)
-    if (blur := backward.rounding()) > _BLURRED:
+    starts, free = _starts(walk, study), ~trapped & (walk.label < 0)
+    backward, blur = _for_starts(level, walk, free, dying, starts, _ACCURACY)
+    unknown = free & ~backward.free
+    if blur > _BLURRED:
         raise ComputationError(
             "An individual can be held away from every fate for so long that rounding decides which it meets. "
-            "Give it a `death` rate, however small, or weaken what holds it."
+            "Give it a `death` rate or a way out, or weaken what holds it."
         )
     level.path_errors.append(blur)
     reach = backward.held((walk.label == 0).astype(float), walk.inflow.get(0, 0.0))
@@ -46,7 +48,7 @@ def measure(level: Level, study: Passage) -> Measurement:
     del backward
 
     values: dict[str, Any] = {key: {} for key in ("reach", "leave", "die", "time_to_reach")}
-    for release, start in _starts(walk, study).items():
+    for release, start in starts.items():
         chance, dies, stays, whole = (total(comm, start * each) for each in (reach, die, stay, 1.0))
         if anywhere(comm, bool(np.any((start > 0) & (walk.inflow.get(0, 0.0) > 0)))):
             chance += 1 - whole  # the share of the weights that lies beyond the side
@@ -58,8 +60,8 @@ def measure(level: Level, study: Passage) -> Measurement:
             level.warn(f"Next to nobody from {release} reaches the target, so it has no time_to_reach.")
     values["lifetime"] = _lifetimes(level, walk, study, death)
     scales = {key: {release: max(p, _RARE) for release, p in values[key].items()} for key in ("reach", "leave", "die")}
-    # On the target's rim or a lethal side, times are zero but for rounding.
-    brief = _RARE**2 * largest(comm, abs(time))
+    # On the target's rim or a lethal side, times are zero but for rounding. No other is as brief as the fastest jump.
+    brief = 1 / (largest(comm, walk.column_sizes / walk.population.mass) or np.inf)
     scales["time_to_reach"] = {release: max(mean or 0, brief) for release, mean in values["time_to_reach"].items()}
     scales["lifetime"] = {
         release: {h: max(spent or 0, _RARE * sum(filter(None, row.values())), brief) for h, spent in row.items()}
@@ -67,7 +69,7 @@ def measure(level: Level, study: Passage) -> Measurement:
     }
 
     def fields() -> dict[str, Fields]:
-        chance, weighted = walk.at_sites(reach).clip(0, 1), walk.at_sites(time).clip(0)
+        chance, weighted = walk.at_sites(np.where(unknown, np.nan, reach)).clip(0, 1), walk.at_sites(time).clip(0)
         mean = np.divide(weighted, chance, out=np.full(len(chance), np.nan), where=chance > _NEVER)
         found = view.fields("reach", "chance to reach the target", {name: chance})
         found |= view.fields("time_to_reach", "mean time to the target", {name: mean})
@@ -87,18 +89,31 @@ def _starts(walk: Walk, study: Passage) -> dict[str, np.ndarray]:
     return {name: walk.start(place(where), ("from", name)) for name, where in study.from_.items()}
 
 
+def _for_starts(
+    level: Level, walk: Walk, free: np.ndarray, dying: np.ndarray, starts: dict[str, np.ndarray], accuracy: float
+) -> tuple[Backward, float]:
+    """With its `rounding`. If that matters, it leaves out what no start can get to, as a trap behind the target."""
+    backward = Backward(walk, free, dying, level.settings, accuracy)
+    if (blur := backward.rounding()) > _RARE * level.tolerance:
+        reached = free & walk.joined_to(free & np.any([*starts.values()], axis=0), free)
+        backward = Backward(walk, reached, dying, level.settings, accuracy)
+        blur = backward.rounding()
+    return backward, blur
+
+
 def _lifetimes(level: Level, stopped: Walk, study: Passage, death: np.ndarray) -> dict[str, dict[str, float | None]]:
     """The integrals of the density that a steady source of one individual in unit time would keep up."""
     discrete, sites = stopped.discrete, stopped.discrete.sites
     walk = walk_among(level, discrete, stopped.name, Located((), np.full(len(death), -1, np.int16)))
     dying = walk.population.load(death * walk.population.factor)
     ends = walk.leads_to(walk.leaks() | (dying > 0))
-    endless, backward = walk.leads_to(~ends), Backward(walk, ends, dying, level.settings, _ACCURACY**0.75)
+    endless, starts = walk.leads_to(~ends), _starts(walk, study)
+    backward, blur = _for_starts(level, walk, ends, dying, starts, _ACCURACY**0.75)
     habitats = {name: number for number, name in enumerate(sites.habitats) if sites.areas[number] > 0}
     found: dict[str, dict[str, float | None]] = {}
-    if blurred := backward.rounding() > level.tolerance:
+    if blurred := blur > level.tolerance:
         level.warn("With no target to stop it, an individual could last too long for a lifetime to be computed.")
-    for release, start in _starts(walk, study).items():
+    for release, start in starts.items():
         if blurred or total(sites.comm, start * endless) > _NEVER:
             found[release] = dict.fromkeys(habitats)
         else:
