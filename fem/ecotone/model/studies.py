@@ -109,6 +109,7 @@ class Study[R](Record):
     reads_data: ClassVar[bool] = False  # whether it is a fit, which gives the initial densities that are "data"
     not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
+    drifts_on_volumes: ClassVar[bool] = True  # and whether also with drift
     refines_locally: ClassVar[bool] = (
         False  # whether its numbers come from the fields that it returns, on one landscape
     )

@@ -136,6 +136,8 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
     for name, movement in (pair for each in model.during or [model] for pair in each.movement.items()):
         if movement.taxis or movement.crowds(survey.habitats) or not all(map(movement.moves_in, survey.habitats)):
             return f"taxis, or a diffusion that is 0 or depends on density, as of {name}"
+        if movement.drifts and not study.drifts_on_volumes:
+            return f"the drift of {name} in a {study.kind} study"
         if not movement.isotropic:
             return f"the diffusion tensor of {name}"
         if not movement.edges(survey.habitats, raster.neighbours).symmetric:
