@@ -10,7 +10,7 @@ from ecotone.discretize.elements.indicators import halvings, squared_errors
 from ecotone.discretize.elements.resolution import HIGHEST_ON_TRIANGLES, Adapted
 from ecotone.discretize.elements.space import Space
 from ecotone.meshing.subdivision import refined
-from ecotone.parallel import largest, on_root, summed, together, total
+from ecotone.parallel import anywhere, largest, on_root, summed, together, total
 
 # On a smaller mesh, refining everywhere is cheap, and can miss nothing.
 LOCAL_FROM = 6000  # nodes
@@ -76,11 +76,13 @@ def _refined_locally(level: Level, measurement: Measurement) -> Adapted | None:
 def _along_outlines(level: Level, measurement: Measurement) -> Adapted | None:
     """Steps along an outline leave an error of first order, so the cells that it cuts shrink faster than the rest."""
     discrete, space = measurement.discrete, measurement.discrete and measurement.discrete.sites
-    if measurement.cut is None or discrete is None or not isinstance(space, Space) or space.shape != "triangle":
+    if discrete is None or not isinstance(space, Space) or space.shape != "triangle":
         return None
     if level.model.landscape.endless or (coarse_mesh := space.coarse_mesh).moved_from:
         return None
-    keys = coarse_mesh.topology.cell_keys[space.parent[measurement.cut]]
+    if not anywhere(space.comm, bool(measurement.cut)):
+        return None
+    keys = coarse_mesh.topology.cell_keys[space.parent[list(measurement.cut)]]
     cut = summed(space.comm, np.bincount(keys, minlength=coarse_mesh.cell_count).astype(float)) > 0
     times = (_OUTLINE_HALVINGS * cut).astype(np.int8)
     if level.numerics.degree is None and space.degree < HIGHEST_ON_TRIANGLES:

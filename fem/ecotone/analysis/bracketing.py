@@ -11,6 +11,7 @@ from typing import Any
 from ecotone.analysis import estimates
 from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.analysis.refinement import measured
+from ecotone.discretize.volumes.cells import has_rows_for
 from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.survey import Survey
@@ -19,7 +20,6 @@ from ecotone.model.composite import Composite
 from ecotone.model.memory import allowance, gigabytes
 from ecotone.parallel import machines, on_root
 from ecotone.results.result import Result, result_type
-from ecotone.stencil.strips import GHOSTS
 
 _MOST_ROUNDS = 6
 # The corrected scheme's error over the gap: measured at up to 0.65 if all is smooth, and 0.1 to 0.4 if ragged.
@@ -204,10 +204,9 @@ class _Passes:
         first = self.first
         earlier = [[astuple(key), outcome] for key, outcome in self.values.items()]
         level = replace(first, volumes=which, number=len(earlier), earlier=earlier, handed=self.handed)
-        assert self.survey.raster is not None
         wanted = first.numerics.distribute
         shared = cell_count(self.survey, which.split) >= _SHARED_FROM if wanted is None else wanted
-        found, warnings = measured(level, shared and len(self.survey.raster.land[0]) >= GHOSTS * first.comm.size)
+        found, warnings = measured(level, shared and has_rows_for(self.survey, first.comm.size))
         self.handed, self.solutions = found.hand_on, found.solutions
         return replace(found, discrete=None), warnings  # which frees its memory
 

@@ -54,13 +54,12 @@ class Region:
 
 
 class _Runs:
-    """The study at other values of the unknowns. arising: numbers that some run has, but not that at the estimates."""
+    """The study at other values of the unknowns."""
 
     def __init__(self, names: Sequence[str], centre: Mapping[Path, float], run: Run) -> None:
         self.names, self.centre, self.run = names, centre, run
         self.found: dict[tuple[float, ...], dict[Path, float]] = {}
         self.troubles: list[str] = []
-        self.arising: dict[Path, float] = {}
 
     def change(self, values: Sequence[float]) -> np.ndarray:
         """Of each number from the estimates to there; NaN if it is missing."""
@@ -72,8 +71,12 @@ class _Runs:
             except (ComputationError, InputError) as error:
                 self.troubles.append(f"failed ({str(error).rstrip('.')})")
                 self.found[key] = {}
-            self.arising |= {path: value for path, value in self.found[key].items() if path not in self.centre}
         return np.array([self.found[key].get(path, math.nan) - value for path, value in self.centre.items()])
+
+    @property
+    def arising(self) -> dict[Path, float]:
+        """The numbers that some run has, but not that at the estimates."""
+        return {path: value for run in self.found.values() for path, value in run.items() if path not in self.centre}
 
     def seen(self) -> np.ndarray:
         """By run, the numbers themselves. One that is missing counts as it is at the estimates."""

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
@@ -49,7 +49,7 @@ class Measurement:
     own_error: errors that refinement cannot see, under the values' keys.
     unresolved: why the answer cannot be trusted yet; `beyond_refinement` if a finer level would not help.
     hand_on: whatever the next level may start from.
-    cut: this rank's cells that an outline cuts through, if any rank has some. Triangles are refined there.
+    cut: this rank's cells that an outline cuts through. Triangles are refined there.
     solutions: how many it solves for and keeps side by side, each of which counts towards the limits of a finer level.
     """
 
@@ -61,7 +61,7 @@ class Measurement:
     own_error: Mapping[str, Any] = field(default_factory=dict)
     fields: Callable[[], dict[str, Fields]] = dict
     unresolved: str | None = None
-    cut: list[int] | None = None
+    cut: Sequence[int] = ()
     beyond_refinement: bool = False
     hand_on: object = None
     solutions: int = 1

@@ -184,7 +184,7 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
         )
     # One rank's word is final, so that rounding cannot send the ranks different ways.
     agreed = on_root(
-        comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None, cut=None), level.warnings)
+        comm, lambda: (replace(measurement, discrete=None, fields=dict, hand_on=None, cut=()), level.warnings)
     )
     for path, value in leaves(agreed[0].values):
         if not np.isfinite(

@@ -58,7 +58,7 @@ class Backward:
         return found
 
     def rounding(self) -> float:
-        """The share by which that may change a solution: it acts as a leak at each of the jumps between unknowns."""
+        """The share of a solution that rounding may change, as a leak at each of the jumps between unknowns."""
         walk, solver = self.walk, self
         if isinstance(walk, CellWalk):
             # A stencil takes differences, and so leaks nothing. But its iterations can overlook a trap of drift's.

@@ -19,7 +19,10 @@ type Function = Callable[[list[np.ndarray]], np.ndarray]
 
 @dataclass(frozen=True)
 class Peak:
-    """`breadth` is along `axis`, at half height. `width`, for grids, is the part of that which stands out clearly."""
+    """`breadth` is along `axis`, at half height. `width` is the part of that which stands out clearly.
+
+    Grids follow the width, and stored checkpoints depend on those grids.
+    """
 
     centre: tuple[float, ...]
     axis: int

@@ -10,10 +10,11 @@ import numpy as np
 
 from ecotone.discretize.sites import Sites, sampled
 from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.survey import Survey
 from ecotone.model.scope import Positions
 from ecotone.parallel import Comm, together
 from ecotone.stencil.compiled import library
-from ecotone.stencil.strips import Land, Strip
+from ecotone.stencil.strips import GHOSTS, Land, Strip
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.ground import Measure
@@ -131,3 +132,9 @@ class Cells(Sites):
     @cached_property
     def _cell_of_site(self) -> np.ndarray:
         return np.flatnonzero(self.land.mask)
+
+
+def has_rows_for(survey: Survey, ranks: int) -> bool:
+    """Whether the land is tall enough for each rank to have a strip of it."""
+    assert survey.raster is not None
+    return len(survey.raster.land[0]) >= GHOSTS * ranks

@@ -74,15 +74,16 @@ def measure(level: Level, study: Connectivity) -> Measurement:
 
     def fields() -> dict[str, Fields]:
         found = current if kept is None else np.where(regions.label < 0, kept.current(scale), np.nan)
-        centres = zip(table["name"], table.get("x", ()), table.get("y", ()), strict=False)
-        marks = {label: (x, y) for label, x, y in centres if x is not None}
+        middles = zip(table["name"], table.get("x", ()), table.get("y", ()), strict=False)
+        marks = {label: (x, y) for label, x, y in middles if x is not None}
         drawn = view.fields("current", "current density, summed over pairs", {name: found})
         return {key: each.marked(marks) for key, each in drawn.items()}
 
     extras, handed = {"regions": table}, kept and level.volumes and kept.potentials
     values = {"resistance": resistance}
-    cut = regions.cut if regions.ragged else None
-    return Measurement(discrete, values, extras=extras, fields=fields, cut=cut, hand_on=handed, solutions=count - 1)
+    return Measurement(
+        discrete, values, extras=extras, fields=fields, cut=regions.cut, hand_on=handed, solutions=count - 1
+    )
 
 
 def _solved(level: Level, walk: Walk, scale: np.ndarray, guesses: np.ndarray | None) -> _Circuit:

@@ -15,11 +15,11 @@ from ecotone.analysis.blind_spots import lasting_errors, missed_feature
 from ecotone.analysis.level import Level
 from ecotone.analysis.refinement import affordable_nodes
 from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.volumes.cells import has_rows_for
 from ecotone.discretize.volumes.schemes import Pass, cell_count, least_split, on_volumes, resolves
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.observed import with_initial
 from ecotone.parallel import on_root, shared_out, together
-from ecotone.stencil.strips import GHOSTS
 from ecotone.studies.fit import Fit, FitResult
 from ecotone.studies.fit.findings import Findings, Shift
 from ecotone.studies.fit.likelihood import NULL, Box, Likelihood, Trial
@@ -67,7 +67,7 @@ class _Fitting:
         end = times[times < STEADY].max(initial=0)
         self.first = replace(first, model=with_initial(first.model), rate_scale=4 / end if end else 0.0)
         self.volumes = on_root(first.comm, lambda: on_volumes(self.first.model, study, self.survey)[0])
-        thin = self.volumes and len(self.survey.raster.land[0]) < GHOSTS * first.comm.size  # type: ignore[union-attr]
+        thin = self.volumes and not has_rows_for(self.survey, first.comm.size)
         self.apart = first.comm.size > 1 and (thin or not study.numerics.distribute)
         if self.apart:
             self.first = replace(self.first, comm=MPI.COMM_SELF, discretiser=Discretiser())

@@ -2,8 +2,6 @@
 
 from itertools import groupby
 
-import numpy as np
-
 from ecotone.analysis.ranges import is_wide
 from ecotone.model.figures import Curve, Panel
 from ecotone.results.panels import ZERO
@@ -54,7 +52,8 @@ def panels(summary: Summary) -> list[Panel]:
         curve = Curve(study="", x=f"profiles.{name}.value", y=f"profiles.{name}.fall", colour="black")
         limit = Curve(y=_FALL, style="dashed", label="95% limit")
         along = with_unit(name, unit_of(summary, f"estimate.{name}"))
-        wide, label = is_wide(*np.take(summary["profiles"][name]["value"], [0, -1]).tolist()), "fall in log-likelihood"
+        values, label = summary["profiles"][name]["value"], "fall in log-likelihood"
+        wide = is_wide(values[0], values[-1])
         found.append(Panel(curves=(curve, limit), x_label=along, y_label=label, y_limits=(0, 2.5), log_x=wide))
     return found
 

@@ -77,7 +77,7 @@ def measure(level: Level, study: Passage) -> Measurement:
         marks = {label: where for label, where in places if isinstance(where, tuple)}
         return {key: each.marked(marks) for key, each in found.items()}
 
-    return Measurement(discrete, values, scales, fields=fields, cut=walk.regions.cut if walk.regions.ragged else None)
+    return Measurement(discrete, values, scales, fields=fields, cut=walk.regions.cut)
 
 
 def _starts(walk: Walk, study: Passage) -> dict[str, np.ndarray]:
