@@ -127,6 +127,29 @@ def test_patches_in_series_behind_a_fence_and_on_an_island(scheme, tmp_path):
     assert stranded.leave == stranded.die == {"a": 0, "b": 0}
 
 
+@pytest.mark.parametrize("others", ["conductors", "habitat"])
+@pytest.mark.parametrize(("affinity", "walls"), [(6, 3), (600, 3), (0.006, 3), (6, 0)])
+def test_iterations_add_little_to_the_error_of_near_and_far_resistances(affinity, walls, others, tmp_path):
+    """Two windows lie a cell apart on a ragged map. A third is behind walls that hardly conduct, or that have doors."""
+    cover = np.random.default_rng(3).integers(1, 3, (90 if walls else 400, 120))
+    if walls:
+        cover[:, [50, 51, 80, 81, 82, 83]] = walls
+    else:
+        cover[:200, 41:95:4] = cover[201:, 41:95:4] = 0
+    habitats = TWO | {"wood": {"diffusion": 0.5, "affinity": affinity}, "wall": {"diffusion": 0.3, "affinity": 1e-4}}
+    habitats = dict(list(habitats.items())[: cover.max()])
+    model = mover(raster(tmp_path, cover, habitats), habitats)
+    between = {"a": [5, 5, 20, 80], "b": [21, 5, 36, 80], "c": [100, 10, 110, 20]}
+    cells = {"scheme": "volumes", "cell_size": 1}
+    loose, tight = (
+        e.connectivity(model, between=between, others=others, numerics=cells | {"tolerance": tolerance}).resistance
+        for tolerance in (0.05, 1e-8)
+    )
+    assert tight["a"]["c"] > 1e3 * tight["a"]["b"]
+    for name, row in tight.items():
+        assert loose[name] == pytest.approx(row, rel=5e-4)
+
+
 @SCHEMES
 def test_polygons_as_regions_and_maps_as_geotiffs(scheme, tmp_path):
     """Three bands across a strip of height 6: each gap carries the unit currents of two pairs."""

@@ -36,10 +36,18 @@ def walk_among(level: Level, discrete: Discrete, name: str, regions: Located) ->
 class Backward:
     """One factorisation or preconditioner serves all its solves. Collective.
 
-    accuracy: the relative residual that an iteration on a raster's cells leaves.
+    accuracy: the relative residual that an iteration on a raster's cells leaves. iteration: what solves there.
     """
 
-    def __init__(self, walk: Walk, free: np.ndarray, dying: np.ndarray, settings: Settings, accuracy: float) -> None:
+    def __init__(
+        self,
+        walk: Walk,
+        free: np.ndarray,
+        dying: np.ndarray,
+        settings: Settings,
+        accuracy: float,
+        iteration: type[StencilSolver] = StencilSolver,
+    ) -> None:
         self.walk, self.free, self.dying, self.settings = walk, free, dying, settings
         self.solver: Solver | None = None
         if anywhere(walk.comm, free.any()):
@@ -47,7 +55,7 @@ class Backward:
             if isinstance(operator, Operator):
                 self.solver = ShiftedSolver(operator, settings)
             else:
-                self.solver = StencilSolver(operator, settings, accuracy)
+                self.solver = iteration(operator, settings, accuracy)
             self.solver.prepare(0.0)
 
     def solve(self, load: np.ndarray, *, forward: bool = False) -> np.ndarray:

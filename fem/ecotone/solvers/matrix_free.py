@@ -30,6 +30,7 @@ _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the ste
 _GOOD_START = 0.3  # what one iteration leaves of the residual, if two of them leave about that accuracy
 _SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
 _NEWTON_ACCURACY = 1e-5  # keeps Newton's convergence all but quadratic, so that what dies out is left near zero
+_MILD_CONTRAST = 10.0  # which blocks of cells follow well
 _LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
 # At contrasts of 1e4, hypre's classical multigrid takes half the time of PETSc's own aggregation.
@@ -190,17 +191,46 @@ class StencilSolver:
         patience = (_PATIENCE_TO_START - _PATIENCE_FOR_A_DIGIT * math.log10(accuracy)) * (1 if self.symmetric else 3)
         return self.most if self._algebraic else int(patience)
 
+    def _aim(self, accuracy: float) -> None:
+        self.ksp.setTolerances(rtol=accuracy, atol=1e-300, max_it=self._patience(accuracy))
+
     def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
         """The solution, and PETSc's reason for stopping."""
         found, sizes = np.empty(len(load)), self.matrix.getSizes()[0]
         vectors = [PETSc.Vec().createWithArray(part, sizes, comm=self.comm) for part in (load, found)]
-        self.ksp.setTolerances(rtol=accuracy, atol=1e-300, max_it=self._patience(accuracy))
+        self._aim(accuracy)
         self.ksp.solve(*vectors)
         for vector in vectors:
             vector.destroy()
         self.settings.counts["solves"] += 1
         self.settings.counts["iterations"] += self.ksp.getIterationNumber()
         return found, self.ksp.getConvergedReason()
+
+
+class EnergySolver(StencilSolver):
+    """For one symmetric stencil K. It judges an error e by its energy e . K e.
+
+    That is about r . z, for the residual r and the preconditioned residual z. But blocks of cells blur a thin wall, and
+    then see too little of the error behind it, by as much as the contrast of the conductances.
+    allowed: the energy that a solve may leave, whatever its load. While that is 0, the relative accuracy holds.
+    """
+
+    allowed = 0.0
+
+    @property
+    def left(self) -> float:
+        """At most about the energy that the last solve left."""
+        return self.ksp.getResidualNorm() ** 2 * self._blindness
+
+    @property
+    def _blindness(self) -> float:
+        return max(1.0, self.operator.stencils[0].contrast / _MILD_CONTRAST)
+
+    def _aim(self, accuracy: float) -> None:
+        super()._aim(accuracy / math.sqrt(self._blindness))
+        self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        if self.allowed:
+            self.ksp.setTolerances(rtol=0.0, atol=math.sqrt(self.allowed / self._blindness))
 
 
 class StepSolver(StencilSolver):

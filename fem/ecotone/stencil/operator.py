@@ -89,6 +89,19 @@ class Stencil:
         return largest(self.land.comm, max(self.east.max(), self.south.max())) or 1.0
 
     @cached_property
+    def contrast(self) -> float:
+        """The largest conductance over the least. Collective.
+
+        A closed wall may have a door of one cell, and so counts as a contrast of the grid's width.
+        """
+        strip = self.land.strip
+        inner_rows = sum(strip.counts) - strip.first_row - 1
+        sides = self.east[strip.own][:, :-1], self.south[strip.own][:inner_rows]
+        weakest = min(each.min(where=each > 0, initial=np.inf) for each in sides)
+        width = 1 if all(each.all() for each in sides) else max(sum(strip.counts), strip.columns)
+        return largest(strip.comm, self.strongest / weakest * width)
+
+    @cached_property
     def column_sums(self) -> np.ndarray | float:
         """What is lost over the boundary. Collective."""
         sums = self.transpose.times(np.ones(self.land.owned))

@@ -2,13 +2,15 @@
 
 The potential h_i obeys div(a D grad h) = 0, and is 1 on region i and 0 on the others. The energies C_ij = h_i . K h_j
 are the Laplacian of a small circuit that joins the regions (Kron's reduction), so R_ij = (e_i - e_j) . C^+ (e_i - e_j).
-An energy's error is of second order in the potentials', which therefore need few iterations.
+An energy's error is of second order in the potentials', which therefore need few iterations: no two regions' potentials
+differ by more than R_ij under a unit current from i to j, so errors of energy E_k in the h_k change R_ij by about a
+share R_ij sum(E_k).
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +21,15 @@ from ecotone.discretize.walks.regions import Located, centres, located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.topology import components
-from ecotone.parallel import summed
+from ecotone.parallel import largest, summed
 from ecotone.results.fields import Fields
+from ecotone.solvers.matrix_free import EnergySolver
 from ecotone.studies.connectivity import Connectivity
 
 _ACCURACY = 1e-2  # of the tolerance
+_MARGIN = 0.3  # aims beyond that accuracy, since the resistances rise as the potentials improve
+_MOST_ROUNDS = 12
+_TOO_LARGE = "A resistance is too large beside the others to be computed. Ask for that pair alone."
 _SITES_AT_ONCE = 8000  # whose currents stay in the cache while the pairs are added up
 
 
@@ -41,16 +47,30 @@ class _Circuit:
 
     def current(self, scale: np.ndarray) -> np.ndarray:
         """At the sites, the sum over pairs of the current density when a unit current passes between the two."""
-        flows = np.empty((len(self.potentials), self.walk.discrete.sites.dimension, len(scale)), np.float32)
+        flows = np.empty((self.walk.discrete.sites.dimension, len(self.potentials), len(scale)), np.float32)
         for n, potential in enumerate(self.potentials):
-            flows[n] = self.walk.current(potential, n)
-        result, inverse = np.zeros(flows.shape[2]), self.inverse.astype(np.float32)
-        for first in range(0, len(result), _SITES_AT_ONCE):
-            entering = np.tensordot(inverse, flows[..., (part := np.s_[first : first + _SITES_AT_ONCE])], 1)
-            for a, joined in enumerate(np.triu(self.joined, 1)):
-                pairs = entering[joined] - entering[a]
-                result[part] += np.sqrt(np.einsum("pas,pas->ps", pairs, pairs)).sum(axis=0)
+            flows[:, n] = self.walk.current(potential, n)
+        result = np.zeros(len(scale))
+        for group in np.unique(self.joined, axis=0):
+            inverse = self.inverse[group].astype(np.float32)
+            for first in range(0, len(result), _SITES_AT_ONCE):
+                entering = inverse @ flows[..., (part := np.s_[first : first + _SITES_AT_ONCE])]
+                for a in range(1, len(inverse)):
+                    pairs = entering[:, :a] - entering[:, a, None]
+                    result[part] += np.sqrt(np.einsum("aps,aps->ps", pairs, pairs)).sum(axis=0)
         return result * scale
+
+    @property
+    def start(self) -> "_Start":
+        own = self.inverse.diagonal()
+        return _Start(self.potentials, (own[:, None] + own - 2 * self.inverse)[self.joined].max())
+
+
+class _Start(NamedTuple):
+    """What one pass on a raster's cells tells the next. The potentials serve if the cells are the same."""
+
+    potentials: np.ndarray
+    largest_resistance: float
 
 
 def measure(level: Level, study: Connectivity) -> Measurement:
@@ -79,48 +99,65 @@ def measure(level: Level, study: Connectivity) -> Measurement:
         drawn = view.fields("current", "current density, summed over pairs", {name: found})
         return {key: each.marked(marks) for key, each in drawn.items()}
 
-    extras, handed = {"regions": table}, kept and level.volumes and kept.potentials
+    extras, handed = {"regions": table}, kept and level.volumes and kept.start
     values = {"resistance": resistance}
     return Measurement(
         discrete, values, extras=extras, fields=fields, cut=regions.cut, hand_on=handed, solutions=count - 1
     )
 
 
-def _solved(level: Level, walk: Walk, scale: np.ndarray, guesses: np.ndarray | None) -> _Circuit:
-    """`guesses` are the last potentials on a raster's cells, which serve if those are the same cells."""
-    count, comm, pieces = len(walk.regions.names), walk.comm, walk.pieces()
-    met = [set().union(*comm.allgather(set(np.unique(pieces[walk.touches(n)]).tolist()))) for n in range(count)]
-    first, second = np.argwhere([[bool(one & other) for other in met] for one in met]).T
-    group = components(count, first, second)
-    # A piece that touches no region has no potential.
-    live = np.isin(pieces, list(set().union(*met)))
+def _solved(level: Level, walk: Walk, scale: np.ndarray, start: _Start | None) -> _Circuit:
+    count, comm = len(walk.regions.names), walk.comm
+    joined, live = _joined(walk)
     free, accuracy = live & (walk.label < 0), _ACCURACY * level.tolerance
-    if guesses is None or comm.allreduce(guesses.shape != (count, len(free))):
+    weight = walk.population.state(scale * walk.population.factor)
+    if start is None or comm.allreduce(start.potentials.shape != (count, len(free))):
         potentials = np.zeros((count, len(free)))
     else:  # An answer takes the place of what came before it, but a check must leave the answer's potentials alone.
-        potentials, accuracy = guesses.copy() if level.volumes and level.volumes.checking else guesses, accuracy**0.6
-    backward = Backward(walk, free, np.zeros(len(free)), level.settings, accuracy)
-    for n in range(count - 1):
-        level.monitor.progress(f"potential of {walk.regions.names[n]}", n / count)
-        potentials[n] = backward.held(np.where(free, potentials[n], walk.label == n), walk.inflow.get(n, 0.0))
-    potentials[-1] = live - potentials[:-1].sum(axis=0)
-    del backward
+        potentials = start.potentials.copy() if level.volumes and level.volumes.checking else start.potentials
+    backward = Backward(walk, free, np.zeros(len(free)), level.settings, _MARGIN * accuracy, EnergySolver)
+    iteration = backward.solver if isinstance(backward.solver, EnergySolver) else None
+    resistance, unit = start.largest_resistance if start else 0.0, largest(comm, weight)
+    left, allowed = np.full(count - 1, np.inf), 0.0
+    for _ in range(_MOST_ROUNDS):
+        if iteration and resistance:
+            allowed = iteration.allowed = _MARGIN * accuracy / (resistance * unit * len(left))
+        for n in np.flatnonzero(left > allowed).tolist():
+            level.monitor.progress(f"potential of {walk.regions.names[n]}", n / count)
+            potentials[n] = backward.held(np.where(free, potentials[n], walk.label == n), walk.inflow.get(n, 0.0))
+            left[n] = iteration.left if iteration else 0.0
+        potentials[-1] = live - potentials[:-1].sum(axis=0)
+        circuit = _Circuit(walk, potentials, _kron_inverse(walk, potentials, weight, joined), joined)
+        resistance = circuit.start.largest_resistance
+        if resistance * unit * left.sum() <= accuracy:
+            return circuit
+    raise ComputationError(_TOO_LARGE)
 
-    energy = np.zeros((count, count))
-    weight = walk.population.state(scale * walk.population.factor)
+
+def _joined(walk: Walk) -> tuple[np.ndarray, np.ndarray]:
+    """Whether anything moves between two regions; and the unknowns that have a potential, as their piece meets one."""
+    count, pieces = len(walk.regions.names), walk.pieces()
+    met = [set().union(*walk.comm.allgather(set(np.unique(pieces[walk.touches(n)]).tolist()))) for n in range(count)]
+    first, second = np.argwhere([[bool(one & other) for other in met] for one in met]).T
+    group = components(count, first, second)
+    return group[:, None] == group, np.isin(pieces, list(set().union(*met)))
+
+
+def _kron_inverse(walk: Walk, potentials: np.ndarray, weight: np.ndarray, joined: np.ndarray) -> np.ndarray:
+    """C^+, with each group of joined regions grounded at its first."""
+    energy = np.zeros(joined.shape)
     for n, potential in enumerate(potentials[:-1]):
         energy[n + 1 :, n] = potentials[n + 1 :] @ (weight * (walk.backward(potential) - walk.inflow.get(n, 0.0)))
         for side, inflow in walk.inflow.items():
             energy[side, n] -= inflow @ (weight * potential)
-    energy = np.tril(summed(comm, energy), -1)
-    energy = (energy + energy.T) * (joined := group[:, None] == group)
+    energy = np.tril(summed(walk.comm, energy), -1)
+    energy = (energy + energy.T) * joined
     energy -= np.diag(energy.sum(axis=1))
-    # Each group is grounded at its first region.
-    inverse, rest = np.zeros((count, count)), np.ix_(*[np.tril(joined, -1).any(axis=1)] * 2)
+    inverse, rest = np.zeros(joined.shape), np.ix_(*[np.tril(joined, -1).any(axis=1)] * 2)
     if not (np.linalg.eigvalsh(energy[rest]) > 0).all():
-        raise ComputationError("A resistance is too large beside the others to be computed. Ask for that pair alone.")
+        raise ComputationError(_TOO_LARGE)
     inverse[rest] = np.linalg.inv(energy[rest])
-    return _Circuit(walk, potentials, inverse, joined)
+    return inverse
 
 
 def _as_given(discrete: Discrete, walk: Walk) -> np.ndarray:
