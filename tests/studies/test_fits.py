@@ -187,7 +187,7 @@ def test_intervals_cover_the_truth(tmp_path):
     assert ((shares >= 0.91) & (shares <= 0.99)).all()
 
 
-@pytest.mark.parametrize("start", [20, pytest.param("steady", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("start", [20, "steady"])
 def test_a_seasonal_fit_has_the_errors_of_its_closed_form(start, tmp_path, monkeypatch):
     """A brood with a limit each spring, deaths that swing through the summer, and a winter that overrides `m`."""
     seasons = [
@@ -211,8 +211,7 @@ def test_a_seasonal_fit_has_the_errors_of_its_closed_form(start, tmp_path, monke
         return -stats.poisson(mean(values)).logpmf(seen).sum()
 
     seen = np.random.default_rng(0).poisson(mean([5, 0.9]))
-    if start != "steady":
-        monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
     data = table(tmp_path, ["time", "patch", "n"], [[t, "a", n] for t, n in zip(times, seen, strict=True)])
     unknowns = {"R": [4, 9], "m": [0.1, 1.2]}
     found = e.fit(model, data=data, observe={"n": "10 * u"}, noise="poisson", unknowns=unknowns, starts=1)

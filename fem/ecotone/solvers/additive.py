@@ -38,8 +38,8 @@ _ROWS = [np.ravel(rows, order="F") for rows in zip(_IMPLICIT, _EXPLICIT, strict=
 class Split(Protocol):
     """States are arrays of any one shape."""
 
-    def moving(self, states: np.ndarray) -> np.ndarray:
-        """A w."""
+    def moving(self, states: np.ndarray, time: float) -> np.ndarray:
+        """A w, with A at a time."""
 
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
         """f(w, t)."""
@@ -55,10 +55,12 @@ def march(
     counts: Sequence[int],
     project: Callable[[np.ndarray], np.ndarray] = np.copy,
     start: float = 0.0,
+    inset: float = 0.0,
 ) -> Iterator[np.ndarray]:
     """From the `start`, the states at each of the times, with so many equal steps since the one before.
 
     project: onto the true states, if f leaves them. A and its resolvent must then begin with that projection.
+    inset: the share of a step by which A and f are taken inside its ends, for they may switch just there.
     """
     # The step's start, and then A w and f, stage after stage. A w is kept times the resolvent's step.
     stack, known = np.empty((1 + len(_WEIGHTS), *states.shape), states.dtype), np.empty(states.shape, states.dtype)
@@ -70,11 +72,12 @@ def march(
             scales = np.array([1 / _DIAGONAL, step] * len(_TIMES))
             *rows, last = (np.concatenate([[1.0], row * scales[: len(row)]]) for row in (*_ROWS, _WEIGHTS))
             stages = [
-                (row, flat[: len(row)], stack[len(row)], stack[len(row) + 1], share * step)
+                (row, flat[: len(row)], stack[len(row)], stack[len(row) + 1], min(share, 1 - inset) * step)
                 for row, share in zip(rows, _TIMES[1:], strict=True)
             ]
         for time in (now + step * np.arange(count)).tolist():
-            stack[0], stack[1], stack[2] = states, _DIAGONAL * step * split.moving(states), split.reacting(states, time)
+            stack[0], begun = states, time + inset * step
+            stack[1], stack[2] = _DIAGONAL * step * split.moving(states, begun), split.reacting(states, begun)
             for row, earlier, moved, reacted, delay in stages:
                 row.dot(earlier, combined)
                 np.subtract(inner := solve(known, time + delay), known, moved)

@@ -122,7 +122,7 @@ class _Split:
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
         return self.leg.gain(states, time) if self.leg.gain else np.zeros_like(states)
 
-    def moving(self, states: np.ndarray) -> np.ndarray:
+    def moving(self, states: np.ndarray, _time: float) -> np.ndarray:
         """At the time of the last solve, which is that of a step's start."""
         if self.whole:
             return states @ self._dense

@@ -53,10 +53,23 @@ def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tup
 
 def briefest_spell(model: Model, habitats: tuple[str, ...], end: float) -> float:
     """The shortest time between two switches of the reactions, as at the start and the end of a cull, or of a pulse."""
-    values, span = coefficients_of(model), np.array([[0.0], [end]])
-    pulses = [peak.breadth for _, whole in _varying(model, habitats, values) for peak in peaks_in(whole, (TIME,), span)]
-    spells = np.append(np.diff(_changes(comparisons(model, habitats, values), TIME, 0.0, end)), pulses)
-    return float(spells[spells > 1e-6 * end].min(initial=np.inf))
+    spells = np.diff(_changes(comparisons(model, habitats, coefficients_of(model)), TIME, 0.0, end))
+    return min(float(spells[spells > 1e-6 * end].min(initial=np.inf)), briefest_pulse(model, habitats, end))
+
+
+def briefest_pulse(model: Model, habitats: tuple[str, ...], end: float) -> float:
+    """The breadth of the narrowest smooth peak in time."""
+    wholes, span = _varying(model, habitats, coefficients_of(model)), np.array([[0.0], [end]])
+    pulses = (float(peak.breadth) for _, whole in wholes for peak in peaks_in(whole, (TIME,), span))
+    return min((breadth for breadth in pulses if breadth > 1e-6 * end), default=np.inf)
+
+
+def switch_times(model: Model, habitats: tuple[str, ...], end: float) -> tuple[float, ...] | None:
+    """When the coefficients switch. None if that differs from place to place, or is too often."""
+    gaps = {gap for gap in comparisons(model, habitats, coefficients_of(model)) if TIME in symbols_in(gap)}
+    if any(symbols_in(gap) != {TIME} for gap in gaps):
+        return None
+    return times if len(times := _changes(gaps, TIME, 0.0, end)) < _MOST_STEPS else None
 
 
 def _changes(gaps: set[sympy.Expr], along: sympy.Symbol, low: float, high: float) -> tuple[float, ...]:

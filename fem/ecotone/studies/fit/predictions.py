@@ -1,31 +1,29 @@
 """What a model predicts for each observation, and the derivatives of that by the unknowns, on one fixed mesh."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from ecotone.analysis.attractors import Restless, attractor
-from ecotone.analysis.communities import Community, community
-from ecotone.analysis.level import Level, Starts, View
+from ecotone.analysis.level import Level, View
 from ecotone.analysis.seasons import SeasonalStepper, year_of
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.errors import ComputationError, InputError
-from ecotone.model.records import expressions_in
 from ecotone.model.scope import SPACE
 from ecotone.model.tangents import STEP, slope_of
 from ecotone.parallel import anywhere, summed
-from ecotone.solvers.matrix_free import shifted_solver
-from ecotone.solvers.newton import newton
+from ecotone.studies.fit.cuts import Cuts
 from ecotone.studies.fit.fixed_steps import FixedSteps, Frame, Paces
+from ecotone.studies.fit.long_run import LongRun
 from ecotone.studies.fit.observations import STEADY, Observations
 from ecotone.studies.fit.sampling import Gauges, Observer, at_start, gauges, interpolated
 from ecotone.studies.fit.variants import Densities, NoTangent, joined
+
+type _Predict = Callable[[Discrete], np.ndarray]
 
 _NUDGE = 1e-3  # of an unknown's size, for central differences: far above the noise of adaptive steps and solves
 _STEP_SHARE = 1e-3  # of a level's usual error in an adaptive step, so that the likelihood is smooth enough
@@ -43,7 +41,6 @@ class Predictor:
     """The mesh and the time steps are those that suit the level's own model, and serve for all other values.
 
     starting: for each species that starts from the data, the number of its column.
-    exact: whether derivatives still come from complex steps. Otherwise they are central differences.
     """
 
     def __init__(
@@ -61,28 +58,31 @@ class Predictor:
         self.times, self.moment = np.unique(self.rows.time, return_inverse=True)
         self.ends = self.times[self.times < STEADY]
         self.anchor = level.discretise(level.model)
-        self.exact = not any(map(self._moves_mesh, sizes))
-        self._steps = FixedSteps(level, self.anchor, self.ends)
+        self._cuts = Cuts(self.anchor, sizes)
+        self._stepped_in, movable = [name for name in sizes if name not in self._cuts.moving], bool(self._cuts.moving)
+        self._steps = FixedSteps(level, self.anchor, self.ends, tuple(level.model.species), movable=movable)
+        self._long_run = cache(partial(LongRun, level, self.anchor, movable=movable))
         self._layout = self._laid_out(self.anchor)
-        self._settled: dict[tuple[str, ...], Community] = {}
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
-        self._tangents: dict[tuple[str, int], bool] = {}
+        self._tangents: dict[tuple[str, str], bool] = {}
 
     def __call__(self, values: np.ndarray, kept: Paces = ()) -> Prediction:
-        """Collective."""
+        """Derivatives come from complex steps wherever they can, and else from central differences. Collective."""
         discrete = self.discrete(values)
         with np.errstate(all="ignore"):
-            if self.exact:
-                with suppress(NoTangent):
-                    return self._with_tangents(discrete, kept)
-            nudges = np.diag(_NUDGE * np.maximum(abs(values), list(self.sizes.values())))
-            found = self._plain(discrete)
-            return Prediction(found, np.transpose([self._difference(values, nudge, found) for nudge in nudges]), ())
+            try:
+                (found, *slopes), paces = self._with_tangents(discrete, self._stepped_in, kept)
+                known = dict(zip(self._stepped_in, slopes, strict=True))
+                return Prediction(found, self._slopes(values, found, known, partial(self._fixed, paces)), paces)
+            except NoTangent:
+                return Prediction(found := self._plain(discrete), self._slopes(values, found, {}, self._plain), ())
 
     def discrete(self, values: np.ndarray) -> Discrete:
         level, anchor = self.level, self.anchor
         level.monitor.stop_if_asked(level.comm)
         model = level.model.with_parameters(dict(zip(self.sizes, values.tolist(), strict=True)))
+        if self._cuts.remeshed:
+            return level.discretise(model)
         if model.landscape.well_mixed or model.geometry != level.model.geometry:
             return level.discretise(model, level.model)
         return Discrete(model, anchor.sites, anchor.scales, anchor.rate_scale)
@@ -106,8 +106,8 @@ class Predictor:
     def frames(self, discrete: Discrete) -> Iterable[tuple[float, Densities]]:
         """For a picture: the densities at each time of the data."""
         with np.errstate(all="ignore"), suppress(NoTangent):
-            frames = [u for _, u in self._stepped(discrete, list(self.sizes)[:1], ())[0]] if self.exact else []
-            if frames and not anywhere(discrete.comm, not all(np.isfinite(u).all() for u in frames[-1].values())):
+            frames = [u for _, u in self._stepped(discrete, [], ())[0]]
+            if not anywhere(discrete.comm, not all(np.isfinite(u).all() for u in frames[-1].values())):
                 return zip(self.times, ({name: u.real for name, u in each.items()} for each in frames), strict=True)
         return ((time, found) for time, found, _ in self._adaptive(discrete, 0.1 * self.level.tolerance))
 
@@ -119,42 +119,52 @@ class Predictor:
         """The places and the values that a species' initial density is interpolated from."""
         return at_start(self.anchor, self.all, self.starting[name], self._layout[0])
 
-    def _difference(self, values: np.ndarray, nudge: np.ndarray, centre: np.ndarray) -> np.ndarray:
-        """One-sided where the model has no meaning on the other side."""
-        sides = []
-        for sign in (1, -1):
-            with suppress(InputError):
-                sides.append(sign * (self._plain(self.discrete(values + sign * nudge)) - centre))
-        if not sides:
-            raise ComputationError("The model has no meaning on either side of these values.")
-        return np.mean(sides, axis=0) / nudge.sum()
+    def _slopes(
+        self, values: np.ndarray, centre: np.ndarray, known: Mapping[str, np.ndarray], predict: _Predict
+    ) -> np.ndarray:
+        """Differences for those that are not `known`: one-sided where the model has no meaning on the other side."""
+
+        def difference(index: int, name: str) -> np.ndarray:
+            nudge, sides = _NUDGE * max(abs(values[index]), self.sizes[name]), []
+            for step in (nudge, -nudge):
+                with suppress(InputError):
+                    nudged = self.discrete(values + step * (np.arange(len(values)) == index))
+                    sides.append((predict(nudged) - centre) / step)
+            if not sides:
+                raise ComputationError("The model has no meaning on either side of these values.")
+            return np.mean(sides, axis=0)
+
+        return np.transpose(
+            [known[name] if name in known else difference(n, name) for n, name in enumerate(self.sizes)]
+        )
 
     def _plain(self, discrete: Discrete) -> np.ndarray:
         frames = self._adaptive(discrete, max(_STEP_SHARE * self.level.step_tolerance, 1e-12))
         return self._observed(discrete, [((then,), found) for _, found, then in frames])[0].real
 
-    def _with_tangents(self, discrete: Discrete, kept: Paces) -> Prediction:
-        frames, paces = self._stepped(discrete, self.sizes, kept)
+    def _fixed(self, kept: Paces, discrete: Discrete) -> np.ndarray:
+        return self._with_tangents(discrete, [], kept)[0][0]
+
+    def _with_tangents(self, discrete: Discrete, unknowns: Sequence[str], kept: Paces) -> tuple[np.ndarray, Paces]:
+        """Rows of the predictions, and of their derivatives by each of these unknowns."""
+        frames, paces = self._stepped(discrete, unknowns, kept)
         if not np.isfinite(found := self._observed(discrete, frames)).all():
             raise NoTangent
-        return Prediction(found[0].real, slope_of(found).T, paces)
+        return np.vstack([found[0].real, slope_of(found[: len(unknowns)])]), paces
 
-    def _stepped(self, discrete: Discrete, unknowns: Iterable[str], kept: Paces) -> tuple[list[Frame], Paces]:
-        """With a copy for each of the first unknowns."""
-        model, names, shared = (
-            discrete.stands_for,
-            tuple(discrete.model.species),
-            (discrete.scales, discrete.rate_scale),
-        )
+    def _stepped(self, discrete: Discrete, unknowns: Sequence[str], kept: Paces) -> tuple[list[Frame], Paces]:
+        """With a copy for each of the unknowns; or, for none, with one whose complex step is zero."""
+        model, names = discrete.stands_for, tuple(discrete.model.species)
         try:
-            copies = tuple(Discrete(model.shifted(name, STEP * 1j), discrete.sites, *shared) for name in unknowns)
+            models = [model.shifted(name, STEP * 1j) for name in unknowns] or [model.shifted(min(self.sizes), 0j)]
+            copies = tuple(Discrete(each, discrete.sites, discrete.scales, discrete.rate_scale) for each in models)
             for copy, name in product(() if model.seasons else copies, names):
                 copy.population(name)
         except InputError:  # a kink
             raise NoTangent from None
         frames: list[Frame] = []
         if len(self.ends):
-            frames, kept = self._steps.frames(discrete, copies, self._initial(discrete, copies), kept)
+            frames, kept = self._steps.carrier(discrete, copies)(self._initial(discrete, copies, unknowns), kept)
         if self.times[-1] == STEADY:
             frames.append((copies, joined(self._steady(discrete, names, copies))))
         return frames, kept
@@ -170,18 +180,18 @@ class Predictor:
             found[:, mine] = gauged.reshape(-1, len(frames), count)[rows.place[mine], self.moment[mine]].T
         return summed(discrete.comm, found.view(float)).view(complex) * rows.effort
 
-    def _initial(self, discrete: Discrete, copies: Sequence[Discrete]) -> list[Densities]:
-        """For each copy."""
+    def _initial(self, discrete: Discrete, copies: Sequence[Discrete], unknowns: Sequence[str] = ()) -> list[Densities]:
+        """For each copy, of which the first have their complex steps in these unknowns."""
         species = discrete.model.species
         found = self._steady(discrete, tuple(name for name in species if species[name].starts_steady), copies)
-        for number, (copy, densities) in enumerate(zip(copies, found, strict=True)):
+        for copy, densities, unknown in zip(copies, found, [*unknowns, None], strict=False):
             for name in sorted(species.keys() - densities.keys()):
                 if name in self.starting:
                     densities[name] = self._from_data(discrete, copy, name)
                 else:
                     densities[name] = self._release(discrete, name)[0]
-                    if copy is not discrete and self._has_tangent(copy, name, number):
-                        densities[name] = densities[name] + self._release_step(discrete, name, number)
+                    if unknown and self._has_tangent(copy, name, unknown):
+                        densities[name] = densities[name] + self._release_step(discrete, name, unknown)
         return found
 
     def _from_data(self, discrete: Discrete, copy: Discrete, name: str) -> np.ndarray:
@@ -205,22 +215,22 @@ class Predictor:
             return self._releases[key]
         return discrete.initial_density(name)
 
-    def _has_tangent(self, copy: Discrete, name: str, number: int) -> bool:
+    def _has_tangent(self, copy: Discrete, name: str, unknown: str) -> bool:
         """Whether an initial density may depend on that unknown, which is the same at all values."""
         scope, written = copy.model.scope, copy.model.species[name].initial
         assert written is not None
-        if (name, number) not in self._tangents:
-            self._tangents[name, number] = any(
+        if (name, unknown) not in self._tangents:
+            self._tangents[name, unknown] = any(
                 scope.needs(symbol, habitat) & SPACE or np.iscomplexobj(scope.evaluate(symbol, habitat))
                 for habitat in copy.sites.habitats
                 for symbol in scope.expression(written, habitat).free_symbols
                 if not symbol.name.startswith("<")
             )
-        return self._tangents[name, number]
+        return self._tangents[name, unknown]
 
-    def _release_step(self, discrete: Discrete, name: str, number: int) -> np.ndarray:
+    def _release_step(self, discrete: Discrete, name: str, unknown: str) -> np.ndarray:
         """Its integrals over the cells are adaptive, and a rim may move, so this tangent is a central difference."""
-        model, (unknown, size) = discrete.stands_for, list(self.sizes.items())[number]
+        model, size = discrete.stands_for, self.sizes[unknown]
         nudge = _NUDGE * max(abs(model.scope.number(unknown)), size) / 10
         try:
             above, below = (
@@ -232,57 +242,11 @@ class Predictor:
         return STEP * 1j * (above - below) / (2 * nudge)
 
     def _steady(self, discrete: Discrete, names: tuple[str, ...], copies: Sequence[Discrete]) -> list[Densities]:
-        """For each copy. A tangent solves J dw = -d(rate), by the implicit function theorem."""
+        """For each copy."""
         if not names:
             return [{} for _ in copies]
-        if discrete.stands_for.seasons:
-            if copies[0] is not discrete:
-                raise NoTangent
-            near = self._settled.get(names)
-            found = attractor(replace(self.level, starts=Starts()), View(discrete), names, near=near)
-            assert isinstance(found, Restless)
-            if found.living == names:
-                self._settled[names] = found
-            return [found.course.end]
-        found = self._community(discrete, names)
-        system, state = discrete.system(names), found.state
-        if copies[0] is discrete:
-            return [system.densities(state)]
-        if found.settled is not None and found.settled.neutral:  # a conserved total, which J cannot tell
-            raise NoTangent
-        solver = shifted_solver(system.jacobian(state), self.level.settings, definite=False)
-        solver.prepare(0.0)
-        systems = [copy.system(names) for copy in copies]
-        pushes = [slope_of(each.rate(state)) for each in systems]
-        if anywhere(system.comm, not np.isfinite(pushes).all()):
-            raise NoTangent
-        return [
-            each.densities(state + STEP * 1j * solver.solve(push)) for each, push in zip(systems, pushes, strict=True)
-        ]
-
-    def _community(self, discrete: Discrete, names: tuple[str, ...]) -> Community:
-        """A state near the last one, with everybody in it, needs only Newton's method."""
-        last, system = self._settled.get(names), discrete.system(names)
-        if last is not None and last.living == names and not (last.settled and last.settled.neutral):
-            peaks = system.peaks(last.state)
-            root = newton(system, last.state, peaks, self.level.settings, reach=0.3)
-            if root is not None and (system.peaks(root - last.state) < 0.3 * peaks).all():
-                return Community(system, root, last.settings, last.settled)
         start = {name: self._from_data(discrete, discrete, name) for name in names if name in self.starting}
-        found = community(replace(self.level, starts=Starts()), discrete, names, start or None)
-        if found.cycles or not found.stable:
-            raise ComputationError(f"{' and '.join(names)} settle at no stable state.")
-        self._settled[names] = found
-        return found
-
-    def _moves_mesh(self, unknown: str) -> bool:
-        """In space, or in time."""
-        model = self.level.model.shifted(unknown, STEP * 1j)
-        lengths = [*expressions_in(type(model.landscape), model.landscape), *(each.duration for each in model.seasons)]
-        try:
-            return any(model.scope.number(length).imag for length in lengths)
-        except InputError:
-            return True
+        return self._long_run(names)(discrete, copies, start)
 
     def _layout_of(self, discrete: Discrete) -> tuple[Gauges, Densities]:
         fixed = discrete.sites is self.anchor.sites or not discrete.sites.dimension

@@ -9,6 +9,8 @@ import sympy
 from scipy.linalg.blas import dgemm, dgemv
 from scipy.linalg.lapack import dgesv
 
+from ecotone.analysis.seasons import DiscreteSeason
+from ecotone.discretize.changing import Changing
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.population import Population
@@ -21,8 +23,10 @@ from ecotone.solvers.matrix_free import shifted_solver
 from ecotone.studies.fit.tape import Tape
 
 type Densities = dict[str, np.ndarray]
+type Stepped = Variants | SmallVariants
 
 _DENSE_BELOW = 260  # unknowns of a species; up to here, inverses cost less than the calls to a sparse solver
+_INSET = 1e-7  # of a step: beyond the rounding of a switch's time
 _MOST_ITERATIONS, _LAST_CHANGE = 40, 1e-5  # of Newton's method, which moves a sharp front by a node at a time
 
 
@@ -30,16 +34,14 @@ class NoTangent(Exception):
     """Complex steps cannot give the derivatives here: at a kink, with stiff reactions, or of a conserved total."""
 
 
-def variants(
-    like: System, discrete: Discrete, copies: Sequence[Discrete], settings: Settings
-) -> "Variants | SmallVariants":
-    """like: a system of the same size. discrete: the model without a complex step."""
+def variants(like: System, plain: DiscreteSeason, copies: Sequence[DiscreteSeason], settings: Settings) -> Stepped:
+    """like: a system of the same size. plain: the model without a complex step."""
     if like.responsive:
-        return ResponsiveVariants(discrete, like.names, copies, settings)
+        return ResponsiveVariants(plain, like.names, copies, settings)
     small = max(population.size for population in like.populations) < _DENSE_BELOW
     if small and like.comm.size == 1 and not like.matrix_free:
-        return SmallVariants(like.names, copies)
-    return Variants(discrete.system(like.names), copies, settings)
+        return SmallVariants(like.names, [each.view(each.start).discrete for each in copies])
+    return Variants(plain.system(like.names), copies, settings)
 
 
 def joined(densities: Sequence[Densities]) -> Densities:
@@ -47,20 +49,26 @@ def joined(densities: Sequence[Densities]) -> Densities:
     return {name: np.array([each[name] for each in densities]).T.ravel() for name in densities[0]}
 
 
+def parted(densities: Densities, count: int) -> list[Densities]:
+    """The reverse of `joined`."""
+    return [{name: u[copy::count] for name, u in densities.items()} for copy in range(count)]
+
+
 class Variants:
     """A `Split` of w' = M^-1 (-K w + F), whose states have a row for each copy. Collective."""
 
-    def __init__(self, system: System, copies: Sequence[Discrete], settings: Settings) -> None:
+    def __init__(self, system: System, copies: Sequence[DiscreteSeason], settings: Settings) -> None:
         self.system, self.settings, self.systems = system, settings, [copy.system(system.names) for copy in copies]
         self.mass = np.array([each.mass for each in self.systems], complex)
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         """The `joined` densities at each time after the first, which is that of the `initial` ones."""
-        states = np.array([each.state(start) for each, start in zip(self.systems, initial, strict=True)], complex)
-        for later in march(self, states, times[1:], counts, start=times[0]):
-            yield joined([each.densities(state) for each, state in zip(self.systems, later, strict=True)])
+        states = np.array([each.at(times[0]).state(u) for each, u in zip(self.systems, initial, strict=True)], complex)
+        stops = march(self, states, times[1:], counts, start=times[0], inset=_INSET)
+        for time, later in zip(times[1:], stops, strict=True):
+            yield joined([each.at(time).densities(state) for each, state in zip(self.systems, later, strict=True)])
 
-    def moving(self, states: np.ndarray) -> np.ndarray:
+    def moving(self, states: np.ndarray, _time: float) -> np.ndarray:
         moved = [
             np.concatenate([p.moved(state[block]) for p, block in zip(each.populations, each.blocks, strict=True)])
             for each, state in zip(self.systems, states, strict=True)
@@ -68,8 +76,8 @@ class Variants:
         return -np.array(moved) / self.mass
 
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
-        clipped = states * (states.real > 0)
-        return np.array([each.reaction(w, time) for each, w in zip(self.systems, clipped, strict=True)]) / self.mass
+        clipped = zip(self.systems, states * (states.real > 0), strict=True)
+        return np.array([each.at(time).reaction(w, time) for each, w in clipped]) / self.mass
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         """The copies share their real part, so one real matrix serves for the values and for all the tangents."""
@@ -82,59 +90,69 @@ class Variants:
             load = system.mass * known / step
             return np.concatenate([each.solve(load[block]) for each, block in zip(solvers, system.blocks, strict=True)])
 
-        def solve(known: np.ndarray, _time: float) -> np.ndarray:
+        def solve(known: np.ndarray, time: float) -> np.ndarray:
             values = np.tile(real(known[0].real) + 0j, (len(known), 1))
-            return values + STEP * 1j * np.array([real(row) for row in slope_of(known + step * self.moving(values))])
+            pushes = slope_of(known + step * self.moving(values, time))
+            return values + STEP * 1j * np.array([real(row) for row in pushes])
 
         return solve
 
 
 class ResponsiveVariants(Variants):
-    """With movement G(w) that depends on densities. A stage solves w - step G(w) = known by Newton's method, and its
-    last Jacobian J gives the tangents: (1 - step J) w' = known' + step G'. Raises NoTangent if that fails.
+    """With movement G(w, t) that depends on densities or on time. Raises NoTangent if Newton's method fails.
+
+    That solves a stage's w - step G = known, and its last Jacobian J gives (1 - step J) w' = known' + step G'.
     """
 
     def __init__(
-        self, discrete: Discrete, names: tuple[str, ...], copies: Sequence[Discrete], settings: Settings
+        self, plain: DiscreteSeason, names: tuple[str, ...], copies: Sequence[DiscreteSeason], settings: Settings
     ) -> None:
-        super().__init__(system := discrete.system(names), copies, settings)
-        self.plain, *self.stepped = (_movement_of(each, system.names) for each in (discrete, *copies))
+        super().__init__(system := plain.system(names), copies, settings)
+        self.plain, *self.stepped = (_movement_of(each, names) for each in (plain, *copies))
         self._latest = np.zeros(len(system.mass))
-        self.solver = shifted_solver(self.plain.jacobian(self._latest, clip=True), settings, definite=False)
+        self.solver = shifted_solver(
+            self.plain.jacobian(self._latest, plain.start, clip=True), settings, definite=False
+        )
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         for time, frame in zip(times[1:], super().course(initial, times, counts), strict=True):
             self.plain.require_sound(self._latest, time)
             yield frame
 
-    def moving(self, states: np.ndarray) -> np.ndarray:
+    def moving(self, states: np.ndarray, time: float) -> np.ndarray:
         self._latest = states[0].real
-        return np.array([each.rate(w, clip=True) for each, w in zip(self.stepped, states, strict=True)]) / self.mass
+        rates = [each.rate(w, time, clip=True) for each, w in zip(self.stepped, states, strict=True)]
+        return np.array(rates) / self.mass
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         system = self.plain
 
-        def solve(known: np.ndarray, _time: float) -> np.ndarray:
+        def solve(known: np.ndarray, time: float) -> np.ndarray:
             state = self._latest
             for _ in range(_MOST_ITERATIONS):
-                self.solver.update(system.jacobian(state, clip=True))
+                self.solver.update(system.jacobian(state, time, clip=True))
                 self.solver.prepare(1 / step)
-                residual = system.rate(state, clip=True) - system.mass * (state - known[0].real) / step
+                residual = system.rate(state, time, clip=True) - system.mass * (state - known[0].real) / step
                 state = state + (change := self.solver.solve(residual))
                 if (system.peaks(change) <= _LAST_CHANGE * system.peaks(state)).all():
                     break
             else:
                 raise NoTangent
             values = np.tile(state + 0j, (len(known), 1))
-            pushes = system.mass * slope_of(known / step + self.moving(values))
+            pushes = system.mass * slope_of(known / step + self.moving(values, time))
             return values + STEP * 1j * np.array([self.solver.solve(row) for row in pushes])
 
         return solve
 
 
-def _movement_of(discrete: Discrete, names: tuple[str, ...]) -> System:
-    still = Kinetics(discrete.model, discrete.sites, dict.fromkeys(names, 0.0))
-    return System({name: discrete.population(name) for name in names}, still)
+def _movement_of(season: DiscreteSeason, names: tuple[str, ...]) -> System:
+    first = season.view(season.start).discrete
+    still = Kinetics(first.model, first.sites, dict.fromkeys(names, 0.0))
+
+    def frozen(time: float) -> System:
+        return System({name: season.view(time).discrete.population(name) for name in names}, still)
+
+    return Changing(frozen, season.start) if season.changes else frozen(season.start)
 
 
 class SmallVariants:
@@ -154,7 +172,7 @@ class SmallVariants:
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         given = joined(initial)
         states = self._project(np.array([given[name] for name in self.names], complex))
-        steps = partial(march, self, states, times[1:], counts, self._project, times[0])
+        steps = partial(march, self, states, times[1:], counts, self._project, times[0], _INSET)
         frames = list(steps())
         if self.reacting != self._react and not np.isfinite(frames[-1]).all():
             self.reacting = self._react
