@@ -220,3 +220,43 @@ def test_a_seasonal_fit_has_the_errors_of_its_closed_form(start, tmp_path, monke
     errors = np.sqrt(np.linalg.inv(hessian).diagonal())
     assert found.converged and (abs(list(found.estimate.values()) - best) < errors / 20).all()
     assert list(found.standard_error.values()) == pytest.approx(errors, rel=0.02)
+
+
+def one_patch(reaction, initial, parameters, mean, folder, observe, unknowns):
+    patch, times = e.Network(patches=[e.NetworkPatch(habitat="a")]), np.linspace(0.3, 6, 12)
+    model = e.Model(landscape=patch, species={"u": {"reaction": reaction, "initial": initial}}, parameters=parameters)
+    data = table(folder, ["time", "patch", "n"], [[t, "a", round(mean(t))] for t in times])
+    return model, e.fit(model, data=data, observe={"n": observe}, noise="poisson", unknowns=unknowns, starts=8)
+
+
+def test_an_interval_across_a_pole_is_open(tmp_path):
+    model, found = one_patch("r * u", 30, {"r": 0.1}, lambda t: 30 * np.exp(0.012 * t), tmp_path, "u", {"r": [-1, 2]})
+    derived = {"doubling": "log(2) / growth_rate", "twice": "2 * doubling", "safe": "1 / (1 + growth_rate)"}
+    later, (low, high) = e.invasion(model, using=found, derived=derived), found.interval["r"]
+    assert low < 0 < high and later["interval"]["doubling"] == later["interval"]["twice"] == [None, None]
+    assert later["interval"]["safe"] == pytest.approx([1 / (1 + high), 1 / (1 + low)], rel=1e-3)
+    assert "allow a divisor in it to be zero" in later.warnings[0]
+
+
+def test_later_studies_hear_of_a_second_peak(tmp_path):
+    """The rates of supply and of loss can change places."""
+    unknowns = {"a": [0.05, 10], "b": [0.05, 10], "q": [0.1, 10]}
+
+    def mean(t):
+        return 100 * 2 / 1.75 * (np.exp(-0.25 * t) - np.exp(-2 * t))
+
+    model, found = one_patch(
+        "100 * a * exp(-a * t) - b * u", 0, {"a": 1, "b": 0.5, "q": 1}, mean, tmp_path, "q * u", unknowns
+    )
+    (warning,) = e.formula(model, using=found, derived={"loss": "b"}).warnings
+    assert "other peak, where loss is" in warning
+    assert float(warning.split()[-1].rstrip(".")) == pytest.approx(found.estimate["a"], rel=0.02)
+
+
+def test_a_total_that_the_data_leave_open_is_no_extinction(tmp_path):
+    unknowns = {"s": [0.1, 20], "q": [0.1, 10]}
+    model, found = one_patch(
+        "s - 0.4 * u", 0, {"s": 2, "q": 1}, lambda t: 20 - 20 * np.exp(-0.4 * t), tmp_path, "q * u", unknowns
+    )
+    later = e.steady(model, using=found)
+    assert later["interval"]["total"]["u"] == [None, None] and "a total of" in later.conclusion

@@ -150,6 +150,39 @@ def test_iterations_add_little_to_the_error_of_near_and_far_resistances(affinity
         assert loose[name] == pytest.approx(row, rel=5e-4)
 
 
+@pytest.mark.parametrize("contrast", [100, 1e4])
+def test_the_estimate_holds_the_error_at_the_corner_of_a_chessboard(contrast, tmp_path):
+    """Its conductivity is the geometric mean, and nearly all of the current passes through one point."""
+    habitats = {"wood": {"diffusion": 0.5, "affinity": 3 * contrast}, "field": {"diffusion": 2, "affinity": 0.75}}
+    model = mover(raster(tmp_path, np.kron([[1, 2], [2, 1]], np.ones((8, 8))), habitats), habitats)
+    found = e.connectivity(model, between=["left", "right"], numerics={"max_unknowns": 1e5})
+    error = abs(found.resistance["left"]["right"] - 1 / 1.5 / contrast**0.5)
+    assert error < 3 * found.error["resistance"]["left"]["right"] < 0.05 * found.resistance["left"]["right"]
+    meshed = e.connectivity(model, between=["left", "right"], numerics={"scheme": "elements", "tolerance": 0.5})
+    assert [any("touch at corners" in text for text in each.warnings) for each in (found, meshed)] == [False, True]
+
+
+def test_a_ragged_map_and_its_dual_have_inverse_resistances(tmp_path):
+    cover = np.random.default_rng(5).integers(1, 3, (20, 20))
+    product = 1
+    for contrast, between in ((1e3, ["left", "right"]), (1e-3, ["top", "bottom"])):
+        habitats = {"wood": {"diffusion": contrast, "affinity": 1}, "field": {"diffusion": 1, "affinity": 1}}
+        found = e.connectivity(
+            mover(raster(tmp_path, cover, habitats), habitats), between=between, numerics={"tolerance": 0.05}
+        )
+        assert found.converged
+        product *= found.resistance[between[0]][between[1]]
+    assert product == pytest.approx(1, rel=0.1)
+
+
+def test_births_under_the_wrong_stage_are_pointed_out():
+    stages = {"young": {"reaction": "3.4 * adult - 0.9 * young"}, "adult": {"reaction": "0.4 * young - 0.3 * adult"}}
+    model = e.Model(landscape=e.Network(patches=[e.NetworkPatch(habitat="a")]), species=stages)
+    right, wrong = (e.invasion(model, invader="adult", births={name: "3.4 * adult"}) for name in stages)
+    assert right.reproduction_number == close(3.4 * 0.4 / 0.9 / 0.3) and not right.warnings
+    assert "write it as births.young" in wrong.warnings[0]
+
+
 @SCHEMES
 def test_polygons_as_regions_and_maps_as_geotiffs(scheme, tmp_path):
     """Three bands across a strip of height 6: each gap carries the unit currents of two pairs."""

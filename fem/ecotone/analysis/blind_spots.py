@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ecotone.analysis.level import Level
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.sampling import missed_peak, missed_pixels
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.sites import describe_point
 from ecotone.discretize.volumes.cells import Cells
 
@@ -31,8 +33,15 @@ def missed_feature(discrete: Discrete, tolerance: float) -> str | None:
     )
 
 
-def lasting_errors(discrete: Discrete, tolerance: float) -> Iterator[str]:
-    """Warnings of what the estimates leave out on every level."""
+def lasting_errors(level: Level, discrete: Discrete) -> Iterator[str]:
+    """Warnings of what the estimates leave out on every level. Collective."""
+    tolerance = level.tolerance
+    if isinstance(discrete.sites, Space) and level.corner_order < SLOW_ORDER:
+        yield (
+            "Cells touch at corners between others whose diffusion times affinity is over 30 times lower. Finite "
+            "elements let too much through there, so the error can be many times its estimate. Compare with "
+            'numerics.scheme = "volumes".'
+        )
     # Grids get a line at each step in a coefficient, but triangles do not.
     if discrete.scales.stepped and isinstance(discrete.sites, Space) and discrete.sites.shape == "triangle":
         yield (

@@ -11,6 +11,7 @@ from typing import Any
 from ecotone.analysis import estimates
 from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.analysis.refinement import measured
+from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.volumes.cells import has_rows_for
 from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
 from ecotone.errors import ComputationError, InputError
@@ -30,6 +31,7 @@ _ORDER = 1.6
 MOST_SPLIT = 12
 # Refinement stops unasked at this many unknowns on a machine, which take a minute or so.
 _UNKNOWNS_FOR_A_MACHINE = 40_000_000
+_QUICK = 1_000_000  # cells, which take seconds
 _PER_SOLUTION = 32  # bytes in a cell: by each scheme, and its flux
 _SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
@@ -90,6 +92,9 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
             obstacle = "numerics.cell_size turned refinement off" if fixed else passes.obstacle(split)
             if not obstacle and in_space > 0.8 * before and excess > 0.8:
                 obstacle = "refinement has stopped lowering the error"
+            if not (obstacle or in_time) and cell_count(survey, now.split) > _QUICK and first.corner_order < SLOW_ORDER:
+                # Errors then fall no faster than the cell size, and if that cannot be enough, minutes would be lost.
+                obstacle = passes.obstacle(math.ceil(now.split * max(excess, 1.0)))
             before = in_space
         if obstacle:
             break
@@ -144,7 +149,8 @@ class _Passes:
                 least = _STEPS_ADD_UP * replace(self.first, volumes=now).step_tolerance
             if estimates.relative(error, scales)[0] > tolerance and (coarser := self._coarser(now)):
                 # Where good cells meet at corners the plain scheme never converges, but the corrected one does.
-                change = _gap(values, self.values[coarser], scales, 1 / (now.split / coarser.split - 1))
+                gain = (now.split / coarser.split) ** min(self.first.corner_order, 1.0)
+                change = _gap(values, self.values[coarser], scales, 1 / (gain - 1))
                 error = min(error, change, key=lambda each: estimates.relative(each, scales)[0])
             in_space, in_steps = (estimates.relative(part, scales)[0] for part in (error, of_steps))
             # The gap may vanish by chance in any one number, but hardly in all.

@@ -34,13 +34,15 @@ class Region:
     rim: in opposite pairs, the ends of the `rank` axes of the region as the residuals see it; for each axis after the
     first, the ends of its two diagonals with the first; and the ends of the profiles.
     beyond: pairs of values on an open profile, the second being at the unknown's bound.
+
+    peaks: the values at another peak of the likelihood that is almost as high, if the fit met one.
     """
 
     def __init__(self, names: Sequence[str], estimate: np.ndarray, region: Summary) -> None:
         self.names, self.estimate = names, estimate
         self.axes, self.open = np.reshape(region["axes"], (-1, len(names))), region["open"]
         self.logarithmic, self.beyond = np.array(region["logarithmic"]), region.get("beyond", ())
-        self.rim, self.rank = region.get("rim", ()), region.get("rank", 0)
+        self.rim, self.rank, self.peaks = region.get("rim", ()), region.get("rank", 0), region.get("peaks", ())
         with np.errstate(all="ignore"):
             ends = np.array(region["ends"])
             self.reach = np.where(self.logarithmic, np.log(ends / self.estimate), ends - self.estimate)
@@ -85,8 +87,10 @@ class _Runs:
         )
 
 
-def with_intervals(result: Result, fit: Summary, run: Run, tolerance: float) -> Result:
-    """`run` gives the result for other values of the unknowns."""
+def with_intervals(
+    result: Result, fit: Summary, run: Run, tolerance: float, infinite: Callable[[], list[str]] = list
+) -> Result:
+    """`run` gives the result for other values of the unknowns. `infinite` then names those that had a pole between."""
     region = Region(list(fit["estimate"]), np.array(list(fit["estimate"].values())), fit["region"])
     centre, errors, keys = _numbers(result), _leaves(result.error), type(result).declared()
     runs, values = _Runs(region.names, centre, run), np.array(list(centre.values()))
@@ -101,13 +105,24 @@ def with_intervals(result: Result, fit: Summary, run: Run, tolerance: float) -> 
             change = runs.change(second) - runs.change(first)
             slack = noise + share * np.minimum(width, abs(values + runs.change(second)))
             reach[0, ~(change >= -slack)] = reach[1, ~(change <= slack)] = math.nan
+    is_open, poles = np.isnan(reach).any(axis=0), infinite()
+    reach[:, [path[0] in poles for path in centre]] = math.nan
     ends = [[None if math.isnan(end) else end for end in pair] for pair in (values + reach).T.tolist()]
     warnings = [f"A run for the intervals {trouble}." for trouble in list(dict.fromkeys(runs.troubles))[:2]]
-    if unbounded := [".".join(map(str, path)) for path, pair in zip(centre, ends, strict=True) if None in pair]:
+    if unbounded := [".".join(map(str, path)) for path, each in zip(centre, is_open, strict=True) if each]:
         warnings.append(
             f"The interval of {unbounded[0]}{' and others' * (len(unbounded) > 1)} is open: the data set no limit to "
             "an unknown that it depends on, or it does not exist for all the values that they allow."
         )
+    warnings += [f"The interval of {name} is open: the data allow a divisor in it to be zero." for name in poles[:2]]
+    for peak in region.peaks:
+        there = values + runs.change(peak)
+        outside = np.flatnonzero((there < values + reach[0] - noise) | (there > values + reach[1] + noise))
+        for number in sorted(outside, key=list(minor.values()).__getitem__)[:1]:
+            warnings.append(
+                f"The intervals leave out the fit's other peak, where {'.'.join(map(str, list(centre)[number]))} is "
+                f"{there[number]:.3g}."
+            )
     for path in [path for path in runs.arising if path[0] in keys and keys[str(path[0])].headline][:1]:
         warnings.append(
             f"The data leave this open: at the estimates there is no {'.'.join(map(str, path))}, but for other values "

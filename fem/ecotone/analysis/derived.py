@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sympy
 
 from ecotone.errors import InputError, Place, suggest
-from ecotone.model.expressions import compiled
+from ecotone.model.expressions import as_text, compiled, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.parsing import canonical, parse
 from ecotone.results.paths import leaves
@@ -21,6 +22,29 @@ def with_derived(result: Result, model: Model, expressions: Mapping[str, str]) -
         errors = result.error if error is None else {**result.error, name: error}
         result = replace(result, values={**result.values, name: value}, error=errors)
     return result
+
+
+class Poles:
+    """Watches the divisors of derived quantities over several runs. One that changes sign has passed through zero."""
+
+    def __init__(self, expressions: Mapping[str, str]) -> None:
+        self.expressions = {name: parse(text) for name, text in expressions.items()}
+        self._signs: dict[str, set[tuple[sympy.Expr, int, bool]]] = {name: set() for name in expressions}
+
+    def watch(self, result: Result, model: Model) -> None:
+        for name, expression in self.expressions.items():
+            for divisor in (power.base for power in expression.atoms(sympy.Pow) if power.exp.is_negative):
+                values = np.array(value_of(result, model, as_text(divisor), ("derived", name))[0], float).ravel()
+                self._signs[name] |= {(divisor, n, value > 0) for n, value in enumerate(values) if abs(value) > 0}
+
+    def crossed(self) -> list[str]:
+        """The quantities that pass through infinity, and those that are derived from them."""
+        found: list[str] = []
+        for name, signs in self._signs.items():
+            used = (symbol.name.partition(".")[0] for symbol in symbols_in(self.expressions[name]))
+            if len({sign[:2] for sign in signs}) < len(signs) or set(used) & set(found):
+                found.append(name)
+        return found
 
 
 def value_of(result: Result, model: Model, text: str, place: Place) -> tuple[Any, Any]:

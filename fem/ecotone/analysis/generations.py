@@ -35,6 +35,12 @@ def reproduction_number(
             ("births",), "needs a world at rest, as an individual's offspring depend on when it is born. Remove it."
         )
     life, born = rare.life, _birth_slopes(rare.life, births, others)
+    for (name, cause), gain in life.slopes.items():
+        own = born[cause, cause]
+        if name not in births and anywhere(life.comm, own.any()) and not anywhere(life.comm, (own != gain).any()):
+            level.warn(
+                f"births.{cause} is a term of the reaction of {name}. If that is meant, write it as births.{name}."
+            )
     if not anywhere(life.comm, any(slope.any() for slope in born.values())):
         return 0.0
 

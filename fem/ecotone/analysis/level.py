@@ -16,6 +16,7 @@ from ecotone.discretize.elements.reaches import ribbons
 from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.scales.corners import corner_order
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.probes import cell_probe
 from ecotone.discretize.volumes.schemes import Pass
@@ -230,6 +231,14 @@ class Level:
     def meshed_model(self, model: Model) -> Model:
         """The model whose landscape is meshed."""
         return repeating_unit(model) if self.study.reduction == "homogenized" else model
+
+    @property
+    def corner_order(self) -> float:
+        """Collective."""
+        raster = self.discretiser.survey(self.comm, self.model).raster
+        if raster is None or not raster.crossings:
+            return 2.0
+        return corner_order(self.model, raster, self.discretiser.scales(self.comm, self.model))
 
     def discretise(self, model: Model, anchor: Model | None = None) -> Discrete:
         self.monitor.stop_if_asked(self.comm)

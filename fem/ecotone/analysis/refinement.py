@@ -172,7 +172,7 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
             measurement = level.study.measure(level)
     if (discrete := measurement.discrete) is not None:
         measurement.unresolved = measurement.unresolved or missed_feature(discrete, level.tolerance)
-        level.pass_on([*discrete.notices, *lasting_errors(discrete, level.tolerance)])
+        level.pass_on([*discrete.notices, *lasting_errors(level, discrete)])
     measurement.own_error = {**hidden_error(level, measurement), **measurement.own_error}
     if share := max(level.path_errors, default=0.0):
         scales = estimates.scale_tree(measurement.values, measurement.scales)

@@ -9,12 +9,13 @@ from ecotone.analysis.bracketing import Outgrown, bracket
 from ecotone.analysis.comparison import compared
 from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
-from ecotone.analysis.derived import with_derived
+from ecotone.analysis.derived import Poles, with_derived
 from ecotone.analysis.level import Level, Starts
 from ecotone.analysis.monitor import Monitor, WithinSweep
 from ecotone.analysis.refinement import refine
 from ecotone.analysis.sweeps import sweep
 from ecotone.discretize.discretiser import Discretiser
+from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.volumes.schemes import cell_count, on_volumes
 from ecotone.errors import InputError
 from ecotone.model.model import Model
@@ -85,12 +86,15 @@ def _run_using(
         return _run_point(comm, model, study, monitor, discretiser)
     # A checkpoint would not tell one of these runs from another.
     within, chosen = WithinSweep(monitor), {*study.set, *study.sweep}
+    poles = Poles(study.derived)
 
     def run(values: dict[str, float]) -> Result:
         free = {name: value for name, value in values.items() if not {name, name.partition(".")[0]} & chosen}
-        return _run_point(comm, model.with_parameters(free), study, within, discretiser)
+        result = _run_point(comm, other := model.with_parameters(free), study, within, discretiser)
+        poles.watch(result, other)
+        return result
 
-    return with_intervals(run({}), fit, run, model.scope.number(study.numerics.tolerance))
+    return with_intervals(run({}), fit, run, model.scope.number(study.numerics.tolerance), poles.crossed)
 
 
 def _with_numbers(study: Study, model: Model, **kept: Any) -> Study:
@@ -114,7 +118,8 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, discr
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
     model = study.posed(model)
     level, survey = Level(comm, model, study, discretiser, monitor), discretiser.survey(comm, model)
-    volumes, note = on_root(comm, lambda: on_volumes(model, study, survey))
+    needed = study.through_corners and level.corner_order < SLOW_ORDER
+    volumes, note = on_root(comm, lambda: on_volumes(model, study, survey, however_few=needed))
     resumed: dict[bool, list[Any]] = {}
     if times := study.output_times():
         # The mesh must resolve how far individuals move in a good part of the run, even if nothing reacts.
@@ -128,7 +133,7 @@ def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretis
         may_give_up = study.numerics.scheme == "auto" and cell_count(survey, 1) <= _MOST_CELLS_FOR_ELEMENTS
         try:
             first = replace(level, earlier=resumed.get(True, []), starts=Starts())
-            result = bracket(first, may_give_up=may_give_up)
+            result = bracket(first, may_give_up=may_give_up and not needed)
         except Outgrown:
             note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
     result = result or refine(replace(level, earlier=resumed.get(False, [])))

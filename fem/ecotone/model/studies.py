@@ -110,6 +110,7 @@ class Study[R](Record):
     not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
     drifts_on_volumes: ClassVar[bool] = True  # and whether also with drift
+    through_corners: ClassVar[bool] = False  # whether its answer may hang on the flux through a cell's corner
     refines_locally: ClassVar[bool] = (
         False  # whether its numbers come from the fields that it returns, on one landscape
     )

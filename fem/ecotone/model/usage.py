@@ -14,9 +14,9 @@ from ecotone.model.scope import Parameter, Scope
 from ecotone.model.studies import Study
 
 
-def unused_parameters(model: Model, questions: Iterable[Record]) -> list[str]:
-    """A warning for each parameter that neither the model nor any of the studies and figures depends on."""
-    waiting = list(_texts(model))
+def unused_parameters(model: Model, questions: Iterable[Record], fitted: Iterable[str] = ()) -> list[str]:
+    """A warning for each parameter that neither the model, nor any of the studies and figures, nor a fit depends on."""
+    waiting = [*_texts(model), *fitted]
     for question in questions:
         waiting += expressions_in(type(question), question)
         waiting += question.derived.values() if isinstance(question, Study) else ()

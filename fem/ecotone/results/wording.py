@@ -44,7 +44,7 @@ class Wording:
         """With its 95% interval, if a fit gave it one. `size` leaves out the sign; `times` changes the unit."""
         value, error = self[path], error_of(self.summary, path)
         if (ends := self.interval(path)) and ends[0] is not None and ends[1] is not None:
-            error = max(error or 0.0, (ends[1] - ends[0]) / 10)
+            error = max(error or 0.0, min((ends[1] - ends[0]) / 10, abs(value) / 2))
         times *= -1 if size and value < 0 else 1
         unit = unit_of(self.summary, path) if unit is None else unit
         if is_number(error) and error > 0 and abs(value) < error:
@@ -72,10 +72,15 @@ class Wording:
         ends = None if own(self.summary, "interval") else self[f"interval.{path}"]
         return ends if ends and is_list(ends) else None
 
+    def is_zero(self, path: str) -> bool:
+        """To within its numerical error."""
+        error = error_of(self.summary, path)
+        return bool(abs(self[path]) <= _SURE * (error if is_number(error) else 0.0))
+
     def doubt(self, path: str) -> str:
         """Why its sign cannot be told, as a clause; empty if it can."""
-        value, error, ends = self[path], error_of(self.summary, path), self.interval(path)
-        if abs(value) <= _SURE * (error if is_number(error) else 0.0):
+        ends = self.interval(path)
+        if self.is_zero(path):
             return "is zero to within its error"
         if ends and (ends[0] is None or ends[0] <= 0) and (ends[1] is None or ends[1] >= 0):
             return f"is {self(path)}, and the data leave its sign open"

@@ -1,4 +1,4 @@
-"""A fixed point of a map, by Anderson's (1965) acceleration."""
+"""A fixed point of a map, by Anderson's acceleration."""
 
 from collections.abc import Callable
 

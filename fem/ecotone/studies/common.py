@@ -34,7 +34,8 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
         result = run_study(model, asked, comm, fit=fit)
         # A scenario's other studies and its figures may be what a parameter is for.
         others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
-        return replace(result, warnings=(*unused_parameters(model, [asked, *others]), *result.warnings))
+        unused = unused_parameters(model, [asked, *others], fit["estimate"] if fit else ())
+        return replace(result, warnings=(*unused, *result.warnings))
 
     shared, keys = inspect.signature(Study).parameters, inspect.signature(study).parameters.values()
     keywords = [inspect.signature(ask).parameters["model"], *sorted(keys, key=lambda key: key.name in shared)]
@@ -112,7 +113,7 @@ def when_rare(model: Model, say: Wording, name: str, residents: Sequence[str]) -
 def totals_of(say: Wording) -> str:
     """Such as "a total of 12 for u, and without v"; empty if nobody is left."""
     totals = say["total"]
-    living = [name for name, total in totals.items() if total > 0 and not say.doubt(f"total.{name}")]
+    living = [name for name, total in totals.items() if total > 0 and not say.is_zero(f"total.{name}")]
     each = listed(say.total(f"total.{name}", name) + f" for {name}" * (len(totals) > 1) for name in living)
     gone = listed(name for name in totals if name not in living)
     return f"a total of {each}" + f", and without {gone}" * bool(gone) if living else ""
@@ -225,6 +226,7 @@ class OneIndividual[R: Result](Study[R]):
     species: str | None = None
 
     species_keys: ClassVar[tuple[str, ...]] = ("species",)
+    through_corners = True
 
     def mover_in(self, model: Model) -> str:
         return self.species or next(iter(model.species))

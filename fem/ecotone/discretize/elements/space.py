@@ -185,19 +185,24 @@ class Space(Sites):
         reference, weights = nodal_rule(self.shape, self.degree)
         table = lumped_element(self.shape, self.degree).basix_element.tabulate(1, reference)[..., 0]
         measure = weights * self.stretch(reference)
-        return Quadrature(self.cell_nodes, table[0], table[1:], self._inverse_maps(reference), measure)
+        return Quadrature(self.cell_nodes, table[0], table[1:], self.inverse_maps(reference), measure)
 
-    def _inverse_maps(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def inverse_maps(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The derivatives of the reference coordinates: (cells, points, reference axis, axis)."""
         nodes = self.cell_geometry(cells)
-        return np.linalg.inv(np.einsum("aqg,cgi->cqia", self.geometry_basis(reference)[1:], nodes - nodes[:, :1]))
+        maps = np.einsum("aqg,cgi->cqia", self.geometry_basis(reference)[1:], nodes - nodes[:, :1])
+        if self.dimension == 1:
+            return 1 / maps
+        # By Cramer's rule, since LAPACK is slow on so many small matrices.
+        determinant = maps[..., 0, 0] * maps[..., 1, 1] - maps[..., 0, 1] * maps[..., 1, 0]
+        return maps[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]] / determinant[..., None, None]
 
     @cached_property
     def outward(self) -> np.ndarray:
         """The unit normal at each entry of `on_boundary`."""
         outer, per_cell = self.on_boundary, self.coarse_mesh.topology.per_cell
         cells, which = np.unique(outer.cell, return_inverse=True)
-        inverse = self._inverse_maps(reference_nodes(self.shape, self.degree), cells)[which, outer.local]
+        inverse = self.inverse_maps(reference_nodes(self.shape, self.degree), cells)[which, outer.local]
         # The child's own facet is the one that holds the node and lies along the parent's.
         facets = _facets_of_children(self.shape, self.coarse_mesh.split)[outer.face % per_cell, self.child[outer.cell]]
         normal = np.einsum("ea,eai->ei", _REFERENCE_NORMALS[self.shape][facets], inverse)

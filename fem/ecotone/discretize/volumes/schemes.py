@@ -47,7 +47,7 @@ class Pass:
     steps: int = 0
 
 
-def on_volumes(model: Model, study: Study, survey: Survey) -> tuple[bool, str | None]:
+def on_volumes(model: Model, study: Study, survey: Survey, *, however_few: bool = False) -> tuple[bool, str | None]:
     """Whether the study starts on finite volumes; and if it should have but cannot, a note that says why."""
     scheme, raster = study.numerics.scheme, survey.raster
     if scheme == "elements":
@@ -56,7 +56,10 @@ def on_volumes(model: Model, study: Study, survey: Survey) -> tuple[bool, str | 
     if scheme == "volumes" and obstacle:
         raise InputError.at(("numerics", "scheme"), f'is "volumes", which cannot take {obstacle}. Remove it.')
     if raster is None or (
-        scheme == "auto" and cell_count(survey, 1) < FEWEST_CELLS and least_split(model, survey) == 1
+        scheme == "auto"
+        and not however_few
+        and cell_count(survey, 1) < FEWEST_CELLS
+        and least_split(model, survey) == 1
     ):
         return False, None
     if obstacle is None:

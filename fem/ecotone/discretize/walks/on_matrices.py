@@ -98,9 +98,7 @@ class MatrixWalk(Walk):
     def _inverse_jacobian(self) -> np.ndarray:
         space = self.discrete.sites
         assert isinstance(space, Space)
-        corners = space.cell_geometry()
-        along = space.geometry_basis(self._reference)[1:]
-        return np.linalg.inv(np.einsum("ang,cgi->cnia", along, corners - corners[:, :1]))
+        return space.inverse_maps(self._reference)
 
     @cached_property
     def column_sizes(self) -> np.ndarray:

@@ -55,7 +55,7 @@ class RasterMap:
     """A raster's cells, in the file's order. It is small, unless `min_patch_area` has it keep the whole map.
 
     rows, columns: where the cells begin and end, in cells of the file, which `simplify` may join.
-    areas: by habitat. neighbours: the pairs of habitats that share an edge.
+    areas: by habitat. neighbours: the pairs of habitats that share an edge. crossings: as in `Tally`.
     land: the ranges of rows and of columns that have any habitat.
     sides: the sides that the first and last row, and the first and last column, face.
     """
@@ -93,7 +93,7 @@ class RasterMap:
         tally = self._surveyed()
         if least := float(landscape.min_patch_area):
             tally = self._sieved(least, tally.areas, windowed=bool(landscape.window and not cells))
-        self.areas, self.neighbours = tally.areas, tally.neighbours
+        self.areas, self.neighbours, self.crossings = tally.areas, tally.neighbours, tally.crossings
         self.notes += closing_notes(self.names, self.areas, tally.pieces)
         row, column = tally.rim()
         self.land = range(row.min(), row.max() + 1), range(column.min(), column.max() + 1)
@@ -119,6 +119,7 @@ class RasterMap:
         result, tally = copy(self), Tally(len(names), self.shape)
         tally.add(cover, self.ground.measure("area", range(self.shape[0]), range(self.shape[1])))
         result._whole, result.names, result.areas, result.neighbours = cover, names, tally.areas, tally.neighbours
+        result.crossings = tally.crossings
         return result
 
     def mesh(self, fineness: Fineness) -> CoarseMesh:

@@ -10,6 +10,8 @@ from ecotone.meshing.topology import components
 class Tally:
     """areas: by habitat. touching: by pair of habitats, whether they share a cell's side.
     in_row, in_column: the first and the last cell with a habitat in each, or -1.
+    crossings: the habitats round each corner at which two cells touch between two of other habitats: first the two on
+    one diagonal, and then those on the other.
     """
 
     def __init__(self, habitats: int, shape: tuple[int, int]) -> None:
@@ -17,6 +19,7 @@ class Tally:
         self.in_row, self.in_column = (np.full((2, count), -1) for count in shape)
         self._rows, self._labels = 0, 0
         self._last_habitat, self._last_label = np.full(shape[1], OUTSIDE), np.zeros(shape[1], dtype=int)
+        self.crossings: set[tuple[int, ...]] = set()
         self._joined: list[np.ndarray] = []
 
     def add(self, habitat: np.ndarray, areas: np.ndarray) -> None:
@@ -26,6 +29,7 @@ class Tally:
         for here, there in beside:
             edge = np.flatnonzero((here != there) & (here != OUTSIDE) & (there != OUTSIDE))
             self.touching[here.ravel()[edge], there.ravel()[edge]] = True
+        self.crossings |= _crossings(np.vstack([self._last_habitat.astype(habitat.dtype), habitat]))
         land = habitat != OUTSIDE
         self.in_row[:, self._rows : self._rows + len(land)] = _ends(land)
         first, last = _ends(land.T)
@@ -55,6 +59,14 @@ class Tally:
             np.concatenate([rows, rows, *self.in_column[:, columns]]),
             np.concatenate([*self.in_row[:, rows], columns, columns]),
         )
+
+
+def _crossings(habitat: np.ndarray) -> set[tuple[int, ...]]:
+    across, down = habitat[:, :-1] != habitat[:, 1:], habitat[:-1] != habitat[1:]
+    row, column = np.nonzero(across[:-1] & across[1:] & down[:, :-1] & down[:, 1:])
+    found = habitat[row[:, None] + [0, 1, 0, 1], column[:, None] + [0, 1, 1, 0]].astype(np.int16)
+    distinct = np.unique(found[(found != OUTSIDE).all(axis=1)].view(np.int64)).view(np.int16)
+    return set(map(tuple, distinct.reshape(-1, 4).tolist()))
 
 
 def _labelled(land: np.ndarray) -> tuple[np.ndarray, int]:

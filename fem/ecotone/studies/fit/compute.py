@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -93,10 +93,19 @@ class _Fitting:
             shortfall = shortfall or "the end of an interval could not be found"
         shortfall = shortfall or self._all(lambda: self._far_ends(finer, best, shift, sides))
         findings = Findings(self.study, stage.predictor, stage.likelihood, best, known, sides, shift)
-        warnings = [*self.warnings, *findings.warnings(), *self._rivals(best, rivals, sides)]
+        warnings = [*self.warnings, *findings.warnings()]
         warnings += [f"Not converged: {shortfall}."] * bool(shortfall)
         sizes = np.array(list(self.sizes.values()))
         region = region_of(stage.likelihood, best, known, sides, sizes, self._each)
+        if rival := next(self._rivals(best, rivals, sides), None):
+            with suppress(ComputationError, InputError):  # it was found on the first level
+                rival = self._all(partial(stage.likelihood.at, rival.place))
+                rival = self._all(partial(self._polished, stage.likelihood, rival))[0]
+            region["peaks"] = [self.box.values(rival.place).tolist()]
+            warnings.append(
+                f"The likelihood has another peak that is almost as high, at {self._where(rival)}. "
+                "The intervals leave it out."
+            )
         values, error = self._all(lambda: findings.values(region)), findings.error()
         return FitResult("fit", values, error, shortfall is None, tuple(warnings), self._all(findings.fields))
 
@@ -200,7 +209,7 @@ class _Fitting:
                 break
             self.first.monitor.refining(number, finer.predictor.anchor.system(discrete.model.species).size, shortfall)
             stage, best = finer, check
-        notices = [*finer.predictor.anchor.notices, *lasting_errors(discrete, tolerance)]
+        notices = [*finer.predictor.anchor.notices, *lasting_errors(finer.predictor.level, discrete)]
         for key, given in (("cell_size", fixed), ("time_step", self.study.numerics.time_step)):
             notices += [f"numerics.{key} is fixed, so the error estimates leave out the error that it causes."] * bool(
                 given
@@ -247,17 +256,15 @@ class _Fitting:
                     return f"an end of the interval of {name} depends on the mesh. Lower numerics.tolerance"
         return None
 
-    def _rivals(self, best: Trial, peaks: list[Trial], sides: dict[tuple[int, int], Side]) -> Iterator[str]:
-        """Another peak that the data do not rule out, and that lies outside the intervals."""
-        for peak in peaks:
+    def _rivals(self, best: Trial, peaks: list[Trial], sides: dict[tuple[int, int], Side]) -> Iterator[Trial]:
+        """The other peaks that the data do not rule out, and that lie outside the intervals."""
+        for peak in sorted(peaks, key=_height, reverse=True):
             outside = (
                 side.end is not None and sign * (peak.place[index] - side.end) > 0
                 for (index, sign), side in sides.items()
             )
             if best.log_likelihood - peak.log_likelihood < 1.92 and any(outside):
-                where = self._where(peak)
-                yield f"The likelihood has another peak that is almost as high, at {where}. The intervals leave it out."
-                return
+                yield peak
 
 
 class _TooLarge(Exception):

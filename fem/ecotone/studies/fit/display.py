@@ -33,6 +33,7 @@ def conclusion(summary: Summary) -> str:
     sentences += [f"The data cannot {'separate' if len(unclear) > 1 else 'fix'} {listed(unclear)}."] * bool(unclear)
     if bound := [name for name in bound if name not in unclear]:
         sentences += [f"The likeliest value of {listed(bound)} lies on a bound, which may be too narrow."]
+    sentences += ["Other values, outside these intervals, fit almost as well."] * ("peaks" in summary["region"])
     return " ".join(sentences)
 
 
@@ -68,7 +69,12 @@ def _against_data(summary: Summary, column: str, rows: list[int]) -> list[Panel]
 
     along, by = ("time", "patch") if "patch" in fitted else ("x", "time")
     groups = [list(group) for _, group in groupby(rows, fitted[by].__getitem__)]
-    if {"y", "reach"} & {*fitted} or None in (fitted[along][row] for row in rows) or 2 * len(groups) > len(rows):
+    # With uneven effort, a line through the predictions would show that and not the model.
+    if (
+        {"y", "reach", "effort"} & {*fitted}
+        or None in (fitted[along][row] for row in rows)
+        or 2 * len(groups) > len(rows)
+    ):
         diagonal = curve("predicted", "predicted", rows, colour="grey")
         data = Panel(
             curves=(diagonal, curve("predicted", "observed", rows, style="points", colour="blue")),

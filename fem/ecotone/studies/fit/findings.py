@@ -203,6 +203,7 @@ class Findings:
             "observed": rows.value,
             "predicted": self.likelihood.noise.expected(self.best.predicted),
             "residual": self.best.residuals,
+            **({"effort": rows.effort} if np.ptp(rows.effort) else {}),
         }
         order = np.lexsort([*([*at.values(), rows.time] if dimension else [rows.time, *at.values()]), rows.column])
         return {name: column[order].tolist() for name, column in columns.items()}

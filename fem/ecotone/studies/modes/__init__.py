@@ -56,9 +56,9 @@ class Modes(Study[ModesResult]):
 
     def conclude(self, model: Model, say: Wording) -> str:
         rates = say["decay_rates"]
-        if not say.doubt("decay_rates.0") and rates[0] > 1e-9 * rates[-1]:
+        if not say.is_zero("decay_rates.0") and rates[0] > 1e-9 * rates[-1]:
             return f"Movement alone empties the landscape, in the end at a rate of {say('decay_rates.0')}."
-        moving = [n for n, rate in enumerate(rates) if rate > 1e-9 * rates[-1] and not say.doubt(f"decay_rates.{n}")]
+        moving = [n for n, rate in enumerate(rates) if rate > 1e-9 * rates[-1] and not say.is_zero(f"decay_rates.{n}")]
         if not moving:
             return "Movement alone loses nobody. A higher `count` finds how fast it spreads a population out."
         rate = say(f"decay_rates.{moving[0]}")

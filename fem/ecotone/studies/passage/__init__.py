@@ -80,7 +80,8 @@ class Passage(OneIndividual[PassageResult]):
         best, *others = sorted(say["reach"], key=lambda name: -say["reach"][name])
         target = self.to if isinstance(self.to, str) else "the target"
         text = f"An individual gets to {target} {fate(best)}."
-        return text + (f" It does so {'least often ' * (len(others) > 1)}{fate(others[-1])}." if others else "")
+        least = len(others) > 1 and say(f"reach.{best}") != say(f"reach.{others[-1]}")
+        return text + (f" It does so {'least often ' * least}{fate(others[-1])}." if others else "")
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

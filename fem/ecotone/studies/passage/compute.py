@@ -71,8 +71,9 @@ def measure(level: Level, study: Passage) -> Measurement:
     def fields() -> dict[str, Fields]:
         chance, weighted = walk.at_sites(np.where(unknown, np.nan, reach)).clip(0, 1), walk.at_sites(time).clip(0)
         mean = np.divide(weighted, chance, out=np.full(len(chance), np.nan), where=chance > _NEVER)
-        found = view.fields("reach", "chance to reach the target", {name: chance})
-        found |= view.fields("time_to_reach", "mean time to the target", {name: mean})
+        target = "the target" + f" ({study.to})" * isinstance(study.to, str)
+        found = view.fields("reach", f"chance to reach {target}", {name: chance})
+        found |= view.fields("time_to_reach", f"mean time to {target}", {name: mean})
         places = {**study.from_, "target": study.to}.items() if discrete.sites.dimension == 2 else ()
         marks = {label: where for label, where in places if isinstance(where, tuple)}
         return {key: each.marked(marks) for key, each in found.items()}

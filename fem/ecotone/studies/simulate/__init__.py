@@ -140,7 +140,8 @@ class Simulate(Study[SimulateResult]):
         for name, totals in (present or say["total"]).items():
             first, last = (say.total(f"total.{name}.{index}", name) for index in (0, len(times) - 1))
             verb = "grows" if totals[-1] > totals[0] else "falls"
-            changes.append(f"of {name} " + (f"is {last}" if first == last else f"{verb} from {first} to {last}"))
+            level = first == last or abs(totals[-1] - totals[0]) <= 1e-6 * totals[0]
+            changes.append(f"of {name} " + (f"is {last}" if level else f"{verb} from {first} to {last}"))
         span = f"From time {times[0]:g} to" if len(times) > 1 else "At time"
         text = f"{span} {say.given(times[-1], 'times')}, the total {listed(changes)}."
         arrivals = [
