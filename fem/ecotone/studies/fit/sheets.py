@@ -8,8 +8,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 from ecotone.errors import InputError, suggest
@@ -35,6 +35,7 @@ class Sheet:
     rows: list[Row]
     notes: list[int]
     separator: str
+    _read: dict[str, float] = field(default_factory=dict)  # times, places and counts repeat
 
     def column(self, name: str) -> int | None:
         """Whatever its case, and with or without a unit in brackets."""
@@ -52,7 +53,12 @@ class Sheet:
         """NaN if the cell is empty, or says that its value is missing."""
         if isinstance(cell := row[1][column], float):
             return cell
-        if (text := folded(cell).replace("−", "-")) in _MISSING:
+        if cell not in self._read:
+            self._read[cell] = self._from_text(row, column)
+        return self._read[cell]
+
+    def _from_text(self, row: Row, column: int) -> float:
+        if (text := folded(row[1][column]).replace("−", "-")) in _MISSING:
             return math.nan
         mark = self._decimal_mark
         if mark is None and re.fullmatch(_GROUPED.format(","), text) and text.count(",") == 1:
@@ -74,7 +80,7 @@ class Sheet:
     @cached_property
     def _decimal_mark(self) -> str | None:
         """That of most numbers which can be read in only one way. Semicolons are what goes with decimal commas."""
-        texts = {folded(cell) for _, cells in self.rows for cell in cells if isinstance(cell, str)}
+        texts = set(map(folded, {cell for _, cells in self.rows for cell in cells if isinstance(cell, str)}))
         readable = [{text for text in texts if math.isfinite(_as_number(text, mark))} for mark in ".,"]
         points, commas = len(readable[0] - readable[1]), len(readable[1] - readable[0])
         if points or commas:
@@ -82,6 +88,7 @@ class Sheet:
         return "," if self.separator == ";" and any("," in text for text in readable[1]) else None
 
 
+@lru_cache(4096)
 def folded(cell: Cell) -> str:
     """What two spellings of one word have in common."""
     text = f"{cell:.15g}" if isinstance(cell, float) else cell
@@ -98,10 +105,15 @@ def read_sheet(file: Path, needed: Sequence[str], sheet: str | None = None) -> S
         content = file.read_bytes()
     except OSError as error:
         raise InputError.at(DATA, f"{file.name} cannot be read: {error.strerror}.") from None
+    return _sheet_in(file.name, content, tuple(needed), sheet)
+
+
+@lru_cache(2)  # a table is read when its study is checked, and again for each fit
+def _sheet_in(file: str, content: bytes, needed: tuple[str, ...], sheet: str | None) -> Sheet:
     is_workbook = content.startswith(b"PK")
     if sheet is not None and not is_workbook:
-        raise InputError.at(("sheet",), f"is for workbooks, and {file.name} is none. Remove it.")
-    readings = dict(_worksheets(file.name, content, sheet) if is_workbook else _separated(file.name, content))
+        raise InputError.at(("sheet",), f"is for workbooks, and {file} is none. Remove it.")
+    readings = dict(_worksheets(file, content, sheet) if is_workbook else _separated(file, content))
     candidates = [
         (sum(bool(_matches(cells, name)) for name in needed), _words(cells), -index, key)
         for key, rows in readings.items()
@@ -110,17 +122,17 @@ def read_sheet(file: Path, needed: Sequence[str], sheet: str | None = None) -> S
         if key != " " or all(len(below) == len(cells) > 1 for _, below in rows[index + 1 : index + 3])
     ]
     if not candidates:
-        raise InputError.at(DATA, f"{file.name} is empty.")
+        raise InputError.at(DATA, f"{file} is empty.")
     found, _, index, key = max(candidates, key=lambda each: (each[0], each[3] != " ", *each[1:3]))
     header = [" ".join(str(cell).split()) for cell in readings[key][-index][1]]
     for name in needed:
         if not _matches(header, name):
-            raise InputError.at(DATA, f"{file.name} has no column {name!r}. {suggest(name, filter(None, header))}")
+            raise InputError.at(DATA, f"{file} has no column {name!r}. {suggest(name, filter(None, header))}")
     if is_workbook and len(sheets := dict.fromkeys(each[3] for each in candidates if each[0] == found)) > 1:
         raise InputError.at(
             ("sheet",), f"is missing, and several have these columns. Choose from: {', '.join(sheets)}."
         )
-    return _body(file.name, header, readings[key][1 - index :], "" if is_workbook else key)
+    return _body(file, header, readings[key][1 - index :], "" if is_workbook else key)
 
 
 def _body(name: str, header: list[str], below: Iterable[Row], separator: str) -> Sheet:
