@@ -117,17 +117,20 @@ def test_meshing_is_silent_and_repeatable(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_signal_handlers_survive_gmsh():
+def test_signal_handlers_survive_gmsh_even_as_it_starts():
     program = """
-import signal
+import gmsh, os, signal
 from ecotone.meshing.gmsh_session import gmsh_session
 signal.signal(signal.SIGTERM, lambda *_: print("caught"))
+start, options = gmsh.initialize, os.environ.get("PETSC_OPTIONS")
+gmsh.initialize = lambda **keys: (start(**keys), signal.raise_signal(signal.SIGTERM))
 with gmsh_session((), ""):
     signal.raise_signal(signal.SIGTERM)
 signal.raise_signal(signal.SIGTERM)
+print(os.environ.get("PETSC_OPTIONS") == options)
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=60)
-    assert result.stdout.split() == ["caught", "caught"]
+    assert result.stdout.split() == ["caught", "caught", "caught", "True"]
 
 
 def test_large_splits_are_left_to_the_ranks():

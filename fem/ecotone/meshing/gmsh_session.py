@@ -1,10 +1,8 @@
 """A quiet, repeatable use of gmsh that leaves nothing behind."""
 
-import ctypes
 import locale
 import os
 import resource
-import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -62,15 +60,16 @@ def gmsh_session(place: Place, advice: str) -> Iterator[Any]:
 
 @contextmanager
 def _signal_handlers_kept() -> Iterator[None]:
-    """Starting gmsh resets SIGTERM and others. Python cannot see PETSc's or MPI's handlers, so ask the C library."""
-    sigaction = ctypes.CDLL(None).sigaction
-    saved = {int(number): ctypes.create_string_buffer(512) for number in signal.Signals}
-    known = [number for number, action in saved.items() if sigaction(number, None, action) == 0]
+    """gmsh's own PETSc would reset SIGTERM and others. Restoring them afterwards leaves a moment in which one kills."""
+    before = os.environ.get("PETSC_OPTIONS")
+    os.environ["PETSC_OPTIONS"] = f"{before or ''} -no_signal_handler"
     try:
         yield
     finally:
-        for number in known:
-            sigaction(number, saved[number], None)
+        if before is None:
+            del os.environ["PETSC_OPTIONS"]
+        else:
+            os.environ["PETSC_OPTIONS"] = before
 
 
 @contextmanager
