@@ -11,10 +11,10 @@ from fits import reference_fit
 from passages import mover, raster
 
 
-def alike(folder, model, studies, keys, accuracy):
+def alike(folder, model, studies, keys, accuracy, prelude=None):
     file = written(folder, plain(model) | {"studies": plain(studies)})
     one = e.run(file, folder / "one", plots=False, quiet=True)["studies"]
-    done = ecotone("run", file, "--out", folder / "two", "--no-plots", ranks=2)
+    done = ecotone("run", file, "--out", folder / "two", "--no-plots", ranks=2, prelude=prelude)
     assert done.returncode == 0, done.stderr
     for name, two in summary(folder / "two")["studies"].items():
         pairs = [dict(flattened({key: each[key] for key in keys if key in each})) for each in (one[name], two)]
@@ -54,3 +54,24 @@ def test_walks_on_a_ragged_map_with_an_island(tmp_path):
         } | numerics
         studies[f"links-{scheme}"] = {"kind": "connectivity", "between": {"patches": "wood", "min_area": 5}} | numerics
     alike(tmp_path, model, studies, ("reach", "leave", "time_to_reach", "lifetime", "resistance", "regions"), 1e-4)
+
+
+# No solve may take more than these iterations, or turn to algebraic multigrid.
+BRIEF_SOLVES = """
+from ecotone.solvers.matrix_free import StencilSolver
+StencilSolver._patience = lambda *_: 30
+del StencilSolver._turn_algebraic
+"""
+
+
+def test_a_region_that_spans_two_ranks_costs_no_iterations(tmp_path):
+    cover = np.full((120, 90), 2)
+    cover[20:100, :6], cover[20:100, -6:] = 1, 1
+    habitats = {"wood": {"diffusion": 0.5, "affinity": 6}, "field": {"diffusion": 2, "affinity": 0.7}}
+    numerics = {"numerics": {"scheme": "volumes", "distribute": True, "tolerance": 0.02}}
+    studies = {
+        "trip": {"kind": "passage", "from": {"a": [40.3, 8.1]}, "to": "wood", "death": 1e-3} | numerics,
+        "links": {"kind": "connectivity", "between": {"patches": "wood"}} | numerics,
+    }
+    model = mover(raster(tmp_path, cover, habitats), habitats)
+    alike(tmp_path, model, studies, ("reach", "time_to_reach", "resistance"), 1e-4, prelude=BRIEF_SOLVES)

@@ -140,6 +140,7 @@ class CellWalk(Walk):
             touching += zip(a[apart & unbarred][:1].tolist(), b[apart & unbarred][:1].tolist(), strict=True)
             conductance[at[a == b]] /= np.where(a[a == b] >= 0, _PERFECT, 1)
             conductance[at[(a != b) & ~apart]] = 0
+            strip.exchange(array)  # the last ghost row cannot see the cells below it
         a, b = self.label[stencil.links.unknown], flat[stencil.links.other]
         apart = (a != b) & (a >= 0) & (b >= 0)
         touching += zip(a[apart][:1].tolist(), b[apart][:1].tolist(), strict=True)
