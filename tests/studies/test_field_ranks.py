@@ -7,7 +7,7 @@ import ecotone as e
 from commands import ecotone, summary, written
 from ecotone.model.records import plain
 from ecotone.results.paths import flattened
-from fits import reference_fit
+from fits import reference_fit, table
 from passages import mover, raster
 
 
@@ -75,3 +75,24 @@ def test_a_region_that_spans_two_ranks_costs_no_iterations(tmp_path):
     }
     model = mover(raster(tmp_path, cover, habitats), habitats)
     alike(tmp_path, model, studies, ("reach", "time_to_reach", "resistance"), 1e-4, prelude=BRIEF_SOLVES)
+
+
+@pytest.mark.slow
+def test_a_fit_on_strips_of_a_raster(tmp_path):
+    """With points, windows that span the strips, and a steady state."""
+    rng = np.random.default_rng(2)
+    habitats = {
+        "wood": {"diffusion": 5, "affinity": 3, "r": 0.8},
+        "field": {"diffusion": 20, "affinity": 0.7, "r": -0.1},
+    }
+    cover = np.kron(rng.integers(1, 3, (4, 3)), np.ones((4, 4)))
+    species = {"reaction": "u * (r - u / 50)", "initial": "data"}
+    model = mover(raster(tmp_path, cover, habitats), habitats, **species)
+    places = [[*point, "", "", "", ""] for point in rng.uniform(0.5, 11.5, (6, 2)) * [1, 1.3]]
+    places += [["", "", x, x + 1.5, 7.4, 8.4] for x in (1.2, 5, 9.7)]
+    rows = [[time, *place, rng.poisson(20)] for time in (0, 1.5, "steady") for place in places]
+    data = table(tmp_path, ["time", "x", "y", "x0", "x1", "y0", "y1", "n"], rows)
+    study = {"kind": "fit", "data": data, "observe": {"n": "u"}, "starts": 1}
+    study |= {"unknowns": {"r.wood": [0.2, 5], "affinity.wood": [0.1, 20]}}
+    study |= {"numerics": {"scheme": "volumes", "distribute": True, "tolerance": 0.01}}
+    alike(tmp_path, model, {"first": study}, ("estimate", "standard_error", "interval"), 1e-3)

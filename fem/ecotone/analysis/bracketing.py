@@ -12,7 +12,7 @@ from ecotone.analysis import estimates
 from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.analysis.refinement import measured
 from ecotone.discretize.scales.corners import SLOW_ORDER
-from ecotone.discretize.volumes.cells import has_rows_for
+from ecotone.discretize.volumes.cells import in_strips
 from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.survey import Survey
@@ -33,7 +33,6 @@ MOST_SPLIT = 12
 _UNKNOWNS_FOR_A_MACHINE = 40_000_000
 _QUICK = 1_000_000  # cells, which take seconds
 _PER_SOLUTION = 32  # bytes in a cell: by each scheme, and its flux
-_SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
 _STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its steps
 _LEAST_IN_TIME = 0.5  # of the tolerance; logistic growth then errs by at most 2.2 estimates, and otherwise by 6.5
@@ -210,9 +209,8 @@ class _Passes:
         first = self.first
         earlier = [[astuple(key), outcome] for key, outcome in self.values.items()]
         level = replace(first, volumes=which, number=len(earlier), earlier=earlier, handed=self.handed)
-        wanted = first.numerics.distribute
-        shared = cell_count(self.survey, which.split) >= _SHARED_FROM if wanted is None else wanted
-        found, warnings = measured(level, shared and has_rows_for(self.survey, first.comm.size))
+        shared = in_strips(self.survey, which.split, first.comm.size, first.numerics.distribute)
+        found, warnings = measured(level, shared)
         self.handed, self.solutions = found.hand_on, found.solutions
         return replace(found, discrete=None), warnings  # which frees its memory
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.discretize.sites import Sites, sampled
+from ecotone.discretize.volumes.schemes import cell_count
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
 from ecotone.model.scope import Positions
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # Steps of the R2 sequence (Roberts 2018), whose multiples fill a square as evenly as any.
 _SCATTER = np.array([[0.7548776662466927, 0.5698402909980532], [0.4142135623730951, 0.6180339887498949]])
+_SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _NO_SKEW = 1e-6  # conformal projections have none but for rounding
 
 
@@ -134,7 +136,8 @@ class Cells(Sites):
         return np.flatnonzero(self.land.mask)
 
 
-def has_rows_for(survey: Survey, ranks: int) -> bool:
-    """Whether the land is tall enough for each rank to have a strip of it."""
+def in_strips(survey: Survey, split: int, ranks: int, wanted: bool | None) -> bool:
+    """Whether each rank takes a strip of the land: if it is tall enough, and large, or as `wanted`."""
     assert survey.raster is not None
-    return len(survey.raster.land[0]) >= GHOSTS * ranks
+    large = cell_count(survey, split) >= _SHARED_FROM
+    return (large if wanted is None else wanted) and len(survey.raster.land[0]) >= GHOSTS * ranks

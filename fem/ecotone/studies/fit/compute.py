@@ -15,7 +15,7 @@ from ecotone.analysis.blind_spots import lasting_errors, missed_feature
 from ecotone.analysis.level import Level
 from ecotone.analysis.refinement import affordable_nodes
 from ecotone.discretize.discretiser import Discretiser
-from ecotone.discretize.volumes.cells import has_rows_for
+from ecotone.discretize.volumes.cells import in_strips
 from ecotone.discretize.volumes.schemes import Pass, cell_count, least_split, on_volumes, resolves
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.observed import with_initial
@@ -52,7 +52,7 @@ def answer(first: Level, study: Fit) -> FitResult:
 
 
 class _Fitting:
-    """Each rank has the whole model and takes some of the starts and profiles, unless `numerics.distribute`."""
+    """Each rank has the whole model and takes some of the starts and profiles, unless the ranks share a large map."""
 
     def __init__(self, first: Level, study: Fit) -> None:
         self.study, self.comm, self.noise = study, first.comm, NOISES[study.noise]
@@ -67,8 +67,10 @@ class _Fitting:
         end = times[times < STEADY].max(initial=0)
         self.first = replace(first, model=with_initial(first.model), rate_scale=4 / end if end else 0.0)
         self.volumes = on_root(first.comm, lambda: on_volumes(self.first.model, study, self.survey)[0])
-        thin = self.volumes and not has_rows_for(self.survey, first.comm.size)
-        self.apart = first.comm.size > 1 and (thin or not study.numerics.distribute)
+        shared = study.numerics.distribute
+        if self.volumes:
+            shared = in_strips(self.survey, least_split(self.first.model, self.survey), first.comm.size, shared)
+        self.apart = first.comm.size > 1 and not shared
         if self.apart:
             self.first = replace(self.first, comm=MPI.COMM_SELF, discretiser=Discretiser())
         self.everything, self.warnings = np.ones(len(self.start), bool), list(self.observations.notes)
