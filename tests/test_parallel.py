@@ -25,7 +25,8 @@ def numbers(battery, ranks):
 
 
 @pytest.mark.parametrize(
-    ("battery", "ranks"), [("quick", 2), ("quick", 3), pytest.param("slow", 2, marks=pytest.mark.slow)]
+    ("battery", "ranks"),
+    [("quick", 2), pytest.param("quick", 3, marks=pytest.mark.slow), pytest.param("slow", 2, marks=pytest.mark.slow)],
 )
 def test_ranks_do_not_change_the_numbers(battery, ranks):
     serial, parallel = numbers(battery, 1), numbers(battery, ranks)
