@@ -10,6 +10,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from ecotone.threads import use_one_thread, yield_when_crowded
+from ecotone_mpi import choose_transport
 
 # ruff: noqa: F401
 if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API reference, and read below.
@@ -73,6 +74,7 @@ __all__ = sorted(_HOMES)
 
 use_one_thread()
 yield_when_crowded()
+choose_transport()
 
 
 if not TYPE_CHECKING:  # A type checker should refuse any other name.

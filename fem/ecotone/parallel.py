@@ -98,5 +98,6 @@ def _reduced(comm: Comm, local: np.ndarray, operation: MPI.Op) -> np.ndarray:
     return result
 
 
-def machines(comm: Comm) -> int:
-    return len(set(comm.allgather(MPI.Get_processor_name())))
+def hosts(comm: Comm) -> list[str]:
+    """The name of each rank's host."""
+    return comm.allgather(MPI.Get_processor_name())

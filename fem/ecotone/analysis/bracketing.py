@@ -9,6 +9,7 @@ from dataclasses import astuple, replace
 from typing import Any
 
 from ecotone.analysis import estimates
+from ecotone.analysis.hosts import allowance_of
 from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.analysis.refinement import measured
 from ecotone.discretize.scales.corners import SLOW_ORDER
@@ -18,8 +19,8 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.survey import Survey
 from ecotone.model import limits
 from ecotone.model.composite import Composite
-from ecotone.model.memory import allowance, gigabytes
-from ecotone.parallel import machines, on_root
+from ecotone.model.memory import gigabytes
+from ecotone.parallel import hosts, on_root
 from ecotone.results.result import Result, result_type
 
 _MOST_ROUNDS = 6
@@ -179,12 +180,14 @@ class _Passes:
         """Why cells so fine cannot be had, found before the memory is taken."""
         level, cells = self.first, cell_count(self.survey, split)
         comm, unknowns = level.comm, cells * len(level.model.species) * self.solutions
-        job, memory = (comm.size, machines(comm)), on_root(comm, allowance)
+        machines, memory = len(set(hosts(comm))), allowance_of(comm)
         needs = f"{'needs' if first else 'finer cells would need'} about"
         size = bytes_on_volumes(level.model, level.study, cells) + _PER_SOLUTION * cells * (self.solutions - 1)
-        if size > memory.for_ranks(*job):
-            return f"{needs} {gigabytes(size)} for {cells:,} cells, and this job may use {memory.describe(*job)}"
-        most = int(level.numerics.max_unknowns or (limits.MAX_UNKNOWNS if first else _UNKNOWNS_FOR_A_MACHINE * job[1]))
+        if size > memory.shared:
+            return f"{needs} {gigabytes(size)} for {cells:,} cells, and this job may use {memory}"
+        most = int(
+            level.numerics.max_unknowns or (limits.MAX_UNKNOWNS if first else _UNKNOWNS_FOR_A_MACHINE * machines)
+        )
         return f"{needs} {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}" if unknowns > most else None
 
     def _outcome(self, which: Pass) -> Any:

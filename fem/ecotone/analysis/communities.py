@@ -23,7 +23,7 @@ from ecotone.solvers.settling import Settled, attracts, non_negative, settle, st
 SMALL = 0.01
 _TRACE = 1e-8
 _SMALL_SYSTEM = 2000
-_MOST_REMEMBERED = 500_000  # unknowns of finite elements; those of a raster's cells take a tenth of the memory
+_MOST_REMEMBERED = 500_000  # unknowns of elements on a rank; those of a raster's cells take a tenth of the memory
 _MOST_EIGENVECTORS = 4  # as many as an outcome has
 
 
@@ -150,7 +150,8 @@ def community(
             settled = _settled(discrete, system, start or {}, release or {}, settings)
         found = Community(system, settled.state, settings, settled)
         level.path_errors.append(settled.path_error)
-    if system.size * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
+    share = system.size / system.comm.size
+    if share * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (level.number, found)
     return found
 

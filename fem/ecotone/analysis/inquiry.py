@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 from mpi4py import MPI
 
 from ecotone.analysis.derived import value_of
 from ecotone.analysis.level import Level
-from ecotone.analysis.monitor import WithinSweep
+from ecotone.analysis.monitor import Entry, WithinSweep
 from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import on_volumes
-from ecotone.errors import ComputationError, InputError, Place
+from ecotone.errors import ComputationError, InputError, Mistake, Place
 from ecotone.model.model import Model
 from ecotone.model.studies import Study
 from ecotone.parallel import on_root, shared_out
 from ecotone.results.result import Result
+from ecotone.trees import Tree
 
 type Point = tuple[float, ...]
 
@@ -102,12 +103,24 @@ class Inquiry:
     def _answer(self, level: Level, point: Point) -> Answer:
         level.monitor.stop_if_asked(level.comm)
         level.monitor.progress(self.where(point), 1 - 1 / (1 + len(self.answers) / 20))
+        inputs = self.expression, self.study.numerics.tolerance, point
+        try:
+            found = level.remembered(inputs, lambda: Entry(self._evaluated(level, point))).numbers
+        except ComputationError as failure:
+            return Answer(math.nan, failure=failure.with_traceback(None))
+        if "mistakes" in found:
+            mistakes = (Mistake(tuple(place), message) for place, message in found["mistakes"])
+            return Answer(math.nan, failure=InputError(mistakes))
+        value = math.nan if found["value"] is None else found["value"]
+        return Answer(value, found["error"] or 0.0, found["converged"], tuple(found["warnings"]))
+
+    def _evaluated(self, level: Level, point: Point) -> Tree:
         try:
             model = self._model(point)
             result = run_within(level, model, self._runnable)
-        except (ComputationError, InputError) as failure:
-            return Answer(math.nan, failure=failure.with_traceback(None))
+        except InputError as refusal:
+            return {"mistakes": [astuple(mistake) for mistake in refusal.mistakes]}
         value, error = value_of(result, model.with_parameters(self.study.set), self.expression, self.place)
         if isinstance(value, list):
             raise InputError.at(self.place, "is a list, where one number is needed. Add .last or an index, such as .0.")
-        return Answer(math.nan if value is None else value, error or 0.0, result.converged, result.warnings)
+        return {"value": value, "error": error, "converged": result.converged, "warnings": result.warnings}

@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cache, cached_property
+from dataclasses import astuple, dataclass, field
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.monitor import Monitor
+from ecotone.analysis.monitor import Entry, Monitor
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.elements.reaches import ribbons
@@ -17,10 +17,11 @@ from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.corners import corner_order
+from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.probes import cell_probe
 from ecotone.discretize.volumes.schemes import Pass
-from ecotone.errors import Place
+from ecotone.errors import ComputationError, Place
 from ecotone.errors import Unresolved as Unresolved
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.georeference import Georeference
@@ -223,10 +224,46 @@ class Level:
             first[0] = max(first[0], excess) if iteration else excess
             monitor.progress(f"eigenvalue, iteration {iteration}", 1 - math.log(excess) / math.log(first[0] + 1e-9))
 
-        numerics, starts = self.numerics, self.starts
         return Settings(
-            numerics.solver, numerics.petsc, self.tolerance, iterated, starts.eigenvectors, starts.hard_stencils
+            self.numerics.solver,
+            self.numerics.petsc,
+            self.tolerance,
+            iterated,
+            self.starts.eigenvectors,
+            self.starts.hard_stencils,
+            stop_if_asked=partial(monitor.stop_if_asked, self.comm),
         )
+
+    def remembered(
+        self, inputs: object, work: Callable[[], Entry], sites: Sites | None = None, start: Sequence[np.ndarray] = ()
+    ) -> Entry:
+        """A costly step, which a resumed run looks up, with its failure and what it told this level. Collective.
+
+        inputs, start: the plain data and the values at the `sites` that tell it from this level's other steps.
+        """
+
+        def recorded() -> Entry:
+            warned, erred = len(self.warnings), len(self.path_errors)
+            try:
+                found, rows = work()
+                outcome: Tree = {"found": found}
+            except ComputationError as error:
+                if type(error) is not ComputationError:  # whose kind means something to a caller
+                    raise
+                outcome, rows = {"failed": str(error)}, ()
+            told = {"warnings": self.warnings[warned:], "path_errors": self.path_errors[erred:]}
+            return Entry(outcome | told | {"timed": sorted(self.starts.timed)}, rows)
+
+        asked = self.study.kind, self.study.reduction, self.tolerance, self.model.parameters
+        where = self.number, self.volumes and astuple(self.volumes)
+        outcome, rows = self.monitor.remembered(self.comm, (asked, where, inputs), recorded, sites, start)
+        for warning in outcome["warnings"]:
+            self.warn(warning)
+        self.path_errors.extend(error for error in outcome["path_errors"] if error not in self.path_errors)
+        self.starts.timed.update(outcome["timed"])
+        if "failed" in outcome:
+            raise ComputationError(outcome["failed"])
+        return Entry(outcome["found"], rows)
 
     def meshed_model(self, model: Model) -> Model:
         """The model whose landscape is meshed."""

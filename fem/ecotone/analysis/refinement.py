@@ -8,16 +8,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone import parallel
 from ecotone.analysis import estimates
 from ecotone.analysis.adaptation import hidden_error, next_mesh
 from ecotone.analysis.blind_spots import lasting_errors, missed_feature
+from ecotone.analysis.hosts import allowance_of
 from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.errors import ComputationError, InputError
 from ecotone.model import limits
 from ecotone.model.composite import Composite
-from ecotone.model.memory import allowance
-from ecotone.parallel import on_root, together
+from ecotone.parallel import hosts, on_root, together
 from ecotone.reductions.compartments import by_patches
 from ecotone.results.paths import leaves
 from ecotone.results.result import Result, result_type
@@ -143,8 +142,8 @@ def affordable_nodes(level: Level) -> int:
     unknowns = nodes * len(level.model.species)
     if unknowns < 100_000 and numerics.max_unknowns is None:
         return nodes
-    machines = parallel.machines(comm)
-    room = min(limits.MAX_UNKNOWNS, on_root(comm, allowance).for_ranks(comm.size, machines) // limits.BYTES_PER_UNKNOWN)
+    machines = len(set(hosts(comm)))
+    room = min(limits.MAX_UNKNOWNS, allowance_of(comm).shared // limits.BYTES_PER_UNKNOWN)
     if unknowns > room:
         key = "cell_size" if numerics.cell_size else "tolerance"
         raise InputError.at(
@@ -168,7 +167,7 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
         measurement = level.study.measure(level)
     else:
         level = replace(level, comm=MPI.COMM_SELF)
-        with together(comm):
+        with together(comm), level.monitor.alike(comm):
             measurement = level.study.measure(level)
     if (discrete := measurement.discrete) is not None:
         measurement.unresolved = measurement.unresolved or missed_feature(discrete, level.tolerance)

@@ -60,9 +60,12 @@ def run(
     require_matching_mpi()
     from mpi4py import MPI
 
+    from ecotone.cli.exchanges import try_exchanges
     from ecotone.parallel import on_root
     from ecotone.scenario.reading import assignments, load
 
+    if MPI.COMM_WORLD.size > 1:
+        try_exchanges("error: This MPI would hang:")
     out = out or Path("results") / (Path(scenario).name.removesuffix(".toml").strip(".") or "scenario")
     with _naming(scenario), _library_chatter_on_stderr():
         # Read before the solvers are imported, so that a mistake is reported at once.
@@ -157,14 +160,22 @@ def view(
 
 
 @app.command()
-def doctor() -> None:
-    """Check this installation, and say how to mend it."""
-    from ecotone.cli.doctor import examine
+def doctor(
+    forms: Annotated[
+        bool, typer.Option("--forms", help="Also compile the finite-element forms, for hosts with no compiler.")
+    ] = False,
+) -> None:
+    """Check this installation, and say how to mend it. Under mpirun, check the hosts and the network."""
+    from ecotone.cli.doctor import examine, examine_job
+    from ecotone.cli.exchanges import start_mpi
 
-    failed = False
+    failed, as_job = False, False
     with suppress(ImportError, RuntimeError):  # the check of the libraries explains these
-        require_matching_mpi()
-    for line, fatal in examine() if launched_rank() == 0 else ():
+        start_mpi("FAILED   MPI:")
+        from mpi4py import MPI
+
+        as_job = MPI.COMM_WORLD.size > 1
+    for line, fatal in examine_job(forms=forms) if as_job else examine(forms=forms) if launched_rank() == 0 else ():
         print(line, flush=True)
         failed |= fatal
     raise typer.Exit(int(failed))

@@ -50,6 +50,11 @@ class Sites:
         """Points that lie apart if the sites do. The `points` of a river's reaches overlap."""
         return self.points
 
+    @property
+    def spacing(self) -> float:
+        """No place of a habitat is further than this from one of its `unfolded` sites. Collective."""
+        return 0.0
+
     @cached_property
     def areas(self) -> np.ndarray:
         """By habitat. Collective."""

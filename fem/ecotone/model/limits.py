@@ -19,6 +19,6 @@ BYTES_PER_VOLUME = 200  # for one growth rate on a raster's own cells, the least
 
 def require_room_for_cells(cells: float, advice: str, place: Place = ("landscape",)) -> None:
     """Refuse a coarse mesh that one rank cannot hold."""
-    most = min(MAX_COARSE_CELLS, allowance().for_ranks(1) // BYTES_PER_COARSE_CELL)
+    most = min(MAX_COARSE_CELLS, allowance().for_ranks(1).shared // BYTES_PER_COARSE_CELL)
     if cells > most:
         raise InputError.at(place, f"needs about {cells:,.0f} cells, and this job has memory for {most:,}. {advice}")

@@ -2,8 +2,9 @@
 
 import math
 import os
+import re
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,28 +16,43 @@ GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 @dataclass(frozen=True)
 class Allowance:
-    """Bytes that a machine's ranks may have together, what sets that limit, and the bytes that each rank may add."""
+    """Bytes that some ranks may have together, what sets that limit, and the bytes that each rank may add."""
 
     shared: int
     source: str
     each: float = math.inf
 
-    def for_ranks(self, ranks: int, machines: int = 1) -> int:
-        return int(min(self.shared * machines, self.each * ranks))
+    def for_ranks(self, ranks: int) -> "Allowance":
+        """With both limits in one."""
+        if self.each * ranks < self.shared:
+            return Allowance(int(self.each * ranks), "ulimit")
+        return Allowance(self.shared, self.source)
 
-    def for_job(self) -> int:
-        """For all the ranks that the launcher has started, which is known without starting MPI."""
-        return self.for_ranks(*_launched())
+    def __str__(self) -> str:
+        return f"{gigabytes(self.shared)} (set by {self.source})"
 
-    def describe(self, ranks: int = 1, machines: int = 1) -> str:
-        source = "ulimit" if self.each * ranks < self.shared * machines else self.source
-        return f"{gigabytes(self.for_ranks(ranks, machines))} (set by {source})"
 
-    def describe_for_job(self) -> str:
-        return self.describe(*_launched())
+job_allowance: Allowance | None = None  # once the ranks of a job have added up their hosts' own
+
+
+def for_job() -> Allowance:
+    """Not collective. Until MPI has started, as in `check`, the other hosts are judged by this one."""
+    if job_allowance is not None:
+        return job_allowance
+    own, (ranks, here, machines) = allowance(), _launched()
+    # A scheduler gives a node memory by its number of tasks.
+    shared = min(own.shared * max(ranks / here, machines), psutil.virtual_memory().total * machines)
+    return Allowance(int(shared), own.source, own.each).for_ranks(ranks)
+
+
+def pooled(hosts: Iterable[tuple[Allowance, int]]) -> Allowance:
+    """Of several hosts, each with its number of ranks."""
+    shares = [own.for_ranks(ranks) for own, ranks in hosts]
+    return Allowance(sum(share.shared for share in shares), max(shares, key=lambda share: share.shared).source)
 
 
 def allowance() -> Allowance:
+    """Of this host."""
     shared, source = min(
         (int(psutil.virtual_memory().total), "the machine"),
         (min(_group_limits(), default=2**63), "its control group, as under Slurm or Docker"),
@@ -66,12 +82,14 @@ def _group_limits() -> Iterator[int]:
                     yield int((root / folder / name).read_text())
 
 
-def _launched() -> tuple[int, int]:
-    """The job's ranks and machines."""
+def _launched() -> tuple[int, int, int]:
+    """The job's ranks, those on this host, and its hosts."""
 
     def count(*names: str) -> int:
-        return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 0)
+        """Slurm lists each node's tasks, as in 1,32(x2), and its first node runs the batch script."""
+        found = (re.match(r"\d+", os.environ.get(name, "")) for name in names)
+        return next((int(each[0]) for each in found if each), 0)
 
     ranks = count("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_NTASKS") or 1
-    here = count("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE") or ranks
-    return ranks, count("SLURM_JOB_NUM_NODES") or math.ceil(ranks / here)
+    here = count("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_TASKS_PER_NODE") or ranks
+    return ranks, here, count("SLURM_JOB_NUM_NODES") or math.ceil(ranks / here)

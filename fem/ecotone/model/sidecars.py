@@ -1,6 +1,9 @@
-"""The files beside a map that are part of it."""
+"""The files that a record names, and those beside a map that are part of it."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+
+from ecotone.model.records import Record, non_default
 
 # Each either replaces the map's own ending or follows it.
 _ENDINGS = (
@@ -9,6 +12,16 @@ _ENDINGS = (
     *(".hdr", ".rdc", ".ref", ".sgrd", ".ige", ".aux", ".aux.xml", ".msk"),  # headers, cells and masks
     "-wal",  # edits that a GIS has not yet merged into a GeoPackage
 )
+
+
+def files_of(value: object) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Record):
+        yield from files_of(non_default(value))
+    elif isinstance(value, Mapping | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from files_of(item)
 
 
 def sidecars(file: Path) -> list[Path]:

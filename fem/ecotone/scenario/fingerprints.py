@@ -2,13 +2,13 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 from ecotone.model.records import Record, non_default
-from ecotone.model.sidecars import sidecars
+from ecotone.model.sidecars import files_of, sidecars
 
 # `sidecar_fingerprint` covers these and all the others.
 _SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")
@@ -22,18 +22,8 @@ def fingerprint(record: Record) -> str:
 
 def sidecar_fingerprint(record: Record) -> str:
     """Of the files that lie beside the record's maps, and are part of them."""
-    digests = [sorted(filter(None, map(_meaning, sidecars(file)))) for file in _files(record)]
+    digests = [sorted(filter(None, map(_meaning, sidecars(file)))) for file in files_of(record)]
     return hashlib.sha256(json.dumps(digests).encode()).hexdigest()
-
-
-def _files(value: Any) -> Iterator[Path]:
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, Record):
-        yield from _files(non_default(value))
-    elif isinstance(value, Mapping | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _files(item)
 
 
 def _meaning(sidecar: Path) -> str:

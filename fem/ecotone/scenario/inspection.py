@@ -13,7 +13,7 @@ from ecotone.meshing import build
 from ecotone.meshing.areas import habitat_areas
 from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.survey import Survey
-from ecotone.model.memory import allowance, gigabytes
+from ecotone.model.memory import for_job, gigabytes
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY
 from ecotone.scenario.reading import Scenario, chosen_studies
@@ -65,11 +65,11 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
             model = scenario.model.with_parameters(study.set)
             numbers = study.changed(set=EMPTY, sweep=EMPTY).evaluated(model.scope.number)
             needs[name] = _LIBRARIES + least_bytes(model, numbers, survey, inspection.coarse_mesh)
-    memory = allowance()
+    memory = for_job()
     # Elements name the setting to change when they find out their size, which they do before they take memory.
     if survey and survey.raster:
-        limit = f"this job may use {memory.describe_for_job()}. {survey.raster.remedies}"
-        if beyond := {name: size for name, size in needs.items() if size - _LIBRARIES > memory.for_job()}:
+        limit = f"this job may use {memory}. {survey.raster.remedies}"
+        if beyond := {name: size for name, size in needs.items() if size - _LIBRARIES > memory.shared}:
             raise InputError(
                 Mistake(("studies", name), f"needs about {gigabytes(size)}, and {limit}")
                 for name, size in beyond.items()
@@ -79,7 +79,7 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
 
 def _memory(scenario: Scenario, names: Iterable[str], inspection: Inspection) -> Iterator[str]:
     if needs := memory_needs(scenario, names, inspection):
-        most, room = max(needs, key=lambda name: needs[name]), allowance().describe_for_job()
+        most, room = max(needs, key=lambda name: needs[name]), for_job()
         yield f"memory: about {gigabytes(needs[most])} for {most}, and more if it refines; this job may use {room}"
 
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import tomli_w
 
+from ecotone.analysis.hosts import join, require_shared_folder
 from ecotone.analysis.level import fields_on
 from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
@@ -32,7 +33,7 @@ from ecotone.results.result import Result
 from ecotone.scenario.fingerprints import fingerprint, sidecar_fingerprint
 from ecotone.scenario.inspection import Inspection, inspect, memory_needs
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
-from ecotone.scenario.supervision import Requests, Supervisor, listening
+from ecotone.scenario.supervision import SECONDS_TO_SAVE, SECONDS_TO_STOP, Requests, Supervisor, listening
 from ecotone.scenario.versions import versions
 from ecotone.trees import Tree
 
@@ -71,7 +72,7 @@ def run(
         for parameter in {*study.set, *study.sweep, *fitted, getattr(study, "parameter", None)} & {*(set or ())}:
             job.warn(f"--set {parameter} does not reach the study {name}, which chooses {parameter} itself.")
     try:
-        with listening() as requests:
+        with listening(comm.rank == 0) as requests:
             return job.complete(resume, requests, checkpoint_every)
     finally:
         job.log.clear()
@@ -93,11 +94,14 @@ class _Run:
         self.log.say(f"warning: {message}")
 
     def complete(self, resume: bool, requests: Requests, interval: float) -> Tree:
+        join(self.comm, self.scenario.model, *map(self.scenario.study, self.names))
         self.summary["run"]["mesher"] = on_root(self.comm, lambda: mesher(self.scenario.model.geometry))
         start = time.perf_counter()
         areas, notes = on_root(self.comm, self._inspect)
         self.summary["run"]["seconds"] = time.perf_counter() - start
         self.summary["landscape"] = {"area": areas}
+        on_root(self.comm, self._claim)
+        require_shared_folder(self.comm, self.out)
         self.summary["studies"] = on_root(self.comm, lambda: self._open(resume))
         for note in notes:
             self.warn(note)
@@ -107,6 +111,7 @@ class _Run:
             else:
                 checkpoints = Checkpoints(self.out / CHECKPOINT / safe_name(name))
                 self._study(name, Supervisor(self.comm, name, self.log, checkpoints, requests, interval))
+        requests.allow(SECONDS_TO_STOP)
         self.summary["run"]["complete"] = True
         on_root(self.comm, self._write_summary)
         on_root(self.comm, self._present)
@@ -117,8 +122,11 @@ class _Run:
         memory_needs(self.scenario, self.names, self.inspection)
         return self.inspection.areas, (*self.inspection.notes, *self.scenario.unused())
 
-    def _open(self, resume: bool) -> Tree:
+    def _claim(self) -> None:
         self.folder = Folder(self.out)
+
+    def _open(self, resume: bool) -> Tree:
+        assert self.folder is not None
         # Finished studies stay in the summary even if they are not chosen now, so they must be unchanged too.
         kept = [name for name in self.scenario.studies if resume and self.folder.has_finished(name)]
         studies = {name: fingerprint(self.scenario.study(name)) for name in (*self.names, *kept)}
@@ -159,6 +167,7 @@ class _Run:
             if isinstance(error, InputError):
                 raise InputError(_placed(mistake, name) for mistake in error.mistakes) from None
             raise ComputationError(f"{name}: {error}") from None
+        supervisor.requests.allow(SECONDS_TO_SAVE)
         self.summary["run"]["seconds"] += time.perf_counter() - start
         self.summary["studies"][name] = result.summary()
         on_root(self.comm, self._write_summary)

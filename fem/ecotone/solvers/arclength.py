@@ -104,7 +104,11 @@ class Branch:
 
     def points(self, state: np.ndarray) -> Iterator[Point]:
         """Every point in order, bifurcations included, until the range is left or the branch is lost."""
-        return self.onward(self._rated(self._with_tangent(state, 0.0, np.zeros(len(state)), 1.0)))
+        return self.onward(self.rated(self.first_point(state)))
+
+    def first_point(self, state: np.ndarray) -> Point:
+        """The steady state at the start of the range, heading into it."""
+        return self._with_tangent(state, 0.0, np.zeros(len(state)), 1.0)
 
     def ways_out(self, point: Point, arc: float) -> Iterator[Point]:
         """The non-negative states that lie an arc from a branch point: along its tangent, and along its null vector."""
@@ -118,7 +122,7 @@ class Branch:
             start = self._rescaled(replace(way, slope=sign * way.slope, heading=sign * way.heading))
             found = self._ahead(start, arc)
             if found is not None and not self._dying(found).any():
-                yield self._rated(found)
+                yield self.rated(found)
 
     def critical_vector(self, point: Point, frequency: float) -> np.ndarray:
         """The eigenvector whose eigenvalue is nearest to i times the frequency."""
@@ -150,7 +154,7 @@ class Branch:
             last = room <= _LAST_STRETCH * step
             taken = room if last else step
             after = (
-                self._corrected(point, point.state + room * point.slope, end, True)
+                self.corrected(point, point.state + room * point.slope, end, True)
                 if last
                 else self._ahead(point, taken)
             )
@@ -158,7 +162,7 @@ class Branch:
             turn = np.arccos(np.clip(cosine, -1, 1))
             smooth = turn < 2 * self._usual_turn
             if after is not None and smooth:
-                after = self._rated(after)
+                after = self.rated(after)
                 smooth = self._one_crossing(point, after) or taken < _INSEPARABLE * self.longest
             if after is None or not smooth:
                 step = taken / 2
@@ -169,7 +173,7 @@ class Branch:
                 continue
             if not (dying := self._dying(after)).any():
                 special, after = self._local_extinction(point, after) or (self._bifurcation(point, after), after)
-            elif (without := self._without(after, dying)) is not None:
+            elif (without := self.without(after, dying)) is not None:
                 # A block has passed through zero: the branch that means something goes on without it.
                 special, after = self._extinction(point, after, without, dying), without
             else:
@@ -188,7 +192,7 @@ class Branch:
 
     def crossing(self, before: Point, after: Point, test: Callable[[Point], float], kind: str) -> Point:
         """Where a test of the caller's changes its sign between two neighbouring points."""
-        return replace(self._rated(self._root(before, after, test, rated=False)), kind=kind)
+        return replace(self.rated(self._root(before, after, test, rated=False)), kind=kind)
 
     def sharpened(self, rough: Point, own_test: Callable[[Point], float] | None = None) -> Point | None:
         """A point that was found on another mesh, found again on this one. It keeps its stability.
@@ -197,7 +201,7 @@ class Branch:
         """
         rough = self._rescaled(rough)
         if rough.kind is None:
-            found = self._corrected(
+            found = self.corrected(
                 rough, rough.state, rough.place, rough.place in (0, 1) or abs(rough.heading) > _STEEP
             )
             return found and replace(found, eigenvalues=rough.eigenvalues)
@@ -210,7 +214,7 @@ class Branch:
 
         for arc in _SEARCH_ARCS:
             ends = [self._ahead(rough, -arc), self._ahead(rough, arc)]
-            ends = [end if turning or end is None else self._rated(end) for end in ends]
+            ends = [end if turning or end is None else self.rated(end) for end in ends]
             if ends[0] is not None and ends[1] is not None and test(ends[0]) * test(ends[1]) < 0:
                 found = self._root(ends[0], ends[1], test, rated=not turning)
                 return replace(
@@ -220,7 +224,7 @@ class Branch:
 
     def changed_stability(self, point: Point) -> bool:
         """Whether a sharpened point's stability on this mesh differs from the one that it kept."""
-        return self.unstable(self._rated(point)) != self.unstable(point)
+        return self.unstable(self.rated(point)) != self.unstable(point)
 
     def unstable(self, point: Point) -> int:
         return int((point.eigenvalues.real > self.neutral).sum())
@@ -248,7 +252,7 @@ class Branch:
         )
         if before.heading * after.heading < 0:
             # Turning with no eigenvalue crossing is a pitchfork, seen from its side branch.
-            found = self._rated(self._root(before, after, lambda point: point.heading, rated=False))
+            found = self.rated(self._root(before, after, lambda point: point.heading, rated=False))
             return replace(found, kind="fold" if crossed else "branch", rank=rank)
         if crossed:
             found = self._root(before, after, lambda point: point.eigenvalues[: rank + 1][-1].real, rated=True)
@@ -262,11 +266,11 @@ class Branch:
 
     def _extinction(self, before: Point, after: Point, without: Point, dying: np.ndarray) -> Point:
         """Sought on the branch without the dying blocks, from which the corrector cannot slip onto the other."""
-        earlier = self._without(before, dying)
+        earlier = self.without(before, dying)
         if earlier is not None and (found := self._bifurcation(earlier, without)) is not None:
             return found
         found = self._root(before, after, lambda p: self._dot(self.first.per_unknown(dying), p.state), rated=False)
-        return replace(self._rated(found), kind="branch", rank=min(self.unstable(before), self.unstable(after)))
+        return replace(self.rated(found), kind="branch", rank=min(self.unstable(before), self.unstable(after)))
 
     def _local_extinction(self, before: Point, after: Point) -> tuple[Point | None, Point] | None:
         """If a block has passed through zero in a part that is cut off: where, and the state with that part empty."""
@@ -278,7 +282,7 @@ class Branch:
             state = newton(self.family(point.place), point.state * (after.state > 0), self.scale, self.settings)
             if state is None or (self.first.peaks(np.minimum(state, 0)) / self.scale).max() > _CURED * below:
                 return None
-            ends.append(self._rated(self._with_tangent(state, point.place, np.zeros(len(state)), point.heading)))
+            ends.append(self.rated(self._with_tangent(state, point.place, np.zeros(len(state)), point.heading)))
         return self._bifurcation(*ends), ends[1]
 
     def _root(self, before: Point, after: Point, test: Callable[[Point], float], rated: bool) -> Point:
@@ -301,7 +305,7 @@ class Branch:
             tries = (self._between(ends, arcs, each) for each in (part, (1 - 2 * _INSET) * part + _INSET / 2))
             if (point := next(filter(None, tries), None)) is None:
                 break
-            point = self._rated(point) if rated else point
+            point = self.rated(point) if rated else point
             side = int(test(point) * first < 0)
             ends[side], arcs[side], weights[side] = point, self._arc(before, point), 1.0
             weights[1 - side] *= 0.5 if side == previous else 1.0
@@ -317,7 +321,7 @@ class Branch:
 
     def _between(self, ends: list[Point], arcs: list[float], part: float) -> Point | None:
         state = (1 - part) * ends[0].state + part * ends[1].state
-        return self._corrected(ends[round(part)], state, self._place_between(ends, arcs, part))
+        return self.corrected(ends[round(part)], state, self._place_between(ends, arcs, part))
 
     @staticmethod
     def _place_between(ends: list[Point], arcs: list[float], share: float) -> float:
@@ -325,7 +329,7 @@ class Branch:
         bend = (ends[1].heading - ends[0].heading) * (arcs[1] - arcs[0]) / 2
         return (1 - share) * ends[0].place + share * ends[1].place - bend * share * (1 - share)
 
-    def _without(self, point: Point, dying: np.ndarray) -> Point | None:
+    def without(self, point: Point, dying: np.ndarray) -> Point | None:
         """The steady state nearby in which those blocks are zero, if there is one."""
         alive = self.first.per_unknown(~dying)
         # Among the others as they are, a well-mixed block neither grows nor shrinks, and the Jacobian is singular.
@@ -333,12 +337,12 @@ class Branch:
         if state is None or (self.first.peaks(state) > EXTINCT * self.scale)[dying].any():
             return None
         found = self._with_tangent(state * alive, point.place, np.zeros(len(state)), point.heading)
-        return self._rated(replace(found, slope=found.slope * alive))
+        return self.rated(replace(found, slope=found.slope * alive))
 
     def _dot(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self.first.comm, (self.metric * first) @ second)
 
-    def _rated(self, point: Point) -> Point:
+    def rated(self, point: Point) -> Point:
         """With enough eigenvalues to hold all the unstable ones and the next that may cross."""
         count = _FIRST_COUNT
         while True:
@@ -378,7 +382,7 @@ class Branch:
         length = np.sqrt(self._dot(response, response) + 1) * np.sign(self._dot(response, slope) + heading)
         return Point(state, place, response / length, 1 / length, np.zeros(0, dtype=complex))
 
-    def _corrected(self, start: Point, state: np.ndarray, place: float, fixed: bool = False) -> Point | None:
+    def corrected(self, start: Point, state: np.ndarray, place: float, fixed: bool = False) -> Point | None:
         """The steady state near a guess, across the tangent at `start`; None if it is not found.
 
         Building a system can cost more than solving it, so `place` is held wherever the branch is far from turning,
@@ -428,7 +432,7 @@ class Branch:
 
     def _ahead(self, start: Point, arc: float) -> Point | None:
         """One predictor-corrector step of that pseudo-arclength."""
-        return self._corrected(start, start.state + arc * start.slope, start.place + arc * start.heading)
+        return self.corrected(start, start.state + arc * start.slope, start.place + arc * start.heading)
 
     def _arc(self, start: Point, point: Point) -> float:
         return self._dot(start.slope, point.state - start.state) + start.heading * (point.place - start.place)

@@ -49,6 +49,7 @@ class Settings:
     eigenvectors: the latest, by what they are of, for later solves to start from.
     hard_stencils: those that have turned out to need algebraic multigrid.
     iterated: is told of each iteration of a long solve, and how many times too large the residual still is.
+    stop_if_asked: raises Interrupted if the run has been told to stop. Solvers call it between solves. Collective.
     """
 
     method: str = "auto"
@@ -59,6 +60,7 @@ class Settings:
     hard_stencils: set[object] = field(default_factory=set)
     counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
     unused: set[str] = field(default_factory=set)
+    stop_if_asked: Callable[[], None] = lambda: None
 
 
 def is_dense(operator: Operator, settings: Settings) -> bool:
@@ -163,6 +165,7 @@ class ShiftedSolver:
 
     def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
         """Raises Diverged on every rank."""
+        self.settings.stop_if_asked()
         correcting = guess is not None and self.method != "direct"
         given = load - self.times(guess) if correcting else load  # type: ignore[arg-type]
         found = self._once(given, transposed)

@@ -40,6 +40,7 @@ def lowest(
             return value, np.abs(space[0], out=residual)
         if not math.isfinite(distance):
             break
+        solver.settings.stop_if_asked()
         solver.settings.iterated(iteration, distance / wanted)
         if iteration == _SUSPICIOUS:
             solver.probe(residual)

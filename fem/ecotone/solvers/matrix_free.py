@@ -196,6 +196,7 @@ class StencilSolver:
 
     def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
         """The solution, and PETSc's reason for stopping."""
+        self.settings.stop_if_asked()
         found, sizes = np.empty(len(load)), self.matrix.getSizes()[0]
         vectors = [PETSc.Vec().createWithArray(part, sizes, comm=self.comm) for part in (load, found)]
         self._aim(accuracy)
@@ -247,6 +248,7 @@ class StepSolver(StencilSolver):
 
     def solve(self, load: np.ndarray, guess: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:  # type: ignore[override]
         """Raises Diverged on every rank. What the iteration leaves over is scaled away, so that no mass is lost."""
+        self.settings.stop_if_asked()
         residual, direction, image, smoothed = self._work
         solution, sums = np.empty(len(load)) if out is None else out, np.zeros(3)
         lost = self.operator.stencils[0].column_sums

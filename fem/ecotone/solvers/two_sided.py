@@ -50,6 +50,7 @@ def lowest_of_both(
             # The gauge would magnify the noise in their far tails.
             kept = [each * (each > _NOISE * tolerance * largest(comm, each)) for each in vectors]
             return float(value), kept[0] * gauge, kept[1] / gauge
+        solver.settings.stop_if_asked()
         solver.settings.iterated(iteration, distances.max() / wanted)
         for side in (side for side in sides if side.distance > wanted):
             if iteration == _SUSPICIOUS:

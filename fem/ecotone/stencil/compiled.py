@@ -1,4 +1,4 @@
-"""Compiles the kernels for this processor, once, with the compiler that finite-element forms need anyway."""
+"""Compiles the kernels once, for this processor and for any of its family, with the compiler that forms need anyway."""
 
 import ctypes
 import functools
@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,34 +35,55 @@ def _as_c(value: np.ndarray | int | float | None) -> object:
 
 @functools.cache
 def library() -> ctypes.CDLL:
-    """Not collective. Raises OutputError."""
-    digest = hashlib.sha256(
-        b"".join(map(Path.read_bytes, _SOURCES)) + repr((_FLAGS, _processor())).encode()
-    ).hexdigest()
-    kept = cache_folder() / "kernels" / f"{digest[:32]}.so"
+    """The build for this processor; or, with no compiler, the portable one that another host has left.
+
+    Not collective. Raises OutputError.
+    """
     with suppress(OSError):
-        return ctypes.CDLL(str(kept))
-    built = private_folder(kept.parent) / kept.name
+        return ctypes.CDLL(str(_kept(native=True)))
     try:
-        _compile(built)
-        loaded = ctypes.CDLL(str(built))
+        return build()
+    except OutputError:
         with suppress(OSError):
-            built.replace(kept)
-        return loaded
+            return ctypes.CDLL(str(_kept(native=False)))
+        raise
+
+
+def build() -> ctypes.CDLL:
+    """Put both builds in the cache, and return the faster. Not collective. Raises OutputError."""
+    private = private_folder(_kept(native=True).parent)
+    try:
+        with ThreadPoolExecutor() as pool:
+            native, portable = (pool.submit(_compiled, private, native=each) for each in (True, False))
+        return portable.result() if native.exception() else native.result()  # not every compiler has that flag
     except (OSError, subprocess.CalledProcessError) as error:
         raise OutputError(
-            f"Could not compile the raster kernels in {built.parent}: {getattr(error, 'stderr', None) or error}. "
-            "A C compiler and free disk space are needed; `ecotone doctor` checks both."
+            f"Could not compile the raster kernels in {private.parent}: {getattr(error, 'stderr', None) or error}. "
+            "A C compiler and free disk space are needed. If this host has no compiler, run `ecotone doctor` on one "
+            "that has, with the same ECOTONE_CACHE."
         ) from None
     finally:
-        shutil.rmtree(built.parent, ignore_errors=True)
+        shutil.rmtree(private, ignore_errors=True)
 
 
-def _compile(target: Path) -> None:
+def _kept(*, native: bool) -> Path:
+    suits = _processor() if native else ("portable", platform.system(), platform.machine())
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES)) + repr((_FLAGS, suits)).encode()).hexdigest()
+    return cache_folder() / "kernels" / f"{digest[:32]}.so"
+
+
+def _compiled(private: Path, *, native: bool) -> ctypes.CDLL:
+    kept = _kept(native=native)
+    with suppress(OSError):
+        return ctypes.CDLL(str(kept))
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    command = [*compiler, *_FLAGS, *map(str, _SOURCES), "-o", str(target)]
-    if subprocess.run([*command, "-march=native"], capture_output=True).returncode:  # not every compiler has that flag
-        subprocess.run(command, capture_output=True, text=True, check=True)
+    flags = [*_FLAGS, "-march=native"] if native else _FLAGS
+    built = private / kept.name
+    subprocess.run([*compiler, *flags, *_SOURCES, "-o", built], capture_output=True, text=True, check=True)
+    loaded = ctypes.CDLL(str(built))
+    with suppress(OSError):
+        built.replace(kept)
+    return loaded
 
 
 def _processor() -> str:

@@ -24,14 +24,12 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
     declared: Any = study
 
     def ask(model: Model, *, comm: Any = None, **options: Any) -> Result:
-        from ecotone.analysis.run import run_study
-
         fit = _fit_of(model, options["using"], comm) if options.get("using") is not None else None
         options |= {"using": "fit"} if fit else {}
         reader = Reader()
         asked = reader.read(declared, {"kind": declared.kind, **options}, ())
         reader.finish()
-        result = run_study(model, asked, comm, fit=fit)
+        result = _run_as_job(model, asked, comm, fit)
         # A scenario's other studies and its figures may be what a parameter is for.
         others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
         unused = unused_parameters(model, [asked, *others], fit["estimate"] if fit else ())
@@ -46,14 +44,22 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
     return ask  # type: ignore[return-value]
 
 
-def _fit_of(model: Model, using: Any, comm: Any) -> Summary:
-    """From a fit's result, or from its name in a scenario, which runs it."""
+def _run_as_job(model: Model, study: Study, comm: Any, fit: Summary | None) -> Result:
+    from mpi4py import MPI
+
+    from ecotone.analysis.hosts import join
     from ecotone.analysis.run import run_study
 
+    join(comm or MPI.COMM_WORLD, model, study)
+    return run_study(model, study, comm, fit=fit)
+
+
+def _fit_of(model: Model, using: Any, comm: Any) -> Summary:
+    """From a fit's result, or from its name in a scenario, which runs it."""
     if isinstance(using, str) and using in getattr(model, "studies", ()):
         scenario: Any = model
         named = scenario.study(using)
-        using = run_study(model, named, comm, fit=_fit_of(model, named.using, comm) if named.using else None)
+        using = _run_as_job(model, named, comm, _fit_of(model, named.using, comm) if named.using else None)
     summary = using.summary() if isinstance(using, Result) else using
     if not isinstance(summary, Mapping) or "region" not in summary:
         raise InputError.at(

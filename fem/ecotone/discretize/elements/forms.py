@@ -2,10 +2,9 @@
 
 import contextlib
 import functools
-import os
+import itertools
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,14 @@ import numpy as np
 import ufl
 from scipy.sparse import coo_array
 
+from ecotone.cache import cache_folder, private_folder
+from ecotone.discretize.elements.basis import lumped_element
 from ecotone.errors import OutputError
+from ecotone.meshing.distribute import geometry_element
 from ecotone.parallel import together
 
-
-def cache_folder() -> Path:
-    """Where compiled forms are kept: $ECOTONE_CACHE, or else the user's cache folder."""
-    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecotone"
-    return Path(os.environ.get("ECOTONE_CACHE") or usual)
+# By shape, the degrees that refinement takes unasked, and the nodes of a straight and of a curved cell.
+_USUAL = {"interval": ((1, 2, 4, 6), (2,)), "quadrilateral": ((1, 2, 3, 4), (4, 9)), "triangle": ((1, 2, 3), (3, 6))}
 
 
 def node_weights(space: Any) -> np.ndarray:
@@ -59,6 +58,16 @@ def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> 
     return coo_array(
         (np.append(values, diagonal), (np.append(rows, nodes), np.append(columns, nodes))), shape=(count, count)
     )
+
+
+def compile_usual_forms() -> int:
+    """Fill the cache for hosts that have no compiler. Returns the number of elements. Not collective."""
+    elements = [
+        (lumped_element(shape, degree, broken), geometry_element(shape, nodes))
+        for shape, (degrees, geometries) in _USUAL.items()
+        for degree, broken, nodes in itertools.product(degrees, (False, True), geometries)
+    ]
+    return len([_forms(*each) for each in elements])
 
 
 def on_other_points(functions: Any, points: np.ndarray) -> Any:
@@ -110,11 +119,7 @@ def _compile(form: Any) -> Any:
             return load(folder)
         except (ImportError, OSError):
             pass
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        private = Path(tempfile.mkdtemp(dir=root, prefix="compiling-"))
-    except OSError:
-        private = Path(tempfile.mkdtemp(prefix="ecotone-"))
+    private = private_folder(root)
     try:
         compiled = load(private)
         private.chmod(0o755)
@@ -126,7 +131,8 @@ def _compile(form: Any) -> Any:
     except Exception as error:
         raise OutputError(
             f"Could not compile a finite-element form in {private.parent}: {error}. "
-            "A C compiler and free disk space are needed; `ecotone doctor` checks both."
+            "A C compiler and free disk space are needed; `ecotone doctor` checks both. If this host has no compiler, "
+            "run `ecotone doctor --forms` on one that has, with the same ECOTONE_CACHE."
         ) from error
     finally:
         shutil.rmtree(private, ignore_errors=True)

@@ -130,6 +130,10 @@ class Space(Sites):
             return self.points / channels.length[self.reach, None] + 2 * self.reach[:, None]
         return self.points
 
+    @cached_property
+    def spacing(self) -> float:  # type: ignore[override]
+        return largest(self.comm, np.linalg.norm(np.ptp(self.unfolded[self.cell_nodes], axis=1), axis=1))
+
     @property
     def functions(self) -> Any:
         """The DOLFINx function space. Collective.

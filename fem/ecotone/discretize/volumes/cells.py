@@ -78,6 +78,10 @@ class Cells(Sites):
     def points(self) -> np.ndarray:  # type: ignore[override]
         return np.stack([self.land.of(self.measure(axis)) for axis in ("x", "y")], axis=1)
 
+    @property
+    def spacing(self) -> float:
+        return self.side
+
     def places(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of some sites, among the finer cells of the whole raster."""
         cells = sites if self.land.owned == self.land.mask.size else self._cell_of_site[sites]

@@ -35,7 +35,7 @@ from ecotone.meshing.maps.tally import Tally
 from ecotone.meshing.topology import curve_order
 from ecotone.model.landscapes import Map
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
-from ecotone.model.memory import allowance, gigabytes
+from ecotone.model.memory import for_job, gigabytes
 
 CELLS_AT_ONCE = 250_000  # a strip's temporary arrays then stay in the processor's cache
 _MOST_VALUES = 100_000  # of a continuous raster, that are kept to check its habitats against
@@ -306,12 +306,12 @@ class RasterMap:
 
     def _require_room(self, cells: float) -> None:
         """From the header alone, before anything is read."""
-        memory = allowance()
-        if cells > MAX_UNKNOWNS or cells * BYTES_PER_VOLUME > memory.for_job():
+        memory = for_job()
+        if cells > MAX_UNKNOWNS or cells * BYTES_PER_VOLUME > memory.shared:
             raise InputError.at(
                 FILE,
                 f"has {cells:,.0f} cells, which need at least {gigabytes(cells * BYTES_PER_VOLUME)}, and this job may "
-                f"use {memory.describe_for_job()}. {self.remedies}",
+                f"use {memory}. {self.remedies}",
             )
 
     @property

@@ -23,10 +23,10 @@ from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.errors import InputError, OutputError
 from ecotone.meshing.distribute import share
-from ecotone.parallel import Comm, anywhere, on_root, together
+from ecotone.parallel import Comm, anywhere, hosts, on_root, together
 from ecotone.trees import Tree
 
-FORMAT = 2  # the first had no `volumes`, and is read as it is
+FORMAT = 3  # The first had no `volumes`, and the second no journal. Both are read as they are.
 
 
 class Checkpoints:
@@ -39,7 +39,7 @@ class Checkpoints:
     def save(self, sites: Sites, numbers: Tree, rows: list[np.ndarray]) -> None:
         """Each rank writes its part of a new file, which then takes the old one's place. Collective on the sites."""
         comm, partial = sites.comm, self.state.with_suffix(".partial")
-        order, first, length = _layout(sites)
+        order, first, length = layout(sites)
         checksum = _over_ranks(comm, sum(_bits(row[order].astype("<f8")) for row in rows))
         contents = {"format": FORMAT, "rows": len(rows), "length": length, "checksum": checksum, "numbers": numbers}
         header = json.dumps(contents).encode()
@@ -49,14 +49,21 @@ class Checkpoints:
             self.folder.mkdir(parents=True, exist_ok=True)
             partial.write_bytes(header)
 
-        try:
-            on_root(comm, begin)
-            with together(comm), partial.open("r+b") as file:
+        def write() -> None:
+            with partial.open("r+b") as file:
                 for index, row in enumerate(rows):
                     file.seek(len(header) + 8 * (index * length + first))
                     file.write(row[order].astype("<f8").tobytes())
                 file.flush()
                 os.fsync(file.fileno())
+
+        try:
+            on_root(comm, begin)
+            # Hosts take turns, since NFS promises nothing to two that have one file open for writing.
+            for host in dict.fromkeys(names := hosts(comm)):
+                with together(comm):
+                    if host == names[comm.rank]:
+                        write()
         except OutputError as error:
             with suppress(OSError):
                 partial.unlink()
@@ -76,7 +83,7 @@ class Checkpoints:
         None if a newer checkpoint has taken their place: that of a rank which has the whole problem and is ahead, or
         in a comparison that of the reduced model, which runs first.
         """
-        order, first, length = _layout(sites)
+        order, first, length = layout(sites)
         # Through one handle, so that the header and the rows are of one checkpoint.
         with together(sites.comm), self._reading(), self.state.open("rb") as file:
             header, start = self._header(file)
@@ -145,7 +152,7 @@ def _over_ranks(comm: Comm, bits: int) -> int:
     return int(comm.allreduce(bits)) % 2**64
 
 
-def _layout(sites: Sites) -> tuple[np.ndarray, int, int]:
+def layout(sites: Sites) -> tuple[np.ndarray, int, int]:
     """This rank's sites in the file's order, where they begin in a row, and a row's length."""
     if isinstance(sites, Cells):
         return np.arange(sites.land.owned), sites.land.first, sites.land.size

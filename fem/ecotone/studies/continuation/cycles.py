@@ -10,9 +10,11 @@ from ecotone.analysis.seasons import year_of
 from ecotone.analysis.shooting import Orbit, Shooting
 from ecotone.analysis.swings import sampled_stretches, swings
 from ecotone.discretize.sites import Sites
+from ecotone.discretize.transfer import transferred
 from ecotone.errors import ComputationError, InputError
 from ecotone.solvers.arclength import Point
-from ecotone.studies.continuation.family import Family, carried
+from ecotone.studies.continuation.family import Family
+from ecotone.studies.continuation.journalled import Step, journalled
 from ecotone.trees import Tree
 
 # Arcs are in units in which each species' size and the parameter's range are 1, and the period is `_PERIOD`.
@@ -25,7 +27,10 @@ _LONGEST_PERIOD = 12  # times that at birth: the cycle is then about to touch a 
 
 @dataclass(frozen=True)
 class Loop:
-    """One cycle of a branch, with the `slopes` of its densities, period and place that lead on from it."""
+    """One cycle of a branch, with the `slopes` of its densities, period and place that lead on from it.
+
+    swing: the range of its states, relative to the `scale`. peaks: by species, the largest unknown on the way round.
+    """
 
     densities: dict[str, np.ndarray]
     period: float
@@ -34,6 +39,8 @@ class Loop:
     scale: np.ndarray
     sites: Sites
     row: Tree
+    swing: float
+    peaks: np.ndarray
 
 
 def cycles_from(family: Family, hopf: Point) -> Iterator[Loop]:
@@ -55,22 +62,19 @@ def cycles_from(family: Family, hopf: Point) -> Iterator[Loop]:
         guess = last + step * heading
         if ends := not 0 < guess[-1] < 1:
             guess = last + (guess[-1].clip(0, 1) - last[-1]) / heading[-1] * heading
-        found = _corrected(family, guess, np.r_[0 * axis, 0, 1] if ends else heading, scale, step)
-        if found is None:
+        loop = _loop(family, guess, np.r_[0 * axis, 0, 1] if ends else heading, scale, step)
+        if loop is None:
             step /= 2
             continue
-        orbit, place = found
-        now, wider = (
-            np.r_[orbit.state, orbit.period, place],
-            orbit.swing,
-        )
+        place, wider = loop.place, loop.swing
+        now = np.r_[family.plain(place)[1].state(loop.densities), loop.period, place]
         last, secant, count = now, now - last, count + 1
-        yield _loop(family, orbit, place, np.r_[0 * axis, 0, 1] if ends else heading)
+        yield loop
         if ends or wider < min(swing, 2 * _FIRST):
             return
         # A shrinking cycle must not step through its Hopf point.
         step = min(1.5 * step, _LONGEST, wider / 3 if wider < swing else np.inf)
-        swing, scale = wider, np.maximum(scale, orbit.course.peaks)
+        swing, scale = wider, np.maximum(scale, loop.peaks)
         shooting = _shooting(family, place, scale)
     value = along_range(family.between, float(last[-1]))
     why = (
@@ -84,16 +88,14 @@ def cycles_from(family: Family, hopf: Point) -> Iterator[Loop]:
 def loop_again(family: Family, coarse: Loop) -> Loop | None:
     """A cycle of another level, on this one."""
     system = family.at(coarse.place)[1]
-    moved = [carried(part, coarse.sites, system.sites) for part in (coarse.densities, coarse.slopes[0])]
+    moved = [transferred(part, coarse.sites, system.sites) for part in (coarse.densities, coarse.slopes[0])]
     if moved[0] is None or moved[1] is None:
         return None
     heading = np.r_[system.state(moved[1]), coarse.slopes[1:]]
     # Away from a turn the parameter is held, so that the levels compare like with like.
     heading = heading if abs(heading[-1]) < 0.2 else np.r_[0 * system.mass, 0, 1]
-    found = _corrected(
-        family, np.r_[system.state(moved[0]), coarse.period, coarse.place], heading, coarse.scale, _LONGEST
-    )
-    return found and replace(_loop(family, *found, heading), slopes=(moved[1], *coarse.slopes[1:]))
+    found = _loop(family, np.r_[system.state(moved[0]), coarse.period, coarse.place], heading, coarse.scale, _LONGEST)
+    return found and replace(found, slopes=(moved[1], *coarse.slopes[1:]))
 
 
 def _shooting(family: Family, place: float, scale: np.ndarray) -> Shooting:
@@ -136,9 +138,24 @@ def _corrected(
     return None
 
 
-def _loop(family: Family, orbit: Orbit, place: float, heading: np.ndarray) -> Loop:
-    system = orbit.shooting.system
-    row = {"value": along_range(family.between, place), "period": orbit.period, "multiplier": orbit.multiplier}
-    row |= swings(sampled_stretches(orbit.course))
+def _loop(family: Family, guess: np.ndarray, heading: np.ndarray, scale: np.ndarray, reach: float) -> Loop | None:
+    """The cycle near a guess of its state, period and place, if one is found."""
+
+    def shoot() -> Step:
+        if (found := _corrected(family, guess, heading, scale, reach)) is None:
+            return {}, []
+        orbit, place = found
+        row = {"value": along_range(family.between, place), "period": orbit.period, "multiplier": orbit.multiplier}
+        row |= swings(sampled_stretches(orbit.course))
+        return {"place": place, "row": row, "swing": orbit.swing, "peaks": orbit.course.peaks.tolist()}, [orbit.state]
+
+    inputs = "cycle", guess[-2:], reach
+    numbers, states = journalled(family.level, family.plain(0.0)[1], inputs, guess[:-2], shoot)
+    if not states:
+        return None
+    place, row, system = numbers["place"], numbers["row"], family.plain(numbers["place"])[1]
     slopes = system.densities(heading[:-2]), float(heading[-2]), float(heading[-1])
-    return Loop(system.densities(orbit.state), orbit.period, place, slopes, orbit.shooting.scale, system.sites, row)
+    return Loop(
+        system.densities(states[0]), row["period"], place, slopes, scale, system.sites, row, numbers["swing"],
+        np.array(numbers["peaks"]),
+    )  # fmt: skip

@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
-from ecotone.analysis.communities import Community, community, starting_densities
+from ecotone.analysis.communities import community, starting_densities
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.analysis.ranges import along_range, least_scale
@@ -18,9 +16,10 @@ from ecotone.discretize.conservation import Conserving, block_sums, conserved
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
-from ecotone.solvers.arclength import Branch, Point
+from ecotone.solvers.arclength import Point
 from ecotone.solvers.bloch import Wave
 from ecotone.studies.continuation import Continuation
+from ecotone.studies.continuation.journalled import JournalledBranch, Step, journalled
 
 _HOLDING = 10  # times the model's rates: how fast conserved totals are pulled back, so that this is no slow mode
 _ARC_OUT, _SAME, _MOST_SIDES = 0.02, 0.007, 12  # from a branch point; between two states; and side branches
@@ -74,8 +73,16 @@ class Family:
         self.at = functools.lru_cache(maxsize=4)(self._held) if len(self._totals) else plain
 
     @functools.cached_property
-    def _start(self) -> Community:
-        return community(self.level, self.plain(0.0)[0].discrete, self.names)
+    def _start(self) -> tuple[dict[str, np.ndarray], bool]:
+        """The first steady densities, and whether they may lie on a line of steady states."""
+        view, system = self.plain(0.0)
+
+        def settle() -> Step:
+            found = community(self.level, view.discrete, self.names)
+            return {"neutral": bool(found.settled and found.settled.neutral)}, [found.state]
+
+        numbers, (state,) = journalled(self.level, system, "start", None, settle)
+        return system.densities(state), numbers["neutral"]
 
     def _conserved(self, place: float) -> np.ndarray:
         view, system = self.plain(place)
@@ -93,13 +100,13 @@ class Family:
     @functools.cached_property
     def _beyond_initial(self) -> dict[str, np.ndarray]:
         initial = starting_densities(self.plain(0.0)[0].discrete, self.names, {}, {})[0]
-        return {name: density - initial.get(name, 0.0) for name, density in self._start.densities.items()}
+        return {name: density - initial.get(name, 0.0) for name, density in self._start[0].items()}
 
     def traced(self) -> Traced:
-        start = self._start
-        self._begin(start.densities)
-        traced = self._along(self.branch.points(start.state), [])
-        return replace(traced, starts_neutral=bool(start.settled and start.settled.neutral))
+        densities, neutral = self._start
+        self._begin(densities)
+        traced = self._along(self.branch.points(self.plain(0.0)[1].state(densities)), [])
+        return replace(traced, starts_neutral=neutral)
 
     def _along(self, points: Iterator[Point], known: list[Traced]) -> Traced:
         """Until the branch ends, or meets a known one."""
@@ -136,7 +143,7 @@ class Family:
     def sharpened(self, coarse: list[Visited]) -> list[Visited] | None:
         """With stop = "unstable" the branch is only the way to its end, so only bifurcations are found again."""
         system, visited = self.at(0.0)[1], []
-        if (first := carried(coarse[0].densities, coarse[0].sites, system.sites)) is None:
+        if (first := transferred(coarse[0].densities, coarse[0].sites, system.sites)) is None:
             return None
         self._begin(first)
         bifurcates = any(each.point.kind for each in coarse)
@@ -156,7 +163,7 @@ class Family:
     def again(self, coarse: Visited) -> Visited | None:
         """A point of another mesh, on this one."""
         system, patterned = self.at(coarse.point.place)[1], coarse.point.kind == "pattern"
-        moved = [carried(part, coarse.sites, system.sites) for part in (coarse.densities, coarse.slopes)]
+        moved = [transferred(part, coarse.sites, system.sites) for part in (coarse.densities, coarse.slopes)]
         if moved[0] is None or moved[1] is None:
             return None
         found = self.branch.sharpened(
@@ -167,7 +174,13 @@ class Family:
 
     def _wave(self, point: Point, near: Wave | None = None) -> Wave:
         view, system = self.at(point.place)
-        return fastest_wave(view.discrete, system, point.state, self.level.settings, near)
+
+        def search() -> Step:
+            wave = fastest_wave(view.discrete, system, point.state, self.level.settings, near)
+            return {"rate": wave.rate, "vector": wave.vector.tolist()}, []
+
+        numbers, _ = journalled(self.level, system, ("wave", point.place, near and near.vector), point.state, search)
+        return Wave(numbers["rate"], np.array(numbers["vector"]))
 
     def _rate_near(self, wave: Wave | None) -> Callable[[Point], float]:
         return lambda point: self._wave(point, wave).rate
@@ -192,11 +205,17 @@ class Family:
         view, system = self.at(0.0)
         scales = view.discrete.scales
         size = np.maximum(system.peaks(system.state(densities)), [0.1 * scales.density[name] for name in self.names])
-        self.branch = Branch(
-            lambda place: self.at(place)[1], size, self.level.settings, scales.rate_scale,
-            longest=0.3 if self.study.stop == "unstable" else 0.07, precision=max(1e-2 * self.level.tolerance, 1e-10),
+        self.branch = JournalledBranch(
+            self.level,
+            self.plain(0.0)[1],
+            family=lambda place: self.at(place)[1],
+            scale=size,
+            settings=self.level.settings,
+            rate_scale=scales.rate_scale,
+            longest=0.3 if self.study.stop == "unstable" else 0.07,
+            precision=max(1e-2 * self.level.tolerance, 1e-10),
             stretch=self._stretch,
-        )  # fmt: skip
+        )
 
     def _stretch(self, place: float) -> float:
         """The part of the range over which the parameter changes by its own size."""
@@ -209,16 +228,6 @@ class Family:
         value = along_range(self.between, point.place)
         sites = view.discrete.sites
         return Visited(point, value, view.amounts(densities), densities, system.densities(point.slope), sites, wave)
-
-
-def carried(densities: dict[str, np.ndarray], old: Sites, new: Sites) -> dict[str, np.ndarray] | None:
-    """To a finer mesh, whose parts need not lie on the same ranks: each gathers the coarser state whole. Collective."""
-    if old.comm.size > 1:
-        shares = zip(*old.comm.allgather((old.habitat, old.weights, old.unfolded, *densities.values())), strict=True)
-        habitat, weights, points, *values = map(np.concatenate, shares)
-        old = Sites(MPI.COMM_SELF, old.habitats, habitat, weights, points)
-        densities = dict(zip(densities, values, strict=True))
-    return transferred(densities, old, new)
 
 
 def particulars(visited: Visited) -> dict[str, float]:

@@ -20,7 +20,7 @@ from scipy.sparse import coo_array
 from ecotone.analysis.communities import Rare
 from ecotone.analysis.invaders import rare_among_residents
 from ecotone.analysis.level import Level, Starts, View
-from ecotone.analysis.monitor import WithinSweep
+from ecotone.analysis.monitor import Entry, WithinSweep
 from ecotone.analysis.subsets import Plan
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.cells import Cells
@@ -96,6 +96,10 @@ class Appraisal:
         return view, rare_among_residents(level, view, self.name, self.study.residents, left)[1]
 
     def _of(self, plan: Plan) -> tuple[float, np.ndarray]:
+        numbers, (gains,) = self._level.remembered(("appraised", plan), lambda: self._appraised(plan))
+        return numbers["worth"], gains
+
+    def _appraised(self, plan: Plan) -> Entry:
         view, rare = self._solved(plan)
         life, right, integral = rare.life, rare.mode.right, self._integral(view.discrete.sites)
         left = right if rare.mode.left is None else rare.mode.left
@@ -115,7 +119,7 @@ class Appraisal:
         gains = weight * (jump * new - old) - energy * polarised(contrast)
         taken = list(plan)
         gains[taken] = (weight * (new - old / jump) + energy * polarised(1 / contrast))[taken]
-        return self.sign * rare.rate, self.sign * gains / (left @ (life.mass * right))
+        return Entry({"worth": self.sign * rare.rate}, [self.sign * gains / (left @ (life.mass * right))])
 
     def _local(self, view: View, rare: Rare) -> _Local:
         sites, names = view.discrete.sites, rare.life.names

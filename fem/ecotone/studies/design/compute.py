@@ -1,11 +1,13 @@
 """Plans are ranked on one discretisation, and the best are then solved to the tolerance, each on its own landscape."""
 
 import math
+from functools import cache
 
 import numpy as np
 
 from ecotone.analysis.inquiry import run_within
 from ecotone.analysis.level import Level
+from ecotone.analysis.monitor import Entry
 from ecotone.analysis.subsets import Budget, Plan, Search
 from ecotone.meshing.parcels.land import Land, laid_out
 from ecotone.parallel import on_root, together
@@ -40,14 +42,17 @@ def answer(level: Level, study: Design) -> DesignResult:
     if not (exact := search.exhaust(_ALL_TRIED * (2 if trials == _TRIALS[1] else 1))):
         search.explore(land.centres, trials)
 
-    solved: dict[Plan, Result] = {}
+    @cache
+    def solved(plan: Plan) -> Result:
+        return run_within(level, converted(model, land.merged(plan), (0,) * bool(plan)), invasion)
+
+    @cache
+    def summary(plan: Plan) -> Tree:
+        return level.remembered(("solved", plan), lambda: Entry(solved(plan).summary())).numbers
 
     def true(plan: Plan) -> tuple[float, float]:
         """Its worth, and the error of that."""
-        if plan not in solved:
-            whole = land.merged(plan)
-            solved[plan] = run_within(level, converted(model, whole, (0,) * bool(plan)), invasion)
-        return sign * solved[plan]["growth_rate"], solved[plan].error.get("growth_rate", 0.0)
+        return sign * summary(plan)["growth_rate"], summary(plan)["error"].get("growth_rate", 0.0)
 
     best, *rivals = search.ranking()
     doubt = abs(true(best)[0] - search.worth[best])
@@ -71,11 +76,11 @@ def answer(level: Level, study: Design) -> DesignResult:
     elif not best:
         warnings.append(f"No set of parcels was found that {'raises' if sign > 0 else 'lowers'} the growth rate.")
     frontier, frontier_error = _frontier(search, best, true(()), true(best), sign)
-    results = solved[best], solved[()]
+    results = summary(best), summary(())
     values = {
         "growth_rate": sign * true(best)[0],
         "growth_rate_before": sign * true(())[0],
-        "resident_state": solved[best]["resident_state"],
+        "resident_state": summary(best)["resident_state"],
         "cost": budget.cost(best),
         "chosen": list(best),
         "exact": exact,
@@ -91,9 +96,9 @@ def answer(level: Level, study: Design) -> DesignResult:
         study.kind,
         values,
         {"growth_rate": true(best)[1], "growth_rate_before": true(())[1], "frontier": frontier_error},
-        all(result.converged for result in results),
-        tuple(dict.fromkeys([*warnings, *(warning for result in results for warning in result.warnings)])),
-        {"plan": picture, **solved[best].fields},
+        all(result["converged"] for result in results),
+        tuple(dict.fromkeys([*warnings, *(warning for result in results for warning in result["warnings"])])),
+        {"plan": picture, **solved(best).fields},
     )
 
 

@@ -128,7 +128,7 @@ class _Fitting:
         """Work that every rank does alike."""
         if not self.apart:
             return work()
-        with together(self.comm):
+        with together(self.comm), self.first.monitor.alike(self.comm):
             found = work()
         return found
 
@@ -211,6 +211,7 @@ class _Fitting:
                 break
             self.first.monitor.refining(number, finer.predictor.anchor.system(discrete.model.species).size, shortfall)
             stage, best = finer, check
+        finer.predictor.anchor.system(discrete.model.species)  # for its notices, even if no prediction had to be solved
         notices = [*finer.predictor.anchor.notices, *lasting_errors(finer.predictor.level, discrete)]
         for key, given in (("cell_size", fixed), ("time_step", self.study.numerics.time_step)):
             notices += [f"numerics.{key} is fixed, so the error estimates leave out the error that it causes."] * bool(

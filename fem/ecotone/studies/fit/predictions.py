@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.analysis.level import Level, View
+from ecotone.analysis.monitor import Entry
 from ecotone.analysis.seasons import SeasonalStepper, year_of
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.scales.steps import briefest_spell
@@ -67,7 +68,17 @@ class Predictor:
         self._tangents: dict[tuple[str, str], bool] = {}
 
     def __call__(self, values: np.ndarray, kept: Paces = ()) -> Prediction:
-        """Derivatives come from complex steps wherever they can, and else from central differences. Collective."""
+        """Collective."""
+
+        def entry() -> Entry:
+            found = self._predicted(values, kept)
+            return Entry({"paces": found.paces}, [found.values, *found.slopes.T])
+
+        numbers, rows = self.level.remembered((values, kept), entry)
+        return Prediction(rows[0], np.transpose(rows[1:]), tuple(numbers["paces"]))
+
+    def _predicted(self, values: np.ndarray, kept: Paces) -> Prediction:
+        """Derivatives come from complex steps wherever they can, and else from central differences."""
         discrete = self.discrete(values)
         with np.errstate(all="ignore"):
             try:

@@ -1,7 +1,7 @@
 """Densities through time."""
 
 from collections.abc import Iterator
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -65,8 +65,10 @@ class _Simulation:
         self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
         longer = float(np.clip(_ROUGHEST / level.tolerance, 1, STEP_GAIN))
         self.step_tolerance = level.step_tolerance * (longer if self.coarse_steps else 1)
+        # A step is finished and saved before the run stops.
+        settings = replace(level.settings, stop_if_asked=lambda: None)
         self.stepper = stepper = SeasonalStepper(
-            year, present, level.settings, tolerance=self.step_tolerance, span=end or 1.0,
+            year, present, settings, tolerance=self.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
             longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
         )  # fmt: skip
