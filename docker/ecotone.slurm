@@ -14,7 +14,7 @@
 # Submit the same command again to continue, on any number of tasks.
 #
 # ECOTONE_IMAGE   an Apptainer image to run in; otherwise `ecotone` must be on the PATH
-# ECOTONE_CACHE   the folder of compiled forms, which all nodes must see; jobs may share it
+# ECOTONE_CACHE   the folder of compiled forms, which nodes with no compiler must share; jobs may share it
 # SLURM_MPI_TYPE  how srun starts MPI, if not the site's default: pmi2 for MPICH, pmix for Open MPI
 set -euo pipefail
 

@@ -15,7 +15,7 @@ import time
 from contextlib import suppress
 
 _SECONDS = 128
-_SECONDS_TO_LEAVE = 1.0  # with status 1, before it is killed
+_SECONDS_TO_LEAVE = 1.5  # with status 1, before it is killed
 
 
 class Watchdog:
@@ -55,8 +55,13 @@ class Watchdog:
 
     def _leave_when_told(self) -> None:
         assert self._clock.stdout is not None
-        if self._clock.stdout.read(1):
-            os._exit(1)
+        if not self._clock.stdout.read(1):
+            return
+        # Were this rank just to exit, the launcher would kill the others, and report their status for the job's.
+        if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+            time.sleep(_SECONDS_TO_LEAVE / 4)  # for the launcher to pass on the last words
+            mpi.COMM_WORLD.Abort(1)
+        os._exit(1)
 
 
 def _keep_time(parent: int, last_words: str) -> None:

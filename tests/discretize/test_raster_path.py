@@ -354,9 +354,9 @@ def test_memory_is_that_of_the_control_group_and_of_ulimit(tmp_path, monkeypatch
         (tmp_path / name).write_text(f"{limit}\n")
     monkeypatch.setattr(memory, "GROUPS", tmp_path)
     monkeypatch.setattr(memory, "OWN_GROUPS", tmp_path / "own")
-    assert memory.allowance().for_job() == 3_000_000
+    assert memory.for_job().shared == 3_000_000
     (tmp_path / "memory.max").write_text("2500000")
-    assert memory.allowance().for_ranks(8, machines=2) == 5_000_000
+    assert memory.pooled([(memory.allowance(), 4)] * 2).shared == 5_000_000
     model = on(saved(tmp_path, np.ones((100, 101), int)), initial=0.1)
     with pytest.raises(e.InputError, match=r"needs about .* control group.* `window`"):
         e.simulate(model, until=1)

@@ -9,7 +9,7 @@ from ecotone.watchdog import Watchdog
 from ecotone_mpi import TRANSPORT
 
 SECONDS_TO_START, SECONDS_TO_EXCHANGE = 60, 15
-_ROUNDS = 30  # since a fault that is a race lets some through
+_ROUNDS = 5  # since a fault that is a race lets some through
 _LONG = 200_000  # doubles, which MPI sends by another protocol than a few
 _NETWORK = (
     "Check that no firewall stands between the hosts, and name the network that joins them, as with "
@@ -38,13 +38,10 @@ def try_exchanges(verdict: str) -> None:
     over_ucx = (vendor, version[0]) == ("MPICH", 5) and os.environ.get(TRANSPORT) != "ofi"
     fix = f"MPICH 5.0 has this fault over UCX. Set {TRANSPORT}=ofi for the job, or load another MPI." * over_ucx
     with _within(SECONDS_TO_EXCHANGE, f"{verdict} a receive from any source did not end", fix or _NETWORK):
-        for turn in range(_ROUNDS):
-            world.Allreduce(MPI.IN_PLACE, np.ones(2))
-            # One way at a time, so that a receive is posted before its message comes, and no other wakes it.
-            if (world.rank + turn) % 2 == 0 and (after + turn) % 2:
-                world.Isend(np.ones(1), after).Wait()
-            if (before + turn) % 2 == 0 and (world.rank + turn) % 2:
-                MPI.Request.Waitall([world.Irecv(np.empty(1), MPI.ANY_SOURCE)], [MPI.Status()])
+        for _ in range(_ROUNDS):
+            sent = world.Isend(note := np.ones(1), after)
+            world.Probe(before)  # It hangs only on a message that has come before its receive is posted.
+            MPI.Request.Waitall([world.Irecv(np.empty_like(note), MPI.ANY_SOURCE), sent], [MPI.Status(), MPI.Status()])
         world.Barrier()
 
 

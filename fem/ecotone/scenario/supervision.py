@@ -49,7 +49,7 @@ def listening(first_rank: bool) -> Iterator[Requests]:
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
             # The launcher ends all ranks once one is gone, so the others wait for the first to say why.
-            lag, words = (0, f"error: Stopped by a signal. {_RESUME}\n") if first_rank else (1, "")
+            lag, words = (0, f"error: Stopped by a signal. {_RESUME}\n") if first_rank else (2, "")
             watchdog = undo.enter_context(closing(Watchdog(SECONDS_TO_STOP + lag, words)))
             requests.allow = lambda seconds: watchdog.allow(seconds + lag)
             undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(watchdog.signals, warn_on_full_buffer=False))

@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
+from ecotone.errors import Interrupted
 from ecotone.solvers.held import HeldSolver
 from ecotone.solvers.linear import ZERO_PIVOT, Diverged, Settings
 from ecotone.solvers.matrix_free import Solver, StencilSolver, shifted_solver
@@ -51,7 +52,7 @@ class _Verified:
     def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
         try:
             found.array[:] = self.solver.solve(given.array_r.copy())
-        except Diverged:
+        except (Diverged, Interrupted):  # no exception may pass through PETSc, so its caller asks again
             found.array[:] = np.nan
 
 
@@ -111,4 +112,5 @@ def newton(
         return None
     converged = snes.getConvergedReason() > 0
     snes.destroy()
+    settings.stop_if_asked()
     return state.array.copy() if converged else None

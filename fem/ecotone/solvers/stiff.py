@@ -110,6 +110,7 @@ class Implicit:
         before = self.state.copy()
         with np.errstate(all="ignore"):
             self.ts.step()
+        self.settings.stop_if_asked()
         step = self.ts.getTime() - self.time
         if self.ts.getConvergedReason() < 0 or step <= _SHORTEST * self.time or not peaks.max() < OVERFLOW:
             ahead = before + _LOOK_AHEAD * self.time * self.system.rate(before, self.time, clip=True) / self.system.mass
