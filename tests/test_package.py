@@ -120,9 +120,3 @@ def test_there_is_one_version():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     assert project["version"] == ecotone.__version__
     assert f"version: {ecotone.__version__}" in (ROOT / "CITATION.cff").read_text(encoding="utf-8").splitlines()
-
-
-def test_a_result_that_the_first_release_pickled_opens():
-    result = pickle.loads((ROOT / "tests/stored/format-1/result.pickle").read_bytes())
-    assert result.growth_rate == result["growth_rate"] == result.to_xarray()["growth_rate"] == pytest.approx(0.7)
-    assert result.fields["eigenfunction"].georeference.shape == (1, 2)

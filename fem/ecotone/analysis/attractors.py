@@ -12,19 +12,22 @@ from ecotone.analysis.communities import (
     community,
     require_constant_in_time,
     starting_densities,
-    warn_unless_stable,
 )
 from ecotone.analysis.courses import Course, empty_course
 from ecotone.analysis.level import Level, View
+from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns, wave_on_cycle
 from ecotone.analysis.seasons import year_of
 from ecotone.analysis.shooting import Orbit
 from ecotone.discretize.discrete import Discrete
+from ecotone.errors import ComputationError, Unresolved
 from ecotone.model.seasons import dynamics_of
+from ecotone.solvers.bloch import Wave
 from ecotone.solvers.settling import Unsettled
 
 STATES = ("steady", "cycle", "irregular")
 
 _REMEMBERED_VALUES = 20_000_000
+_MOST_GAP = 0.02  # of the species' sizes, between a cycle's start and where the model takes that in a period
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +65,48 @@ class Restless(Community):
 
 
 def residents(level: Level, view: View, names: Iterable[str]) -> Community:
-    """As `attractor`, with a warning if an invader would not meet that state."""
+    """As `attractor`, but refused if they would leave that state, so that no invader meets it."""
     found = attractor(level, view, names)
-    if not isinstance(found, Restless):
-        warn_unless_stable(level, view.discrete, found)
+    if why := _why_left(level, view, found):
+        raise ComputationError(
+            f"The residents ({', '.join(found.densities)}) {why}, so there is no growth rate among them here. "
+            "On a `line` with `repeat`, or a bounded plane, start them unevenly with `noise` to find it."
+        )
     return found
+
+
+def growing_wave(level: Level, view: View, found: Community, near: Wave | None = None) -> Wave | None:
+    """On a periodic landscape, one that does not fit its period and grows on this state or cycle. Collective.
+
+    near: that of a like state, round which the fastest is sought. Otherwise it is the best of a scan.
+    """
+    if found.system is None or not view.discrete.model.landscape.endless:
+        return None
+    if isinstance(found, Restless):
+        return wave_on_cycle(view.discrete, found.orbit, near) if found.orbit else None
+    if not may_form_patterns(view.discrete, found.system, found.state):
+        return None
+    wave = fastest_wave(view.discrete, found.system, found.state, level.settings, near, rough=True)
+    return wave if grows(view.discrete, wave) else None
+
+
+def _why_left(level: Level, view: View, found: Community) -> str | None:
+    if not found.stable:
+        return "come to rest only at a state that is unstable"
+    known, key = level.starts.patterned, (view.discrete.stands_for, tuple(found.densities))
+    if key not in known:
+        known[key] = growing_wave(level, view, found)
+    if (wave := known[key]) is None:
+        return None
+    return f"form patterns about {2 * np.pi / wave.number:.2g} long, which do not fit the landscape's period"
 
 
 def resting_densities(level: Level, view: View, names: Iterable[str]) -> dict[str, np.ndarray]:
     """The steady state; with seasons, the densities with which a year begins."""
     if not view.discrete.stands_for.seasons:
-        warn_unless_stable(level, view.discrete, found := community(level, view.discrete, names))
+        found = community(level, view.discrete, names)
+        if why := "cycle round their steady state" if found.cycles else _why_left(level, view, found):
+            level.warn(f"The run starts from the steady state of {', '.join(found.densities)}, but they {why}.")
         return found.densities
     found = attractor(level, view, names)
     assert isinstance(found, Restless)
@@ -139,6 +173,8 @@ def attractor(
         course = None if orbit else marching.sample()
         if orbit and not orbit.neutral and orbit.course.peaks.any():
             orbit.attraction = max(1 - orbit.multiplier, NEUTRAL_MULTIPLIER)
+    if orbit and orbit.gap > _MOST_GAP:
+        raise Unresolved(f"the cycle that was found for {', '.join(names)} does not close")
     if orbit and orbit.neutral and not seasonal:
         level.warn("The cycle is neutrally stable, so its size and period depend on the initial densities.")
     level.starts.timed.update(["steps"] if orbit else ["steps", "sampled"])

@@ -9,8 +9,18 @@ from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.sampling import missed_peak, missed_pixels
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.corners import SLOW_ORDER
+from ecotone.discretize.scales.steps import comparisons
 from ecotone.discretize.sites import describe_point
 from ecotone.discretize.volumes.cells import Cells
+from ecotone.model.expressions import X, Y, symbols_in
+
+
+def missed_release(discrete: Discrete) -> str | None:
+    """One that is too narrow for any sample to meet, so that the cells' integrals may miss it too. Collective."""
+    hidden = {peak: habitats for peak, habitats in discrete.scales.releases().items() if peak.hidden}
+    if isinstance(discrete.sites, Space) and (peak := missed_peak(discrete.sites, hidden)):
+        return f"the mesh does not resolve the release at {describe_point(np.array(peak.centre))}"
+    return None
 
 
 def missed_feature(discrete: Discrete, tolerance: float) -> str | None:
@@ -34,26 +44,32 @@ def missed_feature(discrete: Discrete, tolerance: float) -> str | None:
 
 
 def lasting_errors(level: Level, discrete: Discrete) -> Iterator[str]:
-    """Warnings of what the estimates leave out on every level. Collective."""
-    tolerance = level.tolerance
+    """Why the estimates cannot be trusted on any level. Collective."""
     if isinstance(discrete.sites, Space) and level.corner_order < SLOW_ORDER:
         yield (
-            "Cells touch at corners between others whose diffusion times affinity is over 30 times lower. Finite "
-            "elements let too much through there, so the error can be many times its estimate. Compare with "
-            'numerics.scheme = "volumes".'
+            "cells touch at corners between others whose diffusion times affinity is over 30 times lower, and finite "
+            'elements let too much through there (compare with numerics.scheme = "volumes", or lower that contrast)'
         )
-    # Grids get a line at each step in a coefficient, but triangles do not.
-    if discrete.scales.stepped and isinstance(discrete.sites, Space) and discrete.sites.shape == "triangle":
+    if discrete.crosses_cells and _movement_steps_across_cells(discrete):
         yield (
-            "A coefficient steps at some x or y. Unless that is a habitat edge, the triangles do not follow it, "
-            "and the error can be ten times its estimate. Make the two sides habitats of their own."
+            "a diffusion, drift or taxis steps along a line that the mesh does not follow, so the error can be ten "
+            "times its estimate (make the two sides habitats of their own)"
         )
-    # A map is projected if the default tolerance needs it, and a study may ask for more.
-    if georeference := discrete.sites.georeference:
-        from ecotone.meshing.maps.coordinates import MOST_STRETCH, stretch_of
 
-        if tolerance / 2 < (stretch := stretch_of(georeference)) <= MOST_STRETCH:
-            yield (
-                f"Lengths on the map are off by up to {100 * stretch:.2g}% from those on the ground. That is too "
-                "much for this tolerance, and the error estimates leave it out."
-            )
+
+def stretch_error(level: Level, discrete: Discrete) -> float:
+    """Relative to the scales. A map is projected if the default tolerance needs it, but a study may ask for more."""
+    if not (georeference := discrete.sites.georeference):
+        return 0.0
+    from ecotone.meshing.maps.coordinates import MOST_STRETCH, stretch_of
+
+    stretch = stretch_of(georeference)
+    # Areas, and the rates of diffusion, go with the square of lengths.
+    return 2 * stretch if level.tolerance / 2 < stretch <= MOST_STRETCH else 0.0
+
+
+def _movement_steps_across_cells(discrete: Discrete) -> bool:
+    model = discrete.model
+    values = [value for movement in model.movement.values() for value in movement.values]
+    gaps = [symbols_in(gap) for gap in comparisons(model, discrete.sites.habitats, values)]
+    return {X, Y} in gaps or (model.landscape.meshed_as != "grid" and ({X} in gaps or {Y} in gaps))

@@ -10,12 +10,12 @@ from typing import Any
 
 from ecotone.analysis import estimates
 from ecotone.analysis.hosts import allowance_of
-from ecotone.analysis.level import Level, Measurement, Unresolved
+from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.refinement import measured
 from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.volumes.cells import in_strips
 from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
-from ecotone.errors import ComputationError, InputError
+from ecotone.errors import ComputationError, InputError, Unresolved
 from ecotone.meshing.survey import Survey
 from ecotone.model import limits
 from ecotone.model.composite import Composite
@@ -57,6 +57,7 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
         numerics.time_step is None if in_time else bool(first.model.seasons),
         numerics.cell_size is not None,
     )
+    obstacle: str | None
     split = on_root(first.comm, lambda: least_split(first.model, survey))
     if fixed:
         split = math.ceil(survey.raster.ground.nominal_side / float(numerics.cell_size or 0) * (1 - 1e-9))
@@ -74,6 +75,9 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
             stepping, now = True, replace(now, steps=1)
             error, in_space, in_steps, shortfall = passes.judged(now, stepping)
         if shortfall is None:
+            break
+        if passes.beyond_refinement:
+            obstacle = "finer cells would not help"
             break
         wanted = now
         if in_steps > first.tolerance / 3:
@@ -124,7 +128,7 @@ class _Passes:
         self.latest: tuple[Pass, Measurement, list[str]] | None = None
         self.first_split = 0
         self.handed: object = None
-        self.solutions = 1
+        self.solutions, self.beyond_refinement = 1, False
 
     def judged(self, now: Pass, stepping: bool) -> tuple[Any, float, float, str | None]:
         """The estimates; the largest relative one from the cells, and from the time steps; and what falls short.
@@ -138,29 +142,30 @@ class _Passes:
         if not (self.in_time or now.corrected):
             self._outcome(now)
         rough = self._outcome(replace(check, steps=now.steps - stepping))
-        values, scales, own_error, unresolved = self._outcome(now)
+        values, sizes, own_error, unresolved = self._outcome(now)
+        scales = estimates.over_the_run(sizes) if self.in_time else sizes
         tolerance, least = self.first.tolerance, 0.0
         try:
-            error, of_steps = _gap(values, rough, scales, share), None
+            error, of_steps = _gap(values, rough, sizes, share), None
             if stepping and estimates.relative(error, scales)[0] > tolerance:
-                error = _gap(values, sharp := self._outcome(check), scales, share)
-                of_steps = _gap(sharp[0], rough, scales, _TIME_GAIN)
+                error = _gap(values, sharp := self._outcome(check), sizes, share)
+                of_steps = _gap(sharp[0], rough, sizes, _TIME_GAIN)
             elif stepping:
                 least = _STEPS_ADD_UP * replace(self.first, volumes=now).step_tolerance
             if estimates.relative(error, scales)[0] > tolerance and (coarser := self._coarser(now)):
                 # Where good cells meet at corners the plain scheme never converges, but the corrected one does.
                 gain = (now.split / coarser.split) ** min(self.first.corner_order, 1.0)
-                change = _gap(values, self.values[coarser], scales, 1 / (gain - 1))
+                change = _gap(values, self.values[coarser], sizes, 1 / (gain - 1))
                 error = min(error, change, key=lambda each: estimates.relative(each, scales)[0])
             in_space, in_steps = (estimates.relative(part, scales)[0] for part in (error, of_steps))
             # The gap may vanish by chance in any one number, but hardly in all.
             least = max(least, in_space * _LEAST_SHARE)
-            error = estimates.combined(error, scales, lambda size, scale: max(size, least * scale), False) or {}
+            error = estimates.combined(error, sizes, lambda gap, size: max(gap, least * size), False) or {}
             error = estimates.added(estimates.added(error, of_steps), own_error)
             if stepping:
                 # Rough and sharp steps may err alike, as where growth passes its inflection.
                 floor = _LEAST_IN_TIME * tolerance
-                error = estimates.combined(error, scales, lambda size, scale: max(size, floor * scale), False) or {}
+                error = estimates.combined(error, sizes, lambda gap, size: max(gap, floor * size), False) or {}
         except estimates.Disagreement as where:
             return {}, math.inf, 0.0, unresolved or f"{where} differs between two schemes on these cells"
         return error, in_space, in_steps, unresolved or estimates.unmet(error, scales, self.first.tolerance)
@@ -215,6 +220,7 @@ class _Passes:
         shared = in_strips(self.survey, which.split, first.comm.size, first.numerics.distribute)
         found, warnings = measured(level, shared)
         self.handed, self.solutions = found.hand_on, found.solutions
+        self.beyond_refinement |= found.beyond_refinement
         return replace(found, discrete=None), warnings  # which frees its memory
 
 

@@ -1,15 +1,17 @@
 """The steady state of some of the species, which the studies of invasion, fronts and stability start from."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ecotone.analysis.balance import require_steady
 from ecotone.analysis.level import Level
-from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, regions_of, stages_of
+from ecotone.discretize.specks import Speck
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
 from ecotone.discretize.volumes.cells import Cells
@@ -71,12 +73,17 @@ class Community:
 
 @dataclass(frozen=True)
 class Rare:
-    """A rare species' linear equations, and their principal eigenpair. `error` is that of sampling a long run."""
+    """A rare species' linear equations, and their principal eigenpair. `error` is that of sampling a long run.
+
+    within: the sites that the eigenpair is of, if they are not all. speck: the detached one where it would grow faster.
+    """
 
     life: LifeCycle
     mode: Principal
     scale: float
     error: float = 0.0
+    within: np.ndarray | None = None
+    speck: Speck | None = None
 
     @property
     def rate(self) -> float:
@@ -87,12 +94,16 @@ class Rare:
         """A rate that is zero but for rounding is no invasion."""
         return self.rate > 1e-9 * self.scale
 
-    def regions(self) -> list[np.ndarray]:
-        return regions_of(self.life.populations)
+    @property
+    def populations(self) -> Sequence[Any]:
+        return self.life.populations
 
-    def confined(self, habitats: np.ndarray, settings: Settings) -> "Rare":
-        """In one of those regions alone. Collective."""
-        return principal_mode(self.life.confined(habitats), settings)
+    def regions(self) -> list[np.ndarray]:
+        return regions_of(self.populations)
+
+    def confined(self, within: np.ndarray, settings: Settings) -> "Rare":
+        """At these sites alone, which nothing leaves or enters. Collective."""
+        return principal_within(self.life, within, settings, left=self.mode.left is not None)
 
 
 def when_rare(
@@ -104,6 +115,16 @@ def when_rare(
     return principal_mode(LifeCycle(discrete, names, others), settings, left)
 
 
+def principal_within(life: LifeCycle, within: np.ndarray | None, settings: Settings, left: bool = False) -> Rare:
+    """Elsewhere the species is made to die faster than it declines within. Collective."""
+    if within is None:
+        return principal_mode(life, settings, left)
+    dying = 2 * max(life.fastest, life.discrete.scales.rate_scale)
+    while (found := principal_mode(life.confined(within, dying), settings, left)).rate < -0.99 * dying:
+        dying *= 8
+    return replace(found, life=life, within=within)
+
+
 def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> Rare:
     """The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
     scales = life.discrete.scales
@@ -111,7 +132,7 @@ def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> R
     margin = 1e-2 * max(life.fastest, 1e-2 * scales.rate_scale)
     local = max(life.fastest, 1e-2 * float(scales.rate[life.names[0]].max()), margin)
     # Correcting a raster's fluxes adds a small loss, so the plain scheme's eigenvector is a close and safe start.
-    starts, key = settings.eigenvectors, (life.discrete.model, life.names, life.among)
+    starts, key = settings.eigenvectors, (life.discrete.model, life.names, life.among, life.is_confined)
     corrected = isinstance(sites := life.discrete.sites, Cells) and sites.corrected
     start = starts.get(key) if corrected and np.shape(starts.get(key, ()))[-1] == len(life.mass) else None
     mode = principal(life.operator(), life.highest + margin, settings, left=left, scale=0.1 * local, start=start)
@@ -148,6 +169,7 @@ def community(
         settled = _sharpened(coarse, system, settings) if coarse and coarse.settled else None
         if settled is None:
             settled = _settled(discrete, system, start or {}, release or {}, settings)
+        require_steady(system, settled.state, settled.scale, discrete.scales.rate_scale)
         found = Community(system, settled.state, settings, settled)
         level.path_errors.append(settled.path_error)
     share = system.size / system.comm.size
@@ -206,24 +228,6 @@ def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled
         return None
     value = stability(system, root, settings)[0][0]
     return replace(coarse.settled, state=root, eigenvalue=value) if (value.real < 0) == coarse.stable else None
-
-
-def warn_unless_stable(level: Level, discrete: Discrete, found: Community) -> None:
-    if not found.stable or found.cycles:
-        level.warn(
-            f"The residents ({', '.join(found.densities)}) are not at a stable state: "
-            f"{'they cycle' if found.cycles else 'it is unstable'}. The result is for their steady state, "
-            "and may differ from what an invader meets."
-        )
-    elif found.system and may_form_patterns(discrete, found.system, found.state):
-        known, key = level.starts.patterned, (discrete.stands_for, found.system.names)
-        if key not in known:
-            known[key] = grows(discrete, fastest_wave(discrete, found.system, found.state, level.settings, rough=True))
-        if known[key]:
-            level.warn(
-                f"The residents ({', '.join(found.densities)}) form patterns that do not fit the landscape's period. "
-                "The result is for their steady state without them, and may differ from what an invader meets."
-            )
 
 
 def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:

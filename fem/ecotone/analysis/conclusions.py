@@ -1,11 +1,14 @@
 """What a study found, in a sentence or two. Each study words its own answer, and this adds what any may need."""
 
+import math
 from collections import Counter
 from itertools import groupby
 
+from ecotone.analysis.comparison import AGREEMENT, widest_gap
+from ecotone.model.influence import affects
 from ecotone.model.model import Model
 from ecotone.model.studies import Study
-from ecotone.results.paths import Summary, entry, error_of, is_number
+from ecotone.results.paths import Summary, entry, is_number
 from ecotone.results.result import derived_names, headline_paths, type_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.wording import Wording, listed
@@ -19,10 +22,39 @@ def conclusion(model: Model, study: Study, summary: Summary) -> str:
         sentences = _of_sweep(Sweep.of(summary))
     else:
         sentences = [study.conclude(model, say := Wording(summary)) or _headlines(say), *_of_comparison(summary)]
+    points = [point for point in summary.get("sweep", [summary]) if "failed" not in point]
+    detached = [_of_detached(Wording(point), "sweep" in summary) for point in points if "detached" in point][:1]
+    conditions = ["on the main land"] if detached else []
+    if absent := _absent(model, study, points):
+        conditions.append(f"where there is no {listed(absent, 'or')}")
+    if conditions:
+        opening = ", ".join([*conditions, sentences[0][0].lower() + sentences[0][1:]])
+        sentences[0] = opening[0].upper() + opening[1:]
+    sentences += detached
     if not summary["converged"]:
         sentences += ["The tolerance was not met, so check the errors and warnings before relying on this."]
     text = " ".join(filter(None, sentences))
     return f"In the {study.reduction} model: {text}" if study.reduction and study.kind != "reduce" else text
+
+
+def _absent(model: Model, study: Study, points: list[Summary]) -> list[str]:
+    """Those that the study leaves out, unless they came in as stages, and that could have made a difference."""
+    inner = [point.get("at_best", point) for point in points]
+    came = {name for point in inner for key in ("stages", "behind") for name in point.get(key, ())}
+    absent = [name for name in study.absent(model) if name not in came]
+    present = [name for name in model.species if name not in absent]
+    return [name for name in absent if affects(model, name, present)]
+
+
+def _of_detached(say: Wording, swept: bool) -> str:
+    place = listed(f"{axis} = {say[f'detached.{axis}']:.7g}" for axis in "xy" if say[f"detached.{axis}"] is not None)
+    piece = f"a detached piece of {say('detached.area')}" + f" at {place}" * bool(place)
+    text = f"That leaves out {piece}, which is {_percent(say['detached.share'])} of the whole"
+    if swept or (rate := say["detached.growth_rate"]) is None:
+        return f"{text}. The species does better there."
+    return (
+        f"{text}. There it {'grows' if rate > 0 else 'declines'} at a rate of {say('detached.growth_rate', size=True)}."
+    )
 
 
 def _verdict(summary: Summary) -> str:
@@ -41,16 +73,19 @@ def _headlines(say: Wording) -> str:
 def _of_comparison(summary: Summary) -> list[str]:
     if not (full := summary.get("full")):
         return []
-    if not summary["agrees"]:
+    if _verdict(full) != _verdict(summary):
         return [f"The full model disagrees: it has {_verdict(full)}."]
-    for path in headline_paths(summary):
-        reduced, true = entry(summary, path), entry(full, path)
-        if is_number(reduced) and is_number(true) and true:
-            gap, noise = abs(reduced - true), sum(filter(is_number, (error_of(summary, path), error_of(full, path))))
-            by = "to within their errors" if gap <= noise + 1e-9 * abs(true) else f"by {_percent(gap / abs(true))}"
-            verb = "matches" if by.startswith("to") else "differs"
-            return [f"The full model agrees, and its {type_of(full).label(path, summary)} {verb} {by}."]
-    return ["The full model agrees."]
+    if (gap := widest_gap(summary, full)) is None:
+        return ["The full model agrees."]
+    label, share = type_of(full).label(gap.path, summary), _percent(gap.share)
+    if gap.share > AGREEMENT:
+        true = Wording({**full, "units": summary.get("units")})(gap.path)
+        off = (
+            f"differs from the reduced model's by {share}" if math.isfinite(gap.share) else "is not the reduced model's"
+        )
+        return [f"The full model disagrees: its {label} is {true}, and {off}."]
+    how = f"differs by {share}" if gap.share else "matches to within their errors"
+    return [f"The full model agrees, and its {label} {how}."]
 
 
 def _percent(share: float) -> str:

@@ -12,16 +12,28 @@ from ecotone.model.expressions import as_text, compiled, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.parsing import canonical, parse
 from ecotone.results.paths import leaves
-from ecotone.results.result import Result
+from ecotone.results.result import Result, result_keys
 
 
 def with_derived(result: Result, model: Model, expressions: Mapping[str, str]) -> Result:
-    """Results are named by their dotted keys, as in `mean.u.left` or `full.speed`. An undefined value is None."""
+    """Results are named by their dotted keys, as in `mean.u.left` or `full.speed`. An undefined value is None.
+
+    A stored scenario may use a name that a later version has given to a result. Both are then reported.
+    """
+    named = result  # as the later expressions see it
     for name, text in expressions.items():
-        value, error = value_of(result, model, text, ("derived", name))
-        errors = result.error if error is None else {**result.error, name: error}
-        result = replace(result, values={**result.values, name: value}, error=errors)
+        value, error = value_of(named, model, text, ("derived", name))
+        named = _with(named, name, value, error)
+        if name in result_keys(result.kind):
+            warning = f"derived.{name} has the name of one of the study's own results, so it is called derived_{name}."
+            result, name = replace(result, warnings=(*result.warnings, warning)), f"derived_{name}"
+        result = _with(result, name, value, error)
     return result
+
+
+def _with(result: Result, name: str, value: Any, error: Any) -> Result:
+    errors = {key: each for key, each in {**result.error, name: error}.items() if each is not None}
+    return replace(result, values={**result.values, name: value}, error=errors)
 
 
 class Poles:

@@ -57,6 +57,13 @@ def scale_tree(values: Any, scales: Any) -> Any:
     return (abs(values) if scales is None else float(scales)) if is_number(values) else values
 
 
+def over_the_run(scales: Any) -> Any:
+    """Those of a time series, with its largest at every time. The tolerance is relative to these."""
+    if isinstance(scales, Mapping):
+        return {key: over_the_run(each) for key, each in scales.items()}
+    return [max(scales)] * len(scales) if isinstance(scales, list) and scales else scales
+
+
 def worst(ratios: Any, path: str = "") -> tuple[float, str]:
     """The largest number in a tree, and its key."""
     if isinstance(ratios, Mapping):
@@ -83,11 +90,12 @@ def unmet(errors: Any, scales: Any, tolerance: float) -> str | None:
     return words if excess > tolerance else None
 
 
-def estimate(levels: list[Any], scales: Any, usual_gain: float = 2.0) -> Any:
+def estimate(levels: list[Any], scales: Any, sizes: Any, usual_gain: float = 2.0) -> Any:
     """The error of the last level, from its change since the one before. Raises Disagreement.
 
     Errors are taken to fall by `usual_gain` from level to level, until three levels show how fast they do fall:
     slower convergence widens the estimate, and much faster convergence narrows it, with a margin.
+    sizes: what each number's rounding is relative to.
     """
     change = combined(levels[-1], levels[-2], lambda new, old: abs(new - old), True) if len(levels) > 1 else None
     factor = 1 / (usual_gain - 1)
@@ -99,4 +107,4 @@ def estimate(levels: list[Any], scales: Any, usual_gain: float = 2.0) -> Any:
             factor = 1 / (max(gain, 1.3) - 1) if gain < 2 else min(1.0, max(3 / (gain - 1), 0.4))
     if change is None:
         change = combined(levels[-1], levels[-1], lambda _new, _same: 0.0, False)
-    return combined(change, scales, lambda size, scale: factor * size + ROUNDING * scale, False) or {}
+    return combined(change, sizes, lambda step, size: factor * step + ROUNDING * size, False) or {}

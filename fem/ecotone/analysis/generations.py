@@ -11,10 +11,9 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.analysis.communities import Rare, principal_mode
+from ecotone.analysis.communities import Rare, principal_within
 from ecotone.analysis.invaders import RareInTime
 from ecotone.analysis.level import Level
-from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.life_cycle import LifeCycle
 from ecotone.errors import InputError
 from ecotone.model.records import Table
@@ -48,9 +47,8 @@ def reproduction_number(
     def growth(share: float) -> float:
         scaled = LifeCycle(life.discrete, life.names, others, life.units)
         scaled.slopes = {pair: slope + (share - 1) * born[pair] for pair, slope in life.slopes.items()}
-        return principal_mode(
-            scaled, replace(level.settings, tolerance=_SHARPER * level.tolerance, eigenvectors={})
-        ).rate
+        settings = replace(level.settings, tolerance=_SHARPER * level.tolerance, eigenvectors={})
+        return principal_within(scaled, rare.within, settings).rate
 
     if growth(0.0) > -_NO_LOSS * rare.scale:
         level.warn("Even without `births` the invader does not decline, so its reproduction number is infinite.")
@@ -73,7 +71,7 @@ def _birth_slopes(
             ("births", name), f"is not the invader or a stage of it ({', '.join(life.names)}). Remove it."
         )
     species = Table({name: each.changed(reaction=births.get(name, 0.0)) for name, each in model.species.items()})
-    kinetics, found = Kinetics(model.changed(species=species), sites), {}
+    kinetics, found = life.discrete.kinetics_of(model.changed(species=species)), {}
     for name in life.names:
         for cause in life.names:
             without, slope = (

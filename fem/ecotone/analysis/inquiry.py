@@ -13,7 +13,9 @@ from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import on_volumes
 from ecotone.errors import ComputationError, InputError, Mistake, Place
+from ecotone.model.expressions import symbols_in
 from ecotone.model.model import Model
+from ecotone.model.parsing import parse
 from ecotone.model.studies import Study
 from ecotone.parallel import on_root, shared_out
 from ecotone.results.result import Result
@@ -117,7 +119,9 @@ class Inquiry:
     def _evaluated(self, level: Level, point: Point) -> Tree:
         try:
             model = self._model(point)
-            result = run_within(level, model, self._runnable)
+            texts = (self.expression, *self._runnable.derived.values())
+            used = {symbol.name.partition(".")[0] for text in texts for symbol in symbols_in(parse(text))}
+            result = run_within(level, model, self._runnable.enough_for(used))
         except InputError as refusal:
             return {"mistakes": [astuple(mistake) for mistake in refusal.mistakes]}
         value, error = value_of(result, model.with_parameters(self.study.set), self.expression, self.place)

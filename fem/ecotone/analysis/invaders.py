@@ -1,9 +1,11 @@
 """A rare species' growth rate among whatever the residents do: an eigenvalue, a Floquet exponent or a long-run mean."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.integrate import simpson
@@ -14,7 +16,8 @@ from ecotone.analysis.courses import Course, Disturbance
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.seasons import Year, year_of
 from ecotone.discretize.kinetics import Densities, Kinetics
-from ecotone.discretize.life_cycle import LifeCycle, in_loop, never_rare, regions_of, stages_of
+from ecotone.discretize.life_cycle import LifeCycle, in_loop, never_rare, stages_of
+from ecotone.discretize.specks import specks_of
 from ecotone.discretize.system import System
 from ecotone.errors import ComputationError, InputError
 from ecotone.parallel import anywhere, largest, total
@@ -23,6 +26,7 @@ from ecotone.solvers.floquet import Linear, Monodromy
 from ecotone.solvers.linear import Settings
 from ecotone.solvers.matrix_free import StencilSolver, shifted_solver
 from ecotone.solvers.subspace import Subspace
+from ecotone.trees import Tree
 
 _SHARE, _SHARE_ON_CELLS = 1e-4, 3e-2  # of the tolerance, by which the rate may still change
 _SETTLING, _BATCHES = 8, 7  # a long run's first eighth is left out, and the rest gives so many means
@@ -34,15 +38,19 @@ class RareInTime(Rare):
 
     growth: "_Growth" = None  # type: ignore[assignment]
 
-    def regions(self) -> list[np.ndarray]:
-        """A barrier that opens in any season parts nobody."""
-        return regions_of(p for each in self.growth.disturbance.stretches for p in each.system(0.0).populations)
+    @property
+    def populations(self) -> list[Any]:
+        """Of every season, since a barrier that opens in any parts nobody."""
+        return [p for each in self.growth.disturbance.stretches for p in each.system(0.0).populations]
 
-    def confined(self, habitats: np.ndarray, settings: Settings) -> "RareInTime":
+    def confined(self, within: np.ndarray, settings: Settings) -> "RareInTime":
         whole = self.growth.disturbance
-        within = habitats[whole.year.sites.habitat]
         growth = _Growth(whole.level, whole.year, whole.course, whole.names, closed=self.growth.closed, within=within)
-        return replace(self, mode=replace(self.mode, value=growth.rate()[0]), growth=growth)
+        return replace(_rated(self.life, growth), within=within)
+
+
+class NoSurvivors(ComputationError):
+    """When it is rare, nobody outlives a year."""
 
 
 def rare_among_residents(
@@ -54,7 +62,37 @@ def rare_among_residents(
 
 
 def rare_among(level: Level, view: View, name: str, found: Community, left: bool = False) -> Rare:
-    """Collective."""
+    """Collective. Raises NoSurvivors."""
+    return on_main_land(level, _rare_anywhere(level, view, name, found, left))
+
+
+def rare_or_doomed(level: Level, view: View, name: str, found: Community) -> Rare | None:
+    """For a study that can do without a growth rate: None if nobody outlives a year."""
+    with suppress(NoSurvivors):
+        return rare_among(level, view, name, found)
+    return None
+
+
+def conditions_of(*rare: Rare, with_rate: bool = True) -> Tree:
+    """What results say of whom and of where their growth rates are: the keys `stages` and `detached`."""
+    stages = [name for each in rare if len(each.life.names) > 1 for name in each.life.names]
+    found: Tree = {"stages": list(dict.fromkeys(stages))} if stages else {}
+    if speck := next((each.speck for each in rare if each.speck), None):
+        found["detached"] = speck.place | ({"growth_rate": speck.rate} if with_rate else {})
+    return found
+
+
+def on_main_land(level: Level, rare: Rare) -> Rare:
+    """A detached speck of land does not speak for the whole, however well the species does there. Collective."""
+    specks = specks_of(rare.populations)
+    if specks is None or (speck := specks.holding(rare.life.densities(rare.mode.right), rare.rate)) is None:
+        return rare
+    main = rare.confined(~specks.sites, level.settings)
+    # Where all is alike, a speck may lead by rounding alone.
+    return replace(main, speck=speck if rare.rate - main.rate > level.tolerance * main.scale else None)
+
+
+def _rare_anywhere(level: Level, view: View, name: str, found: Community, left: bool) -> Rare:
     if not isinstance(found, Restless):
         return when_rare(view.discrete, name, found.densities, level.settings, left)
     year = year_of(level, view)
@@ -62,13 +100,18 @@ def rare_among(level: Level, view: View, name: str, found: Community, left: bool
     require_constant_in_time(view.discrete, names)
     level.starts.timed.add("steps")
     life = LifeCycle(view.discrete, names, found.densities, dict.fromkeys(names, 1.0))
-    growth = _Growth(level, year, found.course, names, closed=found.behaviour != "irregular")
+    return _rated(life, _Growth(level, year, found.course, names, closed=found.behaviour != "irregular"))
+
+
+def _rated(life: LifeCycle, growth: "_Growth") -> RareInTime:
     rate, error = growth.rate()
     scale, state = max(abs(rate), 0.1 * growth.local), growth.shape
     life.slopes |= {(stage, stage): mean for stage, mean in growth.mean_growth.items()}
     shape = life.system.state(growth.disturbance.last.densities(state))
-    level.path_errors.append(error / scale)
-    return RareInTime(life, Principal(rate, shape, None, max(0.0, largest(life.comm, -state))), scale, error, growth)
+    growth.level.path_errors.append(error / scale)
+    return RareInTime(
+        life, Principal(rate, shape, None, max(0.0, largest(life.comm, -state))), scale, error, growth=growth
+    )
 
 
 def stages_among(level: Level, view: View, name: str, found: Community) -> tuple[str, ...]:
@@ -130,7 +173,7 @@ class _Growth:
             np.log(boom) / year.length,
             1e-3 / self.period,
         )
-        self._key = (year.model, names, tuple(course.end))
+        self._key = (year.model, names, tuple(course.end), within is True)
         known = level.settings.eigenvectors.get(self._key) if self.system.matrix_free else None
         self.shape = known if known is not None and len(known) == len(self.system.mass) else np.zeros(0)
 
@@ -165,9 +208,9 @@ class _Growth:
 
         value, vector = subspace.eigenpair(lambda values: int(values.real.argmax()), settled, precondition)
         if not value.real > 0:
-            raise ComputationError(
+            raise NoSurvivors(
                 f"When {system.names[0]} is rare, nobody outlives a year, so it has no growth rate. "
-                'Check the pulses. If they need a crowd, as with an Allee effect, ask a "cycle" study.'
+                'Check the pulses. If they need a crowd, as with an Allee effect, ask "cycle" or "front".'
             )
         vector = vector.real * np.sign(total(system.comm, system.mass @ vector.real))
         return float((np.log(value.real) + apply.offset) / self.period), vector / largest(system.comm, abs(vector))

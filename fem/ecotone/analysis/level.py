@@ -27,12 +27,14 @@ from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics, Study
+from ecotone.model.units import Units, units_of
 from ecotone.parallel import Comm
 from ecotone.reductions.aggregated import aggregate
 from ecotone.reductions.compartments import by_patches, compartmentalise
 from ecotone.reductions.homogenized import homogenize, repeating_unit
 from ecotone.reductions.reduced import Reduced
 from ecotone.results.fields import Fields
+from ecotone.results.head_counts import head_factors
 from ecotone.solvers.linear import Settings
 from ecotone.trees import Tree
 
@@ -142,14 +144,14 @@ class Starts:
     """What earlier levels found, for later ones to start from. It spares work, and keeps them on the same state.
 
     communities: by full model, species and manner of start, the level that found a steady state, and that state.
-    patterned: by full model and species, whether their steady state is unstable to longer waves.
+    patterned: by full model and species, a longer wave that grows on their state, or None.
     courses: as `communities`, for those that never rest.
     timed: "steps" once a growth rate or a cycle has taken time steps, and "sampled" once one is a long-run average.
     eigenvectors, hard_stencils: as in `Settings`.
     """
 
     communities: dict[object, tuple[int, Any]] = field(default_factory=dict)
-    patterned: dict[object, bool] = field(default_factory=dict)
+    patterned: dict[object, Any] = field(default_factory=dict)
     courses: dict[tuple[Model, tuple[str, ...], bool], tuple[int, Any]] = field(default_factory=dict)
     timed: set[str] = field(default_factory=set)
     eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
@@ -217,6 +219,11 @@ class Level:
         return 1.5 * (1e-3 / min(self.tolerance, 1e-2) * STEP_GAIN**self.number) ** 0.25
 
     @cached_property
+    def head_factors(self) -> dict[str, float]:
+        """Collective."""
+        return head_factors(units_on(self.comm, self.model, self.discretiser), self.model.species)
+
+    @cached_property
     def settings(self) -> Settings:
         monitor, first = self.monitor, [1.0]
 
@@ -254,7 +261,7 @@ class Level:
             told = {"warnings": self.warnings[warned:], "path_errors": self.path_errors[erred:]}
             return Entry(outcome | told | {"timed": sorted(self.starts.timed)}, rows)
 
-        asked = self.study.kind, self.study.reduction, self.tolerance, self.model.parameters
+        asked = self.study.kind, self.study.reduction, self.tolerance, self.model.parameters, *self.head_factors.items()
         where = self.number, self.volumes and astuple(self.volumes)
         outcome, rows = self.monitor.remembered(self.comm, (asked, where, inputs), recorded, sites, start)
         for warning in outcome["warnings"]:
@@ -323,6 +330,14 @@ class Level:
             # Along a parameter's range the same notice comes with ever other numbers.
             if gist(notice) not in map(gist, self.warnings):
                 self.warn(notice)
+
+
+def units_on(comm: Comm, model: Model, discretiser: Discretiser) -> Tree:
+    """Only its file tells a mesh's dimension. Collective."""
+    dimension = model.landscape.dimension
+    if dimension is None and model.units != Units():
+        dimension = discretiser.survey(comm, model).dimension
+    return units_of(model, dimension)
 
 
 def gist(message: str) -> str:

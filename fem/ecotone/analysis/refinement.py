@@ -10,10 +10,10 @@ import numpy as np
 
 from ecotone.analysis import estimates
 from ecotone.analysis.adaptation import hidden_error, next_mesh
-from ecotone.analysis.blind_spots import lasting_errors, missed_feature
+from ecotone.analysis.blind_spots import lasting_errors, missed_feature, stretch_error
 from ecotone.analysis.hosts import allowance_of
-from ecotone.analysis.level import Level, Measurement, Unresolved
-from ecotone.errors import ComputationError, InputError
+from ecotone.analysis.level import Level, Measurement
+from ecotone.errors import ComputationError, InputError, Unresolved
 from ecotone.model import limits
 from ecotone.model.composite import Composite
 from ecotone.parallel import hosts, on_root, together
@@ -123,9 +123,10 @@ def refine(first: Level) -> Result:
 
 def _judged(level: Level, levels: list[Any], scales: Any, measurement: Measurement) -> tuple[Any, float, str | None]:
     """The estimates, the largest relative to its scale, and how they miss the tolerance if they do."""
+    sizes, scales = scales, estimates.over_the_run(scales) if level.study.output_times() else scales
     try:
         # Meshes from files have corners that are not graded, where errors fall more slowly.
-        error = estimates.estimate(levels, scales, 2.0 if level.model.landscape.from_file else 3.0)
+        error = estimates.estimate(levels, scales, sizes, 2.0 if level.model.landscape.from_file else 3.0)
     except estimates.Disagreement as where:
         partial = estimates.combined(levels[-1], levels[-2], lambda new, old: abs(new - old), False)
         return partial or {}, math.inf, f"{where} still changes from one level to the next"
@@ -171,9 +172,15 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
             measurement = level.study.measure(level)
     if (discrete := measurement.discrete) is not None:
         measurement.unresolved = measurement.unresolved or missed_feature(discrete, level.tolerance)
-        level.pass_on([*discrete.notices, *lasting_errors(level, discrete)])
+        level.pass_on(discrete.notices)
+        doubts = list(lasting_errors(level, discrete))
+        if stretch := stretch_error(level, discrete):
+            level.path_errors.append(stretch)
+            doubts.append(f"lengths on the map are off by up to {50 * stretch:.2g}% from those on the ground")
+        if doubts:
+            measurement.unresolved, measurement.beyond_refinement = doubts[0], True
     measurement.own_error = {**hidden_error(level, measurement), **measurement.own_error}
-    if share := max(level.path_errors, default=0.0):
+    if share := max([*level.path_errors, *level.settings.loosened], default=0.0):
         scales = estimates.scale_tree(measurement.values, measurement.scales)
         astray = estimates.combined(scales, scales, lambda scale, _: share * scale, False)
         measurement.own_error = estimates.added(astray, measurement.own_error) or {}

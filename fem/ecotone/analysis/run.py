@@ -10,7 +10,7 @@ from ecotone.analysis.comparison import compared
 from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
 from ecotone.analysis.derived import Poles, with_derived
-from ecotone.analysis.level import Level, Starts
+from ecotone.analysis.level import Level, Starts, units_on
 from ecotone.analysis.monitor import Monitor, WithinSweep
 from ecotone.analysis.refinement import refine
 from ecotone.analysis.sweeps import sweep
@@ -23,9 +23,9 @@ from ecotone.model.observed import with_initial
 from ecotone.model.records import EMPTY
 from ecotone.model.studies import Study
 from ecotone.model.study_checks import study_mistakes
-from ecotone.model.units import Units, units_of
 from ecotone.model.using import initial_mistakes
 from ecotone.parallel import Comm, on_root
+from ecotone.results.head_counts import counted, head_factors
 from ecotone.results.paths import Summary
 from ecotone.results.result import Result, result_keys, result_type
 
@@ -55,10 +55,7 @@ def run_study(
         model = with_initial(model, fit["region"]["initial"] if fit else EMPTY)
     model = model.with_parameters(study.set)
     result = _run_all(comm, model, study, monitor, discretiser, fit)
-    dimension = model.landscape.dimension
-    if dimension is None and model.units != Units():
-        dimension = discretiser.survey(comm, model).dimension
-    result = replace(result, units=units_of(model, dimension))
+    result = replace(result, units=units_on(comm, model, discretiser))
     asked = study if study.sweep else _with_numbers(study, model)
     return replace(result, conclusion=conclusion(model, asked, result.summary()))
 
@@ -74,6 +71,7 @@ def _run_all(
         comm,
         _with_numbers(study, model),
         monitor,
+        head_factors(units_on(comm, model, discretiser), model.species),
         lambda team, point: _run_using(team, model.with_parameters(point), study, within, own, fit),
     )
 
@@ -118,7 +116,7 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, discr
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
     model = study.posed(model)
     level, survey = Level(comm, model, study, discretiser, monitor), discretiser.survey(comm, model)
-    needed = study.through_corners and level.corner_order < SLOW_ORDER
+    needed = level.corner_order < SLOW_ORDER  # finite elements let too much through such corners
     volumes, note = on_root(comm, lambda: on_volumes(model, study, survey, however_few=needed))
     resumed: dict[bool, list[Any]] = {}
     if times := study.output_times():
@@ -136,5 +134,5 @@ def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretis
             result = bracket(first, may_give_up=may_give_up and not needed)
         except Outgrown:
             note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
-    result = result or refine(replace(level, earlier=resumed.get(False, [])))
+    result = counted(result or refine(replace(level, earlier=resumed.get(False, []))), level.head_factors)
     return replace(result, warnings=(*survey.notes, *filter(None, [note]), *result.warnings))

@@ -83,7 +83,7 @@ class DiscreteSeason:
         """Each species' density after the pulse, in place of its reaction."""
         written = {name: self.pulse.get(name, name) for name in self.model.species}
         if (before := self.previous).view(before.end).reduced is None:
-            return Kinetics(self.model, self.year.sites, written)
+            return self.view(self.start).discrete.kinetics_of(self.model, written)
         # A reduction averages them as it does reactions, over the densities as the last season leaves them spread.
         scope, model = self.model.at(self.start).scope, before.model.at(before.end)
         habitats = before.view(before.end).reduced.habitats  # type: ignore[union-attr]

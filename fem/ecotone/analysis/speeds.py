@@ -37,8 +37,16 @@ def linear_spread(rare: Rare, heading: np.ndarray, settings: Settings) -> Spread
     """The fastest of the fronts in the parts of the landscape that closed barriers cut off. Collective."""
     if not rare.grows or rare.life.discrete.sites.dimension == 1 or len(regions := rare.regions()) == 1:
         return _spread(rare, heading, settings, True)
-    spreads = (_spread(rare.confined(part, settings), heading, settings, part) for part in regions)
+    habitat = rare.life.discrete.sites.habitat
+    spreads = (_spread(rare.confined(part[habitat], settings), heading, settings, part) for part in regions)
     return max((each for each in spreads if each.decay_rate), key=lambda each: each.speed, default=Spread())
+
+
+def has_no_leading_edge(rare: Rare) -> bool:
+    """Whether it grows, but moves only where it is common, so that a linear speed means nothing. Collective."""
+    life = rare.life
+    crowds = any(life.discrete.model.movement[name].crowds(life.discrete.sites.habitats) for name in life.names)
+    return rare.grows and crowds and not any(largest(life.comm, each.diffusion) > 0 for each in rare.populations)
 
 
 class _Dispersion:

@@ -3,7 +3,7 @@
 import itertools
 import traceback
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from mpi4py import MPI
 
@@ -15,12 +15,25 @@ from ecotone.parallel import Comm, abort, together
 from ecotone.results.result import Result, result_type
 from ecotone.trees import Tree
 
+_COUNTED = "head factors"  # which no result can be called
 
-def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm, dict[str, float]], Result]) -> Result:
-    """Collective. Ranks work on separate points, and together on one only if there are ranks to spare."""
+
+def sweep(
+    comm: Comm,
+    study: Study,
+    monitor: Monitor,
+    head_factors: Mapping[str, float],
+    run_point: Callable[[Comm, dict[str, float]], Result],
+) -> Result:
+    """Collective. Ranks work on separate points, and together on one only if there are ranks to spare.
+
+    head_factors: by which its totals are counted. A point that an earlier run counted otherwise is run again.
+    """
     axes = {name: values.values() if isinstance(values, Range) else values for name, values in study.sweep.items()}
     grid = [dict(zip(axes, map(float, point), strict=True)) for point in itertools.product(*axes.values())]
-    done = monitor.finished_points()
+    done = {
+        index: point for index, point in monitor.finished_points().items() if point.pop(_COUNTED, {}) == head_factors
+    }
     waiting = [index for index in range(len(grid)) if index not in done]
     teams = 1 if study.numerics.distribute else max(1, min(comm.size, len(waiting)))
     number = comm.rank % teams
@@ -46,7 +59,7 @@ def sweep(comm: Comm, study: Study, monitor: Monitor, run_point: Callable[[Comm,
             with together(team):
                 if team.rank == 0:
                     mine[index] = {"parameters": grid[index], **entry}
-                    monitor.keep_point(index, mine[index])
+                    monitor.keep_point(index, mine[index] | {_COUNTED: head_factors})
     if team not in (comm, MPI.COMM_SELF):
         team.Free()
     shares = comm.allgather((mine, refusals if mine else []))

@@ -11,6 +11,7 @@ from ecotone.parallel import summed
 from ecotone.sparse import Held, Operator
 
 _ROUNDING = 1e-10
+_DECADES = 6
 
 
 def block_sums(system: System, values: np.ndarray) -> np.ndarray:
@@ -23,22 +24,30 @@ def conserved(
 ) -> np.ndarray:
     """Rows of weights on the species' totals, whose sums no change alters at any state. Collective.
 
-    Each of the changes gives the gains of the totals at a state. They are tried at uneven states of about that scale.
+    Each of the changes gives the gains of the totals at a state. They are tried at uneven states of about that scale,
+    and then at far smaller ones, since at any one size a steep term that two reactions share may hide all others.
     rate: a typical one, against which to judge rounding where nothing reacts.
     """
     random, count = np.random.default_rng(0), len(system.names)
-    gains = []
-    for change in changes:
-        states = (system.per_unknown(scale * random.uniform(0.3, 1.3, count)) for _ in range(count + 2))
-        found = np.nan_to_num([change(state) / scale for state in states])
+    whole = block_sums(system, system.mass).max()
+
+    @np.errstate(all="ignore")
+    def gains(change: Callable[[np.ndarray], np.ndarray], shares: np.ndarray) -> np.ndarray:
+        state = system.per_unknown(scale * shares)
+        found = np.nan_to_num(change(state) / scale, posinf=0.0, neginf=0.0)
         # Movement within the landscape changes the totals by rounding alone.
-        size = max(
-            abs(found).max(),
-            max(system.reaction_rates(system.per_unknown(scale))[0], rate) * block_sums(system, system.mass).max(),
-        )
-        gains.append(found / (size or 1.0))
-    matrix = np.vstack(gains)
-    return null_space(matrix, _ROUNDING / max(np.linalg.norm(matrix, 2), _ROUNDING)).T / scale
+        size = max(abs(found).max(), max(system.reaction_rates(state)[0], rate) * whole * shares.max())
+        return found / (size or 1.0)
+
+    rows: list[np.ndarray] = []
+    for decades, trials in ((0, count + 2), (_DECADES, 3 * count + 6)):
+        for change in changes:
+            shares = random.uniform(0.3, 1.3, (trials, count)) * 10 ** -random.uniform(0, decades, (trials, count))
+            rows += [gains(change, each) for each in shares]
+        weights = null_space(np.array(rows), _ROUNDING / max(np.linalg.norm(rows, 2), _ROUNDING)).T / scale
+        if not len(weights):
+            break
+    return weights
 
 
 class Conserving(System):

@@ -1,13 +1,14 @@
 """A model on one mesh: its species' populations, and systems of any of them together."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ecotone.discretize.elements.averaging import averaged
 from ecotone.discretize.elements.movement import diffusing_population
 from ecotone.discretize.elements.sampling import initial_density
 from ecotone.discretize.elements.space import Space
@@ -24,6 +25,7 @@ from ecotone.discretize.volumes.system import CellSystem
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.scope import SPACE
+from ecotone.model.species import ByHabitat
 from ecotone.parallel import together
 
 
@@ -43,7 +45,20 @@ class Discrete:
 
     @cached_property
     def kinetics(self) -> Kinetics:
-        return Kinetics(self.model, self.sites)
+        return self.kinetics_of(self.model)
+
+    def kinetics_of(self, model: Model, written: Mapping[str, ByHabitat] | None = None) -> Kinetics:
+        """The reactions of a model on these sites, or what is `written` in their place."""
+        sites = self.sites
+        cut = self.crosses_cells and not np.iscomplexobj(sites.points)
+        return Kinetics(model, sites, written, partial(averaged, sites, model.scope) if cut else None)  # type: ignore[arg-type]
+
+    @property
+    def crosses_cells(self) -> bool:
+        """Whether a coefficient may step inside a mesh's cells. Grids follow only the steps in x or in y alone."""
+        if not isinstance(self.sites, Space) or self.sites.dimension < 2:
+            return False
+        return self.scales.slanted or (self.scales.stepped and self.model.landscape.meshed_as != "grid")
 
     def population(self, name: str) -> Any:
         if name not in self._populations:

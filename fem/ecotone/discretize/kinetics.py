@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ecotone.discretize.scales.steps import steps_in
 from ecotone.discretize.sites import Sites
 from ecotone.model.expressions import TIME, at_zero, derivative, is_quadratic, symbols_in
+from ecotone.model.functions import COMPARISONS, where
 from ecotone.model.model import Model
 from ecotone.model.parsing import symbol
+from ecotone.model.scope import DYNAMIC
 from ecotone.model.species import ByHabitat
 from ecotone.model.tangents import by_parts
 
@@ -29,19 +32,42 @@ class Kinetics:
     """Habitats with the same expressions are evaluated in one go, with their parameters as arrays. Not collective.
 
     written: by name, other functions of the densities to evaluate in place of the reactions.
+    average: gives the values at the sites of a part that steps in space, where the mesh does not follow the step.
     """
 
-    def __init__(self, model: Model, sites: Sites, written: Mapping[str, ByHabitat] | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        sites: Sites,
+        written: Mapping[str, ByHabitat] | None = None,
+        average: Callable[[sympy.Expr, set[str]], np.ndarray] | None = None,
+    ) -> None:
         written = written or {name: species.reaction for name, species in model.species.items()}
         self.scope, self.sites = model.scope, sites
         self.symbols = {name: symbol(name) for name in model.species}
         self.groups: dict[tuple[sympy.Expr, ...], list[int]] = {}
+        self._average, self._stepped = average, dict[sympy.Symbol, sympy.Expr]()
         for index, habitat in enumerate(sites.habitats):
             reactions = tuple(self.scope.expression(value, habitat) for value in written.values())
+            reactions = tuple(self._with_means(each, habitat) for each in reactions) if average else reactions
             self.groups.setdefault(reactions, []).append(index)
         self._position = {name: index for index, name in enumerate(written)}
         self._coefficients: dict[tuple[sympy.Symbol, int], Any] = {}
         self._plans: dict[tuple[Term, ...], list[Any]] = {}
+
+    def _with_means(self, part: sympy.Expr, habitat: str) -> sympy.Expr:
+        """With a symbol for each largest part that depends on position alone, and steps."""
+        if not self.scope.needs(part, habitat) & DYNAMIC:
+            if not steps_in(self.scope, part, habitat):
+                return part
+            self._stepped[mean := sympy.Symbol(f"<mean of {part}>")] = part
+            return mean
+        if isinstance(part, where) and not self.scope.needs(part.args[0], habitat) & DYNAMIC:
+            holds = COMPARISONS["!="](part.args[0], 0)
+            if (share := self._with_means(holds, habitat)) != holds:
+                chosen, otherwise = (self._with_means(each, habitat) for each in part.args[1:])
+                return where(share, share * chosen, 0) + where(1 - share, (1 - share) * otherwise, 0)
+        return part.func(*(self._with_means(each, habitat) for each in part.args)) if part.args else part
 
     def uses(self, name: str, other: sympy.Symbol) -> bool:
         return any(other in symbols_in(reactions[self._position[name]]) for reactions in self.groups)
@@ -129,4 +155,7 @@ class Kinetics:
     def _coefficient(self, used: sympy.Symbol, habitats: list[int], members: Any) -> Any:
         if self.scope.is_uniform(used):
             return self.scope.symbol_value(used, None)
-        return self.sites.evaluate(self.scope, used, {self.sites.habitats[index] for index in habitats})[members]
+        names = {self.sites.habitats[index] for index in habitats}
+        if self._average and used in self._stepped:
+            return self._average(self._stepped[used], names)[members]
+        return self.sites.evaluate(self.scope, used, names)[members]

@@ -82,6 +82,8 @@ class LifeCycle:
     eigenvalue solves do not depend on the units that the user counts each stage in.
     """
 
+    is_confined = False
+
     def __init__(
         self,
         discrete: Discrete,
@@ -136,11 +138,11 @@ class LifeCycle:
         parts = enumerate(zip(self.populations, self.blocks, strict=True))
         return np.concatenate([each.moved(state[block], *(movement or ())[i : i + 1]) for i, (each, block) in parts])
 
-    def confined(self, habitats: np.ndarray) -> "LifeCycle":
-        """The same equations, but with only deaths outside the habitats of this mask."""
-        inside, result = habitats[self.discrete.sites.habitat], copy(self)
-        dying = -2 * self.fastest
-        result.slopes = {(a, b): np.where(inside, slope, dying * (a == b)) for (a, b), slope in self.slopes.items()}
+    def confined(self, within: np.ndarray, dying: float) -> "LifeCycle":
+        """The same equations at the sites of this mask, and elsewhere only deaths at that rate."""
+        result = copy(self)
+        result.slopes = {(a, b): np.where(within, slope, -dying * (a == b)) for (a, b), slope in self.slopes.items()}
+        result.is_confined = True
         return result
 
     @cached_property

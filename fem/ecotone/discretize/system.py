@@ -150,10 +150,11 @@ class System:
     def rate_bounds(self, values: Sequence[Any]) -> tuple[float, float]:
         # A slope that is infinite at zero density, as of u log(u), limits no step.
         slopes = {pair: np.where(np.isfinite(v), v, 0.0) for pair, v in zip(self.couplings, values, strict=True)}
+        roots = {pair: np.sqrt(abs(slope)) for pair, slope in slopes.items() if pair[0] != pair[1]}
         size, growth = 0.0, -np.inf
         for name in self.names:
             others = (other for other in self.names if other != name and (name, other) in slopes)
-            coupling = sum(np.sqrt(abs(slopes[name, other] * slopes.get((other, name), 0.0))) for other in others)
+            coupling = sum(roots[name, other] * roots.get((other, name), 0.0) for other in others)
             size = np.max(abs(slopes[name, name]) + coupling, initial=size)
             growth = np.max(slopes[name, name] + coupling, initial=growth)
         return size, growth

@@ -1,9 +1,9 @@
 """What every question to a model has in common. The questions themselves are in `ecotone.studies`."""
 
 import importlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -110,7 +110,6 @@ class Study[R](Record):
     not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
     drifts_on_volumes: ClassVar[bool] = True  # and whether also with drift
-    through_corners: ClassVar[bool] = False  # whether its answer may hang on the flux through a cell's corner
     refines_locally: ClassVar[bool] = (
         False  # whether its numbers come from the fields that it returns, on one landscape
     )
@@ -135,6 +134,18 @@ class Study[R](Record):
     def conclude(self, model: Model, say: "Wording") -> str:
         """Its result in a sentence or two, in the ecologist's words. If empty, the headline numbers are listed."""
         return ""
+
+    def absent(self, model: Model) -> tuple[str, ...]:
+        """The species that it leaves out, and that its answer therefore does not speak of."""
+        named = [getattr(self, key) for key in self.species_keys]
+        if not named or any(each is None for each in named):
+            return ()
+        present = {name for each in named for name in ([each] if isinstance(each, str) else each)}
+        return tuple(name for name in model.species if name not in present)
+
+    def enough_for(self, results: Collection[str]) -> Self:
+        """The same study without the work that these of its results do not need."""
+        return self
 
     def posed(self, model: Model) -> Model:
         """The model that is meshed and solved, if it asks about a part of the user's."""

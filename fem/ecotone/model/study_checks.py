@@ -11,12 +11,6 @@ from ecotone.model.parsing import canonical, is_name, parse
 from ecotone.model.records import EMPTY, defaults
 from ecotone.model.studies import Study
 
-# Stored scenarios may have given these names to derived results, which then take the place of ours.
-_NEWER_KEYS = {
-    "conclusion", "units", "resident_state", "local_growth_rate", "reproduction_number", "pattern_rate",
-    "pattern_wavenumber", "branches",
-}  # fmt: skip
-
 
 def study_mistakes(model: Model, study: Study, results: list[str], sound: bool = True) -> Iterator[Mistake]:
     """`results` are the keys that the study reports. If the model is not `sound`, only names are checked."""
@@ -96,8 +90,8 @@ def _reduction(model: Model, study: Study) -> Iterator[Mistake]:
 def _derived(model: Model, study: Study, results: list[str]) -> Iterator[Mistake]:
     known = list(results)
     for name, text in study.derived.items():
-        if not is_name(name) or name in set(results) - _NEWER_KEYS:
-            yield Mistake(("derived", name), "is taken by a result, or is no plain name; choose another.")
+        if not is_name(name):
+            yield Mistake(("derived", name), "is no plain name; choose another.")
         yield from expression_mistakes(model, ("derived", name), text, known)
         known.append(name)
 

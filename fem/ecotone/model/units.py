@@ -1,4 +1,4 @@
-"""The names of a model's units. They label numbers, and convert nothing."""
+"""The names of a model's units. They label numbers, and convert only totals, into head counts."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ _MEASURES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Units(Record):
-    """Labels for numbers and axes. Nothing is converted.
+    """Labels for numbers and axes. Nothing is converted, but a total counts individuals where the units allow.
 
     length, time: such as "km" and "year".
     density: such as "birds/km²", or a table of those by species.
@@ -60,7 +60,8 @@ def units_of(model: "Model", dimension: int | None) -> Tree:
         found.setdefault(text, set()).add(measure)
     measures = {name: min(each) for name, each in found.items() if name in model.parameters and len(each) == 1}
     dimension = 3 if model.landscape.kind == "river" else dimension  # whose density is per volume
-    return declared | {"dimension": dimension, "measures": measures}
+    usual = {"length": "m"} if model.landscape.kind == "map" else {}
+    return usual | declared | {"dimension": dimension, "measures": measures, "counted": True}
 
 
 def _measured(value: Any, measure: str) -> Iterator[tuple[str, str]]:

@@ -133,6 +133,10 @@ class Result(Displayed):
         return {key.name: key for key in found}
 
     @classmethod
+    def all_measures(cls) -> dict[str, str]:
+        return {path: each for base in reversed(cls.__mro__) for path, each in vars(base).get("measures", {}).items()}
+
+    @classmethod
     def category(cls) -> str | None:
         return next((name for name, key in cls.declared().items() if key.category), None)
 

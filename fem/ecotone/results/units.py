@@ -14,8 +14,16 @@ from ecotone.results.paths import Summary
 from ecotone.results.result import type_of, words_of
 
 _COUNTED_TIMES = ("second", "minute", "hour", "day", "week", "month", "season", "year", "decade", "generation")
-_METRES = {"µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "metre": 1.0, "meter": 1.0}
+_METRES = {"µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mile": 1609.344, "ft": 0.3048}
+_METRES |= {
+    f"{kilo}{metre}{s}": size
+    for kilo, size in (("", 1.0), ("kilo", 1e3))
+    for metre in ("metre", "meter")
+    for s in ("", "s")
+}
+_METRES |= {"mi": _METRES["mile"], "miles": _METRES["mile"], "feet": _METRES["ft"]}
 _EXTENTS = {"ha": (1e4, 2), "hectare": (1e4, 2), "l": (1e-3, 3), "L": (1e-3, 3), "litre": (1e-3, 3)}
+_EXTENTS |= {"acre": (4046.8564224, 2), "liter": (1e-3, 3), "ml": (1e-6, 3), "mL": (1e-6, 3)}
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OF_ANOTHER = re.compile(r"(?:(?:full|difference|error)\.)*")
 _IN_A_LIST = re.compile(r"\.(?:-?\d+(?::\d+)?|first|last|min|max|re|im)(?=\.|$)")
@@ -34,9 +42,7 @@ def unit_of(summary: Summary, path: str) -> str:
         return unit_of({**summary["at_best"], "units": units}, path.removeprefix("at_best."))
     plain = _IN_A_LIST.sub("", path)
     measures = {"x": "length", "y": "length", "time": "time", "parameters": "name"}
-    measures |= {
-        start: each for base in reversed(kind.__mro__) for start, each in vars(base).get("measures", {}).items()
-    }
+    measures |= kind.all_measures()
     if plain in units.get("of", ()) and plain not in kind.declared():
         return units["of"][plain]
     if not units or not (start := max((s for s in measures if f"{plain}.".startswith(f"{s}.")), key=len, default="")):
@@ -45,13 +51,20 @@ def unit_of(summary: Summary, path: str) -> str:
     return _label(units, measures[start], plain[len(start) + 1 :], varied)
 
 
+def metres_in(length: str) -> float | None:
+    return _METRES.get(length.strip())
+
+
 def with_unit(label: str, unit: str) -> str:
     """For an axis or a column: "speed (km/year)"."""
     return f"{label} ({unit})" if unit else label
 
 
 def individuals(summary: Summary, species: str) -> tuple[float, str] | None:
-    """What turns a total into a head count, and that count's name: (1e-4, "squirrels") for squirrels/ha × m²."""
+    """What turns a summary's total into a head count, and that count's name.
+
+    The factor is 1 if its totals are `counted`. In a stored summary of 0.1.0 it may be 1e-4, for squirrels/ha × m².
+    """
     units = words_of(summary, "units") or {}
     what, per = _split(_density(units, species))
     length, dimension = units.get("length", "").strip(), units.get("dimension")
@@ -59,11 +72,14 @@ def individuals(summary: Summary, species: str) -> tuple[float, str] | None:
         return None
     if not dimension or not length:  # the extents can only be in the density's own measure
         return 1.0, what
+    many, per = _multiple(per)
     base, power = _power(per)
     if (base, power) == (length, dimension):
-        return 1.0, what
+        return 1.0 if units.get("counted") else 1 / many, what
     size, power = _EXTENTS.get(per) or (_METRES.get(base, 0.0) ** power, power)
-    return (_METRES[length] ** dimension / size, what) if size and power == dimension and length in _METRES else None
+    if not (size and power == dimension and length in _METRES):
+        return None
+    return 1.0 if units.get("counted") else _METRES[length] ** dimension / size / many, what
 
 
 def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> str:
@@ -122,5 +138,11 @@ def _split(density: str) -> tuple[str, str]:
 
 
 def _power(extent: str) -> tuple[str, int]:
-    found = re.fullmatch(r"(.+?)\^?([23²³])", extent)
+    found = re.fullmatch(r"(.+?)\^?([23²³])", re.sub(r"^(?:square|sq\.?) (.+)", r"\g<1>2", extent))
     return (found[1], 2 if found[2] in "2²" else 3) if found else (extent, 1)
+
+
+def _multiple(extent: str) -> tuple[float, str]:
+    """As in "per 100 m²"."""
+    found = re.fullmatch(r"([1-9]\d*)\s*(\D.*)", extent)
+    return (float(found[1]), found[2]) if found else (1.0, extent)

@@ -16,6 +16,7 @@ from ecotone.meshing.survey import Survey
 from ecotone.model.memory import for_job, gigabytes
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY
+from ecotone.results.units import metres_in
 from ecotone.scenario.reading import Scenario, chosen_studies
 
 _LIBRARIES = 300_000_000  # bytes, of Python with DOLFINx, PETSc and GDAL
@@ -103,6 +104,12 @@ def inspect(model: Model) -> Inspection:
         neighbours = raster.neighbours
     else:
         areas, neighbours = habitat_areas(coarsest()), coarsest().topology.neighbours
+    frame = (survey.raster or coarsest()).georeference
+    if frame and frame.crs and metres_in(model.units.length or "m") not in (None, 1.0):
+        raise InputError.at(
+            ("units", "length"),
+            f'is "{model.units.length}", but a map with a coordinate system is in metres. Write "m".',
+        )
     notes = list(survey.notes)
     notes += [f"The habitat {name} covers no area." for name, area in areas.items() if area == 0]
     for name, movement in model.movement.items():

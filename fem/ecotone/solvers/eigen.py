@@ -35,6 +35,7 @@ _TAIL_SHIFT = 2e-2  # of the scale: tails fall off nearly as they would at the e
 _SPARE_VECTORS = 10  # in the Krylov basis, beyond twice the count, to tell apart the last ones wanted from the next
 _WARM_BASIS, _COLD_BASIS = 16, 24  # the least basis, with a start and without: a small one restarts often
 _MOST_RESTARTS = 400  # by then the eigenvalues lie too close to be separated
+_USUAL_RESTARTS = 40  # enough for any that do not pile up
 _DENSE_REPEATED_BELOW = 1500  # unknowns, for which LAPACK still takes only seconds
 _ROUNDING = 1e-14  # of the inverse's largest eigenvalue: smaller ones are noise
 
@@ -291,7 +292,7 @@ class _Inverse:
         self, operator: AnyOperator, shift: float, settings: Settings, tolerance: float, repeated: bool = False
     ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
-        self.dense, self.solver = None, None
+        self.dense, self.solver, self.settings = None, None, settings
         self._failures: list[EcotoneError] = []
         # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
         if operator.comm.size == 1 and operator.size < (
@@ -356,7 +357,6 @@ class _Inverse:
             count,
             min(max(2 * count + _SPARE_VECTORS, _WARM_BASIS if start is not None else _COLD_BASIS), operator.size),
         )
-        solver.setTolerances(self.tolerance, _MOST_RESTARTS)
         if start is not None:
             real.array[:] = root * start
             solver.setInitialSpace([real])
@@ -380,9 +380,17 @@ class _Inverse:
     def _converged(
         self, solver: Any, count: int, real: PETSc.Vec, imaginary: PETSc.Vec
     ) -> tuple[list[complex], list[np.ndarray]]:
-        solver.solve()
-        if self._failures:
-            raise self._failures[0]
+        # Eigenvalues that pile up cannot be told apart, and need not be: any mixture of their vectors will do.
+        looser = [share * self.settings.tolerance for share in (_PILED_SHARE, _VALUE_SHARE)]
+        tolerances = [self.tolerance, *(each for each in looser if each > self.tolerance)]
+        for tolerance in tolerances:
+            solver.setTolerances(tolerance, _MOST_RESTARTS if tolerance == tolerances[-1] else _USUAL_RESTARTS)
+            solver.solve()
+            if self._failures:
+                raise self._failures[0]
+            if solver.getConverged() >= count:
+                self.settings.loosened.update([tolerance] if tolerance > self.tolerance else [])
+                break
         if solver.getConverged() < count:
             raise ComputationError(
                 f"The eigenvalue solve found {solver.getConverged()} of {count} eigenvalues: they lie too close. "

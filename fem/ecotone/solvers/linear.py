@@ -49,6 +49,7 @@ class Settings:
     eigenvectors: the latest, by what they are of, for later solves to start from.
     hard_stencils: those that have turned out to need algebraic multigrid.
     iterated: is told of each iteration of a long solve, and how many times too large the residual still is.
+    loosened: the relative residuals at which solves for eigenvalues that pile up have ended.
     stop_if_asked: raises Interrupted if the run has been told to stop. Solvers call it between solves. Collective.
     """
 
@@ -60,6 +61,7 @@ class Settings:
     hard_stencils: set[object] = field(default_factory=set)
     counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
     unused: set[str] = field(default_factory=set)
+    loosened: set[float] = field(default_factory=set)
     stop_if_asked: Callable[[], None] = lambda: None
 
 

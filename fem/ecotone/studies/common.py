@@ -12,8 +12,8 @@ from ecotone.model.studies import Study
 from ecotone.model.study_checks import direction_mistakes, parameter_mistakes
 from ecotone.model.usage import unused_parameters
 from ecotone.results.paths import Summary, error_of, shown
-from ecotone.results.result import Key, Result, result_type
-from ecotone.results.units import individuals, unit_of, with_unit
+from ecotone.results.result import Key, Result, result_keys, result_type
+from ecotone.results.units import unit_of, with_unit
 from ecotone.results.wording import Wording, listed
 
 _MOST_HABITATS_PRINTED = 6
@@ -29,6 +29,8 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
         reader = Reader()
         asked = reader.read(declared, {"kind": declared.kind, **options}, ())
         reader.finish()
+        if taken := [name for name in asked.derived if name in result_keys(asked.kind)]:
+            raise InputError.at(("derived", taken[0]), "is taken by a result; choose another name.")
         result = _run_as_job(model, asked, comm, fit)
         # A scenario's other studies and its figures may be what a parameter is for.
         others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
@@ -113,7 +115,12 @@ def when_rare(model: Model, say: Wording, name: str, residents: Sequence[str]) -
         return f"It cannot be told whether the {who} grows when rare{where}: its growth rate {doubt}."
     if say["growth_rate"] > 0:
         return f"The {who} {'invades' if residents else 'persists'}: when rare{where} it grows {rate}."
-    return f"The {who} cannot establish: when rare{where} it declines {rate}."
+    if say["grows_best_when_rare"]:
+        return f"The {who} cannot establish: when rare{where} it declines {rate}."
+    return (
+        f"The {who} cannot establish from a few individuals: when rare{where} it declines {rate}. "
+        f"A large population may still persist, which `{'cycle' if model.seasons else 'steady'}` finds."
+    )
 
 
 def totals_of(say: Wording) -> str:
@@ -188,9 +195,6 @@ class Amounts[T](Result):
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         say, last = Wording(summary), ".last" * cls.over_time
-        for name in summary.get("total") or ():
-            if (individuals(summary, name) or [1])[0] != 1 and (path := f"total.{name}{last}") in headlines:
-                headlines = {**headlines, path: f"{headlines[path]}, or {say.total(path, name)}"}
         lines = list(headlines.values())
         for species, habitats in (summary.get("mean") or {}).items():
             if 1 < len(habitats) <= _MOST_HABITATS_PRINTED:
@@ -208,15 +212,31 @@ class Amounts[T](Result):
 
 
 class Invaded(Result):
-    """resident_state: what the residents do: "steady", "cycle" or "irregular"."""
+    """resident_state: what the residents do: "steady", "cycle" or "irregular".
+    stages: the species that are rare together with the invader, if it has a life cycle.
+    detached: a speck of land that is left out though the species does better there: its `share` of the land, its
+    `area`, its `x` and `y`, and the `growth_rate` there.
+    """
 
     resident_state = Key[str](compared=False)
+    stages = Key[Sequence[str]](dimensions=None)
+    detached = Key[Mapping[str, float]](dimensions=None, compared=False)
+
+    measures: ClassVar = {
+        "detached.growth_rate": "/time",
+        "detached.area": "extent",
+        "detached.x": "length",
+        "detached.y": "length",
+    }
 
 
 class Growth(Invaded):
-    """growth_rate: of the invader when it is rare, per unit of time."""
+    """growth_rate: of the invader when it is rare, per unit of time.
+    grows_best_when_rare: whether nothing can help it once it is common, as mates or its effect on residents may.
+    """
 
     growth_rate = Key[float]("growth rate")
+    grows_best_when_rare = Key[bool](dimensions=None, compared=False)
 
     measures: ClassVar = {"growth_rate": "/time"}
 
@@ -232,7 +252,6 @@ class OneIndividual[R: Result](Study[R]):
     species: str | None = None
 
     species_keys: ClassVar[tuple[str, ...]] = ("species",)
-    through_corners = True
 
     def mover_in(self, model: Model) -> str:
         return self.species or next(iter(model.species))
@@ -241,6 +260,9 @@ class OneIndividual[R: Result](Study[R]):
         yield from super().mistakes()
         if self.reduction is not None:
             yield Mistake(("reduction",), "does not apply: a reduced model has no places to go between. Remove it.")
+
+    def absent(self, model: Model) -> tuple[str, ...]:
+        return ()
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from rivals_mistakes(model, "species", (self.species,) if self.species else None, 1)

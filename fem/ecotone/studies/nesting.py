@@ -69,6 +69,9 @@ class Nesting[R: Result](Composite[R]):
         without = self.changed(of=self.of and Formula())
         return Record.evaluated(without, evaluate, place).changed(of=self.of)
 
+    def absent(self, model: Model) -> tuple[str, ...]:
+        return self.of.absent(model) if self.of else super().absent(model)
+
     def new_habitats(self) -> tuple[str, ...]:
         return self.of.new_habitats() if isinstance(self.of, Study) else ()
 

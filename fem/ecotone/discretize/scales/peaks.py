@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import sympy
 
+from ecotone.discretize.scales.hidden import hidden_peaks
 from ecotone.model.expressions import compiled, symbols_in
 
 _SAMPLES = {1: 2**16 + 1, 2: 2**9 + 1}
@@ -22,12 +24,14 @@ class Peak:
     """`breadth` is along `axis`, at half height. `width` is the part of that which stands out clearly.
 
     Grids follow the width, and stored checkpoints depend on those grids.
+    hidden: whether it lies between the samples, where only bounds on its formula found it.
     """
 
     centre: tuple[float, ...]
     axis: int
     width: float
     breadth: float
+    hidden: bool = False
 
     def lines(self, cell_size: float) -> list[float]:
         """Along its axis, grid lines that grade from the peak up to cells of that size."""
@@ -66,7 +70,24 @@ def _peaks(expression: sympy.Expr, axes: tuple[sympy.Symbol, ...], bounds: tuple
             runs = list(_runs(sign * values, axis))
             if len(runs) <= _MOST_PEAKS[len(axes)]:
                 found += [_measured(functools.partial(function, sign=sign), lines, axis, *run) for run in runs]
+    if np.prod([np.ptp(line) for line in lines]) > 0:
+        for sign in (1, -1):
+            found += _between_samples(sign * expression, axes, functools.partial(function, sign=sign), lines)
     return tuple(found)
+
+
+def _between_samples(
+    expression: sympy.Expr, axes: tuple[sympy.Symbol, ...], function: Function, lines: list[np.ndarray]
+) -> list[Peak]:
+    most, used = _MOST_PEAKS[len(axes)], [axis for axis, symbol in enumerate(axes) if symbol in symbols_in(expression)]
+    found = []
+    for centre, size, base in islice(hidden_peaks(expression, axes, lines, function(lines), _HEIGHT), most):
+        near = [place + side * np.arange(-1, 2) for place, side in zip(centre, size, strict=True)]
+        samples = round((lines[0][1] - lines[0][0]) / size[0])
+        found += [
+            replace(_measured(function, near, axis, [1] * len(axes), samples, base), hidden=True) for axis in used
+        ]
+    return found
 
 
 def _runs(values: np.ndarray, axis: int) -> Iterator[tuple[list[int], int, float]]:

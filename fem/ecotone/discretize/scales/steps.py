@@ -11,6 +11,7 @@ from ecotone.meshing.survey import Survey
 from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
 from ecotone.model.functions import Comparison
 from ecotone.model.model import Model
+from ecotone.model.scope import Scope
 from ecotone.model.species import ByHabitat
 
 _SAMPLES = 20_001
@@ -30,6 +31,14 @@ def comparisons(model: Model, habitats: tuple[str, ...], values: list[ByHabitat]
     """Of each comparison of position or time in the values, the difference between its sides."""
     found = (comparison for _, whole in _varying(model, habitats, values) for comparison in whole.atoms(Comparison))
     return {gap for comparison in found if symbols_in(gap := comparison.args[0] - comparison.args[1]) & {X, Y, TIME}}
+
+
+def steps_in(scope: Scope, expression: sympy.Expr, habitat: str) -> set[sympy.Expr]:
+    """Of each comparison of position alone in a resolved expression, the difference between its sides."""
+    if "raster" in (needs := scope.needs(expression, habitat)) or not needs & {"x", "y"}:
+        return set()
+    gaps = (each.args[0] - each.args[1] for each in scope.written_out(expression, habitat).atoms(Comparison))
+    return {gap for gap in gaps if symbols_in(gap) and symbols_in(gap) <= {X, Y}}
 
 
 def peaks_of(model: Model, survey: Survey, values: list[ByHabitat]) -> dict[Peak, set[str]]:

@@ -15,9 +15,10 @@ import numpy as np
 
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.scales.peaks import Peak
-from ecotone.discretize.scales.steps import coefficients_of, peaks_of, steps_of
+from ecotone.discretize.scales.steps import coefficients_of, comparisons, peaks_of, steps_of
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.survey import Survey
+from ecotone.model.expressions import X, Y, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.records import Table
 from ecotone.model.scope import SPACE
@@ -34,6 +35,7 @@ class Scales:
     growth, speed: likewise, the highest per-capita rate when alone and rare, and the fastest drift.
     rate_scale: the largest of the rates, or that of mixing if nothing reacts.
     steps: by axis, where an expression steps. stepped: whether a coefficient does, and not only an initial density.
+    slanted: whether a coefficient steps along some other line than one of constant x or y.
     sharp: whether a diffusion vanishes with the densities, which gives fronts a corner.
     peaks, releases: find the narrow peaks of the coefficients, and of the initial densities.
     """
@@ -47,6 +49,7 @@ class Scales:
     rate_scale: float
     steps: tuple[tuple[float, ...], ...]
     stepped: bool
+    slanted: bool
     sharp: bool
     peaks: Callable[[], dict[Peak, set[str]]]
     releases: Callable[[], dict[Peak, set[str]]]
@@ -93,7 +96,8 @@ def model_scales(model: Model, survey: Survey) -> Scales:
         rate, extreme("diffusion", np.min), extreme("fastest_diffusion"), extreme("growth", np.mean), extreme("speed"),
         max(float(each.max()) for each in rate.values()),
         tuple(tuple(sorted(set().union(*axis))) for axis in zip(*(part.steps for part in parts), strict=True)),
-        any(part.stepped for part in parts), any(part.sharp for part in parts),
+        any(part.stepped for part in parts), any(part.slanted for part in parts),
+        any(part.sharp for part in parts),
         lambda: {peak: where for part in parts for peak, where in part.peaks().items()}, parts[0].releases,
     )  # fmt: skip
 
@@ -132,6 +136,7 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
     local = np.array([[shaped(slope) for slope in kinetics(slopes, state)] for state in states])
     # A species that grows fast anywhere thins out as steeply in every other habitat.
     rates = np.maximum(abs(local).max(axis=(0, 3, 4)), local.max(axis=(0, 2, 3, 4))[:, None])
+    unlimited: list[str] = []
     for name in names:
         if name not in density:
             # A consumer is dense when it changes someone's per-capita growth as much as their own rates.
@@ -141,6 +146,7 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
             own = np.where(rates.max(axis=1) > 0, rates.max(axis=1), max(rates.max(), 1e-300))
             felt = (abs(effects - effects[..., :1]) > own[:, None, None, None]).any(axis=(0, 1, 2, 3))
             density[name] = float(_TRIALS[felt.argmax()]) or 1.0
+            unlimited += [] if felt.argmax() else [name]
 
     diffusion, fastest, speed, sharp = {}, {}, {}, False
     for name, movement in model.movement.items():
@@ -154,6 +160,13 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
             least, most = (1.0, 1.0) if movement.isotropic else np.linalg.eigvalsh(movement.tensor(2))
             diffusion[name] = least * np.where(values > 0, values, np.inf).min(axis=1)
             fastest[name] = most * np.where(np.isfinite(values), values, 0).max(axis=1)
+    # A stage that nothing limits, and that limits nobody, is as dense as the others keep it.
+    for name in unlimited * len(unlimited):
+        others = {other: np.full(len(trials), value) for other, value in density.items() if other not in unlimited}
+        gain, loss = shaped(kinetics(((name,),), others)[0]).max(), rates[names.index(name)].max()
+        if name in unlimited and gain > 0 and loss > 0:
+            density[name] = float(gain / loss)
+            unlimited.remove(name)
     routes = (rate for movement in model.movement.values() for _, _, rate in movement.routes)
     extent = np.ptp(survey.bounds, axis=0).max(initial=0)
     crossing = ((fastest[name] + speed[name] * extent).max() / extent**2 for name in fastest)
@@ -162,6 +175,7 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
     rate_scale = float(max(rates.max(), 1e-7 * mixing) if rates.max() else mixing or 1.0)
     initial = [each.initial for each in model.species.values() if each.initial and not each.starts_steady]
     stepped = varies and any(steps_of(model, survey, coefficients))
+    slanted = varies and any(symbols_in(gap) == {X, Y} for gap in comparisons(model, habitats, coefficients))
     steps = steps_of(model, survey, coefficients * stepped + initial) if survey.dimension else ()
     by_species = dict(zip(names, rates, strict=True))
     peaks, releases = (
@@ -170,8 +184,9 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
     )
     growth = dict(zip(names, local[0].max(axis=(2, 3)), strict=True))
     return Scales(
-        density, by_species, diffusion, fastest, growth, speed, rate_scale, steps, stepped, sharp, peaks, releases
-    )
+        density, by_species, diffusion, fastest, growth, speed, rate_scale, steps, stepped, slanted, sharp, peaks,
+        releases,
+    )  # fmt: skip
 
 
 def _fastest_drift(model: Model, name: str, samples: Sites) -> np.ndarray:

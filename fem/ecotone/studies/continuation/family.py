@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.analysis.balance import require_steady
 from ecotone.analysis.communities import community, starting_densities
 from ecotone.analysis.level import Level, View
 from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
@@ -69,7 +70,13 @@ class Family:
             return view, view.discrete.system(self.names)
 
         self.plain = plain
+        self._sizes = np.array([plain(0.5)[0].discrete.scales.density[name] for name in self.names])
         self._totals = self._conserved(0.5)
+        if len(self._totals):
+            # The reactions tell the species' sizes only roughly, and a wrong size can hide a loss.
+            peaks = plain(0.0)[1].peaks(plain(0.0)[1].state(self._start[0]))
+            self._sizes = np.where(peaks > 0, peaks, self._sizes)
+            self._totals = self._conserved(0.5)
         self.at = functools.lru_cache(maxsize=4)(self._held) if len(self._totals) else plain
 
     @functools.cached_property
@@ -85,9 +92,8 @@ class Family:
         return system.densities(state), numbers["neutral"]
 
     def _conserved(self, place: float) -> np.ndarray:
-        view, system = self.plain(place)
-        scale = np.array([view.discrete.scales.density[name] for name in self.names])
-        return conserved(system, scale, [lambda state: block_sums(system, system.rate(state))])
+        system = self.plain(place)[1]
+        return conserved(system, self._sizes, [lambda state: block_sums(system, system.rate(state))])
 
     def _held(self, place: float) -> tuple[View, System]:
         """A conserved total is that of the first state, and follows the parameter if the initial densities do."""
@@ -223,7 +229,8 @@ class Family:
         return min(1.0, 1e-6 * max(abs(value), 1e-3 * least_scale(self.between)) / abs(further - value))
 
     def visit(self, point: Point, wave: Wave | None) -> Visited:
-        view, system = self.at(point.place)
+        view, system = self.plain(point.place)
+        require_steady(system, point.state, self.branch.scale, view.discrete.scales.rate_scale)
         densities = {name: density.clip(0) for name, density in system.densities(point.state).items()}
         value = along_range(self.between, point.place)
         sites = view.discrete.sites

@@ -26,6 +26,8 @@ class CycleResult(Amounts[float], kind="cycle"):
     min, max: of the mean density in each habitat, by species.
     mean_at_start: with seasons, that mean just before the year begins.
     multiplier: the largest factor by which a disturbance changes in a period, apart from a shift along a free cycle.
+    stable: whether it attracts. On a periodic landscape that and the multiplier cover waves of any length, and
+    pattern_wavenumber is that of one which grows.
     course: the `times` of one period, and the `mean` at each.
     """
 
@@ -33,19 +35,22 @@ class CycleResult(Amounts[float], kind="cycle"):
     state = Key[str]("state", category=True)
     period = Key[float | None]("period")
     multiplier = Key[float | None]("largest multiplier")
+    stable = Key[bool]()
+    pattern_wavenumber = Key[float]()
     min = Key[ByHabitat](dimensions=("species", "habitat"))
     max = Key[ByHabitat](dimensions=("species", "habitat"))
     mean_at_start = Key[ByHabitat](dimensions=("species", "habitat"))
     course = table()
 
-    measures: ClassVar = {"period": "time", "course.times": "time"} | dict.fromkeys(
+    measures: ClassVar = {"period": "time", "pattern_wavenumber": "/length", "course.times": "time"} | dict.fromkeys(
         ("min", "max", "mean_at_start", "course.mean"), "density"
     )
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:
         words = {"cycle": "a cycle", "steady": "a steady state", "irregular": "densities that never repeat"}
-        return {"state": words[summary["state"]]} | super().conclusions(summary)
+        said = words[summary["state"]] + " that is unstable" * (summary.get("stable") is False)
+        return {"state": said} | super().conclusions(summary)
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
@@ -78,12 +83,16 @@ class Cycle(Study[CycleResult]):
     def conclude(self, model: Model, say: Wording) -> str:
         if not (totals := totals_of(say)):
             return "There is no cycle: nobody is left."
+        if not say["stable"]:
+            state = f"A cycle with a period of {say('period')}" if say["period"] else "A steady state"
+            fate = "breaks up into patterns, which a long line shows" if say["pattern_wavenumber"] else "does not last"
+            return f"{state}, with {totals}, is unstable: it {fate}."
         if say["state"] == "steady":
             return f"There is no cycle: the densities settle, with {totals}."
         if say["state"] == "irregular":
-            return f"There is no cycle: the densities never repeat. In the long run they average {totals}."
+            return f"No cycle was found: the densities never repeat in a long run, over which they average {totals}."
         places = [(n, h) for n, each in say["max"].items() for h in each if each[h] > _TRACE * max(each.values())]
-        name, habitat = min(places, key=lambda at: say["min"][at[0]][at[1]] / say["max"][at[0]][at[1]])
+        name, habitat = min(places, key=lambda at: (round(say["min"][at[0]][at[1]] / say["max"][at[0]][at[1]], 6), at))
         low, high = (say(f"{end}.{name}.{habitat}") for end in ("min", "max"))
         return (
             f"The densities repeat with a period of {say('period')}, and average {totals}. "

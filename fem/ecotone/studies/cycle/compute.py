@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecotone.analysis.attractors import Restless, attractor
+from ecotone.analysis.attractors import Restless, attractor, growing_wave
 from ecotone.analysis.communities import negative_state
 from ecotone.analysis.level import Level, Measurement, scales_of_amounts
 from ecotone.analysis.swings import sampled_stretches, sampling_errors, stretches_of, swings
@@ -19,6 +19,10 @@ def measure(level: Level, study: Cycle) -> Measurement:
     view = level.view()
     found = attractor(level, view, study.species or level.model.species, expect_cycle=True)
     values: Tree = {"state": found.behaviour, "period": None, "multiplier": None}
+    wave = growing_wave(level, view, found, level.handed)
+    wave = growing_wave(level, view, found, wave) if wave and not level.handed else wave
+    values["stable"] = bool(found.stable) and wave is None
+    patterns = {"pattern_wavenumber": wave.number} if wave else {}
     if found.behaviour != "cycle":
         level.warn(f"There is no cycle: the densities {'settle' if found.behaviour == 'steady' else 'never repeat'}.")
     if not isinstance(found, Restless):
@@ -29,6 +33,8 @@ def measure(level: Level, study: Cycle) -> Measurement:
             view.discrete,
             values | amounts | dict.fromkeys(("min", "max"), amounts["mean"]),
             scales | dict.fromkeys(("min", "max"), scales["mean"]),
+            patterns,
+            hand_on=wave,
             fields=lambda: view.fields("density", "steady density", densities),
             unresolved=negative_state(level, found),
         )
@@ -38,8 +44,9 @@ def measure(level: Level, study: Cycle) -> Measurement:
     scales = scales_of_amounts(amounts)
     scales |= dict.fromkeys(("min", "mean_at_start"), scales["max"]) | {"period": course.duration}
     if orbit:
-        values |= {"period": orbit.period if found.behaviour == "cycle" else None, "multiplier": orbit.multiplier}
-        scales["multiplier"] = max(orbit.multiplier, _LEAST_MULTIPLIER)
+        multiplier = float(np.exp(wave.rate * orbit.period)) if wave else orbit.multiplier
+        values |= {"period": orbit.period if found.behaviour == "cycle" else None, "multiplier": multiplier}
+        scales["multiplier"] = max(multiplier, _LEAST_MULTIPLIER)
         values |= {"mean_at_start": stretches[-1][1][-1]["mean"]} if level.model.seasons else {}
     else:
         own_error = sampling_errors(stretches, _BATCHES, len(level.model.seasons) or 1)
@@ -57,6 +64,6 @@ def measure(level: Level, study: Cycle) -> Measurement:
         )
 
     return Measurement(
-        view.discrete, values, scales, {"course": columns(rows)}, own_error=own_error, fields=fields,
-        unresolved=negative_state(level, found),
+        view.discrete, values, scales, {"course": columns(rows)} | patterns, own_error=own_error, fields=fields,
+        unresolved=negative_state(level, found), hand_on=wave,
     )  # fmt: skip

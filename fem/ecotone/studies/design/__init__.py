@@ -14,7 +14,7 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Growth, function, rivals_mistakes, when_rare
+from ecotone.studies.common import Growth, among, function, rivals_mistakes, when_rare
 
 _MOST_PRINTED = 12
 
@@ -104,12 +104,14 @@ class Design(Composite[DesignResult]):
         verb = "raises" if after > before else "lowers"
         text = (
             f"Converting {plan} to {self.habitat}, at a cost of {say['cost']:,.6g}, {verb} "
-            f"the growth rate of {name} from {say('growth_rate_before')} to {say('growth_rate')}"
+            f"the growth rate of {name}{among(self.residents)} from {say('growth_rate_before')} to {say('growth_rate')}"
         )
         if say.doubt("growth_rate"):
             text += ", which is too near zero to tell whether it persists"
-        elif (before > 0) != (after > 0):
-            text += ", so that it persists" if after > 0 else ", so that it cannot establish"
+        elif after > 0 >= before:
+            text += ", so that it invades" if self.residents else ", so that it persists"
+        elif before > 0 >= after:
+            text += ", so that it cannot establish" + ("" if say["grows_best_when_rare"] else " from a few individuals")
         elif (after > 0) != (self.goal == "maximize"):
             text += ", but it still grows" if after > 0 else ", but it still declines"
         return f"{text}. {'No permitted plan is better' if say['exact'] else 'That is the best plan that was found'}."

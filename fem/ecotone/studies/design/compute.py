@@ -28,9 +28,9 @@ _FRONTIER_POINTS = 60
 
 def answer(level: Level, study: Design) -> DesignResult:
     comm, model, sign = level.comm, level.model, 1 if study.goal == "maximize" else -1
-    invasion = Invasion().changed(invader=study.invader, residents=study.residents, numerics=study.numerics)
-    if model.landscape.endless:
-        invasion = invasion.changed(envelope=1)  # a plan needs no speeds in other directions
+    invasion = Invasion().changed(
+        invader=study.invader, residents=study.residents, numerics=study.numerics, speeds=False
+    )
     survey = level.discretiser.survey(comm, model)
     with together(comm):
         land, costs, warnings = laid_out(model.geometry, survey, study.habitat, study.parcels)
@@ -87,6 +87,9 @@ def answer(level: Level, study: Design) -> DesignResult:
         "tried": len(search.worth),
         "frontier": frontier,
         "plan": _table(land, best, costs),
+    }
+    values |= {
+        key: summary(best)[key] for key in ("detached", "grows_best_when_rare", "stages") if key in summary(best)
     }
     if layer := on_root(comm, lambda: land.layer(best, costs)):
         values["layer"] = layer

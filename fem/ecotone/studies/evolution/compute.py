@@ -9,9 +9,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.analysis.level import Level, Measurement, Unresolved
+from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.ranges import least_scale
 from ecotone.analysis.scanning import scan_for_roots, turning_points
+from ecotone.errors import Unresolved
 from ecotone.results.paths import columns
 from ecotone.studies.evolution import Evolution
 from ecotone.studies.evolution.fitness import Derivatives, Fitness
@@ -29,6 +30,7 @@ _TYPES = {
     (True, True): "repeller",
     (False, True): "Garden of Eden",
 }
+_TOO_MANY_TURNS = "the selection gradient turns too often for every singular trait to be found (narrow `between`)"
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def measure(level: Level, study: Evolution) -> Measurement:
             level.warn(
                 f"A resident with {study.trait} = {resident:g} dies out, so its pair has the fitness without it."
             )
-    _warn(level, study, fitness, scan, known.complete)
+    _warn(level, study, fitness, scan)
     shown = sorted(scan)
     discrete = level.view(anchor := fitness.anchor(places[0] if places else 0.5), anchor).discrete
     discrete.population(fitness.name)  # for its notices
@@ -91,7 +93,8 @@ def measure(level: Level, study: Evolution) -> Measurement:
             "invasibility": known.invasibility,
         },
         own_error={"singular": errors},
-        unresolved=fitness.unresolved,
+        unresolved=fitness.unresolved or (None if known.complete else _TOO_MANY_TURNS),
+        beyond_refinement=not known.complete,
         hand_on=_Known(scan, known.complete, known.invasibility, {
             place: error["raw_curvature"] for place, error in zip(places, errors, strict=True)
         }),
@@ -175,7 +178,7 @@ def _singular(
     )
 
 
-def _warn(level: Level, study: Evolution, fitness: Fitness, scan: dict[float, Derivatives], complete: bool) -> None:
+def _warn(level: Level, study: Evolution, fitness: Fitness, scan: dict[float, Derivatives]) -> None:
     lost = [fitness.trait(place) for place in sorted(scan) if math.isnan(scan[place].first)]
     if lost:
         where = (
@@ -184,5 +187,3 @@ def _warn(level: Level, study: Evolution, fitness: Fitness, scan: dict[float, De
         level.warn(f"{fitness.name} dies out {where}, where nothing selects on {study.trait}.")
     if len(lost) < len(scan) and not any(abs(_sign(each)) > 0 for each in scan.values()):
         level.warn(f"{study.trait} is neutral: its selection gradient is zero throughout, to within its error.")
-    if not complete:
-        level.warn("The selection gradient turns too often for every singular trait to be found. Narrow `between`.")

@@ -16,14 +16,15 @@ from ecotone.studies.common import Invaded, RareInvader, function
 
 class FrontResult(Invaded, kind="front"):
     """type: "pulled", "pushed", "bistable" or "pinned"; None if there is no front.
-    speed: negative if it retreats. linear_speed: that of its leading edge alone. measured_speed: as last simulated.
+    speed: negative if it retreats. linear_speed: that of its leading edge alone, or None if the rare do not
+    move. measured_speed: as last simulated.
     behind: the species that live behind it. track: its `positions` at some `times`.
     """
 
     figure_title = "The advancing front"
     type = Key[str | None]("type", category=True)
     speed = Key[float]("speed")
-    linear_speed = Key[float]("linear speed")
+    linear_speed = Key[float | None]("linear speed")
     measured_speed = Key[float]()
     behind = Key[Sequence[str]](dimensions=None)
     track = table(swept=False)
@@ -65,6 +66,10 @@ class Front(RareInvader[FrontResult]):
 
     species_keys = ("invader", "residents", "behind")
     on_volumes = False
+
+    def absent(self, model: Model) -> tuple[str, ...]:
+        present = (self.invader_in(model), *self.residents, *(self.behind or ()))
+        return tuple(name for name in model.species if name not in present)
 
     def conclude(self, model: Model, say: Wording) -> str:
         name, kind = self.invader_in(model), say["type"]

@@ -10,9 +10,10 @@ import numpy as np
 
 from ecotone.analysis.attractors import Restless, attractor, residents
 from ecotone.analysis.communities import Community, Rare, require_constant_in_time
-from ecotone.analysis.invaders import rare_among
+from ecotone.analysis.facilitation import large_release
+from ecotone.analysis.invaders import rare_or_doomed, stages_among
 from ecotone.analysis.level import Level, Measurement, View
-from ecotone.analysis.speeds import Spread, linear_spread, normal
+from ecotone.analysis.speeds import Spread, has_no_leading_edge, linear_spread, normal
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.life_cycle import brought_by
@@ -26,7 +27,6 @@ from ecotone.studies.front import Front
 from ecotone.studies.front.strip import Strip
 from ecotone.studies.front.tracks import LeadingEdge, Track, verdict
 
-_LARGE_RELEASE = 3.0
 _MOST_WORK = 1.5e9  # unknowns times steps
 _MOST_STEPS = 400_000
 
@@ -42,9 +42,10 @@ def measure(level: Level, study: Front) -> Measurement:
         discrete, heading = _on_uniform_line(level, discrete, heading), heading if len(heading) == 1 else np.ones(1)
         view = View(discrete)
     ahead = residents(level, view, study.residents)
-    rare = rare_among(level, view, invader, ahead)
-    linear = linear_spread(rare, heading, level.settings)
-    company = brought_by(discrete, rare.life.names, ahead.densities)
+    rare = rare_or_doomed(level, view, invader, ahead)
+    linear = linear_spread(rare, heading, level.settings) if rare else Spread()
+    linear_speed = None if rare and has_no_leading_edge(rare) else linear.speed
+    company = brought_by(discrete, stages_among(level, view, invader, ahead), ahead.densities)
     behind = _behind(level, view, study, company, ahead)
     if invader not in behind.living:
         if not linear.decay_rate:
@@ -53,18 +54,18 @@ def measure(level: Level, study: Front) -> Measurement:
             level.warn(f"There is no front: {invader} cannot persist {where}.")
             return Measurement(
                 discrete,
-                {"speed": 0.0, "linear_speed": linear.speed, "type": None},
+                {"speed": 0.0, "linear_speed": linear_speed, "type": None},
                 extras={"behind": [], "resident_state": ahead.behaviour},
             )
         level.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
     # A resident that is missing behind may be the one that invades, backwards.
-    edges = [_edge(rare, linear, 1)] if linear.decay_rate else []
+    edges = [_edge(rare, linear, 1)] if rare and linear.decay_rate else []
     spreads = [linear]
     for name in (name for name in ahead.living if name not in behind.living):
-        back = rare_among(level, view, name, behind)
-        spreads.append(linear_spread(back, -heading, level.settings))
-        edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
+        if back := rare_or_doomed(level, view, name, behind):
+            spreads.append(linear_spread(back, -heading, level.settings))
+            edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
     passing = () if invader in behind.living else company
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living, *passing))
     strip = Strip(level, view, names, invader, behind, ahead, *_lattice(discrete, heading, study))
@@ -90,13 +91,13 @@ def measure(level: Level, study: Front) -> Measurement:
         horizon *= 2 if track.times[-1] * rate_scale < 200 else 1.5
     if (
         found.type == "bistable"
-        and rare.grows
+        and (rare and rare.grows)
         and any(discrete.model.movement[each].responds(discrete.sites.habitats) for each in names)
     ):
         found = replace(found, type="pushed")  # a sharp front, which has no leading edge to pull it
     return Measurement(
         discrete,
-        {"speed": found.speed, "linear_speed": linear.speed, "type": found.type},
+        {"speed": found.speed, "linear_speed": linear_speed, "type": found.type},
         {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * rate_scale))},
         {
             "measured_speed": found.measured,
@@ -119,7 +120,7 @@ def _edge(rare: Rare, spread: Spread, facing: int) -> LeadingEdge:
 def _behind(level: Level, view: View, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
     """`stages` are the invader, then the species that it brings with it."""
     start = {name: ahead.densities[name] for name in ahead.living}
-    release = {name: _LARGE_RELEASE * view.discrete.scales.density[name] for name in stages}
+    release = large_release(view.discrete, stages)
     if study.behind is not None:
         return attractor(level, view, dict.fromkeys((*study.behind, *stages)), start, release)
     others = ahead.living

@@ -1,8 +1,8 @@
 """Whether a rare species grows, and how fast it spreads."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
@@ -16,28 +16,29 @@ from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording
 from ecotone.studies.common import Growth, RareInvader, function, when_rare
 
+_SPEEDS = {"speed", "decay_rate", "local_growth_rate", "envelope", "full", "difference"}
+
 
 class InvasionResult(Growth, kind="invasion"):
     """The `growth_rate` of the invader when it is rare.
 
     speed, decay_rate: on a periodic landscape, of its leading edge; 0 and None if it cannot invade.
-    The speed is negative if the edge that faces `direction` is washed back.
+    The speed is negative if the edge that faces `direction` is washed back, and None if the rare do not move.
+    A front is at least as fast, and just so if `grows_best_when_rare`.
     local_growth_rate: on a periodic landscape, that of a release at a fixed place, which drift can make negative.
     envelope: on a periodic plane, the `speeds` in some `directions`, and the outline `x`, `y` of a point release.
     resident_mean: the residents' densities, by species and habitat.
     reproduction_number: with `births`, the offspring of one individual over its life; None if that has no end.
-    stages: the species that are rare together with it, if it has a life cycle.
     """
 
     figure_title = "Growth and spread when rare"
     growth_rate = Growth.growth_rate
-    speed = Key[float]("speed")
+    speed = Key[float | None]("speed")
     local_growth_rate = Key[float]()
     decay_rate = Key[float | None]()
     resident_mean = Key[Mapping[str, Mapping[str, float]]](dimensions=("resident", "habitat"))
     reproduction_number = Key[float | None]("reproduction number")
     envelope = table()
-    stages = Key[Sequence[str]](dimensions=None)
 
     measures: ClassVar = {
         "speed": "length/time",
@@ -49,6 +50,11 @@ class InvasionResult(Growth, kind="invasion"):
         "resident_mean": "density",
         "fields.density": "density",
     }
+
+    @classmethod
+    def label(cls, path: str, summary: Summary) -> str:
+        bound = path == "speed" and summary.get("grows_best_when_rare") is False
+        return "speed, at least" if bound else super().label(path, summary)
 
     @classmethod
     def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
@@ -81,25 +87,24 @@ class Invasion(RareInvader[InvasionResult]):
 
     envelope: on a periodic plane, the number of directions from which the shape of a point release is found.
     births: by species, the part of its reaction that is new individuals, for the reproduction number.
+    speeds: false leaves them out, where only the growth rate is wanted.
     """
 
     kind = "invasion"
     envelope: Count | None = None
     births: Mapping[str, Varying] = EMPTY
+    speeds: bool = True
 
     refines_locally = True
 
     def expressions(self) -> Iterator[str]:
         return texts_in(self.births)
 
+    def enough_for(self, results: Collection[str]) -> Self:
+        return self if _SPEEDS & {*results} else self.changed(speeds=False)
+
     def conclude(self, model: Model, say: Wording) -> str:
-        text, speed = when_rare(model, say, self.invader_in(model), self.residents), say["speed"]
-        if say["decay_rate"] and (doubt := say.doubt("speed")):
-            text += f" Its speed {doubt}."
-        elif say["decay_rate"]:
-            text += (
-                f" {'It spreads' if speed > 0 else 'Its edge is washed back'} at a speed of {say('speed', size=True)}."
-            )
+        text = when_rare(model, say, self.invader_in(model), self.residents) + _of_speed(say)
         if self.births and say["reproduction_number"] is not None:
             text += f" One individual leaves {say('reproduction_number')} offspring."
         return text
@@ -117,6 +122,21 @@ class Invasion(RareInvader[InvasionResult]):
                 f'has no meaning on a landscape of kind "{model.landscape.kind}", where nothing has a speed. '
                 "Remove it.",
             )
+
+
+def _of_speed(say: Wording) -> str:
+    if say["speed"] is None and say["local_growth_rate"] is not None:
+        return " It moves only where it is common, so its speed needs `front`."
+    if not say["decay_rate"]:
+        return ""
+    exact, speed = say["grows_best_when_rare"], say("speed", size=True)
+    if doubt := say.doubt("speed"):
+        text = f" {'Its speed' if exact else 'The speed of its leading edge'} {doubt}."
+    elif say["speed"] > 0:
+        text = f" It spreads at a speed of {'' if exact else 'at least '}{speed}."
+    else:
+        text = f" Its edge is washed back at a speed of {'' if exact else 'at most '}{speed}."
+    return text if exact else f"{text} Its front may be pushed from behind, which `front` finds."
 
 
 invasion = function(Invasion)

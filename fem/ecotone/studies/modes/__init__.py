@@ -54,6 +54,9 @@ class Modes(Study[ModesResult]):
     def settled_species(self, model: Model) -> int:
         return 1  # its Krylov space is as large as that of a steady state's stability
 
+    def absent(self, model: Model) -> tuple[str, ...]:
+        return ()
+
     def conclude(self, model: Model, say: Wording) -> str:
         rates = say["decay_rates"]
         if not say.is_zero("decay_rates.0") and rates[0] > 1e-9 * rates[-1]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ecotone.analysis.level import Level, Measurement, Unresolved
-from ecotone.errors import InputError
+from ecotone.analysis.level import Level, Measurement
+from ecotone.errors import InputError, Unresolved
 from ecotone.parallel import largest
 from ecotone.solvers.eigen import nearest
 from ecotone.studies.modes import Modes

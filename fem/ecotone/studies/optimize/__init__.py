@@ -137,6 +137,8 @@ class Optimize(Nesting[OptimizeResult]):
         text = f"The {most} {say['expression']} is {say('objective', unit=unit)}, at {where}."
         if say["on_bound"]:
             text += f" That is an end of the range of {listed(say['on_bound'])}, so a wider range may do better."
+        if None in say["scan.objective"]:
+            text += " It has no value in a part of the range."
         return text + " There are other local optima." * bool(say["other_optima"])
 
     def mistakes(self) -> Iterator[Mistake]:

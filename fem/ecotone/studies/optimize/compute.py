@@ -56,7 +56,7 @@ def answer(level: Level, study: Optimize) -> OptimizeResult:
 
     warnings = [*inquiry.gaps(), *result.warnings]
     if len(starts) > _MOST_STARTS:
-        warnings.append(f"The scan shows {len(starts)} local optima, and only the best {_MOST_STARTS} were refined.")
+        warnings.append(f"Not converged: of {len(starts)} local optima, only the best {_MOST_STARTS} were refined.")
     if flat := [name for name, spread in zip(names, best.spread, strict=True) if spread > 0.25]:
         warnings.append(f"{expression} changes so little with {' and '.join(flat)} that other values do as well.")
     if others and best.height - others[0].height <= best.error + others[0].error:
@@ -78,7 +78,7 @@ def answer(level: Level, study: Optimize) -> OptimizeResult:
             },
         },
         {"best": spreads, "objective": best.error, "at_best": dict(result.error)},
-        result.converged and best.settled,
+        result.converged and best.settled and len(starts) <= _MOST_STARTS,
         tuple(dict.fromkeys(warnings)),
         result.fields,
     )

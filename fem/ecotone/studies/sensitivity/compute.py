@@ -8,7 +8,8 @@ import numpy as np
 
 from ecotone.analysis.attractors import attractor
 from ecotone.analysis.communities import Community, Rare, undershoot_of, when_rare
-from ecotone.analysis.invaders import RareInTime, rare_among, rare_among_residents
+from ecotone.analysis.facilitation import grows_best_when_rare
+from ecotone.analysis.invaders import RareInTime, conditions_of, rare_among, rare_among_residents
 from ecotone.analysis.level import Level, Measurement, View
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.differences import telling_size
@@ -60,7 +61,11 @@ def measure(level: Level, study: Sensitivity) -> Measurement:
         view.discrete,
         {"growth_rate": rare.rate, "derivatives": derivatives, "scaled_derivatives": scaled},
         {"growth_rate": rare.scale, "derivatives": scales, "scaled_derivatives": scales_of_scaled},
-        {"resident_state": found.behaviour},
+        {
+            "resident_state": found.behaviour,
+            "grows_best_when_rare": grows_best_when_rare(level, view, rare.life.names, found),
+            **conditions_of(rare),
+        },
         fields=fields if view.discrete.sites.dimension else dict,
         unresolved=undershoot_of(level, found, rare),
     )

@@ -28,7 +28,8 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     """`total`, `mean` and `patches` have a value for each of the `times`.
 
     probes: the density by probe, species and time.
-    arrival_times: by probe and species, when the density first reaches `arrival_density`; None if it never does.
+    arrival_times: by probe and species, when the density first reaches `arrival_density`, in a window at any place.
+    None if it has not by the end.
     work: the unknowns, steps and iterations that the answer took.
     """
 
@@ -145,13 +146,14 @@ class Simulate(Study[SimulateResult]):
         span = f"From time {times[0]:g} to" if len(times) > 1 else "At time"
         text = f"{span} {say.given(times[-1], 'times')}, the total {listed(changes)}."
         arrivals = [
-            f"{name} {'never reaches' if time is None else 'reaches'} {probe}"
-            + ("" if time is None else f" at time {say(f'arrival_times.{probe}.{name}')}")
+            f"{name} has not reached {probe} by time {say.given(times[-1], 'times')}"
+            if time is None
+            else f"{name} reaches {probe} at time {say(f'arrival_times.{probe}.{name}')}"
             for probe, species in (say["arrival_times"] or {}).items()
             for name, time in species.items()
             if time != 0
         ]
-        return text + f" In that time, {listed(arrivals)}." * bool(arrivals)
+        return text + f" At a density of {self.arrival:g}, {listed(arrivals)}." if arrivals else text
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

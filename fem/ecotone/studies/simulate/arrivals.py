@@ -1,6 +1,6 @@
 """When, in a simulation, a species first reaches a given density: at every site, and at the probes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
@@ -70,9 +70,11 @@ class Arrivals:
         }
 
     def restore(
-        self, at_probes: dict[str, dict[str, float | None]], rows: Iterator[np.ndarray], densities: Densities
+        self, at_probes: dict[str, dict[str, float | None]], rows: Sequence[np.ndarray], densities: Densities
     ) -> None:
-        self.at_probes, self.at_sites = at_probes, {name: next(rows) for name in self.at_sites}
+        """The map is given up if the checkpoint's release watched other species."""
+        self.at_probes = at_probes
+        self.at_sites = dict(zip(self.at_sites, rows, strict=True)) if len(rows) == len(self.at_sites) else {}
         self._last_seen = dict(densities)
 
     def _surplus(self, view: View, densities: Densities, label: str, name: str) -> float:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import astuple, replace
+from itertools import batched
 from typing import Any
 
 import numpy as np
 
 from ecotone.analysis.attractors import resting_densities
+from ecotone.analysis.blind_spots import missed_release
 from ecotone.analysis.estimates import combined, scale_tree
 from ecotone.analysis.level import STEP_GAIN, Level, Measurement, View, scales_of_amounts
 from ecotone.analysis.seasons import SeasonalStepper, year_of
@@ -99,6 +101,7 @@ class _Simulation:
         for name in species:
             if name not in densities:
                 densities[name], resolved = self.discrete.initial_density(name)
+                self.unresolved = self.unresolved or missed_release(self.discrete)
                 if not resolved:
                     self.unresolved = f"the mesh does not resolve the peak of {name}'s initial density"
                 if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
@@ -179,19 +182,24 @@ class _Simulation:
     def _restore(self, saved: Tree, rows: Iterator[np.ndarray]) -> None:
         stored = [{name: next(rows) for name in self.stepper.names} for _ in range(saved["states"])]
         self.stepper.restore(saved["stepper"], lambda system: np.array([system.state(each) for each in stored]))
-        self.arrivals.restore(saved.get("arrival_times", {}), rows, self.stepper.densities())
         self.rows, self.peak, self.dip, self.kept = saved["rows"], saved["peak"], saved["dip"], saved["kept"]
         frames = sum(index < len(self.rows) for index in self.kept) if self.sites.dimension else 0
-        self.frames = [[next(rows) for _ in self.names] for _ in range(frames)]
+        rest = list(rows)
+        arrivals = len(rest) - frames * len(self.names)
+        self.arrivals.restore(saved.get("arrival_times", {}), rest[:arrivals], self.stepper.densities())
+        self.frames = [list(frame) for frame in batched(rest[arrivals:], len(self.names))]
 
     def _measurement(self) -> Measurement:
         series = columns(self.rows)
-        scales = scales_of_amounts({key: tree for key, tree in series.items() if key != "probes"})
         # What is left of a species that has died out need not be known to many digits.
-        scales = combined(scales, self.at_start, lambda seen, start: max(seen, 1e-3 * start), False)
+        scales: Tree = {
+            key: {name: _largest_so_far(tree, 1e-3 * self.at_start[key][name]) for name, tree in by_species.items()}
+            for key, by_species in series.items()
+            if key != "probes"
+        }
         if self.study.probes:
             scales["probes"] = {
-                label: {name: max(*values, scales["mean"][name]) for name, values in by_species.items()}
+                label: {name: _largest_so_far(values, scales["mean"][name]) for name, values in by_species.items()}
                 for label, by_species in series["probes"].items()
             }
         for name in self.names:
@@ -223,6 +231,12 @@ class _Simulation:
         return Measurement(
             self.discrete, series, scales, extras, own_error=own_error, fields=fields, unresolved=self.unresolved
         )
+
+
+def _largest_so_far(series: Any, least: Any) -> list[float]:
+    """At each time, of one list or of a table of them. No error comes from what happens later."""
+    rows = abs(np.atleast_2d(list(series.values()) if isinstance(series, dict) else series))
+    return np.maximum(np.maximum.accumulate(rows.max(axis=0)), least).tolist()
 
 
 def _at_least_zero(tree: Any) -> Any:

@@ -10,7 +10,7 @@ from ecotone.model.studies import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
-from ecotone.results.wording import Wording
+from ecotone.results.wording import Wording, listed
 from ecotone.studies.common import Amounts, function, totals_of
 
 
@@ -18,6 +18,7 @@ class SteadyResult(Amounts[float], kind="steady"):
     """`total`, `mean` and `patches` of the steady state.
 
     stable: whether it attracts. cycles: whether the densities go round it in place of settling.
+    out_of_reach: the species that it has in places to which no path leads from their initial densities.
     leading_eigenvalue: the real and imaginary part of the slowest rate at which a disturbance decays.
     pattern_rate, pattern_wavenumber: on a periodic landscape, of the fastest disturbance of any wavelength. There the
     state and its `leading_eigenvalue` have the landscape's period, but `stable` covers all waves.
@@ -26,6 +27,7 @@ class SteadyResult(Amounts[float], kind="steady"):
     figure_title = "The steady state"
     stable = Key[bool]("stable", category=True)
     cycles = Key[bool]()
+    out_of_reach = Key[Sequence[str]](dimensions=None, compared=False)
     leading_eigenvalue = Key[Sequence[float]](dimensions=("part",))
     pattern_rate = Key[float]()
     pattern_wavenumber = Key[float]()
@@ -77,6 +79,11 @@ class Steady(Study[SteadyResult]):
             return f"The steady state, with {state}, breaks up into patterns. `simulate` on a long line shows them."
         if not say["stable"]:
             return f"No stable state was found. There is an unstable one with {state}; `simulate` shows what happens."
+        if unreached := say["out_of_reach"]:
+            return (
+                f"The stable state has {state}, but only once {listed(unreached)} is brought to places that it cannot "
+                "reach from its initial density. `simulate` shows what happens without that."
+            )
         return f"The densities settle at a stable state with {state}."
 
 

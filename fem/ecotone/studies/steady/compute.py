@@ -20,12 +20,9 @@ def measure(level: Level, study: Steady) -> Measurement:
     elif not found.stable:
         level.warn("The dynamics found no stable state. This steady state is unstable.")
     densities = {name: density.clip(0) for name, density in found.densities.items()}
-    for name in found.living:
-        if _fills_what_it_cannot_reach(level, view.discrete, name, densities[name]):
-            level.warn(
-                f"This stable state has {name} in places that it cannot reach from its initial density. "
-                "They would stay empty until someone brought it there: `simulate` shows that."
-            )
+    unreached = [n for n in found.living if _fills_what_it_cannot_reach(level, view.discrete, n, densities[n])]
+    for name in unreached:
+        level.warn(f"This stable state has {name} in places that it cannot reach from its initial density.")
     amounts, value = view.amounts(densities), found.eigenvalue
     assert found.system is not None
     local = found.system.reaction_rates(found.state)[0] or view.discrete.scales.rate_scale
@@ -51,6 +48,7 @@ def measure(level: Level, study: Steady) -> Measurement:
             "leading_eigenvalue": [float(value.real), abs(float(value.imag))],
         },
         scales_of_amounts(amounts) | scales | {"leading_eigenvalue": max(abs(value), 0.1 * local)},
+        {"out_of_reach": unreached} if unreached else {},
         fields=lambda: view.fields("density", "steady density", densities),
         unresolved=negative_state(level, found),
         hand_on=wave,

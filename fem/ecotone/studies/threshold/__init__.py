@@ -88,6 +88,9 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult], N
     def settled_species(self, model: Model) -> int:
         return self.of.settled_species(model) if self.of else super().settled_species(model)
 
+    def absent(self, model: Model) -> tuple[str, ...]:
+        return Nesting.absent(self, model)
+
     def conclude(self, model: Model, say: Wording) -> str:
         name, roots, (low, high) = self.parameter, say["values"], sorted(map(float, self.between))
         scan = sorted(zip(say["scan.value"], say["scan.result" if self.of else "scan.growth_rate"], strict=True))

@@ -7,13 +7,14 @@ from scipy.optimize import brentq
 
 from ecotone.analysis.attractors import STATES
 from ecotone.analysis.communities import undershoot_of
-from ecotone.analysis.invaders import rare_among_residents
+from ecotone.analysis.invaders import conditions_of, rare_among_residents
 from ecotone.analysis.level import Level, Measurement
 from ecotone.analysis.ranges import along_range, least_scale
 from ecotone.analysis.scanning import SCAN_POINTS, scan_for_roots, turning_points
 from ecotone.results.result import Result
 from ecotone.studies.threshold import Threshold
 from ecotone.studies.threshold.of_result import zeros_of_result
+from ecotone.trees import Tree
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class _Scan:
     sizes: dict[float, float]
     complete: bool
     state: str | None
+    conditions: Tree
 
 
 def answer(level: Level, study: Threshold) -> Result:
@@ -37,6 +39,7 @@ def measure(level: Level, study: Threshold) -> Measurement:
     states: dict[float, str] = {}
     noise: dict[float, float] = {}
     coarser: _Scan | None = level.handed
+    conditions = dict(coarser.conditions if coarser else {})
     sizes, latest = dict(coarser.sizes if coarser else {}), None
 
     def rate(place: float) -> float:
@@ -48,6 +51,7 @@ def measure(level: Level, study: Threshold) -> Measurement:
             found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents)
             rates[place], sizes[place], unresolved_at[place] = rare.rate, rare.scale, undershoot_of(level, found, rare)
             states[place], noise[place] = found.behaviour, rare.error
+            conditions.update(conditions_of(rare, with_rate=False))
         return rates[place]
 
     # The scan of the coarsest level stands wherever the rate is far from zero.
@@ -56,8 +60,7 @@ def measure(level: Level, study: Threshold) -> Measurement:
     else:
         turns = turning_points(level.model, study.parameter, between)
         scan, complete = scan_for_roots(rate, turns, lambda: max(sizes.values()))
-    if not complete:
-        level.warn("The growth rate turns too often for every threshold to be found. Narrow `between`.")
+    doubt = None if complete else "the growth rate turns too often for every threshold to be found (narrow `between`)"
     stale = [place for place in scan if abs(scan[place]) < 0.05 * sizes[place]]
     while True:
         scan.update({place: rate(place) for place in stale})
@@ -80,16 +83,10 @@ def measure(level: Level, study: Threshold) -> Measurement:
             "A much narrower window than the range could hide between them."
         )
     scales = [max(abs(value), least_scale(between)) for value in values]
-    slack = max(
-        (
-            abs(along_range(between, root + precision * (root + 1e-2)) - value)
-            for root, value in zip(roots, values, strict=True)
-        ),
-        default=0,
-    )
-    for (low, high), root in zip(brackets, roots, strict=True):
-        reach = noise[root] * (high - low) / abs(scan[high] - scan[low])
-        slack = max(slack, abs(along_range(between, root + reach) - along_range(between, root)))
+    slacks = []
+    for (low, high), root, value in zip(brackets, roots, values, strict=True):
+        reach = max(precision * (root + 1e-2), noise[root] * (high - low) / abs(scan[high] - scan[low]))
+        slacks.append(abs(along_range(between, root + reach) - value))
     state = max(
         (states[place] for place in roots or states), key=STATES.index, default=coarser.state if coarser else None
     )
@@ -101,12 +98,14 @@ def measure(level: Level, study: Threshold) -> Measurement:
         {
             "parameter": study.parameter,
             "resident_state": state,
+            **conditions,
             "scan": {
                 "value": [along_range(between, p) for p in shown],
                 "growth_rate": [(scan | rates)[p] for p in shown],
             },
         },
-        hand_on=_Scan(scan, sizes, complete, state),
-        own_error={"value": slack} if values else {},
-        unresolved=next(filter(None, (unresolved_at[root] for root in roots)), None),
+        hand_on=_Scan(scan, sizes, complete, state, conditions),
+        own_error={"value": slacks[0], "values": slacks} if values else {},
+        unresolved=next(filter(None, (unresolved_at[root] for root in roots)), doubt),
+        beyond_refinement=not complete,
     )

@@ -49,7 +49,9 @@ def zeros_of_result(level: Level, study: Threshold) -> Result:
     warnings = [*inquiry.gaps(), *(warning for root in roots for warning in root.warnings)]
     converged = all(root.converged for root in roots)
     if not complete:
-        warnings.append(f"{study.result} turns too often for every threshold to be found. Narrow `between`.")
+        warnings.append(
+            f"Not converged: {study.result} turns too often for every threshold to be found. Narrow `between`."
+        )
     if not roots:
         nearest = inquiry(min((value for value in scan if math.isfinite(scan[value])), key=lambda v: abs(scan[v])))
         converged = nearest.converged
@@ -69,7 +71,7 @@ def zeros_of_result(level: Level, study: Threshold) -> Result:
             "scan": {"value": list(scan), "result": [None if math.isnan(each) else each for each in scan.values()]},
         },
         {"value": errors[0], "values": errors} if roots else {},
-        converged,
+        converged and complete,
         tuple(dict.fromkeys(warnings)),
     )
 

@@ -1,0 +1,99 @@
+"""Coefficients that step across cells, as `where(hypot(x, y) < 3, ...)` does, as the nodes should see them.
+
+Values at the nodes would count each cut cell as the nodes happen to fall, and converge erratically. So there a node
+takes the mean under its basis function, c_i = ∫ c φ_i / ∫ φ_i, limited to the range of c without changing the cell's
+integral.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from ecotone.discretize.elements.basis import basis_at, reference_nodes
+from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
+from ecotone.discretize.elements.space import Space
+from ecotone.discretize.scales.steps import steps_in
+from ecotone.meshing.distribute import in_parent
+from ecotone.model.expressions import X, Y
+from ecotone.model.intervals import enclosure
+from ecotone.model.scope import Positions, Scope
+
+_PARTS = 16  # along a cut cell's side
+_SAMPLES = 8  # along a cut part's side, for each degree: so the change from level to level shows their error too
+_INSET = 1e-8  # of a cell: a step along its very side does not cut it
+
+
+def averaged(space: Space, scope: Scope, expression: sympy.Expr, habitats: set[str]) -> np.ndarray:
+    """At the sites of those habitats, an expression in position alone. Not collective."""
+    values = space.evaluate(scope, expression, habitats)
+    for name in habitats:
+        formula = _Formula(space, scope, expression, name)
+        cells = np.flatnonzero(space.habitat[space.cell_nodes[:, 0]] == space.habitats.index(name))
+        cut = cells[formula.steps_within(space.cell_geometry(cells))]
+        nodal = values[space.cell_nodes]
+        for batch in filter(len, batches(cut, _PARTS * (_SAMPLES * space.degree) ** 2)):
+            nodes = space.cell_nodes[batch]
+            change = _projected(space, formula, batch) - nodal[batch]
+            np.add.at(values, nodes, change * space.cell_weights[batch] / space.weights[nodes])
+    return values
+
+
+@dataclass(frozen=True)
+class _Formula:
+    """An expression in one habitat. Points are the mesh's, in arrays of any shape."""
+
+    space: Space
+    scope: Scope
+    expression: sympy.Expr
+    habitat: str
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        places = Positions(points.reshape(-1, 2), self.space.read_raster, self.space.in_expressions)
+        values = self.scope.evaluate(self.expression, self.habitat, places)
+        return np.broadcast_to(values, len(places.points)).reshape(points.shape[:-1]).copy()
+
+    def steps_within(self, corners: np.ndarray) -> np.ndarray:
+        """Whether it may step in the box round each set of corners."""
+        written = self.space.in_expressions(corners.reshape(-1, 2)).reshape(corners.shape)
+        low, high = written.min(axis=-2), written.max(axis=-2)
+        low, high = low + _INSET * (high - low), high - _INSET * (high - low)
+        boxes = {symbol: (low[..., axis], high[..., axis]) for axis, symbol in enumerate((X, Y))}
+        cut = np.zeros(corners.shape[:-2], bool)
+        for gap in steps_in(self.scope, self.expression, self.habitat):
+            least, most = enclosure(gap, boxes)
+            cut |= (least < 0) & (most > 0)
+        return cut
+
+
+def _means_of_parts(space: Space, formula: _Formula, cells: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """By the midpoint rule, which is refined in the parts that a step cuts."""
+    values = formula.at(middles)
+    outlines = in_parent(space.shape, _PARTS, reference_nodes(space.shape, 1))
+    corners = space.mapped(outlines.reshape(-1, 2), cells).reshape(len(cells), *outlines.shape)
+    cut = formula.steps_within(corners)
+    finer = _basis_at_middles(space.shape, 1, _SAMPLES * space.degree) @ corners[cut]
+    values[cut] = formula.at(finer).mean(axis=1)
+    return values
+
+
+def _projected(space: Space, formula: _Formula, cells: np.ndarray) -> np.ndarray:
+    """By cell and node."""
+    middles, weights = quadrature(space, cells, _PARTS, 1)
+    values = _means_of_parts(space, formula, cells, middles)
+    shares = space.cell_weights[cells]
+    mean = ((values * weights).sum(axis=1) / weights.sum(axis=1))[:, None]
+    deviation = ((values - mean) * weights) @ _basis_at_middles(space.shape, space.degree, _PARTS) / shares
+    low, high = (end(values.real, axis=1, keepdims=True) - mean.real for end in (np.min, np.max))
+    limited = deviation.real.clip(low, high)
+    # What the limits took from the integral goes back to the nodes that have room for it.
+    surplus = (limited * shares).sum(axis=1, keepdims=True)
+    room = np.where(surplus > 0, limited - low, high - limited)
+    limited -= surplus * room / (room * shares).sum(axis=1, keepdims=True).clip(1e-300)
+    return mean + limited + (deviation - deviation.real)
+
+
+@functools.cache
+def _basis_at_middles(shape: str, degree: int, split: int) -> np.ndarray:
+    return basis_at(shape, degree, composite_rule(shape, split, 1)[0])
