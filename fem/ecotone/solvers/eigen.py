@@ -100,6 +100,7 @@ def principal(
     else:
         values, (right, *_) = inverse.dominant(1, start=start)
         value = (1 / values[0]).real
+        right = abs(right) if inverse.piled else right  # any mixture will do, and so a positive one
     value, right = shift - value, _upright(operator, right)
     adjoint = None
     if left:
@@ -292,7 +293,7 @@ class _Inverse:
         self, operator: AnyOperator, shift: float, settings: Settings, tolerance: float, repeated: bool = False
     ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
-        self.dense, self.solver, self.settings = None, None, settings
+        self.dense, self.solver, self.settings, self.piled = None, None, settings, False
         self._failures: list[EcotoneError] = []
         # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
         if operator.comm.size == 1 and operator.size < (
@@ -357,8 +358,8 @@ class _Inverse:
             count,
             min(max(2 * count + _SPARE_VECTORS, _WARM_BASIS if start is not None else _COLD_BASIS), operator.size),
         )
+        real.array[:] = root if start is None else root * start
         if start is not None:
-            real.array[:] = root * start
             solver.setInitialSpace([real])
         values, vectors = self._converged(solver, count, real, imaginary)
         while hermitian and self.repeated and count > 1 and len(values) + 2 * count + _SPARE_VECTORS < operator.size:
@@ -382,15 +383,17 @@ class _Inverse:
     ) -> tuple[list[complex], list[np.ndarray]]:
         # Eigenvalues that pile up cannot be told apart, and need not be: any mixture of their vectors will do.
         looser = [share * self.settings.tolerance for share in (_PILED_SHARE, _VALUE_SHARE)]
-        tolerances = [self.tolerance, *(each for each in looser if each > self.tolerance)]
+        tolerances = [self.tolerance, *(each for each in looser if each > self.tolerance and not self.repeated)]
         for tolerance in tolerances:
             solver.setTolerances(tolerance, _MOST_RESTARTS if tolerance == tolerances[-1] else _USUAL_RESTARTS)
             solver.solve()
             if self._failures:
                 raise self._failures[0]
             if solver.getConverged() >= count:
-                self.settings.loosened.update([tolerance] if tolerance > self.tolerance else [])
+                self.piled = tolerance > self.tolerance
+                self.settings.loosened.update([tolerance] if self.piled else [])
                 break
+            solver.setInitialSpace([real])  # without which SLEPc would not solve again
         if solver.getConverged() < count:
             raise ComputationError(
                 f"The eigenvalue solve found {solver.getConverged()} of {count} eigenvalues: they lie too close. "
