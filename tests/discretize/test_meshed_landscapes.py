@@ -100,7 +100,7 @@ def test_a_step_on_triangles_is_the_same_as_a_habitat_edge():
     by_step = model(land, diffusion="where(x < 1.2, 0.2, 0.5)", reaction="where(x < 1.2, 3, 1.1) * u")
     found, true = e.invasion(by_step), e.invasion(by_habitat)
     assert found.growth_rate == pytest.approx(true.growth_rate, rel=1e-4)
-    assert "triangles do not follow" in found.warnings[0] and not true.warnings
+    assert found.converged and not found.warnings
 
 
 @pytest.mark.parametrize(

@@ -124,12 +124,6 @@ def test_conclusions(ask, expected):
     assert " ".join(describe("a", result.summary()).partition("\n")[2].split()).startswith(result.conclusion)
 
 
-def test_the_terminal_turns_a_total_in_mixed_units_into_a_head_count():
-    """350 birds a kilometre, on 4 m."""
-    result = e.steady(replace(CLOSED, units={"length": "m", "density": "birds/km"}))
-    assert "birds/km × m, or 1.4 birds" in describe("a", result.summary()) and result.total["bird"] > 1399
-
-
 def test_a_fit_says_when_its_data_leave_the_answer_open(tmp_path):
     """Four counts with a mean of 120 = 120 e^r give r = 0 ± 1.96 / sqrt(480)."""
     data = table(tmp_path, ["time", "x0", "x1", "n"], [[1, 0, 4, n] for n in (112, 131, 117, 121)])

@@ -1,12 +1,15 @@
-"""Units label numbers, and change none."""
+"""Units label numbers, and change none but totals, which count individuals."""
 
 import dataclasses
+import json
 
+import numpy as np
 import pytest
 
 import ecotone as e
 from ecotone.results.units import individuals, unit_of
 from ecotone.scenario.fingerprints import fingerprint
+from rasters import saved
 
 UNITS = {"length": "km", "time": "years", "density": "birds/km", "of": {"r": "per year", "far": "miles"}}
 BIRD = e.Model(
@@ -59,7 +62,7 @@ def test_each_result_has_its_unit_and_keeps_its_value(study, options, expected):
         ("km", {"v": "voles/km²"}, 2, "", None),
     ],
 )
-def test_a_total_is_a_head_count_only_if_the_units_cancel(length, density, dimension, unit, count):
+def test_a_stored_total_that_was_not_counted_keeps_its_unit(length, density, dimension, unit, count):
     summary = {"kind": "simulate", "units": {"length": length, "density": density, "dimension": dimension}}
     assert unit_of(summary, "total.u.last") == unit
     assert individuals(summary, "u") == (count and (pytest.approx(count), "owls"))
@@ -81,3 +84,48 @@ def test_bad_units_are_refused(units, message):
 
 def test_a_run_may_resume_with_other_labels():
     assert fingerprint(BIRD) == fingerprint(dataclasses.replace(BIRD, units={}))
+
+
+HECTARE = e.Model(
+    landscape=e.Plane(size=(400, 500), background="wood"),
+    species={"bird": e.Species(diffusion=2e4, reaction="0.5 * bird * (1 - bird / K)", initial=0.3)},
+    parameters={"K": 2},
+    units={"length": "m", "density": "birds/ha"},
+)
+
+
+@pytest.mark.parametrize(("density", "birds"), [("birds/ha", 40), ("birds per 100 m²", 4000), ("birds/km2", 0.4)])
+def test_a_total_is_one_head_count_everywhere(density, birds):
+    model = dataclasses.replace(HECTARE, units={"length": "m", "density": density})
+    result = e.steady(model, derived={"pairs": "total.bird / 2"})
+    assert (result.total["bird"], result["pairs"]) == pytest.approx((birds, birds / 2))
+    assert f"a total of {birds:,g} birds" in result.conclusion and unit_of(result.summary(), "total.bird") == "birds"
+    branch = e.continuation(model, parameter="K", between=[2, 3])
+    assert branch.branch["total"]["bird"][-1] == pytest.approx(1.5 * birds)
+    swept = e.simulate(model, times=[0], sweep={"K": [1, 2]}, reduction="compartments", compare=True)["sweep"][0]
+    assert swept["total"]["bird"] == swept["full"]["total"]["bird"] == [pytest.approx(0.15 * birds)]
+
+
+def test_a_sweep_that_counted_otherwise_is_not_mixed_in(tmp_path):
+    scenario = e.Scenario(**vars_of(HECTARE), studies={"s": {"kind": "steady", "sweep": {"K": [1, 2]}}})
+    e.run(scenario, tmp_path, plots=False, quiet=True)
+    ledger = json.loads((tmp_path / ".ecotone.json").read_text())
+    (tmp_path / ".ecotone.json").write_text(json.dumps(ledger | {"finished": []}))
+    point = {"parameters": {"K": 1.0}, "total": {"bird": 2e5}, "converged": True, "warnings": [], "stable": True}
+    (tmp_path / "checkpoint" / "s").mkdir(parents=True)
+    (tmp_path / "checkpoint/s/points-0.jsonl").write_text(json.dumps({"format": 2, "index": 0, "point": point}) + "\n")
+    points = e.run(scenario, tmp_path, resume=True, plots=False, quiet=True)["studies"]["s"]["sweep"]
+    assert [point["total"]["bird"] for point in points] == pytest.approx([20, 40])
+
+
+def test_a_map_with_a_coordinate_system_is_in_metres(tmp_path):
+    landscape = e.Map(file=saved(tmp_path, np.ones((5, 4), int), crs="EPSG:27700"), other="wood")
+    model = dataclasses.replace(HECTARE, landscape=landscape, units={"density": "birds/ha"})
+    assert e.steady(model).total["bird"] == pytest.approx(2.4, rel=1e-3)
+    in_km = vars_of(model) | {"units": {"length": "km"}, "studies": {"s": {"kind": "steady"}}}
+    with pytest.raises(e.InputError, match=r"units\.length: .* in metres"):
+        e.run(e.Scenario(**in_km), tmp_path / "out", quiet=True)
+
+
+def vars_of(model):
+    return {key: getattr(model, key) for key in ("landscape", "species", "parameters", "units")}

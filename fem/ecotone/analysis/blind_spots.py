@@ -6,13 +6,16 @@ import numpy as np
 
 from ecotone.analysis.level import Level
 from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.elements.sampling import missed_peak, missed_pixels
+from ecotone.discretize.elements.sampling import missed_peak, missed_pixels, quadrature
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.scales.steps import comparisons
 from ecotone.discretize.sites import describe_point
 from ecotone.discretize.volumes.cells import Cells
-from ecotone.model.expressions import X, Y, symbols_in
+from ecotone.model.expressions import X, Y, compiled, symbols_in
+from ecotone.parallel import anywhere
+
+_OF_CUT_CELLS = 1e-4
 
 
 def missed_release(discrete: Discrete) -> str | None:
@@ -57,6 +60,11 @@ def lasting_errors(level: Level, discrete: Discrete) -> Iterator[str]:
         )
 
 
+def sampling_error(level: Level, discrete: Discrete) -> float:
+    """Relative to the scales: that of the means in cells that a step cuts, which two levels may share by chance."""
+    return _OF_CUT_CELLS / 2**level.number if discrete.crosses_cells else 0.0
+
+
 def stretch_error(level: Level, discrete: Discrete) -> float:
     """Relative to the scales. A map is projected if the default tolerance needs it, but a study may ask for more."""
     if not (georeference := discrete.sites.georeference):
@@ -69,7 +77,16 @@ def stretch_error(level: Level, discrete: Discrete) -> float:
 
 
 def _movement_steps_across_cells(discrete: Discrete) -> bool:
-    model = discrete.model
+    """A step along a habitat's edge, or along a line of the grid, leaves each cell's inside on one side."""
+    model, space, cut = discrete.model, discrete.sites, False
+    assert isinstance(space, Space)
     values = [value for movement in model.movement.values() for value in movement.values]
-    gaps = [symbols_in(gap) for gap in comparisons(model, discrete.sites.habitats, values)]
-    return {X, Y} in gaps or (model.landscape.meshed_as != "grid" and ({X} in gaps or {Y} in gaps))
+    gaps = [gap for gap in comparisons(model, space.habitats, values) if symbols_in(gap) <= {X, Y}]
+    if gaps:
+        inside = quadrature(space, np.arange(len(space.cell_nodes)), 1, 5)[0].real
+        written = dict(zip((X, Y), space.in_expressions(inside.reshape(-1, 2)).T, strict=True))
+        symbols, evaluate = compiled(tuple(gaps))
+        for gap in evaluate(*map(written.get, symbols)):
+            sides = gap.reshape(inside.shape[:2]) > 0
+            cut |= bool((sides.any(axis=1) & ~sides.all(axis=1)).any())
+    return anywhere(discrete.comm, cut)

@@ -122,7 +122,7 @@ def principal_within(life: LifeCycle, within: np.ndarray | None, settings: Setti
     dying = 2 * max(life.fastest, life.discrete.scales.rate_scale)
     while (found := principal_mode(life.confined(within, dying), settings, left)).rate < -0.99 * dying:
         dying *= 8
-    return replace(found, life=life, within=within)
+    return replace(found, within=within)
 
 
 def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> Rare:

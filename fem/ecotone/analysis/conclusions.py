@@ -9,7 +9,7 @@ from ecotone.model.influence import affects
 from ecotone.model.model import Model
 from ecotone.model.studies import Study
 from ecotone.results.paths import Summary, entry, is_number
-from ecotone.results.result import derived_names, headline_paths, type_of
+from ecotone.results.result import derived_names, headline_paths, own, type_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.wording import Wording, listed
 
@@ -23,7 +23,7 @@ def conclusion(model: Model, study: Study, summary: Summary) -> str:
     else:
         sentences = [study.conclude(model, say := Wording(summary)) or _headlines(say), *_of_comparison(summary)]
     points = [point for point in summary.get("sweep", [summary]) if "failed" not in point]
-    detached = [_of_detached(Wording(point), "sweep" in summary) for point in points if "detached" in point][:1]
+    detached = [_of_detached(Wording(point), "sweep" in summary) for point in points if own(point, "detached")][:1]
     conditions = ["on the main land"] if detached else []
     if absent := _absent(model, study, points):
         conditions.append(f"where there is no {listed(absent, 'or')}")
@@ -39,8 +39,8 @@ def conclusion(model: Model, study: Study, summary: Summary) -> str:
 
 def _absent(model: Model, study: Study, points: list[Summary]) -> list[str]:
     """Those that the study leaves out, unless they came in as stages, and that could have made a difference."""
-    inner = [point.get("at_best", point) for point in points]
-    came = {name for point in inner for key in ("stages", "behind") for name in point.get(key, ())}
+    inner = [own(point, "at_best") or point for point in points]
+    came = {name for point in inner for key in ("stages", "behind") for name in own(point, key) or ()}
     absent = [name for name in study.absent(model) if name not in came]
     present = [name for name in model.species if name not in absent]
     return [name for name in absent if affects(model, name, present)]

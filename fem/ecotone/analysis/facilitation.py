@@ -24,7 +24,7 @@ def large_release(discrete: Discrete, names: Iterable[str]) -> dict[str, float]:
 
 
 def grows_best_when_rare(level: Level, view: View, stages: tuple[str, ...], among: Community) -> bool:
-    """Whether the linear equations bound the true ones, as they do in Fisher's model (Weinberger 1982). Collective.
+    """Whether the linear equations bound the true ones, as they do in Fisher's model. Collective.
 
     Then it cannot persist if it declines when rare, and no front is faster than its leading edge. That is so if
     f(u) <= f'(0) u, it moves alike at any density, and it changes no other species that acts back on it.

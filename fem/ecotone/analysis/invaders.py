@@ -89,7 +89,7 @@ def on_main_land(level: Level, rare: Rare) -> Rare:
         return rare
     main = rare.confined(~specks.sites, level.settings)
     # Where all is alike, a speck may lead by rounding alone.
-    return replace(main, speck=speck if rare.rate - main.rate > level.tolerance * main.scale else None)
+    return replace(main, life=rare.life, speck=speck if rare.rate - main.rate > level.tolerance * main.scale else None)
 
 
 def _rare_anywhere(level: Level, view: View, name: str, found: Community, left: bool) -> Rare:

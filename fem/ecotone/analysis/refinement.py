@@ -10,7 +10,7 @@ import numpy as np
 
 from ecotone.analysis import estimates
 from ecotone.analysis.adaptation import hidden_error, next_mesh
-from ecotone.analysis.blind_spots import lasting_errors, missed_feature, stretch_error
+from ecotone.analysis.blind_spots import lasting_errors, missed_feature, sampling_error, stretch_error
 from ecotone.analysis.hosts import allowance_of
 from ecotone.analysis.level import Level, Measurement
 from ecotone.errors import ComputationError, InputError, Unresolved
@@ -173,6 +173,7 @@ def measured(level: Level, shared: bool) -> tuple[Measurement, list[str]]:
     if (discrete := measurement.discrete) is not None:
         measurement.unresolved = measurement.unresolved or missed_feature(discrete, level.tolerance)
         level.pass_on(discrete.notices)
+        level.path_errors.append(sampling_error(level, discrete))
         doubts = list(lasting_errors(level, discrete))
         if stretch := stretch_error(level, discrete):
             level.path_errors.append(stretch)

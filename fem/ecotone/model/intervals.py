@@ -1,4 +1,4 @@
-"""Interval arithmetic (Moore 1966): bounds on an expression over whole boxes, which no set of samples can give."""
+"""Interval arithmetic: bounds on an expression over whole boxes, which no set of samples can give."""
 
 from collections.abc import Mapping
 from functools import reduce

@@ -1,8 +1,8 @@
 """Coefficients that step across cells, as `where(hypot(x, y) < 3, ...)` does, as the nodes should see them.
 
 Values at the nodes would count each cut cell as the nodes happen to fall, and converge erratically. So there a node
-takes the mean under its basis function, c_i = ∫ c φ_i / ∫ φ_i, limited to the range of c without changing the cell's
-integral.
+takes the mean over its own share of the cell. That keeps the cell's integral and the coefficient's range, and errors
+fall steadily, as the square of the nodes' spacing.
 """
 
 import functools
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from ecotone.discretize.elements.basis import basis_at, reference_nodes
+from ecotone.discretize.elements.basis import basis_at, nodal_rule, reference_nodes
 from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.steps import steps_in
@@ -22,6 +22,7 @@ from ecotone.model.scope import Positions, Scope
 
 _PARTS = 16  # along a cut cell's side
 _SAMPLES = 8  # along a cut part's side, for each degree: so the change from level to level shows their error too
+_SHARPNESS, _BALANCINGS = 4, 400  # a part is shared only within a quarter of the nodes' spacing
 _INSET = 1e-8  # of a cell: a step along its very side does not cut it
 
 
@@ -84,14 +85,24 @@ def _projected(space: Space, formula: _Formula, cells: np.ndarray) -> np.ndarray
     values = _means_of_parts(space, formula, cells, middles)
     shares = space.cell_weights[cells]
     mean = ((values * weights).sum(axis=1) / weights.sum(axis=1))[:, None]
-    deviation = ((values - mean) * weights) @ _basis_at_middles(space.shape, space.degree, _PARTS) / shares
-    low, high = (end(values.real, axis=1, keepdims=True) - mean.real for end in (np.min, np.max))
-    limited = deviation.real.clip(low, high)
-    # What the limits took from the integral goes back to the nodes that have room for it.
-    surplus = (limited * shares).sum(axis=1, keepdims=True)
-    room = np.where(surplus > 0, limited - low, high - limited)
-    limited -= surplus * room / (room * shares).sum(axis=1, keepdims=True).clip(1e-300)
-    return mean + limited + (deviation - deviation.real)
+    return mean + ((values - mean) * weights) @ _nearest_shares(space.shape, space.degree) / shares
+
+
+@functools.cache
+def _nearest_shares(shape: str, degree: int) -> np.ndarray:
+    """By part and node, the share of the part that goes to the node, so that each gets its weight from nearby.
+
+    This is optimal transport, by Sinkhorn's iteration.
+    """
+    middles, areas = composite_rule(shape, _PARTS, 1)
+    points, weights = nodal_rule(shape, degree)
+    wanted = weights @ basis_at(shape, degree, points)
+    squares = ((middles[:, None] - reference_nodes(shape, degree)) ** 2).sum(axis=2)
+    shares = np.exp(-squares * (_SHARPNESS * degree) ** 2)
+    for _ in range(_BALANCINGS):
+        shares *= wanted / (areas @ shares)
+        shares /= shares.sum(axis=1, keepdims=True)
+    return shares
 
 
 @functools.cache

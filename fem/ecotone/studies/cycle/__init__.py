@@ -14,6 +14,7 @@ from ecotone.results.wording import Wording
 from ecotone.studies.common import Amounts, function, totals_of
 
 _TRACE = 1e-3  # of a species' highest density: a habitat with less has no swing worth naming
+_NEUTRAL = 1e-3
 
 type ByHabitat = Mapping[str, Mapping[str, float]]
 
@@ -94,10 +95,11 @@ class Cycle(Study[CycleResult]):
         places = [(n, h) for n, each in say["max"].items() for h in each if each[h] > _TRACE * max(each.values())]
         name, habitat = min(places, key=lambda at: (round(say["min"][at[0]][at[1]] / say["max"][at[0]][at[1]], 6), at))
         low, high = (say(f"{end}.{name}.{habitat}") for end in ("min", "max"))
+        neutral = not model.seasons and abs(say["multiplier"] - 1) < _NEUTRAL
         return (
             f"The densities repeat with a period of {say('period')}, and average {totals}. "
             f"The widest swing is that of {name} in {habitat}, from {low} to {high}."
-        )
+        ) + " It hardly attracts, so other initial densities may give another cycle." * neutral
 
 
 cycle = function(Cycle)

@@ -102,7 +102,7 @@ class _Contest:
     def lasts_beside(self, loser: str, winner: str, established: Mapping[str, Community]) -> bool:
         """Whether one that declines when rare survives when it is there first.
 
-        For two competitors alone that is the best start that it can have, as their dynamics are monotone (Hirsch 1988).
+        For two competitors alone that is the best start that it can have, as their dynamics are monotone.
         """
         held = established[loser]
         if not _lives(self.view, held, loser) and not self._needs_company(loser, established[winner]):
@@ -125,7 +125,7 @@ class _Contest:
     def _compete_weakly(self, *pair: str) -> bool:
         """Whether they are Lotka and Volterra's, and each limits itself more than the other does.
 
-        Growth rates when rare then decide the outcome (He and Ni 2016).
+        Growth rates when rare then decide the outcome.
         """
         discrete = self.view.discrete
         model, kinetics = discrete.stands_for, discrete.kinetics

@@ -29,6 +29,7 @@ _ARRIVAL_SHARE = 0.1
 # With coarse steps, two levels may both step as far as stability allows, or their errors in time and in space may
 # cancel. So this many steps' errors are added to the estimate, which is about what a run with no front gathers.
 _UNSEEN_STEPS = 2
+_MOST_FOLDINGS = 20  # that count, for a species that starts absent
 _ROUGHEST = 1e-2  # no steps are longer than at this tolerance, or their error alone would call for a finer mesh
 
 
@@ -190,16 +191,22 @@ class _Simulation:
         self.frames = [list(frame) for frame in batched(rest[arrivals:], len(self.names))]
 
     def _measurement(self) -> Measurement:
-        series = columns(self.rows)
+        series, start = columns(self.rows), self.at_start
         # What is left of a species that has died out need not be known to many digits.
         scales: Tree = {
-            key: {name: _largest_so_far(tree, 1e-3 * self.at_start[key][name]) for name, tree in by_species.items()}
+            key: {
+                name: _largest_so_far(tree, start[key][name], 1e-3 * start[key][name])
+                for name, tree in by_species.items()
+            }
             for key, by_species in series.items()
             if key != "probes"
         }
         if self.study.probes:
             scales["probes"] = {
-                label: {name: _largest_so_far(values, scales["mean"][name]) for name, values in by_species.items()}
+                label: {
+                    name: _largest_so_far(values, start["mean"][name], scales["mean"][name])
+                    for name, values in by_species.items()
+                }
                 for label, by_species in series["probes"].items()
             }
         for name in self.names:
@@ -233,10 +240,15 @@ class _Simulation:
         )
 
 
-def _largest_so_far(series: Any, least: Any) -> list[float]:
-    """At each time, of one list or of a table of them. No error comes from what happens later."""
+def _largest_so_far(series: Any, start: float, least: Any) -> list[float]:
+    """At each time, of one list or of a table of them, what its errors go with.
+
+    None comes from what happens later, but those of the steps add up over each e-fold of growth.
+    """
     rows = abs(np.atleast_2d(list(series.values()) if isinstance(series, dict) else series))
-    return np.maximum(np.maximum.accumulate(rows.max(axis=0)), least).tolist()
+    so_far = np.maximum(np.maximum.accumulate(rows.max(axis=0)), least)
+    foldings = (np.log(so_far + 1e-300) - np.log(start + 1e-300)).clip(0, _MOST_FOLDINGS)
+    return np.minimum(so_far * (1 + foldings), so_far[-1]).tolist()
 
 
 def _at_least_zero(tree: Any) -> Any:
