@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecotone.decoding import decode
 from ecotone.errors import InputError
 
 FILE = ("landscape", "file")
@@ -125,14 +126,6 @@ def _names(content: bytes) -> dict[tuple[int, int], str]:
         return {}
     entries = re.findall(r'^\s*(\d+)\s+(\d+)\s+"(.*)"', decode(_section(content, b"PhysicalNames")), re.MULTILINE)
     return {(int(dimension), int(number)): name for dimension, number, name in entries if name.strip()}
-
-
-def decode(content: bytes) -> str:
-    """Text as editors on any system save it."""
-    try:
-        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
 
 
 def _entities(content: bytes, types: dict[str, str] | None) -> dict[tuple[int, int], tuple[int, ...]]:

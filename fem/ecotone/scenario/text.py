@@ -1,23 +1,18 @@
 """From a file, however it was saved or whatever was pasted into it, to plain data."""
 
-import codecs
-import contextlib
 import re
 import tomllib
 import unicodedata
 from pathlib import Path
 
+from ecotone.decoding import WINDOWS, decode, encoding_of
 from ecotone.errors import InputError
 from ecotone.trees import Tree
 
 MAX_BYTES = 20_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
-# Nearly any bytes pass for Windows-1252. These do not: UTF-8's accents, Greek and signs, and whole words in
-# another script outside a comment.
+# A garbled name would pass for another name. These bytes make one in Windows-1252: UTF-8's accents, Greek and signs,
+# and whole words in another script outside a comment.
 _UTF_8 = re.compile(rb"[\xc2\xc3\xce\xcf][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _OTHER_SCRIPT = re.compile(rb"^[^#\n]*?(?:[\xa1-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){4})", re.MULTILINE)
 # Comments and strings stay as they are. The rest is mended.
@@ -38,24 +33,18 @@ def read_toml(path: Path) -> Tree:
         raise InputError(f"cannot be read: {error.strerror}.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"is larger than {MAX_BYTES:,} bytes, so it is hardly a scenario.")
-    return parse_toml(decode(raw))
+    text = decode(raw)
+    if not text.isascii() and encoding_of(raw) == WINDOWS:
+        _refuse_garbled(raw, text)
+    return parse_toml(text)
 
 
-def decode(raw: bytes) -> str:
-    """By the byte-order mark if there is one; else UTF-16 if half the bytes are zero; else UTF-8 or Windows-1252."""
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and raw.count(0) > len(raw) / 4:
-        encodings = ["utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"]
-    try:
-        return raw.decode(encodings[0] if encodings else "utf-8")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    if not encodings and _UTF_8.search(raw):
+def _refuse_garbled(raw: bytes, text: str) -> None:
+    line = raw.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+    if _UTF_8.search(raw):
         raise InputError(f"line {line} is in another encoding than the rest. Type it again, and save as UTF-8.")
-    if not encodings and not _OTHER_SCRIPT.search(raw):
-        with contextlib.suppress(UnicodeDecodeError):
-            return raw.decode("cp1252")
-    raise InputError(f"line {line} is not text in UTF-8, UTF-16 or Windows-1252. Save the file as UTF-8.")
+    if _OTHER_SCRIPT.search(raw) or "\ufffd" in text:
+        raise InputError(f"line {line} is not text in UTF-8, UTF-16 or Windows-1252. Save the file as UTF-8.")
 
 
 def parse_toml(text: str) -> Tree:

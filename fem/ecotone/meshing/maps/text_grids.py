@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from ecotone.decoding import decode, encoding_of
 from ecotone.errors import InputError
 
 _KEYS = r"ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value|(?:north|south|east|west|rows|cols|null|type|multiplier):"
@@ -16,11 +17,12 @@ _MISSING = re.compile(
     r"#?n/?a|<na>|[+-]?(?:nanq?(?:\(\w*\))?|inf(?:inity)?|1\.#\w+)|null|none|nd|no_?data|missing|[*.?]|--?",
     re.IGNORECASE,
 )
+_START = 1024  # bytes that tell the encoding, since a grid may be too large to hold as text
 _NODATA = "-3.4e38"  # which `read_band` takes as missing, whatever the header says
 
 
 def is_text_grid(start: bytes) -> bool:
-    return _HEADER.match(start.decode("utf-8-sig", errors="replace")) is not None
+    return encoding_of(start) is not None and _HEADER.match(decode(start)) is not None
 
 
 def needs_rewriting(file: Path) -> bool:
@@ -28,7 +30,7 @@ def needs_rewriting(file: Path) -> bool:
     header: dict[str, str] = {}
     counts: list[int] = []
     with file.open("rb") as stream:
-        rewrite = not stream.read(1).isalpha()
+        rewrite = not stream.read(2).isalpha()  # a byte-order mark, or UTF-16
     for line, entry in _lines(file):
         if entry:
             header[entry[1].lower()] = entry[2]
@@ -66,7 +68,9 @@ def rewritten(file: Path) -> Iterator[str]:
 def _lines(file: Path) -> Iterator[tuple[str, re.Match[str] | None]]:
     """Each line that is not blank, with its key and value if it is part of the header."""
     in_header = True
-    with file.open(encoding="utf-8-sig", errors="replace") as stream:
+    with file.open("rb") as start:
+        encoding = encoding_of(start.read(_START))
+    with file.open(encoding=encoding, errors="replace") as stream:
         for line in stream:
             if line := line.strip("\x1a\0 \t\n"):  # Old programs end a file with Ctrl-Z.
                 entry = _HEADER.match(line) if in_header else None
