@@ -23,6 +23,7 @@ _PIECES = re.compile(
 )
 _PASTED = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\ufeff\u00ad\x1a\0", ""))
 _POWER_OF_TEN = re.compile(r"(?<=[\d.]) *[×·] *10(?:\^ *([-+]?[0-9]+)|([⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+))")
+_START_DATE = re.compile(r"(\bstart_date *= *)(\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.+Z-]+)?)")
 
 
 def read_toml(path: Path) -> Tree:
@@ -67,6 +68,8 @@ def _mended(piece: re.Match[str]) -> str:
     bare = _POWER_OF_TEN.sub(
         lambda power: "e" + unicodedata.normalize("NFKC", power[1] or power[2]).translate(_PASTED), bare
     )
+    # Records and their JSON hold a date as text.
+    bare = _START_DATE.sub(r'\1"\2"', bare)
     # TOML wants quotes round keys with accents or Greek letters.
     return re.sub(r"(?<![\w-])[\w-]+(?= *[=.\]])", lambda key: key[0] if key[0].isascii() else f'"{key[0]}"', bare)
 

@@ -26,7 +26,8 @@ from ecotone.results.wording import Wording
 from ecotone.studies.common import function
 from ecotone.studies.fit import display
 from ecotone.studies.fit.observations import COLUMNS, STEADY, Observations, read_observations
-from ecotone.studies.fit.sheets import DATA
+from ecotone.studies.fit.tables.cells import DATA
+from ecotone.studies.fit.tables.times import start_of
 from ecotone.trees import Tree
 
 _HAIR = 1e-7  # of a range: how far inside a bound the search stops if the model has no meaning on it
@@ -103,6 +104,8 @@ class Fit(Composite[FitResult]):
     sheet: of a workbook in which several have the columns.
     starts: how many places the search starts from. The others are spread over the bounds.
     effort: a column, such as of trap nights, by which each row's predictions are multiplied.
+    start_date: the model's time 0, such as "2023-05-14" or the year 1990, if the table's times are dates.
+    crs: the coordinate system of the table's places, such as "EPSG:4326", if it is not the map's own.
     """
 
     kind = "fit"
@@ -115,6 +118,8 @@ class Fit(Composite[FitResult]):
     sheet: str | None = None
     starts: Count = 4
     effort: str | None = None
+    start_date: float | str | None = None
+    crs: str | int | None = None
 
     reads_data = True
 
@@ -159,7 +164,7 @@ class Fit(Composite[FitResult]):
 
     def observations(self, model: Model, dimension: int) -> Observations:
         """The table, checked against all of the model that needs no mesh. Raises InputError."""
-        found = read_observations(self, model.landscape, dimension, (starting := self.starting(model)).values())
+        found = read_observations(self, model, dimension, (starting := self.starting(model)).values())
         timed = bool(((found.time > 0) & (found.time < STEADY)).any())
         for name, species in model.species.items():
             if timed and getattr(species, "initial", 0) is None:
@@ -181,11 +186,11 @@ class Fit(Composite[FitResult]):
             raise InputError.at(DATA, 'cannot give an initial density on a river. Write it out in place of "data".')
         if dimension and not (landscape.from_file or landscape.endless or landscape.open_ends or on_river):
             low, high = landscape.bounds + 1e-9 * np.outer([-1, 1], np.ptp(landscape.bounds, axis=0))
-            for number, where in enumerate(found.places):
-                corners = np.reshape(where, (-1, dimension))
-                if (corners[-1] < low).any() or (corners[0] > high).any():
-                    spans = " to ".join(str(end.tolist()) for end in landscape.bounds)
-                    raise found.refusal(number, f"{list(where)} is not in the landscape, which spans {spans}.")
+            corners = found.corners(dimension)
+            for number in np.flatnonzero(((corners[:, 1] < low) | (corners[:, 0] > high)).any(axis=1))[:1]:
+                spans = " to ".join(str(end.tolist()) for end in landscape.bounds)
+                where = list(found.places[number])
+                raise found.refusal(number, f"{where} is not in the landscape, which spans {spans}.")
         return found
 
     def conclude(self, model: Model, say: Wording) -> str:
@@ -207,6 +212,11 @@ class Fit(Composite[FitResult]):
                 )
             if name in self.sweep:
                 yield Mistake(("sweep", name), "is an unknown of the fit; sweep another, or take it out of `unknowns`.")
+        if isinstance(self.start_date, str):
+            try:
+                start_of(self.start_date)
+            except InputError as error:
+                yield from error.mistakes
         if self.reduction is not None:
             yield Mistake(("reduction",), "does not apply: data are fitted by the full model. Reduce a later study.")
 
@@ -216,6 +226,8 @@ class Fit(Composite[FitResult]):
             yield from checker.by_habitat(("observe", column), text, Number, SPACE | DYNAMIC)
         for name in self.unknowns:
             yield from parameter_mistakes(model, ("unknowns", name), name)
+        if self.crs is not None and not model.landscape.from_file:
+            yield Mistake(("crs",), "is for a landscape from a GIS file, and this is none. Remove it.")
 
     def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
         if any(self.mistakes()) or any(self.mistakes_in(model)):
@@ -228,6 +240,10 @@ class Fit(Composite[FitResult]):
                 yield from error.located(("unknowns", name))
         try:
             self.bounds(model)
+            if self.crs is not None:
+                from ecotone.meshing.maps.foreign_places import system_named
+
+                system_named(self.crs)
             if model.landscape.dimension is not None:
                 self.observations(model, model.landscape.dimension)
         except InputError as error:

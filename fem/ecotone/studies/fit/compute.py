@@ -24,8 +24,9 @@ from ecotone.studies.fit import Fit, FitResult
 from ecotone.studies.fit.findings import Findings, Shift
 from ecotone.studies.fit.likelihood import NULL, Box, Likelihood, Trial
 from ecotone.studies.fit.noise import NOISES
-from ecotone.studies.fit.observations import STEADY
+from ecotone.studies.fit.observations import STEADY, Observations
 from ecotone.studies.fit.predictions import Predictor
+from ecotone.studies.fit.projection import may_be_foreign, on_the_map
 from ecotone.studies.fit.region import region_of
 from ecotone.studies.fit.uncertainty import BETTER, Information, Side, information, profile
 
@@ -73,7 +74,8 @@ class _Fitting:
         self.apart = first.comm.size > 1 and not shared
         if self.apart:
             self.first = replace(self.first, comm=MPI.COMM_SELF, discretiser=Discretiser())
-        self.everything, self.warnings = np.ones(len(self.start), bool), list(self.observations.notes)
+        self.everything = np.ones(len(self.start), bool)
+        self.warnings: list[str] = []
 
     def result(self) -> FitResult:
         stage = self._all(lambda: self._stage(0, self.start))
@@ -95,7 +97,7 @@ class _Fitting:
             shortfall = shortfall or "the end of an interval could not be found"
         shortfall = shortfall or self._all(lambda: self._far_ends(finer, best, shift, sides))
         findings = Findings(self.study, stage.predictor, stage.likelihood, best, known, sides, shift)
-        warnings = [*self.warnings, *findings.warnings()]
+        warnings = [*stage.predictor.all.notes, *self.warnings, *findings.warnings()]
         warnings += [f"Not converged: {shortfall}."] * bool(shortfall)
         sizes = np.array(list(self.sizes.values()))
         region = region_of(stage.likelihood, best, known, sides, sizes, self._each)
@@ -150,8 +152,16 @@ class _Fitting:
         most = int(level.numerics.max_unknowns or _MOST_UNKNOWNS[self.volumes])
         if number and (unknowns := nodes * len(model.species)) > most:
             raise _TooLarge(f"a finer level needs {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}")
-        predictor = Predictor(level, self.observations, list(self.study.observe.values()), self.starting, self.sizes)
+        predictor = Predictor(level, self._placed(level), list(self.study.observe.values()), self.starting, self.sizes)
         return _Stage(predictor, Likelihood(predictor, predictor.rows, self.noise, self.box))
+
+    def _placed(self, level: Level) -> Observations:
+        """The observations in the map's own coordinates, which only its mesh or its cells can tell."""
+        landscape, crs = level.model.landscape, self.study.crs
+        in_plane = self.survey.dimension == 2 or landscape.meshed_as == "river"
+        if not (landscape.from_file and (may_be_foreign(self.observations, crs) if in_plane else crs)):
+            return self.observations
+        return on_the_map(self.observations, crs, level.discretise(level.model).sites, self.survey.bounds)
 
     def _from_starts(self, stage: _Stage) -> tuple[Trial, list[Trial]]:
         """The highest peak, and all that were climbed. The user's own start goes first."""

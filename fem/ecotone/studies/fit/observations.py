@@ -1,29 +1,30 @@
 """What a table says was seen, when and where."""
 
-import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecotone.errors import InputError, suggest
 from ecotone.model.landscapes import Landscape
+from ecotone.model.model import Model
 from ecotone.model.rivers import River
 from ecotone.studies.fit.noise import NOISES
-from ecotone.studies.fit.sheets import DATA, Row, Sheet, folded, is_missing, read_sheet
+from ecotone.studies.fit.tables.cells import DATA, Row, folded
+from ecotone.studies.fit.tables.fills import is_fill_among_amounts, is_fill_among_coordinates
+from ecotone.studies.fit.tables.places import Where, coordinates_of, forms_of_place, patches_of
+from ecotone.studies.fit.tables.sheets import read_sheet
+from ecotone.studies.fit.tables.times import STEADY, Clock, TimeColumn
+from ecotone.studies.fit.tables.totals import summary_rows
 
 if TYPE_CHECKING:
     from ecotone.studies.fit import Fit
 
 COLUMNS = ("time", "x", "y", "x0", "y0", "x1", "y1", "patch", "reach")
-STEADY = math.inf
 _MOST_LISTED = 6
-_CALENDAR = 1800, 2100
-
-# A point, a window's lowest and then its highest corner, or a patch's name. On a river, see `river_weights`.
-type Where = tuple[float, ...] | str
+_DITTOS = {'"', "''", "〃", "„", "”", "ditto"}
 
 
 @dataclass(frozen=True)
@@ -45,151 +46,187 @@ class Observations:
         arrays = {name: value[kept] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **arrays)
 
+    def corners(self, dimension: int) -> np.ndarray:
+        """The lowest and the highest of each place, which are the same for a point: (places, 2, dimension)."""
+        doubled = [where * 2 if len(where) == dimension else where for where in self.places]
+        return np.array(doubled, float).reshape(-1, 2, dimension)
+
     def refusal(self, place: int, cause: str) -> InputError:
         return InputError.at(DATA, f"{self.file}, row {self.row[self.place == place][0]}: {cause}")
 
 
-def read_observations(study: "Fit", landscape: Landscape, dimension: int, starting: Collection[int]) -> Observations:
+def read_observations(study: "Fit", model: Model, dimension: int, starting: Collection[int]) -> Observations:
     """starting: the columns that initial densities come from. Raises InputError, with the row and the cause."""
-    names = {key: study.columns.get(key, key) for key in COLUMNS}
-    efforts = [study.effort] if study.effort else []
-    sheet = read_sheet(study.data, [*study.observe, *study.columns.values(), *study.where, *efforts], study.sheet)
-    index = {key: column for key, name in names.items() if (column := sheet.column(name)) is not None}
-    forms = _forms_of_place(sheet, index, landscape, dimension)
-    observed = [sheet.column(name) or 0 for name in study.observe]
-    rows = [row for row in sheet.rows if all(_holds(sheet, row, *condition) for condition in study.where.items())]
-    for name, wanted in study.where.items() if sheet.rows and not rows else ():
-        if not any(_holds(sheet, row, name, wanted) for row in sheet.rows):
-            held = [*dict.fromkeys(str(row[1][sheet.column(name) or 0]) for row in sheet.rows)]
-            raise InputError.at(("where", name), f"keeps no row of {sheet.name}. {suggest(str(wanted), held)}")
-    noise, entries, gaps = NOISES[study.noise], [], []
-    places: dict[Where, int] = {}
-    for row in rows:
-        time, where = _time(sheet, row, index.get("time")), _place(sheet, row, forms, landscape, dimension)
-        effort = _effort(sheet, row, study.effort)
-        for number, column in enumerate(observed):
-            if math.isnan(value := sheet.number(row, column)) or math.isnan(time + effort) or where is None:
-                gaps.append(row[0])
-            elif time > 0 and not noise.allows(value):
-                raise sheet.refusal(row, column, f'but with noise = "{study.noise}" it must be {noise.wants}.')
-            else:
-                entries.append((row[0], time, places.setdefault(where, len(places)), number, value, effort))
-    notes = list(_notes(sheet, len(sheet.rows) - len(rows), gaps))
-    used = {*index.values(), *observed, *map(sheet.column, (*study.where, *efforts))}
-    if "time" not in index and (others := [name for n, name in enumerate(sheet.header) if name and n not in used]):
-        notes.append(
-            f"{sheet.name} has no column 'time', so every row is of the steady state. If one of its others holds "
-            f'times, name it, as in columns = {{ time = "{others[0]}" }}.'
-        )
-    if not any(entry[1] > 0 for entry in entries):
-        raise InputError.at(DATA, " ".join([f"{sheet.name} leaves no observation after t = 0 to fit.", *notes]))
-    row_numbers, times, place, which, values, effort_by_entry = map(np.array, zip(*entries, strict=True))
-    if _CALENDAR[0] <= times.min() <= times.max() <= _CALENDAR[1]:
-        notes.append(
-            f"The times of {sheet.name} begin at {times.min():g}, and the model starts at time 0. If they are "
-            "calendar years, count them from the year of the initial densities."
-        )
-    unused = [column for column in range(len(observed)) if column not in starting]
-    if (idle := row_numbers[(times == 0) & np.isin(which, unused)]).size:
-        notes.append(f"Left out of {sheet.name} for being at time 0: {len(idle)} ({_listed(idle.tolist())}).")
+    table = _Table(study, model.landscape, dimension)
+    times = table.times(Clock(study.start_date, model.units.time, bool(starting)))
+    places, efforts, values = table.places(), table.efforts(), table.values(times)
+    placed = np.array([place is not None for place in places], bool)
+    known = np.isfinite(values) & (placed & ~np.isnan(times + efforts))[:, None]
+    numbers = np.array([number for number, _ in table.rows], int)
+    gaps = [number for number in numbers[np.nonzero(~known)[0]].tolist() if number not in table.filled]
+    row, column = np.nonzero(known)
+    idle = (times[row] == 0) & ~np.isin(column, list(starting))
+    notes = (*table.notes(gaps), *table.left_out("for being at time 0", numbers[row[idle]].tolist()))
+    if not (times[row] > 0).any():
+        raise InputError.at(DATA, " ".join([f"{table.sheet.name} leaves no observation after t = 0 to fit.", *notes]))
+    distinct: dict[Where, int] = {}
+    place = [distinct.setdefault(where, len(distinct)) for index in row if (where := places[index]) is not None]
     return Observations(
-        sheet.name,
+        table.sheet.name,
         tuple(study.observe),
-        tuple(places),
-        row_numbers,
-        times,
-        place,
-        which,
-        values,
-        effort_by_entry,
-        tuple(notes),
+        tuple(distinct),
+        numbers[row],
+        times[row],
+        np.array(place),
+        column,
+        values[known],
+        efforts[row],
+        notes,
     )
 
 
-def _forms_of_place(sheet: Sheet, index: Mapping[str, int], landscape: Landscape, dimension: int) -> list[list[int]]:
-    """The columns of each way in which the table gives places. A window goes before a point."""
-    axes = ["x", "y"][:dimension]
-    forms = [[axis + end for end in "01" for axis in axes], axes] if dimension else [["patch"]]
-    if isinstance(landscape, River):
-        forms = [["x", "y"]] if landscape.from_file else [["reach", "x0", "x1"], ["reach", "x"]]
-        if not (found := [[index[key] for key in form] for form in forms if index.keys() >= {*form}]):
-            raise InputError.at(
-                DATA,
-                f"{sheet.name} lacks the columns of a place on this river: {' or else '.join(map(', '.join, forms))}. "
-                f'To use its own ({", ".join(sheet.header)}), write columns = {{ {forms[0][0]} = "..." }}.',
+class _Table:
+    """The `rows` of a study's table that are meant as observations, read column by column.
+
+    filled: by row, the mark such as -9999 that was taken for a missing value.
+    """
+
+    def __init__(self, study: "Fit", landscape: Landscape, dimension: int) -> None:
+        self.study, self.landscape, self.dimension = study, landscape, dimension
+        effort = [study.effort] if study.effort else []
+        needed = [*study.observe, *study.columns.values(), *study.where, *effort]
+        self.sheet = sheet = read_sheet(study.data, needed, study.sheet)
+        self.named = {name: sheet.column(name) or 0 for name in needed}
+        columns = {key: sheet.column(study.columns.get(key, key)) for key in COLUMNS}
+        self.index = {key: column for key, column in columns.items() if column is not None}
+        self.forms = forms_of_place(sheet, self.index, landscape, dimension)
+        self.observed = [self.named[name] for name in study.observe]
+        self.wanted = {name: each if isinstance(each, tuple) else (each,) for name, each in study.where.items()}
+        labels = [label for options in self.wanted.values() for label in options if isinstance(label, str)]
+        labels += landscape.patch_names if "patch" in self.index else ()
+        self.summaries = summary_rows(sheet, self.observed, set(map(folded, labels)))
+        self.rows = [row for row in sheet.rows if row[0] not in self.summaries]
+        self.filled: dict[int, float] = {}
+        self.time_notes: list[str] = []
+        self._require_filled_down()
+        self._keep_wanted()
+
+    def times(self, clock: Clock) -> np.ndarray:
+        if "time" not in self.index:
+            if clock.start is not None:
+                cause = f'is given, but {self.sheet.name} has no times. Name them, as in columns = {{ time = "date" }}.'
+                raise InputError.at(("start_date",), cause)
+            return np.full(len(self.rows), STEADY)
+        found = TimeColumn(self.sheet, self.rows, self.index["time"], clock)
+        self._note_fills(self.rows, self.index["time"], found.filled)
+        self.time_notes = found.notes
+        return found.times
+
+    def places(self) -> list[Where | None]:
+        if self.landscape.well_mixed:
+            return patches_of(self.sheet, self.rows, self.forms[0], self.landscape.patch_names)
+
+        def numbers(rows: Sequence[Row], column: int) -> np.ndarray:
+            return self._numbers(rows, column, is_fill_among_coordinates)
+
+        on_river = isinstance(self.landscape, River)
+        return coordinates_of(self.sheet, self.rows, self.forms, self.dimension, on_river, numbers)
+
+    def efforts(self) -> np.ndarray:
+        """NaN where there was none, since nothing was then observed."""
+        if self.study.effort is None:
+            return np.ones(len(self.rows))
+        column = self.named[self.study.effort]
+        efforts = self._numbers(self.rows, column, is_fill_among_amounts)
+        for index in np.flatnonzero(efforts < 0)[:1]:
+            raise self.sheet.refusal(self.rows[index], column, "but an effort must be zero or more.")
+        return np.where(efforts > 0, efforts, np.nan)
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """By row and observed column."""
+        noise, found = NOISES[self.study.noise], []
+        for column in self.observed:
+            values = self._numbers(self.rows, column, is_fill_among_amounts)
+            for index in np.flatnonzero(np.isfinite(values)):
+                row = self.rows[index]
+                if (row[0], column) in self.sheet.merged:
+                    cause = "in a cell that is merged over several rows. Unmerge it, and give each row its own value."
+                    raise self.sheet.refusal(row, column, cause)
+                if times[index] > 0 and not noise.allows(values[index]):
+                    cause = f'but with noise = "{self.study.noise}" it must be {noise.wants}.'
+                    raise self.sheet.refusal(row, column, cause)
+            found.append(values)
+        return np.transpose(found)
+
+    def notes(self, gaps: Sequence[int]) -> Iterator[str]:
+        sheet = self.sheet
+        count = len(sheet.rows) - len(self.summaries)
+        if count > len(self.rows):
+            yield f"`where` leaves out {count - len(self.rows)} of the {count} rows of {sheet.name}."
+        yield from self.left_out("for a missing value, time or place", gaps)
+        marks = " or ".join(f"{mark:g}" for mark in sorted(set(self.filled.values())))
+        yield from self.left_out(f"for {marks}, taken as a mark of a missing value", sorted(self.filled))
+        yield from self.left_out("as totals or means of other rows", sorted(self.summaries))
+        yield from self.left_out("as remarks", sheet.remarks)
+        if hidden := [number for number, _ in self.rows if number in sheet.hidden_rows]:
+            yield f"Hidden in {sheet.name}, but fitted: {_counted(hidden)}. To leave rows out, use `where`."
+        yield from self.time_notes
+        used = {*self.index.values(), *self.named.values()}
+        others = [name for column, name in enumerate(sheet.header) if name and column not in used]
+        if others and "time" not in self.index:
+            yield (
+                f"{sheet.name} has no column 'time', so every row is of the steady state. If one of its others holds "
+                f'times, name it, as in columns = {{ time = "{others[0]}" }}.'
             )
-        return found
-    if len(landscape.patch_names) == 1 and "patch" not in index:
-        return [[]]
-    for form in forms:
-        if (lacking := [key for key in form if key not in index]) and (len(lacking) < len(form) or form is forms[-1]):
-            if form is forms[-1] and all(key in index for key in forms[0]):
-                continue
-            raise InputError.at(
-                DATA,
-                f"{sheet.name} has no column {lacking[0]!r}. A place is {' or else '.join(map(', '.join, forms))}. "
-                f'To use one of its own ({", ".join(sheet.header)}), write columns = {{ {lacking[0]} = "..." }}.',
+
+    def left_out(self, why: str, rows: Sequence[int]) -> list[str]:
+        return [f"Left out of {self.sheet.name} {why}: {_counted(rows)}."] if rows else []
+
+    def _numbers(self, rows: Sequence[Row], column: int, is_fill: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        values = self.sheet.numbers(rows, column)
+        self._note_fills(rows, column, filled := is_fill(values))
+        return np.where(filled, np.nan, values)
+
+    def _note_fills(self, rows: Sequence[Row], column: int, filled: np.ndarray) -> None:
+        for number, cells in (rows[index] for index in np.flatnonzero(filled)):
+            self.filled[number] = self.sheet.number(cells[column])
+
+    def _require_filled_down(self) -> None:
+        """A label or a time that heads its rows is meant for them all, but empty cells would lose them."""
+        for column in {*self.index.values(), *(self.named[name] for name in self.wanted)}:
+            given = [index for index, (_, cells) in enumerate(self.rows) if cells[column] not in ("", *_DITTOS)]
+            heads_runs = all(
+                below > above + 1 and self.rows[below][1][column] != self.rows[above][1][column]
+                for above, below in pairwise(given)
             )
-    return [[index[key] for key in form] for form in forms if form[0] in index and form[-1] in index]
+            # With both points and windows, each row leaves the columns of one of them empty.
+            is_optional = len(self.forms) > 1 and any(column in form for form in self.forms)
+            if len(given) > 1 and given[0] == 0 and heads_runs and 2 * len(given) <= len(self.rows) and not is_optional:
+                raise self.sheet.refusal(
+                    self.rows[1],
+                    column,
+                    "and each value in that column heads rows that have none, as when merged cells are saved as text. "
+                    "Fill each value down its rows, or write NA in them.",
+                )
+
+    def _keep_wanted(self) -> None:
+        everything = self.rows
+        for name, options in self.wanted.items():
+            column = self.named[name]
+            held = dict.fromkeys(cells[column] for _, cells in everything)
+            words = {folded(each if isinstance(each, str) else float(each)) for each in options}
+            matching = {cell for cell in held if folded(cell) in words or self.sheet.number(cell) in options}
+            doubtful = {cell for cell in held.keys() - matching if cell in _DITTOS or str(cell).startswith("=")}
+            for row in [row for row in everything if row[1][column] in doubtful][:1]:
+                cause = "which stands for a value that the file does not hold. Write that value in its place."
+                raise self.sheet.refusal(row, column, cause)
+            if held and not matching:
+                advice = suggest(str(self.study.where[name]), map(str, held))
+                raise InputError.at(("where", name), f"keeps no row of {self.sheet.name}. {advice}")
+            self.rows = [row for row in self.rows if row[1][column] in matching]
 
 
-def _holds(sheet: Sheet, row: Row, name: str, wanted: float | str | Sequence[float | str]) -> bool:
-    column, options = sheet.column(name) or 0, wanted if isinstance(wanted, tuple) else (wanted,)
-    if folded(row[1][column]) in (folded(each if isinstance(each, str) else float(each)) for each in options):  # type: ignore[arg-type]
-        return True
-    with suppress(InputError):  # a column of labels may hold anything
-        return sheet.number(row, column) in options
-    return False
-
-
-def _time(sheet: Sheet, row: Row, column: int | None) -> float:
-    if column is None or folded(row[1][column]) == "steady":
-        return STEADY
-    if (time := sheet.number(row, column)) < 0:
-        raise sheet.refusal(row, column, "but the model starts at time 0. Count the times from its start.")
-    return time
-
-
-def _effort(sheet: Sheet, row: Row, name: str | None) -> float:
-    """NaN where there was none, since nothing was then observed."""
-    if name is None:
-        return 1.0
-    if (effort := sheet.number(row, column := sheet.column(name) or 0)) < 0:
-        raise sheet.refusal(row, column, "but an effort must be zero or more.")
-    return effort or math.nan
-
-
-def _place(sheet: Sheet, row: Row, forms: list[list[int]], landscape: Landscape, dimension: int) -> Where | None:
-    if landscape.well_mixed:
-        if not forms[0]:
-            return landscape.patch_names[0]
-        cell = row[1][forms[0][0]]
-        patch = {folded(name): name for name in landscape.patch_names}.get(folded(cell))
-        if patch is None and not is_missing(cell):
-            raise sheet.refusal(row, forms[0][0], f"which is no patch. {suggest(str(cell), landscape.patch_names)}")
-        return cell if cell in landscape.patch_names else patch  # type: ignore[return-value]
-    for form in forms:
-        numbers = [sheet.number(row, column) for column in form]
-        if not any(map(math.isnan, numbers)):
-            first = len(form) % 2 if isinstance(landscape, River) else 0  # past a stretch's reach
-            ends = () if isinstance(landscape, River) and not first else numbers[first + dimension :]
-            for low, high, column in zip(numbers[first:], ends, form[first + dimension :], strict=False):
-                if high <= low:
-                    raise sheet.refusal(row, column, f"but must be above {low:.12g}, where the window begins.")
-            return tuple(numbers)
-    return None
-
-
-def _listed(rows: Sequence[int]) -> str:
-    rows = list(dict.fromkeys(rows))
-    more = ", ..." * (len(rows) > _MOST_LISTED)
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_LISTED]))}{more}"
-
-
-def _notes(sheet: Sheet, filtered: int, gaps: list[int]) -> Iterator[str]:
-    if filtered:
-        yield f"`where` leaves out {filtered} of the {len(sheet.rows)} rows of {sheet.name}."
-    if gaps:
-        yield f"Left out of {sheet.name} for a missing value, time or place: {len(gaps)} ({_listed(gaps)})."
-    if sheet.notes:
-        yield f"Left out of {sheet.name} as remarks: {len(sheet.notes)} ({_listed(sheet.notes)})."
+def _counted(rows: Sequence[int]) -> str:
+    distinct = list(dict.fromkeys(rows))
+    more = ", ..." * (len(distinct) > _MOST_LISTED)
+    return f"{len(rows)} (row{'s' * (len(distinct) > 1)} {', '.join(map(str, distinct[:_MOST_LISTED]))}{more})"
