@@ -3,14 +3,15 @@
 import functools
 from collections.abc import Mapping
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
 import basix
 import numpy as np
 
-from ecotone.discretize.elements.basis import basis_at
+from ecotone.discretize.elements.locating import locate
 from ecotone.discretize.elements.reaches import river_weights
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.elements.windows import as_written, at_points, over_windows
 from ecotone.discretize.scales.peaks import Peak
 from ecotone.discretize.sites import Sites, off_the_landscape
 from ecotone.errors import InputError, Place
@@ -114,56 +115,28 @@ def window_weights(space: Space, where: float | tuple[float, ...], place: Place)
     if space.coarse_mesh.channels:
         return river_weights(space, numbers, place)
     if len(numbers) == space.dimension:
-        weights = _point_weights(space, space.georeference.from_file(numbers) if space.georeference else numbers)
+        weights = at_points(space, numbers[None]).toarray()[0]
     else:
-        corners = numbers.reshape(2, -1)
-        if space.georeference:
-            from ecotone.meshing.maps.coordinates import in_same_turn
-
-            middle = _as_written(space, space.coarse_mesh.points[0])[0]
-            corners = in_same_turn(corners, space.georeference.grid_crs, middle, together=True)
-        weights = _window_weights(space, *corners)
+        weights = over_windows(space, numbers.reshape(1, 2, -1)).toarray()[0]
     if total(space.comm, weights) <= 0:
-        own = _as_written(space, space.coarse_mesh.points)
-        extremes = np.vstack(space.comm.allgather([own.min(axis=0), own.max(axis=0)]))
-        raise off_the_landscape(place, numbers, extremes, bool(space.georeference))
+        raise off_the_mesh(space, numbers, place)
     return weights
 
 
-def _as_written(space: Space, points: np.ndarray) -> np.ndarray:
-    return space.georeference.to_file(points) if space.georeference else points
-
-
-def locate(space: Space, point: np.ndarray) -> tuple[int, np.ndarray] | None:
-    """The cell that holds a point, and the reference point in it; None on all ranks but one, or on all. Collective.
-
-    On an edge, the side towards larger x (then y) is taken.
-    """
-    if space.coarse_mesh.period:
-        point = point % space.coarse_mesh.period
-    nodes = space.cell_geometry()
-    low, high = nodes.min(axis=1), nodes.max(axis=1)
-    best: tuple[tuple[float, float], int, np.ndarray] | None = None
-    for cell in np.flatnonzero((abs(2 * point - low - high) <= 1.3 * (high - low)).all(axis=1)):
-        reference = np.full(space.dimension, 0.3)
-        for _ in range(8):
-            at, *along = space.geometry_basis(reference[None])[:, 0] @ (nodes[cell] - point)
-            reference = (reference - np.linalg.solve(np.transpose(along), at)).clip(-1, 2)
-        beyond = max(-reference.min(), (reference.sum() if space.shape == "triangle" else reference.max()) - 1)
-        order = (max(beyond, 1e-9), -(nodes[cell].mean(axis=0) - point) @ [1, 1e-3][: space.dimension])
-        if beyond < 1e-3 and (best is None or order < best[0]):
-            best = (order, int(cell), reference)
-    _, winner = space.comm.allreduce((best[0] if best else (np.inf, 0), space.comm.rank), op=MPI.MIN)
-    return best[1:] if best and winner == space.comm.rank else None
+def off_the_mesh(space: Space, numbers: np.ndarray, place: Place) -> InputError:
+    """Collective."""
+    own = as_written(space, space.coarse_mesh.points)
+    extremes = np.vstack(space.comm.allgather([own.min(axis=0), own.max(axis=0)]))
+    return off_the_landscape(place, numbers, extremes, bool(space.georeference))
 
 
 def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:
     """One that is narrower than the spacing of the nodes round it. Collective."""
     for peak, habitats in peaks.items():
         missed = False
-        if found := locate(space, np.array(peak.centre)):
-            spacing = np.ptp(space.points[space.cell_nodes[found[0]], peak.axis]) / space.degree
-            missed = spacing > peak.breadth and space.habitats[space.habitat[space.cell_nodes[found[0], 0]]] in habitats
+        for cell in locate(space, np.array([peak.centre], float)).cell:
+            spacing = np.ptp(space.points[space.cell_nodes[cell], peak.axis]) / space.degree
+            missed = spacing > peak.breadth and space.habitats[space.habitat[space.cell_nodes[cell, 0]]] in habitats
         if anywhere(space.comm, missed):
             return peak
     return None
@@ -207,36 +180,3 @@ def missed_pixels(model: Model, space: Space, tolerance: float) -> str | None:
         if (missed > tolerance * whole).any():
             return name
     return None
-
-
-def _point_weights(space: Space, point: np.ndarray) -> np.ndarray:
-    weights = np.zeros(len(space.weights))
-    if np.isfinite(point).all() and (found := locate(space, point)):
-        weights[space.cell_nodes[found[0]]] = basis_at(space.shape, space.degree, found[1][None])[0]
-    return weights
-
-
-@functools.cache
-def _basis_at_middles(shape: str, degree: int, split: int) -> np.ndarray:
-    return basis_at(shape, degree, composite_rule(shape, split, 1)[0])
-
-
-def _window_weights(space: Space, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    period, nodes = space.coarse_mesh.period, _as_written(space, space.cell_geometry())
-    weights = np.zeros(len(space.weights))
-    tiles = [range(int(a // p), int(b // p) + 1) for a, b, p in zip(low, high, period, strict=True)] if period else []
-    for shift in np.stack(np.meshgrid(*tiles), axis=-1).reshape(-1, len(low)) * period if period else [0]:
-        first, last = nodes.min(axis=1) + shift, nodes.max(axis=1) + shift
-        inside = ((low <= first) & (last <= high)).all(axis=1)
-        np.add.at(weights, space.cell_nodes[inside], space.cell_weights[inside])
-        straddling = np.flatnonzero(((first < high) & (low < last)).all(axis=1) & ~inside)
-        split = 2048 if space.dimension == 1 else 32
-        basis = _basis_at_middles(space.shape, space.degree, split)
-        for batch in batches(straddling, len(basis)):
-            points, shares = quadrature(space, batch, split, 1)
-            points = _as_written(space, points)
-            # Each sample counts by how much of its own small box the window covers.
-            size = ((last - first)[batch] / split)[:, None]
-            covered = np.minimum(points + shift + size / 2, high) - np.maximum(points + shift - size / 2, low)
-            np.add.at(weights, space.cell_nodes[batch], (shares * (covered / size).clip(0).prod(axis=2)) @ basis)
-    return weights

@@ -4,11 +4,13 @@ Within a cell, w is the parabola along each axis that has its mean and its slope
 follow from the fluxes, so beside an edge they depend on how the species moves.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from ecotone.discretize.boxes import as_boxes, whole_points
 from ecotone.discretize.sites import off_the_landscape
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import Volumes
@@ -18,6 +20,8 @@ from ecotone.model.tangents import by_parts
 from ecotone.parallel import total
 
 _SMALL_WINDOW = 4  # cells across, below which the slopes within its cells matter
+_GAUSS = 0.5 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 12**0.5  # exact for a cell's parabolas
+_SAMPLES_PER_CELL, _SAMPLES = 4, (8, 1024)  # along each side of a window that lies askew to the cells
 _SIDES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # the steps in row and column to a cell's neighbours
 
 
@@ -57,9 +61,8 @@ def cell_probe(population: Volumes, where: float | tuple[float, ...], place: Pla
     here, rises = Spots(sites := spots.sites[leans], spots.places[leans], spots.leaning[leans]).towards(population)
     np.add.at(weights, sites, -(rises := rises * shares[leans, None]).sum(axis=1) / factor[sites])
     for others, parts in cells.comm.allgather((here[:, None] + _SIDES + _frame(cells), rises)):
-        for other, part in zip(others.reshape(-1, 2), parts.ravel(), strict=True):
-            if (site := cells.site_at(*other)) is not None:
-                weights[site] += part / factor[site]
+        beside = _sites_at(cells, others.reshape(-1, 2))
+        np.add.at(weights, beside[beside >= 0], parts.ravel()[beside >= 0] / factor[beside[beside >= 0]])
     return weights
 
 
@@ -68,44 +71,135 @@ def spots_in(cells: Cells, where: float | tuple[float, ...], place: Place) -> tu
     numbers = np.atleast_1d(np.array(where, dtype=float))
     if mistakes := list(probe_mistakes(place, len(numbers), 2)):
         raise InputError(mistakes)
-    low, high = cells.in_same_turn(np.resize(numbers, (2, 2)))
-    if np.ptp([cells.place_of(low), cells.place_of(high)], axis=0).max() < _SMALL_WINDOW:
-        steps = (np.arange(parts := 1 if len(numbers) == 2 else 8) + 0.5) / parts
-        points = low + np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2) * (high - low)
-        spots = _at(cells, np.array([cells.place_of(point) for point in points]))
-        shares = np.ones(len(spots.sites))
-    else:
-        (sites,) = np.nonzero(areas := cells.weights * covered_shares(cells, numbers))
-        spots = Spots(sites, np.transpose(cells.places(sites)) + 0.5, np.zeros((len(sites), len(_SIDES))))
-        shares = areas[sites]
+    spots, weights = spots_for(cells, np.resize(numbers, (1, 2, 2)))
+    shares = weights.toarray()[0]
     if not (found := total(cells.comm, shares)) > 0:
-        corners = np.meshgrid(*([part.start, part.stop] for part in cells.raster.land))
-        raise off_the_landscape(place, numbers, cells.ground.in_file(*corners).reshape(-1, 2), on_map=True)
+        raise off_the_cells(cells, numbers, place)
     return spots, shares / found
 
 
-def covered_shares(cells: Cells, window: Iterable[float]) -> np.ndarray:
-    """How much of each cell lies in a window."""
-    low, high = cells.in_same_turn(np.reshape(tuple(window), (2, 2)))
-    row, column = cells.places(np.arange(len(cells.weights)))
-    first, last = (cells.ground.in_file((row + end) / cells.split, (column + end) / cells.split) for end in (0, 1))
-    centres, sides = (first + last) / 2, abs(last - first).clip(1e-3 * abs(last - first).max(initial=0))
-    covered = np.minimum(centres + sides / 2, high) - np.maximum(centres - sides / 2, low)
-    return (covered / sides).clip(0).prod(axis=1)
+def off_the_cells(cells: Cells, numbers: np.ndarray, place: Place) -> InputError:
+    corners = np.meshgrid(*([part.start, part.stop] for part in cells.raster.land))
+    return off_the_landscape(place, numbers, cells.ground.in_file(*corners).reshape(-1, 2), on_map=True)
 
 
-def _at(cells: Cells, places: np.ndarray) -> Spots:
-    """Of the fractional rows and columns that lie on this rank's land.
+def spots_for(cells: Cells, boxes: np.ndarray) -> tuple[Spots, csr_array]:
+    """Those on this rank's land that stand for boxes in the file's coordinates, and a row of weights for each box.
+
+    A row gives the integral over a window, or the density at a point, whose two corners are the same.
+    """
+    from ecotone.meshing.maps.coordinates import in_same_turn
+
+    centres, middle = boxes.mean(axis=1), cells.ground.in_file(*np.array(cells.raster.shape) / 2)[0]
+    boxes = boxes + (in_same_turn(centres, cells.raster.georeference.grid_crs, middle) - centres)[:, None]
+    corners = boxes[:, [[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1]]
+    spans = as_boxes(_places_of(cells, corners))
+    _, skew, _, other_skew, *_ = cells.ground.transform
+    is_point = (boxes[:, 0] == boxes[:, 1]).all(axis=1)
+    is_upright = (boxes[:, 0] != boxes[:, 1]).all(axis=1) & (skew == other_skew == 0)
+    is_small = (spans[:, 1] - spans[:, 0]).max(axis=1) < _SMALL_WINDOW
+    kinds = (
+        (is_point, _at_points(cells, spans[is_point, 0])),
+        (small := is_upright & is_small, _in_parts_of_cells(cells, spans[small])),
+        (large := is_upright & ~is_small, _in_whole_cells(cells, spans[large])),
+        (askew := ~is_point & ~is_upright, _sampled(cells, boxes[askew], spans[askew])),
+    )
+    rows, columns, weights, before = [], [], [], 0
+    for chosen, part in kinds:
+        rows.append(np.flatnonzero(chosen)[part.box])
+        columns.append(before + part.spot)
+        weights.append(part.weight)
+        before += len(part.spots.sites)
+    spots = Spots(*(np.concatenate([vars(part.spots)[name] for _, part in kinds]) for name in vars(kinds[0][1].spots)))
+    entries = np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))
+    return spots, csr_array(entries, shape=(len(boxes), before))
+
+
+class _Rule(NamedTuple):
+    """Some spots, and for each pair of a box and a spot its weight."""
+
+    spots: Spots
+    box: np.ndarray
+    spot: np.ndarray
+    weight: np.ndarray
+
+
+def _at_points(cells: Cells, places: np.ndarray) -> _Rule:
+    spots, kept = _at(cells, places)
+    return _Rule(spots, kept, np.arange(len(kept)), np.ones(len(kept)))
+
+
+def _in_parts_of_cells(cells: Cells, spans: np.ndarray) -> _Rule:
+    box, sites, low, high = _covered(cells, spans)
+    spots, kept = _at(cells, (low[:, None] + _GAUSS * (high - low)[:, None]).reshape(-1, 2))
+    part, areas = kept // len(_GAUSS), cells.weights[sites] * (high - low).prod(axis=1)
+    return _Rule(spots, box[part], np.arange(len(kept)), areas[part] / len(_GAUSS))
+
+
+def _in_whole_cells(cells: Cells, spans: np.ndarray) -> _Rule:
+    box, sites, low, high = _covered(cells, spans)
+    used, spot = np.unique(sites, return_inverse=True)
+    spots = Spots(used, np.transpose(cells.places(used)) + 0.5, np.zeros((len(used), len(_SIDES))))
+    return _Rule(spots, box, spot, cells.weights[sites] * (high - low).prod(axis=1))
+
+
+def _sampled(cells: Cells, boxes: np.ndarray, spans: np.ndarray) -> _Rule:
+    """By the midpoint rule. A window without an area gets its mean."""
+    counts = np.ceil(_SAMPLES_PER_CELL * (spans[:, 1] - spans[:, 0]).max(axis=1)).clip(*_SAMPLES).astype(int)
+    steps, box = whole_points(np.zeros((len(boxes), 2), int), np.c_[counts, counts])
+    sides = (boxes[:, 1] - boxes[:, 0]) / counts[:, None]
+    spots, kept = _at(cells, _places_of(cells, boxes[box, 0] + (steps + 0.5) * sides[box]))
+    box, cell = box[kept], np.transpose(cells.places(spots.sites))
+    origin, down, along = (cells.ground.in_file(*((cell + step) / cells.split).T) for step in ((0, 0), (1, 0), (0, 1)))
+    cell_in_file = abs(np.linalg.det(np.stack([down - origin, along - origin], axis=1)))
+    areas = abs(sides.prod(axis=1))[box] * cells.weights[spots.sites] / cell_in_file
+    return _Rule(spots, box, np.arange(len(kept)), np.where(areas > 0, areas, 1 / counts[box] ** 2))
+
+
+def _covered(cells: Cells, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell of this rank's land that a span meets: the span, the site, and the corners of what they share."""
+    own = np.array([[cells.rows.start, cells.columns.start], [cells.rows.stop, cells.columns.stop]])
+    spans = spans.clip(*own)
+    cell, box = whole_points(np.floor(spans[:, 0]).astype(int), np.ceil(spans[:, 1]).astype(int))
+    sites = _sites_at(cells, cell)
+    box, cell = box[sites >= 0], cell[sites >= 0]
+    return box, sites[sites >= 0], np.maximum(cell, spans[box, 0]), np.minimum(cell + 1, spans[box, 1])
+
+
+def _at(cells: Cells, places: np.ndarray) -> tuple[Spots, np.ndarray]:
+    """Of the fractional rows and columns that lie on this rank's land, and which those are.
 
     In smooth parts two-point fluxes overstate the curvature threefold. The check keeps that, so that it shows.
     """
     first, last = np.transpose([[part.start, part.stop] for part in cells.raster.land]) * cells.split
-    places = places[((first - 1e-6 <= places) & (places <= last + 1e-6)).all(axis=1)]
-    within = np.floor(places).clip(first, last - 1).astype(int)
-    sites = np.array([-1 if (site := cells.site_at(*cell)) is None else site for cell in within], int)
-    offsets = ((places - within - 0.5) @ _SIDES.T)[sites >= 0]
-    inner = within + (places - within).clip(1e-6, 1 - 1e-6)  # so that a raster is read in the same cell
-    return Spots(sites[sites >= 0], inner[sites >= 0], offsets + (offsets**2 - 1 / 12) * (3 if cells.checking else 1))
+    kept = np.flatnonzero(((first - 1e-6 <= places) & (places <= last + 1e-6)).all(axis=1))
+    within = np.floor(places[kept]).clip(first, last - 1).astype(int)
+    sites = _sites_at(cells, within)
+    kept, within, sites = kept[sites >= 0], within[sites >= 0], sites[sites >= 0]
+    offsets = (places[kept] - within - 0.5) @ _SIDES.T
+    inner = within + (places[kept] - within).clip(1e-6, 1 - 1e-6)  # so that a raster is read in the same cell
+    return Spots(sites, inner, offsets + (offsets**2 - 1 / 12) * (3 if cells.checking else 1)), kept
+
+
+def _places_of(cells: Cells, points: np.ndarray) -> np.ndarray:
+    """The fractional rows and columns of points in the file's coordinates."""
+    ground = cells.ground
+    a, b, c, d, e, f = ground.transform
+    pixels = np.linalg.solve([[b, a], [e, d]], (points - [c, f]).reshape(-1, 2).T)
+    within = [np.interp(at, lines, range(len(lines))) for at, lines in zip(pixels, ground.lines, strict=True)]
+    beyond = (pixels.T - pixels.T.clip(0, ground.shape)) / ground.block
+    return cells.split * (np.transpose(within) + beyond).reshape(points.shape)
+
+
+def _sites_at(cells: Cells, places: np.ndarray) -> np.ndarray:
+    """At whole rows and columns; -1 where that cell is no land of this rank's."""
+    mask, own = cells.land.mask, places - [cells.rows.start, cells.columns.start]
+    on_land = ((own >= 0) & (own < mask.shape)).all(axis=1)
+    on_land[on_land] = mask[*own[on_land].T]
+    sites = np.full(len(places), -1)
+    if on_land.any():
+        sites[on_land] = np.searchsorted(np.flatnonzero(mask), np.ravel_multi_index(own[on_land].T, mask.shape))
+    return sites
 
 
 def _frame(cells: Cells) -> np.ndarray:

@@ -193,7 +193,7 @@ class Findings:
             axes = ["x", "y"] if landscape.from_file else ["reach", "x"]
             places = [[each[0], np.mean(each[1:])] for each in places]
         else:
-            axes, places = ["x", "y"], [np.reshape(each, (-1, dimension)).mean(axis=0) for each in places]
+            axes, places = ["x", "y"], rows.corners(dimension).mean(axis=1)
         at = dict(zip(axes, np.array(places)[rows.place].T, strict=False))
         columns = {
             "row": rows.row,

@@ -40,9 +40,8 @@ def on_the_map(observations: Observations, crs: str | int | None, sites: Sites, 
         cause = "is on the map only with x and y exchanged. In `columns`, x is the longitude or the easting."
         raise observations.refusal(0, f"{list(observations.places[0])} {cause}")
     if crs is not None:
-        raise observations.refusal(
-            0, f"{list(observations.places[0])} is not on the map if it is in {crs}. Check `crs`."
-        )
+        cause = f"is not on the map if it is in {crs}. Check `crs`."
+        raise observations.refusal(0, f"{list(observations.places[0])} {cause}")
     return observations
 
 

@@ -1,7 +1,6 @@
 """From densities at the sites to what is observed, and from the observations at t = 0 back to densities."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +8,17 @@ from scipy import sparse
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.reaches import stretch_weights
-from ecotone.discretize.elements.sampling import composite_rule, probe_weights, quadrature, window_weights
+from ecotone.discretize.elements.sampling import composite_rule, off_the_mesh, probe_weights, quadrature
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.elements.windows import at_points, over_windows
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
-from ecotone.discretize.volumes.probes import Spots, covered_shares, spots_in
+from ecotone.discretize.volumes.probes import Spots, off_the_cells, spots_for
 from ecotone.errors import InputError
 from ecotone.model.scope import Positions
-from ecotone.parallel import summed, total
+from ecotone.parallel import summed
 from ecotone.studies.fit.observations import Observations
+from ecotone.studies.fit.tables.places import Where
 from ecotone.studies.fit.variants import SideBySide
 
 _PIECES = {1: 64, 2: 3}  # along a cell, for the integrals of interpolated data, which have kinks
@@ -42,35 +43,61 @@ class Gauges(Sites):
 
 def gauges(discrete: Discrete, observations: Observations) -> Gauges:
     """Collective."""
-    sites, rows, within = discrete.sites, [], []
-    for number, where in enumerate(observations.places):
+    sites, spots = discrete.sites, None
+    if isinstance(sites, Cells):
+        spots, weights = spots_for(sites, observations.corners(2))
+    elif not isinstance(sites, Space):
+        patches = _patch_numbers(discrete, observations)
+        weights = sparse.eye_array(len(discrete.model.landscape.patch_names), format="csr")[patches]
+    elif sites.coarse_mesh.channels:
+        weights = _on_river(sites, observations)
+    else:
+        weights = _on_mesh(sites, observations.corners(sites.dimension))
+    for number in np.flatnonzero(~(summed(sites.comm, weights.sum(axis=1)) > 0))[:1]:
+        raise observations.refusal(number, _off_the_landscape(sites, observations.places[number]))
+    if spots:
+        return Gauges(sites, weights, spots.sites, spots)
+    weights.eliminate_zeros()
+    used = np.unique(weights.indices)
+    return Gauges(sites, weights[:, used], used, None)
+
+
+def _on_mesh(space: Space, boxes: np.ndarray) -> sparse.csr_array:
+    is_point = (boxes[:, 0] == boxes[:, 1]).all(axis=1)
+    parts = [at_points(space, boxes[is_point, 0])] if is_point.any() else []
+    parts += [] if is_point.all() else [over_windows(space, boxes[~is_point])]
+    order = np.concatenate([np.flatnonzero(is_point), np.flatnonzero(~is_point)])
+    return sparse.vstack(parts, format="csr")[np.argsort(order)]
+
+
+def _on_river(space: Space, observations: Observations) -> sparse.csr_array:
+    rows = []
+    for number, where in enumerate(map(np.array, observations.places)):
         try:
-            if isinstance(sites, Cells) and not isinstance(where, str):
-                spots, shares = spots_in(sites, where, ())
-                area = 1.0 if len(where) == 2 else total(sites.comm, sites.weights @ covered_shares(sites, where))
-                rows.append((spots.sites, area * shares))
-                within.append(spots)
+            if len(where) == 3:
+                weights = stretch_weights(space, where[0], where[1], where[2], ())
             else:
-                (used,) = np.nonzero(weights := _on_nodes(discrete, where))
-                rows.append((used, weights[used].astype(float)))
+                weights = probe_weights(space, tuple(where), ())
         except InputError as error:
             raise observations.refusal(number, error.mistakes[0].message) from None
-    used, values = map(np.concatenate, zip(*rows, strict=True))
-    starts = np.cumsum([0, *(len(each) for each, _ in rows)])
-    used, columns = (used, np.arange(len(used))) if within else np.unique(used, return_inverse=True)
-    matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(used)))
-    if not within:
-        return Gauges(sites, matrix, used, None)
-    places, leanings = np.vstack([each.places for each in within]), np.vstack([each.leaning for each in within])
-    return Gauges(sites, matrix, used, Spots(used, places, leanings))
+        rows.append(sparse.csr_array(weights[None]))
+    return sparse.vstack(rows, format="csr")
 
 
-def _on_nodes(discrete: Discrete, where: Any) -> np.ndarray:
-    if not isinstance(sites := discrete.sites, Space):
-        return np.array(discrete.model.landscape.patch_names) == where
-    if sites.coarse_mesh.channels and len(where) == 3:
-        return stretch_weights(sites, where[0], where[1], where[2], ())
-    return (probe_weights if len(where) == sites.dimension else window_weights)(sites, where, ())
+def _patch_numbers(discrete: Discrete, observations: Observations) -> np.ndarray:
+    numbers = {name: number for number, name in enumerate(discrete.model.landscape.patch_names)}
+    return np.array([numbers[str(name)] for name in observations.places])
+
+
+def _off_the_landscape(sites: Sites, where: Where) -> str:
+    """Collective."""
+    if isinstance(sites, Cells):
+        error = off_the_cells(sites, np.array(where), ())
+    else:
+        assert isinstance(sites, Space)
+        error = off_the_mesh(sites, np.array(where), ())
+    advice = " If the table has another coordinate system, give its `crs`." if sites.georeference else ""
+    return error.mistakes[0].message + advice
 
 
 class Observer:
@@ -106,14 +133,12 @@ def at_start(
     A place is a point in the mesh's coordinates, or the number of a patch.
     """
     rows, sites = observations.only((observations.time == 0) & (observations.column == column)), discrete.sites
-    places = [observations.places[number] for number in rows.place]
     if not sites.dimension:
-        centres = np.array([[discrete.model.landscape.patch_names.index(str(name))] for name in places])
+        centres = _patch_numbers(discrete, observations)[rows.place, None]
     else:
-        centres = np.array([np.reshape(where, (-1, sites.dimension)).mean(axis=0) for where in places])
+        centres = observations.corners(sites.dimension)[rows.place].mean(axis=1)
         centres = sites.georeference.from_file(centres) if sites.georeference else centres
-    sizes = summed(sites.comm, gauge.places.sum(axis=1))[rows.place]
-    sizes[[isinstance(where, str) or len(where) == sites.dimension for where in places]] = 1
+    sizes = summed(sites.comm, gauge.places.sum(axis=1))[rows.place]  # which is 1 for a point or a patch
     distinct, which = np.unique(centres, axis=0, return_inverse=True)
     return distinct, (np.bincount(which, rows.value / rows.effort / sizes) / np.bincount(which)).clip(0)
 
