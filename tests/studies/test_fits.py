@@ -13,7 +13,9 @@ from passages import raster
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_reference_fits(case, tmp_path):
+def test_reference_fits(case, tmp_path, monkeypatch):
+    # The references take Poisson's law as it is, though the real counts vary more.
+    monkeypatch.setattr("ecotone.studies.fit.likelihood._OVERDISPERSED", math.inf)
     model, keys = reference_fit(case, tmp_path)
     found, true = e.fit(model, **keys), CASES[case]["results"]
     pair = CASES[case]["parameters"].get("confounded", {}).get("pair", [])
@@ -248,7 +250,11 @@ def test_later_studies_hear_of_a_second_peak(tmp_path):
     model, found = one_patch(
         "100 * a * exp(-a * t) - b * u", 0, {"a": 1, "b": 0.5, "q": 1}, mean, tmp_path, "q * u", unknowns
     )
-    (warning,) = e.formula(model, using=found, derived={"loss": "b"}).warnings
+    later = e.formula(model, using=found, derived={"loss": "b"})
+    for low, high in (found.interval["b"], later["interval"]["loss"]):
+        assert low < 0.25 and high > 2 and [low, high] == pytest.approx(found.interval["a"], rel=0.02)
+    assert found.standard_error["b"] is None and "separate peaks" in found.conclusion
+    (warning,) = later.warnings
     assert "other peak, where loss is" in warning
     assert float(warning.split()[-1].rstrip(".")) == pytest.approx(found.estimate["a"], rel=0.02)
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.integrate import solve_ivp
 
 import ecotone as e
 from fits import table
@@ -118,3 +120,68 @@ def test_a_likelihood_that_is_level_at_its_top_has_its_true_end(tmp_path):
     keys = {"data": table(tmp_path, ["time", "n"], [[1, 0], [1, 0]]), "observe": {"n": "u"}, "noise": "poisson"}
     found = e.fit(growing(r=0, h=0.3), **keys, unknowns={"h": [0, 30]})
     assert found.interval["h"] == [pytest.approx(np.log(10 / 1.9207), rel=0.02), None]
+
+
+def predator_and_prey(folder, pace):
+    """Cycles whose pace is unknown: the likelihood has a peak wherever they come back into step with the data."""
+    times = np.arange(1, 41) / 2
+    true = solve_ivp(lambda _, u: pace * u * [1 - u[1], u[0] - 1], (0, 20), [1.6, 1], t_eval=times, rtol=1e-9).y[0]
+    seen = true + np.random.default_rng(0).normal(0, 0.05, len(times))
+    species = {
+        "hare": e.Species(reaction="k * hare * (1 - lynx)", initial=1.6),
+        "lynx": e.Species(reaction="k * lynx * (hare - 1)", initial=1),
+    }
+    keys = {"data": table(folder, ["time", "seen"], np.c_[times, seen].tolist()), "observe": {"seen": "hare"}}
+    return e.Model(landscape=PATCH, species=species, parameters={"k": 1}), keys | {"unknowns": {"k": [0.2, 4]}}
+
+
+@pytest.mark.slow
+def test_starts_that_end_on_different_peaks_lead_to_the_highest(tmp_path):
+    model, keys = predator_and_prey(tmp_path, 2.3)
+    found = e.fit(model, **keys)
+    assert found.converged and found.estimate["k"] == pytest.approx(2.3, abs=0.005)
+    assert f"highest of the {found['peaks']} peaks" in found.conclusion
+
+
+def waves(folder, highest):
+    """The same kind of likelihood, from an observation that oscillates by itself."""
+    times = np.sort(np.random.default_rng(1).uniform(0, 30, 40))
+    seen = 5 * np.sin(2.3 * times) + np.random.default_rng(2).normal(0, 0.3, len(times))
+    keys = {"data": table(folder, ["time", "n"], np.c_[times, seen].tolist()), "observe": {"n": "u * sin(k * t)"}}
+    return e.fit(growing(r=0, k=1), **keys, unknowns={"k": [0.2, highest]})
+
+
+def test_the_highest_of_many_peaks_is_found(tmp_path):
+    found = waves(tmp_path, 4)
+    assert found.converged and found.estimate["k"] == pytest.approx(2.3, abs=0.003)
+
+
+def test_a_search_that_ends_before_it_finds_its_peak_again_has_not_converged(tmp_path, monkeypatch):
+    monkeypatch.setattr("ecotone.studies.fit.peaks._MOST_ROUNDS", 1)
+    found = waves(tmp_path, 4)
+    assert not found.converged and "may have missed the highest" in found.warnings[-1]
+
+
+def test_counts_that_vary_more_than_poisson_s_law_allows_widen_the_intervals(tmp_path):
+    seen = np.array([3, 60, 12, 45, 8, 31, 70, 11])
+    keys = {"data": table(tmp_path, ["time", "n"], [[1, n] for n in seen]), "observe": {"n": "u"}, "noise": "poisson"}
+    found, mean = e.fit(growing(r=0), **keys, unknowns={"start": [1, 200]}), seen.mean()
+    ratio = seen.var(ddof=1) / mean
+    assert found["overdispersion"] == pytest.approx(ratio, rel=1e-3)
+    assert found.standard_error["start"] == pytest.approx(stats.sem(seen), rel=1e-2)
+    assert found.log_likelihood == pytest.approx(stats.poisson(mean).logpmf(seen).sum(), abs=1e-3)
+    for end in found.interval["start"]:
+        fall = found.log_likelihood - stats.poisson(end).logpmf(seen).sum()
+        assert fall / ratio == pytest.approx(1.9207, rel=1e-2)
+
+
+def test_a_count_where_the_model_allows_none_is_no_converged_fit(tmp_path):
+    data = table(tmp_path, ["time", "n"], [[1, 6], [2, 4], [3, 5], [9, 2]])
+    observe = {"n": "where(t < 5, u, 0)"}
+    found = e.fit(growing(r=0), data=data, observe=observe, noise="poisson", unknowns={"start": [1, 50]}, starts=1)
+    assert not found.converged and "next to nothing for 1 of the observations" in found.warnings[-1]
+
+
+def test_a_fit_with_fixed_steps_claims_no_error_of_them(tmp_path):
+    found = e.fit(growing(), **counted(tmp_path, 8, 0)[1], starts=1, numerics={"time_step": 1})
+    assert "estimate" not in found.error

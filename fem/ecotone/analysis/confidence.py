@@ -35,7 +35,7 @@ class Region:
     first, the ends of its two diagonals with the first; and the ends of the profiles.
     beyond: pairs of values on an open profile, the second being at the unknown's bound.
 
-    peaks: the values at another peak of the likelihood that is almost as high, if the fit met one.
+    peaks: the values at any other peaks of the likelihood that are almost as high, and at the ends of their profiles.
     """
 
     def __init__(self, names: Sequence[str], estimate: np.ndarray, region: Summary) -> None:
@@ -105,6 +105,9 @@ def with_intervals(
             change = runs.change(second) - runs.change(first)
             slack = noise + share * np.minimum(width, abs(values + runs.change(second)))
             reach[0, ~(change >= -slack)] = reach[1, ~(change <= slack)] = math.nan
+    at_peaks = np.reshape([runs.change(peak) for peak in region.peaks], (len(region.peaks), len(values)))
+    outside = (at_peaks < reach[0] - noise) | (at_peaks > reach[1] + noise)
+    reach = np.array([np.vstack([reach[0], at_peaks]).min(axis=0), np.vstack([reach[1], at_peaks]).max(axis=0)])
     is_open, poles = np.isnan(reach).any(axis=0), infinite()
     reach[:, [path[0] in poles for path in centre]] = math.nan
     ends = [[None if math.isnan(end) else end for end in pair] for pair in (values + reach).T.tolist()]
@@ -115,21 +118,21 @@ def with_intervals(
             "an unknown that it depends on, or it does not exist for all the values that they allow."
         )
     warnings += [f"The interval of {name} is open: the data allow a divisor in it to be zero." for name in poles[:2]]
-    for peak in region.peaks:
-        there = values + runs.change(peak)
-        outside = np.flatnonzero((there < values + reach[0] - noise) | (there > values + reach[1] + noise))
-        for number in sorted(outside, key=list(minor.values()).__getitem__)[:1]:
-            warnings.append(
-                f"The intervals leave out the fit's other peak, where {'.'.join(map(str, list(centre)[number]))} is "
-                f"{there[number]:.3g}."
-            )
+    for peak in np.flatnonzero(outside.any(axis=1))[:1]:
+        number = min(np.flatnonzero(outside[peak]), key=list(minor.values()).__getitem__)
+        warnings.append(
+            f"The intervals span the fit's other peak, where {'.'.join(map(str, list(centre)[number]))} is "
+            f"{values[number] + at_peaks[peak, number]:.3g}."
+        )
     for path in [path for path in runs.arising if path[0] in keys and keys[str(path[0])].headline][:1]:
         warnings.append(
             f"The data leave this open: at the estimates there is no {'.'.join(map(str, path))}, but for other values "
             f"that they allow there is, such as {runs.arising[path]:.3g}."
         )
     interval = _filled(dict(result.values), dict(zip(centre, ends, strict=True)), ()) or {}
-    converged = result.converged and "missed the tolerance" not in runs.troubles and fit["converged"]
+    # A run that failed is allowed for only by leaving an end open.
+    is_sound = "missed the tolerance" not in runs.troubles and (bool(unbounded) or not runs.troubles)
+    converged = result.converged and is_sound and fit["converged"]
     warnings += ["Not converged: the fit that this uses did not."] * (not fit["converged"])
     return replace(
         result,

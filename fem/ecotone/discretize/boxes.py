@@ -36,7 +36,7 @@ def overlapping(boxes: np.ndarray, others: np.ndarray) -> Iterator[tuple[np.ndar
         levels.append(np.stack([lows, highs], axis=1))
     for first in range(0, len(boxes), _BATCH):
         box = np.arange(first, min(first + _BATCH, len(boxes)))
-        node = np.zeros_like(box)
+        node: np.ndarray = np.zeros_like(box)
         for level in levels[-2::-1]:
             box, node = box.repeat(2), (2 * node[:, None] + [0, 1]).ravel()
             kept = (node < len(level)) & overlap(boxes[box], level.take(node, axis=0, mode="clip"))

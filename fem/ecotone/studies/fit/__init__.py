@@ -39,6 +39,8 @@ class FitResult(Result, kind="fit"):
     correlation: of the estimates, by two unknowns.
     unidentified: the unknowns that the data cannot separate. on_bound: those whose estimate lies on a bound.
     sigma, dispersion: of the noise, if it has one; by column if several are observed.
+    overdispersion: of Poisson counts that vary more than their law allows; the intervals are widened by it.
+    peaks: how many of the likelihood the search met.
     fitted: each observation beside its prediction. profiles: by unknown, the `fall` in log L at each `value`.
     region: the confidence region, for `using`.
     """
@@ -56,6 +58,8 @@ class FitResult(Result, kind="fit"):
     sigma = Key[float | Mapping[str, float]]("sigma", ("column",))
     dispersion = Key[float | Mapping[str, float]]("dispersion", ("column",))
     deviance = Key[float]()
+    overdispersion = Key[float]()
+    peaks = Key[int]()
     fitted = table(swept=False)
     profiles = table(swept=False)
     region = Key[Tree](dimensions=None, bulky=True, swept=False)

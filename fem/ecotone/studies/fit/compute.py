@@ -1,7 +1,6 @@
 """Finds the likeliest values from several starts, refines until the mesh no longer matters, and takes the profiles."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ecotone.analysis.blind_spots import lasting_errors, missed_feature
+from ecotone.analysis.confidence import Z95
 from ecotone.analysis.level import Level
 from ecotone.analysis.refinement import affordable_nodes
 from ecotone.discretize.discretiser import Discretiser
@@ -21,20 +21,20 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.model.observed import with_initial
 from ecotone.parallel import on_root, shared_out, together
 from ecotone.studies.fit import Fit, FitResult
-from ecotone.studies.fit.findings import Findings, Shift
+from ecotone.studies.fit.findings import Findings, Rival, Shift
 from ecotone.studies.fit.likelihood import NULL, Box, Likelihood, Trial
 from ecotone.studies.fit.noise import NOISES
 from ecotone.studies.fit.observations import STEADY, Observations
+from ecotone.studies.fit.peaks import Search, height
 from ecotone.studies.fit.predictions import Predictor
 from ecotone.studies.fit.projection import may_be_foreign, on_the_map
 from ecotone.studies.fit.region import region_of
 from ecotone.studies.fit.uncertainty import BETTER, Information, Side, information, profile
 
-_ROUGH, _SHARP = 1e-2, 1e-5  # gains in log L that end a climb; the second leaves 0.005 standard errors
-_SAME_PEAK = 1.0  # a climb whose next step ends this near the first start's peak, in log L, would only find it again
+_SHARP = 1e-5  # the gain in log L that ends the last climb, which leaves 0.005 standard errors
 _MOST_LEVELS, _MOST_RESTARTS = 6, 4
-_SPARE_STARTS = 12  # for when none of the others gives a prediction
 _MOST_UNKNOWNS = {False: 500_000, True: 4_000_000}  # of a finer level, by whether it is on a raster's cells
+_ROUGH_HEIGHT = 1.0  # how much higher than on the first level, in log L, another peak may prove to be
 _FAR = 0.7  # in the box; an interval's end that is further from the estimate may need another mesh
 _MOST_FALL_CHANGE = 0.2  # of 1.92, which would move an end by 5% of its distance
 
@@ -78,40 +78,39 @@ class _Fitting:
         self.warnings: list[str] = []
 
     def result(self) -> FitResult:
-        stage = self._all(lambda: self._stage(0, self.start))
-        best, rivals = self._from_starts(stage)
+        stage = self.all(lambda: self._stage(0, self.start))
+        peaks = Search(stage.likelihood, self, self.first.monitor).peaks(self.start, int(self.study.starts))
+        self.warnings += peaks.warnings
+        best = peaks.best
         for _ in range(_MOST_RESTARTS):
             with self._ending_at(best):
-                stage, finer, best, shift, shortfall = self._all(partial(self._refined, stage, best))
-                known = self._all(partial(information, stage.likelihood, best))
-            sides = self._profiles(stage, best, known)
-            highest = max((side.last for side in sides.values()), key=_height, default=best)
+                stage, finer, best, shift, shortfall = self.all(partial(self._refined, stage, best))
+                overdispersion = stage.likelihood.overdispersion_at(best)
+                likelihood, best = stage.likelihood.allowing_for(overdispersion), best.allowing_for(overdispersion)
+                known = self.all(partial(information, likelihood, best))
+            sides = self._profiles(likelihood, best, known)
+            rivals = self._rivals(likelihood, best, peaks.climbed, sides)
+            others = [side.last for side in sides.values()] + [tip for rival in rivals for tip in rival.trials]
+            highest = max(others, key=height, default=best)
             if highest.log_likelihood <= best.log_likelihood + BETTER:
                 break
-            best = highest
+            peaks, best = peaks._replace(climbed=[*peaks.climbed, best]), highest.allowing_for(1.0)
         else:
             raise ComputationError(
                 "Each profile finds a likelier place than the last. Narrow the bounds in `unknowns`."
             )
-        if not all(side.found for side in sides.values()):
+        if not all(side.found for each in (sides, *(rival.sides for rival in rivals)) for side in each.values()):
             shortfall = shortfall or "the end of an interval could not be found"
-        shortfall = shortfall or self._all(lambda: self._far_ends(finer, best, shift, sides))
-        findings = Findings(self.study, stage.predictor, stage.likelihood, best, known, sides, shift)
+        findings = Findings(self.study, stage.predictor, likelihood, best, known, sides, shift, rivals)
+        shortfall = shortfall or peaks.doubt or findings.doubt()
+        shortfall = shortfall or self.all(lambda: self._far_ends(finer, best, shift, sides))
         warnings = [*stage.predictor.all.notes, *self.warnings, *findings.warnings()]
         warnings += [f"Not converged: {shortfall}."] * bool(shortfall)
-        sizes = np.array(list(self.sizes.values()))
-        region = region_of(stage.likelihood, best, known, sides, sizes, self._each)
-        if rival := next(self._rivals(best, rivals, sides), None):
-            with suppress(ComputationError, InputError):  # it was found on the first level
-                rival = self._all(partial(stage.likelihood.at, rival.place))
-                rival = self._all(partial(self._polished, stage.likelihood, rival))[0]
-            region["peaks"] = [self.box.values(rival.place).tolist()]
-            warnings.append(
-                f"The likelihood has another peak that is almost as high, at {self._where(rival)}. "
-                "The intervals leave it out."
-            )
-        values, error = self._all(lambda: findings.values(region)), findings.error()
-        return FitResult("fit", values, error, shortfall is None, tuple(warnings), self._all(findings.fields))
+        region = region_of(likelihood, best, known, sides, np.array(list(self.sizes.values())), self.each)
+        if rivals:
+            region["peaks"] = [self.box.values(trial.place).tolist() for rival in rivals for trial in rival.trials]
+        values = self.all(lambda: findings.values(region)) | {"peaks": peaks.distinct}
+        return FitResult("fit", values, findings.error(), shortfall is None, tuple(warnings), self.all(findings.fields))
 
     @contextmanager
     def _ending_at(self, trial: Trial) -> Iterator[None]:
@@ -119,14 +118,11 @@ class _Fitting:
             yield
         except ComputationError as error:
             raise ComputationError(
-                f"The search ended at {self._where(trial)}, but close by: {error} The data may ask for values at which "
-                "the model has no such answer. Check the model, or narrow the bounds in `unknowns`."
+                f"The search ended at {self.box.described(trial.place)}, but close by: {error} The data may ask for "
+                "values at which the model has no such answer. Check the model, or narrow the bounds in `unknowns`."
             ) from None
 
-    def _where(self, trial: Trial) -> str:
-        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.box.names, self.box.values(trial.place), strict=True))
-
-    def _all[T](self, work: Callable[[], T]) -> T:
+    def all[T](self, work: Callable[[], T]) -> T:
         """Work that every rank does alike."""
         if not self.apart:
             return work()
@@ -134,7 +130,7 @@ class _Fitting:
             found = work()
         return found
 
-    def _each[T, R](self, items: Sequence[T], work: Callable[[T], R]) -> list[R]:
+    def each[T, R](self, items: Sequence[T], work: Callable[[T], R]) -> list[R]:
         return shared_out(self.comm, items, work) if self.apart else list(map(work, items))
 
     def _stage(self, number: int, values: np.ndarray) -> _Stage:
@@ -162,46 +158,6 @@ class _Fitting:
         if not (landscape.from_file and (may_be_foreign(self.observations, crs) if in_plane else crs)):
             return self.observations
         return on_the_map(self.observations, crs, level.discretise(level.model).sites, self.survey.bounds)
-
-    def _from_starts(self, stage: _Stage) -> tuple[Trial, list[Trial]]:
-        """The highest peak, and all that were climbed. The user's own start goes first."""
-        likelihood, box, starts = stage.likelihood, self.box, int(self.study.starts)
-        own, failure = None, ""
-        try:
-            first = self._all(lambda: likelihood.at(box.place(self.start)))
-            own = self._all(lambda: likelihood.maximised(first, self.everything, _ROUGH)[0])
-        except ComputationError as error:
-            failure = f"At the unknowns' values in [parameters]: {error}"
-        if own and likelihood.is_empty(own):
-            own, failure = None, "At the unknowns' values in [parameters], the model predicts nothing anywhere."
-
-        def is_known(trial: Trial) -> bool:
-            if own is None or trial.log_likelihood > own.log_likelihood + BETTER:
-                return False
-            return -own.gain(trial.place + trial.step(self.everything) - own.place) < _SAME_PEAK
-
-        def climb(number: int) -> Trial | None:
-            self.first.monitor.progress(f"start {number + 1}", min(number / starts, 1) / 2)
-            shares = _scattered(number, len(self.start))
-            # A range that is searched evenly may yet have its likely values close to one end.
-            shares = np.where(box.logarithmic | (number < starts), shares, shares**4)
-            try:
-                trial = likelihood.at(box.low + (box.high - box.low) * shares)
-            except (ComputationError, InputError):
-                return None
-            trial = likelihood.maximised(trial, self.everything, _ROUGH, is_known)[0]
-            return None if is_known(trial) or likelihood.is_empty(trial) else trial
-
-        peaks = list(filter(None, [own, *self._each(range(1, starts), climb)]))
-        if not peaks and starts > 1:
-            peaks = list(filter(None, self._each(range(starts, starts + _SPARE_STARTS), climb)))
-        if not peaks:
-            others = " No other start did better." * (starts > 1)
-            raise ComputationError(f"{failure}{others} Start from values at which the species persist and settle.")
-        self.warnings += [f"{failure} The search went on from its other starts."] * bool(failure)
-        best = max(peaks, key=_height)
-        # On a ridge all are as likely, and the user's start is then the one to stay near.
-        return (own if own and best.log_likelihood <= own.log_likelihood + 2 * BETTER else best), peaks
 
     def _refined(self, stage: _Stage, best: Trial) -> tuple[_Stage, _Stage | None, Trial, Shift | None, str | None]:
         """The first level whose estimates the next would hardly move; that next one; and what falls short."""
@@ -243,7 +199,7 @@ class _Fitting:
             return trial, ended
         return held if held[0].log_likelihood > trial.log_likelihood - _SHARP else (trial, ended)
 
-    def _profiles(self, stage: _Stage, best: Trial, known: Information) -> dict[tuple[int, int], Side]:
+    def _profiles(self, likelihood: Likelihood, best: Trial, known: Information) -> dict[tuple[int, int], Side]:
         """An unknown without effect at the estimates may only be on a plateau, so its profile is kept if it ends."""
         idle = np.linalg.norm(best.jacobian, axis=0) < NULL * best.lengths
         errors = np.where(idle | (known.bound != 0), 1 / best.lengths, np.sqrt(known.covariance.diagonal()))
@@ -251,9 +207,9 @@ class _Fitting:
 
         def side(job: tuple[int, int]) -> Side:
             self.first.monitor.progress(f"profile of {self.box.names[job[0]]}", 0.5 + jobs.index(job) / len(jobs) / 2)
-            return profile(stage.likelihood, best, *job, errors[job[0]], known.bends)
+            return profile(likelihood, best, *job, errors[job[0]], known.bends)
 
-        sides = dict(zip(jobs, self._each(jobs, side), strict=True))
+        sides = dict(zip(jobs, self.each(jobs, side), strict=True))
         ended = {index for (index, _), each in sides.items() if each.end is not None}
         return {job: each for job, each in sides.items() if job[0] in ended or not idle[job[0]]}
 
@@ -263,34 +219,42 @@ class _Fitting:
         """The mesh was chosen for the estimates, so the next level checks the fall at any end that is far from them."""
         for (index, _), side in sides.items():
             if finer and shift and side.end is not None and abs(side.last.place - best.place).max() > _FAR:
-                change = finer.likelihood.at(side.last.place, side.last).log_likelihood - side.last.log_likelihood
-                if abs(change - shift.log_likelihood) > _MOST_FALL_CHANGE:
+                change = height(finer.likelihood.at(side.last.place, side.last)) - height(side.last.allowing_for(1.0))
+                if abs(change - shift.log_likelihood) > _MOST_FALL_CHANGE * best.overdispersion:
                     name = self.box.names[index]
                     return f"an end of the interval of {name} depends on the mesh. Lower numerics.tolerance"
         return None
 
-    def _rivals(self, best: Trial, peaks: list[Trial], sides: dict[tuple[int, int], Side]) -> Iterator[Trial]:
-        """The other peaks that the data do not rule out, and that lie outside the intervals."""
-        for peak in sorted(peaks, key=_height, reverse=True):
-            outside = (
-                side.end is not None and sign * (peak.place[index] - side.end) > 0
-                for (index, sign), side in sides.items()
-            )
-            if best.log_likelihood - peak.log_likelihood < 1.92 and any(outside):
-                yield peak
+    def _rivals(
+        self, likelihood: Likelihood, best: Trial, peaks: list[Trial], sides: dict[tuple[int, int], Side]
+    ) -> list[Rival]:
+        """The other peaks that the data do not rule out and that lie outside the intervals, with their own profiles."""
+        rivals: list[Rival] = []
+
+        def is_rival(peak: Trial, margin: float) -> bool:
+            taken = [sides, *(rival.sides for rival in rivals)]
+            is_near = height(best) - height(peak.allowing_for(best.overdispersion)) < Z95**2 / 2 + margin
+            return is_near and all(_lies_outside(peak, each) for each in taken)
+
+        for rough in sorted(peaks, key=lambda peak: -height(peak.allowing_for(1.0))):
+            if not is_rival(rough, _ROUGH_HEIGHT):
+                continue
+            with suppress(ComputationError, InputError):  # it was found on the first level
+                peak = self.all(partial(likelihood.at, rough.place))
+                peak = self.all(partial(self._polished, likelihood, peak))[0]
+                if is_rival(peak, 0.0):
+                    # Its profiles end where they have fallen by 1.92 from the highest peak.
+                    raised = replace(peak, log_likelihood=max(height(best), height(peak)))
+                    known = self.all(partial(information, likelihood, peak))
+                    rivals.append(Rival(peak, self._profiles(likelihood, raised, known)))
+        return rivals
+
+
+def _lies_outside(peak: Trial, sides: Mapping[tuple[int, int], Side]) -> bool:
+    return any(
+        side.end is not None and sign * (peak.place[index] - side.end) > 0 for (index, sign), side in sides.items()
+    )
 
 
 class _TooLarge(Exception):
     """The argument says by how much."""
-
-
-def _height(trial: Trial) -> float:
-    return trial.log_likelihood
-
-
-def _scattered(number: int, dimension: int) -> np.ndarray:
-    """A point of Roberts's (2018) even sequence, in the unit cube without its rim."""
-    root = 2.0
-    for _ in range(30):
-        root = math.pow(1 + root, 1 / (dimension + 1))
-    return 0.1 + 0.8 * ((0.5 + (number - 1) * root ** -np.arange(1.0, dimension + 1)) % 1)

@@ -29,11 +29,20 @@ def conclusion(summary: Summary) -> str:
         for name in summary["estimate"]
         if name not in (*unclear, *bound)
     ]
-    sentences = [f"The {summary['observations']} observations give {listed(found)}."] * bool(found)
-    sentences += [f"The data cannot {'separate' if len(unclear) > 1 else 'fix'} {listed(unclear)}."] * bool(unclear)
+    steady = ", taken as of the steady state," * all(time is None for time in summary["fitted"]["time"])
+    sentences = [f"The {summary['observations']} observations{steady} give {listed(found)}."] * bool(found)
+    if unclear:
+        are_tied = len(unclear) > 1 and summary["region"]["open"]
+        sentences.append(f"The data cannot {'separate' if are_tied else 'fix'} {listed(unclear)} within the bounds.")
     if bound := [name for name in bound if name not in unclear]:
-        sentences += [f"The likeliest value of {listed(bound)} lies on a bound, which may be too narrow."]
-    sentences += ["Other values, outside these intervals, fit almost as well."] * ("peaks" in summary["region"])
+        others = ", and the other estimates depend on it" * bool(found)
+        sentences.append(f"The likeliest value of {listed(bound)} lies on a bound, which may be too narrow{others}.")
+    if "peaks" in summary["region"]:
+        sentences.append("The intervals span separate peaks of the likelihood, which fit almost equally well.")
+    elif summary.get("peaks", 1) > 1:
+        sentences.append(f"This is the highest of the {summary['peaks']} peaks of the likelihood that the search met.")
+    if ratio := summary.get("overdispersion"):
+        sentences.append(f"The intervals allow for counts that vary {ratio:.3g} times as much as Poisson's law says.")
     return " ".join(sentences)
 
 

@@ -1,7 +1,6 @@
 """What a finished fit reports, and what it warns of."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
@@ -23,7 +22,6 @@ _MARGIN = 1.3  # a level's error over its change to the next, which has an error
 _ERRORS_PER_TOLERANCE = 30  # the default tolerance allows 0.03 standard errors
 _LIKELIHOOD_PER_TOLERANCE = 50
 _EXACT_PER_TOLERANCE = 1e-3  # of the predictions: data without noise would otherwise ask for ever finer meshes
-_OVERDISPERSED = 1.5
 _LIKE_POISSON = 100  # a dispersion over the largest mean, which adds a hundredth to its variance
 _CURVE_POINTS, _MOST_FRAMES = 21, 24
 
@@ -56,6 +54,19 @@ class Shift:
         return None
 
 
+@dataclass(frozen=True)
+class Rival:
+    """Another peak that is almost as high, and the halves of its profiles."""
+
+    peak: Trial
+    sides: Mapping[tuple[int, int], Side]
+
+    @property
+    def trials(self) -> list[Trial]:
+        # A side that has no room ends on the peak itself.
+        return [self.peak, *(side.last for side in self.sides.values() if (side.last.place != self.peak.place).any())]
+
+
 class Findings:
     """`sides` are the profiles' halves, by the unknown's number and their sign."""
 
@@ -68,21 +79,24 @@ class Findings:
         known: Information,
         sides: Mapping[tuple[int, int], Side],
         shift: Shift | None,
+        rivals: Sequence[Rival],
     ) -> None:
         self.study, self.predictor, self.likelihood, self.best = study, predictor, likelihood, best
-        self.known, self.sides, self.shift = known, sides, shift
+        self.known, self.sides, self.shift, self.rivals = known, sides, shift, rivals
         self.box, self.rows, self.names = best.box, predictor.rows, best.box.names
         self.estimate = self.box.values(best.place)
-        ends = [
-            [sides[n, sign].end if (n, sign) in sides else None for n in range(len(self.names))] for sign in (-1, 1)
-        ]
-        self.ends = np.array(ends, float)
+        own = _ends(sides, len(self.names))
+        ends = np.array([own, *(_ends(rival.sides, len(self.names)) for rival in rivals)])
+        self.ends = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
         self.unidentified = np.isnan(self.ends).all(axis=0)
-        self.sound = ~(self.unidentified | known.confounded) & (known.bound == 0)
+        # The curvature at one peak says nothing of how far away another lies.
+        is_split = np.any([(own[0] > rival.peak.place) | (own[1] < rival.peak.place) for rival in rivals], axis=0)
+        self.sound = ~(self.unidentified | known.confounded | is_split) & (known.bound == 0) & known.curved
         self.rank = len(self.names) - len(known.ridges)
 
     def values(self, region: Tree) -> Tree:
-        best, noise, deviations = self.best, self.likelihood.noise, np.sqrt(self.known.covariance.diagonal())
+        best, noise = self.best.allowing_for(1.0), self.likelihood.noise
+        deviations = np.sqrt(self.known.covariance.diagonal())
         with np.errstate(all="ignore"):
             correlation = (self.known.covariance / np.outer(deviations, deviations)).clip(-1, 1)
         intervals = np.where(np.isnan(self.ends), np.nan, self.box.values(self.ends))
@@ -109,12 +123,14 @@ class Findings:
             values[noise.spread_name] = several if len(self.rows.columns) > 1 else best.spreads[0]
         if noise.spread_name != "sigma":
             values["deviance"] = float(best.residuals @ best.residuals)
+        if self.best.overdispersion > 1:
+            values["overdispersion"] = self.best.overdispersion
         region = region | {"initial": self._initial()}
         return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": region}
 
     def error(self) -> Tree:
-        """That of the discretisation."""
-        if self.shift is None:
+        """That of the discretisation, which cannot be told if a part of it is fixed."""
+        if self.shift is None or self.study.numerics.cell_size or self.study.numerics.time_step:
             return {}
         change = _MARGIN * abs(self.shift.place) * self.box.stretch(self.best.place)
         level = _MARGIN * abs(self.shift.log_likelihood)
@@ -155,27 +171,34 @@ class Findings:
                 sign, side = (-1, "lower") if np.isnan(self.ends[0, number]) else (1, "upper")
                 yield (
                     f"The 95% interval of {name} has no {side} end within its bounds."
-                    if self.sides[number, sign].found
+                    if (number, sign) not in self.sides or self.sides[number, sign].found
                     else f"The search for the {side} end of the 95% interval of {name} failed, so it is left open."
                 )
+        for rival in self.rivals[:1]:
+            yield (
+                f"The likelihood has another peak that is almost as high, at {self.box.described(rival.peak.place)}. "
+                "The intervals span the peaks, and the values between them, which may fit worse."
+            )
         if not known.curved:
-            yield "The likelihood is not curved like a peak at the estimates, so standard errors are Gauss-Newton's."
-        freedom, noise = len(self.rows.value) - self.rank, self.likelihood.noise
-        if self.study.noise == "poisson" and freedom > 0:
-            ratio = np.sum((self.rows.value - best.predicted) ** 2 / best.predicted.clip(0.5)) / freedom
-            if ratio > max(_OVERDISPERSED, 1 + 4 * math.sqrt(2 / freedom)):
-                yield (
-                    f"The counts vary {ratio:.2g} times as much as Poisson's law allows, so the intervals are too "
-                    'narrow. Use noise = "negative-binomial", or a model that fits better.'
-                )
+            yield "The likelihood is not curved like a peak at the estimates, so they have no standard errors."
+        if best.overdispersion > 1:
+            yield (
+                f"The counts vary {best.overdispersion:.3g} times as much as Poisson's law allows. Standard errors and "
+                'intervals are widened to match, but the AIC is not. Try noise = "negative-binomial", or another model.'
+            )
         if self.study.noise == "negative-binomial" and min(best.spreads) > _LIKE_POISSON * best.predicted.max():
             yield 'The counts vary no more than Poisson\'s law allows, so noise = "poisson" would do.'
-        if noise.positive and (unseen := (self.rows.value > 0) & (best.predicted < self.likelihood.faint)).any():
-            yield (
-                f"The model predicts next to nothing for {unseen.sum()} of the observations that are above zero, the "
-                f"first in row {self.rows.row[unseen][0]}. They weigh heavily on the estimates: check them, or add a "
-                "background to `observe`."
-            )
+
+    def doubt(self) -> str | None:
+        """The likelihood of a count where none is predicted is set by the floor under predictions, not by the model."""
+        unseen = (self.rows.value > 0) & (self.best.predicted < self.likelihood.faint)
+        if not (self.likelihood.noise.positive and unseen.any()):
+            return None
+        return (
+            f"the model predicts next to nothing for {unseen.sum()} of the observations that are above zero, the first "
+            f"in row {self.rows.row[unseen][0]}, and they weigh heavily on the estimates. Check them, or add a "
+            "background to `observe`"
+        )
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self.names, np.where(np.isnan(values), None, values).tolist(), strict=True))  # type: ignore[call-overload]
@@ -202,7 +225,7 @@ class Findings:
             **at,
             "observed": rows.value,
             "predicted": self.likelihood.noise.expected(self.best.predicted),
-            "residual": self.best.residuals,
+            "residual": self.best.allowing_for(1.0).residuals,
             **({"effort": rows.effort} if np.ptp(rows.effort) else {}),
         }
         order = np.lexsort([*([*at.values(), rows.time] if dimension else [rows.time, *at.values()]), rows.column])
@@ -239,3 +262,9 @@ class Findings:
             factor = self.study.per_individual(self.predictor.starting[name], name)
             written[name] = f"max({y[0]:.9g}{''.join(ramps)}, 0) / ({factor})"
         return written
+
+
+def _ends(sides: Mapping[tuple[int, int], Side], count: int) -> np.ndarray:
+    """The lower and the upper end of each unknown's interval; NaN if it has none."""
+    ends = [[sides[n, sign].end if (n, sign) in sides else None for n in range(count)] for sign in (-1, 1)]
+    return np.array(ends, float)

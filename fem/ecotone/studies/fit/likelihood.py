@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +12,14 @@ from scipy.optimize import least_squares, lsq_linear
 
 from ecotone.errors import ComputationError, InputError
 from ecotone.studies.fit.fixed_steps import Paces
-from ecotone.studies.fit.noise import Noise
+from ecotone.studies.fit.noise import Noise, Poisson
 from ecotone.studies.fit.observations import Observations
 from ecotone.studies.fit.predictions import Prediction
 
 NULL = 1e-5  # a combination of unit columns of the Jacobian that is shorter than this changes no prediction
 _FAINT = 1e-4  # of the least positive observation: smaller predictions are lost in the mesh's undershoots
 _MOST_ROUNDS, _MOST_EVALUATIONS = 12, 150
+_OVERDISPERSED, _BEYOND_CHANCE = 1.5, 4  # Pearson's ratio, and its standard deviations above 1
 _SLACK = 1e-8  # the optimiser starts strictly inside its bounds, so they are widened by this and then enforced here
 
 
@@ -43,6 +45,9 @@ class Box:
         inside = np.where(self.logarithmic, ratio / (1 + self._odds * ratio), place * self.unit)
         return np.where(place <= self.low, self.ends[0], np.where(place >= self.high, self.ends[1], inside))
 
+    def described(self, place: np.ndarray) -> str:
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, self.values(place), strict=True))
+
     def stretch(self, place: np.ndarray) -> np.ndarray:
         """The derivative of the values."""
         values = self.values(place)
@@ -55,6 +60,7 @@ class Trial:
 
     slopes, jacobian: the derivatives of the predictions and of the residuals, by the place.
     paces: of its time steps, which trials near it keep so that the likelihood is smooth.
+    overdispersion: by which the deviance is divided, which makes this a quasi-likelihood (Wedderburn 1974).
     """
 
     box: Box
@@ -66,6 +72,19 @@ class Trial:
     jacobian: np.ndarray
     log_likelihood: float
     paces: Paces
+    overdispersion: float = 1.0
+
+    def allowing_for(self, overdispersion: float) -> "Trial":
+        if overdispersion == self.overdispersion:
+            return self
+        ratio = self.overdispersion / overdispersion
+        return replace(
+            self,
+            residuals=self.residuals * math.sqrt(ratio),
+            jacobian=self.jacobian * math.sqrt(ratio),
+            log_likelihood=self.log_likelihood + (1 - ratio) * float(self.residuals @ self.residuals) / 2,
+            overdispersion=overdispersion,
+        )
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -112,6 +131,20 @@ class Likelihood:
         self.predict, self.rows, self.noise, self.box = predict, rows, noise, box
         self.columns = [np.flatnonzero(rows.column == column) for column in np.unique(rows.column)]
         self.faint = _FAINT * rows.value[rows.value > 0].min(initial=np.inf) if rows.value.any() else _FAINT
+        self.overdispersion = 1.0
+
+    def allowing_for(self, overdispersion: float) -> "Likelihood":
+        result = copy(self)
+        result.overdispersion = overdispersion
+        return result
+
+    def overdispersion_at(self, best: Trial) -> float:
+        """How many times as much Poisson counts vary as their law allows, if that is clearly more; else 1."""
+        freedom = len(best.residuals) - np.linalg.matrix_rank(best.jacobian / best.lengths, NULL)
+        if type(self.noise) is not Poisson or freedom <= 0:
+            return 1.0
+        ratio = float(np.sum((self.rows.value - best.predicted) ** 2 / best.predicted.clip(0.5)) / freedom)
+        return ratio if ratio > max(_OVERDISPERSED, 1 + _BEYOND_CHANCE * math.sqrt(2 / freedom)) else 1.0
 
     def at(self, place: np.ndarray, near: Trial | None = None) -> Trial:
         """Raises ComputationError or InputError where the model has no answer."""
@@ -132,7 +165,9 @@ class Likelihood:
             best = sum(self.noise.saturated(observed[rows], s) for rows, s in zip(self.columns, spreads, strict=True))
         if not (math.isfinite(value := float(best - residuals @ residuals / 2)) and np.isfinite(jacobian).all()):
             raise ComputationError("The predictions are too far from the data for a likelihood to be computed.")
-        return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces)
+        return Trial(
+            self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces, self.overdispersion
+        )
 
     def is_empty(self, trial: Trial) -> bool:
         """Whether it predicts nothing though something was seen, as if all died out. No slope leads from there."""
@@ -194,6 +229,7 @@ class Likelihood:
         found = np.empty((2, len(predicted)))
         for rows, spread in zip(self.columns, spreads, strict=True):
             found[:, rows] = self.noise.residuals(self.rows.value[rows], predicted[rows], spread)
+        found /= math.sqrt(self.overdispersion)
         return found[0], found[1, :, None] * slopes
 
 

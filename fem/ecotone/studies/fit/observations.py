@@ -188,7 +188,7 @@ class _Table:
         return np.where(filled, np.nan, values)
 
     def _note_fills(self, rows: Sequence[Row], column: int, filled: np.ndarray) -> None:
-        for number, cells in (rows[index] for index in np.flatnonzero(filled)):
+        for number, cells in (rows[index] for index in np.flatnonzero(filled).tolist()):
             self.filled[number] = self.sheet.number(cells[column])
 
     def _require_filled_down(self) -> None:

@@ -51,7 +51,7 @@ class Sheet:
     def numbers(self, rows: Sequence[Row], column: int) -> np.ndarray:
         """NaN where a cell is empty, or says that its value is missing. Raises InputError if one is no number."""
         found = np.array([self.number(row[1][column]) for row in rows], float)
-        for index in np.flatnonzero(~np.isfinite(found)):
+        for index in np.flatnonzero(~np.isfinite(found)).tolist():
             if not is_missing(cell := rows[index][1][column]):
                 raise self.refusal(rows[index], column, self._why_no_number(str(cell)))
         return found

@@ -70,7 +70,7 @@ class TimeColumn:
         self.rows = [rows[index] for index in timed]
         if timed.size:
             self.times[timed] = self._elapsed(numbers[timed])
-        for index in np.flatnonzero(self.times < 0)[:1]:
+        for index in np.flatnonzero(self.times < 0)[:1].tolist():
             start = "at time 0. Count the times from its start" if clock.start is None else "later, at `start_date`"
             raise sheet.refusal(rows[index], column, f"but the model starts {start}.")
 

@@ -14,9 +14,7 @@ _MEAN = r"means?|averages?|avg|mittel(?:wert)?|moyenne|promedio"
 _SUMMARY = re.compile(rf"(?:{_TOTAL}|{_MEAN})[:.]?")
 _WITHIN_LABEL = re.compile(rf"(?<!\w)(?:{_TOTAL}|{_MEAN}|all)(?!\w)")
 # These are also people's names and initials, so they count only below a total or a mean.
-_STATISTIC = re.compile(
-    r"(?:min|max|minimum|maximum|median|n|count|s\.?[de]m?|st(?:d|dev|d\.? dev)|var|variance|cv)[:.]?"
-)
+_STATISTIC = re.compile(r"(?:min|max|minimum|maximum|median|n|count|s\.?[de]m?|std|st\.? ?dev|variance|cv)[:.]?")
 _FOOT = 10  # rows
 _NO_CHANCE = 8  # numbers other than zero: sums of so many do not match by chance
 _ROUNDING = 5e-3  # of a sum or a mean, as a spreadsheet shows it
@@ -59,7 +57,7 @@ def _labelled_sums(sheet: Sheet, observed: Sequence[int], labels: Collection[Cel
     values = np.array([[sheet.number(cells[column]) for column in observed] for _, cells in sheet.rows])
     everything = values[~labelled]
     found, first, block = set(), 0, values[:0]
-    for index in np.flatnonzero(labelled):
+    for index in np.flatnonzero(labelled).tolist():
         block = values[first:index] if index > first else block
         # A remark such as "all ponds dry" may stand beside a count that is the mean of others by chance.
         is_plain = any(cell in labels and _SUMMARY.fullmatch(folded(cell)) for cell in sheet.rows[index][1])
@@ -85,7 +83,7 @@ def _unlabelled_sum(sheet: Sheet, observed: Sequence[int], rows: Sequence[Row], 
         above = np.array([sheet.number(cells[column]) for _, cells in rows[:-1]])
         if not np.isclose(np.nansum(above), last[column], rtol=1e-9, atol=0):
             return set()
-        addends += np.count_nonzero(np.nan_to_num(above))
+        addends += int(np.count_nonzero(np.nan_to_num(above)))
     return {rows[-1][0]} if addends >= _NO_CHANCE else set()
 
 
