@@ -242,7 +242,7 @@ def test_an_interval_across_a_pole_is_open(tmp_path):
 
 def test_later_studies_hear_of_a_second_peak(tmp_path):
     """The rates of supply and of loss can change places."""
-    unknowns = {"a": [0.05, 10], "b": [0.05, 10], "q": [0.1, 10]}
+    unknowns = {"a": [0.05, 10], "b": [0.05, 10], "q": [0.1, 30]}
 
     def mean(t):
         return 100 * 2 / 1.75 * (np.exp(-0.25 * t) - np.exp(-2 * t))

@@ -37,6 +37,8 @@ def conclusion(summary: Summary) -> str:
     if bound := [name for name in bound if name not in unclear]:
         others = ", and the other estimates depend on it" * bool(found)
         sentences.append(f"The likeliest value of {listed(bound)} lies on a bound, which may be too narrow{others}.")
+    elif len(found) > 1 and (unclosed := [name for name, ends in summary["interval"].items() if None in ends]):
+        sentences.append(f"The intervals hold for {listed(unclosed)} within the bounds.")
     if "peaks" in summary["region"]:
         sentences.append("The intervals span separate peaks of the likelihood, which fit almost equally well.")
     elif summary.get("peaks", 1) > 1:
