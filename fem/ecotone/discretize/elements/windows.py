@@ -15,7 +15,7 @@ from ecotone.discretize.elements.space import Space
 from ecotone.meshing.distribute import in_parent
 
 _ROUND_THE_RIM = {"interval": [0, 1], "triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}  # Basix's corners
-_CURVED_SPLIT = 8  # straight pieces along a curved cell
+_CURVED_SPLIT = 32  # straight pieces along a curved cell
 _STRAIGHT = 1e-6  # of a cell's size: how far its nodes may lie from where its corners would put them
 _BATCH = 5_000  # pieces of cells
 
