@@ -148,6 +148,7 @@ SITES = text("site,time,count", "north,{},{}")
         SITES.replace("north,10", "North total,13,60\nnorth,10") + "Subtotal,97,759\nGrand Total,110,819",
         SITES.replace("north,2,", "All sites,110,819\nnorth,2,"),
         text("time,count", "{},{}") + "110,819",
+        text("time,count,note", "{},{},").replace("\n10,", "\n13,60,spring total\n10,"),
     ],
 )
 def test_totals_are_left_out(read, content):
@@ -181,6 +182,11 @@ def test_quotes_swallow_no_rows(read, separator, notes, column):
     for index, row in enumerate(rows):
         row.insert(column, notes.get(index - 1, "locality"))
     assert read("\n".join(map(separator.join, rows))) == (ROWS, "")
+
+
+def test_quotes_swallow_no_rows_that_leave_out_their_last_cells(read):
+    content = text("time,count,site,note", "{},{},weir").replace(",15,", ',15,"').replace(",128,", ',128,"')
+    assert read(content) == (ROWS, "")
 
 
 def test_a_quoted_cell_may_end_in_a_space_in_a_large_file(read):

@@ -25,7 +25,7 @@ from ecotone.studies.fit.findings import Findings, Rival, Shift
 from ecotone.studies.fit.likelihood import NULL, Box, Likelihood, Trial
 from ecotone.studies.fit.noise import NOISES
 from ecotone.studies.fit.observations import STEADY, Observations
-from ecotone.studies.fit.peaks import Search, height
+from ecotone.studies.fit.peaks import Peaks, Search, height
 from ecotone.studies.fit.predictions import Predictor
 from ecotone.studies.fit.projection import may_be_foreign, on_the_map
 from ecotone.studies.fit.region import region_of
@@ -79,7 +79,7 @@ class _Fitting:
 
     def result(self) -> FitResult:
         stage = self.all(lambda: self._stage(0, self.start))
-        peaks = Search(stage.likelihood, self, self.first.monitor).peaks(self.start, int(self.study.starts))
+        peaks = self._from_starts(stage)
         self.warnings += peaks.warnings
         best = peaks.best
         for _ in range(_MOST_RESTARTS):
@@ -158,6 +158,9 @@ class _Fitting:
         if not (landscape.from_file and (may_be_foreign(self.observations, crs) if in_plane else crs)):
             return self.observations
         return on_the_map(self.observations, crs, level.discretise(level.model).sites, self.survey.bounds)
+
+    def _from_starts(self, stage: _Stage) -> Peaks:
+        return Search(stage.likelihood, self, self.first.monitor).peaks(self.start, int(self.study.starts))
 
     def _refined(self, stage: _Stage, best: Trial) -> tuple[_Stage, _Stage | None, Trial, Shift | None, str | None]:
         """The first level whose estimates the next would hardly move; that next one; and what falls short."""

@@ -42,11 +42,13 @@ def _as_they_stand(line: str, separator: str) -> list[str]:
 
 def _spanning(lines: Sequence[str], first: int, separator: str, width: int) -> tuple[list[str], int] | None:
     """The cells of a row that goes on over several lines, and how many those are. None if its quote is stray."""
-    is_whole = len(_as_they_stand(lines[first], separator)) >= width > 1
+    opening = len(_as_they_stand(lines[first], separator))
     quotes = 1
     for last in range(first + 1, len(lines)):
         below = _as_they_stand(lines[last], separator)
-        if is_whole and len(below) >= width and any(map(is_number, below)):
+        is_row = len(below) >= min(opening, width) > 1 and any(map(is_number, below))
+        # The line that closes a true cell holds the rest of a row which the first line left short.
+        if is_row and (opening >= width or '"' not in lines[last]):
             return None
         quotes += lines[last].count('"')
         if quotes % 2 == 0:

@@ -59,13 +59,15 @@ def _labelled_sums(sheet: Sheet, observed: Sequence[int], labels: Collection[Cel
     found, first, block = set(), 0, values[:0]
     for index in np.flatnonzero(labelled).tolist():
         block = values[first:index] if index > first else block
-        # A remark such as "all ponds dry" may stand beside a count that is the mean of others by chance.
-        is_plain = any(cell in labels and _SUMMARY.fullmatch(folded(cell)) for cell in sheet.rows[index][1])
-        is_first = sheet.rows[index][1][0] in labels
-        is_mean = any(re.search(_MEAN, folded(cell)) for cell in sheet.rows[index][1] if cell in labels)
-        parts = (block, everything) if is_plain or is_first else (everything,)
-        if any(_sums_up(values[index], part, mean=is_mean) for part in parts):
-            found.add(sheet.rows[index][0])
+        number, cells = sheet.rows[index]
+        words = [folded(cell) for cell in cells if cell in labels]
+        is_mean = any(re.search(_MEAN, word) for word in words)
+        # Beside a remark such as "total failure" or "mean weather", a zero or a mean may well stand by chance.
+        is_plain = any(map(_SUMMARY.fullmatch, words))
+        may_be_chance = not np.nan_to_num(values[index]).any() or (is_mean and cells[0] not in labels)
+        matches = any(_sums_up(values[index], part, mean=is_mean) for part in (block, everything))
+        if matches and (is_plain or not may_be_chance):
+            found.add(number)
         first = index + 1
     return found
 
