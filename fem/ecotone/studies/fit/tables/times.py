@@ -66,9 +66,9 @@ class TimeColumn:
         for index in np.flatnonzero(np.isnan(numbers)):
             missing[index] = is_missing(cells[index])
         self.times = np.where(steady, STEADY, math.nan)
-        timed = np.flatnonzero(~steady & ~missing)
+        timed = np.flatnonzero(~steady & ~missing).tolist()
         self.rows = [rows[index] for index in timed]
-        if timed.size:
+        if timed:
             self.times[timed] = self._elapsed(numbers[timed])
         for index in np.flatnonzero(self.times < 0)[:1].tolist():
             start = "at time 0. Count the times from its start" if clock.start is None else "later, at `start_date`"
