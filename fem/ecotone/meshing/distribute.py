@@ -73,6 +73,9 @@ def distribute(comm: Comm, coarse_mesh: CoarseMesh, numbered: Numbered) -> Any:
         numbers, owned = numbered(lattice.keys(used))
         nodes, points = numbers[index].reshape(nodes.shape), lattice.coordinates(used)[owned]
 
+    if coarse_mesh.channels and comm.size == 1:
+        return _in_given_order(comm, nodes, points)
+
     def stay(_comm: Any, _ranks: int, _shapes: Any, _cells: Any) -> Any:
         return dolfinx.graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
 
@@ -83,6 +86,24 @@ def distribute(comm: Comm, coarse_mesh: CoarseMesh, numbered: Numbered) -> Any:
         points,
         partitioner=stay if comm.size > 1 else None,
     )
+
+
+def _in_given_order(comm: Comm, cells: np.ndarray, points: np.ndarray) -> Any:
+    """Intervals on one rank. `create_mesh` reorders each connected piece in a time that grows with the whole mesh,
+    and every reach of a river is such a piece.
+    """
+    element, cells = geometry_element("interval", 2), cells.astype(np.int32)
+    point_map, cell_map = (dolfinx.common.IndexMap(comm, len(each)) for each in (points, cells))
+    links = dolfinx.graph.adjacencylist(cells)._cpp_object
+    topology = dolfinx.cpp.mesh.Topology(
+        dolfinx.mesh.CellType.interval, point_map, cell_map, links, np.arange(len(cells))
+    )
+    geometry = dolfinx.mesh.create_geometry(
+        point_map, cells, dolfinx.fem.coordinate_element(element.basix_element), points, np.arange(len(points))
+    )
+    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    one_cell = dolfinx.mesh.create_mesh(comm, np.array([[0, 1]]), element, np.array([[0.0], [1.0]]))
+    return dolfinx.mesh.Mesh(mesh, one_cell.ufl_domain())
 
 
 def fine_points(coarse_mesh: CoarseMesh, numbers: np.ndarray) -> np.ndarray:

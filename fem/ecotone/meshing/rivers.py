@@ -21,11 +21,12 @@ def channels_of(river: River) -> Channels:
         return _read(river, stamp(river.file, FILE))
     names = tuple(dict.fromkeys(node for reach in river.reaches for node in (reach.from_, reach.to)))
     number = {name: index for index, name in enumerate(names)}
+    habitats = {name: index for index, name in enumerate(river.habitat_names)}
     return Channels(
         np.array([[number[reach.from_], number[reach.to]] for reach in river.reaches]),
         np.array([reach.length for reach in river.reaches], dtype=float),
         np.array([reach.area for reach in river.reaches], dtype=float),
-        np.array([river.habitat_names.index(reach.habitat) for reach in river.reaches]),
+        np.array([habitats[reach.habitat] for reach in river.reaches]),
         names,
         {side: np.array([number[side]]) for side in river.side_names},
     )
@@ -40,7 +41,8 @@ def _read(river: River, _stamp: object) -> Channels:
 
 def survey_river(river: River) -> Survey:
     channels = channels_of(river)
-    return Survey(river.habitat_names, river.side_names, np.array([[0], [channels.length.max()]]), channels.notes)
+    bounds = np.array([[0], [channels.length.max()]])
+    return Survey(river.habitat_names, tuple(channels.sides), bounds, channels.notes)
 
 
 def mesh_river(river: River, fineness: Fineness) -> CoarseMesh:
@@ -65,10 +67,21 @@ def mesh_river(river: River, fineness: Fineness) -> CoarseMesh:
         cells=cells[habitat != OUTSIDE],
         habitat=habitat[habitat != OUTSIDE],
         habitats=river.habitat_names,
-        sides={side: ends[np.isin(channels.ends, nodes)][:, None] for side, nodes in channels.sides.items()},
+        sides=_points_of_sides(channels, ends),
         split=fineness.split,
         channels=channels,
     )
+
+
+def _points_of_sides(channels: Channels, ends: np.ndarray) -> dict[str, np.ndarray]:
+    """`ends` are the first and last point of each reach."""
+    side = np.full(len(channels.names), len(channels.sides))
+    for index, nodes in enumerate(channels.sides.values()):
+        side[nodes] = index
+    at_ends = side[channels.ends.ravel()]
+    order = np.argsort(at_ends, kind="stable")
+    groups = np.split(ends.reshape(-1, 1)[order], np.searchsorted(at_ends[order], 1 + np.arange(len(channels.sides))))
+    return dict(zip(channels.sides, groups, strict=False))
 
 
 def deform_river(coarse_mesh: CoarseMesh, reference: River, river: River) -> np.ndarray:

@@ -89,10 +89,10 @@ class Topology:
             self.cut |= (self.twin >= 0) & (resistance.ravel() > 0)
 
         self.side = np.full(len(keys), -1, dtype=np.int32)
-        outer = np.flatnonzero(self.twin < 0)
-        for index, facets in enumerate(sides):
-            named = _facet_keys(facets.astype(np.int64).reshape(-1, ends.shape[1]), len(points))
-            self.side[outer[np.isin(keys[outer], named)]] = index
+        if facets := [each.astype(np.int64).reshape(-1, ends.shape[1]) for each in sides]:
+            # Several reaches may meet at a river's source or mouth.
+            outer = np.flatnonzero((self.twin < 0) | seam) if nodes is not None else np.flatnonzero(self.twin < 0)
+            self.side[outer] = _side_of(keys[outer], facets, len(points))
 
         joined = np.flatnonzero((self.twin > np.arange(len(keys))) & ~self.cut)
         slots = np.arange(vertices.size).reshape(vertices.shape)
@@ -118,6 +118,11 @@ class Topology:
     def vertex_keys(self) -> np.ndarray:
         """A number for each vertex of the cut mesh that every piece agrees on: that of the first corner at it."""
         return least_by(self.corners.ravel(), self.face_keys(np.arange(self.corners.size)))
+
+    @cached_property
+    def on_boundary(self) -> np.ndarray:
+        """Whether each face meets a boundary condition. At a mouth that several reaches share, it has a twin too."""
+        return (self.twin < 0) | (self.side >= 0)
 
     @cached_property
     def cut_faces(self) -> np.ndarray:
@@ -188,6 +193,15 @@ class Topology:
 
 def _facet_keys(ends: np.ndarray, points: int) -> np.ndarray:
     return np.minimum(ends[:, 0], ends[:, -1]) * points + np.maximum(ends[:, 0], ends[:, -1])
+
+
+def _side_of(keys: np.ndarray, sides: list[np.ndarray], points: int) -> np.ndarray:
+    """For each facet's key, the last of the sides that lists it, or -1."""
+    named = np.append(-1, _facet_keys(np.concatenate(sides), points))
+    side = np.append(-1, np.repeat(np.arange(len(sides)), [len(facets) for facets in sides]))
+    order = np.argsort(named, kind="stable")
+    last = order[np.searchsorted(named[order], keys, side="right") - 1]
+    return np.where(named[last] == keys, side[last], -1)
 
 
 def _pair_equal(keys: np.ndarray) -> np.ndarray:

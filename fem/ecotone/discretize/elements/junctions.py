@@ -70,7 +70,10 @@ def discharge_notice(model: Model, name: str, coarse_mesh: CoarseMesh) -> str:
     inflow, outflow, count = (
         np.bincount(channels.ends.ravel(), v) for v in (arriving.clip(0), -arriving.clip(max=0), None)
     )
-    uneven = np.flatnonzero((count > 1) & (abs(inflow - outflow) > _UNEVEN * np.maximum(inflow, outflow)))
+    inland = count > 1
+    for nodes in channels.sides.values():  # several reaches may share a source or a mouth
+        inland[nodes] = False
+    uneven = np.flatnonzero(inland & (abs(inflow - outflow) > _UNEVEN * np.maximum(inflow, outflow)))
     if not len(uneven):
         return ""
     return (

@@ -12,6 +12,8 @@ from ecotone.parallel import total
 
 _NEAR = 0.02  # of the map's extent: how far from a river a point may lie, and the width of its widest ribbon
 _THINNEST = 0.35  # of that width
+_INKED = 0.15  # of the map: the most that ribbons cover, so that a dense network stays a network
+_HAIRLINE = 2e-3  # of its extent: about two pixels
 _PIECES_ACROSS = 400  # the map, so that a ribbon follows its bends
 
 
@@ -57,7 +59,7 @@ def _as_given(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[in
 
 def _nearest(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[int, float]:
     reach, distance, away = channels.nearest(reproject(np.resize(numbers, 2), *channels.systems))
-    if len(numbers) != 2 or not away <= _NEAR * _extent(channels):
+    if len(numbers) != 2 or not away <= _NEAR * channels.extent:
         raise InputError.at(place, f"{numbers.tolist()} is not on the river. Write [x, y] in the file's coordinates.")
     return reach, distance
 
@@ -69,13 +71,13 @@ def ribbons(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, csr_array
     """
     channels = space.coarse_mesh.channels
     assert channels is not None
-    x, extent = space.points[:, 0], _extent(channels)
+    x, extent = space.points[:, 0], channels.extent
     parts = np.ceil(abs(np.diff(x[space.pieces])[:, 0]) * _PIECES_ACROSS / extent).astype(int)
     first, second = np.repeat(space.pieces, parts + 1, axis=0).T
     step = np.arange(len(first)) - np.repeat(np.cumsum(parts + 1) - parts - 1, parts + 1)
     share, reach = step / np.repeat(parts, parts + 1), space.reach[first]
     distance = x[first] + share * (x[second] - x[first])
-    width = _NEAR * extent * np.sqrt(channels.section / channels.section.max()).clip(_THINNEST)[reach]
+    width = _widest(channels) * np.sqrt(channels.section / channels.section.max()).clip(_THINNEST)[reach]
     behind, middle, ahead = (channels.placed(reach, distance + shift * width) for shift in (-1, 0, 1))
     across = (ahead - behind) @ [[0, 1], [-1, 0]]
     across *= (width / 2 / np.hypot(*across.T).clip(1e-300))[:, None]
@@ -88,5 +90,7 @@ def ribbons(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, csr_array
     return points, cells, space.habitat[first[share < 1]], spread
 
 
-def _extent(channels: Channels) -> float:
-    return float(np.ptp(np.concatenate(channels.courses), axis=0).max())
+def _widest(channels: Channels) -> float:
+    """The width of the ribbon of the largest cross-section."""
+    share = _INKED * channels.extent / channels.length.sum()
+    return float(np.clip(share, _HAIRLINE, _NEAR)) * channels.extent
