@@ -169,8 +169,11 @@ def test_from_a_scenario_file_on_two_ranks(tmp_path, form):
 
 
 @FORMS
-def test_a_road_that_misses_the_map_is_noted(tmp_path, form):
-    found = e.modes(model(land(tmp_path, form, [[[9000, 0], [9000, 500]]])), count=2)
+def test_a_road_that_misses_the_map_is_refused_unless_a_window_explains_it(tmp_path, form):
+    landscape = land(tmp_path, form, [[[9000, 0], [9000, 500]]])
+    with pytest.raises(InputError, match=r"barriers\.road: roads\.geojson lies wholly outside"):
+        e.modes(model(landscape), count=2)
+    found = e.modes(model(landscape.changed(window=(-1e7, -1e7, 1e7, 1e7))), count=2)
     assert any("road lies wholly outside" in warning for warning in found.warnings)
     assert max(found.decay_rates) == pytest.approx(D * (pi / LENGTH) ** 2, rel=1e-3)
 
@@ -187,11 +190,11 @@ def test_mistakes_are_placed(tmp_path):
         "cannot follow the barriers": lambda: e.reduce(model(landscape), reduction="compartments"),
     }
     for words, barrier in (
-        ("is no file of lines", landscape.file),
-        ("the file has no layer 'rail'", {"file": tmp_path / "roads.geojson", "layer": "rail"}),
+        (": land.tif is no file of lines", landscape.file),
+        (".layer: the file has no layer 'rail'", {"file": tmp_path / "roads.geojson", "layer": "rail"}),
     ):
         wrong = e.Map(file=landscape.file, other="a", barriers={"road": barrier})
-        attempts[rf"barriers\.road: {words}"] = lambda wrong=wrong: e.modes(model(wrong))
+        attempts[rf"barriers\.road{words}"] = lambda wrong=wrong: e.modes(model(wrong))
     for words, attempt in attempts.items():
         with pytest.raises(InputError, match=words):
             attempt()

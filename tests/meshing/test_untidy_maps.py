@@ -86,7 +86,6 @@ def test_what_cannot_be_put_right_is_said(tmp_path):
     assert "far from where that system is meant for" in told(Affine(30, 0, 1.57e6, 0, -30, 1.97e6), albers)
     assert "far from where" in told(Affine(30, 0, 5e5, 0, -30, 5.5e6), "EPSG:27700")
     assert "far from where" not in told(Affine(30, 0, 1.57e6, 0, -30, 1.97e6), "EPSG:5070")
-    assert "If its coordinates are degrees" in told(Affine(0.01, 0, 10, 0, -0.01, 50), "EPSG:3857")
     assert "too large to lie flat" in told(Affine(5, 0, 10, 0, -5, 50), "EPSG:4326")
     model = lethal(e.Map(file=raster(tmp_path), other="all"), 50)
     for tolerance, warned in ((1e-3, False), (5e-4, True)):

@@ -1,15 +1,21 @@
 """Where a mesh lies on Earth. PROJ loads only when a point has to move."""
 
 import functools
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ecotone.errors import InputError
+
 if TYPE_CHECKING:
     from pyproj import CRS, Transformer
 
 LOCAL = "Local equal-area"  # the name of a projection that is laid out for one map
+_STEP = 1.0  # metres: far above rounding, and too short to bend
+_WGS84 = "EPSG:4326"
+_EARTH_CENTRED = (6378137.0, 6356752.3)  # the axes of GRS80 and WGS84, whose datums lie within 2 m of each other
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,17 @@ class Georeference:
     def to_file(self, points: np.ndarray) -> np.ndarray:
         return reproject(points, self.crs, self.grid_crs)
 
+    def axes_of(self, system: str | None, points: np.ndarray) -> np.ndarray:
+        """At points of the mesh, the directions of another system's x and y, as the columns of (points, 2, 2)."""
+        around = self.to_file(points[:, None] + _STEP * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]]))
+        moved = reproject(around, self.grid_crs, system)
+        # Of the steps ahead and behind, one may jump across longitude 180.
+        ahead, behind = moved[:, 1:3] - moved[:, :1], moved[:, :1] - moved[:, 3:]
+        slopes = np.where(abs(ahead) > 2 * abs(behind), behind, ahead)
+        (dx_x, dy_x), (dx_y, dy_y) = slopes.transpose(1, 2, 0)
+        inverse = np.array([[dy_y, -dx_y], [-dy_x, dx_x]]) * np.sign(dx_x * dy_y - dx_y * dy_x)
+        return (inverse / np.linalg.norm(inverse, axis=0).clip(1e-300)).transpose(2, 0, 1)
+
     def axis_names(self) -> tuple[str, str]:
         """Of the map's own coordinates, which must be known."""
         from pyproj import CRS
@@ -45,23 +62,63 @@ class Georeference:
 
 
 def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """Points of shape (..., 2) in another system. They stay as they are if either system is unknown."""
+    """Points of shape (..., 2) in another system. They stay as they are if either system is unknown.
+
+    Raises InputError, without a place, if the shift between their datums is unknown.
+    """
     if source is None or target is None or source == target:
         return points
-    x, y = _transformer(source, target).transform(*points.reshape(-1, 2).T)
+    x, y = points.reshape(-1, 2).T
+    for transformer in _route(source, target):
+        x, y = transformer.transform(x, y)
     return np.stack([x, y], axis=-1).reshape(points.shape)
 
 
 @functools.lru_cache(maxsize=16)
-def _transformer(source: str, target: str) -> "Transformer":
+def _route(source: str, target: str) -> tuple["Transformer", ...]:
+    """Left to itself, PROJ takes two datums for one when it lacks a grid, which moves points by hundreds of metres."""
     from pyproj import CRS, Transformer, network
 
     # Conda lets PROJ download datum grids. Without a network, as on a compute node, it then gives infinities.
     network.set_network_enabled(False)
-    if LOCAL not in source + target:
-        return Transformer.from_crs(source, target, always_xy=True)
-    # A map and its mesh share their datum, and its longitudes run on past 180 as the map's do.
-    return Transformer.from_crs(unbound(CRS(source)), unbound(CRS(target)), always_xy=True, force_over=True)
+    first, last = CRS(source), CRS(target)
+    if LOCAL in source + target:
+        # A map and its mesh share their datum, and its longitudes run on past 180 as the map's do.
+        return (Transformer.from_crs(unbound(first), unbound(last), always_xy=True, force_over=True),)
+    if direct := _known_shift(first, last):
+        return (direct,)
+    hub = CRS(_WGS84)
+    there, back = _known_shift(first, hub), _known_shift(hub, last)
+    if there and back:
+        return there, back
+    unknown = unbound(last if there else first)
+    raise InputError(
+        f"the shift between the datums of {unbound(first).name} and {unbound(last).name} is unknown, and may be "
+        f"hundreds of metres, since that of {unknown.name} is not tied to WGS 84. Give that file a system with an "
+        "EPSG code, or export both in one system."
+    )
+
+
+def _known_shift(source: "CRS", target: "CRS") -> "Transformer | None":
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    with suppress(ProjError):
+        return Transformer.from_crs(source, target, always_xy=True, allow_ballpark=False)
+    return Transformer.from_crs(source, target, always_xy=True) if _need_no_shift(source, target) else None
+
+
+def _need_no_shift(*systems: "CRS") -> bool:
+    """Whether a datum that has no name of its own, as in a PROJ string, can stand for the other."""
+    shapes = [unbound(system).ellipsoid for system in systems]
+    axes = np.array([(shape.semi_major_metre, shape.semi_minor_metre) for shape in shapes if shape])
+    # Maps on a sphere give the longitudes and latitudes of WGS 84.
+    axes[axes[:, 0] == axes[:, 1]] = _EARTH_CENTRED
+    if abs(axes - _EARTH_CENTRED).max() < 0.1:
+        return True
+    datums = [unbound(system).datum for system in systems]
+    unnamed = any(datum is None or "unknown" in datum.name.lower() for datum in datums)
+    return unnamed and bool(abs(axes - axes[0]).max() < 0.1)
 
 
 def unbound(crs: "CRS") -> "CRS":

@@ -390,6 +390,7 @@ class Map(Landscape):
     """A land-cover raster or polygon layer. Classes that `habitats` does not list belong to `other`.
 
     `barriers` names layers of lines, such as roads, for which a species may have a permeability.
+    Gaps between polygons are closed up to the width `max_gap`.
     """
 
     kind = "map"
@@ -407,6 +408,7 @@ class Map(Landscape):
     simplify: NonNegative = 0.0
     margin: NonNegative | None = None
     barriers: Mapping[str, File | LineLayer] = EMPTY
+    max_gap: NonNegative | None = None
 
     @property
     def barrier_layers(self) -> dict[str, LineLayer]:

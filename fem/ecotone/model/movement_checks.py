@@ -82,6 +82,8 @@ def _boundary_mistakes(
             yield Mistake(where, "does not apply: a periodic landscape has no outer boundary. Remove it.")
         elif landscape and side in landscape.open_ends:
             yield Mistake(where, "does not apply: the patch on that side has no end. Remove it.")
+        elif landscape and sides is not None and (cause := _without_points(side, boundary, sides, landscape)):
+            yield Mistake(where, cause)
         elif side != "default" and sides == () and not endless:
             yield Mistake(
                 where,
@@ -92,6 +94,24 @@ def _boundary_mistakes(
             yield from unknown_name(where, side, sides, "a side of this landscape")
         if isinstance(boundary, Leak):
             yield from evaluation_mistakes(where, boundary, scope)
+
+
+def _without_points(side: str, boundary: Any, sides: tuple[str, ...], landscape: Landscape) -> str | None:
+    """Why a condition would act nowhere, given the `sides` that the landscape has turned out to have."""
+    if boundary == "reflecting" and side == "default":
+        return None
+    absent = side in (landscape.side_names or ()) and side not in sides
+    if landscape.meshed_as == "river" and (absent or (side == "default" and not sides)):
+        return (
+            f"would act nowhere, since the river has no {side if absent else 'ends'}: its lines run on in a loop. "
+            "Check their directions, or remove it."
+        )
+    if absent:
+        return (
+            f"would act nowhere, since no edge of the landscape runs along the {side} of its bounding box. "
+            'Cut it straight with a `window`, or give the whole outline one condition, as in boundary = "absorbing".'
+        )
+    return None
 
 
 def _migration_mistakes(species: Species, scope: Scope, place: Place, patches: tuple[str, ...]) -> Iterator[Mistake]:

@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from ecotone.errors import Mistake, nearest
 from ecotone.model.landscapes import Box, Landscape, ValueRange, box_mistakes, file_mistakes
-from ecotone.model.records import EMPTY, File, Positive, Record, non_default
+from ecotone.model.records import EMPTY, File, NonNegative, Positive, Record, non_default
 
-# The sides of a river from a file: the ends at which a line starts, and those at which one stops.
+# The sides of a river from a file: the nodes at which lines only start, and those at which they only end.
 SOURCES, MOUTHS = "sources", "mouths"
 
 
@@ -28,6 +29,7 @@ class River(Landscape):
     """A network of `reaches`, or of the lines in a `file`. Density is per volume, and loops are allowed.
 
     Each node with one reach is a side. A file takes a map's keys, and `area` names its column of cross-sections.
+    `drawn` says which way its lines run, and ends that miss a line by up to `max_gap` are joined to it.
     """
 
     kind = "river"
@@ -42,6 +44,8 @@ class River(Landscape):
     layer: str | int | None = None
     crs: str | int | None = None
     window: Box | None = None
+    drawn: Literal["downstream", "upstream"] | None = None
+    max_gap: NonNegative | None = None
 
     @property
     def from_file(self) -> bool:  # type: ignore[override]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.maps.files import FILE, polygon_source, stamp
+from ecotone.meshing.maps.files import FILE, layer_source, stamp
 from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import SIDES, Map
@@ -37,7 +37,7 @@ def mesh_map(landscape: Map, fineness: Fineness) -> CoarseMesh:
 
 def is_raster(landscape: Map) -> bool:
     stamp(landscape.file, FILE)
-    return polygon_source(landscape.file) is None
+    return layer_source(landscape.file, FILE) is None
 
 
 class _CutRaster:
@@ -66,8 +66,8 @@ def _stamps(landscape: Map) -> object:
 
 @functools.lru_cache(maxsize=2)
 def _load(landscape: Map, _stamp: object) -> "RasterMap | _CutRaster | PolygonMap":
-    if (source := polygon_source(landscape.file)) is not None:
+    if not is_raster(landscape):
         from ecotone.meshing.maps.polygons import PolygonMap
 
-        return PolygonMap(landscape, source)
+        return PolygonMap(landscape)
     return _CutRaster(RasterMap(landscape)) if landscape.barriers else RasterMap(landscape)

@@ -3,21 +3,19 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pyogrio
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
-from pyproj import CRS
 
-from ecotone.errors import InputError, Place, suggest
+from ecotone.errors import Place
 from ecotone.meshing.cells import as_complex, as_pairs, cross, edge_keys
 from ecotone.meshing.coarse_mesh import CoarseMesh
 from ecotone.meshing.drawing import OUTSIDE
-from ecotone.meshing.georeference import Georeference, reproject
-from ecotone.meshing.maps.coordinates import quiet_gdal, stored_system
+from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.maps.coverage import Edges, covering, edges_of
-from ecotone.meshing.maps.files import polygon_source, stamp
+from ecotone.meshing.maps.gaps import gaps_for
+from ecotone.meshing.maps.layers import Layer, open_layer, single_parts
+from ecotone.meshing.maps.repeats import each_stretch_once
 from ecotone.meshing.topology import FACETS
-from ecotone.model.landscapes import LineLayer, Map
+from ecotone.model.landscapes import Map
 
 _PIECES = 16  # across the map, as for its own outlines, since projection bends straight lines
 _LINKS_AT_ONCE = 200_000  # bounds the memory that their geometries take
@@ -34,28 +32,42 @@ def place_of(name: str) -> Place:
 
 def read_barriers(landscape: Map, georeference: Georeference, bounds: np.ndarray) -> tuple[Segments, list[str]]:
     """The segments that reach into the mesh's bounds, and what the user should be told."""
-    segments, notes, extent = {}, [], np.ptp(bounds, axis=0).max()
-    for name, layer in landscape.barrier_layers.items():
-        lines, crs = _read_lines(layer, place_of(name))
-        # A GeoJSON file that names no system is reported as being in degrees.
-        if crs is None or (crs.is_geographic and abs(shapely.total_bounds(lines)).max() > 360):
-            system = georeference.grid_crs
-            notes += [f"The barrier {name} names no coordinate system, so it is taken to be the map's."] * bool(system)
-        else:
-            system = crs.to_wkt()
-        ends = _straight_pieces(lines)
-        projected = reproject(as_pairs(ends), system, georeference.crs)
-        near = np.isfinite(projected).all(axis=(1, 2))
-        near &= ((projected.max(axis=1) >= bounds[0]) & (projected.min(axis=1) <= bounds[1])).all(axis=1)
-        ends, projected = ends[near], as_complex(projected[near])
-        if len(ends) and not np.array_equal(ends, projected):
-            longest = extent / _PIECES * abs(np.diff(ends) / np.diff(projected))[:, 0]
-            pieces = _straight_pieces(shapely.segmentize(_as_lines(ends), longest))
-            projected = as_complex(reproject(as_pairs(pieces), system, georeference.crs))
-        if not len(projected):
-            notes.append(f"The barrier {name} lies wholly outside the landscape. Check its coordinate system.")
-        segments[name] = projected
+    segments, notes = {}, []
+    gap = gaps_for(np.ptp(bounds, axis=0).max(), None).closed
+    for name, given in landscape.barrier_layers.items():
+        layer = open_layer(given.file, given.layer, "lines", place_of(name), (*place_of(name), "layer"))
+        lines = _lines_of(layer)
+        system = layer.system_on(georeference, lines)
+        if system is None and georeference.grid_crs:
+            notes.append(f"The barrier {name} names no coordinate system that fits, so it is taken to be the map's.")
+        ends = _within(bounds, layer, _straight_pieces(lines), system, georeference)
+        segments[name], repeated = each_stretch_once(ends, gap)
+        if repeated > gap:
+            notes.append(f"The barrier {name} has a length of {repeated:,.6g} more than once, which counts once.")
+        if len(segments[name]):
+            continue
+        if landscape.window is None:
+            raise layer.refusal("lies wholly outside the landscape. Check its coordinate system, or take it out.")
+        notes.append(f"The barrier {name} lies wholly outside the window.")
     return segments, notes
+
+
+def _within(
+    bounds: np.ndarray, layer: Layer, ends: np.ndarray, system: str | None, georeference: Georeference
+) -> np.ndarray:
+    """The segments that reach into the bounds, in the mesh's coordinates."""
+
+    def on_mesh(segments: np.ndarray) -> np.ndarray:
+        return georeference.from_file(layer.to_map(as_pairs(segments), system, georeference))
+
+    projected = on_mesh(ends)
+    near = np.isfinite(projected).all(axis=(1, 2))
+    near &= ((projected.max(axis=1) >= bounds[0]) & (projected.min(axis=1) <= bounds[1])).all(axis=1)
+    ends, projected = ends[near], as_complex(projected[near])
+    if np.array_equal(ends, projected):
+        return projected
+    longest = np.ptp(bounds, axis=0).max() / _PIECES * abs(np.diff(ends) / np.diff(projected))[:, 0]
+    return as_complex(on_mesh(_straight_pieces(shapely.segmentize(_as_lines(ends), longest))))
 
 
 def between_centres(coarse_mesh: CoarseMesh, segments: Segments) -> dict[str, np.ndarray]:
@@ -68,12 +80,11 @@ def between_centres(coarse_mesh: CoarseMesh, segments: Segments) -> dict[str, np
     centres = corners.mean(axis=1) + _NUDGE * abs(corners[0, 1] - corners[0, 0])
     faces, result = np.flatnonzero(twin > np.arange(len(twin))), {}
     for name, ends in segments.items():
-        lines = _straight_pieces(shapely.get_parts(shapely.union_all(_as_lines(ends))))  # each stretch once
-        tree, resistance = shapely.STRtree(_as_lines(lines)), np.zeros(len(twin))
+        tree, resistance = shapely.STRtree(_as_lines(ends)), np.zeros(len(twin))
         for batch in np.array_split(faces, 1 + len(faces) // _LINKS_AT_ONCE):
             links = centres[np.column_stack([batch, twin[batch]]) // 4]
             link, line = tree.query(_as_lines(links), predicate="intersects")
-            across, along = np.diff(links[link])[:, 0], np.diff(lines[line])[:, 0]
+            across, along = np.diff(links[link])[:, 0], np.diff(ends[line])[:, 0]
             np.add.at(resistance, batch[link], abs(across * along) / abs(cross(across, along)))
         resistance[twin[faces]] = resistance[faces]
         result[name] = resistance.reshape(-1, 4)
@@ -130,41 +141,13 @@ def along_edges(points: np.ndarray, triangles: np.ndarray, drawn: Segments, tole
     return result
 
 
-def _read_lines(layer: LineLayer, place: Place) -> tuple[np.ndarray, CRS | None]:
-    """Lines, and the outlines of polygons, which are fences; and their coordinate system."""
-    stamp(layer.file, place)
-    try:
-        with quiet_gdal():
-            if (source := polygon_source(layer.file)) is None:
-                raise InputError("is no file of lines. Export it as a GeoPackage, a shapefile or GeoJSON.")
-            meta, _, shapes, _ = pyogrio.raw.read(source, layer=chosen_layer(layer, source), columns=[], force_2d=True)
-    except InputError as error:
-        raise InputError.at(place, error.mistakes[0].message) from None
-    except (DataSourceError, DataLayerError, UnicodeError):
-        raise InputError.at(place, f"{layer.file.name} cannot be read. Export it again from a GIS.") from None
-    parts = shapely.from_wkb(shapes, on_invalid="ignore")
-    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts = shapely.get_parts(parts)
+def _lines_of(layer: Layer) -> np.ndarray:
+    """Lines, and the outlines of polygons, which are fences."""
+    parts, _ = single_parts(layer.read({})[0])
     lines = np.append(parts[shapely.get_dimensions(parts) == 1], shapely.get_rings(parts))
-    if not np.isfinite(shapely.get_coordinates(lines)).all():
-        raise InputError.at(place, "has coordinates that are not finite numbers. Export it again from a GIS.")
     if not shapely.length(lines).any():
-        raise InputError.at(place, f"{layer.file.name} holds no lines. Choose another file or `layer`.")
-    return lines, stored_system(meta["crs"])
-
-
-def chosen_layer(layer: LineLayer, source: str) -> str:
-    kinds = {name: kind for name, kind in pyogrio.list_layers(source) if kind is not None}
-    names = list(kinds)
-    if layer.layer is None:
-        if len(fitting := [name for name in names if "Line" in kinds[name]] or names) == 1:
-            return fitting[0]
-        raise InputError(f"needs a `layer`, as in {{ file = ..., layer = ... }}. Choose from: {', '.join(fitting)}.")
-    if str(layer.layer) in names:
-        return str(layer.layer)
-    if isinstance(layer.layer, int) and 1 <= layer.layer <= len(names):
-        return names[layer.layer - 1]
-    raise InputError(f"the file has no layer {layer.layer!r}. {suggest(str(layer.layer), names)}")
+        raise layer.refusal("holds no lines. Choose another file or `layer`.")
+    return lines
 
 
 def _closing(ends: np.ndarray, lines: np.ndarray, gap: float) -> np.ndarray:

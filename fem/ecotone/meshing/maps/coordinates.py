@@ -17,12 +17,15 @@ from ecotone.errors import InputError
 from ecotone.meshing.georeference import LOCAL, Georeference, reproject, unbound
 
 CRS_KEY = ("landscape", "crs")
+NOWHERE = "local"  # as `crs`: the coordinates are lengths, and have no place on Earth
 # Lengths enter rates and areas squared, so this is half the default tolerance. UTM's 4e-4 passes.
 MOST_STRETCH = 5e-4
 _PLAIN_MERCATOR_STRETCH = 0.05  # past this, a Mercator map's own coordinates are not offered as metres
 _REGIONAL_METHODS = ("Albers", "Conic", "Transverse", "Oblique", "Cassini")
 _REGIONAL_STRETCH = 0.03  # such projections are laid out to stretch their regions less than this
 _DEGREES_ASTRAY = 5  # national grids are in common use this far outside their official areas
+_SMALLEST_MAP = 5  # metres; a smaller one that could be in degrees probably is
+_OPEN_SEA = 10  # degrees round longitude and latitude 0, which no landscape straddles
 _ALIGNED = f"{LOCAL}, aligned with the map"
 _AFFINE = {"A0": 8623, "A1": 8624, "A2": 8625, "B0": 8639, "B1": 8640, "B2": 8641}  # EPSG's codes
 
@@ -97,21 +100,34 @@ def in_same_turn(points: np.ndarray, system: str | int | None, x: float, *, toge
     return moved
 
 
-def choose_frame(stored: str | None, given: str | int | None, bounds: np.ndarray) -> Frame:
-    """Mesh in the file's own system if that measures true metres, and else in an equal-area one centred on the map."""
+def choose_frame(
+    stored: str | None, given: str | int | None, bounds: np.ndarray, whole: np.ndarray | None = None
+) -> Frame:
+    """Mesh in the file's own system if that measures true metres, and else in an equal-area one centred on the map.
+
+    whole: the bounds of the file, if `bounds` are those of a window.
+    """
+    if str(given).lower() == NOWHERE:
+        return Frame(None, None, ())
+    whole = bounds if whole is None else whole
     crs = stored_system(stored if given is None else given)
     if crs is None and given is not None:
         raise InputError.at(CRS_KEY, f'{given!r} is not a known map coordinate system. Write one such as "EPSG:27700".')
     if crs is None:
+        if _may_be_degrees(whole):
+            raise InputError.at(
+                CRS_KEY,
+                f"is missing: the file names no coordinate system, and its coordinates, {describe_box(whole)}, may be "
+                f'degrees. If they are, set crs = "EPSG:4326". If they are lengths, set crs = "{NOWHERE}".',
+            )
         note = "The map names no coordinate system, so lengths are in the units of its coordinates."
-        if (abs(bounds) <= [360, 90]).all():
-            note += ' If those are degrees, set crs = "EPSG:4326".'
         return Frame(None, None, (note,))
     notes = [] if given is None or not stored else [f"The map is read as {crs.name}, in place of the system it names."]
     own = crs.to_wkt()
     longitude, latitude = _centre(crs, bounds)
     stretched = 0.0 if crs.is_geographic else stretch(own, own, bounds)
-    notes += _doubts(crs, bounds, longitude, latitude, stretched)
+    if given is None:
+        notes += _doubts(crs, whole, longitude, latitude, stretched)
     conversion = LambertAzimuthalEqualAreaConversion(round(latitude, 4), round(longitude, 4))
     local = ProjectedCRS(conversion, name=LOCAL, geodetic_crs=_ground(crs)).to_wkt()
     if cause := _why_not_metres(crs, longitude, latitude):
@@ -202,7 +218,7 @@ def _why_not_metres(crs: CRS, longitude: float, latitude: float) -> str | None:
 
 
 def _doubts(crs: CRS, bounds: np.ndarray, longitude: float, latitude: float, stretched: float) -> list[str]:
-    """Signs that the map is not really in the system that it names."""
+    """Signs that the map is not really in the system that it names. Raises InputError if they are plain."""
     plain = unbound(crs)
     area, code = plain.area_of_use, plain.to_json_dict().get("id")
     if area is None and code and (listed := stored_system(f"{code['authority']}:{code['code']}")):
@@ -216,14 +232,39 @@ def _doubts(crs: CRS, bounds: np.ndarray, longitude: float, latitude: float, str
         method = plain.coordinate_operation.method_name if plain.coordinate_operation else ""
         in_metres = plain.axis_info[0].unit_conversion_factor == 1
         astray = in_metres and stretched > _REGIONAL_STRETCH and any(word in method for word in _REGIONAL_METHODS)
-    if astray:
-        return [
-            f"{crs.name} puts the map at longitude {longitude:.2f}, latitude {latitude:.2f}, far from where that "
-            "system is meant for. If the map is not there, its system is wrong, and so are its lengths: set `crs`."
-        ]
-    if not crs.is_geographic and (abs(bounds) <= [360, 90]).all() and np.ptp(bounds, axis=0).max() < 5:
-        return [f'In {crs.name} the map is under 5 m across. If its coordinates are degrees, set crs = "EPSG:4326".']
-    return []
+    if not crs.is_geographic and _may_be_degrees(bounds) and np.ptp(bounds, axis=0).max() < _SMALLEST_MAP:
+        raise InputError.at(
+            CRS_KEY,
+            f"is needed: in {crs.name}, which the file names, the map is under {_SMALLEST_MAP} m across. "
+            f'If its coordinates are degrees, set crs = "EPSG:4326". If they are lengths, set crs = "{NOWHERE}".',
+        )
+    if not astray:
+        return []
+    doubt = (
+        f"{crs.name} puts the map at longitude {longitude:.2f}, latitude {latitude:.2f}, far from where that "
+        "system is meant for."
+    )
+    if area is not None and stretched > MOST_STRETCH:
+        raise InputError.at(
+            CRS_KEY,
+            f"is needed: {doubt} Its lengths depend on whether that is true. Set the system that it is really in, "
+            "even if that is the same.",
+        )
+    return [f"{doubt} If the map is not there, its system is wrong, and so are its lengths: set `crs`."]
+
+
+def _may_be_degrees(bounds: np.ndarray) -> bool:
+    """A made-up landscape has a corner or its centre at the origin, as only a map of the world does in degrees."""
+    (west, south), (east, north) = bounds
+    if west < -181 or east > 361 or south < -91 or north > 91:
+        return False
+    if abs(east - west - 360) < 3:
+        return True
+    if west <= 0 <= east and south <= 0 <= north and abs(bounds).max() <= _OPEN_SEA:
+        return False
+    slack = 1e-6 * np.ptp(bounds, axis=0)
+    marks = np.vstack([bounds, bounds.mean(axis=0)])
+    return not (abs(marks) <= slack).any(axis=0).all()
 
 
 def _geodetic(crs: CRS) -> CRS:

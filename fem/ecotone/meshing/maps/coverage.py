@@ -60,14 +60,18 @@ def cut_into_faces(polygons: np.ndarray, tolerance: float) -> np.ndarray:
     return shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(_lines(vertices, ends)))))
 
 
-def open_cracks(faces: np.ndarray, widest: float) -> np.ndarray:
-    """The long gaps up to a width that run in from outside, and so are not faces themselves."""
-    whole = edges_of(faces).between(np.zeros(len(faces), dtype=int)).faces()
-    land = shapely.multipolygons(whole)
+def thin_gaps(faces: np.ndarray, widest: float) -> np.ndarray:
+    """The long gaps up to a width in the land that these faces make up, also where they open into a wider one."""
+    land = shapely.coverage_union_all(faces)
+    if not shapely.is_valid(land):  # as where a hole touches the outline
+        land = shapely.make_valid(land, method="structure")
     closed = land.buffer(widest / 2, join_style="mitre").buffer(-widest / 2, join_style="mitre")
     gaps = shapely.get_parts(closed.difference(land))
     # Rounding leaves films along the outline too, but those do not reach inland.
-    return gaps[is_sliver(gaps, widest) & shapely.intersects(closed.buffer(-widest), gaps)]
+    gaps = gaps[is_sliver(gaps, widest)]
+    inland = closed.buffer(-widest)
+    shapely.prepare(inland)
+    return gaps[shapely.intersects(inland, gaps)]
 
 
 def is_sliver(polygons: np.ndarray, widest: float) -> np.ndarray:

@@ -1,20 +1,16 @@
 """Read a layer's polygons as they come, and find the habitat of each."""
 
-import json
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyogrio
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
 
-from ecotone.errors import InputError, suggest
+from ecotone.errors import InputError
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.maps.classes import Legend, classify, listed
-from ecotone.meshing.maps.coordinates import full_turn, off_the_map, quiet_gdal
+from ecotone.meshing.maps.coordinates import full_turn, off_the_map
 from ecotone.meshing.maps.files import FILE
+from ecotone.meshing.maps.layers import open_layer, single_parts
 from ecotone.meshing.maps.longitudes import copies_in, joined
 from ecotone.model.landscapes import Map
 from ecotone.model.limits import require_room_for_cells
@@ -25,91 +21,48 @@ CELLS_PER_VERTEX = 5
 class Features(NamedTuple):
     """Valid polygons within the window, in the file's coordinates.
 
-    habitat: OUTSIDE for those of the classes described by `unlisted`.
+    habitat: OUTSIDE for those of the classes described by `unlisted`. whole: the bounds of the layer, window or not.
     """
 
     polygons: np.ndarray
     habitat: np.ndarray
     unlisted: str
     crs: str | None
+    whole: np.ndarray | None
     notes: list[str]
 
 
-def read_features(landscape: Map, source: str) -> Features:
+def read_features(landscape: Map) -> Features:
     notes: list[str] = []
-    try:
-        with quiet_gdal():
-            layer = _layer(landscape, source)
-            info = pyogrio.read_info(source, layer=layer)
-            if landscape.attribute is not None and landscape.attribute not in info["fields"]:
-                raise InputError.at(
-                    ("landscape", "attribute"),
-                    f"the file has no column {landscape.attribute!r}. {suggest(landscape.attribute, info['fields'])}",
-                )
-            if landscape.window is None:
-                require_room_for_cells(info["features"] * 4 * CELLS_PER_VERTEX, "Set a `window`.", FILE)
-            turn, box = full_turn(landscape.crs or info["crs"]), landscape.window
-            options = {
-                "layer": layer,
-                "columns": None if landscape.attribute is None else [landscape.attribute],
-                "bbox": (-2 * turn, box[1], 2 * turn, box[3]) if box and turn else box,
-                "force_2d": True,
-                "datetime_as_string": True,
-            }
-            try:
-                meta, _, shapes, columns = pyogrio.raw.read(source, **options)
-            except UnicodeError:  # Older tables are in Windows' encoding, and may claim another.
-                meta, _, shapes, columns = pyogrio.raw.read(source, encoding="cp1252", **options)
-            polygons, feature = _polygons(shapes, landscape, turn, notes)
-            if not len(polygons) and landscape.window is not None:
-                bounds = pyogrio.read_info(source, layer=layer, force_total_bounds=True)["total_bounds"]
-                if bounds is not None:
-                    raise off_the_map(np.array(landscape.window), np.array(bounds))
-    except (DataSourceError, DataLayerError, UnicodeError):
-        raise InputError.at(FILE, f"{landscape.file.name} {why_unreadable(source)}") from None
+    layer = open_layer(landscape.file, landscape.layer, "polygons", FILE)
+    turn = full_turn(landscape.crs or layer.crs)
+    box = None if landscape.window is None else tuple(map(float, landscape.window))
+    if box is None:
+        require_room_for_cells(layer.count * 4 * CELLS_PER_VERTEX, "Set a `window`.", FILE)
+    elif turn:
+        box = (-2 * turn, box[1], 2 * turn, box[3])
+    shapes, table = layer.read({"attribute": landscape.attribute}, all_columns=seeks_column(landscape), box=box)
+    polygons, feature = _polygons(shapes, landscape, turn, notes)
+    whole = layer.bounds() if box else None
     if not len(polygons):
+        if whole is not None:
+            raise off_the_map(np.array(landscape.window), whole)
         raise InputError.at(FILE, "holds no polygons. Give points and lines an area first, as by a buffer in a GIS.")
-    table = {name: values[feature] for name, values in zip(meta["fields"], columns, strict=True)}
-    return Features(polygons, *habitats_of(landscape, table, len(polygons), notes), meta["crs"], notes)
+    table = {name: values[feature] for name, values in table.items()}
+    return Features(polygons, *habitats_of(landscape, table, len(polygons), notes), layer.crs, whole, notes)
 
 
-def why_unreadable(source: str) -> str:
-    file = Path(source.removeprefix("GeoJSON:"))
-    if file.suffix.lower() == ".shp" and not any(file.with_suffix(end).exists() for end in (".shx", ".SHX")):
-        return "lacks its index. A shapefile needs its .shx and .dbf files beside it."
-    if source.startswith("GeoJSON:"):
-        with suppress(ValueError, RecursionError):
-            json.loads(file.read_bytes())
-            return "is JSON, but not GeoJSON. Export it as GeoJSON or a GeoPackage."
-    return "is damaged. Download or export it again."
-
-
-def _layer(landscape: Map, source: str) -> str:
-    layers = {name: kind for name, kind in pyogrio.list_layers(source) if kind is not None}
-    if not layers:
-        raise InputError.at(FILE, "holds no polygons, only tables. Choose another file.")
-    names, wanted = list(layers), landscape.layer
-    if wanted is None:
-        areas = [name for name, kind in layers.items() if "Point" not in kind and "Line" not in kind] or names[:1]
-        if len(areas) == 1:
-            return areas[0]
-        raise InputError.at(
-            ("landscape", "layer"), f"is missing, and the file has several. Choose from: {', '.join(areas)}."
-        )
-    if str(wanted) in names:
-        return str(wanted)
-    if isinstance(wanted, int) and 1 <= wanted <= len(names):
-        return names[wanted - 1]
-    raise InputError.at(("landscape", "layer"), f"the file has no layer {wanted!r}. {suggest(str(wanted), names)}")
+def seeks_column(landscape: Map) -> bool:
+    """Whether the column of classes has to be found among all the layer's."""
+    wanted = list(landscape.habitats.values())
+    takes_all = not wanted or (len(wanted) == 1 and list(listed(wanted[0])) in ([], ["*"]))
+    return landscape.attribute is None and not takes_all
 
 
 def _polygons(
-    shapes: np.ndarray, landscape: Map, turn: float | None, notes: list[str]
+    geometries: np.ndarray, landscape: Map, turn: float | None, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Single, valid polygons, and the feature that each comes from. `turn` is a full turn of longitude."""
-    geometries = shapely.from_wkb(shapes, on_invalid="fix")
-    if not np.isfinite(shapely.get_coordinates(geometries)).all():
-        raise InputError.at(FILE, "has coordinates that are not finite numbers. Export it again from a GIS.")
     sound = shapely.is_valid(geometries)
     if turn and shapely.get_num_coordinates(geometries).any():
         geometries = joined(geometries, turn)
@@ -159,11 +112,9 @@ def _cut(whole: np.ndarray, box: shapely.Polygon, notes: list[str]) -> tuple[np.
 
 
 def _parts(geometries: np.ndarray, feature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    while (shapely.get_type_id(geometries) > shapely.GeometryType.POLYGON).any():
-        geometries, index = shapely.get_parts(geometries, return_index=True)
-        feature = feature[index]
-    kept = shapely.area(geometries) > 0
-    return geometries[kept], feature[kept]
+    parts, index = single_parts(geometries)
+    kept = shapely.area(parts) > 0
+    return parts[kept], feature[index[kept]]
 
 
 def _legend(values: np.ndarray) -> tuple[Legend, np.ndarray]:
@@ -180,7 +131,7 @@ def _word(value: Any) -> str:
 def habitats_of(landscape: Map, table: dict[str, np.ndarray], count: int, notes: list[str]) -> tuple[np.ndarray, str]:
     attribute, wanted = landscape.attribute, list(landscape.habitats.values())
     if attribute is None:
-        if not wanted or (len(wanted) == 1 and (not table or list(listed(wanted[0])) in ([], ["*"]))):
+        if not seeks_column(landscape) or (len(wanted) == 1 and not table):
             return np.zeros(count, dtype=np.int32), ""
         fitting = [name for name, values in table.items() if all(map(_legend(values)[0].has, wanted))]
         if not fitting and landscape.window:

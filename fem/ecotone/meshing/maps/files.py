@@ -26,9 +26,14 @@ from ecotone.model.sidecars import sidecars
 
 FILE = ("landscape", "file")
 RASTER_DRIVERS = ["GTiff", "AAIGrid", "GRASSASCIIGrid", "HFA", "EHdr", "RST", "SAGA", "GPKG"]
-_MAP_ENDINGS = (".shp", ".gpkg", ".geojson", ".fgb", ".tif", ".tiff", ".asc", ".img", ".bil", ".flt", ".rst", ".sdat")
+_MAP_ENDINGS = (
+    *(".shp", ".gpkg", ".geojson", ".fgb"),
+    *(".tif", ".tiff", ".asc", ".img", ".bil", ".flt", ".rst", ".sdat", ".nc"),
+)
 _RASTER_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"EHFA_HEADER_TAG")
+_NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n")
 _SQLITE = b"SQLite format 3"
+_MOST_LISTED = 30  # bands
 
 type Stamp = tuple[tuple[Path, int, int, int], ...]
 
@@ -60,7 +65,7 @@ def _readable(file: Path, _stamp: Stamp) -> Path:
         file = _unzipped(file)
     rewrite = text_grids.is_text_grid(_start(file)) and text_grids.needs_rewriting(file)
     # The readers take a path for an address, in which these signs have a meaning.
-    if not rewrite and not re.search(r"[!?#;\t\n]|\.zip$", str(file), re.IGNORECASE):
+    if not rewrite and not re.search(r'[!?#;"\t\n]|\.zip$', str(file), re.IGNORECASE):
         return file
     copy = _scratch() / f"map{file.suffix if file.suffix.lower() in _MAP_ENDINGS else ''}"
     for side in sidecars(file):
@@ -109,9 +114,9 @@ def _unzipped(file: Path) -> Path:
         raise InputError(f"{file.name} has a password or an unusual compression. Unpack it first.") from None
 
 
-def polygon_source(file: Path) -> str | None:
-    """The name by which GDAL opens a file of polygons, or None if it is no such file."""
-    path = readable(file, FILE)
+def layer_source(file: Path, place: Place) -> str | None:
+    """The name by which GDAL opens a file of polygons or lines, or None if it is no such file."""
+    path = readable(file, place)
     start = _start(path)
     if start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
         return f"GeoJSON:{path}"
@@ -126,6 +131,10 @@ def polygon_source(file: Path) -> str | None:
             except pyogrio.errors.DataSourceError:
                 return None
     return None
+
+
+def is_netcdf(file: Path, place: Place) -> bool:
+    return _start(readable(file, place)).startswith(_NETCDF_SIGNATURES)
 
 
 @contextmanager
@@ -154,8 +163,18 @@ def _why_unreadable(path: Path, place: Place, error: RasterioError) -> str:
         return "is damaged, or is a database that holds no map. Export it again."
     if path.suffix.lower() in (".bil", ".flt", ".rst", ".sdat"):
         return "cannot be read without its header (.hdr, .rdc or .sgrd). Put that beside it."
-    formats = "a GeoTIFF or an ESRI ASCII grid" + (", a GeoPackage, a shapefile or GeoJSON" if place == FILE else "")
-    return f"is in no format that Ecotone reads here. Export it as {formats}."
+    others = "a GeoPackage, a shapefile or GeoJSON" if place == FILE else "or NetCDF"
+    return f"is in no format that Ecotone reads here. Export it as a GeoTIFF or an ESRI ASCII grid, {others}."
+
+
+def band_number(raster: DatasetReader, wanted: str | int | None, place: Place) -> int:
+    """Of the band with this name or number, or else of the first."""
+    for band, description in enumerate(raster.descriptions, 1):
+        if wanted in (None, band, str(band), description):
+            return band
+    bands = [f"{band} ({text})" if text else str(band) for band, text in enumerate(raster.descriptions, 1)]
+    choice = ", ".join(bands if len(bands) <= _MOST_LISTED else [bands[0], "...", bands[-1]])
+    raise InputError.at(place, f"the raster has no band {wanted!r}. Choose from: {choice}.")
 
 
 def read_band(raster: DatasetReader, band: int, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -171,11 +190,19 @@ def read_band(raster: DatasetReader, band: int, window: Window) -> tuple[np.ndar
         # Many programs mark nodata with the most negative float, and do not say so.
         valid &= abs(values) < 3e38
     scale, offset = raster.scales[band - 1], raster.offsets[band - 1]
-    return (values if (scale, offset) == (1, 0) else _scaled(values, scale, offset)), valid
+    if (scale, offset) == (1, 0):
+        return values, valid
+    scaled = _scaled(values, scale, offset)
+    if raster.nodatavals[band - 1] is None or raster.driver != "netCDF":
+        # Marks of missing data stay recognisable. Scaled data use all their digits, so smaller numbers may be data;
+        # and NetCDF packs them up to the limits of their type.
+        marked = may_be_fill(values) & ((values <= -9999) | (values >= 2**15 - 1))
+        scaled[marked] = values[marked]
+    return scaled, valid
 
 
 def _scaled(stored: np.ndarray, scale: float, offset: float) -> np.ndarray:
-    """Values as they are written in decimals: 7 times 0.1 is 0.7. Marks of missing data stay recognisable."""
+    """Values as they are written in decimals: 7 times 0.1 is 0.7."""
     factors = [Decimal(str(np.float32(n)) if float(np.float32(n)) == n else repr(n)) for n in (scale, offset)]
     values = stored.astype(float) * float(factors[0]) + float(factors[1])
     places = max(-int(factor.as_tuple().exponent) for factor in factors)
@@ -184,7 +211,4 @@ def _scaled(stored: np.ndarray, scale: float, offset: float) -> np.ndarray:
             values = values.astype(np.float32)
     elif places < 12:
         values = values.round(max(places, 0))
-    # Scaled data use all their digits, so smaller numbers than these may be data.
-    marked = may_be_fill(stored) & ((stored <= -9999) | (stored >= 2**15 - 1))
-    values[marked] = stored[marked]
     return values

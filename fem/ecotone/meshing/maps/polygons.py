@@ -16,9 +16,10 @@ from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
 from ecotone.meshing.maps.classes import unlisted_note
 from ecotone.meshing.maps.coordinates import choose_frame
-from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, open_cracks
+from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, thin_gaps
 from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_features
 from ecotone.meshing.maps.files import FILE
+from ecotone.meshing.maps.gaps import Gaps, describe_place, gaps_for, how_to_settle
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
 from ecotone.meshing.survey import Survey
 from ecotone.meshing.topology import components
@@ -27,7 +28,7 @@ from ecotone.model.landscapes import SIDES, Map
 from ecotone.model.limits import require_room_for_cells
 
 COINCIDENT = 2e-7  # of the map's extent
-WIDEST_SLIVER = 0.5  # metres
+_ON_A_SIDE = 1e-6  # of the bounding box
 QUICK_GROWTH = 0.9
 GRID_CELLS_ACROSS = 1000
 # From so many edges on, they set the sizes of the cells, and grading away from each costs more than the study.
@@ -41,11 +42,11 @@ class PolygonMap:
     faces: np.ndarray
     habitat: np.ndarray
 
-    def __init__(self, landscape: Map, source: str) -> None:
+    def __init__(self, landscape: Map) -> None:
         self.names = landscape.habitat_names
-        features = read_features(landscape, source)
+        features = read_features(landscape)
         bounds = shapely.total_bounds(features.polygons).reshape(2, 2)
-        self.frame = choose_frame(features.crs, landscape.crs, bounds)
+        self.frame = choose_frame(features.crs, landscape.crs, bounds, features.whole)
         self.notes = [*self.frame.notes, *features.notes]
         self._overlay(landscape, features, bounds)
         if least := float(landscape.min_patch_area):
@@ -71,14 +72,14 @@ class PolygonMap:
         self.barriers, notes = read_barriers(landscape, self.georeference, bounds)
         drawn = self.edges
         if self.barriers:
-            gap = min(WIDEST_SLIVER, 1e-3 * sqrt(self._habitat_areas().sum()))
+            gap = gaps_for(sqrt(self._habitat_areas().sum()), landscape.max_gap).closed
             drawn, self.barriers = drawn_in(drawn, self.faces, self.habitat, self.barriers, self.tolerance, gap)
         vertices, ends, beside = drawn
         require_room_for_cells(CELLS_PER_VERTEX * len(ends), "Set `simplify`, `min_patch_area` or a `window`.", FILE)
         corners = sharp_corners(vertices, ends, beside)
         corners &= corners.sum() <= MOST_GRADED_CORNERS
         self.drawing = Drawing(vertices, ends, np.zeros(len(ends)), beside, np.arange(len(ends)), corners)
-        self.survey = Survey(self.names, SIDES, bounds, (*self.notes, *notes))
+        self.survey = Survey(self.names, self._straight_sides(), bounds, (*self.notes, *notes))
         self._meshed: tuple[Fineness, CoarseMesh] | None = None
 
     def mesh(self, fineness: Fineness) -> CoarseMesh:
@@ -114,14 +115,14 @@ class PolygonMap:
         """Set the faces and their habitats. Outlines are matched before projection, which bends straight lines."""
         outlines, metres = features.polygons, self._metres_per_unit(bounds)
         across = sqrt(shapely.area(outlines).sum() * metres.prod())
-        widest = max(float(landscape.simplify), min(WIDEST_SLIVER, 1e-3 * across))
+        gaps = gaps_for(across, landscape.max_gap, least=float(landscape.simplify))
         if landscape.margin is not None:
             widened = bounds + np.outer([-1, 1], float(landscape.margin) / metres)
             bounds = widened if landscape.window is None else np.array(landscape.window, dtype=float).reshape(2, 2)
             outlines = np.append(outlines, shapely.box(*bounds.ravel()))
         extent = np.ptp(bounds, axis=0).max()
         faces = cut_into_faces(outlines, COINCIDENT * extent)
-        if len(faces) and len(cracks := open_cracks(faces, widest / metres.max())):
+        if landscape.margin is None and len(cracks := _cracks(faces, features.polygons, gaps.closed, metres)):
             faces = cut_into_faces(np.append(faces, cracks), COINCIDENT * extent)
         if self.frame.mesh != self.frame.file:
             faces = shapely.get_parts(shapely.polygonize(shapely.segmentize(edges_of(faces).lines(), extent / 16)))
@@ -147,7 +148,9 @@ class PolygonMap:
             self.notes.append(unlisted_note(features.unlisted, areas[covered][self.habitat[covered] == OUTSIDE].sum()))
 
         gap = ~np.isin(np.arange(len(faces)), covered)
-        gap &= ~self._close_slivers(gap, widest)
+        gap &= ~self._close_slivers(gap, gaps.closed)
+        if landscape.margin is None and gaps.doubtful > gaps.closed:
+            self._refuse_thin_walls(~gap, face, polygon, gaps)
         if landscape.margin is not None:
             self.habitat[gap] = self.names.index(str(landscape.other))
         elif gap.any():
@@ -179,6 +182,25 @@ class PolygonMap:
             )
         return np.isin(np.arange(len(gap)), given)
 
+    def _refuse_thin_walls(self, land: np.ndarray, face: np.ndarray, polygon: np.ndarray, gaps: Gaps) -> None:
+        """A thin gap between two polygons may be a slip or a lane, and nothing crosses it. `polygon` covers `face`."""
+        thin = thin_gaps(self.faces[land], gaps.doubtful)
+        widths = 2 * shapely.area(thin) / shapely.length(thin)
+        inhabited = self.habitat[face] != OUTSIDE
+        tree = shapely.STRtree(self.faces[face[inhabited]])
+        for index in np.argsort(-shapely.length(thin)):
+            beside = polygon[inhabited][tree.query(thin[index], "dwithin", widths[index] / 10)]
+            # Along a single polygon it is an inlet that was drawn. What is left of thinner gaps is a wedge's tip.
+            if len(np.unique(beside)) > 1 and widths[index] > 0.9 * gaps.closed:
+                middle = shapely.get_coordinates(shapely.point_on_surface(thin[index]))[0]
+                place = describe_place(reproject(middle, self.frame.mesh, self.frame.file))
+                raise InputError.at(
+                    FILE,
+                    f"has a gap between polygons at {place}, about {widths[index]:.2g} wide and "
+                    f"{shapely.length(thin[index]) / 2:,.0f} long, which nothing could cross. "
+                    f"{how_to_settle(widths[index], gaps)} If it is other land, set `other` and `margin`.",
+                )
+
     def _simplify(self, tolerance: float) -> None:
         before = self._habitat_areas()
         patches = edges_of(self.faces).between(self.habitat).faces()
@@ -188,12 +210,17 @@ class PolygonMap:
         self.faces, self.habitat = shapely.coverage_simplify(patches, tolerance), habitat
         self.notes.append(change_note(f"simplify = {tolerance:g}", self.names, before, self._habitat_areas()))
 
+    def _straight_sides(self) -> tuple[str, ...]:
+        """Those sides of the bounding box along which an edge runs."""
+        on = on_box(self.in_file, self.edges.ends[self.edges.beside.min(axis=1) == OUTSIDE], _ON_A_SIDE)
+        return tuple(side for side in SIDES if on[side].any())
+
     def _sides(self, points: np.ndarray, facets: np.ndarray) -> dict[str, np.ndarray]:
         """The outer facets on the bounding box in the file's coordinates, where a window is square."""
         outer = self.edges.beside.min(axis=1) == OUTSIDE
         lines = shapely.STRtree(self.edges.lines()[outer])
         ends = self.edges.ends[outer][lines.nearest(shapely.points(points[facets].mean(axis=1)))]
-        return {name: facets[on] for name, on in on_box(self.in_file, ends, 1e-6).items()}
+        return {name: facets[on] for name, on in on_box(self.in_file, ends, _ON_A_SIDE).items()}
 
     def _georeference(self, bounds: np.ndarray) -> Georeference:
         (left, bottom), (right, top) = self.in_file.min(axis=0).tolist(), self.in_file.max(axis=0).tolist()
@@ -201,6 +228,20 @@ class PolygonMap:
         columns, rows = np.round(GRID_CELLS_ACROSS * extent / extent.max()).astype(int).clip(1).tolist()
         transform = ((right - left) / columns, 0.0, left, 0.0, (bottom - top) / rows, top)
         return Georeference(self.frame.mesh, self.frame.file, transform, (rows, columns))
+
+
+def _cracks(faces: np.ndarray, polygons: np.ndarray, widest: float, metres: np.ndarray) -> np.ndarray:
+    """The thin gaps that run in from outside or from a hole, and so are not faces themselves.
+
+    metres: in a unit of x and of y.
+    """
+    if not (len(faces) and widest):
+        return faces[:0]
+    stretch = metres / metres.max()
+    faces_to_scale, widest = shapely.transform(faces, lambda points: points * stretch), widest / metres.max()
+    land = is_sliver(faces_to_scale, widest)
+    land[covering(faces, polygons)[0]] = True
+    return shapely.transform(thin_gaps(faces_to_scale[land], widest), lambda points: points / stretch)
 
 
 def _bounds(points: np.ndarray) -> np.ndarray:

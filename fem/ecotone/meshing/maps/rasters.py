@@ -27,7 +27,7 @@ from ecotone.meshing.maps.coordinates import (
     in_same_turn,
     off_the_map,
 )
-from ecotone.meshing.maps.files import FILE, open_raster, read_band
+from ecotone.meshing.maps.files import FILE, band_number, open_raster, read_band
 from ecotone.meshing.maps.fills import may_be_fill
 from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
@@ -66,10 +66,12 @@ class RasterMap:
         self.notes: list[str] = []
         self._whole: np.ndarray | None = None
         with open_raster(landscape.file, FILE) as raster:
-            if landscape.margin is not None:
-                raise InputError.at(
-                    ("landscape", "margin"), f"is for polygons, and {landscape.file.name} holds none. Remove it."
-                )
+            for key in ("margin", "max_gap"):
+                if getattr(landscape, key) is not None:
+                    raise InputError.at(
+                        ("landscape", key), f"is for polygons, and {landscape.file.name} holds none. Remove it."
+                    )
+            whole = _bounds(raster.transform, raster.shape)
             stored = raster.crs.to_wkt() if raster.crs else None
             self.band, self._extent = self._band(raster, landscape.layer), _extent(raster, landscape.crs or stored)
             self._box: np.ndarray | None = None
@@ -78,7 +80,7 @@ class RasterMap:
             c, f = apply_affine(raster.transform, self.window.col_off, self.window.row_off).tolist()
         self._labels, self._fills = raster_labels(landscape), np.zeros(0)
         shape, transform = (int(self.window.height), int(self.window.width)), (a, b, c, d, e, f)
-        frame = choose_frame(stored, landscape.crs, _bounds(transform, shape))
+        frame = choose_frame(stored, landscape.crs, _bounds(transform, shape), whole)
         self.ground = Ground(frame, transform, shape)
         self.block = self._block(shape, float(landscape.simplify))
         self.ground = replace(self.ground, block=self.block)
@@ -322,11 +324,7 @@ class RasterMap:
     def _band(self, raster: DatasetReader, layer: str | int | None) -> int:
         if layer is None and raster.count > 1:
             self.notes.append(f"The raster has {raster.count} bands, and the first is used. `layer` chooses another.")
-        for band, description in enumerate(raster.descriptions, 1):
-            if layer in (None, band, str(band), description):
-                return band
-        bands = ", ".join(f"{band} ({text})" if text else str(band) for band, text in enumerate(raster.descriptions, 1))
-        raise InputError.at(("landscape", "layer"), f"the raster has no band {layer!r}. Choose from: {bands}.")
+        return band_number(raster, layer, ("landscape", "layer"))
 
     def _window(self, raster: DatasetReader, landscape: Map, system: str | int | None) -> Window:
         """The cells whose centres lie in the landscape's window."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -20,6 +20,9 @@ from ecotone.meshing.parcels.cutting import cut_line, cut_plane
 from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes import Landscape
 from ecotone.model.parcels import Parcel, Parcels
+
+if TYPE_CHECKING:
+    from ecotone.meshing.maps.rasters import RasterMap
 
 NONE = -1
 _FIRST_CELLS = 16  # across the mesh on which areas are measured
@@ -82,7 +85,7 @@ class Land:
         assert self.raster is not None
         (a, b, c, d, e, f), (down, along) = self.raster.ground.transform, self.raster.block
         transform = Affine(a * along, b * down, c, d * along, e * down, f)
-        numbered = zip(self.shapes, range(len(self.shapes)), strict=True)
+        numbered = [(shape, number) for number, shape in enumerate(self.shapes) if not shape.is_empty]
         burnt = rasterize(numbered, self.cover.shape, NONE, transform=transform, dtype="int32")
         return np.where(self.cover == OUTSIDE, NONE, burnt)
 
@@ -103,7 +106,12 @@ class Land:
 
     @cached_property
     def centres(self) -> np.ndarray:
-        return shapely.get_coordinates(shapely.centroid(self.shapes))
+        """Parcels that were left out lie far from the others, so that no cluster takes them in."""
+        present = ~shapely.is_empty(self.shapes)
+        found = shapely.get_coordinates(shapely.centroid(self.shapes[present]))
+        centres = np.tile(found.max(axis=0) + 2 * np.ptp(found, axis=0).max(), (len(present), 1))
+        centres[present] = found
+        return centres
 
     @property
     def boxes(self) -> np.ndarray:
@@ -196,31 +204,63 @@ def laid_out(
         return land.with_shapes(land.shapes[kept]), np.array([float(f"{cost:.11g}") for cost in costs[kept]]), []
     frame = land.georeference
     if isinstance(parcels, Parcels):
-        shapes, costs = drawn.from_layer(parcels, frame.grid_crs if frame else None)
+        shapes, written = drawn.from_layer(parcels, frame)
     else:
-        shapes, costs = drawn.listed(parcels, survey.dimension), np.array([float(each.cost) for each in parcels])
+        shapes, written = drawn.listed(parcels, survey.dimension), [float(each.cost) for each in parcels]
     land = land.with_shapes(shapely.transform(shapes, frame.from_file) if frame and not land.raster else shapes)
+    if mistakes := list(drawn.overlaps(np.where(_reaches_land(land), land.shapes, shapely.Polygon()))):
+        raise InputError(mistakes)
     whole, other = land.areas()
-    if len(outside := np.flatnonzero(whole == 0)):
-        cause = "holds the centre of no cell of the map's land" if land.raster else "lies outside the landscape"
-        advice = "Check its coordinates" + ", which are the map file's own" * bool(frame) + ", or remove it."
-        raise InputError(Mistake(("parcels", int(at)), f"{cause}. {advice}") for at in outside[:_MOST_REPORTED])
-    notes = []
+    on_land, notes = whole > 0, []
+    if not on_land.all():
+        notes.append(_left_out(land, on_land, from_layer=isinstance(parcels, Parcels)))
+        land = land.with_shapes(np.where(on_land, land.shapes, shapely.Polygon()))
+    costs = np.zeros(len(shapes))
+    costs[on_land] = [drawn.cost_of(index, written[index]) for index in np.flatnonzero(on_land).tolist()]
+    # Of plans that tie, the cheapest wins. So a parcel that converts nothing must not be free.
+    costs[~on_land] = costs.max() or 1.0
     if len(partly := np.flatnonzero(_partly_outside(land, whole))):
         notes.append(f"Only the part within the landscape is converted of {_some(partly)}, at the full cost.")
-    if len(idle := np.flatnonzero(other == 0)):
+    if len(idle := np.flatnonzero(on_land & (other == 0))):
         notes.append(f"There is nothing but {habitat} in {_some(idle)} already.")
     return land, costs, notes
+
+
+def _reaches_land(land: Land) -> np.ndarray:
+    """Whether each parcel meets the box round the landscape."""
+    if land.raster is not None:
+        return shapely.intersects(land.shapes, _outline(land.raster))
+    if land.survey.dimension == 1:
+        return np.ones(len(land.shapes), dtype=bool)
+    return shapely.intersects(land.shapes, shapely.box(*land.survey.bounds.ravel()))
+
+
+def _left_out(land: Land, on_land: np.ndarray, *, from_layer: bool) -> str:
+    """A note of the parcels that convert nothing. A layer has such; in a list they are mistakes. Raises InputError."""
+    outside = np.flatnonzero(~on_land)
+    cause = "holds the centre of no cell of the map's land" if land.raster else "lies outside the landscape"
+    if not from_layer:
+        advice = "Check its coordinates" + ", which are the map file's own" * bool(land.georeference)
+        raise InputError(
+            Mistake(("parcels", int(at)), f"{cause}. {advice}, or remove it.") for at in outside[:_MOST_REPORTED]
+        )
+    if not on_land.any():
+        raise InputError.at(
+            ("parcels", "file"), f"has no parcel on the land: each {cause}. Check the layer's coordinate system."
+        )
+    return f"Left out {_some(outside)}: each has no area, or {cause}. The others keep their numbers."
+
+
+def _outline(raster: "RasterMap") -> shapely.Polygon:
+    rows, columns = raster.shape
+    return shapely.Polygon(raster.ground.in_file(np.array([0, 0, rows, rows]), np.array([0, columns, columns, 0])))
 
 
 def _partly_outside(land: Land, areas: np.ndarray) -> np.ndarray:
     if land.raster is None:
         return areas < _PARTLY * shapely.area(land.shapes)
-    rows, columns = land.raster.shape
-    outline = shapely.Polygon(
-        land.raster.ground.in_file(np.array([0, 0, rows, rows]), np.array([0, columns, columns, 0]))
-    )
-    return shapely.area(shapely.intersection(land.shapes, outline)) < _PARTLY * shapely.area(land.shapes)
+    within = shapely.intersection(land.shapes, _outline(land.raster))
+    return shapely.area(within) < _PARTLY * shapely.area(land.shapes)
 
 
 def _some(numbers: np.ndarray) -> str:

@@ -3,12 +3,13 @@
 import json
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import shapely
 
-from ecotone.errors import InputError, Mistake, suggest
-from ecotone.meshing.georeference import reproject
+from ecotone.errors import InputError, Mistake
+from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.model.parcels import Parcel, Parcels
 
 MOST_PARCELS = 250_000
@@ -82,55 +83,22 @@ def grid(bounds: np.ndarray, sides: Sequence[float]) -> np.ndarray:
     return shapely.box(xs[:-1], ys[:-1, None], xs[1:], ys[1:, None]).ravel()
 
 
-def from_layer(source: Parcels, crs: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """One shape for each feature, in the system `crs`, and their costs. A layer with no system is taken to be in it."""
-    import pyogrio
-
-    from ecotone.meshing.maps.coordinates import quiet_gdal
-    from ecotone.meshing.maps.files import polygon_source
+def from_layer(source: Parcels, georeference: Georeference | None) -> tuple[np.ndarray, list[str | float | None]]:
+    """For each feature, its area in the coordinates of the map's file, which may be empty, and its cost as written."""
+    from ecotone.meshing.maps.layers import open_layer
 
     assert source.file is not None
-    place, name = ("parcels", "file"), source.file.name
-    try:
-        if (path := polygon_source(source.file)) is None:
-            raise InputError(f"{name} is no GeoPackage, shapefile, GeoJSON or FlatGeobuf. Export it as one.")
-    except InputError as error:
-        raise InputError.at(place, error.mistakes[0].message) from None
-    try:
-        with quiet_gdal():
-            layer = _layer(source.layer, [each for each, kind in pyogrio.list_layers(path) if kind is not None])
-            fields = pyogrio.read_info(path, layer=layer)["fields"]
-            if source.cost is not None and source.cost not in fields:
-                raise InputError.at(
-                    ("parcels", "cost"), f"{name} has no column {source.cost!r}. {suggest(source.cost, fields)}"
-                )
-            wanted = [source.cost] if source.cost else []
-            meta, _, stored, columns = pyogrio.raw.read(path, layer=layer, columns=wanted, force_2d=True)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError):
-        raise InputError.at(place, f"{name} is damaged or incomplete. Export it again.") from None
-    if not 0 < len(stored) <= MOST_PARCELS:
-        raise InputError.at(place, f"{name} has {len(stored):,} features, but needs 1 to {MOST_PARCELS:,}.")
-    shapes = shapely.transform(shapely.from_wkb(stored, on_invalid="fix"), lambda at: reproject(at, meta["crs"], crs))
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise InputError.at(place, f"{name} has places that the map's coordinates cannot hold. Check its system.")
-    shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
-    for index in np.flatnonzero(~(shapely.area(shapes) > 0))[:1]:
-        raise InputError.at(place, f"feature {index} of {name} (from 0) has no area. Remove it, or buffer it in a GIS.")
-    if mistakes := list(overlaps(shapes)):
-        raise InputError(mistakes)
-    costs = [_cost(index, value) for index, value in enumerate(columns[0].tolist())] if wanted else [1.0] * len(shapes)
-    return shapes, np.array(costs)
+    layer = open_layer(source.file, source.layer, "polygons", ("parcels", "file"))
+    shapes, table = layer.read({"cost": source.cost})
+    if not 0 < len(shapes) <= MOST_PARCELS:
+        raise layer.refusal(f"has {len(shapes):,} features, but needs 1 to {MOST_PARCELS:,}.")
+    shapes = layer.polygons_on(georeference, shapes, bend=False)
+    if shapely.is_empty(shapes).all():
+        raise layer.refusal("holds no polygons. Give points and lines an area first, as by a buffer in a GIS.")
+    return shapes, [1.0] * len(shapes) if source.cost is None else table[source.cost].tolist()
 
 
-def _layer(wanted: str | int | None, names: list[str]) -> str:
-    if str(wanted) in names or (wanted is None and len(names) == 1):
-        return names[0] if wanted is None else str(wanted)
-    if isinstance(wanted, int) and 1 <= wanted <= len(names):
-        return names[wanted - 1]
-    raise InputError.at(("parcels", "layer"), f"must name one layer of the file. {suggest(str(wanted or ''), names)}")
-
-
-def _cost(index: int, value: str | float | None) -> float:
+def cost_of(index: int, value: str | float | None) -> float:
     try:
         if 0 <= (cost := float(value)) < math.inf:  # type: ignore[arg-type]
             return cost
@@ -140,8 +108,10 @@ def _cost(index: int, value: str | float | None) -> float:
 
 
 def as_geojson(shapes: np.ndarray, properties: Sequence[dict[str, float]], crs: str | None) -> str:
-    """In longitude and latitude, as RFC 7946 asks, unless their system is unknown."""
-    shapes = shapely.orient_polygons(shapely.transform(shapes, lambda points: reproject(points, crs, "OGC:CRS84")))
+    """In longitude and latitude, as RFC 7946 asks, unless their system or its datum is unknown."""
+    with suppress(InputError):
+        shapes = shapely.transform(shapes, lambda points: reproject(points, crs, "OGC:CRS84"))
+    shapes = shapely.orient_polygons(shapes)
     features = [
         {"type": "Feature", "properties": each, "geometry": shapely.geometry.mapping(shape)}
         for shape, each in zip(shapes, properties, strict=True)
