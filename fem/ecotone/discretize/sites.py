@@ -1,17 +1,18 @@
 """The places at which densities live and reactions are evaluated."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
 
+from ecotone.discretize.currents import Current, currents_of
 from ecotone.errors import InputError, Place
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE, Positions, Scope
+from ecotone.model.scope import SPACE, Positions, Raster, Scope
 from ecotone.parallel import Comm, summed, together
 
 _SITES_AT_ONCE = 250_000  # bounds the temporary arrays, whose fresh memory costs more than the arithmetic
@@ -106,9 +107,29 @@ class Sites:
         movement, scope = model.movement[name], model.scope
         with together(self.comm):
             velocity = np.stack([self.evaluate(scope, part) for part in movement.drift(self.dimension)], axis=1)
+            for current in currents_of(model, name, self.habitats, self.georeference):
+                members = self._members[self.habitats.index(current.habitat)]
+                for some in filter(len, np.array_split(members, 1 + len(members) // _SITES_AT_ONCE)):
+                    velocity[some] = self._turned(model, name, current, some, velocity[some])
             for site in np.flatnonzero(~np.isfinite(velocity).all(axis=1))[:1]:
                 raise InputError.at(("species", name, "drift"), f"is not a finite number {self.describe(site)}.")
         return velocity - np.array([scope.number(part) for part in movement.shift] or 0.0)
+
+    def _turned(self, model: Model, name: str, current: Current, sites: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The velocity along the mesh's axes. What is left of it in still water is along those already."""
+        assert self.georeference is not None
+        scope, at = model.scope, self.positions(sites)
+
+        def still(raster: str, source: Raster, points: np.ndarray) -> np.ndarray:
+            return np.zeros(len(points)) if raster in current.rasters else at.read_raster(raster, source, points)
+
+        own = np.zeros_like(velocity)
+        for axis, part in enumerate(model.movement[name].drift(2)):
+            expression = scope.expression(part, current.habitat)
+            own[:, axis] = scope.evaluate(expression, current.habitat, replace(at, read_raster=still))
+        own[~np.isfinite(own)] = 0
+        axes = self.georeference.axes_of(current.system, self.points[sites])
+        return own + np.einsum("sij,sj->si", axes, velocity - own)
 
     def positions(self, sites: np.ndarray) -> Positions:
         return Positions(self.inner_points[sites], self.read_raster, self.in_expressions)
@@ -117,8 +138,8 @@ class Sites:
         """The x and y of points of the mesh."""
         return _in_expressions(points, self.georeference)
 
-    def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
-        return sampled(name, file, points, self.georeference)
+    def read_raster(self, name: str, source: Any, points: np.ndarray) -> np.ndarray:
+        return sampled(name, source, points, self.georeference)
 
     def require_positive(self, values: np.ndarray, place: Place, *, zero: bool = False) -> None:
         """And finite; with `zero`, that is allowed too. Not collective."""
@@ -144,17 +165,17 @@ def _in_expressions(points: np.ndarray, georeference: Georeference | None) -> np
     return in_expressions(points, georeference)
 
 
-def sampled(name: str, file: Path, points: np.ndarray, georeference: Georeference | None) -> np.ndarray:
+def sampled(name: str, source: Raster, points: np.ndarray, georeference: Georeference | None) -> np.ndarray:
     """The values of a parameter that is a raster."""
     from ecotone.meshing.maps.sampling import sample_raster
 
     place = ("parameters", name, "raster")
-    values = sample_raster(file, points, georeference, place)
+    values = sample_raster(source, points, georeference, place)
     if np.isnan(values).any():
         gap = describe_point(_in_expressions(points[np.isnan(values)][0], georeference))
         raise InputError.at(
             place,
-            f"{file.name} has no value at {gap}, inside the landscape. A mark such as -9999 counts as none. "
+            f"{source.raster.name} has no value at {gap}, inside the landscape. A mark such as -9999 counts as none. "
             "Fill its gaps, or cut the landscape down with `window`.",
         )
     return values

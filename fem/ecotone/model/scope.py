@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,9 +26,14 @@ DYNAMIC = frozenset({"t", "species"})
 
 @dataclass(frozen=True, kw_only=True)
 class Raster(Record):
-    """A parameter that takes its value at each place from a raster file."""
+    """A parameter that takes its value at each place from a raster file.
+
+    `layer` is its band, by name or by number from 1; or the variable of a NetCDF file, of which `band` is one grid.
+    """
 
     raster: File
+    layer: str | int | None = None
+    band: int | None = None
 
     def mistakes(self) -> Iterable[Mistake]:
         return file_mistakes("raster", self.raster)
@@ -43,7 +47,7 @@ class Positions:
     """Places at which to evaluate: (places, dimension) coordinates, how to read a raster there, and x and y."""
 
     points: np.ndarray
-    read_raster: Callable[[str, Path, np.ndarray], np.ndarray]
+    read_raster: Callable[[str, Raster, np.ndarray], np.ndarray]
     to_written: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @functools.cached_property
@@ -97,6 +101,17 @@ class Scope:
                 found |= {"species"} if symbol.name in self.species else self._parameter_needs(symbol.name, habitat)
         return frozenset(found)
 
+    def rasters_in(self, value: ByHabitat, habitat: str | None) -> frozenset[str]:
+        """The parameters that are rasters and that the value depends on, also through others."""
+        if "raster" not in self.needs(value, habitat):
+            return frozenset()
+        found: set[str] = set()
+        for symbol in symbols_in(self.expression(value, habitat)) - {X, Y, TIME}:
+            if symbol.name not in self.species:
+                definition, inner = self._definition(symbol.name, habitat)
+                found |= {symbol.name} if isinstance(definition, Raster) else self.rasters_in(definition, inner)
+        return frozenset(found)
+
     def number(self, value: ByHabitat, habitat: str | None = None) -> float:
         """Evaluate a value that must be one number."""
         value = entry(value, habitat)
@@ -131,7 +146,7 @@ class Scope:
             return at.written[:, 0 if symbol == X else 1]
         definition, inner = self._definition(symbol.name, habitat)
         if at is not None and isinstance(definition, Raster):
-            return at.read_raster(symbol.name, definition.raster, at.points)
+            return at.read_raster(symbol.name, definition, at.points)
         definition = entry(definition, inner)
         value = (
             self.evaluate(self.expression(definition, inner), inner, at) if isinstance(definition, str) else definition

@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +11,7 @@ from ecotone.discretize.sites import Sites, sampled
 from ecotone.discretize.volumes.schemes import cell_count
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
-from ecotone.model.scope import Positions
+from ecotone.model.scope import Positions, Raster
 from ecotone.parallel import Comm, together
 from ecotone.stencil.compiled import library
 from ecotone.stencil.strips import GHOSTS, Land, Strip
@@ -106,8 +105,8 @@ class Cells(Sites):
 
         ground, frame = self.ground, self.raster.georeference
 
-        def read_raster(name: str, file: Path, places: np.ndarray) -> np.ndarray:
-            return sampled(name, file, ground.in_file(*places.T), replace(frame, crs=frame.grid_crs))
+        def read_raster(name: str, source: Raster, places: np.ndarray) -> np.ndarray:
+            return sampled(name, source, ground.in_file(*places.T), replace(frame, crs=frame.grid_crs))
 
         written = ground.in_file if writes_as_file(frame) else ground.points
         return Positions(np.c_[row, column] / self.split, read_raster, lambda places: written(*places.T))

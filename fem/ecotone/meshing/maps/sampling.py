@@ -10,81 +10,101 @@ from rasterio.windows import Window
 
 from ecotone.errors import InputError, Place
 from ecotone.meshing.georeference import Georeference, reproject
-from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn, stored_system
-from ecotone.meshing.maps.files import Stamp, open_raster, read_band, stamp
+from ecotone.meshing.maps.bands import Band, open_band
+from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn
+from ecotone.meshing.maps.files import Stamp, stamp
 from ecotone.meshing.maps.fills import is_fill, may_be_fill
+from ecotone.model.scope import Raster
 
 CELLS_AT_ONCE = 4_000_000
 
 _ASIDE = [(x, y) for x in (-0.02, 0.02) for y in (-0.02, 0.02)]  # of a pixel
 
+type Source = Raster | Path  # a file alone stands for its first band
 
-def sample_raster(file: Path, points: np.ndarray, georeference: Georeference | None, place: Place) -> np.ndarray:
-    """The first band's value at points of shape (..., 2) in the mesh's coordinates; NaN at nodata or off the raster.
+
+def sample_raster(source: Source, points: np.ndarray, georeference: Georeference | None, place: Place) -> np.ndarray:
+    """The value at points of shape (..., 2) in the mesh's coordinates; NaN at nodata or off the raster.
 
     A projected mesh's straight sides stray a little from the cells', so a point just within nodata looks beside it.
     """
-    values = _sample(file, points, georeference, place, (0.0, 0.0))
+    source = _as_raster(source)
+    values = _sample(source, points, georeference, place, (0.0, 0.0))
     for aside in _ASIDE if georeference is not None and georeference.crs != georeference.grid_crs else ():
         if (missing := np.isnan(values)).any():
-            values[missing] = _sample(file, points[missing], georeference, place, aside)
+            values[missing] = _sample(source, points[missing], georeference, place, aside)
     return values
 
 
 def _sample(
-    file: Path, points: np.ndarray, georeference: Georeference | None, place: Place, aside: Sequence[float]
+    source: Raster, points: np.ndarray, georeference: Georeference | None, place: Place, aside: Sequence[float]
 ) -> np.ndarray:
     if points.shape[-1] < 2:
         raise InputError.at(place, "is a raster, which needs a 2D landscape. Write it as an expression in x.")
     flat = np.asarray(points, dtype=float)[..., :2].reshape(-1, 2)
     values = np.full(len(flat), np.nan)
-    with open_raster(file, place) as raster:
+    with open_band(source, place) as band:
+        raster = band.raster
         if georeference is not None:
             # Only the map's own system knows how its datum lies to others.
-            flat = _on_raster(raster, georeference.to_file(flat), georeference, _system_of(raster, georeference))
+            flat = _on_raster(raster, georeference.to_file(flat), georeference, _system_of(band, georeference, place))
         on, cells = _cells(raster, flat + np.multiply(aside, raster.res))
         rows = max(1, CELLS_AT_ONCE // (int(np.ptp(cells[:, 0])) + 1)) if len(on) else 1
         strips = cells[:, 1] // rows
         for strip in np.unique(strips):
             chosen = cells[strips == strip]
             low = chosen.min(axis=0)
-            read, valid = read_band(raster, 1, Window(*low.tolist(), *(np.ptp(chosen, axis=0) + 1).tolist()))
+            read, valid = band.read(Window(*low.tolist(), *(np.ptp(chosen, axis=0) + 1).tolist()))
             column, row = (chosen - low).T
             read, valid = read[row, column], valid[row, column]
             if may_be_fill(read[valid]).any():
-                valid &= ~is_fill(read, _ranges(file, place, stamp(file, place))[0])
+                valid &= ~is_fill(read, _ranges(source, place, stamp(source.raster, place))[0])
             values[on[strips == strip]] = np.where(valid, read, np.nan)
     return values.reshape(points.shape[:-1])
 
 
 def pixels_along(
-    file: Path, start: np.ndarray, steps: np.ndarray, georeference: Georeference | None, place: Place
+    source: Source, start: np.ndarray, steps: np.ndarray, georeference: Georeference | None, place: Place
 ) -> np.ndarray:
     """How many of the raster's pixels each of some short steps from a point of the mesh passes."""
     points = np.vstack([start, start + steps])
-    with open_raster(file, place) as raster:
+    with open_band(_as_raster(source), place) as band:
+        raster = band.raster
         if georeference is not None:
-            points = _on_raster(raster, georeference.to_file(points), georeference, _system_of(raster, georeference))
+            system = _system_of(band, georeference, place)
+            points = _on_raster(raster, georeference.to_file(points), georeference, system)
         places = apply_affine(~raster.transform, *points.T)
     return np.nan_to_num(np.linalg.norm(places[1:] - places[0], axis=1), posinf=0)
 
 
-def raster_range(file: Path, place: Place) -> tuple[float, float]:
-    """The least and greatest of the first band's values, leaving out nodata."""
-    least, greatest = _ranges(file, place, stamp(file, place))[1]
+def raster_range(source: Source, place: Place) -> tuple[float, float]:
+    """The least and greatest of the values, leaving out nodata."""
+    source = _as_raster(source)
+    least, greatest = _ranges(source, place, stamp(source.raster, place))[1]
     if least > greatest:
-        raise InputError.at(place, f"{file.name} holds nothing but nodata. Choose another raster.")
+        raise InputError.at(place, f"{source.raster.name} holds nothing but nodata. Choose another raster.")
     return least, greatest
 
 
+def system_of(source: Raster, georeference: Georeference, place: Place) -> str | None:
+    """The coordinate system in which a raster is read on a map."""
+    with open_band(source, place) as band:
+        return _system_of(band, georeference, place)
+
+
+def _as_raster(source: Source) -> Raster:
+    return source if isinstance(source, Raster) else Raster(raster=source)
+
+
 @functools.lru_cache(maxsize=16)
-def _ranges(file: Path, place: Place, _stamp: Stamp) -> tuple[tuple[float, float], tuple[float, float]]:
+def _ranges(source: Raster, place: Place, _stamp: Stamp) -> tuple[tuple[float, float], tuple[float, float]]:
     """The range of the values that cannot be marks of missing data, and that of all which are not."""
     least, greatest, suspects = np.inf, -np.inf, []
-    with open_raster(file, place) as raster:
+    with open_band(source, place) as band:
+        raster = band.raster
         rows = max(1, CELLS_AT_ONCE // raster.width)
         for first in range(0, raster.height, rows):
-            values, valid = read_band(raster, 1, Window(0, first, raster.width, min(rows, raster.height - first)))
+            values, valid = band.read(Window(0, first, raster.width, min(rows, raster.height - first)))
             suspect = may_be_fill(values := values[valid])
             suspects.append(np.unique(values[suspect]))
             if len(plain := values[~suspect]):
@@ -109,18 +129,21 @@ def _cells(raster: DatasetReader, points: np.ndarray) -> tuple[np.ndarray, np.nd
     return on, np.floor(places[on]).astype(int).clip(0, counts - 1)
 
 
-def _system_of(raster: DatasetReader, georeference: Georeference) -> str | None:
+def _system_of(band: Band, georeference: Georeference, place: Place) -> str | None:
     """The raster's coordinate system; or the map's, if it has none or has one by which it misses the map.
 
     So a raster that shares a wrong system with its map is corrected with it. The choice rests on the whole map, and
     so is the same on every rank.
     """
-    own = stored_system(raster.crs.to_wkt() if raster.crs else None)
-    if own is None:
+    if band.system is None:
         return georeference.grid_crs
     height, width = georeference.shape
     spread = apply_affine(georeference.transform, *np.meshgrid(np.linspace(0, width, 65), np.linspace(0, height, 65)))
-    for system in (own.to_wkt(), georeference.grid_crs):
-        if len(_cells(raster, _on_raster(raster, spread.reshape(-1, 2), georeference, system))[0]):
+    for system in (band.system, georeference.grid_crs):
+        try:
+            places = _on_raster(band.raster, spread.reshape(-1, 2), georeference, system)
+        except InputError as error:
+            raise InputError(error.located(place)) from None
+        if len(_cells(band.raster, places)[0]):
             return system
-    return own.to_wkt()
+    return band.system
