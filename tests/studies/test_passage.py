@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import rasterio
 import shapely
+from rasterio.transform import Affine
 
 import ecotone as e
 from builders import amphibian
 from commands import written
 from ecotone.model.records import plain
 from passages import CASES, electrodes, mover, patchy, raster
+from rasters import saved
 
 TWO = {"wood": {"diffusion": 0.5, "affinity": 6}, "field": {"diffusion": 2, "affinity": 0.7}}
 K_WOOD, K_FIELD = 3, 1.4
@@ -263,3 +265,33 @@ def test_regions_that_touch_are_refused(scheme, between, tmp_path):
     model = mover(raster(tmp_path, np.ones((5, 5)), ["field"]), {"field": TWO["field"]})
     with pytest.raises(e.InputError, match="overlap or touch"):
         e.connectivity(model, between=between, numerics={"scheme": scheme})
+
+
+def open_land(folder, cells, **movement):
+    file = saved(folder, np.ones((cells, cells), int), Affine(3000 / cells, 0, 0, 0, -3000 / cells, 3000))
+    return e.Model(landscape=e.Map(file=file, other="land"), species={"u": e.Species(**movement)})
+
+
+@pytest.mark.parametrize(("edge", "drift"), [(1214, 0), (1222.3, 60), (1200, 0)])
+def test_a_target_that_cuts_cells_is_reached_where_its_outline_is(tmp_path, edge, drift):
+    """Along x, the chance is a sum of two exponentials, and level at the wall."""
+    strip = open_land(tmp_path, 100, diffusion=1e4, drift=(drift, 0))
+    strip = strip.changed(landscape=strip.landscape.changed(window=(0, 1440, 1500, 1560)))
+    numerics = {"scheme": "volumes"}
+    found = e.passage(strip, from_={"nest": [1000, 1500]}, to=[edge, 0, 3000, 3000], death=1, numerics=numerics)
+    a, b = np.roots([1e4, drift, -1])
+    here, there = (b * np.exp(a * x) - a * np.exp(b * x) for x in (1000, edge))
+    assert found.converged
+    assert abs(found.reach["nest"] - here / there) < found.error["reach"]["nest"] < 1e-3 * here / there
+
+
+@pytest.mark.parametrize("scheme", ["volumes", "elements"])
+def test_the_error_of_round_regions_on_square_cells_is_removed_or_reported(tmp_path, scheme):
+    middle = shapely.Point(1507, 1488)
+    shapes = middle.buffer(317, 128), shapely.box(0, 0, 3000, 3000) - middle.buffer(1200, 128)
+    features = [{"type": "Feature", "properties": {}, "geometry": shape.__geo_interface__} for shape in shapes]
+    (file := tmp_path / "rings.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    found = e.connectivity(open_land(tmp_path, 40, diffusion=3), between={"file": file}, numerics={"scheme": scheme})
+    assert abs(found.resistance["1"]["2"] - np.log(1200 / 317) / 6 / np.pi) < 3 * found.error["resistance"]["1"]["2"]
+    assert found.converged == (scheme == "volumes")
+    assert found.converged or "cuts through cells" in found.warnings[-1]

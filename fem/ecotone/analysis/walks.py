@@ -1,21 +1,30 @@
 """Solves an individual's backward equation, (K^T + diag(dying)) h = load, where h is held at some of the unknowns."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 
-from ecotone.analysis.level import Level, Unresolved
+from ecotone.analysis import estimates
+from ecotone.analysis.level import Level, Measurement, Unresolved
 from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.elements.space import Space
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.walks.on_cells import CellWalk
 from ecotone.discretize.walks.on_matrices import MatrixWalk
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.errors import InputError
+from ecotone.meshing.survey import Survey
+from ecotone.model.regions import Patches, Polygons, Regions
 from ecotone.parallel import anywhere, largest
 from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
 from ecotone.solvers.matrix_free import Solver, StencilSolver
 from ecotone.sparse import Operator
 
 _EPSILON, _ROUGH = 1e-16, 1e-5
+_SHARE_OF_CUT = 0.2  # the error over the gain from all of the cut cells, measured at 0.07 to 0.2
+_SHOWN = 0.4  # of the change since the last level, which every estimate holds already
+_OUT_OF_REACH = 8  # times the tolerance: an error of first order would need cells so many times finer
 
 
 def walk_among(level: Level, discrete: Discrete, name: str, regions: Located) -> Walk:
@@ -25,12 +34,53 @@ def walk_among(level: Level, discrete: Discrete, name: str, regions: Located) ->
         if isinstance(discrete.sites, Cells) or discrete.model.landscape.meshed_as == "grid" or level.number > 2:
             raise InputError.at(regions.place, f"{cause}.")
         raise Unresolved(cause)
-    if regions.ragged:
-        level.warn(
-            f"The outline of {regions.ragged[0]} cuts through cells, which follow it in steps, so the error can be "
-            "many times its estimate. Make it a habitat, or align it with a raster's cells."
-        )
     return (CellWalk if isinstance(discrete.sites, Cells) else MatrixWalk)(discrete, name, regions)
+
+
+def with_outline_errors(level: Level, regions: Located, measure: Callable[[Located], Measurement]) -> Measurement:
+    """A mesh follows an outline in steps. What the answer gains from the rest of the cut cells is the error of that."""
+    found = measure(regions)
+    if regions.thin:
+        found.unresolved = f"a part of {regions.thin[0]} is narrower than a cell"
+    space = found.discrete and found.discrete.sites
+    if not (regions.outlines and isinstance(space, Space)):
+        return found
+    name = regions.names[min(regions.outlines)]
+    try:
+        wider = measure(regions.widened(space)).values
+    except InputError:
+        found.unresolved = f"the outline of {name} cuts cells that another region touches"
+        return found
+    found.own_error = estimates.combined(found.values, wider, lambda a, b: _SHARE_OF_CUT * abs(a - b), False) or {}
+    if level.earlier and level.earlier[-1]:
+        shown = estimates.combined(found.values, level.earlier[-1], lambda a, b: -_SHOWN * abs(a - b), False)
+        rest = estimates.added(found.own_error, shown)
+        found.own_error = estimates.combined(rest, rest, lambda error, _: max(error, 0.0), False) or {}
+    error = estimates.relative(found.own_error, estimates.scale_tree(found.values, found.scales))[0]
+    # Only triangles are refined along an outline.
+    if space.shape != "triangle" and level.number and error > _OUT_OF_REACH * level.tolerance:
+        found.beyond_refinement = True
+        found.unresolved = (
+            f"the outline of {name} cuts through cells, which leaves an error of about {error:.1e} "
+            "(make it a habitat, or align it with the cells)"
+        )
+    return found
+
+
+def cut_raster(regions: Regions | None, survey: Survey) -> bool:
+    """Whether any outline may cut through a raster's cells. Finite volumes follow it there, and elements do not."""
+    if survey.raster is None or regions is None or isinstance(regions, Patches):
+        return False
+    ground = survey.raster.ground
+    for region in (each for _, each in regions.values()) if isinstance(regions, Mapping) else [regions]:
+        if isinstance(region, Polygons):
+            return True
+        if not isinstance(region, str) and len(region) == 4:
+            corners = np.array(region, dtype=float)[[[0, 1], [2, 1], [2, 3], [0, 3]]]
+            places = np.array([ground.place_of(corner) for corner in corners]).clip(0, survey.raster.shape)
+            if abs(places - places.round()).max() > 1e-6:
+                return True
+    return False
 
 
 class Backward:

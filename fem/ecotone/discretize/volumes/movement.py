@@ -7,15 +7,18 @@ Two-point fluxes carry too little: the energy w.Kw is below the true one. The de
 reconstruction of the cells' means would have besides. The gap between the two schemes gives the error estimate.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ecotone.discretize.currents import turning_notice
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.drift import fit_exponentials, open_outflows, peclet_numbers
+from ecotone.discretize.volumes.shortcuts import Shortcuts
 from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
 from ecotone.errors import InputError
 from ecotone.model.model import Model
@@ -46,7 +49,7 @@ class Volumes:
     halves: tuple[np.ndarray, np.ndarray]
     closed: bool
     passable: np.ndarray
-    notice = ""
+    notice: str = ""
     flux = None
 
     @property
@@ -77,8 +80,10 @@ class Volumes:
         return StencilOperator(self.mass, (self.stencil,), {} if growth is None else {(0, 0): self.mass * growth})
 
 
-def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, rate_scale: float) -> Volumes:
-    """`rate_scale` is the least rate that the cells should resolve. Collective."""
+def moving_between_cells(
+    model: Model, name: str, cells: Cells, scales: Scales, rate_scale: float, shortcuts: Sequence[Shortcuts] = ()
+) -> Volumes:
+    """`rate_scale` is the least rate that the cells should resolve. `shortcuts` are by axis. Collective."""
     rules = model.movement[name].edges(cells.habitats, cells.raster.neighbours)
     if rules.loops:
         raise InputError(
@@ -117,20 +122,39 @@ def moving_between_cells(model: Model, name: str, cells: Cells, scales: Scales, 
     for array in (east, south, half_x, half_y, *([] if skew is None else [skew])):
         strip.exchange(array)
     halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y, peclet)
-    tilt = None
+    tilt, steps = None, (1, strip.stride)
+    shorter = [each.conductances((east, south)[axis], halves[axis], steps[axis]) for axis, each in enumerate(shortcuts)]
     if peclet is not None:
-        tilt = np.array([*map(fit_exponentials, (east, south), halves, peclet, (1, strip.stride))])
+        tilt = np.array([*map(fit_exponentials, (east, south), halves, peclet, steps)])
         open_outflows(model, name, cells, (east, south), halves, peclet, tilt)
-        for array in (east, south, *tilt):
+    for axis, (each, conductances) in enumerate(zip(shortcuts, shorter, strict=True)):
+        if tilt is not None and peclet is not None:
+            conductances, tilts = each.with_drift(conductances, halves[axis], peclet[axis], steps[axis])
+            tilt[axis].flat[each.faces] = tilts
+        (east, south)[axis].flat[each.faces] = conductances
+    if tilt is not None or shortcuts:
+        for array in (east, south, *(() if tilt is None else tilt)):
             strip.exchange(array)
     bend = _bend(cells, scales.reach(name, rate_scale)) if cells.corrected else None
     closed = bool((rules.table("permeability") == 0).any())
     if stepped:
         stencil: Stencil = SteppedStencil(cells.land, east, south, links, skew, tilt=tilt, halves=halves, bend=bend)
     else:
-        defect = None if bend is None else defect_form(strip, (east, south), halves, bend)
+        defect = None if bend is None else defect_form(strip, _along_sides(cells, east, south, shortcuts), halves, bend)
         stencil = Stencil(cells.land, east, south, links, skew, defect, tilt)
-    return Volumes(cells, factor, stencil, halves, closed, rules.passable)
+    notice = turning_notice(model, name, cells.habitats, cells.georeference)
+    return Volumes(cells, factor, stencil, halves, closed, rules.passable, notice)
+
+
+def _along_sides(cells: Cells, east: np.ndarray, south: np.ndarray, shortcuts: Sequence[Shortcuts]) -> list[np.ndarray]:
+    """The conductances by which the defect ties neighbours' drops. Along a slanting outline, those rightly differ."""
+    if not shortcuts:
+        return [east, south]
+    result = [east.copy(), south.copy()]
+    for conductance, each in zip(result, shortcuts, strict=True):
+        conductance.flat[each.faces] = 0
+        cells.strip.exchange(conductance)
+    return result
 
 
 def _barriers(rules: EdgeRules, leaks: np.ndarray) -> np.ndarray:

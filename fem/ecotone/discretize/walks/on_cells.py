@@ -11,6 +11,7 @@ from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import moving_between_cells
 from ecotone.discretize.volumes.probes import cell_probe
+from ecotone.discretize.walks.outlines import shortcuts_to
 from ecotone.discretize.walks.pieces import cell_pieces
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
@@ -39,8 +40,9 @@ class CellWalk(Walk):
             return cells.diffusion(model, name) * np.where(self.label >= 0, _PERFECT, 1.0)
 
         vars(conducting := copy(cells))["diffusion"] = diffusion
+        shortcuts = shortcuts_to(regions, cells, _PERFECT) if regions.outlines else []
         self.population = moving_between_cells(
-            self._with_sides("absorbing"), name, conducting, discrete.scales, discrete.rate_scale
+            self._with_sides("absorbing"), name, conducting, discrete.scales, discrete.rate_scale, shortcuts
         )
         self._open_regions()
         self.inflow = {region: self._inflow(region) for region in regions.sides}

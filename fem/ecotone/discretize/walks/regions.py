@@ -1,7 +1,7 @@
 """Finds a study's regions among the sites."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,11 +18,12 @@ from ecotone.parallel import anywhere, on_root, summed
 
 MOST_REGIONS = 200
 _HAIR = 1e-6  # of a cell: an outline this near to its side follows it
+_SHARP_CORNER = 3  # cells: how far a corner of 20° may reach past the last centre that it holds
 _TILT = 1.3e-3  # patches are numbered from west to east, and this settles ties
 
 
 @dataclass(frozen=True)
-class _Area:
+class Area:
     """holds: whether points, in the coordinates that the user writes, are in it. box: its lowest and highest corner."""
 
     holds: Callable[[np.ndarray], np.ndarray]
@@ -33,17 +34,34 @@ class _Area:
 class Located:
     """label: for each site, the number of its region or -1. sides: the regions that are sides, by number.
 
-    ragged: those whose outline cuts through cells. unseen: those that hold no site.
-    cut: on a mesh, this rank's cells that they cut through.
+    outlines: by number, those whose outline cuts through cells. unseen: those that hold no site.
+    thin: those with a part that runs between the centres of a raster's cells.
+    cut: on a mesh, this rank's cells that outlines cut through. cutters: the number of the region that cuts each.
     """
 
     place: Place
     label: np.ndarray
     names: list[str] = field(default_factory=list)
     sides: dict[int, str] = field(default_factory=dict)
-    ragged: list[str] = field(default_factory=list)
+    outlines: dict[int, Area] = field(default_factory=dict)
+    thin: list[str] = field(default_factory=list)
     unseen: list[str] = field(default_factory=list)
     cut: list[int] = field(default_factory=list)
+    cutters: list[int] = field(default_factory=list)
+
+    def widened(self, space: Space) -> "Located":
+        """With the whole of each cell that an outline cuts."""
+        label = self.label.copy()
+        label[space.cell_nodes[self.cut]] = np.array(self.cutters, dtype=np.int16)[:, None]
+        return replace(self, label=label, outlines={})
+
+    def only(self, numbers: Sequence[int]) -> "Located":
+        """Some of the regions, numbered in this order."""
+        label = np.select([self.label == number for number in numbers], range(len(numbers)), -1).astype(np.int16)
+        sides = {new: self.sides[old] for new, old in enumerate(numbers) if old in self.sides}
+        outlines = {new: self.outlines[old] for new, old in enumerate(numbers) if old in self.outlines}
+        names = [self.names[number] for number in numbers]
+        return Located(self.place, label, names, sides, outlines, unseen=self.unseen)
 
     def touching(self, first: int, second: int) -> InputError:
         a, b = (self.names[number] for number in sorted((first, second)))
@@ -95,7 +113,7 @@ class _Finder:
         self.discrete, self.species, self.sites = discrete, species, discrete.sites
         self.found = Located(place, np.full(len(self.sites.weights), -1, np.int16))
 
-    def add(self, name: str, place: Place, region: Region | _Area) -> None:
+    def add(self, name: str, place: Place, region: Region | Area) -> None:
         found, sites, number = self.found, self.sites, len(self.found.names)
         found.names.append(name)
         if isinstance(region, str):
@@ -112,9 +130,12 @@ class _Finder:
             if not anywhere(sites.comm, len(members) > 0):
                 raise InputError.at(place, f"{region!r} has no area in this landscape. Choose another region.")
         else:
-            area = region if isinstance(region, _Area) else self._area(region, place)
+            area = region if isinstance(region, Area) else self._area(region, place)
             members, cut = self._in_cells(area) if isinstance(sites, Cells) else self._in_elements(area)
-            found.ragged += [name] * anywhere(sites.comm, cut)
+            found.cutters += [number] * (len(found.cut) - len(found.cutters))
+            if anywhere(sites.comm, len(cut) > 0):
+                found.outlines[number] = area
+                found.thin += [name] * (isinstance(sites, Cells) and _strays(sites, members, cut))
             found.unseen += [name] * (not anywhere(sites.comm, len(members) > 0))
         if (other := max(sites.comm.allgather(int(found.label[members].max(initial=-1))))) >= 0:
             raise found.touching(other, number)
@@ -140,27 +161,27 @@ class _Finder:
         number[kept[np.argsort(centre[kept] @ [1, _TILT][: sites.dimension])]] = np.arange(len(kept))
         return Located(place, number[piece], [f"{wanted.patches}_{n + 1}" for n in range(len(kept))])
 
-    def areas(self, polygons: Polygons, place: Place) -> dict[str, _Area]:
+    def areas(self, polygons: Polygons, place: Place) -> dict[str, Area]:
         from ecotone.meshing.maps.regions import read_regions
 
         if self.sites.dimension != 2:
             raise InputError.at(place, "is polygons, but the landscape is a line. Give a window, [x0, x1].")
         shapes = on_root(self.sites.comm, lambda: read_regions(polygons, self.sites.georeference, place))
-        return {name: _Area(shape.holds, shape.box) for name, shape in shapes.items()}
+        return {name: Area(shape.holds, shape.box) for name, shape in shapes.items()}
 
-    def _area(self, region: Region, place: Place) -> _Area:
+    def _area(self, region: Region, place: Place) -> Area:
         if isinstance(region, Polygons):
             parts = self.areas(region, place).values()
             corners = np.vstack([part.box for part in parts])
             box = np.array([corners.min(axis=0), corners.max(axis=0)])
-            return _Area(lambda points: np.logical_or.reduce([part.holds(points) for part in parts]), box)
+            return Area(lambda points: np.logical_or.reduce([part.holds(points) for part in parts]), box)
         if mistakes := list(window_mistakes(place, region, self.sites.dimension)):
             raise InputError(mistakes)
         box = np.reshape(np.array(region, float), (2, -1))
-        return _Area(lambda points: ((box[0] <= points) & (points <= box[1])).all(axis=-1), box)
+        return Area(lambda points: ((box[0] <= points) & (points <= box[1])).all(axis=-1), box)
 
-    def _in_cells(self, area: _Area) -> tuple[np.ndarray, bool]:
-        """The sites whose centres are in it, and whether it cuts any cell."""
+    def _in_cells(self, area: Area) -> tuple[np.ndarray, np.ndarray]:
+        """The sites whose centres are in it, and those that it cuts."""
         cells = self.sites
         assert isinstance(cells, Cells)
         corners = np.array([cells.place_of(np.array([x, y])) for x in area.box[:, 0] for y in area.box[:, 1]])
@@ -173,16 +194,17 @@ class _Finder:
             return area.holds(cells.ground.in_file(*at))
 
         inside, ends = holds(0.5, 0.5), (_HAIR, 1 - _HAIR)
-        return near[inside], any((holds(down, along) != inside).any() for down in ends for along in ends)
+        cut = np.any([holds(down, along) != inside for down in ends for along in ends], axis=0)
+        return near[inside], near[cut]
 
-    def _in_elements(self, area: _Area) -> tuple[np.ndarray, bool]:
-        """All the nodes of the cells that are in it, and of those that it cuts, the nodes that are."""
+    def _in_elements(self, area: Area) -> tuple[np.ndarray, np.ndarray]:
+        """All the nodes of the cells that are in it, and of those that it cuts, the nodes that are; and those cells."""
         space = self.sites
         assert isinstance(space, Space)
         nodes, inside = space.cell_nodes, area.holds(self._samples)
         whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
         self.found.cut += np.flatnonzero(cut).tolist()
-        return np.append(nodes[whole], nodes[cut][inside[cut, : nodes.shape[1]]]), bool(cut.any())
+        return np.append(nodes[whole], nodes[cut][inside[cut, : nodes.shape[1]]]), np.flatnonzero(cut)
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -204,6 +226,17 @@ class _Finder:
         if isinstance(self.sites, Cells):
             return tuple(self.sites.raster.sides)
         return tuple(self.sites.coarse_mesh.sides) if isinstance(self.sites, Space) else ()
+
+
+def _strays(cells: Cells, members: np.ndarray, cut: np.ndarray) -> bool:
+    """Whether a region cuts a cell that lies far from any whose centre it holds. Collective."""
+    from scipy.ndimage import maximum_filter
+
+    held = np.zeros(cells.land.owned)
+    held[members] = 1
+    framed = cells.land.spread(held) > 0
+    nearby = maximum_filter(framed, size=2 * _SHARP_CORNER + 1, mode="constant")
+    return anywhere(cells.comm, not cells.land.of(nearby[cells.strip.own])[cut].all())
 
 
 def _require_few(count: int, place: Place, remedy: str) -> None:

@@ -7,15 +7,15 @@ differ by more than R_ij under a unit current from i to j, so errors of energy E
 share R_ij sum(E_k).
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecotone.analysis.level import Level, Measurement
-from ecotone.analysis.walks import Backward, walk_among
+from ecotone.analysis.level import Level, Measurement, View
+from ecotone.analysis.walks import Backward, walk_among, with_outline_errors
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.walks.regions import Located, centres, located
 from ecotone.discretize.walks.walk import Walk
@@ -74,14 +74,19 @@ class _Start(NamedTuple):
 
 
 def measure(level: Level, study: Connectivity) -> Measurement:
-    view, name = level.view(), study.mover_in(level.model)
-    discrete = view.discrete
-    regions = located(discrete, name, study.regions, ("between",))
+    view = level.view()
+    regions = located(view.discrete, study.mover_in(level.model), study.regions, ("between",))
     if (count := len(regions.names)) < 2:
         raise InputError.at(("between",), f"gives {count} of the two or more regions that are needed. Choose more.")
+    return with_outline_errors(level, regions, partial(_resistances, level, view, study))
+
+
+def _resistances(level: Level, view: View, study: Connectivity, regions: Located) -> Measurement:
+    discrete, name, count = view.discrete, study.mover_in(level.model), len(regions.names)
     resistance: dict[str, dict[str, float | None]] = {a: dict.fromkeys(regions.names, 0.0) for a in regions.names}
     current, kept = np.zeros(len(regions.label)), None
-    for some in [regions] if study.others == "conductors" or count == 2 else _pairs(regions):
+    pairs = map(regions.only, combinations(range(count), 2))
+    for some in [regions] if study.others == "conductors" or count == 2 else pairs:
         walk = walk_among(level, discrete, name, some)
         scale = _as_given(discrete, walk)
         kept = _solved(level, walk, scale, level.handed if some is regions else None)
@@ -170,13 +175,6 @@ def _as_given(discrete: Discrete, walk: Walk) -> np.ndarray:
     written = discrete.model.species[walk.name].affinity
     factor = walk.population.factor
     return np.ones(len(factor)) if written is None else discrete.sites.evaluate(discrete.model.scope, written) / factor
-
-
-def _pairs(regions: Located) -> Iterator[Located]:
-    for pair in combinations(range(len(regions.names)), 2):
-        label = np.select([regions.label == number for number in pair], [0, 1], -1).astype(np.int16)
-        sides = {new: regions.sides[old] for new, old in enumerate(pair) if old in regions.sides}
-        yield replace(regions, label=label, names=[regions.names[number] for number in pair], sides=sides)
 
 
 def _described(discrete: Discrete, regions: Located) -> dict[str, Any]:

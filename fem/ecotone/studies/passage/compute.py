@@ -4,12 +4,14 @@ Outside the target, the chance to reach it obeys L h = m h, with h = 1 on it. Th
 L g - m g = -h, and the chance to die obeys L d - m d = -m, with g = d = 0 on it.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.level import Level, Measurement
-from ecotone.analysis.walks import Backward, walk_among
+from ecotone.analysis.level import Level, Measurement, View
+from ecotone.analysis.walks import Backward, walk_among, with_outline_errors
+from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.walks.regions import Located, located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.errors import ComputationError
@@ -24,12 +26,18 @@ _BLURRED = 1e-2  # a share of the answer that rounding may have changed, past wh
 
 
 def measure(level: Level, study: Passage) -> Measurement:
-    view, name = level.view(), study.mover_in(level.model)
+    view = level.view()
+    target = located(view.discrete, study.mover_in(level.model), study.regions, ("to",))
+    return with_outline_errors(level, target, partial(_fates, level, view, study))
+
+
+def _fates(level: Level, view: View, study: Passage, target: Located) -> Measurement:
+    name = study.mover_in(level.model)
     discrete, comm = view.discrete, view.discrete.comm
     death = -discrete.growth_when_rare(name, {})
     with together(comm):
         discrete.sites.require_positive(death, ("death",), zero=True)
-    walk = walk_among(level, discrete, name, located(discrete, name, study.regions, ("to",)))
+    walk = walk_among(level, discrete, name, target)
     dying, leaks = walk.population.load(death * walk.population.factor), walk.leaks()
     # Where no fate can befall it, the matrix is singular.
     trapped = ~walk.leads_to(walk.touches(0) | leaks | (dying > 0))
@@ -45,6 +53,7 @@ def measure(level: Level, study: Passage) -> Measurement:
     reach = backward.held((walk.label == 0).astype(float), walk.inflow.get(0, 0.0))
     time, die = backward.solve(walk.population.mass * reach), backward.solve(dying)
     stay = backward.held(trapped.astype(float)) if anywhere(comm, trapped.any()) else 0.0
+    slip = _slip(level, walk, backward, death, reach)
     del backward
 
     values: dict[str, Any] = {key: {} for key in ("reach", "leave", "die", "time_to_reach")}
@@ -58,6 +67,7 @@ def measure(level: Level, study: Passage) -> Measurement:
         values["time_to_reach"][release] = max(total(comm, start * time), 0) / chance if chance > _NEVER else None
         if chance <= _NEVER:
             level.warn(f"Next to nobody from {release} reaches the target, so it has no time_to_reach.")
+    slips = {release: total(comm, abs(start) * slip) for release, start in starts.items()}
     values["lifetime"] = _lifetimes(level, walk, study, death)
     scales = {key: {release: max(p, _RARE) for release, p in values[key].items()} for key in ("reach", "leave", "die")}
     # On the target's rim or a lethal side, times are zero but for rounding. No other is as brief as the fastest jump.
@@ -71,14 +81,32 @@ def measure(level: Level, study: Passage) -> Measurement:
     def fields() -> dict[str, Fields]:
         chance, weighted = walk.at_sites(np.where(unknown, np.nan, reach)).clip(0, 1), walk.at_sites(time).clip(0)
         mean = np.divide(weighted, chance, out=np.full(len(chance), np.nan), where=chance > _NEVER)
-        target = "the target" + f" ({study.to})" * isinstance(study.to, str)
-        found = view.fields("reach", f"chance to reach {target}", {name: chance})
-        found |= view.fields("time_to_reach", f"mean time to {target}", {name: mean})
+        goal = "the target" + f" ({study.to})" * isinstance(study.to, str)
+        found = view.fields("reach", f"chance to reach {goal}", {name: chance})
+        found |= view.fields("time_to_reach", f"mean time to {goal}", {name: mean})
         places = {**study.from_, "target": study.to}.items() if discrete.sites.dimension == 2 else ()
         marks = {label: where for label, where in places if isinstance(where, tuple)}
         return {key: each.marked(marks) for key, each in found.items()}
 
-    return Measurement(discrete, values, scales, fields=fields, cut=walk.regions.cut)
+    return Measurement(
+        discrete, values, scales, own_error={"reach": slips, "die": slips}, fields=fields, cut=walk.regions.cut
+    )
+
+
+def _slip(level: Level, walk: Walk, backward: Backward, death: np.ndarray, reach: np.ndarray) -> np.ndarray | float:
+    """On a raster's cells, the leading error of the chance to reach, which the gap between two schemes can miss.
+
+    With the side s of a cell, either scheme mistakes the death rate m by a share m s² / (12 D). Where an outline
+    cuts cells, the chance beside it is off by up to m s² / (8 D) too, and by a third of that on average.
+    """
+    cells = walk.discrete.sites
+    if not isinstance(cells, Cells) or (level.volumes and level.volumes.checking):
+        return 0.0
+    if not anywhere(walk.comm, death.any()):
+        return 0.0
+    coarseness = cells.weights * death / cells.diffusion(walk.discrete.model, walk.name)
+    on_outlines = np.isin(walk.label, list(walk.regions.outlines)) * coarseness / 24
+    return abs(backward.held(on_outlines, backward.dying * reach * coarseness / 12))
 
 
 def _starts(walk: Walk, study: Passage) -> dict[str, np.ndarray]:
