@@ -114,3 +114,11 @@ def test_eastward_currents_are_turned_on_a_polar_map(tmp_path, scheme, drift, sw
     u, v = 1000 * cos(radians(35)) + swimming, 1000 * sin(radians(35))
     true = 1 - (along + across) * (pi / 2e4) ** 2 - u**2 / 4 / along - v**2 / 4 / across
     assert e.invasion(model, numerics={"scheme": scheme}).growth_rate == pytest.approx(true, abs=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["volumes", "elements"])
+def test_a_study_grows_at_the_rate_in_a_netcdf_file(tmp_path, scheme):
+    parameters = {"r": {"raster": climate(tmp_path), "layer": "rain", "band": 2}}
+    species = {"u": e.Species(diffusion=1e6, reaction="u * (r - u)")}
+    model = e.Model(landscape=maryland(tmp_path), parameters=parameters, species=species)
+    assert e.invasion(model, numerics={"scheme": scheme}).growth_rate == pytest.approx(14.68)

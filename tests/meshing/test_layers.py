@@ -174,3 +174,12 @@ def test_parcels_that_convert_nothing_are_left_out(tmp_path):
     assert "Left out parcels 0, 1, 2, 3" in " ".join(found.warnings)
     with pytest.raises(e.InputError, match="has no parcel on the land"):
         design(useless, [1] * 4)
+
+
+def test_the_error_of_laying_a_wide_map_flat_is_in_the_estimate(tmp_path):
+    """On a sphere, the resistance between two meridians is their angle over the span of Mercator's y."""
+    file = saved(tmp_path, np.ones((8, 8), int), Affine(5, 0, 10, 0, -5, 20), "+proj=longlat +R=1e6")
+    model = e.Model(landscape=e.Map(file=file, other="land"), species={"u": e.Species(diffusion=1)})
+    found = e.connectivity(model, between=["left", "right"])
+    true = np.radians(40) / (2 * np.arctanh(np.sin(np.radians(20))))
+    assert abs(found.resistance["left"]["right"] - true) < found.error["resistance"]["left"]["right"] < 0.1

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import shapely
+from scipy.optimize import brentq
 
 import ecotone as e
 from ecotone.meshing.rivers import channels_of
@@ -109,3 +110,21 @@ def test_a_large_river_is_drawn_in_little_memory():
     assert peak < 10e6
     assert courses[:, 1, 0] - courses[:, 0, 0] == pytest.approx(channels.length)
     assert len(np.unique(courses[:, 0], axis=0)) == len(reaches)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [[(-1200, 1600), (0, 0)], [(1200, 1600), (0, 0)]],
+        [[(0, 1600), (side, 800), (0, 0)] for side in (-600, 600)],
+    ],
+    ids=["two streams", "a braid"],
+)
+def test_a_node_at_which_lines_only_end_is_a_mouth(tmp_path, lines):
+    landscape = river(tmp_path, lines)
+    assert growth(landscape, 2e6).growth_rate == pytest.approx(1 - 2e6 * (np.pi / 4000) ** 2, abs=1e-5)
+    # Carried out by a current v, with no flux at the source: k tan(k L / 2) = v / (2 D).
+    wave = brentq(lambda k: k * np.tan(1000 * k) - 900 / 4e6, 1e-9, 1.5e-3)
+    found = growth(landscape, 2e6, drift=900, boundary={"mouths": "outflow"})
+    assert found.growth_rate == pytest.approx(1 - 900**2 / 8e6 - 2e6 * wave**2, abs=1e-5)
+    assert not any("discharge" in warning for warning in found.warnings)

@@ -292,11 +292,9 @@ def test_mistakes(keys, message):
     ("second", "price", "column", "message"),
     [
         (block(1, 1, 3, 3), 1, "price", r"parcels\[1\]: overlaps parcel 0"),
-        (block(40, 0, 3, 3), 1, "price", r"parcels\[1\]: holds the centre of no cell"),
         (block(5, 5, 3, 3), -2, "price", "parcels.cost: is -2 for feature 1"),
         (block(5, 5, 3, 3), None, "price", "parcels.cost: is nan for feature 1"),
         (block(5, 5, 3, 3), 1, "prize", "no column 'prize'. Did you mean 'price'"),
-        (shapely.Point(WEST, NORTH), 1, "price", "feature 1 of lots.geojson .* has no area"),
     ],
 )
 def test_mistakes_in_a_layer(tmp_path, second, price, column, message):

@@ -295,3 +295,9 @@ def test_the_error_of_round_regions_on_square_cells_is_removed_or_reported(tmp_p
     assert abs(found.resistance["1"]["2"] - np.log(1200 / 317) / 6 / np.pi) < 3 * found.error["resistance"]["1"]["2"]
     assert found.converged == (scheme == "volumes")
     assert found.converged or "cuts through cells" in found.warnings[-1]
+
+
+def test_a_small_raster_follows_an_outline_unasked(tmp_path):
+    model = open_land(tmp_path, 20, diffusion=3)
+    found = e.connectivity(model, between={"west": "left", "east": [1214, 0, 3000, 3000]})
+    assert found.resistance["west"]["east"] == pytest.approx(1214 / 3000 / 3, rel=1e-5)

@@ -22,7 +22,6 @@ from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.probes import cell_probe
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.errors import ComputationError, Place
-from ecotone.errors import Unresolved as Unresolved
 from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.model import Model

@@ -10,10 +10,12 @@ from ecotone.analysis.comparison import compared
 from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
 from ecotone.analysis.derived import Poles, with_derived
+from ecotone.analysis.flattening import with_flattening_error
 from ecotone.analysis.level import Level, Starts, units_on
 from ecotone.analysis.monitor import Monitor, WithinSweep
 from ecotone.analysis.refinement import refine
 from ecotone.analysis.sweeps import sweep
+from ecotone.analysis.walks import cut_raster
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.volumes.schemes import cell_count, on_volumes
@@ -116,7 +118,8 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, discr
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
     model = study.posed(model)
     level, survey = Level(comm, model, study, discretiser, monitor), discretiser.survey(comm, model)
-    needed = level.corner_order < SLOW_ORDER  # finite elements let too much through such corners
+    # Finite elements let too much through such corners, and follow an outline in steps.
+    needed = level.corner_order < SLOW_ORDER or cut_raster(getattr(study, "regions", None), survey)
     volumes, note = on_root(comm, lambda: on_volumes(model, study, survey, however_few=needed))
     resumed: dict[bool, list[Any]] = {}
     if times := study.output_times():
@@ -134,5 +137,6 @@ def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretis
             result = bracket(first, may_give_up=may_give_up and not needed)
         except Outgrown:
             note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
-    result = counted(result or refine(replace(level, earlier=resumed.get(False, []))), level.head_factors)
+    result = result or refine(replace(level, earlier=resumed.get(False, [])))
+    result = counted(with_flattening_error(result, survey), level.head_factors)
     return replace(result, warnings=(*survey.notes, *filter(None, [note]), *result.warnings))

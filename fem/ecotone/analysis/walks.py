@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ecotone.analysis import estimates
-from ecotone.analysis.level import Level, Measurement, Unresolved
+from ecotone.analysis.level import Level, Measurement
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.volumes.cells import Cells
@@ -13,7 +13,7 @@ from ecotone.discretize.walks.on_cells import CellWalk
 from ecotone.discretize.walks.on_matrices import MatrixWalk
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
-from ecotone.errors import InputError
+from ecotone.errors import InputError, Unresolved
 from ecotone.meshing.survey import Survey
 from ecotone.model.regions import Patches, Polygons, Regions
 from ecotone.parallel import anywhere, largest

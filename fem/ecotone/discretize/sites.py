@@ -138,7 +138,7 @@ class Sites:
         """The x and y of points of the mesh."""
         return _in_expressions(points, self.georeference)
 
-    def read_raster(self, name: str, source: Any, points: np.ndarray) -> np.ndarray:
+    def read_raster(self, name: str, source: Raster, points: np.ndarray) -> np.ndarray:
         return sampled(name, source, points, self.georeference)
 
     def require_positive(self, values: np.ndarray, place: Place, *, zero: bool = False) -> None:

@@ -15,7 +15,7 @@ class Channels:
 
     names: of the nodes. sides: the nodes of each side.
     surveyed: for a river from a file, each reach's course as points, in metres if its `systems` are known.
-    systems: WKT of the file's coordinates and of those.
+    systems: WKT of the file's coordinates and of those. stretch: as in `Survey`.
     """
 
     ends: np.ndarray
@@ -27,6 +27,7 @@ class Channels:
     surveyed: list[np.ndarray] | None = None
     systems: tuple[str | None, str | None] = (None, None)
     notes: tuple[str, ...] = ()
+    stretch: float = 0.0
 
     @cached_property
     def courses(self) -> list[np.ndarray]:

@@ -7,10 +7,11 @@ from math import inf, prod
 from pathlib import Path
 from typing import Any
 
+from ecotone.decoding import decode
 from ecotone.errors import InputError
 from ecotone.meshing.division import SEGMENTS_PER_CIRCLE
 from ecotone.meshing.gmsh_session import QUIET, gmsh_session, set_options
-from ecotone.meshing.msh_format import FILE, MshFile, decode, parse_msh
+from ecotone.meshing.msh_format import FILE, MshFile, parse_msh
 from ecotone.model.limits import require_room_for_cells
 
 # The cell size wanted at (x, y), on an entity that touches these habitats.
@@ -35,7 +36,10 @@ _LONGEST_TEXT = 1000  # gmsh ends a string by itself a little after this, and re
 
 def checked_script(content: bytes) -> str:
     """Return the script without its comments, so that gmsh runs exactly what was checked."""
-    source = decode(content).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        source = decode(content).replace("\r\n", "\n").replace("\r", "\n")
+    except InputError as error:
+        raise InputError(error.located(FILE)) from None
     kept, depth, printing = [], 0, False
     for token in _TOKEN.finditer(source):
         text, cause = token[0], None

@@ -42,7 +42,7 @@ def _read(river: River, _stamp: object) -> Channels:
 def survey_river(river: River) -> Survey:
     channels = channels_of(river)
     bounds = np.array([[0], [channels.length.max()]])
-    return Survey(river.habitat_names, tuple(channels.sides), bounds, channels.notes)
+    return Survey(river.habitat_names, tuple(channels.sides), bounds, channels.notes, stretch=channels.stretch)
 
 
 def mesh_river(river: River, fineness: Fineness) -> CoarseMesh:

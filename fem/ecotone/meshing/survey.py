@@ -14,6 +14,7 @@ class Survey:
     """bounds: the lowest and highest coordinates, of shape (2, dimension).
     notes: what the user should be told, such as a projection or area that was given away.
     raster: if it is one, the means to read its cells.
+    stretch: on a map that is too large to lie flat, the greatest relative error of a length.
     """
 
     habitats: tuple[str, ...]
@@ -21,6 +22,7 @@ class Survey:
     bounds: np.ndarray
     notes: tuple[str, ...] = ()
     raster: "RasterMap | None" = None
+    stretch: float = 0.0
 
     @property
     def dimension(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import coo_array
 
+from ecotone.discretize.currents import turning_notice
 from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.joins import joins_on
 from ecotone.discretize.elements.junctions import discharge_notice, face_permeability, vertex_factors
@@ -64,6 +65,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         rows, columns, values = rows[live], columns[live], values[live]
     closed = bool((permeability == 0).any())
     notice = rules.loop_notice() if rules.loops else discharge_notice(model, name, space.coarse_mesh)
+    notice = " ".join(filter(None, [notice, turning_notice(model, name, space.habitats, space.georeference)]))
     population = Population(
         space, numbering, index, factor, rows, columns, values,
         rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable, joins.dissected,

@@ -156,7 +156,7 @@ def missed_pixels(model: Model, space: Space, tolerance: float) -> str | None:
         place = ("parameters", name, "raster")
         with together(space.comm):
             start, step = space.coarse_mesh.points[0], 1e-3 * np.ptp(space.coarse_mesh.points, axis=0).max()
-            per_length = pixels_along(value.raster, start, step * np.eye(2), space.georeference, place) / step
+            per_length = pixels_along(value, start, step * np.eye(2), space.georeference, place) / step
         across = (np.ptp(space.cell_geometry(), axis=1) * per_length).max(axis=1)
         coarse = np.flatnonzero(across > 1.05 * space.degree)
         splits = 2 ** np.ceil(np.log2(1.05 * across[coarse])).astype(int)
@@ -170,10 +170,7 @@ def missed_pixels(model: Model, space: Space, tolerance: float) -> str | None:
                         (space.mapped(space.inner_reference_nodes, cells), space.cell_weights[cells]),
                         quadrature(space, cells, split, 1),
                     )
-                    found = [
-                        (np.nan_to_num(sample_raster(value.raster, at, space.georeference, place)), w)
-                        for at, w in rules
-                    ]
+                    found = [(np.nan_to_num(sample_raster(value, at, space.georeference, place)), w) for at, w in rules]
                     nodal, true = (np.array([w * v, w * np.where(v > 0, 1 / v, 0)]).sum(axis=2) for v, w in found)
                     sums += np.array([abs(nodal - true).sum(axis=1), abs(true).sum(axis=1)])
         missed, whole = summed(space.comm, sums)

@@ -250,7 +250,7 @@ class Space(Sites):
 
     @cached_property
     def on_boundary(self) -> FaceNodes:
-        return self._on_faces(self.coarse_mesh.topology.twin < 0)
+        return self._on_faces(self.coarse_mesh.topology.on_boundary)
 
     def function(self, values: np.ndarray) -> Any:
         function = dolfinx.fem.Function(self.functions)

@@ -6,7 +6,6 @@ Nothing here assumes a unit: every default follows from these.
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -21,7 +20,7 @@ from ecotone.meshing.survey import Survey
 from ecotone.model.expressions import X, Y, symbols_in
 from ecotone.model.model import Model
 from ecotone.model.records import Table
-from ecotone.model.scope import SPACE
+from ecotone.model.scope import SPACE, Raster
 from ecotone.model.species import ByHabitat
 
 _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
@@ -68,10 +67,10 @@ class Scales:
 class _Samples(Sites):
     """Every trial density at a few places in every habitat. A raster stands in with its whole range of values."""
 
-    def read_raster(self, name: str, file: Path, points: np.ndarray) -> np.ndarray:
+    def read_raster(self, name: str, source: Raster, points: np.ndarray) -> np.ndarray:
         from ecotone.meshing.maps.sampling import raster_range
 
-        values = np.linspace(*raster_range(file, ("parameters", name, "raster")), len(points) // len(_TRIALS))
+        values = np.linspace(*raster_range(source, ("parameters", name, "raster")), len(points) // len(_TRIALS))
         return np.repeat(values, len(_TRIALS))
 
 

@@ -91,7 +91,7 @@ def least_split(model: Model, survey: Survey) -> int:
     first, *others = ground.points(row + np.array([0, 0.5, 0]), column + np.array([0, 0, 0.5]))
     across = [
         pixels_along(
-            value.raster, first, 2 * (others - first), survey.raster.georeference, ("parameters", name, "raster")
+            value, first, 2 * (others - first), survey.raster.georeference, ("parameters", name, "raster")
         ).max()
         for each in model.during or [model]
         for name, value in each.parameters.items()

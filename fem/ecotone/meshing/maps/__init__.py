@@ -27,7 +27,7 @@ def survey_map(landscape: Map) -> Survey:
 
 
 def _survey_of(raster: RasterMap, *notes: str) -> Survey:
-    return Survey(raster.names, SIDES, raster.bounds, (*raster.notes, *notes), raster)
+    return Survey(raster.names, SIDES, raster.bounds, (*raster.notes, *notes), raster, raster.ground.frame.stretch)
 
 
 def mesh_map(landscape: Map, fineness: Fineness) -> CoarseMesh:

@@ -36,6 +36,7 @@ class Frame(NamedTuple):
     file: str | None
     mesh: str | None
     notes: tuple[str, ...]
+    stretch: float = 0.0  # of its lengths, if the map is too large to lie flat
 
     def to_mesh(self, points: np.ndarray) -> np.ndarray:
         projected = reproject(points, self.file, self.mesh)
@@ -148,8 +149,9 @@ def choose_frame(
     if (left := stretched if mesh == own else stretch(own, mesh, bounds)) > MOST_STRETCH:
         notes.append(
             f"The map is too large to lie flat: lengths on it are off by up to {100 * left:.2g}%, which the error "
-            "estimates leave out. A smaller `window` lowers that."
+            "estimates take in. A smaller `window` lowers that."
         )
+        return Frame(own, mesh, tuple(notes), left)
     return Frame(own, mesh, tuple(notes))
 
 

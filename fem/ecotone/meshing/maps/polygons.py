@@ -79,7 +79,8 @@ class PolygonMap:
         corners = sharp_corners(vertices, ends, beside)
         corners &= corners.sum() <= MOST_GRADED_CORNERS
         self.drawing = Drawing(vertices, ends, np.zeros(len(ends)), beside, np.arange(len(ends)), corners)
-        self.survey = Survey(self.names, self._straight_sides(), bounds, (*self.notes, *notes))
+        sides = self._straight_sides()
+        self.survey = Survey(self.names, sides, bounds, (*self.notes, *notes), stretch=self.frame.stretch)
         self._meshed: tuple[Fineness, CoarseMesh] | None = None
 
     def mesh(self, fineness: Fineness) -> CoarseMesh:

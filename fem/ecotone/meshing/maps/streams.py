@@ -77,6 +77,7 @@ def read_streams(river: River) -> Channels:
         surveyed=np.split(points, np.flatnonzero(np.diff(reach)) + 1),
         systems=(lines.frame.file, lines.frame.mesh),
         notes=tuple(notes),
+        stretch=lines.frame.stretch,
     )
 
 
