@@ -60,7 +60,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.studies.steady import SteadyResult, steady
     from ecotone.studies.threshold import ThresholdResult, threshold
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     name.name: line.module

@@ -14,7 +14,7 @@ from commands import on_a_line, written
 from ecotone.analysis.balance import require_steady
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import Unresolved
-from rasters import saved
+from rasters import GRID, saved
 
 LINE, RING = (kind(patches=[e.Patch(habitat="a", length=2)]) for kind in (e.Line, e.Periodic))
 POND = e.Network(patches=[e.NetworkPatch(habitat="a")])
@@ -298,3 +298,52 @@ def test_a_derived_result_never_takes_the_place_of_ours(tmp_path):
     assert (found["derived_conclusion"], found["more"]) == pytest.approx((2, 3))
     with pytest.raises(e.InputError, match=r"derived\.conclusion: is taken"):
         e.invasion(e.load(path).model, derived=derived)
+
+
+# Places
+
+
+def spreading(landscape, initial="exp(-x^2)", **keys):
+    return model(landscape, u={"reaction": "1.3 * u * (1 - u)", "initial": initial, **keys})
+
+
+def arrivals(result):
+    return {label: each["u"] for label, each in result.arrival_times.items()}
+
+
+def test_a_species_arrives_in_a_window_when_it_passes_the_gate():
+    line = e.Line(patches=[e.Patch(habitat="a", length=30)])
+    probes = {"gate": 10.3, "reserve": [10.3, 25], "far": [28, 30]}
+    times = arrivals(e.simulate(spreading(line), until=9, arrival=0.1, probes=probes))
+    assert times["reserve"] == pytest.approx(times["gate"], rel=1e-4) and times["far"] is None
+
+
+@pytest.mark.parametrize("scheme", ["elements", "volumes"])
+def test_arrival_on_a_map_is_at_the_first_place_on_a_window_s_rim_or_within_it(tmp_path, scheme):
+    land = e.Map(file=saved(tmp_path, np.ones((20, 14), int)), other="a")
+    source = np.array([GRID.c + 7 * GRID.a, GRID.f + 10 * GRID.e])
+    release = f"0.05 * exp(-((x - {source[0]})^2 + (y - {source[1]})^2) / 80^2)"
+    places = {"gate": [53, 0], "reserve": [53, -140, 190, 77], "source": [0, 0], "around": [-110, -95, 150, 120]}
+    probes = {label: (np.resize(source, len(where)) + where).tolist() for label, where in places.items()}
+    keys = {"until": 2, "frames": 2, "numerics": e.Numerics(scheme=scheme, tolerance=1e-2)}
+    times = arrivals(e.simulate(spreading(land, release, diffusion=300), arrival=0.1, probes=probes, **keys))
+    assert times["reserve"] == pytest.approx(times["gate"], rel=2e-3)
+    assert times["around"] == pytest.approx(times["source"], rel=2e-2)
+
+
+@pytest.mark.parametrize("reduction", [None, "compartments", "homogenized"])
+def test_arrival_in_a_window_is_in_its_best_habitat_but_not_in_one_that_it_only_touches(reduction):
+    kind = e.Line if reduction == "compartments" else e.Periodic
+    tile = kind(patches=[e.Patch(habitat="a", length=1), e.Patch(habitat="b", length=2)])
+    level = {"affinity": {"a": 3, "b": 1}, "initial": {"a": 0.03, "b": 0.01}, "reaction": "0.4 * u"}
+    probes = {"both": [0.5, 3], "poor": [1, 3]}
+    times = arrivals(e.simulate(model(tile, u=level), until=7, arrival=0.1, probes=probes, reduction=reduction))
+    assert times == pytest.approx({"both": math.log(10 / 3) / 0.4, "poor": math.log(10) / 0.4}, rel=1e-3)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_resistance_does_not_depend_on_the_order_of_the_habitats(order):
+    line = e.Line(patches=[e.Patch(habitat="field", length=2), e.Patch(habitat="wood", length=1)][::order])
+    walker = {"edges": [e.Edge(between=["wood", "field"], preference=0.9)]}
+    found = e.connectivity(model(line, u=walker), between=["left", "right"])
+    assert found.resistance["left"]["right"] == pytest.approx((2 + 1 / 9) / 0.7)

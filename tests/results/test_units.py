@@ -9,6 +9,7 @@ import pytest
 import ecotone as e
 from ecotone.results.units import individuals, unit_of
 from ecotone.scenario.fingerprints import fingerprint
+from fits import table
 from rasters import saved
 
 UNITS = {"length": "km", "time": "years", "density": "birds/km", "of": {"r": "per year", "far": "miles"}}
@@ -104,6 +105,18 @@ def test_a_total_is_one_head_count_everywhere(density, birds):
     assert branch.branch["total"]["bird"][-1] == pytest.approx(1.5 * birds)
     swept = e.simulate(model, times=[0], sweep={"K": [1, 2]}, reduction="compartments", compare=True)["sweep"][0]
     assert swept["total"]["bird"] == swept["full"]["total"]["bird"] == [pytest.approx(0.15 * birds)]
+
+
+@pytest.mark.parametrize("from_data", [False, True])
+def test_a_quadrat_s_count_is_a_head_count_too(tmp_path, from_data):
+    land = e.Map(file=saved(tmp_path, np.ones((20, 14), int)), other="a")
+    box = [400_010, 400_210, 299_700, 299_900]  # of 4 ha
+    rows = [[0, *box, 8]] * from_data + [[1, *box, count] for count in (23, 25)]
+    bird = e.Species(diffusion=2e4, reaction="r * bird", initial=None if from_data else 2)
+    model = e.Model(landscape=land, species={"bird": bird}, parameters={"r": 1}, units={"density": "birds/ha"})
+    data = table(tmp_path, ["time", "x0", "x1", "y0", "y1", "n"], rows)
+    keys = {"noise": "poisson", "starts": 1, "unknowns": {"r": [-9, 9]}}
+    assert e.fit(model, data=data, observe={"n": "bird"}, **keys).estimate["r"] == pytest.approx(np.log(3), rel=1e-3)
 
 
 def test_a_sweep_that_counted_otherwise_is_not_mixed_in(tmp_path):

@@ -13,9 +13,7 @@ from passages import raster
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_reference_fits(case, tmp_path, monkeypatch):
-    # The references take Poisson's law as it is, though the real counts vary more.
-    monkeypatch.setattr("ecotone.studies.fit.likelihood._OVERDISPERSED", math.inf)
+def test_reference_fits(case, tmp_path):
     model, keys = reference_fit(case, tmp_path)
     found, true = e.fit(model, **keys), CASES[case]["results"]
     pair = CASES[case]["parameters"].get("confounded", {}).get("pair", [])

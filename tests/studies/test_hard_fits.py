@@ -162,17 +162,14 @@ def test_a_search_that_ends_before_it_finds_its_peak_again_has_not_converged(tmp
     assert not found.converged and "may have missed the highest" in found.warnings[-1]
 
 
-def test_counts_that_vary_more_than_poisson_s_law_allows_widen_the_intervals(tmp_path):
+def test_counts_that_vary_more_than_poisson_s_law_allows_qualify_the_conclusion(tmp_path):
     seen = np.array([3, 60, 12, 45, 8, 31, 70, 11])
     keys = {"data": table(tmp_path, ["time", "n"], [[1, n] for n in seen]), "observe": {"n": "u"}, "noise": "poisson"}
     found, mean = e.fit(growing(r=0), **keys, unknowns={"start": [1, 200]}), seen.mean()
     ratio = seen.var(ddof=1) / mean
     assert found["overdispersion"] == pytest.approx(ratio, rel=1e-3)
-    assert found.standard_error["start"] == pytest.approx(stats.sem(seen), rel=1e-2)
-    assert found.log_likelihood == pytest.approx(stats.poisson(mean).logpmf(seen).sum(), abs=1e-3)
-    for end in found.interval["start"]:
-        fall = found.log_likelihood - stats.poisson(end).logpmf(seen).sum()
-        assert fall / ratio == pytest.approx(1.9207, rel=1e-2)
+    assert found.standard_error["start"] * ratio**0.5 == pytest.approx(stats.sem(seen), rel=1e-2)
+    assert f"true intervals are about {ratio**0.5:.2g} times as wide" in found.conclusion
 
 
 def test_a_count_where_the_model_allows_none_is_no_converged_fit(tmp_path):

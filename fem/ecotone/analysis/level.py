@@ -16,10 +16,11 @@ from ecotone.discretize.elements.reaches import ribbons
 from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.elements.windows import throughout
 from ecotone.discretize.scales.corners import corner_order
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
-from ecotone.discretize.volumes.probes import cell_probe
+from ecotone.discretize.volumes.probes import all_through, cell_probe
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.errors import ComputationError, Place
 from ecotone.meshing.drawing import OUTSIDE
@@ -27,7 +28,7 @@ from ecotone.meshing.georeference import Georeference
 from ecotone.model.model import Model
 from ecotone.model.studies import Numerics, Study
 from ecotone.model.units import Units, units_of
-from ecotone.parallel import Comm
+from ecotone.parallel import Comm, largest, total
 from ecotone.reductions.aggregated import aggregate
 from ecotone.reductions.compartments import by_patches, compartmentalise
 from ecotone.reductions.homogenized import homogenize, repeating_unit
@@ -90,6 +91,23 @@ class View:
             return cell_probe(self.discrete.population(name), where, place)
         assert isinstance(self.discrete.sites, Space)
         return probe_weights(self.discrete.sites, where, place)
+
+    def highest(self, name: str, where: Any, place: Place) -> Callable[[np.ndarray], float]:
+        """Gives the density at a point, or the highest in a window. Both this and what it returns are collective."""
+        sites, weights = self.discrete.sites, self.probe(name, where, place)
+        corners = np.atleast_1d(np.array(where, dtype=float))
+        is_river = isinstance(sites, Space) and sites.coarse_mesh.channels is not None
+        if is_river or len(corners) == (self.reduced.dimension if self.reduced else sites.dimension):
+            return lambda density: total(sites.comm, weights @ density)
+        window = np.sort(corners.reshape(2, -1), axis=0)
+        if isinstance(sites, Cells):
+            at_places = all_through(self.discrete.population(name), window)
+        elif self.reduced and self.reduced.throughout:
+            at_places = self.reduced.throughout(self.discrete, name, window).dot
+        else:
+            assert isinstance(sites, Space)
+            at_places = throughout(sites, window).dot
+        return lambda density: largest(sites.comm, at_places(density))
 
     def fields(
         self, key: str, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Any = (0.0,)

@@ -5,8 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+RIM_POINTS = 129  # at least, along each side of a window in which the highest density is sought
 _FEW = 16  # boxes, which are compared with all others sooner than a tree is built
 _BATCH = 20_000
+
+
+def inner_rim(box: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A box shrunk by a hair, to hold nothing of a habitat that it only touches, and points along its sides."""
+    low, high = inner = box + 1e-6 * (box[1] - box[0]) * [[1], [-1]]
+    if len(low) == 1:
+        return inner, inner
+    x, y = np.linspace(low, high, count).T
+    sides = (x, low[1]), (x, high[1]), (low[0], y), (high[0], y)
+    return inner, np.hstack([np.broadcast_arrays(*side) for side in sides]).T
+
+
+def within(points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return ((box[0] <= points) & (points <= box[1])).all(axis=1)
 
 
 def as_boxes(corners: np.ndarray) -> np.ndarray:

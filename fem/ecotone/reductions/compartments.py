@@ -23,6 +23,7 @@ from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
 from ecotone.solvers.linear import Settings
 
+_TOUCHING = 1e-6  # a share of a window that is only the rounding of its rim
 _PROBE_SLACK = 1e-6  # of a probe's weight: rounding may leave this much outside the compartments
 
 
@@ -85,6 +86,12 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings, members: 
             raise InputError.at(place, 'reaches into the corridor, which rates = "wakano" leave out. Move it.')
         return sum(integrals(at_nodes * (space.habitat == index)) * part for index, part in enumerate(ratio[name].T))  # type: ignore[return-value]
 
+    def all_through(_reduced: Discrete, name: str, window: np.ndarray) -> np.ndarray:
+        """A row for each compartment, from the highest of its habitats that the window meets."""
+        at_nodes = probe_weights(space, tuple(window.ravel()), ()) / space.weights
+        shares = np.array([integrals(at_nodes * (space.habitat == index)) for index in range(len(space.habitats))])
+        return np.diag(np.where(shares > _TOUCHING, ratio[name].T, 0).max(axis=0))
+
     centres = integrals(space.points) / sizes[:, None]
     first = next(iter(partition.conductances.values()))
     layout = {
@@ -103,6 +110,8 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings, members: 
         averages.areas.sum(axis=0),
         lift={name: (averages.areas * values / sizes[:, None]).T for name, values in ratio.items()},
         probe=probe,
+        throughout=all_through,
+        dimension=space.dimension,
         layout=layout,
         members=partition.members,
     )

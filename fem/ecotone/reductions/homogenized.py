@@ -15,6 +15,7 @@ from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.movement import inflow_at_outflow
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.elements.windows import throughout
 from ecotone.discretize.population import Population
 from ecotone.errors import Place
 from ecotone.model.expressions import as_text
@@ -137,6 +138,12 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         local = total(space.comm, probe_weights(space, where, place) * ratio[name][space.habitat])
         return local * probe_weights(reduced.sites, where, place)
 
+    def all_through(reduced: Discrete, name: str, window: np.ndarray) -> Any:
+        """Tiles are small, so the habitat of the highest affinity is near every place."""
+        assert isinstance(reduced.sites, Space)
+        highest = largest(space.comm, throughout(space, window) @ ratio[name][space.habitat])
+        return highest * throughout(reduced.sites, window)
+
     averages = Averages(
         model,
         space,
@@ -153,6 +160,8 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         tiles * space.areas,
         lift={name: (fractions * values)[:, None] for name, values in ratio.items()},
         probe=probe,
+        throughout=all_through,
+        dimension=space.dimension,
     )
 
 

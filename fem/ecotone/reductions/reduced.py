@@ -19,6 +19,8 @@ class Reduced:
     """habitats, areas: those of the full model.
     lift: by species, the matrix from the reduced model's totals by habitat to the full model's.
     probe: for a species and a point or window, the weights on the reduced sites that give the full density there.
+    throughout: for a species and a window, rows of such weights for places all through it.
+    dimension: of the full landscape, and so of those points and windows.
     patches: by species, the density in each patch of a full network for one unit of the reduced variable.
     layout: where the compartments lie, for drawing. members: as in `Partition`.
     """
@@ -28,6 +30,8 @@ class Reduced:
     areas: np.ndarray
     lift: Mapping[str, np.ndarray]
     probe: Probe | None = None
+    throughout: Callable[[Discrete, str, np.ndarray], Any] | None = None
+    dimension: int = 0
     patches: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     layout: Mapping[str, Any] | None = None
     members: Any = None

@@ -6,13 +6,14 @@ A cell that a window cuts is sliced into trapezia within it, on which Gauss's ru
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, eye_array, vstack
 
-from ecotone.discretize.boxes import as_boxes, overlap, overlapping, whole_points
+from ecotone.discretize.boxes import RIM_POINTS, as_boxes, inner_rim, overlap, overlapping, whole_points, within
 from ecotone.discretize.elements.basis import basis_at, reference_nodes
 from ecotone.discretize.elements.locating import determinant, locate, mapped_with_slopes, pulled_back
 from ecotone.discretize.elements.space import Space
 from ecotone.meshing.distribute import in_parent
+from ecotone.parallel import total
 
 _ROUND_THE_RIM = {"interval": [0, 1], "triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}  # Basix's corners
 _CURVED_SPLIT = 32  # straight pieces along a curved cell
@@ -47,6 +48,14 @@ def over_windows(space: Space, windows: np.ndarray) -> csr_array:
             np.add.at(weights, pair[piece], _integrals(space, nodes, cell[pair[piece]], points, shares))
         entries.append((row[window], cell, weights))
     return _matrix(space, count, *entries)
+
+
+def throughout(space: Space, window: np.ndarray) -> csr_array:
+    """Rows that give the density at this rank's nodes in a box, and at points close together round it. Collective."""
+    nodes, inner = as_written(space, space.points), inner_rim(window, 0)[0]
+    inside = np.any([within(nodes, each) for each in _on_the_mesh(space, inner[None])[0]], axis=0)
+    rim = inner_rim(window, RIM_POINTS + 8 * int(total(space.comm, inside) ** 0.5))[1]
+    return vstack([eye_array(len(nodes), format="csr")[inside], at_points(space, rim)], format="csr")
 
 
 def as_written(space: Space, points: np.ndarray) -> np.ndarray:

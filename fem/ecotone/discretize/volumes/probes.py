@@ -4,13 +4,14 @@ Within a cell, w is the parabola along each axis that has its mean and its slope
 follow from the fluxes, so beside an edge they depend on how the species moves.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ecotone.discretize.boxes import as_boxes, whole_points
+from ecotone.discretize.boxes import RIM_POINTS, as_boxes, inner_rim, whole_points, within
 from ecotone.discretize.sites import off_the_landscape
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import Volumes
@@ -64,6 +65,19 @@ def cell_probe(population: Volumes, where: float | tuple[float, ...], place: Pla
         beside = _sites_at(cells, others.reshape(-1, 2))
         np.add.at(weights, beside[beside >= 0], parts.ravel()[beside >= 0] / factor[beside[beside >= 0]])
     return weights
+
+
+def all_through(population: Volumes, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives the density in this rank's cells within a box, and at points close together round it. Collective."""
+    from ecotone.meshing.maps.coordinates import in_same_turn
+
+    cells = population.sites
+    met = np.unique(spots_for(cells, window[None])[0].sites)
+    inner, rim = inner_rim(window, RIM_POINTS + 4 * int(total(cells.comm, len(met)) ** 0.5))
+    centres = cells.ground.in_file(*(np.array(cells.places(met)) + 0.5) / cells.split)
+    inside = met[within(in_same_turn(centres, cells.raster.georeference.grid_crs, window[:, 0].mean()), inner)]
+    on_rim = spots_for(cells, np.stack([rim, rim], axis=1))[0]
+    return lambda density: np.concatenate([density[inside], on_rim.density(population, density)])
 
 
 def spots_in(cells: Cells, where: float | tuple[float, ...], place: Place) -> tuple[Spots, np.ndarray]:

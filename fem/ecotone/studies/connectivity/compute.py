@@ -166,7 +166,10 @@ def _kron_inverse(walk: Walk, potentials: np.ndarray, weight: np.ndarray, joined
 
 
 def _as_given(discrete: Discrete, walk: Walk) -> np.ndarray:
-    """At the sites, the affinity as it is written over that of the unknowns, which is 1 in the first habitat."""
+    """At the sites, the affinity as it is written over that of the unknowns, which is 1 in the first habitat.
+
+    Edges give only ratios, so then the lowest affinity is 1, whatever the order of the habitats. Collective.
+    """
     if not walk.population.symmetric:
         raise InputError.at(
             ("species", walk.name, "edges"),
@@ -174,7 +177,9 @@ def _as_given(discrete: Discrete, walk: Walk) -> np.ndarray:
         )
     written = discrete.model.species[walk.name].affinity
     factor = walk.population.factor
-    return np.ones(len(factor)) if written is None else discrete.sites.evaluate(discrete.model.scope, written) / factor
+    if written is None:
+        return np.full(len(factor), largest(discrete.comm, 1 / factor))
+    return discrete.sites.evaluate(discrete.model.scope, written) / factor
 
 
 def _described(discrete: Discrete, regions: Located) -> dict[str, Any]:

@@ -39,7 +39,7 @@ class FitResult(Result, kind="fit"):
     correlation: of the estimates, by two unknowns.
     unidentified: the unknowns that the data cannot separate. on_bound: those whose estimate lies on a bound.
     sigma, dispersion: of the noise, if it has one; by column if several are observed.
-    overdispersion: of Poisson counts that vary more than their law allows; the intervals are widened by it.
+    overdispersion: of Poisson counts that vary more than their law allows: how many times as much.
     peaks: how many of the likelihood the search met.
     fitted: each observation beside its prediction. profiles: by unknown, the `fall` in log L at each `value`.
     region: the confidence region, for `using`.

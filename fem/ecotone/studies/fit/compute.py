@@ -85,8 +85,7 @@ class _Fitting:
         for _ in range(_MOST_RESTARTS):
             with self._ending_at(best):
                 stage, finer, best, shift, shortfall = self.all(partial(self._refined, stage, best))
-                overdispersion = stage.likelihood.overdispersion_at(best)
-                likelihood, best = stage.likelihood.allowing_for(overdispersion), best.allowing_for(overdispersion)
+                likelihood = stage.likelihood
                 known = self.all(partial(information, likelihood, best))
             sides = self._profiles(likelihood, best, known)
             rivals = self._rivals(likelihood, best, peaks.climbed, sides)
@@ -94,7 +93,7 @@ class _Fitting:
             highest = max(others, key=height, default=best)
             if highest.log_likelihood <= best.log_likelihood + BETTER:
                 break
-            peaks, best = peaks._replace(climbed=[*peaks.climbed, best]), highest.allowing_for(1.0)
+            peaks, best = peaks._replace(climbed=[*peaks.climbed, best]), highest
         else:
             raise ComputationError(
                 "Each profile finds a likelier place than the last. Narrow the bounds in `unknowns`."
@@ -181,7 +180,8 @@ class _Fitting:
             self.first.monitor.refining(number, finer.predictor.anchor.system(discrete.model.species).size, shortfall)
             stage, best = finer, check
         finer.predictor.anchor.system(discrete.model.species)  # for its notices, even if no prediction had to be solved
-        notices = [*finer.predictor.anchor.notices, *lasting_errors(finer.predictor.level, discrete)]
+        notices = [*finer.predictor.anchor.notices]
+        shortfall = shortfall or next(lasting_errors(finer.predictor.level, discrete), None)
         for key, given in (("cell_size", fixed), ("time_step", self.study.numerics.time_step)):
             notices += [f"numerics.{key} is fixed, so the error estimates leave out the error that it causes."] * bool(
                 given
@@ -222,8 +222,8 @@ class _Fitting:
         """The mesh was chosen for the estimates, so the next level checks the fall at any end that is far from them."""
         for (index, _), side in sides.items():
             if finer and shift and side.end is not None and abs(side.last.place - best.place).max() > _FAR:
-                change = height(finer.likelihood.at(side.last.place, side.last)) - height(side.last.allowing_for(1.0))
-                if abs(change - shift.log_likelihood) > _MOST_FALL_CHANGE * best.overdispersion:
+                change = height(finer.likelihood.at(side.last.place, side.last)) - height(side.last)
+                if abs(change - shift.log_likelihood) > _MOST_FALL_CHANGE:
                     name = self.box.names[index]
                     return f"an end of the interval of {name} depends on the mesh. Lower numerics.tolerance"
         return None
@@ -236,10 +236,10 @@ class _Fitting:
 
         def is_rival(peak: Trial, margin: float) -> bool:
             taken = [sides, *(rival.sides for rival in rivals)]
-            is_near = height(best) - height(peak.allowing_for(best.overdispersion)) < Z95**2 / 2 + margin
+            is_near = height(best) - height(peak) < Z95**2 / 2 + margin
             return is_near and all(_lies_outside(peak, each) for each in taken)
 
-        for rough in sorted(peaks, key=lambda peak: -height(peak.allowing_for(1.0))):
+        for rough in sorted(peaks, key=height, reverse=True):
             if not is_rival(rough, _ROUGH_HEIGHT):
                 continue
             with suppress(ComputationError, InputError):  # it was found on the first level

@@ -44,7 +44,10 @@ def conclusion(summary: Summary) -> str:
     elif summary.get("peaks", 1) > 1:
         sentences.append(f"This is the highest of the {summary['peaks']} peaks of the likelihood that the search met.")
     if ratio := summary.get("overdispersion"):
-        sentences.append(f"The intervals allow for counts that vary {ratio:.3g} times as much as Poisson's law says.")
+        sentences.append(
+            f"The intervals assume Poisson's law, but the counts vary {ratio:.3g} times as much: "
+            f"true intervals are about {ratio**0.5:.2g} times as wide."
+        )
     return " ".join(sentences)
 
 

@@ -95,7 +95,7 @@ class Findings:
         self.rank = len(self.names) - len(known.ridges)
 
     def values(self, region: Tree) -> Tree:
-        best, noise = self.best.allowing_for(1.0), self.likelihood.noise
+        best, noise = self.best, self.likelihood.noise
         deviations = np.sqrt(self.known.covariance.diagonal())
         with np.errstate(all="ignore"):
             correlation = (self.known.covariance / np.outer(deviations, deviations)).clip(-1, 1)
@@ -123,8 +123,8 @@ class Findings:
             values[noise.spread_name] = several if len(self.rows.columns) > 1 else best.spreads[0]
         if noise.spread_name != "sigma":
             values["deviance"] = float(best.residuals @ best.residuals)
-        if self.best.overdispersion > 1:
-            values["overdispersion"] = self.best.overdispersion
+        if (ratio := self.likelihood.overdispersion_at(best)) > 1:
+            values["overdispersion"] = ratio
         region = region | {"initial": self._initial()}
         return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": region}
 
@@ -181,10 +181,10 @@ class Findings:
             )
         if not known.curved:
             yield "The likelihood is not curved like a peak at the estimates, so they have no standard errors."
-        if best.overdispersion > 1:
+        if (ratio := self.likelihood.overdispersion_at(best)) > 1:
             yield (
-                f"The counts vary {best.overdispersion:.3g} times as much as Poisson's law allows. Standard errors and "
-                'intervals are widened to match, but the AIC is not. Try noise = "negative-binomial", or another model.'
+                f"The counts vary {ratio:.2g} times as much as Poisson's law allows, so the intervals are too narrow. "
+                'Try noise = "negative-binomial", or another model.'
             )
         if self.study.noise == "negative-binomial" and min(best.spreads) > _LIKE_POISSON * best.predicted.max():
             yield 'The counts vary no more than Poisson\'s law allows, so noise = "poisson" would do.'
@@ -225,7 +225,7 @@ class Findings:
             **at,
             "observed": rows.value,
             "predicted": self.likelihood.noise.expected(self.best.predicted),
-            "residual": self.best.allowing_for(1.0).residuals,
+            "residual": self.best.residuals,
             **({"effort": rows.effort} if np.ptp(rows.effort) else {}),
         }
         order = np.lexsort([*([*at.values(), rows.time] if dimension else [rows.time, *at.values()]), rows.column])

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -60,7 +59,6 @@ class Trial:
 
     slopes, jacobian: the derivatives of the predictions and of the residuals, by the place.
     paces: of its time steps, which trials near it keep so that the likelihood is smooth.
-    overdispersion: by which the deviance is divided, which makes this a quasi-likelihood (Wedderburn 1974).
     """
 
     box: Box
@@ -72,19 +70,6 @@ class Trial:
     jacobian: np.ndarray
     log_likelihood: float
     paces: Paces
-    overdispersion: float = 1.0
-
-    def allowing_for(self, overdispersion: float) -> "Trial":
-        if overdispersion == self.overdispersion:
-            return self
-        ratio = self.overdispersion / overdispersion
-        return replace(
-            self,
-            residuals=self.residuals * math.sqrt(ratio),
-            jacobian=self.jacobian * math.sqrt(ratio),
-            log_likelihood=self.log_likelihood + (1 - ratio) * float(self.residuals @ self.residuals) / 2,
-            overdispersion=overdispersion,
-        )
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -131,12 +116,6 @@ class Likelihood:
         self.predict, self.rows, self.noise, self.box = predict, rows, noise, box
         self.columns = [np.flatnonzero(rows.column == column) for column in np.unique(rows.column)]
         self.faint = _FAINT * rows.value[rows.value > 0].min(initial=np.inf) if rows.value.any() else _FAINT
-        self.overdispersion = 1.0
-
-    def allowing_for(self, overdispersion: float) -> "Likelihood":
-        result = copy(self)
-        result.overdispersion = overdispersion
-        return result
 
     def overdispersion_at(self, best: Trial) -> float:
         """How many times as much Poisson counts vary as their law allows, if that is clearly more; else 1."""
@@ -165,9 +144,7 @@ class Likelihood:
             best = sum(self.noise.saturated(observed[rows], s) for rows, s in zip(self.columns, spreads, strict=True))
         if not (math.isfinite(value := float(best - residuals @ residuals / 2)) and np.isfinite(jacobian).all()):
             raise ComputationError("The predictions are too far from the data for a likelihood to be computed.")
-        return Trial(
-            self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces, self.overdispersion
-        )
+        return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces)
 
     def is_empty(self, trial: Trial) -> bool:
         """Whether it predicts nothing though something was seen, as if all died out. No slope leads from there."""
@@ -229,7 +206,6 @@ class Likelihood:
         found = np.empty((2, len(predicted)))
         for rows, spread in zip(self.columns, spreads, strict=True):
             found[:, rows] = self.noise.residuals(self.rows.value[rows], predicted[rows], spread)
-        found /= math.sqrt(self.overdispersion)
         return found[0], found[1, :, None] * slopes
 
 

@@ -21,7 +21,7 @@ from ecotone.studies.fit.cuts import Cuts
 from ecotone.studies.fit.fixed_steps import FixedSteps, Frame, Paces
 from ecotone.studies.fit.long_run import LongRun
 from ecotone.studies.fit.observations import STEADY, Observations
-from ecotone.studies.fit.sampling import Gauges, Observer, at_start, gauges, interpolated
+from ecotone.studies.fit.sampling import Gauges, Observer, are_windows, at_start, gauges, interpolated
 from ecotone.studies.fit.variants import Densities, NoTangent, joined
 
 type _Predict = Callable[[Discrete], np.ndarray]
@@ -63,6 +63,7 @@ class Predictor:
         self._stepped_in, movable = [name for name in sizes if name not in self._cuts.moving], bool(self._cuts.moving)
         self._steps = FixedSteps(level, self.anchor, self.ends, tuple(level.model.species), movable=movable)
         self._long_run = cache(partial(LongRun, level, self.anchor, movable=movable))
+        self._heads = np.array([self._head_factors(expression) for expression in expressions])
         self._layout = self._laid_out(self.anchor)
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
         self._tangents: dict[tuple[str, str], bool] = {}
@@ -128,7 +129,21 @@ class Predictor:
 
     def start(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The places and the values that a species' initial density is interpolated from."""
-        return at_start(self.anchor, self.all, self.starting[name], self._layout[0])
+        column = self.starting[name]
+        return at_start(self.anchor, self.all, column, self._layout[0], self._heads[column])
+
+    def _head_factors(self, expression: str) -> np.ndarray:
+        """For each place. A window's integral is counted in individuals, as every total is."""
+        windows, known = are_windows(self.anchor.sites, self.all), self.level.head_factors
+        if not (known and windows.any()):
+            return np.ones(len(windows))
+        species = Observer([self.anchor], expression).used & self.level.model.species.keys()
+        factors = {known.get(name, 1.0) for name in species or self.level.model.species}
+        if len(factors) > 1:
+            raise InputError.at(
+                ("observe",), f"{expression!r} mixes densities per different areas. Give its species one unit of area."
+            )
+        return np.where(windows, factors.pop(), 1.0)
 
     def _slopes(
         self, values: np.ndarray, centre: np.ndarray, known: Mapping[str, np.ndarray], predict: _Predict
@@ -189,7 +204,9 @@ class Predictor:
             at_sites = [observer(then, expression)(u, t) for t, (then, u) in zip(self.times, frames, strict=True)]
             gauged = gauge.places @ np.concatenate(at_sites, axis=1)
             found[:, mine] = gauged.reshape(-1, len(frames), count)[rows.place[mine], self.moment[mine]].T
-        return summed(discrete.comm, found.view(float)).view(complex) * rows.effort
+        return (
+            summed(discrete.comm, found.view(float)).view(complex) * rows.effort * self._heads[rows.column, rows.place]
+        )
 
     def _initial(self, discrete: Discrete, copies: Sequence[Discrete], unknowns: Sequence[str] = ()) -> list[Densities]:
         """For each copy, of which the first have their complex steps in these unknowns."""
@@ -266,5 +283,8 @@ class Predictor:
     def _laid_out(self, discrete: Discrete) -> tuple[Gauges, Densities]:
         """The gauges, and the interpolated data of each species that starts from them."""
         gauge = gauges(discrete, self.all)
-        starts = {name: at_start(discrete, self.all, column, gauge) for name, column in self.starting.items()}
+        starts = {
+            name: at_start(discrete, self.all, column, gauge, self._heads[column])
+            for name, column in self.starting.items()
+        }
         return gauge, {name: interpolated(discrete, *start) for name, start in starts.items()}

@@ -62,6 +62,16 @@ def gauges(discrete: Discrete, observations: Observations) -> Gauges:
     return Gauges(sites, weights[:, used], used, None)
 
 
+def are_windows(sites: Sites, observations: Observations) -> np.ndarray:
+    """For each place, whether it has a size, so that what is seen there is a total."""
+    if not sites.dimension:
+        return np.zeros(len(observations.places), bool)
+    if isinstance(sites, Space) and sites.coarse_mesh.channels:
+        return np.array([len(where) == 3 for where in observations.places])
+    boxes = observations.corners(sites.dimension)
+    return (boxes[:, 0] != boxes[:, 1]).all(axis=1)
+
+
 def _on_mesh(space: Space, boxes: np.ndarray) -> sparse.csr_array:
     is_point = (boxes[:, 0] == boxes[:, 1]).all(axis=1)
     parts = [at_points(space, boxes[is_point, 0])] if is_point.any() else []
@@ -126,11 +136,12 @@ class Observer:
 
 
 def at_start(
-    discrete: Discrete, observations: Observations, column: int, gauge: Gauges
+    discrete: Discrete, observations: Observations, column: int, gauge: Gauges, heads: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct places of a column's rows at t = 0, and its mean at each, per unit of a window's size.
 
     A place is a point in the mesh's coordinates, or the number of a patch.
+    heads: for each place, what turns an integral over it into individuals.
     """
     rows, sites = observations.only((observations.time == 0) & (observations.column == column)), discrete.sites
     if not sites.dimension:
@@ -138,7 +149,7 @@ def at_start(
     else:
         centres = observations.corners(sites.dimension)[rows.place].mean(axis=1)
         centres = sites.georeference.from_file(centres) if sites.georeference else centres
-    sizes = summed(sites.comm, gauge.places.sum(axis=1))[rows.place]  # which is 1 for a point or a patch
+    sizes = (heads * summed(sites.comm, gauge.places.sum(axis=1)))[rows.place]  # which is 1 for a point or a patch
     distinct, which = np.unique(centres, axis=0, return_inverse=True)
     return distinct, (np.bincount(which, rows.value / rows.effort / sizes) / np.bincount(which)).clip(0)
 

@@ -8,16 +8,17 @@ from scipy.optimize import brentq
 from ecotone.analysis.level import View
 from ecotone.analysis.seasons import SeasonalStepper
 from ecotone.discretize.system import System
-from ecotone.parallel import anywhere, total
+from ecotone.parallel import anywhere
 
 type Densities = Mapping[str, np.ndarray]
+type Watches = Mapping[str, Mapping[str, Callable[[np.ndarray], float]]]
 
 
 class Arrivals:
     """All is collective.
 
     levels: by species, the density that counts as arrived.
-    probes: gives for a season's view, by probe and species, the weights on the sites.
+    probes: gives for a season's view, by probe and species, what finds the highest density there.
     mapped: whether to watch every site, for each species that starts out scarce somewhere.
     """
 
@@ -27,7 +28,7 @@ class Arrivals:
         view: View,
         initial: Densities,
         levels: Mapping[str, float],
-        probes: Callable[[View], Mapping[str, Densities]],
+        probes: Callable[[View], Watches],
         mapped: bool,
     ) -> None:
         self.system, self.comm, self.levels, self.probes = system, system.comm, levels, probes
@@ -37,8 +38,8 @@ class Arrivals:
             if mapped and anywhere(self.comm, (initial[name] < levels[name]).any())
         }
         self.at_probes: dict[str, dict[str, float | None]] = {
-            label: {name: 0.0 if self._surplus(view, initial, label, name) >= 0 else None for name in weights}
-            for label, weights in probes(view).items()
+            label: {name: 0.0 if self._surplus(view, initial, label, name) >= 0 else None for name in watches}
+            for label, watches in probes(view).items()
         }
         self._last_seen = {name: initial[name] for name in self.at_sites}
 
@@ -78,7 +79,7 @@ class Arrivals:
         self._last_seen = dict(densities)
 
     def _surplus(self, view: View, densities: Densities, label: str, name: str) -> float:
-        return total(self.comm, self.probes(view)[label][name] @ densities[name]) - self.levels[name]
+        return self.probes(view)[label][name](densities[name]) - self.levels[name]
 
     def _crossing(self, stepper: SeasonalStepper, before: float, label: str, name: str) -> float:
         """Found on the stepper's own polynomial, so it is as accurate as the densities."""

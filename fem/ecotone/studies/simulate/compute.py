@@ -1,6 +1,6 @@
 """Densities through time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, replace
 from itertools import batched
 from typing import Any
@@ -17,7 +17,7 @@ from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.discretize.system import System
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import MOST_FIELD_VALUES
-from ecotone.errors import ComputationError
+from ecotone.errors import ComputationError, Place
 from ecotone.parallel import anywhere, largest, total
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
@@ -43,7 +43,7 @@ class _Simulation:
         self.view: View = level.view()
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
         self.names = tuple(level.model.species)
-        self._weighed = self.view, self._weights(self.view)
+        self._probes = self._by_probe(View.probe)
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
         kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
@@ -109,17 +109,24 @@ class _Simulation:
                     self.level.warn(f"The initial density of {name} is zero wherever it was sampled.")
         return densities
 
-    def _probes(self, view: View) -> dict[str, dict[str, np.ndarray]]:
-        """Within a raster's cell, or in a reduced model, the weights depend on how species move at that time."""
-        if view is not self._weighed[0] and (view.reduced or isinstance(self.sites, Cells)):
-            self._weighed = view, self._weights(view)
-        return self._weighed[1]
+    def _by_probe[T](self, make: Callable[[View, str, Any, Place], T]) -> Callable[[View], dict[str, dict[str, T]]]:
+        """Within a raster's cell, or in a reduced model, a probe depends on how species move in that season's view."""
 
-    def _weights(self, view: View) -> dict[str, dict[str, np.ndarray]]:
-        return {
-            label: {name: view.probe(name, where, ("probes", label)) for name in self.names}
-            for label, where in self.study.probes.items()
-        }
+        def made(view: View) -> dict[str, dict[str, T]]:
+            return {
+                label: {name: make(view, name, where, ("probes", label)) for name in self.names}
+                for label, where in self.study.probes.items()
+            }
+
+        last = self.view, made(self.view)
+
+        def current(view: View) -> dict[str, dict[str, T]]:
+            nonlocal last
+            if view is not last[0] and (view.reduced or isinstance(self.sites, Cells)):
+                last = view, made(view)
+            return last[1]
+
+        return current
 
     def _step(self, end: float) -> None:
         stepper, monitor, comm = self.stepper, self.level.monitor, self.sites.comm
@@ -165,10 +172,14 @@ class _Simulation:
         asked = self.study.arrival
         levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
         mapped = not (self.study.sweep or self.checking) and bool(asked or self.sites.georeference is not None)
-        return Arrivals(system, self.view, initial, levels, self._probes if asked else lambda _: {}, mapped)
+        watches = self._by_probe(View.highest) if asked else lambda _: {}
+        return Arrivals(system, self.view, initial, levels, watches, mapped)
 
     def _key(self) -> list[Any]:
-        return [self.level.study.reduction, self.level.number]
+        """A checkpoint that timed a window's mean, and not its first place, starts its level again."""
+        size = max(map(np.size, self.study.probes.values()), default=0)
+        in_windows = self.study.arrival and size == 2 * self.sites.dimension
+        return [self.level.study.reduction, self.level.number, *["any place"] * bool(in_windows)]
 
     def _save(self) -> None:
         numbers, states = self.stepper.snapshot()
