@@ -144,6 +144,7 @@ def test_cells_that_vary_over_a_continent_agree_with_elements(tmp_path):
     assert ours == pytest.approx(theirs, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_skewed_cells_agree_with_elements(tmp_path):
     row, column = np.indices((40, 40))
     model = on(saved(tmp_path, abs(row - column) < 14, Affine(45, 2, 0, 0, -45, 0)), boundary="absorbing")
@@ -307,6 +308,7 @@ def scenario(folder, **numerics):
     }
 
 
+@pytest.mark.slow
 def test_three_ranks_give_one_rank_s_numbers_and_files(tmp_path):
     file, outs = written(tmp_path, scenario(tmp_path)), (tmp_path / "one", tmp_path / "three")
     for ranks, out in zip((1, 3), outs, strict=True):

@@ -49,7 +49,13 @@ def read(folder, **keys):
 
 
 def test_a_band_by_number_or_name(tmp_path):
-    profile = {"height": 1, "width": 1, "count": 3, "dtype": "int16", "transform": MARYLAND[0] * Affine.scale(4)}
+    profile = {
+        "height": 1,
+        "width": 1,
+        "count": 3,
+        "dtype": "int16",
+        "transform": Affine(*np.multiply(MARYLAND[0][:6], [4, 4, 1] * 2)),
+    }
     with rasterio.open(file := tmp_path / "seasons.tif", "w", driver="GTiff", **profile) as raster:
         raster.write(np.array([10, 20, 30]).reshape(3, 1, 1))
         raster.descriptions, raster.scales = ("spring", "summer", "autumn"), (1, 0.25, 0.1)

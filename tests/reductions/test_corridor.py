@@ -95,6 +95,7 @@ def test_many_compartments_follow_the_full_model_with_jumps():
     assert abs(result.difference["probes"]["middle"]["u"][1]) < 0.01
 
 
+@pytest.mark.slow
 def test_a_shorter_corridor_between_discs_loses_coexistence():
     model = corridor(CASES["figA1_critical_width"]["parameters"])
     model = replace(model, landscape=replace(model.landscape, shape="disc", areas=(4, 5)))

@@ -112,7 +112,7 @@ def test_a_quadrat_s_count_is_a_head_count_too(tmp_path, from_data):
     land = e.Map(file=saved(tmp_path, np.ones((20, 14), int)), other="a")
     box = [400_010, 400_210, 299_700, 299_900]  # of 4 ha
     rows = [[0, *box, 8]] * from_data + [[1, *box, count] for count in (23, 25)]
-    bird = e.Species(diffusion=2e4, reaction="r * bird", initial=None if from_data else 2)
+    bird = e.Species(diffusion=2e4, reaction="r * bird", initial="data" if from_data else 2)
     model = e.Model(landscape=land, species={"bird": bird}, parameters={"r": 1}, units={"density": "birds/ha"})
     data = table(tmp_path, ["time", "x0", "x1", "y0", "y1", "n"], rows)
     keys = {"noise": "poisson", "starts": 1, "unknowns": {"r": [-9, 9]}}

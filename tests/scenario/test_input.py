@@ -343,12 +343,13 @@ def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, data):
 
 
 @pytest.mark.parametrize("sweep", [{}, {"r": [0.5, 1.5]}], ids=["once", "swept"])
-def test_a_derived_result_keeps_a_name_that_became_a_key_later(tmp_path, sweep):
+def test_a_derived_result_whose_name_became_a_key_later_stands_beside_it(tmp_path, sweep):
     names = ("conclusion", "units", "resident_state", "reproduction_number")
     study = {"kind": "invasion", "sweep": sweep, "derived": dict.fromkeys(names, "2 * growth_rate")}
     result = ecotone.run(written(tmp_path, on_a_line({"it": study}, parameters={"r": 1.5})), tmp_path / "out")[
         "studies"
     ]["it"]
     last = result["sweep"][-1] if sweep else result
-    assert [last[name] for name in names] == pytest.approx([3.0] * 4)
+    assert [last[f"derived_{name}"] for name in names] == pytest.approx([3.0] * 4)
+    assert "grows" in result["conclusion"]
     assert "reproduction_number" in (tmp_path / "out" / "it" / ("sweep.csv" if sweep else "results.csv")).read_text()

@@ -228,6 +228,7 @@ def test_parcels_cut_a_map_of_polygons_and_keep_its_barrier(tmp_path):
     assert agrees(result, e.invasion(model(old, new), numerics={"tolerance": 1e-4}).growth_rate)
 
 
+@pytest.mark.slow
 def test_two_ranks_choose_as_one_and_the_plan_is_drawn(tmp_path):
     """The scenario has no restored land yet, and need not say that it plans any."""
     data = plain(good_and_poor(METRES, raster_map(tmp_path / "map.tif", ragged())))

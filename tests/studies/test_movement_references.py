@@ -83,6 +83,7 @@ def test_climbing_a_resource_gradient(case):
 
 
 @of_kind("porous_front")
+@pytest.mark.slow
 def test_crowding_pushes_a_front(case):
     front = e.front(currents.crowded(case["parameters"], "porous_front", periodic=True))
     holds(front, "speed", case["results"]["speed"])

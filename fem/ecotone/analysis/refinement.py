@@ -99,9 +99,9 @@ def refine(first: Level) -> Result:
         if measurement.beyond_refinement and number > 0:
             obstacle = "a finer level would not help"
             break
-        if (len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2])) or (
-            excesses and 0 < excesses[-1] < 3 * estimates.ROUNDING
-        ):
+        stalled = len(excesses) > 3 and min(excesses[-2:]) > 0.8 * min(excesses[:-2])
+        at_rounding = bool(excesses) and 0 < excesses[-1] < 3 * estimates.ROUNDING
+        if stalled or (at_rounding and not measurement.unresolved):
             obstacle = "refinement has stopped lowering the error" + "".join(f" (try a smaller {key})" for key in fixed)
             break
     if measurement is None:

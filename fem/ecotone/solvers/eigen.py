@@ -161,7 +161,7 @@ def perron(operator: Operator, shift: float, scale: float, start: np.ndarray, se
     It is accurate entry by entry, where Krylov methods fail: when the eigenvectors span many orders of magnitude.
     """
     comm, mass = operator.comm, operator.mass
-    solver, right = ShiftedSolver(operator, settings), start
+    solver, right = ShiftedSolver(operator, settings, entrywise=True), start
     for _ in range(_MOST_SHIFTS):
         solver.prepare(shift)
         for _ in range(_SOLVES_PER_SHIFT):

@@ -104,15 +104,22 @@ class ShiftedSolver:
 
     definite: the shifts will make the matrix definite, so no pivoting is needed.
     stepping: solves come with a good guess, and need only improve it.
+    entrywise: the least entries must be accurate too, which LAPACK's exchanges of rows would spoil.
     """
 
     def __init__(
-        self, operator: Operator, settings: Settings, *, definite: bool = True, stepping: bool = False
+        self,
+        operator: Operator,
+        settings: Settings,
+        *,
+        definite: bool = True,
+        stepping: bool = False,
+        entrywise: bool = False,
     ) -> None:
         self.comm, self.mass, self.settings = operator.comm, operator.mass, settings
         self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
         self.dimension, self.blocks, self.coarsening = operator.dimension, operator.blocks, operator.coarsening
-        self.dense = is_dense(operator, settings) and not stepping
+        self.dense = is_dense(operator, settings) and not (stepping or entrywise)
         self.iterative, self.dissected = self._prefers_iteration(operator), operator.dissected
         sizes = (len(self.mass), operator.size)
         if self.comm.size > 1:
@@ -225,7 +232,7 @@ class ShiftedSolver:
 
     def _prefers_iteration(self, operator: Operator) -> bool:
         if self.settings.method != "auto":
-            return self.settings.method == "iterative" and not self.dense
+            return self.settings.method == "iterative" and (self.stepping or not is_dense(operator, self.settings))
         if operator.dimension < 2:
             return False
         if self.stepping:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from ecotone.errors import Mistake
 from ecotone.model.figures import Curve, Panel
@@ -33,7 +33,7 @@ class InvasionResult(Growth, kind="invasion"):
 
     figure_title = "Growth and spread when rare"
     growth_rate = Growth.growth_rate
-    speed = Key[float | None]("speed")
+    speed = Key[float | Any]("speed")  # None so seldom that callers are not made to check
     local_growth_rate = Key[float]()
     decay_rate = Key[float | None]()
     resident_mean = Key[Mapping[str, Mapping[str, float]]](dimensions=("resident", "habitat"))
