@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from rasterio.transform import Affine
 
 import ecotone as e
 from commands import ecotone, summary, written
@@ -67,3 +68,13 @@ def test_a_current_keeps_every_individual_on_any_number_of_ranks(tmp_path):
         assert studies["run"]["total"]["u"][1] == pytest.approx(studies["run"]["total"]["u"][0], rel=1e-5)
         found.append([studies["run"]["mean"]["u"]["wood"][1], studies["growth"]["growth_rate"]])
     assert found[1] == pytest.approx(found[0], rel=1e-4)
+
+
+def test_the_estimate_sees_a_layer_that_a_current_piles_against_a_wall(tmp_path):
+    species = {"u": e.Species(diffusion=2.7, drift=-0.6, reaction="0.03 * u * (0.9 - u)")}
+    line = e.Line(patches=[e.Patch(habitat="a", length=90)])
+    true = e.steady(e.Model(landscape=line, species=species), numerics=e.Numerics(tolerance=1e-7)).mean["u"]["a"]
+    land = e.Map(file=saved(tmp_path, np.ones((2, 9), int), Affine(10, 0, 0, 0, -10, 0)), other="a")
+    species = {"u": e.Species(diffusion=2.7, drift=[-0.6, 0], reaction="0.03 * u * (0.9 - u)")}
+    found = e.steady(e.Model(landscape=land, species=species), numerics=VOLUMES)
+    assert found.converged and abs(found.mean["u"]["a"] - true) < 3 * found.error["mean"]["u"]["a"]

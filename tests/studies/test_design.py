@@ -373,3 +373,10 @@ def test_a_plan_through_the_seasons(movement):
     rates = [e.invasion(with_seasons(stream([i], lengths, **movement))).growth_rate for i in range(4)]
     result = e.design(with_seasons(stream([], lengths, **movement)), habitat="good", parcels={"cells": 1.5}, choose=1)
     assert result.exact and agrees(result, max(rates)) and agrees(result, rates[result.chosen[0]])
+
+
+def test_a_parcel_that_is_converted_already_gains_nothing_and_divides_by_nothing():
+    rates = {"diffusion": [0.7, 1.9], "preference": 0.5, "growth": [1.2, -0.4]}
+    parcels = [{"interval": [start, start + 1]} for start in range(4)]
+    result = e.design(good_and_poor(rates, line(2, 1, 1)), habitat="good", parcels=parcels, choose=1)
+    assert list(result.chosen) == [3]

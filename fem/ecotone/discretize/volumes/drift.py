@@ -17,6 +17,7 @@ from ecotone.model.tangents import by_parts, reciprocal
 from ecotone.parallel import largest, together
 
 _SERIES_BELOW = 1e-3  # where expm1(p) / p would lose a complex step's tangent
+_BLURS = 2.5  # since only 0.4 of a gap may count as the error
 _CELLS_AT_ONCE = 30_000  # whose temporary arrays stay in the cache
 
 
@@ -49,6 +50,16 @@ def fit_exponentials(conductance: np.ndarray, half: np.ndarray, peclet: np.ndarr
         tilt.ravel()[here] = (weights[0] - weights[1]) / both
         plain *= both / (2 * resistance + 1e-300)
     return tilt
+
+
+def blur_again(conductance: np.ndarray, tilt: np.ndarray) -> None:
+    """Add more of the diffusion that the fitting adds, which is a share tilt² / 3, and keep the drift. In place.
+
+    Plain and corrected fluxes share the fitting's error, which a check that is blurred so brings into their gap.
+    """
+    more = 1 + _BLURS * tilt**2 / 3
+    conductance *= more
+    tilt /= more
 
 
 def open_outflows(

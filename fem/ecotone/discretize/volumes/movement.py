@@ -17,7 +17,7 @@ import numpy as np
 from ecotone.discretize.currents import turning_notice
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.volumes.cells import Cells
-from ecotone.discretize.volumes.drift import fit_exponentials, open_outflows, peclet_numbers
+from ecotone.discretize.volumes.drift import blur_again, fit_exponentials, open_outflows, peclet_numbers
 from ecotone.discretize.volumes.shortcuts import Shortcuts
 from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
 from ecotone.errors import InputError
@@ -126,6 +126,9 @@ def moving_between_cells(
     shorter = [each.conductances((east, south)[axis], halves[axis], steps[axis]) for axis, each in enumerate(shortcuts)]
     if peclet is not None:
         tilt = np.array([*map(fit_exponentials, (east, south), halves, peclet, steps)])
+        if cells.checking:
+            blur_again(east, tilt[0])
+            blur_again(south, tilt[1])
         open_outflows(model, name, cells, (east, south), halves, peclet, tilt)
     for axis, (each, conductances) in enumerate(zip(shortcuts, shorter, strict=True)):
         if tilt is not None and peclet is not None:

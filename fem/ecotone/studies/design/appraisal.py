@@ -112,7 +112,7 @@ class Appraisal:
             energy += integral @ population.density(flow / population.mass)
 
         def polarised(contrast: np.ndarray) -> np.ndarray:
-            return self.dimension * (contrast - 1) / (contrast + self.dimension - 1)
+            return self.dimension * (contrast - 1) / (contrast + (self.dimension - 1))
 
         old, new, jump = self._before.growth - rare.rate, self._after.growth - rare.rate, self._jump
         contrast = jump * self._after.diffusion / self._before.diffusion

@@ -129,10 +129,11 @@ class Findings:
         return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": region}
 
     def error(self) -> Tree:
-        """That of the discretisation, which cannot be told if a part of it is fixed."""
+        """That of the discretisation and of the search, which cannot be told if a part of it is fixed."""
         if self.shift is None or self.study.numerics.cell_size or self.study.numerics.time_step:
             return {}
-        change = _MARGIN * abs(self.shift.place) * self.box.stretch(self.best.place)
+        unclimbed = abs(self.best.step(np.ones(len(self.names), bool)))
+        change = (_MARGIN * abs(self.shift.place) + unclimbed) * self.box.stretch(self.best.place)
         level = _MARGIN * abs(self.shift.log_likelihood)
         return {"estimate": self._named(change), "log_likelihood": level, "aic": 2 * level}
 

@@ -26,7 +26,7 @@ from ecotone.studies.simulate.arrivals import Arrivals
 from ecotone.trees import Tree
 
 _ARRIVAL_SHARE = 0.1
-# With coarse steps, two levels may both step as far as stability allows, or their errors in time and in space may
+# Two levels may both step as far as stability or a season allows, or their errors in time and in space may
 # cancel. So this many steps' errors are added to the estimate, which is about what a run with no front gathers.
 _UNSEEN_STEPS = 2
 _MOST_FOLDINGS = 20  # that count, for a species that starts absent
@@ -244,7 +244,8 @@ class _Simulation:
         extras: Tree = {"times": self.times, "work": work | self.level.settings.counts}
         if arrival:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
-        unseen = _UNSEEN_STEPS * self.step_tolerance * self.coarse_steps
+        adaptive = self.level.numerics.time_step is None and not self.level.volumes  # which has a floor of its own
+        unseen = _UNSEEN_STEPS * self.step_tolerance * adaptive
         own_error = combined(series, scale_tree(series, scales), lambda _value, scale: unseen * scale, False)
         return Measurement(
             self.discrete, series, scales, extras, own_error=own_error, fields=fields, unresolved=self.unresolved
