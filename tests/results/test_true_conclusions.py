@@ -347,3 +347,27 @@ def test_a_resistance_does_not_depend_on_the_order_of_the_habitats(order):
     walker = {"edges": [e.Edge(between=["wood", "field"], preference=0.9)]}
     found = e.connectivity(model(line, u=walker), between=["left", "right"])
     assert found.resistance["left"]["right"] == pytest.approx((2 + 1 / 9) / 0.7)
+
+
+# Estimates
+
+
+def test_seasons_that_give_two_levels_the_same_steps_do_not_hide_their_error():
+    line = e.Line(patches=[e.Patch(habitat="a", length=0.5), e.Patch(habitat="b", length=3.1)])
+    u = {"reaction": "u * (r - 0.4 * u + 1.2 * v / (1 + 0.3 * v))", "initial": 0.9, "boundary": {"left": "absorbing"}}
+    v = {"reaction": "v * (0.6 - 0.7 * v - 0.4 * u / (1 + 0.3 * v))", "initial": {"a": 0.4, "b": 0.14}}
+    year = [e.Season(duration=0.75), e.Season(duration=1.75)]
+    both, times = model(line, {"r": {"a": 1.2, "b": -0.6}}, year, u=u, v=v), np.linspace(0.5, 6, 45).tolist()
+    found, true = (e.simulate(both, times=times, numerics=e.Numerics(tolerance=each)) for each in (1e-3, 1e-6))
+    for name in "uv":
+        assert (abs(np.subtract(found.total[name], true.total[name])) <= 3 * np.array(found.error["total"][name])).all()
+
+
+def test_the_leading_eigenvalue_in_a_current_is_solved_as_closely_as_its_estimate_says():
+    line = e.Line(patches=[e.Patch(habitat=name, length=2.5) for name in "abab"])
+    moves = {"boundary": {"left": "absorbing"}, "diffusion": {"a": 0.15, "b": 0.3}}
+    u = moves | {"reaction": "u * (r - u - 0.2 * v)", "drift": 0.15, "taxis": [e.Taxis(toward="v", strength=-0.004)]}
+    v = moves | {"reaction": "v * (0.8 - v - 0.2 * u)", "drift": 0.75}
+    both = model(line, {"r": {"a": 1.3, "b": 0.6}}, u=u, v=v)
+    found, true = (e.steady(both, numerics=e.Numerics(tolerance=each)) for each in (1e-3, 1e-6))
+    assert abs(found.leading_eigenvalue[0] - true.leading_eigenvalue[0]) <= 3 * found.error["leading_eigenvalue"][0]

@@ -36,6 +36,7 @@ _SPARE_VECTORS = 10  # in the Krylov basis, beyond twice the count, to tell apar
 _WARM_BASIS, _COLD_BASIS = 16, 24  # the least basis, with a start and without: a small one restarts often
 _MOST_RESTARTS = 400  # by then the eigenvalues lie too close to be separated
 _USUAL_RESTARTS = 40  # enough for any that do not pile up
+_FEW_RESTARTS = 8  # where they are likely to; but under drift a loose residual leaves an error 100 times as large
 _DENSE_REPEATED_BELOW = 1500  # unknowns, for which LAPACK still takes only seconds
 _ROUNDING = 1e-14  # of the inverse's largest eigenvalue: smaller ones are noise
 
@@ -240,7 +241,7 @@ def rightmost(
         return ((1 - _GAMMA) * shift * inverse(once) - (1 - 2 * _GAMMA) * once) / _GAMMA
 
     if isinstance(operator, Operator) and operator.delicate:
-        inverse.tolerance = max(inverse.tolerance, _PILED_SHARE * settings.tolerance)
+        inverse.restarts = _FEW_RESTARTS
     factors, vectors = inverse.arnoldi(step, count, None, hermitian=False)
     if abs(factors[0]) < _LEAST_LEADING:
         # Everything decays faster than the approximation can rank.
@@ -294,6 +295,7 @@ class _Inverse:
     ) -> None:
         self.operator, self.shift, self.tolerance, self.repeated = operator, shift, tolerance, repeated
         self.dense, self.solver, self.settings, self.piled = None, None, settings, False
+        self.restarts = _USUAL_RESTARTS  # at its own tolerance, before looser ones are tried
         self._failures: list[EcotoneError] = []
         # Only LAPACK is sure to find every copy of a repeated eigenvalue without symmetry.
         if operator.comm.size == 1 and operator.size < (
@@ -385,7 +387,8 @@ class _Inverse:
         looser = [share * self.settings.tolerance for share in (_PILED_SHARE, _VALUE_SHARE)]
         tolerances = [self.tolerance, *(each for each in looser if each > self.tolerance and not self.repeated)]
         for tolerance in tolerances:
-            solver.setTolerances(tolerance, _MOST_RESTARTS if tolerance == tolerances[-1] else _USUAL_RESTARTS)
+            restarts = self.restarts if tolerance == self.tolerance else _USUAL_RESTARTS
+            solver.setTolerances(tolerance, _MOST_RESTARTS if tolerance == tolerances[-1] else restarts)
             solver.solve()
             if self._failures:
                 raise self._failures[0]
