@@ -68,7 +68,9 @@ def bracket(first: Level, *, may_give_up: bool) -> Result:
     scales = first.discretiser.scales(first.comm, first.model)
     now, before = Pass(split, steps=int(stepping)), math.inf
     for _ in range(_MOST_ROUNDS):
-        now = replace(now, corrected=resolves(scales, survey, now.split, first.rate_scale))
+        corrected = resolves(scales, survey, now.split, first.rate_scale)
+        before = before if corrected == now.corrected else math.inf  # the other scheme's estimate shows no stall
+        now = replace(now, corrected=corrected)
         error, in_space, in_steps, shortfall = passes.judged(now, stepping)
         if not (stepping or in_time) and on_root(first.comm, lambda: first.starts.timed):
             # The densities have turned out to cycle, so the time steps must be judged too.
