@@ -1,7 +1,6 @@
 """What the hosts of a job have between them: their memory, the model's files, and the output folder."""
 
 import functools
-import hashlib
 import time
 import uuid
 from collections import Counter
@@ -14,7 +13,7 @@ from mpi4py import MPI
 from ecotone.errors import InputError
 from ecotone.model import memory
 from ecotone.model.records import Record
-from ecotone.model.sidecars import files_of, sidecars
+from ecotone.model.sidecars import digest, files_of, sidecars
 from ecotone.parallel import Comm, hosts, on_root, together
 
 _SECONDS_TO_APPEAR = 5.0  # for a new file, on a network's file system
@@ -99,5 +98,4 @@ def _content(file: Path) -> list[str] | None:
 
 @functools.lru_cache
 def _digest(file: Path, _modified: int) -> str:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+    return digest(file)

@@ -77,7 +77,7 @@ def cut_raster(regions: Regions | None, survey: Survey) -> bool:
             return True
         if not isinstance(region, str) and len(region) == 4:
             corners = np.array(region, dtype=float)[[[0, 1], [2, 1], [2, 3], [0, 3]]]
-            places = np.array([ground.place_of(corner) for corner in corners]).clip(0, survey.raster.shape)
+            places = ground.place_of(corners).clip(0, survey.raster.shape)
             if abs(places - places.round()).max() > 1e-6:
                 return True
     return False

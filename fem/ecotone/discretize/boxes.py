@@ -21,7 +21,7 @@ def inner_rim(box: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def within(points: np.ndarray, box: np.ndarray) -> np.ndarray:
-    return ((box[0] <= points) & (points <= box[1])).all(axis=1)
+    return ((box[0] <= points) & (points <= box[1])).all(axis=-1)
 
 
 def as_boxes(corners: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.spatial import KDTree
 
+from ecotone.discretize.boxes import within
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
 
@@ -38,6 +39,6 @@ def _around(points: np.ndarray, old: Sites, columns: list[np.ndarray]) -> list[n
         return columns
     margin, known = _MARGIN * old.spacing, old.unfolded
     box = points.min(axis=0, initial=np.inf) - margin, points.max(axis=0, initial=-np.inf) + margin
-    asked = (((low <= known) & (known <= high)).all(axis=1) for low, high in old.comm.allgather(box))
+    asked = (within(known, each) for each in old.comm.allgather(box))
     received = old.comm.alltoall([[column[inside] for column in columns] for inside in asked])
     return [np.concatenate(parts) for parts in zip(*received, strict=True)]

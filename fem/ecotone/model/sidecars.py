@@ -1,5 +1,6 @@
 """The files that a record names, and those beside a map that are part of it."""
 
+import hashlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -22,6 +23,11 @@ def files_of(value: object) -> Iterator[Path]:
     elif isinstance(value, Mapping | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from files_of(item)
+
+
+def digest(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def sidecars(file: Path) -> list[Path]:

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ecotone.model.records import Record, non_default
-from ecotone.model.sidecars import files_of, sidecars
+from ecotone.model.sidecars import digest, files_of, sidecars
 
 # `sidecar_fingerprint` covers these and all the others.
 _SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")
@@ -29,11 +29,11 @@ def sidecar_fingerprint(record: Record) -> str:
 def _meaning(sidecar: Path) -> str:
     """A GIS writes statistics into an .aux.xml merely on showing the map, so those do not count."""
     if not sidecar.name.lower().endswith(".aux.xml"):
-        return _digest(sidecar)
+        return digest(sidecar)
     try:
         root = ElementTree.parse(sidecar).getroot()
     except ElementTree.ParseError:
-        return _digest(sidecar)
+        return digest(sidecar)
     histograms = {entry for each in root.iter("Histograms") for entry in each.iter()}
     return "\n".join(
         f"{entry.tag} {entry.attrib} {text}"
@@ -51,10 +51,5 @@ def _content(value: Any) -> Any:
         return [[key, _content(item)] for key, item in value.items()]
     if isinstance(value, Path) and value.is_file():
         files = [value, *(side for suffix in _SIDECARS if (side := value.with_suffix(suffix)).is_file())]
-        return "".join(map(_digest, files))
+        return "".join(map(digest, files))
     return [_content(item) for item in value] if isinstance(value, tuple) else value
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

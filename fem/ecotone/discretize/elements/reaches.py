@@ -10,7 +10,7 @@ from ecotone.meshing.channels import Channels
 from ecotone.meshing.georeference import reproject
 from ecotone.parallel import total
 
-_NEAR = 0.02  # of the map's extent: how far from a river a point may lie, and the width of its widest ribbon
+NEAR = 0.02  # of the map's extent: how far from a river a point may lie, and the width of its widest ribbon
 _THINNEST = 0.35  # of that width
 _INKED = 0.15  # of the map: the most that ribbons cover, so that a dense network stays a network
 _HAIRLINE = 2e-3  # of its extent: about two pixels
@@ -59,7 +59,7 @@ def _as_given(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[in
 
 def _nearest(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[int, float]:
     reach, distance, away = channels.nearest(reproject(np.resize(numbers, 2), *channels.systems))
-    if len(numbers) != 2 or not away <= _NEAR * channels.extent:
+    if len(numbers) != 2 or not away <= NEAR * channels.extent:
         raise InputError.at(place, f"{numbers.tolist()} is not on the river. Write [x, y] in the file's coordinates.")
     return reach, distance
 
@@ -93,4 +93,4 @@ def ribbons(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, csr_array
 def _widest(channels: Channels) -> float:
     """The width of the ribbon of the largest cross-section."""
     share = _INKED * channels.extent / channels.length.sum()
-    return float(np.clip(share, _HAIRLINE, _NEAR)) * channels.extent
+    return float(np.clip(share, _HAIRLINE, NEAR)) * channels.extent

@@ -103,24 +103,18 @@ def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) 
 
     On a map, these are in the file's own coordinates, as a GIS shows them.
     """
-    weights = window_weights(space, where, place)
-    return weights / total(space.comm, weights)
-
-
-def window_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
-    """The same, but over a window they give the integral. Collective."""
     numbers = np.atleast_1d(np.array(where, dtype=float))
     if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
         raise InputError(mistakes)
     if space.coarse_mesh.channels:
-        return river_weights(space, numbers, place)
-    if len(numbers) == space.dimension:
+        weights = river_weights(space, numbers, place)
+    elif len(numbers) == space.dimension:
         weights = at_points(space, numbers[None]).toarray()[0]
     else:
         weights = over_windows(space, numbers.reshape(1, 2, -1)).toarray()[0]
-    if total(space.comm, weights) <= 0:
+    if (whole := total(space.comm, weights)) <= 0:
         raise off_the_mesh(space, numbers, place)
-    return weights
+    return weights / whole
 
 
 def off_the_mesh(space: Space, numbers: np.ndarray, place: Place) -> InputError:

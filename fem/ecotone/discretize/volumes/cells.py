@@ -87,12 +87,20 @@ class Cells(Sites):
         row, column = np.divmod(cells, len(self.columns))
         return row + self.rows.start, column + self.columns.start
 
-    def site_at(self, row: int, column: int) -> int | None:
-        """None if that cell is no land of this rank's."""
-        if row not in self.rows or column not in self.columns:
-            return None
-        cell = (row - self.rows.start) * len(self.columns) + column - self.columns.start
-        return int(np.searchsorted(self._cell_of_site, cell)) if self.land.mask.flat[cell] else None
+    def sites_at(self, places: np.ndarray) -> np.ndarray:
+        """At whole rows and columns; -1 where that cell is no land of this rank's."""
+        mask, own = self.land.mask, places - [self.rows.start, self.columns.start]
+        on_land = ((own >= 0) & (own < mask.shape)).all(axis=1)
+        on_land[on_land] = mask[*own[on_land].T]
+        sites = np.full(len(places), -1)
+        if on_land.any():
+            sites[on_land] = np.searchsorted(self._cell_of_site, np.ravel_multi_index(own[on_land].T, mask.shape))
+        return sites
+
+    @property
+    def frame_start(self) -> np.ndarray:
+        """The row and column, among those of the whole raster, at which a framed array begins."""
+        return np.subtract((self.rows.start, self.columns.start), [part.start for part in self.strip.own])
 
     def positions(self, sites: np.ndarray) -> Positions:
         row, column = self.places(sites)
@@ -117,13 +125,14 @@ class Cells(Sites):
 
         frame = self.raster.georeference
         point = frame.to_file(point) if written and not writes_as_file(frame) else point
-        return self.split * self.ground.place_of(self.in_same_turn(point[None])[0])
+        return self.split * self.ground.place_of(self.in_same_turn(point))
 
     def in_same_turn(self, points: np.ndarray) -> np.ndarray:
+        """Each of them in the raster's own turn of the Earth."""
         from ecotone.meshing.maps.coordinates import in_same_turn
 
         middle = self.ground.in_file(*np.array(self.raster.shape) / 2)[0]
-        return in_same_turn(points, self.raster.georeference.grid_crs, middle, together=True)
+        return in_same_turn(points, self.raster.georeference.grid_crs, middle)
 
     def refined(self, coarser: "Cells", values: np.ndarray) -> np.ndarray:
         """Values at the sites of a coarser split of the same strip, at these sites."""

@@ -47,7 +47,7 @@ class Spots:
     def towards(self, population: Volumes) -> tuple[np.ndarray, np.ndarray]:
         """Each one's row and column in a framed array, and the weights on the rise in w to its four neighbours."""
         cells, stencil, (half_x, half_y) = population.sites, population.stencil, population.halves
-        row, column = (here := np.transpose(cells.places(self.sites)) - _frame(cells)).T
+        row, column = (here := np.transpose(cells.places(self.sites)) - cells.frame_start).T
         down = half_y[row, column] * [stencil.south[row, column], stencil.south[row - 1, column]]
         along = half_x[row, column] * [stencil.east[row, column], stencil.east[row, column - 1]]
         return here, self.leaning * (np.vstack([down, along]) * population.factor[self.sites]).T
@@ -61,8 +61,8 @@ def cell_probe(population: Volumes, where: float | tuple[float, ...], place: Pla
     leans = spots.leaning.any(axis=1)
     here, rises = Spots(sites := spots.sites[leans], spots.places[leans], spots.leaning[leans]).towards(population)
     np.add.at(weights, sites, -(rises := rises * shares[leans, None]).sum(axis=1) / factor[sites])
-    for others, parts in cells.comm.allgather((here[:, None] + _SIDES + _frame(cells), rises)):
-        beside = _sites_at(cells, others.reshape(-1, 2))
+    for others, parts in cells.comm.allgather((here[:, None] + _SIDES + cells.frame_start, rises)):
+        beside = cells.sites_at(others.reshape(-1, 2))
         np.add.at(weights, beside[beside >= 0], parts.ravel()[beside >= 0] / factor[beside[beside >= 0]])
     return weights
 
@@ -102,12 +102,10 @@ def spots_for(cells: Cells, boxes: np.ndarray) -> tuple[Spots, csr_array]:
 
     A row gives the integral over a window, or the density at a point, whose two corners are the same.
     """
-    from ecotone.meshing.maps.coordinates import in_same_turn
-
-    centres, middle = boxes.mean(axis=1), cells.ground.in_file(*np.array(cells.raster.shape) / 2)[0]
-    boxes = boxes + (in_same_turn(centres, cells.raster.georeference.grid_crs, middle) - centres)[:, None]
+    centres = boxes.mean(axis=1)
+    boxes = boxes + (cells.in_same_turn(centres) - centres)[:, None]
     corners = boxes[:, [[0, 0], [0, 1], [1, 0], [1, 1]], [0, 1]]
-    spans = as_boxes(_places_of(cells, corners))
+    spans = as_boxes(cells.split * cells.ground.place_of(corners))
     _, skew, _, other_skew, *_ = cells.ground.transform
     is_point = (boxes[:, 0] == boxes[:, 1]).all(axis=1)
     is_upright = (boxes[:, 0] != boxes[:, 1]).all(axis=1) & (skew == other_skew == 0)
@@ -162,7 +160,7 @@ def _sampled(cells: Cells, boxes: np.ndarray, spans: np.ndarray) -> _Rule:
     counts = np.ceil(_SAMPLES_PER_CELL * (spans[:, 1] - spans[:, 0]).max(axis=1)).clip(*_SAMPLES).astype(int)
     steps, box = whole_points(np.zeros((len(boxes), 2), int), np.c_[counts, counts])
     sides = (boxes[:, 1] - boxes[:, 0]) / counts[:, None]
-    spots, kept = _at(cells, _places_of(cells, boxes[box, 0] + (steps + 0.5) * sides[box]))
+    spots, kept = _at(cells, cells.split * cells.ground.place_of(boxes[box, 0] + (steps + 0.5) * sides[box]))
     box, cell = box[kept], np.transpose(cells.places(spots.sites))
     origin, down, along = (cells.ground.in_file(*((cell + step) / cells.split).T) for step in ((0, 0), (1, 0), (0, 1)))
     cell_in_file = abs(np.linalg.det(np.stack([down - origin, along - origin], axis=1)))
@@ -175,7 +173,7 @@ def _covered(cells: Cells, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     own = np.array([[cells.rows.start, cells.columns.start], [cells.rows.stop, cells.columns.stop]])
     spans = spans.clip(*own)
     cell, box = whole_points(np.floor(spans[:, 0]).astype(int), np.ceil(spans[:, 1]).astype(int))
-    sites = _sites_at(cells, cell)
+    sites = cells.sites_at(cell)
     box, cell = box[sites >= 0], cell[sites >= 0]
     return box, sites[sites >= 0], np.maximum(cell, spans[box, 0]), np.minimum(cell + 1, spans[box, 1])
 
@@ -188,34 +186,8 @@ def _at(cells: Cells, places: np.ndarray) -> tuple[Spots, np.ndarray]:
     first, last = np.transpose([[part.start, part.stop] for part in cells.raster.land]) * cells.split
     kept = np.flatnonzero(((first - 1e-6 <= places) & (places <= last + 1e-6)).all(axis=1))
     within = np.floor(places[kept]).clip(first, last - 1).astype(int)
-    sites = _sites_at(cells, within)
+    sites = cells.sites_at(within)
     kept, within, sites = kept[sites >= 0], within[sites >= 0], sites[sites >= 0]
     offsets = (places[kept] - within - 0.5) @ _SIDES.T
     inner = within + (places[kept] - within).clip(1e-6, 1 - 1e-6)  # so that a raster is read in the same cell
     return Spots(sites, inner, offsets + (offsets**2 - 1 / 12) * (3 if cells.checking else 1)), kept
-
-
-def _places_of(cells: Cells, points: np.ndarray) -> np.ndarray:
-    """The fractional rows and columns of points in the file's coordinates."""
-    ground = cells.ground
-    a, b, c, d, e, f = ground.transform
-    pixels = np.linalg.solve([[b, a], [e, d]], (points - [c, f]).reshape(-1, 2).T)
-    within = [np.interp(at, lines, range(len(lines))) for at, lines in zip(pixels, ground.lines, strict=True)]
-    beyond = (pixels.T - pixels.T.clip(0, ground.shape)) / ground.block
-    return cells.split * (np.transpose(within) + beyond).reshape(points.shape)
-
-
-def _sites_at(cells: Cells, places: np.ndarray) -> np.ndarray:
-    """At whole rows and columns; -1 where that cell is no land of this rank's."""
-    mask, own = cells.land.mask, places - [cells.rows.start, cells.columns.start]
-    on_land = ((own >= 0) & (own < mask.shape)).all(axis=1)
-    on_land[on_land] = mask[*own[on_land].T]
-    sites = np.full(len(places), -1)
-    if on_land.any():
-        sites[on_land] = np.searchsorted(np.flatnonzero(mask), np.ravel_multi_index(own[on_land].T, mask.shape))
-    return sites
-
-
-def _frame(cells: Cells) -> np.ndarray:
-    """The row and column, among those of the whole raster, at which a framed array begins."""
-    return np.subtract((cells.rows.start, cells.columns.start), [part.start for part in cells.strip.own])

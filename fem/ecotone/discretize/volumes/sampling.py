@@ -26,9 +26,9 @@ def cell_means(model: Model, name: str, cells: Cells, releases: Iterable[Peak]) 
         cells.require_positive(np.minimum(density, other) + 1e-7 * peak, ("species", name, "initial"), zero=True)
     doubtful = abs(density - other) * cells.weights > 1e-5 * total(comm, cells.weights @ density)
     for release in releases:
-        row, column = np.floor(cells.place_of(np.array(release.centre), written=True)).astype(int)
-        near = (cells.site_at(row + i, column + j) for i in (-1, 0, 1) for j in (-1, 0, 1))
-        doubtful[[site for site in near if site is not None]] = True
+        cell = np.floor(cells.place_of(np.array(release.centre), written=True)).astype(int)
+        near = cells.sites_at(cell + np.indices((3, 3)).reshape(2, -1).T - 1)
+        doubtful[near[near >= 0]] = True
     sites = np.flatnonzero(doubtful)
     for parts in (4, 16, 64, 256):
         if not 0 < total(comm, len(sites)) * parts**2 < _MOST_SAMPLES:

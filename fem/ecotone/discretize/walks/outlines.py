@@ -37,7 +37,7 @@ def shortcuts_to(regions: Located, cells: Cells, perfect: float) -> list[Shortcu
 
 def _crossing(area: Area, cells: Cells, outside: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """What share of the way between the centres of cells of a framed array lies before the outline."""
-    corner = np.subtract((cells.rows.start, cells.columns.start), [part.start for part in cells.strip.own])
+    corner = cells.frame_start
     start, end = (np.array(np.divmod(each, cells.strip.stride)) + corner[:, None] + 0.5 for each in (outside, inside))
     share = np.full(len(outside), 0.5)
     for halving in range(2, 2 + _BISECTIONS):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ecotone.discretize.boxes import within
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.sampling import composite_rule
 from ecotone.discretize.elements.space import Space
@@ -178,7 +179,7 @@ class _Finder:
         if mistakes := list(window_mistakes(place, region, self.sites.dimension)):
             raise InputError(mistakes)
         box = np.reshape(np.array(region, float), (2, -1))
-        return Area(lambda points: ((box[0] <= points) & (points <= box[1])).all(axis=-1), box)
+        return Area(lambda points: within(points, box), box)
 
     def _in_cells(self, area: Area) -> tuple[np.ndarray, np.ndarray]:
         """The sites whose centres are in it, and those that it cuts."""

@@ -336,6 +336,11 @@ def box_corners(bounds: np.ndarray) -> np.ndarray:
     return bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
 
 
+def grid_bounds(transform: tuple[float, ...], shape: tuple[int, int]) -> np.ndarray:
+    corners = apply_affine(transform, *box_corners(np.array([(0, 0), shape[::-1]])).T)
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+
 def off_the_map(window: np.ndarray, bounds: np.ndarray) -> InputError:
     return InputError.at(
         ("landscape", "window"),

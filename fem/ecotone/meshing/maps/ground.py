@@ -58,12 +58,13 @@ class Ground:
         """The file's coordinates of places in cells."""
         return apply_affine(self.transform, *self._in_pixels(row, column)[::-1])
 
-    def place_of(self, point: np.ndarray) -> np.ndarray:
-        """The place in cells of a point in the file's coordinates."""
+    def place_of(self, points: np.ndarray) -> np.ndarray:
+        """The places in cells of points of shape (..., 2), in the file's coordinates."""
         a, b, c, d, e, f = self.transform
-        pixel = np.linalg.solve([[b, a], [e, d]], point - [c, f])
-        beyond = (pixel - pixel.clip(0, self.shape)) / self.block
-        return beyond + [np.interp(at, lines, range(len(lines))) for at, lines in zip(pixel, self.lines, strict=True)]
+        pixels = np.linalg.solve([[b, a], [e, d]], (points - [c, f]).reshape(-1, 2).T)
+        within = [np.interp(at, lines, range(len(lines))) for at, lines in zip(pixels, self.lines, strict=True)]
+        beyond = (pixels.T - pixels.T.clip(0, self.shape)) / self.block
+        return (np.transpose(within) + beyond).reshape(points.shape)
 
     def measure(self, what: Measure, rows: range, columns: range, split: int = 1) -> np.ndarray:
         """For each of the finer cells in the ranges; of shape (1, 1) if it is the same for all.

@@ -14,7 +14,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from ecotone.errors import InputError, Place, suggest
 from ecotone.meshing.georeference import Georeference, reproject
-from ecotone.meshing.maps.coordinates import apply_affine, box_corners, in_same_turn, quiet_gdal, stored_system
+from ecotone.meshing.maps.coordinates import grid_bounds, in_same_turn, quiet_gdal, stored_system
 from ecotone.meshing.maps.files import layer_source
 
 type Wanted = Literal["polygons", "lines"]
@@ -97,7 +97,8 @@ class Layer:
             moved = reproject(points, system, georeference.grid_crs)
         except InputError as error:
             raise InputError(error.located(self.place)) from None
-        return in_same_turn(moved, georeference.grid_crs, _map_bounds(georeference)[:, 0].mean())
+        middle = grid_bounds(georeference.transform, georeference.shape)[:, 0].mean()
+        return in_same_turn(moved, georeference.grid_crs, middle)
 
     def polygons_on(self, georeference: Georeference | None, shapes: np.ndarray, *, bend: bool) -> np.ndarray:
         """The valid area of each feature, in the coordinates of the map's file. It is empty if there is none.
@@ -199,13 +200,8 @@ def _why_unreadable(file: Path, place: Place) -> str:
     return "is damaged. Download or export it again."
 
 
-def _map_bounds(georeference: Georeference) -> np.ndarray:
-    corners = apply_affine(georeference.transform, *box_corners(np.array([(0, 0), georeference.shape[::-1]])).T)
-    return np.array([corners.min(axis=0), corners.max(axis=0)])
-
-
 def _meets(points: np.ndarray, georeference: Georeference) -> bool:
     """Whether the box round some points meets the map's."""
     points = points[np.isfinite(points).all(axis=1)]
-    low, high = _map_bounds(georeference)
+    low, high = grid_bounds(georeference.transform, georeference.shape)
     return bool(len(points) and (points.max(axis=0) >= low).all() and (points.min(axis=0) <= high).all())

@@ -23,6 +23,7 @@ from ecotone.meshing.maps.coordinates import (
     choose_frame,
     describe_box,
     full_turn,
+    grid_bounds,
     in_expressions,
     in_same_turn,
     off_the_map,
@@ -71,7 +72,7 @@ class RasterMap:
                     raise InputError.at(
                         ("landscape", key), f"is for polygons, and {landscape.file.name} holds none. Remove it."
                     )
-            whole = _bounds(raster.transform, raster.shape)
+            whole = grid_bounds(raster.transform, raster.shape)
             stored = raster.crs.to_wkt() if raster.crs else None
             self.band, self._extent = self._band(raster, landscape.layer), _extent(raster, landscape.crs or stored)
             self._box: np.ndarray | None = None
@@ -80,7 +81,7 @@ class RasterMap:
             c, f = apply_affine(raster.transform, self.window.col_off, self.window.row_off).tolist()
         self._labels, self._fills = raster_labels(landscape), np.zeros(0)
         shape, transform = (int(self.window.height), int(self.window.width)), (a, b, c, d, e, f)
-        frame = choose_frame(stored, landscape.crs, _bounds(transform, shape), whole)
+        frame = choose_frame(stored, landscape.crs, grid_bounds(transform, shape), whole)
         self.ground = Ground(frame, transform, shape)
         self.block = self._block(shape, float(landscape.simplify))
         self.ground = replace(self.ground, block=self.block)
@@ -318,7 +319,7 @@ class RasterMap:
 
     @property
     def remedies(self) -> str:
-        box = describe_box(_bounds(self.ground.transform, self.ground.shape))
+        box = describe_box(grid_bounds(self.ground.transform, self.ground.shape))
         return f"Set a `window` within {box}, coarsen it with `simplify`, or run with more memory or on more machines."
 
     def _band(self, raster: DatasetReader, layer: str | int | None) -> int:
@@ -332,7 +333,10 @@ class RasterMap:
             self.notes.append("The raster is not georeferenced, so x and y count its columns and rows.")
         if landscape.window is None:
             return Window(0, 0, raster.width, raster.height)
-        written, bounds = np.array(landscape.window, dtype=float).reshape(2, 2), _bounds(raster.transform, raster.shape)
+        written, bounds = (
+            np.array(landscape.window, dtype=float).reshape(2, 2),
+            grid_bounds(raster.transform, raster.shape),
+        )
         box = in_same_turn(written, system, bounds[:, 0].mean(), together=True)
         places = apply_affine(~raster.transform, *box_corners(box).T)
         wanted = np.array([places.min(axis=0), places.max(axis=0)])
@@ -364,11 +368,6 @@ class RasterMap:
                 f"simplify = {simplify:g} changed nothing: it is under two cells of {min(height, width):g}."
             )
         return rows, columns
-
-
-def _bounds(transform: tuple[float, ...], shape: tuple[int, int]) -> np.ndarray:
-    corners = apply_affine(transform, *box_corners(np.array([(0, 0), shape[::-1]])).T)
-    return np.array([corners.min(axis=0), corners.max(axis=0)])
 
 
 def _extent(raster: DatasetReader, system: str | int | None) -> np.ndarray:

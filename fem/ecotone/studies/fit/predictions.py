@@ -134,9 +134,9 @@ class Predictor:
 
     def _head_factors(self, expression: str) -> np.ndarray:
         """For each place. A window's integral is counted in individuals, as every total is."""
-        windows, known = are_windows(self.anchor.sites, self.all), self.level.head_factors
-        if not (known and windows.any()):
-            return np.ones(len(windows))
+        known = self.level.head_factors
+        if not known or not (windows := are_windows(self.anchor.sites, self.all)).any():
+            return np.ones(len(self.all.places))
         species = Observer([self.anchor], expression).used & self.level.model.species.keys()
         factors = {known.get(name, 1.0) for name in species or self.level.model.species}
         if len(factors) > 1:

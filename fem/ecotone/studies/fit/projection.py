@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecotone.discretize.elements.reaches import NEAR
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites
 from ecotone.errors import InputError
@@ -11,7 +12,6 @@ from ecotone.meshing.georeference import Georeference
 from ecotone.studies.fit.observations import Observations
 
 _MOST_TURN = 0.05  # of a window's shorter side: how far its corners may move to set it upright on the map
-_RIVER_MARGIN = 0.02  # of its extent, as far as a point may lie from a river
 
 
 def may_be_foreign(observations: Observations, crs: str | int | None) -> bool:
@@ -51,7 +51,7 @@ def _where_on_earth(sites: Sites, bounds: np.ndarray) -> tuple[Georeference | No
     if channels is None:
         return sites.georeference, bounds
     points = np.concatenate(channels.courses)
-    margin = _RIVER_MARGIN * np.ptp(points, axis=0).max()
+    margin = NEAR * channels.extent
     file, mesh = channels.systems
     return Georeference(mesh, file), np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 

@@ -99,10 +99,11 @@ class _Simulation:
         species = self.discrete.model.species
         found = resting_densities(self.level, self.view, [name for name in species if species[name].starts_steady])
         densities = {name: density.clip(0) for name, density in found.items()}
+        if len(densities) < len(species):
+            self.unresolved = missed_release(self.discrete)
         for name in species:
             if name not in densities:
                 densities[name], resolved = self.discrete.initial_density(name)
-                self.unresolved = self.unresolved or missed_release(self.discrete)
                 if not resolved:
                     self.unresolved = f"the mesh does not resolve the peak of {name}'s initial density"
                 if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
