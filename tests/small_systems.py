@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ecotone.errors import ComputationError
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 from ecotone.stencil.operator import Links, Stencil, StencilOperator
 from ecotone.stencil.strips import Land, Strip
 

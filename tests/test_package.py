@@ -16,15 +16,15 @@ import pytest
 import ecotone
 from commands import ROOT, on_a_line, summary, written
 from commands import ecotone as command
+from ecotone.model.questions.study import Study
 from ecotone.model.records import hints
-from ecotone.model.studies import Study
 
 TOY = '''"""How far an individual strays before it reacts."""
 
 from dataclasses import dataclass
 
 from ecotone.model.records import Positive
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
 from ecotone.results.result import Key, Result
 from ecotone.studies.common import function
 
@@ -41,7 +41,7 @@ class Reach(Study[ReachResult]):
     time: Positive = 1.0
 
     def measure(self, level):
-        from ecotone.analysis.level import Measurement
+        from ecotone.accuracy.level import Measurement
 
         discrete = level.view().discrete
         return Measurement(discrete, {"distance": float(self.time * discrete.scales.diffusion["u"].min()) ** 0.5})

@@ -16,12 +16,12 @@ import pytest
 
 import ecotone as e
 from commands import ecotone, kill, on_a_line, started, wait_for, written
-from ecotone.analysis.level import gist
+from ecotone.accuracy.level import gist
 from ecotone.cli import doctor
-from ecotone.model.expressions import as_text, compiled, derivative
-from ecotone.model.noise import noise
-from ecotone.model.parsing import parse, symbol
-from ecotone.model.studies import Study
+from ecotone.model.expressions.algebra import as_text, compiled, derivative
+from ecotone.model.expressions.noise import noise
+from ecotone.model.expressions.parsing import parse, symbol
+from ecotone.model.questions.study import Study
 from ecotone.output.storage import lock
 from ecotone.output.storage.folder import Folder
 from ecotone.results.result import result_keys

@@ -15,7 +15,8 @@ from ecotone_mpi import choose_transport
 # ruff: noqa: F401
 if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API reference, and read below.
     from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
-    from ecotone.model.landscapes import (
+    from ecotone.model.expressions.scope import Raster
+    from ecotone.model.landscapes.kinds import (
         Corridor,
         Line,
         Map,
@@ -28,14 +29,13 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
         Shape,
         ValueRange,
     )
+    from ecotone.model.landscapes.parcels import Parcel, Parcels
+    from ecotone.model.landscapes.regions import Patches, Polygons
+    from ecotone.model.landscapes.rivers import Reach, River
     from ecotone.model.model import Model
-    from ecotone.model.parcels import Parcel, Parcels
-    from ecotone.model.regions import Patches, Polygons
-    from ecotone.model.rivers import Reach, River
-    from ecotone.model.scope import Raster
+    from ecotone.model.questions.study import Numerics, Range
     from ecotone.model.seasons import Season
-    from ecotone.model.species import Edge, Leak, Migration, Species, Taxis
-    from ecotone.model.studies import Numerics, Range
+    from ecotone.model.species.keys import Edge, Leak, Migration, Species, Taxis
     from ecotone.model.units import Units
     from ecotone.results.fields import Fields
     from ecotone.results.result import Result

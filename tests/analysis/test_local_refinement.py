@@ -10,12 +10,13 @@ from scipy.special import j0, j1, jv, k0, k1
 
 import ecotone as e
 from commands import ROOT, ecotone, summary, written
-from ecotone.analysis import adaptation
-from ecotone.meshing import build, subdivision
-from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.coarse_mesh import Fineness
+from ecotone.accuracy import adaptation
+from ecotone.meshing import build
+from ecotone.meshing.core import subdivision
+from ecotone.meshing.core.areas import habitat_areas
+from ecotone.meshing.core.coarse_mesh import Fineness
+from ecotone.meshing.core.subdivision import refined
 from ecotone.meshing.maps import polygons
-from ecotone.meshing.subdivision import refined
 from ecotone.scenario.reading import load
 
 D_IN, D_OUT, AFFINITY, DEATH = 2e4, 6e4, 3, 0.8

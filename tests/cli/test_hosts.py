@@ -135,7 +135,7 @@ def test_doctor_fills_the_cache_for_hosts_with_no_compiler(tmp_path):
 
 COUNTS_MARCHES = """
 import atexit, os
-from ecotone.analysis import communities
+from ecotone.dynamics.attractors import steady as communities
 settle, marches = communities.settle, []
 communities.settle = lambda system, *rest: marches.append(system.comm.size) or settle(system, *rest)
 atexit.register(lambda: os.write(2, f"marched on {marches}".encode()))

@@ -12,7 +12,7 @@ import ecotone as api
 import every_study
 from commands import PATIENCE, ROOT, summary, wait_for, wait_until, written
 from ecotone.cache import cache_folder
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
 from ecotone.results.paths import leaves
 from namespaces import two_hosts
 from rasters import ragged, saved

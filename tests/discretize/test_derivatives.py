@@ -13,7 +13,7 @@ from ecotone.discretize import derivatives
 from ecotone.discretize.derivatives import stepped
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import Pass
-from ecotone.model.tangents import STEP, slope_of
+from ecotone.model.expressions.tangents import STEP, slope_of
 from meshing.test_barriers import land
 from rasters import ragged, saved
 

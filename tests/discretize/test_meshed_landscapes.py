@@ -15,7 +15,7 @@ import ecotone as e
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import InputError
 from ecotone.meshing.gmsh_session import gmsh_session, set_options
-from ecotone.model.studies import Numerics
+from ecotone.model.questions.study import Numerics
 
 MEADOW = """
 Point(1) = {0, 0, 0}; Point(2) = {3, 0, 0}; Point(3) = {3, 2, 0}; Point(4) = {0, 2, 0};

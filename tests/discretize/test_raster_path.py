@@ -20,8 +20,8 @@ from commands import ecotone, started, summary, wait_for, written
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.model import memory
-from ecotone.solvers.linear import Settings
-from ecotone.solvers.matrix_free import StencilSolver
+from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.linear.stencil import StencilSolver
 from rasters import ELEMENTS, GRID, RATES, VOLUMES, holds, on, ragged, saved
 
 

@@ -14,7 +14,7 @@ import ecotone as e
 from commands import ecotone, summary, written
 from ecotone.errors import InputError
 from ecotone.meshing import build
-from ecotone.meshing.coarse_mesh import Fineness
+from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.maps import polygons
 
 CORNER = np.array([5e5, 55e5])

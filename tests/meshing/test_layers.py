@@ -13,9 +13,9 @@ from ecotone.meshing.maps import survey_map
 from ecotone.meshing.maps.barriers import read_barriers
 from ecotone.meshing.maps.regions import read_regions
 from ecotone.meshing.parcels.shapes import from_layer
-from ecotone.meshing.rivers import channels_of
-from ecotone.model.parcels import Parcels
-from ecotone.model.regions import Polygons
+from ecotone.meshing.rivers.reaches import channels_of
+from ecotone.model.landscapes.parcels import Parcels
+from ecotone.model.landscapes.regions import Polygons
 from gis import ORIGIN, UTM, geojson, placed
 from rasters import saved
 

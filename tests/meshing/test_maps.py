@@ -17,12 +17,12 @@ from rasterio.transform import Affine
 from shapely import Polygon, box
 
 from ecotone.errors import InputError, OutputError
-from ecotone.meshing.cells import quadrilateral_jacobians, triangle_jacobians
-from ecotone.meshing.coarse_mesh import Fineness
+from ecotone.meshing.core.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.maps import mesh_map, survey_map
 from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
-from ecotone.model.landscapes import Map
+from ecotone.model.landscapes.kinds import Map
 
 ROOT = Path(__file__).parents[2]
 REAL = Path(__file__).parents[3] / "shared" / "landscapes"

@@ -7,9 +7,10 @@ import ecotone as e
 from commands import ROOT, ecotone, written
 from ecotone.cli.export import export_mesh
 from ecotone.errors import InputError
-from ecotone.meshing import build, transfinite
-from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.coarse_mesh import Fineness
+from ecotone.meshing import build
+from ecotone.meshing.core.areas import habitat_areas
+from ecotone.meshing.core.coarse_mesh import Fineness
+from ecotone.meshing.shapes import transfinite
 from ecotone.scenario.reading import load
 
 PATCHES = [{"habitat": "good", "length": 1.5}, {"habitat": "poor", "length": 1}]

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from ecotone.errors import InputError
-from ecotone.meshing.cells import quadrilateral_jacobians, triangle_jacobians
-from ecotone.meshing.coarse_mesh import Fineness
-from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
-from ecotone.model.landscapes import Mesh
+from ecotone.meshing.core.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.core.coarse_mesh import Fineness
+from ecotone.meshing.files.mesh_files import read_mesh_file, survey_mesh_file
+from ecotone.model.landscapes.kinds import Mesh
 
 RESERVE = Path(__file__).parents[2] / "meshes" / "reserve.geo"
 SHAPES = """

@@ -6,8 +6,8 @@ import pytest
 import ecotone as e
 from commands import ROOT, ecotone, summary, written
 from ecotone.meshing import build
-from ecotone.meshing.coarse_mesh import Fineness
-from ecotone.meshing.pieces import piece_of
+from ecotone.meshing.core.coarse_mesh import Fineness
+from ecotone.meshing.core.pieces import piece_of
 from ecotone.results.paths import leaves
 
 WOODLAND = {

@@ -8,7 +8,7 @@ import shapely
 from scipy.optimize import brentq
 
 import ecotone as e
-from ecotone.meshing.rivers import channels_of
+from ecotone.meshing.rivers.reaches import channels_of
 from gis import geojson
 
 STEM, BRANCH = [(0, 3000), (0, 0)], [(800, 2600), (0, 2000)]

@@ -14,7 +14,7 @@ from shapely import MultiPolygon, box
 
 import ecotone as e
 from ecotone.meshing.build import coarse_mesh
-from ecotone.meshing.coarse_mesh import Fineness
+from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.maps import survey_map
 from ecotone.meshing.maps.geotiff import grid_points
 from ecotone.meshing.maps.sampling import raster_range, sample_raster

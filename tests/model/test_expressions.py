@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from chance import REPEATABLE, within_cpu_seconds
 from ecotone import InputError
-from ecotone.model.expressions import as_text, compiled, derivative
-from ecotone.model.parsing import parse, symbol
+from ecotone.model.expressions.algebra import as_text, compiled, derivative
+from ecotone.model.expressions.parsing import parse, symbol
 
 AT = dict(zip("uv", np.random.default_rng(1).uniform(0.2, 2, (2, 9)), strict=True))
 

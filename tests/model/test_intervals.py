@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ecotone.model.expressions import compiled
-from ecotone.model.intervals import enclosure
-from ecotone.model.parsing import parse
+from ecotone.model.expressions.algebra import compiled
+from ecotone.model.expressions.intervals import enclosure
+from ecotone.model.expressions.parsing import parse
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from pyproj import CRS, Geod
 import synthetic_results as synthetic
 from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
-from ecotone.model.figures import Figure
+from ecotone.model.questions.figures import Figure
 from ecotone.output.data import gathering
 from ecotone.output.figures import pictures, style
 from ecotone.output.figures.composite import draw_figure

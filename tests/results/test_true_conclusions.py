@@ -11,8 +11,8 @@ from scipy.special import j0, j1, k0, k1
 
 import ecotone as e
 from commands import on_a_line, written
-from ecotone.analysis.balance import require_steady
 from ecotone.discretize.discretiser import Discretiser
+from ecotone.dynamics.attractors.balance import require_steady
 from ecotone.errors import Unresolved
 from rasters import GRID, saved
 

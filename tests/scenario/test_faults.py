@@ -62,7 +62,7 @@ def test_a_fault_ends_every_rank_with_status_1(tmp_path, fault, distribute):
 
 BUG_ON_RANK_1 = """
 from mpi4py import MPI
-from ecotone.solvers.stepping import Stepper
+from ecotone.solvers.time.stepper import Stepper
 if MPI.COMM_WORLD.rank == 1:
     Stepper.step = lambda *_: {}["a bug"]
 """

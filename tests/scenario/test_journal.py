@@ -11,7 +11,7 @@ import every_study
 from commands import PATIENCE, ROOT, ecotone, on_a_line, started, summary, written
 from ecotone.output.storage.journal import Journal
 from ecotone.results.paths import leaves
-from ecotone.solvers.matrix_free import StencilSolver
+from ecotone.solvers.linear.stencil import StencilSolver
 
 slow = pytest.mark.slow
 

@@ -110,7 +110,7 @@ def until_it_says(process, words):
 AWAITS_SIGNALS = f"""
 import itertools, signal, sys, time
 from ecotone.scenario import supervision
-from ecotone.solvers.stepping import Stepper
+from ecotone.solvers.time.stepper import Stepper
 signal.alarm({PATIENCE})
 requests, steps, step = supervision.Requests(), itertools.count(1), Stepper.step
 supervision.Requests = lambda: requests

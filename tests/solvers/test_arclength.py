@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from ecotone.solvers.arclength import Branch
-from ecotone.solvers.linear import Settings
+from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.nonlinear.arclength import Branch
 from small_systems import SmallSystem
 
 

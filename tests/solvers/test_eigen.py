@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from ecotone.solvers.eigen import nearest, perron, principal, rightmost
-from ecotone.solvers.linear import Settings
+from ecotone.solvers.eigen.spectrum import nearest, perron, principal, rightmost
+from ecotone.solvers.linear.assembled import Settings
 from small_systems import chain, operator, uneven
 
 SIZES = pytest.mark.parametrize("size", [20, 130])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ecotone.errors import InputError
-from ecotone.solvers.linear import Diverged, Settings, ShiftedSolver
+from ecotone.solvers.linear.assembled import Diverged, Settings, ShiftedSolver
 from small_systems import chain, operator, uneven
 
 CASES = {

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from ecotone.solvers.linear import Settings
-from ecotone.solvers.newton import newton
+from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.nonlinear.newton import newton
 from small_systems import SmallSystem, brusselator, chain, uneven
 
 

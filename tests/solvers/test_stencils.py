@@ -7,9 +7,10 @@ from rasterio.transform import Affine
 from scipy.optimize import brentq
 
 import ecotone as e
+from ecotone.dynamics.attractors import settling
 from ecotone.errors import ComputationError
-from ecotone.solvers import eigen, settling
-from ecotone.solvers.matrix_free import StencilSolver
+from ecotone.solvers.eigen import spectrum as eigen
+from ecotone.solvers.linear.stencil import StencilSolver
 
 VOLUMES = e.Numerics(scheme="volumes")
 

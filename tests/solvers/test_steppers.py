@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from ecotone.errors import ComputationError
-from ecotone.solvers.imex import Imex
-from ecotone.solvers.linear import Settings
-from ecotone.solvers.stepping import Stepper
-from ecotone.solvers.stiff import Implicit
-from ecotone.solvers.variable_steps import VariableSteps
+from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.time.implicit import Implicit
+from ecotone.solvers.time.sbdf import Imex
+from ecotone.solvers.time.step_control import VariableSteps
+from ecotone.solvers.time.stepper import Stepper
 from small_systems import SmallSystem, chain, uneven
 
 SITES, END = 5, 6.0
@@ -111,7 +111,7 @@ def test_only_stiff_reactions_turn_the_steps_implicit(stiff, matrix_free):
 @pytest.mark.parametrize(("crowding", "matrix_free"), [(0.2, False), (0.2, True), (3e4, False)])
 def test_a_snapshot_goes_on_as_the_run_would_have(crowding, matrix_free, monkeypatch):
     # A snapshot does not hold a stencil's stale preconditioner, on which its inexact solves depend slightly.
-    monkeypatch.setattr("ecotone.solvers.matrix_free._SHIFT_DRIFT", 1.0)
+    monkeypatch.setattr("ecotone.solvers.linear.stencil._SHIFT_DRIFT", 1.0)
     system = manufactured(crowding, matrix_free)
     first, second = (Stepper(system, Settings(), tolerance=1e-4, span=END) for _ in range(2))
     follow(started(first), 1.0)

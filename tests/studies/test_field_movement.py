@@ -107,7 +107,7 @@ def test_a_fit_finds_a_diffusion_that_rises_with_density(tmp_path, monkeypatch):
     exact = (1 + 2 * 0.2 * time) ** (-1 / 3) * (9 - x**2 / (1 + 2 * 0.2 * time) ** (2 / 3)) / 9
     wide = {"kind": "line", "patches": [{"habitat": "a", "length": 4}]}
     asked = model(wide, {"c": 0.9}, diffusion="c * u", initial="max(0, 1 - x^2 / 9)")
-    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    monkeypatch.setattr("ecotone.studies.fit.forward.predictions.Predictor._plain", None)  # so no central differences
     found = recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"c": 0.6})
     cube, inner = 1 + 0.4 * time, x**2 / (1 + 0.4 * time) ** (2 / 3)
     slopes = 2 * time / 3 / cube * (2 * inner / 3 / (9 - inner) - 1 / 3)  # of log u by c
@@ -131,8 +131,8 @@ def test_a_fit_counts_the_fish_in_stretches_of_a_river(tmp_path):
 @pytest.mark.parametrize("dense_below", [260, 0])
 def test_a_fit_finds_a_birth_pulse_and_a_winters_movement(tmp_path, monkeypatch, dense_below):
     """A cosine on a uniform density. Both are multiplied each spring, and only the cosine fades, in winter."""
-    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
-    monkeypatch.setattr("ecotone.studies.fit.variants._DENSE_BELOW", dense_below)
+    monkeypatch.setattr("ecotone.studies.fit.forward.predictions.Predictor._plain", None)  # so no central differences
+    monkeypatch.setattr("ecotone.studies.fit.forward.tangents._DENSE_BELOW", dense_below)
     seasons = [
         e.Season(duration=0.4, pulse={"u": "R * u"}, set={"D": 0.1, "q": 0.9}),
         e.Season(duration=0.6, set={"D": "winter", "q": 0.5}),

@@ -58,7 +58,7 @@ def test_walks_on_a_ragged_map_with_an_island(tmp_path):
 
 # No solve may take more than these iterations, or turn to algebraic multigrid.
 BRIEF_SOLVES = """
-from ecotone.solvers.matrix_free import StencilSolver
+from ecotone.solvers.linear.stencil import StencilSolver
 StencilSolver._patience = lambda *_: 30
 del StencilSolver._turn_algebraic
 """

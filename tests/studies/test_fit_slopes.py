@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ecotone as e
-from ecotone.studies.fit.predictions import Predictor
+from ecotone.studies.fit.forward.predictions import Predictor
 from fits import table
 
 TIME, X = (each.ravel() for each in np.meshgrid([0.5, 1, 1.3, 2.6], [0.2, 1.1, 2.6]))
@@ -50,7 +50,7 @@ def test_a_cull_of_unknown_start_that_ends_on_the_day_of_a_count(dense_below, tm
     def exact(diffusion, m, start):
         return wave(0.3 * TIME - m * (TIME.clip(start, 1.3) - start), diffusion * TIME)
 
-    monkeypatch.setattr("ecotone.studies.fit.variants._DENSE_BELOW", dense_below)
+    monkeypatch.setattr("ecotone.studies.fit.forward.tangents._DENSE_BELOW", dense_below)
     asked = model("D", "(0.3 - m * (t > start) * (t <= 1.3)) * u", {"D": 0.4, "m": 1.7, "start": 0.72})
     agrees(asked, exact, tmp_path, monkeypatch)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import ecotone as e
-from ecotone.studies.fit.likelihood import Box
+from ecotone.studies.fit.inference.likelihood import Box
 from fits import CASES, cosine, cosine_counts, reference_fit, table
 from passages import raster
 
@@ -110,9 +110,9 @@ def test_dense_steps_give_what_sparse_ones_do(growth, supply, tmp_path, monkeypa
     counts = [np.ravel([run.probes[name][each] for name in probes]).clip(0) * 20 // 1 for each in "uv"]
     keys = {"data": table(tmp_path, ["time", "x", "m", "n"], np.c_[time, x, *counts].tolist()), "noise": "poisson"}
     keys |= {"observe": {"m": "20 * u", "n": "20 * v"}, "unknowns": {"D": [0.1, 2], "r": [0.1, 2], "p": [0.1, 0.9]}}
-    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    monkeypatch.setattr("ecotone.studies.fit.forward.predictions.Predictor._plain", None)  # so no central differences
     dense = e.fit(model, **keys, starts=1)
-    monkeypatch.setattr("ecotone.studies.fit.variants._DENSE_BELOW", 0)
+    monkeypatch.setattr("ecotone.studies.fit.forward.tangents._DENSE_BELOW", 0)
     sparse = e.fit(model, **keys, starts=1)
     assert dense.estimate == pytest.approx(truth, rel=0.02)
     assert dense.estimate == pytest.approx(sparse.estimate, rel=1e-7)
@@ -211,7 +211,7 @@ def test_a_seasonal_fit_has_the_errors_of_its_closed_form(start, tmp_path, monke
         return -stats.poisson(mean(values)).logpmf(seen).sum()
 
     seen = np.random.default_rng(0).poisson(mean([5, 0.9]))
-    monkeypatch.setattr("ecotone.studies.fit.predictions.Predictor._plain", None)  # so no central differences
+    monkeypatch.setattr("ecotone.studies.fit.forward.predictions.Predictor._plain", None)  # so no central differences
     data = table(tmp_path, ["time", "patch", "n"], [[t, "a", n] for t, n in zip(times, seen, strict=True)])
     unknowns = {"R": [4, 9], "m": [0.1, 1.2]}
     found = e.fit(model, data=data, observe={"n": "10 * u"}, noise="poisson", unknowns=unknowns, starts=1)

@@ -157,7 +157,7 @@ def test_the_highest_of_many_peaks_is_found(tmp_path):
 
 
 def test_a_search_that_ends_before_it_finds_its_peak_again_has_not_converged(tmp_path, monkeypatch):
-    monkeypatch.setattr("ecotone.studies.fit.peaks._MOST_ROUNDS", 1)
+    monkeypatch.setattr("ecotone.studies.fit.inference.peaks._MOST_ROUNDS", 1)
     found = waves(tmp_path, 4)
     assert not found.converged and "may have missed the highest" in found.warnings[-1]
 

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 import synthetic_results as synthetic
 from ecotone.errors import InputError
-from ecotone.model.figures import Figure
+from ecotone.model.questions.figures import Figure
 from ecotone.output.figures import style
 from ecotone.output.figures.composite import draw_figure
 from ecotone.output.figures.defaults import default_figures

@@ -139,7 +139,7 @@ def test_a_finer_level_starts_from_the_coarser_steady_state_and_finds_the_same(m
     crowded = replace(model.species["u"], reaction={"good": "u * (0.5 - 1.3 * u)", "matrix": "-0.8 * u"})
     model, options = replace(model, species={"u": crowded}), {"numerics": {"tolerance": 0.03}}
     carried = e.steady(model, **options)
-    monkeypatch.setattr("ecotone.analysis.communities.transferred", lambda *_: None)
+    monkeypatch.setattr("ecotone.dynamics.attractors.steady.transferred", lambda *_: None)
     assert carried.total == pytest.approx(e.steady(model, **options).total, rel=1e-8)
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ecotone.analysis.estimates import combined
+from ecotone.accuracy.estimate import combined
 from ecotone.results.paths import Summary, entry, error_of, is_number
 from ecotone.results.result import Key, Result, headline_paths, type_of
 

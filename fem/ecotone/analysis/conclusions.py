@@ -5,9 +5,9 @@ from collections import Counter
 from itertools import groupby
 
 from ecotone.analysis.comparison import AGREEMENT, widest_gap
-from ecotone.model.influence import affects
 from ecotone.model.model import Model
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
+from ecotone.model.species.influence import affects
 from ecotone.results.paths import Summary, entry, is_number
 from ecotone.results.result import derived_names, headline_paths, own, type_of
 from ecotone.results.sweeps import Sweep

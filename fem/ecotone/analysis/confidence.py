@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.estimates import is_number
+from ecotone.accuracy.estimate import is_number
 from ecotone.errors import ComputationError, InputError
 from ecotone.results.paths import Summary
 from ecotone.results.result import Result

@@ -8,9 +8,9 @@ import numpy as np
 import sympy
 
 from ecotone.errors import InputError, Place, suggest
-from ecotone.model.expressions import as_text, compiled, symbols_in
+from ecotone.model.expressions.algebra import as_text, compiled, symbols_in
+from ecotone.model.expressions.parsing import canonical, parse
 from ecotone.model.model import Model
-from ecotone.model.parsing import canonical, parse
 from ecotone.results.paths import leaves
 from ecotone.results.result import Result, result_keys
 

@@ -6,17 +6,17 @@ from dataclasses import astuple, dataclass, replace
 
 from mpi4py import MPI
 
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.monitor import Entry, WithinSweep
 from ecotone.analysis.derived import value_of
-from ecotone.analysis.level import Level
-from ecotone.analysis.monitor import Entry, WithinSweep
 from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import on_volumes
 from ecotone.errors import ComputationError, InputError, Mistake, Place
-from ecotone.model.expressions import symbols_in
+from ecotone.model.expressions.algebra import symbols_in
+from ecotone.model.expressions.parsing import parse
 from ecotone.model.model import Model
-from ecotone.model.parsing import parse
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
 from ecotone.parallel import on_root, shared_out
 from ecotone.results.result import Result
 from ecotone.trees import Tree

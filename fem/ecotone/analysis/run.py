@@ -5,27 +5,27 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ecotone.analysis.bracketing import Outgrown, bracket
+from ecotone.accuracy.cell_ladder import Outgrown, bracket
+from ecotone.accuracy.flattening import with_flattening_error
+from ecotone.accuracy.level import Level, Starts, units_on
+from ecotone.accuracy.mesh_ladder import refine
+from ecotone.accuracy.monitor import Monitor, WithinSweep
 from ecotone.analysis.comparison import compared
 from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
 from ecotone.analysis.derived import Poles, with_derived
-from ecotone.analysis.flattening import with_flattening_error
-from ecotone.analysis.level import Level, Starts, units_on
-from ecotone.analysis.monitor import Monitor, WithinSweep
-from ecotone.analysis.refinement import refine
 from ecotone.analysis.sweeps import sweep
-from ecotone.analysis.walks import cut_raster
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.volumes.schemes import cell_count, on_volumes
+from ecotone.dynamics.walks import cut_raster
 from ecotone.errors import InputError
 from ecotone.model.model import Model
-from ecotone.model.observed import with_initial
+from ecotone.model.questions.checks import study_mistakes
+from ecotone.model.questions.observed import with_initial
+from ecotone.model.questions.study import Study
+from ecotone.model.questions.using import initial_mistakes
 from ecotone.model.records import EMPTY
-from ecotone.model.studies import Study
-from ecotone.model.study_checks import study_mistakes
-from ecotone.model.using import initial_mistakes
 from ecotone.parallel import Comm, on_root
 from ecotone.results.head_counts import counted, head_factors
 from ecotone.results.paths import Summary

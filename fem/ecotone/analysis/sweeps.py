@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 
 from mpi4py import MPI
 
-from ecotone.analysis.level import gist
-from ecotone.analysis.monitor import Monitor
+from ecotone.accuracy.level import gist
+from ecotone.accuracy.monitor import Monitor
 from ecotone.errors import EcotoneError, InputError, Interrupted, OutputError
-from ecotone.model.studies import Range, Study
+from ecotone.model.questions.study import Range, Study
 from ecotone.parallel import Comm, abort, together
 from ecotone.results.result import Result, result_type
 from ecotone.trees import Tree

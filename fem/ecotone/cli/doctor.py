@@ -114,8 +114,8 @@ def examine_job(*, forms: bool = False) -> Iterator[Line]:
     """The hosts that a launcher has started this on. Collective; ends the job if they cannot exchange messages."""
     from mpi4py import MPI
 
-    from ecotone.analysis.hosts import allowance_of, hosts_without, named
     from ecotone.cli.exchanges import try_exchanges
+    from ecotone.hosts import allowance_of, hosts_without, named
     from ecotone.parallel import hosts
 
     world = MPI.COMM_WORLD

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecotone.discretize.system import System
 from ecotone.errors import InputError
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 from ecotone.stencil.operator import StencilOperator
 
 _KEPT_UNKNOWNS = 200_000  # over all the times that are remembered

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 
 from ecotone.discretize.system import System
 from ecotone.parallel import summed
-from ecotone.sparse import Held, Operator
+from ecotone.solvers.operators.assembled import Held, Operator
 
 _ROUNDING = 1e-10
 _DECADES = 6

@@ -6,8 +6,8 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
+from ecotone.model.expressions.scope import Raster
 from ecotone.model.model import Model
-from ecotone.model.scope import Raster
 
 _UNREMARKED = 0.5  # degrees
 

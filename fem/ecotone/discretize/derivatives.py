@@ -15,8 +15,8 @@ from ecotone.discretize.scales.steps import coefficients_of, comparisons
 from ecotone.discretize.sites import Sites
 from ecotone.errors import ComputationError, InputError
 from ecotone.meshing import build
+from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.model.model import Model
-from ecotone.model.tangents import STEP, slope_of
 from ecotone.parallel import on_root
 
 # The relative change of a length over which the mesh's velocity is taken, where rounding and curvature cost alike.

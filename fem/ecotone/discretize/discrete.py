@@ -23,9 +23,9 @@ from ecotone.discretize.volumes.movement import moving_between_cells
 from ecotone.discretize.volumes.sampling import cell_means
 from ecotone.discretize.volumes.system import CellSystem
 from ecotone.errors import InputError
+from ecotone.model.expressions.scope import SPACE
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE
-from ecotone.model.species import ByHabitat
+from ecotone.model.species.keys import ByHabitat
 from ecotone.parallel import together
 
 

@@ -13,12 +13,12 @@ from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.errors import InputError
 from ecotone.meshing import build
-from ecotone.meshing.coarse_mesh import CoarseMesh
-from ecotone.meshing.pieces import scattered
+from ecotone.meshing.core.coarse_mesh import CoarseMesh
+from ecotone.meshing.core.pieces import scattered
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes import Landscape
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.model import Model
-from ecotone.model.studies import Numerics
+from ecotone.model.questions.study import Numerics
 from ecotone.parallel import Comm, on_root, together
 
 _KEPT_SPACES = 12

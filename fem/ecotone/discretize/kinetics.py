@@ -8,13 +8,13 @@ import sympy
 
 from ecotone.discretize.scales.steps import steps_in
 from ecotone.discretize.sites import Sites
-from ecotone.model.expressions import TIME, at_zero, derivative, is_quadratic, symbols_in
-from ecotone.model.functions import COMPARISONS, where
+from ecotone.model.expressions.algebra import TIME, at_zero, derivative, is_quadratic, symbols_in
+from ecotone.model.expressions.functions import COMPARISONS, where
+from ecotone.model.expressions.parsing import symbol
+from ecotone.model.expressions.scope import DYNAMIC
+from ecotone.model.expressions.tangents import by_parts
 from ecotone.model.model import Model
-from ecotone.model.parsing import symbol
-from ecotone.model.scope import DYNAMIC
-from ecotone.model.species import ByHabitat
-from ecotone.model.tangents import by_parts
+from ecotone.model.species.keys import ByHabitat
 
 # A species' reaction, or its derivative with respect to a second species.
 type Term = tuple[str] | tuple[str, str]

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.population import Population
 from ecotone.errors import ComputationError, InputError, Place
-from ecotone.model.parsing import symbol
+from ecotone.model.expressions.parsing import symbol
 from ecotone.parallel import anywhere, largest
 
 

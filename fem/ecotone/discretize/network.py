@@ -7,7 +7,7 @@ import numpy as np
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
-from ecotone.model.landscapes import Network
+from ecotone.model.landscapes.kinds import Network
 from ecotone.model.model import Model
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.model.tangents import by_parts
+from ecotone.model.expressions.tangents import by_parts
 from ecotone.parallel import Comm
 
 

@@ -12,7 +12,7 @@ from ecotone.discretize.elements.space import Space
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
 from ecotone.parallel import largest
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 
 # An eigenvalue's condition number is about exp(peclet / 2). Up to here, Arnoldi's method keeps six digits.
 _BENIGN_PECLET = 20

@@ -11,8 +11,8 @@ import sympy
 from ecotone.discretize.currents import Current, currents_of
 from ecotone.errors import InputError, Place
 from ecotone.meshing.georeference import Georeference
+from ecotone.model.expressions.scope import SPACE, Positions, Raster, Scope
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE, Positions, Raster, Scope
 from ecotone.parallel import Comm, summed, together
 
 _SITES_AT_ONCE = 250_000  # bounds the temporary arrays, whose fresh memory costs more than the arithmetic

@@ -11,7 +11,7 @@ import numpy as np
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.errors import ComputationError
 from ecotone.parallel import greatest, largest, together
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 from ecotone.stencil.operator import StencilOperator
 
 

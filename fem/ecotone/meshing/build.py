@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple, NoReturn
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.grids import deform_grid, is_transfinite, mesh_grid
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.shapes.grids import deform_grid, is_transfinite, mesh_grid
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes import Landscape
-from ecotone.model.rivers import River
+from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.rivers import River
 
 type Tool = Literal["gmsh", "grid", "none"]
 
@@ -44,7 +44,7 @@ def _mesher_of(landscape: Landscape) -> Mesher:
         case "grid":
             return Mesher(mesh_grid, deform_grid, tool=lambda grid: "gmsh" if is_transfinite(grid) else "grid")
         case "outline":
-            from ecotone.meshing.outlines import deform_outline, mesh_outline
+            from ecotone.meshing.shapes.outlines import deform_outline, mesh_outline
 
             return Mesher(mesh_outline, deform_outline)
         case "map":
@@ -52,11 +52,11 @@ def _mesher_of(landscape: Landscape) -> Mesher:
 
             return Mesher(mesh_map, survey=survey_map, tool=lambda cover: "grid" if is_raster(cover) else "gmsh")
         case "file":
-            from ecotone.meshing.mesh_files import read_mesh_file, survey_mesh_file
+            from ecotone.meshing.files.mesh_files import read_mesh_file, survey_mesh_file
 
             return Mesher(read_mesh_file, survey=survey_mesh_file)
         case "river":
-            from ecotone.meshing.rivers import deform_river, mesh_river, survey_river
+            from ecotone.meshing.rivers.reaches import deform_river, mesh_river, survey_river
 
             return Mesher(mesh_river, deform_river, survey_river)
         case "none":
@@ -83,7 +83,7 @@ def with_sections(moved: CoarseMesh, landscape: Landscape) -> CoarseMesh:
     """A deformed mesh of a river, with the landscape's own lengths and cross-sections."""
     if not isinstance(landscape, River):
         return moved
-    from ecotone.meshing.rivers import channels_of
+    from ecotone.meshing.rivers.reaches import channels_of
 
     return replace(moved, channels=channels_of(landscape))
 

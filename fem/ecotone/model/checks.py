@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from ecotone.errors import InputError, Mistake, Place, nearest, suggest
-from ecotone.model.landscapes import Landscape
-from ecotone.model.parsing import is_name
+from ecotone.model.expressions.parsing import is_name
+from ecotone.model.expressions.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import BOUNDS, NonNegative, Number, Record
-from ecotone.model.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
-from ecotone.model.species import Species
+from ecotone.model.species.keys import Species
 
 _WORDS = {"species": "a species", "t": "time", "raster": "a raster", "x": "x", "y": "y"}
 

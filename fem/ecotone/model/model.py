@@ -10,15 +10,15 @@ from typing import Any, Self
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import Checker
 from ecotone.model.displays import Displayed
-from ecotone.model.landscapes import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
-from ecotone.model.movement import Movement
-from ecotone.model.movement_checks import movement_mistakes
-from ecotone.model.parsing import canonical, is_name
+from ecotone.model.expressions.parsing import canonical, is_name
+from ecotone.model.expressions.scope import Parameter, Raster, Scope, entry
+from ecotone.model.landscapes.kinds import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
+from ecotone.model.landscapes.rivers import River
 from ecotone.model.records import EMPTY, Reader, Record, Table
-from ecotone.model.rivers import River
-from ecotone.model.scope import Parameter, Raster, Scope, entry
 from ecotone.model.seasons import Season, season_mistakes, uses_time
-from ecotone.model.species import Species
+from ecotone.model.species.checks import movement_mistakes
+from ecotone.model.species.keys import Species
+from ecotone.model.species.movement import Movement
 from ecotone.model.units import Units
 
 type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | River

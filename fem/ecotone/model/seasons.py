@@ -10,10 +10,10 @@ import numpy as np
 
 from ecotone.errors import InputError, Mistake, Place
 from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
-from ecotone.model.expressions import TIME, symbols_in
+from ecotone.model.expressions.algebra import TIME, symbols_in
+from ecotone.model.expressions.scope import DYNAMIC, SPACE, Parameter, entry
 from ecotone.model.records import EMPTY, NonNegative, Positive, Record, expressions_in
-from ecotone.model.scope import DYNAMIC, SPACE, Parameter, entry
-from ecotone.model.species import ByHabitat, Species
+from ecotone.model.species.keys import ByHabitat, Species
 
 if TYPE_CHECKING:
     from ecotone.model.model import Model

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ecotone.model.landscapes import Landscape
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.model import Model
 from ecotone.notebook.subjects import Subject, as_model, chosen
 from ecotone.results.fields import Fields, FieldUnits

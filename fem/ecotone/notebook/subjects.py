@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.landscapes import Landscape
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.model import Model
-from ecotone.model.species import Species
+from ecotone.model.species.keys import Species
 from ecotone.results.result import Result
 
 type Subject = Result | Model | Landscape

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discrete import Discrete
-from ecotone.model.landscapes import Network, NetworkPatch
+from ecotone.model.landscapes.kinds import Network, NetworkPatch
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal
 

@@ -14,12 +14,12 @@ import sympy
 
 from ecotone.discretize.elements.sampling import initial_density
 from ecotone.discretize.sites import Sites
-from ecotone.model.expressions import TIME, as_text, symbols_in
+from ecotone.model.expressions.algebra import TIME, as_text, symbols_in
+from ecotone.model.expressions.parsing import symbol
+from ecotone.model.expressions.scope import SPACE
 from ecotone.model.model import AnyLandscape, Model
-from ecotone.model.parsing import symbol
 from ecotone.model.records import Table
-from ecotone.model.scope import SPACE
-from ecotone.model.species import Species
+from ecotone.model.species.keys import Species
 from ecotone.parallel import largest
 
 _BINS = 12  # the midpoint rule's error falls as the square of this, but each bin adds a term to the reaction

@@ -13,15 +13,15 @@ from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
 from ecotone.errors import InputError, Place
-from ecotone.model.landscapes import Network, NetworkPatch
+from ecotone.model.landscapes.kinds import Network, NetworkPatch
 from ecotone.model.model import Model
-from ecotone.model.species import Migration
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
+from ecotone.model.species.keys import Migration
 from ecotone.parallel import summed
 from ecotone.reductions import partitions
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
-from ecotone.solvers.linear import Settings
+from ecotone.solvers.linear.assembled import Settings
 
 _TOUCHING = 1e-6  # a share of a window that is only the rounding of its rim
 _PROBE_SLACK = 1e-6  # of a probe's weight: rounding may leave this much outside the compartments

@@ -18,16 +18,16 @@ from ecotone.discretize.elements.space import Space
 from ecotone.discretize.elements.windows import throughout
 from ecotone.discretize.population import Population
 from ecotone.errors import Place
-from ecotone.model.expressions import as_text
-from ecotone.model.landscapes import Line, Patch, Periodic
+from ecotone.model.expressions.algebra import as_text
+from ecotone.model.expressions.parsing import number
+from ecotone.model.landscapes.kinds import Line, Patch, Periodic
 from ecotone.model.model import AnyLandscape, Model
-from ecotone.model.parsing import number
 from ecotone.model.records import Table
-from ecotone.model.species import Leak
+from ecotone.model.species.keys import Leak
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
-from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.solvers.linear.assembled import Settings, ShiftedSolver
 
 _SHIFT = 1e-9  # of the rate of diffusion across a tile: far below the slowest mode, but above rounding
 _REFINEMENTS = 4  # each shrinks the shift's error by its ratio to the slowest mode, which barriers can make slow

@@ -15,13 +15,13 @@ from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.movement import diffusing_population
 from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
 from ecotone.discretize.elements.space import Space
-from ecotone.model.landscapes import Corridor
-from ecotone.model.movement import EdgeRules
+from ecotone.model.landscapes.kinds import Corridor
 from ecotone.model.records import Table
+from ecotone.model.species.movement import EdgeRules
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.reduced import refusal
-from ecotone.solvers.eigen import nearest
-from ecotone.solvers.linear import Settings, ShiftedSolver
+from ecotone.solvers.eigen.spectrum import nearest
+from ecotone.solvers.linear.assembled import Settings, ShiftedSolver
 
 _TIE_BREAK = 0.01  # a chain runs from left to right, or upwards if its mode has no trend in x
 _SHIFT = 1e-3  # of the rate of diffusion across the landscape: near zero, to separate the slowest modes

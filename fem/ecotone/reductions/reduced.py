@@ -9,7 +9,7 @@ import numpy as np
 from ecotone.discretize.discrete import Discrete, amounts_from_totals
 from ecotone.errors import InputError, Place
 from ecotone.model.model import Model
-from ecotone.model.movement import EdgeRules
+from ecotone.model.species.movement import EdgeRules
 
 type Probe = Callable[[Discrete, str, Any, Place], np.ndarray]
 

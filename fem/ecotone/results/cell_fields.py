@@ -10,15 +10,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.maps.ground import Ground
+from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.parallel import Comm
 from ecotone.results.fields import Fields
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class CellGrid:
     """A rank's strip of cells, each a `split`-th of one of the ground's across.
 
     cover: (rows, columns) of habitats, OUTSIDE where there is none. height: the rows of all ranks.
@@ -43,14 +43,14 @@ class CellFields(Fields):
     those only if they are asked for, since they take ten times the memory.
     """
 
-    sheet: Sheet
+    sheet: CellGrid
     means: Mapping[str, Any]
 
     def __init__(
         self,
         comm: Comm,
         quantity: str,
-        sheet: Sheet,
+        sheet: CellGrid,
         habitats: tuple[str, ...],
         means: Mapping[str, Any],
         frame_name: str | None = None,
@@ -104,7 +104,7 @@ class CellFields(Fields):
         return self.overview(math.inf)
 
     def _function(self, values: np.ndarray) -> Any:
-        from ecotone.discretize.elements.export import function_on_quadrilaterals
+        from ecotone.meshing.core.functions import function_on_quadrilaterals
 
         return function_on_quadrilaterals(self.comm, self.points, self.cells, values)
 
@@ -119,7 +119,7 @@ def habitats_of(raster: Any, most: float) -> Fields:
         [raster.habitat(range(first, min(first + chunk, raster.shape[0])))[::step, ::step].copy() for first in starts]
     )
     ground = replace(raster.ground, block=tuple(step * each for each in raster.ground.block))
-    sheet = Sheet(ground, 1, range(cover.shape[0]), range(cover.shape[1]), cover, len(cover))
+    sheet = CellGrid(ground, 1, range(cover.shape[0]), range(cover.shape[1]), cover, len(cover))
     return CellFields(MPI.COMM_SELF, "habitat", sheet, raster.names, {}, georeference=raster.georeference).overview(
         math.inf
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
-from ecotone.model.figures import Colour, Curve, Panel
+from ecotone.model.questions.figures import Colour, Curve, Panel
 from ecotone.results.paths import Summary, entry, is_number
 from ecotone.results.sweeps import Sweep
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 
 from ecotone.model.displays import Displayed
-from ecotone.model.figures import Panel
+from ecotone.model.questions.figures import Panel
 from ecotone.model.records import EMPTY
 from ecotone.results.fields import Fields
 from ecotone.results.panels import Plot, Quantity

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from ecotone.model.landscapes.sidecars import digest, files_of, sidecars
 from ecotone.model.records import Record, non_default
-from ecotone.model.sidecars import digest, files_of, sidecars
 
 # `sidecar_fingerprint` covers these and all the others.
 _SIDECARS = (".dbf", ".prj", ".tfw", ".DBF", ".PRJ", ".TFW")

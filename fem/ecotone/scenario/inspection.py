@@ -10,8 +10,8 @@ from ecotone.discretize.elements.junctions import discharge_notice, face_permeab
 from ecotone.discretize.volumes.schemes import least_bytes
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
-from ecotone.meshing.areas import habitat_areas
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.core.areas import habitat_areas
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.survey import Survey
 from ecotone.model.memory import for_job, gigabytes
 from ecotone.model.model import Model

@@ -8,14 +8,14 @@ from typing import Any
 import ecotone.studies  # noqa: F401 (declares the kinds of study)
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import evaluation_mistakes, unknown_name
-from ecotone.model.figures import Figure
 from ecotone.model.model import Model, species_mistakes
+from ecotone.model.questions.checks import study_mistakes
+from ecotone.model.questions.figures import Figure
+from ecotone.model.questions.study import Numerics, Study
+from ecotone.model.questions.usage import unused_parameters
+from ecotone.model.questions.using import initial_mistakes, using_mistakes
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
-from ecotone.model.studies import Numerics, Study
-from ecotone.model.study_checks import study_mistakes
 from ecotone.model.units import Units
-from ecotone.model.usage import unused_parameters
-from ecotone.model.using import initial_mistakes, using_mistakes
 from ecotone.results.result import result_keys
 from ecotone.scenario.bundled import find
 from ecotone.scenario.text import parse_toml, read_toml

@@ -13,14 +13,14 @@ from mpi4py import MPI
 import numpy as np
 import tomli_w
 
-from ecotone.analysis.hosts import join, require_shared_folder
-from ecotone.analysis.level import fields_on
+from ecotone.accuracy.level import fields_on
 from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.elements.space import Layout, Space
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
-from ecotone.meshing.areas import outlines
+from ecotone.hosts import join, require_shared_folder
 from ecotone.meshing.build import mesher
+from ecotone.meshing.core.areas import outlines
 from ecotone.output.storage.checkpoints import Checkpoints
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.storage.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder

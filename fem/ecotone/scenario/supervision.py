@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.monitor import Entry, Monitor
+from ecotone.accuracy.monitor import Entry, Monitor
 from ecotone.discretize.sites import Sites
 from ecotone.errors import Interrupted
 from ecotone.output.storage.checkpoints import Checkpoints

@@ -6,7 +6,7 @@ import numpy as np
 
 from ecotone.errors import ComputationError
 from ecotone.parallel import Comm
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 from ecotone.stencil.operator import StencilOperator
 
 type AnyOperator = Operator | StencilOperator

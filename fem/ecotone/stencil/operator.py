@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.parallel import Comm, largest, summed
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 from ecotone.stencil.compiled import call
 from ecotone.stencil.strips import Land, Strip
 

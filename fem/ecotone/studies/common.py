@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Concatenate
 
 from ecotone.errors import REFUSED, InputError, Mistake
 from ecotone.model.model import Model
+from ecotone.model.questions.checks import direction_mistakes, parameter_mistakes
+from ecotone.model.questions.study import Study
+from ecotone.model.questions.usage import unused_parameters
 from ecotone.model.records import Number, Pair, Reader
-from ecotone.model.studies import Study
-from ecotone.model.study_checks import direction_mistakes, parameter_mistakes
-from ecotone.model.usage import unused_parameters
 from ecotone.results.paths import Summary, error_of, shown
 from ecotone.results.result import Key, Result, result_keys, result_type
 from ecotone.results.units import unit_of, with_unit
@@ -49,8 +49,8 @@ def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callab
 def _run_as_job(model: Model, study: Study, comm: Any, fit: Summary | None) -> Result:
     from mpi4py import MPI
 
-    from ecotone.analysis.hosts import join
     from ecotone.analysis.run import run_study
+    from ecotone.hosts import join
 
     join(comm or MPI.COMM_WORLD, model, study)
     return run_study(model, study, comm, fit=fit)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ecotone.errors import Mistake
 from ecotone.model.model import Model
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
 from ecotone.results.result import Result
 from ecotone.studies.common import function
 

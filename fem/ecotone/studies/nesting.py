@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 from ecotone.errors import Mistake, Place
-from ecotone.model.composite import Composite
 from ecotone.model.model import Model
+from ecotone.model.questions.checks import expression_mistakes, study_mistakes
+from ecotone.model.questions.composite import Composite
+from ecotone.model.questions.study import Study
 from ecotone.model.records import Record
-from ecotone.model.studies import Study
-from ecotone.model.study_checks import expression_mistakes, study_mistakes
 from ecotone.results.result import Result, result_keys
 from ecotone.studies.formula import Formula
 

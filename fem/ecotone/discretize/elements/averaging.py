@@ -15,10 +15,10 @@ from ecotone.discretize.elements.basis import basis_at, nodal_rule, reference_no
 from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.steps import steps_in
-from ecotone.meshing.distribute import in_parent
-from ecotone.model.expressions import X, Y
-from ecotone.model.intervals import enclosure
-from ecotone.model.scope import Positions, Scope
+from ecotone.meshing.core.distribute import in_parent
+from ecotone.model.expressions.algebra import X, Y
+from ecotone.model.expressions.intervals import enclosure
+from ecotone.model.expressions.scope import Positions, Scope
 
 _PARTS = 16  # along a cut cell's side
 _SAMPLES = 8  # along a cut part's side, for each degree: so the change from level to level shows their error too

@@ -6,7 +6,7 @@ It is read off the cells' places, and so costs a thirtieth of a graph partitione
 import numpy as np
 
 from ecotone.discretize.elements.space import Space
-from ecotone.meshing.topology import morton_codes
+from ecotone.meshing.core.topology import morton_codes
 
 MOST_DISSECTED = 100_000  # unknowns; larger systems go to multigrid or to MUMPS, which orders them itself
 _SPARSEST = 10  # cells of the grid for each of the mesh; past this, the mesh is no grid along the axes

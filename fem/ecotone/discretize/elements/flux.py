@@ -15,7 +15,7 @@ from ecotone.discretize.kinetics import Densities, Kinetics, Term
 from ecotone.discretize.sites import Sites
 from ecotone.errors import ComputationError, Unresolved
 from ecotone.model.model import Model
-from ecotone.model.species import Taxis
+from ecotone.model.species.keys import Taxis
 from ecotone.parallel import largest, together, total
 
 _DIFFUSION = "diffusion"

@@ -18,7 +18,7 @@ from scipy.sparse import coo_array
 from ecotone.cache import cache_folder, private_folder
 from ecotone.discretize.elements.basis import lumped_element
 from ecotone.errors import OutputError
-from ecotone.meshing.distribute import geometry_element
+from ecotone.meshing.core.distribute import geometry_element
 from ecotone.parallel import together
 
 # By shape, the degrees that refinement takes unasked, and the nodes of a straight and of a curved cell.

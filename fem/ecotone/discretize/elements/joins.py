@@ -8,8 +8,8 @@ from ecotone.discretize.elements.dissection import dissection_order
 from ecotone.discretize.elements.junctions import vertex_groups
 from ecotone.discretize.elements.space import Layout, Space
 from ecotone.discretize.numbering import Numbering
-from ecotone.meshing.topology import least_by
-from ecotone.model.movement import EdgeRules
+from ecotone.meshing.core.topology import least_by
+from ecotone.model.species.movement import EdgeRules
 
 _known: weakref.WeakKeyDictionary[Layout, dict[object, "Joins"]] = weakref.WeakKeyDictionary()
 

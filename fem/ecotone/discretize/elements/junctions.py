@@ -6,11 +6,11 @@ import numpy as np
 
 from ecotone.discretize.sites import Sites, describe_point
 from ecotone.errors import InputError
-from ecotone.meshing.coarse_mesh import CoarseMesh
-from ecotone.meshing.topology import components
+from ecotone.meshing.core.coarse_mesh import CoarseMesh
+from ecotone.meshing.core.topology import components
+from ecotone.model.expressions.tangents import reciprocal
 from ecotone.model.model import Model
-from ecotone.model.movement import EdgeRules
-from ecotone.model.tangents import reciprocal
+from ecotone.model.species.movement import EdgeRules
 
 _UNEVEN = 1e-3  # a smaller gap in a discharge is the rounding of the user's figures
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ecotone.discretize.boxes import as_boxes, overlapping
 from ecotone.discretize.elements.space import Space
-from ecotone.meshing.distribute import geometry_element
+from ecotone.meshing.core.distribute import geometry_element
 from ecotone.parallel import greatest
 
 _BULGE = 0.15  # of its size: how far a curved cell may reach beyond its nodes
@@ -16,7 +16,7 @@ _MOST_STEPS = 8
 _SETTLED = 1e-7  # a step of Newton's method that leaves only rounding
 
 
-class Located(NamedTuple):
+class CellPoints(NamedTuple):
     """The indices of the points that lie in this rank's cells, those cells, and the reference points in them."""
 
     point: np.ndarray
@@ -24,7 +24,7 @@ class Located(NamedTuple):
     reference: np.ndarray
 
 
-def locate(space: Space, points: np.ndarray) -> Located:
+def locate(space: Space, points: np.ndarray) -> CellPoints:
     """Each point is given to one rank at most. On an edge, the side towards larger x (then y) is taken. Collective."""
     if space.coarse_mesh.period:
         with np.errstate(invalid="ignore"):
@@ -49,7 +49,7 @@ def locate(space: Space, points: np.ndarray) -> Located:
     mine = cells >= 0
     for demerit in demerits:
         mine &= -demerit == greatest(space.comm, np.where(mine, -demerit, -np.inf))
-    return Located(np.flatnonzero(mine), cells[mine], references[mine])
+    return CellPoints(np.flatnonzero(mine), cells[mine], references[mine])
 
 
 def pulled_back(shape: str, nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

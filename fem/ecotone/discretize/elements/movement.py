@@ -13,7 +13,7 @@ from ecotone.discretize.elements.space import Space
 from ecotone.discretize.population import Population
 from ecotone.errors import InputError
 from ecotone.model.model import Model
-from ecotone.model.movement import EdgeRules
+from ecotone.model.species.movement import EdgeRules
 from ecotone.parallel import largest, together
 
 ALONG_A_SIDE = 1e-3  # of the fastest drift: so much may cross a curved side that it runs along

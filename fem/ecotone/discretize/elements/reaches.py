@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.space import Space
 from ecotone.errors import InputError, Place
-from ecotone.meshing.channels import Channels
+from ecotone.meshing.core.channels import Channels
 from ecotone.meshing.georeference import reproject
 from ecotone.parallel import total
 

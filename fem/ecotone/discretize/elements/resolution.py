@@ -7,11 +7,11 @@ import numpy as np
 
 from ecotone.discretize.open_ends import tails
 from ecotone.discretize.scales.typical import Scales
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes import Landscape
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.model import Model
-from ecotone.model.studies import Numerics
+from ecotone.model.questions.study import Numerics
 
 # Raising the degree gains most for least, so it comes first; after these, or `Landscape.degrees`, cells are halved.
 _DEGREES_ON_LINES = (4, 6)

@@ -15,10 +15,10 @@ from ecotone.discretize.elements.windows import as_written, at_points, over_wind
 from ecotone.discretize.scales.peaks import Peak
 from ecotone.discretize.sites import Sites, off_the_landscape
 from ecotone.errors import InputError, Place
-from ecotone.meshing.distribute import in_parent
+from ecotone.meshing.core.distribute import in_parent
+from ecotone.model.expressions.scope import SPACE, Raster
 from ecotone.model.model import Model
-from ecotone.model.scope import SPACE, Raster
-from ecotone.model.study_checks import probe_mistakes
+from ecotone.model.questions.checks import probe_mistakes
 from ecotone.parallel import anywhere, largest, summed, together, total
 
 _BATCH = 400_000

@@ -16,10 +16,10 @@ from ecotone.discretize.elements.basis import basis_at, lumped_element, nodal_ru
 from ecotone.discretize.elements.quadrature import Quadrature
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
-from ecotone.meshing.coarse_mesh import CoarseMesh
-from ecotone.meshing.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
-from ecotone.meshing.topology import FACETS
-from ecotone.model.tangents import by_parts
+from ecotone.meshing.core.coarse_mesh import CoarseMesh
+from ecotone.meshing.core.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
+from ecotone.meshing.core.topology import FACETS
+from ecotone.model.expressions.tangents import by_parts
 from ecotone.parallel import Comm, largest
 
 # By facet, in Basix's order.

@@ -12,7 +12,7 @@ from ecotone.discretize.boxes import RIM_POINTS, as_boxes, inner_rim, overlap, o
 from ecotone.discretize.elements.basis import basis_at, reference_nodes
 from ecotone.discretize.elements.locating import determinant, locate, mapped_with_slopes, pulled_back
 from ecotone.discretize.elements.space import Space
-from ecotone.meshing.distribute import in_parent
+from ecotone.meshing.core.distribute import in_parent
 from ecotone.parallel import total
 
 _ROUND_THE_RIM = {"interval": [0, 1], "triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}  # Basix's corners

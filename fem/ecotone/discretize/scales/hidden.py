@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import sympy
 
-from ecotone.model.expressions import compiled
-from ecotone.model.intervals import enclosure
+from ecotone.model.expressions.algebra import compiled
+from ecotone.model.expressions.intervals import enclosure
 
 _BLOCK = 8  # samples along the side of a box that the search starts from
 _MOST_HALVINGS = 24

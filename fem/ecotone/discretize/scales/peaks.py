@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from ecotone.discretize.scales.hidden import hidden_peaks
-from ecotone.model.expressions import compiled, symbols_in
+from ecotone.model.expressions.algebra import compiled, symbols_in
 
 _SAMPLES = {1: 2**16 + 1, 2: 2**9 + 1}
 _NARROW = 1 / 16  # of the extent: the first meshes have a node in anything wider

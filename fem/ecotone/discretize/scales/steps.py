@@ -8,11 +8,11 @@ from scipy.optimize import brentq
 
 from ecotone.discretize.scales.peaks import Peak, peaks_in
 from ecotone.meshing.survey import Survey
-from ecotone.model.expressions import TIME, X, Y, compiled, symbols_in
-from ecotone.model.functions import Comparison
+from ecotone.model.expressions.algebra import TIME, X, Y, compiled, symbols_in
+from ecotone.model.expressions.functions import Comparison
+from ecotone.model.expressions.scope import Scope
 from ecotone.model.model import Model
-from ecotone.model.scope import Scope
-from ecotone.model.species import ByHabitat
+from ecotone.model.species.keys import ByHabitat
 
 _SAMPLES = 20_001
 _MOST_STEPS = 400

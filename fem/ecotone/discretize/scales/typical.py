@@ -17,11 +17,11 @@ from ecotone.discretize.scales.peaks import Peak
 from ecotone.discretize.scales.steps import coefficients_of, comparisons, peaks_of, steps_of
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.survey import Survey
-from ecotone.model.expressions import X, Y, symbols_in
+from ecotone.model.expressions.algebra import X, Y, symbols_in
+from ecotone.model.expressions.scope import SPACE, Raster
 from ecotone.model.model import Model
 from ecotone.model.records import Table
-from ecotone.model.scope import SPACE, Raster
-from ecotone.model.species import ByHabitat
+from ecotone.model.species.keys import ByHabitat
 
 _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
 

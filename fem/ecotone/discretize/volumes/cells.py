@@ -9,9 +9,9 @@ import numpy as np
 
 from ecotone.discretize.sites import Sites, sampled
 from ecotone.discretize.volumes.schemes import cell_count
-from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
-from ecotone.model.scope import Positions, Raster
+from ecotone.model.expressions.scope import Positions, Raster
 from ecotone.parallel import Comm, together
 from ecotone.stencil.compiled import library
 from ecotone.stencil.strips import GHOSTS, Land, Strip

@@ -12,8 +12,8 @@ import numpy as np
 
 from ecotone.discretize.elements.movement import ALONG_A_SIDE, inflow_at_outflow
 from ecotone.discretize.volumes.cells import Cells
+from ecotone.model.expressions.tangents import by_parts, reciprocal
 from ecotone.model.model import Model
-from ecotone.model.tangents import by_parts, reciprocal
 from ecotone.parallel import largest, together
 
 _SERIES_BELOW = 1e-3  # where expm1(p) / p would lose a complex step's tangent

@@ -21,9 +21,9 @@ from ecotone.discretize.volumes.drift import blur_again, fit_exponentials, open_
 from ecotone.discretize.volumes.shortcuts import Shortcuts
 from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
 from ecotone.errors import InputError
+from ecotone.model.expressions.tangents import by_parts, reciprocal
 from ecotone.model.model import Model
-from ecotone.model.movement import EdgeRules
-from ecotone.model.tangents import by_parts, reciprocal
+from ecotone.model.species.movement import EdgeRules
 from ecotone.stencil.operator import Links, Stencil, StencilOperator, defect_form
 
 if TYPE_CHECKING:

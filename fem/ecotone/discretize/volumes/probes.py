@@ -16,8 +16,8 @@ from ecotone.discretize.sites import off_the_landscape
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import Volumes
 from ecotone.errors import InputError, Place
-from ecotone.model.study_checks import probe_mistakes
-from ecotone.model.tangents import by_parts
+from ecotone.model.expressions.tangents import by_parts
+from ecotone.model.questions.checks import probe_mistakes
 from ecotone.parallel import total
 
 _SMALL_WINDOW = 4  # cells across, below which the slopes within its cells matter

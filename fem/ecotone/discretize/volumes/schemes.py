@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.coarse_mesh import CoarseMesh
+from ecotone.meshing.core.coarse_mesh import CoarseMesh
 from ecotone.meshing.survey import Survey
+from ecotone.model.expressions.scope import Raster
 from ecotone.model.limits import BYTES_PER_UNKNOWN
 from ecotone.model.model import Model
-from ecotone.model.scope import Raster
+from ecotone.model.questions.study import Study
 from ecotone.model.seasons import uses_time
-from ecotone.model.studies import Study
 
 if TYPE_CHECKING:
     from ecotone.discretize.scales.typical import Scales

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecotone.discretize.volumes.drift import fit_exponentials
-from ecotone.model.tangents import reciprocal
+from ecotone.model.expressions.tangents import reciprocal
 
 
 @dataclass(frozen=True)

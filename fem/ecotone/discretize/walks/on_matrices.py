@@ -16,7 +16,7 @@ from ecotone.discretize.walks.pieces import linked_pieces
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.errors import Place
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 
 _ROUNDING = 1e-12  # of a column of K, whose sum is what leaves the landscape
 

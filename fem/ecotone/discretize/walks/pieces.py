@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ecotone.discretize.numbering import Numbering
-from ecotone.meshing.topology import components
+from ecotone.meshing.core.topology import components
 from ecotone.parallel import Comm
 from ecotone.stencil.strips import Land
 

@@ -14,7 +14,7 @@ from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.walks.pieces import cell_pieces, linked_pieces
 from ecotone.errors import InputError, Place
 from ecotone.model.checks import unknown_name
-from ecotone.model.regions import Patches, Polygons, Region, Regions, name_mistakes, window_mistakes
+from ecotone.model.landscapes.regions import Patches, Polygons, Region, Regions, name_mistakes, window_mistakes
 from ecotone.parallel import anywhere, on_root, summed
 
 MOST_REGIONS = 200

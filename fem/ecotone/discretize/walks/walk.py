@@ -13,9 +13,9 @@ from ecotone.discretize.walks.regions import Located
 from ecotone.errors import Place
 from ecotone.model.model import Model
 from ecotone.model.records import Table
-from ecotone.model.species import Boundary
+from ecotone.model.species.keys import Boundary
 from ecotone.parallel import summed
-from ecotone.sparse import Operator
+from ecotone.solvers.operators.assembled import Operator
 from ecotone.stencil.operator import StencilOperator
 
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.maps.files import FILE, layer_source, stamp
 from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes import SIDES, Map
+from ecotone.model.landscapes.kinds import SIDES, Map
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.polygons import PolygonMap

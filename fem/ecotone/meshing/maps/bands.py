@@ -13,7 +13,7 @@ from rasterio.windows import Window
 from ecotone.errors import InputError, Place, suggest
 from ecotone.meshing.maps.coordinates import quiet_gdal, stored_system
 from ecotone.meshing.maps.files import band_number, is_netcdf, open_raster, read_band, readable
-from ecotone.model.scope import Raster
+from ecotone.model.expressions.scope import Raster
 
 _DEGREES_EAST = re.compile(r"degrees?_?(east|e)$", re.IGNORECASE)  # the units of longitude in the CF conventions
 _BOUNDS = re.compile(r"_(bnds|bounds)$")  # of the cells along an axis, which are no data

@@ -6,16 +6,16 @@ import numpy as np
 import shapely
 
 from ecotone.errors import Place
-from ecotone.meshing.cells import as_complex, as_pairs, cross, edge_keys
-from ecotone.meshing.coarse_mesh import CoarseMesh
-from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.core.cells import as_complex, as_pairs, cross, edge_keys
+from ecotone.meshing.core.coarse_mesh import CoarseMesh
+from ecotone.meshing.core.topology import FACETS
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.maps.coverage import Edges, covering, edges_of
 from ecotone.meshing.maps.gaps import gaps_for
 from ecotone.meshing.maps.layers import Layer, open_layer, single_parts
 from ecotone.meshing.maps.repeats import each_stretch_once
-from ecotone.meshing.topology import FACETS
-from ecotone.model.landscapes import Map
+from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.model.landscapes.kinds import Map
 
 _PIECES = 16  # across the map, as for its own outlines, since projection bends straight lines
 _LINKS_AT_ONCE = 200_000  # bounds the memory that their geometries take

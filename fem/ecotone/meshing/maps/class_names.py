@@ -8,7 +8,7 @@ from rasterio.io import MemoryFile
 
 from ecotone.errors import InputError
 from ecotone.meshing.maps.files import FILE, open_raster, readable
-from ecotone.model.sidecars import sidecars
+from ecotone.model.landscapes.sidecars import sidecars
 
 _VALUE_USAGES = ("5", "3")  # GDAL's codes for the column of values, and for that of each class's least value
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.maps.class_names import class_names
 from ecotone.meshing.maps.fills import is_fill
 from ecotone.meshing.maps.patches import format_area
-from ecotone.model.landscapes import Map, ValueRange
+from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.model.landscapes.kinds import Map, ValueRange
 
 type Classes = Sequence[float | str] | ValueRange | float | str
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ecotone.meshing.cells import as_complex, as_pairs, coincident, edge_keys
+from ecotone.meshing.core.cells import as_complex, as_pairs, coincident, edge_keys
 from ecotone.meshing.maps.patches import Borders
 
 

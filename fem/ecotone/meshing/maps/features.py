@@ -6,13 +6,13 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.drawing import OUTSIDE
 from ecotone.meshing.maps.classes import Legend, classify, listed
 from ecotone.meshing.maps.coordinates import full_turn, off_the_map
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.layers import open_layer, single_parts
 from ecotone.meshing.maps.longitudes import copies_in, joined
-from ecotone.model.landscapes import Map
+from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.model.landscapes.kinds import Map
 from ecotone.model.limits import require_room_for_cells
 
 CELLS_PER_VERTEX = 5

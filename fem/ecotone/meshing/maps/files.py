@@ -22,7 +22,7 @@ from ecotone.errors import InputError, Place
 from ecotone.meshing.maps import text_grids
 from ecotone.meshing.maps.coordinates import quiet_gdal
 from ecotone.meshing.maps.fills import may_be_fill
-from ecotone.model.sidecars import sidecars
+from ecotone.model.landscapes.sidecars import sidecars
 
 FILE = ("landscape", "file")
 RASTER_DRIVERS = ["GTiff", "AAIGrid", "GRASSASCIIGrid", "HFA", "EHdr", "RST", "SAGA", "GPKG"]

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ecotone.meshing.cells import as_complex, as_pairs, cross
+from ecotone.meshing.core.cells import as_complex, as_pairs, cross
 from ecotone.meshing.maps.coordinates import Frame, apply_affine, is_aligned
 
 # With the sides a (along a row) and b (along a column) of a cell: `aspect` is |b|² / area, `skew` is -a·b / area, and

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ecotone.errors import InputError
-from ecotone.meshing.drawing import OUTSIDE
-from ecotone.meshing.topology import components
+from ecotone.meshing.core.topology import components
+from ecotone.meshing.shapes.drawing import OUTSIDE
 
 
 class Borders(NamedTuple):

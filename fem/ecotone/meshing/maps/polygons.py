@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.cells import as_complex, as_pairs, on_box, outer_edges
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
+from ecotone.meshing.core.cells import as_complex, as_pairs, on_box, outer_edges
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.core.topology import components
 from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
@@ -21,10 +21,10 @@ from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_featu
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.gaps import Gaps, describe_place, gaps_for, how_to_settle
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
+from ecotone.meshing.shapes.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
+from ecotone.meshing.shapes.triangles import EQUILATERAL, GROWTH, Triangles, outline_triangles, triangulate
 from ecotone.meshing.survey import Survey
-from ecotone.meshing.topology import components
-from ecotone.meshing.triangles import EQUILATERAL, GROWTH, Triangles, outline_triangles, triangulate
-from ecotone.model.landscapes import SIDES, Map
+from ecotone.model.landscapes.kinds import SIDES, Map
 from ecotone.model.limits import require_room_for_cells
 
 COINCIDENT = 2e-7  # of the map's extent
@@ -255,6 +255,6 @@ def _within(coarse_mesh: CoarseMesh, longest: np.ndarray) -> CoarseMesh:
     oversize = abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) / longest[coarse_mesh.habitat]
     if oversize.max() <= 1:
         return coarse_mesh
-    from ecotone.meshing.subdivision import refined
+    from ecotone.meshing.core.subdivision import refined
 
     return refined(coarse_mesh, np.ceil(np.log2(oversize)))

@@ -11,9 +11,9 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ecotone.errors import InputError
-from ecotone.meshing.cells import as_pairs, cross
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.core.cells import as_pairs, cross
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.core.topology import curve_order
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import Legend, classify, listed, raster_labels, unlisted_note
@@ -33,8 +33,8 @@ from ecotone.meshing.maps.fills import may_be_fill
 from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
 from ecotone.meshing.maps.tally import Tally
-from ecotone.meshing.topology import curve_order
-from ecotone.model.landscapes import Map
+from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.model.landscapes.kinds import Map
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
 from ecotone.model.memory import for_job, gigabytes
 

@@ -6,7 +6,7 @@ import shapely
 from ecotone.errors import Place, suggest
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.maps.layers import open_layer
-from ecotone.model.regions import Polygons
+from ecotone.model.landscapes.regions import Polygons
 
 
 class Outline:

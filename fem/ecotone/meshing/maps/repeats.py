@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from ecotone.meshing.cells import as_complex, as_pairs
+from ecotone.meshing.core.cells import as_complex, as_pairs
 
 _STEEPEST = 0.1  # the slope between two segments, past which they cross or branch
 

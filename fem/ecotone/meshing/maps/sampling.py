@@ -14,7 +14,7 @@ from ecotone.meshing.maps.bands import Band, open_band
 from ecotone.meshing.maps.coordinates import apply_affine, in_same_turn
 from ecotone.meshing.maps.files import Stamp, stamp
 from ecotone.meshing.maps.fills import is_fill, may_be_fill
-from ecotone.model.scope import Raster
+from ecotone.model.expressions.scope import Raster
 
 CELLS_AT_ONCE = 4_000_000
 

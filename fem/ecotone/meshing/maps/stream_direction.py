@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from ecotone.meshing.maps.stream_network import Network
+from ecotone.meshing.maps.stream_network import StreamNetwork
 
 _LEAST_RISE = 0.5  # metres; heights from a terrain model are no better
 _DEEPEST = -500  # metres; a lower height is a mark of missing data
@@ -17,7 +17,7 @@ def rises(lines: np.ndarray) -> np.ndarray:
     return np.where(known, last - first, 0.0)
 
 
-def why_upstream(network: Network, rise: np.ndarray) -> str | None:
+def why_upstream(network: StreamNetwork, rise: np.ndarray) -> str | None:
     """What shows that the whole layer is drawn against the flow. `rise` is by line, before any was cut."""
     rising, falling = (rise > _LEAST_RISE).sum(), (rise < -_LEAST_RISE).sum()
     if rising > falling or (rise.sum() > _LEAST_RISE and not (rise < 0).any()):
@@ -28,7 +28,7 @@ def why_upstream(network: Network, rise: np.ndarray) -> str | None:
     return None
 
 
-def reversed_reach(network: Network, rise: np.ndarray) -> tuple[int, str] | None:
+def reversed_reach(network: StreamNetwork, rise: np.ndarray) -> tuple[int, str] | None:
     """One reach that seems to be drawn against the rest, and why."""
     tail, head = network.ends.T
     from_fork = network.leaving[tail] > 1
@@ -50,7 +50,7 @@ def reversed_reach(network: Network, rise: np.ndarray) -> tuple[int, str] | None
     return None
 
 
-def true_directions(network: Network, first: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def true_directions(network: StreamNetwork, first: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each set of copies, one that runs with the flow; and the sets that are drawn both ways, and leave it open.
 
     first: as from `copies_in`. Heights decide, or else the way that makes fewer forks and dead ends.

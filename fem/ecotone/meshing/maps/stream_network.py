@@ -7,12 +7,12 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from ecotone.meshing.cells import as_complex, as_pairs
-from ecotone.meshing.topology import components
+from ecotone.meshing.core.cells import as_complex, as_pairs
+from ecotone.meshing.core.topology import components
 
 
 @dataclass(frozen=True)
-class Network:
+class StreamNetwork:
     """By reach: its line, the `origin` that it was cut from, and the nodes at its `ends`. places: of the nodes."""
 
     lines: np.ndarray
@@ -42,9 +42,9 @@ class Network:
     def mouths(self) -> np.ndarray:
         return np.flatnonzero(self.leaving == 0)
 
-    def only(self, kept: np.ndarray) -> "Network":
+    def only(self, kept: np.ndarray) -> "StreamNetwork":
         nodes, ends = np.unique(self.ends[kept], return_inverse=True)
-        return Network(self.lines[kept], self.origin[kept], ends.reshape(-1, 2), self.places[nodes])
+        return StreamNetwork(self.lines[kept], self.origin[kept], ends.reshape(-1, 2), self.places[nodes])
 
     def near(self, nodes: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs of one of the nodes and a reach that passes it within a distance, and how near. The nearest first."""
@@ -57,7 +57,7 @@ class Network:
         return nodes[index[order]], reach[order], apart[order]
 
 
-def network_of(lines: np.ndarray, touching: float, gap: float) -> tuple[Network, np.ndarray]:
+def network_of(lines: np.ndarray, touching: float, gap: float) -> tuple[StreamNetwork, np.ndarray]:
     """Lines meet if they come within `touching`, and loose ends are led over a `gap`. Also gives those ends' places."""
     network = _noded(lines, np.arange(len(lines)), touching)
     led = [np.zeros((0, 2))]
@@ -72,7 +72,7 @@ def network_of(lines: np.ndarray, touching: float, gap: float) -> tuple[Network,
     return network.only(~folded), np.concatenate(led)
 
 
-def copies_in(network: Network, gap: float) -> np.ndarray:
+def copies_in(network: StreamNetwork, gap: float) -> np.ndarray:
     """For each reach, the first that runs within `gap` of it all the way between the same nodes. That may be itself."""
     _, pair, counts = np.unique(np.sort(network.ends, axis=1), axis=0, return_inverse=True, return_counts=True)
     first = np.arange(len(pair))
@@ -87,7 +87,7 @@ def copies_in(network: Network, gap: float) -> np.ndarray:
     return first
 
 
-def _noded(lines: np.ndarray, origin: np.ndarray, touching: float) -> Network:
+def _noded(lines: np.ndarray, origin: np.ndarray, touching: float) -> StreamNetwork:
     junctions = np.concatenate([_tips(lines).reshape(-1, 2), _partings(lines)])
     pieces, whole = _cut(lines, junctions, touching)
     kept = shapely.length(pieces) > touching
@@ -95,7 +95,7 @@ def _noded(lines: np.ndarray, origin: np.ndarray, touching: float) -> Network:
     # Each of two tips may be off the junction, and the cut that stands for both may be as well.
     pairs = KDTree(tips).query_pairs(3 * touching, output_type="ndarray")
     _, first, ends = np.unique(components(len(tips), *pairs.T), return_index=True, return_inverse=True)
-    return Network(pieces, origin[whole], ends.reshape(-1, 2), tips[first]).only(kept)
+    return StreamNetwork(pieces, origin[whole], ends.reshape(-1, 2), tips[first]).only(kept)
 
 
 def _tips(lines: np.ndarray) -> np.ndarray:
@@ -153,7 +153,7 @@ def _cut(lines: np.ndarray, junctions: np.ndarray, touching: float) -> tuple[np.
     return pieces, np.sort(np.append(np.arange(len(lines)), line[start[cuts]]))
 
 
-def _to_nodes(network: Network, gap: float) -> np.ndarray:
+def _to_nodes(network: StreamNetwork, gap: float) -> np.ndarray:
     """The places of the nodes, once each source or mouth has gone to any other node within the gap."""
     loose = (network.leaving == 0) | (network.arriving == 0)
     pairs = KDTree(network.places).query_pairs(gap, output_type="ndarray")
@@ -163,7 +163,7 @@ def _to_nodes(network: Network, gap: float) -> np.ndarray:
     return network.places[leader[group]]
 
 
-def _to_lines(network: Network, gap: float) -> np.ndarray:
+def _to_lines(network: StreamNetwork, gap: float) -> np.ndarray:
     """The places of the nodes, once each source or mouth has gone to the nearest line within the gap."""
     node, reach, _ = network.near(np.union1d(network.sources, network.mouths), gap)
     node, nearest = np.unique(node, return_index=True)

@@ -6,8 +6,7 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.channels import Channels
-from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.core.channels import Channels
 from ecotone.meshing.georeference import reproject
 from ecotone.meshing.maps.coordinates import Frame, choose_frame, full_turn, off_the_map
 from ecotone.meshing.maps.features import habitats_of, seeks_column
@@ -16,9 +15,10 @@ from ecotone.meshing.maps.gaps import Gaps, describe_place, gaps_for, how_to_set
 from ecotone.meshing.maps.layers import Layer, open_layer, single_parts
 from ecotone.meshing.maps.longitudes import joined
 from ecotone.meshing.maps.stream_direction import reversed_reach, rises, true_directions, why_upstream
-from ecotone.meshing.maps.stream_network import Network, copies_in, network_of
-from ecotone.model.landscapes import Map
-from ecotone.model.rivers import MOUTHS, SOURCES, River
+from ecotone.meshing.maps.stream_network import StreamNetwork, copies_in, network_of
+from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.rivers import MOUTHS, SOURCES, River
 
 _ROUNDING = 1e-5  # of the layer's extent: so near, lines were meant to meet, however large the layer
 _TOUCHING = 0.01  # metres: the most that lines may miss by and meet unremarked
@@ -42,7 +42,7 @@ class _Lines:
         """In the file's own coordinates."""
         return describe_place(reproject(point, self.frame.mesh, self.frame.file))
 
-    def named(self, network: Network, reach: int) -> str:
+    def named(self, network: StreamNetwork, reach: int) -> str:
         return f"feature {self.feature[network.origin[reach]] + 1}"
 
 
@@ -144,7 +144,7 @@ def _sections(river: River, table: dict[str, np.ndarray], feature: np.ndarray) -
     return values.astype(float)
 
 
-def _without_copies(network: Network, lines: _Lines, gaps: Gaps, notes: list[str]) -> Network:
+def _without_copies(network: StreamNetwork, lines: _Lines, gaps: Gaps, notes: list[str]) -> StreamNetwork:
     first = copies_in(network, gaps.closed)
     copies = np.flatnonzero(first != np.arange(len(first)))
     if not len(copies):
@@ -170,7 +170,7 @@ def _without_copies(network: Network, lines: _Lines, gaps: Gaps, notes: list[str
     return network.only(kept)
 
 
-def _separate_networks(network: Network, lines: _Lines, gaps: Gaps, extent: float) -> list[str]:
+def _separate_networks(network: StreamNetwork, lines: _Lines, gaps: Gaps, extent: float) -> list[str]:
     """A note, if there are several. Raises InputError if one all but joins another."""
     basin = network.basin
     if not basin.any():
@@ -193,7 +193,7 @@ def _separate_networks(network: Network, lines: _Lines, gaps: Gaps, extent: floa
     return [note]
 
 
-def _require_downstream(network: Network, lines: _Lines) -> None:
+def _require_downstream(network: StreamNetwork, lines: _Lines) -> None:
     if cause := why_upstream(network, lines.rise):
         raise lines.layer.refusal(
             f"seems to be drawn upstream, against the flow: {cause}. "
@@ -208,7 +208,7 @@ def _require_downstream(network: Network, lines: _Lines) -> None:
         )
 
 
-def _unusual_mouths(network: Network, lines: _Lines) -> list[str]:
+def _unusual_mouths(network: StreamNetwork, lines: _Lines) -> list[str]:
     """Notes of what is right for a delta or a shore, and is also what reversed lines look like."""
     notes, sources, mouths = [], len(network.sources), network.mouths
     if np.bincount(network.basin[mouths], minlength=1).max() > 1:

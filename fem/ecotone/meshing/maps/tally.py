@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.core.topology import components
 from ecotone.meshing.maps.patches import habitat_areas
-from ecotone.meshing.topology import components
+from ecotone.meshing.shapes.drawing import OUTSIDE
 
 
 class Tally:

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from ecotone.meshing.build import Mesher
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.parcels.land import Land
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
+from ecotone.meshing.parcels.land import ParcelledLand
 from ecotone.meshing.survey import Survey
 
 _DEGREES_ON_TRIANGLES = 3
@@ -20,7 +20,7 @@ class Converted:
     taken: by parcel, whether it is converted; the last entry is for the land in no parcel.
     """
 
-    def __init__(self, land: Land, chosen: Sequence[int]) -> None:
+    def __init__(self, land: ParcelledLand, chosen: Sequence[int]) -> None:
         self.land, self.habitat_names = land, land.habitats
         self.taken = np.zeros(len(land.shapes) + 1, dtype=bool)
         self.taken[list(chosen)] = True

@@ -9,9 +9,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from ecotone.meshing.cells import as_complex, as_pairs, cross, edge_keys
-from ecotone.meshing.coarse_mesh import CoarseMesh
-from ecotone.meshing.topology import FACETS
+from ecotone.meshing.core.cells import as_complex, as_pairs, cross, edge_keys
+from ecotone.meshing.core.coarse_mesh import CoarseMesh
+from ecotone.meshing.core.topology import FACETS
 
 _SNAP = 1e-8  # of the mesh's extent: an outline that runs so near an edge follows it
 _WARPS = 6

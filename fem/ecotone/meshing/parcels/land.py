@@ -11,15 +11,15 @@ import shapely
 
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
-from ecotone.meshing.cells import quadrilateral_jacobians, triangle_jacobians
-from ecotone.meshing.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.drawing import OUTSIDE
+from ecotone.meshing.core.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.parcels import shapes as drawn
 from ecotone.meshing.parcels.cutting import cut_line, cut_plane
+from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes import Landscape
-from ecotone.model.parcels import Parcel, Parcels
+from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.parcels import Parcel, Parcels
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.rasters import RasterMap
@@ -40,7 +40,7 @@ class Parcelled(CoarseMesh):
         return self
 
 
-class Land:
+class ParcelledLand:
     """The shapes are in the mesh's coordinates; on a raster they are in the file's, and take the cells whose centres
     they hold. Nothing here is collective.
 
@@ -53,10 +53,10 @@ class Land:
         self.new = self.habitats.index(habitat)
         self._meshed: tuple[Fineness, Parcelled] | None = None
 
-    def with_shapes(self, shapes: np.ndarray) -> "Land":
-        return Land(self.landscape, self.survey, self.habitats[self.new], shapes)
+    def with_shapes(self, shapes: np.ndarray) -> "ParcelledLand":
+        return ParcelledLand(self.landscape, self.survey, self.habitats[self.new], shapes)
 
-    def merged(self, chosen: Sequence[int]) -> "Land":
+    def merged(self, chosen: Sequence[int]) -> "ParcelledLand":
         """With these as its one parcel, so that a mesh need not follow the others, nor the lines between them."""
         if self.raster:
             result = copy(self)
@@ -192,9 +192,9 @@ class Land:
 
 def laid_out(
     landscape: Landscape, survey: Survey, habitat: str, parcels: Sequence[Parcel] | Parcels
-) -> tuple[Land, np.ndarray, list[str]]:
+) -> tuple[ParcelledLand, np.ndarray, list[str]]:
     """The parcels on the landscape, their costs, and what the user should be told. Raises InputError."""
-    land = Land(landscape, survey, habitat, np.empty(0, dtype=object))
+    land = ParcelledLand(landscape, survey, habitat, np.empty(0, dtype=object))
     if isinstance(parcels, Parcels) and parcels.cells is not None:
         land = land.with_shapes(_cells(survey, float(parcels.cells)))
         costs = land.areas()[1]
@@ -226,7 +226,7 @@ def laid_out(
     return land, costs, notes
 
 
-def _reaches_land(land: Land) -> np.ndarray:
+def _reaches_land(land: ParcelledLand) -> np.ndarray:
     """Whether each parcel meets the box round the landscape."""
     if land.raster is not None:
         return shapely.intersects(land.shapes, _outline(land.raster))
@@ -235,7 +235,7 @@ def _reaches_land(land: Land) -> np.ndarray:
     return shapely.intersects(land.shapes, shapely.box(*land.survey.bounds.ravel()))
 
 
-def _left_out(land: Land, on_land: np.ndarray, *, from_layer: bool) -> str:
+def _left_out(land: ParcelledLand, on_land: np.ndarray, *, from_layer: bool) -> str:
     """A note of the parcels that convert nothing. A layer has such; in a list they are mistakes. Raises InputError."""
     outside = np.flatnonzero(~on_land)
     cause = "holds the centre of no cell of the map's land" if land.raster else "lies outside the landscape"
@@ -256,7 +256,7 @@ def _outline(raster: "RasterMap") -> shapely.Polygon:
     return shapely.Polygon(raster.ground.in_file(np.array([0, 0, rows, rows]), np.array([0, columns, columns, 0])))
 
 
-def _partly_outside(land: Land, areas: np.ndarray) -> np.ndarray:
+def _partly_outside(land: ParcelledLand, areas: np.ndarray) -> np.ndarray:
     if land.raster is None:
         return areas < _PARTLY * shapely.area(land.shapes)
     within = shapely.intersection(land.shapes, _outline(land.raster))

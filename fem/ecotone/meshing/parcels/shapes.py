@@ -10,7 +10,7 @@ import shapely
 
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing.georeference import Georeference, reproject
-from ecotone.model.parcels import Parcel, Parcels
+from ecotone.model.landscapes.parcels import Parcel, Parcels
 
 MOST_PARCELS = 250_000
 _DISC_CORNERS = 128  # with the disc's area, so the outline is off by 2e-4 of the radius, inwards and outwards alike

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.model.figures import Curve, Panel
+from ecotone.model.questions.figures import Curve, Panel
 from ecotone.output.data.labels import common_unit, drawn_unit, in_words, name_in_words
 from ecotone.output.explorers.charts import Chart, Explorer, Numbers, Slider, Surface, Trace
 from ecotone.output.figures.defaults import quantities_of

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.model.figures import ColourMap, Contour, Curve, Figure, Panel, Profile, Strip
+from ecotone.model.questions.figures import ColourMap, Contour, Curve, Figure, Panel, Profile, Strip
 from ecotone.output.data.labels import common_unit, name_in_words
 from ecotone.output.storage.files import safe_name
 from ecotone.results.paths import Summary

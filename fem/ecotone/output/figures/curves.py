@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.figures import Curve, Profile
+from ecotone.model.questions.figures import Curve, Profile
 from ecotone.output.data.labels import drawn_unit
 from ecotone.output.figures import style
 from ecotone.output.figures.canvas import Canvas, numbers

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from ecotone.model.figures import ColourMap, Curve, Figure, Panel, Strip
+from ecotone.model.questions.figures import ColourMap, Curve, Figure, Panel, Strip
 from ecotone.output.data.gathering import spread
 from ecotone.output.data.labels import name_in_words
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, follows

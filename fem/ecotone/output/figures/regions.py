@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from scipy.interpolate import Akima1DInterpolator
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.figures import ColourMap, Contour, OverSweep, Strip
+from ecotone.model.questions.figures import ColourMap, Contour, OverSweep, Strip
 from ecotone.output.data.labels import drawn_unit, in_words
 from ecotone.output.figures import style
 from ecotone.output.figures.canvas import Canvas, numbers

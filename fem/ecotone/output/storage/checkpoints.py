@@ -22,7 +22,7 @@ from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.errors import InputError, OutputError
-from ecotone.meshing.distribute import share
+from ecotone.meshing.core.distribute import share
 from ecotone.parallel import Comm, anywhere, hosts, on_root, together
 from ecotone.trees import Tree
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecotone.analysis.monitor import Entry
+from ecotone.accuracy.monitor import Entry
 from ecotone.discretize.sites import Sites
 from ecotone.errors import InputError
 from ecotone.output.storage.checkpoints import FORMAT, layout

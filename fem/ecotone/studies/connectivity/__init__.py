@@ -7,9 +7,9 @@ from typing import ClassVar, Literal
 
 from ecotone.errors import Mistake
 from ecotone.model.checks import unknown_name
+from ecotone.model.landscapes.regions import Patches, Polygons, Region, Regions, region_mistakes, with_lines_at
 from ecotone.model.model import Model
 from ecotone.model.records import Table
-from ecotone.model.regions import Patches, Polygons, Region, Regions, region_mistakes, with_lines_at
 from ecotone.results.panels import Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table

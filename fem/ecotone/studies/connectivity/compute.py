@@ -14,16 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecotone.analysis.level import Level, Measurement, View
-from ecotone.analysis.walks import Backward, walk_among, with_outline_errors
+from ecotone.accuracy.level import Level, Measurement, View
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.walks.regions import Located, centres, located
 from ecotone.discretize.walks.walk import Walk
+from ecotone.dynamics.walks import Backward, walk_among, with_outline_errors
 from ecotone.errors import ComputationError, InputError
-from ecotone.meshing.topology import components
+from ecotone.meshing.core.topology import components
 from ecotone.parallel import largest, summed
 from ecotone.results.fields import Fields
-from ecotone.solvers.matrix_free import EnergySolver
+from ecotone.solvers.linear.stencil import EnergySolver
 from ecotone.studies.connectivity import Connectivity
 
 _ACCURACY = 1e-2  # of the tolerance

@@ -6,8 +6,8 @@ from itertools import product
 from typing import ClassVar, Literal
 
 from ecotone.errors import Mistake
-from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.figures import Curve, Panel
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, Tree, entry, error_of, rows_of, series
 from ecotone.results.result import Key, Result, table

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.estimates import combined
-from ecotone.analysis.level import Level, Measurement, fields_on
-from ecotone.analysis.ranges import along_range, least_scale
+from ecotone.accuracy.estimate import combined
+from ecotone.accuracy.level import Level, Measurement, fields_on
 from ecotone.discretize.elements.space import Space
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
-from ecotone.solvers.arclength import MOST_UNSTABLE
+from ecotone.search.ranges import along_range, least_scale
+from ecotone.solvers.nonlinear.arclength import MOST_UNSTABLE
 from ecotone.studies.continuation import Continuation
 from ecotone.studies.continuation.cycles import Loop, cycles_from, loop_again
 from ecotone.studies.continuation.family import Family, Traced, Visited, particulars

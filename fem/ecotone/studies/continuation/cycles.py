@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecotone.analysis.ranges import along_range
-from ecotone.analysis.seasons import year_of
-from ecotone.analysis.shooting import Orbit, Shooting
-from ecotone.analysis.swings import sampled_stretches, swings
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.transfer import transferred
+from ecotone.dynamics.attractors.shooting import Orbit, Shooting
+from ecotone.dynamics.attractors.swings import sampled_stretches, swings
+from ecotone.dynamics.calendar import year_of
 from ecotone.errors import ComputationError, InputError
-from ecotone.solvers.arclength import Point
+from ecotone.search.ranges import along_range
+from ecotone.solvers.nonlinear.arclength import Point
 from ecotone.studies.continuation.family import Family
 from ecotone.studies.continuation.journalled import Step, journalled
 from ecotone.trees import Tree

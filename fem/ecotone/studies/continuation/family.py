@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.balance import require_steady
-from ecotone.analysis.communities import community, starting_densities
-from ecotone.analysis.level import Level, View
-from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
-from ecotone.analysis.ranges import along_range, least_scale
+from ecotone.accuracy.level import Level, View
 from ecotone.discretize.conservation import Conserving, block_sums, conserved
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
-from ecotone.solvers.arclength import Point
-from ecotone.solvers.bloch import Wave
+from ecotone.dynamics.attractors.balance import require_steady
+from ecotone.dynamics.attractors.patterns import fastest_wave, grows, may_form_patterns
+from ecotone.dynamics.attractors.steady import community, starting_densities
+from ecotone.search.ranges import along_range, least_scale
+from ecotone.solvers.eigen.bloch import Wave
+from ecotone.solvers.nonlinear.arclength import Point
 from ecotone.studies.continuation import Continuation
 from ecotone.studies.continuation.journalled import JournalledBranch, Step, journalled
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.level import Level
-from ecotone.analysis.monitor import Entry
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.monitor import Entry
 from ecotone.discretize.system import System
-from ecotone.solvers.arclength import Branch, Point
+from ecotone.solvers.nonlinear.arclength import Branch, Point
 from ecotone.trees import Tree
 
 type Step = tuple[Tree, Sequence[np.ndarray]]  # plain numbers, and vectors that are each like a state

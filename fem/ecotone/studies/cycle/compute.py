@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ecotone.analysis.attractors import Restless, attractor, growing_wave
-from ecotone.analysis.communities import negative_state
-from ecotone.analysis.level import Level, Measurement, scales_of_amounts
-from ecotone.analysis.swings import sampled_stretches, sampling_errors, stretches_of, swings
+from ecotone.accuracy.level import Level, Measurement, scales_of_amounts
+from ecotone.dynamics.attractors.search import Restless, attractor, growing_wave
+from ecotone.dynamics.attractors.steady import negative_state
+from ecotone.dynamics.attractors.swings import sampled_stretches, sampling_errors, stretches_of, swings
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
 from ecotone.studies.cycle import Cycle

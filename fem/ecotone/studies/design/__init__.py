@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from ecotone.errors import REFUSED, InputError, Mistake
-from ecotone.model.composite import Composite
-from ecotone.model.figures import Curve, Panel
+from ecotone.model.landscapes.parcels import Parcel, Parcels
 from ecotone.model.model import Model
-from ecotone.model.parcels import Parcel, Parcels
+from ecotone.model.questions.composite import Composite
+from ecotone.model.questions.figures import Curve, Panel
 from ecotone.model.records import Count, NonNegative
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary

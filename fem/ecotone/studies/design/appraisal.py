@@ -17,24 +17,24 @@ from mpi4py import MPI
 import numpy as np
 from scipy.sparse import coo_array
 
-from ecotone.analysis.communities import Rare
-from ecotone.analysis.invaders import rare_among_residents
-from ecotone.analysis.level import Level, Starts, View
-from ecotone.analysis.monitor import Entry, WithinSweep
-from ecotone.analysis.subsets import Plan
+from ecotone.accuracy.level import Level, Starts, View
+from ecotone.accuracy.monitor import Entry, WithinSweep
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import Pass, least_split, on_volumes
+from ecotone.dynamics.attractors.steady import Rare
+from ecotone.dynamics.invasion.invaders import rare_among_residents
 from ecotone.meshing.parcels.converted import Converted
-from ecotone.meshing.parcels.land import NONE, Land
+from ecotone.meshing.parcels.land import NONE, ParcelledLand
 from ecotone.model.model import Model
 from ecotone.results.fields import Fields
+from ecotone.search.subsets import Plan
 from ecotone.studies.invasion import Invasion
 
 _KEPT_GAINS = 2_000_000  # numbers
 
 
-def converted(model: Model, land: Land, plan: Plan) -> Model:
+def converted(model: Model, land: ParcelledLand, plan: Plan) -> Model:
     return model.changed(landscape=Converted(land, plan))
 
 
@@ -49,7 +49,7 @@ class _Local:
 class Appraisal:
     """Each rank works alone. `sign` is -1 if a lower growth rate is worth more."""
 
-    def __init__(self, level: Level, study: Invasion, land: Land, sign: int) -> None:
+    def __init__(self, level: Level, study: Invasion, land: ParcelledLand, sign: int) -> None:
         self.study, self.land, self.sign, self.name = study, land, sign, study.invader_in(level.model)
         self.monitor, self.model, self.count = level.monitor, level.model, 0
         volumes = (

@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.monitor import Entry
 from ecotone.analysis.inquiry import run_within
-from ecotone.analysis.level import Level
-from ecotone.analysis.monitor import Entry
-from ecotone.analysis.subsets import Budget, Plan, Search
-from ecotone.meshing.parcels.land import Land, laid_out
+from ecotone.meshing.parcels.land import ParcelledLand, laid_out
 from ecotone.parallel import on_root, together
 from ecotone.results.result import Result
+from ecotone.search.subsets import Budget, Plan, SubsetSearch
 from ecotone.studies.design import Design, DesignResult
 from ecotone.studies.design.appraisal import Appraisal, converted
 from ecotone.studies.invasion import Invasion
@@ -36,7 +36,7 @@ def answer(level: Level, study: Design) -> DesignResult:
         land, costs, warnings = laid_out(model.geometry, survey, study.habitat, study.parcels)
         appraisal = Appraisal(level, invasion, land, sign)
     budget = Budget(costs, *(math.inf if limit is None else float(limit) for limit in (study.budget, study.choose)))
-    search = Search(comm, appraisal.of, budget, _ROUNDING * appraisal.scale)
+    search = SubsetSearch(comm, appraisal.of, budget, _ROUNDING * appraisal.scale)
     work = appraisal.size * (1 if appraisal.on_cells else _ELEMENT) * (1 + _RESIDENT * len(study.residents))
     trials = int(np.clip(_WORK / work, *_TRIALS))
     if not (exact := search.exhaust(_ALL_TRIED * (2 if trials == _TRIALS[1] else 1))):
@@ -106,7 +106,7 @@ def answer(level: Level, study: Design) -> DesignResult:
 
 
 def _frontier(
-    search: Search, best: Plan, before: tuple[float, float], after: tuple[float, float], sign: int
+    search: SubsetSearch, best: Plan, before: tuple[float, float], after: tuple[float, float], sign: int
 ) -> tuple[Tree, Tree]:
     """The plans that no cheaper one beats, with their errors. Their rates are stretched to meet the two true ones."""
     cost, worth = search.budget.cost, search.worth
@@ -121,7 +121,7 @@ def _frontier(
     return frontier, {"growth_rate": [error] * len(steps)}
 
 
-def _table(land: Land, plan: Plan, costs: np.ndarray) -> Tree:
+def _table(land: ParcelledLand, plan: Plan, costs: np.ndarray) -> Tree:
     boxes = land.boxes[list(plan)]
     ends = {f"{'xy'[axis]}{end}": boxes[:, end, axis].tolist() for end in (0, 1) for axis in range(boxes.shape[2])}
     return {"parcel": list(plan), "cost": costs[list(plan)].tolist(), **ends}

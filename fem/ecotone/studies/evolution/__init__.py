@@ -7,15 +7,15 @@ from itertools import product
 from typing import ClassVar
 
 from ecotone.errors import InputError, Mistake
-from ecotone.model.expressions import at_zero, symbols_in
-from ecotone.model.figures import Colour, ColourMap, Curve, Panel
+from ecotone.model.expressions.algebra import at_zero, symbols_in
+from ecotone.model.expressions.parsing import symbol
 from ecotone.model.model import Model
-from ecotone.model.mutants import dependents, uses
-from ecotone.model.parsing import symbol
+from ecotone.model.questions.checks import parameter_mistakes
+from ecotone.model.questions.figures import Colour, ColourMap, Curve, Panel
+from ecotone.model.questions.study import Study
 from ecotone.model.records import Number, Pair, expressions_in
-from ecotone.model.species import ByHabitat
-from ecotone.model.studies import Study
-from ecotone.model.study_checks import parameter_mistakes
+from ecotone.model.species.keys import ByHabitat
+from ecotone.model.species.mutants import dependents, uses
 from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, Result, table

@@ -9,11 +9,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.analysis.level import Level, Measurement
-from ecotone.analysis.ranges import least_scale
-from ecotone.analysis.scanning import scan_for_roots, turning_points
+from ecotone.accuracy.level import Level, Measurement
 from ecotone.errors import Unresolved
 from ecotone.results.paths import columns
+from ecotone.search.ranges import least_scale
+from ecotone.search.scanning import scan_for_roots, turning_points
 from ecotone.studies.evolution import Evolution
 from ecotone.studies.evolution.fitness import Derivatives, Fitness
 from ecotone.trees import Tree

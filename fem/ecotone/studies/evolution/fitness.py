@@ -6,14 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from ecotone.analysis.attractors import residents
-from ecotone.analysis.communities import Community, Rare, undershoot_of
-from ecotone.analysis.invaders import rare_among
-from ecotone.analysis.level import Level, View
-from ecotone.analysis.ranges import along_range, is_wide
+from ecotone.accuracy.level import Level, View
+from ecotone.dynamics.attractors.search import residents
+from ecotone.dynamics.attractors.steady import Community, Rare, undershoot_of
+from ecotone.dynamics.invasion.invaders import rare_among
 from ecotone.errors import InputError
 from ecotone.model.model import Model
-from ecotone.model.mutants import mutation
+from ecotone.model.species.mutants import mutation
+from ecotone.search.ranges import along_range, is_wide
 from ecotone.studies.evolution import Evolution
 
 _STEP = 4e-3  # of the range, on the first level

@@ -7,18 +7,18 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ecotone.errors import InputError, Mistake, suggest
-from ecotone.model.composite import Composite
-from ecotone.model.expressions import as_text, at_zero, derivative, symbols_in
-from ecotone.model.figures import Panel
-from ecotone.model.landscapes import file_mistakes
+from ecotone.model.expressions.algebra import as_text, at_zero, derivative, symbols_in
+from ecotone.model.expressions.parsing import parse, symbol
+from ecotone.model.expressions.scope import DYNAMIC, SPACE
+from ecotone.model.landscapes.kinds import file_mistakes
 from ecotone.model.model import Model
-from ecotone.model.observed import from_data
-from ecotone.model.parsing import parse, symbol
+from ecotone.model.questions.checks import parameter_mistakes
+from ecotone.model.questions.composite import Composite
+from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.observed import from_data
+from ecotone.model.questions.study import count_mistakes
 from ecotone.model.records import EMPTY, Count, File, Number, Pair, numeric
-from ecotone.model.scope import DYNAMIC, SPACE
-from ecotone.model.studies import count_mistakes
-from ecotone.model.study_checks import parameter_mistakes
-from ecotone.model.vital_rates import checker_of
+from ecotone.model.species.vital_rates import checker_of
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table

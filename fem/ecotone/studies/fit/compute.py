@@ -10,26 +10,26 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ecotone.analysis.blind_spots import lasting_errors, missed_feature
+from ecotone.accuracy.blind_spots import lasting_errors, missed_feature
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.mesh_ladder import affordable_nodes
 from ecotone.analysis.confidence import Z95
-from ecotone.analysis.level import Level
-from ecotone.analysis.refinement import affordable_nodes
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.cells import in_strips
 from ecotone.discretize.volumes.schemes import Pass, cell_count, least_split, on_volumes, resolves
 from ecotone.errors import ComputationError, InputError
-from ecotone.model.observed import with_initial
+from ecotone.model.questions.observed import with_initial
 from ecotone.parallel import on_root, shared_out, together
 from ecotone.studies.fit import Fit, FitResult
 from ecotone.studies.fit.findings import Findings, Rival, Shift
-from ecotone.studies.fit.likelihood import NULL, Box, Likelihood, Trial
-from ecotone.studies.fit.noise import NOISES
+from ecotone.studies.fit.forward.predictions import Predictor
+from ecotone.studies.fit.inference.likelihood import NULL, Box, Likelihood, Trial
+from ecotone.studies.fit.inference.noise import NOISES
+from ecotone.studies.fit.inference.peaks import Multistart, Peaks, height
+from ecotone.studies.fit.inference.region import region_of
+from ecotone.studies.fit.inference.uncertainty import BETTER, Information, Side, information, profile
 from ecotone.studies.fit.observations import STEADY, Observations
-from ecotone.studies.fit.peaks import Peaks, Search, height
-from ecotone.studies.fit.predictions import Predictor
 from ecotone.studies.fit.projection import may_be_foreign, on_the_map
-from ecotone.studies.fit.region import region_of
-from ecotone.studies.fit.uncertainty import BETTER, Information, Side, information, profile
 
 _SHARP = 1e-5  # the gain in log L that ends the last climb, which leaves 0.005 standard errors
 _MOST_LEVELS, _MOST_RESTARTS = 6, 4
@@ -159,7 +159,7 @@ class _Fitting:
         return on_the_map(self.observations, crs, level.discretise(level.model).sites, self.survey.bounds)
 
     def _from_starts(self, stage: _Stage) -> Peaks:
-        return Search(stage.likelihood, self, self.first.monitor).peaks(self.start, int(self.study.starts))
+        return Multistart(stage.likelihood, self, self.first.monitor).peaks(self.start, int(self.study.starts))
 
     def _refined(self, stage: _Stage, best: Trial) -> tuple[_Stage, _Stage | None, Trial, Shift | None, str | None]:
         """The first level whose estimates the next would hardly move; that next one; and what falls short."""

@@ -2,12 +2,12 @@
 
 from itertools import groupby
 
-from ecotone.analysis.ranges import is_wide
-from ecotone.model.figures import Curve, Panel
+from ecotone.model.questions.figures import Curve, Panel
 from ecotone.results.panels import ZERO
 from ecotone.results.paths import Summary, interval_words, rounded
 from ecotone.results.units import unit_of, with_unit
 from ecotone.results.wording import listed
+from ecotone.search.ranges import is_wide
 
 _COLOURS = ("blue", "orange", "green", "red", "purple", "sky")
 _FALL = 1.9207  # of log L at the ends of a 95% interval

@@ -8,14 +8,14 @@ from typing import Any, cast
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from ecotone.accuracy.level import View
 from ecotone.analysis.confidence import Z95
-from ecotone.analysis.level import View
 from ecotone.results.fields import Fields
 from ecotone.studies.fit import Fit
-from ecotone.studies.fit.likelihood import Likelihood, Trial
+from ecotone.studies.fit.forward.predictions import Predictor
+from ecotone.studies.fit.inference.likelihood import Likelihood, Trial
+from ecotone.studies.fit.inference.uncertainty import Information, Side
 from ecotone.studies.fit.observations import STEADY
-from ecotone.studies.fit.predictions import Predictor
-from ecotone.studies.fit.uncertainty import Information, Side
 from ecotone.trees import Tree
 
 _MARGIN = 1.3  # a level's error over its change to the next, which has an error too

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.landscapes import Landscape
+from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.rivers import River
 from ecotone.model.model import Model
-from ecotone.model.rivers import River
-from ecotone.studies.fit.noise import NOISES
+from ecotone.studies.fit.inference.noise import NOISES
 from ecotone.studies.fit.tables.cells import DATA, Row, folded
 from ecotone.studies.fit.tables.fills import is_fill_among_amounts, is_fill_among_coordinates
 from ecotone.studies.fit.tables.places import Where, coordinates_of, forms_of_place, patches_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ecotone.errors import Mistake
-from ecotone.model.figures import Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.figures import Panel
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table

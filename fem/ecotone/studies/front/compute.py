@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.attractors import Restless, attractor, residents
-from ecotone.analysis.communities import Community, Rare, require_constant_in_time
-from ecotone.analysis.facilitation import large_release
-from ecotone.analysis.invaders import rare_or_doomed, stages_among
-from ecotone.analysis.level import Level, Measurement, View
-from ecotone.analysis.speeds import Spread, has_no_leading_edge, linear_spread, normal
+from ecotone.accuracy.level import Level, Measurement, View
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.life_cycle import brought_by
 from ecotone.discretize.scales.steps import coefficients_of
+from ecotone.dynamics.attractors.search import Restless, attractor, residents
+from ecotone.dynamics.attractors.steady import Community, Rare, require_constant_in_time
+from ecotone.dynamics.invasion.facilitation import large_release
+from ecotone.dynamics.invasion.invaders import rare_or_doomed, stages_among
+from ecotone.dynamics.invasion.speeds import Spread, has_no_leading_edge, linear_spread, normal
 from ecotone.errors import InputError
-from ecotone.model.landscapes import Patch, Periodic
+from ecotone.model.expressions.scope import SPACE
+from ecotone.model.landscapes.kinds import Patch, Periodic
 from ecotone.model.records import Table
-from ecotone.model.scope import SPACE
 from ecotone.reductions.homogenized import effective_diffusion
 from ecotone.studies.front import Front
-from ecotone.studies.front.strip import Strip
 from ecotone.studies.front.tracks import LeadingEdge, Track, verdict
+from ecotone.studies.front.transect import Transect
 
 _MOST_WORK = 1.5e9  # unknowns times steps
 _MOST_STEPS = 400_000
@@ -68,7 +68,7 @@ def measure(level: Level, study: Front) -> Measurement:
             edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
     passing = () if invader in behind.living else company
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living, *passing))
-    strip = Strip(level, view, names, invader, behind, ahead, *_lattice(discrete, heading, study))
+    strip = Transect(level, view, names, invader, behind, ahead, *_lattice(discrete, heading, study))
     spreading = max(
         _spreading(level, discrete, names, heading),
         *(each.speed / (2 * each.decay_rate) for each in spreads if each.decay_rate),

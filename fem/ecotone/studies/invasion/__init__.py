@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from ecotone.errors import Mistake
-from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.figures import Curve, Panel
+from ecotone.model.questions.study import count_mistakes
 from ecotone.model.records import EMPTY, Count
-from ecotone.model.studies import count_mistakes
-from ecotone.model.vital_rates import Varying, births_mistakes, texts_in
+from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, table

@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.communities import Rare, undershoot_of
-from ecotone.analysis.facilitation import grows_best_when_rare
-from ecotone.analysis.generations import reproduction_number
-from ecotone.analysis.invaders import RareInTime, conditions_of, rare_among_residents
-from ecotone.analysis.level import Level, Measurement, scales_of_amounts
-from ecotone.analysis.speeds import envelope, has_no_leading_edge, linear_spread, local_growth_rate, mirrored, normal
+from ecotone.accuracy.level import Level, Measurement, scales_of_amounts
+from ecotone.dynamics.attractors.steady import Rare, undershoot_of
+from ecotone.dynamics.invasion.facilitation import grows_best_when_rare
+from ecotone.dynamics.invasion.generations import reproduction_number
+from ecotone.dynamics.invasion.invaders import RareInTime, conditions_of, rare_among_residents
+from ecotone.dynamics.invasion.speeds import (
+    envelope,
+    has_no_leading_edge,
+    linear_spread,
+    local_growth_rate,
+    mirrored,
+    normal,
+)
 from ecotone.errors import Unresolved
 from ecotone.parallel import total
 from ecotone.results.fields import Fields

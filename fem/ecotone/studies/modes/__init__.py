@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ecotone.errors import Mistake
-from ecotone.model.figures import Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.study import Study, count_mistakes
 from ecotone.model.records import Count
-from ecotone.model.studies import Study, count_mistakes
 from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result

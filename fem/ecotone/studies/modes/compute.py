@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ecotone.analysis.level import Level, Measurement
+from ecotone.accuracy.level import Level, Measurement
 from ecotone.errors import InputError, Unresolved
 from ecotone.parallel import largest
-from ecotone.solvers.eigen import nearest
+from ecotone.solvers.eigen.spectrum import nearest
 from ecotone.studies.modes import Modes
 
 

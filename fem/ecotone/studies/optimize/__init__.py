@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ecotone.errors import InputError, Mistake
-from ecotone.model.figures import ColourMap, Curve, Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.checks import parameter_mistakes
+from ecotone.model.questions.figures import ColourMap, Curve, Panel
 from ecotone.model.records import Number, Pair, numeric
-from ecotone.model.study_checks import parameter_mistakes
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary, is_number, shown
 from ecotone.results.result import Key, Result, table

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ecotone.accuracy.level import Level
 from ecotone.analysis.inquiry import Inquiry, Point
-from ecotone.analysis.level import Level
-from ecotone.analysis.optima import Optimum, first_places, local_optimum, peaks
-from ecotone.analysis.ranges import along_range
-from ecotone.analysis.scanning import turning_points
+from ecotone.search.optima import Optimum, first_places, local_optimum, peaks
+from ecotone.search.ranges import along_range
+from ecotone.search.scanning import turning_points
 from ecotone.studies.optimize import Optimize, OptimizeResult
 
 _MOST_STARTS = 6

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ecotone.errors import Mistake
-from ecotone.model.figures import Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.study import Study
 from ecotone.model.records import Pair
-from ecotone.model.studies import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.analysis.attractors import STATES, attractor, residents
-from ecotone.analysis.communities import SMALL, Community, Rare, undershoot_of
-from ecotone.analysis.facilitation import has_allee_effect, large_release
-from ecotone.analysis.invaders import conditions_of, on_main_land, rare_or_doomed, stages_among
-from ecotone.analysis.level import Level, Measurement, Starts, View
+from ecotone.accuracy.level import Level, Measurement, Starts, View
 from ecotone.discretize.life_cycle import brought_by
 from ecotone.discretize.specks import specks_of
+from ecotone.dynamics.attractors.search import STATES, attractor, residents
+from ecotone.dynamics.attractors.steady import SMALL, Community, Rare, undershoot_of
+from ecotone.dynamics.invasion.facilitation import has_allee_effect, large_release
+from ecotone.dynamics.invasion.invaders import conditions_of, on_main_land, rare_or_doomed, stages_among
 from ecotone.errors import ComputationError, InputError, Unresolved
 from ecotone.parallel import anywhere, largest
 from ecotone.studies.outcome import Outcome

@@ -8,12 +8,12 @@ from typing import ClassVar
 
 from ecotone.errors import InputError, Mistake
 from ecotone.model.checks import unknown_name
+from ecotone.model.expressions.scope import SPACE
+from ecotone.model.landscapes.regions import Region, Regions, region_mistakes, with_lines_at
 from ecotone.model.model import Model
+from ecotone.model.questions.checks import probe_mistakes
 from ecotone.model.records import NonNegative, Number, Table
-from ecotone.model.regions import Region, Regions, region_mistakes, with_lines_at
-from ecotone.model.scope import SPACE
-from ecotone.model.study_checks import probe_mistakes
-from ecotone.model.vital_rates import Varying, checker_of, texts_in
+from ecotone.model.species.vital_rates import Varying, checker_of, texts_in
 from ecotone.results.panels import Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.level import Level, Measurement, View
-from ecotone.analysis.walks import Backward, walk_among, with_outline_errors
+from ecotone.accuracy.level import Level, Measurement, View
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.walks.regions import Located, located
 from ecotone.discretize.walks.walk import Walk
+from ecotone.dynamics.walks import Backward, walk_among, with_outline_errors
 from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere, largest, together, total
 from ecotone.results.fields import Fields

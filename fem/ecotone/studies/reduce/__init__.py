@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.model import Model
-from ecotone.model.studies import Study
+from ecotone.model.questions.study import Study
 from ecotone.results.panels import Quantity
 from ecotone.results.paths import Row, Summary, Tree, at_most, flattened, is_number
 from ecotone.results.result import Key, Result

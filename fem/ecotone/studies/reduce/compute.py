@@ -5,11 +5,11 @@ from typing import Any
 import sympy
 import tomli_w
 
-from ecotone.analysis.level import Level, Measurement, fields_on
+from ecotone.accuracy.level import Level, Measurement, fields_on
 from ecotone.discretize.elements.space import Space
-from ecotone.model.expressions import as_text
+from ecotone.model.expressions.algebra import as_text
+from ecotone.model.expressions.parsing import symbol
 from ecotone.model.model import Model
-from ecotone.model.parsing import symbol
 from ecotone.model.records import plain
 from ecotone.reductions.compartments import by_patches
 from ecotone.studies.reduce import Reduce

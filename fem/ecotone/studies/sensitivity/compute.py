@@ -6,23 +6,23 @@ from functools import cache, partial
 
 import numpy as np
 
-from ecotone.analysis.attractors import attractor
-from ecotone.analysis.communities import Community, Rare, undershoot_of, when_rare
-from ecotone.analysis.facilitation import grows_best_when_rare
-from ecotone.analysis.invaders import RareInTime, conditions_of, rare_among, rare_among_residents
-from ecotone.analysis.level import Level, Measurement, View
+from ecotone.accuracy.level import Level, Measurement, View
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.differences import telling_size
 from ecotone.discretize.discrete import Discrete
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
+from ecotone.dynamics.attractors.search import attractor
+from ecotone.dynamics.attractors.steady import Community, Rare, undershoot_of, when_rare
+from ecotone.dynamics.invasion.facilitation import grows_best_when_rare
+from ecotone.dynamics.invasion.invaders import RareInTime, conditions_of, rare_among, rare_among_residents
 from ecotone.errors import ComputationError, InputError
+from ecotone.model.expressions.scope import Raster
+from ecotone.model.expressions.tangents import by_parts
 from ecotone.model.model import Model
-from ecotone.model.scope import Raster
-from ecotone.model.tangents import by_parts
 from ecotone.parallel import anywhere, total
 from ecotone.results.fields import Fields
-from ecotone.solvers.matrix_free import shifted_solver
-from ecotone.solvers.newton import newton
+from ecotone.solvers.linear.stencil import shifted_solver
+from ecotone.solvers.nonlinear.newton import newton
 from ecotone.studies.sensitivity import Sensitivity
 
 _NUDGE = 0.02  # of a parameter, on the first level

@@ -8,12 +8,12 @@ from typing import ClassVar
 import numpy as np
 
 from ecotone.errors import Mistake
-from ecotone.model.figures import Panel
 from ecotone.model.limits import MAX_FRAMES, MAX_STEPS
 from ecotone.model.model import Model
+from ecotone.model.questions.checks import probe_mistakes
+from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.study import Study, count_mistakes
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, numeric
-from ecotone.model.studies import Study, count_mistakes
-from ecotone.model.study_checks import probe_mistakes
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown
 from ecotone.results.result import Key

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.analysis.level import View
-from ecotone.analysis.seasons import SeasonalStepper
+from ecotone.accuracy.level import View
 from ecotone.discretize.system import System
+from ecotone.dynamics.calendar import SeasonalStepper
 from ecotone.parallel import anywhere
 
 type Densities = Mapping[str, np.ndarray]

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.analysis.attractors import resting_densities
-from ecotone.analysis.blind_spots import missed_release
-from ecotone.analysis.estimates import combined, scale_tree
-from ecotone.analysis.level import STEP_GAIN, Level, Measurement, View, scales_of_amounts
-from ecotone.analysis.seasons import SeasonalStepper, year_of
+from ecotone.accuracy.blind_spots import missed_release
+from ecotone.accuracy.estimate import combined, scale_tree
+from ecotone.accuracy.level import STEP_GAIN, Level, Measurement, View, scales_of_amounts
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.steps import briefest_spell
 from ecotone.discretize.system import System
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import MOST_FIELD_VALUES
+from ecotone.dynamics.attractors.search import resting_densities
+from ecotone.dynamics.calendar import SeasonalStepper, year_of
 from ecotone.errors import ComputationError, Place
 from ecotone.parallel import anywhere, largest, total
 from ecotone.results.fields import Fields

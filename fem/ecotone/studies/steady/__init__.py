@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ecotone.model.figures import Panel
 from ecotone.model.model import Model
-from ecotone.model.studies import Study
+from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.study import Study
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ecotone.analysis.communities import community, negative_state
-from ecotone.analysis.level import Level, Measurement, scales_of_amounts
-from ecotone.analysis.patterns import fastest_wave, grows, may_form_patterns
+from ecotone.accuracy.level import Level, Measurement, scales_of_amounts
 from ecotone.discretize.discrete import Discrete
+from ecotone.dynamics.attractors.patterns import fastest_wave, grows, may_form_patterns
+from ecotone.dynamics.attractors.steady import community, negative_state
 from ecotone.parallel import anywhere, largest
-from ecotone.solvers.bloch import Wave
-from ecotone.solvers.matrix_free import shifted_solver
+from ecotone.solvers.eigen.bloch import Wave
+from ecotone.solvers.linear.stencil import shifted_solver
 from ecotone.studies.steady import Steady
 
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
-from ecotone.analysis.ranges import is_wide
 from ecotone.errors import Mistake
-from ecotone.model.figures import Curve, Panel
 from ecotone.model.model import Model
+from ecotone.model.questions.figures import Curve, Panel
 from ecotone.model.records import non_default
 from ecotone.results.panels import ZERO, Plot, follows
 from ecotone.results.paths import Summary, entry, shown
 from ecotone.results.result import Key, derived_names, table
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
+from ecotone.search.ranges import is_wide
 from ecotone.studies.common import AlongParameter, Invaded, RareInvader, among, function
 from ecotone.studies.nesting import InThreshold, Nesting
 

@@ -5,13 +5,13 @@ from itertools import pairwise
 
 from scipy.optimize import brentq
 
-from ecotone.analysis.attractors import STATES
-from ecotone.analysis.communities import undershoot_of
-from ecotone.analysis.invaders import conditions_of, rare_among_residents
-from ecotone.analysis.level import Level, Measurement
-from ecotone.analysis.ranges import along_range, least_scale
-from ecotone.analysis.scanning import SCAN_POINTS, scan_for_roots, turning_points
+from ecotone.accuracy.level import Level, Measurement
+from ecotone.dynamics.attractors.search import STATES
+from ecotone.dynamics.attractors.steady import undershoot_of
+from ecotone.dynamics.invasion.invaders import conditions_of, rare_among_residents
 from ecotone.results.result import Result
+from ecotone.search.ranges import along_range, least_scale
+from ecotone.search.scanning import SCAN_POINTS, scan_for_roots, turning_points
 from ecotone.studies.threshold import Threshold
 from ecotone.studies.threshold.of_result import zeros_of_result
 from ecotone.trees import Tree

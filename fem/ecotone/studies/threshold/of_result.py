@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
+from ecotone.accuracy.level import Level
 from ecotone.analysis.inquiry import Inquiry
-from ecotone.analysis.level import Level
-from ecotone.analysis.ranges import along_range, least_scale
-from ecotone.analysis.scanning import SCAN_POINTS, scan_for_roots, turning_points
 from ecotone.errors import ComputationError
 from ecotone.results.result import Result
+from ecotone.search.ranges import along_range, least_scale
+from ecotone.search.scanning import SCAN_POINTS, scan_for_roots, turning_points
 from ecotone.studies.threshold import Threshold, ThresholdResult
 
 _ROUNDS = 3

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.landscapes import Landscape
-from ecotone.model.rivers import River
+from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.rivers import River
 from ecotone.studies.fit.tables.cells import DATA, Row, folded, is_missing
 from ecotone.studies.fit.tables.sheets import Sheet
 

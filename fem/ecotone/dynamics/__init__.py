@@ -1,0 +1,1 @@
+"""What populations do in time: their calendar, their long run, and the fate of a rare invader."""

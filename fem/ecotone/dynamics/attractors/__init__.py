@@ -1,0 +1,1 @@
+"""What species do in the long run: rest, cycle, or never repeat."""

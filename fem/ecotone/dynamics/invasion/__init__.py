@@ -1,0 +1,1 @@
+"""A rare species among residents: its growth rate, speed and reproduction number."""

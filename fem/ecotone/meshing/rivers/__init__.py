@@ -1,0 +1,1 @@
+"""Meshes and drawings of river networks."""

@@ -1,0 +1,1 @@
+"""Meshes of landscapes that are made of lines, rectangles, discs and polygons."""

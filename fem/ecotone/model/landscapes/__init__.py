@@ -1,0 +1,1 @@
+"""Landscapes as they are written, and the parts of them that studies name."""

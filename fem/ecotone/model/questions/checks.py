@@ -1,0 +1,107 @@
+"""Whether a study makes sense for a model, found before anything is computed."""
+
+import math
+from collections.abc import Iterator
+
+from ecotone.errors import InputError, Mistake, Place, suggest
+from ecotone.model.checks import unknown_name
+from ecotone.model.expressions.parsing import canonical, is_name, parse
+from ecotone.model.landscapes.kinds import Corridor
+from ecotone.model.model import Model
+from ecotone.model.questions.study import Study
+from ecotone.model.records import EMPTY, defaults
+
+
+def study_mistakes(model: Model, study: Study, results: list[str], sound: bool = True) -> Iterator[Mistake]:
+    """`results` are the keys that the study reports. If the model is not `sound`, only names are checked."""
+    for name in study.set:
+        yield from parameter_mistakes(model, ("set", name), name)
+    for name in study.sweep:
+        yield from parameter_mistakes(model, ("sweep", name), name)
+    numbers = None
+    try:
+        if sound:
+            model = model.with_parameters(
+                {n: v for n, v in study.set.items() if not any(parameter_mistakes(model, (), n))}
+            )
+    except InputError as error:
+        yield from (Mistake(("set",), f"leads to {mistake}") for mistake in error.mistakes)
+    else:
+        try:
+            numbers = study.changed(set=EMPTY).evaluated(model.scope.number) if sound else None
+        except InputError as error:
+            yield from error.mistakes
+    if model.seasons and study.not_seasonal:
+        yield Mistake(("kind",), f'"{study.kind}" cannot take seasons: {study.not_seasonal}.')
+    yield from _species(model, study)
+    yield from study.mistakes_in(model)
+    yield from _reduction(model, study)
+    yield from _derived(model, study, results)
+    yield from numbers.mistakes_in_numbers(model) if numbers else ()
+
+
+def direction_mistakes(degrees: float, dimension: int | None) -> Iterator[Mistake]:
+    """Checked again during a study, since a sweep may change the direction."""
+    if dimension == 1 and abs(math.sin(math.radians(degrees))) > 1e-9:
+        yield Mistake(("direction",), f"is {degrees:g}, but on a line it must be 0 (rightwards) or 180 (leftwards).")
+
+
+def probe_mistakes(place: Place, count: int, dimension: int, river: bool = False) -> Iterator[Mistake]:
+    """Of a probe of `count` numbers. Checked again on the mesh, since only a mesh file can tell its dimension."""
+    if count not in (dimension, 2 * dimension):
+        forms = "x or [x0, x1]" if dimension == 1 else "[x, y] or [x0, y0, x1, y1]"
+        forms = "[reach, distance], or [x, y] if it is from a file" if river else forms
+        yield Mistake(place, f"has {count} numbers, but on this landscape must be {forms}.")
+
+
+def parameter_mistakes(model: Model, place: Place, name: str) -> Iterator[Mistake]:
+    try:
+        model.find_parameter(name)
+    except InputError as error:
+        yield from error.located(place)
+
+
+def _species(model: Model, study: Study) -> Iterator[Mistake]:
+    for key in study.species_keys:
+        if (value := getattr(study, key)) is not None:
+            names = (value,) if isinstance(value, str) else value
+            for name in names:
+                yield from unknown_name((key,), name, model.species, "a species")
+            if not names and defaults(type(study))[key] is None:
+                yield Mistake((key,), "is empty; name at least one species, or remove it.")
+            if len(set(names)) < len(names):
+                yield Mistake((key,), "names a species twice.")
+
+
+def _reduction(model: Model, study: Study) -> Iterator[Mistake]:
+    landscape = model.landscape
+    kind = f'a landscape of kind "{landscape.kind}"'
+    fits = {
+        "aggregated": (landscape.well_mixed, "a network"),
+        "homogenized": (landscape.tiled, "a periodic, line or plane landscape"),
+        "compartments": (not landscape.well_mixed and not landscape.endless, "a landscape with an outer boundary"),
+    }
+    if study.reduction is not None and not fits[study.reduction][0]:
+        yield Mistake(("reduction",), f'"{study.reduction}" is for {fits[study.reduction][1]}, not for {kind}.')
+    if study.rates == "wakano" and not isinstance(landscape, Corridor):
+        yield Mistake(("rates",), f'"wakano" is for a corridor, not for {kind}.')
+
+
+def _derived(model: Model, study: Study, results: list[str]) -> Iterator[Mistake]:
+    known = list(results)
+    for name, text in study.derived.items():
+        if not is_name(name):
+            yield Mistake(("derived", name), "is no plain name; choose another.")
+        yield from expression_mistakes(model, ("derived", name), text, known)
+        known.append(name)
+
+
+def expression_mistakes(model: Model, place: Place, text: str, results: list[str]) -> Iterator[Mistake]:
+    """Of an expression over the parameters and the results with these keys."""
+    known = [*map(canonical, results), *model.scope.definitions, "pi"]
+    try:
+        for symbol in parse(text).free_symbols:
+            if (root := symbol.name.partition(".")[0]) not in known:
+                raise InputError(f"{root!r} is neither a parameter nor a result. {suggest(root, known)}")
+    except InputError as error:
+        yield from error.located(place)

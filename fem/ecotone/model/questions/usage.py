@@ -1,0 +1,55 @@
+"""Where a model's parameters are used."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+
+import sympy
+
+from ecotone.errors import InputError
+from ecotone.model.expressions.algebra import symbols_in
+from ecotone.model.expressions.parsing import canonical, parse, symbol
+from ecotone.model.expressions.scope import Parameter, Scope
+from ecotone.model.model import Model
+from ecotone.model.questions.study import Study
+from ecotone.model.records import Record, expressions_in
+
+
+def unused_parameters(model: Model, questions: Iterable[Record], fitted: Iterable[str] = ()) -> list[str]:
+    """A warning for each parameter that neither the model, nor any of the studies and figures, nor a fit depends on."""
+    waiting = [*_texts(model), *fitted]
+    for question in questions:
+        waiting += expressions_in(type(question), question)
+        waiting += question.derived.values() if isinstance(question, Study) else ()
+        waiting += question.expressions() if isinstance(question, Study) else ()
+    used: set[str] = set()
+    while waiting:
+        with suppress(InputError):
+            for name in {each.name.partition(".")[0] for each in symbols_in(parse(waiting.pop()))} - used:
+                used.add(name)
+                waiting += expressions_in(Parameter, model.scope.definitions.get(name, 0.0))
+    return [
+        f"The parameter {name} is not used, so it has no effect. Check its spelling where it should be, or remove it."
+        for name in model.parameters
+        if canonical(name) not in used
+    ]
+
+
+def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.Expr]]:
+    """A symbol for a parameter such as `m` or `r.poor`, and each part of the model's expressions that uses it alone."""
+    base, habitat = model.find_parameter(parameter)
+    free, old = symbol("_varied_"), model.parameters[base]
+    varied = {**(old if isinstance(old, Mapping) else {"default": old}), habitat: free.name} if habitat else free.name
+    # A scope leaves the names of species as they are.
+    scope = Scope({**model.parameters, base: varied}, [*model.species, free.name])  # type: ignore[dict-item]
+    parts: set[sympy.Expr] = set()
+    for text in set(_texts(model)):
+        for where in model.landscape.habitat_names or (None,):
+            with suppress(InputError):
+                whole = scope.written_out(scope.expression(text, where), where)
+                parts |= {part for part in sympy.preorder_traversal(whole) if symbols_in(part) == {free}}
+    return free, parts
+
+
+def _texts(model: Model) -> Iterator[str]:
+    for record in (model.landscape, *model.species.values(), *model.seasons):
+        yield from expressions_in(type(record), record)

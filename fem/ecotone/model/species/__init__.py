@@ -1,0 +1,1 @@
+"""Species as they are written, and how they move and act on each other."""

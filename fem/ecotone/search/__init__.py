@@ -1,0 +1,1 @@
+"""Roots, optima and best subsets of costly functions."""

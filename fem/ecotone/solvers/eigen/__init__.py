@@ -1,0 +1,1 @@
+"""Eigenvalues of A x = lambda M x."""

@@ -1,0 +1,1 @@
+"""Solves (shift M - A) x = b."""

@@ -1,0 +1,357 @@
+"""Solves (shift M - A) x = b for a stencil, by PETSc's Krylov methods on a shell matrix, with multigrid."""
+
+import math
+import weakref
+from copy import copy
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from petsc4py import PETSc
+
+from ecotone.parallel import largest, summed, total
+from ecotone.solvers.linear.assembled import (
+    ALGEBRAIC_MULTIGRID,
+    Diverged,
+    Settings,
+    ShiftedSolver,
+    is_dense,
+    with_options,
+)
+from ecotone.solvers.linear.deflated import HeldSolver
+from ecotone.solvers.operators.assembled import Operator
+from ecotone.solvers.system import AnyOperator
+from ecotone.stencil.compiled import call
+from ecotone.stencil.multigrid import Multigrid
+from ecotone.stencil.operator import Stencil, StencilOperator
+
+# Blocks of cells gain a digit in 2 or 3 iterations on ordinary maps. Where they take more than these, and a few to
+# start, algebraic multigrid repays its set-up.
+_PATIENCE_FOR_A_DIGIT, _PATIENCE_TO_START = 5, 10
+_REMEDY = 'numerics.scheme = "elements"'
+_PROBE_ACCURACY = 1e-2
+_MOST_ITERATIONS = 2000
+_MOST_FOR_NEWTON = 150  # its matrix may be singular, as when a total is conserved, and its failure is no disaster
+_STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
+_GOOD_START = 0.3  # what one iteration leaves of the residual, if two of them leave about that accuracy
+_SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
+_NEWTON_ACCURACY = 1e-5  # keeps Newton's convergence all but quadratic, so that what dies out is left near zero
+_MILD_CONTRAST = 10.0  # which blocks of cells follow well
+_LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
+_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+# At contrasts of 1e4, hypre's classical multigrid takes half the time of PETSc's own aggregation.
+_ALGEBRAIC = (
+    {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{name}": value for name, value in _BOOMERAMG.items()}
+    if PETSc.Sys.hasExternalPackage("hypre")
+    else ALGEBRAIC_MULTIGRID | {"pc_gamg_aggressive_coarsening": 1}
+)
+
+
+def shifted_solver(
+    operator: AnyOperator,
+    settings: Settings,
+    *,
+    definite: bool = True,
+    stepping: bool = False,
+    newton: bool = False,
+) -> "Solver":
+    """The solver that suits the operator. `newton` says that solves are corrections, which may be inexact."""
+    if isinstance(operator, Operator):
+        bordered = operator.held and not is_dense(operator, settings)
+        return (HeldSolver if bordered else ShiftedSolver)(operator, settings, definite=definite, stepping=stepping)
+    if stepping:
+        return StepSolver(operator, settings)
+    if newton:
+        return StencilSolver(operator, settings, _NEWTON_ACCURACY, definite, _MOST_FOR_NEWTON)
+    return StencilSolver(operator, settings, solve_accuracy(settings), definite)
+
+
+def solve_accuracy(settings: Settings) -> float:
+    """The relative residual that a solve with a stencil leaves."""
+    return max(1e-4 * settings.tolerance, 1e-11)
+
+
+class StencilSolver:
+    """As `ShiftedSolver`. Each block is preconditioned alone, with the magnitude of its local term."""
+
+    method, stepping = "multigrid", False
+
+    def __init__(
+        self,
+        operator: StencilOperator,
+        settings: Settings,
+        accuracy: float,
+        definite: bool = True,
+        most: int = _MOST_ITERATIONS,
+    ) -> None:
+        self.operator, self.settings, self.comm, stepping = operator, settings, operator.comm, self.stepping
+        self.symmetric, self.accuracy, self.most = operator.symmetric and definite, accuracy, most
+        self._signatures = {(stepping, stencil.land.size, stencil.strongest) for stencil in operator.stencils}
+        self._algebraic = self._signatures <= settings.hard_stencils
+        self.cycles = [_Algebraic(each) if self._algebraic else Multigrid(each, stepping) for each in operator.stencils]
+        self._prepared, self.diagonal = math.inf, np.empty(len(operator.mass))
+        self._attach()
+
+    def _attach(self) -> None:
+        sizes = (len(self.operator.mass), self.operator.size)
+        self._transpose: StencilSolver | None = None
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+        self._shell = _Shell()
+        self.matrix = PETSc.Mat().createPython((sizes, sizes), self._shell, comm=self.comm)
+        self.ksp = PETSc.KSP().create(self.comm)
+        self.ksp.getPC().setType("python")
+        self.ksp.getPC().setPythonContext(self._shell)
+        self._shell.attach(self)
+
+    def update(self, operator: Any) -> None:
+        self.operator = operator
+
+    @property
+    def transpose(self) -> "StencilSolver":
+        """For the transpose of the prepared matrix. Blocks of cells precondition both, as they leave out the drift."""
+        if self.symmetric:
+            return self
+        if self._transpose is None:
+            twin = self._transpose = copy(self)
+            twin.operator = self.operator.transpose
+            twin._attach()
+            twin._set_up()
+            if self._algebraic and self.operator.drifts:
+                twin._turn_algebraic()
+        return self._transpose
+
+    def prepare(self, shift: float, *, briefly: bool = False) -> None:
+        operator, self._transpose = self.operator, None
+        np.multiply(shift, operator.mass, out=self.diagonal)
+        for index, block in enumerate(operator.blocks):
+            if (index, index) in operator.local:
+                self.diagonal[block] -= operator.local[index, index]
+        if operator.local or not shift / _SHIFT_DRIFT < self._prepared < shift * _SHIFT_DRIFT:
+            self.prepare_cycles()
+            self._prepared = shift
+        self._set_up()
+
+    def _set_up(self) -> None:
+        # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
+        self.ksp.setType("cg" if self.symmetric else "fgmres")
+        self.ksp.setOperators(self.matrix)
+
+    def times(self, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """(shift M - A) vector."""
+        out, blocks = np.empty(len(vector)) if out is None else out, self.operator.blocks
+        for stencil, block in zip(self.operator.stencils, blocks, strict=True):
+            stencil.times(vector[block], self.diagonal[block], out[block])
+        for (row, column), values in self.operator.local.items():
+            if row != column:
+                out[blocks[row]] -= values * vector[blocks[column]]
+        return out
+
+    def precondition(self, load: np.ndarray, out: np.ndarray) -> None:
+        blocks = self.operator.blocks
+        with np.errstate(all="ignore"):
+            sizes = np.sqrt(summed(self.comm, np.array([load[block] @ load[block] for block in blocks])))
+        for block, cycle, size in zip(blocks, self.cycles, sizes.tolist(), strict=True):
+            if not 1e-140 < size < 1e140:
+                size = largest(self.comm, abs(load[block]))
+            cycle(load[block], out[block], size if 1e-300 < size < math.inf else 1.0)
+
+    def probe(self, load: np.ndarray) -> None:
+        """Turn to algebraic multigrid if blocks of cells are slow to solve for this load."""
+        if not self._algebraic and self._iterate(load, _PROBE_ACCURACY)[1] == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            self._turn_algebraic()
+
+    def _turn_algebraic(self) -> None:
+        """For maps whose barriers or contrasts defeat blocks of cells. Later solvers on the map start this way."""
+        self._algebraic = True
+        self.settings.hard_stencils.update(self._signatures)
+        self.cycles = [_Algebraic(stencil) for stencil in self.operator.stencils]
+        self.prepare_cycles()
+
+    def prepare_cycles(self, added: np.ndarray | None = None) -> None:
+        """For the prepared matrix, or for it with a diagonal `added`."""
+        for block, stencil, cycle in zip(self.operator.blocks, self.operator.stencils, self.cycles, strict=True):
+            local = abs(self.diagonal[block] if added is None else self.diagonal[block] + added[block])
+            cycle.prepare(np.maximum(local, _LEAST_LOCAL * stencil.strongest, out=local))
+
+    def solve(self, load: np.ndarray, guess: Any = None, *, transposed: bool = False) -> np.ndarray:
+        """Raises Diverged on every rank. Only a time step has use for a guess."""
+        if transposed:
+            return self.transpose.solve(load)
+        found, reason = self._iterate(load, self.accuracy)
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and not self._algebraic:
+            known = self._signatures & self.settings.hard_stencils
+            self._turn_algebraic()
+            try:
+                return StencilSolver.solve(self, load)
+            except Diverged:
+                # The matrix is to blame, and not the map.
+                self.settings.hard_stencils.difference_update(self._signatures - known)
+                raise
+        if reason < 0:
+            raise Diverged.because(reason, _REMEDY)
+        return found
+
+    def _patience(self, accuracy: float) -> int:
+        # Between blocks, and without definiteness, slowness is the problem's and not the cycle's.
+        patience = (_PATIENCE_TO_START - _PATIENCE_FOR_A_DIGIT * math.log10(accuracy)) * (1 if self.symmetric else 3)
+        return self.most if self._algebraic else int(patience)
+
+    def _aim(self, accuracy: float) -> None:
+        self.ksp.setTolerances(rtol=accuracy, atol=1e-300, max_it=self._patience(accuracy))
+
+    def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
+        """The solution, and PETSc's reason for stopping."""
+        self.settings.stop_if_asked()
+        found, sizes = np.empty(len(load)), self.matrix.getSizes()[0]
+        vectors = [PETSc.Vec().createWithArray(part, sizes, comm=self.comm) for part in (load, found)]
+        self._aim(accuracy)
+        self.ksp.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        self.settings.counts["solves"] += 1
+        self.settings.counts["iterations"] += self.ksp.getIterationNumber()
+        return found, self.ksp.getConvergedReason()
+
+
+class EnergySolver(StencilSolver):
+    """For one symmetric stencil K. It judges an error e by its energy e . K e.
+
+    That is about r . z, for the residual r and the preconditioned residual z. But blocks of cells blur a thin wall, and
+    then see too little of the error behind it, by as much as the contrast of the conductances.
+    allowed: the energy that a solve may leave, whatever its load. While that is 0, the relative accuracy holds.
+    """
+
+    allowed = 0.0
+
+    @property
+    def left(self) -> float:
+        """At most about the energy that the last solve left."""
+        return self.ksp.getResidualNorm() ** 2 * self._blindness
+
+    @property
+    def _blindness(self) -> float:
+        return max(1.0, self.operator.stencils[0].contrast / _MILD_CONTRAST)
+
+    def _aim(self, accuracy: float) -> None:
+        super()._aim(accuracy / math.sqrt(self._blindness))
+        self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        if self.allowed:
+            self.ksp.setTolerances(rtol=0.0, atol=math.sqrt(self.allowed / self._blindness))
+
+
+class StepSolver(StencilSolver):
+    """For a time step of one block, whose guess needs only two or so iterations of conjugate gradients.
+
+    They are written out here, since PETSc's passes over the vectors would take a fifth of the step.
+    """
+
+    stepping = True
+
+    def __init__(self, operator: Any, settings: Settings) -> None:
+        super().__init__(operator, settings, _STEP_ACCURACY)
+        self._work = np.empty((4, len(operator.mass)))
+
+    def solve(self, load: np.ndarray, guess: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:  # type: ignore[override]
+        """Raises Diverged on every rank. What the iteration leaves over is scaled away, so that no mass is lost."""
+        self.settings.stop_if_asked()
+        residual, direction, image, smoothed = self._work
+        solution, sums = np.empty(len(load)) if out is None else out, np.zeros(3)
+        lost = self.operator.stencils[0].column_sums
+        column_sums = self.diagonal + lost if np.ndim(lost) else self.diagonal
+        solution[:] = guess
+        np.subtract(load, self.times(guess, residual), out=residual)
+        with np.errstate(all="ignore"):
+            first = squares = total(self.comm, residual @ residual)
+        self.settings.counts["solves"] += 1
+        if first == 0:  # nobody is there, or too few to count
+            return solution
+        if not self.symmetric:
+            direction[:] = super().solve(residual)
+            call(
+                "advance",
+                len(load),
+                1.0,
+                direction,
+                self.times(direction, image),
+                column_sums,
+                solution,
+                residual,
+                sums,
+            )
+            _, missing, held = summed(self.comm, sums).tolist()
+            call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
+            return solution
+        before = length = 1.0
+        for iteration in range(self._patience(self.accuracy)):
+            if not math.isfinite(squares):
+                raise Diverged.because("it met a NaN", _REMEDY)
+            self.cycles[0](residual, direction if iteration == 0 else smoothed, math.sqrt(squares))
+            if last := iteration == 1 and squares <= _GOOD_START**2 * first:
+                # The second cycle will do as well as the first, so its product with the matrix is spared.
+                direction, image = smoothed, np.multiply(column_sums, smoothed, out=image)
+            else:
+                product = total(self.comm, residual @ (smoothed if iteration else direction))
+                if iteration:
+                    direction *= product / before
+                    direction += smoothed
+                before, length = product, product / (total(self.comm, direction @ self.times(direction, image)) or 1.0)
+            call("advance", len(load), length, direction, image, column_sums, solution, residual, sums)
+            squares, missing, held = summed(self.comm, sums).tolist()
+            self.settings.counts["iterations"] += 1
+            if last or squares <= self.accuracy**2 * first:
+                call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
+                return solution
+        if self._algebraic:
+            raise Diverged.because(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT, _REMEDY)
+        self._turn_algebraic()
+        return self.solve(load, guess, out=out)
+
+
+type Solver = ShiftedSolver | StencilSolver
+
+
+class _Shell:
+    """What PETSc calls, as the matrix and as the preconditioner. It must not keep the solver alive."""
+
+    def attach(self, solver: StencilSolver) -> None:
+        self.solver = weakref.proxy(solver)
+
+    def mult(self, _matrix: PETSc.Mat, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        self.solver.times(given.array_r, found.array)
+
+    def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        self.solver.precondition(given.array_r, found.array)
+
+
+class _Algebraic:
+    """As `Multigrid`, by algebraic multigrid on the assembled matrix without skew and defect."""
+
+    def __init__(self, stencil: Stencil) -> None:
+        land = stencil.land
+        rows, columns, values = stencil.plain_entries()
+        self.matrix = PETSc.Mat().create(land.comm)
+        self.matrix.setSizes(((land.owned, land.size),) * 2)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(rows, columns)
+        self.matrix.setValuesCOO(values)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, stencil.tilt is None)
+        self.diagonal, (self.given, self.found) = values[: land.owned].copy(), self.matrix.createVecs()
+        self.cycle: PETSc.PC | None = None
+
+    def prepare(self, local: np.ndarray) -> None:
+        self.given.array[:] = self.diagonal + local
+        self.matrix.setDiagonal(self.given)
+        if self.cycle is None:
+            self.cycle = PETSc.PC().create(self.matrix.comm)
+            self.cycle.setOperators(self.matrix)
+            with with_options(self.cycle, _ALGEBRAIC):
+                self.cycle.setFromOptions()
+                self.cycle.setUp()
+
+    def __call__(self, load: np.ndarray, out: np.ndarray, _size: float) -> None:
+        assert self.cycle is not None
+        self.given.array[:] = load
+        self.cycle.apply(self.given, self.found)
+        out[:] = self.found.array_r

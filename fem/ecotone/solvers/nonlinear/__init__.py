@@ -1,0 +1,1 @@
+"""Roots of nonlinear systems, by SNES, and their continuation in a parameter."""

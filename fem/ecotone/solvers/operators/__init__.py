@@ -1,0 +1,1 @@
+"""Linear operators, each of which knows the solvers that suit it."""

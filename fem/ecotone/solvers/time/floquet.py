@@ -1,0 +1,158 @@
+"""The monodromy of linear equations M dw/dt = A(t) w: what they do to a state over one period, without its matrix."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm
+
+from ecotone.parallel import largest
+from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.linear.stencil import Solver, StencilSolver, shifted_solver
+from ecotone.solvers.system import AnyOperator
+from ecotone.solvers.time.additive import march
+
+# Up to so many unknowns on one rank, all unit vectors take their steps together, for about the cost of three.
+WHOLE_UP_TO = 130
+_UNSCALED_STEPS, _SAFE_FOLDINGS = 16, 100  # neither can take a state out of the range of a float
+
+type Linear = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """A stretch of time. States are one vector, or the rows of an array. All is collective.
+
+    enter: carries states into it from the leg before.
+    operator: A at a time since its start, if it `varies`; else at any time.
+    gain: a further local term of dw/dt, by the states and the time, which is stepped explicitly.
+    ceiling: a bound on the eigenvalues of a constant A, whose exponential is then split off exactly.
+    adjoint: whether the operator's transpose is meant.
+    """
+
+    duration: float
+    steps: int
+    enter: Linear
+    operator: Callable[[float], AnyOperator]
+    varies: bool = False
+    gain: Callable[[np.ndarray, float], np.ndarray] | None = None
+    ceiling: float = 0.0
+    adjoint: bool = False
+
+
+class Monodromy:
+    """Takes the legs in turn, in fixed steps of `additive.march`, so that it is exactly linear. Collective.
+
+    scaled: its images are then divided by exp(`offset`), which the first call sets, so that they stay finite.
+    """
+
+    def __init__(self, legs: Sequence[Leg], settings: Settings, *, scaled: bool = False) -> None:
+        self.offset, self._unset = 0.0, scaled
+        self.legs, self.period = legs, sum(leg.duration for leg in legs)
+        self._splits = [_Split(leg, settings) for leg in legs]
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        foldings = 0.0
+        for split in self._splits:
+            (*_, states), more = split.through(split.leg.enter(states))
+            foldings += more
+        if self._unset:
+            self.offset, self._unset = foldings, False
+        with np.errstate(over="ignore", invalid="ignore"):
+            return states * np.exp(foldings - self.offset)
+
+    def path(self, state: np.ndarray) -> list[np.ndarray]:
+        """For each leg, the state at its start and after every step, each up to a factor."""
+        found = []
+        for split in self._splits:
+            found.append(np.array(split.through(split.leg.enter(state), every=True)[0]))
+            state = found[-1][-1]
+        return found
+
+
+class _Split:
+    """A leg as `march` needs it."""
+
+    def __init__(self, leg: Leg, settings: Settings) -> None:
+        self.leg, self.settings, self._time = leg, settings, 0.0
+        self._operator = leg.operator(0.0)
+        self.mass, self._shift = self._operator.mass, np.nan
+        self.whole = self._operator.comm.size == 1 and self._operator.size <= WHOLE_UP_TO
+
+    def through(self, states: np.ndarray, *, every: bool = False) -> tuple[list[np.ndarray], float]:
+        """The states on the way, and the logarithm of the factor that the last has been divided by."""
+        leg = self.leg
+        found, foldings = [states := states.copy()], leg.ceiling * leg.duration + self._normalise(states)
+        if self.whole and not (leg.varies or leg.gain or every):
+            return [states @ self._exponential[0]], foldings + self._exponential[1]
+        stops = np.append(np.arange(0, leg.steps, 1 if every else _UNSCALED_STEPS), leg.steps)
+        for each in march(self, states, (leg.duration * stops[1:] / leg.steps).tolist(), np.diff(stops).tolist()):
+            foldings += self._normalise(each)  # `march` goes on from this very array
+            found = [*found, each] if every else [each]
+        return found, foldings
+
+    def _normalise(self, states: np.ndarray) -> float:
+        """In place. Returns the logarithm of the divisor."""
+        if not 0 < (size := largest(self._operator.comm, abs(states))) < np.inf:
+            return 0.0
+        states /= size
+        return float(np.log(size))
+
+    @cached_property
+    def _exponential(self) -> tuple[np.ndarray, float]:
+        """By squaring, with the logarithm of a divisor."""
+        exponent = self.leg.duration * self._matrix(0.0)
+        squarings = int(np.log2(max(abs(exponent).sum(axis=0).max() / _SAFE_FOLDINGS, 0.5))) + 1
+        power, foldings = expm(exponent / 2**squarings), 0.0
+        for _ in range(squarings):
+            foldings = 2 * (foldings + self._normalise(power))
+            power = power @ power
+        return power, foldings
+
+    def _matrix(self, time: float) -> np.ndarray:
+        """That which multiplies rows of states from the right."""
+        dense = (self.leg.operator(time) if self.leg.varies else self._operator).dense()
+        return (dense if self.leg.adjoint else dense.T) / self.mass - self.leg.ceiling * np.eye(len(dense))
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return shifted_solver(self._operator, replace(self.settings, tolerance=10 * self.settings.tolerance))
+
+    def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
+        return self.leg.gain(states, time) if self.leg.gain else np.zeros_like(states)
+
+    def moving(self, states: np.ndarray, _time: float) -> np.ndarray:
+        """At the time of the last solve, which is that of a step's start."""
+        if self.whole:
+            return states @ self._dense
+        solver = self._solver
+        if isinstance(solver, StencilSolver):
+            product = (solver.transpose if self.leg.adjoint else solver).times(states)
+        else:
+            product = solver.times(states, transposed=self.leg.adjoint)
+        return self._shift * states - product / self.mass
+
+    def _prepare(self, shift: float, time: float) -> None:
+        time *= self.leg.varies
+        if (shift, time) == (self._shift, self._time):
+            return
+        self._shift, self._time = shift, time
+        if self.whole:
+            self._dense = self._matrix(time)
+            self._inverse = np.linalg.inv(np.eye(len(self.mass)) - self._dense / shift)
+            return
+        if self.leg.varies:
+            self._solver.update(self.leg.operator(time))
+        self._solver.prepare(shift + self.leg.ceiling)
+
+    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
+        self._prepare(1 / step, 0.0)
+
+        def solve(states: np.ndarray, time: float) -> np.ndarray:
+            self._prepare(self._shift, time)
+            if self.whole:
+                return states @ self._inverse
+            return self._solver.solve(self._shift * self.mass * states, transposed=self.leg.adjoint)
+
+        return solve

@@ -1,0 +1,1 @@
+"""What a model predicts for the observations, and the derivatives of that by the unknowns."""
