@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ecotone.meshing.core.topology import FACETS, components
+from ecotone.meshing.core.topology import FACETS, components, edge_keys
 
 # The nodes in the order that turns a cell over, by their number.
 TURNED_TRIANGLE = {3: [0, 2, 1], 6: [0, 2, 1, 3, 5, 4]}
 TURNED_QUADRILATERAL = {4: [0, 2, 1, 3], 9: [0, 2, 1, 3, 5, 4, 7, 6, 8]}
+# The two triangles of a quadrilateral, by its nodes.
+HALVES = np.array([[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]])
 
 
 def as_complex(points: np.ndarray) -> np.ndarray:
@@ -16,6 +18,11 @@ def as_complex(points: np.ndarray) -> np.ndarray:
 
 def as_pairs(points: np.ndarray) -> np.ndarray:
     return np.stack([points.real, points.imag], axis=-1)
+
+
+def bounds_of(points: np.ndarray) -> np.ndarray:
+    """The lowest and the highest coordinates, of shape (2, dimension)."""
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -45,11 +52,6 @@ def quadrilateral_jacobians(points: np.ndarray, cells: np.ndarray) -> np.ndarray
     else:
         grid, slopes = nodes[:, [[0, 4, 1], [5, 8, 6], [2, 7, 3]]], np.array([[-3, 4, -1], [-1, 0, 1], [1, -4, 3]])
     return cross(grid @ slopes.T, slopes @ grid).reshape(len(cells), -1)
-
-
-def edge_keys(ends: np.ndarray, points: int) -> np.ndarray:
-    """One number for each pair of vertices, whichever comes first."""
-    return ends.min(axis=-1).astype(np.int64) * points + ends.max(axis=-1)
 
 
 def with_midpoints(
@@ -83,6 +85,6 @@ def outer_edges(triangles: np.ndarray) -> np.ndarray:
 
 def on_box(points: np.ndarray, edges: np.ndarray, tolerance: float = 1e-10) -> dict[str, np.ndarray]:
     """Mark the edges that lie on each side of the points' bounding box."""
-    bounds = np.array([points.min(axis=0), points.max(axis=0)])
+    bounds = bounds_of(points)
     on = (abs(points[edges][:, :, None] - bounds) <= tolerance * (bounds[1] - bounds[0])).all(axis=1)
     return {"left": on[:, 0, 0], "right": on[:, 1, 0], "bottom": on[:, 0, 1], "top": on[:, 1, 1]}

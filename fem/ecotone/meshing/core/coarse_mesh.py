@@ -1,6 +1,6 @@
 """The coarse mesh that every kind of landscape is turned into, as plain arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ecotone.meshing.core.channels import Channels
-from ecotone.meshing.core.topology import Topology, curve_order
+from ecotone.meshing.core.topology import FACETS, Topology, curve_order
 from ecotone.meshing.georeference import Georeference
 
 type CellShape = Literal["interval", "triangle", "quadrilateral"]
@@ -91,6 +91,17 @@ class CoarseMesh:
     @property
     def fine_cells(self) -> int:
         return self.cell_count * self.split**self.dimension
+
+    @property
+    def face_ends(self) -> np.ndarray:
+        """The points at the ends of each face, as `topology` numbers the faces."""
+        facets = FACETS[self.shape]
+        return self.cells[:, facets].reshape(-1, facets.shape[1])
+
+    def oversize(self, sizes: Sequence[float] | np.ndarray) -> np.ndarray:
+        """How many times longer each cell's longest side is than the size for its habitat."""
+        sides = self.points[self.cells[:, [[0, 1]] if self.dimension == 1 else FACETS[self.shape]]]
+        return np.linalg.norm(sides[:, :, 1] - sides[:, :, 0], axis=2).max(axis=1) / np.array(sizes)[self.habitat]
 
     def family(self, fine_cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For cells of the whole fine mesh, the index of the parent in `cells`, and which of its children each is."""

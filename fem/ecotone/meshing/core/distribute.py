@@ -75,17 +75,17 @@ def distribute(comm: Comm, coarse_mesh: CoarseMesh, numbered: Numbered) -> Any:
 
     if coarse_mesh.channels and comm.size == 1:
         return _in_given_order(comm, nodes, points)
+    return mesh_in_place(comm, coarse_mesh.shape, nodes, points)
+
+
+def mesh_in_place(comm: Comm, shape: str, cells: np.ndarray, points: np.ndarray) -> Any:
+    """A DOLFINx mesh whose cells stay on the ranks that give them. Collective."""
 
     def stay(_comm: Any, _ranks: int, _shapes: Any, _cells: Any) -> Any:
         return dolfinx.graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
 
-    return dolfinx.mesh.create_mesh(
-        comm,
-        nodes,
-        geometry_element(coarse_mesh.shape, coarse_mesh.cells.shape[1]),
-        points,
-        partitioner=stay if comm.size > 1 else None,
-    )
+    element = geometry_element(shape, cells.shape[1])
+    return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner=stay if comm.size > 1 else None)
 
 
 def _in_given_order(comm: Comm, cells: np.ndarray, points: np.ndarray) -> Any:

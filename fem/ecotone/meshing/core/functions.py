@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 
-from ecotone.meshing.core.distribute import geometry_element
+from ecotone.meshing.core.distribute import mesh_in_place
 from ecotone.parallel import Comm
 
 
@@ -15,12 +15,7 @@ def function_on_quadrilaterals(comm: Comm, points: np.ndarray, cells: np.ndarray
     """Each rank gives its own points, and its cells with their corners in order round them. Collective."""
     first = comm.exscan(len(points)) or 0
     corners = np.ascontiguousarray(cells[:, [0, 1, 3, 2]], dtype=np.int64) + first
-
-    def stay(_comm: Any, _ranks: int, _shapes: Any, _cells: Any) -> Any:
-        return dolfinx.graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
-
-    element = geometry_element("quadrilateral", 4)
-    mesh = dolfinx.mesh.create_mesh(comm, corners, element, points, partitioner=stay if comm.size > 1 else None)
+    mesh = mesh_in_place(comm, "quadrilateral", corners, points)
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1)))
     given = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]] - first
     function.x.array[function.function_space.dofmap.list] = values[given]

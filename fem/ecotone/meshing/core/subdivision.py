@@ -7,12 +7,11 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from scipy.spatial import KDTree
 
-from ecotone.meshing.core.cells import as_complex, cross, with_midpoints, without_unused
+from ecotone.meshing.core.cells import as_complex, coincident, cross, with_midpoints, without_unused
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
 from ecotone.meshing.core.distribute import along_facets, geometry_element, in_parent
-from ecotone.meshing.core.topology import FACETS, components
+from ecotone.meshing.core.topology import FACETS
 
 _FIRST_RINGS = 6  # of cells round the marked ones; conformity seldom carries a cut further
 _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
@@ -28,9 +27,9 @@ def written_out(coarse_mesh: CoarseMesh) -> CoarseMesh:
     reference = np.tile(pattern, (len(coarse_mesh.cells), 1, 1))
     places = _mapped(coarse_mesh, parent, reference).reshape(-1, coarse_mesh.dimension)
     # Neighbours' copies of a node differ by rounding, which is far below the smallest cell.
-    pairs = KDTree(places).query_pairs(1e-14 * abs(places).max(), output_type="ndarray")
-    _, first, cells = np.unique(components(len(places), *pairs.T), return_index=True, return_inverse=True)
-    return replace(_inheriting(coarse_mesh, places[first], cells.reshape(len(parent), -1), parent, reference), split=1)
+    numbers = coincident(places, 1e-14 * abs(places).max())
+    points, cells = without_unused(places, numbers.reshape(len(parent), -1))
+    return replace(_inheriting(coarse_mesh, points, cells, parent, reference), split=1)
 
 
 def refined(coarse_mesh: CoarseMesh, halvings: np.ndarray) -> CoarseMesh:

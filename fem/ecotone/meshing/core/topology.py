@@ -34,6 +34,18 @@ def least_by(labels: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return least
 
 
+def first_in_groups(groups: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """For each group, in ascending order, the index of the member that is least by the keys, taken in turn."""
+    order = np.lexsort((*reversed(keys), groups))
+    return order[np.unique(groups[order], return_index=True)[1]]
+
+
+def edge_keys(ends: np.ndarray, points: int) -> np.ndarray:
+    """One number for each pair of vertices, whichever comes first. On a line, a facet's one vertex counts twice."""
+    first, last = ends[..., 0], ends[..., -1]
+    return np.minimum(first, last).astype(np.int64) * points + np.maximum(first, last)
+
+
 def curve_order(centres: np.ndarray) -> np.ndarray:
     """The order of points along a Z-shaped space-filling curve."""
     if centres.shape[1] == 1:
@@ -79,7 +91,7 @@ class Topology:
         self.cell_keys = np.arange(len(cells))
         vertices = cells[:, : self.per_cell].astype(np.int64)
         ends = vertices[:, self.facets].reshape(-1, self.facets.shape[1])
-        keys = _facet_keys(ends, len(points))
+        keys = edge_keys(ends, len(points))
         self.twin = _pair_equal(keys)
         self.flipped = ends[:, 0] != ends[self.twin, 0]
         self.face_habitat = np.repeat(habitat, self.per_cell)
@@ -191,13 +203,9 @@ class Topology:
         return seam
 
 
-def _facet_keys(ends: np.ndarray, points: int) -> np.ndarray:
-    return np.minimum(ends[:, 0], ends[:, -1]) * points + np.maximum(ends[:, 0], ends[:, -1])
-
-
 def _side_of(keys: np.ndarray, sides: list[np.ndarray], points: int) -> np.ndarray:
     """For each facet's key, the last of the sides that lists it, or -1."""
-    named = np.append(-1, _facet_keys(np.concatenate(sides), points))
+    named = np.append(-1, edge_keys(np.concatenate(sides), points))
     side = np.append(-1, np.repeat(np.arange(len(sides)), [len(facets) for facets in sides]))
     order = np.argsort(named, kind="stable")
     last = order[np.searchsorted(named[order], keys, side="right") - 1]

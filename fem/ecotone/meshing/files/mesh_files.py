@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.errors import InputError
-from ecotone.meshing.core.cells import as_complex
+from ecotone.meshing.core.cells import as_complex, bounds_of
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.core.topology import FACETS
 from ecotone.meshing.files.geo_scripts import SizeAt, checked_script, mesh_script
 from ecotone.meshing.files.msh_cells import coarse_mesh_of
 from ecotone.meshing.files.msh_format import FILE, parse_msh
@@ -27,8 +26,7 @@ _CELLS_PER_LAYER = 100  # about, round one graded corner
 def survey_mesh_file(landscape: Mesh) -> Survey:
     """The habitats and sides, in the order of their physical numbers."""
     coarse_mesh, notes, _ = _load(*_stamp(landscape.file))
-    bounds = np.array([coarse_mesh.points.min(axis=0), coarse_mesh.points.max(axis=0)])
-    return Survey(coarse_mesh.habitats, tuple(coarse_mesh.sides), bounds, notes)
+    return Survey(coarse_mesh.habitats, tuple(coarse_mesh.sides), bounds_of(coarse_mesh.points), notes)
 
 
 def read_mesh_file(landscape: Mesh, fineness: Fineness) -> CoarseMesh:
@@ -65,32 +63,25 @@ def _load(file: Path, stamp: tuple[int, int]) -> tuple[CoarseMesh, tuple[str, ..
 def _read(file: Path, stamp: tuple[int, int], fineness: Fineness) -> CoarseMesh:
     coarse_mesh, _, script = _load(file, stamp)
     if script is None:
-        further = ceil(_oversize(coarse_mesh, fineness).max() - 1e-9) if fineness.uniform else 1
+        further = max(ceil(coarse_mesh.oversize(fineness.sizes).max() - 1e-9), 1) if fineness.uniform else 1
         return replace(coarse_mesh, split=fineness.split * further)
     corners = _corners(coarse_mesh) if coarse_mesh.dimension == 2 and not fineness.uniform and fineness.layers else {}
     with np.errstate(over="ignore"):
-        cells = (_oversize(coarse_mesh, fineness).clip(1) ** coarse_mesh.dimension).sum()
+        cells = (coarse_mesh.oversize(fineness.sizes).clip(1) ** coarse_mesh.dimension).sum()
     cells += _CELLS_PER_LAYER * fineness.layers * len(corners)
     require_room_for_cells(cells, "Raise numerics.cell_size.")
     split = remeshed_split(cells, fineness.split, coarse_mesh.dimension)
     meshed, _ = coarse_mesh_of(mesh_script(script, file.name, _sizes(coarse_mesh, fineness, corners), split))
     # A transfinite mesh heeds no sizes.
-    further = ceil(np.median(_oversize(meshed, fineness)) * split / 1.5) if fineness.uniform else 1
+    further = max(ceil(np.median(meshed.oversize(fineness.sizes)) * split / 1.5), 1) if fineness.uniform else 1
     return replace(meshed, split=fineness.split // split * further)
-
-
-def _oversize(coarse_mesh: CoarseMesh, fineness: Fineness) -> np.ndarray:
-    """How many times longer than wanted each cell is."""
-    pairs = np.array([[0, 1]]) if coarse_mesh.dimension == 1 else FACETS[coarse_mesh.shape]
-    longest = np.linalg.norm(np.diff(coarse_mesh.points[coarse_mesh.cells[:, pairs]], axis=2), axis=3).max(axis=(1, 2))
-    return np.maximum(longest / np.array(fineness.sizes)[coarse_mesh.habitat], 1e-6)
 
 
 def _corners(coarse_mesh: CoarseMesh) -> dict[complex, np.ndarray]:
     """The singular corners, if they are few, with the habitats that meet at each."""
     topology, points = coarse_mesh.topology, as_complex(coarse_mesh.points)
     faces = np.flatnonzero((topology.twin < 0) | (topology.cut & (topology.twin > np.arange(len(topology.twin)))))
-    ends = coarse_mesh.cells[:, FACETS[coarse_mesh.shape]].reshape(-1, 2)[faces]
+    ends = coarse_mesh.face_ends[faces]
     twin = topology.twin[faces]
     beside = np.column_stack([topology.face_habitat[faces], np.where(twin < 0, OUTSIDE, topology.face_habitat[twin])])
     inside = points[coarse_mesh.cells[faces // topology.per_cell]].mean(axis=1)

@@ -9,23 +9,22 @@ from scipy.spatial import KDTree
 from ecotone.errors import InputError
 from ecotone.meshing.core.areas import outlines
 from ecotone.meshing.core.cells import (
+    HALVES,
     TURNED_QUADRILATERAL,
     TURNED_TRIANGLE,
     as_complex,
     as_pairs,
     cross,
-    edge_keys,
     quadrilateral_jacobians,
     triangle_jacobians,
 )
 from ecotone.meshing.core.coarse_mesh import CellShape, CoarseMesh
-from ecotone.meshing.core.topology import FACETS
+from ecotone.meshing.core.topology import FACETS, edge_keys
 from ecotone.meshing.files.msh_format import FILE, Block, MshFile
 
 ENTITY = ("Point", "Curve", "Surface")
 # From gmsh's order of nodes to Basix's: corners, then the middles of edges, then the centre.
 TO_BASIX = {3: [0, 1, 2, 4, 5, 3], 4: [0, 1, 3, 2, 4, 7, 5, 6, 8]}
-HALVES = np.array([[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]])
 
 
 def coarse_mesh_of(file: MshFile) -> tuple[CoarseMesh, tuple[str, ...]]:
@@ -187,12 +186,6 @@ def _oriented(coarse_mesh: CoarseMesh) -> np.ndarray:
     return np.where(sign < 0, cells[:, turned], cells)
 
 
-def _outer_facets(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray]:
-    faces = np.flatnonzero(coarse_mesh.topology.twin < 0)
-    facets = FACETS[coarse_mesh.shape]
-    return faces, coarse_mesh.cells[:, facets].reshape(-1, facets.shape[1])[faces]
-
-
 def _require_joined(coarse_mesh: CoarseMesh) -> None:
     """Refuse a crack, which would act as a wall, and surfaces that were drawn one over another."""
     pairs, places = _unjoined_intervals(coarse_mesh) if coarse_mesh.dimension == 1 else _unjoined_surfaces(coarse_mesh)
@@ -217,10 +210,10 @@ def _unjoined_intervals(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray
 
 def _unjoined_surfaces(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray]:
     """The same in the plane, where a point just beyond each outer facet should lie in no cell."""
-    faces, ends = _outer_facets(coarse_mesh)
+    faces = np.flatnonzero(coarse_mesh.topology.twin < 0)
     owner, points = faces // len(FACETS[coarse_mesh.shape]), as_complex(coarse_mesh.points)
     corners = points[outlines(coarse_mesh)]
-    centres, middles = corners.mean(axis=1), points[ends].mean(axis=1)
+    centres, middles = corners.mean(axis=1), points[coarse_mesh.face_ends[faces]].mean(axis=1)
     beyond = middles + 1e-6 * (middles - centres[owner])
     _, near = KDTree(as_pairs(centres)).query(as_pairs(beyond), k=list(range(1, min(12, len(centres)) + 1)))
     spokes = corners[near] - beyond[:, None, None]
@@ -229,7 +222,7 @@ def _unjoined_surfaces(coarse_mesh: CoarseMesh) -> tuple[np.ndarray, np.ndarray]
 
 
 def _sides(coarse_mesh: CoarseMesh, file: MshFile, numbers: np.ndarray) -> tuple[dict[str, np.ndarray], list[str]]:
-    _, outer = _outer_facets(coarse_mesh)
+    outer = coarse_mesh.face_ends[coarse_mesh.topology.twin < 0]
     keys = edge_keys(outer, len(coarse_mesh.points))
     listed: dict[str, list[np.ndarray]] = {}
     for block in file.blocks:

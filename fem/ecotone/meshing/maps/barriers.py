@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import shapely
 
-from ecotone.errors import Place
-from ecotone.meshing.core.cells import as_complex, as_pairs, cross, edge_keys
+from ecotone.meshing.core.cells import as_complex, as_pairs, cross, without_unused
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
-from ecotone.meshing.core.topology import FACETS
+from ecotone.meshing.core.lines import as_lines, as_points, segments_of, shortest_ways, single_parts
+from ecotone.meshing.core.topology import FACETS, edge_keys
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.maps.coverage import Edges, covering, edges_of
 from ecotone.meshing.maps.gaps import gaps_for
-from ecotone.meshing.maps.layers import Layer, open_layer, single_parts
+from ecotone.meshing.maps.layers import Layer, open_layer
 from ecotone.meshing.maps.repeats import each_stretch_once
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.model.landscapes.kinds import Map
@@ -26,16 +26,13 @@ _NUDGE = 1e-6 * np.exp(1j)
 type Segments = Mapping[str, np.ndarray]
 
 
-def place_of(name: str) -> Place:
-    return ("landscape", "barriers", name)
-
-
 def read_barriers(landscape: Map, georeference: Georeference, bounds: np.ndarray) -> tuple[Segments, list[str]]:
     """The segments that reach into the mesh's bounds, and what the user should be told."""
     segments, notes = {}, []
     gap = gaps_for(np.ptp(bounds, axis=0).max(), None).closed
     for name, given in landscape.barrier_layers.items():
-        layer = open_layer(given.file, given.layer, "lines", place_of(name), (*place_of(name), "layer"))
+        place = ("landscape", "barriers", name)
+        layer = open_layer(given.file, given.layer, "lines", place, (*place, "layer"))
         lines = _lines_of(layer)
         system = layer.system_on(georeference, lines)
         if system is None and georeference.grid_crs:
@@ -67,7 +64,7 @@ def _within(
     if np.array_equal(ends, projected):
         return projected
     longest = np.ptp(bounds, axis=0).max() / _PIECES * abs(np.diff(ends) / np.diff(projected))[:, 0]
-    return as_complex(on_mesh(_straight_pieces(shapely.segmentize(_as_lines(ends), longest))))
+    return as_complex(on_mesh(_straight_pieces(shapely.segmentize(as_lines(ends), longest))))
 
 
 def between_centres(coarse_mesh: CoarseMesh, segments: Segments) -> dict[str, np.ndarray]:
@@ -80,10 +77,10 @@ def between_centres(coarse_mesh: CoarseMesh, segments: Segments) -> dict[str, np
     centres = corners.mean(axis=1) + _NUDGE * abs(corners[0, 1] - corners[0, 0])
     faces, result = np.flatnonzero(twin > np.arange(len(twin))), {}
     for name, ends in segments.items():
-        tree, resistance = shapely.STRtree(_as_lines(ends)), np.zeros(len(twin))
+        tree, resistance = shapely.STRtree(as_lines(ends)), np.zeros(len(twin))
         for batch in np.array_split(faces, 1 + len(faces) // _LINKS_AT_ONCE):
             links = centres[np.column_stack([batch, twin[batch]]) // 4]
-            link, line = tree.query(_as_lines(links), predicate="intersects")
+            link, line = tree.query(as_lines(links), predicate="intersects")
             across, along = np.diff(links[link])[:, 0], np.diff(ends[line])[:, 0]
             np.add.at(resistance, batch[link], abs(across * along) / abs(cross(across, along)))
         resistance[twin[faces]] = resistance[faces]
@@ -100,12 +97,11 @@ def drawn_in(
     another line is led on to it, since much would leak through even a hairline.
     """
     outlines = edges.lines()
-    every = np.concatenate([outlines, *map(_as_lines, segments.values())])
-    lines = {name: np.append(_as_lines(ends), _closing(ends, every, gap)) for name, ends in segments.items()}
+    every = np.concatenate([outlines, *map(as_lines, segments.values())])
+    lines = {name: np.append(as_lines(ends), _closing(ends, every, gap)) for name, ends in segments.items()}
     noded = shapely.get_parts(shapely.union_all(np.concatenate([outlines, *lines.values()]), grid_size=tolerance))
-    vertices, ends = np.unique(_straight_pieces(noded), return_inverse=True)
-    ends = ends.reshape(-1, 2)
-    middles = shapely.points(as_pairs(vertices[ends].mean(axis=1)))
+    vertices, ends, _ = segments_of(noded)
+    middles = as_points(vertices[ends].mean(axis=1))
 
     def habitat_of(places: np.ndarray) -> np.ndarray:
         found, (place, face) = np.full(len(places), OUTSIDE, dtype=np.int32), covering(places, faces)
@@ -126,15 +122,14 @@ def drawn_in(
     for name, own in lines.items():
         on = _near(middles, own, tolerance) & inland
         drawn[name], kept = vertices[ends[on]], kept | on
-    used, ends = np.unique(ends[kept], return_inverse=True)
-    return Edges(vertices[used], ends.reshape(-1, 2), beside[kept]), drawn
+    return Edges(*without_unused(vertices, ends[kept]), beside[kept]), drawn
 
 
 def along_edges(points: np.ndarray, triangles: np.ndarray, drawn: Segments, tolerance: float) -> dict[str, np.ndarray]:
     """The facets that lie on edges which were drawn in with this tolerance. See `CoarseMesh.barriers`."""
     ends, result = triangles[:, FACETS["triangle"]], {}
     for name, segments in drawn.items():
-        lines = _as_lines(segments)
+        lines = as_lines(segments)
         on = _near(shapely.points(points), lines, tolerance / 10)[ends].all(axis=2)
         on[on] = _near(shapely.points(points[ends[on]].mean(axis=1)), lines, tolerance / 10)
         result[name] = on.astype(float)
@@ -153,25 +148,18 @@ def _lines_of(layer: Layer) -> np.ndarray:
 def _closing(ends: np.ndarray, lines: np.ndarray, gap: float) -> np.ndarray:
     """From each loose end, the shortest way to the nearest line within the gap, unless it touches one already."""
     vertices, counts = np.unique(ends, return_counts=True)
-    loose = shapely.points(as_pairs(vertices[counts == 1]))
+    loose = as_points(vertices[counts == 1])
     end, line = shapely.STRtree(lines).query(loose, "dwithin", gap)
     distance = shapely.distance(loose[end], lines[line])
     # Each end touches its own segment.
     apart = (distance > 0) & (np.bincount(end, distance == 0, len(loose))[end] < 2)
-    order = np.lexsort((distance[apart], end[apart]))
-    nearest = order[np.unique(end[apart][order], return_index=True)[1]]
-    return shapely.shortest_line(loose[end[apart][nearest]], lines[line[apart][nearest]])
+    return shortest_ways(loose, lines, end[apart], line[apart])
 
 
 def _near(points: np.ndarray, lines: np.ndarray, distance: float) -> np.ndarray:
     return np.isin(np.arange(len(points)), shapely.STRtree(lines).query(points, "dwithin", distance)[0])
 
 
-def _as_lines(ends: np.ndarray) -> np.ndarray:
-    return shapely.linestrings(as_pairs(ends))
-
-
 def _straight_pieces(lines: np.ndarray) -> np.ndarray:
-    coordinates, line = shapely.get_coordinates(lines, return_index=True)
-    points = as_complex(coordinates)
-    return np.column_stack([points[:-1], points[1:]])[(line[1:] == line[:-1]) & (points[1:] != points[:-1])]
+    vertices, ends, _ = segments_of(lines)
+    return vertices[ends]

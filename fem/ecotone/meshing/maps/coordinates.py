@@ -14,6 +14,7 @@ from pyproj.crs.coordinate_operation import LambertAzimuthalEqualAreaConversion
 from pyproj.exceptions import ProjError
 
 from ecotone.errors import InputError
+from ecotone.meshing.core.cells import bounds_of
 from ecotone.meshing.georeference import LOCAL, Georeference, reproject, unbound
 
 CRS_KEY = ("landscape", "crs")
@@ -170,8 +171,7 @@ def stretch(own: str, mesh: str, bounds: np.ndarray) -> float:
 def stretch_of(georeference: Georeference) -> float:
     if georeference.grid_crs is None or georeference.crs is None:
         return 0.0
-    corners = apply_affine(georeference.transform, *box_corners(np.array([(0, 0), georeference.shape[::-1]])).T)
-    return stretch(georeference.grid_crs, georeference.crs, np.array([corners.min(axis=0), corners.max(axis=0)]))
+    return stretch(georeference.grid_crs, georeference.crs, grid_bounds(georeference.transform, georeference.shape))
 
 
 def _jacobians(own: str, target: str, places: np.ndarray) -> np.ndarray:
@@ -332,13 +332,13 @@ def describe_box(bounds: np.ndarray) -> str:
     return "[" + ", ".join(f"{value:.10g}" for value in np.ravel(bounds)) + "]"
 
 
-def box_corners(bounds: np.ndarray) -> np.ndarray:
-    return bounds[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
+def mapped_box(transform: Sequence[float], box: np.ndarray) -> np.ndarray:
+    """The bounds of what an affine transform makes of a box."""
+    return bounds_of(apply_affine(transform, box[[0, 1, 1, 0], 0], box[[0, 0, 1, 1], 1]))
 
 
 def grid_bounds(transform: tuple[float, ...], shape: tuple[int, int]) -> np.ndarray:
-    corners = apply_affine(transform, *box_corners(np.array([(0, 0), shape[::-1]])).T)
-    return np.array([corners.min(axis=0), corners.max(axis=0)])
+    return mapped_box(transform, np.array([(0, 0), shape[::-1]]))
 
 
 def off_the_map(window: np.ndarray, bounds: np.ndarray) -> InputError:

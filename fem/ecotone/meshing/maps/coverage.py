@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ecotone.meshing.core.cells import as_complex, as_pairs, coincident, edge_keys
+from ecotone.meshing.core.cells import as_pairs, coincident, without_unused
+from ecotone.meshing.core.lines import as_lines, as_points, segments_of
+from ecotone.meshing.core.topology import edge_keys
 from ecotone.meshing.maps.patches import Borders
 
 
@@ -24,11 +26,10 @@ class Edges(NamedTuple):
         """The edges between different habitats, with those habitats in place of the faces."""
         beside = np.append(habitat, -1)[self.beside].astype(np.int32)
         kept = beside[:, 0] != beside[:, 1]
-        used, ends = np.unique(self.ends[kept], return_inverse=True)
-        return Edges(self.vertices[used], ends.reshape(-1, 2), beside[kept])
+        return Edges(*without_unused(self.vertices, self.ends[kept]), beside[kept])
 
     def lines(self) -> np.ndarray:
-        return _lines(self.vertices, self.ends)
+        return as_lines(self.vertices[self.ends])
 
     def faces(self) -> np.ndarray:
         return shapely.get_parts(shapely.polygonize(self.lines()))
@@ -36,7 +37,7 @@ class Edges(NamedTuple):
 
 def edges_of(faces: np.ndarray) -> Edges:
     rings, face = shapely.get_rings(shapely.orient_polygons(faces), return_index=True)
-    vertices, ends, ring = _segments(rings)
+    vertices, ends, ring = segments_of(rings)
     _, first, edge = np.unique(edge_keys(ends, len(vertices)), return_index=True, return_inverse=True)
     beside = np.full((len(first), 2), -1)
     beside[edge, (first[edge] != np.arange(len(edge))).astype(int)] = face[ring]
@@ -45,19 +46,19 @@ def edges_of(faces: np.ndarray) -> Edges:
 
 def cut_into_faces(polygons: np.ndarray, tolerance: float) -> np.ndarray:
     """The faces into which outlines cut the plane. Outlines within the tolerance of each other become one."""
-    vertices, ends, _ = _segments(shapely.get_rings(polygons))
+    vertices, ends, _ = segments_of(shapely.get_rings(polygons))
     for _ in range(10):
         ends = coincident(as_pairs(vertices), tolerance)[ends]
         ends = ends[ends[:, 0] != ends[:, 1]]
         ends = ends[np.unique(edge_keys(ends, len(vertices)), return_index=True)[1]]
-        lines = _lines(vertices, ends)
+        lines = as_lines(vertices[ends])
         if len(through := _through_near_vertices(vertices, ends, lines, tolerance)) > len(ends):
             ends = through
         elif shapely.is_simple(linework := shapely.multilinestrings(lines)):
             return shapely.get_parts(shapely.polygonize(lines))
         else:
-            vertices, ends, _ = _segments(shapely.get_parts(shapely.node(linework)))
-    return shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(_lines(vertices, ends)))))
+            vertices, ends, _ = segments_of(shapely.get_parts(shapely.node(linework)))
+    return shapely.get_parts(shapely.polygonize(shapely.get_parts(shapely.union_all(as_lines(vertices[ends])))))
 
 
 def thin_gaps(faces: np.ndarray, widest: float) -> np.ndarray:
@@ -85,22 +86,10 @@ def covering(faces: np.ndarray, polygons: np.ndarray) -> tuple[np.ndarray, np.nd
     return face, polygon
 
 
-def _lines(vertices: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    return shapely.linestrings(as_pairs(vertices[ends]))
-
-
-def _segments(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct vertices of lines, their segments, and the line that each segment is from."""
-    coordinates, line = shapely.get_coordinates(lines, return_index=True)
-    vertices, numbers = np.unique(as_complex(coordinates), return_inverse=True)
-    starts = np.flatnonzero((line[1:] == line[:-1]) & (numbers[1:] != numbers[:-1]))
-    return vertices, np.column_stack([numbers[starts], numbers[starts + 1]]), line[starts]
-
-
 def _through_near_vertices(vertices: np.ndarray, ends: np.ndarray, lines: np.ndarray, tolerance: float) -> np.ndarray:
     """Cut segments at the vertices that all but lie on them."""
     used = np.unique(ends)
-    near, segment = shapely.STRtree(lines).query(shapely.points(as_pairs(vertices[used])), "dwithin", tolerance)
+    near, segment = shapely.STRtree(lines).query(as_points(vertices[used]), "dwithin", tolerance)
     start, end = vertices[ends[segment]].T
     order = np.lexsort((((vertices[used[near]] - start) / (end - start)).real, segment))
     chain, segment = used[near[order]], segment[order]

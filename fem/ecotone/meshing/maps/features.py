@@ -6,10 +6,11 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
+from ecotone.meshing.core.lines import single_parts
 from ecotone.meshing.maps.classes import Legend, classify, listed
 from ecotone.meshing.maps.coordinates import full_turn, off_the_map
 from ecotone.meshing.maps.files import FILE
-from ecotone.meshing.maps.layers import open_layer, single_parts
+from ecotone.meshing.maps.layers import open_layer
 from ecotone.meshing.maps.longitudes import copies_in, joined
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.model.landscapes.kinds import Map

@@ -1,6 +1,6 @@
 """Results on a map's own grid, for a GIS."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
@@ -17,18 +17,11 @@ from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.maps.coordinates import apply_affine, quiet_gdal
 
 
-def grid_points(georeference: Georeference, rows: slice | None = None) -> np.ndarray:
+def grid_points(georeference: Georeference) -> np.ndarray:
     """The mesh coordinates of the centres of the output grid's cells, of shape (rows, columns, 2)."""
     height, width = georeference.shape
-    column, row = np.meshgrid(np.arange(width) + 0.5, np.arange(height)[rows or slice(None)] + 0.5)
+    column, row = np.meshgrid(np.arange(width) + 0.5, np.arange(height) + 0.5)
     return reproject(apply_affine(georeference.transform, column, row), georeference.grid_crs, georeference.crs)
-
-
-def write_geotiff(path: Path, georeference: Georeference, bands: Mapping[str, np.ndarray]) -> None:
-    """Write named bands of the grid's shape."""
-    with GeoTiff(path, georeference, list(bands)) as file:
-        for band, values in enumerate(bands.values()):
-            file.write(band, 0, np.reshape(values, georeference.shape))
 
 
 class GeoTiff:

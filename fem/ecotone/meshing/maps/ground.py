@@ -102,6 +102,13 @@ class Ground:
         return along * width, down * height[:, None]
 
     @property
+    def pixel(self) -> tuple[float, float]:
+        """The height and the width of the middle pixel, in x and y."""
+        rows, columns = self.shape
+        centre, below, beside = self.nominal(columns / 2 + np.array([0, 0, 0.5]), rows / 2 + np.array([0, 0.5, 0]))
+        return 2 * abs(below - centre), 2 * abs(beside - centre)
+
+    @property
     def nominal_side(self) -> float:
         """The longest side of any cell, in x and y."""
         origin, *ends = self.nominal(np.array([0, self.block[1], 0]), np.array([0, 0, self.block[0]]))

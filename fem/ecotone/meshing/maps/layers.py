@@ -13,6 +13,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from ecotone.errors import InputError, Place, suggest
+from ecotone.meshing.core.lines import single_parts
 from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.maps.coordinates import grid_bounds, in_same_turn, quiet_gdal, stored_system
 from ecotone.meshing.maps.files import layer_source
@@ -144,15 +145,6 @@ def open_layer(
         name = _layer_name(kinds, chosen, wanted, layer_place or (*place[:-1], "layer"))
         info = pyogrio.read_info(source, layer=name, encoding=_ANY_BYTES)
     return Layer(file, place, source, name, info["crs"], info["features"])
-
-
-def single_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points, lines and polygons in shapes, however deeply they are nested, and the shape that each is from."""
-    parts, origin = shapely.get_parts(shapes, return_index=True)
-    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts, index = shapely.get_parts(parts, return_index=True)
-        origin = origin[index]
-    return parts, origin
 
 
 def _layer_name(kinds: dict[str, str], chosen: str | int | None, wanted: Wanted, place: Place) -> str:

@@ -3,16 +3,15 @@
 import numpy as np
 import shapely
 
+from ecotone.meshing.core.lines import single_parts
+
 
 def joined(geometries: np.ndarray, turn: float) -> np.ndarray:
     """The shapes, moved by whole turns so that the longitudes are cut in the widest gap between them."""
     points = shapely.get_coordinates(geometries)
     if np.ptp(points[:, 0]) <= turn / 2:
         return geometries
-    parts = geometries
-    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts = shapely.get_parts(parts)
-    counts = shapely.get_num_coordinates(parts)
+    counts = shapely.get_num_coordinates(single_parts(geometries)[0])
     counts = counts[counts > 0]
     starts = np.cumsum(counts) - counts
     # An edge takes the short way round, unless it runs from rim to rim of a map of the world.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ecotone.errors import InputError
-from ecotone.meshing.core.topology import components
+from ecotone.meshing.core.topology import components, first_in_groups
 from ecotone.meshing.shapes.drawing import OUTSIDE
 
 
@@ -25,9 +25,8 @@ class Borders(NamedTuple):
         """Each piece in `first`, and the one in `second` with which it shares most."""
         count = int(max(self.first.max(initial=0), self.second.max(initial=0))) + 1
         total = coo_array((self.length, (self.first, self.second)), shape=(count, count)).tocsr().tocoo()
-        order = np.lexsort((-total.data, total.row))
-        pieces, best = np.unique(total.row[order], return_index=True)
-        return pieces, total.col[order[best]]
+        longest = first_in_groups(total.row, -total.data)
+        return total.row[longest], total.col[longest]
 
     def both_ways(self) -> "Borders":
         return Borders(np.append(self.first, self.second), np.append(self.second, self.first), np.tile(self.length, 2))

@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.core.cells import as_complex, as_pairs, on_box, outer_edges
+from ecotone.meshing.core.cells import as_pairs, bounds_of, on_box, outer_edges
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.core.topology import components
+from ecotone.meshing.core.topology import components, first_in_groups
 from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
@@ -66,7 +66,7 @@ class PolygonMap:
 
         self.edges = every.between(self.habitat)
         points = as_pairs(self.edges.vertices)
-        self.in_file, bounds = reproject(points, self.frame.mesh, self.frame.file), _bounds(points)
+        self.in_file, bounds = reproject(points, self.frame.mesh, self.frame.file), bounds_of(points)
         self.georeference = self._georeference(bounds)
         self.tolerance = COINCIDENT * np.ptp(bounds, axis=0).max()
         self.barriers, notes = read_barriers(landscape, self.georeference, bounds)
@@ -136,10 +136,10 @@ class PolygonMap:
         areas = shapely.area(self.faces)
 
         # Where polygons overlap the smallest shows, so that a patch drawn upon another is not lost.
-        order = np.lexsort((-polygon, shapely.area(features.polygons)[polygon], face))
-        covered, top = np.unique(face[order], return_index=True)
+        top = first_in_groups(face, shapely.area(features.polygons)[polygon], -polygon)
+        covered = face[top]
         self.habitat = np.full(len(faces), OUTSIDE, dtype=np.int32)
-        self.habitat[covered] = features.habitat[polygon[order[top]]]
+        self.habitat[covered] = features.habitat[polygon[top]]
         if len(contested := np.unique(face[features.habitat[polygon] != self.habitat[face]])):
             self.notes.append(
                 f"Polygons of different habitats overlap in an area of {format_area(areas[contested].sum())}. "
@@ -224,7 +224,7 @@ class PolygonMap:
         return {name: facets[on] for name, on in on_box(self.in_file, ends, _ON_A_SIDE).items()}
 
     def _georeference(self, bounds: np.ndarray) -> Georeference:
-        (left, bottom), (right, top) = self.in_file.min(axis=0).tolist(), self.in_file.max(axis=0).tolist()
+        (left, bottom), (right, top) = bounds_of(self.in_file).tolist()
         extent = np.ptp(bounds, axis=0)
         columns, rows = np.round(GRID_CELLS_ACROSS * extent / extent.max()).astype(int).clip(1).tolist()
         transform = ((right - left) / columns, 0.0, left, 0.0, (bottom - top) / rows, top)
@@ -245,14 +245,9 @@ def _cracks(faces: np.ndarray, polygons: np.ndarray, widest: float, metres: np.n
     return shapely.transform(thin_gaps(faces_to_scale[land], widest), lambda points: points / stretch)
 
 
-def _bounds(points: np.ndarray) -> np.ndarray:
-    return np.array([points.min(axis=0), points.max(axis=0)])
-
-
 def _within(coarse_mesh: CoarseMesh, longest: np.ndarray) -> CoarseMesh:
     """Refined until no triangle has a side that is longer than its habitat allows."""
-    corners = as_complex(coarse_mesh.points)[coarse_mesh.cells]
-    oversize = abs(corners - np.roll(corners, 1, axis=1)).max(axis=1) / longest[coarse_mesh.habitat]
+    oversize = coarse_mesh.oversize(longest)
     if oversize.max() <= 1:
         return coarse_mesh
     from ecotone.meshing.core.subdivision import refined

@@ -1,6 +1,6 @@
 """A raster as a landscape: its cells' habitats, read a strip of rows at a time, and a quadrilateral for each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ecotone.errors import InputError
-from ecotone.meshing.core.cells import as_pairs, cross
+from ecotone.meshing.core.cells import as_pairs, bounds_of, cross
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.core.topology import curve_order
 from ecotone.meshing.georeference import Georeference
@@ -19,13 +19,13 @@ from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import Legend, classify, listed, raster_labels, unlisted_note
 from ecotone.meshing.maps.coordinates import (
     apply_affine,
-    box_corners,
     choose_frame,
     describe_box,
     full_turn,
     grid_bounds,
     in_expressions,
     in_same_turn,
+    mapped_box,
     off_the_map,
 )
 from ecotone.meshing.maps.files import FILE, band_number, open_raster, read_band
@@ -34,7 +34,8 @@ from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
 from ecotone.meshing.maps.tally import Tally
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.model.landscapes.kinds import Map
+from ecotone.meshing.survey import Survey
+from ecotone.model.landscapes.kinds import SIDES, Map
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
 from ecotone.model.memory import for_job, gigabytes
 
@@ -100,14 +101,17 @@ class RasterMap:
         self.notes += closing_notes(self.names, self.areas, tally.pieces)
         row, column = tally.rim()
         self.land = range(row.min(), row.max() + 1), range(column.min(), column.max() + 1)
-        rim = as_pairs(
-            self.ground.at(self.columns[column[:, None] + [0, 1, 0, 1]], self.rows[row[:, None] + [0, 0, 1, 1]])
-        )
-        self.bounds = np.array([rim.min(axis=(0, 1)), rim.max(axis=(0, 1))])
+        rim = self.ground.at(self.columns[column[:, None] + [0, 1, 0, 1]], self.rows[row[:, None] + [0, 0, 1, 1]])
+        self.bounds = bounds_of(as_pairs(rim.ravel()))
 
     def __getstate__(self) -> dict[str, object]:
         """The other ranks get the means to read their own rows, and no mesh."""
-        return {name: value for name, value in vars(self).items() if name != "_coarse_mesh"}
+        return {name: value for name, value in vars(self).items() if name not in ("_coarse_mesh", "_barriers")}
+
+    @property
+    def survey(self) -> Survey:
+        _, notes = self._barriers
+        return Survey(self.names, SIDES, self.bounds, (*self.notes, *notes), self, self.ground.frame.stretch)
 
     def habitat(self, rows: range) -> np.ndarray:
         """The habitats in some rows, OUTSIDE where there is none."""
@@ -117,13 +121,22 @@ class RasterMap:
             [self._commonest(self._classified(*read)[1], part)[0] for part, *read in self._strips(rows)]
         )
 
+    def cell_areas(self, rows: range) -> np.ndarray:
+        """The areas of the cells in some rows, in a shape that broadcasts to theirs."""
+        return self.ground.measure("area", rows, range(self.shape[1]))
+
     def repainted(self, cover: np.ndarray, names: tuple[str, ...]) -> "RasterMap":
         """The same land, with other habitats in its cells."""
-        result, tally = copy(self), Tally(len(names), self.shape)
-        tally.add(cover, self.ground.measure("area", range(self.shape[0]), range(self.shape[1])))
-        result._whole, result.names, result.areas, result.neighbours = cover, names, tally.areas, tally.neighbours
-        result.crossings = tally.crossings
+        result = copy(self)
+        result._whole, result.names = cover, names
+        tally = result._tallied(cover)
+        result.areas, result.neighbours, result.crossings = tally.areas, tally.neighbours, tally.crossings
         return result
+
+    def _tallied(self, cover: np.ndarray) -> Tally:
+        tally = Tally(len(self.names), self.shape)
+        tally.add(cover, self.cell_areas(range(self.shape[0])))
+        return tally
 
     def mesh(self, fineness: Fineness) -> CoarseMesh:
         coarse_mesh, longest = self._coarse_mesh
@@ -137,8 +150,9 @@ class RasterMap:
     @cached_property
     def _coarse_mesh(self) -> tuple[CoarseMesh, float]:
         """With rows and columns turned to run up and to the right; and the longest side of a cell."""
-        turn, (habitat, grid) = np.s_[:: self._turn[0], :: self._turn[1]], self._all_cells()
-        habitat, grid = habitat[turn], grid[turn]
+        turn = np.s_[:: self._turn[0], :: self._turn[1]]
+        habitat = self._all_habitats()[turn]
+        grid = self.ground.at(*np.meshgrid(self.columns, self.rows))[turn]
         row, column = np.nonzero(habitat != OUTSIDE)
         stride = grid.shape[1]
         corners = (row * stride + column)[:, None] + np.array([0, 1, stride, stride + 1])
@@ -153,13 +167,25 @@ class RasterMap:
         }
         points, habitat = as_pairs(grid.ravel()[used]), habitat[row, column].astype(np.int32)
         coarse_mesh = _Cells("quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference)
+        if self.landscape.barriers:
+            from ecotone.meshing.maps.barriers import between_centres
+
+            coarse_mesh = replace(coarse_mesh, barriers=between_centres(coarse_mesh, self._barriers[0]))
         nominal = self.ground.nominal(*np.meshgrid(self.columns, self.rows))
         return coarse_mesh, max(float(abs(np.diff(nominal, axis=axis)).max()) for axis in (0, 1))
 
-    def _all_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every cell's habitat, and the corners in the mesh's coordinates, as complex numbers."""
+    @cached_property
+    def _barriers(self) -> tuple[Mapping[str, np.ndarray], list[str]]:
+        """The segments of each barrier, and what the user should be told of them."""
+        if not self.landscape.barriers:
+            return {}, []
+        from ecotone.meshing.maps.barriers import read_barriers
+
+        return read_barriers(self.landscape, self.georeference, self.bounds)
+
+    def _all_habitats(self) -> np.ndarray:
         require_room_for_cells(self.shape[0] * self.shape[1], self.remedies, FILE)
-        return self.habitat(range(self.shape[0])), self.ground.at(*np.meshgrid(self.columns, self.rows))
+        return self.habitat(range(self.shape[0]))
 
     def _strips(self, rows: range) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
         """A few of the rows at a time, with the file's values there, and which of those are data."""
@@ -240,10 +266,8 @@ class RasterMap:
         seen, unlisted_area, before = [], 0.0, np.zeros(len(self.names))
         for rows, values, valid in self._strips(range(self.shape[0])):
             distinct, fine = self._classified(values, valid)
-            (habitat, shares), areas = (
-                self._commonest(fine, rows),
-                self.ground.measure("area", rows, range(self.shape[1])),
-            )
+            habitat, shares = self._commonest(fine, rows)
+            areas = self.cell_areas(rows)
             seen.append(distinct)
             tally.add(habitat, areas)
             before += [(share * areas).sum() for share in shares] or 0.0
@@ -273,11 +297,8 @@ class RasterMap:
 
     def _sieved(self, least: float, before: np.ndarray, windowed: bool) -> Tally:
         """A patch can reach anywhere, so this takes the whole map, and round a window enough to see its patches."""
-        require_room_for_cells(self.shape[0] * self.shape[1], self.remedies, FILE)
-        habitat, corners = (
-            self.habitat(range(self.shape[0])),
-            self.ground.nominal(*np.meshgrid(self.columns, self.rows)),
-        )
+        habitat = self._all_habitats()
+        corners = self.ground.nominal(*np.meshgrid(self.columns, self.rows))
         areas = abs(cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])) / 2
         if windowed:
             self._whole = np.where(habitat == OUTSIDE, habitat, self._sieved_around(least / areas.max()))
@@ -292,8 +313,7 @@ class RasterMap:
             raise InputError.at(
                 ("landscape", "min_patch_area"), f"is {least:g}, which leaves no land in the window. Lower it."
             )
-        tally = Tally(len(self.names), self.shape)
-        tally.add(self._whole, self.ground.measure("area", range(self.shape[0]), range(self.shape[1])))
+        tally = self._tallied(self._whole)
         self.notes.append(change_note(f"min_patch_area = {least:g}", self.names, before, tally.areas))
         return tally
 
@@ -333,13 +353,10 @@ class RasterMap:
             self.notes.append("The raster is not georeferenced, so x and y count its columns and rows.")
         if landscape.window is None:
             return Window(0, 0, raster.width, raster.height)
-        written, bounds = (
-            np.array(landscape.window, dtype=float).reshape(2, 2),
-            grid_bounds(raster.transform, raster.shape),
-        )
+        written = np.array(landscape.window, dtype=float).reshape(2, 2)
+        bounds = grid_bounds(raster.transform, raster.shape)
         box = in_same_turn(written, system, bounds[:, 0].mean(), together=True)
-        places = apply_affine(~raster.transform, *box_corners(box).T)
-        wanted = np.array([places.min(axis=0), places.max(axis=0)])
+        wanted = mapped_box(~raster.transform, box)
         low, high = cells = np.ceil(wanted - 0.5).clip(*self._extent).astype(int)
         if high[0] - low[0] > raster.width:
             cells[:, 0] = 0, raster.width
@@ -349,17 +366,13 @@ class RasterMap:
             self._box = box
             self.notes.append("The raster's grid is rotated, so the window's rim follows its cells in steps.")
         elif abs(cells - wanted).max() > 1e-6:
-            kept = apply_affine(raster.transform, *box_corners(cells).T)
-            used = describe_box(np.array([kept.min(axis=0), kept.max(axis=0)]))
+            used = describe_box(mapped_box(raster.transform, cells))
             self.notes.append(f"The window was fitted to whole cells of the raster: {used}.")
         return Window(*low.tolist(), *(high - low).tolist())
 
     def _block(self, shape: tuple[int, int], simplify: float) -> tuple[int, int]:
         """The rows and columns of cells that `simplify` joins into one."""
-        centre, *beside = self.ground.nominal(
-            shape[1] / 2 + np.array([0, 0, 0.5]), shape[0] / 2 + np.array([0, 0.5, 0])
-        )
-        height, width = (2 * abs(point - centre) for point in beside)
+        height, width = self.ground.pixel
         rows, columns = (
             max(1, int(min(simplify / side + 1e-6, count))) for side, count in zip((height, width), shape, strict=True)
         )

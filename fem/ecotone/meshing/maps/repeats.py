@@ -3,7 +3,8 @@
 import numpy as np
 import shapely
 
-from ecotone.meshing.core.cells import as_complex, as_pairs
+from ecotone.meshing.core.cells import as_complex
+from ecotone.meshing.core.lines import as_lines, as_points, shortest_ways
 
 _STEEPEST = 0.1  # the slope between two segments, past which they cross or branch
 
@@ -32,7 +33,7 @@ def each_stretch_once(ends: np.ndarray, gap: float) -> tuple[np.ndarray, float]:
 
 def _alongside(ends: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
     """A segment for each earlier one that runs beside it, and from what share of it to what share that does."""
-    lines = shapely.linestrings(as_pairs(ends))
+    lines = as_lines(ends)
     later, earlier = shapely.STRtree(lines).query(lines, "dwithin", gap)
     later, earlier = later[later > earlier], earlier[later > earlier]
     # In these coordinates the later segment runs from 0 to 1.
@@ -61,12 +62,9 @@ def _ties(points: np.ndarray, segments: np.ndarray, reach: float) -> np.ndarray:
     """From those of the points at which a line now stops, the shortest way to another line."""
     vertices, counts = np.unique(segments, return_counts=True)
     points = np.intersect1d(points, vertices[counts == 1])
-    places, lines = shapely.points(as_pairs(points)), shapely.linestrings(as_pairs(segments))
+    places, lines = as_points(points), as_lines(segments)
     point, line = shapely.STRtree(lines).query(places, "dwithin", reach)
     other = (segments[line] != points[point, None]).all(axis=1)
-    point, line = point[other], line[other]
-    nearest_first = np.lexsort((shapely.distance(places[point], lines[line]), point))
-    nearest = nearest_first[np.unique(point[nearest_first], return_index=True)[1]]
-    ways = shapely.shortest_line(places[point[nearest]], lines[line[nearest]])
+    ways = shortest_ways(places, lines, point[other], line[other])
     ties = as_complex(shapely.get_coordinates(ways)).reshape(-1, 2)
     return ties[abs(np.diff(ties)[:, 0]) > 1e-6 * reach]

@@ -45,10 +45,7 @@ def _sample(
     values = np.full(len(flat), np.nan)
     with open_band(source, place) as band:
         raster = band.raster
-        if georeference is not None:
-            # Only the map's own system knows how its datum lies to others.
-            flat = _on_raster(raster, georeference.to_file(flat), georeference, _system_of(band, georeference, place))
-        on, cells = _cells(raster, flat + np.multiply(aside, raster.res))
+        on, cells = _cells(raster, _from_mesh(band, flat, georeference, place) + np.multiply(aside, raster.res))
         rows = max(1, CELLS_AT_ONCE // (int(np.ptp(cells[:, 0])) + 1)) if len(on) else 1
         strips = cells[:, 1] // rows
         for strip in np.unique(strips):
@@ -69,11 +66,7 @@ def pixels_along(
     """How many of the raster's pixels each of some short steps from a point of the mesh passes."""
     points = np.vstack([start, start + steps])
     with open_band(_as_raster(source), place) as band:
-        raster = band.raster
-        if georeference is not None:
-            system = _system_of(band, georeference, place)
-            points = _on_raster(raster, georeference.to_file(points), georeference, system)
-        places = apply_affine(~raster.transform, *points.T)
+        places = apply_affine(~band.raster.transform, *_from_mesh(band, points, georeference, place).T)
     return np.nan_to_num(np.linalg.norm(places[1:] - places[0], axis=1), posinf=0)
 
 
@@ -112,6 +105,13 @@ def _ranges(source: Raster, place: Place, _stamp: Stamp) -> tuple[tuple[float, f
     marks = np.concatenate(suspects)
     data = marks[~is_fill(marks, (least, greatest))].astype(float)
     return (least, greatest), (float(data.min(initial=least)), float(data.max(initial=greatest)))
+
+
+def _from_mesh(band: Band, points: np.ndarray, georeference: Georeference | None, place: Place) -> np.ndarray:
+    """The mesh's points in the raster's coordinates, by way of the map's, which alone know how its datum lies."""
+    if georeference is None:
+        return points
+    return _on_raster(band.raster, georeference.to_file(points), georeference, _system_of(band, georeference, place))
 
 
 def _on_raster(raster: DatasetReader, points: np.ndarray, georeference: Georeference, system: str | None) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from ecotone.meshing.core.cells import as_complex, as_pairs
-from ecotone.meshing.core.topology import components
+from ecotone.meshing.core.cells import as_complex, as_pairs, coincident, without_unused
+from ecotone.meshing.core.lines import as_points, segments_of
+from ecotone.meshing.core.topology import components, first_in_groups
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class StreamNetwork:
         return np.flatnonzero(self.leaving == 0)
 
     def only(self, kept: np.ndarray) -> "StreamNetwork":
-        nodes, ends = np.unique(self.ends[kept], return_inverse=True)
-        return StreamNetwork(self.lines[kept], self.origin[kept], ends.reshape(-1, 2), self.places[nodes])
+        places, ends = without_unused(self.places, self.ends[kept])
+        return StreamNetwork(self.lines[kept], self.origin[kept], ends, places)
 
     def near(self, nodes: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Pairs of one of the nodes and a reach that passes it within a distance, and how near. The nearest first."""
@@ -93,9 +94,8 @@ def _noded(lines: np.ndarray, origin: np.ndarray, touching: float) -> StreamNetw
     kept = shapely.length(pieces) > touching
     tips = _tips(pieces).reshape(-1, 2)
     # Each of two tips may be off the junction, and the cut that stands for both may be as well.
-    pairs = KDTree(tips).query_pairs(3 * touching, output_type="ndarray")
-    _, first, ends = np.unique(components(len(tips), *pairs.T), return_index=True, return_inverse=True)
-    return StreamNetwork(pieces, origin[whole], ends.reshape(-1, 2), tips[first]).only(kept)
+    ends = coincident(tips, 3 * touching).reshape(-1, 2)
+    return StreamNetwork(pieces, origin[whole], ends, tips).only(kept)
 
 
 def _tips(lines: np.ndarray) -> np.ndarray:
@@ -116,9 +116,7 @@ def _with_tips(lines: np.ndarray, tips: np.ndarray) -> np.ndarray:
 
 def _partings(lines: np.ndarray) -> np.ndarray:
     """Where lines begin or cease to run together, as tributaries do that are each drawn down to the sea."""
-    points, line = shapely.get_coordinates(lines, return_index=True)
-    vertices, vertex = np.unique(as_complex(points), return_inverse=True)
-    steps = np.column_stack([vertex[:-1], vertex[1:]])[(line[1:] == line[:-1]) & (vertex[1:] != vertex[:-1])]
+    vertices, steps, _ = segments_of(lines)
     steps, counts = np.unique(np.sort(steps, axis=1), axis=0, return_counts=True)
     ways = np.bincount(steps.ravel(), minlength=len(vertices))
     shared = np.unique(steps[counts > 1])
@@ -134,7 +132,7 @@ def _cut(lines: np.ndarray, junctions: np.ndarray, touching: float) -> tuple[np.
     starts = np.flatnonzero(steps)
     segments = shapely.linestrings(coordinates[np.column_stack([starts, starts + 1])])
     junctions = np.unique(as_complex(junctions))
-    junction, segment = shapely.STRtree(segments).query(shapely.points(as_pairs(junctions)), "dwithin", touching)
+    junction, segment = shapely.STRtree(segments).query(as_points(junctions), "dwithin", touching)
 
     start = starts[segment]
     share = ((junctions[junction] - points[start]) / steps[start]).real.clip(0, 1)
@@ -158,8 +156,7 @@ def _to_nodes(network: StreamNetwork, gap: float) -> np.ndarray:
     loose = (network.leaving == 0) | (network.arriving == 0)
     pairs = KDTree(network.places).query_pairs(gap, output_type="ndarray")
     group = components(len(loose), *pairs[loose[pairs].any(axis=1)].T)
-    firm_first = np.lexsort((loose, group))
-    leader = firm_first[np.unique(group[firm_first], return_index=True)[1]]
+    leader = first_in_groups(group, loose)
     return network.places[leader[group]]
 
 

@@ -7,12 +7,13 @@ import shapely
 
 from ecotone.errors import InputError
 from ecotone.meshing.core.channels import Channels
+from ecotone.meshing.core.lines import single_parts
 from ecotone.meshing.georeference import reproject
 from ecotone.meshing.maps.coordinates import Frame, choose_frame, full_turn, off_the_map
 from ecotone.meshing.maps.features import habitats_of, seeks_column
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.gaps import Gaps, describe_place, gaps_for, how_to_settle
-from ecotone.meshing.maps.layers import Layer, open_layer, single_parts
+from ecotone.meshing.maps.layers import Layer, open_layer
 from ecotone.meshing.maps.longitudes import joined
 from ecotone.meshing.maps.stream_direction import reversed_reach, rises, true_directions, why_upstream
 from ecotone.meshing.maps.stream_network import StreamNetwork, copies_in, network_of

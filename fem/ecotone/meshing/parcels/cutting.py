@@ -9,15 +9,16 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from ecotone.meshing.core.cells import as_complex, as_pairs, cross, edge_keys
+from ecotone.meshing.core.cells import HALVES, as_complex, as_pairs, cross
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
-from ecotone.meshing.core.topology import FACETS
+from ecotone.meshing.core.lines import as_points
+from ecotone.meshing.core.topology import FACETS, edge_keys
 
 _SNAP = 1e-8  # of the mesh's extent: an outline that runs so near an edge follows it
 _WARPS = 6
 _EDGES = FACETS["triangle"]
-# A quadrilateral's two triangles, by its nodes; and their facets, by its facets or -1 for the diagonal.
-_HALVES, _HALF_FACETS = np.array([[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]]), np.array([[2, -1, 0], [3, 1, -1]])
+# The facets of a quadrilateral's two triangles, by its own facets, or -1 for the diagonal.
+_HALF_FACETS = np.array([[2, -1, 0], [3, 1, -1]])
 
 
 def cut_line(mesh: CoarseMesh, places: np.ndarray) -> CoarseMesh:
@@ -98,7 +99,7 @@ def _inherited(by_facet: np.ndarray, facet: np.ndarray) -> np.ndarray:
 def _in_triangles(mesh: CoarseMesh) -> CoarseMesh:
     if mesh.shape == "triangle":
         return mesh
-    halves = _HALVES[:, : 3 if mesh.cells.shape[1] == 4 else 6]
+    halves = HALVES[:, : 3 if mesh.cells.shape[1] == 4 else 6]
     return replace(
         mesh,
         shape="triangle",
@@ -136,7 +137,7 @@ def _unbent(mesh: CoarseMesh, tree: shapely.STRtree, lines: np.ndarray, snap: fl
     def preimage(wanted: np.ndarray) -> np.ndarray:
         points = as_complex(wanted)
         for _ in range(_WARPS):
-            cell = nodes[tree.nearest(shapely.points(as_pairs(points)))]
+            cell = nodes[tree.nearest(as_points(points))]
             weights = _barycentric(cell[:, :3], points[:, None])[0].clip(0)
             weights /= weights.sum(axis=2, keepdims=True)
             points = as_complex(wanted) - (_curved(cell, weights)[:, 0] - (weights[:, 0] * cell[:, :3]).sum(axis=1))

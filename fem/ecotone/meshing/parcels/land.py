@@ -11,7 +11,7 @@ import shapely
 
 from ecotone.errors import InputError, Mistake
 from ecotone.meshing import build
-from ecotone.meshing.core.cells import quadrilateral_jacobians, triangle_jacobians
+from ecotone.meshing.core.areas import cell_sizes
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.parcels import shapes as drawn
@@ -64,7 +64,7 @@ class ParcelledLand:
             result.labels = np.where(np.isin(self.labels, chosen), 0, NONE)
             return result
         union = shapely.simplify(shapely.union_all(self.shapes[list(chosen)]), 0)
-        return self.with_shapes(np.array([union] * bool(len(chosen)), dtype=object))
+        return self.with_shapes(np.array([union] if len(chosen) else [], dtype=object))
 
     @cached_property
     def cover(self) -> np.ndarray:
@@ -92,8 +92,7 @@ class ParcelledLand:
     @cached_property
     def cell_areas(self) -> np.ndarray:
         assert self.raster is not None
-        rows, columns = self.cover.shape
-        return np.broadcast_to(self.raster.ground.measure("area", range(rows), range(columns)), self.cover.shape)
+        return np.broadcast_to(self.raster.cell_areas(range(len(self.cover))), self.cover.shape)
 
     @cached_property
     def rectilinear(self) -> bool:
@@ -143,7 +142,7 @@ class ParcelledLand:
             sizes, within, habitat = self.cell_areas.ravel(), self._burnt.ravel(), self.cover.ravel()
         else:
             mesh = self.mesh(self._first)
-            sizes, within, habitat = _sizes(mesh), self._located(mesh), mesh.habitat
+            sizes, within, habitat = cell_sizes(mesh), self._located(mesh), mesh.habitat
         whole, other = (
             np.bincount(within + 1, each, len(self.shapes) + 1)[1:] for each in (sizes, sizes * (habitat != self.new))
         )
@@ -176,9 +175,8 @@ class ParcelledLand:
         if nodes.shape[1] == 6:
             middles = (4 * nodes[:, 3:].mean(axis=1) - nodes[:, :3].mean(axis=1)) / 3
         if self.raster:
-            a, b, c, d, e, f = self.raster.ground.transform
-            pixels = np.linalg.solve([[b, a], [e, d]], (self.raster.georeference.to_file(middles) - [c, f]).T)
-            return self.labels[tuple((pixels.T // self.raster.block).astype(int).T)]
+            row, column = self.raster.ground.place_of(self.raster.georeference.to_file(middles)).astype(int).T
+            return self.labels[row, column]
         points = shapely.points(middles[:, 0], middles[:, 1] if mesh.dimension == 2 else 0.5)
         parcel, cell = shapely.STRtree(points).query(self.shapes, predicate="contains")
         result = np.full(len(points), NONE)
@@ -275,17 +273,6 @@ def _cells(survey: Survey, side: float) -> np.ndarray:
     from ecotone.meshing.maps.coordinates import apply_affine
 
     ground = survey.raster.ground
-    (rows, columns), steps = ground.shape, np.array([0, 0.5, 0])
-    centre, *beside = ground.nominal(columns / 2 + steps, rows / 2 + np.roll(steps, 1))
-    pixels = np.maximum([side / (2 * abs(point - centre)) for point in beside], ground.block[::-1])
-    boxes = drawn.grid(np.array([(0, 0), (columns, rows)]), pixels.round(6).tolist())
+    pixels = np.maximum(side / np.array(ground.pixel), ground.block)[::-1]
+    boxes = drawn.grid(np.array([(0, 0), ground.shape[::-1]]), pixels.round(6).tolist())
     return shapely.transform(boxes, lambda places: apply_affine(ground.transform, *places.T))
-
-
-def _sizes(mesh: CoarseMesh) -> np.ndarray:
-    """Each cell's length or area, by a rule on its nodes that is exact."""
-    if mesh.dimension == 1:
-        return np.ptp(mesh.points[mesh.cells, 0], axis=1)
-    if mesh.shape == "triangle":
-        return abs(triangle_jacobians(mesh.points, mesh.cells)[:, -3:].mean(axis=1)) / 2
-    return abs(quadrilateral_jacobians(mesh.points, mesh.cells).mean(axis=1))

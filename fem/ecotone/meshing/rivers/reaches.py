@@ -7,7 +7,8 @@ import numpy as np
 from ecotone.meshing.core.channels import Channels
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.gmsh_session import gmsh_is_free
-from ecotone.meshing.shapes.grids import OUTSIDE, grid_cells, grid_lines
+from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.meshing.shapes.grids import grid_cells, grid_lines
 from ecotone.meshing.shapes.transfinite import transfinite_cells
 from ecotone.meshing.survey import Survey
 from ecotone.model.landscapes.rivers import River

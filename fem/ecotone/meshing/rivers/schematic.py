@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra, shortest_path
 
-from ecotone.meshing.core.topology import components
+from ecotone.meshing.core.topology import components, first_in_groups
 
 _MOST_BENT = 150  # reaches; a larger network is laid out with straight ones
 _MOST_RELAXED = 300  # reaches; the work of that grows as their cube
@@ -21,8 +21,7 @@ def _as_tree(ends: np.ndarray, length: np.ndarray) -> list[np.ndarray]:
     """Each node lies as far left as it is from its basin's mouth, and amid the rows of the tips above it."""
     count = ends.max() + 1
     basin = components(count, *ends.T)
-    mouths_first = np.lexsort((np.bincount(ends[:, 0], minlength=count), basin))
-    mouths = mouths_first[np.unique(basin[mouths_first], return_index=True)[1]]
+    mouths = first_in_groups(basin, np.bincount(ends[:, 0], minlength=count))
     distinct = np.unique(ends, axis=0, return_index=True)[1]  # a sparse array would add up a braid's arms
     links = coo_array((length[distinct], tuple(ends[distinct].T)), shape=(count, count)).tocsr()
     distance, below, _ = dijkstra(links, directed=False, indices=mouths, min_only=True, return_predecessors=True)

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import splu
 from ecotone.errors import InputError
 from ecotone.meshing.core.cells import as_complex, as_pairs, triangle_jacobians
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
-from ecotone.meshing.core.topology import FACETS
 from ecotone.meshing.shapes.drawing import Drawing
 
 
@@ -22,7 +21,7 @@ class Deformation:
         self.drawing, self.cells, self.count = drawing, coarse_mesh.cells, len(coarse_mesh.points)
         topology = coarse_mesh.topology
         faces = np.flatnonzero(topology.cut | (topology.twin < 0))
-        ends = self.cells[:, FACETS["triangle"]].reshape(-1, 2)
+        ends = coarse_mesh.face_ends
         held = ends[faces].ravel()
         self.middles, self.between = np.empty(0, dtype=int), np.empty((0, 2), dtype=int)
         if self.cells.shape[1] == 6:

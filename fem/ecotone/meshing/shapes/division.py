@@ -9,6 +9,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from ecotone.meshing.core.cells import as_pairs
+from ecotone.meshing.core.lines import as_lines
 from ecotone.meshing.shapes.drawing import Drawing
 
 SEGMENTS_PER_CIRCLE = 32
@@ -76,7 +77,7 @@ class Division:
         return Division(self.drawing, np.append(self.edge, self.edge[segments]), np.append(self.start, added))
 
     def lines(self) -> np.ndarray:
-        return shapely.linestrings(as_pairs(self.points[self.segments]))
+        return as_lines(self.points[self.segments])
 
     def untangled(self) -> "Division":
         """Add nodes across narrow gaps from other nodes, where cells would be flat or chords would cross."""

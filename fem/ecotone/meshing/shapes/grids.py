@@ -13,11 +13,11 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.gmsh_session import gmsh_is_free
+from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.shapes.transfinite import transfinite_cells
 from ecotone.model.landscapes.kinds import SIDES, Corridor, Landscape, Line, Periodic, Plane
 from ecotone.model.limits import require_room_for_cells
 
-OUTSIDE = -1
 _ADVICE = "Use a larger numerics.cell_size or a smaller `repeat`."
 
 

@@ -12,6 +12,7 @@ from shapely.affinity import translate
 
 from ecotone.errors import InputError
 from ecotone.meshing.core.cells import as_complex, as_pairs, coincident, cross
+from ecotone.meshing.core.lines import as_lines
 from ecotone.meshing.shapes.drawing import OUTSIDE, SHARP_TURN, Drawing
 from ecotone.model.landscapes.kinds import Plane, Shape
 
@@ -64,7 +65,7 @@ class Tile:
     def meeting_points(self) -> np.ndarray:
         """The ends of strokes, and the points where their lines and circles meet; some may lie on no stroke."""
         span = self.end - self.start
-        lines = shapely.linestrings(as_pairs(np.stack([self.start, self.end], axis=1)))
+        lines = as_lines(np.stack([self.start, self.end], axis=1))
         pairs = shapely.STRtree(lines).query(lines, predicate="crosses")
         first, second = np.unique(pairs[:, pairs[0] < pairs[1]], axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):

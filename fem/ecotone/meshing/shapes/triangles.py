@@ -6,8 +6,10 @@ import numpy as np
 import shapely
 
 from ecotone.errors import InputError
-from ecotone.meshing.core.cells import as_complex, as_pairs, edge_keys, triangle_jacobians, with_midpoints
+from ecotone.meshing.core.cells import as_complex, as_pairs, triangle_jacobians, with_midpoints
 from ecotone.meshing.core.coarse_mesh import Fineness
+from ecotone.meshing.core.lines import as_points
+from ecotone.meshing.core.topology import edge_keys
 from ecotone.meshing.gmsh_session import gmsh_session, set_options
 from ecotone.meshing.shapes.division import Division, Grading, divide, longest_segments
 from ecotone.meshing.shapes.drawing import OUTSIDE, Drawing
@@ -102,7 +104,7 @@ def _faces(division: Division) -> list[_Face]:
     sorted_points, sorted_keys = points[by_place], keys[by_key]
     beside = division.drawing.beside[division.edge]
     inner = np.flatnonzero(beside[:, 0] == beside[:, 1])
-    middles = shapely.STRtree(shapely.points(as_pairs(division.middles[inner])))
+    middles = shapely.STRtree(as_points(division.middles[inner]))
     faces = []
     for polygon in shapely.orient_polygons(shapely.get_parts(shapely.polygonize(division.lines()))):
         rings = []
