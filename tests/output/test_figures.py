@@ -20,7 +20,7 @@ from ecotone.model.questions.figures import Figure
 from ecotone.output.data import gathering
 from ecotone.output.figures import pictures, style
 from ecotone.output.figures.composite import draw_figure
-from ecotone.output.figures.landscape import draw_landscape
+from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.figures.maps import Outlines
 from ecotone.output.figures.profiles import broken
 from ecotone.output.study import write_study
@@ -96,13 +96,15 @@ def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path):
     assert [Image.open(tmp_path / f"s/{stem}.gif").n_frames for stem in fields] == [3, 3]
 
 
-def test_pyvista_and_the_fallback_draw_the_same_picture(tmp_path, drawn):
+def test_pyvista_and_the_fallback_draw_the_same_picture():
     fields = synthetic.plane(times=(2.0,))
     fields = replace(fields, points=fields.points + np.array([4e6, 5e6]))
-    for stem, whole in (("pyvista", True), ("fallback", False)):
-        pictures.draw_snapshots(tmp_path, stem, gathering.pixels(fields, 20_000, keep_whole=whole), None)
+    figures = [
+        pictures.draw_snapshots(gathering.pixels(fields, 20_000, keep_whole=by_pyvista), "density", None)
+        for by_pyvista in (True, False)
+    ]
     for panel in range(2):
-        one, other = (figure.axes[panel].images[0].get_array().astype(int) for figure in drawn.values())
+        one, other = (figure.axes[panel].images[0].get_array().astype(int) for figure in figures)
         assert np.abs(one - other).mean() < 2
 
 
@@ -206,7 +208,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path):
         "studies": {"outcome": {"kind": "outcome", "title": markup, "set": {"alpha": 0.2}}},
         "figures": {"../f": {"caption": markup}},
     }
-    draw_landscape(tmp_path, replace(synthetic.line(), values={}))
+    write_habitats(tmp_path, "landscape", replace(synthetic.line(), values={}))
     write(tmp_path, "reduce", synthetic.reduce({"landscape": replace(synthetic.plane(times=(0.0,)), values={})}))
     draw_figure(tmp_path, "../f", Figure(panels=[{"map": {"study": "outcome-map"}}]), STUDIES)
     studies = {**STUDIES, "reduce": synthetic.reduce().summary()}

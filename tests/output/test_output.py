@@ -164,7 +164,6 @@ def test_the_terminal_gives_both_models_of_a_compared_sweep():
 def test_data_alone_do_not_load_the_plotting_libraries(tmp_path):
     script = """
 import pathlib, sys, synthetic_results as s
-from ecotone.output.figures import composite
 from ecotone.output.figures import landscape
 from ecotone.output.text import report
 from ecotone.output import study
@@ -201,13 +200,13 @@ ON_THREE_RANKS = """
 import pathlib, sys, synthetic_results as s
 from ecotone.errors import OutputError
 from ecotone.output.data import gathering
-from ecotone.output.figures.landscape import draw_landscape
+from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.study import write_study
 
 folder, comm, times = pathlib.Path(sys.argv[1]), s.MPI.COMM_WORLD, (0.0, 10.0)
 fields = {"density": s.plane(8, times, comm), "front": s.line(8, times, comm), "whole": s.line(8, times)}
 write_study(folder, "study", s.Result("formula", {}, fields=fields), title=None, plots=False, comm=comm)
-draw_landscape(folder, fields["front"])
+write_habitats(folder, "landscape", fields["front"])
 gathering.MAX_GATHERED_POINTS = 10
 pixels = gathering.pixels(fields["density"], 2000, keep_whole=True)
 if comm.rank == 0:

@@ -12,7 +12,7 @@ from ecotone.output.data.geotiffs import write_geotiffs
 from ecotone.output.data.labels import field_units
 from ecotone.output.data.paraview import write_series
 from ecotone.output.data.tables import write_csv, write_tables
-from ecotone.output.figures.landscape import draw_habitats
+from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.parallel import Comm, on_root, total
 from ecotone.results.fields import Fields
@@ -90,18 +90,19 @@ def _write_profiles(path: Path, line: Fields) -> None:
 
 def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
     from ecotone.output.explorers.of_numbers import of_study
+    from ecotone.output.figures import style
     from ecotone.output.figures.composite import compose
     from ecotone.output.figures.defaults import default_figures
 
     for stem, figure in default_figures(summary, title):
-        compose(folder, stem, figure, {"": summary}, folder)
+        style.save(compose(figure, {"": summary}), folder, stem)
     of_study(summary).write(folder, "results")
 
 
 def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str) -> None:
     if not fields.values:
         network = own(summary, "network")
-        draw_habitats(folder, "network" if network else stem, fields, title, network)
+        write_habitats(folder, "network" if network else stem, fields, title, network)
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
@@ -145,20 +146,18 @@ def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title
     from ecotone.output.figures import profiles, style
 
     of_line(line).write(folder, stem)
-    with style.house_style():
-        profiles.draw_profiles(folder, stem, line, title, full)
-        if moves:
-            profiles.draw_space_time(folder, f"{stem}-space-time", line, title)
-            profiles.animate(folder / f"{stem}.gif", gathering.some_frames(line, _MAX_ANIMATION_FRAMES), title)
+    style.save(profiles.draw_profiles(line, title, full), folder, stem)
+    if moves:
+        style.save(profiles.draw_space_time(line, title), folder, f"{stem}-space-time")
+        profiles.animate(folder / f"{stem}.gif", gathering.some_frames(line, _MAX_ANIMATION_FRAMES), title)
 
 
 def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, film: gathering.Pixels | None, title: str) -> None:
     from ecotone.output.figures import pictures, style
 
-    with style.house_style():
-        pictures.draw_snapshots(folder, stem, pixels, title)
-        if film is not None:
-            pictures.animate(folder / f"{stem}.gif", film, title)
+    style.save(pictures.draw_snapshots(pixels, stem, title), folder, stem)
+    if film is not None:
+        pictures.animate(folder / f"{stem}.gif", film, title)
 
 
 def _explore_plane(folder: Path, stem: str, pixels: gathering.Pixels) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecotone.errors import InputError, OutputError, suggest
+from ecotone.output.data.gathering import finite_range
 from ecotone.output.figures.rendering import can_render
 from ecotone.output.storage.files import safe_name, write_atomically
 
@@ -143,6 +144,5 @@ class Scene:
 
 
 def _range(arrays: list[np.ndarray]) -> tuple[float, float]:
-    finite = np.concatenate([array[np.isfinite(array)] for array in arrays])
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    low, high = finite_range(np.concatenate(arrays))
     return (low, high) if low < high else (min(low, 0.0), max(high, 0.0) or 1.0)

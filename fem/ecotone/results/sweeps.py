@@ -33,10 +33,15 @@ class Sweep:
             ]
         return cls(points, points)
 
+    @cached_property
+    def answered(self) -> "Sweep":
+        """The points that did not fail."""
+        return Sweep([point for point in self.points if "failed" not in point], self.whole)
+
     @property
     def first(self) -> Summary:
         """The first point that has an answer."""
-        return next((point for point in self.points if "failed" not in point), {})
+        return next(iter(self.answered.points), {})
 
     @property
     def models(self) -> list[tuple[str, str]]:

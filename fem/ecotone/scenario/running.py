@@ -10,7 +10,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 import tomli_w
 
 from ecotone.accuracy.level import fields_on
@@ -21,6 +20,8 @@ from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.hosts import join, require_shared_folder
 from ecotone.meshing.build import mesher
 from ecotone.meshing.core.areas import outlines
+from ecotone.meshing.core.cells import without_unused
+from ecotone.model.model import Model
 from ecotone.output.storage.checkpoints import Checkpoints
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.storage.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
@@ -202,10 +203,10 @@ class _Run:
         mistakes: list[Mistake] = []
         if self.plots:
             from ecotone.output.figures.composite import draw_figure
-            from ecotone.output.figures.landscape import draw_landscape
+            from ecotone.output.figures.landscape import write_habitats
 
-            if habitats := habitats_of_landscape(self.inspection):
-                draw_landscape(self.out, replace(habitats, units=FieldUnits(self.scenario.model.units.length or "")))
+            if habitats := habitats_of_landscape(self.scenario.model, self.inspection):
+                write_habitats(self.out, "landscape", habitats)
             for name, figure in self.scenario.figures.items():
                 if all(study in self.summary["studies"] for _, study in figure.study_names()):
                     evaluated = figure.evaluated(self.scenario.scope.number)
@@ -220,18 +221,21 @@ class _Run:
             )
 
 
-def habitats_of_landscape(inspection: Inspection) -> Fields | None:
-    if (survey := inspection.survey) and survey.raster:
+def habitats_of_landscape(model: Model, inspection: Inspection) -> Fields | None:
+    """The habitats to draw; None for a network."""
+    survey, mesh = inspection.survey, inspection.coarse_mesh
+    if survey and survey.raster:
         from ecotone.results.cell_fields import habitats_of
 
-        return habitats_of(survey.raster, _LANDSCAPE_CELLS)
-    if (mesh := inspection.coarse_mesh) is None:
+        fields = habitats_of(survey.raster, _LANDSCAPE_CELLS)
+    elif mesh is None:
         return None
-    if mesh.channels:
-        return fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {})
-    used, cells = np.unique(outlines(mesh), return_inverse=True)
-    shapes = mesh.points[used], cells, mesh.habitat, mesh.habitats
-    return Fields(MPI.COMM_SELF, "habitat", *shapes, {}, georeference=mesh.georeference)
+    elif mesh.channels:
+        fields = fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {})
+    else:
+        shapes = *without_unused(mesh.points, outlines(mesh)), mesh.habitat, mesh.habitats
+        fields = Fields(MPI.COMM_SELF, "habitat", *shapes, {}, georeference=mesh.georeference)
+    return replace(fields, units=FieldUnits(model.units.length or ""))
 
 
 def as_json(summary: Mapping[str, Any]) -> str:

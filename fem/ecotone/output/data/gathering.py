@@ -166,6 +166,11 @@ def _centres(box: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
 
 def ranges(fields: Fields, frames: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """The lowest and highest value in each frame. Collective."""
-    finite = (frame[np.isfinite(frame)] for frame in frames)
-    local = np.array([(-frame.min(initial=np.inf), frame.max(initial=-np.inf)) for frame in finite], dtype=float)
+    local = np.array([finite_range(frame) for frame in frames]) * [-1, 1]
     return greatest(fields.comm, local) * [-1, 1]
+
+
+def finite_range(values: np.ndarray) -> tuple[float, float]:
+    """The lowest and the highest finite value; inf and -inf if there is none."""
+    finite = values[np.isfinite(values)]
+    return float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))

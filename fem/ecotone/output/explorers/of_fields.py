@@ -8,7 +8,8 @@ from ecotone.output.data.labels import frame_title
 from ecotone.output.explorers.charts import Chart, Explorer, Numbers, Slider, Surface, Trace
 from ecotone.output.figures.maps import Outlines
 from ecotone.output.figures.pictures import MAX_NAMES, scale_of
-from ecotone.output.figures.profiles import curve
+from ecotone.output.figures.profiles import curve, limits_of
+from ecotone.output.figures.style import kind_of_scale
 from ecotone.results.fields import Fields
 from ecotone.results.units import with_unit
 
@@ -33,14 +34,9 @@ def of_line(line: Fields) -> Explorer:
 
     def chart(title: str, shown: list[str]) -> Chart:
         units = {line.units.values.get(name, "") for name in shown}
-        values = np.nan_to_num(np.concatenate([line.values[name].ravel() for name in shown]), posinf=0, neginf=0)
-        low, high = min(float(values.min()), 0.0), float(values.max())
-        margin = 0.05 * (high - low) or 1.0
-        labels = (
-            with_unit("position x", line.units.length),
-            with_unit(line.quantity, "".join(units) * (len(units) == 1)),
-        )
-        return Chart(title, *labels, [traces[name] for name in shown], y_limits=(low - margin, high + margin))
+        across = with_unit("position x", line.units.length)
+        up = with_unit(line.quantity, units.pop() if len(units) == 1 else "")
+        return Chart(title, across, up, [traces[name] for name in shown], y_limits=limits_of(line, shown))
 
     alone = [chart(f"{name}: {line.quantity}", [name]) for name in names]
     return Explorer([chart(line.quantity, names), *alone] if len(names) > 1 else alone, sliders)
@@ -59,11 +55,7 @@ def of_plane(pixels: Pixels) -> Explorer:
             y,
             Numbers(frames, [*range(len(sliders))], rough=True),
             (low, high),
-            "logarithmic"
-            if isinstance(scale.norm, LogNorm)
-            else "linear"
-            if scale.cmap.name == "viridis"
-            else "signed",
+            "logarithmic" if isinstance(scale.norm, LogNorm) else kind_of_scale(scale.cmap),
             Numbers(pixels.habitat),
             pixels.habitats,
         )

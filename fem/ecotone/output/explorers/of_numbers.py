@@ -1,15 +1,16 @@
 """A study's numbers to explore: the curves of its default figure, with a slider for each swept parameter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ecotone.model.questions.figures import Curve, Panel
+from ecotone.output.data.gathering import finite_range
 from ecotone.output.data.labels import common_unit, drawn_unit, in_words, name_in_words
 from ecotone.output.explorers.charts import Chart, Explorer, Numbers, Slider, Surface, Trace
 from ecotone.output.figures.defaults import quantities_of
-from ecotone.output.figures.style import colour_scale
+from ecotone.output.figures.style import colour_scale, kind_of_scale
 from ecotone.output.text.terminal import headline_paths
 from ecotone.results.panels import MOST_PANELS, Plot, Quantity
 from ecotone.results.paths import Summary, entry, error_of, is_list, is_number, shown
@@ -58,7 +59,9 @@ def _note(point: Summary, paths: Sequence[str]) -> str:
         for model, source in (("", point), (" in the full model", point.get("full")))
         if source and entry(source, path) is not None
     ]
-    return "; ".join([*map(str.rstrip, parts), *["tolerance not met"] * (point.get("converged") is False)])
+    if point.get("converged") is False:
+        parts.append("tolerance not met")
+    return "; ".join(map(str.rstrip, parts))
 
 
 def _against(sweep: Sweep, quantity: Quantity, x: str) -> Chart:
@@ -93,18 +96,16 @@ def _of_panel(sweep: Sweep, panel: Panel) -> Chart | None:
         factors[axis], unit = common_unit(drawn_unit(point, path) for path in paths)
         labels[axis] = label or in_words(paths[0].removeprefix("full."), point), unit
 
-    def traces() -> Iterator[Trace]:
-        for index, curve in enumerate(curves):
-            x, y = (
-                Numbers(factors[axis] * _gridded(sweep, getattr(curve, axis)), [*range(len(sweep.free))])
-                for axis in "xy"
-            )
-            yield Trace(curve.label or "", x, y, curve.style, index)
+    sliders = list(range(len(sweep.free)))
+    traces = []
+    for index, curve in enumerate(curves):
+        x, y = (Numbers(factors[axis] * _gridded(sweep, getattr(curve, axis)), sliders) for axis in "xy")
+        traces.append(Trace(curve.label or "", x, y, curve.style, index))
 
     table = sweep.tabulated(*(str(getattr(panel.map, key)) for key in ("x", "y", "value"))) if surface else None
     log_x, log_y = map(table.is_logarithmic, table.parameters) if table else (bool(panel.log_x), False)
     name = panel.title or labels["y"][0]
-    return Chart(name, with_unit(*labels["x"]), with_unit(*labels["y"]), list(traces()), surface, log_x, log_y)
+    return Chart(name, with_unit(*labels["x"]), with_unit(*labels["y"]), traces, surface, log_x, log_y)
 
 
 def _is_drawn(sweep: Sweep, curve: Curve) -> bool:
@@ -117,15 +118,14 @@ def _surface(sweep: Sweep, panel: Panel) -> Surface | None:
     if not (layer and layer.x and layer.y) or (table := sweep.tabulated(layer.x, layer.y, layer.value)) is sweep:
         return None
     heights = table.grid(table.column(layer.value, "value"), [layer.y, layer.x]).astype(float)
-    finite = heights[np.isfinite(heights)]
-    colours, norm = colour_scale(finite.min(initial=np.inf), finite.max(initial=-np.inf))
+    colours, norm = colour_scale(*finite_range(heights))
     return Surface(
         with_unit(layer.label or layer.value.rpartition(".")[2], unit_of(sweep.first, layer.value)),
         Numbers(table.parameters[layer.x]),
         Numbers(table.parameters[layer.y]),
         Numbers(heights),
         (float(norm.vmin or 0), float(norm.vmax or 0)),
-        "linear" if colours.name == "viridis" else "signed",
+        kind_of_scale(colours),
     )
 
 

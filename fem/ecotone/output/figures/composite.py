@@ -3,18 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import matplotlib.figure
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.questions.figures import ColourMap, Contour, Curve, Figure, Panel, Profile, Strip
 from ecotone.output.data.labels import common_unit, name_in_words
+from ecotone.output.figures import curves, regions, style
+from ecotone.output.figures.canvas import Canvas, Categories
+from ecotone.output.figures.style import literal
 from ecotone.output.storage.files import safe_name
 from ecotone.results.paths import Summary
 from ecotone.results.sweeps import Sweep
 from ecotone.results.units import with_unit
-
-if TYPE_CHECKING:
-    from ecotone.output.figures.canvas import Canvas
 
 
 def draw_figure(folder: Path, name: str, figure: Figure, studies: Mapping[str, Summary]) -> None:
@@ -23,39 +25,32 @@ def draw_figure(folder: Path, name: str, figure: Figure, studies: Mapping[str, S
     Raises InputError, with every mistake, if it names results that the studies do not have.
     """
     try:
-        compose(folder / "figures", safe_name(name), figure, studies, folder)
+        style.save(compose(figure, studies, folder), folder / "figures", safe_name(name))
     except InputError as error:
         raise InputError(mistake.within("figures", name) for mistake in error.mistakes) from None
 
 
-def compose(folder: Path, stem: str, figure: Figure, studies: Mapping[str, Summary], results: Path) -> None:
-    """Write `stem`.png and .pdf. `results` is the run's output folder, from which profiles are read."""
-    from ecotone.output.figures import style
-    from ecotone.output.figures.canvas import Canvas, Categories
-
+@style.house_style()
+def compose(figure: Figure, studies: Mapping[str, Summary], results: Path = Path()) -> matplotlib.figure.Figure:
+    """`results` is the run's output folder, from which any profiles are read."""
     count = len(figure.panels)
     columns = min(count, int(figure.columns or (2 if count == 4 else 3)))
-    rows = math.ceil(count / columns)
     width, height = map(float, figure.panel_size)
-    with style.house_style():
-        sheet, grid = style.sheet(rows, columns, (columns * width, rows * height), figure.title)
-        categories = Categories(studies.values())
-        canvases = [Canvas(axes, categories) for axes in grid.flat[:count]]
-        mistakes = []
-        for index, (canvas, panel) in enumerate(zip(canvases, figure.panels, strict=True)):
-            mistakes += [found.within("panels", index) for found in _draw_layers(canvas, panel, studies, results)]
-            letter = f"({chr(ord('a') + index)}) " if 1 < count <= 26 else ""
-            _frame(canvas, panel, letter, width)
-        if mistakes:
-            raise InputError(mistakes)
-        for spare in grid.flat[count:]:
-            spare.remove()
-        style.side_legend(sheet, categories.legend | _place_legends(canvases, figure.panels))
-        style.save(sheet, folder, stem)
+    sheet, grid = style.sheet(count, columns, (width, height), figure.title)
+    categories = Categories(studies.values())
+    canvases = [Canvas(axes, categories) for axes in grid]
+    mistakes = []
+    for index, (canvas, panel) in enumerate(zip(canvases, figure.panels, strict=True)):
+        mistakes += [found.within("panels", index) for found in _draw_layers(canvas, panel, studies, results)]
+        letter = f"({chr(ord('a') + index)}) " if 1 < count <= 26 else ""
+        _frame(canvas, panel, letter, width)
+    if mistakes:
+        raise InputError(mistakes)
+    style.side_legend(sheet, categories.legend | _place_legends(canvases, figure.panels))
+    return sheet
 
 
-def _draw_layers(canvas: "Canvas", panel: Panel, studies: Mapping[str, Summary], results: Path) -> list[Mistake]:
-    from ecotone.output.figures import curves, regions
+def _draw_layers(canvas: Canvas, panel: Panel, studies: Mapping[str, Summary], results: Path) -> list[Mistake]:
 
     canvas.logarithmic |= {axis: log for axis, log in (("x", panel.log_x), ("y", panel.log_y)) if log is not None}
     mistakes = []
@@ -80,10 +75,8 @@ def _draw_layers(canvas: "Canvas", panel: Panel, studies: Mapping[str, Summary],
     return mistakes
 
 
-def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
+def _frame(canvas: Canvas, panel: Panel, letter: str, inches: float) -> None:
     """Scales, limits, labels and the title."""
-    from ecotone.output.figures.regions import STRIP_HEIGHT
-    from ecotone.output.figures.style import full_numbers, literal, plain_log_ticks
 
     axes = canvas.axes
     low, high = axes.dataLim.intervaly
@@ -94,14 +87,14 @@ def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
             axes.set(**{f"{axis}lim": limits})
         if canvas.logarithmic.get(axis) and getattr(axes.dataLim, f"{axis}max") > 0:
             axes.set(**{f"{axis}scale": "log"})
-            plain_log_ticks(getattr(axes, f"{axis}axis"))
+            style.plain_log_ticks(getattr(axes, f"{axis}axis"))
         suggested = ", ".join(list(dict.fromkeys(canvas.labels[axis]))[: 1 if panel.map else 3])
         # A label that the user wrote is theirs, units and all.
         ours = label is None or any(layer.study == "" for _, layer in panel.layers())
         factor, unit = common_unit(canvas.units[axis]) if ours else (1.0, "")
         text = suggested if label is None else label
         axes.set(**{f"{axis}label": literal(with_unit(text, unit) if text else "", 42)})
-        full_numbers(getattr(axes, f"{axis}axis"), factor)
+        style.full_numbers(getattr(axes, f"{axis}axis"), factor)
     if names := canvas.names_along_x:
         slanted = sum(map(len, names)) > 8 * inches
         turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
@@ -115,17 +108,16 @@ def _frame(canvas: "Canvas", panel: Panel, letter: str, inches: float) -> None:
     title = literal(letter + (panel.title or ""), int(11 * inches))
     # A power of ten such as 1e7 stands above the axis, where the title begins.
     axes.yaxis.get_offset_text().set_horizontalalignment("right")
-    axes.set_title(title, loc="left", y=1 + STRIP_HEIGHT * canvas.strips)
+    axes.set_title(title, loc="left", y=1 + regions.STRIP_HEIGHT * canvas.strips)
 
 
-def _place_legends(canvases: Sequence["Canvas"], panels: Sequence[Panel]) -> dict[str, object]:
+def _place_legends(canvases: Sequence[Canvas], panels: Sequence[Panel]) -> dict[str, object]:
     """Give panels their own short legends, and return the entries that go beside the figure instead."""
-    from ecotone.output.figures.style import appearance, literal
 
     looks: dict[str, set[str]] = {}
     for canvas in canvases:
         for label, handle in canvas.legend.items():
-            looks.setdefault(label, set()).add(appearance(handle))
+            looks.setdefault(label, set()).add(style.appearance(handle))
     # One legend serves all panels only if labels and looks match one to one.
     distinct = [look for found in looks.values() for look in found]
     shareable = len(set(distinct)) == len(distinct) == len(looks)

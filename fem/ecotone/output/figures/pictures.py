@@ -28,62 +28,66 @@ from ecotone.results.units import with_unit
 
 MAX_NAMES = 12
 _DECADES = 5  # of a logarithmic scale, below which a solver's own error would show
+_WITHOUT_VALUE = {"arrival": "not reached", "current": "region"}  # what NaN means, by the key of the fields
 
 
-def draw_snapshots(folder: Path, stem: str, pixels: Pixels, title: str | None) -> None:
-    """A panel for each name and frame. The frames of a name share one colour scale."""
-    names, count = list(pixels.values)[:MAX_NAMES], len(pixels.frames)
-    figure, grid = _panels(pixels, len(names), count, title)
-    scales = {name: scale_of(pixels, name) for name in names}
-    images, outlines = iter(list(_images(pixels, scales))), maps.Outlines(pixels)
-    for name, panels in zip(names, grid, strict=True):
-        for frame, axes in enumerate(panels):
-            maps.show(axes, next(images), pixels)
-            outlines.draw(axes, _edge_colour(scales[name]))
-            axes.set_title(_heading(pixels, name, frame))
-        _colour_bar(figure, panels, scales[name], pixels, name)
-    maps.scale_bar(grid[-1, -1], pixels)
+class _Snapshots:
+    """A panel for each name and each of the first `count` frames. The frames of a name share one colour scale.
+
+    artists: by name, the image and the outlines of its last panel.
+    """
+
+    def __init__(self, pixels: Pixels, count: int, title: str | None) -> None:
+        names = list(pixels.values)[:MAX_NAMES]
+        self.figure, grid = _panels(pixels, len(names), count, title)
+        self.scales = {name: scale_of(pixels, name) for name in names}
+        self.outlines = maps.Outlines(pixels)
+        self.artists: dict[str, list[Any]] = {}
+        images = iter(list(_images(pixels, self.scales, count)))
+        for (name, scale), panels in zip(self.scales.items(), grid, strict=True):
+            for frame, axes in enumerate(panels):
+                image = maps.show(axes, next(images), pixels)
+                self.artists[name] = [image, *self.outlines.draw(axes, _edge_colour(scale))]
+                axes.set_title(_heading(pixels, name, frame))
+            _colour_bar(self.figure, panels, scale, pixels, name)
+        maps.scale_bar(grid[-1, -1], pixels)
+
+
+@style.house_style()
+def draw_snapshots(pixels: Pixels, key: str, title: str | None) -> Figure:
+    """Every frame of the fields that a result has under `key`."""
+    snapshots = _Snapshots(pixels, len(pixels.frames), title)
+    figure, outlines, names = snapshots.figure, snapshots.outlines, list(snapshots.scales)
     legend: dict[str, Artist] = {}
     if outlines.edges:
-        backing = [Stroke(linewidth=4, foreground="#31688e"), Normal()]
-        colour = _edge_colour(scales[names[0]])
-        legend[outlines.label] = Line2D([], [], color=colour, linewidth=0.8, path_effects=backing * (colour == "white"))
+        colour = _edge_colour(snapshots.scales[names[0]])
+        backing = [Stroke(linewidth=4, foreground="#31688e"), Normal()] if colour == "white" else []
+        legend[outlines.label] = Line2D([], [], color=colour, linewidth=0.8, path_effects=backing)
     if any((np.isnan(pixels.values[name]) & (pixels.habitat >= 0)).any() for name in names):
-        legend[{"arrival": "not reached", "current": "region"}.get(stem.removeprefix("full-"), "no value")] = Patch(
-            color=style.NOTHING
-        )
+        legend[_WITHOUT_VALUE.get(key.removeprefix("full-"), "no value")] = Patch(color=style.NOTHING)
     if legend:
         figure.legend(list(legend.values()), list(legend), loc="outside lower left", ncols=2)
         figure.set_figheight(figure.get_figheight() + 0.3)
-    style.save(figure, folder, stem)
+    return figure
 
 
+@style.house_style()
 def animate(path: Path, pixels: Pixels, title: str | None) -> None:
-    names = list(pixels.values)[:MAX_NAMES]
-    figure, grid = _panels(pixels, len(names), 1, title)
-    scales, outlines = {name: scale_of(pixels, name) for name in names}, maps.Outlines(pixels)
-    images, lines = {}, {}
-    for name, (axes,) in zip(names, grid, strict=True):
-        images[name] = maps.show(axes, _coloured(pixels, name, 0, scales[name]), pixels)
-        lines[name] = outlines.draw(axes, _edge_colour(scales[name]))
-        axes.set_title(" ")
-        _colour_bar(figure, [axes], scales[name], pixels, name)
-    maps.scale_bar(grid[-1, -1], pixels)
+    first = _Snapshots(pixels, 1, title)
 
     def show(frame: int) -> Iterator[Any]:
-        for name, image in images.items():
-            image.set_data(_coloured(pixels, name, frame, scales[name]))
+        for name, (image, *outlines) in first.artists.items():
+            image.set_data(_coloured(pixels, name, frame, first.scales[name]))
             image.axes.title.set_text(_heading(pixels, name, frame))
-            yield from (image, *lines[name], image.axes.title)
+            yield from (image, *outlines, image.axes.title)
 
-    write_gif(path, figure, show, len(pixels.frames))
+    write_gif(path, first.figure, show, len(pixels.frames))
 
 
-def draw_habitats(
-    folder: Path, stem: str, pixels: Pixels, title: str | None, network: Mapping[str, Any] | None = None
-) -> None:
+@style.house_style()
+def draw_habitats(pixels: Pixels, title: str | None, network: Mapping[str, Any] | None) -> Figure:
     width, height = _panel_size(pixels, 5.5)
-    figure, ((axes,),) = style.sheet(1, 1, (width + 0.9, height + 0.7), title, maps=True)
+    figure, (axes,) = style.sheet(1, 1, (width + 0.9, height + 0.7), title, maps=True)
     colours = np.array([*map(to_rgb, habitat_colours(pixels)), (1, 1, 1)])
     if network:
         colours = 0.4 + 0.6 * colours
@@ -93,7 +97,7 @@ def draw_habitats(
     if network:
         legend |= draw_network(axes, network)
     style.side_legend(figure, legend)
-    style.save(figure, folder, stem)
+    return figure
 
 
 def habitat_colours(fields: Fields | Pixels) -> list[Any]:
@@ -144,22 +148,13 @@ def _panels(pixels: Pixels, names: int, frames: int, title: str | None) -> tuple
     wide = width > 1.7 * height
     if frames == 1:
         columns = min(names, 1 if wide and names < 4 else 2 if wide or names == 4 else 3)
-        rows = math.ceil(names / columns)
-        figure, axes = style.sheet(rows, columns, (columns * (width + 1.6), rows * (height + 0.8)), title, maps=True)
-        for spare in axes.flat[names:]:
-            spare.remove()
-        return figure, axes.reshape(-1, 1)[:names]
-    if wide:
-        figure, axes = style.sheet(
-            frames, names, (names * (width + 1.2) + 0.4, frames * (height + 0.4) + 0.4), title, maps=True
-        )
-    else:
-        figure, axes = style.sheet(
-            names, frames, (frames * (width + 0.2) + 1.5, names * (height + 0.4) + 0.4), title, maps=True
-        )
-    for panel in axes.flat:
+        figure, axes = style.sheet(names, columns, (width + 1.6, height + 0.8), title, maps=True)
+        return figure, axes[:, None]
+    columns, gap, margin = (names, 1.2, 0.4) if wide else (frames, 0.2, 1.5)
+    figure, axes = style.sheet(names * frames, columns, (width + gap, height + 0.4), title, (margin, 0.4), maps=True)
+    for panel in axes:
         panel.label_outer()
-    return figure, axes.T if wide else axes
+    return figure, axes.reshape(frames, names).T if wide else axes.reshape(names, frames)
 
 
 def scale_of(pixels: Pixels, name: str) -> ScalarMappable:
@@ -177,7 +172,7 @@ def scale_of(pixels: Pixels, name: str) -> ScalarMappable:
 
 
 def _edge_colour(scale: ScalarMappable) -> str:
-    return "white" if scale.cmap.name == "viridis" else "#333333"
+    return "white" if style.kind_of_scale(scale.cmap) == "linear" else "#333333"
 
 
 def _colour_bar(figure: Figure, panels: Sequence[Axes], scale: ScalarMappable, pixels: Pixels, name: str) -> None:
@@ -192,8 +187,8 @@ def _shares(scale: ScalarMappable, values: np.ndarray) -> np.ndarray:
     return np.ma.filled(scale.norm(values.clip(scale.get_clim()[0])), np.nan)
 
 
-def _images(pixels: Pixels, scales: Mapping[str, ScalarMappable]) -> Iterator[np.ndarray]:
-    wanted = [(name, frame) for name in scales for frame in range(len(pixels.frames))]
+def _images(pixels: Pixels, scales: Mapping[str, ScalarMappable], count: int) -> Iterator[np.ndarray]:
+    wanted = [(name, frame) for name in scales for frame in range(count)]
     if (whole := pixels.whole) is not None and can_render():
         layers = [(_shares(scales[name], whole.values[name][i]), scales[name].cmap) for name, i in wanted]
         return rendered(whole, pixels.bounds, pixels.habitat.shape, layers, style.NOTHING)

@@ -10,11 +10,12 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from ecotone.output.data.gathering import spread, trace
+from ecotone.output.data.gathering import finite_range, spread, trace
 from ecotone.output.data.labels import frame_title
 from ecotone.output.figures import style
 from ecotone.output.figures.animation import write_gif
@@ -27,67 +28,65 @@ _MAX_SHADED_PATCHES = 300
 _SMOOTH_STEPS = 300  # along a whole line, at which straight pieces no longer show
 
 
-def draw_profiles(folder: Path, stem: str, fields: Fields, title: str | None, full: Fields | None = None) -> None:
+@style.house_style()
+def draw_profiles(fields: Fields, title: str | None, full: Fields | None = None) -> Figure:
     """All names in one panel, or with several frames a panel for each name. `full` is drawn beside them, dashed."""
     names, frames = list(fields.values)[:MAX_NAMES], spread(len(fields.frames), 6)
     several = len(frames) > 1
     rows = len(names) if several else 1
-    figure, grid = style.sheet(rows, 1, (6.5, 0.6 + 2.0 * rows if rows > 1 else 3.2), title)
+    figure, panels = style.sheet(rows, 1, (6.5, 2.0), title, (0, 0.6 if rows > 1 else 1.2))
     legend: dict[str, Artist] = {}
     for index, name in enumerate(names):
-        axes = grid[index if several else 0, 0]
+        axes = panels[index if several else 0]
         axes.set_ylabel(_label(fields, name) if several else _label(fields))
         for order, frame in enumerate(frames):
             shade = matplotlib.colormaps["viridis"](0.85 * (1 - order / (len(frames) - 1))) if several else None
             colour = shade or style.colour(index, len(names))
             label = frame_title(fields, frame) if several else _entry(fields, name)
-            (legend[label],) = axes.plot(*curve(fields, name, frame), color=colour)
+            x, y = curve(fields, name, frame)
+            (legend[label],) = axes.plot(x, y, color=colour)
             if np.ptp(fields.habitat):  # Hairlines at the jumps lead the eye from patch to patch.
-                x, y = curve(fields, name, frame)
                 axes.plot(x[~np.isnan(x)], y[~np.isnan(x)], color=colour, alpha=0.6, linewidth=0.4)
             if full is not None and name in full.values and full.frames == fields.frames:
                 axes.plot(*curve(full, name, frame), color=colour, linestyle=style.STROKES["dashed"], linewidth=1)
     if full is not None and full.frames == fields.frames:
         legend["reduced model"] = Line2D([], [], color="black")
         legend["full model"] = Line2D([], [], color="black", linestyle=style.STROKES["dashed"], linewidth=1)
-    for axes in grid.flat:
+    for axes in panels:
         habitats = shade_habitats(axes, full or fields, 0.22)
     if fields.frame_name and not several:
-        grid[0, 0].set_title(literal(frame_title(fields, 0)))
-    grid[-1, 0].set_xlabel(_along(fields))
+        panels[0].set_title(literal(frame_title(fields, 0)))
+    panels[-1].set_xlabel(_along(fields))
     style.side_legend(figure, legend | {f"{name} (habitat)": patch for name, patch in habitats.items()})
-    style.save(figure, folder, stem)
+    return figure
 
 
-def draw_space_time(folder: Path, stem: str, fields: Fields, title: str | None) -> None:
+@style.house_style()
+def draw_space_time(fields: Fields, title: str | None) -> Figure:
     names = list(fields.values)[:MAX_NAMES]
     columns = 2 if len(names) == 4 else min(len(names), 3)
-    rows = -(-len(names) // columns)
-    figure, grid = style.sheet(rows, columns, (4.2 * columns, 3.3 * rows), title)
+    figure, panels = style.sheet(len(names), columns, (4.2, 3.3), title)
     x = fields.points[fields.cells.ravel(), 0]
     sides = np.linspace(x[0], x[-1], 1201)
     times = np.array(fields.frames)
     steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    for axes, name in zip(grid.flat, names, strict=False):
+    for axes, name in zip(panels, names, strict=True):
         centres = (sides[1:] + sides[:-1]) / 2
         image = np.array([np.interp(centres, x, frame[fields.cells.ravel()]) for frame in fields.values[name]])
-        colours, norm = style.colour_scale(*_range(image))
+        colours, norm = style.colour_scale(*finite_range(image))
         shown = axes.pcolorfast(sides, steps, image, cmap=colours, norm=norm)
         up = literal(with_unit(fields.frame_name or "", fields.units.frame))
         axes.set(xlabel=_along(fields), ylabel=up, title=literal(name))
         figure.colorbar(shown, ax=axes, label=_label(fields, name))
-    for spare in grid.flat[len(names) :]:
-        spare.remove()
-    style.save(figure, folder, stem)
+    return figure
 
 
+@style.house_style()
 def animate(path: Path, fields: Fields, title: str | None) -> None:
     names = list(fields.values)[:MAX_NAMES]
-    figure, ((axes,),) = style.sheet(1, 1, (7, 3.4), title)
+    figure, (axes,) = style.sheet(1, 1, (7, 3.4), title)
     lines = {name: axes.plot([], [], color=style.colour(index, len(names)))[0] for index, name in enumerate(names)}
-    low, high = _range(np.array([_range(fields.values[name]) for name in names]))
-    margin = 0.05 * (high - min(low, 0)) or 1.0
-    axes.set(xlabel=_along(fields), ylabel=_label(fields), ylim=(min(low, 0) - margin, high + margin))
+    axes.set(xlabel=_along(fields), ylabel=_label(fields), ylim=limits_of(fields, names))
     habitats = shade_habitats(axes, fields, 0.22)
     style.side_legend(figure, lines | {f"{name} (habitat)": patch for name, patch in habitats.items()})
 
@@ -101,10 +100,9 @@ def animate(path: Path, fields: Fields, title: str | None) -> None:
     write_gif(path, figure, show, len(fields.frames))
 
 
-def draw_habitats(
-    folder: Path, stem: str, fields: Fields, title: str | None, network: Mapping[str, Any] | None = None
-) -> None:
-    figure, ((axes,),) = style.sheet(1, 1, (6.5, 1.3), title)
+@style.house_style()
+def draw_habitats(fields: Fields, title: str | None, network: Mapping[str, Any] | None) -> Figure:
+    figure, (axes,) = style.sheet(1, 1, (6.5, 1.3), title)
     legend: dict[str, Artist] = {**shade_habitats(axes, fields, 1.0)}
     if network:
         flat = [{**patch, "position": (patch.get("position") or [])[:1]} for patch in network["patches"]]
@@ -112,7 +110,15 @@ def draw_habitats(
     axes.set(xlabel=_along(fields), yticks=[], ylim=(0, 1))
     axes.spines["left"].set_visible(False)
     style.side_legend(figure, legend)
-    style.save(figure, folder, stem)
+    return figure
+
+
+def limits_of(fields: Fields, names: list[str]) -> tuple[float, float]:
+    """The limits of an axis that holds zero and every frame of these names, with a margin."""
+    values = np.nan_to_num([fields.values[name] for name in names], posinf=0, neginf=0)
+    low, high = min(float(values.min()), 0.0), float(values.max())
+    margin = 0.05 * (high - low) or 1.0
+    return low - margin, high + margin
 
 
 def _along(fields: Fields) -> str:
@@ -153,11 +159,10 @@ def _smoothed(x: np.ndarray, y: np.ndarray, step: float) -> np.ndarray:
         return np.array([x, y])
     fine = np.union1d(x, np.arange(x[0], x[-1], step))
     spline = CubicSpline(x, y)(fine)
-    rings = abs(np.diff(spline)).sum() > 1.03 * abs(np.diff(y)).sum() or spline.min() < min(y.min(), 0) - 1e-6 * np.ptp(
-        y
-    )
+    rings = abs(np.diff(spline)).sum() > 1.03 * abs(np.diff(y)).sum()
+    undershoots = spline.min() < min(y.min(), 0) - 1e-6 * np.ptp(y)
     with np.errstate(over="ignore"):  # in the harmonic mean of slopes that are all but zero
-        return np.array([fine, PchipInterpolator(x, y)(fine) if rings else spline])
+        return np.array([fine, PchipInterpolator(x, y)(fine) if rings or undershoots else spline])
 
 
 def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patch]:
@@ -177,8 +182,3 @@ def shade_habitats(axes: Axes, fields: Fields, opacity: float) -> dict[str, Patc
     axes.add_collection(bands, autolim=False)
     present = np.unique(habitat)[:20]
     return {fields.habitats[i]: Patch(facecolor=colours[i], alpha=opacity) for i in present}
-
-
-def _range(values: np.ndarray) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
-    return (finite.min(), finite.max()) if finite.size else (0.0, 1.0)

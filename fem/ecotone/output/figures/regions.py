@@ -11,6 +11,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from ecotone.errors import InputError, suggest
 from ecotone.model.questions.figures import ColourMap, Contour, OverSweep, Strip
+from ecotone.output.data.gathering import finite_range
 from ecotone.output.data.labels import drawn_unit, in_words
 from ecotone.output.figures import style
 from ecotone.output.figures.canvas import Canvas, numbers
@@ -33,25 +34,20 @@ def draw_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
         axes.pcolormesh(*sides, _category_colours(canvas, values.T, layer.categories), rasterized=True)
     else:
         heights = numbers(values.T.ravel(), "value").reshape(values.T.shape)
-        finite = heights[np.isfinite(heights) & (heights > 0 if layer.log else True)]
-        low, high = (
-            map(float, layer.limits) if layer.limits else (finite.min(initial=np.inf), finite.max(initial=-np.inf))
-        )
+        least, greatest = finite_range(heights[heights > 0] if layer.log else heights)
+        low, high = map(float, layer.limits or (least, greatest))
         colours, norm = style.colour_scale(low, high)
         if layer.log and 0 < low < high:
             norm = LogNorm(low, high)
-        elif layer.limits and colours.name == "viridis":
+        elif layer.limits and style.kind_of_scale(colours) == "linear":
             norm = Normalize(low, high)
         mesh = axes.pcolormesh(*sides, heights, cmap=colours, norm=norm, rasterized=True)
         label = in_words(layer.value.removeprefix("full."), study.first) if layer.label is None else layer.label
         factor, unit = drawn_unit(study.first, layer.value) if layer.label is None or layer.study == "" else (1.0, "")
-        beyond = style.beyond(finite.min(initial=np.inf) < norm.vmin, finite.max(initial=-np.inf) > norm.vmax)
+        beyond = style.beyond(least < (norm.vmin or 0), greatest > (norm.vmax or 0))
         bar = axes.figure.colorbar(mesh, ax=axes, label=style.literal(with_unit(label, unit), 40), extend=beyond)
         style.full_numbers(bar.ax.yaxis, factor)
-        if any(
-            value is None and "failed" not in p
-            for p, value in zip(sweep.points, sweep.column(layer.value, "value"), strict=True)
-        ):
+        if None in sweep.answered.column(layer.value, "value"):
             canvas.categories.legend["none"] = Patch(color=style.NOTHING)
     for failed, mark in ((True, canvas.mark_failures), (False, canvas.mark_unconverged)):
         points = [p["parameters"] for p in sweep.points if p.get("converged") is False and ("failed" in p) == failed]

@@ -1,12 +1,12 @@
 """The look that all figures share, and how they are saved."""
 
 import contextlib
+import math
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
-from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib
 import matplotlib.style
@@ -22,6 +22,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ecotone.output.storage.files import replacing
 from ecotone.output.text.log import printable
+
+type Size = tuple[float, float]  # a width and a height, in inches
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = {
@@ -63,7 +65,7 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextlib.contextmanager
 def house_style() -> Iterator[None]:
-    """Our settings in place of the user's matplotlibrc, for the time of drawing only."""
+    """Our settings in place of the user's matplotlibrc, for the time of drawing only. Also a decorator."""
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not|constrained_layout not")
         yield
@@ -107,22 +109,33 @@ def colour_scale(low: float, high: float) -> tuple[Colormap, Normalize]:
     return matplotlib.colormaps["viridis"].with_extremes(bad=NOTHING), Normalize(low, high)
 
 
+def kind_of_scale(colours: Colormap) -> Literal["linear", "signed"]:
+    """Which of its two kinds `colour_scale` has chosen."""
+    return "linear" if colours.name == "viridis" else "signed"
+
+
 def beyond(below: Any, above: Any) -> str:
     """The ends of a colour bar that get an arrow, because values lie past them."""
     return ("neither", "min", "max", "both")[bool(below) + 2 * bool(above)]
 
 
 def sheet(
-    rows: int, columns: int, size: tuple[float, float], title: str | None, *, maps: bool = False
+    count: int, columns: int, size: Size, title: str | None, margin: Size = (0, 0), *, maps: bool = False
 ) -> tuple[Figure, np.ndarray]:
-    """A figure of `size` inches, and its axes by row and column. `maps` have fixed proportions."""
-    figure = Figure(
-        figsize=(size[0], size[1] + 0.3 * bool(title)), dpi=DPI, layout="compressed" if maps else "constrained"
-    )
+    """A figure, and its `count` axes, which fill rows of `columns`. `maps` have fixed proportions.
+
+    Each panel has `size` inches, and the figure has the `margin` besides.
+    """
+    rows = math.ceil(count / columns)
+    width, height = columns * size[0] + margin[0], rows * size[1] + margin[1]
+    figure = Figure((width, height + 0.3 if title else height), DPI, layout="compressed" if maps else "constrained")
     FigureCanvasAgg(figure)
     if title:
-        figure.suptitle(literal(title, int(11 * size[0])))
-    return figure, figure.subplots(rows, columns, squeeze=False)
+        figure.suptitle(literal(title, int(11 * width)))
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
 
 
 def side_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
@@ -172,6 +185,7 @@ def full_numbers(axis: Axis, factor: float) -> None:
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 
+@house_style()
 def fix_layout(figure: Figure) -> None:
     """Lay the figure out once, and not again each time that it is drawn."""
     if engine := figure.get_layout_engine():
@@ -181,26 +195,10 @@ def fix_layout(figure: Figure) -> None:
     figure.set_layout_engine(None)
 
 
-_KEPT: ContextVar[list[Figure] | None] = ContextVar("kept", default=None)
-
-
-@contextlib.contextmanager
-def keeping() -> Iterator[list[Figure]]:
-    """The figures that would be saved meanwhile, none of which is."""
-    kept: list[Figure] = []
-    token = _KEPT.set(kept)
-    try:
-        yield kept
-    finally:
-        _KEPT.reset(token)
-
-
+@house_style()
 def save(figure: Figure, folder: Path, stem: str) -> None:
-    """Write the PNG and the PDF, unless figures are being kept."""
+    """Write `stem`.png and .pdf."""
     fix_layout(figure)
-    if (kept := _KEPT.get()) is not None:
-        kept.append(figure)
-        return
     with replacing(folder / f"{stem}.png") as file:
         figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
     with replacing(folder / f"{stem}.pdf") as file:

@@ -5,16 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from ecotone.output.text.log import printable
-from ecotone.results.paths import (
-    Summary,
-    at_most,
-    entry,
-    error_of,
-    interval_words,
-    is_number,
-    rounded,
-    shown,
-)
+from ecotone.results.paths import Summary, at_most, entry, error_of, interval_words, is_number, rounded, shown
 from ecotone.results.result import Result, headline_paths, type_of, words_of
 from ecotone.results.sweeps import Sweep, setting
 from ecotone.results.units import unit_of
@@ -77,7 +68,7 @@ def _study_lines(summary: Summary) -> list[str]:
 def _sweep_lines(summary: Summary) -> Iterator[str]:
     sweep = Sweep.of(summary)
     yield f"{len(sweep.points)} points over {', '.join(sweep.parameters)}"
-    answered = [point for point in sweep.points if "failed" not in point]
+    answered = sweep.answered.points
     lines = []
     for path in headline_paths(answered[0]) if answered else ():
         lines.append(f"{type_of(summary).label(path, answered[0])}: {_range(answered, path)}")
