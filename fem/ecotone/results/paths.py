@@ -59,13 +59,19 @@ def entry(tree: Any, path: str) -> Any:
     return None if found is MISSING else found
 
 
-def flattened(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each entry that is no table itself, with its path."""
+def leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each entry of nested dictionaries that is no dictionary itself, with the keys that lead to it."""
     if isinstance(tree, Mapping):
         for key, branch in tree.items():
-            yield from flattened(branch, f"{prefix}.{key}" if prefix else str(key))
+            yield from leaves(branch, (*path, key))
     else:
-        yield prefix, tree
+        yield path, tree
+
+
+def flattened(tree: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The `leaves`, each with its dotted path."""
+    for keys, value in leaves(tree, (prefix,) if prefix else ()):
+        yield ".".join(map(str, keys)), value
 
 
 def error_of(summary: Summary, path: str) -> Any:
@@ -142,15 +148,6 @@ def rows_of(columns: Mapping[str, Any]) -> list[Row]:
 
 def at_most(count: int, lines: list[str], file: str) -> list[str]:
     return lines if len(lines) <= count else [*lines[: count - 1], f"... and {len(lines) - count + 1} more in {file}"]
-
-
-def leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
-    """Each entry of nested dictionaries that is no dictionary itself, with the keys that lead to it."""
-    if isinstance(tree, Mapping):
-        for key, branch in tree.items():
-            yield from leaves(branch, (*path, key))
-    else:
-        yield path, tree
 
 
 def columns(rows: list[Any]) -> Any:

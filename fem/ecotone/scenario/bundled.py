@@ -1,5 +1,6 @@
 """The scenarios that come with Ecotone."""
 
+import os
 import re
 from pathlib import Path
 
@@ -22,11 +23,9 @@ def find(scenario: str | Path) -> Path:
     """A path to a file, or else the name of a bundled scenario."""
     known = bundled()
     for path in (Path(scenario), known.get(str(scenario)), Path(f"{scenario}.toml")):
-        try:
-            if path is not None and path.exists() and not path.is_dir():
-                return path
-        except (OSError, ValueError):
-            continue
+        # Unlike those of Path, these tests raise nothing for a name that is too long.
+        if path is not None and os.path.exists(path) and not os.path.isdir(path):
+            return path
     if Path(scenario).suffix or len(Path(scenario).parts) > 1:
         raise InputError(f"There is no scenario file {str(scenario)!r}. Check the path, or see `ecotone list`.")
     raise InputError(f"{str(scenario)!r} is neither a file nor a bundled scenario. {suggest(str(scenario), known)}")

@@ -44,7 +44,9 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     yield f"{measure} of each habitat{unit}: {areas}"
     names = chosen_studies(scenario, ()) if scenario.studies else ()
     yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
-    yield from _memory(scenario, names, inspection)
+    if needs := memory_needs(scenario, names, inspection):
+        most, room = max(needs, key=lambda name: needs[name]), for_job()
+        yield f"memory: about {gigabytes(needs[most])} for {most}, and more if it refines; this job may use {room}"
     if frame and frame.crs != frame.grid_crs:
         from ecotone.meshing.maps.coordinates import in_expressions
 
@@ -76,12 +78,6 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
                 for name, size in beyond.items()
             )
     return needs
-
-
-def _memory(scenario: Scenario, names: Iterable[str], inspection: Inspection) -> Iterator[str]:
-    if needs := memory_needs(scenario, names, inspection):
-        most, room = max(needs, key=lambda name: needs[name]), for_job()
-        yield f"memory: about {gigabytes(needs[most])} for {most}, and more if it refines; this job may use {room}"
 
 
 def inspect(model: Model) -> Inspection:

@@ -6,6 +6,7 @@ SymPy's own Piecewise, Min and Abs simplify eagerly and slowly, so the functions
 import importlib
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -86,15 +87,6 @@ class noise(sympy.Function):
         return slope
 
 
-def _folded(pairwise: Any) -> Callable[..., sympy.Expr]:
-    def fold(first: sympy.Expr, *others: sympy.Expr) -> sympy.Expr:
-        for other in others:
-            first = pairwise(first, other)
-        return first
-
-    return fold
-
-
 _INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
 _SMOOTH = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc", *_INVERSES)
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -119,8 +111,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., sympy.Expr], int, int]] = {
     "mod": (lambda value, period: sympy.nan if period == 0 else value - period * _floor(value / period), 2, 2),
     "noise": (noise, 2, 3),
     "abs": (absolute, 1, 1),
-    "min": (_folded(minimum), 2, 20),
-    "max": (_folded(maximum), 2, 20),
+    "min": (lambda *values: reduce(minimum, values), 2, 20),
+    "max": (lambda *values: reduce(maximum, values), 2, 20),
     "clip": (lambda value, low, high: minimum(maximum(value, low), high), 3, 3),
     "where": (where, 3, 3),
 }

@@ -1,5 +1,6 @@
 """The kinds of landscape. Lengths may be expressions; `Model.geometry` is the same record with numbers."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -482,11 +483,8 @@ class Network(Landscape):
 
 
 def file_mistakes(key: str, file: Path) -> Iterator[Mistake]:
-    try:
-        if file.exists():
-            return
-    except OSError:
-        pass
+    if os.path.exists(file):  # which, unlike Path.exists, is False of a name that is too long
+        return
     advice = "Paths are relative to the scenario file."
     if any(character < " " for character in str(file)):
         advice = "In double quotes a backslash starts an escape: write a Windows path with / or in single quotes."

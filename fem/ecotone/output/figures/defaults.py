@@ -49,9 +49,9 @@ def quantities_of(sweep: Sweep, kind: type[Result], *, overlay: bool = True) -> 
         else:
             apart.append(Quantity(name_in_words(name), {"": name}))
     return [
-        q
-        for q in (*found, *apart)
-        if any(sweep.has(each + path) for path in q.paths.values() for each in ("", "full."))
+        quantity
+        for quantity in (*found, *apart)
+        if any(sweep.has(path) or sweep.has(f"full.{path}") for path in quantity.paths.values())
     ]
 
 
@@ -94,34 +94,25 @@ def _against(
 ) -> Panel:
     sweep, (x, *family) = plot.sweep, axes
     style = "line-points" if len(sweep.parameters[x]) <= 25 and not sweep.has("full") else "line"
+    # Where colours tell the second parameter's values apart, strokes must tell the results apart.
+    groups = [{label: path} for label, path in quantity.paths.items()] if family else [quantity.paths]
     curves: list[Curve] = []
-    if family:  # Colours tell the second parameter's values apart, so strokes must tell the results apart.
-        for (label, path), stroke in zip(quantity.paths.items(), (style, "dashed", "dotted"), strict=False):
-            curves += plot.curves(
-                f"parameters.{x}", {label: path}, where=where, style=stroke, full_style="points", dashed=quantity.dashed
-            )
-    else:
+    for paths, stroke in zip(groups, (style, "dashed", "dotted"), strict=False):
         curves += plot.curves(
-            f"parameters.{x}", quantity.paths, where=where, style=style, full_style="points", dashed=quantity.dashed
+            f"parameters.{x}", paths, where=where, style=stroke, full_style="points", dashed=quantity.dashed
         )
     if not curves:
         curves.append(Curve(study="", x=f"parameters.{x}", y=float("nan"), where=where))
+    if quantity.signed:
+        curves.append(ZERO)
     strips = []
     for value in sweep.parameters[family[0]][:_FEW] if family else [None]:
         fixed = dict.fromkeys(family, value or 0.0)
         for model, prefix in sweep.models if category else ():
             label = ", ".join(filter(None, (setting(family, list(fixed.values())), model)))
-            strips.append(
-                Strip(
-                    study="",
-                    value=f"{prefix}{category}",
-                    x=x,
-                    where=where | fixed,
-                    label=label,
-                    categories=_names(category),
-                )
-            )
-    return Panel(title=title, curves=(*curves, *[ZERO] * quantity.signed), strips=tuple(strips), y_label=quantity.label)
+            path, names = f"{prefix}{category}", _names(category)
+            strips.append(Strip(study="", value=path, x=x, where=where | fixed, label=label, categories=names))
+    return Panel(title=title, curves=tuple(curves), strips=tuple(strips), y_label=quantity.label)
 
 
 def _names(category: str | None) -> dict[str, str]:

@@ -2,32 +2,32 @@
 
 import io
 from collections.abc import Iterator, Mapping
-from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecotone.output.data.labels import in_words
 from ecotone.output.data.tables import result_rows
 from ecotone.output.explorers.charts import SUFFIX
 from ecotone.output.explorers.page import in_base64, scripts
 from ecotone.output.storage.files import safe_name, write_atomically
+from ecotone.output.text import typesetting
 from ecotone.output.text.terminal import kind_of, verdicts
 from ecotone.results.paths import Summary, entry, error_of, flattened, shown
 from ecotone.results.result import headline_paths, own, words_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.units import unit_of, with_unit
 
+if TYPE_CHECKING:
+    import jinja2
+
 _MAX_ROWS = 200
+_MAX_LISTED = 24
 _MAX_PNG_BYTES = 150_000  # beyond which a picture goes in as WebP
 _COUNTERS = "work"
 
 
 def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> None:
     """Write report.html, on one rank, with the figures that are in the folder by now."""
-    import jinja2
-
-    from ecotone.output.text import typesetting
-
     landscape = model.get("landscape") or {}
     figures = [
         {"name": name, "image": image, "caption": figure.get("caption")}
@@ -42,14 +42,11 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     labelled = next(
         (study for study in summary.get("studies", {}).values() if words_of(study, "units")), {"units": units}
     )
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters.update(shown=shown, inline=inline, by_habitat=typesetting.value_by_habitat)
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    page = environment.from_string(template).render(
+    page = template(__package__, "report.html.jinja").render(
+        typeset(model),
         title=summary.get("title") or model.get("title") or "Ecotone report",
         description=model.get("description"),
         warnings=summary.get("warnings") or (),
-        species=species_of(model),
         parameters=model.get("parameters") or {},
         landscape=landscape,
         areas=entry(summary, "landscape.area") or {},
@@ -60,20 +57,28 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
         scripts=scripts() if explored else None,
         units=units,
         parameter_units={name: unit_of(labelled, f"parameters.{name}") for name in model.get("parameters") or ()},
-        seasons=[list(typesetting.season(each)) for each in model.get("seasons") or ()],
         run=list(flattened(summary.get("run") or {})),
     )
     write_atomically(folder / "report.html", page)
 
 
-def species_of(model: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Each with its `name`, `equations` and `conditions`, typeset."""
-    from ecotone.output.text import typesetting
+def template(package: str, name: str) -> "jinja2.Template":
+    """One that lies in the package. It escapes all that is not typeset."""
+    import jinja2
 
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(package, ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    pages.filters.update(shown=shown, inline=inline, by_habitat=typesetting.value_by_habitat, zip=zip)
+    return pages.get_template(name)
+
+
+def typeset(model: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's `species`, each with its `name`, `equations` and `conditions`; and its `seasons`."""
     landscape = model.get("landscape") or {}
     on_network = landscape.get("kind") == "network"
     has_boundary = not (on_network or landscape.get("kind") == "periodic" or landscape.get("periodic"))
-    return [
+    species = [
         {
             "name": name,
             "equations": list(typesetting.equations(name, entries, on_network, "shift" in landscape)),
@@ -81,6 +86,7 @@ def species_of(model: Mapping[str, Any]) -> list[dict[str, Any]]:
         }
         for name, entries in (model.get("species") or {}).items()
     ]
+    return {"species": species, "seasons": [list(typesetting.season(each)) for each in model.get("seasons") or ()]}
 
 
 def table_of(summary: Summary) -> Iterator[list[str]]:
@@ -165,14 +171,10 @@ def _sweep_table(summary: Summary) -> Iterator[list[str]]:
     for point in sweep.points:
         sources = {model: entry(point, model) or {} for model in models}
         results = [shown(entry(sources[model], path), error_of(sources[model], path)) for model, path in columns]
-        note = (
-            f"failed: {point['failed']}" if "failed" in point else "" if point.get("converged") else "tolerance not met"
-        )
-        yield [
-            *map(shown, point["parameters"].values()),
-            *([""] * len(results) if "failed" in point else results),
-            note,
-        ]
+        note = "" if point.get("converged") else "tolerance not met"
+        if "failed" in point:
+            results, note = [""] * len(columns), f"failed: {point['failed']}"
+        yield [*map(shown, point["parameters"].values()), *results, note]
 
 
 def inline(value: Any) -> str:
@@ -180,7 +182,8 @@ def inline(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{key} = {inline(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
-        return "[" + ", ".join([*map(inline, value[:24]), *[f"... {len(value) - 24} more"] * (len(value) > 24)]) + "]"
+        more = f", ... {len(value) - _MAX_LISTED} more" if len(value) > _MAX_LISTED else ""
+        return f"[{', '.join(map(inline, value[:_MAX_LISTED]))}{more}]"
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.10g}" if isinstance(value, float) else str(value)
