@@ -34,8 +34,9 @@ def reversed_reach(network: StreamNetwork, rise: np.ndarray) -> tuple[int, str] 
     from_fork = network.leaving[tail] > 1
     to_meeting = (network.leaving[head] == 0) & (network.arriving[head] > 1)
     rise = rise[network.origin]
-    for reach in np.flatnonzero((rise > _LEAST_RISE) & (from_fork | to_meeting))[:1]:
-        return int(reach), f"it rises by {rise[reach]:.3g}"
+    uphill = np.flatnonzero((rise > _LEAST_RISE) & (from_fork | to_meeting))
+    if len(uphill):
+        return int(uphill[0]), f"it rises by {rise[uphill[0]]:.3g}"
 
     # A reversed stretch leaves a fork and ends head-on. The arms of a braid do too, but they close a loop.
     basin = network.basin

@@ -154,15 +154,16 @@ def _without_copies(network: StreamNetwork, lines: _Lines, gaps: Gaps, notes: li
     differs = (lines.habitat[own] != lines.habitat[original]) | ~np.isclose(
         lines.section[own], lines.section[original], rtol=1e-6, atol=0
     )
-    for reach in np.flatnonzero(differs)[:1]:
+    if differs.any():
+        reach = int(differs.argmax())
         raise lines.layer.refusal(
             f"has {lines.named(network, first[reach])} and {lines.named(network, reach)} on the same course from "
             f"{lines.place(network.places[network.ends[reach, 0]])}, with different habitats or areas. Delete one."
         )
     kept, undecided = true_directions(network, first, lines.rise)
-    for reach in undecided[:1]:
+    if len(undecided):
         raise lines.layer.refusal(
-            f"has the course of {lines.named(network, reach)} once in each direction, so its flow is unknown. "
+            f"has the course of {lines.named(network, undecided[0])} once in each direction, so its flow is unknown. "
             "Delete the copy that is drawn upstream."
         )
     notes.append(
@@ -183,7 +184,9 @@ def _separate_networks(network: StreamNetwork, lines: _Lines, gaps: Gaps, extent
         note += f"; features that join nothing: {', '.join(map(str, features))}"
     note += ". If they should meet, snap their ends together in a GIS."
     mouth, reach, apart = network.near(network.mouths, min(_SEARCHED, extent / 20))
-    for pair in np.flatnonzero(basin[mouth] != basin[network.ends[reach, 0]])[:1]:
+    foreign = basin[mouth] != basin[network.ends[reach, 0]]
+    if foreign.any():
+        pair = foreign.argmax()
         gap = (
             f"a line that ends at {lines.place(network.places[mouth[pair]])}, "
             f"{apart[pair]:.3g} from {lines.named(network, reach[pair])}"
@@ -217,6 +220,7 @@ def _unusual_mouths(network: StreamNetwork, lines: _Lines) -> list[str]:
             f"The river has {sources:,} source{'s' * (sources != 1)} and {len(mouths):,} mouths. If it should not "
             'divide, some lines are drawn upstream: reverse those in a GIS, or all with drawn = "upstream".'
         )
-    for mouth in mouths[network.arriving[mouths] > 1][:1]:
-        notes.append(f"Several lines end at {lines.place(network.places[mouth])} and none leaves, so it is a mouth.")
+    shared = network.places[mouths[network.arriving[mouths] > 1]]
+    if len(shared):
+        notes.append(f"Several lines end at {lines.place(shared[0])} and none leaves, so it is a mouth.")
     return notes

@@ -29,8 +29,8 @@ def conclusion(summary: Summary) -> str:
         for name in summary["estimate"]
         if name not in (*unclear, *bound)
     ]
-    steady = ", taken as of the steady state," * all(time is None for time in summary["fitted"]["time"])
-    sentences = [f"The {summary['observations']} observations{steady} give {listed(found)}."] * bool(found)
+    steady = ", taken as of the steady state," if all(time is None for time in summary["fitted"]["time"]) else ""
+    sentences = [f"The {summary['observations']} observations{steady} give {listed(found)}."] if found else []
     if unclear:
         are_tied = len(unclear) > 1 and summary["region"]["open"]
         sentences.append(f"The data cannot {'separate' if are_tied else 'fix'} {listed(unclear)} within the bounds.")

@@ -138,8 +138,7 @@ class _Table:
             return np.ones(len(self.rows))
         column = self.named[self.study.effort]
         efforts = self._numbers(self.rows, column, is_fill_among_amounts)
-        for index in np.flatnonzero(efforts < 0)[:1]:
-            raise self.sheet.refusal(self.rows[index], column, "but an effort must be zero or more.")
+        self.sheet.refuse_any(self.rows, efforts < 0, column, "but an effort must be zero or more.")
         return np.where(efforts > 0, efforts, np.nan)
 
     def values(self, times: np.ndarray) -> np.ndarray:
@@ -217,9 +216,8 @@ class _Table:
             words = {folded(each if isinstance(each, str) else float(each)) for each in options}
             matching = {cell for cell in held if folded(cell) in words or self.sheet.number(cell) in options}
             doubtful = {cell for cell in held.keys() - matching if cell in _DITTOS or str(cell).startswith("=")}
-            for row in [row for row in everything if row[1][column] in doubtful][:1]:
-                cause = "which stands for a value that the file does not hold. Write that value in its place."
-                raise self.sheet.refusal(row, column, cause)
+            cause = "which stands for a value that the file does not hold. Write that value in its place."
+            self.sheet.refuse_any(everything, [cells[column] in doubtful for _, cells in everything], column, cause)
             if held and not matching:
                 advice = suggest(str(self.study.where[name]), map(str, held))
                 raise InputError.at(("where", name), f"keeps no row of {self.sheet.name}. {advice}")

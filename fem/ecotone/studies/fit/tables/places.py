@@ -67,9 +67,10 @@ def coordinates_of(
         is_window = len(form) == (3 if on_river else 2 * dimension)
         for end in range(len(form) - dimension, len(form)) if is_window else ():
             low, high = values[:, end - dimension], values[:, end]
-            for index in whole[high[whole] <= low[whole]][:1]:
-                cause = f"but must be above {low[index]:.12g}, where the window begins."
-                raise sheet.refusal(rows[left[index]], form[end], cause)
+            empty = whole[high[whole] <= low[whole]]
+            if len(empty):
+                cause = f"but must be above {low[empty[0]]:.12g}, where the window begins."
+                raise sheet.refusal(rows[left[empty[0]]], form[end], cause)
         for index, place in zip(whole, values[whole].tolist(), strict=True):
             found[left[index]] = tuple(place)
     return found

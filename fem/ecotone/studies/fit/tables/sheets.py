@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecotone.decoding import decode
 from ecotone.errors import InputError, suggest
@@ -47,6 +48,11 @@ class Sheet:
         cell = row[1][column]
         shown = f"{cell:.12g}" if isinstance(cell, float) else repr(cell[:40]) if cell else "empty"
         return InputError.at(DATA, f"{self.name}, row {row[0]}: {self.header[column]} is {shown}, {cause}")
+
+    def refuse_any(self, rows: Sequence[Row], wrong: ArrayLike, column: int, cause: str) -> None:
+        """Raises the refusal of the first of the rows that is marked as wrong, if any is."""
+        if np.any(wrong):
+            raise self.refusal(rows[int(np.argmax(wrong))], column, cause)
 
     def numbers(self, rows: Sequence[Row], column: int) -> np.ndarray:
         """NaN where a cell is empty, or says that its value is missing. Raises InputError if one is no number."""

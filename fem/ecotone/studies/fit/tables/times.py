@@ -70,9 +70,8 @@ class TimeColumn:
         self.rows = [rows[index] for index in timed]
         if timed:
             self.times[timed] = self._elapsed(numbers[timed])
-        for index in np.flatnonzero(self.times < 0)[:1].tolist():
-            start = "at time 0. Count the times from its start" if clock.start is None else "later, at `start_date`"
-            raise sheet.refusal(rows[index], column, f"but the model starts {start}.")
+        start = "at time 0. Count the times from its start" if clock.start is None else "later, at `start_date`"
+        sheet.refuse_any(rows, self.times < 0, column, f"but the model starts {start}.")
 
     def _elapsed(self, numbers: np.ndarray) -> np.ndarray:
         words = {self.rows[index][1][self.column] for index in np.flatnonzero(np.isnan(numbers))}
@@ -108,14 +107,12 @@ class TimeColumn:
         cells = [row[1][self.column] for row in self.rows]
         one, other = ({cell: self._date(cell, order) for cell in set(cells)} for order in (True, False))
         whole = [reading for reading in (one, other) if all(reading.values())]
-        for row, cell in zip(self.rows, cells, strict=True):
-            if not (one[cell] or other[cell]):
-                cause = "which is no date, as others in its column are. Write it as 2023-05-14, or NA if it is missing."
-                raise self.sheet.refusal(row, self.column, cause)
-        for row, cell in zip(self.rows, cells, strict=True):
-            if one[cell] != other[cell] and len(whole) != 1:
-                doubt = "may have the day or the month first" if whole else "differs from others in its order"
-                raise self.sheet.refusal(row, self.column, f"which {doubt}. Write the dates as 2023-05-14.")
+        cause = "which is no date, as others in its column are. Write it as 2023-05-14, or NA if it is missing."
+        self.sheet.refuse_any(self.rows, [not (one[cell] or other[cell]) for cell in cells], self.column, cause)
+        if len(whole) != 1:
+            doubt = "may have the day or the month first" if whole else "differs from others in its order"
+            cause = f"which {doubt}. Write the dates as 2023-05-14."
+            self.sheet.refuse_any(self.rows, [one[cell] != other[cell] for cell in cells], self.column, cause)
         return [date for cell in cells if (date := whole[0][cell])]
 
     def _date(self, cell: Cell, day_first: bool) -> datetime | None:
@@ -128,7 +125,7 @@ class TimeColumn:
     def _since_start(self, found: list[datetime], calendar: str) -> np.ndarray:
         clock = self.clock
         unit = dates.unit_named(clock.unit) or ("year" if calendar == dates.YEARS and clock.unit is None else None)
-        wants = [f"{_GIVE_START}."] * (clock.start is None and not clock.from_data)
+        wants = [f"{_GIVE_START}."] if clock.start is None and not clock.from_data else []
         if unit is None:
             wants.append(f"Set `time` under [units] to the model's unit of time: {', '.join(dates.UNITS)}.")
         if wants or unit is None:
