@@ -20,7 +20,7 @@ from ecotone.errors import InputError, OutputError
 from ecotone.meshing.core.cells import quadrilateral_jacobians, triangle_jacobians
 from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.maps import mesh_map, survey_map
-from ecotone.meshing.maps.geotiff import GeoTiff, grid_points
+from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
 from ecotone.model.landscapes.kinds import Map
 
@@ -203,15 +203,14 @@ def test_results_go_back_on_the_map_and_parameters_come_from_other_systems(tmp_p
     points = grid_points(georeference)
     assert points[0, 0].tolist() == [400_015, 300_050]
     assert points[1:, 0].tolist() == [[400_015, 300_030], [400_015, 300_010]]
-    with GeoTiff(tmp_path / "out.tif", georeference, ["x", "é"]) as file:
-        file.write(0, 0, points[..., 0])
-        file.write(1, 0, np.full((3, 4), np.nan))
+    strips = [(0, 0, points[:1, :, 0]), (0, 1, points[1:, :, 0]), (1, 0, np.full((3, 4), np.nan))]
+    write_geotiff(tmp_path / "out.tif", georeference, ["x", "é"], strips, "", "")
     with rasterio.open(tmp_path / "out.tif") as file:
         assert (file.transform, file.crs.to_epsg(), file.descriptions) == (GRID, 27700, ("x", "é"))
         assert np.array_equal(file.read(1), points[..., 0])
         assert file.read(2, masked=True).mask.all()
     with pytest.raises(OutputError):
-        GeoTiff(tmp_path / "absent" / "out.tif", georeference, ["x"])
+        write_geotiff(tmp_path / "absent" / "out.tif", georeference, ["x", "é"], strips, "", "")
 
     longitude, latitude = Transformer.from_crs(27700, 4326, always_xy=True).transform(400_060, 300_030)
     halves = Affine(0.01, 0, longitude - 0.01, 0, -0.02, latitude + 0.01)

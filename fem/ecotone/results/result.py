@@ -230,15 +230,14 @@ def single_values(summary: Summary) -> Iterator[tuple[str, Any, Any]]:
     for name, tree in summary.items():
         key = kind.declared().get(name, Key())
         if not key.bulky and name not in NOTES and not (name in WORDS and words_of(summary, name)):
-            for path, value in flattened(tree, name):
-                for each, item in _items(path, value, kind.over_time, key.dimensions == ("part",)):
-                    yield each, item, error_of(summary, each)
+            for path, value in _items(name, tree, kind.over_time, key.dimensions == ("part",)):
+                yield path, value, error_of(summary, path)
 
 
 def _items(path: str, value: Any, over_time: bool = False, parts: bool = False) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for name, item in flattened(value, path):
-            yield from _items(name, item)
+            yield from _items(name, item, over_time, parts)
     elif not is_list(value):
         yield path, value
     elif over_time:

@@ -7,7 +7,7 @@ import rasterio.shutil
 from rasterio.io import MemoryFile
 
 from ecotone.errors import InputError
-from ecotone.meshing.maps.files import FILE, open_raster, readable
+from ecotone.meshing.maps.files import FILE, band_number, open_raster, readable
 from ecotone.model.landscapes.sidecars import sidecars
 
 _VALUE_USAGES = ("5", "3")  # GDAL's codes for the column of values, and for that of each class's least value
@@ -16,10 +16,10 @@ _VALUE_USAGES = ("5", "3")  # GDAL's codes for the column of values, and for tha
 def class_names(file: Path, layer: str | int | None) -> dict[str, dict[float, str]]:
     """For each column of the table, its entry for each value."""
     with open_raster(file, FILE) as raster, MemoryFile(ext="vrt") as memory:
-        bands = (n for n, text in enumerate(raster.descriptions, 1) if layer in (None, n, str(n), text))
+        number = band_number(raster, layer, ("landscape", "layer"))
         # Rasterio has no reader of attribute tables, but GDAL writes them into its description of a raster.
         rasterio.shutil.copy(raster, memory.name, driver="VRT")
-        band = ElementTree.fromstring(memory.read().decode(errors="replace")).findall("VRTRasterBand")[next(bands) - 1]
+        band = ElementTree.fromstring(memory.read().decode(errors="replace")).findall("VRTRasterBand")[number - 1]
     if (table := band.find("GDALRasterAttributeTable")) is not None:
         fields = table.findall("FieldDefn")
         rows = [[entry.text or "" for entry in row] for row in table.findall("Row")]

@@ -1,16 +1,17 @@
 """A map's fields as GeoTIFF on its own grid, with a file for each name and a band for each frame."""
 
+from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ecotone.errors import OutputError
 from ecotone.output.data.sampling import Sampler
 from ecotone.output.storage.files import safe_name
-from ecotone.parallel import on_root, together
+from ecotone.parallel import together
 from ecotone.results.fields import Fields, FieldUnits
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ type Rows = Iterator[tuple[int, np.ndarray]]
 
 def write_geotiffs(folder: Path, stem: str, fields: Fields, units: FieldUnits) -> None:
     """Collective on the fields' ranks, of which the first writes."""
-    from ecotone.meshing.maps.geotiff import GeoTiff, grid_points
+    from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
     from ecotone.results.cell_fields import CellFields
 
     comm, frame = fields.comm, fields.georeference
@@ -40,20 +41,19 @@ def write_geotiffs(folder: Path, stem: str, fields: Fields, units: FieldUnits) -
         labels = [f"{quantity}, {label}" for label in labels] if fields.frame_name else [quantity]
         if len(set(labels)) < len(labels):
             labels = [f"{index}: {label}" for index, label in enumerate(labels)]
-        with ExitStack() as stack:
-            with together(comm):
-                path = folder / f"{stem}-{safe_name(name)}.tif"
-                file = (
-                    stack.enter_context(GeoTiff(path, frame, labels, quantity, units.values[name]))
-                    if comm.rank == 0
-                    else None
-                )
-            for band, each in enumerate(frames):
-                for first, rows in rows_of(each):
-                    with together(comm):
-                        if file is not None:
-                            file.write(band, first, rows)
-            on_root(comm, stack.close)
+        strips = ((band, first, rows) for band, each in enumerate(frames) for first, rows in rows_of(each))
+        path = folder / f"{stem}-{safe_name(name)}.tif"
+        failure = None
+        try:
+            if comm.rank == 0:
+                write_geotiff(path, frame, labels, strips, quantity, units.values[name])
+        except OutputError as error:
+            failure = error
+        # Every rank takes part in gathering every strip, even if the file has failed.
+        deque(strips, maxlen=0)
+        with together(comm):
+            if failure:
+                raise failure
 
 
 def _from_mesh(sample: Sampler, values: np.ndarray) -> Rows:
