@@ -130,16 +130,19 @@ def choose_frame(
     stretched = 0.0 if crs.is_geographic else stretch(own, own, bounds)
     if given is None:
         notes += _doubts(crs, whole, longitude, latitude, stretched)
+    cause = _why_not_metres(crs, longitude, latitude)
+    if not cause and stretched <= MOST_STRETCH:
+        return Frame(own, own, tuple(notes))
     conversion = LambertAzimuthalEqualAreaConversion(round(latitude, 4), round(longitude, 4))
     local = ProjectedCRS(conversion, name=LOCAL, geodetic_crs=_ground(crs)).to_wkt()
-    if cause := _why_not_metres(crs, longitude, latitude):
+    if cause:
         mesh = local
         notes.append(
             f"The map {cause}. It was projected to metres (Lambert equal-area). In expressions, x and y are metres "
             f"east and north of longitude {longitude:.4f}, latitude {latitude:.4f}; `window` and `probes` keep the "
             "file's own coordinates."
         )
-    elif stretched > MOST_STRETCH and stretch(own, local, bounds) < stretched:
+    elif stretch(own, local, bounds) < stretched:
         mesh = _aligned(local, own, bounds.mean(axis=0))
         notes.append(
             f"The map is in {crs.name}, whose lengths there are off by up to {100 * stretched:.2g}%. It was projected "
