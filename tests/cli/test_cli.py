@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jsonschema
@@ -80,17 +81,27 @@ def test_bad_arguments_exit_with_2_and_leave_nothing(here, args, words):
     assert (status, output, os.listdir()) == (2, "", []) and words in errors and "Traceback" not in errors
 
 
-def test_json_set_only_and_no_plots_on_a_second_run_that_has_no_compiler(tmp_path):
+COUNT_THREADS = """
+import atexit, os, psutil
+atexit.register(lambda: os.write(2, b"threads: %d" % psutil.Process().num_threads()))
+"""
+
+
+def test_json_set_only_and_no_plots_on_a_second_run_that_has_no_compiler_and_one_thread(tmp_path):
     noisy = {"distribute": True, "petsc": {"ksp_view": True}}
     numbers(written(tmp_path, on_a_line(GROWTH | SIMULATE, noisy)), tmp_path / "first", only=["growth"])
     options = ("--json", "--set", "r=2.5", "--only", "growth", "--no-plots")
-    done = ecotone("run", "scenario.toml", *options, cwd=tmp_path, env={"CC": "false"})
+    env = {"CC": "false"} | dict.fromkeys(THREAD_VARIABLES)
+    done = ecotone("run", "scenario.toml", *options, cwd=tmp_path, prelude=COUNT_THREADS, env=env)
     assert done.returncode == 0, done.stderr
     out = tmp_path / "results" / "scenario"
     assert done.stdout == (out / "summary.json").read_text()
     studies = json.loads(done.stdout)["studies"]
     assert list(studies) == ["growth"] and studies["growth"]["growth_rate"] == pytest.approx(2.5)
     assert (out / "report.html").exists() and not list(out.rglob("*.png"))
+    bare = f"import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'; from mpi4py import MPI\n{COUNT_THREADS}"
+    alone = subprocess.run([sys.executable, "-c", bare], capture_output=True, text=True, env=environment(), timeout=60)
+    assert done.stderr.splitlines()[-1] == alone.stderr != ""
 
 
 def test_a_missed_tolerance_exits_with_3_and_keeps_the_summary(here):
@@ -100,10 +111,12 @@ def test_a_missed_tolerance_exits_with_3_and_keeps_the_summary(here):
     assert summary("out")["studies"]["growth"]["converged"] is False
 
 
-def test_text_that_the_terminal_cannot_encode_is_no_failure(tmp_path):
-    path = written(tmp_path, on_a_line({"α": {"kind": "invasion"}}))
-    done = ecotone("check", path, env={"PYTHONIOENCODING": "ascii"})
-    assert done.returncode == 0 and "invasion" in done.stdout
+def test_text_that_the_terminal_cannot_encode_is_no_failure(here, monkeypatch):
+    path = written(".", on_a_line({"α": {"kind": "invasion"}}))
+    with open("terminal", "w", encoding="ascii") as terminal, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", terminal)
+        status, _, _ = here("check", path)
+    assert status == 0 and "invasion" in Path("terminal").read_text()
 
 
 @pytest.mark.parametrize("args", [["--help"], ["check", "corridor"]])
@@ -132,7 +145,15 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("words", [*list(BAD)[:-1], pytest.param("diffusion", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("words", BAD)
+def test_bad_input_exits_with_2_and_one_message(here, words):
+    status, output, errors = here("run", written(".", BAD[words]))
+    messages = [line for line in errors.splitlines() if line != "growth: invasion"]
+    assert (status, output, len(messages)) == (2, "", 1), errors
+    assert words in messages[0] and "scenario.toml" in messages[0]
+
+
+@pytest.mark.parametrize("words", ["difusion", *(pytest.param(each, marks=pytest.mark.slow) for each in list(BAD)[1:])])
 def test_bad_input_under_mpi_exits_with_2_and_one_message(tmp_path, words):
     done = ecotone("run", written(tmp_path, BAD[words]), ranks=2, cwd=tmp_path)
     messages = [line for line in done.stderr.splitlines() if line != "growth: invasion"]
@@ -179,17 +200,15 @@ def test_jobs_share_a_cache_that_a_killed_compile_has_been_in_and_then_compile_n
     assert rates == pytest.approx([1, 1, 3])
 
 
-EAGER_LOG = "import ecotone.output.text.log as log; log._BAR_EVERY = log._LINE_EVERY = 0"
-COUNT_THREADS = "import atexit, psutil; atexit.register(lambda: print('threads', psutil.Process().num_threads()))"
+@pytest.fixture
+def eager_log(monkeypatch):
+    monkeypatch.setattr("ecotone.output.text.log._BAR_EVERY", 0)
+    monkeypatch.setattr("ecotone.output.text.log._LINE_EVERY", 0)
 
 
-def test_without_a_terminal_progress_is_plain_lines_from_one_thread(tmp_path):
-    path, unset = written(tmp_path, on_a_line(SIMULATE)), dict.fromkeys(THREAD_VARIABLES)
-    done = ecotone("run", path, "--no-plots", cwd=tmp_path, prelude=f"{EAGER_LOG}\n{COUNT_THREADS}", env=unset)
-    assert done.returncode == 0 and "%\n" in done.stderr and "\x1b" not in done.stderr
-    bare = f"import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'; from mpi4py import MPI\n{COUNT_THREADS}"
-    alone = subprocess.run([sys.executable, "-c", bare], capture_output=True, text=True, env=environment(), timeout=60)
-    assert done.stdout == alone.stdout != ""
+def test_without_a_terminal_progress_is_plain_lines(here, eager_log):
+    status, _, errors = here("run", written(".", on_a_line(SIMULATE)), "--no-plots")
+    assert status == 0 and "%\n" in errors and "\x1b" not in errors
 
 
 def test_a_numpy_that_was_loaded_first_gets_one_thread_too():
@@ -207,18 +226,28 @@ def test_a_long_study_says_why_it_refines(here, tmp_path, monkeypatch):
     )
 
 
-def test_on_a_terminal_progress_is_a_bar(tmp_path):
-    path, (screen, terminal), shown = written(tmp_path, on_a_line(SIMULATE)), pty.openpty(), b""
-    env = {"TERM": "xterm", "PYTHONUTF8": 1} | dict.fromkeys(["TTY_COMPATIBLE", "TTY_INTERACTIVE", "FORCE_COLOR"])
-    prelude = f"import signal; signal.alarm({PATIENCE}); {EAGER_LOG}"
-    with started("run", path, "--no-plots", cwd=tmp_path, prelude=prelude, stderr=terminal, env=env) as process:
-        os.close(terminal)
-        with contextlib.suppress(OSError):  # how Linux ends a terminal's output
-            while piece := os.read(screen, 65536):
-                shown += piece
-        os.close(screen)
-        assert process.wait(PATIENCE) == 0
-    assert "━" in shown.decode() and "\r\x1b[2K" in shown.decode()
+def test_on_a_terminal_progress_is_a_bar(here, monkeypatch, eager_log):
+    monkeypatch.setenv("TERM", "xterm")
+    for name in ("TTY_COMPATIBLE", "TTY_INTERACTIVE", "FORCE_COLOR"):
+        monkeypatch.delenv(name, raising=False)
+    screen, terminal = pty.openpty()
+    with ThreadPoolExecutor() as pool:
+        reading = pool.submit(everything_on, screen)
+        with open(terminal, "w", encoding="utf-8") as stream, monkeypatch.context() as patch:
+            patch.setattr(sys, "stderr", stream)
+            status, _, _ = here("run", written(".", on_a_line(SIMULATE)), "--no-plots")
+        shown = reading.result(PATIENCE)
+    assert status == 0
+    assert "━" in shown and "\r\x1b[2K" in shown
+
+
+def everything_on(screen):
+    shown = b""
+    with contextlib.suppress(OSError):  # how Linux ends a terminal's output
+        while piece := os.read(screen, 65536):
+            shown += piece
+    os.close(screen)
+    return shown.decode()
 
 
 def numbers(path, out, **options):

@@ -10,7 +10,7 @@ import pytest
 import ecotone as api
 import ecotone_mpi
 import every_study
-from commands import PATIENCE, ROOT, ecotone, environment, mpirun, on_a_line, summary, written
+from commands import PATIENCE, ROOT, ecotone, environment, on_a_line, summary, written
 from ecotone.model import memory
 from ecotone.stencil import compiled
 
@@ -18,16 +18,86 @@ THROUGH_THE_NETWORK = {"MPIR_CVAR_NOLOCAL": 1, "UCX_TLS": "tcp,self", "FI_PROVID
 GB = 2**30
 
 
-def test_the_corridor_experiment_through_the_network(tmp_path):
-    """Its first few units of time, since every step sends many messages."""
-    path = written(tmp_path, (ROOT / "scenarios" / "corridor.toml").read_text().replace("until = 100", "until = 2"))
-    options = ("--no-plots", "--set", "numerics.distribute=true", "--set", "numerics.tolerance=0.01")
-    done = ecotone("run", path, "--out", tmp_path / "two", *options, ranks=2, env=THROUGH_THE_NETWORK)
-    assert done.returncode == 0, done.stderr
-    alone = api.run(path, tmp_path / "one", set={"numerics.tolerance": 0.01}, plots=False, quiet=True)
-    for name, study in summary(tmp_path / "two")["studies"].items():
+# Starting the ranks takes longer than these runs, so one job does them all, and then the command, which is refused.
+EARLIER_RUNS = """
+import os
+from unittest.mock import patch
+from mpi4py import MPI
+import ecotone
+from ecotone import hosts
+from ecotone.dynamics.attractors import steady
+from ecotone.model import memory
+
+ecotone.run("corridor.toml", "corridor", set={"numerics.distribute": True, "numerics.tolerance": 0.01}, plots=False)
+
+with patch.object(steady, "settle", wraps=steady.settle) as settle:
+    ecotone.run("rivals.toml", "rivals", plots=False)
+os.write(2, f"marched on {[call.args[0].comm.size for call in settle.call_args_list]}".encode())
+
+rank = MPI.COMM_WORLD.rank
+own = memory.Allowance([1000, 3_000_000_000][rank], "Slurm")
+with patch.object(MPI, "Get_processor_name", lambda: f"node{rank}"), patch.object(memory, "allowance", lambda: own):
+    ecotone.run("scenario.toml", "raster", only=["growth"], plots=False)
+
+hosts._SECONDS_TO_APPEAR = 0.2
+os.chdir(["first", "second"][rank])
+"""
+on_one_worker = pytest.mark.xdist_group("job through the network")
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    """The folder of two ranks that talk through the network, and how they ended."""
+    folder = tmp_path_factory.mktemp("job")
+    numerics = {"tolerance": 1e-7, "distribute": True}
+    rivals = on_a_line({"both": {"kind": "steady"}}, numerics, {"r": {"good": 1.4, "poor": 0.3}})
+    rivals["species"]["u"]["reaction"] = "u * (r - u - 0.4 * v)"
+    rivals["species"]["v"] = {"diffusion": 0.2, "reaction": "v * (1.1 - v - 0.7 * u)"}
+    written(folder, rivals, "rivals.toml")
+    every_study.raster(folder)
+    corridor = (ROOT / "scenarios" / "corridor.toml").read_text()
+    written(folder, corridor.replace("until = 100\nframes = 21", "until = 0.5\nframes = 2"), "corridor.toml")
+    path = written(folder, on_a_line({"growth": {"kind": "invasion"}}), "growth.toml")
+    api.run(path, folder / "first" / "out", plots=False, quiet=True)
+    (folder / "second" / "out").mkdir(parents=True)
+    done = ecotone("run", path, "--out", "out", ranks=2, cwd=folder, prelude=EARLIER_RUNS, env=THROUGH_THE_NETWORK)
+    assert "Traceback" not in done.stderr, done.stderr
+    return folder, done
+
+
+@on_one_worker
+def test_an_output_folder_that_a_rank_does_not_see_is_refused_and_left_alone(job):
+    folder, done = job
+    assert done.returncode == 2 and f"{folder / 'first' / 'out'} on the host " in done.stderr, done.stderr
+    assert summary(folder / "first" / "out")["run"]["complete"] and not any((folder / "second" / "out").iterdir())
+
+
+@on_one_worker
+def test_the_corridor_experiment_through_the_network(job, tmp_path):
+    """Its start alone, since every step sends many messages."""
+    folder, _ = job
+    found = summary(folder / "corridor")
+    assert found["run"]["complete"] and all(study["converged"] for study in found["studies"].values())
+    alone = api.run(folder / "corridor.toml", tmp_path, set={"numerics.tolerance": 0.01}, plots=False, quiet=True)
+    for name, study in found["studies"].items():
         assert study["work"]["most_on_a_rank"] < 0.7 * study["work"]["unknowns"]
         assert study["total"]["v"] == pytest.approx(alone["studies"][name]["total"]["v"], abs=1e-6)
+
+
+@on_one_worker
+def test_a_small_first_host_does_not_speak_for_the_others(job):
+    folder, _ = job
+    found = summary(folder / "raster")
+    assert found["run"]["complete"] and found["studies"]["growth"]["converged"]
+
+
+@on_one_worker
+def test_a_finer_level_of_a_shared_mesh_starts_from_the_coarser_one(job, tmp_path):
+    folder, done = job
+    assert done.stderr.count("marched on [2]") == 2, done.stderr
+    alone = api.run(folder / "rivals.toml", tmp_path, plots=False, quiet=True)["studies"]["both"]
+    found = summary(folder / "rivals")["studies"]["both"]
+    assert found["converged"] and found["total"] == pytest.approx(alone["total"], rel=1e-9)
 
 
 SPANNING = {"PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}
@@ -67,21 +137,6 @@ def test_the_transport_is_chosen_before_a_script_can_start_mpi():
     assert done.stdout == "ofi False\n", done.stderr
 
 
-def test_an_output_folder_that_a_rank_does_not_see_is_refused_and_left_alone(tmp_path):
-    path = written(tmp_path, on_a_line({"growth": {"kind": "invasion"}}))
-    api.run(path, tmp_path / "first" / "out", plots=False, quiet=True)
-    (tmp_path / "second" / "out").mkdir(parents=True)
-    hasty = "from ecotone.analysis import hosts; hosts._SECONDS_TO_APPEAR = 0.2; from ecotone.cli import main; main()"
-    first, second = (
-        ["-n", "1", "-wdir", tmp_path / folder, sys.executable, "-c", hasty, "run", path, "--out", "out"]
-        for folder in ("first", "second")
-    )
-    command = [mpirun(), *first, ":", *second]
-    done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=PATIENCE)
-    assert done.returncode == 2 and f"{tmp_path / 'first' / 'out'} on the host " in done.stderr, done.stderr
-    assert summary(tmp_path / "first" / "out")["run"]["complete"] and not any((tmp_path / "second" / "out").iterdir())
-
-
 def test_a_jobs_memory_is_the_sum_of_its_hosts(monkeypatch):
     one, many = (memory.Allowance(2 * GB * tasks, "Slurm") for tasks in (1, 63))
     assert str(memory.pooled([(one, 1), (many, 63)])) == "137 GB (set by Slurm)"
@@ -95,23 +150,9 @@ def test_a_jobs_memory_is_the_sum_of_its_hosts(monkeypatch):
     assert memory.for_job().shared == 128_000_000
 
 
-SMALL_FIRST_HOST = """
-from mpi4py import MPI
-from ecotone.model import memory
-rank = MPI.COMM_WORLD.rank
-MPI.Get_processor_name = lambda: f"node{rank}"
-memory.allowance = lambda: memory.Allowance([1000, 3_000_000_000][rank], "Slurm")
-"""
-
-
-def test_a_small_first_host_does_not_speak_for_the_others(tmp_path):
-    options = ("--out", tmp_path / "out", "--only", "growth", "--no-plots")
-    done = ecotone("run", every_study.raster(tmp_path), *options, ranks=2, prelude=SMALL_FIRST_HOST)
-    assert done.returncode == 0, done.stderr
-
-
 def test_a_host_with_another_processor_and_no_compiler_takes_the_portable_kernels(tmp_path, monkeypatch):
     monkeypatch.setenv("ECOTONE_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiled, "_FLAGS", (*compiled._FLAGS, "-O0"))  # which compiles far sooner
     compiled.library.__wrapped__()
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setattr(compiled, "_processor", lambda: "flags: fewer")
@@ -131,25 +172,3 @@ def test_doctor_fills_the_cache_for_hosts_with_no_compiler(tmp_path):
     for name in ("corridor", "reserve", "woodland", "starter"):
         done = ecotone("run", name, "--out", tmp_path / name, "--no-plots", env=cache | {"CC": "false"})
         assert done.returncode == 0, done.stderr
-
-
-COUNTS_MARCHES = """
-import atexit, os
-from ecotone.dynamics.attractors import steady as communities
-settle, marches = communities.settle, []
-communities.settle = lambda system, *rest: marches.append(system.comm.size) or settle(system, *rest)
-atexit.register(lambda: os.write(2, f"marched on {marches}".encode()))
-"""
-
-
-def test_a_finer_level_of_a_shared_mesh_starts_from_the_coarser_one(tmp_path):
-    data = on_a_line(
-        {"both": {"kind": "steady"}}, {"tolerance": 1e-7, "distribute": True}, {"r": {"good": 1.4, "poor": 0.3}}
-    )
-    data["species"]["u"]["reaction"] = "u * (r - u - 0.4 * v)"
-    data["species"]["v"] = {"diffusion": 0.2, "reaction": "v * (1.1 - v - 0.7 * u)"}
-    path = written(tmp_path, data)
-    done = ecotone("run", path, "--out", tmp_path / "two", "--no-plots", ranks=2, prelude=COUNTS_MARCHES)
-    assert done.returncode == 0 and done.stderr.count("marched on [2]") == 2, done.stderr
-    alone = api.run(path, tmp_path / "one", plots=False, quiet=True)["studies"]["both"]
-    assert summary(tmp_path / "two")["studies"]["both"]["total"] == pytest.approx(alone["total"], rel=1e-9)

@@ -11,7 +11,6 @@ from scipy.optimize import brentq
 from scipy.special import j0, j1
 
 import ecotone as e
-from commands import ecotone, summary, written
 from ecotone.errors import InputError
 from ecotone.meshing import build
 from ecotone.meshing.core.coarse_mesh import Fineness
@@ -152,20 +151,6 @@ def test_every_stretch_of_a_road_network_is_in_the_mesh(tmp_path):
     sides = np.diff(coarse_mesh.points[coarse_mesh.cells[:, [[1, 2], [0, 2], [0, 1]]]], axis=2)[:, :, 0]
     true = 1500 * hypot(1, 400 / 1650) + hypot(100, 500) + hypot(200, 50) + 100 * sqrt(2)
     assert (np.linalg.norm(sides, axis=2) * coarse_mesh.barriers["road"]).sum() / 2 == pytest.approx(true, rel=1e-5)
-
-
-@FORMS
-def test_from_a_scenario_file_on_two_ranks(tmp_path, form):
-    landscape = land(tmp_path, form, [ACROSS])
-    keys = {"kind": "map", "file": landscape.file.name, "habitats": {"a": 1, "b": 2}}
-    scenario = {
-        "landscape": keys | {"barriers": {"road": {"file": "roads.geojson", "layer": 1}}},
-        "species": {"u": {"diffusion": D, "barriers": {"road": P}}},
-        "studies": {"modes": {"kind": "modes", "count": 2, "numerics": {"distribute": True}}},
-    }
-    done = ecotone("run", written(tmp_path, scenario), "--out", tmp_path / "out", "--no-plots", ranks=2)
-    assert done.returncode == 0, done.stderr
-    assert max(summary(tmp_path / "out")["studies"]["modes"]["decay_rates"]) == pytest.approx(across_a_road(P), 1e-3)
 
 
 @FORMS

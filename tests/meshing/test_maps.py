@@ -162,7 +162,8 @@ def test_raster_sieve_and_simplify(tmp_path):
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857", "EPSG:2263"], ids=["degrees", "web Mercator", "feet"])
 @pytest.mark.parametrize("kind", ["raster", "polygons"])
-def test_other_units_become_metres(tmp_path, crs, kind):
+def test_other_units_become_metres(tmp_path, monkeypatch, crs, kind):
+    monkeypatch.setattr("ecotone.meshing.maps.polygons.GRID_CELLS_ACROSS", 50)
     x, y = Transformer.from_crs(4326, crs, always_xy=True).transform([-73.9, -73.86], [40.7, 40.73])
     outline = box(x[0], y[0], x[1], y[1])
     if kind == "raster":
@@ -179,7 +180,7 @@ def test_other_units_become_metres(tmp_path, crs, kind):
 
 
 def test_a_change_of_datum_needs_no_network():
-    code = "import numpy, ecotone.meshing.maps.coordinates as c; "
+    code = "import numpy, ecotone.meshing.georeference as c; "
     code += "print(c.reproject(numpy.array([-73.9, 40.7]), 'EPSG:4326', 'EPSG:2263')[0])"
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
@@ -328,12 +329,21 @@ def test_the_bundled_map():
     assert areas(landscape) == pytest.approx([1e4 * (values == code).sum() for code in (1, 2, 3)])
 
 
+FREDERICK = {"file": REAL / "nlcd_2016_frederick_md.tif", "habitats": {"forest": [41, 42, 43]}, "other": "open"}
+FREDERICK_AREAS = [900 * 132_642, 900 * (503_150 - 132_642)]
+
+
+@real
+@pytest.mark.slow
+def test_the_mesh_of_a_whole_real_raster():
+    assert areas(Map(**FREDERICK)) == pytest.approx(FREDERICK_AREAS)
+
+
 @real
 def test_real_rasters():
-    frederick = {"file": REAL / "nlcd_2016_frederick_md.tif", "habitats": {"forest": [41, 42, 43]}, "other": "open"}
-    assert areas(Map(**frederick)) == pytest.approx([900 * 132_642, 900 * (503_150 - 132_642)])
+    assert survey_map(Map(**FREDERICK)).raster.areas == pytest.approx(FREDERICK_AREAS)
     window = (1576890, 1968960, 1581390, 1973460)
-    assert areas(Map(**frederick, window=window)) == pytest.approx([7_914_600, 12_335_400], abs=1e-3)
+    assert areas(Map(**FREDERICK, window=window)) == pytest.approx([7_914_600, 12_335_400], abs=1e-3)
     norway = Map(file=REAL / "affinities_2000.asc", habitats={"good": {"from": 0.5}}, other="poor", crs="EPSG:25833")
     assert np.bincount(mesh(norway).habitat).tolist() == [253, 1140]
     x, y = grid_points(mesh(norway).georeference).mean(axis=(0, 1))

@@ -1,10 +1,14 @@
 """gmsh builds lines and corridors; `ecotone mesh` writes any mesh; and the scripts in meshes/ draw what they say."""
 
+import functools
+
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import ecotone as e
-from commands import ROOT, ecotone, written
+from commands import ROOT, written
+from ecotone.cli.commands import app
 from ecotone.cli.export import export_mesh
 from ecotone.errors import InputError
 from ecotone.meshing import build
@@ -46,27 +50,34 @@ def rate_on(model, landscape=None):
     return found.growth_rate
 
 
+@pytest.fixture(scope="module")
+def built_in_rate(tmp_path_factory):
+    """The growth rate on one of the LANDSCAPES, found once."""
+    folder = tmp_path_factory.mktemp("built-in")
+    return functools.cache(lambda name: rate_on(load(scenario(folder, *LANDSCAPES[name])).model))
+
+
 @pytest.mark.parametrize("name", ["line", "periodic", "corridor", "corridor-discs"])
-def test_each_script_is_its_built_in_landscape(tmp_path, name):
+def test_each_script_is_its_built_in_landscape(tmp_path, built_in_rate, name):
     model = load(scenario(tmp_path, *LANDSCAPES[name])).model
-    assert rate_on(model, e.Mesh(file=ROOT / "meshes" / f"{name}.geo")) == pytest.approx(rate_on(model), abs=1e-4)
+    assert rate_on(model, e.Mesh(file=ROOT / "meshes" / f"{name}.geo")) == pytest.approx(built_in_rate(name), abs=1e-4)
 
 
 @pytest.mark.parametrize("numerics", [{}, {"cell_size": 0.05}], ids=["default", "fixed size"])
 @pytest.mark.parametrize("name", ["line", "corridor", "corridor-discs", "plane"])
-def test_a_written_mesh_reads_back(tmp_path, name, numerics):
+def test_a_written_mesh_reads_back(tmp_path, built_in_rate, name, numerics):
     loaded, back = load(scenario(tmp_path, *LANDSCAPES[name], numerics=numerics)), tmp_path / "land.msh"
     export_mesh(loaded, back)
     survey, own = build.survey(e.Mesh(file=back)), loaded.model.geometry
     assert (survey.habitats, survey.sides) == (own.habitat_names, own.side_names)
     fixed = {"cell_size": 100, "degree": 3}
     found = e.invasion(loaded.model.changed(landscape=e.Mesh(file=back)), numerics=fixed)
-    assert found.growth_rate == pytest.approx(rate_on(loaded.model), abs=2e-3)
+    assert found.growth_rate == pytest.approx(built_in_rate(name), abs=2e-3)
 
 
 def test_the_command_writes_a_map(tmp_path):
-    done = ecotone("mesh", "woodland", "--out", tmp_path / "new" / "wood.msh")
-    assert done.returncode == 0 and "quadrilaterals" in done.stdout, done.stderr
+    done = CliRunner().invoke(app, ["mesh", "woodland", "--out", str(tmp_path / "new" / "wood.msh")])
+    assert done.exit_code == 0 and "quadrilaterals" in done.stdout, done.output
     meshes = (
         build.coarse_mesh(landscape, Fineness((1e9,) * len(build.survey(landscape).habitats)))
         for landscape in (load("woodland").model.geometry, e.Mesh(file=tmp_path / "new" / "wood.msh"))

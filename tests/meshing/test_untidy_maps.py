@@ -34,6 +34,8 @@ SYSTEMS = {
     "Krovak, whose axes run south and west": ("EPSG:5513", 15, 53.5),
     "grads from Paris": ("EPSG:4807", 4, 46),
 }
+# The mode of a rectangle is smooth, so these cells need no refinement.
+FEW_CELLS = {"cell_size": 500, "degree": 3}
 
 
 def lethal(landscape, diffusion, **species):
@@ -51,7 +53,7 @@ def test_a_reserve_is_the_same_in_every_system(tmp_path, system):
     corners = on_the_ground(*SYSTEMS[system], [(0, 0), (1500, 0), (1500, 1000), (0, 1000)])
     file = layer(tmp_path, [shapely.Polygon(corners)])
     landscape = e.Map(file=file, crs=SYSTEMS[system][0], other="all")
-    result = e.invasion(lethal(landscape, 20_000))
+    result = e.invasion(lethal(landscape, 20_000), numerics=FEW_CELLS)
     assert result.growth_rate == pytest.approx(1 - 20_000 * np.pi**2 * (1500**-2 + 1000**-2), abs=2e-4)
     assert "projected to metres" in notes(landscape)
 
@@ -64,7 +66,7 @@ def test_a_slightly_stretched_raster_is_projected_and_keeps_its_x_and_y(tmp_path
     rate = e.invasion(lethal(landscape, 48_500)).growth_rate
     assert rate == pytest.approx(1 - 48_500 * np.pi**2 * (width**-2 + height**-2), abs=1e-4)
     model = lethal(landscape, 1, boundary="reflecting", initial=f"x - {x[0]} + 1")
-    start = e.simulate(model, times=[0], probes={"p": [x[0] + 900, y[0] + 100]})
+    start = e.simulate(model, times=[0], probes={"p": [x[0] + 900, y[0] + 100]}, numerics=FEW_CELLS)
     assert start.probes["p"]["u"][0] == pytest.approx(901, abs=0.01)
 
 
@@ -106,7 +108,7 @@ ISLANDS = {
 def test_longitudes_that_differ_by_a_turn_are_one_place(tmp_path, island):
     file = layer(tmp_path, ISLANDS[island], crs="EPSG:4326")
     landscape, middle = e.Map(file=file, other="all"), {"cut at 0": 0, "far past 180": 300}.get(island, 180)
-    assert e.invasion(lethal(landscape, 180_000)).growth_rate == pytest.approx(0.2465, abs=2e-4)
+    assert e.invasion(lethal(landscape, 180_000), numerics=FEW_CELLS).growth_rate == pytest.approx(0.2465, abs=2e-4)
     assert "pieces" not in notes(landscape) and "repaired" not in notes(landscape)
     coarse_mesh = mesh(landscape)
     assert coarse_mesh.points[coarse_mesh.sides["right"], 0] == pytest.approx(1066, abs=1)

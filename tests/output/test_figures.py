@@ -26,13 +26,19 @@ from ecotone.output.figures.profiles import broken
 from ecotone.output.study import write_study
 from ecotone.output.text.report import write_report
 from ecotone.output.text.typesetting import equations, formula, season
+from output.small_pictures import fewer_pixels
 
 KINDS = synthetic.every_kind()
 STUDIES = {name: result.summary() for name, result in KINDS.items()}
 
 
 @pytest.fixture
-def drawn(monkeypatch):
+def small(monkeypatch):
+    fewer_pixels(monkeypatch)
+
+
+@pytest.fixture
+def drawn(monkeypatch, small):
     """Matplotlib figures by their stem, in place of files."""
     figures = {}
     monkeypatch.setattr(style, "save", lambda figure, folder, stem: figures.update({stem: figure}))
@@ -87,7 +93,7 @@ def test_a_single_profile_says_where_on_its_branch_it_lies(tmp_path, drawn):
     assert drawn["state"].axes[0].get_title() == "K = 2.5"
 
 
-def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path):
+def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path, small):
     times = (0.0, 1.0, 3.0)
     fields = {"density": synthetic.plane(times=times), "front": synthetic.line(times=times)}
     write(tmp_path, "s", synthetic.Result("simulate", {"times": [0]}, fields=fields))
@@ -194,7 +200,7 @@ def test_formulas_are_typeset(text, expected):
     assert re.sub("</?var>", "", formula(text)) == expected
 
 
-def test_the_report_is_self_contained_and_escapes_names(tmp_path):
+def test_the_report_is_self_contained_and_escapes_names(tmp_path, small):
     markup = "<script>x</script>"
     edges = [{"between": ["wood", markup], "preference": "alpha"}, {"between": ["a", "b"], "permeability": 2}]
     model = {

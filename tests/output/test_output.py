@@ -198,11 +198,15 @@ def test_the_viewer(tmp_path, monkeypatch):
 
 ON_THREE_RANKS = """
 import pathlib, sys, synthetic_results as s
+from dataclasses import replace
 from ecotone.errors import OutputError
 from ecotone.output.data import gathering
 from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.study import write_study
 
+# Few samples will do, since no picture is judged here.
+sampled = gathering.pixels
+gathering.pixels = lambda fields, count, **keys: sampled(fields, min(count, 5000), **keys)
 folder, comm, times = pathlib.Path(sys.argv[1]), s.MPI.COMM_WORLD, (0.0, 10.0)
 fields = {"density": s.plane(8, times, comm), "front": s.line(8, times, comm), "whole": s.line(8, times)}
 write_study(folder, "study", s.Result("formula", {}, fields=fields), title=None, plots=False, comm=comm)
@@ -213,7 +217,8 @@ if comm.rank == 0:
     assert pixels.whole is None
     s.np.testing.assert_allclose(pixels.values["u"], gathering.pixels(s.plane(8, times), 2000).values["u"], 1e-6)
     (folder / "blocked/density/0001-2.vtu").mkdir(parents=True)
-result = s.Result("formula", {}, fields={"density": fields["density"]})
+one_species = replace(fields["density"], values={"u": fields["density"].values["u"]})
+result = s.Result("formula", {}, fields={"density": one_species})
 write_study(folder, "drawn", result, title=None, plots=True, comm=comm)
 try:
     write_study(folder, "blocked", result, title=None, plots=True, comm=comm)

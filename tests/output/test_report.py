@@ -11,6 +11,7 @@ import rasterio
 
 import ecotone as e
 from commands import written
+from output.small_pictures import fewer_pixels
 
 MARKUP = '<img src="x" onerror="alert(1)"><b>%{x}$a$'
 WEST, NORTH = 500_000, 5_000_000
@@ -32,11 +33,17 @@ def report(tmp_path_factory):
         "species": {"u": {"diffusion": 1.5, "reaction": "a * b * u", "initial": {MARKUP: 1.7, "south": 0.4}}},
         "studies": {
             "growth": {"kind": "simulate", "times": [0, 1, 2], "title": MARKUP},
-            "rates": {"kind": "invasion", "sweep": {"a": [0.2, 0.3, 0.7], "b": [1.5, 2.5]}},
+            "rates": {
+                "kind": "invasion",
+                "sweep": {"a": [0.2, 0.3, 0.7], "b": [1.5, 2.5]},
+                "numerics": {"cell_size": 100},
+            },
         },
         "numerics": {"tolerance": 0.01},
     }
-    e.run(written(folder, scenario), folder / "out", quiet=True)
+    with pytest.MonkeyPatch.context() as patch:
+        fewer_pixels(patch)
+        e.run(written(folder, scenario), folder / "out", quiet=True)
     return folder / "out" / "report.html"
 
 

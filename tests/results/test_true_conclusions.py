@@ -40,7 +40,7 @@ def test_a_steep_shared_term_is_not_taken_for_a_conserved_total():
     assert [point["value"] for point in result.points] == pytest.approx([*folds, 0.11168], rel=1e-4)
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1e-6, 1e9])
+@pytest.mark.parametrize("unit", [1e-12, pytest.param(1e-6, marks=pytest.mark.slow), 1e9])
 def test_a_linear_stage_dies_out_at_the_same_loss_in_any_unit(unit):
     young = {"reaction": "2 * adult - young - loss * young", "initial": "K"}
     adult = {"reaction": "young - adult * (0.5 + adult / K) - loss * adult", "initial": "K"}
@@ -67,7 +67,7 @@ def schnakenberg(spreading, seasonal):
 
 @pytest.mark.parametrize("seasonal", [False, True])
 def test_there_is_no_growth_rate_among_residents_that_would_form_patterns(seasonal):
-    roles = {"invader": "w", "residents": ["u", "v"]}
+    roles = {"invader": "w", "residents": ["u", "v"], "numerics": {"cell_size": 2}}
     assert e.invasion(schnakenberg(7, seasonal), **roles).growth_rate == pytest.approx(-0.3, abs=1e-3)
     with pytest.raises(e.ComputationError, match=r"residents \(u, v\) form patterns .* no growth rate"):
         e.invasion(schnakenberg(40, seasonal), **roles)
@@ -77,7 +77,7 @@ def test_a_cycle_that_longer_waves_break_up_is_unstable():
     """Its seasons are so mild that the fastest wave is nearly that of their mean."""
     jacobian = np.array([[0.8, 1], [-1.8, -1]])
     rate = max(np.linalg.eigvals(jacobian - k**2 * np.diag([1, 40])).real.max() for k in np.linspace(0.2, 1, 400))
-    result = e.cycle(schnakenberg(40, True), species=["u", "v"])
+    result = e.cycle(schnakenberg(40, True), species=["u", "v"], numerics={"cell_size": 2})
     assert not result.stable and "is unstable: it breaks up into patterns" in result.conclusion
     assert result.multiplier == pytest.approx(math.exp(rate), rel=1e-3)
 
@@ -252,7 +252,7 @@ def test_a_release_between_all_samples_is_counted():
     assert result.total["u"][0] == pytest.approx((400 + math.pi * 144) * math.e, rel=1e-3)
 
 
-@pytest.mark.parametrize("round_field", [False, True])
+@pytest.mark.parametrize("round_field", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_reaction_that_steps_across_cells_has_an_honest_error(round_field):
     """A round oasis in a wide desert: q J1(q R) / J0(q R) = p K1(p R) / K0(p R)."""
 

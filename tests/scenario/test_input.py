@@ -327,9 +327,18 @@ ODD = [None, 0, -1, 0.5, 10**30, 1e-300, 1e299, math.inf, math.nan, True, "", "x
        {"raster": "."}, {"kind": []}]  # fmt: skip
 
 
-@settings(REPEATABLE, max_examples=400)
-@given(st.data())
-def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, data):
+@pytest.mark.parametrize("examples", [120, pytest.param(400, marks=pytest.mark.slow)])
+def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, examples):
+    @settings(REPEATABLE, max_examples=examples)
+    @given(st.data())
+    def with_odd_values(data):
+        check(written(tmp_path, spoilt(data)))
+
+    with_odd_values()
+
+
+def spoilt(data):
+    """A sound scenario, in which one or two values are odd or missing."""
     tree = copy.deepcopy(data.draw(st.sampled_from(SOUND)))
     for _ in range(data.draw(st.integers(1, 2))):
         *path, last = data.draw(st.sampled_from(list(places(tree))))
@@ -339,16 +348,16 @@ def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, data):
         branch[last] = copy.deepcopy(data.draw(st.sampled_from(ODD)))
         if branch[last] is None:
             del branch[last]
-    check(written(tmp_path, tree))
+    return tree
 
 
 @pytest.mark.parametrize("sweep", [{}, {"r": [0.5, 1.5]}], ids=["once", "swept"])
-def test_a_derived_result_whose_name_became_a_key_later_stands_beside_it(tmp_path, sweep):
+def test_a_derived_result_whose_name_became_a_key_later_stands_beside_it(tmp_path, monkeypatch, sweep):
     names = ("conclusion", "units", "resident_state", "reproduction_number")
     study = {"kind": "invasion", "sweep": sweep, "derived": dict.fromkeys(names, "2 * growth_rate")}
-    result = ecotone.run(written(tmp_path, on_a_line({"it": study}, parameters={"r": 1.5})), tmp_path / "out")[
-        "studies"
-    ]["it"]
+    monkeypatch.setattr("ecotone.output.figures.style.save", lambda *_: None)  # The figures are drawn, but not written.
+    path = written(tmp_path, on_a_line({"it": study}, parameters={"r": 1.5}))
+    result = ecotone.run(path, tmp_path / "out")["studies"]["it"]
     last = result["sweep"][-1] if sweep else result
     assert [last[f"derived_{name}"] for name in names] == pytest.approx([3.0] * 4)
     assert "grows" in result["conclusion"]
