@@ -51,7 +51,7 @@ def on_page_markdown(markdown: str, **_context: object) -> str:
 
 def _entry(name: str, home: str) -> str:
     """A study's function is made from its record, which has the keywords and their meanings."""
-    if not (home.startswith("ecotone.studies.") and name.islower()):
+    if not (home.startswith("ecotone.studies.") and home.endswith(f".{name}.{name}")):
         return f"::: ecotone.{name}"
     record = f"{home.rpartition('.')[0]}.{name.capitalize()}"
     return f"::: {record}\n    options: {{ heading: {name}, toc_label: {name}, members: false }}"

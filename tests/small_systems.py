@@ -6,14 +6,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ecotone.errors import ComputationError
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.stencil.operator import Links, Stencil, StencilOperator
+from ecotone.solvers.operators.assembled import AssembledOperator
+from ecotone.solvers.operators.stencil import StencilOperator
+from ecotone.stencil.operator import Links, Stencil
 from ecotone.stencil.strips import Land, Strip
 
 
 def operator(matrix, mass, dimension=1, pattern=None, **options):
     rows, columns = np.nonzero(matrix if pattern is None else pattern)
-    return Operator(MPI.COMM_SELF, mass, rows, columns, matrix[rows, columns], len(mass), dimension, **options)
+    return AssembledOperator(MPI.COMM_SELF, mass, rows, columns, matrix[rows, columns], len(mass), dimension, **options)
 
 
 def chain(size, forward=0.7, backward=0.7):
@@ -41,7 +42,7 @@ class SmallSystem:
     K is that of a `chain` with this conductance. If `matrix_free`, the steppers get it as a stencil.
     """
 
-    comm, responsive = MPI.COMM_SELF, False
+    comm, quasilinear = MPI.COMM_SELF, False
 
     def __init__(self, kinetics, species=1, mass=(1.7,), conductance=0.0, autonomous=True, matrix_free=False):
         self.kinetics, self.autonomous, self.sites = kinetics, autonomous, len(mass)
@@ -49,6 +50,7 @@ class SmallSystem:
         self.blocks = tuple(slice(n * self.sites, (n + 1) * self.sites) for n in range(species))
         self.mass, self.size = np.tile(mass, species), species * self.sites
         self.conductance, self.matrix_free = conductance, matrix_free
+        self.solves_exactly = not matrix_free
         self.stiffness = -chain(self.sites, conductance, conductance)[0]
         self.whole_stiffness = block_diag(*[self.stiffness] * species)
 
@@ -57,6 +59,15 @@ class SmallSystem:
         if self.matrix_free:
             return StencilOperator(mass, (row_of_cells(self.sites, self.conductance),), {})
         return operator(-self.stiffness, mass, symmetric=True)
+
+    def moves_like(self, block):
+        return block
+
+    def gain(self, state):
+        return 0.0
+
+    def require_sound(self, state, time):
+        pass
 
     def reaction(self, state, time=0.0, *, clip=False, out=None):
         rows = (np.maximum(state, 0) if clip else state).reshape(-1, self.sites)

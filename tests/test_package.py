@@ -26,7 +26,7 @@ from dataclasses import dataclass
 from ecotone.model.records import Positive
 from ecotone.model.questions.study import Study
 from ecotone.results.result import Key, Result
-from ecotone.studies.common import function
+from ecotone.studies.common import study_function
 
 
 class ReachResult(Result, kind="reach"):
@@ -41,13 +41,13 @@ class Reach(Study[ReachResult]):
     time: Positive = 1.0
 
     def measure(self, level):
-        from ecotone.accuracy.level import Measurement
+        from ecotone.accuracy.measurement import Measurement
 
         discrete = level.view().discrete
         return Measurement(discrete, {"distance": float(self.time * discrete.scales.diffusion["u"].min()) ** 0.5})
 
 
-reach = function(Reach)
+reach = study_function(Reach)
 '''
 
 PROGRAM = """import ecotone as e
@@ -86,6 +86,7 @@ def test_a_study_is_one_module_and_one_export(tmp_path):
     assert (tmp_path / "out/far/sweep.png").exists()
 
 
+@pytest.mark.slow
 def test_mypy_sees_through_the_package(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "program.py").write_text(PROGRAM)

@@ -122,6 +122,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_ranks_change_nothing():
     models = []
     quick(8)(given(designs)(lambda design: models.append(model_data(design))))()

@@ -220,6 +220,7 @@ def test_without_flock_a_folder_still_takes_one_run_at_a_time(tmp_path, monkeypa
     Folder(tmp_path).close()
 
 
+@pytest.mark.slow
 def test_without_flock_a_killed_run_leaves_no_lock(tmp_path, monkeypatch):
     prelude = "import fcntl\ndef refuse(*_): raise OSError(38, 'no flock')\nfcntl.flock = refuse"
     path = written(tmp_path, on_a_line({"run": {"kind": "simulate", "until": 1e3}}, {"time_step": 1e-5}))

@@ -14,6 +14,10 @@ from ecotone_mpi import choose_transport
 
 # ruff: noqa: F401
 if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API reference, and read below.
+    from ecotone.accuracy.estimate import Estimate
+    from ecotone.accuracy.level import Level
+    from ecotone.accuracy.measurement import Measurement
+    from ecotone.analysis.discrete_system import DiscreteSystem, discretise
     from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
     from ecotone.model.expressions.scope import Raster
     from ecotone.model.landscapes.kinds import (
@@ -33,14 +37,16 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.model.landscapes.regions import Patches, Polygons
     from ecotone.model.landscapes.rivers import Reach, River
     from ecotone.model.model import Model
-    from ecotone.model.questions.study import Numerics, Range
+    from ecotone.model.questions.study import Numerics, Range, Study
     from ecotone.model.seasons import Season
+    from ecotone.model.species.forms import Forms
     from ecotone.model.species.keys import Edge, Leak, Migration, Species, Taxis
     from ecotone.model.units import Units
     from ecotone.results.fields import Fields
-    from ecotone.results.result import Result
+    from ecotone.results.result import Key, Result
     from ecotone.scenario.reading import Scenario, load
     from ecotone.scenario.running import run
+    from ecotone.studies.common import study_function
     from ecotone.studies.connectivity import ConnectivityResult, connectivity
     from ecotone.studies.continuation import ContinuationResult, continuation
     from ecotone.studies.cycle import CycleResult, cycle

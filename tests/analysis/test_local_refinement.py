@@ -10,7 +10,7 @@ from scipy.special import j0, j1, jv, k0, k1
 
 import ecotone as e
 from commands import ROOT, ecotone, summary, written
-from ecotone.accuracy import adaptation
+from ecotone.discretize.elements import adaptation
 from ecotone.meshing import build
 from ecotone.meshing.core import subdivision
 from ecotone.meshing.core.areas import habitat_areas
@@ -73,6 +73,7 @@ def woods(folder, radius, rich=None):
 
 
 @pytest.mark.parametrize("radius", [1000, 1500])
+@pytest.mark.slow
 def test_a_map_of_many_edges_is_refined_round_its_best_patch(tmp_path, local_steps, radius):
     found = e.invasion(load(written(tmp_path, woods(tmp_path, radius))).model)
     true = rate_of_a_disc(radius, 0.5)
@@ -89,6 +90,7 @@ def test_a_small_rich_patch_that_just_leads_is_not_overlooked(tmp_path):
     assert found.converged and found.growth_rate == pytest.approx(true, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_two_ranks_refine_as_one_does(tmp_path):
     path = written(tmp_path, woods(tmp_path, 1500) | {"numerics": {"distribute": True}})
     done = ecotone("run", path, "--out", tmp_path / "out", "--no-plots", ranks=2)
@@ -98,6 +100,7 @@ def test_two_ranks_refine_as_one_does(tmp_path):
     assert two["error"]["growth_rate"] == pytest.approx(one.error["growth_rate"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_point_where_a_lethal_wall_ends(tmp_path, local_steps):
     """In a sector of 300 degrees with one lethal and one closed side, u = J_0.3(k r) sin(0.3 angle)."""
     (tmp_path / "sector.geo").write_text(

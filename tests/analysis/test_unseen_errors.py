@@ -43,6 +43,7 @@ def test_a_solver_that_does_not_solve_is_refused(study, petsc):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_a_solve_that_fails_within_an_eigenvalue_solve_leaves_a_message_and_a_summary(tmp_path, ranks):
     data = {
         "landscape": {"kind": "plane", "size": [3, 2], "background": "meadow"},

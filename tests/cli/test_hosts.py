@@ -66,6 +66,7 @@ def job(tmp_path_factory):
 
 
 @on_one_worker
+@pytest.mark.slow
 def test_an_output_folder_that_a_rank_does_not_see_is_refused_and_left_alone(job):
     folder, done = job
     assert done.returncode == 2 and f"{folder / 'first' / 'out'} on the host " in done.stderr, done.stderr

@@ -87,8 +87,8 @@ def test_doctor_reports_on_each_host_and_names_the_setting_that_hangs(hosts, tmp
     assert "all hosts share it" in done.stdout and "closed form" in done.stdout
     shutil.copytree(cache_folder(), tmp_path / "a" / "cache")
     done = hosts.ecotone("doctor", CC="false", ECOTONE_CACHE=tmp_path / "local" / "cache")
-    assert done.returncode == 1 and "FAILED   raster kernels on the host b" in done.stdout, done.stdout
-    assert "ok       raster kernels on the host a" in done.stdout
+    assert done.returncode == 1 and "FAILED   C kernels on the host b" in done.stdout, done.stdout
+    assert "ok       C kernels on the host a" in done.stdout
     for command in (["doctor"], ["run", "corridor"]):
         done = hosts.ecotone(*command, MPIR_CVAR_CH4_NETMOD="ucx")
         assert done.returncode == 1 and "Set MPIR_CVAR_CH4_NETMOD=ofi" in done.stderr, done.stdout + done.stderr

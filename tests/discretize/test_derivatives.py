@@ -113,7 +113,7 @@ def test_tangents_at_a_road_along_a_fenced_edge(tmp_path):
 
 @pytest.fixture
 def exact_only(monkeypatch):
-    monkeypatch.delattr(derivatives, "difference_quotient")
+    monkeypatch.delattr(derivatives, "smooth_slope")
 
 
 def test_a_patch_with_lethal_ends(exact_only):

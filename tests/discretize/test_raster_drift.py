@@ -50,6 +50,7 @@ def test_volumes_drift_as_elements_do(tmp_path):
         assert ours[key] == pytest.approx(theirs[key], rel=1.5e-3)
 
 
+@pytest.mark.slow
 def test_a_current_keeps_every_individual_on_any_number_of_ranks(tmp_path):
     file = saved(tmp_path, ragged((24, 30), holes=0.1))
     u = {"diffusion": 2e4, "affinity": {"wood": 3, "open": 1}, "drift": {k: list(v) for k, v in CURRENT.items()}}

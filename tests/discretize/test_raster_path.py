@@ -20,8 +20,8 @@ from commands import ecotone, started, summary, wait_for, written
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.volumes.schemes import Pass
 from ecotone.model import memory
-from ecotone.solvers.linear.assembled import Settings
 from ecotone.solvers.linear.stencil import StencilSolver
+from ecotone.solvers.settings import Settings
 from rasters import ELEMENTS, GRID, RATES, VOLUMES, holds, on, ragged, saved
 
 
@@ -206,6 +206,7 @@ def test_time_steps_err_within_the_estimate_on_logistic_growth(tmp_path, start):
         assert abs(result.mean["u"]["wood"][0] - true) <= 3 * result.error["mean"]["u"]["wood"][0]
 
 
+@pytest.mark.slow
 def test_stages_and_stiff_reactions_agree_with_elements(rivals):
     young = e.Species(diffusion=9e3, reaction="2 * r2 * u - 900 * j", initial=0)
     model = on(
@@ -233,13 +234,14 @@ def test_multigrid_does_not_slow_with_size_and_turns_algebraic_among_barriers(tm
         solver.prepare(1e-3)
         load = population.mass * np.random.default_rng(2).random(population.size)
         assert solver.times(solver.solve(load)) == pytest.approx(load, abs=1e-3 * load.max())
-        return settings.counts["iterations"], type(solver.cycles[0]).__name__
+        return settings.log.iterations, type(solver.cycles[0]).__name__
 
     assert all(iterations(ragged((size, size + 3), holes=0.05))[0] < 25 for size in (50, 400))
     count, kind = iterations(ragged((150, 150)), edges=[e.Edge(between=("wood", "open"), permeability=0.01)])
     assert (kind, count < 120) == ("_Algebraic", True)
 
 
+@pytest.mark.slow
 def test_every_pixel_of_a_finer_parameter_counts(tmp_path):
     """A deadly road one pixel wide, between the centres of the map's cells. Along y nothing varies."""
     rate = np.full((25, 100), 0.05)
@@ -264,6 +266,7 @@ def test_what_it_cannot_do_goes_the_general_way_with_a_note(tmp_path):
         e.invasion(model, numerics=VOLUMES)
 
 
+@pytest.mark.slow
 def test_a_tolerance_beyond_the_cells_is_met_by_elements_or_reported(tmp_path):
     model = on(saved(tmp_path, np.ones((100, 101), int)), boundary="absorbing")
     result = e.invasion(model, numerics=e.Numerics(tolerance=2e-8))
@@ -327,6 +330,7 @@ def test_three_ranks_give_one_rank_s_numbers_and_files(tmp_path):
     assert all((outs[1] / name).exists() for name in ("run/density.png", "run/density.pvd", "landscape.png"))
 
 
+@pytest.mark.slow
 def test_a_run_stopped_on_two_ranks_resumes_on_one(tmp_path):
     data = scenario(tmp_path)
     data["studies"] = {"run": data["studies"]["run"] | {"until": 12}}
@@ -349,6 +353,7 @@ def test_a_run_stopped_on_two_ranks_resumes_on_one(tmp_path):
     assert resumed["work"]["solves"] < whole["work"]["solves"]
 
 
+@pytest.mark.slow
 def test_memory_is_that_of_the_control_group_and_of_ulimit(tmp_path, monkeypatch):
     (tmp_path / "own").write_text("4:cpu,memory:/slurm/job/step\n0::/docker\n")
     for name, limit in {"memory/slurm/job/memory.limit_in_bytes": 3_000_000, "docker/memory.max": "max"}.items():

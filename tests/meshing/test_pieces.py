@@ -95,6 +95,7 @@ def job(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_pieces_give_the_numbers_of_the_whole(job, tmp_path, case):
     one, many = e.run(job / f"{case}.toml", tmp_path, plots=False)["studies"], summary(job / case)["studies"]
     assert many["growth"]["growth_rate"] == pytest.approx(one["growth"]["growth_rate"], rel=1e-9)

@@ -227,6 +227,7 @@ except OutputError as error:
 """
 
 
+@pytest.mark.slow
 def test_three_ranks_write_the_same_fields_and_fail_together(tmp_path):
     command = [mpirun(), "-n", "3", sys.executable, "-m", "mpi4py", "-c", ON_THREE_RANKS, tmp_path]
     limit = environment(MPIEXEC_TIMEOUT=2 * PATIENCE)

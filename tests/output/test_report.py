@@ -100,6 +100,7 @@ def under_pointer(box, x, y, pattern):
     return re.search(pattern, box.locator(".hovertext", has_text=re.compile(pattern)).text_content())
 
 
+@pytest.mark.slow
 def test_a_slider_moves_a_map_through_time(page):
     box = explorer(page, 1)
     for step, label in enumerate(["time = 0 years", "time = 1 year", "time = 2 years"]):

@@ -70,6 +70,7 @@ def test_critical_width_with_the_papers_rates(case):
     ]
     + [("corridor_with_jumps", 12, 0.05)],
 )
+@pytest.mark.slow
 def test_critical_width_with_computed_rates(name, count, within):
     result = critical_width(CASES[name], reduction="compartments", compartments=count)
     print(result.stable_until / CASES[name]["value"]["critical_width"] - 1)

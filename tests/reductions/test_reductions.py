@@ -131,6 +131,7 @@ def test_homogenized_intraguild_invasions(name):
 
 
 @pytest.mark.parametrize("name", ["fig10_thresholds", "fig12_thresholds"])
+@pytest.mark.slow
 def test_homogenized_intraguild_thresholds(name):
     for key, true in INTRAGUILD[name]["value"].items():
         if key.startswith("homogenized_"):

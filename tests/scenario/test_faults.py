@@ -76,6 +76,7 @@ def test_a_bug_on_one_rank_does_not_hang_the_others(tmp_path, distribute):
     assert summary(tmp_path / "out")["studies"]["first"]["converged"]
 
 
+@pytest.mark.slow
 def test_a_bug_on_one_rank_of_a_sweep_is_shown(tmp_path):
     data = on_a_line({"run": RUN["run"] | {"sweep": {"spare": [1, 2]}}}, {"distribute": True})
     path = written(tmp_path, data | {"parameters": data.get("parameters", {}) | {"spare": 1}})

@@ -81,6 +81,7 @@ def test_a_stopped_study_takes_no_step_twice_and_gives_the_same_result(tmp_path,
     assert not (tmp_path / "out" / "checkpoint").exists()
 
 
+@pytest.mark.slow
 def test_the_points_of_a_sweep_do_not_take_each_others_steps(tmp_path, steps):
     study = {"kind": "continuation", "parameter": "h", "between": [0, 2], "sweep": {"r": [0.8, 1.1, 1.7]}}
     path = written(tmp_path, on_a_line({"run": study}, parameters={"h": 0}, reaction="u * (r - h - u)"))
@@ -118,6 +119,7 @@ atexit.register(lambda: os.write(2, f"took {{len(taken)}} steps".encode()))
 @pytest.mark.parametrize(
     "name", ["continuation", *(pytest.param(n, marks=slow) for n in ("fit", "design", "optimize"))]
 )
+@pytest.mark.slow
 def test_steps_that_two_ranks_took_serve_one(tmp_path, steps, name):
     path, shared = every_study.line(tmp_path), {"numerics.distribute": name == "continuation"}
     whole, count = run(path, tmp_path / "whole", name, set=shared), len(steps)
@@ -172,6 +174,7 @@ running.run_study = stuck
     ("library", "ranks", "status"),
     [("CDLL", 1, 1), ("PyDLL", 1, -signal.SIGKILL), pytest.param("CDLL", 2, 1, marks=slow)],
 )
+@pytest.mark.slow
 def test_sigterm_ends_a_study_that_is_stuck_in_a_library(tmp_path, library, ranks, status):
     path = written(tmp_path, on_a_line({"growth": {"kind": "invasion"}}))
     with started("run", path, "--out", tmp_path / "out", ranks=ranks, prelude=STUCK.format(library=library)) as process:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from ecotone.solvers.eigen.spectrum import nearest, perron, principal, rightmost
-from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.eigen.perron import noda
+from ecotone.solvers.eigen.spectrum import nearest, rightmost
+from ecotone.solvers.settings import Settings
 from small_systems import chain, operator, uneven
 
 SIZES = pytest.mark.parametrize("size", [20, 130])
@@ -22,7 +23,7 @@ def drifting(size, forward, backward):
 @SIZES
 def test_the_principal_eigenvalue_with_both_vectors(size):
     matrix, value, right, left = drifting(size, 0.7, 0.66)
-    found = principal(matrix, 0.01, Settings(), left=True)
+    found = matrix.principal(0.01, Settings(), scale=0.01, left=True)
     assert found.value == pytest.approx(value, rel=1e-8)
     assert found.right == pytest.approx(right, abs=1e-8) and found.left == pytest.approx(left, abs=1e-8)
     assert found.undershoot == 0
@@ -30,7 +31,7 @@ def test_the_principal_eigenvalue_with_both_vectors(size):
 
 def test_nodas_iteration_is_accurate_in_entries_that_span_sixty_decades():
     matrix, value, right, _ = drifting(130, 2.7, 0.3)
-    found = perron(matrix, 0.5, 1.0, np.ones(130), Settings())
+    found = noda(matrix, 0.5, 1.0, np.ones(130), Settings())
     assert right.min() < 1e-60
     assert found.value == pytest.approx(value, rel=1e-10)
     assert found.right == pytest.approx(right, rel=1e-6, abs=0)
@@ -38,7 +39,7 @@ def test_nodas_iteration_is_accurate_in_entries_that_span_sixty_decades():
 
 def test_nodas_iteration_gives_up_below_the_eigenvalue():
     matrix, value, *_ = drifting(20, 0.7, 0.66)
-    assert perron(matrix, value - 0.01, 1.0, np.ones(20), Settings()) is None
+    assert noda(matrix, value - 0.01, 1.0, np.ones(20), Settings()) is None
 
 
 @SIZES

@@ -4,7 +4,7 @@ from scipy.optimize import brentq
 
 from ecotone.dynamics.attractors.settling import attracts, settle
 from ecotone.errors import ComputationError
-from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.settings import Settings
 from small_systems import SmallSystem, brusselator
 
 ALLEE = SmallSystem(lambda u, t: 0.8 * u * (u - 0.6) * (2.3 - u))

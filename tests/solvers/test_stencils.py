@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import ecotone as e
 from ecotone.dynamics.attractors import settling
 from ecotone.errors import ComputationError
-from ecotone.solvers.eigen import spectrum as eigen
+from ecotone.solvers.eigen import krylov
 from ecotone.solvers.linear.stencil import StencilSolver
 
 VOLUMES = e.Numerics(scheme="volumes")
@@ -30,7 +30,7 @@ def pair(landscape, first, second):
 
 @pytest.mark.parametrize(("harm", "leading"), [(1.5, 0.6 - 1.5 * 0.7), (2.5, -0.7)])
 def test_a_lone_winner_s_stability_needs_no_arnoldi(tmp_path, monkeypatch, harm, leading):
-    monkeypatch.delattr(eigen._Inverse, "arnoldi")
+    monkeypatch.delattr(krylov.ShiftInvert, "arnoldi")
     rivals = ("u * (0.7 - u - 0.4 * v)", "0.1 + x / 1000"), (f"v * (0.6 - v - {harm} * u)", 0.05)
     result = e.steady(pair(land(tmp_path, np.ones((12, 15))), *rivals), numerics=VOLUMES)
     assert result.total == pytest.approx({"u": 0.7 * 120 * 150, "v": 0})
@@ -43,6 +43,7 @@ def test_a_trace_of_the_stronger_rival_takes_over(tmp_path):
     assert result.stable and result.total == pytest.approx({"u": 0.7 * 120 * 150, "v": 0})
 
 
+@pytest.mark.slow
 def test_a_conserved_total_ends_newton_s_singular_solves_soon(tmp_path, monkeypatch):
     cycles, precondition = [], StencilSolver.precondition
     monkeypatch.setattr(StencilSolver, "precondition", lambda *given: cycles.append(precondition(*given)))
@@ -80,8 +81,8 @@ def test_a_blow_up_gives_its_message_and_nothing_else(tmp_path):
 
 def test_dynamics_that_rest_below_zero_are_not_followed_for_ever(tmp_path, monkeypatch):
     """Corrected fluxes undershoot where the cells are three times a habitat's reach."""
-    horizons, follow = [], settling._Course.follow
-    monkeypatch.setattr(settling._Course, "follow", lambda self, end: horizons.append(end) or follow(self, end))
+    horizons, follow = [], settling._Totals.follow
+    monkeypatch.setattr(settling._Totals, "follow", lambda self, end: horizons.append(end) or follow(self, end))
     species = e.Species(diffusion="where(x < 60, 2e4, 2)", reaction="u * (where(x < 60, 0.7, -0.2) - u)", initial=0.1)
     model = e.Model(landscape=land(tmp_path, np.ones((8, 15))), species={"u": species})
     assert e.steady(model, numerics=e.Numerics(scheme="volumes", cell_size=10)).total["u"] > 0.6 * 60 * 80

@@ -1,4 +1,4 @@
-"""`imex`, `variable_steps`, `stiff`, and `stepping`, which chooses among them."""
+"""SBDF with each of its controls, implicit steps, and the `Stepper` that chooses among them."""
 
 import json
 
@@ -6,20 +6,23 @@ import numpy as np
 import pytest
 
 from ecotone.errors import ComputationError
-from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.settings import Settings
 from ecotone.solvers.time.implicit import Implicit
-from ecotone.solvers.time.sbdf import Imex
-from ecotone.solvers.time.step_control import VariableSteps
 from ecotone.solvers.time.stepper import Stepper
 from small_systems import SmallSystem, chain, uneven
 
 SITES, END = 5, 6.0
 MASS, STIFFNESS, PHASES = uneven(SITES), -chain(SITES)[0], np.arange(SITES)
-METHODS = {
-    "imex": lambda system, tolerance: Imex(system, Settings(), tolerance, None, END, 10**6),
-    "variable": lambda system, tolerance: VariableSteps(system, Settings(), tolerance, END, 10**6),
-    "implicit": lambda system, tolerance: Implicit(system, Settings(), tolerance, None, END),
-}
+METHODS = ("ladder", "free", "implicit")
+
+
+def method_for(name, system, tolerance, fixed_step=None):
+    """A stencil's steps are free, and a matrix's lie on a ladder."""
+    if name == "implicit":
+        return Implicit(system, Settings(), tolerance, fixed_step, END)
+    stepper = Stepper(system, Settings(), tolerance=tolerance, span=END, fixed_step=fixed_step, patience=10**6)
+    stepper.method.control.longest = END
+    return stepper.method
 
 
 def exact(time):
@@ -50,12 +53,11 @@ def started(stepper):
     return stepper
 
 
-@pytest.mark.parametrize(("method", "order"), [(Imex, 5), (Implicit, 4)])
+@pytest.mark.parametrize(("method", "order"), [("ladder", 5), ("implicit", 4)])
 def test_fixed_steps_converge_at_their_order(method, order):
     errors = []
     for step in (0.1, 0.05):
-        patience = (10**6,) if method is Imex else ()
-        stepper = started(method(manufactured(), Settings(), 1e-8, step, END, *patience))
+        stepper = started(method_for(method, manufactured(), 1e-8, step))
         follow(stepper, 2 * END)  # by when the errors of the start have died away
         lengths, late = follow(stepper, 3 * END)
         assert lengths == pytest.approx(step)
@@ -67,11 +69,11 @@ def test_fixed_steps_converge_at_their_order(method, order):
 def test_variable_coefficients_keep_their_order_on_uneven_steps(tolerance, order):
     errors = []
     for usual in (0.02, 0.01):
-        stepper = started(METHODS["variable"](manufactured(matrix_free=True), tolerance))
+        stepper = started(method_for("free", manufactured(matrix_free=True), tolerance))
         while stepper.time < END:
             # Short first steps, since they are of low order.
             wanted = usual * (1 + 0.3 * np.sin(7 * stepper.time)) * min(1e-4 * 1.2**stepper.steps, 1)
-            stepper.step_size = wanted
+            stepper.step_size, stepper.control.accurate = wanted, None
             stepper.step(END)
         errors.append(abs(stepper.at(END) - exact(END)).max())
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
@@ -80,7 +82,7 @@ def test_variable_coefficients_keep_their_order_on_uneven_steps(tolerance, order
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
 @pytest.mark.parametrize("method", METHODS)
 def test_the_error_follows_the_tolerance_at_and_between_steps(method, tolerance):
-    stepper = started(METHODS[method](manufactured(matrix_free=method == "variable"), tolerance))
+    stepper = started(method_for(method, manufactured(matrix_free=method == "free"), tolerance))
     lengths, errors = follow(stepper)
     between = stepper.time - 0.4 * lengths[-1]
     # The tolerance is for one step, and errors add up until crowding damps them, at the rate 2 * 0.2 * 1.6.
@@ -91,7 +93,7 @@ def test_the_error_follows_the_tolerance_at_and_between_steps(method, tolerance)
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_blow_up_is_an_error_at_its_time(method):
-    stepper = METHODS[method](SmallSystem(lambda u, t: 0.8 * u * u, matrix_free=method == "variable"), 1e-6)
+    stepper = method_for(method, SmallSystem(lambda u, t: 0.8 * u * u, matrix_free=method == "free"), 1e-6)
     stepper.start(np.array([0.5]), 0.0)
     with pytest.raises(ComputationError, match=r"t = 2\.(500|499)"):
         while stepper.time < END:

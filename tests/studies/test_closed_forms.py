@@ -134,7 +134,7 @@ def test_a_preference_reads_varying_diffusion_at_the_edge():
         ("u * (1 - u) * (1 + 7 * u)", 1, 9 / math.sqrt(14), "pushed"),
         ("u * (1 - u) * (u - 0.2)", 0.7, math.sqrt(1.4) * 0.3, "bistable"),
         ("u * (1 - u) * (u - 0.65)", 0.7, -math.sqrt(1.4) * 0.15, "bistable"),
-        ("u * (1 - u) * (u - 0.5)", 0.7, 0, "pinned"),
+        pytest.param("u * (1 - u) * (u - 0.5)", 0.7, 0, "pinned", marks=pytest.mark.slow),
     ],
 )
 def test_front_speeds(reaction, diffusion, speed, kind):
@@ -145,6 +145,7 @@ def test_front_speeds(reaction, diffusion, speed, kind):
     assert abs(result.speed - speed) <= 3 * result.error["speed"]
 
 
+@pytest.mark.slow
 def test_a_predator_with_cycles_behind_its_front():
     species = {
         "prey": e.Species(diffusion=1.4, reaction="prey * (1 - prey / 6) - prey * p / (1 + prey)"),
@@ -187,7 +188,7 @@ def test_drift_makes_the_two_directions_differ():
 
 
 @pytest.mark.parametrize("jump", [0.01, 1.7, 100])
-@pytest.mark.parametrize("diffusion", [(0.7, 700), (700, 0.7), (0.7, 0.0007)])
+@pytest.mark.parametrize("diffusion", [(0.7, 700), (700, 0.7), pytest.param((0.7, 0.0007), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("lengths", [(0.6, 60), (60, 0.6), (0.03, 3), (45, 45)])
 def test_extreme_contrasts(jump, diffusion, lengths):
     sink = -0.4 if diffusion[1] > 0.1 else -0.004

@@ -29,6 +29,7 @@ def test_an_infection_is_lost_where_a_conserved_total_says(slow, numerics):
     assert np.add(*result["branch"]["total"].values()) == pytest.approx(2.5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_uneven_infection_is_lost_where_it_cannot_invade():
     contact = "beta * (1 + 0.8 * cos(pi * x))"
     rare = e.Species(diffusion=0.3, reaction=f"(2.5 * {contact} - 1) * I")
@@ -54,6 +55,7 @@ def ring(radial, **parameters):
     return e.Model(landscape=ONE, species=species, parameters=parameters)
 
 
+@pytest.mark.slow
 def test_cycles_turn_back_from_a_subcritical_hopf_point():
     """mu + 1.2 s - s^2 = 0, with the multiplier exp(2 s (1.2 - 2 s) T)."""
     result = e.continuation(ring("mu + 1.2 * s - s^2"), parameter="mu", between=(-0.6, 0.5), follow="all")
@@ -77,6 +79,7 @@ def test_cycles_between_two_hopf_points_are_followed_once():
     assert max(branch["max"]["u"]["a"]) == pytest.approx(2 + (0.25 / 0.8) ** 0.5, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_the_branches_of_a_food_chain():
     """From the prey alone, the predator comes in at K = 0.8 and the two cycle from K = 2 * 0.8 + 1 / 0.5."""
     species = {

@@ -127,6 +127,7 @@ STREAMS = {
 
 
 @pytest.mark.parametrize("kind", STREAMS)
+@pytest.mark.slow
 def test_diffusion_evolves_to_balance_a_current(kind):
     """With D = drift / 0.6, movement alone leaves the density exp(0.6 x), which matches the resource."""
     species = e.Species(diffusion="D", drift=0.9, reaction="u * (0.8 * exp(0.6 * x) - u)")
@@ -135,6 +136,7 @@ def test_diffusion_evolves_to_balance_a_current(kind):
     assert (found["type"], found["trait"]) == ("ideal free", pytest.approx(1.5, rel=1e-4))
 
 
+@pytest.mark.slow
 def test_a_mutant_climbs_the_residents_gradient_with_its_own_strength():
     def species(strength, reaction):
         taxis = [e.Taxis(toward="sin(x) - 0.4 * u", strength=strength)]

@@ -101,6 +101,7 @@ def test_a_fit_finds_a_current(moving, tmp_path):
     recovered(tmp_path, asked, ["time", "x"], np.c_[time, x], exact, {"D": D, "v": V})
 
 
+@pytest.mark.slow
 def test_a_fit_finds_a_diffusion_that_rises_with_density(tmp_path, monkeypatch):
     """Barenblatt's solution of u_t = (c u u_x)_x is (1 - x² / 9 s²) / s, where s³ = 1 + 2 c t / 3."""
     time, x = (each.ravel() for each in np.meshgrid([0.3, 0.6, 1], np.linspace(0.4, 1.2, 5)))
@@ -207,6 +208,7 @@ def test_a_map_with_gaps_is_its_own_parameter_when_projected(tmp_path):
 
 @pytest.mark.parametrize("scheme", ["elements", "volumes"])
 @pytest.mark.parametrize("speed", [2.4, 5])
+@pytest.mark.slow
 def test_a_trap_behind_the_target_does_no_harm(scheme, speed, tmp_path):
     landscape = raster(tmp_path, [[1] * 3 + [2] + [1] * 10], ["a", "pool"])
     asked = model(landscape, diffusion=1, drift=[speed, 0])

@@ -35,6 +35,7 @@ def test_fits(distribute, tmp_path):
     alike(tmp_path, model, studies, ("estimate", "standard_error", "interval"), 1e-6)
 
 
+@pytest.mark.slow
 def test_walks_on_a_ragged_map_with_an_island(tmp_path):
     cover = np.where(np.random.default_rng(4).random((8, 10)) < 0.22, 1, 2)
     cover[:, 7], cover[3:5, 8:], cover[0, :3] = 0, 1, 2
@@ -64,6 +65,7 @@ del StencilSolver._turn_algebraic
 """
 
 
+@pytest.mark.slow
 def test_a_region_that_spans_two_ranks_costs_no_iterations(tmp_path):
     cover = np.full((120, 90), 2)
     cover[20:100, :6], cover[20:100, -6:] = 1, 1

@@ -31,7 +31,7 @@ def agrees(asked, exact, folder, monkeypatch, **numerics):
         pass
 
     def check(fitting):
-        found = fitting._stage(1, values).predictor(values)
+        found = fitting.stages.at(1, values).predictor(values)
         slopes = [(exact(*(values + step)) - exact(*(values - step))) / 2e-6 for step in 1e-6 * np.eye(len(values))]
         assert found.values == pytest.approx(exact(*values), rel=3e-4)
         assert (abs(found.slopes.T - slopes).max(axis=1) < 1e-3 * np.abs(slopes).max(axis=1)).all()
@@ -55,6 +55,7 @@ def test_a_cull_of_unknown_start_that_ends_on_the_day_of_a_count(dense_below, tm
     agrees(asked, exact, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_movement_that_swings_and_then_drops_within_a_year(tmp_path, monkeypatch):
     def exact(diffusion, a):
         def spread(t):
@@ -106,7 +107,7 @@ def test_a_step_at_an_unknown_place_is_fitted_as_an_edge_is(tmp_path):
 def test_a_curved_step_at_an_unknown_place_is_refused_but_a_kink_is_not(tmp_path, monkeypatch):
     square = e.Plane(shapes=[e.Shape(habitat="a", rectangle=[0, 0, 3, 3])])
     data = table(tmp_path, ["time", "x", "y", "n"], np.c_[TIME, X, X[::-1], wave(0, TIME)].tolist())
-    monkeypatch.setattr("ecotone.studies.fit.compute._Fitting._from_starts", lambda *_: 1 / 0)
+    monkeypatch.setattr("ecotone.studies.fit.compute.Multistart", lambda *_: 1 / 0)
     for inside, error, message in (
         ("0.4", e.InputError, "unknowns.c: moves a step"),
         ("c - x - y", ZeroDivisionError, ""),

@@ -92,7 +92,7 @@ def test_a_bound_and_an_unknown_without_effect_are_named(tmp_path):
 @pytest.mark.parametrize(
     ("growth", "supply"),
     [
-        ("-r * u * log(u / 50)", "r * u * exp(-t)"),
+        pytest.param("-r * u * log(u / 50)", "r * u * exp(-t)", marks=pytest.mark.slow),
         ("r * u * (1 - (u / 50)^2)", "r * u / (1 + t^2 + x)"),
         ("r * u^2 / (u + v) * (1 - u / 50)", "r * u"),
     ],
@@ -188,6 +188,7 @@ def test_intervals_cover_the_truth(tmp_path):
 
 
 @pytest.mark.parametrize("start", [20, "steady"])
+@pytest.mark.slow
 def test_a_seasonal_fit_has_the_errors_of_its_closed_form(start, tmp_path, monkeypatch):
     """A brood with a limit each spring, deaths that swing through the summer, and a winter that overrides `m`."""
     seasons = [

@@ -82,6 +82,7 @@ def test_growth_in_sealed_islands_does_not_spread():
         e.invasion(model, reduction="homogenized")
 
 
+@pytest.mark.slow
 def test_the_last_of_an_epidemic_does_not_count_as_living():
     model = among(
         S={"diffusion": 1, "reaction": "-3 * S * I", "initial": 1},
@@ -93,6 +94,7 @@ def test_the_last_of_an_epidemic_does_not_count_as_living():
 
 
 @pytest.mark.parametrize(("contact", "speed"), [(1.3, 2 * math.sqrt(0.7 * 0.8)), (0.4, 0)])
+@pytest.mark.slow
 def test_a_release_does_not_add_to_a_conserved_population(contact, speed):
     model = among(
         S={"diffusion": 0.2, "reaction": f"0.5 * I - {contact} * S * I", "initial": 1},
@@ -103,6 +105,7 @@ def test_a_release_does_not_add_to_a_conserved_population(contact, speed):
     assert sum(e.steady(model).total.values()) == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_allee_effect_gets_its_large_release_beside_an_inert_resident():
     model = among(food={"diffusion": 0.2, "initial": 1}, u={"diffusion": 0.7, "reaction": "u * (food - u) * (u - 0.2)"})
     assert e.front(model, invader="u", residents=["food"]).speed == pytest.approx(math.sqrt(1.4) * 0.3, rel=1e-3)

@@ -32,6 +32,7 @@ def counted(folder, years, seed, unknowns=("r", "K")):
     [(3, 0, 2), (3, 2, 2), (4, 1, 2), (5, 2, 2), (6, 0, 3)],
     ids=["K open", "K on its bound", "skewed", "less skewed", "three unknowns"],
 )
+@pytest.mark.slow
 def test_using_follows_a_curved_valley(tmp_path, years, seed, unknowns):
     """Against the range over a grid of all the values whose likelihood is within 1.92 of the best."""
     sums, keys = counted(tmp_path, years, seed, list(BOUNDS)[:unknowns])
@@ -151,6 +152,7 @@ def waves(folder, highest):
     return e.fit(growing(r=0, k=1), **keys, unknowns={"k": [0.2, highest]})
 
 
+@pytest.mark.slow
 def test_the_highest_of_many_peaks_is_found(tmp_path):
     found = waves(tmp_path, 4)
     assert found.converged and found.estimate["k"] == pytest.approx(2.3, abs=0.003)

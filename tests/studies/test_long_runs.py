@@ -86,6 +86,7 @@ def test_a_pulse_with_an_infinite_slope_has_no_growth_rate():
 
 
 @pytest.mark.parametrize(("parameter", "value"), [("m", 1), ("g", 2.6), ("c", 1.25)])
+@pytest.mark.slow
 def test_a_scan_finds_the_residents_again_only_if_they_change(parameter, value):
     species = {"u": e.Species(reaction="u * (r - c * u)", initial=0.5), "z": e.Species(reaction="z * (u - m)")}
     parameters = {"m": 0.8, "g": 3, "c": 1}
@@ -129,6 +130,7 @@ def test_lotka_and_volterra_keep_the_cycle_that_they_start_on():
 
 
 @pytest.mark.parametrize("capacity", [15, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_enriched_prey_cycle_through_their_crashes(capacity):
     def logarithms(_time, y):
         u, v = np.exp(y)

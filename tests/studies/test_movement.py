@@ -174,6 +174,7 @@ def test_compartments_refuse_drift_with_the_reason():
         )
 
 
+@pytest.mark.slow
 def test_taxis_that_collapses_is_no_number():
     """Attraction to its own kind turns diffusion backwards above u = D / strength."""
     taxis = [e.Taxis(toward="u", strength=0.5)]
@@ -183,6 +184,7 @@ def test_taxis_that_collapses_is_no_number():
 
 
 @pytest.mark.parametrize("landscape", ["river", pytest.param("plane", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_two_ranks_move_as_one(tmp_path, landscape):
     plane = {
         "kind": "plane",

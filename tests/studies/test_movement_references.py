@@ -45,6 +45,7 @@ def test_streams_and_rivers(case):
 
 
 @pytest.mark.parametrize("case", MOVING.values(), ids=MOVING)
+@pytest.mark.slow
 def test_a_moving_patch(case):
     p, true = case["parameters"], case["results"]
     model = currents.moving_patch(p)

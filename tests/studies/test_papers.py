@@ -119,6 +119,7 @@ def test_maciel2018_fig_5_poor_patches_let_the_weaker_win():
 
 
 @pytest.mark.parametrize(("panel", "between"), [("a", BOTH), ("b", EITHER)])
+@pytest.mark.slow
 def test_maciel2018_figs_6_and_7_the_weaker_of_similar_competitors_can_win(panel, between):
     values = np.linspace(2, 4, 11).tolist()
     outcomes = along("maciel2018-similar", f"fig6{panel}", "outcome", D22=values)
@@ -132,6 +133,7 @@ def test_maciel2018_figs_6_and_7_the_weaker_of_similar_competitors_can_win(panel
     ("panel", "between", "homogenized", "full"),
     [("a", BOTH, (1.111, 1.333), (1.143, 1.446)), ("b", EITHER, (1.125, 1.250), (1.161, 1.329))],
 )
+@pytest.mark.slow
 def test_maciel2018_fig_8_borders_among_sinks(panel, between, homogenized, full):
     assert run("maciel2018-sinks", f"fig8{panel}", {"D12": 0.3, "D22": 0.3})["outcome"] == "extinction"
     for key, borders in (("outcome", homogenized), ("full.outcome", full)):
@@ -180,11 +182,13 @@ def region_found(parameters, shares):
 
 
 @pytest.mark.parametrize("region", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_nguyen2010_fig_3_outcomes_of_each_region(region):
     case = TWO_PATCH[f"thresholds-region-{region}"]
     assert region_found(case["parameters"], np.linspace(0.01, 0.99, 15).tolist()) == case["value"]["region"]
 
 
+@pytest.mark.slow
 def test_nguyen2010_fig_4_regions_change_at_the_thresholds():
     expected = TWO_PATCH["thresholds-region-3"]["value"]
     formulas = run("nguyen2010", "fig4", {})
@@ -226,6 +230,7 @@ INVASIONS = {
         ("fig4", "coexistence", "equilibrium_C2R"),
     ],
 )
+@pytest.mark.slow
 def test_poloni2024_figs_2_to_4_fronts_join_two_equilibria(name, behind, ahead):
     states = INTRAGUILD[f"{name}_linear"]["value"]
     probes = {"behind": 10, "ahead": "length - 1"}
@@ -234,6 +239,7 @@ def test_poloni2024_figs_2_to_4_fronts_join_two_equilibria(name, behind, ahead):
         assert [found[place][species][-1] for species in COMMUNITY] == approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 def test_poloni2024_fig_5_an_unstable_equilibrium_forms_a_plateau():
     case = INTRAGUILD["fig5_plateau"]
     probes = {**load("poloni2024").study("fig5").probes, "a": 110, "b": 143, "c": 171}
@@ -246,6 +252,7 @@ def test_poloni2024_fig_5_an_unstable_equilibrium_forms_a_plateau():
 
 
 @pytest.mark.parametrize("name", INVASIONS)
+@pytest.mark.slow
 def test_poloni2024_four_thresholds_for_both_resources(name):
     expected = [INTRAGUILD[case]["value"][INVASIONS[name]] for case in ("fig3_thresholds", "fig3_chemostat")]
     assert [point["value"] for point in run("poloni2024-thresholds", name)["sweep"]] == approx(expected, rel=1e-3)
@@ -268,6 +275,7 @@ def test_poloni2024_fig_6_trends_of_the_speeds(name, parameter, trend):
     assert trend(along("poloni2024-speeds", name, "speed", **parameter))
 
 
+@pytest.mark.slow
 def test_poloni2024_figs_6_and_7_fronts_move_at_the_linear_speed():
     front = run("poloni2024-speeds", "fig6a-predator-fronts", {})
     assert front["measured_speed"] == approx(INTRAGUILD["fig6_front"]["value"]["asymptotic_speed"], rel=5e-3)
@@ -290,6 +298,7 @@ def test_poloni2024_figs_9_and_11_reversal_lies_between_two_patch_ratios(name, m
     assert [species == mixed for species in better] == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_poloni2024_fig_10_the_weaker_prey_establishes_and_coexists():
     limits = INTRAGUILD["fig10_thresholds"]["value"]
     order = ["extinction", "prey wins", "prey wins", "coexistence", "coexistence", "predator wins"]
@@ -321,6 +330,7 @@ def test_poloni2024_fig_12_only_the_predator_establishes():
         ("wakano2011-resource", "fig5c", "fig5c"),
     ],
 )
+@pytest.mark.slow
 def test_wakano2011_figs_a1_and_5_compartments_end_where_the_full_model_does(scenario, name, case):
     expected = np.array(CORRIDOR[case]["value"]["means"])
     found = run(scenario, name, until=None, frames=None, times=CORRIDOR[case]["parameters"]["times"])
@@ -356,12 +366,14 @@ def test_a_wide_gap_pins_an_allee_front_that_homogenization_lets_through():
     assert wide["full"]["type"] == "pinned" and wide["speed"] > 0.1
 
 
+@pytest.mark.slow
 def test_a_handling_time_makes_cycles_that_the_predator_still_invades():
     assert run("intraguild-holling", "cycles")["stable_until"] == approx(1 / 0.2 + 2 / (1.5 - 0.2), rel=1e-3)
     assert along("intraguild-holling", "outcomes", "outcome", K=[5.7, 5.9]) == ["coexistence", "predator wins"]
     assert run("intraguild-holling", "rich")["total"]["predator"][-1] > 0.1
 
 
+@pytest.mark.slow
 def test_the_predators_front_is_pushed_where_the_prey_depletes_the_resource():
     points = run("pushed-fronts", "types", {"e1": 3}, sweep={"K": [2, 3]})["sweep"]
     assert [point["type"] for point in points] == ["bistable", "pushed"]

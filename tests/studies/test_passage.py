@@ -131,6 +131,7 @@ def test_patches_in_series_behind_a_fence_and_on_an_island(scheme, tmp_path):
 
 @pytest.mark.parametrize("others", ["conductors", "habitat"])
 @pytest.mark.parametrize(("affinity", "walls"), [(6, 3), (600, 3), (0.006, 3), (6, 0)])
+@pytest.mark.slow
 def test_iterations_add_little_to_the_error_of_near_and_far_resistances(affinity, walls, others, tmp_path):
     """Two windows lie a cell apart on a ragged map. A third is behind walls that hardly conduct, or that have doors."""
     cover = np.random.default_rng(3).integers(1, 3, (90 if walls else 400, 120))

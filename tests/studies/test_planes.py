@@ -113,6 +113,7 @@ def test_arrival_times_follow_the_front(tmp_path):
     assert result.to_xarray().arrival_times.sel(probe="on", species="u") == result.arrival_times["on"]["u"]
 
 
+@pytest.mark.slow
 def test_probes_on_a_projected_map_are_in_longitude_and_latitude(tmp_path):
     file = tmp_path / "degrees.asc"
     file.write_text("ncols 4\nnrows 2\nxllcorner -2.4\nyllcorner 53.4\ncellsize 0.01\n1 2 2 2\n2 2 2 2")
@@ -186,6 +187,7 @@ def test_sensitivities_among_residents_with_drift():
         assert result.scaled_derivatives[name] == pytest.approx(value * result.derivatives[name])
 
 
+@pytest.mark.slow
 def test_sensitivities_on_a_tile_with_a_disc():
     plane = e.Plane(
         size=(4, 3), background="matrix", shapes=[e.Shape(habitat="good", disc=(2, 1.5, "R"))], periodic=True

@@ -155,17 +155,21 @@ def numbers(name):
     return list(periodic_numbers(PERIODIC[name]) if name in PERIODIC else intraguild_numbers(INTRAGUILD[name]))
 
 
-@pytest.mark.parametrize("name", CASES)
+LONG = [name for name in CASES if name in INTRAGUILD and name.endswith(("front", "thresholds", "printed", "chemostat"))]
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in CASES])
 def test_default_settings_meet_the_tolerance(name):
     assert numbers(name)
     assert [found for found in numbers(name) if not found.miss <= found.allowed] == []
 
 
-def test_true_errors_are_within_three_times_the_estimates():
-    found = [each for name in CASES for each in numbers(name)]
+@pytest.mark.parametrize(("left_out", "least"), [(LONG, 200), pytest.param((), 300, marks=pytest.mark.slow)])
+def test_true_errors_are_within_three_times_the_estimates(left_out, least):
+    found = [each for name in CASES if name not in left_out for each in numbers(name)]
     share = np.mean([each.miss <= 3 * each.estimate + each.reference_error for each in found])
     print(f"{share:.1%} of {len(found)} numbers")
-    assert len(found) > 300 and share >= 0.95
+    assert len(found) > least and share >= 0.95
 
 
 @pytest.mark.parametrize("name", [name for name, case in PERIODIC.items() if len(case["parameters"]["species"]) == 1])
@@ -177,6 +181,7 @@ def test_a_tight_tolerance_gives_six_digits(name):
     assert result.speed == pytest.approx(true.get("spreading_speed", 0.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_simulated_front_arrives_on_time():
     case = INTRAGUILD["fig6_front"]
     setup, model = case["setup"], intraguild(case)

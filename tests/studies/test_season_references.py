@@ -35,7 +35,9 @@ def test_the_forced_cycle(name):
             holds(result, f"{ours}.u.{habitat}", value, scale=max(true[key]))
 
 
-@pytest.mark.parametrize("case", CYCLES.values(), ids=CYCLES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, id=n, marks=[pytest.mark.slow] * ("sink" in n)) for n, case in CYCLES.items()]
+)
 def test_the_free_cycle(case):
     result, true = e.cycle(cycling(case["parameters"]), species=["u", "v"]), case["results"]
     holds(result, "period", true["period"], known_to=1e-6)

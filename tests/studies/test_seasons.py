@@ -82,6 +82,7 @@ def test_densities_that_settle_have_no_cycle():
 
 
 @pytest.mark.parametrize("start", [2.01, 2.9], ids=["within", "without"])
+@pytest.mark.slow
 def test_a_cycle_beside_its_hopf_point(start):
     """r' = r (0.002 - 0.5 r^2)."""
     parameters = {"p": "u - 2", "q": "v - 3", "g": "0.002 - 0.5 * (p^2 + q^2)"}
@@ -149,6 +150,7 @@ def test_a_front_among_cycling_residents():
     ("reduction", "landscape", "options"),
     [("homogenized", e.Periodic, {}), ("compartments", e.Line, {}), ("compartments", e.Line, {"compartments": 3})],
 )
+@pytest.mark.slow
 def test_reductions_follow_fast_movement_through_the_seasons(reduction, landscape, options):
     seasons = [replace(YEAR[0], pulse={"u": {"a": "2 * u / (1 + u)", "b": "u"}}), YEAR[1]]
     growth = {"a": "u * (r - u)", "b": "-0.3 * u"}
@@ -180,6 +182,7 @@ def test_volumes_pass_through_the_seasons_as_elements_do(tmp_path):
         assert ours[key] == pytest.approx(theirs[key], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_predators_that_seek_prey_cycle_as_a_well_mixed_pair():
     def rates(_time, y):
         return [
@@ -244,6 +247,7 @@ SCENARIO = {
 }
 
 
+@pytest.mark.slow
 def test_two_ranks_pass_through_the_seasons_as_one(tmp_path):
     studies = {"growth": {"kind": "invasion"}, "year": {"kind": "cycle"}}
     path = written(tmp_path, SCENARIO | {"numerics": {"distribute": True, "tolerance": 0.02}, "studies": studies})

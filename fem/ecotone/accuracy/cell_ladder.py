@@ -1,37 +1,45 @@
-"""Runs a study on a raster's own cells, with plain and with corrected fluxes.
+"""A raster's own cells, with plain and with corrected fluxes, cut finer only if they must be.
 
-The gap between them is the error estimate, so no finer copy of the map is needed unless that misses the tolerance. The
-corrected scheme gives the answer where the cells resolve the model, and elsewhere the plain one, which stays positive.
+The gap between the two schemes is the error estimate, so no finer copy of the map is needed unless that misses the
+tolerance. The corrected scheme gives the answer where the cells resolve the model, and elsewhere the plain one, which
+stays positive.
 """
 
 import math
 from dataclasses import astuple, replace
 from typing import Any
 
-from ecotone.accuracy import estimate as estimates
-from ecotone.accuracy.level import Level, Measurement
-from ecotone.accuracy.mesh_ladder import measured
+from ecotone.accuracy.converge import fixed_warning
+from ecotone.accuracy.estimate import (
+    Estimate,
+    disagreement,
+    errors_of,
+    estimated,
+    mapped,
+    unmet,
+    values_of,
+    with_change,
+    worst,
+)
+from ecotone.accuracy.level import CellLevel, LevelLog
+from ecotone.accuracy.measurement import Measurement, measured
 from ecotone.discretize.scales.corners import SLOW_ORDER
-from ecotone.discretize.volumes.cells import in_strips
-from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, least_split, resolves
+from ecotone.discretize.volumes.schemes import Pass, bytes_on_volumes, cell_count, resolves
 from ecotone.errors import ComputationError, InputError, Unresolved
 from ecotone.hosts import allowance_of
-from ecotone.meshing.survey import Survey
 from ecotone.model import limits
 from ecotone.model.memory import gigabytes
-from ecotone.model.questions.composite import Composite
-from ecotone.parallel import hosts, on_root
-from ecotone.results.result import Result, result_type
+from ecotone.parallel import hosts
+from ecotone.results.result import Result
+from ecotone.trees import Tree
 
-_MOST_ROUNDS = 6
 # The corrected scheme's error over the gap: measured at up to 0.65 if all is smooth, and 0.1 to 0.4 if ragged.
 _SHARE_OF_GAP = 0.4
-# Errors fall as the square of the cell size, and more slowly at corners.
-_ORDER = 1.6
-# Finer than this, elements of a high degree cost less than cells cut ever smaller.
-MOST_SPLIT = 12
-# Refinement stops unasked at this many unknowns on a machine, which take a minute or so.
-_UNKNOWNS_FOR_A_MACHINE = 40_000_000
+_ORDER = 1.6  # errors fall as the square of the cell size, and more slowly at corners
+_MOST_SPLIT = 12  # finer than this, elements of a high degree cost less than cells cut ever smaller
+_MOST_GAIN = 4  # in the split, from one rung to the next
+_AIM = 0.8  # of the tolerance, for the next rung; and of the last error, above which refinement has stalled
+_UNKNOWNS_FOR_A_MACHINE = 40_000_000  # at which refinement stops unasked; they take a minute or so
 _QUICK = 1_000_000  # cells, which take seconds
 _PER_SOLUTION = 32  # bytes in a cell: by each scheme, and its flux
 _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their change from the rougher ones
@@ -41,191 +49,203 @@ _LEAST_SHARE = 0.25  # of the largest relative error, that every number is given
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
 
 
-class Outgrown(Exception):
+class NeedsElements(Exception):
     """The tolerance asks for much finer cells than the raster's."""
 
 
-def bracket(first: Level, *, may_give_up: bool) -> Result:
-    """Collective. With `may_give_up`, raises Outgrown where finite elements would do better."""
-    if isinstance(first.study, Composite) and first.study.conducts:
-        return first.study.answer(first)
-    numerics, survey = first.numerics, first.discretiser.survey(first.comm, first.model)
-    assert survey.raster is not None
-    in_time = bool(first.study.output_times())
-    passes = _Passes(first, survey, in_time)
-    stepping, fixed = (
-        numerics.time_step is None if in_time else bool(first.model.seasons),
-        numerics.cell_size is not None,
-    )
-    obstacle: str | None
-    split = on_root(first.comm, lambda: least_split(first.model, survey))
-    if fixed:
-        split = math.ceil(survey.raster.ground.nominal_side / float(numerics.cell_size or 0) * (1 - 1e-9))
-    if obstacle := passes.obstacle(split, first=True):
-        raise InputError.at(
-            ("numerics", "cell_size") if fixed else ("landscape",), f"{obstacle}. {survey.raster.remedies}"
-        )
-    scales = first.discretiser.scales(first.comm, first.model)
-    now, before = Pass(split, steps=int(stepping)), math.inf
-    for _ in range(_MOST_ROUNDS):
-        corrected = resolves(scales, survey, now.split, first.rate_scale)
-        before = before if corrected == now.corrected else math.inf  # the other scheme's estimate shows no stall
-        now = replace(now, corrected=corrected)
-        error, in_space, in_steps, shortfall = passes.judged(now, stepping)
-        if not (stepping or in_time) and on_root(first.comm, lambda: first.starts.timed):
-            # The densities have turned out to cycle, so the time steps must be judged too.
-            stepping, now = True, replace(now, steps=1)
-            error, in_space, in_steps, shortfall = passes.judged(now, stepping)
-        if shortfall is None:
-            break
-        if passes.beyond_refinement:
-            obstacle = "finer cells would not help"
-            break
-        wanted = now
-        if in_steps > first.tolerance / 3:
-            wanted = replace(wanted, steps=now.steps + 1)
-        if wanted == now or in_space > 2 * first.tolerance / 3:
-            excess = in_space / (0.8 * first.tolerance) if math.isfinite(in_space) else 0.0
-            split = math.ceil(now.split * (excess ** (1 / _ORDER) if excess > 0.8 else 2))
-            if now.split == passes.first_split and split > 4 * now.split:
-                split = 2 * now.split  # which shows whether the gap is to be believed
-            elif may_give_up and split > MOST_SPLIT * passes.first_split:
-                raise Outgrown
-            split = next(
-                (s for s in range(min(split, 4 * now.split), now.split, -1) if not passes.obstacle(s)), now.split + 1
-            )
-            wanted = replace(wanted, split=split)
-            obstacle = "numerics.cell_size turned refinement off" if fixed else passes.obstacle(split)
-            if not obstacle and in_space > 0.8 * before and excess > 0.8:
-                obstacle = "refinement has stopped lowering the error"
-            if not (obstacle or in_time) and cell_count(survey, now.split) > _QUICK and first.corner_order < SLOW_ORDER:
-                # Errors then fall no faster than the cell size, and if that cannot be enough, minutes would be lost.
-                obstacle = passes.obstacle(math.ceil(now.split * max(excess, 1.0)))
-            before = in_space
-        if obstacle:
-            break
-        first.monitor.refining(
-            len(passes.values) // 2, cell_count(survey, wanted.split) * len(first.model.species), shortfall
-        )
-        now, last = wanted, now
-    else:
-        now, obstacle = last, f"{_MOST_ROUNDS} rounds of refinement were not enough"
-    measurement, warnings = passes.answer(now)
-    if in_time and not stepping:
-        warnings.append("numerics.time_step is fixed, so the error estimates leave out the error that it causes.")
-    if shortfall:
-        warnings.append(f"Not converged: {shortfall}; {obstacle}.")
-    values, error = measurement.values | measurement.extras, {**measurement.extras_error, **error}
-    return result_type(first.study.kind)(
-        first.study.kind, values, error, shortfall is None, tuple(warnings), measurement.fields()
-    )
+class CellLadder:
+    """A `Ladder`. Each pass is run once, and a checkpoint carries what they gave, so a resumed run chooses alike.
 
+    may_give_up: it raises NeedsElements where finite elements would do better.
+    outcomes: by pass, its plain values, their scales, their own errors and any doubt.
+    """
 
-class _Passes:
-    """Each is run once. A checkpoint carries what the finished ones gave, so a resumed run makes the same choices."""
+    rung, most = 0, 6
 
-    def __init__(self, first: Level, survey: Survey, in_time: bool) -> None:
-        self.first, self.survey, self.in_time = first, survey, in_time
-        self.values: dict[Pass, Any] = {Pass(*key): outcome for key, outcome in first.earlier}
-        self.latest: tuple[Pass, Measurement, list[str]] | None = None
-        self.first_split = 0
+    def __init__(self, first: CellLevel, *, may_give_up: bool) -> None:
+        self.first, self.survey, self.may_give_up, numerics = first, first.survey, may_give_up, first.numerics
+        assert self.survey.raster is not None
+        self.in_time, self.fixed = bool(first.study.output_times()), numerics.cell_size is not None
+        self.stepping = numerics.time_step is None if self.in_time else bool(first.model.seasons)
+        self.outcomes: dict[Pass, Any] = {Pass(*key): outcome for key, outcome in first.earlier}
+        self.latest: tuple[Pass, Measurement, LevelLog] | None = None
         self.handed: object = None
-        self.solutions, self.beyond_refinement = 1, False
+        self.solutions, self.beyond_refinement, self.stepped = 1, False, False
+        self.first_split = first.manner.split
+        if numerics.cell_size is not None:
+            self.first_split = math.ceil(
+                self.survey.raster.ground.nominal_side / float(numerics.cell_size) * (1 - 1e-9)
+            )
+        if obstacle := self._too_large(self.first_split):
+            place = ("numerics", "cell_size") if self.fixed else ("landscape",)
+            raise InputError.at(place, f"{obstacle}. {self.survey.raster.remedies}")
+        self.now, self.error_before = Pass(self.first_split, steps=int(self.stepping)), math.inf
 
-    def judged(self, now: Pass, stepping: bool) -> tuple[Any, float, float, str | None]:
-        """The estimates; the largest relative one from the cells, and from the time steps; and what falls short.
+    def shortfall(self) -> str | None:
+        first = self.first
+        corrected = resolves(
+            first.discretiser.scales(first.comm, first.model), self.survey, self.now.split, first.rate_scale
+        )
+        if corrected != self.now.corrected:
+            self.now, self.error_before = replace(self.now, corrected=corrected), math.inf  # of the other scheme
+        shortfall = self._judge()
+        if self.stepped and not (self.stepping or self.in_time):
+            # The densities have turned out to cycle, so the time steps must be judged too.
+            self.stepping, self.now = True, replace(self.now, steps=1)
+            return self._judge()
+        return shortfall
+
+    def climb(self, shortfall: str) -> str | None:
+        if self.beyond_refinement:
+            return "finer cells would not help"
+        tolerance, finer = self.first.tolerance, self.now
+        if self.in_steps > tolerance / 3:
+            finer = replace(finer, steps=finer.steps + 1)
+        if finer == self.now or self.in_space > 2 * tolerance / 3:
+            excess = self.in_space / (_AIM * tolerance) if math.isfinite(self.in_space) else 0.0
+            finer = replace(finer, split=self._next_split(excess))
+            if obstacle := self._against_splitting(finer.split, excess):
+                return obstacle
+            self.error_before = self.in_space
+        unknowns = cell_count(self.survey, finer.split) * len(self.first.model.species)
+        self.first.monitor.refining(len(self.outcomes) // 2, unknowns, shortfall)
+        self.now = finer
+        return None
+
+    def result(self, shortfall: str | None) -> Result:
+        found, log = self._answer(self.now)
+        remarks = [fixed_warning("time_step")] if self.in_time and not self.stepping else []
+        return found.result(self.first.study.kind, self.judged, [*log.warnings, *remarks], shortfall)
+
+    def _next_split(self, excess: float) -> int:
+        """For an error that is so many times too large."""
+        now = self.now.split
+        split = math.ceil(now * (excess ** (1 / _ORDER) if excess > _AIM else 2))
+        if now == self.first_split and split > _MOST_GAIN * now:
+            split = 2 * now  # which shows whether the gap is to be believed
+        elif self.may_give_up and split > _MOST_SPLIT * self.first_split:
+            raise NeedsElements
+        return next(
+            (each for each in range(min(split, _MOST_GAIN * now), now, -1) if not self._too_large(each)), now + 1
+        )
+
+    def _against_splitting(self, split: int, excess: float) -> str | None:
+        if obstacle := "numerics.cell_size turned refinement off" if self.fixed else self._too_large(split):
+            return obstacle
+        if self.in_space > _AIM * self.error_before and excess > _AIM:
+            return "refinement has stopped lowering the error"
+        is_slow = not self.in_time and cell_count(self.survey, self.now.split) > _QUICK
+        if is_slow and self.first.corner_order() < SLOW_ORDER:
+            # Errors then fall no faster than the cell size, and if that cannot be enough, minutes would be lost.
+            return self._too_large(math.ceil(self.now.split * max(excess, 1.0)))
+        return None
+
+    def _too_large(self, split: int) -> str | None:
+        """Why cells so fine cannot be had, found before the memory is taken."""
+        level, cells, is_first = self.first, cell_count(self.survey, split), split == self.first_split
+        unknowns, memory = cells * len(level.model.species) * self.solutions, allowance_of(level.comm)
+        needs = "needs about" if is_first else "finer cells would need about"
+        size = bytes_on_volumes(level.model, level.study, cells) + _PER_SOLUTION * cells * (self.solutions - 1)
+        if size > memory.shared:
+            return f"{needs} {gigabytes(size)} for {cells:,} cells, and this job may use {memory}"
+        unasked = limits.MAX_UNKNOWNS if is_first else _UNKNOWNS_FOR_A_MACHINE * len(set(hosts(level.comm)))
+        most = int(level.numerics.max_unknowns or unasked)
+        return f"{needs} {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}" if unknowns > most else None
+
+    def _judge(self) -> str | None:
+        """Set the errors, and the largest relative ones from the cells and from the steps. Returns what falls short."""
+        now = self.now
+        check = replace(now, checking=True, corrected=not now.corrected)
+        # In time the answer goes last, so that a checkpoint has its fields. Else the plain scheme starts the other.
+        if not (self.in_time or now.corrected):
+            self._outcome(now)
+        rough = self._outcome(replace(check, steps=now.steps - self.stepping))[0]
+        values, scales, own_errors, unresolved = self._outcome(now)
+        self.judged, self.in_space, self.in_steps = None, math.inf, 0.0
+        try:
+            gaps, least = self._gaps(estimated(values, scales), check, rough)
+        except _Disagreement as where:
+            return unresolved or f"{where} differs between two schemes on these cells"
+        self.in_space, self.in_steps = (self._worst(gaps, source) for source in ("cells", "steps"))
+        # The gap may vanish by chance in any one number, but hardly in all.
+        least = max(least, self.in_space * _LEAST_SHARE)
+        # Rough and sharp steps may err alike, as where growth passes its inflection.
+        least_in_all = _LEAST_IN_TIME * self.first.tolerance if self.stepping else 0.0
+
+        def with_floors(each: Estimate, own: float | None) -> Estimate:
+            each = each.plus("cells", max(each.errors["cells"], least * each.size)).plus("own", own)
+            return each.plus("unseen", max(least_in_all * each.size - each.error, 0.0))
+
+        self.judged = mapped(with_floors, gaps, own_errors)
+        return unresolved or unmet(self.judged, self.first.tolerance, in_time=self.in_time)
+
+    def _gaps(self, answer: Tree, check: Pass, rough: Tree) -> tuple[Tree, float]:
+        """The answer with its errors; and the least relative error that its time steps may have hidden.
 
         The check takes rougher time steps, so that one difference shows both errors. Only if that is too large does
         a third pass tell them apart.
         """
-        check = replace(now, checking=True, corrected=not now.corrected)
-        self.first_split, share = self.first_split or now.split, _SHARE_OF_GAP if now.corrected else 1.0
-        # In time the answer goes last, so that a checkpoint has its fields. Else the plain scheme starts the other.
-        if not (self.in_time or now.corrected):
-            self._outcome(now)
-        rough = self._outcome(replace(check, steps=now.steps - stepping))
-        values, sizes, own_error, unresolved = self._outcome(now)
-        scales = estimates.over_the_run(sizes) if self.in_time else sizes
-        tolerance, least = self.first.tolerance, 0.0
-        try:
-            error, of_steps = _gap(values, rough, sizes, share), None
-            if stepping and estimates.relative(error, scales)[0] > tolerance:
-                error = _gap(values, sharp := self._outcome(check), sizes, share)
-                of_steps = _gap(sharp[0], rough, sizes, _TIME_GAIN)
-            elif stepping:
-                least = _STEPS_ADD_UP * replace(self.first, volumes=now).step_tolerance
-            if estimates.relative(error, scales)[0] > tolerance and (coarser := self._coarser(now)):
-                # Where good cells meet at corners the plain scheme never converges, but the corrected one does.
-                gain = (now.split / coarser.split) ** min(self.first.corner_order, 1.0)
-                change = _gap(values, self.values[coarser], sizes, 1 / (gain - 1))
-                error = min(error, change, key=lambda each: estimates.relative(each, scales)[0])
-            in_space, in_steps = (estimates.relative(part, scales)[0] for part in (error, of_steps))
-            # The gap may vanish by chance in any one number, but hardly in all.
-            least = max(least, in_space * _LEAST_SHARE)
-            error = estimates.combined(error, sizes, lambda gap, size: max(gap, least * size), False) or {}
-            error = estimates.added(estimates.added(error, of_steps), own_error)
-            if stepping:
-                # Rough and sharp steps may err alike, as where growth passes its inflection.
-                floor = _LEAST_IN_TIME * tolerance
-                error = estimates.combined(error, sizes, lambda gap, size: max(gap, floor * size), False) or {}
-        except estimates.Disagreement as where:
-            return {}, math.inf, 0.0, unresolved or f"{where} differs between two schemes on these cells"
-        return error, in_space, in_steps, unresolved or estimates.unmet(error, scales, self.first.tolerance)
+        now, tolerance, least = self.now, self.first.tolerance, 0.0
+        share = _SHARE_OF_GAP if now.corrected else 1.0
+        gaps = _with_gap(answer, rough, "cells", share)
+        if self.stepping and self._worst(gaps, "cells") > tolerance:
+            sharp = self._outcome(check)[0]
+            of_steps = errors_of(_with_gap(mapped(_with_value, answer, sharp), rough, "steps", _TIME_GAIN))
+            answer = mapped(lambda each, error: each.plus("steps", error), answer, of_steps)
+            gaps = _with_gap(answer, sharp, "cells", share)
+        elif self.stepping:
+            least = _STEPS_ADD_UP * replace(self.first, manner=now).step_tolerance
+        coarser = [each for each in self.outcomes if each.corrected and not each.checking and each.split < now.split]
+        if self._worst(gaps, "cells") > tolerance and now.corrected and coarser:
+            # Where good cells meet at corners the plain scheme never converges, but the corrected one does.
+            last = max(coarser, key=astuple)
+            gain = (now.split / last.split) ** min(self.first.corner_order(), 1.0)
+            changes = _with_gap(answer, self.outcomes[last][0], "cells", 1 / (gain - 1))
+            gaps = min(gaps, changes, key=lambda each: self._worst(each, "cells"))
+        return gaps, least
 
-    def _coarser(self, now: Pass) -> Pass | None:
-        """The last corrected answer on larger cells."""
-        earlier = (each for each in self.values if each.corrected and not each.checking and each.split < now.split)
-        return max(earlier, key=astuple, default=None) if now.corrected else None
-
-    def answer(self, which: Pass) -> tuple[Measurement, list[str]]:
-        if self.latest is None or self.latest[0] != which:
-            self.latest = None  # frees the coarser pass's fields
-            self.latest = which, *self._run(which)
-        return self.latest[1:]
-
-    def obstacle(self, split: int, *, first: bool = False) -> str | None:
-        """Why cells so fine cannot be had, found before the memory is taken."""
-        level, cells = self.first, cell_count(self.survey, split)
-        comm, unknowns = level.comm, cells * len(level.model.species) * self.solutions
-        machines, memory = len(set(hosts(comm))), allowance_of(comm)
-        needs = f"{'needs' if first else 'finer cells would need'} about"
-        size = bytes_on_volumes(level.model, level.study, cells) + _PER_SOLUTION * cells * (self.solutions - 1)
-        if size > memory.shared:
-            return f"{needs} {gigabytes(size)} for {cells:,} cells, and this job may use {memory}"
-        most = int(
-            level.numerics.max_unknowns or (limits.MAX_UNKNOWNS if first else _UNKNOWNS_FOR_A_MACHINE * machines)
-        )
-        return f"{needs} {unknowns:,} unknowns, over numerics.max_unknowns = {most:,}" if unknowns > most else None
+    def _worst(self, tree: Tree, source: str) -> float:
+        return worst(tree, in_time=self.in_time, source=source)[0]
 
     def _outcome(self, which: Pass) -> Any:
-        """The values, their scales, their own errors and any doubt; for a check that failed, no values."""
-        if which not in self.values:
+        """A check that has failed has no values."""
+        if which not in self.outcomes:
             try:
-                found = self._run(which)[0] if which.checking else self.answer(which)[0]
+                found = self._run(which)[0] if which.checking else self._answer(which)[0]
             except ComputationError as error:
                 # Corrected fluxes do not keep densities positive on cells that are much too large.
                 if not (which.checking or isinstance(error, Unresolved)):
                     raise
                 found = Measurement(None, {}, unresolved=str(error))
-            self.values[which] = [
-                found.values,
-                estimates.scale_tree(found.values, found.scales),
-                found.own_error,
-                found.unresolved,
-            ]
-        return self.values[which]
+            scales = mapped(lambda each: each.size, found.values)
+            self.outcomes[which] = [values_of(found.values), scales, errors_of(found.values), found.unresolved]
+        return self.outcomes[which]
 
-    def _run(self, which: Pass) -> tuple[Measurement, list[str]]:
-        first = self.first
-        earlier = [[astuple(key), outcome] for key, outcome in self.values.items()]
-        level = replace(first, volumes=which, number=len(earlier), earlier=earlier, handed=self.handed)
-        shared = in_strips(self.survey, which.split, first.comm.size, first.numerics.distribute)
-        found, warnings = measured(level, shared)
-        self.handed, self.solutions = found.hand_on, found.solutions
+    def _answer(self, which: Pass) -> tuple[Measurement, LevelLog]:
+        if self.latest is None or self.latest[0] != which:
+            self.latest = None  # frees the coarser pass's fields
+            self.latest = which, *self._run(which)
+        return self.latest[1:]
+
+    def _run(self, which: Pass) -> tuple[Measurement, LevelLog]:
+        earlier = [[astuple(key), outcome] for key, outcome in self.outcomes.items()]
+        level = replace(self.first, manner=which, number=len(earlier), earlier=earlier, handed=self.handed)
+        found, log = measured(level, level.is_worth_sharing())
+        self.handed, self.solutions, found.discrete = found.hand_on, found.solutions, None  # which frees its memory
         self.beyond_refinement |= found.beyond_refinement
-        return replace(found, discrete=None), warnings  # which frees its memory
+        self.stepped |= log.stepped
+        return found, log
 
 
-def _gap(values: Any, other: Any, scales: Any, share: float) -> Any:
-    change = estimates.combined(values, other[0], lambda a, b: abs(a - b), True)
-    return estimates.combined(change, scales, lambda size, scale: share * size + _SOLVED * scale, False) or {}
+class _Disagreement(Exception):
+    """The argument is the key at which two passes differ in more than a number."""
+
+
+def _with_gap(answer: Tree, other: Tree, source: str, share: float) -> Tree:
+    if where := disagreement(values_of(answer), other):
+        raise _Disagreement(where)
+    return with_change(answer, other, source, share, _SOLVED)
+
+
+def _with_value(like: Estimate, value: float | None) -> Estimate | None:
+    return None if value is None else Estimate(value, like.size)

@@ -1,110 +1,148 @@
-"""Error estimates from the results of successive levels, for nested dictionaries and lists of numbers."""
+"""A number with its scale and its errors, and results that are nested dictionaries and lists of such numbers."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-# Linear algebra in double precision cannot be trusted further than this part of a number's scale.
-ROUNDING = 1e-10
+from ecotone.results.paths import is_number
+from ecotone.trees import Tree
 
 
-class Disagreement(Exception):
-    """Two results differ in a word, in a length or in what exists. The argument is where."""
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """A computed number.
 
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def combined(first: Any, second: Any, operation: Callable[[Any, Any], Any], strict: bool, path: str = "") -> Any:
-    """Apply an operation to the numbers that two results share. If strict, everything else must be equal."""
-    if isinstance(first, Mapping) and isinstance(second, Mapping):
-        entries = {
-            key: combined(value, second.get(key), operation, strict, f"{path}.{key}" if path else key)
-            for key, value in first.items()
-        }
-        return {key: value for key, value in entries.items() if value is not None} or None
-    if isinstance(first, list) and isinstance(second, list) and len(first) == len(second):
-        items = [combined(a, b, operation, strict, path) for a, b in zip(first, second, strict=True)]
-        return items if not items or any(item is not None for item in items) else None
-    if is_number(first) and is_number(second):
-        return operation(first, second)
-    if strict and first != second:
-        raise Disagreement(path)
-    return None
-
-
-def added(errors: Any, more: Any) -> Any:
-    """The errors, plus any others under the same keys."""
-    if isinstance(errors, Mapping) and isinstance(more, Mapping):
-        return {key: added(value, more.get(key)) for key, value in errors.items()}
-    if isinstance(errors, list) and isinstance(more, list):
-        return [added(*pair) for pair in zip(errors, more, strict=True)]
-    return errors + more if is_number(errors) and is_number(more) else errors
-
-
-def scale_tree(values: Any, scales: Any) -> Any:
-    """The scale of every number: the one given at or above its key, or else its own size."""
-    if isinstance(values, Mapping):
-        return {
-            key: scale_tree(value, scales.get(key) if isinstance(scales, Mapping) else scales)
-            for key, value in values.items()
-        }
-    if isinstance(values, list):
-        each = scales if isinstance(scales, list) else [scales] * len(values)
-        return [scale_tree(value, scale) for value, scale in zip(values, each, strict=True)]
-    return (abs(values) if scales is None else float(scales)) if is_number(values) else values
-
-
-def over_the_run(scales: Any) -> Any:
-    """Those of a time series, with its largest at every time. The tolerance is relative to these."""
-    if isinstance(scales, Mapping):
-        return {key: over_the_run(each) for key, each in scales.items()}
-    return [max(scales)] * len(scales) if isinstance(scales, list) and scales else scales
-
-
-def worst(ratios: Any, path: str = "") -> tuple[float, str]:
-    """The largest number in a tree, and its key."""
-    if isinstance(ratios, Mapping):
-        return max(
-            (worst(value, f"{path}.{key}" if path else key) for key, value in ratios.items()), default=(0.0, path)
-        )
-    if isinstance(ratios, list):
-        return max((worst(value, path) for value in ratios), default=(0.0, path))
-    return (ratios if is_number(ratios) else 0.0), path
-
-
-def relative(errors: Any, scales: Any) -> tuple[float, str]:
-    return worst(
-        combined(
-            errors, scales, lambda error, scale: error / scale if scale else np.inf * error if error else 0.0, False
-        )
-    )
-
-
-def unmet(errors: Any, scales: Any, tolerance: float) -> str | None:
-    """How the errors miss the tolerance, if they do."""
-    excess, key = relative(errors, scales)
-    words = f"the error of {key} is about {excess:.1e} of its scale, over the tolerance of {tolerance:g}"
-    return words if excess > tolerance else None
-
-
-def estimate(levels: list[Any], scales: Any, sizes: Any, usual_gain: float = 2.0) -> Any:
-    """The error of the last level, from its change since the one before. Raises Disagreement.
-
-    Errors are taken to fall by `usual_gain` from level to level, until three levels show how fast they do fall:
-    slower convergence widens the estimate, and much faster convergence narrows it, with a margin.
-    sizes: what each number's rounding is relative to.
+    scale: what the tolerance is relative to. It is needed for a number that can be near zero; by default, its size.
+    errors: by their source. A study gives those that refinement cannot see, and refinement adds its own.
     """
-    change = combined(levels[-1], levels[-2], lambda new, old: abs(new - old), True) if len(levels) > 1 else None
-    factor = 1 / (usual_gain - 1)
-    if len(levels) > 2 and levels[-3] is not None:
-        before = relative(combined(levels[-2], levels[-3], lambda new, old: abs(new - old), False), scales)[0]
-        now = relative(change, scales)[0]
-        if now > 100 * ROUNDING and 0 < before < np.inf:
-            gain = before / now
-            factor = 1 / (max(gain, 1.3) - 1) if gain < 2 else min(1.0, max(3 / (gain - 1), 0.4))
-    if change is None:
-        change = combined(levels[-1], levels[-1], lambda _new, _same: 0.0, False)
-    return combined(change, sizes, lambda step, size: factor * step + ROUNDING * size, False) or {}
+
+    value: float
+    scale: float | None = None
+    errors: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def size(self) -> float:
+        return abs(self.value) if self.scale is None else float(self.scale)
+
+    @property
+    def error(self) -> float:
+        return sum(self.errors.values(), 0.0)
+
+    def plus(self, source: str, error: float | None) -> "Estimate":
+        return self if error is None else Estimate(self.value, self.scale, {**self.errors, source: error})
+
+
+def mapped(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    """The tree, with the function of each number or `Estimate` and of the number that each other tree has there.
+
+    That is None if it has none. A number in another tree stands for all that lies below its key.
+    """
+    if isinstance(tree, Mapping):
+        return {key: mapped(function, item, *(_entry(each, key) for each in others)) for key, item in tree.items()}
+    if isinstance(tree, list):
+        lists = (each if isinstance(each, list) and len(each) == len(tree) else [each] * len(tree) for each in others)
+        return [mapped(function, *items) for items in zip(tree, *lists, strict=True)]
+    if isinstance(tree, Estimate) or is_number(tree):
+        return function(tree, *(each if is_number(each) else None for each in others))
+    return tree
+
+
+def _entry(tree: Any, key: str) -> Any:
+    return tree.get(key) if isinstance(tree, Mapping) else tree
+
+
+def only_numbers(tree: Any) -> Any:
+    """Without its words and flags, and the keys that are then empty."""
+    if isinstance(tree, Mapping):
+        return {key: kept for key, item in tree.items() if (kept := only_numbers(item)) is not None} or None
+    if isinstance(tree, list):
+        items = list(map(only_numbers, tree))
+        return items if not items or any(item is not None for item in items) else None
+    return tree if is_number(tree) else None
+
+
+def combined(first: Any, second: Any, operation: Callable[[Any, Any], Any]) -> Tree:
+    """An operation on the plain numbers that two trees share."""
+    return only_numbers(mapped(lambda a, b: None if b is None else operation(a, b), first, second)) or {}
+
+
+def estimated(values: Any, scales: Any = None, **errors: Any) -> Any:
+    """With an `Estimate` for each plain number, from the scale and the errors at or above its key."""
+
+    def estimate(value: Any, scale: float | None, *found: float | None) -> Estimate:
+        known = {source: error for source, error in zip(errors, found, strict=True) if error is not None}
+        return value if isinstance(value, Estimate) else Estimate(value, scale, known)
+
+    return mapped(estimate, values, scales, *errors.values())
+
+
+def values_of(tree: Any) -> Any:
+    return mapped(lambda each: each.value if isinstance(each, Estimate) else each, tree)
+
+
+def errors_of(tree: Any) -> Tree:
+    """Of those numbers that have any."""
+    return only_numbers(mapped(lambda each: each.error if getattr(each, "errors", None) else None, tree)) or {}
+
+
+def series(tree: Any, key: str = "") -> Iterator[tuple[str, list[Estimate]]]:
+    """Each list of estimates, or single one, with its dotted key."""
+    if isinstance(tree, Mapping):
+        for name, item in tree.items():
+            yield from series(item, f"{key}.{name}" if key else name)
+    elif isinstance(tree, list) and not all(isinstance(item, Estimate) for item in tree):
+        for item in tree:
+            yield from series(item, key)
+    elif isinstance(tree, list | Estimate) and tree:
+        yield key, tree if isinstance(tree, list) else [tree]
+
+
+def worst(tree: Any, *, in_time: bool, source: str | None = None) -> tuple[float, str]:
+    """The largest error, or part of one from a source, over its scale; and its key.
+
+    in_time: lists are time series, whose largest scale holds at every time.
+    """
+    found = [(0.0, "")]
+    for key, estimates in series(tree):
+        sizes = [each.size for each in estimates]
+        for each, size in zip(estimates, [max(sizes)] * len(sizes) if in_time else sizes, strict=True):
+            error = each.error if source is None else each.errors.get(source, 0.0)
+            found.append((error / size if size else math.inf if error else 0.0, key))
+    return max(found)
+
+
+def unmet(tree: Any, tolerance: float, *, in_time: bool) -> str | None:
+    """How the errors miss the tolerance, if they do."""
+    share, key = worst(tree, in_time=in_time)
+    words = f"the error of {key} is about {share:.1e} of its scale, over the tolerance of {tolerance:g}"
+    return words if share > tolerance else None
+
+
+def with_change(tree: Any, other: Any, source: str, share: float = 1.0, floor: float = 0.0) -> Any:
+    """With one more error: that share of each number's difference from other plain values, and `floor` of its scale."""
+
+    def changed(new: Estimate, old: float | None) -> Estimate:
+        return new.plus(source, None if old is None else share * abs(new.value - old) + floor * new.size)
+
+    return mapped(changed, tree, other)
+
+
+def disagreement(first: Any, second: Any, key: str = "") -> str | None:
+    """Where two trees of plain values differ in a word, in a length or in what exists."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        parts = [(item, second.get(name), f"{key}.{name}" if key else name) for name, item in first.items()]
+    elif isinstance(first, list) and isinstance(second, list) and len(first) == len(second):
+        parts = [(*pair, key) for pair in zip(first, second, strict=True)]
+    else:
+        return None if (is_number(first) and is_number(second)) or first == second else key
+    return next(filter(None, (disagreement(*each) for each in parts)), None)
+
+
+def scales_of_amounts(amounts: Mapping[str, Any]) -> dict[str, Any]:
+    """The scale of a mean or a total is the largest that the species has in the study."""
+
+    def peak(tree: Any) -> float:
+        return max((each.size for _, found in series(estimated(tree)) for each in found), default=0.0)
+
+    return {key: {name: peak(tree) for name, tree in by_species.items()} for key, by_species in amounts.items()}

@@ -36,7 +36,7 @@ def widest_gap(reduced: Summary, full: Summary) -> Gap | None:
 def compared(reduced: Result, full: Result, reduction: str) -> Result:
     """Adds `full`, `difference` (reduced minus full) and `agrees`: the same verdict, and numbers within a tenth."""
     numbers = {key: value for key, value in reduced.values.items() if reduced.declared().get(key, Key()).compared}
-    difference = combined(numbers, full.values, lambda simple, true: simple - true, False) or {}
+    difference = combined(numbers, full.values, lambda simple, true: simple - true)
     ours, theirs = reduced.conclusions(reduced.values), full.conclusions(full.values)
     warnings = [
         f"The {reduction} model predicts another outcome: {said}, where the full model has {theirs[key]}."
@@ -48,7 +48,7 @@ def compared(reduced: Result, full: Result, reduction: str) -> Result:
     return replace(
         reduced,
         values={**reduced.values, "full": full.summary(), "difference": difference, "agrees": agrees},
-        error={**reduced.error, "difference": combined(reduced.error, full.error, lambda a, b: a + b, False) or {}},
+        error={**reduced.error, "difference": combined(reduced.error, full.error, lambda a, b: a + b)},
         converged=reduced.converged and full.converged,
         warnings=tuple(
             dict.fromkeys(

@@ -38,7 +38,7 @@ class Answer:
 def run_within(level: Level, model: Model, study: Study) -> Result:
     """A study run for another's sake, without the notes on the landscape that the other will give. Collective."""
     result = run_study(model, study, level.comm, WithinSweep(level.monitor), level.discretiser)
-    survey = level.discretiser.survey(level.comm, level.model)
+    survey = level.survey
     said = {*survey.notes, on_root(level.comm, lambda: on_volumes(level.model, level.study, survey)[1])}
     return replace(result, warnings=tuple(warning for warning in result.warnings if warning not in said))
 

@@ -5,20 +5,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ecotone.accuracy.cell_ladder import Outgrown, bracket
-from ecotone.accuracy.flattening import with_flattening_error
-from ecotone.accuracy.level import Level, Starts, units_on
-from ecotone.accuracy.mesh_ladder import refine
+from ecotone.accuracy.estimate import mapped
+from ecotone.accuracy.level import Level, units_on
 from ecotone.accuracy.monitor import Monitor, WithinSweep
+from ecotone.accuracy.refinement import refined
 from ecotone.analysis.comparison import compared
 from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
 from ecotone.analysis.derived import Poles, with_derived
 from ecotone.analysis.sweeps import sweep
 from ecotone.discretize.discretiser import Discretiser
-from ecotone.discretize.scales.corners import SLOW_ORDER
-from ecotone.discretize.volumes.schemes import cell_count, on_volumes
-from ecotone.dynamics.walks import cut_raster
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.questions.checks import study_mistakes
@@ -26,12 +22,10 @@ from ecotone.model.questions.observed import with_initial
 from ecotone.model.questions.study import Study
 from ecotone.model.questions.using import initial_mistakes
 from ecotone.model.records import EMPTY
-from ecotone.parallel import Comm, on_root
+from ecotone.parallel import Comm
 from ecotone.results.head_counts import counted, head_factors
 from ecotone.results.paths import Summary
 from ecotone.results.result import Result, result_keys, result_type
-
-_MOST_CELLS_FOR_ELEMENTS = 300_000  # whose second degree takes a minute and 3 GB
 
 
 def run_study(
@@ -49,6 +43,8 @@ def run_study(
     comm, monitor, discretiser = comm or MPI.COMM_WORLD, monitor or Monitor(), discretiser or Discretiser()
     if study.using is not None and fit is None:
         raise InputError.at(("using",), "cannot be used within another study. Move it to the outer one.")
+    if any(species.terms for species in model.species.values()):
+        model = model.with_terms_split(discretiser.survey(comm, model).dimension)
     if fit is not None:
         model = model.with_parameters(fit["estimate"])
     if mistakes := [*study_mistakes(model, study, result_keys(study.kind)), *initial_mistakes(model, study)]:
@@ -116,27 +112,9 @@ def _run_point(comm: Comm, model: Model, written: Study, monitor: Monitor, discr
 
 
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
-    model = study.posed(model)
-    level, survey = Level(comm, model, study, discretiser, monitor), discretiser.survey(comm, model)
-    # Finite elements let too much through such corners, and follow an outline in steps.
-    needed = level.corner_order < SLOW_ORDER or cut_raster(getattr(study, "regions", None), survey)
-    volumes, note = on_root(comm, lambda: on_volumes(model, study, survey, however_few=needed))
-    resumed: dict[bool, list[Any]] = {}
-    if times := study.output_times():
-        # The mesh must resolve how far individuals move in a good part of the run, even if nothing reacts.
-        level = replace(level, rate_scale=4 / (times[-1] or float("inf")))
-        if (saved := monitor.saved()) and saved["key"][0] == study.reduction:
-            # A run goes on by the scheme that it was stopped in.
-            volumes = "volumes" in saved
-            resumed[volumes] = saved["earlier"]
-    result = None
-    if volumes:
-        may_give_up = study.numerics.scheme == "auto" and cell_count(survey, 1) <= _MOST_CELLS_FOR_ELEMENTS
-        try:
-            first = replace(level, earlier=resumed.get(True, []), starts=Starts())
-            result = bracket(first, may_give_up=may_give_up and not needed)
-        except Outgrown:
-            note = "The tolerance needs much finer cells than the raster's, so this ran on finite elements."
-    result = result or refine(replace(level, earlier=resumed.get(False, [])))
-    result = counted(with_flattening_error(result, survey), level.head_factors)
-    return replace(result, warnings=(*survey.notes, *filter(None, [note]), *result.warnings))
+    level = Level(comm, study.posed(model), study, discretiser, monitor)
+    result, survey = refined(level), level.survey
+    # No refinement sees the error of laying a wide map flat. Lengths enter rates and areas squared.
+    error = mapped(lambda own, value: own + 2 * survey.stretch * abs(value or 0), result.error, result.values)
+    result = counted(replace(result, error=error), level.head_factors)
+    return replace(result, warnings=(*survey.notes, *result.warnings))

@@ -77,7 +77,7 @@ _CHECKS = (
     ("solver", _SOLVE, True,
      "Forms need a C compiler and Python's headers: sudo apt-get install gcc libc6-dev python3-dev. Or run "
      "`ecotone doctor --forms` on a host that has them, with the same ECOTONE_CACHE."),
-    ("raster kernels", _KERNELS, True,
+    ("C kernels", _KERNELS, True,
      "Install a C compiler, or run `ecotone doctor` on a host that has one, with the same ECOTONE_CACHE."),
     ("gmsh", "import gmsh; print(gmsh.__version__)", True,
      "sudo apt-get install libglu1-mesa libxft2 libxcursor1 libxinerama1 libxrender1"),

@@ -7,8 +7,7 @@ import numpy as np
 
 from ecotone.discretize.system import System
 from ecotone.errors import InputError
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.stencil.operator import StencilOperator
+from ecotone.solvers.operators.operator import Operator
 
 _KEPT_UNKNOWNS = 200_000  # over all the times that are remembered
 
@@ -16,13 +15,13 @@ _KEPT_UNKNOWNS = 200_000  # over all the times that are remembered
 class Changing(System):
     """d(M(t) w)/dt = -K(t) w + F. The unknowns are M(t) w / M(start), so that no one is lost as the jumps change.
 
-    `frozen` gives the system with t held at a time. All of K counts as responsive, and so is stepped implicitly.
+    `frozen` gives the system with t held at a time. All of K counts as quasilinear, and so is stepped implicitly.
     """
 
     def __init__(self, frozen: Callable[[float], System], start: float) -> None:
         first = frozen(start)
         super().__init__(dict(zip(first.names, first.populations, strict=True)), first.kinetics)
-        self.autonomous, self.responsive, masses = False, True, [each.mass for each in first.populations]
+        self.autonomous, self.quasilinear, masses = False, True, [each.mass for each in first.populations]
 
         @lru_cache(maxsize=4 + _KEPT_UNKNOWNS // self.size)
         def at(time: float) -> System:
@@ -42,8 +41,11 @@ class Changing(System):
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
         return self.at(time).rate(state, time, clip=clip)
 
-    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator | StencilOperator:
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
         return self.at(time).jacobian(state, time, clip=clip)
+
+    def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
+        return self.at(time).reaction_rates(state, time)
 
     def require_sound(self, state: np.ndarray, time: float) -> None:
         self.at(time).require_sound(state, time)

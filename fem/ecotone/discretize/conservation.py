@@ -8,7 +8,8 @@ from scipy.linalg import null_space
 
 from ecotone.discretize.system import System
 from ecotone.parallel import summed
-from ecotone.solvers.operators.assembled import Held, Operator
+from ecotone.solvers.linear.deflated import Deflation
+from ecotone.solvers.operators.operator import Operator
 
 _ROUNDING = 1e-10
 _DECADES = 6
@@ -58,13 +59,11 @@ class Conserving(System):
         super().__init__(dict(zip(system.names, system.populations, strict=True)), system.kinetics)
         shares = np.linalg.pinv(weights).T / block_sums(self, self.mass)
         rows, sources = (np.array([self.per_unknown(each) for each in part]) for part in (weights, shares))
-        self.held, self._start = Held(rows, sources * self.mass, rate), state
+        self.deflation, self._start = Deflation(rows, sources * self.mass, rate), state
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
-        surplus = summed(self.comm, self.held.weights @ (self.mass * (state - self._start)))
-        return super().rate(state, time, clip=clip) - self.held.rate * surplus @ self.held.sources
+        surplus = summed(self.comm, self.deflation.weights @ (self.mass * (state - self._start)))
+        return super().rate(state, time, clip=clip) - self.deflation.rate * surplus @ self.deflation.sources
 
     def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
-        operator = super().jacobian(state, time, clip=clip)
-        assert isinstance(operator, Operator)
-        return replace(operator, held=self.held, symmetric=False)
+        return replace(super().jacobian(state, time, clip=clip), deflation=self.deflation, symmetric=False)

@@ -4,10 +4,12 @@ import functools
 
 from mpi4py import MPI
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.resolution import Adapted, Resolution, resolution
 from ecotone.discretize.elements.space import Layout, Space
-from ecotone.discretize.network import network_sites
+from ecotone.discretize.on_cells import OnCells
+from ecotone.discretize.on_elements import OnElements, OnRiver
+from ecotone.discretize.on_network import OnNetwork
 from ecotone.discretize.scales.typical import Scales, model_scales
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import Pass
@@ -82,7 +84,7 @@ class Discretiser:
         anchor: Model | None = None,
         adapted: Adapted | None = None,
         whole: bool = False,
-    ) -> Discrete:
+    ) -> Discretisation:
         """With an anchor, the mesh is that model's, stretched to fit, so that results vary smoothly between them.
 
         Each rank gets only its piece of a file's coarse mesh, unless all need the `whole`.
@@ -90,7 +92,7 @@ class Discretiser:
         anchor = anchor or model
         scales, landscape = self.scales(comm, anchor), model.geometry
         if landscape.well_mixed:
-            return Discrete(model, network_sites(model), scales)
+            return OnNetwork.new(model, scales)
         if adapted is not None and adapted.landscape != anchor.geometry:
             adapted = None
         wanted = adapted or self._resolution(comm, anchor, numerics, level, rate_scale)
@@ -109,11 +111,11 @@ class Discretiser:
             space = Space(
                 space.layout, build.with_sections(space.coarse_mesh.moved(points, landscape.period), landscape)
             )
-        return Discrete(model, space, scales)
+        return (OnRiver if space.coarse_mesh.channels else OnElements)(model, space, scales)
 
     def volumes(
         self, comm: Comm, model: Model, which: Pass, rate_scale: float, anchor: Model | None = None
-    ) -> Discrete:
+    ) -> Discretisation:
         """On a raster's own cells, which are read once for all the passes and parameter values of a study."""
         if anchor is not None and model.geometry != anchor.geometry:
             raise InputError.at(("landscape",), "comes from a file, so its cells cannot follow this parameter.")
@@ -123,7 +125,7 @@ class Discretiser:
             assert raster is not None
             self._cells = key, Cells(comm, raster, which.split)
         cells = self._cells[1].varied(checking=which.checking, corrected=which.corrected)
-        return Discrete(model, cells, self.scales(comm, anchor or model), rate_scale)
+        return OnCells(model, cells, self.scales(comm, anchor or model), rate_scale)
 
     def _mesh(self, landscape: Landscape, wanted: Resolution | Adapted) -> CoarseMesh:
         """On rank 0."""

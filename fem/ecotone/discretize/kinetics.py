@@ -17,7 +17,7 @@ from ecotone.model.model import Model
 from ecotone.model.species.keys import ByHabitat
 
 # A species' reaction, or its derivative with respect to a second species.
-type Term = tuple[str] | tuple[str, str]
+type Quantity = tuple[str] | tuple[str, str]
 type Densities = Mapping[str, np.ndarray]
 
 _ZERO = np.float64(0)
@@ -53,7 +53,7 @@ class Kinetics:
             self.groups.setdefault(reactions, []).append(index)
         self._position = {name: index for index, name in enumerate(written)}
         self._coefficients: dict[tuple[sympy.Symbol, int], Any] = {}
-        self._plans: dict[tuple[Term, ...], list[Any]] = {}
+        self._plans: dict[tuple[Quantity, ...], list[Any]] = {}
 
     def _with_means(self, part: sympy.Expr, habitat: str) -> sympy.Expr:
         """With a symbol for each largest part that depends on position alone, and steps."""
@@ -84,7 +84,7 @@ class Kinetics:
         return any(self.uses(name, TIME) for name in names)
 
     def __call__(
-        self, terms: tuple[Term, ...], densities: Densities, time: float = 0.0, part: slice | None = None
+        self, terms: tuple[Quantity, ...], densities: Densities, time: float = 0.0, part: slice | None = None
     ) -> list[Any]:
         """The terms at every site, or at the `part` of them that the densities are of.
 
@@ -103,7 +103,7 @@ class Kinetics:
         return [np.where(np.isfinite(result), result, limit) for result, limit in zip(results, limits, strict=True)]
 
     def _evaluate(
-        self, terms: tuple[Term, ...], densities: Densities, time: float, absent: np.float64, part: slice | None
+        self, terms: tuple[Quantity, ...], densities: Densities, time: float, absent: np.float64, part: slice | None
     ) -> list[Any]:
         if terms not in self._plans:
             self._plans[terms] = [self._plan(terms, *group) for group in enumerate(self.groups.items())]
@@ -133,7 +133,7 @@ class Kinetics:
         return results
 
     def _plan(
-        self, terms: tuple[Term, ...], number: int, group: tuple[tuple[sympy.Expr, ...], list[int]]
+        self, terms: tuple[Quantity, ...], number: int, group: tuple[tuple[sympy.Expr, ...], list[int]]
     ) -> tuple[Any, Callable[..., list[Any]], list[Any], list[tuple[int, str | None]]]:
         reactions, habitats = group
         chosen = np.bincount(habitats, minlength=len(self.sites.habitats)) > 0

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.population import Population
 from ecotone.errors import ComputationError, InputError, Place
 from ecotone.model.expressions.parsing import symbol
 from ecotone.parallel import anywhere, largest
 
 
-def stages_of(discrete: Discrete, name: str, others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+def stages_of(discrete: Discretisation, name: str, others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     """The species, then each absent one that it both produces and is produced by, at any remove. Collective."""
     kinetics, comm = discrete.kinetics, discrete.comm
     if kinetics.vanishes_with(name):
@@ -44,7 +44,7 @@ def never_rare(place: Place, name: str) -> InputError:
     )
 
 
-def brought_by(discrete: Discrete, names: Iterable[str], others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+def brought_by(discrete: Discretisation, names: Iterable[str], others: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     """These species, then each absent one that they give rise to once they are common, if it acts back. Collective.
 
     Young that only pairs of adults have are among them, though they are no stage when rare. So are the recovered, if
@@ -82,11 +82,9 @@ class LifeCycle:
     eigenvalue solves do not depend on the units that the user counts each stage in.
     """
 
-    is_confined = False
-
     def __init__(
         self,
-        discrete: Discrete,
+        discrete: Discretisation,
         names: tuple[str, ...],
         others: Mapping[str, np.ndarray],
         units: Mapping[str, float] | None = None,
@@ -108,6 +106,11 @@ class LifeCycle:
     def highest(self) -> float:
         """A bound on the growth rate: that of a place which had the best of every rate."""
         return float(np.linalg.eigvals(self._best).real.max())
+
+    @property
+    def ceiling(self) -> float:
+        """The same, with what a user's terms may add."""
+        return self.highest + max(population.gain for population in self.populations)
 
     @cached_property
     def fastest(self) -> float:
@@ -142,7 +145,6 @@ class LifeCycle:
         """The same equations at the sites of this mask, and elsewhere only deaths at that rate."""
         result = copy(self)
         result.slopes = {(a, b): np.where(within, slope, -dying * (a == b)) for (a, b), slope in self.slopes.items()}
-        result.is_confined = True
         return result
 
     @cached_property

@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ecotone.discretize.elements.coarsening import from_vertices
-from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
+from ecotone.discretize.terms import Term
 from ecotone.parallel import largest
-from ecotone.solvers.operators.assembled import Operator
+from ecotone.solvers.operators.assembled import AssembledOperator
 
 # An eigenvalue's condition number is about exp(peclet / 2). Up to here, Arnoldi's method keeps six digits.
 _BENIGN_PECLET = 20
@@ -31,7 +32,8 @@ class Population:
     notice: something that the user should be told. closed: whether some barrier lets nothing through.
     passable: on a mesh, the pairs of habitats that individuals can step between.
     dissected: whether the unknowns are in a good order for a factorisation.
-    flux: the rest of its movement, which depends on densities and so is no part of K. See `among`.
+    terms: the rest of its movement, which depends on densities and so is no part of K. See `among`.
+    gain: a bound on the per-capita growth that K holds, which only a user's term can give it.
     diffusion: its coefficient at the sites, apart from that. peclet: drift times extent over diffusion, at most.
     """
 
@@ -50,7 +52,8 @@ class Population:
     closed: bool = False
     passable: np.ndarray | None = None
     dissected: bool = False
-    flux: Flux | None = None
+    terms: tuple[Term, ...] = ()
+    gain: float = 0.0
     diffusion: np.ndarray | None = None
     peclet: float = 0.0
 
@@ -64,42 +67,44 @@ class Population:
         return self.load(self.factor)
 
     @property
-    def delicate(self) -> bool:
+    def nonnormal(self) -> bool:
         """As in `Operator`. Where nothing diffuses, the Péclet number is infinite."""
         return self.peclet > _BENIGN_PECLET
 
     def among(self, densities: Mapping[str, np.ndarray], time: float = 0.0) -> "Population":
         """With all its movement in K, as that is when the species is rare among these densities."""
-        if (flux := self.flux) is None:
-            return self
-        flux.require_sound(densities, time)
-        entries, speeds = flux.frozen(densities, time)
-        diffusion = flux.diffusion(densities, time) if flux.crowded else self.diffusion
-        return replace(self, flux=None, diffusion=diffusion).plus(entries, speeds)
+        population = replace(self, terms=()) if self.terms else self
+        for term in self.terms:
+            population = term.added_to(population, densities, time)
+        return population
 
-    def plus(self, entries: np.ndarray, speeds: np.ndarray) -> "Population":
+    def carried(self, entries: np.ndarray, speeds: np.ndarray) -> "Population":
         """With more entries in K: those of the space's quadrature, for a velocity with these speeds by cell."""
         space = self.sites
         assert isinstance(space, Space) and self.diffusion is not None
-        rule, zero = space.quadrature, self.numbering.zero_slot
-        live = (self.index[rule.rows] != zero) & (self.index[rule.columns] != zero)
-        rows, columns = rule.rows[live], rule.columns[live]
+        rule = space.quadrature
+        least = self.diffusion.real[rule.nodes].min(axis=1)
+        steepest = largest(space.comm, np.where(least > 0, speeds / least.clip(1e-100), np.inf))
+        return self.plus(rule.rows, rule.columns, entries, peclet=steepest * space.extent)
+
+    def plus(
+        self, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, *, peclet: float, gain: float = 0.0
+    ) -> "Population":
+        """With more entries in K, by the site of the test function and that of the density."""
+        space: Any = self.sites
+        live = (self.index[rows] != self.numbering.zero_slot) & (self.index[columns] != self.numbering.zero_slot)
+        rows, columns = rows[live], columns[live]
         more = {
             "rows": self.index[rows],
             "columns": self.index[columns],
             "values": entries[live] * self.factor[columns],
         }
         if self.reach is not None:
-            more |= {"reach": space.points[columns] - space.points[rows], "lies_in": space.habitat[rows]}
+            more["reach"] = space.points[columns] - space.points[rows]
             more["tiles"] = space.far_side[columns] - space.far_side[rows]
-        least = self.diffusion.real[rule.nodes].min(axis=1)
-        steepest = largest(space.comm, np.where(least > 0, speeds / least.clip(1e-100), np.inf))
-        return replace(
-            self,
-            **{key: np.concatenate([getattr(self, key), part]) for key, part in more.items()},  # type: ignore[arg-type]
-            symmetric=False,
-            peclet=self.peclet + steepest * space.extent,
-        )
+            more["lies_in"] = space.habitat[rows]
+        joined: dict[str, Any] = {key: np.concatenate([getattr(self, key), part]) for key, part in more.items()}
+        return replace(self, **joined, symmetric=False, peclet=self.peclet + peclet, gain=self.gain + gain)
 
     def with_mass(self, mass: np.ndarray) -> "Population":
         """The same population, in unknowns that are scaled to have this mass. Collective."""
@@ -124,7 +129,7 @@ class Population:
         entries = self.values if values is None else values
         return self.numbering.collect(self.rows, entries * self.numbering.spread(state).take(self.columns))
 
-    def operator(self, growth: np.ndarray | None = None, values: np.ndarray | None = None) -> Operator:
+    def operator(self, growth: np.ndarray | None = None, values: np.ndarray | None = None) -> AssembledOperator:
         """-K, plus linear growth at the given per-capita rates at the sites."""
         numbers = self.numbering.global_index
         rows, columns, entries = numbers[self.rows], numbers[self.columns], -(self.values if values is None else values)
@@ -136,10 +141,10 @@ class Population:
         coarsening = None
         if isinstance(sites, Space) and sites.degree > 1 and sites.dimension == 2:
             coarsening = partial(from_vertices, sites, self.numbering, self.index, self.factor)
-        return Operator(
+        return AssembledOperator(
             self.sites.comm, self.mass, rows, columns, entries, self.numbering.size, self.sites.dimension,
             symmetric=self.symmetric and values is None,
-            coarsening=coarsening, dissected=self.dissected, delicate=self.delicate,
+            coarsening=coarsening, dissected=self.dissected, nonnormal=self.nonnormal,
         )  # fmt: skip
 
     def repeated(self, sites: Sites, copies: int, heading: np.ndarray, empty: tuple[bool, bool]) -> "Population":
@@ -152,10 +157,8 @@ class Population:
         each = np.arange(copies, dtype=np.int32)
         neighbour = each + (self.tiles @ heading).astype(np.int32)[:, None]
         nobody = (empty[0] & (neighbour < 0)) | (empty[1] & (neighbour >= copies))
-        old, flux = self.numbering, self.flux
-        if flux is not None:
-            assert isinstance(self.sites, Space)
-            flux = flux.on(sites, flux.rule.repeated(copies, self.sites.far_side @ heading))
+        assert isinstance(self.sites, Space)
+        old, onward = self.numbering, self.sites.far_side @ heading
         return replace(
             self,
             sites=sites,
@@ -170,5 +173,5 @@ class Population:
             tiles=None,
             lies_in=None,
             dissected=False,
-            flux=flux,
+            terms=tuple(term.repeated(sites, copies, onward) for term in self.terms),
         )

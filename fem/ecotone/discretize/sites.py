@@ -56,6 +56,10 @@ class Sites:
         """No place of a habitat is further than this from one of its `unfolded` sites. Collective."""
         return 0.0
 
+    def storage_order(self) -> tuple[np.ndarray, int, int]:
+        """This rank's sites in an order that is the same on any ranks, where they begin in that, and its length."""
+        return np.arange(len(self.weights)), 0, len(self.weights)
+
     @cached_property
     def areas(self) -> np.ndarray:
         """By habitat. Collective."""
@@ -181,14 +185,11 @@ def sampled(name: str, source: Raster, points: np.ndarray, georeference: Georefe
     return values
 
 
-def off_the_landscape(place: Place, probe: np.ndarray, outline: np.ndarray, on_map: bool) -> InputError:
-    low, high = (", ".join(f"{value:.8g}" for value in end) for end in (outline.min(axis=0), outline.max(axis=0)))
-    own = " in the file's own coordinates" if on_map else ""
-    corners = probe.reshape(-1, outline.shape[1])
-    if (corners[-1] >= outline.min(axis=0)).all() and (corners[0] <= outline.max(axis=0)).all():
-        gap = "on nodata or beyond its outline" if on_map else "beyond its outline"
-        return InputError.at(place, f"{probe.tolist()} is not in the landscape, but {gap}. Move it onto the land.")
-    return InputError.at(place, f"{probe.tolist()} is not in the landscape, which spans [{low}] to [{high}]{own}.")
+def unresolved_peak(centre: tuple[float, ...], breadth: float) -> str:
+    return (
+        f"the mesh does not resolve a coefficient's peak at {describe_point(np.array(centre))}, "
+        f"which is only {breadth:.2g} wide (make it a habitat of its own)"
+    )
 
 
 def describe_point(point: np.ndarray) -> str:

@@ -11,14 +11,14 @@ import numpy as np
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.errors import ComputationError
 from ecotone.parallel import greatest, largest, together
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.stencil.operator import StencilOperator
+from ecotone.solvers.operators.assembled import AssembledOperator
+from ecotone.solvers.operators.operator import Operator
 
 
 class System:
     """A state is this rank's unknowns, species after species. Other species are exactly absent. All is collective."""
 
-    matrix_free = False
+    solves_exactly = True
 
     def __init__(self, populations: Mapping[str, Any], kinetics: Kinetics) -> None:
         self.names, self.populations = tuple(populations), tuple(populations.values())
@@ -28,8 +28,8 @@ class System:
         self.mass = _joined([population.mass for population in self.populations])
         self.size = sum(population.size for population in self.populations)
         self.autonomous = not kinetics.depends_on_time(self.names)
-        self._fluxes = [(p, b) for p, b in zip(self.populations, self.blocks, strict=True) if p.flux is not None]
-        self.responsive = bool(self._fluxes)
+        self._terms = [(name, term) for name, population in populations.items() for term in population.terms]
+        self.quasilinear = bool(self._terms)
         self._reactions = tuple((name,) for name in self.names)
         self.couplings = tuple(
             (name, other)
@@ -64,8 +64,11 @@ class System:
     def per_unknown(self, by_species: np.ndarray) -> np.ndarray:
         return np.repeat(by_species, [block.stop - block.start for block in self.blocks])
 
-    def movement(self, block: int) -> Operator | StencilOperator:
+    def movement(self, block: int) -> Operator:
         return self.populations[block].operator()
+
+    def moves_like(self, block: int) -> int:
+        return self.populations.index(self.populations[block])
 
     def reaction(
         self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
@@ -81,51 +84,45 @@ class System:
         result = self.reaction(state, time, clip=clip).astype(self.kinetics.scope.dtype, copy=False)
         for population, block in zip(self.populations, self.blocks, strict=True):
             result[block] -= population.moved(state[block])
-        densities = self.densities(state) if self.responsive else {}
-        for population, block in self._fluxes:
-            unknowns, inflow = (
-                population.index[population.flux.rule.nodes],
-                population.flux.inflow(densities, time, clip),
-            )
-            result[block] += population.numbering.collect(unknowns.ravel(), inflow.ravel())
+        densities = self.densities(state) if self.quasilinear else {}
+        for name, term in self._terms:
+            population, block = self.populations[self.names.index(name)], self.blocks[self.names.index(name)]
+            sites, inflow = term.inflow(densities, time, clip)
+            result[block] += population.numbering.collect(population.index[sites].ravel(), inflow.ravel())
         return result
 
-    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator | StencilOperator:
-        """The derivative of `rate`, always with the same rows and columns."""
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Any:
+        """The `Operator` that is the derivative of `rate`, always with the same rows and columns."""
         slopes = self.kinetics(self.couplings, self.densities(state, clip=clip), time)
         slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes] if clip else slopes
         operator = self.linearised(slopes)
-        if not self.responsive:
+        if not self._terms:
             return operator
-        assert isinstance(operator, Operator)
-        densities, (rows, columns, weights) = self.densities(state), self._flux_pattern
-        entries = [each for p, _ in self._fluxes for each in p.flux.derivatives(densities, time, clip)]
-        return replace(
-            operator,
-            rows=np.append(operator.rows, rows),
-            columns=np.append(operator.columns, columns),
-            values=np.append(operator.values, -np.concatenate(entries)[weights != 0] * weights[weights != 0]),
-            delicate=True,
-        )
+        densities, (rows, columns, factors) = self.densities(state), self._terms_pattern
+        entries = [each for _, term in self._terms for each in term.derivatives(densities, time, clip)]
+        values = -np.concatenate([np.zeros(0), *entries]) * factors
+        return replace(operator.plus(rows, columns, values[factors != 0]), nonnormal=True)
+
+    def gain(self, state: np.ndarray) -> float:
+        """A bound on the per-capita growth that the users' terms add at this state."""
+        densities = self.densities(state) if self._terms else {}
+        constant = max(population.gain for population in self.populations)
+        return constant + largest(self.comm, sum(term.gain(densities, 0.0) for _, term in self._terms))
 
     @cached_property
     def reach(self) -> np.ndarray:
         """On a periodic landscape, the column's position minus the row's for each entry of the `jacobian`."""
         points, moving = self.sites.points, [population.reach for population in self.populations]
         local = np.zeros((len(self._pattern[0]) - sum(map(len, moving)), self.sites.dimension))
-        rules = [p.flux.rule for p, _ in self._fluxes for cause in p.flux.causes if cause in self.names]
-        return np.concatenate([*moving, local, *(points[rule.columns] - points[rule.rows] for rule in rules)])
+        patterns = [term.pattern(cause) for _, term in self._terms for cause in term.causes if cause in self.names]
+        return np.concatenate([*moving, local, *(points[columns] - points[rows] for rows, columns in patterns)])
 
     def require_sound(self, state: np.ndarray, time: float) -> None:
         """Raise if a diffusion has turned negative, or taxis has gathered a species into one cell."""
-        densities = self.densities(state)
-        for population, _ in self._fluxes:
-            population.flux.require_sound(densities, time)
-            population.flux.require_spread(densities, time)
+        for _, term in self._terms:
+            term.require_sound(self.densities(state), time)
 
-    def linearised(
-        self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None
-    ) -> Operator | StencilOperator:
+    def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> Any:
         """-K, or that with other values for each species, plus a slope at the sites for each of the `couplings`."""
         rows, columns, live = self._pattern
         moving = [-values for values in movement or [population.values for population in self.populations]]
@@ -133,10 +130,10 @@ class System:
             (self.sites.weights * slope * self.populations[self.names.index(other)].factor)[kept]
             for (_, other), slope, kept in zip(self.couplings, slopes, live, strict=True)
         ]
-        return Operator(
+        return AssembledOperator(
             self.comm, self.mass, rows, columns, np.concatenate([*moving, *values]), self.size, self.sites.dimension,
             symmetric=len(self.names) == 1 and self.populations[0].symmetric and not movement, blocks=self.blocks,
-            delicate=any(population.delicate for population in self.populations),
+            nonnormal=any(population.nonnormal for population in self.populations),
         )  # fmt: skip
 
     def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
@@ -209,16 +206,17 @@ class System:
         }
 
     @cached_property
-    def _flux_pattern(self) -> tuple[np.ndarray, ...]:
-        """The rows and columns of the fluxes' derivatives; and for all their entries the column's factor, or 0."""
-        by_name, parts = dict(zip(self.names, self.populations, strict=True)), []
-        for row, _ in self._fluxes:
-            for cause in (cause for cause in row.flux.causes if cause in by_name):
-                column, rule = by_name[cause], row.flux.rule
-                tested, tried = row.index[rule.rows], column.index[rule.columns]
+    def _terms_pattern(self) -> tuple[np.ndarray, ...]:
+        """The rows and columns of the terms' derivatives; and for all their entries the column's factor, or 0."""
+        by_name = dict(zip(self.names, self.populations, strict=True))
+        parts = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))]
+        for name, term in self._terms:
+            for cause in (cause for cause in term.causes if cause in by_name):
+                row, column, (rows, columns) = by_name[name], by_name[cause], term.pattern(cause)
+                tested, tried = row.index[rows], column.index[columns]
                 kept = (tested != row.numbering.zero_slot) & (tried != column.numbering.zero_slot)
-                numbers = self._numbers[row.flux.name][tested[kept]], self._numbers[cause][tried[kept]]
-                parts.append((*numbers, kept * column.factor[rule.columns]))
+                numbers = self._numbers[name][tested[kept]], self._numbers[cause][tried[kept]]
+                parts.append((*numbers, kept * column.factor[columns]))
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property

@@ -19,6 +19,7 @@ from ecotone.model.seasons import Season, season_mistakes, uses_time
 from ecotone.model.species.checks import movement_mistakes
 from ecotone.model.species.keys import Species
 from ecotone.model.species.movement import Movement
+from ecotone.model.species.terms import has_unsplit_terms, term_mistakes, with_terms_split
 from ecotone.model.units import Units
 
 type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | River
@@ -82,12 +83,28 @@ class Model(Record, Displayed):
             count = _SNAPSHOTS if uses_time(model, reactions=True) else 1
             times = [start + (end - start) * part / count for part in range(count)]
             found += [(index, time, model.at(time)) for time in times]
-        return found or [(0, 0.0, self)]
+        return found or [(0, 0.0, self.opening)]
 
     @cached_property
     def opening(self) -> "Model":
         """The model as the year begins."""
-        return self.during[0].at(0.0) if self.seasons else self
+        if self.seasons:
+            return self.during[0].at(0.0)
+        return self.at(0.0) if self.movement_changes else self
+
+    @cached_property
+    def movement_changes(self) -> bool:
+        """Whether any species' movement depends on t."""
+        return uses_time(self, reactions=False)
+
+    def with_terms_split(self, dimension: int | None = None) -> Self:
+        """The model that is solved, in which each of the user's terms is a reaction, a `WeakTerm` or both."""
+        if not any(map(has_unsplit_terms, self.species.values())):
+            return self
+        dimension = self.landscape.dimension if dimension is None else dimension
+        return self.changed(
+            species=Table({n: with_terms_split(n, each, dimension) for n, each in self.species.items()})
+        )
 
     @cached_property
     def movement(self) -> Mapping[str, Movement]:
@@ -168,9 +185,17 @@ class Model(Record, Displayed):
     ) -> Iterator[Mistake]:
         """Check the model against what is known of its landscape, which is more once a file has been read."""
         habitats = self.with_planned(habitats)
+        if unsplit := {name: each for name, each in self.species.items() if has_unsplit_terms(each)}:
+            checker = Checker(self.scope, habitats, sides, dimension, self.landscape)
+            found = [mistake for name, each in unsplit.items() for mistake in term_mistakes(name, each, checker)]
+            yield from found or self.with_terms_split(dimension).mistakes_on(habitats, sides, dimension)
+            return
         if self.seasons:
             sound = all(isinstance(each, Season) for each in self.seasons)
             yield from season_mistakes(self, habitats, sides, dimension) if sound else ()
+            return
+        if self.opening is not self:
+            yield from self.opening.mistakes_on(habitats, sides, dimension)
             return
         if not self.species:
             yield Mistake(("species",), "is empty; add a table such as [species.u].")

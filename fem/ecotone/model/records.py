@@ -155,6 +155,8 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [plain(item) for item in value]
+    if callable(value):
+        return getattr(value, "__qualname__", repr(value))
     return str(value.absolute()) if isinstance(value, Path) else value
 
 
@@ -212,7 +214,8 @@ class Reader:
             choices = [word for o in options if typing.get_origin(o) is Literal for word in typing.get_args(o)]
             if choices and isinstance(value, str):
                 return self._refuse(place, f"{value!r} is not known. {suggest(value, choices)}")
-        wanted = " or ".join(dict.fromkeys(_describe(option) for option in options if option is not type(None)))
+        written = [Callable] if Callable in options else [each for each in options if each is not type(None)]
+        wanted = " or ".join(dict.fromkeys(map(_describe, written)))
         return self._refuse(place, f"is {_shorten(value)}, but must be {wanted}.")
 
     def fill(self, record: Record, entries: Mapping[str, Any], place: Place) -> Any:
@@ -343,6 +346,8 @@ def _describe(hint: Any) -> str:
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if hint in BOUNDS:
         return "a number or an expression in quotes"
+    if hint is Callable:
+        return "a function, which only Python can give"
     if origin is Literal:
         return " or ".join(f'"{word}"' for word in parts)
     if origin is tuple:

@@ -1,6 +1,7 @@
 """The seasons of a year, which repeat without end, and what can be wrong with them."""
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -12,7 +13,7 @@ from ecotone.errors import InputError, Mistake, Place
 from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
 from ecotone.model.expressions.algebra import TIME, symbols_in
 from ecotone.model.expressions.scope import DYNAMIC, SPACE, Parameter, entry
-from ecotone.model.records import EMPTY, NonNegative, Positive, Record, expressions_in
+from ecotone.model.records import EMPTY, NonNegative, Positive, Record, Table, expressions_in
 from ecotone.model.species.keys import ByHabitat, Species
 
 if TYPE_CHECKING:
@@ -34,9 +35,9 @@ class Season(Record):
     set: Mapping[str, Parameter] = EMPTY
 
 
-def uses_time(model: "Model", *, reactions: bool) -> bool:
-    """Whether the species' movement depends on t, or also their reactions."""
-    return any(_timed(model, reactions=reactions))
+def uses_time(model: "Model", *, reactions: bool, names: Iterable[str] | None = None) -> bool:
+    """Whether the movement of these species, or of any, depends on t; or also their reactions."""
+    return any(names is None or name in names for name, _, _ in _timed(model, reactions=reactions))
 
 
 def _timed(model: "Model", *, reactions: bool) -> Iterator[tuple[str, str, str]]:
@@ -44,12 +45,17 @@ def _timed(model: "Model", *, reactions: bool) -> Iterator[tuple[str, str, str]]
     for name, species in model.species.items():
         if not isinstance(species, Species):  # it has been refused
             continue
-        texts = expressions_in(Species, species.changed(initial=None, reaction=species.reaction if reactions else 0.0))
-        for text in dict.fromkeys(texts):
+        for text in _texts(species, reactions):
             for habitat in model.landscape.habitat_names or ("default",):
                 with suppress(InputError):  # an entry for another habitat
                     if "t" in model.scope.needs(text, habitat):
                         yield name, text, habitat
+
+
+@functools.lru_cache(maxsize=64)
+def _texts(species: Species, reactions: bool) -> tuple[str, ...]:
+    asked = species.changed(initial=None, reaction=species.reaction if reactions else 0.0)
+    return tuple(dict.fromkeys(expressions_in(Species, asked)))
 
 
 def dynamics_of(model: "Model", names: tuple[str, ...]) -> list[object]:
@@ -117,7 +123,9 @@ def _unrepeated(during: "Model", start: float, end: float, year: float) -> Itera
     """Each expression in t is tried at some times of the season and a year later, with any densities and places."""
     scope, random = during.scope, np.random.default_rng(0)
     times = random.uniform(start, end, 200)
-    for name, text, habitat in _timed(during, reactions=True):
+    # A user's term is given the time since the year began, and so repeats.
+    plain = Table({name: each.changed(terms=()) for name, each in during.species.items()})
+    for name, text, habitat in _timed(during.changed(species=plain), reactions=True):
         expression = scope.expression(entry(text, habitat), habitat)
         values = {
             symbol: random.uniform(0.5, 1.5, len(times))

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ecotone.discretize.elements.sampling import initial_density
-from ecotone.discretize.sites import Sites
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.model.expressions.algebra import TIME, as_text, symbols_in
 from ecotone.model.expressions.parsing import symbol
 from ecotone.model.expressions.scope import SPACE
@@ -38,13 +37,14 @@ class Averages:
     def __init__(
         self,
         model: Model,
-        sites: Sites,
+        full: Discretisation,
         integrals: Integrals,
         parts: np.ndarray,
         part_habitats: Sequence[str],
         keep_space: bool = False,
     ) -> None:
-        self.model, self.sites, self.integrals, self.keep_space = model, sites, integrals, keep_space
+        self.model, self.full, self.sites = model, full, full.sites
+        self.integrals, self.keep_space = integrals, keep_space
         self.parts, self.part_habitats = parts, part_habitats
         self.areas = np.stack([integrals(1.0 * (parts == part)) for part in range(len(part_habitats))], axis=1)
         self.parameters: dict[str, object] = {}
@@ -82,7 +82,7 @@ class Averages:
         species = self.model.species[name]
         if species.initial is None or species.starts_steady:
             return species.initial
-        individuals = self.integrals(initial_density(self.model, name, self.sites)[0])
+        individuals = self.integrals(self.full.initial_density(name)[0])
         return _by_compartment(landscape.habitat_names or (), (individuals / sizes).clip(0))
 
     def _parameter(self, values: np.ndarray | str) -> str:

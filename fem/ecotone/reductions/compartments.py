@@ -5,14 +5,19 @@ compartment c, and the conductances G of `partitions`, movement is C_c dw_c/dt =
 So the per-capita rate of migration from c to d is G_cd / C_c.
 """
 
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
+
+from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
-from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.elements.sampling import probe_weights
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.space import Space
-from ecotone.errors import InputError, Place
+from ecotone.discretize.functional import Functional, OnSites, Refusal, Samples, Where
+from ecotone.discretize.sites import Sites
+from ecotone.errors import InputError
 from ecotone.model.landscapes.kinds import Network, NetworkPatch
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
@@ -21,7 +26,7 @@ from ecotone.parallel import summed
 from ecotone.reductions import partitions
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
-from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.settings import Settings
 
 _TOUCHING = 1e-6  # a share of a window that is only the rounding of its rim
 _PROBE_SLACK = 1e-6  # of a probe's weight: rounding may leave this much outside the compartments
@@ -33,10 +38,9 @@ def by_patches(model: Model, study: Study) -> bool:
     return study.reduction == "compartments" and not chained
 
 
-def compartmentalise(full: Discrete, study: Study, settings: Settings, members: Any = None) -> Reduced:
+def compartmentalise(full: Discretisation[Space], study: Study, settings: Settings, members: Any = None) -> Reduced:
     """Collective; every rank gets the whole network. `members` are the slices of another season, to be kept."""
     model, space = full.model, full.sites
-    assert isinstance(space, Space)
     require_linear_movement("compartments", model, space.habitats)
     if drifting := next((name for name, each in model.movement.items() if each.drifts), None):
         raise refusal(
@@ -64,7 +68,7 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings, members: 
     def integrals(values: np.ndarray) -> np.ndarray:
         return summed(space.comm, partition.members @ values)
 
-    averages = Averages(model, space, integrals, space.habitat, space.habitats)
+    averages = Averages(model, full, integrals, space.habitat, space.habitats)
     names, sizes = partition.names, averages.areas.sum(axis=1)
     network = Network(
         patches=tuple(NetworkPatch(habitat=name, size=size) for name, size in zip(names, sizes, strict=True))
@@ -80,17 +84,14 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings, members: 
         ]
         rest[name] = {"migration": routes, "initial": averages.initial(name, network, sizes)}
 
-    def probe(_reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
-        at_nodes = probe_weights(space, where, place) / space.weights
-        if abs(integrals(at_nodes).sum() - 1) > _PROBE_SLACK:
-            raise InputError.at(place, 'reaches into the corridor, which rates = "wakano" leave out. Move it.')
-        return sum(integrals(at_nodes * (space.habitat == index)) * part for index, part in enumerate(ratio[name].T))  # type: ignore[return-value]
+    def functional(_reduced: Discretisation, places: Sequence[Where], refuse: Refusal) -> Functional:
+        return _on_compartments(full, partition.members, ratio, places, refuse)
 
-    def all_through(_reduced: Discrete, name: str, window: np.ndarray) -> np.ndarray:
-        """A row for each compartment, from the highest of its habitats that the window meets."""
-        at_nodes = probe_weights(space, tuple(window.ravel()), ()) / space.weights
-        shares = np.array([integrals(at_nodes * (space.habitat == index)) for index in range(len(space.habitats))])
-        return np.diag(np.where(shares > _TOUCHING, ratio[name].T, 0).max(axis=0))
+    def all_through(reduced: Discretisation, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """In each habitat of each compartment that the window meets."""
+        parts = functional(reduced, [tuple(window.ravel())], lambda _, cause: InputError(cause))
+        met = parts.weights.toarray()[0] > _TOUCHING * parts.sizes[0]
+        return lambda density: parts.reconstruct(reduced, name, density)[met]
 
     centres = integrals(space.points) / sizes[:, None]
     first = next(iter(partition.conductances.values()))
@@ -109,9 +110,33 @@ def compartmentalise(full: Discrete, study: Study, settings: Settings, members: 
         space.habitats,
         averages.areas.sum(axis=0),
         lift={name: (averages.areas * values / sizes[:, None]).T for name, values in ratio.items()},
-        probe=probe,
+        functional=functional,
         throughout=all_through,
-        dimension=space.dimension,
         layout=layout,
         members=partition.members,
+    )
+
+
+def _on_compartments(
+    full: Discretisation[Space],
+    members: sparse.csr_array,
+    ratio: Mapping[str, np.ndarray],
+    places: Sequence[Where],
+    refuse: Refusal,
+) -> Functional:
+    """A sample is a place's part in one habitat of one compartment, and lies at its centre. Every rank has them all."""
+    space, whole = full.sites, cast(OnSites, full.functional(places, refuse))
+    shares = members.T.tocsr()[whole.used] / space.weights[whole.used, None]
+    own = [whole.weights @ (shares * (whole.samples.habitat == index)[:, None]) for index in range(len(space.habitats))]
+    parts = sparse.coo_array(sum(space.comm.allgather(sparse.hstack(own, format="csr"))))
+    habitat, compartment = np.divmod(parts.col, members.shape[0])
+    weights = sparse.csr_array((parts.data, (parts.row, np.arange(parts.nnz))), (len(places), parts.nnz))
+    if (outside := np.flatnonzero(abs(weights.sum(axis=1) / whole.sizes - 1) > _PROBE_SLACK)).size:
+        raise refuse(int(outside[0]), 'reaches into the corridor, which rates = "wakano" leave out. Move it.')
+    centres = Sites(
+        MPI.COMM_SELF, space.habitats, habitat, parts.data, full.centres(places)[parts.row], space.georeference
+    )
+    samples = Samples(centres, habitat, centres.positions)
+    return Functional(
+        weights, whole.is_window, samples, lambda _, name, level: ratio[name][compartment, habitat] * level[compartment]
     )

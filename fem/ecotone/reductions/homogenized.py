@@ -4,20 +4,19 @@ The density is h g, where h is the habitat's affinity relative to the first habi
 Periodic homogenization then gives dg/dt = div(D grad g - v g) + <f(h g)> / <h>, where <.> is the mean over a tile.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.movement import inflow_at_outflow
-from ecotone.discretize.elements.sampling import probe_weights
 from ecotone.discretize.elements.space import Space
-from ecotone.discretize.elements.windows import throughout
+from ecotone.discretize.functional import Functional, Refusal, Samples, Where
 from ecotone.discretize.population import Population
-from ecotone.errors import Place
 from ecotone.model.expressions.algebra import as_text
 from ecotone.model.expressions.parsing import number
 from ecotone.model.landscapes.kinds import Line, Patch, Periodic
@@ -27,7 +26,7 @@ from ecotone.model.species.keys import Leak
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal, require_affinities, require_linear_movement
-from ecotone.solvers.linear.assembled import Settings, ShiftedSolver
+from ecotone.solvers.settings import Settings
 
 _SHIFT = 1e-9  # of the rate of diffusion across a tile: far below the slowest mode, but above rounding
 _REFINEMENTS = 4  # each shrinks the shift's error by its ratio to the slowest mode, which barriers can make slow
@@ -76,7 +75,7 @@ def _cell_problem(population: Population, settings: Settings) -> tuple[np.ndarra
     direct = summed(comm, -0.5 * (reach.T * values) @ reach) / (mass := total(comm, operator.mass))
     # K is singular, so a slightly shifted matrix is solved repeatedly instead.
     shift = _SHIFT * np.trace(direct) / largest(comm, population.sites.points) ** 2
-    solver = ShiftedSolver(operator, settings)
+    solver = operator.solver(settings)
     solver.prepare(shift)
     loads = np.array([population.moved(uniform, values * along) for along in reach.T])
     correctors = np.zeros_like(loads)
@@ -101,15 +100,12 @@ def _effective_drift(drifting: Population, still: Population, correctors: np.nda
     return summed(still.sites.comm, flows) / total(still.sites.comm, still.mass)
 
 
-def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
+def homogenize(model: Model, unit: Discretisation[Space], settings: Settings) -> Reduced:
     """`unit` is the discrete form of the model's `repeating_unit`. Collective."""
     space, landscape = unit.sites, _uniform(model.geometry)
-    assert isinstance(space, Space)
     fractions, ratio, rest = space.areas / space.areas.sum(), {}, {}
     motionless = Table({name: each.changed(drift=None) for name, each in unit.model.species.items()})
-    still = Discrete(
-        unit.model.changed(landscape=unit.model.landscape.changed(shift=0.0), species=motionless), space, unit.scales
-    )
+    still = unit.of(unit.model.changed(landscape=unit.model.landscape.changed(shift=0.0), species=motionless))
     for name in model.species:
         rules = model.movement[name].edges(space.habitats, space.coarse_mesh.topology.neighbours)
         require_affinities("homogenized", rules)
@@ -133,20 +129,26 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
             velocity = _effective_drift(unit.population(name), still.population(name), correctors).tolist()
             rest[name]["drift"] = velocity if space.dimension == 2 else velocity[0]
 
-    def probe(reduced: Discrete, name: str, where: Any, place: Place) -> np.ndarray:
-        assert isinstance(reduced.sites, Space)
-        local = total(space.comm, probe_weights(space, where, place) * ratio[name][space.habitat])
-        return local * probe_weights(reduced.sites, where, place)
+    def functional(reduced: Discretisation, places: Sequence[Where], refuse: Refusal) -> Functional:
+        """Each sample of the slow scale is taken in every habitat, with that habitat's share of the place."""
+        slow, fast, count = reduced.functional(places, refuse), unit.functional(places, refuse), len(space.habitats)
+        shares = summed(space.comm, fast.weights @ np.eye(count)[fast.samples.habitat]) / fast.sizes[:, None]
+        weights = sparse.hstack([slow.weights * share[:, None] for share in shares.T], format="csr")
+        each = len(slow.samples.habitat)
+        samples = Samples(space, np.repeat(np.arange(count), each), lambda some: slow.samples.positions(some % each))
+        return Functional(
+            weights, slow.is_window, samples, lambda on, name, g: np.kron(ratio[name], slow.reconstruct(on, name, g))
+        )
 
-    def all_through(reduced: Discrete, name: str, window: np.ndarray) -> Any:
+    def all_through(reduced: Discretisation, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Tiles are small, so the habitat of the highest affinity is near every place."""
-        assert isinstance(reduced.sites, Space)
-        highest = largest(space.comm, throughout(space, window) @ ratio[name][space.habitat])
-        return highest * throughout(reduced.sites, window)
+        highest = largest(space.comm, unit.throughout(name, window)(ratio[name][space.habitat]))
+        slow = reduced.throughout(name, window)
+        return lambda density: highest * slow(density)
 
     averages = Averages(
         model,
-        space,
+        unit,
         lambda values: np.array([total(space.comm, space.weights * values)]),
         space.habitat,
         space.habitats,
@@ -159,9 +161,8 @@ def homogenize(model: Model, unit: Discrete, settings: Settings) -> Reduced:
         space.habitats,
         tiles * space.areas,
         lift={name: (fractions * values)[:, None] for name, values in ratio.items()},
-        probe=probe,
+        functional=functional,
         throughout=all_through,
-        dimension=space.dimension,
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.movement import diffusing_population
 from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
@@ -21,7 +21,7 @@ from ecotone.model.species.movement import EdgeRules
 from ecotone.parallel import largest, summed, total
 from ecotone.reductions.reduced import refusal
 from ecotone.solvers.eigen.spectrum import nearest
-from ecotone.solvers.linear.assembled import Settings, ShiftedSolver
+from ecotone.solvers.settings import Settings
 
 _TIE_BREAK = 0.01  # a chain runs from left to right, or upwards if its mode has no trend in x
 _SHIFT = 1e-3  # of the rate of diffusion across the landscape: near zero, to separate the slowest modes
@@ -42,7 +42,7 @@ class Partition:
     conductances: Mapping[str, np.ndarray]
 
 
-def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -> Partition:
+def two_habitats(full: Discretisation, space: Space, rules: Mapping[str, EdgeRules]) -> Partition:
     """The corridor's two habitats, with the conductance W D / L of Wakano et al. (2011)."""
     corridor, conductances = full.model.geometry, {}
     assert isinstance(corridor, Corridor)
@@ -62,7 +62,12 @@ def two_habitats(full: Discrete, space: Space, rules: Mapping[str, EdgeRules]) -
 
 
 def chain(
-    full: Discrete, space: Space, rules: Mapping[str, EdgeRules], count: int, settings: Settings, members: Any = None
+    full: Discretisation,
+    space: Space,
+    rules: Mapping[str, EdgeRules],
+    count: int,
+    settings: Settings,
+    members: Any = None,
 ) -> Partition:
     """Slices between equally spaced levels of the slowest mode, joined so that they carry its flux exactly.
 
@@ -104,7 +109,7 @@ def chain(
     return Partition(names, members, np.c_[order[:-1], order[1:]], conductances)
 
 
-def patches(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], settings: Settings) -> Partition:
+def patches(full: Discretisation, space: Space, rules: Mapping[str, EdgeRules], settings: Settings) -> Partition:
     """One compartment for each patch. Two patches are joined through the resistances of their interiors.
 
     Individuals born evenly in a patch reach its edge after a mean time T, and each neighbour gets a known share of
@@ -156,7 +161,7 @@ def patches(full: Discrete, space: Space, rules: Mapping[str, EdgeRules], settin
 
 
 def _escape(
-    full: Discrete,
+    full: Discretisation,
     space: Space,
     name: str,
     nodes: np.ndarray,
@@ -181,7 +186,7 @@ def _escape(
     free = ~fixed[population.rows] & ~fixed[population.columns]
     inner = population.operator(values=population.values * free)
     operator = replace(inner, mass=1.0 * held, symmetric=True)
-    solver = ShiftedSolver(operator, settings)
+    solver = operator.solver(settings)
     solver.prepare(1.0)
     time = solver.solve(population.mass * ~held)
     flux = (population.mass - population.moved(time)) / np.where(border_length > 0, border_length, 1)

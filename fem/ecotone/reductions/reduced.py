@@ -1,26 +1,23 @@
 """A reduced model, and the way back from its variables to the full model's densities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ecotone.discretize.discrete import Discrete, amounts_from_totals
-from ecotone.errors import InputError, Place
+from ecotone.discretize.discretisation import Discretisation, amounts_from_totals
+from ecotone.discretize.functional import Functional, Refusal, Where
+from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.species.movement import EdgeRules
-
-type Probe = Callable[[Discrete, str, Any, Place], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
     """habitats, areas: those of the full model.
     lift: by species, the matrix from the reduced model's totals by habitat to the full model's.
-    probe: for a species and a point or window, the weights on the reduced sites that give the full density there.
-    throughout: for a species and a window, rows of such weights for places all through it.
-    dimension: of the full landscape, and so of those points and windows.
+    functional, throughout: as a `Discretisation`'s, on the reduced one, for places and densities of the full model.
     patches: by species, the density in each patch of a full network for one unit of the reduced variable.
     layout: where the compartments lie, for drawing. members: as in `Partition`.
     """
@@ -29,15 +26,14 @@ class Reduced:
     habitats: tuple[str, ...]
     areas: np.ndarray
     lift: Mapping[str, np.ndarray]
-    probe: Probe | None = None
-    throughout: Callable[[Discrete, str, np.ndarray], Any] | None = None
-    dimension: int = 0
+    functional: Callable[[Discretisation, Sequence[Where], Refusal], Functional]
+    throughout: Callable[[Discretisation, str, np.ndarray], Callable[[np.ndarray], np.ndarray]] | None = None
     patches: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     layout: Mapping[str, Any] | None = None
     members: Any = None
 
-    def amounts(self, reduced: Discrete, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        """As `Discrete.amounts`, in the full model's densities and habitats."""
+    def amounts(self, reduced: Discretisation, densities: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """As `Discretisation.amounts`, in the full model's densities and habitats."""
         totals = {name: reduced.sites.totals(density) for name, density in densities.items()}
         result = amounts_from_totals(
             {name: self.lift[name] @ totals[name] for name in totals}, self.habitats, self.areas

@@ -49,6 +49,10 @@ def _content(value: Any) -> Any:
         return [value.kind, {name: _content(item) for name, item in non_default(value).items() if name not in _LABELS}]
     if isinstance(value, Mapping):
         return [[key, _content(item)] for key, item in value.items()]
+    if callable(value):
+        from ecotone.model.species.forms import outlined
+
+        return outlined(value, None).signature
     if isinstance(value, Path) and value.is_file():
         files = [value, *(side for suffix in _SIDECARS if (side := value.with_suffix(suffix)).is_file())]
         return "".join(map(digest, files))

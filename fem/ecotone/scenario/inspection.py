@@ -84,7 +84,7 @@ def inspect(model: Model) -> Inspection:
     """Meshes the landscape as coarsely as its shapes allow. Raises InputError. Not collective."""
     landscape = model.geometry
     if landscape.well_mixed:
-        from ecotone.discretize.network import network_sites  # which loads PETSc
+        from ecotone.discretize.on_network import network_sites  # which loads PETSc
 
         sites = network_sites(model)
         return Inspection(dict(zip(sites.habitats, sites.areas.tolist(), strict=True)))

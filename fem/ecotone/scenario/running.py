@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 import tomli_w
 
-from ecotone.accuracy.level import fields_on
 from ecotone.analysis.run import run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.elements.space import Layout, Space
+from ecotone.discretize.on_elements import fields_on
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.hosts import join, require_shared_folder
 from ecotone.meshing.build import mesher

@@ -56,7 +56,8 @@ def schema() -> dict[str, object]:
         return {
             "type": "object",
             "description": inspect.cleandoc(record.__doc__),
-            "properties": kind | {name.rstrip("_"): of(hint) for name, hint in hints(record).items()},
+            "properties": kind
+            | {name.rstrip("_"): of(hint) for name, hint in hints(record).items() if name != "terms"},
             "required": [*kind, *(name.rstrip("_") for name in hints(record) if name not in defaults(record))],
             "additionalProperties": False,
         }

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-# From places to their values, -inf where there is none, and the errors of those.
+# From positions to their values, -inf where there is none, and the errors of those.
 type Heights = Callable[[Iterable[np.ndarray]], tuple[np.ndarray, np.ndarray]]
 
 _GRID = {1: 25, 2: 11, 3: 5}  # points along each axis, by the number of axes
@@ -24,28 +24,28 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Optimum:
-    """error: of the height. spread: that of the place, by axis. settled: whether the search came to its end."""
+    """error: of the height. spread: that of the position, by axis. settled: whether the search came to its end."""
 
-    place: np.ndarray
+    position: np.ndarray
     height: float
     error: float
     spread: np.ndarray
     settled: bool
 
 
-def first_places(axes: int) -> tuple[np.ndarray, float]:
+def first_positions(axes: int) -> tuple[np.ndarray, float]:
     """A grid, or in many dimensions a Sobol sequence; and the distance between neighbours along an axis."""
     if axes in _GRID:
         return np.array(list(itertools.product(np.linspace(0, 1, _GRID[axes]), repeat=axes))), 1 / (_GRID[axes] - 1)
-    places = qmc.Sobol(axes, scramble=False).random_base2(math.ceil(math.log2(_SOBOL_POINTS * axes)))
-    return places, min(len(places) ** (-1 / axes), 0.4)
+    positions = qmc.Sobol(axes, scramble=False).random_base2(math.ceil(math.log2(_SOBOL_POINTS * axes)))
+    return positions, min(len(positions) ** (-1 / axes), 0.4)
 
 
-def peaks(places: np.ndarray, heights: np.ndarray, spacing: float) -> list[int]:
-    """The highest place, and then those that no neighbour tops, highest first. A plateau has no peak."""
-    near = KDTree(places).query_ball_point(places, 1.001 * spacing, p=np.inf)
-    if places.shape[1] == 1:  # in order, but unevenly spaced
-        near = [list(range(max(index - 1, 0), min(index + 2, len(places)))) for index in range(len(places))]
+def peaks(positions: np.ndarray, heights: np.ndarray, spacing: float) -> list[int]:
+    """The highest position, and then those that no neighbour tops, highest first. A plateau has no peak."""
+    near = KDTree(positions).query_ball_point(positions, 1.001 * spacing, p=np.inf)
+    if positions.shape[1] == 1:  # in order, but unevenly spaced
+        near = [list(range(max(index - 1, 0), min(index + 2, len(positions)))) for index in range(len(positions))]
     first, *order = np.argsort(-heights, kind="stable").tolist()
     level = _ROUNDING * abs(heights[np.isfinite(heights)]).max()
 
@@ -66,9 +66,9 @@ def local_optimum(heights: Heights, start: np.ndarray, spacing: float) -> Optimu
     seen: dict[tuple[float, ...], float] = {}
     (first,), _ = heights([start])
 
-    def depth(place: np.ndarray) -> float:
-        (height,), _ = heights([place := place.clip(0, 1)])
-        seen[tuple(place)] = height
+    def depth(position: np.ndarray) -> float:
+        (height,), _ = heights([position := position.clip(0, 1)])
+        seen[tuple(position)] = height
         # A missing value counts as worse than all others, but finite, for the sake of the quadratic model.
         lowest = min([first, *filter(np.isfinite, seen.values())])
         return first - (height if np.isfinite(height) else lowest - (first - lowest or abs(first) or 1))
@@ -77,64 +77,64 @@ def local_optimum(heights: Heights, start: np.ndarray, spacing: float) -> Optimu
         depth(origin)
         options["maxfev"] = _MOST_VALUES * len(start)
         found = minimize(depth, origin, method=method, bounds=[(0, 1)] * len(start), options=options)
-        return _onto_bounds(heights, np.array(max(seen, key=lambda place: seen[place]))), bool(found.success)
+        return _onto_bounds(heights, np.array(max(seen, key=lambda position: seen[position]))), bool(found.success)
 
-    place, settled = searched("COBYQA", start, initial_tr_radius=spacing / 2, final_tr_radius=_ROUGH)
+    position, settled = searched("COBYQA", start, initial_tr_radius=spacing / 2, final_tr_radius=_ROUGH)
     for _ in range(_NEWTON_STEPS):
-        optimum, step = _parabola(heights, place, settled)
+        optimum, step = _parabola(heights, position, settled)
         if step is None:
             break
         if abs(step).max() < _PRECISION:
             return optimum
-        (height,), (error,) = heights([stepped := (place + step).clip(0, 1)])
+        (height,), (error,) = heights([stepped := (position + step).clip(0, 1)])
         if height < optimum.height - error - optimum.error:
             break
         if abs(step).max() < _STEP / 10:  # so the differences still hold
             return Optimum(stepped, float(height), optimum.error, optimum.spread, settled)
-        place = stepped
-    simplex = np.vstack([place, place + _STEP * np.diag(np.where(place < 0.5, 1, -1))])
-    place, settled = searched("Nelder-Mead", place, initial_simplex=simplex, xatol=_PRECISION, fatol=np.inf)
-    return _parabola(heights, place, settled, smooth=False)[0]
+        position = stepped
+    simplex = np.vstack([position, position + _STEP * np.diag(np.where(position < 0.5, 1, -1))])
+    position, settled = searched("Nelder-Mead", position, initial_simplex=simplex, xatol=_PRECISION, fatol=np.inf)
+    return _parabola(heights, position, settled, smooth=False)[0]
 
 
-def _onto_bounds(heights: Heights, place: np.ndarray) -> np.ndarray:
-    snapped = np.where(abs(place - place.round()) < 2 * _ROUGH, place.round(), place) + 0.0
-    here, there = heights([place, snapped])[0]
-    return snapped if there >= here - _ROUNDING * abs(here) else place
+def _onto_bounds(heights: Heights, position: np.ndarray) -> np.ndarray:
+    snapped = np.where(abs(position - position.round()) < 2 * _ROUGH, position.round(), position) + 0.0
+    here, there = heights([position, snapped])[0]
+    return snapped if there >= here - _ROUNDING * abs(here) else position
 
 
 def _parabola(
-    heights: Heights, place: np.ndarray, settled: bool, smooth: bool = True
+    heights: Heights, position: np.ndarray, settled: bool, smooth: bool = True
 ) -> tuple[Optimum, np.ndarray | None]:
-    """The place with its errors, and Newton's step along the axes that are off their bounds, if there is one.
+    """The position with its errors, and Newton's step along the axes that are off their bounds, if there is one.
 
     Values that err by e give a gradient that errs by e / h, and so move the peak by |H^-1| e / h. A bound holds the
-    place to within e over the slope there.
+    position to within e over the slope there.
     """
-    free, axes = (place > 0) & (place < 1), np.eye(len(place))
-    steps = np.where(free, np.minimum(_STEP, np.minimum(place, 1 - place)), _STEP)
+    free, axes = (position > 0) & (position < 1), np.eye(len(position))
+    steps = np.where(free, np.minimum(_STEP, np.minimum(position, 1 - position)), _STEP)
     pairs = list(itertools.combinations(np.flatnonzero(free), 2))
     offsets = np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)]) * steps
-    values, errors = heights([place, *(place + offsets).clip(0, 1), *(place - offsets).clip(0, 1)])
+    values, errors = heights([position, *(position + offsets).clip(0, 1), *(position - offsets).clip(0, 1)])
     height, known = float(values[0]), np.isfinite(values)
     error = float(errors.max() + _ROUNDING * abs(height))
     ahead, behind = np.where(known, values - height, 0)[1:].reshape(2, -1)
-    slopes = np.maximum(abs(ahead), abs(behind))[: len(place)] / steps
-    bends, gradient = (ahead + behind)[: len(place)], (ahead - behind)[: len(place)] / (2 * steps)
+    slopes = np.maximum(abs(ahead), abs(behind))[: len(position)] / steps
+    bends, gradient = (ahead + behind)[: len(position)], (ahead - behind)[: len(position)] / (2 * steps)
     hessian = np.diag(bends)
-    for (i, j), both in zip(pairs, (ahead + behind)[len(place) :], strict=True):
+    for (i, j), both in zip(pairs, (ahead + behind)[len(position) :], strict=True):
         hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
     hessian = (hessian / np.outer(steps, steps))[np.ix_(free, free)]
     spread, step = np.minimum(2 * error / np.maximum(slopes, 1e-300), 1), None
-    rising = (np.maximum(ahead, behind)[: len(place)][~free] > 2 * error).any()
+    rising = (np.maximum(ahead, behind)[: len(position)][~free] > 2 * error).any()
     if known.all() and not rising and (np.linalg.eigvalsh(hessian) < -_ROUNDING * abs(height) / _STEP**2).all():
-        inverse, step = np.linalg.inv(hessian), np.zeros(len(place))
+        inverse, step = np.linalg.inv(hessian), np.zeros(len(position))
         step[free] = -inverse @ gradient[free]
-        # No place is in doubt beyond where the parabola has fallen by twice the error.
+        # No position is in doubt beyond where the parabola has fallen by twice the error.
         spread[free] = np.minimum(abs(inverse) @ (error / steps[free]), np.sqrt(-4 * error * inverse.diagonal()))
         # Central differences are themselves off, by about the square of their step.
         spread[free] += abs(step[free]) + 2 * _STEP**2
         error += float(gradient @ step) / 2 if smooth else 0.0
     if not smooth:
         spread, error = spread + _PRECISION * free, error + _PRECISION * float(slopes @ free)
-    return Optimum(place, height, error, spread.clip(0, 1), settled), step
+    return Optimum(position, height, error, spread.clip(0, 1), settled), step

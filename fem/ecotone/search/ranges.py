@@ -1,12 +1,12 @@
-"""Places along the range of a parameter."""
+"""Fractions of the range of a parameter."""
 
 
-def along_range(between: tuple[float, float], place: float) -> float:
-    """From a place between 0 and 1 to the parameter: by equal factors if the range spans more than one of 20."""
+def along_range(between: tuple[float, float], fraction: float) -> float:
+    """From a fraction between 0 and 1 to the parameter: by equal factors if the range spans more than one of 20."""
     start, end = between
     if is_wide(start, end):
-        return float(start * (end / start) ** place)
-    return float(start * (1 - place) + end * place)
+        return float(start * (end / start) ** fraction)
+    return float(start * (1 - fraction) + end * fraction)
 
 
 def is_wide(start: float, end: float) -> bool:

@@ -1,6 +1,7 @@
-"""Samples a function of a place between 0 and 1, closely enough that no root is likely to hide between the samples."""
+"""Samples a function along a range, closely enough that no root is likely to hide between the samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -9,6 +10,8 @@ from ecotone.model.expressions.algebra import compiled
 from ecotone.model.model import Model
 from ecotone.model.questions.usage import functions_of
 from ecotone.search.ranges import is_wide
+
+type Bracket = tuple[float, float]
 
 SCAN_POINTS = 17
 _MOST_MORE_POINTS = 300  # enough for some forty thresholds
@@ -20,19 +23,19 @@ _CAUTION = 8  # a curve may bend this many times more between points than it is 
 def scan_for_roots(
     rate: Callable[[float], float], turns: list[float], size: Callable[[], float]
 ) -> tuple[dict[float, float], bool]:
-    """The values by place, NaN where there is none; and whether they are complete.
+    """The values by fraction, NaN where there is none; and whether they are complete.
 
-    turns: places that must be tried. size: the function's scale, which is asked for after a first pass.
+    turns: fractions that must be tried. size: the function's scale, which is asked for after a first pass.
     """
     scan = _scanned(rate, turns[:_MOST_MORE_POINTS])
     return scan, _filled_in(scan, rate, size()) and len(turns) <= _MOST_MORE_POINTS
 
 
 def turning_points(model: Model, parameter: str, between: tuple[float, float]) -> list[float]:
-    """The places at which a formula in the parameter peaks, dips or steps, however narrowly."""
-    places, found = np.linspace(0, 1, _FORMULA_SAMPLES), set()
+    """The fractions at which a formula in the parameter peaks, dips or steps, however narrowly."""
+    fractions, found = np.linspace(0, 1, _FORMULA_SAMPLES), set()
     symbol, formulas = functions_of(model, parameter)
-    values = (np.geomspace if is_wide(*between) else np.linspace)(between[0], between[1], len(places))
+    values = (np.geomspace if is_wide(*between) else np.linspace)(between[0], between[1], len(fractions))
     for formula in formulas - {symbol}:
         with np.errstate(all="ignore"):
             heights = np.nan_to_num(compiled((formula,))[1](values)[0], posinf=0, neginf=0)
@@ -42,7 +45,7 @@ def turning_points(model: Model, parameter: str, between: tuple[float, float]) -
         found |= {*((moving[turning] + 1 + moving[turning + 1]) // 2).tolist()}
         if len(moving) < _MOST_MORE_POINTS:
             found |= {*moving.tolist(), *(moving + 1).tolist()}
-    return places[sorted(found)].tolist()
+    return fractions[sorted(found)].tolist()
 
 
 def _filled_in(scan: dict[float, float], rate: Callable[[float], float], size: float) -> bool:
@@ -52,8 +55,8 @@ def _filled_in(scan: dict[float, float], rate: Callable[[float], float], size: f
     """
     most = len(scan) + _MOST_MORE_POINTS
     while len(scan) < most:
-        places, rates = np.array(sorted(scan.items())).T
-        widths = np.diff(places)
+        fractions, rates = np.array(sorted(scan.items())).T
+        widths = np.diff(fractions)
         bends = np.pad(abs(np.diff(np.diff(rates) / widths)) / (widths[:-1] + widths[1:]), 1, mode="edge")
         bulge = _CAUTION * np.maximum(bends[:-1], bends[1:]) * widths**2 / 4
         # Round one crossing, more need the curve to turn back.
@@ -63,27 +66,27 @@ def _filled_in(scan: dict[float, float], rate: Callable[[float], float], size: f
         doubtful = ((bulge > np.maximum(room, 1e-6 * size)) | ending) & (widths > _NARROWEST)
         if not doubtful.any():
             return True
-        scan.update({place: rate(place) for place in (places[:-1] + widths / 2)[doubtful].tolist()})
+        scan.update({fraction: rate(fraction) for fraction in (fractions[:-1] + widths / 2)[doubtful].tolist()})
     return False
 
 
 def _scanned(rate: Callable[[float], float], turns: list[float]) -> dict[float, float]:
-    """The rate at evenly spaced places and the turns, and wherever it dips towards zero and may hide two thresholds."""
-    places = sorted({*np.linspace(0, 1, SCAN_POINTS).tolist(), *turns})
-    scan = {place: rate(place) for place in places}
-    for low, middle, high in zip([0.0, *places], places, [*places[1:], 1.0], strict=False):
+    """The rate at even steps and the turns, and wherever it dips towards zero and may hide two thresholds."""
+    fractions = sorted({*np.linspace(0, 1, SCAN_POINTS).tolist(), *turns})
+    scan = {fraction: rate(fraction) for fraction in fractions}
+    for low, middle, high in zip([0.0, *fractions], fractions, [*fractions[1:], 1.0], strict=False):
         sign = np.sign(scan[middle])
-        before, here, after = (sign * scan[place] for place in (low, middle, high))
+        before, here, after = (sign * scan[fraction] for fraction in (low, middle, high))
         if not (0 < here <= before and here <= after):
             continue
 
-        def height(place: float, sign: float = sign) -> float:
-            return sign * rate(place)
+        def height(fraction: float, sign: float = sign) -> float:
+            return sign * rate(fraction)
 
         if middle in (0, 1) and height(inside := abs(middle - 0.016 * (high - low))) < here:
             low, middle, high = (0.0, inside, high) if middle == 0 else (low, inside, 1.0)
             before, here, after = map(height, (low, middle, high))
-        # A narrow dip may show only as a slight one at the nearest place, so the search starts from there.
+        # A narrow dip may show only as a slight one at the nearest fraction, so the search starts from there.
         if here < (1 - 1e-6) * min(before, after):
             dip = minimize_scalar(height, bracket=(low, middle, high), options={"xtol": 2e-4, "maxiter": 20})
         elif here < max(before, after) - here:
@@ -92,3 +95,25 @@ def _scanned(rate: Callable[[float], float], turns: list[float]) -> dict[float, 
             continue
         scan[float(dip.x)] = rate(float(dip.x))
     return scan
+
+
+def brackets_in(scan: Mapping[float, float]) -> list[Bracket]:
+    """Neighbouring fractions between which the value changes sign. Zero counts as negative, and NaN as no value."""
+    neighbours = pairwise(sorted(scan))
+    return [(a, b) for a, b in neighbours if (scan[a] > 0) != (scan[b] > 0) and np.isfinite(scan[a] + scan[b])]
+
+
+def rechecked[T](
+    scan: dict[float, T],
+    evaluate: Callable[[float], T],
+    doubtful: Iterable[float],
+    brackets: Callable[[dict[float, T]], list[Bracket]],
+) -> list[Bracket]:
+    """The brackets of a coarser level's scan, once its doubtful values and all at the brackets' ends are renewed."""
+    renewed, stale = set[float](), set(doubtful)
+    while True:
+        scan.update({fraction: evaluate(fraction) for fraction in sorted(stale)})
+        renewed |= stale
+        found = brackets(scan)
+        if not (stale := {fraction for bracket in found for fraction in bracket} - renewed):
+            return found

@@ -6,10 +6,7 @@ import numpy as np
 
 from ecotone.errors import ComputationError
 from ecotone.parallel import Comm
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.stencil.operator import StencilOperator
-
-type AnyOperator = Operator | StencilOperator
+from ecotone.solvers.operators.operator import Operator
 
 
 class System(Protocol):
@@ -21,11 +18,14 @@ class System(Protocol):
     mass: np.ndarray
     size: int
     autonomous: bool
-    matrix_free: bool
-    responsive: bool  # some movement depends on the state, and is part of `rate` alone
+    solves_exactly: bool  # or else by iterations that stop early, and cost as much each time
+    quasilinear: bool  # some movement depends on the state or the time, and is part of `rate` alone
 
-    def movement(self, block: int) -> AnyOperator:
+    def movement(self, block: int) -> Operator:
         """-K for one block."""
+
+    def moves_like(self, block: int) -> int:
+        """The first block with the same M and K."""
 
     def reaction(
         self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
@@ -38,11 +38,14 @@ class System(Protocol):
     def restoring(self, state: np.ndarray, time: float) -> np.ndarray:
         """The decay of negative unknowns, which `clip` leaves out."""
 
-    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> AnyOperator:
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
         """The derivative of the rate, always with the same rows and columns."""
 
     def reaction_rates(self, state: np.ndarray, time: float = 0.0) -> tuple[float, float]:
         """Bounds on the magnitude and on the real part of the eigenvalues of dF/dw over M."""
+
+    def gain(self, state: np.ndarray) -> float:
+        """A bound on the per-capita growth that comes from anything else than F."""
 
     def peaks(self, state: np.ndarray) -> np.ndarray:
         """The largest magnitude in each block."""
@@ -51,7 +54,7 @@ class System(Protocol):
         """One value for each block, repeated over its unknowns."""
 
     def require_sound(self, state: np.ndarray, time: float) -> None:
-        """Raise ComputationError if responsive movement has lost its meaning at this state."""
+        """Raise ComputationError if quasilinear movement has lost its meaning at this state."""
 
     def failure(self, state: np.ndarray, time: float, start: np.ndarray) -> ComputationError:
         """The error to raise when stepping cannot go on."""

@@ -22,15 +22,22 @@ _SOURCES = [Path(__file__).with_name(name) for name in ("kernels.c", "vectors.c"
 _FLAGS = ("-O3", "-std=gnu99", "-fno-trapping-math", "-fopenmp-simd", "-shared", "-fPIC")
 
 
-def call(kernel: str, *arguments: np.ndarray | int | float | None) -> None:
+def call(kernel: str, *arguments: np.ndarray | ctypes.c_void_p | int | float | None) -> None:
     """Arrays go as pointers to their first entries, and None as a null pointer."""
     getattr(library(), kernel)(*map(_as_c, arguments))
 
 
-def _as_c(value: np.ndarray | int | float | None) -> object:
+def pointer(array: np.ndarray) -> ctypes.c_void_p:
+    """Finding it costs more than a small kernel does, so it is worth keeping for as long as the array is."""
+    return ctypes.c_void_p(array.__array_interface__["data"][0])
+
+
+def _as_c(value: np.ndarray | ctypes.c_void_p | int | float | None) -> object:
+    if value is None or isinstance(value, ctypes.c_void_p):
+        return value
     if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.__array_interface__["data"][0])
-    return ctypes.c_double(value) if isinstance(value, float) else None if value is None else ctypes.c_int64(value)
+        return pointer(value)
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
 
 
 @functools.cache
@@ -58,7 +65,7 @@ def build() -> ctypes.CDLL:
         return portable.result() if native.exception() else native.result()  # not every compiler has that flag
     except (OSError, subprocess.CalledProcessError) as error:
         raise OutputError(
-            f"Could not compile the raster kernels in {private.parent}: {getattr(error, 'stderr', None) or error}. "
+            f"Could not compile Ecotone's kernels in {private.parent}: {getattr(error, 'stderr', None) or error}. "
             "A C compiler and free disk space are needed. If this host has no compiler, run `ecotone doctor` on one "
             "that has, with the same ECOTONE_CACHE."
         ) from None

@@ -1,14 +1,12 @@
 """Two-point fluxes between a raster's cells, as an operator that stores no matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from ecotone.parallel import Comm, largest, summed
-from ecotone.solvers.operators.assembled import Operator
+from ecotone.parallel import largest
 from ecotone.stencil.compiled import call
 from ecotone.stencil.strips import Land, Strip
 
@@ -157,89 +155,3 @@ def defect_form(
             *(each[1:] for each in (bent, half, between, diagonal, beside)),
         )
     return form
-
-
-@dataclass(frozen=True, eq=False)
-class StencilOperator:
-    """The right-hand side A of M dw/dt = A w, where A is -K in each block, plus terms that join no two cells.
-
-    local: those terms, by the block of the row and that of the column.
-    """
-
-    mass: np.ndarray
-    stencils: tuple[Stencil, ...]
-    local: Mapping[tuple[int, int], np.ndarray]
-    dimension = 2
-
-    @property
-    def comm(self) -> Comm:
-        return self.stencils[0].land.comm
-
-    @property
-    def size(self) -> int:
-        return self.stencils[0].land.size * len(self.stencils)
-
-    @property
-    def symmetric(self) -> bool:
-        return len(self.stencils) == 1 and not self.drifts
-
-    @property
-    def drifts(self) -> bool:
-        return any(stencil.tilt is not None for stencil in self.stencils)
-
-    @property
-    def transpose(self) -> "StencilOperator":
-        local = {(column, row): values for (row, column), values in self.local.items()}
-        return StencilOperator(self.mass, tuple(stencil.transpose for stencil in self.stencils), local)
-
-    def assembled(self) -> Operator:
-        """Without skew and defect. Collective."""
-        land, count = self.stencils[0].land, len(self.stencils)
-        firsts = np.array(self.comm.allgather(land.first))
-        owned, own = np.diff(firsts, append=land.size), np.arange(land.first, land.first + land.owned)
-
-        def numbered(cells: np.ndarray, block: int) -> np.ndarray:
-            rank = np.searchsorted(firsts, cells, side="right") - 1
-            return (cells + (count - 1) * firsts[rank] + block * owned[rank]).astype(np.int32)
-
-        parts = [(numbered(own, row), numbered(own, column), values) for (row, column), values in self.local.items()]
-        for block, stencil in enumerate(self.stencils):
-            rows, columns, values = stencil.plain_entries()
-            parts.append((numbered(rows, block), numbered(columns, block), -values))
-        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        return Operator(self.comm, self.mass, rows, columns, values, self.size, 2, blocks=self.blocks, delicate=True)
-
-    @property
-    def blocks(self) -> tuple[slice, ...]:
-        owned = self.stencils[0].land.owned
-        return tuple(slice(index * owned, (index + 1) * owned) for index in range(len(self.stencils)))
-
-    @property
-    def magnitude(self) -> float:
-        """About the largest entry. Collective."""
-        return max(4 * stencil.strongest for stencil in self.stencils)
-
-    def groups(self) -> list[list[int]]:
-        """The blocks that all affect each other. Between such groups the matrix is triangular. Collective."""
-        joined = np.zeros((len(self.stencils),) * 2)
-        for pair, values in self.local.items():
-            joined[pair] = values.any()
-        count, labels = connected_components(summed(self.comm, joined), connection="strong")
-        return [np.flatnonzero(labels == label).tolist() for label in range(count)]
-
-    def among(self, group: list[int]) -> "StencilOperator":
-        """The rows and columns of some blocks."""
-        return StencilOperator(
-            np.concatenate([self.mass[self.blocks[index]] for index in group]),
-            tuple(self.stencils[index] for index in group),
-            {(group.index(i), group.index(j)): values for (i, j), values in self.local.items() if {i, j} <= {*group}},
-        )
-
-    def dense(self) -> np.ndarray:
-        """The whole matrix, on one rank."""
-        result = np.zeros((self.size, self.size))
-        for stencil, block in zip(self.stencils, self.blocks, strict=True):
-            result[block, block] = [-stencil.transpose.times(unit) for unit in np.eye(stencil.land.size)]
-        for (row, column), values in self.local.items():
-            result[self.blocks[row], self.blocks[column]] += np.diag(values)
-        return result

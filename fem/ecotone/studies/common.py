@@ -19,7 +19,9 @@ from ecotone.results.wording import Wording, listed
 _MOST_HABITATS_PRINTED = 6
 
 
-def function[**Options, R: Result](study: Callable[Options, Study[R]]) -> Callable[Concatenate[Model, Options], R]:
+def study_function[**Options, R: Result](
+    study: Callable[Options, Study[R]],
+) -> Callable[Concatenate[Model, Options], R]:
     """The Python function of a study. Its keywords are the study's keys, and `comm`."""
     declared: Any = study
 

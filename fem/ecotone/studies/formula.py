@@ -8,7 +8,7 @@ from ecotone.errors import Mistake
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
 from ecotone.results.result import Result
-from ecotone.studies.common import function
+from ecotone.studies.common import study_function
 
 if TYPE_CHECKING:
     pass
@@ -33,4 +33,4 @@ class Formula(Study[FormulaResult]):
             yield Mistake(("derived",), 'is missing; write a formula, as in derived = { speed = "2 * sqrt(D * r)" }.')
 
 
-formula = function(Formula)
+formula = study_function(Formula)

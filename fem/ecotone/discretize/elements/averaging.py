@@ -14,11 +14,13 @@ import sympy
 from ecotone.discretize.elements.basis import basis_at, nodal_rule, reference_nodes
 from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
 from ecotone.discretize.elements.space import Space
-from ecotone.discretize.scales.steps import steps_in
+from ecotone.discretize.scales.steps import comparisons, steps_in
 from ecotone.meshing.core.distribute import in_parent
-from ecotone.model.expressions.algebra import X, Y
+from ecotone.model.expressions.algebra import X, Y, compiled, symbols_in
 from ecotone.model.expressions.intervals import enclosure
 from ecotone.model.expressions.scope import Positions, Scope
+from ecotone.model.model import Model
+from ecotone.parallel import anywhere
 
 _PARTS = 16  # along a cut cell's side
 _SAMPLES = 8  # along a cut part's side, for each degree: so the change from level to level shows their error too
@@ -108,3 +110,18 @@ def _nearest_shares(shape: str, degree: int) -> np.ndarray:
 @functools.cache
 def _basis_at_middles(shape: str, degree: int, split: int) -> np.ndarray:
     return basis_at(shape, degree, composite_rule(shape, split, 1)[0])
+
+
+def movement_steps_across_cells(model: Model, space: Space) -> bool:
+    """A step along a habitat's edge, or along a line of the grid, leaves each cell's inside on one side."""
+    cut = False
+    values = [value for movement in model.movement.values() for value in movement.values]
+    gaps = [gap for gap in comparisons(model, space.habitats, values) if symbols_in(gap) <= {X, Y}]
+    if gaps:
+        inside = quadrature(space, np.arange(len(space.cell_nodes)), 1, 5)[0].real
+        written = dict(zip((X, Y), space.in_expressions(inside.reshape(-1, 2)).T, strict=True))
+        symbols, evaluate = compiled(tuple(gaps))
+        for gap in evaluate(*map(written.get, symbols)):
+            sides = gap.reshape(inside.shape[:2]) > 0
+            cut |= bool((sides.any(axis=1) & ~sides.all(axis=1)).any())
+    return anywhere(space.comm, cut)

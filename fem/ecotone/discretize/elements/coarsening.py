@@ -5,7 +5,7 @@ import numpy as np
 from ecotone.discretize.elements.basis import basis_at, reference_nodes
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.numbering import Numbering
-from ecotone.solvers.operators.assembled import Interpolation
+from ecotone.solvers.linear.assembled import Interpolation
 
 
 def from_vertices(space: Space, numbering: Numbering, index: np.ndarray, factor: np.ndarray) -> Interpolation:

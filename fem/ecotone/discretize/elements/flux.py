@@ -5,13 +5,15 @@
 D, strength and toward are evaluated at the sites and interpolated, so a gradient is that within a cell.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ecotone.discretize.elements.quadrature import Quadrature
-from ecotone.discretize.kinetics import Densities, Kinetics, Term
+from ecotone.discretize.kinetics import Densities, Kinetics, Quantity
+from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
 from ecotone.errors import ComputationError, Unresolved
 from ecotone.model.model import Model
@@ -24,10 +26,7 @@ _RINGING = 0.02  # of a peak: elements dip this far beside one that they cannot 
 
 
 class Flux:
-    """Not collective, unless it says so. Species without a density are absent.
-
-    crowded: whether the diffusion is part of it. causes: the species that it depends on.
-    """
+    """A `Term`. With `clip`, its coefficients see no negative density. crowded: whether the diffusion is part of it."""
 
     def __init__(
         self, model: Model, name: str, sites: Sites, rule: Quadrature, crowded: bool, taxis: tuple[Taxis, ...]
@@ -40,30 +39,34 @@ class Flux:
             written |= {strength: each.strength, toward: each.toward}
         self._keys, self._functions = tuple(written), Kinetics(model, sites, written)
         symbols = self._functions.symbols
+        self.causes: Sequence[str]
         self.causes = [n for n in symbols if n == name or any(self._functions.uses(k, symbols[n]) for k in written)]
 
-    def on(self, sites: Sites, rule: Quadrature) -> "Flux":
-        return Flux(self.model, self.name, sites, rule, self.crowded, self.taxis)
+    def repeated(self, sites: Sites, copies: int, onward: np.ndarray) -> "Flux":
+        return Flux(self.model, self.name, sites, self.rule.repeated(copies, onward), self.crowded, self.taxis)
 
-    def inflow(self, densities: Densities, time: float, clip: bool) -> np.ndarray:
-        """By cell and node, the integral of J . grad v. With `clip`, coefficients see no negative density."""
+    def inflow(self, densities: Densities, time: float, clip: bool) -> tuple[np.ndarray, np.ndarray]:
+        """By cell and node, the integral of J . grad v."""
         rule, own, at = self.rule, densities[self.name], self._evaluated(densities, time, clip)
         flux = rule.at_points(own)[..., None] * self._velocity(at)
         if self.crowded:
             flux = flux - rule.at_points(at[_DIFFUSION])[..., None] * rule.gradient(own)
-        return rule.inflow(flux)
+        return rule.nodes, rule.inflow(flux)
 
-    def frozen(self, densities: Densities, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of the flux of a rare species among these, and its largest speed by cell."""
+    def added_to(self, population: Population, densities: Densities, time: float) -> Population:
+        self._require_finite(densities, time)
         at = self._evaluated(densities, time, True)
         velocity = self._velocity(at)
-        return self._entries(at, velocity), np.sqrt((velocity.real**2).sum(axis=2)).max(axis=1)
+        population = replace(population, diffusion=at[_DIFFUSION]) if self.crowded else population
+        return population.carried(self._entries(at, velocity), np.linalg.norm(velocity.real, axis=2).max(axis=1))
 
-    def diffusion(self, densities: Densities, time: float = 0.0) -> np.ndarray:
-        return self._evaluated(densities, time, True)[_DIFFUSION]
+    def pattern(self, cause: str) -> tuple[np.ndarray, np.ndarray]:
+        return self.rule.rows, self.rule.columns
+
+    def gain(self, densities: Densities, time: float) -> float:
+        return 0.0
 
     def derivatives(self, densities: Densities, time: float, clip: bool) -> Iterator[np.ndarray]:
-        """The entries of the derivative of -`inflow` by each of the `causes` that has a density."""
         rule, own, at = self.rule, densities[self.name], self._evaluated(densities, time, clip)
         for cause in (cause for cause in self.causes if cause in densities):
             slopes = self._evaluated(densities, time, clip, cause)
@@ -80,6 +83,10 @@ class Flux:
             yield entries
 
     def require_sound(self, densities: Densities, time: float) -> None:
+        self._require_finite(densities, time)
+        self._require_spread(densities, time)
+
+    def _require_finite(self, densities: Densities, time: float) -> None:
         """Raise ComputationError if the diffusion is negative or anything is not finite. Collective."""
         with together(self.sites.comm):
             for key, values in self._evaluated(densities, time, True).items():
@@ -93,7 +100,7 @@ class Flux:
                         f"at t = {time:.6g}{', where ' * bool(there)}{there}. Keep it {fix}."
                     )
 
-    def require_spread(self, densities: Densities, time: float) -> None:
+    def _require_spread(self, densities: Densities, time: float) -> None:
         """Raise Unresolved if taxis has gathered the species into a peak that is about one node wide. Collective.
 
         A mesh halts a collapse at its own size, after which the numbers would mean nothing.
@@ -111,7 +118,7 @@ class Flux:
 
     def _evaluated(self, densities: Densities, time: float, clip: bool, by: str | None = None) -> dict[str, Any]:
         given = {n: np.where(densities[n].real < 0, 0.0, densities[n]) if clip else densities[n] for n in densities}
-        terms: tuple[Term, ...] = tuple((key,) if by is None else (key, by) for key in self._keys)
+        terms: tuple[Quantity, ...] = tuple((key,) if by is None else (key, by) for key in self._keys)
         values = self._functions(terms, given, time)
         return {key: np.broadcast_to(v, self.sites.weights.shape) for key, v in zip(self._keys, values, strict=True)}
 

@@ -1,4 +1,4 @@
-"""The two variational forms, compiled once for each element. No parameter is compiled into them."""
+"""Variational forms, compiled once for each element. No parameter is compiled into them."""
 
 import contextlib
 import functools
@@ -19,10 +19,28 @@ from ecotone.cache import cache_folder, private_folder
 from ecotone.discretize.elements.basis import lumped_element
 from ecotone.errors import OutputError
 from ecotone.meshing.core.distribute import geometry_element
+from ecotone.model.species.forms import nodal_measure
 from ecotone.parallel import together
 
 # By shape, the degrees that refinement takes unasked, and the nodes of a straight and of a curved cell.
 _USUAL = {"interval": ((1, 2, 4, 6), (2,)), "quadrilateral": ((1, 2, 3, 4), (4, 9)), "triangle": ((1, 2, 3), (3, 6))}
+
+
+class LocalMatrix:
+    """A bilinear form over this rank's cells, by local node. Construction is collective."""
+
+    def __init__(self, form: Any) -> None:
+        self._form, self._matrix = form, dolfinx.fem.create_matrix(form)
+        self.count = len(self._matrix.indptr) - 1
+        rows = np.repeat(np.arange(self.count, dtype=np.int32), np.diff(self._matrix.indptr))
+        # The pattern also has room for what other ranks would send.
+        self._local = self._matrix.indices < self.count
+        self.rows, self.columns = rows[self._local], self._matrix.indices[self._local]
+
+    def entries(self) -> np.ndarray:
+        """With the present values of the form's coefficients."""
+        self._matrix.data[:] = 0
+        return dolfinx.fem.assemble_matrix(self._matrix, self._form).data[self._local]
 
 
 def node_weights(space: Any) -> np.ndarray:
@@ -42,12 +60,8 @@ def stiffness(space: Any, diffusion: np.ndarray | float, tensor: np.ndarray) -> 
         forms.stiffness, [space, space], space.mesh, {}, {forms.diffusion: coefficient},
         {forms.tensor: dolfinx.fem.Constant(space.mesh, tensor)},
     )  # fmt: skip
-    assembled = dolfinx.fem.assemble_matrix(form)
-    count = len(assembled.indptr) - 1
-    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(assembled.indptr))
-    # The pattern also has room for what other ranks would send.
-    local = assembled.indices < count
-    rows, columns, values = rows[local], assembled.indices[local], assembled.data[local]
+    matrix = LocalMatrix(form)
+    rows, columns, values, count = matrix.rows, matrix.columns, matrix.entries(), matrix.count
     on_diagonal = rows == columns
     diagonal = np.bincount(rows[on_diagonal], values[on_diagonal], count)
     # On rectangles, nodal quadrature leaves most entries zero but for rounding.
@@ -89,13 +103,9 @@ class _Forms:
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
         self.diffusion = ufl.Coefficient(space)
         self.tensor = ufl.Constant(domain, shape=(domain.geometric_dimension,) * 2)
-        degree = element.embedded_superdegree
-        if element.cell_type.name == "triangle":
-            dx = ufl.dx(domain, degree=2 * degree)
-        else:
-            dx = ufl.dx(domain, metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1})
-        self.weights = _compile(test * dx)
-        self.stiffness = _compile(self.diffusion * ufl.inner(self.tensor * ufl.grad(trial), ufl.grad(test)) * dx)
+        dx = nodal_measure(domain, element.embedded_superdegree)
+        self.weights = compiled(test * dx)
+        self.stiffness = compiled(self.diffusion * ufl.inner(self.tensor * ufl.grad(trial), ufl.grad(test)) * dx)
 
 
 _forms = functools.cache(_Forms)
@@ -106,7 +116,7 @@ def _forms_on(space: Any) -> _Forms:
         return _forms(space.ufl_element(), space.mesh.ufl_domain().ufl_coordinate_element())
 
 
-def _compile(form: Any) -> Any:
+def compiled(form: Any) -> Any:
     """Compile in a private folder and then rename it, so that jobs share the cache with no lock to go stale."""
 
     def load(folder: Path) -> Any:
@@ -121,13 +131,13 @@ def _compile(form: Any) -> Any:
             pass
     private = private_folder(root)
     try:
-        compiled = load(private)
+        loaded = load(private)
         private.chmod(0o755)
         if not any(folder.glob("*.so")) or not any(folder.glob("*.c.cached")):
             shutil.rmtree(folder, ignore_errors=True)
         with contextlib.suppress(OSError):  # another job was quicker
             private.rename(folder)
-        return compiled
+        return loaded
     except Exception as error:
         raise OutputError(
             f"Could not compile a finite-element form in {private.parent}: {error}. "

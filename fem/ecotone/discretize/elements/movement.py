@@ -10,7 +10,9 @@ from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.joins import joins_on
 from ecotone.discretize.elements.junctions import discharge_notice, face_permeability, vertex_factors
 from ecotone.discretize.elements.space import Space
+from ecotone.discretize.elements.ufl_terms import UflTerm
 from ecotone.discretize.population import Population
+from ecotone.discretize.terms import Term
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.species.movement import EdgeRules
@@ -75,13 +77,16 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         rule = space.quadrature
         at_points = np.stack([rule.at_points(part) for part in velocity.T], axis=-1)
         speeds = np.linalg.norm(velocity.real, axis=1)[rule.nodes].max(axis=1)
-        population = population.plus(rule.carrying(at_points), speeds)
-    if not (crowded or movement.taxis):
+        population = population.carried(rule.carrying(at_points), speeds)
+    terms: list[Term] = []
+    if crowded or movement.taxis:
+        with together(space.comm):
+            terms.append(Flux(model, name, space, space.quadrature, crowded, tuple(movement.taxis)))
+            terms[0].inflow({name: np.zeros(len(factor))}, 0.0, True)  # which reads any rasters
+    terms += [UflTerm(model, name, each, space) for each in movement.terms]
+    if not terms:
         return population
-    with together(space.comm):
-        varying = Flux(model, name, space, space.quadrature, crowded, tuple(movement.taxis))
-        varying.frozen({})  # which reads any rasters
-    population = replace(population, flux=varying, symmetric=False)
+    population = replace(population, terms=tuple(terms), symmetric=False)
     return population if movement.responds(space.habitats) else population.among({})
 
 

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.space import Space
-from ecotone.errors import InputError, Place
+from ecotone.errors import InputError
 from ecotone.meshing.core.channels import Channels
 from ecotone.meshing.georeference import reproject
 from ecotone.parallel import total
@@ -17,11 +17,10 @@ _HAIRLINE = 2e-3  # of its extent: about two pixels
 _PIECES_ACROSS = 400  # the map, so that a ribbon follows its bends
 
 
-def river_weights(space: Space, numbers: np.ndarray, place: Place) -> np.ndarray:
+def point_weights(space: Space, numbers: np.ndarray) -> np.ndarray:
     """At [reach, distance], with reaches counted from 0; or, if the river is from a file, at [x, y]. Collective."""
-    channels = space.coarse_mesh.channels
-    assert channels is not None
-    reach, distance = (_nearest if channels.surveyed else _as_given)(channels, numbers, place)
+    channels = space.channels
+    reach, distance = (_nearest if channels.surveyed else _as_given)(channels, numbers)
     start, end = space.cell_geometry()[:, :, 0].real.T
     along = (distance - start) / (end - start)
     weights = np.zeros(len(space.weights))
@@ -30,11 +29,11 @@ def river_weights(space: Space, numbers: np.ndarray, place: Place) -> np.ndarray
     return weights / total(space.comm, weights)
 
 
-def stretch_weights(space: Space, reach: float, low: float, high: float, place: Place) -> np.ndarray:
+def stretch_weights(space: Space, numbers: np.ndarray) -> np.ndarray:
     """The weights that count the individuals between two distances along a listed reach."""
-    channels = space.coarse_mesh.channels
-    assert channels is not None
-    (number, _), _ = (_as_given(channels, np.array([reach, distance]), place) for distance in (low, high))
+    channels = space.channels
+    reach, low, high = numbers
+    (number, _), _ = (_as_given(channels, np.array([reach, distance])) for distance in (low, high))
     start, end = space.cell_geometry()[:, :, 0].real.T
     first, last = np.sort([((distance - start) / (end - start)).clip(0, 1) for distance in (low, high)], axis=0)
     points, shares = np.polynomial.legendre.leggauss(space.degree + 1)
@@ -46,21 +45,20 @@ def stretch_weights(space: Space, reach: float, low: float, high: float, place: 
     return weights * channels.section[number]
 
 
-def _as_given(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[int, float]:
+def _as_given(channels: Channels, numbers: np.ndarray) -> tuple[int, float]:
     reach, distance = numbers if len(numbers) == 2 else (0 if len(channels.length) == 1 else -1, numbers[0])
     if reach not in range(len(channels.length)) or not 0 <= distance <= channels.length[int(reach)]:
-        raise InputError.at(
-            place,
+        raise InputError(
             f"{numbers.tolist()} is not on the river. Write [reach, distance]: the reach's place in the list, "
             f"from 0 to {len(channels.length) - 1}, and a distance within its length.",
         )
     return int(reach), float(distance)
 
 
-def _nearest(channels: Channels, numbers: np.ndarray, place: Place) -> tuple[int, float]:
+def _nearest(channels: Channels, numbers: np.ndarray) -> tuple[int, float]:
     reach, distance, away = channels.nearest(reproject(np.resize(numbers, 2), *channels.systems))
     if len(numbers) != 2 or not away <= NEAR * channels.extent:
-        raise InputError.at(place, f"{numbers.tolist()} is not on the river. Write [x, y] in the file's coordinates.")
+        raise InputError(f"{numbers.tolist()} is not on the river. Write [x, y] in the file's coordinates.")
     return reach, distance
 
 
@@ -69,8 +67,7 @@ def ribbons(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray, csr_array
 
     Returns their points, of which the first are the sites; the cells and their habitats; and the interpolation.
     """
-    channels = space.coarse_mesh.channels
-    assert channels is not None
+    channels = space.channels
     x, extent = space.points[:, 0], channels.extent
     parts = np.ceil(abs(np.diff(x[space.pieces])[:, 0]) * _PIECES_ACROSS / extent).astype(int)
     first, second = np.repeat(space.pieces, parts + 1, axis=0).T

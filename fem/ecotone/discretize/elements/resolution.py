@@ -1,7 +1,7 @@
 """The ladder of ever finer discretisations that error estimates climb."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,14 @@ class Adapted:
     landscape: Landscape
     coarse_mesh: CoarseMesh | None
     degree: int
+
+    def finer(self, degree_is_free: bool) -> "Adapted":
+        """Everywhere."""
+        if degree_is_free and self.degree < HIGHEST_ON_TRIANGLES:
+            return replace(self, degree=self.degree + 1)
+        return replace(
+            self, coarse_mesh=self.coarse_mesh and replace(self.coarse_mesh, split=2 * self.coarse_mesh.split)
+        )
 
 
 def resolution(

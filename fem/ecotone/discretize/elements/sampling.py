@@ -1,27 +1,26 @@
-"""Integrals that nodes alone cannot give: initial densities with sharp features, and probes."""
+"""Integrals that nodes alone cannot give: initial densities with sharp features, and what a mesh misses."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from mpi4py import MPI  # noqa: F401
 
 import basix
 import numpy as np
 
+from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.locating import locate
-from ecotone.discretize.elements.reaches import river_weights
 from ecotone.discretize.elements.space import Space
-from ecotone.discretize.elements.windows import as_written, at_points, over_windows
 from ecotone.discretize.scales.peaks import Peak
-from ecotone.discretize.sites import Sites, off_the_landscape
-from ecotone.errors import InputError, Place
+from ecotone.discretize.sites import Sites
+from ecotone.errors import InputError
 from ecotone.meshing.core.distribute import in_parent
-from ecotone.model.expressions.scope import SPACE, Raster
+from ecotone.model.expressions.scope import Raster
 from ecotone.model.model import Model
-from ecotone.model.questions.checks import probe_mistakes
 from ecotone.parallel import anywhere, largest, summed, together, total
 
 _BATCH = 400_000
+_PIECES = {1: 64, 2: 3}  # along a cell, by dimension, for the integral of a function with kinks
 _MOST_PIXELS = 5e7  # that are worth reading to clear a mesh of doubt
 
 
@@ -43,7 +42,7 @@ def batches(cells: np.ndarray, points_each: int) -> list[np.ndarray]:
     return np.array_split(cells, 1 + len(cells) * points_each // _BATCH)
 
 
-def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, bool]:
+def initial_density(model: Model, name: str, space: Space) -> tuple[np.ndarray, bool]:
     """The initial density at the sites, and whether they resolve its peak. Collective.
 
     Each cell's nodal values are scaled to hold its true number of individuals, so that a release which is narrow
@@ -51,9 +50,7 @@ def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, 
     """
     written, scope = model.species[name].initial, model.scope
     assert written is not None
-    if not isinstance(sites, Space) or not any(scope.needs(written, habitat) & SPACE for habitat in sites.habitats):
-        return sites.evaluate(scope, written), True
-    space, peak = sites, 0.0
+    peak = 0.0
     cell_habitat = space.coarse_mesh.habitat[space.parent]
 
     def at(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -98,30 +95,13 @@ def initial_density(model: Model, name: str, sites: Sites) -> tuple[np.ndarray, 
     return density, 0.6 * wanted <= highest <= 2 * wanted
 
 
-def probe_weights(space: Space, where: float | tuple[float, ...], place: Place) -> np.ndarray:
-    """Weights on the nodes that give the density at a point, or its mean over a window. Collective.
-
-    On a map, these are in the file's own coordinates, as a GIS shows them.
-    """
-    numbers = np.atleast_1d(np.array(where, dtype=float))
-    if mistakes := list(probe_mistakes(place, len(numbers), space.dimension)):
-        raise InputError(mistakes)
-    if space.coarse_mesh.channels:
-        weights = river_weights(space, numbers, place)
-    elif len(numbers) == space.dimension:
-        weights = at_points(space, numbers[None]).toarray()[0]
-    else:
-        weights = over_windows(space, numbers.reshape(1, 2, -1)).toarray()[0]
-    if (whole := total(space.comm, weights)) <= 0:
-        raise off_the_mesh(space, numbers, place)
-    return weights / whole
-
-
-def off_the_mesh(space: Space, numbers: np.ndarray, place: Place) -> InputError:
-    """Collective."""
-    own = as_written(space, space.coarse_mesh.points)
-    extremes = np.vstack(space.comm.allgather([own.min(axis=0), own.max(axis=0)]))
-    return off_the_landscape(place, numbers, extremes, bool(space.georeference))
+def projected(space: Space, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """By the lumped mass, which keeps the accuracy of a high degree for a function of points that has kinks."""
+    rule = _PIECES[space.dimension], space.degree + 1
+    points, weights = quadrature(space, np.arange(len(space.cell_nodes)), *rule)
+    values = function(points.reshape(-1, space.dimension)).reshape(weights.shape)
+    shares = (weights * values) @ basis_at(space.shape, space.degree, composite_rule(space.shape, *rule)[0])
+    return np.bincount(space.cell_nodes.ravel(), shares.ravel(), len(space.weights)) / space.weights
 
 
 def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:

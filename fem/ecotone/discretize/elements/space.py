@@ -16,8 +16,9 @@ from ecotone.discretize.elements.basis import basis_at, lumped_element, nodal_ru
 from ecotone.discretize.elements.quadrature import Quadrature
 from ecotone.discretize.numbering import Numbering
 from ecotone.discretize.sites import Sites
+from ecotone.meshing.core.channels import Channels
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
-from ecotone.meshing.core.distribute import along_facets, distribute, fine_points, geometry_element, in_parent
+from ecotone.meshing.core.distribute import along_facets, distribute, fine_points, geometry_element, in_parent, share
 from ecotone.meshing.core.topology import FACETS
 from ecotone.model.expressions.tangents import by_parts
 from ecotone.parallel import Comm, largest
@@ -134,6 +135,17 @@ class Space(Sites):
     def spacing(self) -> float:  # type: ignore[override]
         return largest(self.comm, np.linalg.norm(np.ptp(self.unfolded[self.cell_nodes], axis=1), axis=1))
 
+    def storage_order(self) -> tuple[np.ndarray, int, int]:
+        cells, per_cell = self.coarse_mesh.fine_cells, self.cell_nodes.shape[1]
+        order = self.cell_nodes[np.argsort(self.cell_number)].ravel()
+        return order, share(cells, self.comm).start * per_cell, cells * per_cell
+
+    @property
+    def channels(self) -> Channels:
+        """Of a river."""
+        assert self.coarse_mesh.channels is not None
+        return self.coarse_mesh.channels
+
     @property
     def functions(self) -> Any:
         """The DOLFINx function space. Collective.
@@ -204,13 +216,30 @@ class Space(Sites):
     @cached_property
     def outward(self) -> np.ndarray:
         """The unit normal at each entry of `on_boundary`."""
-        outer, per_cell = self.on_boundary, self.coarse_mesh.topology.per_cell
+        outer = self.on_boundary
         cells, which = np.unique(outer.cell, return_inverse=True)
         inverse = self.inverse_maps(reference_nodes(self.shape, self.degree), cells)[which, outer.local]
-        # The child's own facet is the one that holds the node and lies along the parent's.
-        facets = _facets_of_children(self.shape, self.coarse_mesh.split)[outer.face % per_cell, self.child[outer.cell]]
-        normal = np.einsum("ea,eai->ei", _REFERENCE_NORMALS[self.shape][facets], inverse)
+        normal = np.einsum("ea,eai->ei", _REFERENCE_NORMALS[self.shape][self._outer_facets], inverse)
         return normal / np.sqrt((normal**2).sum(axis=1, keepdims=True))
+
+    @property
+    def _outer_facets(self) -> np.ndarray:
+        """For each entry of `on_boundary`, the fine cell's facet that holds the node and lies along the parent's."""
+        outer, facets = self.on_boundary, _facets_of_children(self.shape, self.coarse_mesh.split)
+        return facets[outer.face % self.coarse_mesh.topology.per_cell, self.child[outer.cell]]
+
+    def facets_on(self, side: str | None) -> np.ndarray:
+        """This rank's pairs of a cell and its facet on a side, or on the whole outer boundary."""
+        outer, sides = self.on_boundary, list(self.coarse_mesh.sides)
+        kept = outer.weight > 0  # a cell may only touch the boundary
+        if side is not None:
+            kept &= self.coarse_mesh.topology.side[outer.face] == sides.index(side)
+        return np.unique(np.c_[outer.cell, self._outer_facets][kept], axis=0)
+
+    def cells_in(self, habitat: str | None) -> np.ndarray:
+        """This rank's cells in a habitat, which may have none; or all."""
+        names = np.array(self.habitats)[self.habitat[self.cell_nodes[:, 0]]]
+        return np.arange(len(names)) if habitat is None else np.flatnonzero(names == habitat)
 
     @cached_property
     def extent(self) -> float:

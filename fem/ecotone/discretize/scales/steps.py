@@ -60,7 +60,7 @@ def steps_of(model: Model, survey: Survey, values: list[ByHabitat]) -> tuple[tup
     return tuple(_changes(gaps, axis, *ends) for axis, ends in zip((X, Y), survey.bounds.T, strict=False))
 
 
-def briefest_spell(model: Model, habitats: tuple[str, ...], end: float) -> float:
+def briefest_interval(model: Model, habitats: tuple[str, ...], end: float) -> float:
     """The shortest time between two switches of the reactions, as at the start and the end of a cull, or of a pulse."""
     spells = np.diff(_changes(comparisons(model, habitats, coefficients_of(model)), TIME, 0.0, end))
     return min(float(spells[spells > 1e-6 * end].min(initial=np.inf)), briefest_pulse(model, habitats, end))

@@ -77,7 +77,7 @@ class _Samples(Sites):
 def model_scales(model: Model, survey: Survey) -> Scales:
     """With seasons, the extremes over the year. A pulse counts as a reaction, and a season's length sets a rate."""
     if not model.seasons:
-        return _constant_scales(model, survey)
+        return _constant_scales(model.opening, survey)
     models = [frozen for _, _, frozen in model.snapshots]
     for season, during, start in zip(model.seasons, model.during, model.season_starts, strict=False):
         gains = {name: _gain(name, season.pulse.get(name, name), model.year) for name in model.species}

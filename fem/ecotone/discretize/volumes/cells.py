@@ -81,6 +81,9 @@ class Cells(Sites):
     def spacing(self) -> float:
         return self.side
 
+    def storage_order(self) -> tuple[np.ndarray, int, int]:
+        return np.arange(self.land.owned), self.land.first, self.land.size
+
     def places(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of some sites, among the finer cells of the whole raster."""
         cells = sites if self.land.owned == self.land.mask.size else self._cell_of_site[sites]

@@ -24,7 +24,8 @@ from ecotone.errors import InputError
 from ecotone.model.expressions.tangents import by_parts, reciprocal
 from ecotone.model.model import Model
 from ecotone.model.species.movement import EdgeRules
-from ecotone.stencil.operator import Links, Stencil, StencilOperator, defect_form
+from ecotone.solvers.operators.stencil import StencilOperator
+from ecotone.stencil.operator import Links, Stencil, defect_form
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.ground import Measure
@@ -50,7 +51,8 @@ class Volumes:
     closed: bool
     passable: np.ndarray
     notice: str = ""
-    flux = None
+    terms = ()
+    gain = 0.0
 
     @property
     def symmetric(self) -> bool:

@@ -12,8 +12,7 @@ from ecotone.meshing.survey import Survey
 from ecotone.model.expressions.scope import Raster
 from ecotone.model.limits import BYTES_PER_UNKNOWN
 from ecotone.model.model import Model
-from ecotone.model.questions.study import Study
-from ecotone.model.seasons import uses_time
+from ecotone.model.questions.study import Study, petsc_options
 
 if TYPE_CHECKING:
     from ecotone.discretize.scales.typical import Scales
@@ -126,7 +125,11 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
         return "a landscape that is no raster"
     if not study.on_volumes or study.reduction is not None:
         return "a reduction" if study.reduction else f"a {study.kind} study"
-    given = {"degree": numerics.degree, "petsc": numerics.petsc, "solver": numerics.solver == "direct"}
+    given = {
+        "degree": numerics.degree,
+        "petsc": petsc_options(numerics.petsc, "ksp"),
+        "solver": numerics.solver == "direct",
+    }
     for key, value in (given | {"cell_size": numerics.cell_size and numerics.scheme == "auto"}).items():
         if value:
             return f"this numerics.{key}"
@@ -134,13 +137,13 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
         return "cells that are far from rectangles on the ground"
     if model.landscape.barrier_layers:
         return "barriers along lines"
-    if any(uses_time(each, reactions=False) for each in model.during):
-        return "movement that depends on t within a season"
+    if any(each.movement_changes for each in model.during or [model]):
+        return "movement that depends on t"
     for name, movement in (pair for each in model.during or [model] for pair in each.movement.items()):
         if movement.taxis or movement.crowds(survey.habitats) or not all(map(movement.moves_in, survey.habitats)):
             return f"taxis, or a diffusion that is 0 or depends on density, as of {name}"
-        if movement.drifts and not study.drifts_on_volumes:
-            return f"the drift of {name} in a {study.kind} study"
+        if movement.terms:
+            return f"the terms of {name}"
         if not movement.isotropic:
             return f"the diffusion tensor of {name}"
         if not movement.edges(survey.habitats, raster.neighbours).symmetric:

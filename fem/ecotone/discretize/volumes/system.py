@@ -7,7 +7,7 @@ import numpy as np
 
 from ecotone.discretize.system import System
 from ecotone.parallel import largest
-from ecotone.stencil.operator import StencilOperator
+from ecotone.solvers.operators.stencil import StencilOperator
 
 _AT_ONCE = 20_000  # cells: the temporary arrays of an expression then never leave the core's own cache
 
@@ -15,7 +15,7 @@ _AT_ONCE = 20_000  # cells: the temporary arrays of an expression then never lea
 class CellSystem(System):
     """Every species has one unknown in each cell, so reactions need no exchange between ranks."""
 
-    matrix_free = True
+    solves_exactly = False
 
     def reaction(
         self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None

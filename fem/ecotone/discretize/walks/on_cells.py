@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
+from ecotone.discretize.functional import corners_of
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import moving_between_cells
-from ecotone.discretize.volumes.probes import cell_probe
+from ecotone.discretize.volumes.probes import mean_weights
 from ecotone.discretize.walks.outlines import shortcuts_to
 from ecotone.discretize.walks.pieces import cell_pieces
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
-from ecotone.errors import Place
 from ecotone.model.model import Model
 from ecotone.parallel import anywhere
-from ecotone.stencil.operator import Links, StencilOperator
+from ecotone.solvers.operators.stencil import StencilOperator
+from ecotone.stencil.operator import Links
 from ecotone.stencil.strips import Land
 
 _PERFECT = 1e14  # a region's conductivity over its habitat's
@@ -27,10 +28,9 @@ _AT_A_CORNER = 2**0.5
 
 
 class CellWalk(Walk):
-    def __init__(self, discrete: Discrete, name: str, regions: Located) -> None:
+    def __init__(self, discrete: Discretisation[Cells], name: str, regions: Located) -> None:
         super().__init__(discrete, name, regions)
         cells = discrete.sites
-        assert isinstance(cells, Cells)
         self.cells, self.land, self.label = cells, cells.land, regions.label
         if not regions.names:
             self.population, self.inflow = discrete.population(name), {}
@@ -87,8 +87,17 @@ class CellWalk(Walk):
     def at_sites(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def start(self, where: Any, place: Place) -> np.ndarray:
-        return cell_probe(replace(self.population, factor=np.ones(self.land.owned)), where, place)
+    def _start(self, functional: Any, where: Any) -> np.ndarray:
+        return mean_weights(replace(self.population, factor=np.ones(self.land.owned)), corners_of([where], 2)[0])
+
+    def may_round_off(self, undying: np.ndarray) -> bool:
+        """A stencil takes differences, and so leaks nothing. But its iterations can overlook a trap of drift's."""
+        return not self.population.symmetric and anywhere(self.comm, undying.any())
+
+    def coarseness(self, death: np.ndarray) -> np.ndarray | None:
+        if self.cells.checking or not anywhere(self.comm, death.any()):
+            return None
+        return self.cells.weights * death / self.cells.diffusion(self.discrete.model, self.name)
 
     def current(self, values: np.ndarray, region: int) -> np.ndarray:
         """The mean of the currents through a cell's opposite sides, over their length."""

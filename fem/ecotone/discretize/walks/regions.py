@@ -3,16 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ecotone.discretize.boxes import within
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.sampling import composite_rule
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.walks.pieces import cell_pieces, linked_pieces
 from ecotone.errors import InputError, Place
+from ecotone.meshing.survey import Survey
 from ecotone.model.checks import unknown_name
 from ecotone.model.landscapes.regions import Patches, Polygons, Region, Regions, name_mistakes, window_mistakes
 from ecotone.parallel import anywhere, on_root, summed
@@ -50,7 +52,7 @@ class Located:
     cut: list[int] = field(default_factory=list)
     cutters: list[int] = field(default_factory=list)
 
-    def widened(self, space: Space) -> "Located":
+    def widened(self, space: Any) -> "Located":
         """With the whole of each cell that an outline cuts."""
         label = self.label.copy()
         label[space.cell_nodes[self.cut]] = np.array(self.cutters, dtype=np.int16)[:, None]
@@ -72,7 +74,7 @@ class Located:
         )  # fmt: skip
 
 
-def located(discrete: Discrete, species: str, regions: Regions, place: Place) -> Located:
+def located(discrete: Discretisation, species: str, regions: Regions, place: Place) -> Located:
     """Collective."""
     finder = _Finder(discrete, species, place)
     if isinstance(regions, Patches):
@@ -89,7 +91,7 @@ def located(discrete: Discrete, species: str, regions: Regions, place: Place) ->
 
 
 def centres(
-    discrete: Discrete, label: np.ndarray, count: int, cut: Sequence[int] = ()
+    discrete: Discretisation, label: np.ndarray, count: int, cut: Sequence[int] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """The area of each region, and its centre in the coordinates that the user writes. Collective."""
     sites, members = discrete.sites, np.flatnonzero(label >= 0)
@@ -110,7 +112,7 @@ def centres(
 
 
 class _Finder:
-    def __init__(self, discrete: Discrete, species: str, place: Place) -> None:
+    def __init__(self, discrete: Discretisation, species: str, place: Place) -> None:
         self.discrete, self.species, self.sites = discrete, species, discrete.sites
         self.found = Located(place, np.full(len(self.sites.weights), -1, np.int16))
 
@@ -243,3 +245,19 @@ def _strays(cells: Cells, members: np.ndarray, cut: np.ndarray) -> bool:
 def _require_few(count: int, place: Place, remedy: str) -> None:
     if count > MOST_REGIONS:
         raise InputError.at(place, f"gives {count:,} regions, and the limit is {MOST_REGIONS}. {remedy}")
+
+
+def cut_raster(regions: Regions | None, survey: Survey) -> bool:
+    """Whether any outline may cut through a raster's cells. Finite volumes follow it there, and elements do not."""
+    if survey.raster is None or regions is None or isinstance(regions, Patches):
+        return False
+    ground = survey.raster.ground
+    for region in (each for _, each in regions.values()) if isinstance(regions, Mapping) else [regions]:
+        if isinstance(region, Polygons):
+            return True
+        if not isinstance(region, str) and len(region) == 4:
+            corners = np.array(region, dtype=float)[[[0, 1], [2, 1], [2, 3], [0, 3]]]
+            places = ground.place_of(corners).clip(0, survey.raster.shape)
+            if abs(places - places.round()).max() > 1e-6:
+                return True
+    return False

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.walks.regions import Located
-from ecotone.errors import Place
+from ecotone.errors import InputError, Place
 from ecotone.model.model import Model
 from ecotone.model.records import Table
 from ecotone.model.species.keys import Boundary
 from ecotone.parallel import summed
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.stencil.operator import StencilOperator
+from ecotone.solvers.operators.operator import Operator
 
 
 class Walk:
@@ -30,7 +29,7 @@ class Walk:
     label: np.ndarray
     inflow: dict[int, np.ndarray]
 
-    def __init__(self, discrete: Discrete, name: str, regions: Located) -> None:
+    def __init__(self, discrete: Discretisation, name: str, regions: Located) -> None:
         self.discrete, self.name, self.regions, self.comm = discrete, name, regions, discrete.comm
 
     def backward(self, values: np.ndarray) -> np.ndarray:
@@ -50,7 +49,7 @@ class Walk:
         """For each unknown, the number of the connected piece that it lies in, if paths keep `among` some."""
         raise NotImplementedError
 
-    def restricted(self, free: np.ndarray, dying: np.ndarray) -> tuple[Operator | StencilOperator, Any]:
+    def restricted(self, free: np.ndarray, dying: np.ndarray) -> tuple[Operator, Any]:
         """-K - diag(dying) for the free unknowns, the others being zero; and the part of a vector that it acts on."""
         raise NotImplementedError
 
@@ -58,8 +57,20 @@ class Walk:
         raise NotImplementedError
 
     def start(self, where: Any, place: Place) -> np.ndarray:
-        """The weights that give h at a point, or its mean over a window."""
+        """The weights that give h at a point or in a patch, or its mean over a window."""
+        where = where if isinstance(where, str | tuple) else (where,)
+        return self._start(self.discrete.functional([where], lambda _, cause: InputError.at(place, cause)), where)
+
+    def _start(self, functional: Any, where: Any) -> np.ndarray:
         raise NotImplementedError
+
+    def may_round_off(self, undying: np.ndarray) -> bool:
+        """Whether rounding can act as a leak, given the free unknowns at which nobody dies."""
+        return True
+
+    def coarseness(self, death: np.ndarray) -> np.ndarray | None:
+        """m s² / D for cells of the side s, if the gap between two levels can miss the error that goes with it."""
+        return None
 
     def current(self, values: np.ndarray, region: int) -> np.ndarray:
         """Of shape (dimension, sites): conductivity times the gradient of h, which is 1 in that region."""

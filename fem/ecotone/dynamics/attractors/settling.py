@@ -10,14 +10,16 @@ import numpy as np
 
 from ecotone.errors import ComputationError
 from ecotone.parallel import largest, summed, total
+from ecotone.solvers.eigen.krylov import Eigenpairs
 from ecotone.solvers.eigen.spectrum import rightmost
-from ecotone.solvers.linear.assembled import Diverged, Settings
-from ecotone.solvers.linear.stencil import shifted_solver, solve_accuracy
-from ecotone.solvers.nonlinear.newton import newton
+from ecotone.solvers.linear.solver import Diverged
+from ecotone.solvers.linear.stencil import solve_accuracy
+from ecotone.solvers.nonlinear.newton import steady_state
+from ecotone.solvers.settings import Settings
 from ecotone.solvers.system import System
 from ecotone.solvers.time.stepper import Stepper
 
-# Times are in units of 1 / pace, and sizes are relative to the largest that a block has been.
+# Times are in units of 1 / rate_scale, and sizes are relative to the largest that a block has been.
 NEUTRAL = 1e-9  # of the rate_scale: a smaller rate is zero to the eigenvalue solver
 _SOLVES_NOISE = 3  # times the accuracy of inexact solves: the same, for several species on a stencil
 EXTINCT = 1e-9  # a smaller block is what Newton's method leaves of zero
@@ -35,9 +37,9 @@ _AT_REST, _DRIFT = 1e-8, 1e-11  # the movement that rounding alone explains: at 
 _SAME_STATE = 1e-10  # a root this close has not wandered from the state
 
 _HELD = 1e-3  # a state this close to a saddle is held there
-_NUDGE = 5e-3  # clear of _HELD, but within _NEAR, where the unstable mode still shows the way
-_ESCAPE = 3  # e-foldings of that mode, which carry a nudge beyond _NEAR
-_MOST_NUDGES = 8  # enough for a chain of saddles; after that the state is reported as unstable
+_PUSH = 5e-3  # clear of _HELD, but within _NEAR, where the unstable mode still shows the way
+_ESCAPE = 3  # e-foldings of that mode, which carry a push beyond _NEAR
+_MOST_PUSHES = 8  # enough for a chain of saddles; after that the state is reported as unstable
 
 # A total turns (crosses its mean) twice in a period. Two periods show a swing, and three measure it.
 _SWINGING_TURNS, _REPEATING_TURNS = 4, 6
@@ -71,12 +73,11 @@ class Settled:
     path_error: float = 0.0
 
 
-def stability(
-    system: System, state: np.ndarray, settings: Settings, count: int = 2
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def stability(system: System, state: np.ndarray, settings: Settings, count: int = 2) -> Eigenpairs:
     """Linear stability: the rightmost eigenvalues of (dF/dw - K) x = lambda M x at a state, and their eigenvectors."""
     count = count if len(system.blocks) > 1 else max(1, count - 1)
-    return rightmost(system.jacobian(state), system.reaction_rates(state), count, settings)
+    (size, growth), gain = system.reaction_rates(state), system.gain(state)
+    return rightmost(system.jacobian(state), (max(size, gain), growth + gain), count, settings)
 
 
 def attracts(system: System, state: np.ndarray, rate_scale: float, settings: Settings) -> bool:
@@ -85,7 +86,7 @@ def attracts(system: System, state: np.ndarray, rate_scale: float, settings: Set
     It is stable exactly when a small, even inflow would lower the state nowhere: with the Jacobian J, the
     solution of -J x = M 1 is non-negative exactly when -J is an M-matrix.
     """
-    solver = shifted_solver(system.jacobian(state), settings)
+    solver = system.jacobian(state).solver(settings)
     solver.prepare(NEUTRAL * rate_scale)
     try:
         return largest(system.comm, -solver.solve(system.mass)) * rate_scale < _MOST_DIP
@@ -110,10 +111,10 @@ def settle(system: System, start: np.ndarray, rate_scale: float, settings: Setti
     A state that is not isolated, such as the end of an epidemic, depends on the path to it, which is then followed
     ever more closely until that no longer matters.
     """
-    found, tolerance = _follow(system, start, rate_scale, settings, _STEP_TOLERANCE), _STEP_TOLERANCE
+    found, tolerance = _Settling(system, start, rate_scale, settings, _STEP_TOLERANCE).end(), _STEP_TOLERANCE
     while found.neutral and tolerance > _LEAST_STEP_TOLERANCE:
         tolerance = max(min(tolerance / _TIGHTENING, settings.tolerance / _TIGHTENING), _LEAST_STEP_TOLERANCE)
-        rough, found = found, _follow(system, start, rate_scale, settings, tolerance)
+        rough, found = found, _Settling(system, start, rate_scale, settings, tolerance).end()
         sizes = np.maximum(system.peaks(found.state), system.peaks(rough.state)).clip(1e-300)
         # The error falls at least tenfold, so a third of the change is ample.
         found = replace(found, path_error=float((system.peaks(found.state - rough.state) / sizes).max()) / 3)
@@ -122,84 +123,114 @@ def settle(system: System, start: np.ndarray, rate_scale: float, settings: Setti
     return found
 
 
-def _follow(system: System, start: np.ndarray, rate_scale: float, settings: Settings, tolerance: float) -> Settled:
-    """Integrate over times that double, and after each try Newton's method on -K w + F(w) = 0. Collective.
+class _Settling:
+    """Integrates over times that double, and after each tries Newton's method on -K w + F(w) = 0. Collective.
 
     A root is accepted if the state is near it, or spirals in, and the Jacobian there has no growing mode. A state that
     is held at a saddle is pushed along the unstable eigenvector.
     """
-    scale = np.maximum(system.peaks(start), 1e-300)
-    stepper = Stepper(system, settings, tolerance=tolerance, span=_SPAN / rate_scale)
-    stepper.start(start)
-    neutral, inexact = False, system.matrix_free and len(system.blocks) > 1
-    zero = rate_scale * max(NEUTRAL, _SOLVES_NOISE * solve_accuracy(settings) if inexact else 0.0)
-    horizon, nudged, course, centre = _FIRST_HORIZON / rate_scale, 0, _Course(system, stepper), None
-    while stepper.steps < _MOST_STEPS and horizon < _LAST_HORIZON / rate_scale:
-        earlier = stepper.state.copy()
-        course.follow(horizon)
-        state = stepper.state.copy()
-        scale, horizon = np.maximum(scale, system.peaks(state)), 2 * stepper.time
-        swinging = course.turns >= _SWINGING_TURNS or course.recoveries >= _SWINGING_RECOVERIES
-        # Without swings only a near root is of use, and a stencil's solves cost too much to look for others.
-        reach = _NEAR if system.matrix_free and not (swinging or course.swinging.any()) else np.inf
-        root = newton(system, course.mean if swinging else state, scale, settings, reach=reach)
-        root = non_negative(system, root, scale)
-        distance = np.inf if root is None else (system.peaks(root - state) / scale).max()
-        if course.surrounds(root):
-            centre = root
-        elif swinging and not course.surrounds(centre):
+
+    def __init__(
+        self, system: System, start: np.ndarray, rate_scale: float, settings: Settings, tolerance: float
+    ) -> None:
+        self.system, self.rate_scale, self.settings = system, rate_scale, settings
+        self.scale, self.horizon = np.maximum(system.peaks(start), 1e-300), _FIRST_HORIZON / rate_scale
+        self.stepper = Stepper(system, settings, tolerance=tolerance, span=_SPAN / rate_scale)
+        self.stepper.start(start)
+        self.totals, self.pushes, self.neutral = _Totals(system, self.stepper), 0, False
+        self.centre: np.ndarray | None = None  # the root that the swings go round
+        is_noisy = not system.solves_exactly and len(system.blocks) > 1
+        self.zero = rate_scale * max(NEUTRAL, _SOLVES_NOISE * solve_accuracy(settings) if is_noisy else 0.0)
+
+    def end(self) -> Settled:
+        stepper, totals = self.stepper, self.totals
+        while stepper.steps < _MOST_STEPS and self.horizon < _LAST_HORIZON / self.rate_scale:
+            earlier = stepper.state.copy()
+            totals.follow(self.horizon)
+            self.state = stepper.state.copy()
+            self.scale, self.horizon = np.maximum(self.scale, self.system.peaks(self.state)), 2 * stepper.time
+            # Without swings only a near root is of use, and inexact solves cost too much to look for others.
+            only_near = not (self.system.solves_exactly or totals.oscillate or totals.swinging.any())
+            root = self._root(totals.mean if totals.oscillate else self.state, _NEAR if only_near else np.inf)
+            if cycle := self._cycle(root):
+                return cycle
+            distance = np.inf if root is None else self._distance(root - self.state)
+            rest = self._at_rest(earlier)
+            if rest is not None and distance > _STEP_TOLERANCE:
+                # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
+                root, distance = non_negative(self.system, rest, self.scale), 0.0
+                if root is None:
+                    break  # at rest below zero, on cells that are too large: only finer ones can help
+            is_approached = root is not None and (distance <= _NEAR or totals.die_down())
+            if root is not None and is_approached and (found := self._judged(root, distance, rest)):
+                return found
+        raise Unsettled(
+            f"The densities of {', '.join(self.system.names)} had reached no steady state and no regular cycle by "
+            f"t = {stepper.time:.4g}. They may be chaotic, or grow without limit: look at a `simulate` study."
+        )
+
+    def _root(self, guess: np.ndarray, reach: float = np.inf) -> np.ndarray | None:
+        root = steady_state(self.system, guess, self.scale, self.settings, reach=reach)
+        return non_negative(self.system, root, self.scale)
+
+    def _distance(self, change: np.ndarray) -> float:
+        return (self.system.peaks(change) / self.scale).max()
+
+    def _cycle(self, root: np.ndarray | None) -> Settled | None:
+        """The steady state that the dynamics go round, once it is clear that they do."""
+        totals = self.totals
+        if totals.surround(root):
+            self.centre = root
+        elif totals.oscillate and not totals.surround(self.centre):
             # From the mean of a wide cycle Newton's method may find a state with a species missing.
-            roots = (non_negative(system, newton(system, guess, scale, settings), scale) for guess in course.samples)
-            centre = next(filter(course.surrounds, roots), None)
-        if centre is not None and (course.repeats() or course.recoveries >= _CYCLING_RECOVERIES):
-            value = stability(system, centre, settings)[0][0]
-            if value.real > 0 or (course.repeats() and course.turns >= _LASTING_TURNS):
-                return Settled(centre, value, scale, stable=bool(value.real < 0), cycles=True)
-        # Rounding moves a state along a line of steady states for as long as it is stepped.
-        moved = (system.peaks(state - earlier) / scale).max()
-        stationary = moved < np.clip(_DRIFT * rate_scale * stepper.time, _AT_REST, _STEP_TOLERANCE)
+            self.centre = next(filter(totals.surround, map(self._root, totals.samples)), None)
+        if self.centre is None or not (totals.repeat() or totals.recoveries >= _CYCLING_RECOVERIES):
+            return None
+        value = stability(self.system, self.centre, self.settings)[0][0]
+        lasts = value.real > 0 or (totals.repeat() and totals.turns >= _LASTING_TURNS)
+        return Settled(self.centre, value, self.scale, stable=bool(value.real < 0), cycles=True) if lasts else None
+
+    def _at_rest(self, earlier: np.ndarray) -> np.ndarray | None:
+        """The state, if it has moved no more than rounding moves one along a line of steady states."""
+        moved, peaks = self._distance(self.state - earlier), self.system.peaks
+        if moved >= np.clip(_DRIFT * self.rate_scale * self.stepper.time, _AT_REST, _STEP_TOLERANCE):
+            return None
         # What still halves when all is at rest is the last of a block that dies out.
-        lasting = system.peaks(state) > 0.5 * system.peaks(earlier)
-        truest = (earlier if moved < _AT_REST else state) * system.per_unknown(lasting)
-        if distance > _STEP_TOLERANCE and stationary:
-            # On a line of steady states, as when mass is conserved, Newton's method is singular and wanders.
-            root, distance = non_negative(system, truest, scale), 0.0
-        if root is None and stationary:
-            break  # at rest below zero, on cells that are too large: only finer ones can help
-        if root is None or (distance > _NEAR and not course.dies_down()):
-            continue
-        if neutral and system.matrix_free and distance > _SAME_STATE and not stationary:
-            continue  # still on the way to a line of steady states, as a costly eigenvalue would only confirm
-        values, vectors = stability(system, root, settings)
-        neutral = abs(values[0]) <= zero
-        if neutral and distance > _SAME_STATE:
+        lasting = peaks(self.state) > 0.5 * peaks(earlier)
+        return (earlier if moved < _AT_REST else self.state) * self.system.per_unknown(lasting)
+
+    def _judged(self, root: np.ndarray, distance: float, rest: np.ndarray | None) -> Settled | None:
+        """A root that is approached, if the dynamics end there."""
+        system, wandered = self.system, distance > _SAME_STATE
+        if self.neutral and wandered and rest is None and not system.solves_exactly:
+            return None  # still on the way to a line of steady states, as a costly eigenvalue would only confirm
+        (value, *_), (vector, *_) = stability(system, root, self.settings)
+        self.neutral = abs(value) <= self.zero
+        if self.neutral and wandered:
             # Among neighbouring steady states, only the dynamics know which one the start leads to.
-            if not stationary:
-                continue
-            root = truest * system.per_unknown(system.peaks(root) > 0)
-        if values[0].real <= zero:
-            return Settled(root, values[0], scale, stable=True, neutral=neutral)
-        if distance < _HELD and values[0].real > 0:
-            # Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not.
-            if nudged == _MOST_NUDGES:
-                return Settled(root, values[0], scale, stable=False)
-            push = vectors[0].real / (system.peaks(vectors[0].real) / scale).max()
-            # A slow start goes on in the direction that it has taken.
-            weights = system.mass / system.per_unknown(np.maximum(scale, 1e-100)) ** 2
-            push *= -1 if total(system.comm, push * weights * (state - root)) < 0 else 1
-            absent = system.per_unknown(system.peaks(root) == 0)
-            stepper.start(
-                np.maximum(np.where(absent, state + _NUDGE * abs(push), root + _NUDGE * push), 0), stepper.time
-            )
-            nudged += 1
-            horizon = max(horizon, stepper.time + _ESCAPE / values[0].real)
-    raise Unsettled(
-        f"The densities of {', '.join(system.names)} had reached no steady state and no regular cycle by "
-        f"t = {stepper.time:.4g}. They may be chaotic, or grow without limit: look at a `simulate` study."
-    )
+            if rest is None:
+                return None
+            root = rest * system.per_unknown(system.peaks(root) > 0)
+        if value.real <= self.zero:
+            return Settled(root, value, self.scale, stable=True, neutral=self.neutral)
+        if distance < _HELD and self.pushes == _MOST_PUSHES:
+            return Settled(root, value, self.scale, stable=False)
+        if distance < _HELD:
+            self._push_off(root, vector.real, value.real)
+        return None
+
+    def _push_off(self, saddle: np.ndarray, mode: np.ndarray, rate: float) -> None:
+        """Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not."""
+        system, push = self.system, _PUSH * mode / self._distance(mode)
+        # A slow start goes on in the direction that it has taken.
+        weights = system.mass / system.per_unknown(np.maximum(self.scale, 1e-100)) ** 2
+        push *= -1 if total(system.comm, push * weights * (self.state - saddle)) < 0 else 1
+        absent = system.per_unknown(system.peaks(saddle) == 0)
+        self.stepper.start(np.where(absent, self.state + abs(push), saddle + push).clip(0), self.stepper.time)
+        self.pushes, self.horizon = self.pushes + 1, max(self.horizon, self.stepper.time + _ESCAPE / rate)
 
 
-class _Course:
+class _Totals:
     """What the totals of the blocks have done, over stretches of time that each double the last.
 
     mean, turns: the mean state in the last stretch, and how often the busiest total crossed its mean there.
@@ -235,14 +266,18 @@ class _Course:
         self.swinging = (turns >= 2) | (recoveries >= _SWINGING_RECOVERIES)
         self.swings.append(float(ranges[busiest]) if self.turns >= _SWINGING_TURNS else np.inf)
 
-    def surrounds(self, root: np.ndarray | None) -> bool:
+    @property
+    def oscillate(self) -> bool:
+        return self.turns >= _SWINGING_TURNS or self.recoveries >= _SWINGING_RECOVERIES
+
+    def surround(self, root: np.ndarray | None) -> bool:
         """Whether the root could be the one that the swings go round."""
         return root is not None and bool(self.swinging.any() and (self.system.peaks(root)[self.swinging] > 0).all())
 
-    def repeats(self) -> bool:
+    def repeat(self) -> bool:
         return self.turns >= _REPEATING_TURNS and _SAME_SWING[0] < self.swings[-1] / self.swings[-2] < _SAME_SWING[1]
 
-    def dies_down(self) -> bool:
+    def die_down(self) -> bool:
         return self.swings[-1] < _DAMPED * self.swings[-2] < _DAMPED_TWICE * self.swings[-3] < np.inf
 
 

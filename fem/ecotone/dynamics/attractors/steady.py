@@ -1,185 +1,141 @@
 """The steady state of some of the species, which the studies of invasion, fronts and stability start from."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ecotone.accuracy.level import Level
-from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.life_cycle import LifeCycle, regions_of, stages_of
-from ecotone.discretize.specks import Speck
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
+from ecotone.discretize.kinetics import Densities
+from ecotone.discretize.life_cycle import LifeCycle, stages_of
 from ecotone.discretize.system import System
 from ecotone.discretize.transfer import transferred
-from ecotone.discretize.volumes.cells import Cells
+from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.balance import require_steady
-from ecotone.dynamics.attractors.settling import Settled, attracts, non_negative, settle, stability
-from ecotone.errors import InputError
+from ecotone.dynamics.attractors.patterns import fastest_at_rest, is_monotone
+from ecotone.dynamics.attractors.settling import NEUTRAL, Settled, attracts, non_negative, settle, stability
+from ecotone.dynamics.calendar import require_constant_in_time
+from ecotone.dynamics.invasion.growth import Invader, invader_of
 from ecotone.parallel import anywhere, largest, total
-from ecotone.solvers.eigen.spectrum import Principal, principal
-from ecotone.solvers.linear.assembled import Settings
-from ecotone.solvers.nonlinear.newton import newton
+from ecotone.solvers.eigen.bloch import Wave
+from ecotone.solvers.nonlinear.newton import steady_state
+from ecotone.solvers.settings import Settings
+from ecotone.trees import Tree
 
-SMALL = 0.01
-_TRACE = 1e-8
+SMALL = 0.01  # of a species' typical density: the release of one that has no initial density
+_TRACE = 1e-8  # of that release
 _SMALL_SYSTEM = 2000
-_MOST_REMEMBERED = 500_000  # unknowns of elements on a rank; those of a raster's cells take a tenth of the memory
-_MOST_EIGENVECTORS = 4  # as many as an outcome has
+_MOST_REMEMBERED = 500_000  # unknowns of elements on a rank
+_SAME_STATE = 0.3  # of a species' size: a finer mesh moves a steady state by less
 
 
-@dataclass(frozen=True, eq=False)
-class Community:
-    """Species at a steady state; one that has died out is exactly zero. With no species there is no system."""
+@dataclass(eq=False)
+class SteadyState(Attractor):
+    """settled: how the dynamics came to it, if they were followed."""
 
     system: System | None
     state: np.ndarray
     settings: Settings
     settled: Settled | None = None
-    when_alone: "Rare | None" = None
+    when_alone: Invader | None = None
     behaviour = "steady"
 
-    @cached_property
-    def densities(self) -> dict[str, np.ndarray]:
-        return self.system.densities(self.state) if self.system else {}
-
-    @cached_property
-    def living(self) -> tuple[str, ...]:
-        peaks = self.system.peaks(self.state) if self.system else np.zeros(0)
-        return tuple(name for name, peak in zip(self.densities, peaks, strict=True) if peak > 0)
-
-    @property
-    def stable(self) -> bool:
-        return self.settled is None or self.settled.stable
+    def __post_init__(self) -> None:
+        self.stable = self.settled is None or self.settled.stable
 
     @property
     def cycles(self) -> bool:
+        """Whether the dynamics go round it."""
         return self.settled is not None and self.settled.cycles
+
+    @property
+    def is_isolated(self) -> bool:
+        """Unless it may lie on a line of steady states."""
+        return self.settled is None or not self.settled.neutral
 
     @cached_property
     def eigenvalue(self) -> complex:
         assert self.system is not None
         return self.settled.eigenvalue if self.settled else stability(self.system, self.state, self.settings)[0][0]
 
-    def undershoot(self) -> float:
-        """The most negative density, relative to its species' largest."""
-        if self.system is None:
-            return 0.0
-        return float(
-            (self.system.peaks(np.minimum(self.state, 0)) / np.maximum(self.system.peaks(self.state), 1e-300)).max()
-        )
-
-
-@dataclass(frozen=True)
-class Rare:
-    """A rare species' linear equations, and their principal eigenpair. `error` is that of sampling a long run.
-
-    within: the sites that the eigenpair is of, if they are not all. speck: the detached one where it would grow faster.
-    """
-
-    life: LifeCycle
-    mode: Principal
-    scale: float
-    error: float = 0.0
-    within: np.ndarray | None = None
-    speck: Speck | None = None
+    @cached_property
+    def densities(self) -> dict[str, np.ndarray]:
+        return self.system.densities(self.state) if self.system else {}
 
     @property
-    def rate(self) -> float:
-        return self.mode.value
+    def at_start(self) -> dict[str, np.ndarray]:
+        return self.densities
 
-    @property
-    def grows(self) -> bool:
-        """A rate that is zero but for rounding is no invasion."""
-        return self.rate > 1e-9 * self.scale
+    def through_time(self) -> Iterator[Densities]:
+        yield self.densities
 
-    @property
-    def populations(self) -> Sequence[Any]:
-        return self.life.populations
+    def amounts(self, view: View) -> Tree:
+        return view.amounts({name: density.clip(0) for name, density in self.densities.items()})
 
-    def regions(self) -> list[np.ndarray]:
-        return regions_of(self.populations)
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.system is not None
+        return self.system.peaks(self.state), self.system.peaks(np.minimum(self.state, 0))
 
-    def confined(self, within: np.ndarray, settings: Settings) -> "Rare":
-        """At these sites alone, which nothing leaves or enters. Collective."""
-        return principal_within(self.life, within, settings, left=self.mode.left is not None)
+    def stages(self, level: Level, view: View, name: str) -> tuple[str, ...]:
+        return stages_of(view.discrete, name, self.densities)
 
+    def invader(self, level: Level, view: View, name: str, left: bool) -> Invader:
+        names = self.stages(level, view, name)
+        require_constant_in_time(view.discrete, names)
+        life = LifeCycle(view.discrete, names, self.densities)
+        return invader_of(life, level.settings, left, level.starts.eigenvectors)
 
-def when_rare(
-    discrete: Discrete, name: str, others: Mapping[str, np.ndarray], settings: Settings, left: bool = False
-) -> Rare:
-    """Collective."""
-    names = stages_of(discrete, name, others)
-    require_constant_in_time(discrete, names)
-    return principal_mode(LifeCycle(discrete, names, others), settings, left)
+    def may_form_patterns(self, discrete: Discretisation) -> bool:
+        system = self.system
+        if system is None or not discrete.model.landscape.endless or len(system.names) == 1:
+            return False
+        slopes = zip(system.couplings, system.kinetics(system.couplings, self.densities), strict=True)
+        return system.quasilinear or not is_monotone(system, slopes)
 
-
-def principal_within(life: LifeCycle, within: np.ndarray | None, settings: Settings, left: bool = False) -> Rare:
-    """Elsewhere the species is made to die faster than it declines within. Collective."""
-    if within is None:
-        return principal_mode(life, settings, left)
-    dying = 2 * max(life.fastest, life.discrete.scales.rate_scale)
-    while (found := principal_mode(life.confined(within, dying), settings, left)).rate < -0.99 * dying:
-        dying *= 8
-    return replace(found, within=within)
+    def fastest_wave(self, discrete: Discretisation, near: Wave | None = None, *, rough: bool = False) -> Wave:
+        assert self.system is not None
+        return fastest_at_rest(discrete, self.system, self.state, self.settings, near, rough)
 
 
-def principal_mode(life: LifeCycle, settings: Settings, left: bool = False) -> Rare:
-    """The scale is the rate's size or a tenth of the largest local rate, whichever is more."""
-    scales = life.discrete.scales
-    # Where gains and losses cancel everywhere, the rates that cancel set the scale.
-    margin = 1e-2 * max(life.fastest, 1e-2 * scales.rate_scale)
-    local = max(life.fastest, 1e-2 * float(scales.rate[life.names[0]].max()), margin)
-    # Correcting a raster's fluxes adds a small loss, so the plain scheme's eigenvector is a close and safe start.
-    starts, key = settings.eigenvectors, (life.discrete.model, life.names, life.among, life.is_confined)
-    corrected = isinstance(sites := life.discrete.sites, Cells) and sites.corrected
-    start = starts.get(key) if corrected and np.shape(starts.get(key, ()))[-1] == len(life.mass) else None
-    mode = principal(life.operator(), life.highest + margin, settings, left=left, scale=0.1 * local, start=start)
-    if isinstance(sites, Cells) and not corrected:
-        drifts = not all(each.symmetric for each in life.populations)
-        starts[key] = np.array([mode.right, mode.left]) if drifts else mode.right
-        while len(starts) > _MOST_EIGENVECTORS:
-            del starts[next(iter(starts))]
-    return Rare(life, mode, max(abs(mode.value), 0.1 * local))
-
-
-def community(
+def settled_state(
     level: Level,
-    discrete: Discrete,
+    discrete: Discretisation,
     names: Iterable[str],
     start: Mapping[str, np.ndarray] | None = None,
     release: Mapping[str, float] | None = None,
-) -> Community:
+) -> SteadyState:
     """The steady state that the species' initial densities lead to. Collective.
 
     start: densities in place of initial ones. release: the same, for species that are added to the others.
     """
     names, settings = tuple(names), level.settings
     if not names:
-        return Community(None, np.zeros(0), settings)
+        return SteadyState(None, np.zeros(0), settings)
     require_constant_in_time(discrete, names)
     system = discrete.system(names)
     # The dynamics choose the state once, on the coarsest level. Finer levels sharpen it, unless it has changed in kind.
     key = (discrete.stands_for, names, start is None)
-    remembered: dict[object, tuple[int, Community]] = level.starts.communities
+    remembered: dict[object, tuple[int, SteadyState]] = level.starts.steady
     coarse = remembered[key][1] if key in remembered and remembered[key][0] < level.number else None
-    found = _lone_logistic(discrete, system, coarse, settings)
+    found = _lone_logistic(level, discrete, system, coarse)
     if found is None:
-        settled = _sharpened(coarse, system, settings) if coarse and coarse.settled else None
+        settled = _refined(coarse, system, settings) if coarse and coarse.settled else None
         if settled is None:
             settled = _settled(discrete, system, start or {}, release or {}, settings)
         require_steady(system, settled.state, settled.scale, discrete.scales.rate_scale)
-        found = Community(system, settled.state, settings, settled)
-        level.path_errors.append(settled.path_error)
+        found = SteadyState(system, settled.state, settings, settled)
+        level.log.shared_errors.append(settled.path_error)
     share = system.size / system.comm.size
-    if share * (0.1 if isinstance(system.sites, Cells) else 1) < _MOST_REMEMBERED / (1 + len(remembered)):
+    if share * discrete.cost_of_an_unknown < _MOST_REMEMBERED / (1 + len(remembered)):
         remembered[key] = (level.number, found)
     return found
 
 
 def starting_densities(
-    discrete: Discrete, names: tuple[str, ...], start: Mapping[str, np.ndarray], release: Mapping[str, float]
+    discrete: Discretisation, names: tuple[str, ...], start: Mapping[str, np.ndarray], release: Mapping[str, float]
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """Those that are given, and the releases. A species with no initial density starts from a small one."""
     initial = {n: start[n] if n in start else _initial_density(discrete, n) for n in names if n not in release}
@@ -188,7 +144,7 @@ def starting_densities(
 
 
 def _settled(
-    discrete: Discrete,
+    discrete: Discretisation,
     system: System,
     start: Mapping[str, np.ndarray],
     release: Mapping[str, float],
@@ -211,36 +167,26 @@ def _settled(
     )
 
 
-def _carried(coarse: Community, system: System) -> np.ndarray | None:
+def _carried(coarse: SteadyState, system: System) -> np.ndarray | None:
     assert coarse.system is not None
     densities = transferred(coarse.densities, coarse.system.sites, system.sites)
     return None if densities is None else system.state(densities)
 
 
-def _sharpened(coarse: Community, system: System, settings: Settings) -> Settled | None:
+def _refined(coarse: SteadyState, system: System, settings: Settings) -> Settled | None:
     assert coarse.settled is not None
     if coarse.settled.neutral or (guess := _carried(coarse, system)) is None:
         return None
     peaks = system.peaks(guess)
     scale = np.where(peaks > 0, peaks, coarse.settled.scale)
-    root = non_negative(system, newton(system, guess, scale, settings), scale)
-    if root is None or (system.peaks(root - guess) > 0.3 * scale).any():
+    root = non_negative(system, steady_state(system, guess, scale, settings), scale)
+    if root is None or (system.peaks(root - guess) > _SAME_STATE * scale).any():
         return None
     value = stability(system, root, settings)[0][0]
     return replace(coarse.settled, state=root, eigenvalue=value) if (value.real < 0) == coarse.stable else None
 
 
-def require_constant_in_time(discrete: Discrete, names: Iterable[str]) -> None:
-    for name in names:
-        if discrete.kinetics.depends_on_time((name,)):
-            raise InputError.at(
-                ("species", name, "reaction"),
-                "depends on t, so there is no steady state or fixed growth rate. "
-                "If it repeats, give its period as the `duration` of one of [[seasons]]. Otherwise use `simulate`.",
-            )
-
-
-def _initial_density(discrete: Discrete, name: str) -> np.ndarray | None:
+def _initial_density(discrete: Discretisation, name: str) -> np.ndarray | None:
     species = discrete.model.species[name]
     if species.initial is not None and not species.starts_steady:
         density = discrete.initial_density(name)[0]
@@ -249,7 +195,7 @@ def _initial_density(discrete: Discrete, name: str) -> np.ndarray | None:
     return None
 
 
-def _is_logistic(discrete: Discrete, name: str) -> bool:
+def _is_logistic(discrete: Discretisation, name: str) -> bool:
     """Whether the species' per-capita growth, alone, is linear in its density and nowhere rises with it."""
     movement = discrete.model.movement[name]
     if movement.responds(discrete.sites.habitats) or not all(map(movement.moves_in, discrete.sites.habitats)):
@@ -261,24 +207,23 @@ def _is_logistic(discrete: Discrete, name: str) -> bool:
 
 
 def _lone_logistic(
-    discrete: Discrete, system: System, coarse: Community | None, settings: Settings
-) -> Community | None:
+    level: Level, discrete: Discretisation, system: System, coarse: SteadyState | None
+) -> SteadyState | None:
     if len(system.names) > 1 or not _is_logistic(discrete, system.names[0]):
         return None
-    rare = principal_mode(LifeCycle(discrete, system.names, {}), settings)
+    settings = level.settings
+    rare = invader_of(LifeCycle(discrete, system.names, {}), settings, starts=level.starts.eigenvectors)
     state = _only_stable_state(discrete, system, rare, coarse, settings)
-    return None if state is None else Community(system, state, settings, when_alone=rare)
+    return None if state is None else SteadyState(system, state, settings, when_alone=rare)
 
 
 def _only_stable_state(
-    discrete: Discrete, system: System, rare: Rare, coarse: Community | None, settings: Settings
+    discrete: Discretisation, system: System, rare: Invader, coarse: SteadyState | None, settings: Settings
 ) -> np.ndarray | None:
     """A lone logistic species has one stable state, so a root that fills all good habitat is that state."""
     (name,), (population,), comm = system.names, system.populations, discrete.comm
-    above, neutral = (
-        discrete.scales.density[name] * largest(comm, 1 / population.factor),
-        1e-9 * discrete.scales.rate_scale,
-    )
+    above = discrete.scales.density[name] * largest(comm, 1 / population.factor)
+    neutral = NEUTRAL * discrete.scales.rate_scale
     if rare.rate < -neutral:
         return np.zeros(len(system.mass))
     shape = above * rare.mode.right.clip(0)
@@ -295,7 +240,7 @@ def _only_stable_state(
     # From above, Newton cannot miss.
     for guess, most in ((close, 6), (np.full(len(shape), above), 80)):
         floor = np.array([1e-12 * above])
-        state = None if guess is None else newton(system, guess, floor, settings, most=most, stable=not small)
+        state = None if guess is None else steady_state(system, guess, floor, settings, most=most, stable=not small)
         if state is None or not (peak := largest(comm, state)) > max(1e-10 * above, 50 * largest(comm, -state)):
             continue
         # A root that leaves good habitat empty, as one that is cut off from the best patch, may be a saddle.
@@ -303,14 +248,3 @@ def _only_stable_state(
         if not anywhere(comm, vacant.any()) or attracts(system, state, discrete.scales.rate_scale, settings):
             return state
     return None
-
-
-def undershoot_of(level: Level, found: Community, rare: Rare) -> str | None:
-    if rare.mode.undershoot > max(10 * level.tolerance, 1e-6):
-        return f"the invader's eigenfunction dips to {-rare.mode.undershoot:.1e} of its peak"
-    return negative_state(level, found)
-
-
-def negative_state(level: Level, found: Community) -> str | None:
-    undershoot = found.undershoot()
-    return f"a steady density dips to {-undershoot:.1e} of its peak" if undershoot > level.tolerance else None

@@ -1,4 +1,4 @@
-"""The averages and extremes of the populations along a course."""
+"""The averages and extremes of the populations along a trajectory."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,56 +6,54 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ecotone.accuracy.estimate import combined
+from ecotone.accuracy.estimate import mapped
 from ecotone.dynamics.attractors.shooting import Orbit
-from ecotone.dynamics.trajectory import Course
+from ecotone.dynamics.trajectory import Trajectory
 from ecotone.results.paths import columns
 from ecotone.trees import Tree
 
-type Stretch = tuple[list[float], list[Tree]]  # times, and the amounts at each
+type Series = tuple[list[float], list[Tree]]  # times, and the amounts at each
 
 
-def stretches_of(orbit: Orbit) -> list[Stretch]:
+def series_of(orbit: Orbit) -> list[Series]:
     """Each switch, and each season at the stepper's own times, which follow thin layers. Collective."""
-    stepper = orbit.shooting.stepper
-    found: list[Stretch] = []
-    stepper.start(orbit.course.pieces[0].before)
+    flow = orbit.shooting.flow
+    found: list[Series] = []
+    flow.start(orbit.trajectory.segments[0].before)
 
     def note(time: float) -> None:
         found[-1][0].append(time)
-        found[-1][1].append(
-            stepper.view(time).amounts({n: each.clip(0) for n, each in stepper.densities(time).items()})
-        )
+        found[-1][1].append(flow.view(time).amounts({n: each.clip(0) for n, each in flow.densities(time).items()}))
 
-    while stepper.time < orbit.period * (1 - 1e-13):
-        before, opens = stepper.time, stepper.ended or not found
-        last = stepper.densities() if stepper.ended else orbit.course.pieces[0].before
-        stepper.step(orbit.period)
+    while flow.time < orbit.period * (1 - 1e-13):
+        before, opens = flow.time, flow.ended or not found
+        last = flow.densities() if flow.ended else orbit.trajectory.segments[0].before
+        flow.step(orbit.period)
         if opens:
-            before, season = stepper.year.start_of(stepper.count), stepper.season
+            before, season = flow.interval.start, flow.season
             # An extreme often lies at the switch itself, before a new jump has mixed the nodes on an edge.
             instant = season.view(season.start).amounts({n: each.clip(0) for n, each in season.entered(last).items()})
             found += [([before, before + 1e-12 * orbit.period], [instant] * 2), ([], [])]
             note(before)
-        end = min(stepper.time, orbit.period, stepper.year.start_of(stepper.count + 1) if stepper.ended else np.inf)
+        end = min(flow.time, orbit.period, flow.interval.end if flow.ended else np.inf)
         if end - before > 1e-9 * (end - found[-1][0][0]):
             note(end)
     return found
 
 
-def sampled_stretches(course: Course) -> list[Stretch]:
-    """The same from a course's own samples. Collective."""
-    starts = np.cumsum([0.0, *(piece.duration for piece in course.pieces)])
+def sampled_series(trajectory: Trajectory) -> list[Series]:
+    """The same from a trajectory's own samples. Collective."""
+    starts = np.cumsum([0.0, *(segment.duration for segment in trajectory.segments)])
     return [
         (
-            (start + piece.moments).tolist(),
-            [piece.season.view(piece.start + t).amounts(piece.densities(t)) for t in piece.moments.tolist()],
+            (start + segment.moments).tolist(),
+            [segment.season.view(segment.start + t).amounts(segment.densities(t)) for t in segment.moments.tolist()],
         )
-        for start, piece in zip(starts, course.pieces, strict=False)
+        for start, segment in zip(starts, trajectory.segments, strict=False)
     ]
 
 
-def swings(stretches: list[Stretch]) -> Tree:
+def swings(stretches: list[Series]) -> Tree:
     """The amounts averaged over time, and the `min` and `max` of `mean`, from cubic splines."""
     duration = stretches[-1][0][-1] - stretches[0][0][0]
 
@@ -73,12 +71,12 @@ def swings(stretches: list[Stretch]) -> Tree:
     return over_time(tables, 0) | {"min": over_time(means, -1), "max": over_time(means, 1)}
 
 
-def sampling_errors(stretches: list[Stretch], batches: int, together: int) -> Tree:
+def sampling_errors(stretches: list[Series], batches: int, together: int) -> Tree:
     """Of `swings` in a long run: two standard errors, from batches that each hold whole sets of stretches."""
     size = len(stretches) // together // batches * together
     parts, whole = [swings(stretches[size * each : size * (each + 1)]) for each in range(batches)], swings(stretches)
-    squares = [combined(part, whole, lambda a, b: (a - b) ** 2, False) for part in parts]
-    summed = squares[0]
-    for each in squares[1:]:
-        summed = combined(summed, each, lambda a, b: a + b, False)
-    return combined(summed, summed, lambda a, _: 2 * (a / (batches * (batches - 1))) ** 0.5, False)
+
+    def two_errors(mean: float, *means: float) -> float:
+        return 2 * float(sum((each - mean) ** 2 for each in means) / (batches * (batches - 1))) ** 0.5
+
+    return mapped(two_errors, whole, *parts)

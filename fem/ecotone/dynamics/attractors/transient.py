@@ -9,9 +9,11 @@ from scipy.optimize import brentq
 from ecotone.accuracy.level import Level
 from ecotone.discretize.conservation import block_sums
 from ecotone.discretize.transfer import transferred
+from ecotone.dynamics.attractors.oscillation import STILL
 from ecotone.dynamics.attractors.shooting import Orbit, Shooting
-from ecotone.dynamics.calendar import SeasonalStepper, Year
-from ecotone.dynamics.trajectory import Course, recorded
+from ecotone.dynamics.calendar import Calendar
+from ecotone.dynamics.flow import Flow
+from ecotone.dynamics.trajectory import Trajectory, recorded
 from ecotone.errors import ComputationError
 
 _STEP_TOLERANCE = 1e-4  # the way to a cycle need only stay in its basin
@@ -21,29 +23,32 @@ _EARLY_STEPS = 8000
 _MOST_LAPS = 8  # years, or swings, in one period
 _CALM_STRETCHES = 5  # after which densities that do not swing are left to `settle`
 _NEAR, _IN_REACH = 0.02, 0.25  # of the scales: a cycle that is surely the one approached, and one that may be
-STILL = 1e-6  # of the scales: a cycle that swings less is a steady state
 NEUTRAL_MULTIPLIER = 1e-4  # a multiplier this little above 1 is rounding
 _FOREVER = 1e11  # over the rate: only densities at rest let the steps get so far
 _FALLEN = 100  # a scale over the recent densities
 _TROUGH = 0.05  # of a species' peak
 _SHRINKING = 0.98  # of a swing, from one stretch to the next
 _CLOSED = 1e-6  # of its swing: the gap that a neutral cycle may leave
-_CREEPING, _MOST_LEAPS, _RUNAWAY = 8, 60, 1e6  # years before any leap, their number, and a rise that is no approach
-_SAMPLED_STEPS, _SAMPLED_VALUES, _LEAST_PIECES = 30_000, 50_000_000, 64
+_PSEUDO_TIME_FROM, _MOST_LEAPS, _RUNAWAY = (
+    8,
+    60,
+    1e6,
+)  # years before any leap, their number, and a rise that is no approach
+_SAMPLED_STEPS, _SAMPLED_VALUES, _LEAST_SEGMENTS = 30_000, 50_000_000, 64
 
 
-class Approach:
+class Transient:
     """Marches over times that double, and after each lets Newton's method try for the cycle that is approached."""
 
-    def __init__(self, level: Level, year: Year, names: tuple[str, ...], initial: Mapping, rate: float) -> None:
-        self.level, self.year, self.names, self.rate, self.free = level, year, names, rate, not year.model.seasons
-        self.stepper = SeasonalStepper(
-            year, names, level.settings, deep=True, tolerance=_STEP_TOLERANCE, span=1e12 / rate
+    def __init__(self, level: Level, calendar: Calendar, names: tuple[str, ...], initial: Mapping, rate: float) -> None:
+        self.level, self.calendar, self.names, self.rate, self.free = level, calendar, names, rate, not calendar.repeats
+        self.flow = Flow(
+            calendar, names, level.settings, follows_crashes=True, tolerance=_STEP_TOLERANCE, span=1e12 / rate
         )
-        self.system = year.seasons[-1].system(names).at(0.0 if self.free else year.length)
-        self.initial = {name: np.broadcast_to(each, year.sites.weights.shape) for name, each in initial.items()}
+        self.system = calendar.seasons[-1].system(names).at(0.0 if self.free else calendar.length)
+        self.initial = {name: np.broadcast_to(each, calendar.sites.weights.shape) for name, each in initial.items()}
         self.scale = self.system.peaks(self.system.state(self.initial)).clip(1e-300)
-        self.stepper.start(self.initial)
+        self.flow.start(self.initial)
         self.reach = _IN_REACH  # the widest gap from which Newton's method is still worth a try
         self.fallback: Orbit | None = None
         self.fruitless: list[float] = []  # the swing in each stretch since Newton's method began to find nothing
@@ -55,24 +60,25 @@ class Approach:
 
     @property
     def rests(self) -> bool:
-        return self.free and self.stepper.time > _FOREVER / self.rate
+        return self.free and self.flow.time > _FOREVER / self.rate
 
     def make_room(self, added: np.ndarray) -> None:
         """Take the small releases of these species from the others, so that they add to no conserved total."""
-        shooting, system = Shooting(self.level, self.year, self.names, self.scale, self.rate), self.system
+        shooting, system = Shooting(self.level, self.calendar, self.names, self.scale, self.rate), self.system
         if len(shooting.kept):
             shares = np.array(
                 [block_sums(system, row * shooting.weights * system.state(self.initial)) for row in shooting.kept]
             )
             cuts = np.linalg.lstsq(shares * ~added, shares @ added, rcond=1e-8)[0].clip(-0.5, 0.5)
             self.initial = {name: (1 - cut) * self.initial[name] for name, cut in zip(self.names, cuts, strict=True)}
-            self.stepper.start(self.initial)
+            self.flow.start(self.initial)
 
-    def sharpened(self, coarse: Orbit) -> Orbit | None:
+    def like(self, coarse: Orbit) -> Orbit | None:
+        """The cycle near one of another mesh, or of a model that differs little."""
         old = coarse.shooting.system
         if (densities := transferred(old.densities(coarse.state), old.sites, self.system.sites)) is None:
             return None
-        shooting = Shooting(self.level, self.year, self.names, coarse.shooting.scale, self.rate)
+        shooting = Shooting(self.level, self.calendar, self.names, coarse.shooting.scale, self.rate)
         shooting = shooting.sharper(min(10 * coarse.attraction, 1.0))
         state = self.system.state(densities)
         if len(shooting.kept) or coarse.neutral:
@@ -84,22 +90,24 @@ class Approach:
         found.attraction = coarse.attraction
         return found
 
-    def cycle(self, *, hasty: bool = False, may_rest: bool = False) -> Orbit | None:
-        """`hasty` to give up on densities that have stopped swinging, or are slow to start.
+    def cycle(self, *, gives_up_early: bool = False, may_rest: bool = False) -> Orbit | None:
+        """`gives_up_early` to give up on densities that have stopped swinging, or are slow to start.
 
         That or `may_rest`, to give up on swings that shrink round no cycle.
         """
-        stepper, horizon = self.stepper, _FIRST_HORIZON / self.rate if self.free else 2 * self.year.length
-        horizon = max(horizon, 2 * stepper.time)
+        flow, horizon = self.flow, _FIRST_HORIZON / self.rate if self.free else 2 * self.calendar.length
+        horizon = max(horizon, 2 * flow.time)
         returns: list[tuple[float, np.ndarray]] = []
         section, calm = None, 0
-        while stepper.steps < _MOST_STEPS and (self.free or horizon <= _MOST_YEARS * self.year.length):
-            if (hasty or may_rest) and self.rings_down:
+        while flow.steps < _MOST_STEPS and (self.free or horizon <= _MOST_YEARS * self.calendar.length):
+            if (gives_up_early or may_rest) and self.rings_down:
                 break
-            self.level.monitor.progress(f"seeking a cycle, t = {stepper.time:.4g}", stepper.steps / _MOST_STEPS)
+            self.level.monitor.progress(f"seeking a cycle, t = {flow.time:.4g}", flow.steps / _MOST_STEPS)
             self.level.monitor.stop_if_asked(self.system.comm)
             totals: list[np.ndarray] = []
-            returns = [*([] if self.free else returns), *self._returns(horizon, section, totals)][-2 * _MOST_LAPS :]
+            returns = [*([] if self.free else returns), *self._poincare_returns(horizon, section, totals)][
+                -2 * _MOST_LAPS :
+            ]
             low, high = np.min(totals, axis=0), np.max(totals, axis=0)
             if len(returns) > 1:
                 # A species that has stopped falling, far below its start, must not be taken for dead.
@@ -113,43 +121,43 @@ class Approach:
             section, calm = (busiest, (low + high)[busiest] / 2) if swings else None, calm + (len(returns) < 2)
             crashes = bool((low < STILL * high).any())  # such cycles are slow
             self.fruitless += [float((high - low)[busiest])] if self.reach < _IN_REACH else []
-            if (hasty and calm >= _CALM_STRETCHES + 3 * crashes) or self.rests:
+            if (gives_up_early and calm >= _CALM_STRETCHES + 3 * crashes) or self.rests:
                 break
-            horizon = 2 * max(horizon, stepper.time if self.free else 0.0)
+            horizon = 2 * max(horizon, flow.time if self.free else 0.0)
         return self.fallback
 
-    def _returns(
+    def _poincare_returns(
         self, horizon: float, section: tuple[int, float] | None, totals: list[np.ndarray]
     ) -> Iterator[tuple[float, np.ndarray]]:
-        """The times and states at each year's end, or whenever one species' total rises through a level."""
-        stepper = self.stepper
+        """The times and states at each year's end, or on a Poincaré section: one total rises through a level."""
+        flow = self.flow
 
         def total(time: float) -> np.ndarray:
-            return block_sums(stepper.system, stepper.system.mass * stepper.at(time))
+            return block_sums(flow.system, flow.system.mass * flow.at(time))
 
-        while stepper.time < horizon and stepper.steps < _MOST_STEPS:
-            before = stepper.time
-            stepper.step(4 * horizon)
-            totals.append(total(stepper.time))
-            if stepper.ended or (self.free and len(totals) % 4 == 0):
-                self.scale = np.maximum(self.scale, stepper.system.peaks(stepper.state))
-            if stepper.ended and stepper.season is self.year.seasons[-1]:
-                yield stepper.time, self.system.state(stepper.densities())
+        while flow.time < horizon and flow.steps < _MOST_STEPS:
+            before = flow.time
+            flow.step(4 * horizon)
+            totals.append(total(flow.time))
+            if flow.ended or (self.free and len(totals) % 4 == 0):
+                self.scale = np.maximum(self.scale, flow.system.peaks(flow.state))
+            if flow.ends_the_year:
+                yield flow.time, self.system.state(flow.densities())
             elif self.free and section and len(totals) > 1:
                 index, level = section
                 if totals[-2][index] < level <= totals[-1][index] and total(before)[index] < level:
-                    time = brentq(lambda t: total(t)[index] - level, before, stepper.time)  # noqa: B023
-                    yield time, stepper.at(time)
+                    time = brentq(lambda t: total(t)[index] - level, before, flow.time)  # noqa: B023
+                    yield time, flow.at(time)
 
     def _approached(self, returns: list[tuple[float, np.ndarray]]) -> Orbit | None:
-        shooting = Shooting(self.level, self.year, self.names, self.scale, self.rate)
+        shooting = Shooting(self.level, self.calendar, self.names, self.scale, self.rate)
         (now, state), earlier = returns[-1], returns[-2::-1][:_MOST_LAPS]
         gaps = np.array([shooting.norm(state - other) for _, other in earlier])
         best = 1 + int(np.argmax(gaps <= 1.5 * gaps.min() + _STEP_TOLERANCE))
         for laps in (each for each in range(1, best + 1) if best % each == 0 and gaps[best - 1] < self.reach):
             then, before = earlier[laps - 1]
             new, old = self.system.peaks(state), self.system.peaks(before)
-            if self.free and self.stepper.steps < _EARLY_STEPS and ((new > 1.3 * old) | (old > 1.3 * new)).any():
+            if self.free and self.flow.steps < _EARLY_STEPS and ((new > 1.3 * old) | (old > 1.3 * new)).any():
                 continue  # while a species still changes so fast, marching gains more than Newton's method
             if gaps[laps - 1] < _NEAR and (orbit := self._neutral(shooting, state.clip(0), now, now - then)):
                 return orbit
@@ -160,7 +168,7 @@ class Approach:
                 continue
             if self.free and orbit.swing < 10 * _STEP_TOLERANCE:
                 continue
-            if abs(orbit.multiplier - 1) < _CLOSED and orbit.course.peaks.any():
+            if abs(orbit.multiplier - 1) < _CLOSED and orbit.trajectory.peaks.any():
                 self.fallback = orbit  # Newton's method may have slid along a family
                 continue
             ahead = orbit.state - (state if start is None else start)
@@ -171,15 +179,19 @@ class Approach:
             )
             if nearing or shooting.norm(ahead) < _NEAR:
                 return self._once_round(orbit, laps)
-        return None if self.free or now < _CREEPING * self.year.length else self._crept_to(shooting, state.clip(0))
+        return (
+            None
+            if self.free or now < _PSEUDO_TIME_FROM * self.calendar.length
+            else self._by_pseudo_time(shooting, state.clip(0))
+        )
 
     def _fullest(self, shooting: Shooting, state: np.ndarray, period: float) -> np.ndarray | None:
         """A much better start on a free orbit, if any: Newton's method is blind to a species in its trough."""
         if not self.free or (self.system.peaks(state) > _TROUGH * self.scale).all():
             return None
-        course = shooting.orbit(state, period).course
-        states = course.pieces[0].states
-        scarcest = [(self.system.peaks(each) + 1e-300) / (course.peaks + 1e-300) for each in states]
+        trajectory = shooting.orbit(state, period).trajectory
+        states = trajectory.segments[0].states
+        scarcest = [(self.system.peaks(each) + 1e-300) / (trajectory.peaks + 1e-300) for each in states]
         best = int(np.argmax(shares := np.min(scarcest, axis=1)))
         return states[best].clip(0) if shares[0] < _TROUGH * shares[best] else None
 
@@ -187,7 +199,7 @@ class Approach:
         """A cycle that is approached in a spiral may have been found as several rounds of itself."""
         shooting = orbit.shooting
         for part in (orbit.period / rounds for rounds in range(laps, 1, -1) if laps % rounds == 0):
-            if shooting.norm(self.system.state(orbit.course.at(part)) - orbit.state) < _NEAR:
+            if shooting.norm(self.system.state(orbit.trajectory.at(part)) - orbit.state) < _NEAR:
                 shorter = shooting.cycle(orbit.state, part)
                 if shorter and shorter.multiplier < 1:
                     return shorter
@@ -202,22 +214,24 @@ class Approach:
         probe = sharp.nearest_return(sharp.orbit(state, period).end.clip(0), period)
         if probe.gap > _CLOSED * (probe.swing if self.free else 1.0) or abs(probe.multiplier - 1) > _NEAR / 4:
             return None
-        if (self.system.peaks(probe.end - probe.state) > NEUTRAL_MULTIPLIER * probe.course.peaks).any():
+        if (self.system.peaks(probe.end - probe.state) > NEUTRAL_MULTIPLIER * probe.trajectory.peaks).any():
             return None  # a scarce species is still dying out
         # Nothing heals the errors made on the way, so it is taken again with this level's steps.
-        stepper = shooting.stepper
-        stepper.start(self.initial)
-        while stepper.time < now * (1 - 1e-11):
-            stepper.step(now)
-        orbit = shooting.nearest_return(self.system.state(stepper.densities(now)).clip(0), probe.period)
+        flow = shooting.flow
+        flow.start(self.initial)
+        while flow.time < now * (1 - 1e-11):
+            flow.step(now)
+        orbit = shooting.nearest_return(self.system.state(flow.densities(now)).clip(0), probe.period)
         orbit.neutral = True
         return orbit
 
-    def _crept_to(self, shooting: Shooting, state: np.ndarray) -> Orbit | None:
-        """Densities that change slowly are carried over many years at a time, by implicit Euler on the year's map."""
-        peaks, year, scale, start = self.system.peaks, self.year.length, self.scale, state
+    def _by_pseudo_time(self, shooting: Shooting, state: np.ndarray) -> Orbit | None:
+        """Densities that change slowly are carried over many years at a time, by implicit Euler on the year's map
+        (pseudo-transient continuation).
+        """
+        peaks, year, scale, start = self.system.peaks, self.calendar.length, self.scale, state
         for _ in range(_MOST_LEAPS):
-            shooting = Shooting(self.level, self.year, self.names, scale, self.rate)
+            shooting = Shooting(self.level, self.calendar, self.names, scale, self.rate)
             end = (orbit := shooting.orbit(state, year)).end
             # A leap changes no species by much more than a quarter: a rising one of itself, any other of its scale.
             size = np.where(peaks(end) > peaks(state), peaks(end), scale)
@@ -233,36 +247,41 @@ class Approach:
         attracts = found and found.multiplier < 1 - _CLOSED and shooting.norm(found.state - state) < _IN_REACH
         return found if attracts else None
 
-    def sample(self) -> Course:
+    def sample(self) -> Trajectory:
         """A long run, after any transient."""
-        stepper, level = self.stepper, self.level
+        flow, level = self.flow, self.level
         if self.rests:
             raise ComputationError(
                 f"The densities of {', '.join(self.names)} come to rest at a state that is not stable. "
                 "Start them unevenly, as with `noise`, or look at a `simulate` study."
             )
-        while stepper.steps < _MOST_STEPS // 5 or not (
-            self.free or (stepper.ended and stepper.season is self.year.seasons[-1])
-        ):
-            stepper.step(1e12 / self.rate)
-        # A piece of about two hundred steps holds a swing or two.
-        duration, before = 200 * stepper.time / stepper.steps, stepper.densities()
-        stepper = SeasonalStepper(
-            self.year, self.names, level.settings, deep=True, tolerance=level.step_tolerance, span=1e12 / self.rate
+        while flow.steps < _MOST_STEPS // 5 or not (self.free or (flow.ends_the_year)):
+            flow.step(1e12 / self.rate)
+        # A segment of about two hundred steps holds a swing or two.
+        duration, before = 200 * flow.time / flow.steps, flow.densities()
+        flow = Flow(
+            self.calendar,
+            self.names,
+            level.settings,
+            follows_crashes=True,
+            tolerance=level.step_tolerance,
+            span=1e12 / self.rate,
         )
-        stepper.start(before)
-        pieces, values, count = [], 0, len(self.year.seasons)
-        for piece in recorded(level, stepper, before, self.rate, repeat(duration)):
-            pieces.append(piece)
-            values += len(piece.states) * self.system.size
-            level.monitor.progress("sampling the long run", min(stepper.steps / _SAMPLED_STEPS, 1))
-            enough = stepper.steps > _SAMPLED_STEPS or values > _SAMPLED_VALUES
-            if enough and len(pieces) >= _LEAST_PIECES * count and len(pieces) % count == 0:
+        flow.start(before)
+        segments, values, count = [], 0, len(self.calendar.seasons)
+        for segment in recorded(level, flow, before, self.rate, repeat(duration)):
+            segments.append(segment)
+            values += len(segment.states) * self.system.size
+            level.monitor.progress("sampling the long run", min(flow.steps / _SAMPLED_STEPS, 1))
+            enough = flow.steps > _SAMPLED_STEPS or values > _SAMPLED_VALUES
+            if enough and len(segments) >= _LEAST_SEGMENTS * count and len(segments) % count == 0:
                 break
-        early, late = (Course(part).peaks for part in (pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]))
+        early, late = (
+            Trajectory(part).peaks for part in (segments[: len(segments) // 2], segments[len(segments) // 2 :])
+        )
         if (late > 10 * early).any():
             name = self.names[int(np.argmax(late > 10 * early))]
             raise ComputationError(
                 f"The density of {name} keeps growing. Its reaction probably lacks a term that limits it."
             )
-        return Course(pieces)
+        return Trajectory(segments)

@@ -5,11 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, View
-from ecotone.discretize.discrete import Discrete
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.kinetics import Kinetics
-from ecotone.dynamics.attractors.steady import Community
-from ecotone.dynamics.calendar import year_of
+from ecotone.dynamics.attractors.attractor import Attractor
+from ecotone.dynamics.calendar import calendar_of
 from ecotone.model.species.influence import affects
 from ecotone.parallel import anywhere
 
@@ -19,17 +20,17 @@ _MOMENTS = 5  # in a season whose reactions use t
 _ROUNDING = 1e-9
 
 
-def large_release(discrete: Discrete, names: Iterable[str]) -> dict[str, float]:
+def large_release(discrete: Discretisation, names: Iterable[str]) -> dict[str, float]:
     return {name: _LARGE_RELEASE * discrete.scales.density[name] for name in names}
 
 
-def grows_best_when_rare(level: Level, view: View, stages: tuple[str, ...], among: Community) -> bool:
+def grows_best_when_rare(level: Level, view: View, stages: tuple[str, ...], among: Attractor) -> bool:
     """Whether the linear equations bound the true ones, as they do in Fisher's model. Collective.
 
     Then it cannot persist if it declines when rare, and no front is faster than its leading edge. That is so if
     f(u) <= f'(0) u, it moves alike at any density, and it changes no other species that acts back on it.
     """
-    model, habitats = view.discrete.stands_for, level.discretiser.survey(level.comm, level.model).habitats
+    model, habitats = view.discrete.stands_for, level.survey.habitats
     if any(each.movement[name].responds(habitats) for each in model.during or [model] for name in stages):
         return False
     changed = list(stages)
@@ -44,11 +45,11 @@ def grows_best_when_rare(level: Level, view: View, stages: tuple[str, ...], amon
     return not has_allee_effect(level, view, stages, among)
 
 
-def _may_be_there(view: View, name: str, among: Community) -> bool:
+def _may_be_there(view: View, name: str, among: Attractor) -> bool:
     return name in among.living or not view.discrete.kinetics.vanishes_with(name)
 
 
-def has_allee_effect(level: Level, view: View, stages: tuple[str, ...], among: Community) -> bool:
+def has_allee_effect(level: Level, view: View, stages: tuple[str, ...], among: Attractor) -> bool:
     """Whether the stages' reactions or pulses anywhere exceed their linear parts, among those others. Collective."""
     discrete = view.discrete
     others = {name: density.clip(0) for name, density in among.densities.items() if name not in stages}
@@ -70,10 +71,10 @@ def has_allee_effect(level: Level, view: View, stages: tuple[str, ...], among: C
 
 def _sources(level: Level, view: View) -> Iterator[tuple[Kinetics, float]]:
     """The reactions and the pulses of the year, each with a time at which it acts."""
-    year = year_of(level, view)
-    for season in year.seasons:
+    calendar = calendar_of(level, view)
+    for season in calendar.seasons:
         kinetics = season.view(season.start).discrete.kinetics
-        varies = bool(year.model.seasons) and kinetics.depends_on_time(tuple(year.model.species))
+        varies = calendar.repeats and kinetics.depends_on_time(tuple(calendar.model.species))
         for time in np.linspace(season.start, season.end, _MOMENTS).tolist() if varies else [season.start]:
             yield season.view(time).discrete.kinetics, time
         if season.pulse:

@@ -13,8 +13,7 @@ from scipy.optimize import brentq
 
 from ecotone.accuracy.level import Level
 from ecotone.discretize.life_cycle import LifeCycle
-from ecotone.dynamics.attractors.steady import Rare, principal_within
-from ecotone.dynamics.invasion.invaders import RareInTime
+from ecotone.dynamics.invasion.growth import Invader, invader_within
 from ecotone.errors import InputError
 from ecotone.model.records import Table
 from ecotone.model.species.keys import ByHabitat
@@ -26,10 +25,10 @@ _NO_LOSS = 1e-9  # of the rates
 
 
 def reproduction_number(
-    level: Level, rare: Rare, births: Mapping[str, ByHabitat], others: Mapping[str, np.ndarray]
+    level: Level, rare: Invader, births: Mapping[str, ByHabitat], others: Mapping[str, np.ndarray]
 ) -> float | None:
     """Among the others' densities; None if it is infinite. Collective."""
-    if isinstance(rare, RareInTime):
+    if not rare.is_autonomous:
         raise InputError.at(
             ("births",), "needs a world at rest, as an individual's offspring depend on when it is born. Remove it."
         )
@@ -47,8 +46,8 @@ def reproduction_number(
     def growth(share: float) -> float:
         scaled = LifeCycle(life.discrete, life.names, others, life.units)
         scaled.slopes = {pair: slope + (share - 1) * born[pair] for pair, slope in life.slopes.items()}
-        settings = replace(level.settings, tolerance=_SHARPER * level.tolerance, eigenvectors={})
-        return principal_within(scaled, rare.within, settings).rate
+        settings = replace(level.settings, tolerance=_SHARPER * level.tolerance)
+        return invader_within(scaled, rare.within, settings).rate
 
     if growth(0.0) > -_NO_LOSS * rare.scale:
         level.warn("Even without `births` the invader does not decline, so its reproduction number is infinite.")

@@ -33,6 +33,12 @@ def study_mistakes(model: Model, study: Study, results: list[str], sound: bool =
             yield from error.mistakes
     if model.seasons and study.not_seasonal:
         yield Mistake(("kind",), f'"{study.kind}" cannot take seasons: {study.not_seasonal}.')
+    if sound and not model.seasons and model.movement_changes and study.computes and not study.follows_time:
+        yield Mistake(
+            ("kind",),
+            f'"{study.kind}" asks about the long run, but movement depends on t. If that repeats, give its period as '
+            "the `duration` of one of [[seasons]]. Otherwise use `simulate`.",
+        )
     yield from _species(model, study)
     yield from study.mistakes_in(model)
     yield from _reduction(model, study)
@@ -83,6 +89,8 @@ def _reduction(model: Model, study: Study) -> Iterator[Mistake]:
     }
     if study.reduction is not None and not fits[study.reduction][0]:
         yield Mistake(("reduction",), f'"{study.reduction}" is for {fits[study.reduction][1]}, not for {kind}.')
+    if study.reduction and (name := next((n for n, each in model.movement.items() if each.terms), None)):
+        yield Mistake(("reduction",), f"cannot average the gradients or the sides in the terms of {name}. Remove it.")
     if study.rates == "wakano" and not isinstance(landscape, Corridor):
         yield Mistake(("rates",), f'"wakano" is for a corridor, not for {kind}.')
 

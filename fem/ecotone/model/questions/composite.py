@@ -11,6 +11,8 @@ from ecotone.model.questions.study import Study
 class Composite[R](Study[R]):
     """The studies that it runs take its numerics and its reduction."""
 
+    follows_time = True  # as far as the studies that it runs do
+
     @property
     def conducts(self) -> bool:
         """Whether `answer` stands in for `measure`."""

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from ecotone.results.wording import Wording
 
 MAX_DEGREE = 8
+
+_SOLVERS = {"snes": "snes", "ts": "ts", "eps": "eps", "bv": "eps", "ds": "eps"}
 
 
 class _UnsetNumber(float):
@@ -58,6 +61,12 @@ class Numerics(Record):
             yield Mistake(("tolerance",), f"is {self.tolerance:g}, but is relative and must be below 1, such as 1e-3.")
         if isinstance(self.degree, int) and self.degree > MAX_DEGREE:
             yield Mistake(("degree",), f"is {self.degree}; the limit is {MAX_DEGREE}.")
+
+
+def petsc_options(options: Mapping[str, Any], solver: str) -> dict[str, Any]:
+    """Those for "ksp", "snes", "ts" or "eps", by their first word. KSP gets all that are for none of the others."""
+    bare = {name.lstrip("-"): value for name, value in options.items()}
+    return {name: value for name, value in bare.items() if _SOLVERS.get(name.partition("_")[0], "ksp") == solver}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,11 +117,9 @@ class Study[R](Record):
     computes: ClassVar[bool] = True
     reads_data: ClassVar[bool] = False  # whether it is a fit, which gives the initial densities that are "data"
     not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
+    follows_time: ClassVar[bool] = False  # whether it starts at t = 0, so that movement may change without repeating
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
-    drifts_on_volumes: ClassVar[bool] = True  # and whether also with drift
-    refines_locally: ClassVar[bool] = (
-        False  # whether its numbers come from the fields that it returns, on one landscape
-    )
+    refines_locally: ClassVar[bool] = False  # whether its numbers come from the fields that it returns
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -127,9 +134,10 @@ class Study[R](Record):
         return self.computation().measure(level, self)
 
     def computation(self) -> Any:
-        """`compute.py` in the study's package, which loads the solvers; None if the study is a single module."""
-        home = importlib.import_module(type(self).__module__)
-        return importlib.import_module(".compute", home.__name__) if hasattr(home, "__path__") else None
+        """`compute.py` in the study's package, which loads the solvers; None if there is no such module."""
+        home = type(self).__module__
+        has_one = hasattr(importlib.import_module(home), "__path__") and find_spec(f"{home}.compute")
+        return importlib.import_module(f"{home}.compute") if has_one else None
 
     def conclude(self, model: Model, say: "Wording") -> str:
         """Its result in a sentence or two, in the ecologist's words. If empty, the headline numbers are listed."""

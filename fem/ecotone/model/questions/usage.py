@@ -51,5 +51,5 @@ def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.
 
 
 def _texts(model: Model) -> Iterator[str]:
-    for record in (model.landscape, *model.species.values(), *model.seasons):
+    for record in (model.landscape, *model.with_terms_split().species.values(), *model.seasons):
         yield from expressions_in(type(record), record)

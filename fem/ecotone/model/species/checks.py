@@ -9,7 +9,7 @@ from ecotone.errors import InputError, Mistake, Place
 from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
 from ecotone.model.expressions.scope import SPACE, Scope
 from ecotone.model.landscapes.kinds import Landscape
-from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, non_default
+from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Table, non_default
 from ecotone.model.species.keys import Leak, Species
 from ecotone.model.species.movement import Movement
 
@@ -24,6 +24,7 @@ def movement_mistakes(movement: Movement, species: Species, checker: Checker) ->
     yield from _diffusion_mistakes(movement, (*place, "diffusion"), checker)
     yield from _drift_mistakes(movement, species.drift, (*place, "drift"), checker)
     yield from _taxis_mistakes(movement, (*place, "taxis"), checker)
+    yield from _term_mistakes(movement, (*place, "terms"), checker)
     if species.affinity is not None:
         yield from checker.by_habitat((*place, "affinity"), species.affinity, Positive, frozenset())
     for index, edge in enumerate(species.edges):
@@ -115,7 +116,7 @@ def _without_points(side: str, boundary: Any, sides: tuple[str, ...], landscape:
 
 
 def _migration_mistakes(species: Species, scope: Scope, place: Place, patches: tuple[str, ...]) -> Iterator[Mistake]:
-    for key in ("diffusion", "edges", "affinity", "boundary", "barriers", "drift", "taxis"):
+    for key in ("diffusion", "edges", "affinity", "boundary", "barriers", "drift", "taxis", "terms"):
         if key in non_default(species):
             yield Mistake((*place, key), "does not apply on a network; describe movement with `migration`.")
     known = dict.fromkeys(patches)
@@ -163,6 +164,15 @@ def _taxis_mistakes(movement: Movement, place: Place, checker: Checker) -> Itera
                 "one habitat over another, `affinity`.",
             )
         yield from _needs_diffusion(movement, [taxis.strength], (*place, index), checker)
+
+
+def _term_mistakes(movement: Movement, place: Place, checker: Checker) -> Iterator[Mistake]:
+    for term in movement.terms:
+        for value in term.inputs.values():
+            if value not in checker.scope.species:
+                yield from checker.by_habitat(place, value, Number, SPACE)
+        speeds = Table({"default": 0.0} | dict.fromkeys(term.moves_in, 1.0))
+        yield from _needs_diffusion(movement, [speeds], place, checker)
 
 
 def _needs_diffusion(movement: Movement, speeds: list[Any], place: Place, checker: Checker) -> Iterator[Mistake]:

@@ -1,8 +1,9 @@
 """A species: how it moves, grows, and behaves at habitat edges and at the outer boundary."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
 from ecotone.errors import Mistake
 from ecotone.model.records import EMPTY, NonNegative, Number, Pair, Positive, Probability, Record
@@ -66,11 +67,32 @@ class Migration(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class WeakTerm(Record):
+    """What is left of one of a species' `terms` once its reaction has been taken out.
+
+    inputs: by each name that it uses, but for its own species', the expression that gives its values.
+    is_linear: whether it is proportional to that species' density. moves_in: the habitats where it has a gradient.
+    """
+
+    function: Callable
+    species: str
+    inputs: Mapping[str, Number]
+    is_linear: bool
+    moves_in: Sequence[str]
+
+    @cached_property
+    def compiled(self) -> dict[Any, Any]:
+        """Its forms, by element."""
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
 class Species(Record):
     """du/dt = -div J + reaction, with the flux J = (drift + taxis) u - diffusion grad u.
 
     On a network, `migration` takes the place of the flux.
     `barriers` gives the permeability of a map's layers of lines. Those that it does not name are crossed freely.
+    `terms`, in Python only, are functions from `Forms` to a UFL form, which is added to the integral of du/dt * test.
     """
 
     diffusion: ByHabitat | Tensor | None = None
@@ -83,6 +105,7 @@ class Species(Record):
     barriers: Mapping[str, NonNegative] = EMPTY
     drift: Velocity | Mapping[str, Velocity] | None = None
     taxis: Sequence[Taxis] = ()
+    terms: Sequence[Callable | WeakTerm] = ()
 
     @property
     def starts_steady(self) -> bool:

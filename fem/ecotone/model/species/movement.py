@@ -9,7 +9,7 @@ import numpy as np
 from ecotone.errors import InputError
 from ecotone.model.expressions.scope import SPACE, Scope
 from ecotone.model.records import Number, Table, plain
-from ecotone.model.species.keys import ByHabitat, Leak, Species
+from ecotone.model.species.keys import ByHabitat, Leak, Species, WeakTerm
 
 # The power of the ratio of diffusion coefficients in the jump that a preference causes (Ovaskainen and Cornell 2003).
 _EXPONENTS = {"movement-probability": 1.0, "step-size": 0.5}
@@ -41,7 +41,7 @@ class Movement:
 
     def __init__(self, name: str, species: Species, scope: Scope, shift: tuple[Number, ...] = ()) -> None:
         self.name, self._species, self._scope, self.shift = name, species, scope, shift
-        self.taxis = species.taxis
+        self.taxis, self.terms = species.taxis, [each for each in species.terms if isinstance(each, WeakTerm)]
         written: Any = species.diffusion
         self._rows = written if isinstance(written, tuple) else None
         self.coefficient: ByHabitat = 1.0 if written is None or isinstance(written, tuple) else written
@@ -69,7 +69,7 @@ class Movement:
         return any("species" in self._scope.needs(self.coefficient, habitat) for habitat in habitats)
 
     def responds(self, habitats: Iterable[str]) -> bool:
-        """Whether diffusion or taxis depends on densities in any of the habitats."""
+        """Whether diffusion, taxis or a term depends on densities in any of the habitats."""
         return any("species" in self._scope.needs(value, habitat) for habitat in habitats for value in self.values)
 
     @property
@@ -90,7 +90,9 @@ class Movement:
     def values(self) -> list[ByHabitat]:
         """All that may vary within a habitat."""
         pulls = (value for taxis in self.taxis for value in (taxis.toward, taxis.strength))
-        return [self.coefficient, *(self.drift(2) if self._species.drift else ()), *pulls]
+        inputs = (value for term in self.terms for value in term.inputs.values())
+        crowded = (self.name for term in self.terms if not term.is_linear)
+        return [self.coefficient, *(self.drift(2) if self._species.drift else ()), *pulls, *inputs, *crowded]
 
     def outflows(self, sides: Iterable[str | None]) -> np.ndarray:
         """For each side, whether the flux through it is that of the drift alone."""

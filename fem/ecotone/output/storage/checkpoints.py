@@ -18,11 +18,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites
-from ecotone.discretize.volumes.cells import Cells
 from ecotone.errors import InputError, OutputError
-from ecotone.meshing.core.distribute import share
 from ecotone.parallel import Comm, anywhere, hosts, on_root, together
 from ecotone.trees import Tree
 
@@ -39,7 +36,7 @@ class Checkpoints:
     def save(self, sites: Sites, numbers: Tree, rows: list[np.ndarray]) -> None:
         """Each rank writes its part of a new file, which then takes the old one's place. Collective on the sites."""
         comm, partial = sites.comm, self.state.with_suffix(".partial")
-        order, first, length = layout(sites)
+        order, first, length = sites.storage_order()
         checksum = _over_ranks(comm, sum(_bits(row[order].astype("<f8")) for row in rows))
         contents = {"format": FORMAT, "rows": len(rows), "length": length, "checksum": checksum, "numbers": numbers}
         header = json.dumps(contents).encode()
@@ -83,7 +80,7 @@ class Checkpoints:
         None if a newer checkpoint has taken their place: that of a rank which has the whole problem and is ahead, or
         in a comparison that of the reduced model, which runs first.
         """
-        order, first, length = layout(sites)
+        order, first, length = sites.storage_order()
         # Through one handle, so that the header and the rows are of one checkpoint.
         with together(sites.comm), self._reading(), self.state.open("rb") as file:
             header, start = self._header(file)
@@ -150,17 +147,3 @@ def _bits(values: np.ndarray) -> int:
 
 def _over_ranks(comm: Comm, bits: int) -> int:
     return int(comm.allreduce(bits)) % 2**64
-
-
-def layout(sites: Sites) -> tuple[np.ndarray, int, int]:
-    """This rank's sites in the file's order, where they begin in a row, and a row's length."""
-    if isinstance(sites, Cells):
-        return np.arange(sites.land.owned), sites.land.first, sites.land.size
-    if not isinstance(sites, Space):
-        return np.arange(len(sites.weights)), 0, len(sites.weights)
-    cells, per_cell = sites.coarse_mesh.fine_cells, sites.cell_nodes.shape[1]
-    return (
-        sites.cell_nodes[np.argsort(sites.cell_number)].ravel(),
-        share(cells, sites.comm).start * per_cell,
-        cells * per_cell,
-    )

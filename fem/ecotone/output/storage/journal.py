@@ -21,7 +21,7 @@ import numpy as np
 from ecotone.accuracy.monitor import Entry
 from ecotone.discretize.sites import Sites
 from ecotone.errors import InputError
-from ecotone.output.storage.checkpoints import FORMAT, layout
+from ecotone.output.storage.checkpoints import FORMAT
 from ecotone.parallel import Comm, anywhere, on_root, together, total
 from ecotone.trees import Tree
 
@@ -52,7 +52,7 @@ class Journal:
         if not self._earlier or (parts := self._earlier.get(on_root(comm, lambda: key))) is None:
             return None
         header = parts[0].header
-        order, first, length = layout(sites) if sites else (np.arange(header["length"]), 0, header["length"])
+        order, first, length = sites.storage_order() if sites else (np.arange(header["length"]), 0, header["length"])
         with together(comm):
             values = self._read(parts, first, first + len(order)) if length == header["length"] else None
         if anywhere(comm, values is None):
@@ -64,7 +64,7 @@ class Journal:
     def keep(self, key: str, entry: Entry, sites: Sites | None) -> None:
         """This rank's part. Not collective."""
         length = len(entry.rows[0]) if entry.rows else 0
-        order, first, length = layout(sites) if sites else (np.arange(length), 0, length)
+        order, first, length = sites.storage_order() if sites else (np.arange(length), 0, length)
         values = b"".join(row[order].astype("<f8").tobytes() for row in entry.rows)
         header = {"format": FORMAT, "key": key, "run": self._run, "numbers": entry.numbers, "rows": len(entry.rows)}
         header |= {"length": length, "first": first, "count": len(order), "checksum": zlib.crc32(values)}
@@ -93,7 +93,7 @@ def key_of(inputs: object, sites: Sites | None, densities: Sequence[np.ndarray])
     """A name for the step that starts from this plain data and these densities, on any ranks. Collective."""
     marks = []
     if sites and densities:
-        order, first, length = layout(sites)
+        order, first, length = sites.storage_order()
         index = first + np.arange(len(order))
         # Uneven weights tell a state from its mirror image.
         weights = index / length + index * _GOLDEN % 1

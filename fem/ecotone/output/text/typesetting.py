@@ -137,6 +137,8 @@ def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Ite
     for index, taxis in zip(_numbered(species.get("taxis", ())), species.get("taxis", ()), strict=True):
         text = Markup("toward <var>φ</var>{0} = {1}, with the strength <var>χ</var>{0} = {2}")
         yield "Taxis", text.format(index, value_by_habitat(taxis["toward"]), value_by_habitat(taxis["strength"]))
+    if count := len(species.get("terms", ())):
+        yield "Terms", Markup("{} written in UFL, and not shown here").format(count)
     for line, permeability in species.get("barriers", {}).items():
         yield f"Barrier {line}", Markup("has the permeability {}").format(formula(permeability))
     for edge in species.get("edges", ()):

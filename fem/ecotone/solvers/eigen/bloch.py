@@ -12,12 +12,11 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from ecotone.solvers.eigen.spectrum import rightmost
-from ecotone.solvers.linear.assembled import Settings
 from ecotone.solvers.linear.subspace import Subspace
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.solvers.time.floquet import Leg, Monodromy
+from ecotone.solvers.operators.assembled import AssembledOperator
+from ecotone.solvers.settings import Settings
+from ecotone.solvers.time.floquet import WHOLE_UP_TO, LinearInterval, Monodromy
 
-_DENSE_BELOW = 130  # unknowns, for which LAPACK is quicker than setting up a factorisation
 _PRECISION = 1e-5  # of the wavenumber; the rate is then off by its square
 _HIGHER = 1e-7  # of the local rates: a wave must beat the uniform disturbance by more than rounding
 _MOST_PEAKS = 3
@@ -25,8 +24,11 @@ _MOST_PEAKS = 3
 
 @dataclass(frozen=True)
 class Wave:
+    """grows: whether it does not fit the period, and has been judged to grow by more than its error."""
+
     rate: float
     vector: np.ndarray
+    grows: bool = False
 
     @property
     def number(self) -> float:
@@ -88,13 +90,13 @@ class Waves:
 class SteadyWaves(Waves):
     """On a steady state, whose Jacobian's entries `reach` so far."""
 
-    operator: Operator
+    operator: AssembledOperator
     reach: np.ndarray
     settings: Settings
 
     def at(self, vector: np.ndarray) -> Wave:
         operator, phases = self.operator, np.exp(1j * (self.reach @ vector))
-        if operator.comm.size == 1 and operator.size < _DENSE_BELOW:
+        if operator.comm.size == 1 and operator.size <= WHOLE_UP_TO:
             values = operator.values * phases
             real, imaginary = (replace(operator, values=part).dense() for part in (values.real, values.imag))
             return Wave(float(np.linalg.eigvals((real + 1j * imaginary) / operator.mass[:, None]).real.max()), vector)
@@ -103,16 +105,19 @@ class SteadyWaves(Waves):
 
 @dataclass(frozen=True, eq=False)
 class CycleWaves(Waves):
-    """On a cycle, where a wave's rate is its Floquet exponent. Each leg has its reach; `weights` measure a state."""
+    """On a cycle, where a wave's rate is its Floquet exponent. Each interval has its reach. `weights` measure w."""
 
-    legs: Sequence[Leg]
+    intervals: Sequence[LinearInterval]
     reaches: Sequence[np.ndarray]
     weights: np.ndarray
     settings: Settings
 
     def at(self, vector: np.ndarray) -> Wave:
-        legs = [_doubled_leg(leg, reach @ vector) for leg, reach in zip(self.legs, self.reaches, strict=True)]
-        apply, comm = Monodromy(legs, self.settings, scaled=True), self.legs[0].operator(0.0).comm
+        intervals = [
+            _doubled_interval(interval, reach @ vector)
+            for interval, reach in zip(self.intervals, self.reaches, strict=True)
+        ]
+        apply, comm = Monodromy(intervals, self.settings, scaled=True), self.intervals[0].operator(0.0).comm
         subspace = Subspace(apply, np.repeat(self.weights, 2), comm)
         subspace.add(np.random.default_rng(comm.rank).random(len(subspace.weights)) / np.sqrt(subspace.weights))
 
@@ -123,20 +128,20 @@ class CycleWaves(Waves):
         return Wave(float((np.log(multiplier + 1e-300) + apply.offset) / apply.period), vector)
 
 
-def _doubled(operator: Any, phases: np.ndarray) -> Operator:
+def _doubled(operator: Any, phases: np.ndarray) -> AssembledOperator:
     """With phases on its entries. PETSc's scalars are real, so each unknown is followed by its imaginary part."""
     rows, columns, values = 2 * operator.rows, 2 * operator.columns, operator.values * phases
-    return Operator(
+    return AssembledOperator(
         operator.comm, np.repeat(operator.mass, 2),
         np.concatenate([rows, rows + 1, rows, rows + 1]),
         np.concatenate([columns, columns + 1, columns + 1, columns]),
         np.concatenate([values.real, values.real, -values.imag, values.imag]), 2 * operator.size, operator.dimension,
         blocks=tuple(slice(2 * block.start, 2 * block.stop) for block in operator.blocks),
-        delicate=operator.delicate,
+        nonnormal=operator.nonnormal,
     )  # fmt: skip
 
 
-def _doubled_leg(leg: Leg, angles: np.ndarray) -> Leg:
+def _doubled_interval(interval: LinearInterval, angles: np.ndarray) -> LinearInterval:
     def on_both_parts(local: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
         def apply(states: np.ndarray, *time: float) -> np.ndarray:
             parts = np.stack([local(states[..., part::2], *time) for part in (0, 1)], axis=-1)
@@ -144,8 +149,13 @@ def _doubled_leg(leg: Leg, angles: np.ndarray) -> Leg:
 
         return apply
 
-    def operator(time: float) -> Operator:
-        plain: Any = leg.operator(time)
+    def operator(time: float) -> AssembledOperator:
+        plain: Any = interval.operator(time)
         return _doubled(plain, np.exp(1j * angles[: len(plain.values)]))
 
-    return replace(leg, enter=on_both_parts(leg.enter), operator=operator, gain=leg.gain and on_both_parts(leg.gain))
+    return replace(
+        interval,
+        enter=on_both_parts(interval.enter),
+        operator=operator,
+        gain=interval.gain and on_both_parts(interval.gain),
+    )

@@ -1,19 +1,19 @@
 """Solves (shift M - A) x = b with PETSc, by the method that suits the size and the number of ranks."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from petsc4py import PETSc
 
-from ecotone.errors import ComputationError, InputError
-from ecotone.parallel import largest, summed
-from ecotone.solvers.operators.assembled import Interpolation, Operator
+from ecotone.parallel import anywhere, largest, summed
+from ecotone.solvers.linear.solver import Diverged, LinearSolver
+from ecotone.solvers.settings import Settings
+
+if TYPE_CHECKING:
+    from ecotone.solvers.operators.assembled import AssembledOperator
 
 DENSE_BELOW = 100
 # Time steps are dominated by their mass term, so iterations pay off much sooner than for steady problems.
@@ -28,7 +28,8 @@ _RESIDUAL, _STEP_RESIDUAL, _ROUNDING = 1e-9, 3e-2, 1e-14
 _MOST_REFINEMENTS = 30
 
 # LAPACK reports a singular matrix by these errors, where the sparse solvers give a reason.
-ZERO_PIVOT = (71, 81)
+_ZERO_PIVOT = (71, 81)
+_SAME_SHIFT = 1e-10  # relative: what rounding leaves between two equal time steps
 
 _DISSECTION = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
@@ -39,68 +40,35 @@ ALGEBRAIC_MULTIGRID = _SMOOTHER | {
     "pc_gamg_aggressive_coarsening": 0,
 }
 
-_prefixes = (f"ecotone{number}_" for number in itertools.count())
+
+@dataclass(frozen=True, eq=False)
+class Interpolation:
+    """From a coarse level with `size` unknowns, of which this rank owns `owned`. Entries are by global index."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    owned: int
+    size: int
 
 
-@dataclass(frozen=True)
-class Settings:
-    """method: "auto", "direct" or "iterative". petsc: options for every linear solve, which override ours.
-    tolerance: that of the answer, to which solvers with no matrix adapt theirs.
-    eigenvectors: the latest, by what they are of, for later solves to start from.
-    hard_stencils: those that have turned out to need algebraic multigrid.
-    iterated: is told of each iteration of a long solve, and how many times too large the residual still is.
-    loosened: the relative residuals at which solves for eigenvalues that pile up have ended.
-    stop_if_asked: raises Interrupted if the run has been told to stop. Solvers call it between solves. Collective.
-    """
-
-    method: str = "auto"
-    petsc: Mapping[str, Any] = field(default_factory=dict)
-    tolerance: float = 1e-3
-    iterated: Callable[[int, float], None] = lambda _iteration, _excess: None
-    eigenvectors: dict[object, np.ndarray] = field(default_factory=dict)
-    hard_stencils: set[object] = field(default_factory=set)
-    counts: dict[str, int] = field(default_factory=lambda: {"solves": 0, "iterations": 0})
-    unused: set[str] = field(default_factory=set)
-    loosened: set[float] = field(default_factory=set)
-    stop_if_asked: Callable[[], None] = lambda: None
-
-
-def is_dense(operator: Operator, settings: Settings) -> bool:
+def is_dense(operator: "AssembledOperator", settings: Settings) -> bool:
     """Whether LAPACK solves with the whole matrix."""
-    return operator.comm.size == 1 and operator.size < DENSE_BELOW and not settings.petsc
+    return operator.comm.size == 1 and operator.size < DENSE_BELOW and not settings.options("ksp")
 
 
-def _was_used(option: str) -> bool:
-    return not hasattr(PETSc.Options, "used") or PETSc.Options().used(option)
+def petsc_matrix(comm: Any, sizes: Any, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+    """From each rank's entries by global index. `sizes` are the local and the global rows, and the same of columns."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False))
+    matrix.setValuesCOO(values)
+    return matrix
 
 
-class Diverged(ComputationError):
-    """A linear solve failed."""
-
-    @classmethod
-    def because(
-        cls, reason: int | str, remedy: str = 'numerics.solver = "direct", without numerics.petsc'
-    ) -> "Diverged":
-        name = next((k for k, v in vars(PETSc.KSP.ConvergedReason).items() if v == reason), str(reason))
-        return cls(f"A linear solve diverged ({name}). Try {remedy}.")
-
-
-@contextmanager
-def with_options(solver: Any, options: Mapping[str, Any]) -> Iterator[str]:
-    """Put options in PETSc's database for one object alone, while it is set up. Gives their prefix."""
-    prefix, database = next(_prefixes), PETSc.Options()
-    solver.setOptionsPrefix(prefix)
-    for name, value in options.items():
-        database[prefix + name] = value
-    try:
-        yield prefix
-    finally:
-        for name in options:
-            database.delValue(prefix + name)
-
-
-class ShiftedSolver:
-    """Call `prepare`, then `solve` any number of times. Collective.
+class AssembledSolver(LinearSolver):
+    """By a factorisation, or by a Krylov method with multigrid.
 
     definite: the shifts will make the matrix definite, so no pivoting is needed.
     stepping: solves come with a good guess, and need only improve it.
@@ -109,51 +77,63 @@ class ShiftedSolver:
 
     def __init__(
         self,
-        operator: Operator,
+        operator: "AssembledOperator",
         settings: Settings,
         *,
         definite: bool = True,
         stepping: bool = False,
         entrywise: bool = False,
     ) -> None:
-        self.comm, self.mass, self.settings = operator.comm, operator.mass, settings
+        self.comm, self.settings, self.options = operator.comm, settings, settings.options("ksp")
         self.symmetric, self.definite, self.stepping = operator.symmetric and definite, definite, stepping
         self.dimension, self.blocks, self.coarsening = operator.dimension, operator.blocks, operator.coarsening
         self.dense = is_dense(operator, settings) and not (stepping or entrywise)
         self.iterative, self.dissected = self._prefers_iteration(operator), operator.dissected
-        sizes = (len(self.mass), operator.size)
+        self.shift, self.briefly = 0.0, False
+        self._pattern: tuple[np.ndarray, np.ndarray] | None = None
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
+        self.update(operator)
+
+    def update(self, operator: Any) -> None:
+        self.mass, values = operator.mass, np.append(-operator.values, np.zeros(len(operator.mass)))
+        if self._has_pattern_of(operator):
+            if not self.dense:
+                self.matrix.setValuesCOO(values)
+        else:
+            self._allocate(operator, values)
+        if self.dense:
+            self._minus_a = -operator.dense()
+        else:
+            self.matrix.getDiagonal(self._found)
+            self._diagonal = self.found.copy()
+
+    def _has_pattern_of(self, operator: "AssembledOperator") -> bool:
+        if self._pattern is None:
+            return False
+        pairs = zip(self._pattern, (operator.rows, operator.columns), strict=True)
+        return self.dense or not anywhere(self.comm, not all(a is b or np.array_equal(a, b) for a, b in pairs))
+
+    def _allocate(self, operator: "AssembledOperator", values: np.ndarray) -> None:
+        """The matrix has the operator's entries, and then the whole diagonal."""
+        sizes = len(self.mass), operator.size
         if self.dense:
             self.matrix = PETSc.Mat().createDense((sizes, sizes), comm=self.comm)
         else:
-            self.matrix = PETSc.Mat().create(self.comm)
-            self.matrix.setSizes((sizes, sizes))
-            self.matrix.setType("aij")
             own = np.arange(len(self.mass), dtype=PETSc.IntType) + (self.comm.exscan(len(self.mass)) or 0)
-            rows, columns = (
-                np.append(part, own).astype(PETSc.IntType, copy=False) for part in (operator.rows, operator.columns)
-            )
-            self.matrix.setPreallocationCOO(rows, columns)
+            rows, columns = np.append(operator.rows, own), np.append(operator.columns, own)
+            self.matrix = petsc_matrix(self.comm, (sizes, sizes), rows, columns, values)
+        # A time step's matrix is never updated, and is the largest that is kept for long.
+        self._pattern = None if self.stepping else (operator.rows, operator.columns)
         self._given, self._found = (
-            PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm) for _ in "ab"
+            PETSc.Vec().createWithArray(np.zeros(sizes[0]), sizes, comm=self.comm) for _ in range(2)
         )
         self.given, self.found = self._given.array, self._found.array
         self.ksp = PETSc.KSP().create(self.comm)
         self.method, self._flipped = "", False
-        self.update(operator)
 
-    def update(self, operator: Any) -> None:
-        """Take new values for the same rows and columns."""
-        if self.dense:
-            self._minus_a = -operator.dense()
-            return
-        self.matrix.setValuesCOO(np.append(-operator.values, np.zeros(len(self.mass))))
-        self.matrix.getDiagonal(self._found)
-        self._diagonal = self.found.copy()
-
-    def prepare(self, shift: float, *, briefly: bool = False) -> None:
-        """`briefly` if the shift will serve only a few solves."""
+    def prepare(self, shift: float) -> None:
+        self.shift = shift
         if self.dense:
             self.matrix.getDenseArray()[:] = self._minus_a + np.diag(shift * self.mass)
             self.matrix.assemble()
@@ -166,21 +146,31 @@ class ShiftedSolver:
         if self.stepping and self.dimension == 2 and self.settings.method != "direct":
             # Short steps, as at the start, are nearly all mass: a few plain iterations beat any set-up.
             stiffness = largest(self.comm, self._diagonal / self.mass) / shift
-            method = "jacobi" if stiffness < (15 if self.iterative else 8 if briefly else 1) else method
+            method = "jacobi" if stiffness < (15 if self.iterative else 8 if self.briefly else 1) else method
         if method != self.method or self._flipped:
             self._configure(method)
         self.ksp.setOperators(self.matrix)
         self._column_sums: np.ndarray | None = None
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
-        """Raises Diverged on every rank."""
+    def prepare_step(self, shift: float, *, briefly: bool) -> None:
+        reconsider = self.method == "jacobi" and briefly != self.briefly
+        if reconsider or abs(shift - self.shift) > _SAME_SHIFT * shift:
+            self.briefly = briefly
+            self.prepare(shift)
+
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        return self._solved(load, _RESIDUAL, transposed)
+
+    def improve(self, load: np.ndarray, guess: np.ndarray, out: np.ndarray) -> None:
+        if self.method == "direct":
+            out[:] = self.solve(load)
+        else:
+            out[:] = self._conserving(guess + self._solved(load - self.times(guess), _STEP_RESIDUAL, False), load)
+
+    def _solved(self, load: np.ndarray, wanted: float, transposed: bool) -> np.ndarray:
         self.settings.stop_if_asked()
-        correcting = guess is not None and self.method != "direct"
-        given = load - self.times(guess) if correcting else load  # type: ignore[arg-type]
-        found = self._once(given, transposed)
-        if self.settings.petsc:
-            found = self._verified(given, found, _STEP_RESIDUAL if correcting else _RESIDUAL, transposed)
-        return self._conserving(found + guess, load) if correcting else found
+        solution = self._once(load, transposed)
+        return self._verified(load, solution, wanted, transposed) if self.options else solution
 
     def _verified(self, load: np.ndarray, solution: np.ndarray, wanted: float, transposed: bool) -> np.ndarray:
         """Iterative refinement, until the true residual shows a solve. A user's options can make PETSc claim one."""
@@ -196,26 +186,25 @@ class ShiftedSolver:
     def _once(self, load: np.ndarray, transposed: bool) -> np.ndarray:
         transposed = transposed and not self.symmetric
         # Only a factorisation is sure to solve transposed: PETSc crashes on smoothers that cannot.
-        flipped = transposed and (self.method != "direct" or bool(self.settings.petsc))
+        flipped = transposed and (self.method != "direct" or bool(self.options))
         if flipped != self._flipped:
             self._configure(self.method, flipped)
         self.given[:] = load
         try:
             (self.ksp.solveTranspose if transposed and not flipped else self.ksp.solve)(self._given, self._found)
         except PETSc.Error as error:
-            if error.ierr not in ZERO_PIVOT:
+            if error.ierr not in _ZERO_PIVOT:
                 raise
             raise Diverged("A linear solve met a singular matrix.") from None
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise Diverged.because(reason)
         if self.method != "direct":
-            self.settings.counts["solves"] += 1
-            self.settings.counts["iterations"] += self.ksp.getIterationNumber()
+            self.settings.log.solves += 1
+            self.settings.log.iterations += self.ksp.getIterationNumber()
         return self.found.copy()
 
     def times(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """(shift M - A) vector, valid until the next call."""
         self.given[:] = vector
         (self.matrix.multTranspose if transposed else self.matrix.mult)(self._given, self._found)
         return self.found
@@ -230,7 +219,7 @@ class ShiftedSolver:
         )
         return solution + (missing / scale) * size if scale > 0 else solution
 
-    def _prefers_iteration(self, operator: Operator) -> bool:
+    def _prefers_iteration(self, operator: "AssembledOperator") -> bool:
         if self.settings.method != "auto":
             return self.settings.method == "iterative" and (self.stepping or not is_dense(operator, self.settings))
         if operator.dimension < 2:
@@ -247,25 +236,13 @@ class ShiftedSolver:
             self.ksp.getPC().setType("lu")
             return
         options = self._direct_options() if method == "direct" else self._iterative_options(method)
-        chosen = {name.lstrip("-"): value for name, value in self.settings.petsc.items()}
-        if method == "direct" and chosen.get("pc_type", "lu") not in ("lu", "cholesky"):
+        if method == "direct" and self.options.get("pc_type", "lu") not in ("lu", "cholesky"):
             # Another preconditioner is no solve by itself.
             options = {name: value for name, value in self._iterative_options("any").items() if name.startswith("ksp")}
             options["ksp_rtol"] = 1e-11
-        options |= chosen
         self.ksp.reset()
-        try:
-            with with_options(self.ksp, options) as prefix:
-                self._set_up(str(options["pc_type"]))
-                unused = (name for name in self.settings.petsc if not _was_used(prefix + name.lstrip("-")))
-                self.settings.unused.update(unused)
-        except PETSc.Error as error:
-            if self.settings.petsc:
-                cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:])
-                raise InputError.at(
-                    ("numerics", "petsc"), f"PETSc refused {dict(self.settings.petsc)}: {cause}"
-                ) from None
-            raise
+        with self.settings.configuring(self.ksp, options, self.options):
+            self._set_up(str((options | self.options)["pc_type"]))
 
     def _set_up(self, preconditioner: str) -> None:
         self.ksp.setOperators(self.matrix.transpose(PETSc.Mat()) if self._flipped else self.matrix)
@@ -277,18 +254,13 @@ class ShiftedSolver:
                 for n, b in enumerate(self.blocks)
             ))  # fmt: skip
         elif preconditioner == "mg" and self.coarsening is not None:
-            self.ksp.getPC().setMGInterpolation(1, self._as_matrix(self.coarsening()))
+            coarse = self.coarsening()
+            sizes = self.matrix.getSizes()[0], (coarse.owned, coarse.size)
+            interpolation = petsc_matrix(self.comm, sizes, coarse.rows, coarse.columns, coarse.values)
+            self.ksp.getPC().setMGInterpolation(1, interpolation)
         # Inner solvers read their options only now.
         self.ksp.setUp()
         self.ksp.setUpOnBlocks()
-
-    def _as_matrix(self, interpolation: Interpolation) -> PETSc.Mat:
-        matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes((self.matrix.getSizes()[0], (interpolation.owned, interpolation.size)))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(interpolation.rows, interpolation.columns)
-        matrix.setValuesCOO(interpolation.values)
-        return matrix
 
     def _direct_options(self) -> dict[str, object]:
         options: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}

@@ -1,34 +1,50 @@
-"""Solves with a matrix whose conserved totals are `Held`, without filling it in."""
+"""Solves with a matrix whose conserved totals are deflated, without filling it in."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ecotone.parallel import summed
-from ecotone.solvers.linear.assembled import ShiftedSolver
+from ecotone.solvers.linear.assembled import AssembledSolver
 
-_LEAST_SHIFT = 1e-9  # of the holding rate: it keeps the sparse part regular, and Newton's method corrects for it
+_LEAST_SHIFT = 1e-9  # of the deflation's rate: it keeps the sparse part regular, and Newton's method corrects for it
 
 
-class HeldSolver(ShiftedSolver):
+@dataclass(frozen=True, eq=False)
+class Deflation:
+    """The term -rate sources' (weights M w), which pulls conserved totals back, and so moves their eigenvalue to -rate.
+
+    The rows of `weights` give zero on A from the left, and the identity on those of `sources`.
+    """
+
+    weights: np.ndarray
+    sources: np.ndarray
+    rate: float
+
+    def dense(self, mass: np.ndarray) -> np.ndarray:
+        return -self.rate * self.sources.T @ (self.weights * mass)
+
+
+class DeflatedSolver(AssembledSolver):
     """The solution's totals follow from the load's alone. The sparse part gives the rest, but for its null vectors."""
 
     def update(self, operator: Any) -> None:
-        self.held = operator.held
+        self.deflation = operator.deflation
         super().update(operator)
 
-    def prepare(self, shift: float, *, briefly: bool = False) -> None:
-        self.shift = shift
+    def prepare(self, shift: float) -> None:
+        self.true_shift = shift
         self._responses: np.ndarray | None = None
-        super().prepare(shift or _LEAST_SHIFT * self.held.rate)
+        super().prepare(shift or _LEAST_SHIFT * self.deflation.rate)
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, *, transposed: bool = False) -> np.ndarray:
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         assert not transposed
-        weights, sources = self.held.weights, self.held.sources
+        weights, sources = self.deflation.weights, self.deflation.sources
         if self._responses is None:
-            responses = np.array([ShiftedSolver.solve(self, each) for each in sources])
+            responses = np.array([AssembledSolver.solve(self, each) for each in sources])
             self._responses = np.linalg.solve(summed(self.comm, (responses * self.mass) @ weights.T), responses)
         gains = summed(self.comm, weights @ load)
         found = super().solve(load - gains @ sources)
-        missing = gains / (self.shift + self.held.rate) - summed(self.comm, weights @ (self.mass * found))
+        missing = gains / (self.true_shift + self.deflation.rate) - summed(self.comm, weights @ (self.mass * found))
         return found + missing @ self._responses

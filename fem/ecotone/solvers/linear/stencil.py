@@ -3,7 +3,7 @@
 import math
 import weakref
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401
 
@@ -11,20 +11,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from ecotone.parallel import largest, summed, total
-from ecotone.solvers.linear.assembled import (
-    ALGEBRAIC_MULTIGRID,
-    Diverged,
-    Settings,
-    ShiftedSolver,
-    is_dense,
-    with_options,
-)
-from ecotone.solvers.linear.deflated import HeldSolver
-from ecotone.solvers.operators.assembled import Operator
-from ecotone.solvers.system import AnyOperator
+from ecotone.solvers.linear.assembled import ALGEBRAIC_MULTIGRID, petsc_matrix
+from ecotone.solvers.linear.solver import Diverged, LinearSolver
+from ecotone.solvers.settings import Settings
 from ecotone.stencil.compiled import call
 from ecotone.stencil.multigrid import Multigrid
-from ecotone.stencil.operator import Stencil, StencilOperator
+from ecotone.stencil.operator import Stencil
+
+if TYPE_CHECKING:
+    from ecotone.solvers.operators.stencil import StencilOperator
 
 # Blocks of cells gain a digit in 2 or 3 iterations on ordinary maps. Where they take more than these, and a few to
 # start, algebraic multigrid repays its set-up.
@@ -32,11 +27,9 @@ _PATIENCE_FOR_A_DIGIT, _PATIENCE_TO_START = 5, 10
 _REMEDY = 'numerics.scheme = "elements"'
 _PROBE_ACCURACY = 1e-2
 _MOST_ITERATIONS = 2000
-_MOST_FOR_NEWTON = 150  # its matrix may be singular, as when a total is conserved, and its failure is no disaster
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
 _GOOD_START = 0.3  # what one iteration leaves of the residual, if two of them leave about that accuracy
 _SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
-_NEWTON_ACCURACY = 1e-5  # keeps Newton's convergence all but quadratic, so that what dies out is left near zero
 _MILD_CONTRAST = 10.0  # which blocks of cells follow well
 _LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
@@ -48,38 +41,19 @@ _ALGEBRAIC = (
 )
 
 
-def shifted_solver(
-    operator: AnyOperator,
-    settings: Settings,
-    *,
-    definite: bool = True,
-    stepping: bool = False,
-    newton: bool = False,
-) -> "Solver":
-    """The solver that suits the operator. `newton` says that solves are corrections, which may be inexact."""
-    if isinstance(operator, Operator):
-        bordered = operator.held and not is_dense(operator, settings)
-        return (HeldSolver if bordered else ShiftedSolver)(operator, settings, definite=definite, stepping=stepping)
-    if stepping:
-        return StepSolver(operator, settings)
-    if newton:
-        return StencilSolver(operator, settings, _NEWTON_ACCURACY, definite, _MOST_FOR_NEWTON)
-    return StencilSolver(operator, settings, solve_accuracy(settings), definite)
-
-
 def solve_accuracy(settings: Settings) -> float:
     """The relative residual that a solve with a stencil leaves."""
     return max(1e-4 * settings.tolerance, 1e-11)
 
 
-class StencilSolver:
-    """As `ShiftedSolver`. Each block is preconditioned alone, with the magnitude of its local term."""
+class StencilSolver(LinearSolver):
+    """Each block is preconditioned alone, with the magnitude of its local term."""
 
-    method, stepping = "multigrid", False
+    stepping = costly_to_prepare = False
 
     def __init__(
         self,
-        operator: StencilOperator,
+        operator: "StencilOperator",
         settings: Settings,
         accuracy: float,
         definite: bool = True,
@@ -122,7 +96,7 @@ class StencilSolver:
                 twin._turn_algebraic()
         return self._transpose
 
-    def prepare(self, shift: float, *, briefly: bool = False) -> None:
+    def prepare(self, shift: float) -> None:
         operator, self._transpose = self.operator, None
         np.multiply(shift, operator.mass, out=self.diagonal)
         for index, block in enumerate(operator.blocks):
@@ -138,8 +112,9 @@ class StencilSolver:
         self.ksp.setType("cg" if self.symmetric else "fgmres")
         self.ksp.setOperators(self.matrix)
 
-    def times(self, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """(shift M - A) vector."""
+    def times(self, vector: np.ndarray, *, transposed: bool = False, out: np.ndarray | None = None) -> np.ndarray:
+        if transposed:
+            return self.transpose.times(vector, out=out)
         out, blocks = np.empty(len(vector)) if out is None else out, self.operator.blocks
         for stencil, block in zip(self.operator.stencils, blocks, strict=True):
             stencil.times(vector[block], self.diagonal[block], out[block])
@@ -156,6 +131,11 @@ class StencilSolver:
             if not 1e-140 < size < 1e140:
                 size = largest(self.comm, abs(load[block]))
             cycle(load[block], out[block], size if 1e-300 < size < math.inf else 1.0)
+
+    def roughly_solve(self, load: np.ndarray) -> np.ndarray:
+        result = np.empty(len(load))
+        self.precondition(load, result)
+        return result
 
     def probe(self, load: np.ndarray) -> None:
         """Turn to algebraic multigrid if blocks of cells are slow to solve for this load."""
@@ -175,8 +155,7 @@ class StencilSolver:
             local = abs(self.diagonal[block] if added is None else self.diagonal[block] + added[block])
             cycle.prepare(np.maximum(local, _LEAST_LOCAL * stencil.strongest, out=local))
 
-    def solve(self, load: np.ndarray, guess: Any = None, *, transposed: bool = False) -> np.ndarray:
-        """Raises Diverged on every rank. Only a time step has use for a guess."""
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         if transposed:
             return self.transpose.solve(load)
         found, reason = self._iterate(load, self.accuracy)
@@ -184,7 +163,7 @@ class StencilSolver:
             known = self._signatures & self.settings.hard_stencils
             self._turn_algebraic()
             try:
-                return StencilSolver.solve(self, load)
+                return self.solve(load)
             except Diverged:
                 # The matrix is to blame, and not the map.
                 self.settings.hard_stencils.difference_update(self._signatures - known)
@@ -210,8 +189,8 @@ class StencilSolver:
         self.ksp.solve(*vectors)
         for vector in vectors:
             vector.destroy()
-        self.settings.counts["solves"] += 1
-        self.settings.counts["iterations"] += self.ksp.getIterationNumber()
+        self.settings.log.solves += 1
+        self.settings.log.iterations += self.ksp.getIterationNumber()
         return found, self.ksp.getConvergedReason()
 
 
@@ -220,15 +199,13 @@ class EnergySolver(StencilSolver):
 
     That is about r . z, for the residual r and the preconditioned residual z. But blocks of cells blur a thin wall, and
     then see too little of the error behind it, by as much as the contrast of the conductances.
-    allowed: the energy that a solve may leave, whatever its load. While that is 0, the relative accuracy holds.
+    While `allowed_energy` is 0, the relative accuracy holds.
     """
 
-    allowed = 0.0
-
-    @property
-    def left(self) -> float:
-        """At most about the energy that the last solve left."""
-        return self.ksp.getResidualNorm() ** 2 * self._blindness
+    def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        solution = super().solve(load, transposed=transposed)
+        self.energy_left = self.ksp.getResidualNorm() ** 2 * self._blindness
+        return solution
 
     @property
     def _blindness(self) -> float:
@@ -237,8 +214,8 @@ class EnergySolver(StencilSolver):
     def _aim(self, accuracy: float) -> None:
         super()._aim(accuracy / math.sqrt(self._blindness))
         self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        if self.allowed:
-            self.ksp.setTolerances(rtol=0.0, atol=math.sqrt(self.allowed / self._blindness))
+        if self.allowed_energy:
+            self.ksp.setTolerances(rtol=0.0, atol=math.sqrt(self.allowed_energy / self._blindness))
 
 
 class StepSolver(StencilSolver):
@@ -253,63 +230,58 @@ class StepSolver(StencilSolver):
         super().__init__(operator, settings, _STEP_ACCURACY)
         self._work = np.empty((4, len(operator.mass)))
 
-    def solve(self, load: np.ndarray, guess: np.ndarray, *, out: np.ndarray | None = None) -> np.ndarray:  # type: ignore[override]
-        """Raises Diverged on every rank. What the iteration leaves over is scaled away, so that no mass is lost."""
+    def improve(self, load: np.ndarray, guess: np.ndarray, out: np.ndarray) -> None:
         self.settings.stop_if_asked()
-        residual, direction, image, smoothed = self._work
-        solution, sums = np.empty(len(load)) if out is None else out, np.zeros(3)
-        lost = self.operator.stencils[0].column_sums
-        column_sums = self.diagonal + lost if np.ndim(lost) else self.diagonal
-        solution[:] = guess
-        np.subtract(load, self.times(guess, residual), out=residual)
+        self.settings.log.solves += 1
+        residual, direction, image, _ = self._work
+        out[:] = guess
+        np.subtract(load, self.times(guess, out=residual), out=residual)
         with np.errstate(all="ignore"):
-            first = squares = total(self.comm, residual @ residual)
-        self.settings.counts["solves"] += 1
-        if first == 0:  # nobody is there, or too few to count
-            return solution
+            squares = total(self.comm, residual @ residual)
+        if squares == 0:  # nobody is there, or too few to count
+            return
+        lost = self.operator.stencils[0].column_sums
+        self._column_sums = self.diagonal + lost if np.ndim(lost) else self.diagonal
         if not self.symmetric:
-            direction[:] = super().solve(residual)
-            call(
-                "advance",
-                len(load),
-                1.0,
-                direction,
-                self.times(direction, image),
-                column_sums,
-                solution,
-                residual,
-                sums,
-            )
-            _, missing, held = summed(self.comm, sums).tolist()
-            call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
-            return solution
-        before = length = 1.0
+            direction[:] = self.solve(residual)
+            self._advance(out, 1.0, direction, self.times(direction, out=image))
+        elif not self._conjugate_gradients(out, squares):
+            if self._algebraic:
+                raise Diverged.because(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT, _REMEDY)
+            self._turn_algebraic()
+            return self.improve(load, guess, out)
+        call("inflate", len(load), self._missing_share, out)
+
+    def _conjugate_gradients(self, solution: np.ndarray, squares: float) -> bool:
+        """From a solution whose residual has that squared norm. Returns whether they have converged."""
+        residual, direction, image, smoothed = self._work
+        first, before, length = squares, 1.0, 1.0
         for iteration in range(self._patience(self.accuracy)):
             if not math.isfinite(squares):
                 raise Diverged.because("it met a NaN", _REMEDY)
-            self.cycles[0](residual, direction if iteration == 0 else smoothed, math.sqrt(squares))
-            if last := iteration == 1 and squares <= _GOOD_START**2 * first:
+            self.settings.log.iterations += 1
+            self.cycles[0](residual, smoothed if iteration else direction, math.sqrt(squares))
+            if iteration == 1 and squares <= _GOOD_START**2 * first:
                 # The second cycle will do as well as the first, so its product with the matrix is spared.
-                direction, image = smoothed, np.multiply(column_sums, smoothed, out=image)
-            else:
-                product = total(self.comm, residual @ (smoothed if iteration else direction))
-                if iteration:
-                    direction *= product / before
-                    direction += smoothed
-                before, length = product, product / (total(self.comm, direction @ self.times(direction, image)) or 1.0)
-            call("advance", len(load), length, direction, image, column_sums, solution, residual, sums)
-            squares, missing, held = summed(self.comm, sums).tolist()
-            self.settings.counts["iterations"] += 1
-            if last or squares <= self.accuracy**2 * first:
-                call("inflate", len(load), missing / held if held > 0 else 0.0, solution)
-                return solution
-        if self._algebraic:
-            raise Diverged.because(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT, _REMEDY)
-        self._turn_algebraic()
-        return self.solve(load, guess, out=out)
+                self._advance(solution, length, smoothed, np.multiply(self._column_sums, smoothed, out=image))
+                return True
+            product = total(self.comm, residual @ (smoothed if iteration else direction))
+            if iteration:
+                direction *= product / before
+                direction += smoothed
+            before, length = product, product / (total(self.comm, direction @ self.times(direction, out=image)) or 1.0)
+            squares = self._advance(solution, length, direction, image)
+            if squares <= self.accuracy**2 * first:
+                return True
+        return False
 
-
-type Solver = ShiftedSolver | StencilSolver
+    def _advance(self, solution: np.ndarray, length: float, direction: np.ndarray, image: np.ndarray) -> float:
+        """Returns the residual's new squared norm, and notes what share of the mass the solution lacks."""
+        sums = np.zeros(3)
+        call("advance", len(solution), length, direction, image, self._column_sums, solution, self._work[0], sums)
+        squares, missing, held = summed(self.comm, sums).tolist()
+        self._missing_share = missing / held if held > 0 else 0.0
+        return squares
 
 
 class _Shell:
@@ -319,7 +291,7 @@ class _Shell:
         self.solver = weakref.proxy(solver)
 
     def mult(self, _matrix: PETSc.Mat, given: PETSc.Vec, found: PETSc.Vec) -> None:
-        self.solver.times(given.array_r, found.array)
+        self.solver.times(given.array_r, out=found.array)
 
     def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
         self.solver.precondition(given.array_r, found.array)
@@ -331,11 +303,7 @@ class _Algebraic:
     def __init__(self, stencil: Stencil) -> None:
         land = stencil.land
         rows, columns, values = stencil.plain_entries()
-        self.matrix = PETSc.Mat().create(land.comm)
-        self.matrix.setSizes(((land.owned, land.size),) * 2)
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(rows, columns)
-        self.matrix.setValuesCOO(values)
+        self.matrix = petsc_matrix(land.comm, ((land.owned, land.size),) * 2, rows, columns, values)
         self.matrix.setOption(PETSc.Mat.Option.SPD, stencil.tilt is None)
         self.diagonal, (self.given, self.found) = values[: land.owned].copy(), self.matrix.createVecs()
         self.cycle: PETSc.PC | None = None
@@ -346,7 +314,7 @@ class _Algebraic:
         if self.cycle is None:
             self.cycle = PETSc.PC().create(self.matrix.comm)
             self.cycle.setOperators(self.matrix)
-            with with_options(self.cycle, _ALGEBRAIC):
+            with Settings().configuring(self.cycle, _ALGEBRAIC, {}):
                 self.cycle.setFromOptions()
                 self.cycle.setUp()
 

@@ -1,75 +1,64 @@
-"""Newton's method by SNES, with the exact Jacobian and a test of convergence that knows no units."""
+"""A system's steady states and implicit steps by Newton's method, and how a steady state responds to a push."""
 
-from typing import Any
-
-from mpi4py import MPI  # noqa: F401
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
-from ecotone.errors import Interrupted
-from ecotone.solvers.linear.assembled import ZERO_PIVOT, Diverged, Settings
-from ecotone.solvers.linear.deflated import HeldSolver
-from ecotone.solvers.linear.stencil import Solver, StencilSolver, shifted_solver
+from ecotone.solvers.linear.solver import LinearSolver
+from ecotone.solvers.nonlinear import snes
+from ecotone.solvers.nonlinear.snes import Verdict
+from ecotone.solvers.settings import Settings
 from ecotone.solvers.system import System
 
 _LAST_STEP = 1e-6  # convergence is quadratic, so the step after one this small would be near rounding
 _MOST_ITERATIONS = 12  # about twice what a guess within reach of a simple root needs
 
 
-class StepTest:
-    """Converged when the last step changed each block by a small part of its size, or of its `floor`.
+@dataclass
+class Balance:
+    """The `Equations` -K w + F(w, time) = shift M (w - known): a steady state's if the shift is 0.
 
-    Diverged at a step of more than `reach` times that size.
+    floor: by block, the least size that a step is measured against.
+    reach: give up after a step of this share of a block's size, if only a near root is of use.
     """
 
-    def __init__(self, system: System, tolerance: float, floor: np.ndarray, most: int, reach: float = np.inf) -> None:
-        self.system, self.tolerance, self.floor, self.most, self.reach = system, tolerance, floor, most, reach
-        self.previous = np.zeros(0)
+    system: System
+    solver: LinearSolver
+    floor: np.ndarray | float = 0.0
+    reach: float = np.inf
+    last_step: float = _LAST_STEP
+    shift: float = 0.0
+    known: np.ndarray | float = 0.0
+    time: float = 0.0
+    clip: bool = False
+    is_linearised: bool = False  # whether the solver already has the first iterate's Jacobian
 
-    def __call__(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
-        state, reason = snes.getSolution().array_r, PETSc.SNES.ConvergedReason
-        previous, self.previous = self.previous, state.copy()
-        if not np.isfinite(norms[2]):
-            return reason.DIVERGED_FUNCTION_DOMAIN
-        if norms[2] == 0:
-            return reason.CONVERGED_FNORM_ABS
-        if iteration:
-            sizes, steps = np.maximum(self.system.peaks(state), self.floor), self.system.peaks(state - previous)
-            if (steps <= self.tolerance * sizes).all():
-                return reason.CONVERGED_SNORM_RELATIVE
-            if (steps / self.reach > sizes).any():
-                return reason.DIVERGED_DTOL
-        return reason.DIVERGED_MAX_IT if iteration >= self.most else reason.ITERATING
+    def __post_init__(self) -> None:
+        self.comm = self.system.comm
 
+    def residual(self, state: np.ndarray) -> np.ndarray:
+        rate = self.system.rate(state, self.time, clip=self.clip)
+        return rate - self.shift * self.system.mass * (state - self.known) if self.shift else rate
 
-class _Verified:
-    """Hands SNES's solves to the solver, which checks them. A failed one gives NaN, on which the iteration ends."""
+    def linearise(self, state: np.ndarray) -> None:
+        if not self.is_linearised:
+            self.solver.update(self.system.jacobian(state, self.time, clip=self.clip))
+        self.is_linearised = False
+        self.solver.prepare(self.shift)
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        return self.solver.solve(residual)
 
-    def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
-        try:
-            found.array[:] = self.solver.solve(given.array_r.copy())
-        except (Diverged, Interrupted):  # no exception may pass through PETSc, so its caller asks again
-            found.array[:] = np.nan
-
-
-def use_newton(snes: PETSc.SNES, solver: Solver, test: StepTest) -> None:
-    """Make SNES take full Newton steps with our linear solver, and stop by our test alone."""
-    if solver.settings.petsc or isinstance(solver, StencilSolver | HeldSolver):
-        snes.getKSP().setType("preonly")
-        snes.getKSP().getPC().setType("python")
-        snes.getKSP().getPC().setPythonContext(_Verified(solver))
-    else:
-        snes.setKSP(solver.ksp)
-    snes.getLineSearch().setType("basic")
-    snes.setTolerances(stol=0.0, max_it=test.most + 1)
-    snes.setConvergenceTest(test)
+    def review(self, state: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, Verdict]:
+        sizes = np.maximum(self.system.peaks(state + correction), self.floor)
+        steps = self.system.peaks(correction)
+        if not np.isfinite(steps).all() or (steps / self.reach > sizes).any():
+            return correction, Verdict.DIVERGED
+        return correction, Verdict.CONVERGED if (steps <= self.last_step * sizes).all() else Verdict.GO_ON
 
 
-def newton(
+def steady_state(
     system: System,
     guess: np.ndarray,
     floor: np.ndarray,
@@ -79,38 +68,16 @@ def newton(
     stable: bool = False,
     reach: float = np.inf,
 ) -> np.ndarray | None:
-    """The steady state that Newton's method reaches from the guess, or None. It may be unstable or negative.
+    """The one that Newton's method reaches from the guess, or None. It may be unstable or negative. Collective.
 
-    Each iteration solves (K - dF/dw) d = -K w + F(w) and adds the whole of d to w, with no line search.
-
-    floor: by block, the least size that a step is measured against.
     stable: disturbances decay at every iterate, so the cheaper factorisation without pivoting will do.
-    reach: give up after a step of this share of a block's size, if only a near root is of use.
     """
-    solver = shifted_solver(system.jacobian(guess), settings, definite=stable, newton=True)
+    solver = system.jacobian(guess).solver(settings, "correction", definite=stable)
+    return snes.solve(Balance(system, solver, floor, reach, is_linearised=True), guess, settings, most)
 
-    def residual(_snes: Any, state: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array[:] = -system.rate(state.array_r)
 
-    def jacobian(snes: PETSc.SNES, state: PETSc.Vec, _matrix: Any, _preconditioner: Any) -> None:
-        if snes.getIterationNumber():
-            solver.update(system.jacobian(state.array_r))
-        solver.prepare(0.0)
-
-    state, work = solver.matrix.createVecs()
-    state.array[:] = guess
-    snes = PETSc.SNES().create(system.comm)
-    use_newton(snes, solver, StepTest(system, _LAST_STEP, floor, most, reach))
-    snes.setFunction(residual, work)
-    snes.setJacobian(jacobian, solver.matrix)
-    try:
-        with np.errstate(all="ignore"):
-            snes.solve(None, state)
-    except PETSc.Error as error:
-        if error.ierr not in ZERO_PIVOT:
-            raise
-        return None
-    converged = snes.getConvergedReason() > 0
-    snes.destroy()
-    settings.stop_if_asked()
-    return state.array.copy() if converged else None
+def response(system: System, state: np.ndarray, settings: Settings) -> Callable[[np.ndarray], np.ndarray]:
+    """From a small change in the rate at a steady state to that in the state, -J^-1 change. Collective."""
+    solver = system.jacobian(state).solver(settings, definite=False)
+    solver.prepare(0.0)
+    return solver.solve

@@ -1,46 +1,27 @@
-"""The one form in which matrices pass from the discretisation to the solvers."""
+"""An operator as a list of its entries, which is what finite elements and networks give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ecotone.parallel import Comm
+from ecotone.solvers.eigen.krylov import principal_by_arnoldi
+from ecotone.solvers.eigen.perron import Principal, principal_entrywise
+from ecotone.solvers.linear.assembled import AssembledSolver, Interpolation, is_dense
+from ecotone.solvers.linear.deflated import DeflatedSolver, Deflation
+from ecotone.solvers.operators.operator import Operator, Purpose
+from ecotone.solvers.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Interpolation:
-    """From a coarse level with `size` unknowns, of which this rank owns `owned`. Entries are as in `Operator`."""
+class AssembledOperator:
+    """An `Operator`.
 
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    owned: int
-    size: int
-
-
-@dataclass(frozen=True, eq=False)
-class Held:
-    """The term -rate sources' (weights M w), which pulls conserved totals back, and so moves their eigenvalue to -rate.
-
-    The rows of `weights` give zero on A from the left, and the identity on those of `sources`.
-    """
-
-    weights: np.ndarray
-    sources: np.ndarray
-    rate: float
-
-
-@dataclass(frozen=True, eq=False)
-class Operator:
-    """The right-hand side A of M dw/dt = A w, distributed by rows, with M diagonal.
-
-    mass: the diagonal of M in this rank's rows.
     rows, columns, values: this rank's contributions to A, by global index. Repeated entries add up.
-    blocks: the parts of this rank's rows, one for each coupled field.
     dimension: that of the space behind the matrix, which decides how much a factorisation fills in.
-    delicate: strong drift makes its eigenvalues ill-conditioned, or a stage that stays put makes them pile up.
-    held: if A conserves some totals, what makes it regular.
+    dissected: the unknowns' own order suits a factorisation.
+    deflation: if A conserves some totals, what makes it regular.
     coarsening: makes the interpolation from a coarse level for multigrid, if one is known. Collective.
     """
 
@@ -52,19 +33,46 @@ class Operator:
     size: int
     dimension: int
     symmetric: bool = False
-    dissected: bool = field(default=False, kw_only=True)  # the unknowns' own order suits a factorisation
-    delicate: bool = field(default=False, kw_only=True)
-    held: Held | None = field(default=None, kw_only=True)
+    dissected: bool = field(default=False, kw_only=True)
+    nonnormal: bool = field(default=False, kw_only=True)
+    deflation: Deflation | None = field(default=None, kw_only=True)
     blocks: tuple[slice, ...] = field(default=(slice(None),))
     coarsening: Callable[[], Interpolation] | None = None
 
     @property
+    def suits_arnoldi(self) -> bool:
+        return not self.nonnormal
+
+    @property
     def magnitude(self) -> float:
-        """The largest entry on this rank."""
         return float(abs(self.values).max(initial=0))
 
     def dense(self) -> np.ndarray:
-        """The whole matrix, on one rank."""
         flat = np.bincount(self.rows * self.size + self.columns, self.values, minlength=self.size**2)
-        held = self.held.rate * self.held.sources.T @ (self.held.weights * self.mass) if self.held else 0.0
-        return flat.reshape(self.size, self.size) - held
+        matrix = flat.reshape(self.size, self.size)
+        return matrix + self.deflation.dense(self.mass) if self.deflation else matrix
+
+    def solver(
+        self, settings: Settings, purpose: Purpose = "solution", *, definite: bool = True, accuracy: float | None = None
+    ) -> AssembledSolver:
+        kind = DeflatedSolver if self.deflation and not is_dense(self, settings) else AssembledSolver
+        return kind(self, settings, definite=definite, stepping=purpose == "time step")
+
+    def principal(
+        self, shift: float, settings: Settings, *, scale: float, left: bool = False, start: np.ndarray | None = None
+    ) -> Principal:
+        if self.nonnormal:
+            return principal_entrywise(self, shift, scale, settings)
+        return principal_by_arnoldi(self, shift, settings, left=left, start=start)
+
+    def diagonal_parts(self) -> list[tuple[list[int], Operator]]:
+        return [(list(range(len(self.blocks))), self)]
+
+    def plus(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "AssembledOperator":
+        """With more entries."""
+        return replace(
+            self,
+            rows=np.append(self.rows, rows),
+            columns=np.append(self.columns, columns),
+            values=np.append(self.values, values),
+        )

@@ -1,193 +1,261 @@
-"""Semi-implicit backward differences (SBDF) with variable coefficients (Wang and Ruuth 2008).
+"""Two ways to choose the steps of `Sbdf`: one that keeps a factorisation for long, and one that has none to keep.
 
-A stencil has no factorisation to keep, so its step may change every time, and climbs from a short first one in a
-third of the steps that `Imex` takes. With the past times t_j, p interpolating the states and q the reactions:
-
-    M p'(t_new) + K w_new = q(t_new)
+Both make the step h * safety * error^(-1 / (order + 1)), within bounds, where the error is over the tolerance.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ecotone.parallel import summed
-from ecotone.solvers.linear.assembled import Diverged, Settings
-from ecotone.solvers.linear.stencil import StepSolver
-from ecotone.solvers.system import System
-from ecotone.solvers.time.sbdf import STABLE, Stiff
-from ecotone.stencil.compiled import call
-from ecotone.trees import Tree
+from ecotone.solvers.time.sbdf import Sbdf, Squares, lagrange
 
-_FOURTH_ORDER_BELOW = 2e-5  # at looser tolerances a fourth order saves fewer steps than its memory costs
-# The most that a step may grow, by order. Third order stays zero-stable up to 1.5, and fourth up to 1.28.
-_GROWTH = [0.0, 2.0, 2.0, 1.5, 1.25]
-_CLIMB = 8  # steps that may double all the same, since so few cannot build up an instability
-# A start that is out of balance relaxes faster than anything reacts, and movement then erases that transient's errors.
-# So at the time t they may be (1 / (rate t))^1.5 times larger, up to this.
-_MOST_LENIENCE = 200.0
-_SHORTEST_ONSET = 1e-9  # of the time: well clear of the steps that count as a failure
-_SAVED = "times newest steps step_size rate limited began"
+FEWEST_STEPS = 8  # in a run: enough to build up the order, however little happens
+OVERFLOW = 1e150  # its square is near the largest float
+FAINTEST = 1e-20  # a dying block is followed to this share of its largest size, since it may yet recover
+
+_MAX_ORDER = 5  # BDF6 is stable in too narrow a wedge, and higher orders not at all
+_LEADING = [sum(1 / j for j in range(1, order + 1)) for order in range(_MAX_ORDER + 1)]  # a, with equal steps
+# By order, the largest step * rate allowed. Explicit decay turns unstable at 2, 1.33, 0.95, 0.71 and 0.55.
+_STABLE = [0.0, 0.9, 0.9, 0.75, 0.58, 0.45]
+_SAFETY = 0.85  # aim below the tolerance, since a rejected step is wasted
+_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.7  # after a rejection: trust no wild estimate, but gain something
+_BLIND_SHRINK = 0.25  # when the error is not finite and says nothing
+_HELD_BACK = 2  # a step counts as limited by stability if accuracy would allow one so many times longer
+_LEAP = 1e-4  # a squared size that leaps by more than its inverse belongs to a block that is only appearing
 
 
-class VariableSteps:
-    """Steps a system on from a state, with the same methods as `Imex`. Collective."""
+class Stiff(Exception):
+    """The reactions, and not accuracy, limit the step, and by so much that implicit steps are cheaper."""
 
-    def __init__(self, system: System, settings: Settings, tolerance: float, longest: float, patience: int) -> None:
-        self.system, self.tolerance, self.longest, self.patience = system, tolerance, longest, patience
-        operators: list[Any] = [system.movement(block) for block in range(len(system.blocks))]
-        distinct = {each.stencils: each for each in operators}
-        self.distinct = {stencils: StepSolver(each, settings) for stencils, each in distinct.items()}
-        self.solvers = [self.distinct[each.stencils] for each in operators]
-        self.highest = 3 if tolerance >= _FOURTH_ORDER_BELOW else 4
-        # Rings of the past, in which the oldest place is free for the next step.
-        self.states, self.reactions = np.zeros((2, self.highest + 2, len(system.mass)))
-        self.load, self.extrapolated, self.predicted = np.empty((3, len(system.mass)))
 
-    def start(self, state: np.ndarray, time: float) -> None:
-        system = self.system
-        self.times, self.newest, self.steps, self.limited, self.began = [time], 0, 0, 0, time
-        self.start_peaks, self.norms = system.peaks(state), np.zeros(len(system.blocks))
-        self.states[0] = state
-        system.reaction(state, time, clip=True, out=self.reactions[0])
-        if not math.isfinite(system.peaks(self.reactions[0]).max()):
-            raise system.failure(state, time, self.start_peaks)
-        self.rate = system.reaction_rates(state, time)[0]
-        self.step_size = min(self._for_slow_modes(1), self.longest)
+class LadderSteps:
+    """Orders 1 to 5, with a / h on a ladder of powers of two, so that the matrix is seldom factorised again.
 
-    @property
-    def time(self) -> float:
-        return self.times[0]
+    When the step changes, the past is interpolated onto equal steps of the new length (quasi-constant step size).
+    With `fixed_step`, the error is controlled only while the order and the step are first built up.
+    patience: the most steps to the horizon, at a length that stiffness dictates, that are cheaper than implicit ones.
+    """
 
-    @property
-    def state(self) -> np.ndarray:
-        return self.states[self.newest]
+    depth = _MAX_ORDER + 2  # an error estimate takes a difference of one order more
+    saved: tuple[str, ...] = ("order", "even_steps", "limited", "fixed_order", "tolerance", "unit", "error")
 
-    def at(self, time: float) -> np.ndarray:
-        """The state at a time within the last step."""
-        return self._on_ring(_interpolating(self.times, time)) @ self.states
+    FIXED_ORDERS = ((5, 0.3), (4, 0.58), (3, 0.9))  # a fixed step takes the highest order that step * rate allows
+    HYSTERESIS = 1.15  # its order drops only this far past that bound, which is still stable
+    START_TOLERANCES = (1e-13, 3e-4)  # while it is built up: above rounding, and never crude
+    CLIMB = 48  # for about so many steps from the start, the step keeps growing, and no factorisation would last
+    RETRY_SAFETY = 0.8
+    MOST_GROWTH = 8.5  # three rungs; a longer step would extrapolate the past too far
+    ONE_RUNG = 2.01  # just over a doubling, so that rounding down to the ladder keeps it
+    SAME_ORDER_BONUS = 1.1  # a change of order must gain enough to pay for moving the past
+    WAIT, CRUISING_WAIT = 8, 10  # steps until the next review, which costs about as much as a step
+    RATE_EVERY = 16  # steps between bounds on the reactions' rate, which need all their derivatives
+    MOST_LIMITED = 10  # so many reviews that stability limits are stiffness, and no passing burst
+    MOST_ONSET = 1e12  # times the reactions' rate: a block that starts near zero must not stall the first step
 
-    def step(self, horizon: float) -> None:
-        """Take one step. Raises Stiff if getting to the horizon this way would take too long."""
-        if self.steps % 8 == 7:
-            self.rate = self.system.reaction_rates(self.state, self.time)[0]
-        if self.time + self.step_size == self.time:
-            raise self.system.failure(self.state, self.time, self.start_peaks)
-        order = min(self.steps + (self.steps < 2), self.highest)
-        while order > 2 and self.step_size * self.rate > STABLE[order]:
-            order -= 1
-        for failures in range(61):
-            error = self._attempt(order)
-            if (accurate := self._accurate_step(error, order)) >= 0.7 * self.step_size:
-                break
-            if self.step_size < 1e-12 * self.time or failures == 60:
-                new = self.states[self._free]
-                culprit = new if math.isnan(error) and math.isfinite(self.system.peaks(new).max()) else self.state
-                raise self.system.failure(culprit, self.time + self.step_size, self.start_peaks)
-            self.step_size, order = max(accurate, 0.1 * self.step_size), max(1, order - (failures > 0))
-        self.times = [self.time + self.step_size, *self.times[: self.highest]]
-        self.newest, self.steps = self._free, self.steps + 1
-        stable = STABLE[2] / self.rate if self.rate else math.inf
-        self.limited = self.limited + 1 if accurate > 2 * stable else max(self.limited - 1, 0)
-        if self.limited > 30 and (horizon - self.time) / stable > self.patience:
-            self.limited, self.step_size = 0, stable
+    def __init__(self, tolerance: float, longest: float, patience: int, fixed_step: float | None = None) -> None:
+        self.tolerance, self.longest, self.patience, self.fixed_step = tolerance, longest, patience, fixed_step
+        self.order, self.briefly = 1, True
+
+    def ages(self, sbdf: Sbdf) -> tuple[float, ...]:
+        return tuple(range(self.order + 1))
+
+    def begin(self, sbdf: Sbdf) -> None:
+        system, state = sbdf.system, sbdf.state
+        self.order, self.even_steps, self.limited, self.error = 1, 0, 0, 0.0
+        self.fixed_order, self.unit = 3, self.longest
+        if self.fixed_step:
+            # The first, low-order steps must be as accurate as the user's will be.
+            accuracy = (self.fixed_step * max(sbdf.rate, 1 / (FEWEST_STEPS * self.longest))) ** _MAX_ORDER
+            self.tolerance = float(np.clip(accuracy, *self.START_TOLERANCES))
+            self.fixed_order = next((k for k, most in self.FIXED_ORDERS if self.fixed_step * sbdf.rate <= most), 3)
+            self.unit = self.fixed_step / _LEADING[self.fixed_order]
+        slope = system.rate(state, sbdf.time, clip=True) / system.mass
+        with np.errstate(all="ignore"):
+            squares = [[system.mass[block] @ each[block] ** 2 for each in (slope, state)] for block in system.blocks]
+        onset = _largest_ratio(summed(system.comm, np.array(squares)).tolist(), sbdf.norms)
+        rate = max(min(onset, self.MOST_ONSET * sbdf.rate or np.inf), sbdf.rate, 1 / self.longest)
+        if not (rate < OVERFLOW and math.isfinite(onset)):
+            raise system.failure(state, sbdf.time, sbdf.start_peaks)
+        sbdf.step_size = self._on_ladder(math.sqrt(self.tolerance) / rate, 1)
+        sbdf.states[1:], sbdf.reactions[1:] = state, sbdf.reactions[0]
+        sbdf.states[-1] -= sbdf.step_size * slope
+
+    def plan(self, sbdf: Sbdf, horizon: float) -> None:
+        if self.even_steps > self.order:
+            self._review(sbdf, horizon)
+        self.briefly = sbdf.steps < self.CLIMB and not self._cruises(sbdf)
+
+    def accepts(self, sbdf: Sbdf, squares: Squares) -> bool:
+        if not math.isfinite(sum(map(sum, squares))):
+            self.error = math.nan
+            return False
+        for block, (_, size) in enumerate(squares):
+            if _LEAP * size < (sbdf.norms[block] or size) <= size:
+                sbdf.norms[block] = size
+        self.error = 0.0 if self._cruises(sbdf) else self._error(sbdf, squares, self.order)
+        self.even_steps += self.error <= 1
+        return self.error <= 1
+
+    def shorten(self, sbdf: Sbdf, failures: int) -> None:
+        order = max(1, self.order - (failures > 1))
+        shrink = self.RETRY_SAFETY * self.error ** (-1 / (self.order + 1)) if self.error > 0 else _BLIND_SHRINK
+        step = sbdf.step_size * min(max(shrink, _LEAST_SHRINK), _MOST_SHRINK)
+        self._change(sbdf, self._on_ladder(step, order), order)
+
+    def _cruises(self, sbdf: Sbdf) -> bool:
+        """Whether a fixed step has been built up."""
+        return self.fixed_step is not None and math.isclose(sbdf.step_size, self.fixed_step, rel_tol=1e-3)
+
+    def _error(self, sbdf: Sbdf, squares: Squares, order: int) -> float:
+        return _LEADING[order] * _largest_ratio(squares, sbdf.norms) / self.tolerance
+
+    def _review(self, sbdf: Sbdf, horizon: float) -> None:
+        """Among this order and its neighbours, choose the one whose accuracy and stability allow the longest step."""
+        order = self.order
+        if self._cruises(sbdf) or sbdf.steps % self.RATE_EVERY <= order:
+            sbdf.update_rate()
+        if self.fixed_step:
+            return self._review_fixed(sbdf, self.fixed_step)
+        candidates = range(max(1, order - 1), min(order + 1, _MAX_ORDER) + 1)
+        accurate = {k: self._accurate_step(sbdf, k) for k in candidates}
+        stable = {k: _STABLE[k] / sbdf.rate if sbdf.rate else math.inf for k in candidates}
+        steps = {k: self._on_ladder(min(accurate[k], stable[k], self.longest), k) for k in candidates}
+        best = max(candidates, key=lambda k: (steps[k] * (self.SAME_ORDER_BONUS if k == order else 1), k))
+        self.limited = self.limited + 1 if accurate[best] > _HELD_BACK * stable[best] else max(self.limited - 1, 0)
+        if self.limited > self.MOST_LIMITED and (horizon - sbdf.time) / steps[best] > self.patience:
             raise Stiff
-        growth = _GROWTH[2 if self.steps < _CLIMB else order]
-        self.step_size = min(accurate, growth * self.step_size, stable, self.longest)
+        self._change(sbdf, steps[best], best)
 
-    def snapshot(self) -> tuple[Tree, np.ndarray]:
-        """All that `restore` needs: plain numbers, and rows that are each like a state."""
-        numbers = {name: getattr(self, name) for name in _SAVED.split()} | {"time": self.time}
-        numbers |= {"start_peaks": self.start_peaks.tolist(), "norms": self.norms.tolist()}
-        return numbers, np.concatenate([self.states, self.reactions / self.system.mass])
+    def _review_fixed(self, sbdf: Sbdf, fixed_step: float) -> None:
+        """The user's step is built up and taken, whatever its error."""
+        order, bounds = self.order, dict(self.FIXED_ORDERS)
+        if sbdf.rate * fixed_step > max(bounds.values()):
+            raise Stiff
+        if not (self._cruises(sbdf) and order >= self.fixed_order):
+            order = min(order + 1, self.fixed_order)
+            step = max(self._accurate_step(sbdf, order), self.ONE_RUNG * sbdf.step_size)
+            self._change(sbdf, self._on_ladder(min(step, fixed_step), order), order)
+        elif order > min(bounds) and sbdf.rate * sbdf.step_size > self.HYSTERESIS * bounds[order]:
+            self.fixed_order, self.unit = order - 1, sbdf.step_size / _LEADING[order - 1]
+            self._change(sbdf, sbdf.step_size, order - 1)
+        else:
+            self.even_steps = -self.CRUISING_WAIT
 
-    def restore(self, numbers: Tree, rows: np.ndarray) -> None:
-        vars(self).update({name: numbers[name] for name in _SAVED.split()})
-        self.start_peaks, self.norms = np.array(numbers["start_peaks"]), np.array(numbers["norms"])
-        self.states[:], self.reactions[:] = rows[: len(self.states)], rows[len(self.states) :] * self.system.mass
+    def _accurate_step(self, sbdf: Sbdf, order: int) -> float:
+        error = self.error if order == self.order else self._error(sbdf, sbdf.squares_at_order(order), order)
+        return sbdf.step_size * min(_SAFETY * (error + 1e-300) ** (-1 / (order + 1)), self.MOST_GROWTH)
 
-    @property
-    def _free(self) -> int:
-        return (self.newest + 1) % len(self.states)
+    def _on_ladder(self, step: float, order: int) -> float:
+        """The longest step up to this one whose matrix is on the ladder."""
+        rung = _LEADING[order] * self.unit
+        return rung * 2.0 ** math.floor(math.log2(step / rung) + 1e-9)
 
-    def _attempt(self, order: int) -> float:
-        """Put a step in the free place, and return its error over the tolerance; NaN if anything is not finite."""
-        system, time, past = self.system, self.time + self.step_size, self.times[:order]
-        shift, slopes = _differentiating(past, time)
-        on_rings = (-slopes, _interpolating(self.times[: order + 1], time), _interpolating(past, time))
-        new, reaction, known = self.states[self._free], self.reactions[self._free], (self.predicted, self.extrapolated)
-        weights = np.array([self._on_ring(each) for each in on_rings])
-        call(
-            "step_load",
-            len(new),
-            len(self.states),
-            weights,
-            self.states,
-            self.reactions,
-            system.mass,
-            self.load,
-            *known,
-        )
-        for solver in self.distinct.values():
-            solver.prepare(shift)
-        for name, solver, block in zip(system.names, self.solvers, system.blocks, strict=True):
-            try:
-                solver.solve(self.load[block], self.predicted[block], out=new[block])
-            except Diverged as error:
-                if system.peaks(self.load).max() < 1e100:
-                    raise Diverged(f"At t = {self.time:.6g}, for {name}: {error}") from None
-                return math.inf
-        system.reaction(new, time, clip=True, out=reaction)
-        # The predictor's miss and the extrapolated reactions' each give one part of the local error.
-        share = 1 / (shift * (time - self.times[: order + 1][-1])) if self.steps else 0.0
-        squares = np.zeros((len(system.blocks), 2))
-        for block, sums in zip(system.blocks, squares, strict=True):
-            parts = (each[block] for each in (new, self.predicted, reaction, self.extrapolated, system.mass))
-            call("step_error", block.stop - block.start, float(share), 1 / shift, *parts, sums)
-        defects, norms = summed(system.comm, squares).T
-        if not math.isfinite(defects.sum() + norms.sum()):
-            return math.nan
-        # A block that arises from nothing counts once it has a size; a dying one is followed to 1e-20 of its largest.
-        established = (norms * 1e-4 < self.norms) & (norms > 0)
-        worst = (defects[established] / np.maximum(norms, 1e-40 * self.norms)[established]).max(initial=0.0)
-        arises = not system.autonomous and ((self.start_peaks == 0) & (self.norms == 0) & (defects > 0)).any()
-        if arises and self.step_size > max(self.tolerance * self.longest, _SHORTEST_ONSET * time):
-            # A source may have been switched on anywhere within the step, so only a very short one will do.
-            return math.inf
-        self.norms = np.maximum(self.norms, norms)
-        return math.sqrt(worst) / self.tolerance
+    def _change(self, sbdf: Sbdf, step: float, order: int) -> None:
+        if (step, order) == (sbdf.step_size, self.order):
+            self.even_steps = order - self.WAIT
+            return
+        ages = [age * step / sbdf.step_size for age in range(order + 1)]
+        rows = (sbdf.newest - np.arange(order + 1)) % self.depth
+        for ring, known in ((sbdf.states, order + 1), (sbdf.reactions, min(order, sbdf.steps) + 1)):
+            ring[rows] = sbdf.on_ring(np.array([lagrange(range(known), age) for age in ages])) @ ring
+        sbdf.step_size, self.order, self.even_steps = step, order, 0
 
-    def _accurate_step(self, error: float, order: int) -> float:
-        if not math.isfinite(error):
-            return 0.25 * self.step_size
-        strict = 0.85 * self.step_size * (error + 1e-300) ** (-1 / (order + 1))
-        if not self.system.autonomous:
+
+class FreeSteps:
+    """Orders up to 4, and any step every time. It climbs from a short first one in a third of the ladder's steps.
+
+    times: those of the known states, newest first. accurate: the step that the last one's error allows.
+    """
+
+    saved: tuple[str, ...] = ("times", "order", "limited", "began", "accurate")
+    briefly = True
+
+    FOURTH_ORDER_BELOW = 2e-5  # at looser tolerances a fourth order saves fewer steps than its memory costs
+    GROWTH = (0.0, 2.0, 2.0, 1.5, 1.25)  # of a step, by order; the third is zero-stable to 1.5, and the fourth to 1.28
+    CLIMB = 8  # steps that may double all the same, since so few cannot build up an instability
+    RATE_EVERY, MOST_LIMITED = 8, 30  # steps
+    # A start that is out of balance relaxes faster than anything reacts, and movement then erases that transient's
+    # errors. So at the time t they may be (1 / (rate t))^1.5 times larger, up to this.
+    MOST_TRANSIENT_ERROR = 200.0
+    SHORTEST_ONSET = 1e-9  # of the time: well clear of the steps that count as a failure
+
+    def __init__(self, tolerance: float, longest: float, patience: int) -> None:
+        self.tolerance, self.longest, self.patience = tolerance, longest, patience
+        self.highest = 3 if tolerance >= self.FOURTH_ORDER_BELOW else 4
+        self.depth, self.order = self.highest + 2, 1
+        self.accurate: float | None = None  # which also means that the step size is already the next one
+
+    def ages(self, sbdf: Sbdf) -> tuple[float, ...]:
+        return tuple((self.times[0] - time) / sbdf.step_size for time in self.times)
+
+    def begin(self, sbdf: Sbdf) -> None:
+        self.times, self.began, self.limited, self.accurate = [sbdf.time], sbdf.time, 0, None
+        sbdf.step_size = min(self._for_slow_modes(sbdf, 1), self.longest)
+
+    def plan(self, sbdf: Sbdf, horizon: float) -> None:
+        if self.accurate is not None:
+            stable = _STABLE[2] / sbdf.rate if sbdf.rate else math.inf
+            self.limited = self.limited + 1 if self.accurate > _HELD_BACK * stable else max(self.limited - 1, 0)
+            if self.limited > self.MOST_LIMITED and (horizon - sbdf.time) / stable > self.patience:
+                raise Stiff
+            growth = self.GROWTH[2 if sbdf.steps < self.CLIMB else self.order]
+            sbdf.step_size = min(self.accurate, growth * sbdf.step_size, stable, self.longest)
+        if (sbdf.steps + 1) % self.RATE_EVERY == 0:
+            sbdf.update_rate()
+        if sbdf.time + sbdf.step_size == sbdf.time:
+            raise sbdf.system.failure(sbdf.state, sbdf.time, sbdf.start_peaks)
+        self.order = min(sbdf.steps + (sbdf.steps < 2), self.highest)
+        while self.order > 2 and sbdf.step_size * sbdf.rate > _STABLE[self.order]:
+            self.order -= 1
+
+    def accepts(self, sbdf: Sbdf, squares: Squares) -> bool:
+        if not math.isfinite(sum(map(sum, squares))) or self._misses_an_onset(sbdf, squares):
+            self.accurate = _BLIND_SHRINK * sbdf.step_size
+            return False
+        # A block that arises from nothing counts once it has a size.
+        counted = [
+            each if _LEAP * each[1] < norm else [0.0, 0.0] for each, norm in zip(squares, sbdf.norms, strict=True)
+        ]
+        self.accurate = self._accurate_step(sbdf, _largest_ratio(counted, sbdf.norms) / self.tolerance)
+        sbdf.norms = [max(norm, size) for norm, (_, size) in zip(sbdf.norms, squares, strict=True)]
+        if self.accurate < _MOST_SHRINK * sbdf.step_size:
+            return False
+        self.times = [sbdf.time + sbdf.step_size, *self.times[: self.highest]]
+        return True
+
+    def shorten(self, sbdf: Sbdf, failures: int) -> None:
+        sbdf.step_size = max(self.accurate or 0.0, _LEAST_SHRINK * sbdf.step_size)
+        self.order = max(1, self.order - (failures > 1))
+
+    def _misses_an_onset(self, sbdf: Sbdf, squares: Squares) -> bool:
+        """A source may have been switched on anywhere within the step, so only a very short one will do."""
+        short = max(self.tolerance * self.longest, self.SHORTEST_ONSET * (sbdf.time + sbdf.step_size))
+        if sbdf.system.autonomous or sbdf.step_size <= short:
+            return False
+        blocks = zip(sbdf.start_peaks, sbdf.norms, squares, strict=True)
+        return any(peak == norm == 0 < error for peak, norm, (error, _) in blocks)
+
+    def _accurate_step(self, sbdf: Sbdf, error: float) -> float:
+        power = 1 / (self.order + 1)
+        strict = _SAFETY * sbdf.step_size * (error + 1e-300) ** -power
+        if not sbdf.system.autonomous:
             return strict
-        lenience = min((self._rate_scale * (self.time + self.step_size - self.began)) ** -1.5, _MOST_LENIENCE)
-        return max(
-            strict, min(strict * lenience ** (1 / (order + 1)), self._for_slow_modes(min(order + 1, self.highest)))
-        )
+        elapsed = self._rate_scale(sbdf) * (sbdf.time + sbdf.step_size - self.began)
+        lenient = strict * min(elapsed**-1.5, self.MOST_TRANSIENT_ERROR) ** power
+        return max(strict, min(lenient, self._for_slow_modes(sbdf, min(self.order + 1, self.highest))))
 
-    def _for_slow_modes(self, order: int) -> float:
+    def _for_slow_modes(self, sbdf: Sbdf, order: int) -> float:
         """The step that meets the tolerance for what changes no faster than the reactions."""
-        return (2 * self.tolerance) ** (1 / (order + 1)) / self._rate_scale
+        return (2 * self.tolerance) ** (1 / (order + 1)) / self._rate_scale(sbdf)
 
-    @property
-    def _rate_scale(self) -> float:
-        return max(self.rate, 1 / (8 * self.longest))
-
-    def _on_ring(self, newest_first: np.ndarray) -> np.ndarray:
-        result = np.zeros(len(self.states))
-        result[(self.newest - np.arange(len(newest_first))) % len(result)] = newest_first
-        return result
+    def _rate_scale(self, sbdf: Sbdf) -> float:
+        return max(sbdf.rate, 1 / (FEWEST_STEPS * self.longest))
 
 
-def _interpolating(times: list[float], time: float) -> np.ndarray:
-    """Lagrange's weights on values at the times."""
-    return np.array([math.prod((time - other) / (each - other) for other in times if other != each) for each in times])
-
-
-def _differentiating(past: list[float], time: float) -> tuple[float, np.ndarray]:
-    """The weights, on a value at the time and on those in the past, of the interpolant's derivative at the time."""
-    gaps = time - np.array(past)
-    return float((1 / gaps).sum()), -_interpolating(past, time) / gaps
+def _largest_ratio(squares: Squares, norms: list[float]) -> float:
+    """Of a block's error to its size; NaN if either is not finite."""
+    if not math.isfinite(sum(map(sum, squares))):
+        return math.nan
+    sizes = (max(size, FAINTEST**2 * norm) for (_, size), norm in zip(squares, norms, strict=True))
+    return math.sqrt(max((error / size for (error, _), size in zip(squares, sizes, strict=True) if size), default=0.0))

@@ -1,15 +1,17 @@
-"""Time stepping that starts with SBDF (`imex`), and turns to implicit BDF (`stiff`) if the reactions are stiff.
+"""Time stepping that starts with `Sbdf`, and turns to `Implicit` steps if the reactions are stiff.
 
-Movement that responds to densities is always stepped implicitly.
+Quasilinear movement is always stepped implicitly, and so is all if the user has options for TS.
 """
+
+from functools import partial
 
 import numpy as np
 
-from ecotone.solvers.linear.assembled import Settings
+from ecotone.solvers.settings import Settings
 from ecotone.solvers.system import System
 from ecotone.solvers.time.implicit import Implicit
-from ecotone.solvers.time.sbdf import FEWEST_STEPS, Imex, Stiff
-from ecotone.solvers.time.step_control import VariableSteps
+from ecotone.solvers.time.sbdf import Sbdf
+from ecotone.solvers.time.step_control import FEWEST_STEPS, FreeSteps, LadderSteps, Stiff
 from ecotone.trees import Tree
 
 _FEWEST_FORCED_STEPS = 300  # if the reactions depend on time: the error estimate cannot see a pulse between two steps
@@ -38,19 +40,24 @@ class Stepper:
     ) -> None:
         usual = span / FEWEST_STEPS if system.autonomous else span * min(1 / _FEWEST_FORCED_STEPS, tolerance**0.5)
         longest = span / FEWEST_STEPS if fixed_step else min(longest, usual)
-        self._arguments = (system, settings, tolerance, fixed_step, longest)
-        self.method: Imex | VariableSteps | Implicit
-        if system.responsive:
-            self.method = Implicit(*self._arguments)
-        elif system.matrix_free and not fixed_step:
-            self.method = VariableSteps(system, settings, tolerance, longest, patience)
-        else:
-            self.method = Imex(*self._arguments, patience)
+        self._implicit = partial(Implicit, system, settings, tolerance, fixed_step, longest)
         self.system, self.steps = system, 0
+        self.implicit = system.quasilinear or bool(settings.options("ts"))
+        self.method: Sbdf | Implicit
+        if self.implicit:
+            self.method = self._implicit()
+            return
+        firsts = [system.moves_like(block) for block in range(len(system.blocks))]
+        solvers = {block: system.movement(block).solver(settings, "time step") for block in dict.fromkeys(firsts)}
+        control = (
+            LadderSteps(tolerance, longest, patience, fixed_step)
+            if fixed_step or solvers[0].costly_to_prepare
+            else FreeSteps(tolerance, longest, patience)
+        )
+        self.method = Sbdf(system, [solvers[block] for block in firsts], control)
 
     def start(self, state: np.ndarray, time: float = 0.0) -> None:
-        if self.system.responsive:
-            self.system.require_sound(state, time)
+        self.system.require_sound(state, time)
         self.method.start(state, time)
 
     @property
@@ -62,10 +69,6 @@ class Stepper:
         """Valid until the next step."""
         return self.method.state
 
-    @property
-    def implicit(self) -> bool:
-        return isinstance(self.method, Implicit)
-
     def at(self, time: float) -> np.ndarray:
         """The state at a time within the last step."""
         return self.state.copy() if time == self.time else self.method.at(time)
@@ -76,12 +79,11 @@ class Stepper:
             self.method.step(horizon)
         except Stiff:
             state, time = self.state.copy(), self.time
-            self.method = Implicit(*self._arguments)
+            self.method, self.implicit = self._implicit(), True
             self.method.start(state, time)
             self.method.step(horizon)
         self.steps += 1
-        if self.system.responsive:
-            self.system.require_sound(self.state, self.time)
+        self.system.require_sound(self.state, self.time)
 
     def snapshot(self) -> tuple[Tree, np.ndarray]:
         """Plain numbers, and rows that are each like a state, from which `restore` goes on."""
@@ -90,6 +92,6 @@ class Stepper:
 
     def restore(self, numbers: Tree, rows: np.ndarray) -> None:
         if numbers["implicit"]:
-            self.method = Implicit(*self._arguments)
+            self.method, self.implicit = self._implicit(), True
         self.steps = numbers["steps"]
         self.method.restore(numbers["method"], rows)

@@ -14,7 +14,7 @@ from ecotone.results.panels import Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording, listed, with_error
-from ecotone.studies.common import OneIndividual, function
+from ecotone.studies.common import OneIndividual, study_function
 
 _MOST_DRAWN = 6  # pairs, in a sweep's figure
 
@@ -121,8 +121,10 @@ class Connectivity(OneIndividual[ConnectivityResult]):
         if movement and (movement.drifts or movement.taxis):
             cause = "taxis" if movement.taxis else "the habitats' shift" if movement.shift else "drift"
             yield Mistake((), f"has no meaning with {cause}, which makes one way easier than the other. Ask `passage`.")
+        elif movement and movement.terms:
+            yield Mistake((), f"needs plain diffusion, and {movement.name} has terms of its own. Ask `passage`.")
         else:
             yield from super().mistakes_in_numbers(model)
 
 
-connectivity = function(Connectivity)
+connectivity = study_function(Connectivity)

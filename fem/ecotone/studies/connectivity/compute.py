@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Measurement, View
-from ecotone.discretize.discrete import Discrete
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.walks.regions import Located, centres, located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.dynamics.walks import Backward, walk_among, with_outline_errors
@@ -23,7 +25,6 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.meshing.core.topology import components
 from ecotone.parallel import largest, summed
 from ecotone.results.fields import Fields
-from ecotone.solvers.linear.stencil import EnergySolver
 from ecotone.studies.connectivity import Connectivity
 
 _ACCURACY = 1e-2  # of the tolerance
@@ -104,7 +105,7 @@ def _resistances(level: Level, view: View, study: Connectivity, regions: Located
         drawn = view.fields("current", "current density, summed over pairs", {name: found})
         return {key: each.marked(marks) for key, each in drawn.items()}
 
-    extras, handed = {"regions": table}, kept and level.volumes and kept.start
+    extras, handed = {"regions": table}, kept and level.scheme and kept.start
     values = {"resistance": resistance}
     return Measurement(
         discrete, values, extras=extras, fields=fields, cut=regions.cut, hand_on=handed, solutions=count - 1
@@ -119,18 +120,18 @@ def _solved(level: Level, walk: Walk, scale: np.ndarray, start: _Start | None) -
     if start is None or comm.allreduce(start.potentials.shape != (count, len(free))):
         potentials = np.zeros((count, len(free)))
     else:  # An answer takes the place of what came before it, but a check must leave the answer's potentials alone.
-        potentials = start.potentials.copy() if level.volumes and level.volumes.checking else start.potentials
-    backward = Backward(walk, free, np.zeros(len(free)), level.settings, _MARGIN * accuracy, EnergySolver)
-    iteration = backward.solver if isinstance(backward.solver, EnergySolver) else None
+        potentials = start.potentials.copy() if level.only_checks else start.potentials
+    backward = Backward(walk, free, np.zeros(len(free)), level.settings, _MARGIN * accuracy, "energy")
+    solver = backward.solver
     resistance, unit = start.largest_resistance if start else 0.0, largest(comm, weight)
     left, allowed = np.full(count - 1, np.inf), 0.0
     for _ in range(_MOST_ROUNDS):
-        if iteration and resistance:
-            allowed = iteration.allowed = _MARGIN * accuracy / (resistance * unit * len(left))
+        if solver and resistance:
+            allowed = solver.allowed_energy = _MARGIN * accuracy / (resistance * unit * len(left))
         for n in np.flatnonzero(left > allowed).tolist():
             level.monitor.progress(f"potential of {walk.regions.names[n]}", n / count)
             potentials[n] = backward.held(np.where(free, potentials[n], walk.label == n), walk.inflow.get(n, 0.0))
-            left[n] = iteration.left if iteration else 0.0
+            left[n] = solver.energy_left if solver else 0.0
         potentials[-1] = live - potentials[:-1].sum(axis=0)
         circuit = _Circuit(walk, potentials, _kron_inverse(walk, potentials, weight, joined), joined)
         resistance = circuit.start.largest_resistance
@@ -165,7 +166,7 @@ def _kron_inverse(walk: Walk, potentials: np.ndarray, weight: np.ndarray, joined
     return inverse
 
 
-def _as_given(discrete: Discrete, walk: Walk) -> np.ndarray:
+def _as_given(discrete: Discretisation, walk: Walk) -> np.ndarray:
     """At the sites, the affinity as it is written over that of the unknowns, which is 1 in the first habitat.
 
     Edges give only ratios, so then the lowest affinity is 1, whatever the order of the habitats. Collective.
@@ -182,7 +183,7 @@ def _as_given(discrete: Discrete, walk: Walk) -> np.ndarray:
     return discrete.sites.evaluate(discrete.model.scope, written) / factor
 
 
-def _described(discrete: Discrete, regions: Located) -> dict[str, Any]:
+def _described(discrete: Discretisation, regions: Located) -> dict[str, Any]:
     areas, centre = centres(discrete, regions.label, len(regions.names), regions.cut)
     axes = "" if discrete.model.landscape.meshed_as == "river" else "xy"  # where x starts anew in each reach
     columns = {"area": areas, **dict(zip(axes, centre.T, strict=False))}

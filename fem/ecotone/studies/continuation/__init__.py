@@ -12,13 +12,14 @@ from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, Tree, entry, error_of, rows_of, series
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording, with_error
-from ecotone.studies.common import AlongParameter, function
+from ecotone.studies.common import AlongParameter, study_function
 
 
 class ContinuationResult(Result, kind="continuation"):
     """stable_until: the value of the `parameter` at which stability is first lost; None if it never is.
-    points: the bifurcations, each with its `kind` ("fold", "branch", "hopf" or "pattern") and `value`.
-    branch: each step's `value`, `stable`, `leading_eigenvalue`, `total` and `mean`.
+    points: the bifurcations, each with its `kind` ("fold", "branch", "hopf", "pattern", "flip" or "torus") and `value`.
+    branch: each step's `value`, `stable`, `leading_eigenvalue`, `total` and `mean`. With seasons those are a Floquet
+    exponent and means over time, beside which are `min` and `max`.
     branches: with follow = "all", the others. Each has its `kind`, the value that it leaves `from`, and columns as in
     `branch`. A "steady" one has its own `points`; a "cycle" has `period`, `multiplier`, `min` and `max`.
     """
@@ -36,7 +37,7 @@ class ContinuationResult(Result, kind="continuation"):
         "points.value": "parameter",
         "branch.value": "parameter",
         "branch.leading_eigenvalue": "/time",
-        "branch.mean": "density",
+        **dict.fromkeys(("branch.mean", "branch.min", "branch.max"), "density"),
         "branch.patches": "density",
         "branches.value": "parameter",
         "branches.period": "time",
@@ -110,7 +111,7 @@ def _others(summary: Summary, main: Sequence[Curve]) -> Iterator[Curve]:
 
 @dataclass(frozen=True, kw_only=True)
 class Continuation(AlongParameter[ContinuationResult]):
-    """Follow a steady state as a parameter changes.
+    """Follow a steady state as a parameter changes; with seasons, the cycle that repeats from year to year.
 
     species: those that are present; by default all.
     stop: with "unstable", only until the state loses stability.
@@ -118,7 +119,6 @@ class Continuation(AlongParameter[ContinuationResult]):
     """
 
     kind = "continuation"
-    not_seasonal = 'it follows steady states. Sweep a "cycle"'
     species: Sequence[str] | None = None
     stop: Literal["end", "unstable"] = "end"
     follow: Literal["first", "all"] = "first"
@@ -134,30 +134,33 @@ class Continuation(AlongParameter[ContinuationResult]):
             )
 
     def conclude(self, model: Model, say: Wording) -> str:
-        words = [self._of_first_branch(say)]
+        state = "seasonal cycle" if model.seasons else "steady state"
+        words = [self._of_first_branch(say, state)]
         for branch in say["branches"] if self.follow == "all" else ():
             if stable := [value for value, holds in zip(branch["value"], branch["stable"], strict=True) if holds]:
                 # Stability ends at a bifurcation, and otherwise at the last point that has it.
                 stable += [each["value"] for each in branch.get("points", ()) if branch["stable"][each["index"] - 1]]
-                kind = "A cycle is stable" if branch["kind"] == "cycle" else "Another steady state is stable"
+                kind = "A cycle is stable" if branch["kind"] == "cycle" else f"Another {state} is stable"
                 words.append(f"{kind} between {self.parameter} = {min(stable):.3g} and {max(stable):.3g}.")
         return " ".join(dict.fromkeys(words[:4]))
 
-    def _of_first_branch(self, say: Wording) -> str:
+    def _of_first_branch(self, say: Wording, state: str) -> str:
         steps = zip(say["branch.value"], say["branch.stable"], strict=True)
         if not (stable := [float(f"{value:.3g}") for value, is_stable in steps if is_stable]):
-            return "The steady state is unstable all along its branch. `simulate` shows what happens instead."
+            return f"The {state} is unstable all along its branch. `simulate` shows what happens instead."
         start, points = f"from {self.parameter} = {stable[0]:g}", say["points"]
         if say["stable_until"] is None:
-            return f"The steady state stays stable {start} to {say.given(stable[-1], 'stable_until')}."
+            return f"The {state} stays stable {start} to {say.given(stable[-1], 'stable_until')}."
         then = {
             "fold": "it ends in a fold, and the densities jump to another state",
             "branch": "it meets another state, as when a species dies out or comes in",
             "hopf": "the densities start to cycle",
+            "flip": "its period doubles",
+            "torus": "the densities start to swing with a second period",
             "pattern": "it breaks up into patterns",
         }
         kind = next(point["kind"] for point in points if point["value"] == say["stable_until"])
-        return f"The steady state is stable {start} to {say('stable_until')}, where {then[kind]}."
+        return f"The {state} is stable {start} to {say('stable_until')}, where {then[kind]}."
 
 
-continuation = function(Continuation)
+continuation = study_function(Continuation)

@@ -11,7 +11,7 @@ from ecotone.results.panels import MOST_PANELS, Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording
-from ecotone.studies.common import Amounts, function, totals_of
+from ecotone.studies.common import Amounts, study_function, totals_of
 
 _TRACE = 1e-3  # of a species' highest density: a habitat with less has no swing worth naming
 _NEUTRAL = 1e-3
@@ -102,4 +102,4 @@ class Cycle(Study[CycleResult]):
         ) + " It hardly attracts, so other initial densities may give another cycle." * neutral
 
 
-cycle = function(Cycle)
+cycle = study_function(Cycle)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Measurement, scales_of_amounts
-from ecotone.dynamics.attractors.search import Restless, attractor, growing_wave
-from ecotone.dynamics.attractors.steady import negative_state
-from ecotone.dynamics.attractors.swings import sampled_stretches, sampling_errors, stretches_of, swings
+from ecotone.accuracy.estimate import estimated, scales_of_amounts
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.dynamics.attractors.search import attractor
+from ecotone.dynamics.attractors.swings import sampled_series, sampling_errors, series_of, swings
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
 from ecotone.studies.cycle import Cycle
@@ -19,37 +20,37 @@ def measure(level: Level, study: Cycle) -> Measurement:
     view = level.view()
     found = attractor(level, view, study.species or level.model.species, expect_cycle=True)
     values: Tree = {"state": found.behaviour, "period": None, "multiplier": None}
-    wave = growing_wave(level, view, found, level.handed)
-    wave = growing_wave(level, view, found, wave) if wave and not level.handed else wave
+    wave = found.growing_wave(view.discrete, level.handed)
+    if wave and not level.handed:
+        wave = found.growing_wave(view.discrete, wave)  # the first was only the best of a scan
     values["stable"] = bool(found.stable) and wave is None
     patterns = {"pattern_wavenumber": wave.number} if wave else {}
     if found.behaviour != "cycle":
         level.warn(f"There is no cycle: the densities {'settle' if found.behaviour == 'steady' else 'never repeat'}.")
-    if not isinstance(found, Restless):
+    if found.trajectory is None:
         densities = {name: density.clip(0) for name, density in found.densities.items()}
         amounts = view.amounts(densities)
-        scales = scales_of_amounts(amounts)
+        amounts = estimated(amounts, scales_of_amounts(amounts))
         return Measurement(
             view.discrete,
             values | amounts | dict.fromkeys(("min", "max"), amounts["mean"]),
-            scales | dict.fromkeys(("min", "max"), scales["mean"]),
             patterns,
             hand_on=wave,
             fields=lambda: view.fields("density", "steady density", densities),
-            unresolved=negative_state(level, found),
+            unresolved=found.negative(level.tolerance),
         )
-    course, orbit, own_error = found.course, found.orbit, {}
-    stretches = stretches_of(orbit) if orbit else sampled_stretches(course)
+    trajectory, orbit, errors = found.trajectory, found.orbit, {}
+    stretches = series_of(orbit) if orbit else sampled_series(trajectory)
     values |= (amounts := swings(stretches))
     scales = scales_of_amounts(amounts)
-    scales |= dict.fromkeys(("min", "mean_at_start"), scales["max"]) | {"period": course.duration}
+    scales |= dict.fromkeys(("min", "mean_at_start"), scales["max"]) | {"period": trajectory.duration}
     if orbit:
         multiplier = float(np.exp(wave.rate * orbit.period)) if wave else orbit.multiplier
         values |= {"period": orbit.period if found.behaviour == "cycle" else None, "multiplier": multiplier}
         scales["multiplier"] = max(multiplier, _LEAST_MULTIPLIER)
         values |= {"mean_at_start": stretches[-1][1][-1]["mean"]} if level.model.seasons else {}
     else:
-        own_error = sampling_errors(stretches, _BATCHES, len(level.model.seasons) or 1)
+        errors = sampling_errors(stretches, _BATCHES, len(level.model.seasons) or 1)
         stretches = stretches[: 16 * (len(level.model.seasons) or 1)]
     rows = []
     for times, each in stretches:
@@ -58,12 +59,10 @@ def measure(level: Level, study: Cycle) -> Measurement:
 
     def fields() -> dict[str, Fields]:
         times = (np.arange(_FRAMES) * rows[-1]["times"] / _FRAMES).tolist()
-        frames = [course.at(time) if orbit or time else course.pieces[0].before for time in times]
+        frames = [trajectory.at(time) if orbit or time else trajectory.segments[0].before for time in times]
         return view.fields(
             "density", "density", {name: [each[name].clip(0) for each in frames] for name in frames[0]}, "time", times
         )
 
-    return Measurement(
-        view.discrete, values, scales, {"course": columns(rows)} | patterns, own_error=own_error, fields=fields,
-        unresolved=negative_state(level, found), hand_on=wave,
-    )  # fmt: skip
+    values, extras = estimated(values, scales, sampling=errors), {"trajectory": columns(rows)} | patterns
+    return Measurement(view.discrete, values, extras, fields, found.negative(level.tolerance), hand_on=wave)

@@ -14,7 +14,7 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Growth, among, function, rivals_mistakes, when_rare
+from ecotone.studies.common import Growth, among, rivals_mistakes, study_function, when_rare
 
 _MOST_PRINTED = 12
 
@@ -156,4 +156,4 @@ class Design(Composite[DesignResult]):
             yield from error.mistakes
 
 
-design = function(Design)
+design = study_function(Design)

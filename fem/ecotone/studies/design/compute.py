@@ -18,8 +18,8 @@ from ecotone.studies.invasion import Invasion
 from ecotone.trees import Tree
 
 _ALL_TRIED = 1000  # permitted sets; twice as many on a small mesh
-_WORK = 8e7  # of a search, in cells of a raster that are solved for
-_ELEMENT, _RESIDENT = 20, 10  # the work of a node beside a cell's, and of a steady state beside a growth rate's
+_WORK = 4e6  # of a search, in nodes of a mesh that are solved for
+_RESIDENT = 10  # the work of a steady state beside a growth rate's
 _TRIALS = (100, 1500)
 _ROUNDING = 1e-9  # of the growth rate's scale
 _MOST_SOLVED = {True: 24, False: 3}  # to the tolerance, by whether all sets were tried
@@ -37,7 +37,7 @@ def answer(level: Level, study: Design) -> DesignResult:
         appraisal = Appraisal(level, invasion, land, sign)
     budget = Budget(costs, *(math.inf if limit is None else float(limit) for limit in (study.budget, study.choose)))
     search = SubsetSearch(comm, appraisal.of, budget, _ROUNDING * appraisal.scale)
-    work = appraisal.size * (1 if appraisal.on_cells else _ELEMENT) * (1 + _RESIDENT * len(study.residents))
+    work = appraisal.work * (1 + _RESIDENT * len(study.residents))
     trials = int(np.clip(_WORK / work, *_TRIALS))
     if not (exact := search.exhaust(_ALL_TRIED * (2 if trials == _TRIALS[1] else 1))):
         search.explore(land.centres, trials)

@@ -20,7 +20,7 @@ from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording, with_error
-from ecotone.studies.common import function, rivals_mistakes
+from ecotone.studies.common import rivals_mistakes, study_function
 from ecotone.trees import Tree
 
 
@@ -185,6 +185,12 @@ class Evolution(Study[EvolutionResult]):
                 f"{self.trait!r} is set anew in every season, so it has no one value to evolve. "
                 "Write the seasons' values with another parameter, and choose that.",
             )
+        elif not all(term.is_linear for term in model.movement[name].terms):
+            yield Mistake(
+                ("species",),
+                f"is {name}, one of whose terms is not proportional to its density, so it is unclear which density is "
+                "the mutant's. Write that term with the keys `diffusion` or `taxis`.",
+            )
         elif not uses([*expressions_in(type(species), species), *pulses], varied):
             yield Mistake(
                 ("trait",),
@@ -220,4 +226,4 @@ def _other_source(model: Model, name: str) -> str | None:
     return None
 
 
-evolution = function(Evolution)
+evolution = study_function(Evolution)

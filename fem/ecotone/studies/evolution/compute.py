@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.accuracy.level import Level, Measurement
+from ecotone.accuracy.estimate import Estimate, estimated
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
 from ecotone.errors import Unresolved
 from ecotone.results.paths import columns
 from ecotone.search.ranges import least_scale
-from ecotone.search.scanning import scan_for_roots, turning_points
+from ecotone.search.scanning import Bracket, rechecked, scan_for_roots, turning_points
 from ecotone.studies.evolution import Evolution
 from ecotone.studies.evolution.fitness import Derivatives, Fitness
 from ecotone.trees import Tree
@@ -35,7 +38,7 @@ _TOO_MANY_TURNS = "the selection gradient turns too often for every singular tra
 
 @dataclass(frozen=True)
 class _Known:
-    """The gradient at each place of the first level's scan, its plot, and the last curvature at each singular place."""
+    """The first level's scan of the gradient, its plot, and the last curvature at each singular trait. By fractions."""
 
     scan: dict[float, Derivatives]
     complete: bool
@@ -43,29 +46,30 @@ class _Known:
     curvatures: dict[float, float]
 
 
+class _Singular(NamedTuple):
+    """entry: among the results. curvature: the mutant's, even if that is within its error of zero."""
+
+    fraction: float
+    entry: Tree
+    curvature: float
+
+
 def measure(level: Level, study: Evolution) -> Measurement:
     fitness = Fitness(level, study)
 
     @cache
-    def gradient(place: float) -> Derivatives:
-        level.monitor.progress(f"level {level.number}, {study.trait} = {fitness.trait(place):.4g}", place)
-        return fitness.by_mutant(place, fitness.anchor(place))
+    def gradient(fraction: float) -> Derivatives:
+        level.monitor.progress(f"level {level.number}, {study.trait} = {fitness.trait(fraction):.4g}", fraction)
+        return fitness.by_mutant(fraction, fitness.anchor(fraction))
 
     known: _Known = level.handed or _scanned(level, study, fitness, gradient)
     fitness.unresolved = None  # the scan's far mutants and rough signs need no finer mesh
     scan = dict(known.scan)
-    # A finer level may move a root past a place of the scan, or make two of them where the gradient was near zero.
+    # A finer level may move a root past a point of the scan, or make two of them where the gradient was near zero.
     size = max((abs(each.first) * fitness.stretch(at) for at, each in scan.items() if _sign(each)), default=0.0)
     stale = [at for at, each in scan.items() if abs(each.first) * fitness.stretch(at) < 0.02 * size]
-    while True:
-        scan |= {place: gradient(place) for place in stale} if level.handed else {}
-        signed = [place for place in sorted(scan) if _sign(scan[place]) != 0]
-        brackets = [(a, b) for a, b in pairwise(signed) if _sign(scan[a]) * _sign(scan[b]) < 0]
-        stale = [place for ends in brackets for place in ends if level.handed and scan[place] != gradient(place)]
-        if not stale:
-            break
+    brackets = rechecked(scan, gradient, stale, _brackets) if level.handed else _brackets(scan)
     found = [_singular(level, fitness, bracket, known.curvatures) for bracket in brackets]
-    places, singular, scales, errors = map(list, zip(*found, strict=True)) if found else ([], [], [], [])
 
     pairs = [(float(mutant), float(resident)) for mutant, resident in study.pairs]
     rates = []
@@ -77,12 +81,11 @@ def measure(level: Level, study: Evolution) -> Measurement:
             )
     _warn(level, study, fitness, scan)
     shown = sorted(scan)
-    discrete = level.view(anchor := fitness.anchor(places[0] if places else 0.5), anchor).discrete
+    discrete = level.view(anchor := fitness.anchor(found[0].fraction if found else 0.5), anchor).discrete
     discrete.population(fitness.name)  # for its notices
     return Measurement(
         discrete,
-        {"fitness": [rare.rate for rare in rates], "singular": singular},
-        {"fitness": [rare.scale for rare in rates], "singular": scales},
+        {"fitness": [Estimate(rare.rate, rare.scale) for rare in rates], "singular": [each.entry for each in found]},
         {
             "trait": study.trait,
             "pairs": list(map(list, pairs)),
@@ -92,13 +95,15 @@ def measure(level: Level, study: Evolution) -> Measurement:
             },
             "invasibility": known.invasibility,
         },
-        own_error={"singular": errors},
         unresolved=fitness.unresolved or (None if known.complete else _TOO_MANY_TURNS),
         beyond_refinement=not known.complete,
-        hand_on=_Known(scan, known.complete, known.invasibility, {
-            place: error["raw_curvature"] for place, error in zip(places, errors, strict=True)
-        }),
-    )  # fmt: skip
+        hand_on=replace(known, scan=scan, curvatures={each.fraction: each.curvature for each in found}),
+    )
+
+
+def _brackets(scan: dict[float, Derivatives]) -> list[Bracket]:
+    signed = [fraction for fraction in sorted(scan) if _sign(scan[fraction]) != 0]
+    return [(a, b) for a, b in pairwise(signed) if _sign(scan[a]) * _sign(scan[b]) < 0]
 
 
 def _sign(gradient: Derivatives) -> float:
@@ -109,40 +114,37 @@ def _sign(gradient: Derivatives) -> float:
 def _scanned(level: Level, study: Evolution, fitness: Fitness, gradient: Callable[[float], Derivatives]) -> _Known:
     tried: dict[float, Derivatives] = {}
 
-    def height(place: float) -> float:
-        tried[place] = found = gradient(place)
-        return abs(_sign(found)) * found.first * fitness.stretch(place)
+    def height(fraction: float) -> float:
+        tried[fraction] = found = gradient(fraction)
+        return abs(_sign(found)) * found.first * fitness.stretch(fraction)
 
     turns = turning_points(level.model, study.trait, fitness.between)
     heights, complete = scan_for_roots(height, turns, lambda: max(np.nan_to_num([abs(height(at)) for at in [*tried]])))
     # A sweep keeps no plot.
-    places = np.linspace(0, 1, _PLOT_POINTS * (not study.sweep)).tolist()
+    fractions = np.linspace(0, 1, _PLOT_POINTS * (not study.sweep)).tolist()
     rows = [
-        {"resident": z, "mutant": y, "fitness": fitness.of(y, z, fitness.anchor(place)).rate}
-        for place, z in zip(places, map(fitness.trait, places), strict=True)
-        for y in map(fitness.trait, places)
+        {"resident": z, "mutant": y, "fitness": fitness.of(y, z, fitness.anchor(fraction)).rate}
+        for fraction, z in zip(fractions, map(fitness.trait, fractions), strict=True)
+        for y in map(fitness.trait, fractions)
     ]
-    return _Known({place: tried[place] for place in heights}, complete, columns(rows) if rows else {}, {})
+    return _Known({fraction: tried[fraction] for fraction in heights}, complete, columns(rows) if rows else {}, {})
 
 
-def _singular(
-    level: Level, fitness: Fitness, bracket: tuple[float, float], curvatures: dict[float, float]
-) -> tuple[float, Tree, Tree, Tree]:
-    """Its place; its entry among the results; and that entry's scales and own errors."""
+def _singular(level: Level, fitness: Fitness, bracket: Bracket, curvatures: dict[float, float]) -> _Singular:
     anchor, precision = fitness.anchor(sum(bracket) / 2), max(1e-5 * level.tolerance, 1e-12)
-    gradient = cache(lambda place: fitness.by_mutant(place, anchor))
+    gradient = cache(lambda fraction: fitness.by_mutant(fraction, anchor))
     try:
-        place = float(brentq(lambda place: gradient(place).first, *bracket, xtol=precision))
+        fraction = float(brentq(lambda fraction: gradient(fraction).first, *bracket, xtol=precision))
     except ValueError:
         raise Unresolved(f"the selection gradient near {fitness.trait(bracket[0]):.4g} has no clear sign") from None
-    trait, here, stretch = fitness.trait(place), gradient(place), fitness.stretch(place)
-    slope = fitness.differences(place, [gradient(near).first for near in fitness.stencil(place)], 0.0)
+    trait, here, stretch = fitness.trait(fraction), gradient(fraction), fitness.stretch(fraction)
+    slope = fitness.differences(fraction, [gradient(near).first for near in fitness.stencil(fraction)], 0.0)
     if not abs(slope.first) > 0:
         raise Unresolved(f"the resident dies out just beside the singular trait {trait:.4g}")
     scale = max(abs(here.second), abs(slope.first))
 
     # A curvature within its error of zero has no sign. If no mutant at all gains or loses, the trait is ideal free.
-    before = [each for at, each in curvatures.items() if abs(at - place) < _SAME]
+    before = [each for at, each in curvatures.items() if abs(at - fraction) < _SAME]
     change = min((abs(here.second - each) for each in before), default=0.0)
     curvature, name = here.second, _TYPES[here.second > 0, slope.first > 0]
     if abs(curvature) <= _SURE * (here.second_error + change) + _LEAST_CURVATURE * scale:
@@ -154,32 +156,20 @@ def _singular(
         level.warn(f"The curvature at the singular trait {trait:.6g} is within its error of zero, so it has no type.")
     view, found = fitness.residents(trait, anchor)
     mean = view.amounts({fitness.name: found.densities[fitness.name].clip(0)})["mean"][fitness.name]
-    return (
-        place,
-        {
-            "trait": trait,
-            "type": name,
-            "mutant_curvature": curvature,
-            "gradient_slope": slope.first,
-            "mean_density": mean,
-        },
-        {
-            "trait": max(abs(trait), 10 * least_scale(fitness.between)),
-            "mutant_curvature": scale,
-            "gradient_slope": scale,
-            "mean_density": max(mean.values()),
-        },
-        {
-            "trait": here.first_error / abs(slope.first) + precision * stretch,
-            "mutant_curvature": here.second_error + abs(curvature - here.second),
-            "gradient_slope": slope.first_error,
-            "raw_curvature": here.second,
-        },
-    )
+    trait_error = here.first_error / abs(slope.first) + precision * stretch
+    curvature_error = here.second_error + abs(curvature - here.second)
+    entry = {
+        "trait": Estimate(trait, max(abs(trait), 10 * least_scale(fitness.between)), {"root": trait_error}),
+        "type": name,
+        "mutant_curvature": Estimate(curvature, scale, {"differences": curvature_error}),
+        "gradient_slope": Estimate(slope.first, scale, {"differences": slope.first_error}),
+        "mean_density": estimated(mean, max(mean.values())),
+    }
+    return _Singular(fraction, entry, here.second)
 
 
 def _warn(level: Level, study: Evolution, fitness: Fitness, scan: dict[float, Derivatives]) -> None:
-    lost = [fitness.trait(place) for place in sorted(scan) if math.isnan(scan[place].first)]
+    lost = [fitness.trait(fraction) for fraction in sorted(scan) if math.isnan(scan[fraction].first)]
     if lost:
         where = (
             "everywhere in `between`" if len(lost) == len(scan) else f"at values from {lost[0]:.4g} to {lost[-1]:.4g}"

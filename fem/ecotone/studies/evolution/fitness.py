@@ -6,10 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, View
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.view import View
+from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.search import residents
-from ecotone.dynamics.attractors.steady import Community, Rare, undershoot_of
-from ecotone.dynamics.invasion.invaders import rare_among
+from ecotone.dynamics.invasion.growth import Invader
+from ecotone.dynamics.invasion.invaders import rare_among, undershoot_of
 from ecotone.errors import InputError
 from ecotone.model.model import Model
 from ecotone.model.species.mutants import mutation
@@ -32,7 +34,7 @@ class Derivatives:
 
 
 class Fitness:
-    """A place runs from 0 to 1 along the range. Collective."""
+    """Collective."""
 
     def __init__(self, level: Level, study: Evolution) -> None:
         low, high = sorted(map(float, study.between))
@@ -44,14 +46,14 @@ class Fitness:
         self.model = lru_cache(maxsize=64)(self.mutation.between)
         self.residents = lru_cache(maxsize=1)(self._residents)
 
-    def trait(self, place: float) -> float:
-        return along_range(self.between, place)
+    def trait(self, fraction: float) -> float:
+        return along_range(self.between, fraction)
 
-    def anchor(self, place: float) -> Model:
-        """The model whose mesh serves the traits near a place, so that differences between them are smooth."""
-        return self.model(self.trait(place), self.trait(place))
+    def anchor(self, fraction: float) -> Model:
+        """The model whose mesh serves the traits near a fraction, so that differences between them are smooth."""
+        return self.model(self.trait(fraction), self.trait(fraction))
 
-    def of(self, mutant: float, resident: float, anchor: Model) -> Rare:
+    def of(self, mutant: float, resident: float, anchor: Model) -> Invader:
         level, found = self.level, self.residents(resident, anchor)[1]
         rare = rare_among(level, level.view(self.model(mutant, resident), anchor), self.mutation.mutant, found)
         self.unresolved = self.unresolved or undershoot_of(level, found, rare)
@@ -60,23 +62,23 @@ class Fitness:
     def persists(self, resident: float, anchor: Model) -> bool:
         return self.name in self.residents(resident, anchor)[1].living
 
-    def by_mutant(self, place: float, anchor: Model) -> Derivatives:
+    def by_mutant(self, fraction: float, anchor: Model) -> Derivatives:
         """Of s(y, z) by y, at y = z. They are NaN where the resident dies out."""
-        resident = self.trait(place)
+        resident = self.trait(fraction)
         if not self.persists(resident, anchor):
             return Derivatives(*[math.nan] * 4)
-        rates = [self.of(self.trait(near), resident, anchor) for near in self.stencil(place)]
-        return self.differences(place, [rare.rate for rare in rates], _ROUNDING * rates[0].scale + rates[0].error)
+        rates = [self.of(self.trait(near), resident, anchor) for near in self.stencil(fraction)]
+        return self.differences(fraction, [rare.rate for rare in rates], _ROUNDING * rates[0].scale + rates[0].error)
 
-    def stencil(self, place: float) -> list[float]:
-        """Five places round one, moved along if need be to stay within the range, outside which the model may fail."""
-        centre = min(max(place, 2 * self.step), 1 - 2 * self.step)
+    def stencil(self, fraction: float) -> list[float]:
+        """Five fractions round one, moved if need be to stay within the range, outside which the model may fail."""
+        centre = min(max(fraction, 2 * self.step), 1 - 2 * self.step)
         return [min(max(centre + self.step * count, 0.0), 1.0) for count in range(-2, 3)]
 
-    def differences(self, place: float, values: list[float], noise: float) -> Derivatives:
+    def differences(self, fraction: float, values: list[float], noise: float) -> Derivatives:
         """From the quartic through values on the stencil. Its gap to the nearest parabola is the error."""
-        unit = self.step * self.stretch(place)
-        offsets = (np.array(list(map(self.trait, self.stencil(place)))) - self.trait(place)) / unit
+        unit = self.step * self.stretch(fraction)
+        offsets = (np.array(list(map(self.trait, self.stencil(fraction)))) - self.trait(fraction)) / unit
         nearest = np.argsort(abs(offsets))[:3]
         quartic = np.linalg.solve(np.vander(offsets, increasing=True), values)
         parabola = np.linalg.solve(np.vander(offsets[nearest], increasing=True), np.take(values, nearest))
@@ -86,12 +88,12 @@ class Fitness:
             *map(float, (quartic[1] / unit, gap[1] / unit, 2 * quartic[2] / unit**2, 2 * gap[2] / unit**2))
         )
 
-    def stretch(self, place: float) -> float:
-        """The derivative of the trait by the place."""
+    def stretch(self, fraction: float) -> float:
+        """The derivative of the trait by the fraction."""
         low, high = self.between
-        return self.trait(place) * math.log(high / low) if is_wide(low, high) else high - low
+        return self.trait(fraction) * math.log(high / low) if is_wide(low, high) else high - low
 
-    def _residents(self, trait: float, anchor: Model) -> tuple[View, Community]:
+    def _residents(self, trait: float, anchor: Model) -> tuple[View, Attractor]:
         view = self.level.view(self.model(trait, trait), anchor)
         found = residents(self.level, view, self.names)
         if view.discrete.arises_from_nothing(self.name, {n: d for n, d in found.densities.items() if n != self.name}):

@@ -23,7 +23,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording
-from ecotone.studies.common import function
+from ecotone.studies.common import study_function
 from ecotone.studies.fit import display
 from ecotone.studies.fit.observations import COLUMNS, STEADY, Observations, read_observations
 from ecotone.studies.fit.tables.cells import DATA
@@ -221,8 +221,6 @@ class Fit(Composite[FitResult]):
                 start_of(self.start_date)
             except InputError as error:
                 yield from error.mistakes
-        if self.reduction is not None:
-            yield Mistake(("reduction",), "does not apply: data are fitted by the full model. Reduce a later study.")
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         checker = checker_of(model)
@@ -230,6 +228,10 @@ class Fit(Composite[FitResult]):
             yield from checker.by_habitat(("observe", column), text, Number, SPACE | DYNAMIC)
         for name in self.unknowns:
             yield from parameter_mistakes(model, ("unknowns", name), name)
+        if self.reduction and (starting := next(iter(from_data(model)), None)):
+            yield Mistake(
+                ("reduction",), f"cannot start {starting} from the data. Give its `initial` as an expression."
+            )
         if self.crs is not None and not model.landscape.from_file:
             yield Mistake(("crs",), "is for a landscape from a GIS file, and this is none. Remove it.")
 
@@ -254,4 +256,4 @@ class Fit(Composite[FitResult]):
             yield from error.mistakes
 
 
-fit = function(Fit)
+fit = study_function(Fit)

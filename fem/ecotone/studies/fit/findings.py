@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ecotone.accuracy.level import View
 from ecotone.analysis.confidence import Z95
 from ecotone.results.fields import Fields
 from ecotone.studies.fit import Fit
@@ -138,11 +137,12 @@ class Findings:
         return {"estimate": self._named(change), "log_likelihood": level, "aic": 2 * level}
 
     def fields(self) -> dict[str, Fields]:
-        discrete, times = self.predictor.discrete(self.estimate), self.predictor.times
+        view, times = self.predictor.view(self.estimate), self.predictor.times
+        discrete = view.discrete
         if self.study.sweep or not discrete.sites.dimension:
             return {}
-        kept, view = set(times[np.linspace(0, len(times) - 1, _MOST_FRAMES).astype(int)]), View(discrete)
-        frames = {time: found for time, found in self.predictor.frames(discrete) if time in kept}
+        kept = set(times[np.linspace(0, len(times) - 1, _MOST_FRAMES).astype(int)])
+        frames = {time: found for time, found in self.predictor.frames(view) if time in kept}
         fields: dict[str, Fields] = {}
         if steady := frames.pop(STEADY, None):
             fields |= view.fields("steady", "fitted steady density", {name: u.clip(0) for name, u in steady.items()})
@@ -209,8 +209,8 @@ class Findings:
 
     def _fitted(self) -> Tree:
         """Sorted by column, time and place, or on a network by patch before time. A window's place is its centre."""
-        rows, dimension = self.rows, self.predictor.anchor.sites.dimension
-        landscape, places = self.predictor.anchor.model.landscape, cast(Any, rows.places)
+        rows, dimension = self.rows, self.predictor.dimension
+        landscape, places = self.predictor.level.model.landscape, cast(Any, rows.places)
         if not dimension:
             axes, places = ["patch"], [[each] for each in places]
         elif landscape.meshed_as == "river":
@@ -253,7 +253,7 @@ class Findings:
     def _initial(self) -> dict[str, str]:
         """On a line, the initial densities that came from the data, as expressions."""
         written = {}
-        for name in self.predictor.starting if self.predictor.anchor.sites.dimension == 1 else ():
+        for name in self.predictor.starting if self.predictor.dimension == 1 else ():
             places, values = self.predictor.start(name)
             x, y = places[:, 0].tolist(), values.tolist()
             ramps = (

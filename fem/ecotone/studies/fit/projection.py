@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecotone.discretize.elements.reaches import NEAR
-from ecotone.discretize.elements.space import Space
-from ecotone.discretize.sites import Sites
+from ecotone.accuracy.level import Level
 from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
 from ecotone.studies.fit.observations import Observations
@@ -14,14 +12,15 @@ from ecotone.studies.fit.observations import Observations
 _MOST_TURN = 0.05  # of a window's shorter side: how far its corners may move to set it upright on the map
 
 
-def may_be_foreign(observations: Observations, crs: str | int | None) -> bool:
-    """Of places in a plane: whether their system is given, or they could be longitudes and latitudes."""
-    return crs is not None or bool((abs(observations.corners(2)) <= 360).all())
-
-
-def on_the_map(observations: Observations, crs: str | int | None, sites: Sites, bounds: np.ndarray) -> Observations:
-    """Without `crs`, places that miss the map as they stand and fall on it as degrees are degrees."""
-    georeference, bounds = _where_on_earth(sites, bounds)
+def placed(observations: Observations, crs: str | int | None, level: Level) -> Observations:
+    """Without `crs`, places that miss the map as they stand and fall on it as degrees are degrees. Collective."""
+    landscape = level.model.landscape
+    if not landscape.from_file:
+        return observations
+    in_plane = level.survey.dimension == 2 or landscape.meshed_as == "river"
+    if crs is None and not (in_plane and (abs(observations.corners(2)) <= 360).all()):
+        return observations
+    georeference, bounds = level.discretise(level.model).where_on_earth(level.survey.bounds)
     if georeference is None or georeference.grid_crs is None:
         if crs is None:
             return observations
@@ -43,17 +42,6 @@ def on_the_map(observations: Observations, crs: str | int | None, sites: Sites, 
         cause = f"is not on the map if it is in {crs}. Check `crs`."
         raise observations.refusal(0, f"{list(observations.places[0])} {cause}")
     return observations
-
-
-def _where_on_earth(sites: Sites, bounds: np.ndarray) -> tuple[Georeference | None, np.ndarray]:
-    """With the bounds in the mesh's system. A river's mesh is measured along its reaches, so they give those."""
-    channels = sites.coarse_mesh.channels if isinstance(sites, Space) else None
-    if channels is None:
-        return sites.georeference, bounds
-    points = np.concatenate(channels.courses)
-    margin = NEAR * channels.extent
-    file, mesh = channels.systems
-    return Georeference(mesh, file), np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
 def _moved(observations: Observations, system: str | int, georeference: Georeference) -> Observations:

@@ -11,7 +11,7 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording
-from ecotone.studies.common import Invaded, RareInvader, function
+from ecotone.studies.common import Invaded, RareInvader, study_function
 
 
 class FrontResult(Invaded, kind="front"):
@@ -99,4 +99,4 @@ class Front(RareInvader[FrontResult]):
             )
 
 
-front = function(Front)
+front = study_function(Front)

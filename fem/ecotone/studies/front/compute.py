@@ -8,15 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Measurement, View
-from ecotone.discretize.discrete import Discrete
+from ecotone.accuracy.estimate import Estimate
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.life_cycle import brought_by
 from ecotone.discretize.scales.steps import coefficients_of
-from ecotone.dynamics.attractors.search import Restless, attractor, residents
-from ecotone.dynamics.attractors.steady import Community, Rare, require_constant_in_time
+from ecotone.dynamics.attractors.attractor import Attractor
+from ecotone.dynamics.attractors.search import attractor, residents
+from ecotone.dynamics.calendar import require_constant_in_time
 from ecotone.dynamics.invasion.facilitation import large_release
-from ecotone.dynamics.invasion.invaders import rare_or_doomed, stages_among
+from ecotone.dynamics.invasion.growth import Invader
+from ecotone.dynamics.invasion.invaders import rare_or_doomed
 from ecotone.dynamics.invasion.speeds import Spread, has_no_leading_edge, linear_spread, normal
 from ecotone.errors import InputError
 from ecotone.model.expressions.scope import SPACE
@@ -45,18 +50,15 @@ def measure(level: Level, study: Front) -> Measurement:
     rare = rare_or_doomed(level, view, invader, ahead)
     linear = linear_spread(rare, heading, level.settings) if rare else Spread()
     linear_speed = None if rare and has_no_leading_edge(rare) else linear.speed
-    company = brought_by(discrete, stages_among(level, view, invader, ahead), ahead.densities)
+    company = brought_by(discrete, ahead.stages(level, view, invader), ahead.densities)
     behind = _behind(level, view, study, company, ahead)
     if invader not in behind.living:
         if not linear.decay_rate:
             among = f"among {', '.join(ahead.living)} or alone" if ahead.living else "alone, and no resident lives"
             where = among if study.behind is None else "behind it"
             level.warn(f"There is no front: {invader} cannot persist {where}.")
-            return Measurement(
-                discrete,
-                {"speed": 0.0, "linear_speed": linear_speed, "type": None},
-                extras={"behind": [], "resident_state": ahead.behaviour},
-            )
+            values = {"speed": 0.0, "linear_speed": linear_speed, "type": None}
+            return Measurement(discrete, values, {"behind": [], "resident_state": ahead.behaviour})
         level.warn(f"{invader} does not persist behind the front: it travels as a pulse.")
 
     # A resident that is missing behind may be the one that invades, backwards.
@@ -68,7 +70,7 @@ def measure(level: Level, study: Front) -> Measurement:
             edges += [_edge(back, spreads[-1], -1)] if spreads[-1].decay_rate else []
     passing = () if invader in behind.living else company
     names = tuple(name for name in discrete.model.species if name in (*ahead.living, *behind.living, *passing))
-    strip = Transect(level, view, names, invader, behind, ahead, *_lattice(discrete, heading, study))
+    transect = Transect(level, view, names, invader, behind, ahead, *_lattice(discrete, heading, study))
     spreading = max(
         _spreading(level, discrete, names, heading),
         *(each.speed / (2 * each.decay_rate) for each in spreads if each.decay_rate),
@@ -78,15 +80,17 @@ def measure(level: Level, study: Front) -> Measurement:
     longest = min((0.125 / edge.rate for edge in edges), default=np.inf)
     # The invader's own edge comes first, or else that of the fastest resident.
     leading = max(edges, key=lambda edge: (edge.facing, edge.facing * edge.speed), default=None)
-    periods = [side.orbit.period for side in (ahead, behind) if isinstance(side, Restless) and side.orbit]
+    periods = [side.orbit.period for side in (ahead, behind) if side.orbit]
     track = Track(
-        strip.spacing, smooth=uniform and not edges and behind.stable and not strip.restless, wobbles=strip.restless
+        transect.spacing,
+        smooth=uniform and not edges and behind.stable and not transect.restless,
+        wobbles=transect.restless,
     )
     horizon = max([20 / rate_scale, *(8 * each for each in periods)])
     while True:
-        strip.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
+        transect.advance(track, horizon, 4 * np.sqrt(spreading * horizon), longest)
         found = verdict(track, leading, level.tolerance, np.sqrt(spreading * rate_scale))
-        if found.settled or strip.work > _MOST_WORK or strip.steps > _MOST_STEPS or horizon > 1e9 / rate_scale:
+        if found.settled or transect.work > _MOST_WORK or transect.steps > _MOST_STEPS or horizon > 1e9 / rate_scale:
             break
         horizon *= 2 if track.times[-1] * rate_scale < 200 else 1.5
     if (
@@ -95,29 +99,29 @@ def measure(level: Level, study: Front) -> Measurement:
         and any(discrete.model.movement[each].responds(discrete.sites.habitats) for each in names)
     ):
         found = replace(found, type="pushed")  # a sharp front, which has no leading edge to pull it
+    scale = max(abs(found.speed), 1e-4 * np.sqrt(spreading * rate_scale))
+    speed = Estimate(found.speed, scale, {"transient": found.error})
     return Measurement(
         discrete,
-        {"speed": found.speed, "linear_speed": linear_speed, "type": found.type},
-        {"speed": max(abs(found.speed), 1e-4 * np.sqrt(spreading * rate_scale))},
+        {"speed": speed, "linear_speed": linear_speed, "type": found.type},
         {
             "measured_speed": found.measured,
             "behind": list(behind.living),
             "resident_state": ahead.behaviour,
             "track": track.thinned(),
         },
-        own_error={"speed": found.error},
-        fields=strip.fields,
+        fields=transect.fields,
         unresolved=None if found.settled else f"the front's speed was still changing at t = {horizon:.4g}",
         beyond_refinement=not found.settled,
     )
 
 
-def _edge(rare: Rare, spread: Spread, facing: int) -> LeadingEdge:
+def _edge(rare: Invader, spread: Spread, facing: int) -> LeadingEdge:
     rate = max(abs(spread.speed) * float(spread.decay_rate or 0), rare.rate) / 2
     return LeadingEdge(facing * spread.speed, rate, facing)
 
 
-def _behind(level: Level, view: View, study: Front, stages: tuple[str, ...], ahead: Community) -> Community:
+def _behind(level: Level, view: View, study: Front, stages: tuple[str, ...], ahead: Attractor) -> Attractor:
     """`stages` are the invader, then the species that it brings with it."""
     start = {name: ahead.densities[name] for name in ahead.living}
     release = large_release(view.discrete, stages)
@@ -130,16 +134,17 @@ def _behind(level: Level, view: View, study: Front, stages: tuple[str, ...], ahe
     return next((found for found in itertools.chain([with_all], with_some) if stages[0] in found.living), with_all)
 
 
-def _is_uniform(discrete: Discrete) -> bool:
+def _is_uniform(discrete: Discretisation) -> bool:
     model, habitats = discrete.model, discrete.sites.habitats
     return (
         len(habitats) == 1
         and not discrete.stands_for.seasons
+        and not any(each.terms for each in model.species.values())
         and not any(model.scope.needs(v, habitats[0]) & SPACE for v in coefficients_of(model))
     )
 
 
-def _on_uniform_line(level: Level, discrete: Discrete, heading: np.ndarray) -> Discrete:
+def _on_uniform_line(level: Level, discrete: Discretisation, heading: np.ndarray) -> Discretisation:
     """In a uniform landscape the period means nothing, so take a line with the period that suits the front."""
     model, (habitat,) = discrete.model, discrete.sites.habitats
 
@@ -161,9 +166,8 @@ def _on_uniform_line(level: Level, discrete: Discrete, heading: np.ndarray) -> D
     return level.discretise(replace(model, landscape=line, species=Table(species)))
 
 
-def _lattice(discrete: Discrete, heading: np.ndarray, study: Front) -> tuple[np.ndarray, float]:
+def _lattice(discrete: Discretisation[Space], heading: np.ndarray, study: Front) -> tuple[np.ndarray, float]:
     """By how many copies a step of one tile along each axis advances the front, and the distance between copies."""
-    assert isinstance(discrete.sites, Space)
     period = np.array(discrete.sites.coarse_mesh.period)
     advance = heading * period
     ratio = Fraction(float(abs(advance).min() / abs(advance).max()) if len(period) == 2 else 0).limit_denominator(8)
@@ -180,7 +184,7 @@ def _lattice(discrete: Discrete, heading: np.ndarray, study: Front) -> tuple[np.
     return steps.astype(int), float(1 / np.linalg.norm(nearest))
 
 
-def _spreading(level: Level, discrete: Discrete, names: tuple[str, ...], heading: np.ndarray) -> float:
+def _spreading(level: Level, discrete: Discretisation, names: tuple[str, ...], heading: np.ndarray) -> float:
     """The fastest large-scale diffusion along the heading, which sets how far the front's influence reaches."""
     return max(
         float(heading @ effective_diffusion(population, level.settings) @ heading)

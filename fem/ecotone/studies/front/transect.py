@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, View
-from ecotone.discretize.discrete import Discrete
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.sites import Sites
-from ecotone.dynamics.attractors.search import Restless
-from ecotone.dynamics.attractors.steady import SMALL, Community
-from ecotone.dynamics.calendar import SeasonalStepper, Year, year_of
+from ecotone.dynamics.attractors.attractor import Attractor
+from ecotone.dynamics.attractors.steady import SMALL
+from ecotone.dynamics.calendar import Calendar, calendar_of
+from ecotone.dynamics.flow import Flow
 from ecotone.model.model import Model
 from ecotone.parallel import summed
 from ecotone.results.fields import Fields
@@ -21,7 +23,7 @@ _LEVEL = 0.3
 
 
 class Transect:
-    """Starts as a step from the state behind to the state ahead, at copy 0. Collective.
+    """It starts as a step from the state behind to the state ahead, at copy 0. Collective.
 
     Fresh copies ahead hold exactly none of the invader, so no round-off can fake an invasion there.
     If the invader is missing behind as well, it travels as a pulse, from a small release in copy 0.
@@ -33,18 +35,19 @@ class Transect:
         view: View,
         names: tuple[str, ...],
         invader: str,
-        behind: Community,
-        ahead: Community,
+        behind: Attractor,
+        ahead: Attractor,
         steps: np.ndarray,
         spacing: float,
     ) -> None:
-        tile, self.year = view.discrete, year_of(level, view)
+        tile: Discretisation[Space] = view.discrete
+        self.calendar = calendar_of(level, view)
         self.level, self.tile, self.invader, self.heading, self.spacing = level, tile, invader, steps, spacing
-        self.restless = isinstance(behind, Restless) or isinstance(ahead, Restless)
+        self.restless = bool(behind.trajectory or ahead.trajectory)
         self.names, weights, self.sides = names, tile.sites.weights, (behind, ahead)
         self.amount_behind = _least_amount(behind, invader, weights)
         # Densities by species, site and copy. The first and the last copy go on without end.
-        ends = [side.course.end if isinstance(side, Restless) else side.densities for side in self.sides]
+        ends = [side.at_start for side in self.sides]
         self.ends = np.array([[np.broadcast_to(end.get(name, 0.0), weights.shape) for name in names] for end in ends])
         self.first, self.densities = 0, np.zeros((*self.ends.shape[1:], 0))
         if not self.amount_behind:
@@ -65,8 +68,8 @@ class Transect:
             first = round(place) - backward - (trailing if trend > 0 else room)
             self._place(first, round(place) + forward + (trailing if trend < 0 else room) - first)
             shape = self.densities.shape
-            stepper = SeasonalStepper(
-                self._year(), self.names, self.level.settings,
+            stepper = Flow(
+                self._calendar(), self.names, self.level.settings,
                 tolerance=self._tolerance, span=horizon, longest=longest, patience=20_000,
             )  # fmt: skip
             stepper.start(
@@ -86,14 +89,13 @@ class Transect:
                 if not -backward <= track.places[-1] - place <= forward and not stepper.ended:
                     break
             self.densities = np.reshape(list(stepper.densities().values()), shape)
-            self.time, self._season = stepper.time, stepper.count
+            self.time, self._season = stepper.time, stepper.interval.count
             self.steps += stepper.steps
             self.work += stepper.steps * stepper.system.size * (4 if stepper.implicit else 1)
 
     def fields(self) -> dict[str, Fields]:
         """The last profile near the front, for a strip along an axis."""
         space = self.tile.sites
-        assert isinstance(space, Space)
         if abs(self.heading).sum() != 1:
             return {}
         own = space.weights @ self.densities[self.names.index(self.invader)]
@@ -142,7 +144,7 @@ class Transect:
 
     def _place(self, first: int, copies: int) -> None:
         for end, side, copy in zip(self.ends, self.sides, (0, -1), strict=True):
-            if isinstance(side, Restless) and self.time:
+            if side.trajectory and self.time:
                 # Fresh copies must be in step with their neighbours.
                 end[:] = self.densities[:, :, copy] * np.isin(self.names, side.living)[:, None]
         old = np.arange(first, first + copies) - self.first
@@ -151,7 +153,7 @@ class Transect:
         densities[..., kept] = self.densities[..., old[kept]]
         self.first, self.densities = first, densities
 
-    def _year(self) -> Year:
+    def _calendar(self) -> Calendar:
         sites, copies = self.tile.sites, self.densities.shape[2]
         habitat, weights, points = (
             np.repeat(part, copies, axis=0) for part in (sites.habitat, sites.weights, sites.inner_points)
@@ -160,29 +162,28 @@ class Transect:
         empty = {name: tuple(name not in side.living for side in self.sides) for name in self.names}
 
         def make(model: Model) -> View:
-            view = self.year.make(model)
+            view = self.calendar.make(model)
             return View(_Row(view.discrete, repeated, self.heading, empty), view.reduced)
 
-        return Year(self.year.model, repeated, make)
+        return Calendar(self.calendar.model, repeated, make)
 
 
-class _Row(Discrete):
+class _Row(Discretisation):
     """Copies of a tile. `empty` says, by species, whether there is nobody beyond each end."""
 
-    def __init__(self, tile: Discrete, sites: Sites, heading: np.ndarray, empty: dict[str, tuple[bool, ...]]) -> None:
+    def __init__(
+        self, tile: Discretisation, sites: Sites, heading: np.ndarray, empty: dict[str, tuple[bool, ...]]
+    ) -> None:
         super().__init__(tile.model, sites, tile.scales)
         self._tile, self._heading, self._empty = tile, heading, empty
 
-    def population(self, name: str) -> Any:
+    def _population(self, name: str) -> Any:
         copies = self.comm.allreduce(len(self.sites.weights)) // self.comm.allreduce(len(self._tile.sites.weights))
         return self._tile.population(name).repeated(self.sites, copies, self._heading, self._empty[name])
 
 
-def _least_amount(side: Community, name: str, weights: np.ndarray) -> float:
+def _least_amount(side: Attractor, name: str, weights: np.ndarray) -> float:
     """The individuals of a species in one copy, at their fewest."""
     if side.system is None or name not in side.living:
         return 0.0
-    states = [side.densities]
-    if isinstance(side, Restless):
-        states = [piece.densities(moment) for piece in side.course.pieces[:64] for moment in piece.moments]
-    return float(summed(side.system.comm, np.array([weights @ each[name] for each in states])).min())
+    return float(summed(side.system.comm, np.array([weights @ each[name] for each in side.through_time()])).min())

@@ -14,7 +14,7 @@ from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, table
 from ecotone.results.wording import Wording
-from ecotone.studies.common import Growth, RareInvader, function, when_rare
+from ecotone.studies.common import Growth, RareInvader, study_function, when_rare
 
 _SPEEDS = {"speed", "decay_rate", "local_growth_rate", "envelope", "full", "difference"}
 
@@ -139,4 +139,4 @@ def _of_speed(say: Wording) -> str:
     return text if exact else f"{text} Its front may be pushed from behind, which `front` finds."
 
 
-invasion = function(Invasion)
+invasion = study_function(Invasion)

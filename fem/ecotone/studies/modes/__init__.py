@@ -13,7 +13,7 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
 from ecotone.results.wording import Wording
-from ecotone.studies.common import function, rivals_mistakes
+from ecotone.studies.common import rivals_mistakes, study_function
 
 
 class ModesResult(Result, kind="modes"):
@@ -75,4 +75,4 @@ class Modes(Study[ModesResult]):
         return rivals_mistakes(model, "species", self.species, 1)
 
 
-modes = function(Modes)
+modes = study_function(Modes)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Measurement
+from ecotone.accuracy.estimate import Estimate
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
 from ecotone.errors import InputError, Unresolved
 from ecotone.parallel import largest
 from ecotone.solvers.eigen.spectrum import nearest
@@ -37,7 +39,6 @@ def measure(level: Level, study: Modes) -> Measurement:
     shapes = [shape / max(largest(discrete.comm, shape), -largest(discrete.comm, -shape), key=abs) for shape in shapes]
     return Measurement(
         discrete,
-        {"decay_rates": decay},
-        {"decay_rates": [rate or slow for rate in decay]},
+        {"decay_rates": [Estimate(rate, rate or slow) for rate in decay]},
         fields=lambda: view.fields("modes", "relative density", {name: shapes}, "mode", range(len(shapes))),
     )

@@ -15,7 +15,7 @@ from ecotone.results.result import Key, Result, table
 from ecotone.results.sweeps import setting
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import function
+from ecotone.studies.common import study_function
 from ecotone.studies.nesting import InOptimize, Nesting
 from ecotone.trees import Tree
 
@@ -179,4 +179,4 @@ def _refusal(model: Model, values: Mapping[str, Number]) -> Mistake | None:
     return None
 
 
-optimize = function(Optimize)
+optimize = study_function(Optimize)

@@ -13,7 +13,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.results.wording import Wording
-from ecotone.studies.common import Invaded, at_rate, function, rivals_mistakes
+from ecotone.studies.common import Invaded, at_rate, rivals_mistakes, study_function
 
 
 class OutcomeResult(Invaded, kind="outcome"):
@@ -93,4 +93,4 @@ class Outcome(Study[OutcomeResult]):
         return rivals_mistakes(model, "competitors", self.competitors, 2, self.residents)
 
 
-outcome = function(Outcome)
+outcome = study_function(Outcome)

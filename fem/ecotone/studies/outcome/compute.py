@@ -1,17 +1,21 @@
 """Each competitor's growth rate when it is rare, and whether one that fails then may persist when it is common."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Measurement, Starts, View
+from ecotone.accuracy.estimate import Estimate
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.accuracy.view import View
 from ecotone.discretize.life_cycle import brought_by
 from ecotone.discretize.specks import specks_of
-from ecotone.dynamics.attractors.search import STATES, attractor, residents
-from ecotone.dynamics.attractors.steady import SMALL, Community, Rare, undershoot_of
+from ecotone.dynamics.attractors.attractor import BEHAVIOURS, Attractor
+from ecotone.dynamics.attractors.search import attractor, residents
+from ecotone.dynamics.attractors.steady import SMALL
 from ecotone.dynamics.invasion.facilitation import has_allee_effect, large_release
-from ecotone.dynamics.invasion.invaders import conditions_of, on_main_land, rare_or_doomed, stages_among
+from ecotone.dynamics.invasion.growth import Invader
+from ecotone.dynamics.invasion.invaders import conditions_of, on_main_land, rare_or_doomed, undershoot_of
 from ecotone.errors import ComputationError, InputError, Unresolved
 from ecotone.parallel import anywhere, largest
 from ecotone.studies.outcome import Outcome
@@ -63,14 +67,13 @@ def measure(level: Level, study: Outcome) -> Measurement:
         if each and abs(each.rate) < _BORDER * each.scale:
             level.warn(f"The growth rate of {name} is zero, so this lies on the border between two outcomes.")
     undershoots = (undershoot_of(level, among[name], each) for name, each in rare.items() if each)
-    both: Mapping[str, Mapping[str, Rare | None]] = {"growth_rates": rare, "growth_rates_alone": alone}
+    both: Mapping[str, Mapping[str, Invader | None]] = {"growth_rates": rare, "growth_rates_alone": alone}
     return Measurement(
         view.discrete,
-        {key: {n: each and each.rate for n, each in rates.items()} for key, rates in both.items()}
+        {key: {name: _rate(each) for name, each in rates.items()} for key, rates in both.items()}
         | {"outcome": outcome},
-        {key: {n: each and each.scale for n, each in rates.items()} for key, rates in both.items()},
         {
-            "resident_state": max((each.behaviour for each in established.values()), key=STATES.index),
+            "resident_state": max((each.behaviour for each in established.values()), key=BEHAVIOURS.index),
             "only_if_common": holds_on,
             **conditions_of(*filter(None, (*rare.values(), *alone.values())), with_rate=False),
         },
@@ -80,17 +83,21 @@ def measure(level: Level, study: Outcome) -> Measurement:
     )
 
 
+def _rate(rare: Invader | None) -> Estimate | None:
+    return Estimate(rare.rate, rare.scale) if rare else None
+
+
 class _Contest:
     """Two competitors, each with its stages, against a background of residents. Collective."""
 
-    def __init__(self, level: Level, view: View, background: Community, first: str, second: str) -> None:
+    def __init__(self, level: Level, view: View, background: Attractor, first: str, second: str) -> None:
         self.level, self.view, self.background = level, view, background
-        self.stages = {name: stages_among(level, view, name, background) for name in (first, second)}
+        self.stages = {name: background.stages(level, view, name) for name in (first, second)}
         if second in self.stages[first]:
             raise InputError(f"{first} and {second} give rise to each other, so they are stages and not competitors.")
         self.company = {n: brought_by(view.discrete, each, background.densities) for n, each in self.stages.items()}
 
-    def alone(self, name: str) -> Community:
+    def alone(self, name: str) -> Attractor:
         """With the residents; from a large release, if it dies out from its initial density but need not."""
         names = tuple(dict.fromkeys((*self.background.densities, *self.company[name])))
         found = residents(self.level, self.view, names)
@@ -99,7 +106,7 @@ class _Contest:
         release = large_release(self.view.discrete, self.company[name])
         return attractor(self.level, self.view, names, self._living(self.background), release)
 
-    def lasts_beside(self, loser: str, winner: str, established: Mapping[str, Community]) -> bool:
+    def lasts_beside(self, loser: str, winner: str, established: Mapping[str, Attractor]) -> bool:
         """Whether one that declines when rare survives when it is there first.
 
         For two competitors alone that is the best start that it can have, as their dynamics are monotone.
@@ -114,10 +121,10 @@ class _Contest:
         if not _lives(self.view, held, loser):
             release = large_release(discrete, (*self.company[winner], *self.company[loser]))
         start = {name: density for name, density in self._living(held).items() if name not in release}
-        level = replace(self.level, starts=Starts())
+        level = self.level.afresh()
         return _lives(self.view, attractor(level, self.view, (*start, *release), start, release), loser)
 
-    def _needs_company(self, name: str, among: Community) -> bool:
+    def _needs_company(self, name: str, among: Attractor) -> bool:
         """Young that only pairs have are an Allee effect too."""
         with_young = len(self.company[name]) > len(self.stages[name])
         return with_young or has_allee_effect(self.level, self.view, self.stages[name], among)
@@ -131,7 +138,7 @@ class _Contest:
         model, kinetics = discrete.stands_for, discrete.kinetics
         if self.background.living or model.seasons or any(len(self.company[name]) > 1 for name in pair):
             return False
-        if any(model.movement[name].responds(discrete.sites.habitats) for name in pair):
+        if any(model.species[name].terms or model.movement[name].responds(discrete.sites.habitats) for name in pair):
             return False
         if not all(map(kinetics.quadratic, pair)):
             return False
@@ -149,11 +156,11 @@ class _Contest:
         return not anywhere(discrete.comm, not (linear and weak))
 
     @staticmethod
-    def _living(found: Community) -> dict[str, np.ndarray]:
+    def _living(found: Attractor) -> dict[str, np.ndarray]:
         return {name: found.densities[name].clip(0) for name in found.living}
 
 
-def _lives(view: View, found: Community, name: str) -> bool:
+def _lives(view: View, found: Attractor, name: str) -> bool:
     """On the main land."""
     if name not in found.living:
         return False

@@ -18,7 +18,7 @@ from ecotone.results.panels import Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result
 from ecotone.results.wording import Wording
-from ecotone.studies.common import OneIndividual, function
+from ecotone.studies.common import OneIndividual, study_function
 
 
 class PassageResult(Result, kind="passage"):
@@ -119,4 +119,4 @@ class Passage(OneIndividual[PassageResult]):
                     )
 
 
-passage = function(Passage)
+passage = study_function(Passage)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Measurement, View
-from ecotone.discretize.volumes.cells import Cells
+from ecotone.accuracy.estimate import estimated
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.accuracy.view import View
 from ecotone.discretize.walks.regions import Located, located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.dynamics.walks import Backward, walk_among, with_outline_errors
@@ -49,7 +51,7 @@ def _fates(level: Level, view: View, study: Passage, target: Located) -> Measure
             "An individual can be held away from every fate for so long that rounding decides which it meets. "
             "Give it a `death` rate or a way out, or weaken what holds it."
         )
-    level.path_errors.append(blur)
+    level.log.shared_errors.append(blur)
     reach = backward.held((walk.label == 0).astype(float), walk.inflow.get(0, 0.0))
     time, die = backward.solve(walk.population.mass * reach), backward.solve(dying)
     stay = backward.held(trapped.astype(float)) if anywhere(comm, trapped.any()) else 0.0
@@ -88,9 +90,8 @@ def _fates(level: Level, view: View, study: Passage, target: Located) -> Measure
         marks = {label: where for label, where in places if isinstance(where, tuple)}
         return {key: each.marked(marks) for key, each in found.items()}
 
-    return Measurement(
-        discrete, values, scales, own_error={"reach": slips, "die": slips}, fields=fields, cut=walk.regions.cut
-    )
+    values = estimated(values, scales, cells={"reach": slips, "die": slips})
+    return Measurement(discrete, values, fields=fields, cut=walk.regions.cut)
 
 
 def _slip(level: Level, walk: Walk, backward: Backward, death: np.ndarray, reach: np.ndarray) -> np.ndarray | float:
@@ -99,12 +100,8 @@ def _slip(level: Level, walk: Walk, backward: Backward, death: np.ndarray, reach
     With the side s of a cell, either scheme mistakes the death rate m by a share m s² / (12 D). Where an outline
     cuts cells, the chance beside it is off by up to m s² / (8 D) too, and by a third of that on average.
     """
-    cells = walk.discrete.sites
-    if not isinstance(cells, Cells) or (level.volumes and level.volumes.checking):
+    if level.only_checks or not anywhere(walk.comm, death.any()) or (coarseness := walk.coarseness(death)) is None:
         return 0.0
-    if not anywhere(walk.comm, death.any()):
-        return 0.0
-    coarseness = cells.weights * death / cells.diffusion(walk.discrete.model, walk.name)
     on_outlines = np.isin(walk.label, list(walk.regions.outlines)) * coarseness / 24
     return abs(backward.held(on_outlines, backward.dying * reach * coarseness / 12))
 

@@ -11,7 +11,7 @@ from ecotone.results.panels import Quantity
 from ecotone.results.paths import Row, Summary, Tree, at_most, flattened, is_number
 from ecotone.results.result import Key, Result
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import function
+from ecotone.studies.common import study_function
 
 _MOST_LINES = 40
 
@@ -88,4 +88,4 @@ class Reduce(Study[ReduceResult]):
             yield Mistake(("compare",), "does not apply here; compare a study that has numbers, such as `invasion`.")
 
 
-reduce = function(Reduce)
+reduce = study_function(Reduce)

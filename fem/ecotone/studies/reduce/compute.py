@@ -5,8 +5,10 @@ from typing import Any
 import sympy
 import tomli_w
 
-from ecotone.accuracy.level import Level, Measurement, fields_on
-from ecotone.discretize.elements.space import Space
+from ecotone.accuracy.estimate import estimated
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.accuracy.view import View
 from ecotone.model.expressions.algebra import as_text
 from ecotone.model.expressions.parsing import symbol
 from ecotone.model.model import Model
@@ -39,26 +41,18 @@ def measure(level: Level, study: Reduce) -> Measurement:
         reaction = {name: species.reaction for name, species in model.species.items()}
     values: dict[str, Any] = {}
     extras: dict[str, Any] = {"reaction": reaction, "equations": _equations(model, expressions)}
-    scales: dict[str, Any] = {}
     written = {name: movement.written for name, movement in model.movement.items()}
     if model.landscape.well_mixed:
         (extras if by_patches(level.model, study) else values)["migration"] = written
     else:
-        values["diffusion"] = written
-        scales["diffusion"] = {
-            n: max(d[0][0], d[1][1]) if isinstance(d, list) else d for n, d in values["diffusion"].items()
-        }
+        scales = {name: max(d[0][0], d[1][1]) if isinstance(d, list) else d for name, d in written.items()}
+        values["diffusion"] = estimated(written, scales)
     title = f"The {study.reduction} model"
     extras["scenario"] = tomli_w.dumps({"format": 1, "title": title, **scenario, "studies": _studies(model)})
-    if reduced.layout is None or not isinstance(space := full.sites, Space):
-        return Measurement(full, values, scales, extras)
-    return Measurement(
-        full,
-        values,
-        scales,
-        extras | {"network": reduced.layout},
-        fields=lambda: {"landscape": fields_on(space, "habitat", {})},
-    )
+    if reduced.layout is None or not full.sites.dimension:
+        return Measurement(full, values, extras)
+    extras["network"] = reduced.layout
+    return Measurement(full, values, extras, lambda: View(full).fields("landscape", "habitat", {}))
 
 
 def _one_or_table(texts: dict[str, str]) -> Any:

@@ -10,7 +10,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.results.wording import Wording
-from ecotone.studies.common import Growth, RareInvader, function, when_rare
+from ecotone.studies.common import Growth, RareInvader, study_function, when_rare
 
 
 class SensitivityResult(Growth, kind="sensitivity"):
@@ -64,4 +64,4 @@ class Sensitivity(RareInvader[SensitivityResult]):
         return f"{text} That depends most on {name}: making it 1% larger in size {verb} the growth rate by {by}."
 
 
-sensitivity = function(Sensitivity)
+sensitivity = study_function(Sensitivity)

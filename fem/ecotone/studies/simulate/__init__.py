@@ -18,7 +18,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown
 from ecotone.results.result import Key
 from ecotone.results.wording import Wording, listed, with_error
-from ecotone.studies.common import Amounts, function
+from ecotone.studies.common import Amounts, study_function
 
 _FRAMES = 21
 _MOST_PATCHES_DRAWN = 8
@@ -120,6 +120,7 @@ class Simulate(Study[SimulateResult]):
     """
 
     kind = "simulate"
+    follows_time = True
     times: Sequence[NonNegative] | None = None
     until: Positive | None = None
     frames: Count | None = None
@@ -184,4 +185,4 @@ class Simulate(Study[SimulateResult]):
                 yield from probe_mistakes(("probes", name), count, dimension, river)
 
 
-simulate = function(Simulate)
+simulate = study_function(Simulate)

@@ -1,24 +1,22 @@
 """When, in a simulation, a species first reaches a given density: at every site, and at the probes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ecotone.accuracy.level import View
+from ecotone.accuracy.view import View
+from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.system import System
-from ecotone.dynamics.calendar import SeasonalStepper
+from ecotone.dynamics.flow import Flow
 from ecotone.parallel import anywhere
-
-type Densities = Mapping[str, np.ndarray]
-type Watches = Mapping[str, Mapping[str, Callable[[np.ndarray], float]]]
+from ecotone.studies.simulate.probes import Probes
 
 
 class Arrivals:
     """All is collective.
 
     levels: by species, the density that counts as arrived.
-    probes: gives for a season's view, by probe and species, what finds the highest density there.
     mapped: whether to watch every site, for each species that starts out scarce somewhere.
     """
 
@@ -28,7 +26,7 @@ class Arrivals:
         view: View,
         initial: Densities,
         levels: Mapping[str, float],
-        probes: Callable[[View], Watches],
+        probes: Probes,
         mapped: bool,
     ) -> None:
         self.system, self.comm, self.levels, self.probes = system, system.comm, levels, probes
@@ -38,12 +36,12 @@ class Arrivals:
             if mapped and anywhere(self.comm, (initial[name] < levels[name]).any())
         }
         self.at_probes: dict[str, dict[str, float | None]] = {
-            label: {name: 0.0 if self._surplus(view, initial, label, name) >= 0 else None for name in watches}
-            for label, watches in probes(view).items()
+            label: {name: 0.0 if self._surplus(view, initial, label, name) >= 0 else None for name in levels}
+            for label in probes.labels
         }
         self._last_seen = {name: initial[name] for name in self.at_sites}
 
-    def note(self, stepper: SeasonalStepper, before: float) -> None:
+    def note(self, stepper: Flow, before: float) -> None:
         """Look at the step that has just been taken from the time `before`."""
         waiting = [
             (label, name)
@@ -79,9 +77,9 @@ class Arrivals:
         self._last_seen = dict(densities)
 
     def _surplus(self, view: View, densities: Densities, label: str, name: str) -> float:
-        return self.probes(view)[label][name](densities[name]) - self.levels[name]
+        return self.probes.highest(view, label, name, densities[name]) - self.levels[name]
 
-    def _crossing(self, stepper: SeasonalStepper, before: float, label: str, name: str) -> float:
+    def _crossing(self, stepper: Flow, before: float, label: str, name: str) -> float:
         """Found on the stepper's own polynomial, so it is as accurate as the densities."""
 
         def surplus(time: float) -> float:

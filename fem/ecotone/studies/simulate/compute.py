@@ -1,34 +1,32 @@
 """Densities through time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import astuple, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import batched
 from typing import Any
 
 import numpy as np
 
-from ecotone.accuracy.blind_spots import missed_release
-from ecotone.accuracy.estimate import combined, scale_tree
-from ecotone.accuracy.level import STEP_GAIN, Level, Measurement, View, scales_of_amounts
-from ecotone.discretize.elements.space import Space
-from ecotone.discretize.scales.steps import briefest_spell
+from ecotone.accuracy.estimate import estimated, mapped, scales_of_amounts
+from ecotone.accuracy.level import STEP_GAIN, Level
+from ecotone.accuracy.measurement import Measurement
+from ecotone.accuracy.view import View
+from ecotone.discretize.scales.steps import briefest_interval
 from ecotone.discretize.system import System
-from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.schemes import MOST_FIELD_VALUES
 from ecotone.dynamics.attractors.search import resting_densities
-from ecotone.dynamics.calendar import SeasonalStepper, year_of
-from ecotone.errors import ComputationError, Place
-from ecotone.parallel import anywhere, largest, total
+from ecotone.dynamics.calendar import calendar_of
+from ecotone.dynamics.flow import Flow
+from ecotone.errors import ComputationError
+from ecotone.parallel import anywhere, largest
 from ecotone.results.fields import Fields
 from ecotone.results.paths import columns
 from ecotone.studies.simulate import Simulate
 from ecotone.studies.simulate.arrivals import Arrivals
+from ecotone.studies.simulate.probes import Probes
 from ecotone.trees import Tree
 
 _ARRIVAL_SHARE = 0.1
-# Two levels may both step as far as stability or a season allows, or their errors in time and in space may
-# cancel. So this many steps' errors are added to the estimate, which is about what a run with no front gathers.
-_UNSEEN_STEPS = 2
 _MOST_FOLDINGS = 20  # that count, for a species that starts absent
 _ROUGHEST = 1e-2  # no steps are longer than at this tolerance, or their error alone would call for a finer mesh
 
@@ -43,12 +41,11 @@ class _Simulation:
         self.view: View = level.view()
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
         self.names = tuple(level.model.species)
-        self._probes = self._by_probe(View.probe)
+        self.probes = Probes(self.view, study.probes)
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
         kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
-        self.checking = bool(level.volumes and level.volumes.checking)  # of which only the numbers are wanted
-        self.kept = [] if self.checking else self.kept
+        self.kept = [] if level.only_checks else self.kept
         self.rows: list[Tree] = []
         self.frames: list[list[np.ndarray]] = []
         self.peak, self.dip = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, 0.0)
@@ -59,25 +56,26 @@ class _Simulation:
         initial = self._initial_densities()
         self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
         # A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent.
-        year, there = year_of(level, self.view), [n for n in self.names if largest(self.sites.comm, initial[n]) > 0]
-        present = year.present(self.names, there) or self.names[:1]
-        self.arrivals = self._watch_arrivals(year.seasons[0].system(present), initial)
+        calendar = calendar_of(level, self.view)
+        present = calendar.present(self.names, [name for name in self.names if self.peak[name] > 0]) or self.names[:1]
+        self.arrivals = self._watch_arrivals(calendar.seasons[0].system(present), initial)
         self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = level.numerics.time_step
         # The first level only serves the estimate. Where steps are dear it takes coarser ones, and so does the second.
-        self.coarse_steps = step is None and isinstance(self.sites, Space) and self.sites.dimension == 2
-        longer = float(np.clip(_ROUGHEST / level.tolerance, 1, STEP_GAIN))
-        self.step_tolerance = level.step_tolerance * (longer if self.coarse_steps else 1)
+        is_coarse = step is None and self.discrete.steps_are_dear
+        longer = float(np.clip(_ROUGHEST / level.tolerance, 1, STEP_GAIN)) if is_coarse else 1
+        self.step_tolerance = level.step_tolerance * longer
         # A step is finished and saved before the run stops.
         settings = replace(level.settings, stop_if_asked=lambda: None)
-        self.stepper = stepper = SeasonalStepper(
-            year, present, settings, tolerance=self.step_tolerance, span=end or 1.0,
+        unfrozen = self.discrete.model if calendar.repeats or self.view.reduced else level.model
+        self.stepper = stepper = Flow(
+            calendar, present, settings, tolerance=self.step_tolerance, span=end or 1.0,
             fixed_step=None if step is None else float(step),
-            longest=briefest_spell(self.discrete.model, self.sites.habitats, end) / 2,
+            longest=briefest_interval(unfrozen, self.sites.habitats, end) / 2,
         )  # fmt: skip
         saved = monitor.saved()
-        same_scheme = saved is not None and saved.get("volumes") == (level.volumes and list(astuple(level.volumes)))
-        if saved is not None and saved["key"] == self._key() and same_scheme and (rows := monitor.load(self.sites)):
+        is_this_level = saved is not None and (saved["key"], saved.get("volumes")) == (self._key(), level.scheme)
+        if saved is not None and is_this_level and (rows := monitor.load(self.sites)):
             self._restore(saved, iter(rows))
         else:
             if self.times[0] == 0:
@@ -100,7 +98,7 @@ class _Simulation:
         found = resting_densities(self.level, self.view, [name for name in species if species[name].starts_steady])
         densities = {name: density.clip(0) for name, density in found.items()}
         if len(densities) < len(species):
-            self.unresolved = missed_release(self.discrete)
+            self.unresolved = self.discrete.missed_release()
         for name in species:
             if name not in densities:
                 densities[name], resolved = self.discrete.initial_density(name)
@@ -110,31 +108,12 @@ class _Simulation:
                     self.level.warn(f"The initial density of {name} is zero wherever it was sampled.")
         return densities
 
-    def _by_probe[T](self, make: Callable[[View, str, Any, Place], T]) -> Callable[[View], dict[str, dict[str, T]]]:
-        """Within a raster's cell, or in a reduced model, a probe depends on how species move in that season's view."""
-
-        def made(view: View) -> dict[str, dict[str, T]]:
-            return {
-                label: {name: make(view, name, where, ("probes", label)) for name in self.names}
-                for label, where in self.study.probes.items()
-            }
-
-        last = self.view, made(self.view)
-
-        def current(view: View) -> dict[str, dict[str, T]]:
-            nonlocal last
-            if view is not last[0] and (view.reduced or isinstance(self.sites, Cells)):
-                last = view, made(view)
-            return last[1]
-
-        return current
-
     def _step(self, end: float) -> None:
         stepper, monitor, comm = self.stepper, self.level.monitor, self.sites.comm
         before = stepper.time
         stepper.step(end)
         self.arrivals.note(stepper, before)
-        again = f"{'pass' if self.level.volumes else 'refinement'} {self.level.number}, " if self.level.number else ""
+        again = f"{self.level.noun} {self.level.number}, " if self.level.number else ""
         monitor.progress(f"{again}time {min(stepper.time, end):.3g} of {end:g}", min(stepper.time / end, 1))
         if monitor.wants_checkpoint(comm):
             self._save()
@@ -149,14 +128,12 @@ class _Simulation:
             if dip > self.level.tolerance * self.peak[name]:
                 self._refuse_removal(name, densities, time)
         row = view.amounts(densities)
-        if probes := self._probes(view):
-            row["probes"] = {
-                label: {name: total(comm, weights[name] @ densities[name]) for name in self.names}
-                for label, weights in probes.items()
-            }
+        if self.study.probes:
+            row["probes"] = self.probes.means(view, densities)
         if len(self.rows) in self.kept and self.sites.dimension:
             self.frames.append([density.clip(0) for density in densities.values()])
-        self.rows.append(_at_least_zero(row))
+        # Undershoots within the tolerance are reported as zero.
+        self.rows.append(mapped(lambda value: max(value, 0.0) + 0.0, row))
 
     def _refuse_removal(self, name: str, densities: dict[str, np.ndarray], time: float) -> None:
         """An undershoot is the mesh's fault, unless the reaction itself takes away individuals that are not there."""
@@ -172,14 +149,14 @@ class _Simulation:
         """Maps get a field of arrival times unasked. Probes do not, since their times must meet the tolerance."""
         asked = self.study.arrival
         levels = {name: float(asked or _ARRIVAL_SHARE * self.discrete.scales.density[name]) for name in self.names}
-        mapped = not (self.study.sweep or self.checking) and bool(asked or self.sites.georeference is not None)
-        watches = self._by_probe(View.highest) if asked else lambda _: {}
-        return Arrivals(system, self.view, initial, levels, watches, mapped)
+        is_wanted = bool(asked or self.sites.georeference is not None)
+        on_map = is_wanted and not (self.study.sweep or self.level.only_checks)
+        return Arrivals(system, self.view, initial, levels, self.probes if asked else Probes(self.view, {}), on_map)
 
     def _key(self) -> list[Any]:
         """A checkpoint that timed a window's mean, and not its first place, starts its level again."""
         size = max(map(np.size, self.study.probes.values()), default=0)
-        in_windows = self.study.arrival and size == 2 * self.sites.dimension
+        in_windows = self.study.arrival and 0 < size == 2 * self.sites.dimension
         return [self.level.study.reduction, self.level.number, *["any place"] * bool(in_windows)]
 
     def _save(self) -> None:
@@ -189,7 +166,7 @@ class _Simulation:
         plain = {"key": self._key(), "earlier": self.level.earlier, "stepper": numbers, "states": len(states)}
         plain |= {"rows": self.rows, "peak": self.peak, "dip": self.dip, "kept": self.kept}
         plain["arrival_times"] = self.arrivals.at_probes
-        plain |= {"volumes": astuple(self.level.volumes)} if self.level.volumes else {}
+        plain |= {"volumes": self.level.scheme} if self.level.scheme else {}
         self.level.monitor.save(self.sites, plain, rows)
 
     def _restore(self, saved: Tree, rows: Iterator[np.ndarray]) -> None:
@@ -242,15 +219,13 @@ class _Simulation:
 
         work = {"unknowns": self.stepper.system.size, "steps": self.stepper.steps, "implicit": self.stepper.implicit}
         work["most_on_a_rank"] = int(largest(self.sites.comm, len(self.stepper.system.mass)))
-        extras: Tree = {"times": self.times, "work": work | self.level.settings.counts}
+        work |= {"solves": self.level.settings.log.solves, "iterations": self.level.settings.log.iterations}
+        extras: Tree = {"times": self.times, "work": work}
         if arrival:
             extras["arrival_density"] = {name: self.arrivals.levels[name] for name in arrival}
-        adaptive = self.level.numerics.time_step is None and not self.level.volumes  # which has a floor of its own
-        unseen = _UNSEEN_STEPS * self.step_tolerance * adaptive
-        own_error = combined(series, scale_tree(series, scales), lambda _value, scale: unseen * scale, False)
-        return Measurement(
-            self.discrete, series, scales, extras, own_error=own_error, fields=fields, unresolved=self.unresolved
-        )
+        unseen = self.level.unseen_steps * self.step_tolerance if self.level.numerics.time_step is None else 0.0
+        values = mapped(lambda each: each.plus("steps", unseen * each.size), estimated(series, scales))
+        return Measurement(self.discrete, values, extras, fields, self.unresolved)
 
 
 def _largest_so_far(series: Any, start: float, least: Any) -> list[float]:
@@ -262,10 +237,3 @@ def _largest_so_far(series: Any, start: float, least: Any) -> list[float]:
     so_far = np.maximum(np.maximum.accumulate(rows.max(axis=0)), least)
     foldings = (np.log(so_far + 1e-300) - np.log(start + 1e-300)).clip(0, _MOST_FOLDINGS)
     return np.minimum(so_far * (1 + foldings), so_far[-1]).tolist()
-
-
-def _at_least_zero(tree: Any) -> Any:
-    """Undershoots within the tolerance are reported as zero."""
-    return (
-        {key: _at_least_zero(value) for key, value in tree.items()} if isinstance(tree, dict) else max(tree, 0.0) + 0.0
-    )

@@ -11,7 +11,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Amounts, function, totals_of
+from ecotone.studies.common import Amounts, study_function, totals_of
 
 
 class SteadyResult(Amounts[float], kind="steady"):
@@ -87,4 +87,4 @@ class Steady(Study[SteadyResult]):
         return f"The densities settle at a stable state with {state}."
 
 
-steady = function(Steady)
+steady = study_function(Steady)

@@ -16,7 +16,7 @@ from ecotone.results.result import Key, derived_names, table
 from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording, listed
 from ecotone.search.ranges import is_wide
-from ecotone.studies.common import AlongParameter, Invaded, RareInvader, among, function
+from ecotone.studies.common import AlongParameter, Invaded, RareInvader, among, study_function
 from ecotone.studies.nesting import InThreshold, Nesting
 
 _MOST_MARKED = 8
@@ -136,4 +136,4 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult], N
             yield from self.inner_mistakes(model, [self.parameter], {"result": self.result or "0"})
 
 
-threshold = function(Threshold)
+threshold = study_function(Threshold)

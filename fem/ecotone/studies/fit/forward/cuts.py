@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import sympy
 
-from ecotone.discretize.discrete import Discrete
-from ecotone.discretize.elements.space import Space
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.scales.steps import coefficients_of, comparisons
 from ecotone.errors import InputError
@@ -26,17 +25,16 @@ class Cuts:
     remeshed: whether any moves a step that is a line of the mesh.
     """
 
-    def __init__(self, anchor: Discrete, sizes: Mapping[str, float]) -> None:
+    def __init__(self, anchor: Discretisation, sizes: Mapping[str, float]) -> None:
         self.model, self.sites = anchor.stands_for, anchor.sites
         self.moving: list[str] = []
         self.remeshed, steps = False, self._steps(self.model)
-        on_grid = isinstance(self.sites, Space) and self.sites.shape != "triangle"
         for name, least in sizes.items():
             size = max(abs(self.model.scope.number(name)), least)
             moved = steps and steps - self._steps(self.model.shifted(name, size * float(_MOVES[1])))
             self.moving += [name] * bool(moved or self._moves_length(name))
             in_space = [symbols for symbols in map(symbols_in, moved) if symbols <= {X, Y}]
-            followed = [on_grid and len(symbols) == 1 for symbols in in_space]
+            followed = [anchor.has_grid_lines and len(symbols) == 1 for symbols in in_space]
             self.remeshed |= any(followed)
             if not all(followed) and self._jumps(name, size):
                 raise InputError.at(

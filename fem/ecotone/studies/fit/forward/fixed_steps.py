@@ -8,28 +8,29 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, View
-from ecotone.discretize.discrete import Discrete
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.scales.steps import briefest_pulse, switch_times
-from ecotone.dynamics.calendar import ROUNDING, DiscreteSeason, Year, year_of
+from ecotone.dynamics.calendar import ROUNDING, Calendar, DiscreteSeason, calendar_of
 from ecotone.errors import InputError
 from ecotone.parallel import largest
-from ecotone.studies.fit.forward.tangents import Densities, NoTangent, Stepped, parted, variants
+from ecotone.studies.fit.forward.tangents import Densities, NoTangent, Stepped, parted, tangents_of
 
-type Copies = tuple[Discrete, ...]
+type Copies = tuple[Discretisation, ...]
 type Frame = tuple[Copies, Densities]  # the copies in a season, and their `joined` densities at a time of it
-type Paces = tuple[float, ...]  # for each spell, the first level's steps in a unit of time
+type Paces = tuple[float, ...]  # for each stretch, the first level's steps in a unit of time
 type Carrier = Callable[[Sequence[Densities], Paces], tuple[list[Frame], Paces]]  # from the start, to each of the times
 
 _FOLDING = 0.8  # the first level's steps, over the time in which the fastest reaction changes a density e-fold
 _STABLE = 2.5  # the same, beyond which explicit reactions near their limit of stability
 _STILL_SUITS = 0.5, 1.2  # the pace that is needed, over one that is kept
-_FIRST_STEPS = 3  # at the start of a spell, which damp what is rough in the densities
+_FIRST_STEPS = 3  # at the start of a stretch, which damp what is rough in the densities
 _FEWEST_STEPS, _MOST_STEPS = 8, 600  # on the first level; if more are needed the reactions are stiff
 
 
 @dataclass(frozen=True)
-class _Spell:
+class _Stretch:
     """A season of one year, or its part between two switches.
 
     times: its start and its stops, within the year. seen: how many stops have data.
@@ -47,36 +48,46 @@ class FixedSteps:
     """
 
     def __init__(
-        self, level: Level, anchor: Discrete, times: np.ndarray, names: tuple[str, ...], *, movable: bool = False
+        self, level: Level, anchor: Discretisation, times: np.ndarray, names: tuple[str, ...], *, movable: bool = False
     ) -> None:
         self.level, self.anchor, self.times, self.names, self.movable = level, anchor, times, names, movable
-        self.year = year_of(level, View(anchor))
+        self.calendar = calendar_of(level, View(anchor))
         self._forced = cache(_forced_pace)
 
-    def carrier(self, discrete: Discrete, copies: Copies) -> Carrier:
+    def carrier(self, discrete: Discretisation, copies: Copies) -> Carrier:
         """The `kept` paces of a trial nearby serve while they suit. Raises NoTangent, and so does the carrier."""
-        year, *years = (year_of(self.level, View(each)) for each in (discrete, *copies))
-        spells = _spells(year, self.times) if self.movable else self._usual_spells
+        calendar, *stepped_calendars = (calendar_of(self.level, View(each)) for each in (discrete, *copies))
+        stretches = _stretches(calendar, self.times) if self.movable else self._usual_stretches
 
         @cache
         def during(index: int) -> Stepped:
-            like, stepped = self.year.seasons[index].system(self.names), [each.seasons[index] for each in years]
-            return variants(like, year.seasons[index], stepped, self.level.settings)
+            like, stepped = (
+                self.calendar.seasons[index].system(self.names),
+                [each.seasons[index] for each in stepped_calendars],
+            )
+            return tangents_of(like, calendar.seasons[index], stepped, self.level.settings)
 
         def carry(initial: Sequence[Densities], kept: Paces) -> tuple[list[Frame], Paces]:
             frames: list[Frame] = []
             paces: list[float] = []
-            for spell, old in zip(spells, kept if len(kept) == len(spells) else [np.inf] * len(spells), strict=True):
-                season, stepped = year.seasons[spell.season], [each.seasons[spell.season] for each in years]
+            for stretch, old in zip(
+                stretches, kept if len(kept) == len(stretches) else [np.inf] * len(stretches), strict=True
+            ):
+                season, stepped = (
+                    calendar.seasons[stretch.season],
+                    [each.seasons[stretch.season] for each in stepped_calendars],
+                )
                 try:
-                    if year.model.seasons and spell.times[0] == season.start:
+                    if calendar.model.seasons and stretch.times[0] == season.start:
                         initial = [each.entered(u) for each, u in zip(stepped, initial, strict=True)]
-                    pace = self._pace(spell, season, initial[0])
+                    pace = self._pace(stretch, season, initial[0])
                     paces.append(old if _STILL_SUITS[0] < pace / old < _STILL_SUITS[1] else pace)
-                    found = list(during(spell.season).course(initial, spell.times, self._counts(spell, paces[-1])))
+                    found = list(
+                        during(stretch.season).course(initial, stretch.times, self._counts(stretch, paces[-1]))
+                    )
                 except InputError:  # a kink
                     raise NoTangent from None
-                for time, each in zip(spell.times[1:], found[: spell.seen], strict=False):
+                for time, each in zip(stretch.times[1:], found[: stretch.seen], strict=False):
                     frames.append((tuple(copy.view(time).discrete for copy in stepped), each))
                 initial = parted(found[-1], len(copies))
             return frames, tuple(paces)
@@ -84,15 +95,15 @@ class FixedSteps:
         return carry
 
     @cached_property
-    def _usual_spells(self) -> list[_Spell]:
-        return _spells(self.year, self.times)
+    def _usual_stretches(self) -> list[_Stretch]:
+        return _stretches(self.calendar, self.times)
 
-    def _pace(self, spell: _Spell, trial: DiscreteSeason, densities: Densities) -> float:
-        system = (season := self.year.seasons[spell.season]).system(self.names)
+    def _pace(self, stretch: _Stretch, trial: DiscreteSeason, densities: Densities) -> float:
+        system = (season := self.calendar.seasons[stretch.season]).system(self.names)
         forced = 0.0 if system.autonomous else self._forced(season, min(season.end, self.times[-1]))
         if step := self.level.numerics.time_step:
             return 1 / float(step)
-        present, time = {name: u.real for name, u in densities.items()}, (spell.times[0] + spell.times[1]) / 2
+        present, time = {name: u.real for name, u in densities.items()}, (stretch.times[0] + stretch.times[1]) / 2
         slopes = (trial.view(time).discrete.kinetics(system.couplings, each, time) for each in (present, {}))
         fastest = largest(system.comm, max(system.rate_bounds(each)[0] for each in slopes))
         if (pace := max(self._usual_pace, fastest / _STABLE)) * self.times[-1] > _MOST_STEPS:
@@ -104,33 +115,32 @@ class FixedSteps:
         rate = max(float(rates.max()) for rates in self.anchor.scales.rate.values())
         return max(rate / _FOLDING, _FEWEST_STEPS / self.times[-1])
 
-    def _counts(self, spell: _Spell, pace: float) -> list[int]:
-        counts = [max(math.ceil((end - start) * pace - 1e-9), 1) for start, end in pairwise(spell.times)]
+    def _counts(self, stretch: _Stretch, pace: float) -> list[int]:
+        counts = [max(math.ceil((end - start) * pace - 1e-9), 1) for start, end in pairwise(stretch.times)]
         if self.level.numerics.time_step:
             return counts
         return [math.ceil(each * 2**self.level.number) for each in (max(counts[0], _FIRST_STEPS), *counts[1:])]
 
 
-def _spells(year: Year, waiting: np.ndarray) -> list[_Spell]:
+def _stretches(calendar: Calendar, waiting: np.ndarray) -> list[_Stretch]:
     """Up to the last of the times."""
-    spells, parts = [], [_parts(season, min(season.end, waiting[-1])) for season in year.seasons]
+    stretches, parts = [], [_parts(season, min(season.end, waiting[-1])) for season in calendar.seasons]
     for number in count():
-        season = year.seasons[number % len(year.seasons)]
-        lag = year.start_of(number) - season.start
+        _, season, lag = calendar.interval(number)
         for start, end in parts[season.index]:
             seen = int(np.searchsorted(waiting, (lag + end) * (1 + ROUNDING), side="right"))
             times, waiting = [start, *(waiting[:seen] - lag).tolist()], waiting[seen:]
             if len(waiting) and (not seen or times[-1] + lag < (lag + end) * (1 - ROUNDING)):
                 times.append(end)
-            spells.append(_Spell(season.index, times, seen))
+            stretches.append(_Stretch(season.index, times, seen))
             if not len(waiting):
-                return spells
+                return stretches
     raise AssertionError
 
 
 def _parts(season: DiscreteSeason, last: float) -> list[tuple[float, float]]:
     """The season, cut where its coefficients switch before the `last` time."""
-    if (switches := switch_times(season.model, season.year.sites.habitats, last)) is None:
+    if (switches := switch_times(season.model, season.calendar.sites.habitats, last)) is None:
         raise NoTangent
     cuts, apart = [season.start], 100 * ROUNDING * last
     for time in switches:
@@ -141,4 +151,4 @@ def _parts(season: DiscreteSeason, last: float) -> list[tuple[float, float]]:
 
 def _forced_pace(season: DiscreteSeason, end: float) -> float:
     """For coefficients that change in time."""
-    return 2 / briefest_pulse(season.model, season.year.sites.habitats, end)
+    return 2 / briefest_pulse(season.model, season.calendar.sites.habitats, end)

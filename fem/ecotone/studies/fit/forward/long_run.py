@@ -1,20 +1,20 @@
 """The densities at which some species settle, or which they repeat each year, with their tangents."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
-from ecotone.accuracy.level import Level, Starts, View
-from ecotone.discretize.discrete import Discrete
-from ecotone.dynamics.attractors.search import Restless, attractor
-from ecotone.dynamics.attractors.steady import Community, community
+from ecotone.accuracy.level import Level
+from ecotone.accuracy.view import View
+from ecotone.discretize.discretisation import Discretisation
+from ecotone.dynamics.attractors.attractor import Attractor
+from ecotone.dynamics.attractors.search import attractor
+from ecotone.dynamics.attractors.steady import SteadyState, settled_state
 from ecotone.errors import ComputationError
 from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.parallel import anywhere, greatest
-from ecotone.solvers.linear.stencil import shifted_solver
-from ecotone.solvers.nonlinear.anderson import fixed_point
-from ecotone.solvers.nonlinear.newton import newton
+from ecotone.solvers.nonlinear.newton import response, steady_state
+from ecotone.solvers.nonlinear.snes import fixed_point
 from ecotone.studies.fit.forward.fixed_steps import FixedSteps, Paces
 from ecotone.studies.fit.forward.tangents import Densities, NoTangent, parted
 
@@ -28,80 +28,71 @@ class LongRun:
     movable: as for `FixedSteps`.
     """
 
-    def __init__(self, level: Level, anchor: Discrete, names: tuple[str, ...], *, movable: bool) -> None:
+    def __init__(self, level: Level, anchor: Discretisation, names: tuple[str, ...], *, movable: bool) -> None:
         self.level, self.anchor, self.names, self.movable = level, anchor, names, movable
-        self._settled: Community | None = None
+        self._steady_state: SteadyState | None = None
+        self._cycle: Attractor | None = None
         self._yearly: Densities | None = None
         self._paces: Paces = ()
 
-    def __call__(
-        self, discrete: Discrete, copies: Sequence[Discrete], start: Mapping[str, np.ndarray]
-    ) -> list[Densities]:
-        """For each copy, of which the model itself may be the only one. `start` is as in `community`."""
+    def __call__(self, view: View, copies: Sequence[Discretisation], start: Densities) -> list[Densities]:
+        """For each copy, of which the model itself may be the only one. `start` is as in `settled_state`."""
+        discrete = view.discrete
         if not discrete.stands_for.seasons:
             return self._steady(discrete, copies, start)
         if copies[0] is discrete:
-            return [self._attractor(discrete).course.end]
-        if not (self._yearly and self._fits(discrete) and (found := self._repeated(discrete, copies, self._yearly))):
-            orbit = (settled := self._attractor(discrete)).orbit
+            return [self._attractor(view).at_start]
+        near = self._yearly if _has_sites_of(self._cycle, discrete) else None
+        if not (found := near and self._repeated(discrete, copies, near)):
+            orbit = (cycle := self._attractor(view)).orbit
             if orbit is None or len(orbit.shooting.kept) or orbit.period > 1.5 * discrete.stands_for.year:
                 raise NoTangent
-            if not (found := self._repeated(discrete, copies, settled.course.end)):
+            if not (found := self._repeated(discrete, copies, cycle.at_start)):
                 raise NoTangent
-            if settled.living != self.names:
+            if cycle.living != self.names:
                 self._yearly = None
                 return found
         self._yearly = {name: u.real for name, u in found[0].items()}
         return found
 
-    def _steady(
-        self, discrete: Discrete, copies: Sequence[Discrete], start: Mapping[str, np.ndarray]
-    ) -> list[Densities]:
+    def _steady(self, discrete: Discretisation, copies: Sequence[Discretisation], start: Densities) -> list[Densities]:
         """A tangent solves J dw = -d(rate), by the implicit function theorem."""
-        found = self._community(discrete, start)
+        found = self._settled(discrete, start)
         system, state = discrete.system(self.names), found.state
         if copies[0] is discrete:
             return [system.densities(state)]
-        if found.settled is not None and found.settled.neutral:  # a conserved total, which J cannot tell
+        if not found.is_isolated:  # a conserved total, which J cannot tell
             raise NoTangent
-        solver = shifted_solver(system.jacobian(state), self.level.settings, definite=False)
-        solver.prepare(0.0)
-        systems = [copy.system(self.names) for copy in copies]
+        respond, systems = response(system, state, self.level.settings), [copy.system(self.names) for copy in copies]
         pushes = [slope_of(each.rate(state)) for each in systems]
         if anywhere(system.comm, not np.isfinite(pushes).all()):
             raise NoTangent
-        return [
-            each.densities(state + STEP * 1j * solver.solve(push)) for each, push in zip(systems, pushes, strict=True)
-        ]
+        return [each.densities(state + STEP * 1j * respond(push)) for each, push in zip(systems, pushes, strict=True)]
 
-    def _community(self, discrete: Discrete, start: Mapping[str, np.ndarray]) -> Community:
+    def _settled(self, discrete: Discretisation, start: Densities) -> SteadyState:
         """A state near the last one, with everybody in it, needs only Newton's method."""
-        last, system = self._settled, discrete.system(self.names)
-        if last and last.living == self.names and not (last.settled and last.settled.neutral) and self._fits(discrete):
+        last, system = self._steady_state, discrete.system(self.names)
+        if last and last.living == self.names and last.is_isolated and _has_sites_of(last, discrete):
             peaks = system.peaks(last.state)
-            root = newton(system, last.state, peaks, self.level.settings, reach=_NEAR)
+            root = steady_state(system, last.state, peaks, self.level.settings, reach=_NEAR)
             if root is not None and (system.peaks(root - last.state) < _NEAR * peaks).all():
-                return Community(system, root, last.settings, last.settled)
-        found = community(replace(self.level, starts=Starts()), discrete, self.names, dict(start) or None)
+                return SteadyState(system, root, last.settings, last.settled)
+        found = settled_state(self.level.afresh(), discrete, self.names, start or None)
         if found.cycles or not found.stable:
             raise ComputationError(f"{' and '.join(self.names)} settle at no stable state.")
-        self._settled = found
+        self._steady_state = found
         return found
 
-    def _fits(self, discrete: Discrete) -> bool:
-        """Whether the last state has as many sites, as it need not if the mesh follows an unknown."""
-        last = self._settled.system if self._settled else None
-        return last is not None and not anywhere(discrete.comm, len(last.sites.weights) != len(discrete.sites.weights))
-
-    def _attractor(self, discrete: Discrete) -> Restless:
-        near = self._settled if self._fits(discrete) else None
-        found = attractor(replace(self.level, starts=Starts()), View(discrete), self.names, near=near)
-        assert isinstance(found, Restless)
+    def _attractor(self, view: View) -> Attractor:
+        near = self._cycle if _has_sites_of(self._cycle, view.discrete) else None
+        found = attractor(self.level.afresh(), view, self.names, near=near)
         if found.living == self.names:
-            self._settled = found
+            self._cycle = found
         return found
 
-    def _repeated(self, discrete: Discrete, copies: Sequence[Discrete], near: Densities) -> list[Densities] | None:
+    def _repeated(
+        self, discrete: Discretisation, copies: Sequence[Discretisation], near: Densities
+    ) -> list[Densities] | None:
         """The densities and tangents that a year of fixed steps gives back, if they are near those."""
         comm, year = discrete.comm, np.array([discrete.stands_for.year])
         steps = FixedSteps(self.level, self.anchor, year, self.names, movable=self.movable)
@@ -125,9 +116,16 @@ class LongRun:
         scale = peaks * np.where(shares > 0, shares, 1.0)
         found = fixed_point(
             comm, lambda x: (a_year_on(x.reshape(given.shape) * scale) / scale).ravel(), (first / scale).ravel(),
-            _YEARLY_CHANGE, _MOST_YEARS,
+            self.level.settings, _YEARLY_CHANGE, _MOST_YEARS,
         )  # fmt: skip
         if found is None:
             return None
         found = found.reshape(given.shape) * scale
         return None if anywhere(comm, (abs(found[0] - given[0]) > _NEAR * peaks).any()) else densities(found)
+
+
+def _has_sites_of(last: Attractor | None, discrete: Discretisation) -> bool:
+    """Whether it has as many, as it need not if the mesh follows an unknown."""
+    if last is None or last.system is None:
+        return False
+    return not anywhere(discrete.comm, len(last.system.sites.weights) != len(discrete.sites.weights))

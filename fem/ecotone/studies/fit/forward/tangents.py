@@ -10,20 +10,22 @@ from scipy.linalg.blas import dgemm, dgemv
 from scipy.linalg.lapack import dgesv
 
 from ecotone.discretize.changing import Changing
-from ecotone.discretize.discrete import Discrete
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.population import Population
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
 from ecotone.dynamics.calendar import DiscreteSeason
 from ecotone.model.expressions.tangents import STEP, are_rational, slope_of
-from ecotone.solvers.linear.assembled import Settings
-from ecotone.solvers.linear.stencil import shifted_solver
+from ecotone.model.model import Model
+from ecotone.solvers.nonlinear import snes
+from ecotone.solvers.nonlinear.newton import Balance
+from ecotone.solvers.settings import Settings
 from ecotone.solvers.time.additive import march
 from ecotone.studies.fit.forward.tape import Tape
 
 type Densities = dict[str, np.ndarray]
-type Stepped = Variants | SmallVariants
+type Stepped = Tangents | DenseTangents
 
 _DENSE_BELOW = 260  # unknowns of a species; up to here, inverses cost less than the calls to a sparse solver
 _INSET = 1e-7  # of a step: beyond the rounding of a switch's time
@@ -34,14 +36,14 @@ class NoTangent(Exception):
     """Complex steps cannot give the derivatives here: at a kink, with stiff reactions, or of a conserved total."""
 
 
-def variants(like: System, plain: DiscreteSeason, copies: Sequence[DiscreteSeason], settings: Settings) -> Stepped:
+def tangents_of(like: System, plain: DiscreteSeason, copies: Sequence[DiscreteSeason], settings: Settings) -> Stepped:
     """like: a system of the same size. plain: the model without a complex step."""
-    if like.responsive:
-        return ResponsiveVariants(plain, like.names, copies, settings)
+    if like.quasilinear:
+        return NonlinearTangents(plain, like.names, copies, settings)
     small = max(population.size for population in like.populations) < _DENSE_BELOW
-    if small and like.comm.size == 1 and not like.matrix_free:
-        return SmallVariants(like.names, [each.view(each.start).discrete for each in copies])
-    return Variants(plain.system(like.names), copies, settings)
+    if small and like.comm.size == 1 and like.solves_exactly:
+        return DenseTangents(like.names, [each.view(each.start).discrete for each in copies])
+    return Tangents(plain.system(like.names), copies, settings)
 
 
 def joined(densities: Sequence[Densities]) -> Densities:
@@ -54,7 +56,7 @@ def parted(densities: Densities, count: int) -> list[Densities]:
     return [{name: u[copy::count] for name, u in densities.items()} for copy in range(count)]
 
 
-class Variants:
+class Tangents:
     """A `Split` of w' = M^-1 (-K w + F), whose states have a row for each copy. Collective."""
 
     def __init__(self, system: System, copies: Sequence[DiscreteSeason], settings: Settings) -> None:
@@ -82,7 +84,7 @@ class Variants:
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         """The copies share their real part, so one real matrix serves for the values and for all the tangents."""
         system = self.system
-        solvers = [shifted_solver(system.movement(block), self.settings) for block in range(len(system.blocks))]
+        solvers = [system.movement(block).solver(self.settings) for block in range(len(system.blocks))]
         for solver in solvers:
             solver.prepare(1 / step)
 
@@ -98,7 +100,7 @@ class Variants:
         return solve
 
 
-class ResponsiveVariants(Variants):
+class NonlinearTangents(Tangents):
     """With movement G(w, t) that depends on densities or on time. Raises NoTangent if Newton's method fails.
 
     That solves a stage's w - step G = known, and its last Jacobian J gives (1 - step J) w' = known' + step G'.
@@ -110,9 +112,7 @@ class ResponsiveVariants(Variants):
         super().__init__(system := plain.system(names), copies, settings)
         self.plain, *self.stepped = (_movement_of(each, names) for each in (plain, *copies))
         self._latest = np.zeros(len(system.mass))
-        self.solver = shifted_solver(
-            self.plain.jacobian(self._latest, plain.start, clip=True), settings, definite=False
-        )
+        self.solver = self.plain.jacobian(self._latest, plain.start, clip=True).solver(settings, definite=False)
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         for time, frame in zip(times[1:], super().course(initial, times, counts), strict=True):
@@ -128,16 +128,13 @@ class ResponsiveVariants(Variants):
         system = self.plain
 
         def solve(known: np.ndarray, time: float) -> np.ndarray:
-            state = self._latest
-            for _ in range(_MOST_ITERATIONS):
-                self.solver.update(system.jacobian(state, time, clip=True))
-                self.solver.prepare(1 / step)
-                residual = system.rate(state, time, clip=True) - system.mass * (state - known[0].real) / step
-                state = state + (change := self.solver.solve(residual))
-                if (system.peaks(change) <= _LAST_CHANGE * system.peaks(state)).all():
-                    break
-            else:
+            stage = Balance(
+                system, self.solver, last_step=_LAST_CHANGE, shift=1 / step, known=known[0].real, time=time, clip=True
+            )
+            if (state := snes.solve(stage, self._latest, self.settings, _MOST_ITERATIONS)) is None:
                 raise NoTangent
+            if state is self._latest:  # already a root, so nothing was factorised
+                stage.linearise(state)
             values = np.tile(state + 0j, (len(known), 1))
             pushes = system.mass * slope_of(known / step + self.moving(values, time))
             return values + STEP * 1j * np.array([self.solver.solve(row) for row in pushes])
@@ -155,15 +152,15 @@ def _movement_of(season: DiscreteSeason, names: tuple[str, ...]) -> System:
     return Changing(frozen, season.start) if season.changes else frozen(season.start)
 
 
-class SmallVariants:
+class DenseTangents:
     """The same by dense matrices, in as few calls as can be, since at this size a call costs more than its work.
 
     States are the `joined` densities themselves, a row for each species, so reactions need no mapping to and from the
     unknowns: that is part of each matrix.
     """
 
-    def __init__(self, names: tuple[str, ...], copies: Sequence[Discrete]) -> None:
-        self.names, self.kinetics = names, SideBySide(copies)
+    def __init__(self, names: tuple[str, ...], copies: Sequence[Discretisation]) -> None:
+        self.names, self.kinetics = names, SideBySide([copy.model for copy in copies], copies[0].sites)
         self.species = [_at_sites([copy.population(name) for copy in copies]) for name in names]
         self.moving, self._project = map(_by_species, zip(*self.species, strict=True))
         self.reacting = self.kinetics.taped(names) if all(map(are_rational, self.kinetics.groups)) else self._react
@@ -253,16 +250,13 @@ def _at_sites(alike: Sequence[Population]) -> tuple[_Shared, _Shared]:
 
 
 class SideBySide(Kinetics):
-    """Of `joined` densities, `at` the copies' own sites unless others are given."""
+    """The reactions of several models on the same sites, in `joined` densities."""
 
-    def __init__(
-        self, copies: Sequence[Discrete], written: Mapping[str, str] | None = None, at: Sites | None = None
-    ) -> None:
-        self.copies, self.at = copies, (sites := at or copies[0].sites)
-        habitat = sites.habitat.repeat(len(copies))
+    def __init__(self, models: Sequence[Model], sites: Sites, written: Mapping[str, str] | None = None) -> None:
+        self.models, self.at, habitat = models, sites, sites.habitat.repeat(len(models))
         # Only those are asked for their weights and places.
         blank = Sites(sites.comm, sites.habitats, habitat, np.empty(len(habitat)), np.empty((len(habitat), 0)))
-        super().__init__(copies[0].model, blank, written)
+        super().__init__(models[0], blank, written)
 
     def taped(self, names: tuple[str, ...]) -> Callable[[np.ndarray, float], np.ndarray]:
         """Rational reactions, from a row of densities for each species. Each call overwrites the last one's result."""
@@ -284,8 +278,8 @@ class SideBySide(Kinetics):
         return reactions
 
     def _coefficient(self, used: sympy.Symbol, habitats: list[int], members: Any) -> Any:
-        if all(copy.model.scope.is_uniform(used) for copy in self.copies):
+        if all(model.scope.is_uniform(used) for model in self.models):
             return self.scope.symbol_value(used, None)
         only = {self.sites.habitats[index] for index in habitats}
-        by_copy = [self.at.evaluate(copy.model.scope, used, only) for copy in self.copies]
+        by_copy = [self.at.evaluate(model.scope, used, only) for model in self.models]
         return np.array(by_copy).T.ravel()[members]

@@ -1,0 +1,1 @@
+"""Branches of steady states and of cycles along a parameter, with their stability."""
