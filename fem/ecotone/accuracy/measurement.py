@@ -51,7 +51,8 @@ class Measurement:
 
     def result(self, kind: str, judged: Tree | None, warnings: Sequence[str], shortfall: str | None) -> Result:
         """`judged` are its values with all their errors, if those are known."""
-        values, errors = values_of(self.values | self.extras), errors_of(self.extras) | errors_of(judged)
+        with_errors = {key: each for key, each in self.extras.items() if any(series(each))}
+        values, errors = values_of(self.values | self.extras), errors_of(with_errors) | errors_of(judged)
         return result_type(kind)(
             kind, values, errors, not shortfall, (*warnings, *not_converged(shortfall)), self.fields()
         )
