@@ -44,3 +44,18 @@ def test_ranks_do_not_change_the_numbers(battery, ranks):
 def test_the_critical_width_with_jumps_on_two_ranks():
     true = cases("corridor-jumps")["corridor_with_jumps"]["value"]["critical_width"]
     assert numbers("slow", 2)["critical.0.stable_until"] == pytest.approx(true, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_factorisations_are_freed_on_shared_meshes():
+    """MUMPS takes communicators for each, and MPI has only some two thousand."""
+    script = """
+import ecotone as e
+line = e.Line(patches=[e.Patch(habitat="a", length=1)])
+model = e.Model(landscape=line, parameters={"r": 1}, species={"u": e.Species(diffusion=1, reaction="r * u")})
+sweep = {"r": e.Range(from_=1, to=2, points=400)}
+assert e.invasion(model, sweep=sweep, numerics=e.Numerics(distribute=True)).converged
+"""
+    command = [mpirun(), "-n", "2", sys.executable, "-c", script]
+    done = subprocess.run(command, env=environment(MPIEXEC_TIMEOUT=200), capture_output=True, text=True, timeout=220)
+    assert done.returncode == 0, done.stderr

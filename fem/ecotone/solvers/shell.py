@@ -39,6 +39,7 @@ class Callbacks:
             raise failure
 
     def matrix(self, multiply: Map) -> PETSc.Mat:
+        """Destroy it, or let it hold a solver only weakly: PETSc loses what is let go while it collects garbage."""
         return PETSc.Mat().createPython((self.sizes, self.sizes), _Context(self, multiply), comm=self.comm)
 
     def solve_by(self, ksp: PETSc.KSP, solve: Map) -> None:

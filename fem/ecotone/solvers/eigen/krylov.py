@@ -124,6 +124,7 @@ class ShiftInvert:
             values.append(value)
             vectors.append(vector)
         solver.destroy()
+        self._matrix.destroy()
         del self._matrix, self._callbacks
         kept = count if hermitian or count == 1 else count + 1  # so as not to part a complex pair
         order = np.argsort(-abs(np.array(values)), kind="stable")[:kept]

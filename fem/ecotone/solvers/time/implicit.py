@@ -4,6 +4,7 @@ TS sees w' = M^-1 (-K w + F), so that any of its methods applies. Newton's matri
 together.
 """
 
+import weakref
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401
@@ -78,7 +79,8 @@ class Implicit:
     def _pose(self, state: np.ndarray, time: float) -> list[PETSc.Vec]:
         """Give TS the equations. Returns three vectors."""
         system, callbacks, ts = self.system, self._callbacks, self.ts
-        solver = system.jacobian(state, time, clip=True).solver(self.settings, "correction")
+        self._solver = system.jacobian(state, time, clip=True).solver(self.settings, "correction")
+        solver = weakref.proxy(self._solver)
         solver.symmetric = False  # a long step leaves the matrix indefinite
         matrix = callbacks.matrix(lambda vector: callbacks.scale * solver.times(vector) / system.mass)
 
