@@ -11,7 +11,7 @@ from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
 
-MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH = 136.756, 135.57671, 0.295515
+MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH, WIDTH_IN_A_MATRIX = 136.756, 135.57671, 0.295515, 0.25047
 BESIDE = HERE.parents[1] / "shared"
 
 
@@ -60,6 +60,18 @@ def critical_width(options: argparse.Namespace) -> Rows:
     yield faster("critical width to 1e-3, against bisection with `simulate`", ours, Timing(seconds, 0), "≥ 10")
 
 
+def corridors(options: argparse.Namespace) -> Rows:
+    plain, curve = (
+        best_of(options.repeats, partial(ecotone, "critical-width.toml", only=name))
+        for name in ("continuation", "curve")
+    )
+    matrix = best_of(options.repeats, partial(ecotone, "in-a-matrix.toml"))
+    within(Timing(0, 0, matrix.studies["width"]["stable_until"]), WIDTH_IN_A_MATRIX, 1e-3)
+    yield faster("the plain dumbbell's width, against that in a matrix", plain, matrix, "≤ 10")
+    yield "the memory in a matrix", f"{matrix.gigabytes:.2f} GB", "", "", "< 1 GB"
+    yield faster("one width, against its curve over lengths 1 to 3", plain, curve, "≤ 10")
+
+
 def million(_options: argparse.Namespace) -> Rows:
     run = partial(ecotone, "mosaic.toml", degree=2, cell_size=1 / 11, time_step=0.2)
     one, two = (within(run(ranks=ranks), MOSAIC_TOTAL, 1e-4) for ranks in (1, 2))
@@ -104,6 +116,7 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "front": (front, RATIOS),
     "outcome-map": (outcome_map, RATIOS),
     "critical-width": (critical_width, RATIOS),
+    "corridors": (corridors, RATIOS),
     "million": (million, RATIOS),
     "growth": (growth, RATIOS),
     "ranks": (ranks, ("Ranks", "Most unknowns on a rank", "Iterations a solve", "Total of u")),

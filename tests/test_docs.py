@@ -9,7 +9,7 @@ import ecotone as e
 from commands import ROOT, ecotone, summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COUNTS = (ROOT / "scenarios" / "corridor-counts.toml").read_text(encoding="utf-8")  # which a tutorial quotes
+QUOTED = "".join((ROOT / "scenarios" / f"corridor-{n}.toml").read_text(encoding="utf-8") for n in ("counts", "regimes"))
 
 
 def blocks(page, *languages):
@@ -24,7 +24,7 @@ def blocks(page, *languages):
         pytest.param(text, id=f"{page.stem}-{n}")
         for page in PAGES
         for n, (_, text) in enumerate(blocks(page, "toml"))
-        if text not in COUNTS and page.stem != "tutorial-map"
+        if text not in QUOTED and page.stem != "tutorial-map"
     ],
 )
 def test_scenarios(text, tmp_path):
@@ -46,6 +46,7 @@ def test_python(page, tmp_path, monkeypatch):
         ("tutorial", "squirrels", "report.html"),
         ("tutorial-map", "birds", "persistence/sensitivity-bird.tif"),
         ("tutorial-paper", "edges", "figures/edges.pdf"),
+        pytest.param("tutorial-corridor", "corridor-regimes", "regimes/regimes.pdf", marks=pytest.mark.slow),
     ],
 )
 def test_the_tutorials_commands(page, name, made, tmp_path):

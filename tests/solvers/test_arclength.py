@@ -16,9 +16,9 @@ def followed(kinetics, *start):
         return SmallSystem(lambda *state: kinetics(parameter, *state[:-1]), species=len(start))
 
     branch = Branch(
-        SteadyStates(family, np.ones(len(start)), 1.0, Settings()), Settings(), 0.05, 1e-9, lambda parameter: 1.0
+        SteadyStates(family, 0.0, np.ones(len(start)), 1.0, Settings()), Settings(), 0.05, 1e-9, lambda parameter: 1.0
     )
-    points = list(branch.points(np.array(start)))
+    points = [first := branch.first(np.array(start)), *branch.follow(first)]
     assert not branch.lost
     return branch, points, [point for point in points if point.kind]
 

@@ -228,10 +228,10 @@ class Level:
         model = model or self.model
         if self.study.reduction is None:
             return View(self.discretise(model, anchor))
-        reduced = self.reduce(model, anchor)[0]
+        reduced, full = self.reduce(model, anchor)
         discrete = self.discretise(reduced.model, anchor and self._reduced_anchor(anchor))
         discrete.stands_for = model
-        return View(discrete, reduced)
+        return View(discrete, reduced, full.strain)
 
     def warn(self, message: str) -> None:
         if message not in self.log.warnings:

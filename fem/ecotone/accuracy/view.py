@@ -19,6 +19,7 @@ class View:
 
     discrete: Discretisation
     reduced: Reduced | None = None
+    full_strain: float = 1.0  # of the mesh that a reduction was computed on
 
     def amounts(self, densities: Mapping[str, np.ndarray]) -> Tree:
         shape = self.discrete.sites.weights.shape

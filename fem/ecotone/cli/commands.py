@@ -153,7 +153,7 @@ def view(
     study: Annotated[str | None, typer.Option(metavar="STUDY", help="The study to show.")] = None,
     screenshot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture, and open no window.")] = None,
 ) -> None:
-    """Open a run's fields in pyvista, with a time slider."""
+    """Open a run's fields in pyvista, with a slider through time or along a branch."""
     from ecotone.output import viewer
 
     viewer.view(folder, study, screenshot)

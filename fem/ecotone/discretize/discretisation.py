@@ -63,6 +63,11 @@ class Discretisation[S: Sites]:
         """As `of`, for this model with a complex step in a parameter, which may move the sites. Raises InputError."""
         return self.of(model)
 
+    @property
+    def strain(self) -> float:
+        """The factor by which its mesh is distorted from the one that was made."""
+        return 1.0
+
     # The equations
 
     @cached_property

@@ -99,7 +99,8 @@ class Discretiser:
         broken = model.uses_rasters or scales.stepped
         key = (anchor.geometry, wanted, broken, whole, comm is MPI.COMM_SELF)
         if key not in self._spaces:
-            hand_out = scattered if landscape.from_file and landscape.meshed_as != "river" and not whole else on_root
+            is_rigid = landscape.from_file and landscape.meshed_as != "river" and not getattr(landscape, "shapes", ())
+            hand_out = scattered if is_rigid and not whole else on_root
             coarse_mesh = hand_out(comm, lambda: self._mesh(anchor.geometry, wanted))
             kept = 0 if _nodes(coarse_mesh, wanted.degree) > _KEPT_BELOW else _KEPT_SPACES
             while len(self._spaces) > kept:

@@ -109,6 +109,10 @@ class OnElements(Discretisation[Space]):
         """The number of each cell's."""
         return self.sites.coarse_mesh.parcel[self.sites.parent]  # type: ignore[attr-defined,no-any-return]
 
+    @property
+    def strain(self) -> float:
+        return self.sites.coarse_mesh.strain
+
     def missed_release(self) -> str | None:
         hidden = {peak: habitats for peak, habitats in self.scales.releases().items() if peak.hidden}
         peak = sampling.missed_peak(self.sites, hidden)

@@ -48,8 +48,10 @@ def _mesher_of(landscape: Landscape) -> Mesher:
 
             return Mesher(mesh_outline, deform_outline)
         case "map":
-            from ecotone.meshing.maps import is_raster, mesh_map, survey_map
+            from ecotone.meshing.maps import deform_map, is_raster, mesh_map, survey_map
 
+            if getattr(landscape, "shapes", None):
+                return Mesher(mesh_map, deform_map, survey_map)
             return Mesher(mesh_map, survey=survey_map, tool=lambda cover: "grid" if is_raster(cover) else "gmsh")
         case "file":
             from ecotone.meshing.files.mesh_files import read_mesh_file, survey_mesh_file
@@ -76,6 +78,8 @@ def coarse_mesh(landscape: Landscape, fineness: Fineness) -> CoarseMesh:
 
 def deformed(original: CoarseMesh, reference: Landscape, landscape: Landscape) -> np.ndarray:
     """The points of the mesh that was made for `reference`, stretched to fit `landscape`."""
+    if landscape.meshed_as != reference.meshed_as:
+        raise InputError.at(("landscape",), "has edges that turn off the axes, so one mesh cannot follow it.")
     return _mesher_of(landscape).deform(original, reference, landscape)
 
 

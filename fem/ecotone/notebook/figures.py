@@ -36,7 +36,10 @@ def plot(subject: Subject, name: str | None) -> Figure:
 def _of_result(result: Result) -> Drawings:
     summary, title = result.summary(), result.figure_title or result.kind
     numbers = {stem: partial(compose, figure, {"": summary}) for stem, figure in default_figures(summary, title)}
-    return {**numbers, **{key: partial(_draw_fields, result, key, title) for key in result.fields}}
+    return {
+        **numbers,
+        **{key: partial(_draw_fields, result, key, title) for key, each in result.fields.items() if not each.steps},
+    }
 
 
 def _draw_fields(result: Result, key: str, title: str) -> Figure | None:

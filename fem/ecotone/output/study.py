@@ -34,6 +34,9 @@ def write_study(folder: Path, name: str, result: Result, *, title: str | None, p
     on_root(comm, partial(_write_numbers, folder, summary))
     shown = {}
     for key, fields in result.fields.items():
+        if fields.steps:  # which are for a viewer alone
+            _by_holders(comm, fields, partial(write_series, folder, safe_name(key), fields))
+            continue
         overview = fields.overview(_OVERVIEW_CELLS)
         units = field_units(summary, key, overview.values, fields.frame_name)
         if fields.georeference is not None and fields.georeference.transform:

@@ -6,6 +6,7 @@ import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -49,17 +50,20 @@ def _series(folder: Path, study: str | None) -> Path:
         found = [path for path in found if path.parent.name in (study, safe_name(study))]
         if not found:
             raise InputError(f"{str(folder)!r} holds no fields of a study {study!r}. {suggest(study, names)}")
-    return min(found, key=lambda path: (path.stem != "density", path.stem.startswith("full-")))
+    return min(
+        found, key=lambda path: (path.stem not in ("density", "branch", "full-branch"), path.stem.startswith("full-"))
+    )
 
 
 class Scene:
-    """A series in a pyvista plotter. A line is shown as a profile over it."""
+    """A series in a pyvista plotter. A line is shown as a profile over it, and a branch's unstable states in grey."""
 
     def __init__(self, path: Path, *, off_screen: bool) -> None:
         import pyvista
 
         self.reader = pyvista.get_reader(path)
         self.times = np.array(self.reader.time_values)
+        self.captions = [each.get("caption", "") for each in ElementTree.parse(path).iter("DataSet")]
         self.plotter = pyvista.Plotter(off_screen=off_screen, window_size=[1100, 760])
         self.heading = f"{path.parent.name}: {path.stem}"
         self.frame = len(self.times) - 1
@@ -76,6 +80,10 @@ class Scene:
         self.plotter.camera.parallel_scale = 0.66 * max(top - bottom, (right - left) / 1.4)  # Room for the controls.
         self.plotter.enable_image_style()
         self._add_controls()
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.captions[self.frame].endswith("unstable")
 
     def show_time(self, time: float) -> None:
         frame = int(np.abs(self.times - time).argmin())
@@ -122,14 +130,16 @@ class Scene:
             name="field",
             scalars=self.name,
             clim=(low, high),
-            cmap="viridis",
+            cmap="gray" if self.is_unstable else "viridis",
             lighting=False,
             line_width=3,
             scalar_bar_args=bar,
             reset_camera=False,
         )
         when = f" at {self.times[self.frame]:.5g}" if len(self.times) > 1 else ""
-        self.plotter.add_text(self.heading + when, name="heading", position="upper_edge", font_size=11)
+        heading = self.heading + (f", {caption}" if (caption := self.captions[self.frame]) else when)
+        colour = "firebrick" if self.is_unstable else "black"
+        self.plotter.add_text(heading, name="heading", position="upper_edge", font_size=11, color=colour)
 
     def _add_controls(self) -> None:
         if len(self.times) > 1:

@@ -35,6 +35,7 @@ class Fields:
     frames: the value of `frame_name` (time, or a parameter) in each frame; one frame if `frame_name` is None.
     landmarks: named places, if the points are only a layout for drawing, as those of a list of reaches are.
     marks: points and windows to name on a picture, in the coordinates that the user writes.
+    steps: if this is the first state of a branch, all of them, each with its caption and on its own points.
     """
 
     comm: "Comm"
@@ -51,6 +52,7 @@ class Fields:
     landmarks: Mapping[str, np.ndarray] | None = None
     units: FieldUnits = FieldUnits()
     marks: Mapping[str, Sequence[float]] | None = None
+    steps: Sequence[tuple[str, "Fields"]] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""

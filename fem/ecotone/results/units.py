@@ -47,7 +47,8 @@ def unit_of(summary: Summary, path: str) -> str:
         return units["of"][plain]
     if not units or not (start := max((s for s in measures if f"{plain}.".startswith(f"{s}.")), key=len, default="")):
         return _of_parameter(units, path) if plain not in kind.declared() else ""
-    varied = summary.get("parameter") or summary.get("trait") or ""
+    varied = summary.get("along") if measures[start] == "along" else None
+    varied = varied or summary.get("parameter") or summary.get("trait") or ""
     return _label(units, measures[start], plain[len(start) + 1 :], varied)
 
 

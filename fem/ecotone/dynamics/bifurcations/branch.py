@@ -75,17 +75,16 @@ class Branch(Curve):
         self.stretch, self.peaks, self.per_unknown = stretch, problem.system.peaks, problem.system.per_unknown
         self.negative: str | None = None
 
-    def points(self, state: np.ndarray) -> Iterator[Point]:
-        """Every point in order, bifurcations included, from the equilibrium at the start of the range."""
+    def first(self, state: np.ndarray) -> Point:
+        """From the equilibrium at the start of the range."""
         first = self.remembered("first", state, lambda: self.with_tangent(state, 0.0, 1.0))
         assert first is not None
-        return self.onward(self.rated(first))
+        return self.rated(first)
 
-    def onward(self, point: Point) -> Iterator[Point]:
-        """As `points`, from any point along its tangent."""
-        self.lost, self.negative = False, None
-        yield point
-        yield from self.follow(point)
+    def follow(self, point: Point, step: float | None = None) -> Iterator[Point]:
+        """Bifurcations are among its points."""
+        self.negative = None
+        return super().follow(point, step)
 
     def ways_out(self, point: Point, arc: float) -> Iterator[Point]:
         """The non-negative states that lie an arc from a branch point: along its tangent, and along its null vector."""
@@ -97,7 +96,7 @@ class Branch(Curve):
         for way, sign in product((tangent, across) if abs(along) < 1 - _FAINT else (tangent,), (1, -1)):
             start = self.rescaled(replace(point, tangent=Direction(sign * way.state, sign * way.parameter)))
             found = self.ahead(start, arc)
-            if found is not None and not self._dying(found.state).any():
+            if found is not None and not self.dying(found.state).any():
                 yield self.rated(found)
 
     def critical_vector(self, point: Point, frequency: float) -> np.ndarray:
@@ -167,7 +166,7 @@ class Branch(Curve):
         after = self.rated(after)
         if not self._one_crossing(before, after) and arc >= _INSEPARABLE * self.limits.longest:
             return None
-        dying = self._dying(after.state)
+        dying = self.dying(after.state)
         if not dying.any():
             special, after = self._local_extinction(before, after) or (self._bifurcation(before, after), after)
             return [special, after] if special else [after]
@@ -186,7 +185,7 @@ class Branch(Curve):
     def _real_part(self, rank: int) -> Test:
         return lambda point: (point if len(point.eigenvalues) else self.rated(point)).eigenvalues[: rank + 1][-1].real
 
-    def _dying(self, state: np.ndarray) -> np.ndarray:
+    def dying(self, state: np.ndarray) -> np.ndarray:
         """By block, whether it has passed through zero."""
         return self.peaks(np.minimum(state, 0)) > np.maximum(_MOSTLY * self.peaks(state), EXTINCT * self.problem.scale)
 
@@ -222,7 +221,7 @@ class Branch(Curve):
     def _past_extinction(self, before: Point, arc: float) -> list[Point] | None:
         """If the predictor has taken a block below zero, where no corrector can follow: the points beyond."""
         state, parameter = before.ahead(arc)
-        dying = self._dying(state)
+        dying = self.dying(state)
         if not dying.any():
             return None
         beyond = replace(before, state=state.clip(0), parameter=float(np.clip(parameter, 0, 1)))

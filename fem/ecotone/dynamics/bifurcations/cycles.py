@@ -4,15 +4,16 @@ With seasons x is the state w just before the year, and T is a whole number of y
 """
 
 from collections.abc import Callable
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
 from ecotone.dynamics.attractors.shooting import Orbit, Shooting, stepped_positive
 from ecotone.dynamics.bifurcations.steady_states import MeasuredByBlocks
-from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere
 from ecotone.solvers.eigen.krylov import Eigenpairs
-from ecotone.solvers.nonlinear.arclength import OVERSHOOT, Direction
+from ecotone.solvers.nonlinear.arclength import Direction
 
 _PERIOD = 0.3  # the size of a free cycle's period, in the units of an arc
 _STEP = 1e-3  # of the range, for the difference G_p
@@ -26,12 +27,21 @@ class Cycles(MeasuredByBlocks):
 
     difference_step = 1e-2
 
-    def __init__(self, shootings: Shootings, scale: np.ndarray, totals_at: Callable[[float], np.ndarray]) -> None:
-        first = shootings(0.0, scale)
+    def __init__(
+        self, shootings: Shootings, home: float, scale: np.ndarray, totals_at: Callable[[float], np.ndarray]
+    ) -> None:
+        """`home` is any parameter at which there is a system."""
+        first = shootings(home, scale)
         super().__init__(first.system, scale)
         self.shootings, self.totals_at, self.noise = shootings, totals_at, 10 * first.accuracy
-        self.size = len(first.system.mass)
+        self.size, self.year = len(first.system.mass), first.calendar.length
         self._latest: tuple[np.ndarray, Orbit] | None = None
+
+    def of(self, shootings: Shootings, totals_at: Callable[[float], np.ndarray]) -> Self:
+        """Another family with the same unknowns and measure."""
+        other = copy(self)
+        other.shootings, other.totals_at, other._latest = shootings, totals_at, None
+        return other
 
     def about(self, parameter: float) -> "_Shot":
         return _Shot(self)
@@ -44,9 +54,7 @@ class Cycles(MeasuredByBlocks):
         return self._latest[1]
 
     def shot(self, unknowns: np.ndarray, parameter: float) -> Orbit:
-        if not -OVERSHOOT <= parameter <= 1 + OVERSHOOT:
-            raise ComputationError("The parameter has left its range.")
-        shooting = self.shootings(float(np.clip(parameter, 0, 1)), self.scale)
+        shooting = self.shootings(parameter, self.scale)
         return shooting.orbit(unknowns[: self.size].clip(0), self.period(unknowns, shooting))
 
     def period(self, unknowns: np.ndarray, shooting: Shooting) -> float:
@@ -67,11 +75,9 @@ class SeasonalCycles(Cycles):
 
     stays_positive = True
 
-    def __init__(
-        self, shootings: Shootings, scale: np.ndarray, totals_at: Callable[[float], np.ndarray], years: int
-    ) -> None:
-        super().__init__(shootings, scale, totals_at)
-        self.years, self.neutral = years, 0.1 * self.noise / shootings(0.0, scale).calendar.length
+    def __init__(self, years: int, *family: Any) -> None:
+        super().__init__(*family)
+        self.years, self.neutral = years, 0.1 * self.noise / self.year
 
     def period(self, unknowns: np.ndarray, shooting: Shooting) -> float:
         return self.years * shooting.calendar.length

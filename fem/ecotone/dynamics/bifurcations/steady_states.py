@@ -1,10 +1,13 @@
 """Steady states as a problem for continuation: G(w, p) = -K w + F(w)."""
 
 from collections.abc import Callable
+from copy import copy
+from functools import cached_property
 
 import numpy as np
 
 from ecotone.dynamics.attractors.settling import NEUTRAL, stability
+from ecotone.errors import InputError
 from ecotone.parallel import total
 from ecotone.solvers.eigen.krylov import Eigenpairs
 from ecotone.solvers.linear.solver import LinearSolver
@@ -35,11 +38,18 @@ class SteadyStates(MeasuredByBlocks):
     noise, difference_step, stays_positive = 1e-11, 1e-4, False
 
     def __init__(
-        self, family: Callable[[float], System], scale: np.ndarray, rate_scale: float, settings: Settings
+        self, family: Callable[[float], System], home: float, scale: np.ndarray, rate_scale: float, settings: Settings
     ) -> None:
-        super().__init__(family(0.0), scale)
+        """`home` is any parameter at which there is a system."""
+        super().__init__(family(home), scale)
         self.family, self.settings, self.neutral = family, settings, NEUTRAL * rate_scale
-        self._solver: LinearSolver | None = None
+        self._kept: list[LinearSolver] = []
+
+    def of(self, family: Callable[[float], System]) -> "SteadyStates":
+        """Another family with the same unknowns, measure and solver."""
+        other = copy(self)
+        other.family = family
+        return other
 
     def about(self, parameter: float) -> "_LinearInParameter":
         return _LinearInParameter(self, parameter)
@@ -55,12 +65,12 @@ class SteadyStates(MeasuredByBlocks):
 
     def factorised(self, system: System, state: np.ndarray) -> LinearSolver:
         """One solver serves the whole branch, and so keeps its ordering. It has the latest Jacobian only."""
-        if self._solver is None:
-            self._solver = system.jacobian(state).solver(self.settings, definite=False)
+        if self._kept:
+            self._kept[0].update(system.jacobian(state))
         else:
-            self._solver.update(system.jacobian(state))
-        self._solver.prepare(0.0)
-        return self._solver
+            self._kept.append(system.jacobian(state).solver(self.settings, definite=False))
+        self._kept[0].prepare(0.0)
+        return self._kept[0]
 
 
 class _LinearInParameter:
@@ -93,7 +103,14 @@ class _LinearInParameter:
     def stepped(self, state: np.ndarray, change: np.ndarray) -> np.ndarray:
         return state + change
 
+    @cached_property
+    def beside(self) -> System:
+        """On the other side if the landscape changes its layout on this one."""
+        try:
+            return self.problem.family(self.centre + self.step)
+        except InputError:
+            self.step = -self.step
+            return self.problem.family(self.centre + self.step)
+
     def _by_parameter(self) -> np.ndarray:
-        return (
-            self.problem.family(self.centre + self.step).rate(self.state) - self.system.rate(self.state)
-        ) / self.step
+        return (self.beside.rate(self.state) - self.system.rate(self.state)) / self.step

@@ -143,6 +143,16 @@ class CoarseMesh:
         barriers = {name: resistance[order] for name, resistance in self.barriers.items()}
         return replace(self, cells=self.cells[order], habitat=self.habitat[order], barriers=barriers)
 
+    @property
+    def strain(self) -> float:
+        """The largest factor by which moving it has stretched a cell, or squashed a triangle."""
+        if self.moved_from is None:
+            return 1.0
+        corners = self.cells[:, : 2 if self.dimension == 1 else 3]
+        new, old = (each[corners[:, 1:]] - each[corners[:, :1]] for each in (self.points, self.moved_from.points))
+        stretches = np.linalg.svd(np.linalg.solve(old, new), compute_uv=False)
+        return float(max(stretches.max(), 1 / stretches.min() if self.shape == "triangle" else 0))
+
     def moved(self, points: np.ndarray, period: tuple[float, ...] | None) -> "CoarseMesh":
         """The same cells on other points."""
         return replace(self, points=points, period=period, moved_from=self)

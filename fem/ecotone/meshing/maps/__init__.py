@@ -6,6 +6,9 @@ What reads polygons and lines loads only when there are some, since that takes a
 import functools
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ecotone.errors import InputError
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.maps.files import FILE, layer_source, stamp
 from ecotone.meshing.maps.rasters import RasterMap
@@ -26,6 +29,19 @@ def mesh_map(landscape: Map, fineness: Fineness) -> CoarseMesh:
     return _load(landscape, _stamps(landscape)).mesh(fineness)
 
 
+def deform_map(coarse_mesh: CoarseMesh, reference: Map, landscape: Map) -> np.ndarray:
+    """The points that fit a mesh of the reference to the same map with its shapes moved."""
+    from ecotone.meshing.shapes.deformation import deformation_of
+
+    if landscape.changed(shapes=()) != reference.changed(shapes=()):
+        raise InputError.at(("landscape",), "is read anew for this parameter, so its mesh cannot follow. Use a sweep.")
+    deformation = deformation_of(
+        coarse_mesh, reference, lambda: (_with_shapes(reference, _stamps(reference)).drawing, np.ones(2), (1, 1))
+    )
+    drawing = _with_shapes(landscape, _stamps(landscape)).drawing
+    return deformation.onto(drawing.numbered_like(deformation.drawing), np.ones(2))
+
+
 def is_raster(landscape: Map) -> bool:
     stamp(landscape.file, FILE)
     return layer_source(landscape.file, FILE) is None
@@ -38,8 +54,18 @@ def _stamps(landscape: Map) -> object:
 
 @functools.lru_cache(maxsize=2)
 def _load(landscape: Map, _stamp: object) -> "RasterMap | PolygonMap":
-    if not is_raster(landscape):
-        from ecotone.meshing.maps.polygons import PolygonMap
+    if landscape.shapes:
+        return _with_shapes(landscape, _stamp)
+    return RasterMap(landscape) if is_raster(landscape) else _as_polygons(landscape, _stamp)
 
-        return PolygonMap(landscape)
-    return RasterMap(landscape)
+
+@functools.lru_cache(maxsize=2)
+def _with_shapes(landscape: Map, stamps: object) -> "PolygonMap":
+    return _as_polygons(landscape.changed(shapes=()), stamps).with_shapes(landscape)
+
+
+@functools.lru_cache(maxsize=1)
+def _as_polygons(landscape: Map, _stamp: object) -> "PolygonMap":
+    from ecotone.meshing.maps.polygons import PolygonMap
+
+    return PolygonMap(landscape, RasterMap(landscape) if is_raster(landscape) else None)

@@ -1,5 +1,6 @@
 """A layer of polygons as a landscape, with triangles that follow the edges between its habitats."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, sqrt
@@ -17,10 +18,12 @@ from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
 from ecotone.meshing.maps.classes import unlisted_note
 from ecotone.meshing.maps.coordinates import choose_frame
 from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, thin_gaps
+from ecotone.meshing.maps.drawn import on_the_ground, painted, patches_of
 from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_features
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.gaps import Gaps, describe_place, gaps_for, how_to_settle
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
+from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.shapes.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
 from ecotone.meshing.shapes.triangles import EQUILATERAL, GROWTH, Triangles, outline_triangles, triangulate
 from ecotone.meshing.survey import Survey
@@ -42,8 +45,30 @@ class PolygonMap:
     faces: np.ndarray
     habitat: np.ndarray
 
-    def __init__(self, landscape: Map) -> None:
-        self.names = landscape.habitat_names
+    def __init__(self, landscape: Map, raster: RasterMap | None = None) -> None:
+        """Without its shapes. A raster's patches become polygons."""
+        self.landscape, self.names = landscape, landscape.habitat_names
+        if raster is None:
+            self._read(landscape)
+            self._draw()
+        else:
+            stale = set(closing_notes(raster.names, raster.areas, raster.pieces))
+            self.frame, self.notes = raster.ground.frame, [note for note in raster.notes if note not in stale]
+            self.faces, self.habitat = patches_of(raster)
+
+    def with_shapes(self, landscape: Map) -> "PolygonMap":
+        """The same with that landscape's shapes. Raises InputError."""
+        result, names = copy(self), landscape.habitat_names
+        outlines = np.array([on_the_ground(shape, index, self.frame) for index, shape in enumerate(landscape.shapes)])
+        paints = [names.index(shape.habitat) for shape in landscape.shapes]
+        tolerance = COINCIDENT * np.ptp(shapely.total_bounds(self.faces).reshape(2, 2), axis=0).max()
+        result.faces, result.habitat = painted(self.faces, self.habitat, outlines, paints, tolerance)
+        result.names = names
+        vars(result).pop("_outline_mesh", None)
+        result._draw()
+        return result
+
+    def _read(self, landscape: Map) -> None:
         features = read_features(landscape)
         bounds = shapely.total_bounds(features.polygons).reshape(2, 2)
         self.frame = choose_frame(features.crs, landscape.crs, bounds, features.whole)
@@ -56,13 +81,14 @@ class PolygonMap:
         if tolerance := float(landscape.simplify):
             self._simplify(tolerance)
 
-        every = edges_of(self.faces)
+    def _draw(self) -> None:
+        landscape, every = self.landscape, edges_of(self.faces)
         borders = every.borders()
         joined = borders.only((self.habitat[borders.first] != OUTSIDE) & (self.habitat[borders.second] != OUTSIDE))
         pieces = len(np.unique(components(len(self.faces), joined.first, joined.second)[self.habitat != OUTSIDE]))
-        self.notes += closing_notes(self.names, self._habitat_areas(), pieces)
+        closing = list(closing_notes(self.names, self._habitat_areas(), pieces))
         if pieces > 1 and landscape.margin is None:
-            self.notes[-1] += " To fill the land between them, set `other` and `margin`."
+            closing[-1] += " To fill the land between them, set `other` and `margin`."
 
         self.edges = every.between(self.habitat)
         points = as_pairs(self.edges.vertices)
@@ -80,7 +106,7 @@ class PolygonMap:
         corners &= corners.sum() <= MOST_GRADED_CORNERS
         self.drawing = Drawing(vertices, ends, np.zeros(len(ends)), beside, np.arange(len(ends)), corners)
         sides = self._straight_sides()
-        self.survey = Survey(self.names, sides, bounds, (*self.notes, *notes), stretch=self.frame.stretch)
+        self.survey = Survey(self.names, sides, bounds, (*self.notes, *closing, *notes), stretch=self.frame.stretch)
         self._meshed: tuple[Fineness, CoarseMesh] | None = None
 
     def mesh(self, fineness: Fineness) -> CoarseMesh:

@@ -98,7 +98,8 @@ class RasterMap:
         if least := float(landscape.min_patch_area):
             tally = self._sieved(least, tally.areas, windowed=bool(landscape.window and not cells))
         self.areas, self.neighbours, self.crossings = tally.areas, tally.neighbours, tally.crossings
-        self.notes += closing_notes(self.names, self.areas, tally.pieces)
+        self.pieces = tally.pieces
+        self.notes += closing_notes(self.names, self.areas, self.pieces)
         row, column = tally.rim()
         self.land = range(row.min(), row.max() + 1), range(column.min(), column.max() + 1)
         rim = self.ground.at(self.columns[column[:, None] + [0, 1, 0, 1]], self.rows[row[:, None] + [0, 0, 1, 1]])

@@ -4,6 +4,9 @@ Nodes on an edge keep their fraction of its length. Every other vertex stays the
 with Floater's mean value weights: these are positive, so straight cells in a convex patch never turn over.
 """
 
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import splu
@@ -39,6 +42,11 @@ class Deformation:
         self.factors = splu(balance.tocsc(), permc_spec="MMD_AT_PLUS_A") if len(self.free) else None
 
     def onto(self, drawing: Drawing, size: np.ndarray) -> np.ndarray:
+        if not drawing.is_like(self.drawing):
+            raise InputError.at(
+                ("landscape",),
+                "changes its layout, as outlines come to cross or cease to, so one mesh cannot follow it.",
+            )
         points = np.empty((self.count, 2))
         points[self.held] = on_edges = as_pairs(drawing.at(self.edge, self.fraction)) + self.tile * size
         if self.factors is not None:
@@ -46,12 +54,22 @@ class Deformation:
         points[self.middles] = points[self.between].mean(axis=1)
         points[self.held] = on_edges
         if triangle_jacobians(points, self.cells).min() <= 0:
-            raise InputError.at(
-                ("landscape",),
-                "changes too much over this range for one mesh to follow it: cells turn over. "
-                "Narrow the range, or use a sweep.",
-            )
+            raise InputError.at(("landscape",), "changes too much for one mesh to follow it: cells turn over.")
         return points
+
+
+_DEFORMATIONS: WeakKeyDictionary[CoarseMesh, tuple[object, Deformation]] = WeakKeyDictionary()
+
+
+def deformation_of(
+    coarse_mesh: CoarseMesh, reference: object, drawn: Callable[[], tuple[Drawing, np.ndarray, tuple[int, ...]]]
+) -> Deformation:
+    """It is kept for as long as the mesh is. `drawn` gives the reference landscape's drawing, size and repeat."""
+    known, deformation = _DEFORMATIONS.get(coarse_mesh, (None, None))
+    if deformation is None or known != reference:
+        deformation = Deformation(coarse_mesh, *drawn())
+        _DEFORMATIONS[coarse_mesh] = reference, deformation
+    return deformation
 
 
 def _locate(drawing: Drawing, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """A landscape as the lines and arcs between its habitats. Points are complex numbers here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,28 @@ class Drawing:
         swept = (cross(start, end) + bulge) / 2
         left, right = (np.bincount(side + 1, swept, habitats + 1) for side in self.beside.T)
         return (left - right)[1:]
+
+    def numbered_like(self, other: "Drawing") -> "Drawing":
+        """With the other's edges, if they join its own vertices alike once each is paired with a near one there.
+
+        It is for straight edges, whose numbers follow from where they lie. Otherwise it is returned as it is.
+        """
+        from scipy.optimize import linear_sum_assignment
+
+        if (len(self.vertices), len(self.ends)) != (len(other.vertices), len(other.ends)):
+            return self
+        own = np.arange(len(self.vertices))
+        partner = np.full(len(own), -1)
+        _, still, there = np.intersect1d(self.vertices, other.vertices, return_indices=True)
+        partner[there] = still
+        moved, left = np.setdiff1d(own, still), np.flatnonzero(partner < 0)
+        partner[left] = moved[linear_sum_assignment(abs(other.vertices[left, None] - self.vertices[moved]) ** 2)[1]]
+
+        def sides(ends: np.ndarray, beside: np.ndarray) -> np.ndarray:
+            return np.unique(np.vstack([np.c_[ends, beside[:, 0]], np.c_[ends[:, ::-1], beside[:, 1]]]), axis=0)
+
+        is_alike = np.array_equal(sides(partner[other.ends], other.beside), sides(self.ends, self.beside))
+        return replace(other, vertices=self.vertices[partner]) if is_alike else self
 
     def is_like(self, other: "Drawing") -> bool:
         """Whether the same edges join the same vertices between the same habitats."""

@@ -142,19 +142,24 @@ def _corridor_blocks(corridor: Corridor) -> Blocks:
 @_blocks.register
 def _plane_blocks(plane: Plane) -> Blocks:
     size, repeat = np.array(plane.size, dtype=float), plane.copies
-    boxes = np.array([shape.rectangle for shape in plane.shapes], dtype=float).reshape(-1, 2, 2).clip(0, size)
-    xs, ys = (_distinct(np.append(boxes[:, :, axis], [0, size[axis]])) for axis in (0, 1))
+    outlines = [shape.corners for shape in plane.shapes]
+    corners = np.concatenate([[0, complex(*size)], *outlines])
+    xs, ys = _distinct(corners.real.clip(0, size[0])), _distinct(corners.imag.clip(0, size[1]))
     require_room_for_cells((len(xs) - 1) * (len(ys) - 1) * math.prod(repeat), _ADVICE)
     middle_x, middle_y = (xs[1:] + xs[:-1]) / 2, (ys[1:] + ys[:-1]) / 2
     habitat = np.zeros((len(middle_x), len(middle_y)), dtype=int)
-    for shape, ((x0, y0), (x1, y1)) in zip(plane.shapes, boxes, strict=True):
-        covered = np.ix_((x0 < middle_x) & (middle_x < x1), (y0 < middle_y) & (middle_y < y1))
-        habitat[covered] = plane.habitat_names.index(shape.habitat)
+    for shape, outline in zip(plane.shapes, outlines, strict=True):
+        habitat[_enclosed(outline, middle_x, middle_y)] = plane.habitat_names.index(shape.habitat)
     breaks = tuple(
         np.append(np.add.outer(length * np.arange(count), ends[:-1]), length * count)
         for ends, length, count in zip((xs, ys), size, repeat, strict=True)
     )
     return Blocks(breaks, np.tile(habitat, repeat))
+
+
+def _enclosed(outline: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+    """The points of a grid that have an odd number of an upright outline's corners to their lower left."""
+    return (outline.real < xs[:, None]).astype(int) @ (outline.imag[:, None] < ys) % 2 == 1
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,7 +10,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.core.cells import TURNED_TRIANGLE, coincident, on_box, outer_edges, without_unused
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.gmsh_session import remeshed_split
-from ecotone.meshing.shapes.deformation import Deformation
+from ecotone.meshing.shapes.deformation import deformation_of
 from ecotone.meshing.shapes.drawing import OUTSIDE, Drawing
 from ecotone.meshing.shapes.overlay import draw_tile
 from ecotone.meshing.shapes.triangles import Triangles, expected_cells, triangulate
@@ -19,7 +18,6 @@ from ecotone.model.landscapes.kinds import RIM, Corridor, Plane
 from ecotone.model.limits import require_room_for_cells
 
 LEFT, CORRIDOR, RIGHT = range(3)
-_DEFORMATIONS: WeakKeyDictionary[CoarseMesh, tuple[Corridor | Plane, Deformation]] = WeakKeyDictionary()
 
 
 def mesh_outline(landscape: Corridor | Plane, fineness: Fineness) -> CoarseMesh:
@@ -45,19 +43,10 @@ def deform_outline(coarse_mesh: CoarseMesh, reference: Corridor | Plane, landsca
 
     They depend smoothly on those numbers. The first call for a coarse mesh factorises a matrix, and the rest reuse it.
     """
-    known, deformation = _DEFORMATIONS.get(coarse_mesh, (None, None))
-    if deformation is None or known != reference:
-        deformation = Deformation(coarse_mesh, _draw(reference), *_tiling(reference))
-        _DEFORMATIONS[coarse_mesh] = reference, deformation
-    drawing = _draw(landscape)
-    size, repeat = _tiling(landscape)
-    if repeat != _tiling(reference)[1] or not drawing.is_like(deformation.drawing):
-        raise InputError.at(
-            ("landscape",),
-            "changes its layout over this range: outlines come to cross or cease to, or `repeat` changes, so one mesh "
-            "cannot follow it. Narrow the range, or use a sweep.",
-        )
-    return deformation.onto(drawing, size)
+    if landscape.copies != reference.copies:
+        raise InputError.at(("landscape", "repeat"), "changes with the parameter, so one mesh cannot follow it.")
+    deformation = deformation_of(coarse_mesh, reference, lambda: (_draw(reference), *_tiling(reference)))
+    return deformation.onto(_draw(landscape), _tiling(landscape)[0])
 
 
 def _draw(landscape: Corridor | Plane) -> Drawing:

@@ -44,7 +44,7 @@ class Tile:
                 circles.append((complex(x, y) - self.origin, radius))
                 self.layers.append((habitat, circles[-1]))
             else:
-                polygon = translate(_polygon(shape, index), *-low)
+                polygon = translate(polygon_of(shape, index), *-low)
                 corners = as_complex(shapely.get_coordinates(polygon))
                 straight += [(a, b) for a, b in pairwise(corners) if abs(b - a) > self.tolerance]
                 self.layers.append((habitat, polygon))
@@ -139,13 +139,12 @@ def draw_tile(plane: Plane) -> Drawing:
     return Drawing(kept + tile.origin, ends, sweeps, table[:, 3:].astype(np.int32), twin, singular)
 
 
-def _polygon(shape: Shape, index: int) -> shapely.Polygon:
-    if shape.rectangle is not None:
-        return shapely.box(*map(float, shape.rectangle))
-    polygon = shapely.Polygon(np.array(shape.polygon, dtype=float))
+def polygon_of(shape: Shape, index: int) -> shapely.Polygon:
+    """Of any but a disc. Raises InputError."""
+    polygon = shapely.Polygon(as_pairs(shape.corners))
     if not polygon.is_valid or polygon.area == 0:
         raise InputError.at(
-            ("landscape", "shapes", index, "polygon"),
+            ("landscape", "shapes", index, "path" if shape.path else "polygon"),
             "crosses or touches itself, or has no area. List its corners once each, in order round its outline.",
         )
     return polygon

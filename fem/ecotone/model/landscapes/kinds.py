@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import pairwise
 from math import inf, pi, sqrt
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -13,6 +13,7 @@ import numpy as np
 
 from ecotone.errors import Mistake
 from ecotone.model.displays import Displayed
+from ecotone.model.landscapes.strips import outline_of, strip_mistakes
 from ecotone.model.limits import SHORTEST_PATCH
 from ecotone.model.records import (
     EMPTY,
@@ -261,12 +262,32 @@ class Corridor(Landscape):
 
 @dataclass(frozen=True, kw_only=True)
 class Shape(Record):
-    """One of `rectangle` = [x0, y0, x1, y1], `disc` = [x, y, radius] or `polygon` = [[x, y], ...]."""
+    """One of `rectangle` = [x0, y0, x1, y1], `disc` = [x, y, radius], `polygon` = [[x, y], ...], or a `path`.
+
+    That is a line [[x, y], ...] with a strip round it, whose `width` is one number, or one for each point.
+    """
 
     habitat: str
     rectangle: Box | None = None
     disc: tuple[Number, Number, Positive] | None = None
     polygon: Sequence[Point] | None = None
+    path: Sequence[Point] | None = None
+    width: Positive | Sequence[Positive] | None = None
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether all its edges run along the axes."""
+        if self.path is None or isinstance(self.width, tuple):
+            return self.rectangle is not None
+        return all(a[0] == b[0] or a[1] == b[1] for a, b in pairwise(self.path))
+
+    @property
+    def corners(self) -> np.ndarray:
+        """In order round any outline but a disc's, as complex numbers, once its lengths are numbers."""
+        if self.rectangle is not None:
+            x0, y0, x1, y1 = map(float, self.rectangle)
+            return np.array([x1, x1, x0, x0]) + 1j * np.array([y0, y1, y1, y0])
+        return outline_of(*self._strip) if self.path else np.array(self.polygon, float) @ [1, 1j]
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
@@ -274,15 +295,35 @@ class Shape(Record):
         if self.disc is not None:
             x, y, radius = map(float, self.disc)
             return x - radius, y - radius, x + radius, y + radius
-        numbers = [float(value) for value in self.rectangle or chain.from_iterable(self.polygon or ())]
-        return min(numbers[::2]), min(numbers[1::2]), max(numbers[::2]), max(numbers[1::2])
+        xs, ys = self.corners.real.tolist(), self.corners.imag.tolist()
+        return min(xs), min(ys), max(xs), max(ys)
+
+    @property
+    def _strip(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.path, float) @ [1, 1j], np.array(self.width, float)
 
     def mistakes(self) -> Iterator[Mistake]:
-        if sum(outline is not None for outline in (self.rectangle, self.disc, self.polygon)) != 1:
-            yield Mistake((), "needs exactly one of rectangle, disc and polygon.")
+        if sum(outline is not None for outline in (self.rectangle, self.disc, self.polygon, self.path)) != 1:
+            yield Mistake((), "needs exactly one of rectangle, disc, polygon and path.")
         yield from box_mistakes("rectangle", self.rectangle)
         if self.polygon is not None and len(self.polygon) < 3:
             yield Mistake(("polygon",), f"has {len(self.polygon)} corners, but needs at least 3.")
+        if self.path is None:
+            yield from [Mistake(("width",), "is for a `path`; remove it.")] * (self.width is not None)
+        elif self.width is None:
+            yield Mistake(("width",), "is missing; a path needs one, or a list of one for each point.")
+        elif isinstance(self.path, tuple) and len(self.path) < 2:
+            yield Mistake(("path",), f"has {len(self.path)} points, but needs at least 2.")
+        elif isinstance(self.width, tuple) and isinstance(self.path, tuple) and len(self.width) != len(self.path):
+            yield Mistake(("width",), f"has {len(self.width)} numbers for {len(self.path)} points; give one for each.")
+
+    def crossings(self) -> Iterator[Mistake]:
+        """Of a path whose coordinates are in the unit of its width."""
+        if not isinstance(self.path, tuple) or any(self.mistakes()):
+            return
+        widths = self.width if isinstance(self.width, tuple) else (self.width,)
+        if all(isinstance(point, tuple) and numeric(*point) for point in self.path) and numeric(*widths):
+            yield from strip_mistakes(*self._strip)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -337,7 +378,7 @@ class Plane(Landscape):
 
     @property
     def meshed_as(self) -> MeshedAs:
-        return "grid" if self.outline == "box" and all(shape.rectangle for shape in self.shapes) else "outline"
+        return "grid" if self.outline == "box" and all(shape.is_upright for shape in self.shapes) else "outline"
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -364,6 +405,8 @@ class Plane(Landscape):
             yield Mistake(("size",), "is missing; add it, or remove `background` to make the shapes the landscape.")
         if self.periodic and self.repeat != (1, 1):
             yield Mistake(("repeat",), "cannot be combined with periodic = true; remove one of them.")
+        for index, shape in enumerate(self.shapes if isinstance(self.shapes, tuple) else ()):
+            yield from (each.within("shapes", index) for each in shape.crossings()) if isinstance(shape, Shape) else ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -392,6 +435,7 @@ class Map(Landscape):
 
     `barriers` names layers of lines, such as roads, for which a species may have a permeability.
     Gaps between polygons are closed up to the width `max_gap`.
+    `shapes` are drawn over it, in the file's coordinates; their widths and radii are lengths on the ground.
     """
 
     kind = "map"
@@ -410,6 +454,7 @@ class Map(Landscape):
     margin: NonNegative | None = None
     barriers: Mapping[str, File | LineLayer] = EMPTY
     max_gap: NonNegative | None = None
+    shapes: Sequence[Shape] = ()
 
     @property
     def barrier_layers(self) -> dict[str, LineLayer]:
@@ -418,14 +463,15 @@ class Map(Landscape):
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.habitats, *([self.other] if self.other else [])]))
+        drawn = (shape.habitat for shape in self.shapes)
+        return tuple(dict.fromkeys([*self.habitats, *([self.other] if self.other else []), *drawn]))
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from file_mistakes("file", self.file)
         for name, layer in self.barrier_layers.items():
             yield from (mistake.within("barriers") for mistake in file_mistakes(name, layer.file))
         yield from box_mistakes("window", self.window)
-        if not self.habitat_names:
+        if not (self.habitats or self.other):
             yield Mistake(("habitats",), "is missing; name the habitats, as in habitats = { forest = [41, 42] }.")
         if self.margin is not None and self.other is None:
             yield Mistake(("margin",), 'needs the habitat that fills it, as in other = "matrix".')

@@ -113,6 +113,15 @@ class Contour(OverSweep):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Note(Record):
+    """Words at a place on the axes."""
+
+    x: Number
+    y: Number
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Panel(Record):
     """One pair of axes. By default an axis is logarithmic if its parameter was swept that way."""
 
@@ -122,6 +131,7 @@ class Panel(Record):
     map: ColourMap | None = None
     contours: tuple[Contour, ...] = ()
     strips: tuple[Strip, ...] = ()
+    notes: tuple[Note, ...] = ()
     x_label: str | None = None
     y_label: str | None = None
     x_limits: Limits | None = None

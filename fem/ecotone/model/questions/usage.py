@@ -16,22 +16,28 @@ from ecotone.model.records import Record, expressions_in
 
 def unused_parameters(model: Model, questions: Iterable[Record], fitted: Iterable[str] = ()) -> list[str]:
     """A warning for each parameter that neither the model, nor any of the studies and figures, nor a fit depends on."""
-    waiting = [*_texts(model), *fitted]
+    waiting = list(fitted)
     for question in questions:
         waiting += expressions_in(type(question), question)
         waiting += question.derived.values() if isinstance(question, Study) else ()
         waiting += question.expressions() if isinstance(question, Study) else ()
-    used: set[str] = set()
-    while waiting:
-        with suppress(InputError):
-            for name in {each.name.partition(".")[0] for each in symbols_in(parse(waiting.pop()))} - used:
-                used.add(name)
-                waiting += expressions_in(Parameter, model.scope.definitions.get(name, 0.0))
+    used = used_parameters(model, waiting)
     return [
         f"The parameter {name} is not used, so it has no effect. Check its spelling where it should be, or remove it."
         for name in model.parameters
         if canonical(name) not in used
     ]
+
+
+def used_parameters(model: Model, texts: Iterable[str] = ()) -> set[str]:
+    """The names that the model, or any of these other expressions, depends on."""
+    used, waiting = set[str](), [*_texts(model), *texts]
+    while waiting:
+        with suppress(InputError):
+            for name in {each.name.partition(".")[0] for each in symbols_in(parse(waiting.pop()))} - used:
+                used.add(name)
+                waiting += expressions_in(Parameter, model.scope.definitions.get(name, 0.0))
+    return used
 
 
 def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.Expr]]:

@@ -36,6 +36,8 @@ def common_unit(units: Iterable[tuple[float, str]]) -> tuple[float, str]:
 def in_words(path: str, summary: Summary) -> str:
     """An axis label for a result."""
     path = re.sub(r"^branches\.\d+\.", "branch.", path)
+    if on_curve := re.fullmatch(r"curves\.\d+\.(?:points\.\d+\.)?(value|along)", path):
+        return name_in_words(str(summary.get("along" if on_curve[1] == "along" else "parameter")))
     if path in ("branch.value", "scan.value", "value") and isinstance(summary.get("parameter"), str):
         return "critical " * (path == "value") + name_in_words(summary["parameter"])
     kind = type_of(summary)

@@ -24,30 +24,40 @@ type Sections = Mapping[str, Mapping[str, np.ndarray]]
 def write_series(folder: Path, stem: str, fields: Fields) -> None:
     """Write `stem`.pvd, and its frames in the folder `stem`. Collective on the fields' ranks."""
     comm = fields.comm
-    writers = [rank for rank, count in enumerate(comm.allgather(len(fields.cells))) if count]
-    with together(comm):
-        geometry = _geometry(fields)
-        files = []
-        for frame in range(len(fields.frames)):
-            densities = {name: np.asarray(values[frame], dtype="<f8") for name, values in fields.values.items()}
-            sections = {"PointData": densities, **geometry}
-            pieces = {rank: f"{frame:04d}-{rank}.vtu" if comm.size > 1 else f"{frame:04d}.vtu" for rank in writers}
-            if comm.rank in pieces:
-                _write_piece(folder / stem / pieces[comm.rank], sections, fields.habitats)
-            files.append(f"{stem}/{frame:04d}.{'pvtu' if comm.size > 1 else 'vtu'}")
-            if comm.size > 1 and comm.rank == 0:
-                with replacing(folder / files[-1]) as file:
-                    file.write(_index(sections, pieces.values()).encode())
+    captions, parts = zip(*fields.steps, strict=True) if fields.steps else ((), (fields,))
+    files: list[str] = []
+    for part in parts:
+        writers = [rank for rank, count in enumerate(comm.allgather(len(part.cells))) if count]
+        with together(comm):
+            geometry = _geometry(part)
+            for frame in range(len(part.frames)):
+                densities = {name: np.asarray(values[frame], dtype="<f8") for name, values in part.values.items()}
+                name = _write_frame(folder / stem, len(files), {"PointData": densities, **geometry}, part, writers)
+                files.append(f"{stem}/{name}")
     # Only once every piece is there, so that a series that exists is whole.
     with together(comm):
         if comm.rank == 0:
+            times = range(len(files)) if captions else _steps(fields.frames)
+            words = [f" caption={quoteattr(printable(each))}" for each in captions] or [""] * len(files)
             sets = "".join(
-                f'<DataSet timestep="{float(time)!r}" part="0" file="{name}"/>\n'
-                for time, name in zip(_steps(fields.frames), files, strict=True)
+                f'<DataSet timestep="{float(time)!r}" part="0" file="{name}"{caption}/>\n'
+                for time, name, caption in zip(times, files, words, strict=True)
             )
             write_atomically(
                 folder / f"{stem}.pvd", f"{_head('Collection')}<Collection>\n{sets}</Collection></VTKFile>"
             )
+
+
+def _write_frame(folder: Path, number: int, sections: Sections, fields: Fields, writers: list[int]) -> str:
+    """Returns the name of its file."""
+    comm = fields.comm
+    pieces = {rank: f"{number:04d}-{rank}.vtu" if comm.size > 1 else f"{number:04d}.vtu" for rank in writers}
+    if comm.rank in pieces:
+        _write_piece(folder / pieces[comm.rank], sections, fields.habitats)
+    if comm.size > 1 and comm.rank == 0:
+        with replacing(folder / f"{number:04d}.pvtu") as file:
+            file.write(_index(sections, pieces.values()).encode())
+    return f"{number:04d}.{'pvtu' if comm.size > 1 else 'vtu'}"
 
 
 def in_space(points: np.ndarray) -> np.ndarray:

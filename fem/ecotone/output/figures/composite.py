@@ -42,6 +42,7 @@ def compose(figure: Figure, studies: Mapping[str, Summary], results: Path = Path
     mistakes = []
     for index, (canvas, panel) in enumerate(zip(canvases, figure.panels, strict=True)):
         mistakes += [found.within("panels", index) for found in _draw_layers(canvas, panel, studies, results)]
+        _write_notes(canvas, panel)
         letter = f"({chr(ord('a') + index)}) " if 1 < count <= 26 else ""
         _frame(canvas, panel, letter, width)
     if mistakes:
@@ -73,6 +74,19 @@ def _draw_layers(canvas: Canvas, panel: Panel, studies: Mapping[str, Summary], r
         except InputError as error:
             mistakes += [mistake.within(*place) for mistake in error.mistakes]
     return mistakes
+
+
+def _write_notes(canvas: Canvas, panel: Panel) -> None:
+    """Near a side of the panel, the words run inwards."""
+    axes = canvas.axes
+    for note in panel.notes:
+        x, y = float(note.x), float(note.y)
+        axes.update_datalim([(x, y)])
+        left, right = axes.dataLim.intervalx
+        share = (x - left) / (right - left or 1.0)
+        side = "left" if share < 0.2 else "right" if share > 0.8 else "center"
+        axes.text(x, y, literal(note.text, 28), ha=side, va="center", style="italic", zorder=6)
+        axes.margins(y=0.12)
 
 
 def _frame(canvas: Canvas, panel: Panel, letter: str, inches: float) -> None:

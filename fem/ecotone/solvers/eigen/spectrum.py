@@ -15,6 +15,7 @@ _FEW_RESTARTS = 8  # where eigenvalues are likely to pile up; under drift a loos
 _GAMMA = 1 - math.sqrt(0.5)  # makes the two-stage SDIRK method L-stable and of second order
 _LEAST_LEADING, _LEAST_FACTOR = 0.3, 0.25  # R dips to -0.21 for fast decay, so smaller factors rank nothing
 _MARGIN = 0.05  # of the rate: a shift clear of the bound on the eigenvalues, but near enough to separate them
+_LEAST_SHARE = 1e-12  # of the mesh's fastest rate: a smaller shift, as at a bifurcation, is lost in rounding
 _SLOW_SHARE = 1e-3  # with no reactions, a rate well below the mesh's fastest stands in for theirs
 
 
@@ -37,7 +38,8 @@ def rightmost(operator: Operator, rates: tuple[float, float], count: int, settin
     comm, (size, growth) = operator.comm, rates
     if len(parts := operator.diagonal_parts()) > 1:
         return _rightmost_by_parts(operator, parts, rates, count, settings)
-    size = size or _SLOW_SHARE * largest(comm, operator.magnitude) / largest(comm, operator.mass) or 1.0
+    fastest = largest(comm, operator.magnitude) / largest(comm, operator.mass)
+    size = max(size, _LEAST_SHARE * fastest) if size else _SLOW_SHARE * fastest or 1.0
     if len(operator.blocks) > 1:
         return _rightmost_by_exponential(operator, size, count, settings)
     shift = max(growth, 0) + _MARGIN * size

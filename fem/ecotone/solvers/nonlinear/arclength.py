@@ -112,7 +112,11 @@ class Curve:
     """Follows the roots of a problem. Afterwards, `lost` says whether it could not go on. Collective.
 
     precision: what a point's parameter should be known to.
+    fits: whether the problem holds at an x and a p. A step that would lead elsewhere is left as `blocked`.
     """
+
+    fits: Callable[[np.ndarray, float], bool] = staticmethod(lambda _state, _parameter: True)
+    blocked = 0.0
 
     def __init__(
         self,
@@ -125,15 +129,20 @@ class Curve:
         self.problem, self.settings, self.limits = problem, settings, limits
         self.precision, self.remember, self.lost = precision, remember, False
 
-    def follow(self, point: Point) -> Iterator[Point]:
+    def follow(self, point: Point, step: float | None = None) -> Iterator[Point]:
         """Every point after this one, along its tangent, until the range is left or the curve is lost."""
-        self.lost, step = False, self.limits.first
+        self.lost, self.blocked, step = False, 0.0, step or self.limits.first
         for _ in range(self.limits.most):
             point = self.rescaled(point)
             end = 1.0 if point.tangent.parameter > 0 else 0.0
             room = (end - point.parameter) / point.tangent.parameter if point.tangent.parameter else np.inf
+            if not room > 0:
+                return
             is_last = room <= _LAST_STRETCH * step
             arc = room if is_last else step
+            if not self.fits(*point.ahead(arc)):
+                self.blocked = arc
+                return
             after = self.corrected(point, point.ahead(arc)[0], end, held=True) if is_last else self.ahead(point, arc)
             turn = np.pi if after is None else np.arccos(np.clip(self.dot(point.tangent, after.tangent), -1, 1))
             reached = self.reached(point, after if turn < 2 * self.limits.turn else None, arc)

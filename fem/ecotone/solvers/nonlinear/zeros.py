@@ -12,6 +12,8 @@ from ecotone.solvers.nonlinear.arclength import OVERSHOOT, SLOW, Curve, Directio
 from ecotone.solvers.nonlinear.snes import Verdict
 
 _MOST_ITERATIONS = 12
+_NEAR = 5e-3  # an arc: further from the curve than this, a point is only brought back to it
+_BEND = 20  # about the most that a fold's parameter is still off, over the square of the last correction
 _MOST_BRACKETS = 30  # the Illinois rule is superlinear, so this only ends a stall
 _INSET = 0.01  # of the bracket: a trial stays this far inside, so that the bracket always shrinks
 
@@ -60,8 +62,9 @@ def zero_between(curve: Curve, test: Test, before: Point, after: Point, accuracy
 class _Augmented:
     """The `Equations` for (x, p), solved by block elimination.
 
-    The correction is the corrector's own, d, plus so much of the tangent t that g + g' d + (g' t) arc = 0. Both
-    derivatives of g are differences, and the second is kept while it serves.
+    The correction is the corrector's own, d, plus so much of the tangent t that g + (g' t) arc = 0. That derivative is
+    a difference, which is kept while it serves. The term g' d would cost a second factorisation, and falls as fast as
+    d does, so it is left to the next iteration (a block Gauss-Seidel step).
     """
 
     def __init__(self, curve: Curve, test: Test, guess: Point, reach: float, accuracy: float) -> None:
@@ -82,24 +85,30 @@ class _Augmented:
         """The residual has done so, for the tangent."""
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
-        point, correction, value = self.point, self.correction, residual[-1]
+        point, correction, value = self.point, np.append(*self.correction), residual[-1]
+        self.off_curve = self.curve.length(self.correction)
+        if self.off_curve > _NEAR:  # where g says nothing yet
+            return correction
         if self.slope is None:
             arc = np.copysign(self.curve.problem.difference_step, (0.5 - point.parameter) * point.tangent.parameter)
             self.slope = (self._test_at(*point.ahead(arc)) - value) / arc
-        if self.curve.length(correction) > self.accuracy:
-            value = self._test_at(point.state + correction.state, point.parameter + correction.parameter)
-        return np.append(*correction) - np.divide(value, self.slope) * np.append(*point.tangent)
+        return correction - np.divide(value, self.slope) * np.append(*point.tangent)
 
     def review(self, unknowns: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, Verdict]:
         state = self.expansion.stepped(unknowns[:-1], correction[:-1]) * self.free
         step = np.append(state - unknowns[:-1], correction[-1])
         new = Point(state, unknowns[-1] + correction[-1], self.point.tangent)
-        size, before = self.curve.length(Direction(correction[:-1], correction[-1])), self.last_size
-        self.last_size, self.slack = size, abs(correction[-1]) + size**2
-        self.slope = None if size > SLOW * before else self.slope
-        if not (size < before and self.curve.length(between(self.guess, new)) < self.reach):
+        if not self.curve.length(between(self.guess, new)) < self.reach:
             return step, Verdict.DIVERGED
-        return step, Verdict.CONVERGED if self.slack < self.accuracy else Verdict.GO_ON
+        if self.off_curve > _NEAR:
+            return step, Verdict.GO_ON
+        size, before = self.curve.length(Direction(correction[:-1], correction[-1])), self.last_size
+        # At a fold the parameter is stationary, so its error is of second order.
+        self.slack = _BEND * size**2 if self.test is turning else abs(correction[-1]) + self.off_curve + size**2
+        self.last_size, self.slope = size, None if size > SLOW * before else self.slope
+        if self.slack < self.accuracy:
+            return step, Verdict.CONVERGED
+        return step, Verdict.GO_ON if size < 2 * before else Verdict.DIVERGED
 
     def _test_at(self, state: np.ndarray, parameter: float) -> float:
         return self.test(self.curve.with_tangent(state * self.free, parameter, self.guess.tangent))

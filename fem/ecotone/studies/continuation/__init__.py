@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from itertools import product
 from typing import ClassVar, Literal
 
-from ecotone.errors import Mistake
+from ecotone.errors import InputError, Mistake
+from ecotone.model.expressions.parsing import canonical
 from ecotone.model.model import Model
+from ecotone.model.questions.checks import parameter_mistakes
 from ecotone.model.questions.figures import Curve, Panel
+from ecotone.model.questions.usage import used_parameters
+from ecotone.model.records import EMPTY, Number, Pair
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, Tree, entry, error_of, rows_of, series
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording, with_error
 from ecotone.studies.common import AlongParameter, study_function
+from ecotone.studies.continuation.plane import curves_in, in_words, plane_of
 
 
 class ContinuationResult(Result, kind="continuation"):
@@ -22,6 +27,8 @@ class ContinuationResult(Result, kind="continuation"):
     exponent and means over time, beside which are `min` and `max`.
     branches: with follow = "all", the others. Each has its `kind`, the value that it leaves `from`, and columns as in
     `branch`. A "steady" one has its own `points`; a "cycle" has `period`, `multiplier`, `min` and `max`.
+    curves: with `along`, which names the second parameter, each bifurcation's `kind`, its `value` and `along` in order,
+    and its `points` of the kind "cusp". regimes: the `name` of what was found at a `value` and an `along`.
     """
 
     figure_title = "Steady states and their stability"
@@ -30,6 +37,9 @@ class ContinuationResult(Result, kind="continuation"):
     parameter = Key[str](dimensions=None)
     branch = table()
     branches = Key[Sequence[Tree]](dimensions=None, bulky=True, swept=False, compared=False)
+    along = Key[str](dimensions=None, compared=False)
+    curves = Key[Sequence[Tree]](dimensions=None, bulky=True, swept=False, compared=False)
+    regimes = Key[Sequence[Tree]](dimensions=None, bulky=True, swept=False, compared=False)
 
     words: ClassVar = {"stable_until": "first loss of stability"}
     measures: ClassVar = {
@@ -43,6 +53,9 @@ class ContinuationResult(Result, kind="continuation"):
         "branches.period": "time",
         "branches.total": "density*extent",
         **dict.fromkeys(("branches.mean", "branches.min", "branches.max"), "density"),
+        **dict.fromkeys(("curves.value", "curves.points.value"), "parameter"),
+        **dict.fromkeys(("curves.along", "curves.points.along"), "along"),
+        **dict.fromkeys(("fields.critical-mode-1", "fields.critical-mode-2"), ""),
         "fields": "density",
         "branch.total": "density*extent",
     }
@@ -68,12 +81,21 @@ class ContinuationResult(Result, kind="continuation"):
         for number, other in enumerate(_other_branches(summary)):
             part = other | {"error": entry(summary, f"error.branches.{number}")}
             yield f"branch-{number}-{other['kind']}", rows_of(series(part, [key for key in other if key != "points"]))
+        for prefix in ("", "full."):
+            for number, curve in enumerate(curves_in(summary, prefix)):
+                part = curve | {"error": entry(summary, f"{prefix}error.curves.{number}")}
+                yield (
+                    f"{prefix.replace('.', '-')}curve-{number}-{curve['kind']}",
+                    rows_of(series(part, ["along", "value"])),
+                )
         for stem, each in (("points", summary), ("full-points", summary.get("full") or {})):
             points = enumerate(each.get("points") or ())
             yield stem, [{**point, "error.value": error_of(each, f"points.{i}.value")} for i, point in points]
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        if curves_in(plot.summary) or curves_in(plot.summary, "full."):
+            return "regimes", [plane_of(plot.summary)]
         panels = []
         for species, means in paths_in(plot.summary, "branch.mean").items():
             places = paths_in(plot.summary, means)
@@ -116,12 +138,14 @@ class Continuation(AlongParameter[ContinuationResult]):
     species: those that are present; by default all.
     stop: with "unstable", only until the state loses stability.
     follow: with "all", also the branches that leave it, and the cycles that are born at Hopf points.
+    along: one more parameter with its range, over which each bifurcation is then followed from the model's value.
     """
 
     kind = "continuation"
     species: Sequence[str] | None = None
     stop: Literal["end", "unstable"] = "end"
     follow: Literal["first", "all"] = "first"
+    along: Mapping[str, Pair[Number]] = EMPTY
 
     species_keys = ("species",)
     on_volumes = False
@@ -132,6 +156,40 @@ class Continuation(AlongParameter[ContinuationResult]):
             yield Mistake(
                 ("stop",), 'would end before the other branches begin, which follow = "all" asks for. Remove one.'
             )
+        if len(self.along) > 1:
+            yield Mistake(("along",), f"names {len(self.along)} parameters; give one, and sweep any others.")
+
+    def expressions(self) -> Iterator[str]:
+        return iter(self.along)
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in(model)
+        for name in self.along:
+            if mistakes := list(parameter_mistakes(model, ("along", name), name)):
+                yield from mistakes
+            elif name == self.parameter or name in self.sweep:
+                yield Mistake(("along", name), "is varied by this study already; choose another parameter.")
+            elif canonical(name).partition(".")[0] not in used_parameters(model):
+                yield Mistake(("along", name), "changes nothing, since the model does not use it. Choose another.")
+
+    def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
+        yield from super().mistakes_in_numbers(model)
+        for name, ends in self.along.items() if not (self.sweep or any(self.mistakes_in(model))) else ():
+            place, (low, high) = ("along", name), sorted(map(float, ends))
+            try:
+                own = model.scope.number(name)
+                if low == high or not low <= own <= high:
+                    raise InputError(
+                        f"is [{low:g}, {high:g}], but must be a range that holds the model's {name} = {own:g}."
+                    )
+            except InputError as error:
+                yield from error.located(place)
+                continue
+            for value in (low, high):
+                try:
+                    model.with_parameters({name: value})
+                except InputError as error:
+                    yield Mistake(place, f"reaches {name} = {value:g}, where {error.mistakes[0]}")
 
     def conclude(self, model: Model, say: Wording) -> str:
         state = "seasonal cycle" if model.seasons else "steady state"
@@ -142,7 +200,7 @@ class Continuation(AlongParameter[ContinuationResult]):
                 stable += [each["value"] for each in branch.get("points", ()) if branch["stable"][each["index"] - 1]]
                 kind = "A cycle is stable" if branch["kind"] == "cycle" else f"Another {state} is stable"
                 words.append(f"{kind} between {self.parameter} = {min(stable):.3g} and {max(stable):.3g}.")
-        return " ".join(dict.fromkeys(words[:4]))
+        return " ".join([*dict.fromkeys(words[:4]), *in_words(say)])
 
     def _of_first_branch(self, say: Wording, state: str) -> str:
         steps = zip(say["branch.value"], say["branch.stable"], strict=True)
