@@ -52,7 +52,7 @@ def drawn(name, **numerics):
 
 def by_length(name, **numerics):
     case = CASES[name]
-    model = corridor(case["parameters"] | {"length": 2, "areas": [4, 4]})
+    model = corridor({"b": case["parameters"]["b"], "length": 2, "areas": [4, 4]})
     found = e.continuation(
         model, parameter="width", between=[0.05, 0.35], stop="unstable", along={"length": [1, 3]}, numerics=numerics
     )

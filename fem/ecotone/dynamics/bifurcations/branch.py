@@ -24,6 +24,7 @@ _MOST_POINTS = 600
 _MOST_TURN, _TURN_PER_ARC = 0.4, 3  # the tangent's turn in a step, in radians: small enough not to jump branches
 _INSEPARABLE = 1e-3  # of the longest step: crossings this close are simultaneous, as under symmetry
 _SEARCH_ARCS = (0.01, 0.04)  # how far a finer mesh may move a bifurcation: the near bracket first, to hold no other
+_NARROWEST = 10  # a range so many times narrower than its parameter is large lets a bifurcation move as much further
 _STEEP, _TURNING = 0.3, 0.05  # the p' above which p can be held on a finer mesh, and below which the branch turns
 _ABSENT, _FAINT = 1e-12, 1e-6  # of a unit vector: what rounding leaves of a block in a tangent, and in a null vector
 _MOSTLY = 0.5  # a block whose trough is this much of its largest magnitude is negative, and not just undershooting
@@ -144,7 +145,8 @@ class Branch(Curve):
         turns = rough.kind == "fold" or abs(rough.tangent.parameter) < _TURNING
         test = own_test or (turning if turns else self._real_part(rough.rank))
         regular = not (turns and rough.kind == "branch")
-        found = solved_zero(self, test, rough, _SEARCH_ARCS[-1], self._accuracy(rough)) if regular else None
+        reach = _SEARCH_ARCS[-1] * float(np.clip(self.stretch(rough.parameter), 1, _NARROWEST))
+        found = solved_zero(self, test, rough, reach, self._accuracy(rough)) if regular else None
         for arc in () if found else _SEARCH_ARCS:
             behind, ahead = self.ahead(rough, -arc), self.ahead(rough, arc)
             if behind and ahead and test(behind) * test(ahead) < 0:
@@ -180,7 +182,7 @@ class Branch(Curve):
         return []
 
     def _accuracy(self, near: Point) -> float:
-        return max(self.precision * self.stretch(near.parameter), self.problem.noise)
+        return max(self.precision * min(self.stretch(near.parameter), 1.0), self.problem.noise)
 
     def _real_part(self, rank: int) -> Test:
         return lambda point: (point if len(point.eigenvalues) else self.rated(point)).eigenvalues[: rank + 1][-1].real

@@ -14,6 +14,7 @@ from ecotone.solvers.nonlinear.snes import Verdict
 _MOST_ITERATIONS = 12
 _NEAR = 5e-3  # an arc: further from the curve than this, a point is only brought back to it
 _BEND = 20  # about the most that a fold's parameter is still off, over the square of the last correction
+_LEAST_OF_X = 1e-3  # in a tangent
 _MOST_BRACKETS = 30  # the Illinois rule is superlinear, so this only ends a stall
 _INSET = 0.01  # of the bracket: a trial stays this far inside, so that the bracket always shrinks
 
@@ -21,7 +22,9 @@ type Test = Callable[[Point], float]
 
 
 def turning(point: Point) -> float:
-    return point.tangent.parameter
+    """The parameter's slope by the length of x alone, which stays linear round a fold however narrow the range is."""
+    slope = point.tangent.parameter
+    return slope / max(1 - slope**2, _LEAST_OF_X**2) ** 0.5
 
 
 def solved_zero(curve: Curve, test: Test, guess: Point, reach: float, accuracy: float) -> Point | None:

@@ -77,7 +77,7 @@ class Atlas:
     def stretch(self, fraction: float) -> float:
         """The part of the range over which the parameter changes by its own size."""
         value, further = (along_range(self.between, each) for each in (fraction, fraction + 1e-6))
-        return min(1.0, 1e-6 * max(abs(value), 1e-3 * least_scale(self.between)) / abs(further - value))
+        return 1e-6 * max(abs(value), 1e-3 * least_scale(self.between)) / abs(further - value)
 
     @cached_property
     def first_chart(self) -> "Chart":
