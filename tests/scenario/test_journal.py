@@ -42,6 +42,7 @@ def run(path, out, name, **options):
 def stopped_halfway(path, folder, name, steps, **options):
     """Gives the result of a run that is not stopped, and its number of steps."""
     whole, count = run(path, folder / "whole", name, **options), len(steps)
+    steps.unstopped = list(steps)
     steps.clear()
     steps.most = count // 2
     with pytest.raises(api.Interrupted):
@@ -136,9 +137,10 @@ def test_steps_that_two_ranks_took_serve_one(tmp_path, steps, name):
 def test_steps_that_one_rank_took_serve_three_that_share_the_mesh(tmp_path, steps):
     path, name = every_study.line(tmp_path), "continuation"
     whole, count = stopped_halfway(path, tmp_path, name, steps, set={"numerics.distribute": True})
+    new = set(steps.unstopped[count // 2 :]) - set(steps)
     options = ("--only", name, "--no-plots", "--resume", "--set", "numerics.distribute=true")
     done = ecotone("run", path, "--out", tmp_path / "out", *options, ranks=3, prelude=COUNTS_STEPS.format(most=0))
-    assert done.returncode == 0 and f"took {count - count // 2} steps" in done.stderr, done.stderr
+    assert done.returncode == 0 and f"took {len(new)} steps" in done.stderr, done.stderr
     assert_same(summary(tmp_path / "out")["studies"][name]["branch"], whole["branch"], 1e-7)
 
 

@@ -9,7 +9,7 @@ import math
 from dataclasses import astuple, replace
 from typing import Any
 
-from ecotone.accuracy.converge import fixed_warning
+from ecotone.accuracy.converge import fixed_warning, good_enough
 from ecotone.accuracy.estimate import (
     Estimate,
     disagreement,
@@ -106,6 +106,8 @@ class CellLadder:
             finer = replace(finer, split=self._next_split(excess))
             if obstacle := self._against_splitting(finer.split, excess):
                 return obstacle
+            if self._suffices and cell_count(self.survey, finer.split) * self.solutions > _QUICK:
+                return "finer cells would take long"
             self.error_before = self.in_space
         unknowns = cell_count(self.survey, finer.split) * len(self.first.model.species)
         self.first.monitor.refining(len(self.outcomes) // 2, unknowns, shortfall)
@@ -115,7 +117,15 @@ class CellLadder:
     def result(self, shortfall: str | None) -> Result:
         found, log = self._answer(self.now)
         remarks = [fixed_warning("time_step")] if self.in_time and not self.stepping else []
+        if shortfall and self._suffices:
+            shortfall, remarks = None, [*remarks, good_enough(worst(self.judged, in_time=self.in_time)[0])]
         return found.result(self.first.study.kind, self.judged, [*log.warnings, *remarks], shortfall)
+
+    @property
+    def _suffices(self) -> bool:
+        if self.judged is None or self.outcomes[self.now][3]:
+            return False
+        return self.first.will_do(worst(self.judged, in_time=self.in_time)[0])
 
     def _next_split(self, excess: float) -> int:
         """For an error that is so many times too large."""
@@ -123,7 +133,7 @@ class CellLadder:
         split = math.ceil(now * (excess ** (1 / _ORDER) if excess > _AIM else 2))
         if now == self.first_split and split > _MOST_GAIN * now:
             split = 2 * now  # which shows whether the gap is to be believed
-        elif self.may_give_up and split > _MOST_SPLIT * self.first_split:
+        elif self.may_give_up and not self._suffices and split > _MOST_SPLIT * self.first_split:
             raise NeedsElements
         return next(
             (each for each in range(min(split, _MOST_GAIN * now), now, -1) if not self._too_large(each)), now + 1

@@ -37,3 +37,10 @@ def not_converged(reason: str | None) -> tuple[str, ...]:
 
 def fixed_warning(key: str) -> str:
     return f"numerics.{key} is fixed, so the error estimates leave out the error that it causes."
+
+
+def good_enough(error: float) -> str:
+    return (
+        f"The numbers are good to {100 * error:.2g}%, which is what this raster's cells give soon. "
+        "Set numerics.tolerance to ask for more."
+    )

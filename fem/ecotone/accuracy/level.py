@@ -151,6 +151,11 @@ class Level:
         numerics, stop = self.numerics, partial(monitor.stop_if_asked, self.comm)
         return Settings(numerics.solver, numerics.petsc, self.tolerance, iterated, stop, self.starts.hard_stencils)
 
+    def will_do(self, error: float) -> bool:
+        """Whether a relative error that is over the tolerance will do, for a user who has set none. Collective."""
+        is_free = "tolerance" not in self.numerics.given() and self.survey.raster is not None
+        return is_free and error <= self.study.enough_on_rasters
+
     def until(self, end: float) -> Self:
         """For a run of that length."""
         return replace(self, rate_scale=RUN_LENGTH / end if end else 0.0)

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from ecotone.accuracy.converge import fixed_warning
+from ecotone.accuracy.converge import fixed_warning, good_enough
 from ecotone.accuracy.estimate import disagreement, estimated, mapped, unmet, values_of, with_change, worst
 from ecotone.accuracy.level import Level, LevelLog
 from ecotone.accuracy.measurement import Measurement, measured
@@ -17,6 +17,7 @@ from ecotone.trees import Tree
 # Below this many nodes, messages cost more than they save, so every rank solves the whole problem.
 SHARED_FROM = 20_000
 _ROUNDING = 1e-10  # of a number's scale: linear algebra in double precision cannot be trusted further
+_QUICK = 30_000  # nodes, from which the next level takes many seconds
 _LAST_UNRESOLVED = 5  # the finest level that may be too coarse for any answer
 _STALLED = 0.8  # of the least error before: two levels that both leave more have gained nothing
 # By these factors errors usually fall from level to level. A file's corners are not graded, and slow that down.
@@ -82,7 +83,14 @@ class MeshLadder:
         if self.found is None:
             raise ComputationError(f"{shortfall}.")
         remarks = [fixed_warning(self.fixed[0])] if self.fixed and self.judged else []
+        if shortfall and self._suffices:
+            shortfall, remarks = None, [*remarks, good_enough(self.shares[-1])]
         return self.found.result(self.level.study.kind, self.judged, [*self.log.warnings, *remarks], shortfall)
+
+    @property
+    def _suffices(self) -> bool:
+        is_sound = self.found is not None and not self.found.unresolved and self.judged is not None
+        return is_sound and self.level.will_do(self.shares[-1])
 
     def _judge(self, values: Tree) -> str | None:
         """Set the errors. Returns how they miss the tolerance, if they do."""
@@ -128,6 +136,8 @@ class MeshLadder:
             return "the densities never repeat, and this is the error of sampling their long run"
         if self.rung and found.beyond_refinement:
             return "a finer level would not help"
+        if self.nodes > _QUICK and self._suffices:
+            return "a finer level would take long"
         stalled = len(shares) > 3 and min(shares[-2:]) > _STALLED * min(shares[:-2])
         at_rounding = bool(shares) and 0 < shares[-1] < 3 * _ROUNDING and not found.unresolved
         if stalled or at_rounding:

@@ -15,13 +15,14 @@ _KEPT_UNKNOWNS = 200_000  # over all the times that are remembered
 class Changing(System):
     """d(M(t) w)/dt = -K(t) w + F. The unknowns are M(t) w / M(start), so that no one is lost as the jumps change.
 
-    `frozen` gives the system with t held at a time. All of K counts as quasilinear, and so is stepped implicitly.
+    `frozen` gives the system with t held at a time. All of K counts as quasilinear.
     """
 
     def __init__(self, frozen: Callable[[float], System], start: float) -> None:
         first = frozen(start)
         super().__init__(dict(zip(first.names, first.populations, strict=True)), first.kinetics)
         self.autonomous, self.quasilinear, masses = False, True, [each.mass for each in first.populations]
+        self.solves_exactly, self.may_freeze = first.solves_exactly, first.may_freeze
 
         @lru_cache(maxsize=4 + _KEPT_UNKNOWNS // self.size)
         def at(time: float) -> System:
@@ -37,6 +38,9 @@ class Changing(System):
 
     def at(self, time: float) -> System:
         return self._at(time)
+
+    def frozen(self, state: np.ndarray, time: float) -> System:
+        return self.at(time).frozen(state, time)
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
         return self.at(time).rate(state, time, clip=clip)

@@ -1,7 +1,6 @@
 """The totals that a model conserves, such as the susceptible and the infectious together."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import null_space
@@ -57,13 +56,14 @@ class Conserving(System):
     def __init__(self, system: System, weights: np.ndarray, state: np.ndarray, rate: float) -> None:
         """`weights` are as from `conserved`."""
         super().__init__(dict(zip(system.names, system.populations, strict=True)), system.kinetics)
+        self.unheld, self.solves_exactly = system, system.solves_exactly
         shares = np.linalg.pinv(weights).T / block_sums(self, self.mass)
         rows, sources = (np.array([self.per_unknown(each) for each in part]) for part in (weights, shares))
         self.deflation, self._start = Deflation(rows, sources * self.mass, rate), state
 
     def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
         surplus = summed(self.comm, self.deflation.weights @ (self.mass * (state - self._start)))
-        return super().rate(state, time, clip=clip) - self.deflation.rate * surplus @ self.deflation.sources
+        return self.unheld.rate(state, time, clip=clip) - self.deflation.rate * surplus @ self.deflation.sources
 
     def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Operator:
-        return replace(super().jacobian(state, time, clip=clip), deflation=self.deflation, symmetric=False)
+        return self.unheld.jacobian(state, time, clip=clip).deflated(self.deflation)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ecotone.discretize.sites import unresolved_peak
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.movement import Volumes, moving_between_cells
 from ecotone.discretize.volumes.probes import all_through, reconstruction_for
+from ecotone.discretize.volumes.responses import CellResponse
 from ecotone.discretize.volumes.sampling import cell_means
 from ecotone.discretize.volumes.system import CellSystem
 from ecotone.discretize.walks.on_cells import CellWalk
@@ -21,10 +23,14 @@ from ecotone.discretize.walks.regions import Located
 from ecotone.errors import InputError
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.model.model import Model
+from ecotone.parallel import together
 from ecotone.results.fields import Fields
 
 if TYPE_CHECKING:
     from ecotone.meshing.parcels.land import ParcelledLand
+
+
+_KEPT_FOR_A_SPECIES = 2
 
 
 class OnCells(Discretisation[Cells]):
@@ -41,7 +47,20 @@ class OnCells(Discretisation[Cells]):
         return self.of(model)
 
     def system(self, names: Iterable[str], rare_among: Densities | None = None) -> CellSystem:
-        return CellSystem({name: self.population(name) for name in names}, self.kinetics)
+        populations = {name: self.population(name) for name in names}
+        if rare_among is not None:
+            populations = {name: each.among(rare_among) for name, each in populations.items()}
+        return CellSystem(populations, self.kinetics, self)
+
+    def population(self, name: str, *, responding: bool = True) -> Volumes:
+        """Unless it is `responding`, movement that depends on densities is a typical one."""
+        return super().population(name) if responding else self._steady_mover(name)
+
+    def within(self, box: tuple[range, range]) -> "OnCells":
+        """On these rows and columns of the raster alone."""
+        old = self.sites
+        cells = Cells(self.comm, old.raster, old.split, box).varied(checking=old.checking, corrected=old.corrected)
+        return OnCells(self.stands_for, cells, self.scales, self.rate_scale)
 
     def walk(self, name: str, regions: Located) -> CellWalk:
         return CellWalk(self, name, regions)
@@ -77,16 +96,31 @@ class OnCells(Discretisation[Cells]):
         return cells.land.of(land.labels[np.ix_(rows, columns)])
 
     def _population(self, name: str) -> Volumes:
-        """Species that move alike share one, which halves what passes through the cache."""
+        movement = self.model.movement[name]
+        if not (movement.taxis or movement.crowds(self.sites.habitats)):
+            return self._steady_mover(name)
+        with together(self.comm):
+            response = CellResponse(self, name)
+            for each in (response.centres, *response.sides):
+                each.values({}, 0.0, clip=True)  # which reads any rasters
+        population = replace(self._steady_mover(name), response=response)
+        return population if movement.responds(self.sites.habitats) else population.among({})
 
-        def traits(each: str) -> tuple[object, ...]:
-            unresolved = self.scales.reach(each, self.rate_scale).clip(max=self.sites.side)
-            return self.model.species[each].changed(reaction=0.0, initial=None), *unresolved
-
-        for other, population in self._populations.items():
-            if traits(other) == traits(name):
-                return population
-        return moving_between_cells(self.model, name, self.sites, self.scales, self.rate_scale)
+    def _steady_mover(self, name: str) -> Volumes:
+        """Species that move alike share one, also from one value of a parameter to the next."""
+        cells, kept = self.sites, self.sites.kept
+        unresolved = self.scales.reach(name, self.rate_scale).clip(max=cells.side)
+        manner = cells.checking, cells.corrected
+        key = manner, self.model.movement[name].traits(), *unresolved
+        if key not in kept:
+            for old in [each for each in kept if each[0] != manner] or list(kept)[
+                : -_KEPT_FOR_A_SPECIES * len(self.model.species)
+            ]:
+                del kept[old]
+            crowds = self.model.movement[name].crowds(cells.habitats)
+            moving = self.model, name, cells, self.scales, self.rate_scale
+            kept[key] = CellResponse(self, name).typical() if crowds else moving_between_cells(*moving)
+        return kept[key]
 
     def _uneven_initial_density(self, name: str) -> tuple[np.ndarray, bool]:
         return cell_means(self.model, name, self.sites, self.scales.releases())

@@ -71,7 +71,9 @@ def specks_of(populations: Iterable[Any]) -> Specks | None:
 
 
 def _moves_everywhere(population: Any) -> bool:
-    if isinstance(population, Volumes) or not population.sites.dimension:
+    if isinstance(population, Volumes):
+        return population.moves_everywhere
+    if not population.sites.dimension:
         return True
     # On a landscape without end, even a thin strip between barriers is not small.
     return not population.sites.coarse_mesh.period and largest(population.sites.comm, -population.diffusion) < 0

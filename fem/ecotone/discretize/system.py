@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,18 @@ from ecotone.solvers.operators.assembled import AssembledOperator
 from ecotone.solvers.operators.operator import Operator
 
 
+class Surroundings(NamedTuple):
+    """sites: those of the whole that its own are. rim: those of its own beyond which there is more land."""
+
+    system: "System"
+    sites: np.ndarray
+    rim: np.ndarray
+
+
 class System:
     """A state is this rank's unknowns, species after species. Other species are exactly absent. All is collective."""
 
-    solves_exactly = True
+    solves_exactly, may_freeze = True, False
 
     def __init__(self, populations: Mapping[str, Any], kinetics: Kinetics) -> None:
         self.names, self.populations = tuple(populations), tuple(populations.values())
@@ -44,6 +52,13 @@ class System:
 
     def at(self, time: float) -> "System":
         """Whose `densities` hold at that time. It is another only if movement depends on time."""
+        return self
+
+    def round_about(self, occupied: np.ndarray) -> "Surroundings | None":
+        """The same equations on just some land round these sites, if that is much less than all. Collective."""
+        return None
+
+    def frozen(self, state: np.ndarray, time: float) -> "System":
         return self
 
     def densities(self, state: np.ndarray, *, clip: bool = False) -> dict[str, np.ndarray]:

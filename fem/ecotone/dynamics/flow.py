@@ -1,6 +1,7 @@
 """Adaptive time steps that run through a calendar."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ecotone.accuracy.view import View
 from ecotone.discretize.system import System
 from ecotone.dynamics.calendar import ROUNDING, Calendar
+from ecotone.dynamics.spreading import Spreading, may_spread
 from ecotone.solvers.settings import Settings
 from ecotone.solvers.time.stepper import Stepper
 from ecotone.trees import Tree
@@ -20,6 +22,7 @@ class Flow:
     """A `Stepper` that starts afresh in each interval. At an interval's end it holds the state before the next pulse.
 
     follows_crashes: without seasons too, it follows a species however far it falls. No snapshot holds what that needs.
+    until: if the run is known to end then, land that is not reached by then need not be followed.
     options: those of the stepper.
     """
 
@@ -30,10 +33,12 @@ class Flow:
         settings: Settings,
         *,
         follows_crashes: bool = False,
+        until: float | None = None,
         **options: Any,
     ) -> None:
+        self._until = None if calendar.repeats else until
         self.calendar, self.names, self._settings, self._options = calendar, names, settings, options
-        self._steppers: dict[int, Stepper] = {}
+        self._steppers: dict[int, Stepper | Spreading] = {}
         self.steps, self._follows_crashes = 0, follows_crashes or calendar.repeats
         self._enter(0)
 
@@ -46,7 +51,11 @@ class Flow:
             if self.calendar.repeats:
                 longest = min(options.get("longest", np.inf), season.briefest / 2, season.duration / 4)
                 options = options | {"span": _SPAN * season.duration, "longest": longest}
-            self._steppers[season.index] = Stepper(self.system, self._settings, **options)
+            make: Any = partial(Stepper, settings=self._settings, **options)
+            spreads = self._until is not None and may_spread(self.system)
+            self._steppers[season.index] = (
+                Spreading(self.system, make, self._until, self._settings.tolerance) if spreads else make(self.system)  # type: ignore[arg-type]
+            )
         self._stepper = self._steppers[season.index]
 
     def start(self, densities: Mapping[str, np.ndarray], time: float = 0.0, count: int | None = None) -> None:
@@ -121,4 +130,4 @@ class Flow:
         self._enter(numbers.get("season", 0))
         self.steps = int(numbers.get("all_steps") or numbers["steps"])
         self._stepper.restore(numbers, rows(self.system))
-        self._highest = self._stepper.method.start_peaks
+        self._highest = self._stepper.start_peaks

@@ -113,7 +113,8 @@ class _LinearisedSegment:
     def interval(self, enter: Any, movement: Callable[[System], System] | None, adjoint: bool) -> LinearInterval:
         duration, (size, growth), level = self.segment.duration, self.rates, self.whole.level
         rate = max(size, 2 / self.season.briefest if np.isfinite(self.season.end) else 0.0)
-        steps = steps_for(level, duration, rate, constant=self.constant)
+        is_dear = self._system.autonomous and not self._system.solves_exactly
+        steps = steps_for(level, duration, rate, constant=self.constant or is_dear)
         if not self.constant:
             # Only fast decay that is also smooth can do with few steps.
             needed = level.step_density * duration

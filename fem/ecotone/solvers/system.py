@@ -20,6 +20,10 @@ class System(Protocol):
     autonomous: bool
     solves_exactly: bool  # or else by iterations that stop early, and cost as much each time
     quasilinear: bool  # some movement depends on the state or the time, and is part of `rate` alone
+    may_freeze: bool  # whether time steps should hold that movement as it is at a predicted state
+
+    def frozen(self, state: np.ndarray, time: float) -> "System":
+        """If it `may_freeze`, the system with all its movement in K, as that is at this state and time."""
 
     def movement(self, block: int) -> Operator:
         """-K for one block."""

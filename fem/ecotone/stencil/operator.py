@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecotone.parallel import largest
+from ecotone.parallel import anywhere, largest
 from ecotone.stencil.compiled import call
 from ecotone.stencil.strips import Land, Strip
 
@@ -46,7 +46,8 @@ class Stencil:
     skew: the weight of the mixed derivative, in single precision, where the cells are no rectangles.
     defect: the form of the energy that two-point fluxes leave out, which is added to K; see `defect_form`.
     tilt: with drift, K is not symmetric, and a flux is conductance * ((1 + tilt) w here - (1 - tilt) w there). It has
-    two framed arrays in single precision, for east and south. transposed: whether this stands for K's transpose.
+    two framed arrays in single precision, for east and south.
+    loss: a further diagonal. transposed: whether this stands for K's transpose.
     """
 
     land: Land
@@ -56,6 +57,7 @@ class Stencil:
     skew: np.ndarray | None = None
     defect: np.ndarray | None = None
     tilt: np.ndarray | None = None
+    loss: np.ndarray | None = None
     transposed: bool = False
 
     @property
@@ -72,7 +74,12 @@ class Stencil:
     def times(self, vector: np.ndarray, local: np.ndarray | None = None, out: np.ndarray | None = None) -> np.ndarray:
         """(K + diag(local)) vector. Collective."""
         land, stride = self.land, self.land.strip.stride
-        grid, out = land.spread(vector, land.scratch), np.empty(land.owned) if out is None else out
+        out = np.empty(land.owned) if out is None else out
+        if self.loss is not None:
+            local = self.loss if local is None else local + self.loss
+        if not self.moves:
+            return np.multiply(vector, 0.0 if local is None else local, out=out)
+        grid = land.spread(vector, land.scratch)
         if self.skew is None and self.defect is None and self.tilt is None:
             call("five_point", *land.runs, stride, self.east, self.south, grid, local, out)
         else:
@@ -80,6 +87,11 @@ class Stencil:
             call("corrected", *land.runs, stride, grid.size, band, *arrays, self.transposed, grid, local, work, out)
         self.links.add(vector, grid, out, self.transposed)
         return out
+
+    @cached_property
+    def moves(self) -> bool:
+        """Collective."""
+        return anywhere(self.land.comm, self.east.any() or self.south.any())
 
     @cached_property
     def strongest(self) -> float:
@@ -112,7 +124,7 @@ class Stencil:
         return rows, np.zeros(4 * (rows + 5) * stride + 1)
 
     def plain_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The global rows, columns and values of K without skew and defect, the diagonal first. Collective."""
+        """The global rows, columns and values of K without skew, defect and loss, the diagonal first. Collective."""
         land, own = self.land, self.land.strip.own
         numbers = np.arange(land.first, land.first + land.owned, dtype=np.int32)
         framed = land.spread(numbers + 1.0)

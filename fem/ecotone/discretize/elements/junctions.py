@@ -42,6 +42,19 @@ def face_permeability(coarse_mesh: CoarseMesh, rules: EdgeRules) -> np.ndarray:
     return result
 
 
+def face_deaths(coarse_mesh: CoarseMesh, rules: EdgeRules) -> np.ndarray:
+    """For each face, the flux that dies on the lines along it, over the density inside."""
+    topology = coarse_mesh.topology
+    faces = topology.cut_faces
+    here, there = topology.face_habitat[faces], topology.face_habitat[topology.twin[faces]]
+    jumps = np.where(here > there, rules.table("jump")[there, here], 1.0)
+    result = np.zeros(len(topology.twin), np.result_type(jumps, *rules.deaths_at_barriers.values()))
+    for name, dying in rules.deaths_at_barriers.items():
+        on = (resistance := coarse_mesh.barriers[name].ravel()[faces]) > 0
+        result[faces[on]] += dying * jumps[on] / resistance[on]
+    return result
+
+
 def _require_open_forks(coarse_mesh: CoarseMesh, rules: EdgeRules) -> None:
     """A barrier lies between two reaches. At a fork, the ring of twins holds one only if it shuts off whole reaches."""
     assert coarse_mesh.channels is not None

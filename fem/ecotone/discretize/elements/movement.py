@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from ecotone.discretize.currents import turning_notice
 from ecotone.discretize.elements.flux import Flux
 from ecotone.discretize.elements.joins import joins_on
-from ecotone.discretize.elements.junctions import discharge_notice, face_permeability, vertex_factors
+from ecotone.discretize.elements.junctions import discharge_notice, face_deaths, face_permeability, vertex_factors
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.elements.ufl_terms import UflTerm
 from ecotone.discretize.population import Population
@@ -46,6 +46,9 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
         node, face = cuts.node[joins.barrier], cuts.face[joins.barrier]
         flux = permeability[face] * cuts.weight[joins.barrier] * factor[node]
         parts += [(index[node], index[node], flux), (joins.across, index[node], -flux)]
+        if any(rules.deaths_at_barriers.values()):
+            dying = face_deaths(space.coarse_mesh, rules)[face] * mobile[space.habitat[node]]
+            parts.append((index[node], index[node], dying * cuts.weight[joins.barrier] * factor[node]))
     leaks, velocity = np.where(np.isinf(leaks), 0.0, leaks), space.drift(model, name) if movement.drifts else None
     if leaks.any() or velocity is not None:
         outer = space.on_boundary
@@ -81,7 +84,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     terms: list[Term] = []
     if crowded or movement.taxis:
         with together(space.comm):
-            terms.append(Flux(model, name, space, space.quadrature, crowded, tuple(movement.taxis)))
+            terms.append(Flux(model, name, space, space.quadrature))
             terms[0].inflow({name: np.zeros(len(factor))}, 0.0, True)  # which reads any rasters
     terms += [UflTerm(model, name, each, space) for each in movement.terms]
     if not terms:

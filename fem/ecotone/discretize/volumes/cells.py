@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 # Steps of the R2 sequence (Roberts 2018), whose multiples fill a square as evenly as any.
 _SCATTER = np.array([[0.7548776662466927, 0.5698402909980532], [0.4142135623730951, 0.6180339887498949]])
+SIDES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # the steps in row and column to a cell's neighbours
+_INSIDE = 0.5 - 1e-6  # of a cell: so that a raster is read in the same one
 _SHARED_FROM = 100_000  # cells; below it, messages cost more than they save
 _NO_SKEW = 1e-6  # conformal projections have none but for rounding
 
@@ -40,12 +42,15 @@ class Cells(Sites):
 
     dimension = 2
 
-    def __init__(self, comm: Comm, raster: "RasterMap", split: int) -> None:
+    def __init__(self, comm: Comm, raster: "RasterMap", split: int, box: tuple[range, range] | None = None) -> None:
+        """`box` has the raster's rows and columns to take, if not all that have land."""
         self.comm, self.raster, self.split = comm, raster, split
+        self.kept: dict[Any, Any] = {}  # by whoever moves between these cells, in any variant of them
+        self._offsets: np.ndarray | None = None
         self.checking = self.corrected = False
         self.habitats, self.georeference, self.ground = raster.names, raster.georeference, raster.ground
         self.side, self.skewed = self.ground.extremes[0] / split, self.ground.extremes[1] > _NO_SKEW
-        rows, columns = raster.land
+        rows, columns = self.box = box or raster.land
         ends = rows.start + len(rows) * np.arange(comm.size + 1) // comm.size
         with together(comm):
             library()
@@ -68,6 +73,16 @@ class Cells(Sites):
         result = copy(self)
         result.checking, result.corrected = checking, corrected
         return result
+
+    def towards(self, side: np.ndarray) -> "Cells":
+        """With coefficients read just inside that side of each."""
+        result = copy(self)
+        result._offsets = 0.5 + _INSIDE * side[::-1]
+        return result
+
+    def centred(self) -> "Cells":
+        """With coefficients read at the centres, even in a check."""
+        return self.towards(np.zeros(2))
 
     def measure(self, what: "Measure") -> np.ndarray:
         """For the strip's cells; of shape (1, 1) if it is the same for all."""
@@ -107,7 +122,8 @@ class Cells(Sites):
 
     def positions(self, sites: np.ndarray) -> Positions:
         row, column = self.places(sites)
-        offsets = (_SCATTER @ [column, row] + 0.5) % 1 if self.checking else (0.5, 0.5)
+        if (offsets := self._offsets) is None:
+            offsets = (_SCATTER @ [column, row] + 0.5) % 1 if self.checking else np.full(2, 0.5)
         return self.positions_at(row + offsets[1], column + offsets[0])
 
     def positions_at(self, row: np.ndarray, column: np.ndarray) -> Positions:

@@ -21,21 +21,28 @@ _BLURS = 2.5  # since only 0.4 of a gap may count as the error
 _CELLS_AT_ONCE = 30_000  # whose temporary arrays stay in the cache
 
 
-def peclet_numbers(model: Model, name: str, cells: Cells) -> np.ndarray:
+def peclet_numbers(model: Model, name: str, cells: Cells, diffusion: np.ndarray) -> np.ndarray:
     """Framed arrays, of half a cell along a row and along a column. Collective."""
-    pull = cells.drift(model, name).T / (2 * cells.diffusion(model, name))
+    pull = cells.drift(model, name).T / (2 * diffusion)
     steps = cells.ground.steps(cells.rows, cells.columns, cells.split)
     along = (pull[0] * cells.land.of(step.real) + pull[1] * cells.land.of(step.imag) for step in steps)
     return np.array([by_parts(cells.land.spread, each) for each in along])
 
 
-def fit_exponentials(conductance: np.ndarray, half: np.ndarray, peclet: np.ndarray, step: int) -> np.ndarray:
-    """Turn framed conductances between cells `step` apart into those with drift, in place. Gives their tilt."""
+def fit_exponentials(
+    conductance: np.ndarray, half: np.ndarray, peclet: np.ndarray, step: int, outward: np.ndarray | None = None
+) -> np.ndarray:
+    """Turn framed conductances between cells `step` apart into those with drift, in place. Gives their tilt.
+
+    outward: the Péclet number of a further pull from each centre towards both sides.
+    """
     tilt = np.zeros_like(conductance, complex if np.iscomplexobj(conductance) else np.float32)
     for first in range(0, conductance.size - step, _CELLS_AT_ONCE):
         last = min(first + _CELLS_AT_ONCE, conductance.size - step)
         here, there = np.s_[first:last], np.s_[first + step : last + step]
         plain, ends = conductance.ravel()[here], (peclet.ravel()[here], -peclet.ravel()[there])
+        if outward is not None:
+            ends = ends[0] + outward.ravel()[here], ends[1] + outward.ravel()[there]
         # All terms are divided by the largest exponential, so that none overflows.
         top = np.maximum(np.maximum(ends[0].real, ends[1].real), 0)
         unit, halves = np.exp(-top), (half.ravel()[here], half.ravel()[there])

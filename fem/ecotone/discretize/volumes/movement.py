@@ -8,26 +8,30 @@ reconstruction of the cells' means would have besides. The gap between the two s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecotone.discretize.currents import turning_notice
+from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.drift import blur_again, fit_exponentials, open_outflows, peclet_numbers
+from ecotone.discretize.volumes.lines import bar
 from ecotone.discretize.volumes.shortcuts import Shortcuts
 from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
 from ecotone.errors import InputError
 from ecotone.model.expressions.tangents import by_parts, reciprocal
 from ecotone.model.model import Model
 from ecotone.model.species.movement import EdgeRules
+from ecotone.parallel import anywhere
 from ecotone.solvers.operators.stencil import StencilOperator
 from ecotone.stencil.operator import Links, Stencil, defect_form
 
 if TYPE_CHECKING:
+    from ecotone.discretize.volumes.responses import CellResponse
     from ecotone.meshing.maps.ground import Measure
 
 # With s the root of the contrast, a link of poor (s - 1)² / (s + this) gives a checkerboard its true conductance to 2%.
@@ -42,6 +46,8 @@ class Volumes:
     """As `Population`, with one unknown for each site. All is collective.
 
     halves: framed arrays of the resistance of half a cell, along a row and along a column.
+    response: the part of its movement that depends on densities. The stencil is then only a typical one; see `among`.
+    scale: if the unknowns are not w itself, w over them.
     """
 
     sites: Cells
@@ -51,12 +57,33 @@ class Volumes:
     closed: bool
     passable: np.ndarray
     notice: str = ""
-    terms = ()
+    response: "CellResponse | None" = None
+    scale: np.ndarray | None = None
     gain = 0.0
 
     @property
+    def terms(self) -> tuple["CellResponse", ...]:
+        return (self.response,) if self.response else ()
+
+    def among(self, densities: Densities, time: float = 0.0, clip: bool = True) -> "Volumes":
+        """With all its movement in K, as that is at these densities."""
+        if self.response is None:
+            return self
+        return replace(self.response.frozen(densities, time, clip), factor=self.factor, scale=self.scale)
+
+    def with_mass(self, mass: np.ndarray) -> "Volumes":
+        """The same population, in unknowns that are scaled to have this mass."""
+        if not anywhere(self.sites.comm, not np.array_equal(mass, self.mass)):
+            return self
+        return replace(self, factor=mass / self.sites.weights, scale=mass / self.mass)
+
+    @property
     def symmetric(self) -> bool:
-        return self.stencil.tilt is None
+        return self.stencil.tilt is None and self.response is None and self.scale is None
+
+    @property
+    def moves_everywhere(self) -> bool:
+        return not anywhere(self.sites.comm, not self.sites.land.of(self.halves[0][self.sites.strip.own]).all())
 
     @property
     def size(self) -> int:
@@ -76,27 +103,90 @@ class Volumes:
         return density / self.factor
 
     def moved(self, state: np.ndarray) -> np.ndarray:
-        return by_parts(self.stencil.times, state)
+        return by_parts(self.stencil.times, state if self.scale is None else self.scale * state)
 
     def operator(self, growth: np.ndarray | None = None) -> StencilOperator:
-        return StencilOperator(self.mass, (self.stencil,), {} if growth is None else {(0, 0): self.mass * growth})
+        local = {} if growth is None else {(0, 0): self.mass * growth}
+        return StencilOperator(self.mass, (self.stencil,), local, self.scale)
 
 
 def moving_between_cells(
-    model: Model, name: str, cells: Cells, scales: Scales, rate_scale: float, shortcuts: Sequence[Shortcuts] = ()
+    model: Model,
+    name: str,
+    cells: Cells,
+    scales: Scales,
+    rate_scale: float,
+    diffusion: np.ndarray | None = None,
+    pulls: Sequence[np.ndarray] | None = None,
+    shortcuts: Sequence[Shortcuts] = (),
 ) -> Volumes:
-    """`rate_scale` is the least rate that the cells should resolve. `shortcuts` are by axis. Collective."""
-    rules = model.movement[name].edges(cells.habitats, cells.raster.neighbours)
+    """Collective.
+
+    rate_scale: the least rate that the cells should resolve. diffusion: at the sites, in place of the model's.
+    pulls: by side, the Péclet numbers of a taxis towards it. shortcuts: by axis.
+    """
+    movement, strip = model.movement[name], cells.strip
+    rules = movement.edges(cells.habitats, cells.raster.neighbours)
     if rules.loops:
         raise InputError(
             f'The jumps of {name} cease to follow from affinities, which needs numerics.scheme = "elements".'
         )
-    strip, factor = cells.strip, rules.affinity[cells.habitat]
-    conductivity = by_parts(cells.land.spread, cells.diffusion(model, name) * factor)
-    barriers = _barriers(rules, model.movement[name].leaks((None, *cells.raster.sides)))
-    peclet = peclet_numbers(model, name, cells) if model.movement[name].drifts else None
-    stepped = any(np.iscomplexobj(each) for each in (conductivity, barriers, peclet) if each is not None)
-    double, single = (complex, complex) if stepped else (float, np.float32)
+    factor, diffusion = rules.affinity[cells.habitat], cells.diffusion(model, name) if diffusion is None else diffusion
+    mobile = np.array([movement.moves_in(habitat) for habitat in cells.habitats])
+    barriers = _barriers(rules, movement.leaks((None, *cells.raster.sides)), mobile)
+    peclet, outward = _peclet_numbers(model, name, cells, diffusion, pulls)
+    given = diffusion, factor, barriers, peclet, *rules.barriers.values(), *rules.deaths_at_barriers.values()
+    stepped = any(np.iscomplexobj(each) for each in given if each is not None)
+    east, south, halves, skew = _conductances(cells, by_parts(cells.land.spread, diffusion * factor), barriers, stepped)
+    loss = bar(cells, rules, (east, south), halves) if rules.barriers else None
+    links = _corner_links(cells, east, south, *halves, peclet)
+    tilt, steps = None, (1, strip.stride)
+    shorter = [each.conductances((east, south)[axis], halves[axis], steps[axis]) for axis, each in enumerate(shortcuts)]
+    if peclet is not None:
+        tilt = np.array([*map(fit_exponentials, (east, south), halves, peclet, steps, outward)])
+        if cells.checking:
+            blur_again(east, tilt[0])
+            blur_again(south, tilt[1])
+        if movement.drifts:
+            open_outflows(model, name, cells, (east, south), halves, peclet, tilt)
+    for axis, (each, conductances) in enumerate(zip(shortcuts, shorter, strict=True)):
+        if tilt is not None and peclet is not None:
+            conductances, tilts = each.with_drift(conductances, halves[axis], peclet[axis], steps[axis])
+            tilt[axis].flat[each.faces] = tilts
+        (east, south)[axis].flat[each.faces] = conductances
+    if tilt is not None or shortcuts:
+        for array in (east, south, *(() if tilt is None else tilt)):
+            strip.exchange(array)
+    bend = _bend(cells, scales.reach(name, rate_scale)) if cells.corrected and mobile.any() else None
+    if stepped:
+        stencil: Stencil = SteppedStencil(
+            cells.land, east, south, links, skew, tilt=tilt, loss=loss, halves=halves, bend=bend
+        )
+    else:
+        defect = None if bend is None else defect_form(strip, _along_sides(cells, east, south, shortcuts), halves, bend)
+        stencil = Stencil(cells.land, east, south, links, skew if mobile.any() else None, defect, tilt, loss)
+    closed = bool((rules.table("permeability") == 0).any()) or 0 in rules.barriers.values() or not mobile.all()
+    notice = turning_notice(model, name, cells.habitats, cells.georeference)
+    return Volumes(cells, factor, stencil, halves, closed, rules.passable, notice)
+
+
+def _peclet_numbers(
+    model: Model, name: str, cells: Cells, diffusion: np.ndarray, pulls: Sequence[np.ndarray] | None
+) -> tuple[np.ndarray | None, Sequence[np.ndarray | None]]:
+    """Framed arrays by axis: of the pull along it, and of that towards both its sides."""
+    peclet = peclet_numbers(model, name, cells, diffusion) if model.movement[name].drifts else None
+    if pulls is None:
+        return peclet, (None, None)
+    below, above, right, left = (by_parts(cells.land.spread, each) for each in pulls)
+    along = np.array([right - left, below - above]) / 2
+    return along if peclet is None else peclet + along, ((right + left) / 2, (below + above) / 2)
+
+
+def _conductances(
+    cells: Cells, conductivity: np.ndarray, barriers: np.ndarray, stepped: bool
+) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray], np.ndarray | None]:
+    """Framed arrays: towards the next column and the next row, the half cells' resistances, and any skew."""
+    strip, (double, single) = cells.strip, (complex, complex) if stepped else (float, np.float32)
     east, south, barriers = strip.zeros(double), strip.zeros(double), barriers.astype(double)
     half_x, half_y = strip.zeros(single), strip.zeros(single)
     skew = strip.zeros(single) if cells.skewed else None
@@ -123,32 +213,7 @@ def moving_between_cells(
             skew[rows] = inverse * slant / (2 * (1 + slant**2))
     for array in (east, south, half_x, half_y, *([] if skew is None else [skew])):
         strip.exchange(array)
-    halves, links = (half_x, half_y), _corner_links(cells, east, south, half_x, half_y, peclet)
-    tilt, steps = None, (1, strip.stride)
-    shorter = [each.conductances((east, south)[axis], halves[axis], steps[axis]) for axis, each in enumerate(shortcuts)]
-    if peclet is not None:
-        tilt = np.array([*map(fit_exponentials, (east, south), halves, peclet, steps)])
-        if cells.checking:
-            blur_again(east, tilt[0])
-            blur_again(south, tilt[1])
-        open_outflows(model, name, cells, (east, south), halves, peclet, tilt)
-    for axis, (each, conductances) in enumerate(zip(shortcuts, shorter, strict=True)):
-        if tilt is not None and peclet is not None:
-            conductances, tilts = each.with_drift(conductances, halves[axis], peclet[axis], steps[axis])
-            tilt[axis].flat[each.faces] = tilts
-        (east, south)[axis].flat[each.faces] = conductances
-    if tilt is not None or shortcuts:
-        for array in (east, south, *(() if tilt is None else tilt)):
-            strip.exchange(array)
-    bend = _bend(cells, scales.reach(name, rate_scale)) if cells.corrected else None
-    closed = bool((rules.table("permeability") == 0).any())
-    if stepped:
-        stencil: Stencil = SteppedStencil(cells.land, east, south, links, skew, tilt=tilt, halves=halves, bend=bend)
-    else:
-        defect = None if bend is None else defect_form(strip, _along_sides(cells, east, south, shortcuts), halves, bend)
-        stencil = Stencil(cells.land, east, south, links, skew, defect, tilt)
-    notice = turning_notice(model, name, cells.habitats, cells.georeference)
-    return Volumes(cells, factor, stencil, halves, closed, rules.passable, notice)
+    return east, south, (half_x, half_y), skew
 
 
 def _along_sides(cells: Cells, east: np.ndarray, south: np.ndarray, shortcuts: Sequence[Shortcuts]) -> list[np.ndarray]:
@@ -162,12 +227,13 @@ def _along_sides(cells: Cells, east: np.ndarray, south: np.ndarray, shortcuts: S
     return result
 
 
-def _barriers(rules: EdgeRules, leaks: np.ndarray) -> np.ndarray:
+def _barriers(rules: EdgeRules, leaks: np.ndarray, mobile: np.ndarray) -> np.ndarray:
     """What a unit length of side adds to the resistance, by the two codes of `Cells.cover` that it parts."""
     count = len(rules.habitats)
     permeability = np.zeros((count + 5,) * 2, np.result_type(leaks, rules.affinity))
     with np.errstate(invalid="ignore"):  # infinity has no tangent
         permeability[:count] = np.c_[rules.table("permeability"), np.tile(leaks, (count, 1))] * rules.affinity[:, None]
+    permeability[np.flatnonzero(~mobile)] = 0
     permeability[count:, :count] = permeability[:count, count:].T
     return reciprocal(permeability)
 
@@ -206,10 +272,9 @@ def _corner_links(
         one, other, beside, opposite = (flat[first + step : last + step] for step in order)
         at = first + np.flatnonzero(np.minimum(beside, opposite) > _LEAST_CONTRAST * np.maximum(one, other))
         # A barrier on the way round the corner, or a cell off the land, ends the singularity.
-        unbarred = (
-            np.minimum(east[at] * (flat[at] + flat[at + 1]), south[at] * (half_y[at] + half_y[at + stride])) > 0.9
-        )
-        at = at[unbarred & (flat[at + order[0]] > 0) & (flat[at + order[1]] > 0)]
+        sides = (east, flat, 0, 1), (east, flat, stride, 1), (south, half_y, 0, stride), (south, half_y, 1, stride)
+        shares = [side[at + start] * (half[at + start] + half[at + start + step]) for side, half, start, step in sides]
+        at = at[(np.min(shares, axis=0) > 0.9) & (flat[at + order[0]] > 0) & (flat[at + order[1]] > 0)]
         conductivity = 0.5 / np.sqrt(flat[at + order[:, None]].astype(east.dtype) * half_y[at + order[:, None]])
         poor = conductivity[2:].max(axis=0)
         root = np.sqrt(conductivity[:2].min(axis=0) / poor)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ecotone.discretize.boxes import RIM_POINTS, as_boxes, inner_rim, whole_points, within
-from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.cells import SIDES, Cells
 from ecotone.discretize.volumes.movement import Volumes
 from ecotone.model.expressions.tangents import by_parts
 from ecotone.parallel import total
@@ -20,7 +20,6 @@ from ecotone.parallel import total
 _SMALL_WINDOW = 4  # cells across, below which the slopes within its cells matter
 _GAUSS = 0.5 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 12**0.5  # exact for a cell's parabolas
 _SAMPLES_PER_CELL, _SAMPLES = 4, (8, 1024)  # along each side of a window that lies askew to the cells
-_SIDES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])  # the steps in row and column to a cell's neighbours
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Reconstruction:
         """Collective."""
         here, shares = self.towards(population)
         grid = by_parts(population.sites.land.spread, density / population.factor)
-        rises = grid[*np.moveaxis(here[:, None] + _SIDES, 2, 0)] - grid[*here.T][:, None]
+        rises = grid[*np.moveaxis(here[:, None] + SIDES, 2, 0)] - grid[*here.T][:, None]
         return density[self.sites] + (shares * rises).sum(axis=1)
 
     def towards(self, population: Volumes) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +60,7 @@ def mean_weights(population: Volumes, box: np.ndarray) -> np.ndarray:
         sites := points.sites[sloped], points.places[sloped], points.slope_weights[sloped]
     ).towards(population)
     np.add.at(weights, sites, -(rises := rises * shares[sloped, None]).sum(axis=1) / factor[sites])
-    for others, parts in cells.comm.allgather((here[:, None] + _SIDES + cells.frame_start, rises)):
+    for others, parts in cells.comm.allgather((here[:, None] + SIDES + cells.frame_start, rises)):
         beside = cells.sites_at(others.reshape(-1, 2))
         np.add.at(weights, beside[beside >= 0], parts.ravel()[beside >= 0] / factor[beside[beside >= 0]])
     return weights
@@ -136,7 +135,7 @@ def _in_parts_of_cells(cells: Cells, spans: np.ndarray) -> _Rule:
 def _in_whole_cells(cells: Cells, spans: np.ndarray) -> _Rule:
     box, sites, low, high = _covered(cells, spans)
     used, point = np.unique(sites, return_inverse=True)
-    points = Reconstruction(used, np.transpose(cells.places(used)) + 0.5, np.zeros((len(used), len(_SIDES))))
+    points = Reconstruction(used, np.transpose(cells.places(used)) + 0.5, np.zeros((len(used), len(SIDES))))
     return _Rule(points, box, point, cells.weights[sites] * (high - low).prod(axis=1))
 
 
@@ -173,6 +172,6 @@ def _at(cells: Cells, places: np.ndarray) -> tuple[Reconstruction, np.ndarray]:
     within = np.floor(places[kept]).clip(first, last - 1).astype(int)
     sites = cells.sites_at(within)
     kept, within, sites = kept[sites >= 0], within[sites >= 0], sites[sites >= 0]
-    offsets = (places[kept] - within - 0.5) @ _SIDES.T
+    offsets = (places[kept] - within - 0.5) @ SIDES.T
     inner = within + (places[kept] - within).clip(1e-6, 1 - 1e-6)  # so that a raster is read in the same cell
     return Reconstruction(sites, inner, offsets + (offsets**2 - 1 / 12) * (3 if cells.checking else 1)), kept

@@ -135,13 +135,11 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
             return f"this numerics.{key}"
     if raster.ground.extremes[1] > MOST_SKEW:
         return "cells that are far from rectangles on the ground"
-    if model.landscape.barrier_layers:
-        return "barriers along lines"
-    if any(each.movement_changes for each in model.during or [model]):
-        return "movement that depends on t"
     for name, movement in (pair for each in model.during or [model] for pair in each.movement.items()):
-        if movement.taxis or movement.crowds(survey.habitats) or not all(map(movement.moves_in, survey.habitats)):
-            return f"taxis, or a diffusion that is 0 or depends on density, as of {name}"
+        if (movement.taxis or movement.drifts) and not all(map(movement.moves_in, survey.habitats)):
+            return f"a drift or taxis where the diffusion is 0, as of {name}"
+        if movement.taxis and getattr(study, "regions", None):
+            return f"the taxis of {name} in a {study.kind} study"
         if movement.terms:
             return f"the terms of {name}"
         if not movement.isotropic:

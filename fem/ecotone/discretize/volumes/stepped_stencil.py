@@ -29,7 +29,7 @@ class SteppedStencil(Stencil):
             result[top:bottom] = self._outflow(grid, np.s_[top - _HALO : bottom + _HALO])[_HALO:-_HALO]
         out = land.of(result[down, along])
         self.links.add(vector, grid, out)
-        return out
+        return out if self.loss is None else out + self.loss * vector
 
     def _outflow(self, grid: np.ndarray, rows: slice) -> np.ndarray:
         roll, conductances = np.roll, (self.south[rows], self.east[rows])

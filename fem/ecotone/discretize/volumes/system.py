@@ -1,14 +1,25 @@
 """The system of species on a raster's cells, whose reactions are evaluated a cacheful of cells at a time."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecotone.discretize.system import System
-from ecotone.parallel import largest
+from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.system import Surroundings, System
+from ecotone.discretize.volumes.movement import Volumes
+from ecotone.model.expressions.parsing import canonical
+from ecotone.parallel import greatest, largest
+from ecotone.solvers.operators.remote import Remote
 from ecotone.solvers.operators.stencil import StencilOperator
 
+if TYPE_CHECKING:
+    from ecotone.discretize.on_cells import OnCells
+
+_MARGIN, _LEAST_MARGIN = 0.06, 12  # round the land that is occupied: of its extent, and in cells
+_RIM = 2  # cells, of which the inner feels little of whatever holds at the box's side
+_WORTH_IT = 0.85  # of all the land
 _AT_ONCE = 20_000  # cells: the temporary arrays of an expression then never leave the core's own cache
 
 
@@ -16,6 +27,63 @@ class CellSystem(System):
     """Every species has one unknown in each cell, so reactions need no exchange between ranks."""
 
     solves_exactly = False
+
+    def __init__(self, populations: Mapping[str, Volumes], kinetics: Kinetics, discrete: "OnCells") -> None:
+        super().__init__(populations, kinetics)
+        self.discrete = discrete
+        # Taxis towards those who do likewise diffuses, and may be as stiff.
+        movement, habitats = discrete.model.movement, self.sites.habitats
+        seekers = [name for name in self.names if movement[name].taxis]
+        self.may_freeze = not any(movement[name].goals(habitats) & set(map(canonical, seekers)) for name in seekers)
+
+    def with_populations(self, populations: Iterable[Any]) -> "CellSystem":
+        return CellSystem(dict(zip(self.names, populations, strict=True)), self.kinetics, self.discrete)
+
+    def round_about(self, occupied: np.ndarray) -> Surroundings | None:
+        """A box of rows and columns. Ranks keep their rows, so theirs is narrowed only."""
+        cells, (rows, columns) = self.discrete.sites, self.discrete.sites.box
+        places = np.array(cells.places(np.flatnonzero(occupied))) // cells.split
+        low = -greatest(self.comm, -places.min(axis=1, initial=rows.stop + columns.stop).astype(float))
+        high = greatest(self.comm, places.max(axis=1, initial=-1).astype(float)) + 1
+        margin = _LEAST_MARGIN + _MARGIN * (high - low).max()
+        down, along = (
+            range(max(int(first - margin), whole.start), min(int(last + margin), whole.stop))
+            for first, last, whole in zip(low, high, (rows, columns), strict=True)
+        )
+        box = down if self.comm.size == 1 else rows, along
+        if not 0 < len(box[0]) * len(along) < _WORTH_IT * len(rows) * len(columns):
+            return None
+        if any(self.discrete.model.movement[name].outflows((None, *cells.raster.sides)).any() for name in self.names):
+            return None  # the current may flow in at a side of the box
+        system = self.discrete.within(box).system(self.names)
+        places = np.transpose(system.discrete.sites.places(np.arange(len(system.sites.weights))))
+        rim = np.zeros(len(places), bool)
+        for place, part, whole in zip(places.T // cells.split, box, (rows, columns), strict=True):
+            rim |= (place < part.start + _RIM) & (part.start > whole.start)
+            rim |= (place >= part.stop - _RIM) & (part.stop < whole.stop)
+        return Surroundings(system, cells.sites_at(places), np.flatnonzero(rim))
+
+    def frozen(self, state: np.ndarray, time: float, *, clip: bool = True) -> "CellSystem":
+        if not self.quasilinear:
+            return self
+        densities = self.densities(state)
+        return self.with_populations(each.among(densities, time, clip) for each in self.populations)
+
+    def rate(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> np.ndarray:
+        return System.rate(self.frozen(state, time, clip=clip), state, time, clip=clip)
+
+    def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> StencilOperator:
+        frozen = self.frozen(state, time, clip=clip)
+        operator, remote = System.jacobian(frozen, state, time, clip=clip), []
+        for name, response in self._terms:
+            row = self.names.index(name)
+            for cause, reaction in response.derivatives(frozen.populations[row], self.densities(state), time, clip):
+                column = self.names.index(cause)
+                remote.append(Remote(self.blocks[row], self.blocks[column], reaction, self.populations[column].factor))
+        return replace(operator, remote=(*operator.remote, *remote))
+
+    def gain(self, state: np.ndarray) -> float:
+        return 0.0
 
     def reaction(
         self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
@@ -36,7 +104,10 @@ class CellSystem(System):
     def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> StencilOperator:
         pairs = [(self.names.index(name), self.names.index(other)) for name, other in self.couplings]
         local = {pair: self.populations[pair[1]].mass * slope for pair, slope in zip(pairs, slopes, strict=True)}
-        return StencilOperator(self.mass, tuple(population.stencil for population in self.populations), local)
+        scale = None
+        if any(each.scale is not None for each in self.populations):
+            scale = np.concatenate([np.ones(len(p.mass)) if p.scale is None else p.scale for p in self.populations])
+        return StencilOperator(self.mass, tuple(population.stencil for population in self.populations), local, scale)
 
     def _parts(self, state: np.ndarray, clip: bool) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
         count = len(self.sites.weights)

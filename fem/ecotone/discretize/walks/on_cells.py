@@ -1,6 +1,5 @@
 """A walk on a raster's cells. A region is a perfect conductor, so it begins at its cells' sides, not their centres."""
 
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +15,6 @@ from ecotone.discretize.walks.outlines import shortcuts_to
 from ecotone.discretize.walks.pieces import cell_pieces
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
-from ecotone.model.model import Model
 from ecotone.parallel import anywhere
 from ecotone.solvers.operators.stencil import StencilOperator
 from ecotone.stencil.operator import Links
@@ -36,13 +34,11 @@ class CellWalk(Walk):
             self.population, self.inflow = discrete.population(name), {}
             return
 
-        def diffusion(model: Model, name: str) -> np.ndarray:
-            return cells.diffusion(model, name) * np.where(self.label >= 0, _PERFECT, 1.0)
-
-        vars(conducting := copy(cells))["diffusion"] = diffusion
+        model = self._with_sides("absorbing")
+        diffusion = cells.diffusion(model, name) * np.where(self.label >= 0, _PERFECT, 1.0)
         shortcuts = shortcuts_to(regions, cells, _PERFECT) if regions.outlines else []
         self.population = moving_between_cells(
-            self._with_sides("absorbing"), name, conducting, discrete.scales, discrete.rate_scale, shortcuts
+            model, name, cells, discrete.scales, discrete.rate_scale, diffusion, shortcuts=shortcuts
         )
         self._open_regions()
         self.inflow = {region: self._inflow(region) for region in regions.sides}
@@ -81,7 +77,8 @@ class CellWalk(Walk):
             links.conductance[kept],
             np.broadcast_to(links.tilt, kept.shape)[kept],
         )
-        fewer = replace(stencil, land=Land(self.land.strip, mask), links=links)
+        loss = None if stencil.loss is None else stencil.loss[free]
+        fewer = replace(stencil, land=Land(self.land.strip, mask), links=links, loss=loss)
         return StencilOperator(self.population.mass[free], (fewer,), {(0, 0): -dying[free]}), free
 
     def at_sites(self, values: np.ndarray) -> np.ndarray:

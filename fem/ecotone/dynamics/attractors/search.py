@@ -140,8 +140,9 @@ class _Search:
         if orbit.neutral and self.is_free:
             self.level.warn("The cycle is neutrally stable, so its size and period depend on the initial densities.")
         self.level.log.stepped = True
-        # Where a cycle attracts weakly, the steps' errors add up over many periods.
-        self.level.log.shared_errors.append(max(orbit.error, 3 * orbit.shooting.accuracy / orbit.attraction))
+        # Where a cycle attracts weakly, the steps' errors add up over many periods, and two levels may not show that.
+        added_up = 3 * orbit.shooting.accuracy / orbit.attraction if self.level.unseen_steps else 0.0
+        self.level.log.shared_errors.append(max(orbit.error, added_up))
         return Oscillation(orbit.trajectory, orbit)
 
     def _sampled(self) -> Oscillation:

@@ -5,6 +5,7 @@ Newton's method alone would find zero, a saddle or a negative root, and long imp
 
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from ecotone.solvers.eigen.krylov import Eigenpairs
 from ecotone.solvers.eigen.spectrum import rightmost
 from ecotone.solvers.linear.solver import Diverged
 from ecotone.solvers.linear.stencil import solve_accuracy
-from ecotone.solvers.nonlinear.newton import steady_state
+from ecotone.solvers.nonlinear.newton import leap_from, steady_state
+from ecotone.solvers.nonlinear.pseudo_time import creep
 from ecotone.solvers.settings import Settings
 from ecotone.solvers.system import System
 from ecotone.solvers.time.stepper import Stepper
@@ -31,6 +33,7 @@ _SPAN, _LAST_HORIZON = 1e12, 1e13  # far beyond the time that any rate above NEU
 _MOST_STEPS = 60_000  # hundreds of cycles: what has not repeated by then is taken for chaos
 _FORESIGHT = 4  # stiffness is judged as if the run went on for two more doublings
 _NEAR = 0.02  # a root this close to the state is taken for the one that it approaches
+_FIRST_LEAP, _NEWTON_REACH = 4, 0.2
 _MOST_UNDERSHOOT = 0.02  # a coarse mesh may dip this far below zero; a root that dips further is spurious
 _MOST_DIP = 1e-2  # in `attracts`: allows for undershoot, where an unstable mode gives about 1 or more
 _AT_REST, _DRIFT = 1e-8, 1e-11  # the movement that rounding alone explains: at least, and in unit time
@@ -71,13 +74,16 @@ class Settled:
     cycles: bool = False
     neutral: bool = False
     path_error: float = 0.0
+    mode: np.ndarray | None = None  # the eigenvector
 
 
-def stability(system: System, state: np.ndarray, settings: Settings, count: int = 2) -> Eigenpairs:
+def stability(
+    system: System, state: np.ndarray, settings: Settings, count: int = 2, start: np.ndarray | None = None
+) -> Eigenpairs:
     """Linear stability: the rightmost eigenvalues of (dF/dw - K) x = lambda M x at a state, and their eigenvectors."""
     count = count if len(system.blocks) > 1 else max(1, count - 1)
     (size, growth), gain = system.reaction_rates(state), system.gain(state)
-    return rightmost(system.jacobian(state), (max(size, gain), growth + gain), count, settings)
+    return rightmost(system.jacobian(state), (max(size, gain), growth + gain), count, settings, start)
 
 
 def attracts(system: System, state: np.ndarray, rate_scale: float, settings: Settings) -> bool:
@@ -138,6 +144,7 @@ class _Settling:
         self.stepper = Stepper(system, settings, tolerance=tolerance, span=_SPAN / rate_scale)
         self.stepper.start(start)
         self.totals, self.pushes, self.neutral = _Totals(system, self.stepper), 0, False
+        self.has_crept = tolerance < _STEP_TOLERANCE  # such a path is followed for its own sake
         self.centre: np.ndarray | None = None  # the root that the swings go round
         is_noisy = not system.solves_exactly and len(system.blocks) > 1
         self.zero = rate_scale * max(NEUTRAL, _SOLVES_NOISE * solve_accuracy(settings) if is_noisy else 0.0)
@@ -151,6 +158,8 @@ class _Settling:
             self.scale, self.horizon = np.maximum(self.scale, self.system.peaks(self.state)), 2 * stepper.time
             # Without swings only a near root is of use, and inexact solves cost too much to look for others.
             only_near = not (self.system.solves_exactly or totals.oscillate or totals.swinging.any())
+            if only_near and not self.has_crept and (found := self._crept()):
+                return found
             root = self._root(totals.mean if totals.oscillate else self.state, _NEAR if only_near else np.inf)
             if cycle := self._cycle(root):
                 return cycle
@@ -168,6 +177,22 @@ class _Settling:
             f"The densities of {', '.join(self.system.names)} had reached no steady state and no regular cycle by "
             f"t = {stepper.time:.4g}. They may be chaotic, or grow without limit: look at a `simulate` study."
         )
+
+    def _crept(self) -> Settled | None:
+        """Where steps are dear and nothing swings, leaps lead on. Their end counts if it is isolated and stable."""
+        system, state, self.has_crept = self.system, self.state.clip(0), True
+        leaps = partial(leap_from, system, self.settings)
+        for _ in range(_MOST_PUSHES):
+            near = creep(system, leaps, state, self.scale, _FIRST_LEAP / self.rate_scale, _NEAR)
+            if near is None or (root := self._root(near, _NEWTON_REACH)) is None:
+                return None
+            (value, *_), (mode, *_) = stability(system, root, self.settings)
+            if value.real < -self.zero:
+                return Settled(root, value, np.maximum(self.scale, system.peaks(root)), stable=True, mode=mode)
+            if value.imag or value.real <= self.zero:
+                return None
+            state = self._pushed(near, root, mode.real)
+        return None
 
     def _root(self, guess: np.ndarray, reach: float = np.inf) -> np.ndarray | None:
         root = steady_state(self.system, guess, self.scale, self.settings, reach=reach)
@@ -212,7 +237,7 @@ class _Settling:
                 return None
             root = rest * system.per_unknown(system.peaks(root) > 0)
         if value.real <= self.zero:
-            return Settled(root, value, self.scale, stable=True, neutral=self.neutral)
+            return Settled(root, value, self.scale, stable=True, neutral=self.neutral, mode=vector)
         if distance < _HELD and self.pushes == _MOST_PUSHES:
             return Settled(root, value, self.scale, stable=False)
         if distance < _HELD:
@@ -221,13 +246,16 @@ class _Settling:
 
     def _push_off(self, saddle: np.ndarray, mode: np.ndarray, rate: float) -> None:
         """Symmetry, or a slow start, holds the dynamics at a saddle. Any disturbance would not."""
+        self.stepper.start(self._pushed(self.state, saddle, mode), self.stepper.time)
+        self.pushes, self.horizon = self.pushes + 1, max(self.horizon, self.stepper.time + _ESCAPE / rate)
+
+    def _pushed(self, state: np.ndarray, saddle: np.ndarray, mode: np.ndarray) -> np.ndarray:
         system, push = self.system, _PUSH * mode / self._distance(mode)
         # A slow start goes on in the direction that it has taken.
         weights = system.mass / system.per_unknown(np.maximum(self.scale, 1e-100)) ** 2
-        push *= -1 if total(system.comm, push * weights * (self.state - saddle)) < 0 else 1
+        push *= -1 if total(system.comm, push * weights * (state - saddle)) < 0 else 1
         absent = system.per_unknown(system.peaks(saddle) == 0)
-        self.stepper.start(np.where(absent, self.state + abs(push), saddle + push).clip(0), self.stepper.time)
-        self.pushes, self.horizon = self.pushes + 1, max(self.horizon, self.stepper.time + _ESCAPE / rate)
+        return np.where(absent, state + abs(push), saddle + push).clip(0)
 
 
 class _Totals:

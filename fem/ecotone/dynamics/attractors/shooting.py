@@ -5,6 +5,7 @@ Phi(w, T) = w, with corrections at right angles to the flow. A free cycle's equa
 (deflation), or the steady state within would solve it too, and would attract Newton's method near a Hopf point.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -15,6 +16,7 @@ import numpy as np
 
 from ecotone.accuracy.level import Level
 from ecotone.discretize.conservation import block_sums, conserved
+from ecotone.dynamics.attractors.mean_year import MeanYear
 from ecotone.dynamics.calendar import Calendar, DiscreteSeason
 from ecotone.dynamics.flow import Flow
 from ecotone.dynamics.linearisation import Linearisation
@@ -36,6 +38,7 @@ _LEFT = 1e-3  # of a density: a correction leaves at least this, or a crash woul
 _SPIRAL = 0.1  # of its swing: an orbit that is further from closing only winds round a steady state
 _NOISIEST = 1e-2  # a longer correction is no noise of the steps
 _FADING = 0.3  # a smaller multiplier is far from any bifurcation
+_IF_COSTLY = 0.1  # of the tolerance: what a cycle or its multiplier may then be off by
 _GONE = 1e-6  # of its scale: a species that is never above this has died out
 
 
@@ -62,6 +65,11 @@ class Shooting:
         self.flow = Flow(
             calendar, names, level.settings, follows_crashes=True, tolerance=self.accuracy, span=1e3 / rate
         )
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a `MeanYear` stands in for the monodromy, wherever that need not be exact."""
+        return not (self.system.solves_exactly or self.free or self.system.quasilinear or len(self.kept))
 
     def sharper(self, factor: float) -> "Shooting":
         return Shooting(self.level, self.calendar, self.names, self.scale, self.rate, factor * self.accuracy)
@@ -109,6 +117,8 @@ class Shooting:
 
     def cycle(self, state: np.ndarray, period: float, totals_of: np.ndarray | None = None) -> "Orbit | None":
         """The cycle that Newton's method reaches, or None. It may be unstable."""
+        if self.is_costly and (orbit := self._by_mean_year(state, period)):
+            return orbit
         equations = _Closing(self, state if totals_of is None else totals_of)
         with suppress(ComputationError):
             if snes.solve(equations, np.append(state, period), self.level.settings, _MOST_ITERATIONS) is not None:
@@ -116,6 +126,26 @@ class Shooting:
                 # One that others feed is only scarce, and needs a scale of its own.
                 fed = (self.system.peaks(orbit.state) == 0) & (self.system.peaks(orbit.end) > 0)
                 return None if fed.any() else orbit
+        return None
+
+    def _by_mean_year(self, state: np.ndarray, period: float) -> "Orbit | None":
+        """Newton's method with a `MeanYear` for the monodromy, which Anderson's acceleration makes up for."""
+        root, latest = np.sqrt(self.weights), list[Any]()
+        first = self.orbit(state, period)
+
+        def corrected(weighted: np.ndarray) -> np.ndarray:
+            orbit = self.orbit((weighted / root).clip(0), period) if latest else first
+            change = first.mean_year.resolvent(orbit.end - orbit.state)
+            latest[:] = orbit, self.norm(change)
+            return root * stepped_positive(orbit.state, change)
+
+        with suppress(ComputationError):
+            settings, accuracy = self.level.settings, _IF_COSTLY * self.level.tolerance * self.norm(state)
+            if (
+                snes.fixed_point(self.system.comm, corrected, root * state, settings, accuracy, _MOST_ITERATIONS)
+                is not None
+            ):
+                return self.without_the_dead(*latest)
         return None
 
     def nearest_return(self, state: np.ndarray, period: float) -> "Orbit":
@@ -184,6 +214,10 @@ class Orbit:
         monodromy = Monodromy(self.linearisation.intervals(), shooting.level.settings)
         return Subspace(monodromy, shooting.weights, shooting.system.comm)
 
+    @cached_property
+    def mean_year(self) -> MeanYear:
+        return MeanYear(self.trajectory, self.shooting.system, self.shooting.level.settings)
+
     def correction(
         self,
         orbit: "Orbit",
@@ -231,12 +265,32 @@ class Orbit:
         def ranked(rank: int, values: np.ndarray) -> int:
             return int(np.argsort(-abs(values), kind="stable")[: rank + 1][-1])
 
+        if shooting.is_costly and count == 1 and (pair := self._slow_multiplier()):
+            return np.array([pair[0]]), [pair[1]]
         pairs: list[tuple[complex, np.ndarray]] = []
         # Of the modes that fade fast, the first tells enough.
         while len(pairs) < count and not (pairs and abs(pairs[-1][0]) < _FADING):
             subspace.add(shooting.system.per_unknown(shooting.scale) * random.random(len(self.state)))
             pairs.append(subspace.eigenpair(partial(ranked, len(pairs)), has_settled))
         return np.array([value for value, _ in pairs]), [vector for _, vector in pairs]
+
+    def _slow_multiplier(self) -> tuple[complex, np.ndarray] | None:
+        """By Davidson's method from the mean year's slowest mode. None if a pulse may flip disturbances over."""
+        mean, shooting = self.mean_year, self.shooting
+        if mean.flips:
+            return None
+        (rate, mode), wanted = mean.slowest_mode, _IF_COSTLY * shooting.level.tolerance
+        if rate.imag:
+            return None
+        self.subspace.add(mode.real)
+        slowness = max(math.expm1(rate.real * self.period), 0.0) * 2
+
+        def has_settled(_value: complex, residual: float, change: float) -> bool:
+            return residual < 3 * wanted or (residual < 30 * wanted and change < wanted)
+
+        return self.subspace.eigenpair(
+            lambda values: int(abs(values).argmax()), has_settled, lambda residual: mean.resolvent(residual, slowness)
+        )
 
 
 def stepped_positive(state: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from ecotone.trees import Tree
 
 SMALL = 0.01  # of a species' typical density: the release of one that has no initial density
 _TRACE = 1e-8  # of that release
+_CLOSE = 0.1  # of the tolerance: a last step of Newton's, where each is dear, and leaves a hundredth of itself
 _SMALL_SYSTEM = 2000
 _MOST_REMEMBERED = 500_000  # unknowns of elements on a rank
 _SAME_STATE = 0.3  # of a species' size: a finer mesh moves a steady state by less
@@ -41,6 +42,7 @@ class SteadyState(Attractor):
     settings: Settings
     settled: Settled | None = None
     when_alone: Invader | None = None
+    near_mode: np.ndarray | None = None  # the slowest disturbance of another scheme on the same sites
     behaviour = "steady"
 
     def __post_init__(self) -> None:
@@ -56,10 +58,24 @@ class SteadyState(Attractor):
         """Unless it may lie on a line of steady states."""
         return self.settled is None or not self.settled.neutral
 
-    @cached_property
+    @property
     def eigenvalue(self) -> complex:
+        return self.slowest[0]
+
+    @cached_property
+    def slowest(self) -> tuple[complex, np.ndarray | None]:
+        """The rightmost eigenvalue, and its eigenvector."""
+        if self.settled:
+            return self.settled.eigenvalue, self.settled.mode
         assert self.system is not None
-        return self.settled.eigenvalue if self.settled else stability(self.system, self.state, self.settings)[0][0]
+        values, vectors = stability(self.system, self.state, self.settings, start=self.near_mode)
+        return values[0], vectors[0]
+
+    def mode_for(self, system: System) -> np.ndarray | None:
+        """That eigenvector, if it is known and can start the same on that system."""
+        is_known = self.settled is not None or "slowest" in vars(self)
+        is_alike = self.system is not None and self.system.size == system.size and not system.solves_exactly
+        return self.slowest[1] if is_known and is_alike else None
 
     @cached_property
     def densities(self) -> dict[str, np.ndarray]:
@@ -182,8 +198,10 @@ def _refined(coarse: SteadyState, system: System, settings: Settings) -> Settled
     root = non_negative(system, steady_state(system, guess, scale, settings), scale)
     if root is None or (system.peaks(root - guess) > _SAME_STATE * scale).any():
         return None
-    value = stability(system, root, settings)[0][0]
-    return replace(coarse.settled, state=root, eigenvalue=value) if (value.real < 0) == coarse.stable else None
+    (value, *_), (mode, *_) = stability(system, root, settings, start=coarse.mode_for(system))
+    return (
+        replace(coarse.settled, state=root, eigenvalue=value, mode=mode) if (value.real < 0) == coarse.stable else None
+    )
 
 
 def _initial_density(discrete: Discretisation, name: str) -> np.ndarray | None:
@@ -214,7 +232,11 @@ def _lone_logistic(
     settings = level.settings
     rare = invader_of(LifeCycle(discrete, system.names, {}), settings, starts=level.starts.eigenvectors)
     state = _only_stable_state(discrete, system, rare, coarse, settings)
-    return None if state is None else SteadyState(system, state, settings, when_alone=rare)
+    return (
+        None
+        if state is None
+        else SteadyState(system, state, settings, None, rare, coarse.mode_for(system) if coarse else None)
+    )
 
 
 def _only_stable_state(
@@ -237,10 +259,11 @@ def _only_stable_state(
         close = shape * rare.rate / crowding if crowding > 0 else None
     else:
         close = _carried(coarse, system) if coarse and coarse.living else None
+    newton = steady_state if system.solves_exactly else partial(steady_state, last_step=_CLOSE * settings.tolerance)
     # From above, Newton cannot miss.
     for guess, most in ((close, 6), (np.full(len(shape), above), 80)):
         floor = np.array([1e-12 * above])
-        state = None if guess is None else steady_state(system, guess, floor, settings, most=most, stable=not small)
+        state = None if guess is None else newton(system, guess, floor, settings, most=most, stable=not small)
         if state is None or not (peak := largest(comm, state)) > max(1e-10 * above, 50 * largest(comm, -state)):
             continue
         # A root that leaves good habitat empty, as one that is cut off from the best patch, may be a saddle.

@@ -15,8 +15,10 @@ from ecotone.dynamics.calendar import Calendar
 from ecotone.dynamics.flow import Flow
 from ecotone.dynamics.trajectory import Trajectory, recorded
 from ecotone.errors import ComputationError
+from ecotone.solvers.nonlinear.pseudo_time import Leap, creep
 
 _STEP_TOLERANCE = 1e-4  # the way to a cycle need only stay in its basin
+_ROUGH_STEPS = 1e-3  # the tolerance of the year that a leap starts from
 _FIRST_HORIZON = 12  # over the rate: time for a small release to grow to its full size
 _MOST_STEPS, _MOST_YEARS = 30_000, 256  # what has not repeated by then is taken never to
 _EARLY_STEPS = 8000
@@ -50,6 +52,7 @@ class Transient:
         self.scale = self.system.peaks(self.system.state(self.initial)).clip(1e-300)
         self.flow.start(self.initial)
         self.reach = _IN_REACH  # the widest gap from which Newton's method is still worth a try
+        self.has_crept = False
         self.fallback: Orbit | None = None
         self.fruitless: list[float] = []  # the swing in each stretch since Newton's method began to find nothing
 
@@ -79,12 +82,15 @@ class Transient:
         if (densities := transferred(old.densities(coarse.state), old.sites, self.system.sites)) is None:
             return None
         shooting = Shooting(self.level, self.calendar, self.names, coarse.shooting.scale, self.rate)
-        shooting = shooting.sharper(min(10 * coarse.attraction, 1.0))
+        shooting = shooting if shooting.is_costly else shooting.sharper(min(10 * coarse.attraction, 1.0))
         state = self.system.state(densities)
         if len(shooting.kept) or coarse.neutral:
             return None  # the way to a finer mesh does not keep its totals, or its place in a family
         # One period smooths what the coarse mesh has left rough.
-        found = shooting.cycle(shooting.orbit(state, coarse.period).end.clip(0), coarse.period)
+        smooth = (
+            state if old.size == self.system.size and shooting.is_costly else shooting.orbit(state, coarse.period).end
+        )
+        found = shooting.cycle(smooth.clip(0), coarse.period)
         if found is None or shooting.norm(found.state - state) >= _IN_REACH:
             return None
         found.attraction = coarse.attraction
@@ -152,6 +158,8 @@ class Transient:
     def _approached(self, returns: list[tuple[float, np.ndarray]]) -> Orbit | None:
         shooting = Shooting(self.level, self.calendar, self.names, self.scale, self.rate)
         (now, state), earlier = returns[-1], returns[-2::-1][:_MOST_LAPS]
+        if shooting.is_costly and not self.has_crept and (orbit := self._crept(shooting, state.clip(0))):
+            return orbit
         gaps = np.array([shooting.norm(state - other) for _, other in earlier])
         best = 1 + int(np.argmax(gaps <= 1.5 * gaps.min() + _STEP_TOLERANCE))
         for laps in (each for each in range(1, best + 1) if best % each == 0 and gaps[best - 1] < self.reach):
@@ -184,6 +192,21 @@ class Transient:
             if self.free or now < _PSEUDO_TIME_FROM * self.calendar.length
             else self._by_pseudo_time(shooting, state.clip(0))
         )
+
+    def _crept(self, shooting: Shooting, state: np.ndarray) -> Orbit | None:
+        """Where years are dear, leaps over many of them lead on. Their end counts only if it attracts."""
+        year, self.has_crept = self.calendar.length, True
+        rough = shooting.sharper(_ROUGH_STEPS / shooting.accuracy)
+
+        def leap_from(start: np.ndarray) -> Leap:
+            orbit = rough.orbit(start, year)
+            return lambda length: orbit.mean_year.resolvent(orbit.end - start, year / length)
+
+        if (near := creep(self.system, leap_from, state, self.scale, year, _NEAR)) is None:
+            return None
+        scale = np.maximum(self.scale, self.system.peaks(near))
+        found = Shooting(self.level, self.calendar, self.names, scale, self.rate).cycle(near, year)
+        return found if found and found.multiplier < 1 - NEUTRAL_MULTIPLIER else None
 
     def _fullest(self, shooting: Shooting, state: np.ndarray, period: float) -> np.ndarray | None:
         """A much better start on a free orbit, if any: Newton's method is blind to a species in its trough."""

@@ -17,6 +17,8 @@ from ecotone.solvers.settings import Settings
 from ecotone.solvers.system import System
 
 _LEAST_FREQUENCY = 1e3  # times the neutral rate: rounding can split a double real eigenvalue into a slower pair
+# Where solves iterate: the corrector's noise over the tolerance, the longest difference, and a correction's accuracy.
+_INEXACT_NOISE, _LONGEST_DIFFERENCE, _FORCING = 0.1, 1e-2, 2e-2
 
 
 class MeasuredByBlocks:
@@ -44,6 +46,9 @@ class SteadyStates(MeasuredByBlocks):
         super().__init__(family(home), scale)
         self.family, self.settings, self.neutral = family, settings, NEUTRAL * rate_scale
         self._kept: list[LinearSolver] = []
+        if not self.system.solves_exactly:
+            self.noise = _INEXACT_NOISE * settings.tolerance
+            self.difference_step = min(self.noise**0.5, _LONGEST_DIFFERENCE)
 
     def of(self, family: Callable[[float], System]) -> "SteadyStates":
         """Another family with the same unknowns, measure and solver."""
@@ -89,8 +94,13 @@ class _LinearInParameter:
 
     def linearise(self, state: np.ndarray, parameter: float) -> None:
         self.state, self.solver = state, self.problem.factorised(self.system, state)
+        self.linearised_at = state
 
     def solve(self, residual: np.ndarray | None, border: Direction | None, gap: float = 0.0) -> Direction:
+        if not self.system.solves_exactly:
+            if self.state is not self.linearised_at:
+                self.linearise(self.state, self.centre)  # which costs less than the iterations that it saves
+            self.solver.accuracy = self.problem.settings.tolerance if residual is None else _FORCING
         change = np.zeros(len(self.state)) if residual is None else self.solver.solve(residual)
         if border is None and not gap:
             return Direction(change, 0.0)

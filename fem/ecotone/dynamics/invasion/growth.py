@@ -92,7 +92,7 @@ def invader_of(
     start = start if start is not None and start.shape[-1] == len(life.mass) else None
     mode = life.operator().principal(life.ceiling + margin, settings, left=left, scale=0.1 * local, start=start)
     if discrete.gives_a_start:
-        drifts = not all(each.symmetric for each in life.populations)
+        drifts = mode.left is not None and not all(each.symmetric for each in life.populations)
         starts[key] = np.array([mode.right, mode.left]) if drifts else mode.right
         while len(starts) > _MOST_EIGENVECTORS:
             del starts[next(iter(starts))]

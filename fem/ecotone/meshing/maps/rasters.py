@@ -107,12 +107,16 @@ class RasterMap:
 
     def __getstate__(self) -> dict[str, object]:
         """The other ranks get the means to read their own rows, and no mesh."""
-        return {name: value for name, value in vars(self).items() if name not in ("_coarse_mesh", "_barriers")}
+        return {name: value for name, value in vars(self).items() if name != "_coarse_mesh"}
 
     @property
     def survey(self) -> Survey:
         _, notes = self._barriers
         return Survey(self.names, SIDES, self.bounds, (*self.notes, *notes), self, self.ground.frame.stretch)
+
+    @property
+    def barrier_segments(self) -> Mapping[str, np.ndarray]:
+        return self._barriers[0]
 
     def habitat(self, rows: range) -> np.ndarray:
         """The habitats in some rows, OUTSIDE where there is none."""

@@ -112,6 +112,18 @@ class Scope:
                 found |= {symbol.name} if isinstance(definition, Raster) else self.rasters_in(definition, inner)
         return frozenset(found)
 
+    def definitions_behind(self, texts: Iterable[str]) -> frozenset[tuple[str, Any]]:
+        """The parameters that these use, also through others, each with its definition."""
+        found: dict[str, Any] = {}
+        waiting = list(texts)
+        while waiting:
+            for name in (symbol.name.partition(".")[0] for symbol in symbols_in(parse(waiting.pop()))):
+                if name in self.definitions and name not in found:
+                    value = found[name] = self.definitions[name]
+                    parts = value.values() if isinstance(value, Mapping) else [value]
+                    waiting += [each for each in parts if isinstance(each, str)]
+        return frozenset(found.items())
+
     def number(self, value: ByHabitat, habitat: str | None = None) -> float:
         """Evaluate a value that must be one number."""
         value = entry(value, habitat)

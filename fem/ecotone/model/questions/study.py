@@ -119,6 +119,7 @@ class Study[R](Record):
     not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
     follows_time: ClassVar[bool] = False  # whether it starts at t = 0, so that movement may change without repeating
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
+    enough_on_rasters: ClassVar[float] = 0.0  # the error that will do there by default, if 1e-3 is not to be had soon
     refines_locally: ClassVar[bool] = False  # whether its numbers come from the fields that it returns
 
     def __init_subclass__(cls) -> None:

@@ -10,7 +10,7 @@ from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
 from ecotone.model.expressions.scope import SPACE, Scope
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Table, non_default
-from ecotone.model.species.keys import Leak, Species
+from ecotone.model.species.keys import Barrier, Leak, Species
 from ecotone.model.species.movement import Movement
 
 
@@ -66,11 +66,19 @@ def _barrier_mistakes(species: Species, scope: Scope, place: Place, known: tuple
             )
         else:
             yield from unknown_name(where, name, known, "a barrier of this landscape")
-        try:
-            if not 0 <= (number := scope.number(value)) < math.inf:
-                yield Mistake(where, f"is {value!r} = {number:g}, but must be {BOUNDS[NonNegative][1]}.")
-        except InputError as error:
-            yield from error.located(where)
+        parts = [(where, value, math.inf)]
+        if isinstance(value, Barrier):
+            parts = [
+                ((*where, "permeability"), value.permeability, math.inf),
+                ((*where, "mortality"), value.mortality, 1),
+            ]
+        for key, written, most in parts:
+            try:
+                if not (0 <= (number := scope.number(written)) < math.inf and number <= most):  # type: ignore[arg-type]
+                    wanted = "a share, from 0 to 1" if most == 1 else BOUNDS[NonNegative][1]
+                    yield Mistake(key, f"is {written!r} = {number:g}, but must be {wanted}.")
+            except InputError as error:
+                yield from error.located(key)
 
 
 def _boundary_mistakes(

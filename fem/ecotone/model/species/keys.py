@@ -46,6 +46,14 @@ type Boundary = Literal["reflecting", "absorbing", "outflow"] | Leak
 
 
 @dataclass(frozen=True, kw_only=True)
+class Barrier(Record):
+    """From either side of a line, `permeability` * density set out to cross it. The share `mortality` of them dies."""
+
+    permeability: NonNegative
+    mortality: NonNegative = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Taxis(Record):
     """Movement with the velocity `strength` * grad(`toward`). The gradient is taken within each habitat."""
 
@@ -102,7 +110,7 @@ class Species(Record):
     affinity: ByHabitat | None = None
     boundary: Boundary | Mapping[str, Boundary] = "reflecting"
     migration: Sequence[Migration] = ()
-    barriers: Mapping[str, NonNegative] = EMPTY
+    barriers: Mapping[str, NonNegative | Barrier] = EMPTY
     drift: Velocity | Mapping[str, Velocity] | None = None
     taxis: Sequence[Taxis] = ()
     terms: Sequence[Callable | WeakTerm] = ()

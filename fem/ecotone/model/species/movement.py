@@ -1,15 +1,16 @@
 """How one species moves: its diffusion, drift, taxis, edges, barriers, boundary and migration, as numbers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.model.expressions.algebra import symbols_in
 from ecotone.model.expressions.scope import SPACE, Scope
-from ecotone.model.records import Number, Table, plain
-from ecotone.model.species.keys import ByHabitat, Leak, Species, WeakTerm
+from ecotone.model.records import Number, Table, expressions_in, plain
+from ecotone.model.species.keys import Barrier, ByHabitat, Leak, Species, WeakTerm
 
 # The power of the ratio of diffusion coefficients in the jump that a preference causes (Ovaskainen and Cornell 2003).
 _EXPONENTS = {"movement-probability": 1.0, "step-size": 0.5}
@@ -72,6 +73,12 @@ class Movement:
         """Whether diffusion, taxis or a term depends on densities in any of the habitats."""
         return any("species" in self._scope.needs(value, habitat) for habitat in habitats for value in self.values)
 
+    def goals(self, habitats: Iterable[str]) -> set[str]:
+        """The species whose densities its taxis leads towards, or away from."""
+        scope = self._scope
+        expressions = (scope.expression(each.toward, habitat) for each in self.taxis for habitat in habitats)
+        return {symbol.name for each in expressions for symbol in symbols_in(each)} & scope.species
+
     @property
     def drifts(self) -> bool:
         return self._species.drift not in (None, 0.0, (0.0, 0.0)) or bool(self.shift)
@@ -109,8 +116,18 @@ class Movement:
 
     @property
     def barriers(self) -> dict[str, float]:
-        """The permeability of each layer of lines that the species does not cross freely."""
-        return {name: self._scope.number(value) for name, value in self._species.barriers.items()}
+        """For each layer of lines that the species does not cross freely, the flux that gets over by the density."""
+        return {name: setting_out * (1 - dying) for name, setting_out, dying in self._barriers()}
+
+    @property
+    def deaths_at_barriers(self) -> dict[str, float]:
+        """The same, for the flux that dies on the way."""
+        return {name: setting_out * dying for name, setting_out, dying in self._barriers()}
+
+    def _barriers(self) -> Iterator[tuple[str, float, float]]:
+        for name, value in self._species.barriers.items():
+            parts = (value.permeability, value.mortality) if isinstance(value, Barrier) else (value, 0.0)
+            yield name, self._scope.number(parts[0]), self._scope.number(parts[1])
 
     @property
     def routes(self) -> list[tuple[str, str, float]]:
@@ -139,6 +156,12 @@ class Movement:
     def key(self) -> object:
         """Equal for species that move alike within the landscape."""
         return self._species.diffusion, self._species.edges, self._species.affinity, self._species.barriers
+
+    def traits(self) -> object:
+        """Equal for any two species, of any two models, whose fluxes are the same."""
+        moving = self._species.changed(reaction=0.0, initial=None)
+        texts = expressions_in(Species, moving) + [each for each in self.shift if isinstance(each, str)]
+        return moving, self.shift, self._scope.definitions_behind(texts), self._scope.dtype
 
     def edges(self, habitats: tuple[str, ...], neighbours: Iterable[tuple[int, int]]) -> "EdgeRules":
         return EdgeRules(self, habitats, neighbours)
@@ -187,6 +210,7 @@ class EdgeRules:
 
     def __init__(self, movement: Movement, habitats: tuple[str, ...], neighbours: Iterable[tuple[int, int]]) -> None:
         self.name, self.habitats, self.barriers = movement.name, habitats, movement.barriers
+        self.deaths_at_barriers = movement.deaths_at_barriers
         self.crossings: dict[tuple[int, int], Crossing] = {}
         for a, b in neighbours:
             found = self.crossings[a, b] = movement.crossing(habitats[a], habitats[b])

@@ -139,8 +139,10 @@ def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Ite
         yield "Taxis", text.format(index, value_by_habitat(taxis["toward"]), value_by_habitat(taxis["strength"]))
     if count := len(species.get("terms", ())):
         yield "Terms", Markup("{} written in UFL, and not shown here").format(count)
-    for line, permeability in species.get("barriers", {}).items():
-        yield f"Barrier {line}", Markup("has the permeability {}").format(formula(permeability))
+    for line, given in species.get("barriers", {}).items():
+        keys = given if isinstance(given, Mapping) else {"permeability": given}
+        parts = (Markup("the {} {}").format(key, formula(value)) for key, value in keys.items())
+        yield f"Barrier {line}", Markup("has ") + Markup(" and ").join(parts)
     for edge in species.get("edges", ()):
         yield "Edge {} | {}".format(*edge["between"]), _edge(variable(name), edge, "affinity" in species)
     if "affinity" in species:

@@ -1,6 +1,6 @@
 """The principal eigenpair of a stencil, with one multigrid cycle an iteration and no inner solve.
 
-Both methods find the least mu of S x = mu M x, for the solver's S = shift M - A. Each iteration takes the best x in the
+Each method finds the least mu of S x = mu M x, for the solver's S = shift M - A. Each iteration takes the best x in the
 span of x, the preconditioned residual B r and the last step. Some eigenvalue lies within about sqrt(mu r.Br) of mu;
 that must fall below `tolerance` times the larger of `floor` and |shift - mu|. All is collective.
 """
@@ -16,7 +16,7 @@ from ecotone.parallel import largest, summed, total
 from ecotone.solvers.linear.stencil import StencilSolver
 from ecotone.stencil.compiled import call
 
-_MOST_ITERATIONS, _MOST_TWO_SIDED = 3000, 150
+_MOST_ITERATIONS, _MOST_DAVIDSON, _MOST_TWO_SIDED = 3000, 600, 150
 # Iterations, after which either the eigenvalues lie close or the preconditioner is poor.
 _SUSPICIOUS, _SUSPICIOUS_TWO_SIDED = 15, 20
 _NOISE = 100  # times the tolerance: what nearly equal eigenvalues leave of their vectors, beside the peak
@@ -46,6 +46,28 @@ def lobpcg(
         f"The growth rate did not settle in {iteration + 1} iterations. Check that the reactions are finite, or try "
         'numerics.scheme = "elements".'
     )
+
+
+def davidson(
+    solver: StencilSolver, start: np.ndarray, shift: float, tolerance: float, floor: float
+) -> tuple[float, np.ndarray] | None:
+    """For an S that is not far from symmetric, as among life stages, by Davidson's method with the same short span.
+
+    None if it does not settle on a positive vector, as only the principal one is.
+    """
+    iterate, mass = _Iterate(solver, start), solver.operator.mass
+    for iteration in range(_MOST_DAVIDSON):
+        wanted = tolerance * max(abs(shift - iterate.value), floor)
+        if not iterate.distance > wanted:
+            vector = iterate.vector * math.copysign(1, total(solver.comm, mass @ iterate.vector))
+            is_positive = total(solver.comm, mass @ np.minimum(vector, 0) ** 2) < _MOST_NEGATIVE**2
+            return (iterate.value, abs(vector)) if is_positive and math.isfinite(iterate.distance) else None
+        solver.settings.stop_if_asked()
+        solver.settings.iterated(iteration, iterate.distance / wanted)
+        if iteration == _SUSPICIOUS_TWO_SIDED:
+            solver.probe(iterate.residual)
+        iterate.improve()
+    return None
 
 
 def two_sided(
@@ -87,7 +109,7 @@ def two_sided(
 
 
 class _Iterate:
-    """An approximate eigenvector of S, or of S / gauge * gauge if S is not symmetric."""
+    """An approximate eigenvector of S, or of S / gauge * gauge."""
 
     def __init__(self, solver: StencilSolver, start: np.ndarray, gauge: np.ndarray | None = None) -> None:
         self.solver, self.gauge, self.mass = solver, gauge, solver.operator.mass
@@ -106,7 +128,7 @@ class _Iterate:
         self._multiply(span[2], span[5])
         call("ritz_products", len(self.mass), self.mass, span, products)
         matrices = products[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-        if self.gauge is not None:
+        if not self.solver.operator.symmetric:
             matrices[0, [1, 2, 2], [0, 0, 1]] = span[1] @ span[3], span[2] @ span[3], span[2] @ span[4]
         stiffness, gram = summed(self.solver.comm, matrices)
         scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))

@@ -33,20 +33,30 @@ def nearest(operator: Operator, shift: float, count: int, settings: Settings, re
     return _rightmost_first(shift - 1 / values, vectors)
 
 
-def rightmost(operator: Operator, rates: tuple[float, float], count: int, settings: Settings) -> Eigenpairs:
-    """The eigenvalues with the largest real parts, given bounds on the magnitude and the growth of the local part."""
+def rightmost(
+    operator: Operator, rates: tuple[float, float], count: int, settings: Settings, start: np.ndarray | None = None
+) -> Eigenpairs:
+    """The eigenvalues with the largest real parts, given bounds on the magnitude and the growth of the local part.
+
+    Where each costs much, and the first is a Perron root below zero, only that is given.
+    start: the first eigenvector of an operator that is nearly the same.
+    """
     comm, (size, growth) = operator.comm, rates
     if len(parts := operator.diagonal_parts()) > 1:
         return _rightmost_by_parts(operator, parts, rates, count, settings)
     fastest = largest(comm, operator.magnitude) / largest(comm, operator.mass)
     size = max(size, _LEAST_SHARE * fastest) if size else _SLOW_SHARE * fastest or 1.0
-    if len(operator.blocks) > 1:
-        return _rightmost_by_exponential(operator, size, count, settings)
-    shift = max(growth, 0) + _MARGIN * size
-    if count > 1 or operator.suits_arnoldi:
+    shift, is_lone = max(growth, 0) + _MARGIN * size, len(operator.blocks) == 1
+    needs_only_perron = is_lone and count == 1 and not operator.suits_arnoldi
+    if cooperative := operator.as_cooperative() or (needs_only_perron and (operator, np.ones(1))):
+        positive, gauge = cooperative
+        start = None if start is None else abs(start.real / gauge)
+        mode = positive.principal(shift, settings, scale=2 * _MARGIN * size, start=start)
+        if count == 1 or mode.value < 0:
+            return np.array([complex(mode.value)]), [mode.right * gauge]
+    if is_lone:
         return nearest(operator, shift, count, settings)
-    mode = operator.principal(shift, settings, scale=2 * _MARGIN * size)
-    return np.array([complex(mode.value)]), [mode.right]
+    return _rightmost_by_exponential(operator, size, count, settings)
 
 
 def _rightmost_by_exponential(operator: Operator, rate: float, count: int, settings: Settings) -> Eigenpairs:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ecotone.parallel import summed
+from ecotone.parallel import Comm, summed
 from ecotone.solvers.linear.assembled import AssembledSolver
 
 _LEAST_SHIFT = 1e-9  # of the deflation's rate: it keeps the sparse part regular, and Newton's method corrects for it
@@ -48,3 +48,19 @@ class DeflatedSolver(AssembledSolver):
         found = super().solve(load - gains @ sources)
         missing = gains / (self.true_shift + self.deflation.rate) - summed(self.comm, weights @ (self.mass * found))
         return found + missing @ self._responses
+
+
+@dataclass(frozen=True, eq=False)
+class DeflationMap:
+    """The same term as a `LinearMap` of M w."""
+
+    deflation: Deflation
+    comm: Comm
+
+    def __call__(self, amounts: np.ndarray) -> np.ndarray:
+        term = self.deflation
+        return -term.rate * summed(self.comm, term.weights @ amounts) @ term.sources
+
+    def transposed(self, worth: np.ndarray) -> np.ndarray:
+        term = self.deflation
+        return -term.rate * summed(self.comm, term.sources @ worth) @ term.weights

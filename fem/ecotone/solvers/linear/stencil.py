@@ -3,6 +3,7 @@
 import math
 import weakref
 from copy import copy
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI  # noqa: F401
@@ -26,12 +27,14 @@ if TYPE_CHECKING:
 _PATIENCE_FOR_A_DIGIT, _PATIENCE_TO_START = 5, 10
 _REMEDY = 'numerics.scheme = "elements"'
 _PROBE_ACCURACY = 1e-2
+_ROUGH = 1e-4  # an accuracy that short recurrences reach in spite of single precision
 _MOST_ITERATIONS = 2000
 _STEP_ACCURACY = 4e-2  # a time step's guess is already about as good as the step itself
 _GOOD_START = 0.3  # what one iteration leaves of the residual, if two of them leave about that accuracy
 _SHIFT_DRIFT = 1.5  # a preconditioner for a shift within this factor costs no more iterations
 _MILD_CONTRAST = 10.0  # which blocks of cells follow well
 _LEAST_LOCAL = 1e-14  # of the conductances; in single precision, anything nearer to singular is noise
+_LEAST_PIVOT = 1e-2  # of the block's own local term; a conserved total would leave none
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
 # At contrasts of 1e4, hypre's classical multigrid takes half the time of PETSc's own aggregation.
 _ALGEBRAIC = (
@@ -47,7 +50,11 @@ def solve_accuracy(settings: Settings) -> float:
 
 
 class StencilSolver(LinearSolver):
-    """Each block is preconditioned alone, with the magnitude of its local term."""
+    """The preconditioner is a block LU factorisation, whose Schur complements take only the local terms.
+
+    That is exact for a block that stays put, so those are eliminated first; and for all, where states vary slowly.
+    Each pivot's local term is taken by its magnitude, so that its cycle is definite.
+    """
 
     stepping = costly_to_prepare = False
 
@@ -63,9 +70,17 @@ class StencilSolver(LinearSolver):
         self.symmetric, self.accuracy, self.most = operator.symmetric and definite, accuracy, most
         self._signatures = {(stepping, stencil.land.size, stencil.strongest) for stencil in operator.stencils}
         self._algebraic = self._signatures <= settings.hard_stencils
-        self.cycles = [_Algebraic(each) if self._algebraic else Multigrid(each, stepping) for each in operator.stencils]
+        self._make_cycles()
         self._prepared, self.diagonal = math.inf, np.empty(len(operator.mass))
         self._attach()
+
+    def _make_cycles(self) -> None:
+        def cycle(stencil: Stencil) -> "_Pointwise | _Algebraic | Multigrid":
+            if not stencil.moves:
+                return _Pointwise()
+            return _Algebraic(stencil) if self._algebraic else Multigrid(stencil, self.stepping)
+
+        self.cycles, self._cycled = list(map(cycle, self.operator.stencils)), self.operator.stencils
 
     def _attach(self) -> None:
         sizes = (len(self.operator.mass), self.operator.size)
@@ -81,6 +96,9 @@ class StencilSolver(LinearSolver):
 
     def update(self, operator: Any) -> None:
         self.operator = operator
+        if operator.stencils != self._cycled:
+            self._make_cycles()
+            self._prepared = math.inf
 
     @property
     def transpose(self) -> "StencilSolver":
@@ -90,6 +108,7 @@ class StencilSolver(LinearSolver):
         if self._transpose is None:
             twin = self._transpose = copy(self)
             twin.operator = self.operator.transpose
+            twin._couplings = {pair[::-1]: values for pair, values in self._couplings.items()}
             twin._attach()
             twin._set_up()
             if self._algebraic and self.operator.drifts:
@@ -98,39 +117,43 @@ class StencilSolver(LinearSolver):
 
     def prepare(self, shift: float) -> None:
         operator, self._transpose = self.operator, None
-        np.multiply(shift, operator.mass, out=self.diagonal)
-        for index, block in enumerate(operator.blocks):
-            if (index, index) in operator.local:
-                self.diagonal[block] -= operator.local[index, index]
+        operator.shifted_diagonal(shift, self.diagonal)
         if operator.local or not shift / _SHIFT_DRIFT < self._prepared < shift * _SHIFT_DRIFT:
             self.prepare_cycles()
             self._prepared = shift
         self._set_up()
 
     def _set_up(self) -> None:
-        # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
-        self.ksp.setType("cg" if self.symmetric else "fgmres")
         self.ksp.setOperators(self.matrix)
 
     def times(self, vector: np.ndarray, *, transposed: bool = False, out: np.ndarray | None = None) -> np.ndarray:
         if transposed:
             return self.transpose.times(vector, out=out)
-        out, blocks = np.empty(len(vector)) if out is None else out, self.operator.blocks
-        for stencil, block in zip(self.operator.stencils, blocks, strict=True):
-            stencil.times(vector[block], self.diagonal[block], out[block])
-        for (row, column), values in self.operator.local.items():
-            if row != column:
-                out[blocks[row]] -= values * vector[blocks[column]]
-        return out
+        return self.operator.subtracted_from(self.diagonal, vector, np.empty(len(vector)) if out is None else out)
 
     def precondition(self, load: np.ndarray, out: np.ndarray) -> None:
-        blocks = self.operator.blocks
+        operator, blocks, order = self.operator, self.operator.blocks, self._order
+        if operator.scale is not None and operator.is_transposed:
+            load = load / operator.scale
+        for count, row in enumerate(order):
+            earlier = [self._couplings[row, n] * out[blocks[n]] for n in order[:count] if (row, n) in self._couplings]
+            self._cycle(row, sum(earlier, load[blocks[row]]), out[blocks[row]])
+        for count, row in reversed(list(enumerate(order))):
+            later = [
+                self._couplings[row, n] * out[blocks[n]] for n in order[count + 1 :] if (row, n) in self._couplings
+            ]
+            if later:
+                self._cycle(row, sum(later[1:], later[0]), later[0])
+                out[blocks[row]] += later[0]
+        if operator.scale is not None and not operator.is_transposed:
+            out /= operator.scale
+
+    def _cycle(self, block: int, load: np.ndarray, out: np.ndarray) -> None:
         with np.errstate(all="ignore"):
-            sizes = np.sqrt(summed(self.comm, np.array([load[block] @ load[block] for block in blocks])))
-        for block, cycle, size in zip(blocks, self.cycles, sizes.tolist(), strict=True):
-            if not 1e-140 < size < 1e140:
-                size = largest(self.comm, abs(load[block]))
-            cycle(load[block], out[block], size if 1e-300 < size < math.inf else 1.0)
+            size = math.sqrt(total(self.comm, load @ load))
+        if not 1e-140 < size < 1e140:
+            size = largest(self.comm, abs(load))
+        self.cycles[block](load, out, size if 1e-300 < size < math.inf else 1.0)
 
     def roughly_solve(self, load: np.ndarray) -> np.ndarray:
         result = np.empty(len(load))
@@ -146,14 +169,35 @@ class StencilSolver(LinearSolver):
         """For maps whose barriers or contrasts defeat blocks of cells. Later solvers on the map start this way."""
         self._algebraic = True
         self.settings.hard_stencils.update(self._signatures)
-        self.cycles = [_Algebraic(stencil) for stencil in self.operator.stencils]
+        self._make_cycles()
         self.prepare_cycles()
 
     def prepare_cycles(self, added: np.ndarray | None = None) -> None:
         """For the prepared matrix, or for it with a diagonal `added`."""
-        for block, stencil, cycle in zip(self.operator.blocks, self.operator.stencils, self.cycles, strict=True):
-            local = abs(self.diagonal[block] if added is None else self.diagonal[block] + added[block])
-            cycle.prepare(np.maximum(local, _LEAST_LOCAL * stencil.strongest, out=local))
+        operator, stencils = self.operator, self.operator.stencils
+        diagonal = self.diagonal if added is None else self.diagonal + added
+        entries = {pair: values for pair, values in operator.local.items() if pair[0] != pair[1]}
+        entries |= {(n, n): -diagonal[block] for n, block in enumerate(operator.blocks)}
+        if operator.scale is not None:
+            side = 0 if operator.is_transposed else 1
+            entries = {pair: values / operator.scale[operator.blocks[pair[side]]] for pair, values in entries.items()}
+        self._order = sorted(range(len(stencils)), key=lambda n: stencils[n].strongest * stencils[n].moves)
+        uncoupled = {n: entries[n, n] for n in self._order}
+        for count, n in enumerate(self._order):
+            pivot = abs(entries[n, n])
+            if entries[n, n] is not uncoupled[n]:
+                pivot = np.maximum(pivot, _LEAST_PIVOT * abs(uncoupled[n]), out=pivot)
+            if (loss := stencils[n].loss) is not None:
+                pivot += loss
+            least = _LEAST_LOCAL * (stencils[n].strongest if stencils[n].moves else largest(self.comm, pivot) or 1.0)
+            self.cycles[n].prepare(np.maximum(pivot, least, out=pivot))
+            for row, column in product(self._order[count + 1 :], repeat=2):
+                if (row, n) in entries and (n, column) in entries:
+                    gain = entries[row, n] * entries[n, column]
+                    # Movement keeps a pivot whose local term vanishes from having that effect.
+                    divisor = np.maximum(pivot, np.sqrt(abs(gain))) if stencils[n].moves else pivot
+                    entries[row, column] = entries.get((row, column), 0.0) + gain / divisor
+        self._couplings = {pair: values for pair, values in entries.items() if pair[0] != pair[1]}
 
     def solve(self, load: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         if transposed:
@@ -178,6 +222,9 @@ class StencilSolver(LinearSolver):
         return self.most if self._algebraic else int(patience)
 
     def _aim(self, accuracy: float) -> None:
+        # The flexible variant, since rounding makes the preconditioner slightly nonlinear.
+        indefinite = "minres" if self.operator.symmetric and accuracy >= _ROUGH else "fgmres"
+        self.ksp.setType("cg" if self.symmetric else indefinite)
         self.ksp.setTolerances(rtol=accuracy, atol=1e-300, max_it=self._patience(accuracy))
 
     def _iterate(self, load: np.ndarray, accuracy: float) -> tuple[np.ndarray, int]:
@@ -241,6 +288,7 @@ class StepSolver(StencilSolver):
         if squares == 0:  # nobody is there, or too few to count
             return
         lost = self.operator.stencils[0].column_sums
+        lost = lost if self.operator.scale is None else lost * self.operator.scale
         self._column_sums = self.diagonal + lost if np.ndim(lost) else self.diagonal
         if not self.symmetric:
             direction[:] = self.solve(residual)
@@ -295,6 +343,16 @@ class _Shell:
 
     def apply(self, _preconditioner: PETSc.PC, given: PETSc.Vec, found: PETSc.Vec) -> None:
         self.solver.precondition(given.array_r, found.array)
+
+
+class _Pointwise:
+    """As `Multigrid`, for a block that stays put."""
+
+    def prepare(self, local: np.ndarray) -> None:
+        self.local = local
+
+    def __call__(self, load: np.ndarray, out: np.ndarray, _size: float) -> None:
+        np.divide(load, self.local, out=out)
 
 
 class _Algebraic:

@@ -7,12 +7,14 @@ import numpy as np
 
 from ecotone.solvers.linear.solver import LinearSolver
 from ecotone.solvers.nonlinear import snes
+from ecotone.solvers.nonlinear.pseudo_time import Leap
 from ecotone.solvers.nonlinear.snes import Verdict
 from ecotone.solvers.settings import Settings
 from ecotone.solvers.system import System
 
 _LAST_STEP = 1e-6  # convergence is quadratic, so the step after one this small would be near rounding
 _MOST_ITERATIONS = 12  # about twice what a guess within reach of a simple root needs
+_FORCING = (1e-4, 2e-2)  # the range of an inexact solve's relative residual (Dembo, Eisenstat and Steihaug 1982)
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Balance:
     time: float = 0.0
     clip: bool = False
     is_linearised: bool = False  # whether the solver already has the first iterate's Jacobian
+    forcing: float = 0.0  # if the solver iterates: the next solve's accuracy, which follows the steps down
 
     def __post_init__(self) -> None:
         self.comm = self.system.comm
@@ -48,6 +51,8 @@ class Balance:
         self.solver.prepare(self.shift)
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
+        if self.forcing:
+            self.solver.accuracy = self.forcing
         return self.solver.solve(residual)
 
     def review(self, state: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, Verdict]:
@@ -55,6 +60,8 @@ class Balance:
         steps = self.system.peaks(correction)
         if not np.isfinite(steps).all() or (steps / self.reach > sizes).any():
             return correction, Verdict.DIVERGED
+        if self.forcing:
+            self.forcing = float(np.clip((steps / sizes.clip(1e-300)).max(), *_FORCING))
         return correction, Verdict.CONVERGED if (steps <= self.last_step * sizes).all() else Verdict.GO_ON
 
 
@@ -67,13 +74,16 @@ def steady_state(
     *,
     stable: bool = False,
     reach: float = np.inf,
+    last_step: float = _LAST_STEP,
 ) -> np.ndarray | None:
     """The one that Newton's method reaches from the guess, or None. It may be unstable or negative. Collective.
 
     stable: disturbances decay at every iterate, so the cheaper factorisation without pivoting will do.
     """
     solver = system.jacobian(guess).solver(settings, "correction", definite=stable)
-    return snes.solve(Balance(system, solver, floor, reach, is_linearised=True), guess, settings, most)
+    forcing = 0.0 if system.solves_exactly else _FORCING[1]
+    balance = Balance(system, solver, floor, reach, last_step, is_linearised=True, forcing=forcing)
+    return snes.solve(balance, guess, settings, most)
 
 
 def response(system: System, state: np.ndarray, settings: Settings) -> Callable[[np.ndarray], np.ndarray]:
@@ -81,3 +91,15 @@ def response(system: System, state: np.ndarray, settings: Settings) -> Callable[
     solver = system.jacobian(state).solver(settings, definite=False)
     solver.prepare(0.0)
     return solver.solve
+
+
+def leap_from(system: System, settings: Settings, state: np.ndarray) -> Leap:
+    """For `creep`."""
+    solver, rate = system.jacobian(state).solver(settings, "correction", accuracy=_FORCING[1]), system.rate(state)
+    solver.symmetric = False  # a long leap leaves the matrix indefinite
+
+    def leap(length: float) -> np.ndarray:
+        solver.prepare(1 / length)
+        return solver.solve(rate)
+
+    return leap

@@ -68,6 +68,12 @@ class AssembledOperator:
     def diagonal_parts(self) -> list[tuple[list[int], Operator]]:
         return [(list(range(len(self.blocks))), self)]
 
+    def deflated(self, deflation: Deflation) -> "AssembledOperator":
+        return replace(self, deflation=deflation, symmetric=False)
+
+    def as_cooperative(self) -> None:
+        """Arnoldi's method is quick with a factorisation, whatever the signs."""
+
     def plus(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "AssembledOperator":
         """With more entries."""
         return replace(

@@ -71,3 +71,6 @@ class Operator(Protocol):
 
     def diagonal_parts(self) -> list[tuple[list[int], "Operator"]]:
         """Groups of blocks between which A is triangular, each with its own operator, if splitting it saves work."""
+
+    def as_cooperative(self) -> "tuple[Operator, np.ndarray] | None":
+        """A / g * g with no negative coupling, and that g, if there is one and its `principal` saves work."""

@@ -1,7 +1,7 @@
 """The monodromy of linear equations M dw/dt = A(t) w: what they do to a state over one period, without its matrix."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ecotone.solvers.time.additive import march
 # Up to so many unknowns on one rank, all unit vectors take their steps together, for about the cost of three.
 WHOLE_UP_TO = 130
 _UNSCALED_STEPS, _SAFE_EXPONENT = 16, 100  # neither can take a state out of the range of a float
+_OF_A_CHANGE = 0.3  # of the tolerance: what an iterative solve may leave of a stage's change
 
 type Linear = Callable[[np.ndarray], np.ndarray]
 
@@ -119,7 +120,7 @@ class _Split:
 
     @cached_property
     def _solver(self) -> LinearSolver:
-        return self._operator.solver(replace(self.settings, tolerance=10 * self.settings.tolerance))
+        return self._operator.solver(self.settings, accuracy=_OF_A_CHANGE * self.settings.tolerance)
 
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
         return self.interval.gain(states, time) if self.interval.gain else np.zeros_like(states)
@@ -145,11 +146,16 @@ class _Split:
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         self._prepare(1 / step, 0.0)
+        adjoint = self.interval.adjoint
 
         def solve(states: np.ndarray, time: float) -> np.ndarray:
             self._prepare(self._shift, time)
             if self.whole:
                 return states @ self._inverse
-            return self._solver.solve(self._shift * self.mass * states, transposed=self.interval.adjoint)
+            solver, load = self._solver, self._shift * self.mass * states
+            if not solver.accuracy:
+                return solver.solve(load, transposed=adjoint)
+            # A stage changes a smooth state little, so an iteration need find only that change, and roughly.
+            return states + solver.solve(load - solver.times(states, transposed=adjoint), transposed=adjoint)
 
         return solve

@@ -5,7 +5,8 @@ With p the polynomial through the new state and the last k, and q that through t
     M p'(t_new) + K w_new = q(t_new).
 
 It costs one evaluation of the reactions and, for each block, one solve with (a / h) M + K, where h is the step. With
-equal steps a = 1 + 1/2 + ... + 1/k. A `StepControl` chooses h and the order k.
+equal steps a = 1 + 1/2 + ... + 1/k. A `StepControl` chooses h and the order k. If K depends on the state or the time,
+it is taken at the new time and a state that is extrapolated from the past, which keeps the order.
 """
 
 import functools
@@ -138,6 +139,9 @@ class Sbdf:
         """Put a step in that row of the rings."""
         system, state = self.system, self.states[new]
         self._extrapolate(self.control.ages(self), self.control.order, self.newest)
+        if system.quasilinear:
+            frozen, settings = system.frozen(self._predicted, self.time + self.step_size), self.solvers[0].settings
+            self.solvers = [frozen.movement(n).solver(settings, "time step") for n in range(len(system.blocks))]
         for solver in dict.fromkeys(self.solvers):
             solver.prepare_step(self._shift, briefly=self.control.briefly)
         for name, solver, block in zip(system.names, self.solvers, system.blocks, strict=True):

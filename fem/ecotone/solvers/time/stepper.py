@@ -1,6 +1,6 @@
 """Time stepping that starts with `Sbdf`, and turns to `Implicit` steps if the reactions are stiff.
 
-Quasilinear movement is always stepped implicitly, and so is all if the user has options for TS.
+Quasilinear movement is stepped implicitly unless it may be frozen, and so is all if the user has options for TS.
 """
 
 from functools import partial
@@ -42,7 +42,7 @@ class Stepper:
         longest = span / FEWEST_STEPS if fixed_step else min(longest, usual)
         self._implicit = partial(Implicit, system, settings, tolerance, fixed_step, longest)
         self.system, self.steps = system, 0
-        self.implicit = system.quasilinear or bool(settings.options("ts"))
+        self.implicit = (system.quasilinear and not system.may_freeze) or bool(settings.options("ts"))
         self.method: Sbdf | Implicit
         if self.implicit:
             self.method = self._implicit()
@@ -68,6 +68,10 @@ class Stepper:
     def state(self) -> np.ndarray:
         """Valid until the next step."""
         return self.method.state
+
+    @property
+    def start_peaks(self) -> np.ndarray:
+        return self.method.start_peaks
 
     def at(self, time: float) -> np.ndarray:
         """The state at a time within the last step."""

@@ -61,6 +61,7 @@ class Connectivity(OneIndividual[ConnectivityResult]):
     """
 
     kind = "connectivity"
+    enough_on_rasters = 0.05
     not_seasonal = "resistances are those of constant movement. Give one season's values in a scenario without seasons"
     between: Sequence[Region] | Patches | Polygons | Mapping[str, Region]
     others: Literal["conductors", "habitat"] = "conductors"

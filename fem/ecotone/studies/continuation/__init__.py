@@ -148,7 +148,6 @@ class Continuation(AlongParameter[ContinuationResult]):
     along: Mapping[str, Pair[Number]] = EMPTY
 
     species_keys = ("species",)
-    on_volumes = False
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()

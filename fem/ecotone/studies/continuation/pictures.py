@@ -8,6 +8,7 @@ from ecotone.studies.continuation.following import Visited
 from ecotone.trees import Tree
 
 _MOST_BIFURCATIONS = 2
+_CELLS_IN_A_STEP = 20_000
 
 
 def pictures(parameter: str, visited: list[Visited], as_traced: list[Visited], rows: list[Tree]) -> dict[str, Fields]:
@@ -31,7 +32,10 @@ def pictures(parameter: str, visited: list[Visited], as_traced: list[Visited], r
         mode = {name: slope / peak for name, slope in fold.slopes.items()}
         found[f"critical-mode-{number}"] = drawn(fold, mode, "relative change as the state gives way")
     steps = tuple(
-        (f"{parameter} = {row['value']:.4g}, {_standing(each, row)}", drawn(each, each.densities))
+        (
+            f"{parameter} = {row['value']:.4g}, {_standing(each, row)}",
+            drawn(each, each.densities).overview(_CELLS_IN_A_STEP),
+        )
         for each, row in zip(as_traced, rows, strict=True)
     )
     return found | {"branch": replace(steps[0][1], steps=steps)}

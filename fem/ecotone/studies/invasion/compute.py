@@ -34,7 +34,7 @@ def measure(level: Level, study: Invasion) -> Measurement:
     values: Tree = {"growth_rate": Estimate(rare.rate, rare.scale)}
     extras: Tree = conditions_of(rare)
     extras["resident_state"] = found.behaviour
-    extras["grows_best_when_rare"] = grows_best_when_rare(level, view, rare.life.names, found)
+    extras["grows_best_when_rare"] = level.only_checks or grows_best_when_rare(level, view, rare.life.names, found)
     unresolved = undershoot_of(level, found, rare)
     if rare.speck:
         values["detached"] = {"growth_rate": Estimate(rare.speck.rate, max(abs(rare.speck.rate), rare.scale))}

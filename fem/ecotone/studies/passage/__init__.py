@@ -52,6 +52,7 @@ class Passage(OneIndividual[PassageResult]):
     """
 
     kind = "passage"
+    enough_on_rasters = 0.05
     not_seasonal = "a fate would depend on the day of setting out. Use one season's values, without seasons"
     from_: Mapping[str, float | str | Sequence[Number]]
     to: Region

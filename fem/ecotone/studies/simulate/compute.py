@@ -69,7 +69,7 @@ class _Simulation:
         settings = replace(level.settings, stop_if_asked=lambda: None)
         unfrozen = self.discrete.model if calendar.repeats or self.view.reduced else level.model
         self.stepper = stepper = Flow(
-            calendar, present, settings, tolerance=self.step_tolerance, span=end or 1.0,
+            calendar, present, settings, tolerance=self.step_tolerance, span=end or 1.0, until=end,
             fixed_step=None if step is None else float(step),
             longest=briefest_interval(unfrozen, self.sites.habitats, end) / 2,
         )  # fmt: skip

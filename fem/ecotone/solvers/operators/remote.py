@@ -1,0 +1,36 @@
+"""Parts of an operator that are known only by their action, as when they join places that are far apart."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+
+class LinearMap(Protocol):
+    """Collective."""
+
+    def __call__(self, vector: np.ndarray, /) -> np.ndarray: ...
+
+    def transposed(self, vector: np.ndarray, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Remote:
+    """The part of A in some rows and columns: the map of the columns' values times a `factor`."""
+
+    rows: slice
+    columns: slice
+    map: LinearMap
+    factor: np.ndarray | float = 1.0
+    is_transposed: bool = False
+
+    @property
+    def transpose(self) -> "Remote":
+        return replace(self, is_transposed=not self.is_transposed)
+
+    def subtract_from(self, out: np.ndarray, vector: np.ndarray) -> None:
+        """Its product with a whole vector."""
+        if self.is_transposed:
+            out[self.columns] -= self.factor * self.map.transposed(vector[self.rows])
+        else:
+            out[self.rows] -= self.map(self.factor * vector[self.columns])
