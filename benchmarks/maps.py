@@ -61,8 +61,8 @@ def raster(options: argparse.Namespace) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         path = scenario(folder, file, FOREST)
         for study, name, true, target in (
-            ("invasion", "growth", FREDERICK_GROWTH, "≥ 2"),
-            ("simulate", "simulate", FREDERICK_TOTAL, "≥ 3"),
+            ("invasion", "growth", FREDERICK_GROWTH, "≥ 4"),
+            ("simulate", "simulate", FREDERICK_TOTAL, "≥ 4"),
         ):
             ours = within(best(partial(ecotone, path, only=study)), true, 1e-3)
             if has_module(options.python, "pyamg"):

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from fitting import fit
+from county import county, county_agreement
 from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
@@ -106,6 +107,8 @@ def ranks(_options: argparse.Namespace) -> Rows:
 RATIOS = ("Comparison", "First", "Second", "Ratio", "Target")
 WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]]] = {
     "raster": (raster, RATIOS),
+    "county": (county, RATIOS),
+    "county-agreement": (county_agreement, ("Question", "Gap to elements, over the errors", "Gap to two ranks")),
     "raster-drift": (raster_drift, RATIOS),
     "raster-seasons": (seasonal_raster, RATIOS),
     "hopf": (near_hopf, RATIOS),
@@ -139,7 +142,17 @@ def main() -> None:
             parser.error(f"{name!r} is not a workload")
         workload, columns = WORKLOADS[name]
         needs = dict.fromkeys(
-            ("raster", "raster-drift", "raster-seasons", "large-raster", "resistance", "maps"), "maps"
+            (
+                "raster",
+                "county",
+                "county-agreement",
+                "raster-drift",
+                "raster-seasons",
+                "large-raster",
+                "resistance",
+                "maps",
+            ),
+            "maps",
         ) | dict.fromkeys(("front", "outcome-map"), "peers")
         if name in needs and not getattr(options, needs[name]).is_dir():
             print(f"{name} is left out: give its files with --{needs[name]}.", file=sys.stderr)

@@ -47,7 +47,7 @@ def execute(command: list[str]) -> tuple[str, float]:
 
 def ecotone(scenario: str | Path, *, ranks: int = 1, only: str | None = None, **changes: Any) -> Timing:
     """Keywords are given to --set; those of `numerics` need no prefix."""
-    numerics = ("tolerance", "degree", "cell_size", "time_step", "solver")
+    numerics = ("tolerance", "degree", "cell_size", "time_step", "solver", "scheme", "distribute")
     sets = [f"--set={'numerics.' * (name in numerics)}{name}={value}" for name, value in changes.items()]
     own = Path(sys.executable).with_name("mpirun")
     launcher = [str(own) if own.exists() else "mpirun", "-n", str(ranks)] if ranks > 1 else []
