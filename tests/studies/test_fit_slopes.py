@@ -107,7 +107,7 @@ def test_a_step_at_an_unknown_place_is_fitted_as_an_edge_is(tmp_path):
 def test_a_curved_step_at_an_unknown_place_is_refused_but_a_kink_is_not(tmp_path, monkeypatch):
     square = e.Plane(shapes=[e.Shape(habitat="a", rectangle=[0, 0, 3, 3])])
     data = table(tmp_path, ["time", "x", "y", "n"], np.c_[TIME, X, X[::-1], wave(0, TIME)].tolist())
-    monkeypatch.setattr("ecotone.studies.fit.compute.Multistart", lambda *_: 1 / 0)
+    monkeypatch.setattr("ecotone.studies.fit.search.Multistart", lambda *_: 1 / 0)
     for inside, error, message in (
         ("0.4", e.InputError, "unknowns.c: moves a step"),
         ("c - x - y", ZeroDivisionError, ""),

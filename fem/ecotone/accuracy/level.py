@@ -101,6 +101,7 @@ class Level:
     # So this many steps' errors are added to a simulation's, which is about what a run with no front gathers.
     unseen_steps = 2
     most_to_search = 500_000  # unknowns, for a level that is solved hundreds of times
+    step_growth = 2.0  # in the number of a fit's fixed steps, from level to level
 
     @property
     def numerics(self) -> Numerics:

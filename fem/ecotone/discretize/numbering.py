@@ -1,6 +1,6 @@
 """Global numbers for unknowns that several ranks may share, and the exchange of their values."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 from mpi4py import MPI  # noqa: F401
 
@@ -44,7 +44,7 @@ class Numbering:
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """From owned values to all local ones. Collective, and valid until the next call."""
         if owned.dtype.kind == "c":
-            return by_parts(self.spread, owned)
+            return by_parts(self.spread, owned) if self.comm.size > 1 else np.append(owned, 0)
         self._buffer[: self.owned] = owned
         if self.comm.size > 1:
             self._ghosted.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
@@ -53,7 +53,9 @@ class Numbering:
     def collect(self, index: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Add up contributions to local unknowns, from all ranks, at their owners. Collective."""
         if values.dtype.kind == "c":
-            return by_parts(partial(self.collect, index), values)
+            result = self.collect(index, values.real).astype(complex)
+            result.imag = self.collect(index, values.imag)
+            return result
         local = np.bincount(index, values, self.zero_slot + 1)
         if self.comm.size == 1:
             return local[: self.owned]

@@ -1,11 +1,12 @@
 """One species' unknowns and its movement matrix, whatever the landscape."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ecotone.discretize.elements.coarsening import from_vertices
 from ecotone.discretize.elements.space import Space
@@ -128,6 +129,14 @@ class Population:
         """K w, or the same with other values in K's entries."""
         entries = self.values if values is None else values
         return self.numbering.collect(self.rows, entries * self.numbering.spread(state).take(self.columns))
+
+    def mover(self) -> Callable[[np.ndarray], np.ndarray]:
+        """`moved`, for many products. It holds a compressed copy of K, with which they take a fifth of the time."""
+        numbering, slots = self.numbering, self.numbering.zero_slot + 1
+        matrix, every = csr_array((self.values, (self.rows, self.columns)), (slots, slots)), np.arange(slots)
+        if numbering.comm.size == 1:
+            return matrix[: numbering.owned, : numbering.owned].dot
+        return lambda state: numbering.collect(every, matrix @ numbering.spread(state))
 
     def operator(self, growth: np.ndarray | None = None, values: np.ndarray | None = None) -> AssembledOperator:
         """-K, plus linear growth at the given per-capita rates at the sites."""

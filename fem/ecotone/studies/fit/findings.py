@@ -27,10 +27,14 @@ _CURVE_POINTS, _MOST_FRAMES = 21, 24
 
 @dataclass(frozen=True)
 class Shift:
-    """What the next level would change, by one Gauss-Newton step from the estimates."""
+    """What the next level would change, by one Gauss-Newton step from the estimates.
+
+    unseen: if the finer trial has only the best one's slopes, a bound on the step that its own would add.
+    """
 
     best: Trial
     finer: Trial
+    unseen: np.ndarray | float = 0.0
 
     @cached_property
     def place(self) -> np.ndarray:
@@ -46,7 +50,9 @@ class Shift:
         predicted = self.best.predicted
         if abs(self.finer.predicted - predicted).max() <= _EXACT_PER_TOLERANCE * tolerance * abs(predicted).max():
             return None
-        if (errors := _MARGIN * np.linalg.norm(self.best.jacobian @ self.place)) > _ERRORS_PER_TOLERANCE * tolerance:
+        parts = np.broadcast_arrays(self.place, self.unseen)
+        errors = _MARGIN * sum(np.linalg.norm(self.best.jacobian @ part) for part in parts)
+        if errors > _ERRORS_PER_TOLERANCE * tolerance:
             return f"a finer level moves the estimates by {errors:.2g} standard errors"
         if (change := _MARGIN * abs(self.log_likelihood)) > _LIKELIHOOD_PER_TOLERANCE * tolerance:
             return f"a finer level changes the log-likelihood by {change:.2g}"
@@ -132,7 +138,9 @@ class Findings:
         if self.shift is None or self.study.numerics.cell_size or self.study.numerics.time_step:
             return {}
         unclimbed = abs(self.best.step(np.ones(len(self.names), bool)))
-        change = (_MARGIN * abs(self.shift.place) + unclimbed) * self.box.stretch(self.best.place)
+        change = (_MARGIN * (abs(self.shift.place) + np.abs(self.shift.unseen)) + unclimbed) * self.box.stretch(
+            self.best.place
+        )
         level = _MARGIN * abs(self.shift.log_likelihood)
         return {"estimate": self._named(change), "log_likelihood": level, "aic": 2 * level}
 

@@ -15,7 +15,8 @@ from ecotone.discretize.scales.steps import briefest_pulse, switch_times
 from ecotone.dynamics.calendar import ROUNDING, Calendar, DiscreteSeason, calendar_of
 from ecotone.errors import InputError
 from ecotone.parallel import largest
-from ecotone.studies.fit.forward.tangents import Densities, NoTangent, Stepped, parted, tangents_of
+from ecotone.studies.fit.forward.step_solvers import StepSolvers
+from ecotone.studies.fit.forward.tangents import Densities, NoTangent, Stepped, padded, parted, tangents_of
 
 type Copies = tuple[Discretisation, ...]
 type Frame = tuple[Copies, Densities]  # the copies in a season, and their `joined` densities at a time of it
@@ -53,9 +54,14 @@ class FixedSteps:
         self.level, self.anchor, self.times, self.names, self.movable = level, anchor, times, names, movable
         self.calendar = calendar_of(level, View(anchor))
         self._forced = cache(_forced_pace)
+        self._solvers = [StepSolvers(level.settings) for _ in self.calendar.seasons]
 
-    def carrier(self, discrete: Discretisation, copies: Copies) -> Carrier:
-        """The `kept` paces of a trial nearby serve while they suit. Raises NoTangent, and so does the carrier."""
+    def carrier(self, discrete: Discretisation, copies: Copies, idle: int = 0) -> Carrier:
+        """The `kept` paces of a trial nearby serve while they suit. Raises NoTangent, and so does the carrier.
+
+        idle: how many of the last copies have their complex step in a parameter that no density depends on.
+        """
+        active = max(len(copies) - idle, 1)
         calendar, *stepped_calendars = (calendar_of(self.level, View(each)) for each in (discrete, *copies))
         stretches = _stretches(calendar, self.times) if self.movable else self._usual_stretches
 
@@ -63,9 +69,9 @@ class FixedSteps:
         def during(index: int) -> Stepped:
             like, stepped = (
                 self.calendar.seasons[index].system(self.names),
-                [each.seasons[index] for each in stepped_calendars],
+                [each.seasons[index] for each in stepped_calendars[:active]],
             )
-            return tangents_of(like, calendar.seasons[index], stepped, self.level.settings)
+            return tangents_of(like, calendar.seasons[index], stepped, self._solvers[index])
 
         def carry(initial: Sequence[Densities], kept: Paces) -> tuple[list[Frame], Paces]:
             frames: list[Frame] = []
@@ -82,9 +88,9 @@ class FixedSteps:
                         initial = [each.entered(u) for each, u in zip(stepped, initial, strict=True)]
                     pace = self._pace(stretch, season, initial[0])
                     paces.append(old if _STILL_SUITS[0] < pace / old < _STILL_SUITS[1] else pace)
-                    found = list(
-                        during(stretch.season).course(initial, stretch.times, self._counts(stretch, paces[-1]))
-                    )
+                    counts = self._counts(stretch, paces[-1])
+                    course = during(stretch.season).course(initial[:active], stretch.times, counts)
+                    found = [padded(each, active, len(copies)) for each in course]
                 except InputError:  # a kink
                     raise NoTangent from None
                 for time, each in zip(stretch.times[1:], found[: stretch.seen], strict=False):
@@ -119,7 +125,8 @@ class FixedSteps:
         counts = [max(math.ceil((end - start) * pace - 1e-9), 1) for start, end in pairwise(stretch.times)]
         if self.level.numerics.time_step:
             return counts
-        return [math.ceil(each * 2**self.level.number) for each in (max(counts[0], _FIRST_STEPS), *counts[1:])]
+        factor = self.level.step_growth**self.level.number
+        return [math.ceil(each * factor) for each in (max(counts[0], _FIRST_STEPS), *counts[1:])]
 
 
 def _stretches(calendar: Calendar, waiting: np.ndarray) -> list[_Stretch]:

@@ -17,9 +17,11 @@ from ecotone.discretize.scales.steps import briefest_interval
 from ecotone.dynamics.calendar import calendar_of
 from ecotone.dynamics.flow import Flow
 from ecotone.errors import ComputationError, InputError
+from ecotone.model.expressions.parsing import canonical
 from ecotone.model.expressions.scope import SPACE
 from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.model.model import Model
+from ecotone.model.questions.usage import used_parameters
 from ecotone.parallel import anywhere, summed
 from ecotone.solvers.differences import difference
 from ecotone.studies.fit.forward.cuts import Cuts
@@ -74,6 +76,7 @@ class Predictor:
         self._laid_out = lru_cache(maxsize=2)(self._layout)
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
         self._tangents: dict[tuple[str, str], bool] = {}
+        self._idle = set() if starting else _only_observed(level.model, sizes)
 
     def __call__(self, values: np.ndarray, kept: Paces = ()) -> Prediction:
         """Collective."""
@@ -85,12 +88,25 @@ class Predictor:
         numbers, rows = self.level.remembered((values, kept), entry)
         return Prediction(rows[0], np.transpose(rows[1:]), tuple(numbers["paces"]))
 
+    def values_only(self, values: np.ndarray, kept: Paces = ()) -> np.ndarray:
+        """The predictions without their derivatives, for the work of one unknown or less. Collective."""
+
+        def entry() -> Entry:
+            view = self.view(values)
+            with np.errstate(all="ignore"):
+                with suppress(NoTangent):
+                    return Entry({}, [self._fixed(kept, view)])
+                return Entry({}, [self._plain(view)])
+
+        return self.level.remembered((values, kept, "values only"), entry).rows[0]
+
     def _predicted(self, values: np.ndarray, kept: Paces) -> Prediction:
         """Derivatives come from complex steps wherever they can, and else from central differences."""
         view = self.view(values)
         with np.errstate(all="ignore"):
             with suppress(NoTangent):
                 stepped_in = [name for name in self.sizes if name not in (self._cuts.moving if self._cuts else ())]
+                stepped_in.sort(key=self._idle.__contains__)
                 (found, *slopes), paces = self._with_tangents(view, stepped_in, kept)
                 known = dict(zip(stepped_in, slopes, strict=True))
                 return Prediction(found, self._slopes(values, found, known, partial(self._fixed, paces)), paces)
@@ -205,7 +221,8 @@ class Predictor:
             raise NoTangent from None
         frames: list[Frame] = []
         if len(self.ends):
-            frames, kept = self._steps.carrier(discrete, copies)(self._initial(view, copies, unknowns), kept)
+            carry = self._steps.carrier(discrete, copies, idle=len(self._idle.intersection(unknowns)))
+            frames, kept = carry(self._initial(view, copies, unknowns), kept)
         if self.times[-1] == STEADY:
             frames.append((copies, joined(self._steady(view, names, copies))))
         return frames, kept
@@ -308,3 +325,11 @@ class Predictor:
             for name, column in self.starting.items()
         }
         return functional, {name: interpolated(discrete, *start) for name, start in starts.items()}
+
+
+def _only_observed(model: Model, unknowns: Iterable[str]) -> set[str]:
+    """Those that no density depends on, such as a rate of detection."""
+    if any(species.terms for species in model.species.values()):
+        return set()
+    used = used_parameters(model)
+    return {name for name in unknowns if canonical(name.partition(".")[0]) not in used}

@@ -18,10 +18,12 @@ from ecotone.discretize.system import System
 from ecotone.dynamics.calendar import DiscreteSeason
 from ecotone.model.expressions.tangents import STEP, are_rational, slope_of
 from ecotone.model.model import Model
+from ecotone.parallel import anywhere
 from ecotone.solvers.nonlinear import snes
 from ecotone.solvers.nonlinear.newton import Balance
 from ecotone.solvers.settings import Settings
 from ecotone.solvers.time.additive import march
+from ecotone.studies.fit.forward.step_solvers import StepSolvers
 from ecotone.studies.fit.forward.tape import Tape
 
 type Densities = dict[str, np.ndarray]
@@ -36,14 +38,14 @@ class NoTangent(Exception):
     """Complex steps cannot give the derivatives here: at a kink, with stiff reactions, or of a conserved total."""
 
 
-def tangents_of(like: System, plain: DiscreteSeason, copies: Sequence[DiscreteSeason], settings: Settings) -> Stepped:
+def tangents_of(like: System, plain: DiscreteSeason, copies: Sequence[DiscreteSeason], solvers: StepSolvers) -> Stepped:
     """like: a system of the same size. plain: the model without a complex step."""
     if like.quasilinear:
-        return NonlinearTangents(plain, like.names, copies, settings)
+        return NonlinearTangents(plain, like.names, copies, solvers.settings)
     small = max(population.size for population in like.populations) < _DENSE_BELOW
     if small and like.comm.size == 1 and like.solves_exactly:
         return DenseTangents(like.names, [each.view(each.start).discrete for each in copies])
-    return Tangents(plain.system(like.names), copies, settings)
+    return LinearTangents(plain.system(like.names), copies, solvers)
 
 
 def joined(densities: Sequence[Densities]) -> Densities:
@@ -56,12 +58,20 @@ def parted(densities: Densities, count: int) -> list[Densities]:
     return [{name: u[copy::count] for name, u in densities.items()} for copy in range(count)]
 
 
+def padded(densities: Densities, count: int, wanted: int) -> Densities:
+    """The `joined` densities of so many copies, with further ones that have no tangents."""
+    if count == wanted:
+        return densities
+    by_copy = parted(densities, count)
+    return joined(by_copy + [{name: u.real for name, u in by_copy[0].items()}] * (wanted - count))
+
+
 class Tangents:
     """A `Split` of w' = M^-1 (-K w + F), whose states have a row for each copy. Collective."""
 
     def __init__(self, system: System, copies: Sequence[DiscreteSeason], settings: Settings) -> None:
         self.system, self.settings, self.systems = system, settings, [copy.system(system.names) for copy in copies]
-        self.mass = np.array([each.mass for each in self.systems], complex)
+        self.inverse_mass = 1 / np.array([each.mass for each in self.systems], complex)
 
     def course(self, initial: Sequence[Densities], times: list[float], counts: list[int]) -> Iterator[Densities]:
         """The `joined` densities at each time after the first, which is that of the `initial` ones."""
@@ -70,34 +80,69 @@ class Tangents:
         for time, later in zip(times[1:], stops, strict=True):
             yield joined([each.at(time).densities(state) for each, state in zip(self.systems, later, strict=True)])
 
-    def moving(self, states: np.ndarray, _time: float) -> np.ndarray:
-        moved = [
-            np.concatenate([p.moved(state[block]) for p, block in zip(each.populations, each.blocks, strict=True)])
-            for each, state in zip(self.systems, states, strict=True)
-        ]
-        return -np.array(moved) / self.mass
+    def moving(self, states: np.ndarray, time: float) -> np.ndarray:
+        raise NotImplementedError
 
     def reacting(self, states: np.ndarray, time: float) -> np.ndarray:
-        clipped = zip(self.systems, states * (states.real > 0), strict=True)
-        return np.array([each.at(time).reaction(w, time) for each, w in clipped]) / self.mass
+        rates = np.where(states.real > 0, states, 0)
+        for each, row, scale in zip(self.systems, rates, self.inverse_mass, strict=True):
+            np.multiply(each.at(time).reaction(row, time), scale, out=row)
+        return rates
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
-        """The copies share their real part, so one real matrix serves for the values and for all the tangents."""
-        system = self.system
-        solvers = [system.movement(block).solver(self.settings) for block in range(len(system.blocks))]
-        for solver in solvers:
+        raise NotImplementedError
+
+
+class LinearTangents(Tangents):
+    """With constant movement A = -M^-1 K, a stage solves (1 - h A) w = known and (1 - h A) w' = known' + h A' w.
+
+    So one real matrix serves for the values and for all the tangents, and only an unknown of movement has an A'.
+    """
+
+    def __init__(self, system: System, copies: Sequence[DiscreteSeason], solvers: StepSolvers) -> None:
+        super().__init__(system, copies, solvers.settings)
+        self.solvers = solvers.of(system)
+        self._plain, stepped = _mover(system), list(map(_mover, self.systems))
+        # No operator but zero annihilates a vector without any pattern.
+        probe = np.cos(np.arange(len(system.mass)) ** 2.0)
+        self._stepped = {
+            copy: mover
+            for copy, mover in enumerate(stepped)
+            if anywhere(system.comm, (mover(probe) * self.inverse_mass[copy]).imag.any())
+        }
+
+    def moving(self, states: np.ndarray, _time: float) -> np.ndarray:
+        moved = [self._stepped.get(copy, self._plain)(state) for copy, state in enumerate(states)]
+        return -self.inverse_mass * moved
+
+    def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
+        system, scale = self.system, self.system.mass / step
+        for solver in dict.fromkeys(self.solvers):
             solver.prepare(1 / step)
 
         def real(known: np.ndarray) -> np.ndarray:
-            load = system.mass * known / step
-            return np.concatenate([each.solve(load[block]) for each, block in zip(solvers, system.blocks, strict=True)])
+            load = scale * known
+            for solver, block in zip(self.solvers, system.blocks, strict=True):
+                if anywhere(system.comm, load[block].any()):
+                    load[block] = solver.solve(load[block])
+            return load
 
-        def solve(known: np.ndarray, time: float) -> np.ndarray:
-            values = np.tile(real(known[0].real) + 0j, (len(known), 1))
-            pushes = slope_of(known + step * self.moving(values, time))
-            return values + STEP * 1j * np.array([real(row) for row in pushes])
+        def solve(known: np.ndarray, _time: float) -> np.ndarray:
+            result, values = np.empty_like(known), real(known[0].real)
+            result.real = values
+            for copy, push in enumerate(slope_of(known)):
+                if copy in self._stepped:
+                    push -= step * slope_of(self._stepped[copy](values) * self.inverse_mass[copy])
+                result[copy].imag = STEP * real(push)
+            return result
 
         return solve
+
+
+def _mover(system: System) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives K w."""
+    movers = [each.mover() if system.solves_exactly else each.moved for each in system.populations]
+    return lambda state: np.concatenate([move(state[part]) for move, part in zip(movers, system.blocks, strict=True)])
 
 
 class NonlinearTangents(Tangents):
@@ -122,7 +167,7 @@ class NonlinearTangents(Tangents):
     def moving(self, states: np.ndarray, time: float) -> np.ndarray:
         self._latest = states[0].real
         rates = [each.rate(w, time, clip=True) for each, w in zip(self.stepped, states, strict=True)]
-        return np.array(rates) / self.mass
+        return np.array(rates) * self.inverse_mass
 
     def resolvent(self, step: float) -> Callable[[np.ndarray, float], np.ndarray]:
         system = self.plain

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +12,15 @@ from scipy.optimize import least_squares, lsq_linear
 from ecotone.errors import ComputationError, InputError
 from ecotone.studies.fit.forward.fixed_steps import Paces
 from ecotone.studies.fit.forward.predictions import Prediction
+from ecotone.studies.fit.inference import secant
 from ecotone.studies.fit.inference.noise import Noise, Poisson
 from ecotone.studies.fit.observations import Observations
 
 NULL = 1e-5  # a combination of unit columns of the Jacobian that is shorter than this changes no prediction
 _FAINT = 1e-4  # of the least positive observation: smaller predictions are lost in the mesh's undershoots
 _MOST_ROUNDS, _MOST_EVALUATIONS = 12, 150
+_NEAR_PEAK = 5.0  # the gain in log L from which Newton's steps take over from the trust region
+_MOST_SECANTS, _MOST_FAILURES = 12, 2
 _OVERDISPERSED, _BEYOND_CHANCE = 1.5, 4  # Pearson's ratio, and its standard deviations above 1
 _SLACK = 1e-8  # the optimiser starts strictly inside its bounds, so they are widened by this and then enforced here
 
@@ -58,7 +61,8 @@ class Trial:
     """The likelihood at one place of the box, with the likeliest `spreads` of the noise, column by column.
 
     slopes, jacobian: the derivatives of the predictions and of the residuals, by the place.
-    paces: of its time steps, which trials near it keep so that the likelihood is smooth.
+    prediction: as the model gave it. Trials near it keep its paces, so that the likelihood is smooth.
+    curvature: what the Hessian of -log L has besides the Jacobian's square, as far as the way here has shown it.
     """
 
     box: Box
@@ -69,7 +73,17 @@ class Trial:
     residuals: np.ndarray
     jacobian: np.ndarray
     log_likelihood: float
-    paces: Paces
+    prediction: Prediction
+    curvature: np.ndarray
+
+    @cached_property
+    def curved(self) -> "Trial":
+        """Only for its `step` and `gain`, which take in the curvature."""
+        if not self.curvature.any():
+            return self
+        scaled = self.jacobian / self.lengths, self.curvature / np.outer(self.lengths, self.lengths)
+        residuals, jacobian = secant.as_least_squares(self.residuals, *scaled, NULL)
+        return replace(self, residuals=residuals, jacobian=jacobian * self.lengths) if len(residuals) else self
 
     @cached_property
     def gradient(self) -> np.ndarray:
@@ -128,7 +142,15 @@ class Likelihood:
     def at(self, place: np.ndarray, near: Trial | None = None) -> Trial:
         """Raises ComputationError or InputError where the model has no answer."""
         place = place.clip(self.box.low, self.box.high)
-        predicted, slopes, paces = self.predict(self.box.values(place), near.paces if near else ())
+        trial = self.of(place, self.predict(self.box.values(place), near.prediction.paces if near else ()))
+        if near is None:
+            return trial
+        change = trial.gradient - trial.residuals @ near.jacobian
+        return replace(trial, curvature=secant.updated(near.curvature, place - near.place, trial.jacobian, change))
+
+    def of(self, place: np.ndarray, prediction: Prediction) -> Trial:
+        """Raises ComputationError if the prediction has no likelihood."""
+        predicted, slopes, _ = prediction
         if not (np.isfinite(predicted).all() and np.isfinite(slopes).all()):
             raise ComputationError("A prediction is NaN or infinite. Check `observe` for a division by zero.")
         slopes = slopes * self.box.stretch(place)
@@ -144,7 +166,8 @@ class Likelihood:
             best = sum(self.noise.saturated(observed[rows], s) for rows, s in zip(self.columns, spreads, strict=True))
         if not (math.isfinite(value := float(best - residuals @ residuals / 2)) and np.isfinite(jacobian).all()):
             raise ComputationError("The predictions are too far from the data for a likelihood to be computed.")
-        return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, paces)
+        flat = np.zeros((len(place), len(place)))
+        return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, prediction, flat)
 
     def is_empty(self, trial: Trial) -> bool:
         """Whether it predicts nothing though something was seen, as if all died out. No slope leads from there."""
@@ -161,6 +184,14 @@ class Likelihood:
         def arrived(latest: Trial) -> bool:
             return latest.gain(latest.step(free)) < enough or hopeless(latest)
 
+        def is_near(latest: Trial) -> bool:
+            return latest.gain(latest.step(free)) < _NEAR_PEAK or arrived(latest)
+
+        if not is_near(trial):
+            trial, ended = self._least_squares(trial, free, enough, is_near)
+            if not ended:
+                return trial, False
+        trial = self._by_secants(trial, free, arrived) if is_near(trial) else trial
         for _ in range(_MOST_ROUNDS):
             if arrived(trial):
                 return trial, True
@@ -168,6 +199,22 @@ class Likelihood:
             if not ended or trial.log_likelihood - before.log_likelihood < enough:
                 return trial, ended
         return trial, False
+
+    def _by_secants(self, trial: Trial, free: np.ndarray, arrived: Callable[[Trial], bool]) -> Trial:
+        """Newton's steps with the learnt curvature, for as long as they gain. One that fails still teaches it."""
+        failures = 0
+        for _ in range(_MOST_SECANTS):
+            if arrived(trial) or failures == _MOST_FAILURES or abs(step := trial.curved.step(free)).max() > 1:
+                break
+            try:
+                found = self.at(trial.place + step, trial)
+            except (ComputationError, InputError):
+                break
+            if found.log_likelihood > trial.log_likelihood:
+                trial = found
+            else:
+                trial, failures = replace(trial, curvature=found.curvature), failures + 1
+        return trial
 
     def _least_squares(
         self, first: Trial, free: np.ndarray, enough: float, arrived: Callable[[Trial], bool]

@@ -1,17 +1,18 @@
 """The search for the highest peak of a likelihood: from a few starts, and from many if those end on different peaks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ecotone.accuracy.monitor import Monitor
 from ecotone.errors import ComputationError, InputError
 from ecotone.studies.fit.inference.likelihood import NULL, Likelihood, Trial
 from ecotone.studies.fit.inference.uncertainty import BETTER
+from ecotone.studies.fit.team import Progress, Team
 
 _ROUGH = 1e-2  # the gain in log L that ends a climb
 _SAME_PEAK = 1.0  # a climb whose next step ends this near a known peak, in log L, would only find it again
@@ -19,16 +20,7 @@ _SPARE_STARTS = 12  # for when none of the others gives a prediction
 _FIRST_SAMPLES = 24  # for each unknown; every further round takes twice as many
 _SAMPLES_PER_PEAK = 12  # so that a basin several times smaller than the usual one still gets a sample
 _CLIMBS, _MOST_ROUNDS = 6, 4
-
-
-class Team(Protocol):
-    """The ranks of a fit."""
-
-    def all[T](self, work: Callable[[], T]) -> T:
-        """Work that every rank does alike."""
-
-    def each[T, R](self, items: Sequence[T], work: Callable[[T], R]) -> list[R]:
-        """Work that the ranks share."""
+_SEARCH = 0.3  # of the whole fit, in its progress
 
 
 class Peaks(NamedTuple):
@@ -50,8 +42,8 @@ def height(trial: Trial) -> float:
 class Multistart:
     """Collective."""
 
-    def __init__(self, likelihood: Likelihood, team: Team, monitor: Monitor) -> None:
-        self.likelihood, self.box, self.team, self.monitor = likelihood, likelihood.box, team, monitor
+    def __init__(self, likelihood: Likelihood, team: Team, progress: Progress) -> None:
+        self.likelihood, self.box, self.team, self.progress = likelihood, likelihood.box, team, progress
         self.everything = np.ones(len(self.box.names), bool)
 
     def peaks(self, start: np.ndarray, starts: int) -> Peaks:
@@ -59,7 +51,7 @@ class Multistart:
         own, failure = self._from_own(start)
 
         def climb(number: int) -> Trial | None:
-            self.monitor.progress(f"start {number + 1}", min(number / starts, 1) / 2)
+            self.progress.begin(f"start {number + 1}", _SEARCH * min(number / starts, 1))
             shares = 0.1 + 0.8 * _scattered(number, len(start))
             # A range that is searched evenly may yet have its likely values close to one end.
             shares = np.where(self.box.logarithmic | (number < starts), shares, shares**4)
@@ -74,16 +66,24 @@ class Multistart:
         doubt = None
         if len(_distinct(climbed)) > 1:
             climbed, doubt = self._explored(climbed)
-        best = max(climbed, key=height)
-        # On a ridge all are as likely, and the user's start is then the one to stay near.
-        best = own if own and height(best) <= height(own) + 2 * BETTER else best
         warnings = [f"{failure} The search went on from its other starts."] * bool(failure)
-        return Peaks(best, climbed, len(_distinct(climbed)), doubt, warnings)
+        return Peaks(_highest(climbed, own), climbed, len(_distinct(climbed)), doubt, warnings)
 
-    def _from_own(self, start: np.ndarray) -> tuple[Trial | None, str]:
+    def carried(self, rough: Peaks) -> Peaks | None:
+        """From each peak of a rougher likelihood. None if the model fails at the highest."""
+        self.progress.begin("climb on the whole map", _SEARCH)
+        if (own := self._from_own(self.box.values(rough.best.place), rough.best)[0]) is None:
+            return None
+        others = [peak for peak in _distinct(rough.climbed) if _differ(peak, rough.best)]
+        shares = [(peak.place - self.box.low) / (self.box.high - self.box.low) for peak in others]
+        climbed = [own, *filter(None, self.team.each(shares, partial(self._climbed, [own])))]
+        return Peaks(_highest(climbed, own), climbed, len(_distinct(climbed)), rough.doubt, [])
+
+    def _from_own(self, start: np.ndarray, like: Trial | None = None) -> tuple[Trial | None, str]:
         likelihood = self.likelihood
         try:
             first = self.team.all(lambda: likelihood.at(self.box.place(start)))
+            first = replace(first, curvature=like.curvature) if like else first
             own = self.team.all(lambda: likelihood.maximised(first, self.everything, _ROUGH)[0])
         except ComputationError as error:
             return None, f"At the unknowns' values in [parameters]: {error}"
@@ -98,7 +98,7 @@ class Multistart:
         """
         dimension, taken = len(self.everything), 0
         for number in range(_MOST_ROUNDS):
-            self.monitor.progress(f"search among {len(_distinct(climbed))} peaks", 0.5)
+            self.progress.begin(f"search among {len(_distinct(climbed))} peaks", _SEARCH)
             count = _FIRST_SAMPLES * dimension * 2**number
             samples = np.array([_scattered(taken + index, dimension) for index in range(count)])
             taken += count
@@ -140,12 +140,22 @@ class Multistart:
         return heads_for(trial) or (None if self.likelihood.is_empty(trial) else trial)
 
 
+def _highest(climbed: Sequence[Trial], own: Trial | None) -> Trial:
+    """On a ridge all are as likely, and the user's start is then the one to stay near."""
+    best = max(climbed, key=height)
+    return own if own and height(best) <= height(own) + 2 * BETTER else best
+
+
+def _differ(one: Trial, other: Trial) -> bool:
+    return bool(np.sum((one.residuals - other.residuals) ** 2) / 2 > _SAME_PEAK)
+
+
 def _distinct(climbed: Sequence[Trial]) -> list[Trial]:
     """The highest first. The ends of a ridge predict alike, and a plateau on which no unknown has effect is no peak."""
     found: list[Trial] = []
     for trial in sorted(climbed, key=height, reverse=True):
         is_level = (np.linalg.norm(trial.jacobian, axis=0) < NULL * trial.lengths).all()
-        is_new = all(np.sum((trial.residuals - other.residuals) ** 2) / 2 > _SAME_PEAK for other in found)
+        is_new = all(_differ(trial, other) for other in found)
         if not found or (is_new and not is_level):
             found.append(trial)
     return found

@@ -86,6 +86,8 @@ def profile(likelihood: Likelihood, best: Trial, index: int, sign: int, error: f
     comes from the second derivatives at the estimate, where those can be believed.
     """
     free, centre = np.arange(len(best.place)) != index, best.place[index]
+    curvature = np.tensordot(best.residuals, bends, 1)
+    best = replace(best, curvature=(curvature + curvature.T) / 2)
     room = abs((best.box.high if sign > 0 else best.box.low)[index] - centre)
     inside, outside, distance = 0.0, math.inf, min(Z95 * error, 1.0, room)
     last, within, roots = best, best, {centre: 0.0}
@@ -144,9 +146,9 @@ def _aimed(best: Trial, trial: Trial, index: int, sign: int, room: float) -> tup
 
 
 def towards(trial: Trial, index: int, value: float) -> np.ndarray:
-    """The likeliest place with one unknown at that value, by the trial's Jacobian."""
+    """The likeliest place with one unknown at that value, by the trial's slopes and curvature."""
     held = np.arange(len(trial.place)) == index
-    return trial.place + trial.step(~held, held * (value - trial.place[index]))
+    return trial.place + trial.curved.step(~held, held * (value - trial.place[index]))
 
 
 def _root(best: Trial, trial: Trial, step: np.ndarray, index: int, sign: int) -> tuple[float, float]:
