@@ -9,6 +9,7 @@ from pathlib import Path
 from fitting import fit
 from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
+from surveys import lanternfly
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
 
 MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH, WIDTH_IN_A_MATRIX = 136.756, 135.57671, 0.295515, 0.25047
@@ -112,6 +113,7 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "large-raster": (large_raster, RATIOS),
     "resistance": (resistance, RATIOS),
     "fit": (fit, RATIOS),
+    "lanternfly": (lanternfly, RATIOS),
     "mosaic": (mosaic, RATIOS),
     "front": (front, RATIOS),
     "outcome-map": (outcome_map, RATIOS),
@@ -129,6 +131,7 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"of: {', '.join(WORKLOADS)} (default: all)")
     parser.add_argument("--peers", type=Path, default=BESIDE / "benchmarks", help="the folder of the peers' scripts")
     parser.add_argument("--maps", type=Path, default=BESIDE / "landscapes", help="the folder of the real maps")
+    parser.add_argument("--surveys", type=Path, default=BESIDE / "observations", help="the folder of the real surveys")
     parser.add_argument(
         "--python", "--ngsolve", default=sys.executable, help="one that has NGSolve, PyAMG and rasterio"
     )
@@ -141,6 +144,7 @@ def main() -> None:
         needs = dict.fromkeys(
             ("raster", "raster-drift", "raster-seasons", "large-raster", "resistance", "maps"), "maps"
         ) | dict.fromkeys(("front", "outcome-map"), "peers")
+        needs["lanternfly"] = "surveys"
         if name in needs and not getattr(options, needs[name]).is_dir():
             print(f"{name} is left out: give its files with --{needs[name]}.", file=sys.stderr)
             continue
