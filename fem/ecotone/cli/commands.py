@@ -4,17 +4,21 @@ import gc
 import json
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import ecotone
-from ecotone.cli.launcher import launched_rank, require_matching_mpi
+from ecotone.cli.launcher import is_launched, launched_rank, require_matching_mpi
 from ecotone.errors import InputError
+from ecotone.output.studio import studio_for_command
 from ecotone.output.text.log import printable
+
+if TYPE_CHECKING:
+    from ecotone.scenario.reading import Scenario
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -57,28 +61,19 @@ def run(
     ] = 300.0,
 ) -> None:
     """Run a scenario's studies, on one rank or under mpirun."""
-    require_matching_mpi()
-    from mpi4py import MPI
-
-    from ecotone.cli.exchanges import try_exchanges
-    from ecotone.parallel import on_root
-    from ecotone.scenario.reading import assignments, load
-
-    if MPI.COMM_WORLD.size > 1:
-        try_exchanges("error: This MPI would hang:")
     out = out or Path("results") / (Path(scenario).name.removesuffix(".toml").strip(".") or "scenario")
-    with _naming(scenario), _library_chatter_on_stderr():
-        # Read before the solvers are imported, so that a mistake is reported at once.
-        values = assignments(changes or ())
-        loaded = on_root(MPI.COMM_WORLD, lambda: load(scenario, values))
-        from ecotone.scenario import running
+    with _naming(scenario), _library_chatter_on_stderr(), ExitStack() as stack:
+        with _loading_libraries():
+            # Read before the solvers are imported, so that a mistake is reported at once.
+            loaded, values = _read(scenario, changes or ())
+            studio = stack.enter_context(studio_for_command(wanted=not (no_plots or is_launched())))
+            from ecotone.scenario import running
 
-        # The libraries' objects live for ever, and searching them for garbage costs as much as a small run.
-        gc.freeze()
         summary = running.run(
             loaded, out, set=values, only=only or (), resume=resume, plots=not no_plots,
-            checkpoint_every=checkpoint_every,
+            checkpoint_every=checkpoint_every, studio=studio,
         )  # fmt: skip
+    gc.freeze()  # or Python would search everything for garbage as it exits
     print(printable(f"Results are in {out}; open {out / 'report.html'}."), file=sys.stderr)
     if as_json:
         sys.stdout.buffer.write(running.as_json(summary).encode())
@@ -187,6 +182,37 @@ def schema() -> None:
     from ecotone.scenario import schema
 
     print(json.dumps(schema.schema(), indent=1))
+
+
+def _read(scenario: str, changes: Sequence[str]) -> tuple["Scenario", Mapping[str, Any]]:
+    """With the values of --set. A process that is alone reads it before MPI starts, and can then still fork."""
+    if not is_launched():
+        from ecotone.scenario.reading import assignments, load
+
+        values = assignments(changes)
+        return load(scenario, values), values
+    require_matching_mpi()
+    from mpi4py import MPI
+
+    from ecotone.cli.exchanges import try_exchanges
+    from ecotone.parallel import on_root
+    from ecotone.scenario.reading import assignments, load
+
+    if MPI.COMM_WORLD.size > 1:
+        try_exchanges("error: This MPI would hang:")
+    values = assignments(changes)
+    return on_root(MPI.COMM_WORLD, lambda: load(scenario, values)), values
+
+
+@contextmanager
+def _loading_libraries() -> Iterator[None]:
+    """Their objects live for ever, and searching them for garbage costs as much as a small run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

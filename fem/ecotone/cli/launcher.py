@@ -20,6 +20,11 @@ def _first(names: tuple[str, ...], usual: int) -> int:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), usual)
 
 
+def is_launched() -> bool:
+    """Whether any launcher started this process, if only as the one rank of its job."""
+    return any(name in _SIZES or name in _RANKS or name.startswith("PMI") for name in os.environ)
+
+
 def launched_rank() -> int:
     """Known before MPI starts, so that only one rank speaks even about the arguments."""
     return _first((*_RANKS, "SLURM_PROCID") if "SLURM_STEP_NUM_TASKS" in os.environ else _RANKS, 0)

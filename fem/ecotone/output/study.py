@@ -14,6 +14,7 @@ from ecotone.output.data.paraview import write_series
 from ecotone.output.data.tables import write_csv, write_tables
 from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.storage.files import safe_name, write_atomically
+from ecotone.output.studio import Studio
 from ecotone.parallel import Comm, on_root, total
 from ecotone.results.fields import Fields
 from ecotone.results.paths import Summary
@@ -26,8 +27,11 @@ _EXPLORED_VALUES, _EXPLORED_PIXELS = 1_600_000, (20_000, 130_000)  # of a field 
 _OVERVIEW_CELLS = 160_000  # of a raster, in its pictures and ParaView files: about the pixels of a panel
 
 
-def write_study(folder: Path, name: str, result: Result, *, title: str | None, plots: bool, comm: Comm) -> None:
+def write_study(
+    folder: Path, name: str, result: Result, *, title: str | None, plots: bool, comm: Comm, studio: Studio | None = None
+) -> None:
     """Write a study's data, then its figures, into a folder of its own. Collective; raises OutputError."""
+    studio = studio or Studio()
     folder = folder / safe_name(name)
     summary = result.summary()
     title = title or type_of(summary).figure_title or name
@@ -45,14 +49,20 @@ def write_study(folder: Path, name: str, result: Result, *, title: str | None, p
         _by_holders(comm, fields, partial(_write_fields, folder, safe_name(key), fields))
     if not plots:
         return
-    on_root(comm, partial(_draw_numbers, folder, summary, title))
     for key, fields in shown.items():
         # Both models' lines go in one plot, so the full model's are brought to rank 0 first.
         full = result.fields.get(f"full-{key}")
         beside = gathering.line(full) if full is not None and full.points.shape[1] == 1 else None
         model = "full" if key.startswith("full-") else "reduced" if full is not None and beside is None else None
         heading = f"{title} ({model} model)" if model else title
-        _by_holders(comm, fields, partial(_draw_fields, folder, safe_name(key), fields, beside, summary, heading))
+        _by_holders(
+            comm, fields, partial(_draw_fields, studio, folder, safe_name(key), fields, beside, summary, heading)
+        )
+    _draw(studio, comm, _draw_numbers, folder, summary, title)  # last, so that the quickest job ends a helper's work
+
+
+def _draw(studio: Studio, comm: Comm, job: Callable[..., None], *arguments: object) -> None:
+    on_root(comm, lambda: studio.draw(partial(job, *arguments)))
 
 
 def _by_holders(comm: Comm, fields: Fields, work: Callable[[], None]) -> None:
@@ -102,10 +112,12 @@ def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
     of_study(summary).write(folder, "results")
 
 
-def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str) -> None:
+def _draw_fields(
+    studio: Studio, folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str
+) -> None:
     if not fields.values:
         network = own(summary, "network")
-        write_habitats(folder, "network" if network else stem, fields, title, network)
+        write_habitats(folder, "network" if network else stem, fields, title, network, studio)
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
@@ -115,17 +127,17 @@ def _draw_fields(folder: Path, stem: str, fields: Fields, full: Fields | None, s
     fields = replace(fields, values=present or fields.values)
     moves = fields.frame_name == "time" and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
-        on_root(fields.comm, partial(_draw_line, folder, stem, gathering.line(fields), full, title, moves))
+        _draw(studio, fields.comm, _draw_line, folder, stem, gathering.line(fields), full, title, moves)
         return
-    # Cells as small as the pixels gain nothing from being rendered.
-    coarse = total(fields.comm, len(fields.cells)) < _OVERVIEW_CELLS / 4
     stills = gathering.some_frames(fields, _SNAPSHOTS if fields.frame_name == "time" else 2 * _SNAPSHOTS)
-    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000, keep_whole=coarse)
-    film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000) if moves else None
-    on_root(fields.comm, partial(_draw_plane, folder, stem, pixels, film, title))
+    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000)
+    _draw(studio, fields.comm, _draw_plane, folder, stem, pixels, title)
+    if moves:
+        film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000)
+        _draw(studio, fields.comm, _animate_plane, folder, stem, film, title)
     shown = gathering.some_frames(fields, max(2, _EXPLORED_VALUES // (_EXPLORED_PIXELS[0] * len(fields.values))))
     count = min(_EXPLORED_VALUES // (len(shown.frames) * len(shown.values)), _EXPLORED_PIXELS[1])
-    on_root(fields.comm, partial(_explore_plane, folder, stem, gathering.pixels(shown, count)))
+    _draw(studio, fields.comm, _explore_plane, folder, stem, gathering.pixels(shown, count))
 
 
 def _is_level(fields: Fields) -> bool:
@@ -155,12 +167,16 @@ def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title
         profiles.animate(folder / f"{stem}.gif", gathering.some_frames(line, _MAX_ANIMATION_FRAMES), title)
 
 
-def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, film: gathering.Pixels | None, title: str) -> None:
+def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, title: str) -> None:
     from ecotone.output.figures import pictures, style
 
     style.save(pictures.draw_snapshots(pixels, stem, title), folder, stem)
-    if film is not None:
-        pictures.animate(folder / f"{stem}.gif", film, title)
+
+
+def _animate_plane(folder: Path, stem: str, film: gathering.Pixels, title: str) -> None:
+    from ecotone.output.figures import pictures
+
+    pictures.animate(folder / f"{stem}.gif", film, title)
 
 
 def _explore_plane(folder: Path, stem: str, pixels: gathering.Pixels) -> None:

@@ -4,6 +4,7 @@ import json
 import os
 import time
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,9 +23,11 @@ from ecotone.meshing.build import mesher
 from ecotone.meshing.core.areas import outlines
 from ecotone.meshing.core.cells import without_unused
 from ecotone.model.model import Model
+from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.storage.checkpoints import Checkpoints
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.storage.folder import CHECKPOINT, SCENARIO, SUMMARY, Folder
+from ecotone.output.studio import Studio
 from ecotone.output.study import write_study
 from ecotone.output.text.log import Log
 from ecotone.output.text.terminal import describe
@@ -41,6 +44,7 @@ from ecotone.trees import Tree
 FORMAT = 1
 CHECKPOINT_EVERY = 300.0
 _LANDSCAPE_CELLS = 400_000  # of a raster, in its picture
+_SOON_REDONE = 10.0  # seconds; a study that took longer is finished, figures and all, before the next begins
 
 
 def run(
@@ -54,8 +58,12 @@ def run(
     checkpoint_every: float = CHECKPOINT_EVERY,
     quiet: bool = False,
     comm: Comm | None = None,
+    studio: Studio | None = None,
 ) -> Tree:
-    """Do what `ecotone run` does, and return the content of summary.json. Collective."""
+    """Do what `ecotone run` does, and return the content of summary.json. Collective.
+
+    studio: the command's processes for drawing. Without one, figures are drawn in this process.
+    """
     comm = comm or MPI.COMM_WORLD
     if isinstance(scenario, Scenario):
         loaded = with_changes(scenario, set or {})
@@ -66,7 +74,8 @@ def run(
             f"`run` needs a Scenario, a file or a bundled name, not a {type(scenario).__name__}. "
             "To ask a model one question, call a study, such as `simulate(model, until=10)`."
         )
-    job = _Run(comm, loaded, chosen_studies(loaded, only), Path(out), plots, Log(comm.rank == 0 and not quiet))
+    log = Log(comm.rank == 0 and not quiet)
+    job = _Run(comm, loaded, chosen_studies(loaded, only), Path(out), plots, log, studio or Studio())
     for name in job.names:
         study = loaded.studies[name]
         fitted = getattr(loaded.studies.get(study.using or ""), "unknowns", ())
@@ -82,9 +91,13 @@ def run(
 
 
 class _Run:
-    def __init__(self, comm: Comm, scenario: Scenario, names: list[str], out: Path, plots: bool, log: Log) -> None:
+    def __init__(
+        self, comm: Comm, scenario: Scenario, names: list[str], out: Path, plots: bool, log: Log, studio: Studio
+    ) -> None:
         self.comm, self.scenario, self.names, self.out, self.plots, self.log = comm, scenario, names, out, plots, log
+        self.studio = studio
         self.folder: Folder | None = None
+        self._being_drawn: dict[str, Checkpoints] = {}
         self.inspection = Inspection({})
         self.discretiser = Discretiser()
         self.summary: Tree = {"format": FORMAT, "title": scenario.title, "studies": {}, "warnings": []}
@@ -106,13 +119,19 @@ class _Run:
         self.summary["studies"] = on_root(self.comm, lambda: self._open(resume))
         for note in notes:
             self.warn(note)
-        for name in self.names:
-            if name in self.summary["studies"]:
-                self.log.say(f"{name}: finished in an earlier run")
-            else:
-                checkpoints = Checkpoints(self.out / CHECKPOINT / safe_name(name))
-                self._study(name, Supervisor(self.comm, name, self.log, checkpoints, requests, interval))
-        requests.allow(SECONDS_TO_STOP)
+        try:
+            for name in self.names:
+                if name in self.summary["studies"]:
+                    self.log.say(f"{name}: finished in an earlier run")
+                else:
+                    checkpoints = Checkpoints(self.out / CHECKPOINT / safe_name(name))
+                    self._study(name, Supervisor(self.comm, name, self.log, checkpoints, requests, interval))
+        except EcotoneError:
+            if self.studio.is_busy:
+                with suppress(EcotoneError):  # the first error is the one to report
+                    self._finish_studies()
+            raise
+        requests.allow(SECONDS_TO_SAVE if self.studio.is_busy else SECONDS_TO_STOP)
         self.summary["run"]["complete"] = True
         on_root(self.comm, self._write_summary)
         on_root(self.comm, self._present)
@@ -169,21 +188,28 @@ class _Run:
                 raise InputError(_placed(mistake, name) for mistake in error.mistakes) from None
             raise ComputationError(f"{name}: {error}") from None
         supervisor.requests.allow(SECONDS_TO_SAVE)
-        self.summary["run"]["seconds"] += time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        self.summary["run"]["seconds"] += seconds
         self.summary["studies"][name] = result.summary()
         on_root(self.comm, self._write_summary)
         self.log.say(describe(name, result.summary()))
         for warning in result.warnings:
             if warning not in self.summary["warnings"]:
                 self.log.say(f"warning: {name}: {warning}")
-        write_study(self.out, name, result, title=study.title, plots=self.plots, comm=self.comm)
+        write_study(self.out, name, result, title=study.title, plots=self.plots, comm=self.comm, studio=self.studio)
+        self._being_drawn[name] = supervisor.checkpoints
+        if not self.studio.is_busy or seconds > _SOON_REDONE:
+            on_root(self.comm, self._finish_studies)
 
-        def tidy() -> None:
-            assert self.folder is not None
+    def _finish_studies(self) -> None:
+        """A resumed run passes over a finished study, so one counts as finished only once it has its figures."""
+        assert self.folder is not None
+        if self.studio.is_busy:
+            self.studio.finish()
+        for name, checkpoints in self._being_drawn.items():
             self.folder.finish_study(name)
-            supervisor.checkpoints.discard()
-
-        on_root(self.comm, tidy)
+            checkpoints.discard()
+        self._being_drawn = {}
 
     def _keep_failure(self, name: str, kind: str, error: EcotoneError, partial: Tree | None) -> None:
         """The frames before a failure go in as `partial`, so that they cannot be taken for the answer."""
@@ -198,27 +224,33 @@ class _Run:
 
     def _present(self) -> None:
         """The landscape's picture, the scenario's own figures, and the report."""
-        from ecotone.output.text.report import write_report
+        from ecotone.output.text.report import prepare_report, write_report
 
-        mistakes: list[Mistake] = []
-        if self.plots:
-            from ecotone.output.figures.composite import draw_figure
-            from ecotone.output.figures.landscape import write_habitats
-
-            if habitats := habitats_of_landscape(self.scenario.model, self.inspection):
-                write_habitats(self.out, "landscape", habitats)
-            for name, figure in self.scenario.figures.items():
-                if all(study in self.summary["studies"] for _, study in figure.study_names()):
-                    evaluated = figure.evaluated(self.scenario.scope.number)
-                    try:
-                        draw_figure(self.out, name, evaluated, self.summary["studies"])
-                    except InputError as error:
-                        mistakes += error.mistakes
+        if self.plots and (habitats := habitats_of_landscape(self.scenario.model, self.inspection)):
+            write_habitats(self.out, "landscape", habitats, studio=self.studio)
+        mistakes = self._draw_own_figures() if self.plots else []
+        if self.studio.is_busy:
+            prepare_report()
+        self._finish_studies()
         write_report(self.out, self.summary, self.scenario.as_run())
         if mistakes:
             raise InputError(
                 [*mistakes, Mistake((), "The results are kept: mend the figures, and draw them with --resume.")]
             )
+
+    def _draw_own_figures(self) -> list[Mistake]:
+        """In this process, since they may have mistakes to report."""
+        mistakes: list[Mistake] = []
+        for name, figure in self.scenario.figures.items():
+            if all(study in self.summary["studies"] for _, study in figure.study_names()):
+                from ecotone.output.figures.composite import draw_figure
+
+                evaluated = figure.evaluated(self.scenario.scope.number)
+                try:
+                    draw_figure(self.out, name, evaluated, self.summary["studies"])
+                except InputError as error:
+                    mistakes += error.mistakes
+        return mistakes
 
 
 def habitats_of_landscape(model: Model, inspection: Inspection) -> Fields | None:

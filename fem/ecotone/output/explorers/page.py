@@ -4,6 +4,7 @@ import base64
 import hashlib
 import zlib
 from dataclasses import dataclass
+from functools import cache
 from importlib import resources
 
 
@@ -16,6 +17,7 @@ class Scripts:
     allowed: str
 
 
+@cache
 def scripts() -> Scripts:
     from plotly.offline import get_plotlyjs
 

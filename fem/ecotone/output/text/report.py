@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +63,13 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     write_atomically(folder / "report.html", page)
 
 
+def prepare_report() -> None:
+    """Do now what any report with figures needs, as while those are being drawn."""
+    template(__package__, "report.html.jinja")
+    scripts()
+
+
+@cache
 def template(package: str, name: str) -> "jinja2.Template":
     """One that lies in the package. It escapes all that is not typeset."""
     import jinja2
