@@ -11,6 +11,7 @@ from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
 from surveys import lanternfly
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
+from whole_runs import whole_run
 
 MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH, WIDTH_IN_A_MATRIX = 136.756, 135.57671, 0.295515, 0.25047
 BESIDE = HERE.parents[1] / "shared"
@@ -114,6 +115,7 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "resistance": (resistance, RATIOS),
     "fit": (fit, RATIOS),
     "lanternfly": (lanternfly, RATIOS),
+    "whole-run": (whole_run, RATIOS),
     "mosaic": (mosaic, RATIOS),
     "front": (front, RATIOS),
     "outcome-map": (outcome_map, RATIOS),
