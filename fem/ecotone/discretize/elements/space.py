@@ -178,7 +178,8 @@ class Space(Sites):
     def mapped(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Where reference points lie in each of the cells: (cells, points, dimension)."""
         nodes = self.cell_geometry(cells)
-        return nodes[:, :1] + self.geometry_basis(reference)[0] @ (nodes - nodes[:, :1])
+        along_axes = _offsets(nodes) @ self.geometry_basis(reference)[0].T
+        return np.stack(list(along_axes + nodes[:, 0].T[..., None]), axis=-1)
 
     @cached_property
     def unit_stiffness(self) -> coo_array:
@@ -261,9 +262,9 @@ class Space(Sites):
 
     def stretch(self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """A cell's measure over the reference cell's, at reference points: (cells, points)."""
-        nodes = self.cell_geometry(cells)
-        first, *others = (basis @ (nodes - nodes[:, :1]) for basis in self.geometry_basis(reference)[1:])
-        signed = first[..., 0] * others[0][..., 1] - first[..., 1] * others[0][..., 0] if others else first[..., 0]
+        offsets = _offsets(self.cell_geometry(cells))
+        first, *others = (offsets @ basis.T for basis in self.geometry_basis(reference)[1:])
+        signed = first[0] * others[0][1] - first[1] * others[0][0] if others else first[0]
         section = self.section[self.cell_nodes[cells, :1]] if self.coarse_mesh.channels else 1.0
         return signed * np.sign(signed.real) * section
 
@@ -348,3 +349,8 @@ def _geometry_basis(shape: str, nodes: int, dimension: int, reference: bytes) ->
     """The same few rules come again for every probe and batch of cells."""
     points = np.frombuffer(reference).reshape(-1, dimension).copy()
     return geometry_element(shape, nodes).basix_element.tabulate(1, points)[..., 0]
+
+
+def _offsets(nodes: np.ndarray) -> np.ndarray:
+    """From each cell's first node: (axis, cell, node). A product for each axis is far faster than one for each cell."""
+    return np.ascontiguousarray(np.moveaxis(nodes - nodes[:, :1], 2, 0))

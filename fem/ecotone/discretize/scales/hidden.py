@@ -59,7 +59,11 @@ def hidden_peaks(
 
 def _around(values: np.ndarray, extreme: np.ufunc) -> np.ndarray:
     """The extreme of the samples within two places of each."""
-    for axis, count in enumerate(values.shape):
-        index = np.arange(count)
-        values = extreme.reduce([values.take((index + step).clip(0, count - 1), axis) for step in range(-2, 3)])
-    return values
+    result, known = values.copy(), np.empty_like(values)
+    for axis in range(values.ndim):
+        np.copyto(known, result)
+        source, target = np.moveaxis(known, axis, 0), np.moveaxis(result, axis, 0)
+        for step in (1, 2):
+            extreme(target[step:], source[:-step], out=target[step:])
+            extreme(target[:-step], source[step:], out=target[:-step])
+    return result
