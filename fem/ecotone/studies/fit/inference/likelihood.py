@@ -20,6 +20,7 @@ NULL = 1e-5  # a combination of unit columns of the Jacobian that is shorter tha
 _FAINT = 1e-4  # of the least positive observation: smaller predictions are lost in the mesh's undershoots
 _MOST_ROUNDS, _MOST_EVALUATIONS = 12, 150
 _NEAR_PEAK = 5.0  # the gain in log L from which Newton's steps take over from the trust region
+_BENT = 0.25  # the share of its distance from the peak that a Gauss-Newton step may leave
 _MOST_SECANTS, _MOST_FAILURES = 12, 2
 _OVERDISPERSED, _BEYOND_CHANCE = 1.5, 4  # Pearson's ratio, and its standard deviations above 1
 _SLACK = 1e-8  # the optimiser starts strictly inside its bounds, so they are widened by this and then enforced here
@@ -75,6 +76,15 @@ class Trial:
     log_likelihood: float
     prediction: Prediction
     curvature: np.ndarray
+
+    @cached_property
+    def is_bent(self) -> bool:
+        """Whether the curvature is such that Gauss-Newton's steps converge slowly."""
+        if not self.curvature.any():
+            return False
+        unit, curvature = self.jacobian / self.lengths, self.curvature / np.outer(self.lengths, self.lengths)
+        shares = np.linalg.lstsq(unit.T @ unit, curvature, rcond=NULL**2)[0]
+        return bool(abs(np.linalg.eigvals(shares)).max() > _BENT)
 
     @cached_property
     def curved(self) -> "Trial":
@@ -184,19 +194,21 @@ class Likelihood:
         def arrived(latest: Trial) -> bool:
             return latest.gain(latest.step(free)) < enough or hopeless(latest)
 
-        def is_near(latest: Trial) -> bool:
-            return latest.gain(latest.step(free)) < _NEAR_PEAK or arrived(latest)
+        def needs_secants(latest: Trial) -> bool:
+            return may_use_secants and latest.gain(latest.step(free)) < _NEAR_PEAK and latest.is_bent
 
-        if not is_near(trial):
-            trial, ended = self._least_squares(trial, free, enough, is_near)
-            if not ended:
-                return trial, False
-        trial = self._by_secants(trial, free, arrived) if is_near(trial) else trial
+        def stops(latest: Trial) -> bool:
+            return arrived(latest) or needs_secants(latest)
+
+        may_use_secants = True
         for _ in range(_MOST_ROUNDS):
+            if needs_secants(trial):
+                trial, may_use_secants = self._by_secants(trial, free, arrived), False
             if arrived(trial):
                 return trial, True
-            before, (trial, ended) = trial, self._least_squares(trial, free, enough, arrived)
-            if not ended or trial.log_likelihood - before.log_likelihood < enough:
+            before, (trial, ended) = trial, self._least_squares(trial, free, enough, stops)
+            is_stalled = trial.log_likelihood - before.log_likelihood < enough and not needs_secants(trial)
+            if not ended or is_stalled:
                 return trial, ended
         return trial, False
 

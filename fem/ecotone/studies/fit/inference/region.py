@@ -104,7 +104,9 @@ def _furthest(likelihood: Likelihood, best: Trial, push: np.ndarray, tips: Seque
     longest = 1.0
     for _ in range(_MOST_STEPS):
         step = _to_rim(trial, push, _FALL - fall(trial))
-        if np.linalg.norm(trial.jacobian @ step) < _SMALL_MOVE and fall(trial) < _FALL + _NEAR_RIM:
+        # Along a flat valley, a small move in the residuals is a long way in the unknowns.
+        negligible = _SMALL_MOVE if fall(trial) > _FALL - _NEAR_RIM / 4 else _SMALL_MOVE / 10
+        if np.linalg.norm(trial.jacobian @ step) < negligible and fall(trial) < _FALL + _NEAR_RIM:
             break
         try:
             trial = likelihood.at(trial.place + step / max(abs(step).max() / longest, 1), trial)

@@ -14,8 +14,10 @@ _BELIEVED = 0.3, 10.0  # the range of the curvature in any direction, over Gauss
 
 def updated(old: np.ndarray, step: np.ndarray, jacobian: np.ndarray, change: np.ndarray) -> np.ndarray:
     """S at the end of a step, where J is the `jacobian` and S s should be the `change`."""
-    pull = jacobian.T @ (jacobian @ step)
-    if (square := pull @ step) > _LOCAL**2:
+    with np.errstate(all="ignore"):  # far from the data, slopes may overflow
+        pull = jacobian.T @ (jacobian @ step)
+        square = pull @ step
+    if not (square <= _LOCAL**2 and np.isfinite(change).all()):
         return np.zeros_like(old)
     if square < _SHORTEST**2:
         return old
