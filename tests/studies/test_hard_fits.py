@@ -36,7 +36,9 @@ def counted(folder, years, seed, unknowns=("r", "K")):
 def test_using_follows_a_curved_valley(tmp_path, years, seed, unknowns):
     """Against the range over a grid of all the values whose likelihood is within 1.92 of the best."""
     sums, keys = counted(tmp_path, years, seed, list(BOUNDS)[:unknowns])
-    axes = np.linspace(0.2, 1.5, 260), np.geomspace(10, 1000, 260), np.geomspace(1, 12, 60) if unknowns > 2 else 5
+    axes = np.linspace(0.2, 1.5, 260), np.geomspace(10, 1000, 260), 5
+    if unknowns > 2:  # close round the region, whose tip a wider grid misses by half the tolerance
+        axes = np.linspace(0.4, 1.1, 260), np.geomspace(45, 160, 260), np.geomspace(1.8, 7.5, 60)
     grid = np.meshgrid(*axes)
     height = sum(n * np.log(mean := logistic(*grid, t)) - 3 * mean for t, n in enumerate(sums, 1))
     allowed, found = [each[height > height.max() - 1.9207] for each in grid], e.fit(growing(), **keys)

@@ -17,7 +17,7 @@ from ecotone.trees import Tree
 _ASIDE = 0.05  # of an unknown's size: the move that shows whether a later result depends on what the data leave open
 _FALL = Z95**2 / 2
 _UNEVEN = 0.2  # the range, over their mean, of the distances in standard errors to points that should all be on the rim
-_NEAR_RIM, _SMALL_MOVE = 0.1, 0.15  # in log L, and in standard errors
+_NEAR_RIM, _SMALL_MOVE = 0.03, 0.15  # in log L, and in standard errors
 _GENTLE, _HARD = 1.5 * Z95, 10 * Z95  # in standard errors
 _MOST_STEPS = 12
 
@@ -105,7 +105,7 @@ def _furthest(likelihood: Likelihood, best: Trial, push: np.ndarray, tips: Seque
     for _ in range(_MOST_STEPS):
         step = _to_rim(trial, push, _FALL - fall(trial))
         # Along a flat valley, a small move in the residuals is a long way in the unknowns.
-        negligible = _SMALL_MOVE if fall(trial) > _FALL - _NEAR_RIM / 4 else _SMALL_MOVE / 10
+        negligible = _SMALL_MOVE if fall(trial) > _FALL - _NEAR_RIM else _SMALL_MOVE / 10
         if np.linalg.norm(trial.jacobian @ step) < negligible and fall(trial) < _FALL + _NEAR_RIM:
             break
         try:

@@ -148,7 +148,7 @@ def _aimed(best: Trial, trial: Trial, index: int, sign: int, room: float) -> tup
 def towards(trial: Trial, index: int, value: float) -> np.ndarray:
     """The likeliest place with one unknown at that value, by the trial's slopes and curvature."""
     held = np.arange(len(trial.place)) == index
-    return trial.place + trial.curved.step(~held, held * (value - trial.place[index]))
+    return trial.place + (trial.curved if trial.is_bent else trial).step(~held, held * (value - trial.place[index]))
 
 
 def _root(best: Trial, trial: Trial, step: np.ndarray, index: int, sign: int) -> tuple[float, float]:
