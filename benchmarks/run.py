@@ -10,7 +10,9 @@ from fitting import fit
 from county import county, county_agreement
 from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
+from surveys import lanternfly
 from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer, within
+from whole_runs import whole_run
 
 MOSAIC_TOTAL, FRONT_TOTAL, CRITICAL_WIDTH, WIDTH_IN_A_MATRIX = 136.756, 135.57671, 0.295515, 0.25047
 BESIDE = HERE.parents[1] / "shared"
@@ -115,6 +117,8 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "large-raster": (large_raster, RATIOS),
     "resistance": (resistance, RATIOS),
     "fit": (fit, RATIOS),
+    "lanternfly": (lanternfly, RATIOS),
+    "whole-run": (whole_run, RATIOS),
     "mosaic": (mosaic, RATIOS),
     "front": (front, RATIOS),
     "outcome-map": (outcome_map, RATIOS),
@@ -132,6 +136,7 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"of: {', '.join(WORKLOADS)} (default: all)")
     parser.add_argument("--peers", type=Path, default=BESIDE / "benchmarks", help="the folder of the peers' scripts")
     parser.add_argument("--maps", type=Path, default=BESIDE / "landscapes", help="the folder of the real maps")
+    parser.add_argument("--surveys", type=Path, default=BESIDE / "observations", help="the folder of the real surveys")
     parser.add_argument(
         "--python", "--ngsolve", default=sys.executable, help="one that has NGSolve, PyAMG and rasterio"
     )
@@ -154,6 +159,7 @@ def main() -> None:
             ),
             "maps",
         ) | dict.fromkeys(("front", "outcome-map"), "peers")
+        needs["lanternfly"] = "surveys"
         if name in needs and not getattr(options, needs[name]).is_dir():
             print(f"{name} is left out: give its files with --{needs[name]}.", file=sys.stderr)
             continue
