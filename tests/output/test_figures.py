@@ -18,7 +18,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.questions.figures import Figure
 from ecotone.output.data import gathering
-from ecotone.output.figures import style
+from ecotone.output.figures import pictures, style
 from ecotone.output.figures.composite import draw_figure
 from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.figures.maps import Outlines
@@ -100,6 +100,18 @@ def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path, smal
     for stem in ("density", "front", "front-space-time"):
         assert (tmp_path / f"s/{stem}.pdf").read_bytes().startswith(b"%PDF")
     assert [Image.open(tmp_path / f"s/{stem}.gif").n_frames for stem in fields] == [3, 3]
+
+
+def test_pyvista_and_the_fallback_draw_the_same_picture():
+    fields = synthetic.plane(times=(2.0,))
+    fields = replace(fields, points=fields.points + np.array([4e6, 5e6]))
+    figures = [
+        pictures.draw_snapshots(gathering.pixels(fields, 20_000, keep_whole=by_pyvista), "density", None)
+        for by_pyvista in (True, False)
+    ]
+    for panel in range(2):
+        one, other = (figure.axes[panel].images[0].get_array().astype(int) for figure in figures)
+        assert np.abs(one - other).mean() < 2
 
 
 def test_a_factor_after_a_division_does_not_pass_for_a_divisor():

@@ -212,8 +212,9 @@ fields = {"density": s.plane(8, times, comm), "front": s.line(8, times, comm), "
 write_study(folder, "study", s.Result("formula", {}, fields=fields), title=None, plots=False, comm=comm)
 write_habitats(folder, "landscape", fields["front"])
 gathering.MAX_GATHERED_POINTS = 10
-pixels = gathering.pixels(fields["density"], 2000)
+pixels = gathering.pixels(fields["density"], 2000, keep_whole=True)
 if comm.rank == 0:
+    assert pixels.whole is None
     s.np.testing.assert_allclose(pixels.values["u"], gathering.pixels(s.plane(8, times), 2000).values["u"], 1e-6)
     (folder / "blocked/density/0001-2.vtu").mkdir(parents=True)
 one_species = replace(fields["density"], values={"u": fields["density"].values["u"]})

@@ -84,7 +84,7 @@ _CHECKS = (
     ("maps", "import rasterio, pyogrio, shapely, pyproj; print('GDAL', rasterio.__gdal_version__)", False,
      "pip install rasterio pyogrio shapely pyproj"),
     ("pictures", _PICTURES, False,
-     "Only `ecotone view --screenshot` needs it: sudo apt-get install libegl1 libosmesa6"),
+     "Matplotlib draws in its place. For pyvista: sudo apt-get install libegl1 libosmesa6"),
 )  # fmt: skip
 
 

@@ -130,7 +130,9 @@ def _draw_fields(
         _draw(studio, fields.comm, _draw_line, folder, stem, gathering.line(fields), full, title, moves)
         return
     stills = gathering.some_frames(fields, _SNAPSHOTS if fields.frame_name == "time" else 2 * _SNAPSHOTS)
-    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000)
+    # Cells as small as the pixels gain nothing from being rendered.
+    coarse = total(fields.comm, len(fields.cells)) < _OVERVIEW_CELLS / 4
+    pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000, keep_whole=coarse)
     _draw(studio, fields.comm, _draw_plane, folder, stem, pixels, title)
     if moves:
         film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000)

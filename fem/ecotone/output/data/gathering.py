@@ -23,6 +23,7 @@ class Pixels:
     habitat: (rows, columns), -1 outside the landscape.
     values: by name, (frames, rows, columns).
     ranges: by name, the lowest and highest value in each frame, of the fields and not only of their samples.
+    whole: the same frames of the fields themselves, if they are small.
     axis_names: None for a schematic, which has `landmarks` instead. on_map: whether it is from a GIS file.
     stretch: the length of a unit of each coordinate, at the centre.
     """
@@ -35,6 +36,7 @@ class Pixels:
     ranges: Mapping[str, np.ndarray]
     frame_name: str | None
     frames: tuple[float, ...]
+    whole: Fields | None
     units: FieldUnits
     axis_names: tuple[str, str] | None
     landmarks: Mapping[str, np.ndarray]
@@ -125,7 +127,7 @@ def _thinned(fields: Fields) -> Fields:
     return replace(fields, points=fields.points[used], cells=cells, habitat=fields.habitat[keep], values=values)
 
 
-def pixels(fields: Fields, count: int) -> Pixels:
+def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
     """Sample every frame on about `count` square pixels. Collective; the arrays are empty except on rank 0."""
     frame, units, stretch = fields.georeference, fields.units, np.ones(2)
     names = with_unit("x", units.length), with_unit("y", units.length)
@@ -148,6 +150,7 @@ def pixels(fields: Fields, count: int) -> Pixels:
         ranges={name: ranges(fields, array) for name, array in fields.values.items()},
         frame_name=fields.frame_name,
         frames=fields.frames,
+        whole=gathered(fields) if keep_whole and is_small(fields) else None,
         units=units,
         axis_names=None if fields.landmarks else names,
         landmarks=fields.landmarks or {},

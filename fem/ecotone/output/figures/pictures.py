@@ -20,6 +20,7 @@ from ecotone.output.data.gathering import Pixels
 from ecotone.output.data.labels import frame_title
 from ecotone.output.figures import maps, style
 from ecotone.output.figures.animation import write_gif
+from ecotone.output.figures.rendering import can_render, rendered
 from ecotone.output.figures.style import literal
 from ecotone.results.fields import Fields
 from ecotone.results.paths import flattened, is_number
@@ -42,9 +43,10 @@ class _Snapshots:
         self.scales = {name: scale_of(pixels, name) for name in names}
         self.outlines = maps.Outlines(pixels)
         self.artists: dict[str, list[Any]] = {}
+        images = iter(list(_images(pixels, self.scales, count)))
         for (name, scale), panels in zip(self.scales.items(), grid, strict=True):
             for frame, axes in enumerate(panels):
-                image = maps.show(axes, _coloured(pixels, name, frame, scale), pixels)
+                image = maps.show(axes, next(images), pixels)
                 self.artists[name] = [image, *self.outlines.draw(axes, _edge_colour(scale))]
                 axes.set_title(_heading(pixels, name, frame))
             _colour_bar(self.figure, panels, scale, pixels, name)
@@ -183,6 +185,14 @@ def _colour_bar(figure: Figure, panels: Sequence[Axes], scale: ScalarMappable, p
 def _shares(scale: ScalarMappable, values: np.ndarray) -> np.ndarray:
     """From 0 to 1 along the colour scale."""
     return np.ma.filled(scale.norm(values.clip(scale.get_clim()[0])), np.nan)
+
+
+def _images(pixels: Pixels, scales: Mapping[str, ScalarMappable], count: int) -> Iterator[np.ndarray]:
+    wanted = [(name, frame) for name in scales for frame in range(count)]
+    if (whole := pixels.whole) is not None and can_render():
+        layers = [(_shares(scales[name], whole.values[name][i]), scales[name].cmap) for name, i in wanted]
+        return rendered(whole, pixels.bounds, pixels.habitat.shape, layers, style.NOTHING)
+    return (_coloured(pixels, name, frame, scales[name]) for name, frame in wanted)
 
 
 def _coloured(pixels: Pixels, name: str, frame: int, scale: ScalarMappable) -> np.ndarray:

@@ -1,9 +1,16 @@
-"""Whether pyvista can draw without a display."""
+"""Pictures of two-dimensional fields by pyvista, without a display."""
 
 import functools
 import os
 import subprocess
 import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecotone.output.data.paraview import CELL_TYPES, in_space
+from ecotone.results.fields import Fields
 
 _WINDOW = "VTK_DEFAULT_OPENGL_WINDOW"
 _PROBE = """
@@ -46,3 +53,36 @@ def can_render() -> bool:
             os.environ.update(choice)
             return True
     return False
+
+
+def rendered(
+    fields: Fields, box: np.ndarray, shape: Sequence[int], layers: Sequence[tuple[np.ndarray, Any]], nothing: str
+) -> Iterator[np.ndarray]:
+    """An RGB image of `shape` that fills the box, lowest row first, for each (values from 0 to 1, colour map).
+
+    Values that are NaN get the colour `nothing`.
+    """
+    import pyvista
+
+    rows, columns = shape
+    # In pixels, since OpenGL's single precision cannot hold map coordinates.
+    points = (fields.points - box.mean(axis=0)) / (box[1] - box[0]) * [columns, rows]
+    mesh = pyvista.UnstructuredGrid({CELL_TYPES[fields.cells.shape[1]]: fields.cells}, in_space(points))
+    plotter = pyvista.Plotter(off_screen=True, window_size=[columns, rows], lighting="none")
+    try:
+        plotter.set_background("white")
+        plotter.disable_anti_aliasing()
+        plotter.enable_parallel_projection()
+        plotter.camera_position = [(0, 0, rows), (0, 0, 0), (0, 1, 0)]
+        plotter.camera.parallel_scale = rows / 2
+        plotter.camera.clipping_range = (rows / 2, 2 * rows)
+        mesh.point_data["shown"] = np.zeros(len(points))
+        actor = plotter.add_mesh(mesh, scalars="shown", clim=(0, 1), lighting=False, show_scalar_bar=False)
+        for values, colours in layers:
+            mesh.point_data["shown"][:] = values
+            actor.mapper.lookup_table.cmap = colours
+            actor.mapper.lookup_table.nan_color = nothing
+            plotter.render()
+            yield np.array(plotter.screenshot(return_img=True))[::-1, :, :3]
+    finally:
+        plotter.close()
