@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from fitting import fit
 from county import county, county_agreement
+from fitting import fit
 from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
 from surveys import lanternfly

@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.accuracy.measurement import Measurement
     from ecotone.analysis.discrete_system import DiscreteSystem, discretise
     from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
+    from ecotone.model.events import Event
     from ecotone.model.expressions.scope import Raster
     from ecotone.model.landscapes.kinds import (
         Corridor,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
         Mesh,
         Network,
         NetworkPatch,
+        Overlay,
         Patch,
         Periodic,
         Plane,
@@ -40,7 +42,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.model.questions.study import Numerics, Range, Study
     from ecotone.model.seasons import Season
     from ecotone.model.species.forms import Forms
-    from ecotone.model.species.keys import Edge, Leak, Migration, Species, Taxis
+    from ecotone.model.species.keys import Barrier, Edge, Leak, Migration, Release, Species, Taxis
     from ecotone.model.units import Units
     from ecotone.results.fields import Fields
     from ecotone.results.result import Key, Result

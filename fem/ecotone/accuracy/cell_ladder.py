@@ -12,6 +12,7 @@ from typing import Any
 from ecotone.accuracy.converge import fixed_warning, good_enough
 from ecotone.accuracy.estimate import (
     Estimate,
+    combined,
     disagreement,
     errors_of,
     estimated,
@@ -30,7 +31,7 @@ from ecotone.hosts import allowance_of
 from ecotone.model import limits
 from ecotone.model.memory import gigabytes
 from ecotone.parallel import hosts
-from ecotone.results.result import Result
+from ecotone.results.result import Check, Result
 from ecotone.trees import Tree
 
 # The corrected scheme's error over the gap: measured at up to 0.65 if all is smooth, and 0.1 to 0.4 if ragged.
@@ -119,7 +120,16 @@ class CellLadder:
         remarks = [fixed_warning("time_step")] if self.in_time and not self.stepping else []
         if shortfall and self._suffices:
             shortfall, remarks = None, [*remarks, good_enough(worst(self.judged, in_time=self.in_time)[0])]
-        return found.result(self.first.study.kind, self.judged, [*log.warnings, *remarks], shortfall)
+        return found.result(self.first.study.kind, self.judged, [*log.warnings, *remarks], shortfall, self._check())
+
+    def _check(self) -> Check | None:
+        """The whole gap to the rougher scheme, which has the steps' error too."""
+        rough = replace(self.now, checking=True, corrected=not self.now.corrected)
+        known = (self.outcomes.get(replace(rough, steps=rough.steps - fewer)) for fewer in (self.stepping, 0, 1))
+        if (other := next(filter(None, known), None)) is None or self.survey.raster is None:
+            return None
+        gaps = combined(self.outcomes[self.now][0], other[0], lambda answer, check: answer - check)
+        return Check(self.now, (self.survey.raster.ground.transform, self.survey.raster.shape), gaps)
 
     @property
     def _suffices(self) -> bool:

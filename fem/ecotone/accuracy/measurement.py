@@ -13,7 +13,7 @@ from ecotone.discretize.discretisation import Discretisation
 from ecotone.errors import ComputationError
 from ecotone.parallel import on_root, together
 from ecotone.results.fields import Fields
-from ecotone.results.result import Result, result_type
+from ecotone.results.result import Check, Layer, Result, result_type
 from ecotone.trees import Tree
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ class Measurement:
     hand_on: whatever the next level may start from.
     cut: this rank's cells that an outline cuts through. Triangles are refined there.
     solutions: how many it solves for and keeps side by side, each of which counts towards the limits of a finer level.
+    layers: makes what goes to a GIS beside the fields.
     """
 
     discrete: Discretisation | None
@@ -45,16 +46,26 @@ class Measurement:
     beyond_refinement: bool = False
     hand_on: object = None
     solutions: int = 1
+    layers: Callable[[], dict[str, Layer]] = dict
 
     def __post_init__(self) -> None:
         self.values = estimated(self.values)
 
-    def result(self, kind: str, judged: Tree | None, warnings: Sequence[str], shortfall: str | None) -> Result:
+    def result(
+        self, kind: str, judged: Tree | None, warnings: Sequence[str], shortfall: str | None, check: Check | None = None
+    ) -> Result:
         """`judged` are its values with all their errors, if those are known."""
         with_errors = {key: each for key, each in self.extras.items() if any(series(each))}
         values, errors = values_of(self.values | self.extras), errors_of(with_errors) | errors_of(judged)
         return result_type(kind)(
-            kind, values, errors, not shortfall, (*warnings, *not_converged(shortfall)), self.fields()
+            kind,
+            values,
+            errors,
+            not shortfall,
+            (*warnings, *not_converged(shortfall)),
+            self.fields(),
+            layers=self.layers(),
+            check=check,
         )
 
 
@@ -78,11 +89,14 @@ def measured(level: "Level", shared: bool) -> tuple[Measurement, "LevelLog"]:
         options = ", ".join(sorted(solvers.unjudged))
         level.warn(f"numerics.petsc sets {options}, so the error estimates may leave out the error of the time steps.")
     # One rank's word is final, so that rounding cannot send the ranks different ways.
-    agreed, log = on_root(comm, lambda: (replace(found, discrete=None, fields=dict, hand_on=None, cut=()), level.log))
+    agreed, log = on_root(
+        comm, lambda: (replace(found, discrete=None, fields=dict, layers=dict, hand_on=None, cut=()), level.log)
+    )
     for key, estimates in series(agreed.values):
         if not all(math.isfinite(each.value) for each in estimates):
             raise ComputationError(f"{key} came out as NaN or infinite. Check the reactions for a division by zero.")
     agreed.discrete, agreed.fields, agreed.hand_on, agreed.cut = found.discrete, found.fields, found.hand_on, found.cut
+    agreed.layers = found.layers
     return agreed, log
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from ecotone.accuracy.converge import fixed_warning, good_enough
-from ecotone.accuracy.estimate import disagreement, estimated, mapped, unmet, values_of, with_change, worst
+from ecotone.accuracy.estimate import combined, disagreement, estimated, mapped, unmet, values_of, with_change, worst
 from ecotone.accuracy.level import Level, LevelLog
 from ecotone.accuracy.measurement import Measurement, measured
 from ecotone.discretize.elements.adaptation import Evidence
 from ecotone.discretize.elements.resolution import Adapted
 from ecotone.errors import ComputationError, InputError, Unresolved
-from ecotone.results.result import Result
+from ecotone.results.result import Check, Result
 from ecotone.trees import Tree
 
 # Below this many nodes, messages cost more than they save, so every rank solves the whole problem.
@@ -85,7 +85,19 @@ class MeshLadder:
         remarks = [fixed_warning(self.fixed[0])] if self.fixed and self.judged else []
         if shortfall and self._suffices:
             shortfall, remarks = None, [*remarks, good_enough(self.shares[-1])]
-        return self.found.result(self.level.study.kind, self.judged, [*self.log.warnings, *remarks], shortfall)
+        return self.found.result(
+            self.level.study.kind, self.judged, [*self.log.warnings, *remarks], shortfall, self._check()
+        )
+
+    def _check(self) -> Check | None:
+        if len(self.levels) < 2 or self.levels[-2] is None:
+            return None
+        level, raster = self.level, self.level.survey.raster
+        sites = (
+            (raster.ground.transform, raster.shape) if raster else object() if level.adapted else level.model.geometry
+        )
+        gaps = combined(self.levels[-1], self.levels[-2], lambda new, old: new - old)
+        return Check((self.rung, level.numerics), (sites, self.nodes), gaps)
 
     @property
     def _suffices(self) -> bool:

@@ -13,18 +13,20 @@ from ecotone.results.result import derived_names, headline_paths, own, type_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.wording import Wording, listed
 
-_MOST_STRETCHES = 4
+_MOST_STRETCHES, _MOST_CHANGES = 4, 3
 
 
-def conclusion(model: Model, study: Study, summary: Summary) -> str:
-    """The study has numbers for its expressions."""
+def conclusion(model: Model, study: Study, summary: Summary, since: float | None = None) -> str:
+    """The study has numbers for its expressions. since: the time of the last event, if it answers for after that."""
     if "sweep" in summary:
         sentences = _of_sweep(Sweep.of(summary))
     else:
         sentences = [study.conclude(model, say := Wording(summary)) or _headlines(say), *_of_comparison(summary)]
+        sentences += _of_change(say) if study.versus else []
     points = [point for point in summary.get("sweep", [summary]) if "failed" not in point]
     detached = [_of_detached(Wording(point), "sweep" in summary) for point in points if own(point, "detached")][:1]
-    conditions = ["on the main land"] if detached else []
+    conditions = [] if since is None else [f"after the last event, at time {Wording(summary).given(since, 'time')}"]
+    conditions += ["on the main land"] if detached else []
     if absent := _absent(model, study, points):
         conditions.append(f"where there is no {listed(absent, 'or')}")
     if conditions:
@@ -86,6 +88,27 @@ def _of_comparison(summary: Summary) -> list[str]:
         return [f"The full model disagrees: its {label} is {true}, and {off}."]
     how = f"differs by {share}" if gap.share else "matches to within their errors"
     return [f"The full model agrees, and its {label} {how}."]
+
+
+def _of_change(say: Wording) -> list[str]:
+    """Of the headline numbers that change most."""
+    summary, kind = say.summary, type_of(say.summary)
+    paths = [path for path in headline_paths(summary) if is_number(say[f"change.{path}"])]
+    moved = [path for path in paths if not say.is_zero(f"change.{path}")]
+
+    def share(path: str) -> float:
+        before = abs(say[path] - say[f"change.{path}"])
+        return abs(say[f"change.{path}"]) / before if before else math.inf
+
+    def told(path: str) -> str:
+        change, is_signed = say[f"change.{path}"], say[path] * (say[path] - say[f"change.{path}"]) < 0
+        part = f" ({100 * share(path):.2g}%)" if share(path) < 1 and not is_signed else ""
+        verb = "rises" if change > 0 else "falls"
+        return f"the {kind.label(path, summary)} {verb} by {say(f'change.{path}', size=True)}{part}"
+
+    most = sorted(moved, key=lambda path: -abs(say[f"change.{path}"]) if len(moved) > _MOST_CHANGES else 0)
+    found = listed(map(told, most[:_MOST_CHANGES])) or "nothing changes by more than its error"
+    return [f"Against {say['versus']}, {found}."] if paths else []
 
 
 def _percent(share: float) -> str:

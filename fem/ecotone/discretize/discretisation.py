@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 
 from ecotone.discretize.functional import Functional, Refusal, Where, corners_of
 from ecotone.discretize.kinetics import Densities, Kinetics
+from ecotone.discretize.releases import released
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
@@ -25,7 +26,7 @@ from ecotone.trees import Tree
 if TYPE_CHECKING:
     from ecotone.discretize.elements.adaptation import Evidence
     from ecotone.discretize.elements.resolution import Adapted
-    from ecotone.discretize.walks.regions import Located
+    from ecotone.discretize.walks.regions import Area, Located
     from ecotone.discretize.walks.walk import Walk
     from ecotone.meshing.parcels.land import ParcelledLand
 
@@ -43,6 +44,7 @@ class Discretisation[S: Sites]:
     has_grid_lines = False  # whether it is meshed anew to follow a step in x or in y
     crosses_cells = False  # whether a coefficient may step inside a cell
     takes_a_start = gives_a_start = False  # whether its eigenvectors start from another scheme's, or start that one's
+    least_spread = 0.5  # of the distance between sites, for a Gaussian that they can hold
     cost_of_an_unknown = 1.0  # in time and in memory, beside a node of a mesh
 
     def __init__(self, model: Model, sites: S, scales: Scales, rate_scale: float = 0.0) -> None:
@@ -116,9 +118,28 @@ class Discretisation[S: Sites]:
             return self._uneven_initial_density(name)
         return self.sites.evaluate(scope, written), True
 
+    def starting_density(self, name: str) -> tuple[np.ndarray, bool]:
+        """The same with those that are released at time 0, who need no `initial` density beside them."""
+        species = self.model.species[name]
+        is_written = species.initial is not None and not species.starts_steady
+        density, resolved = self.initial_density(name) if is_written else (np.zeros(len(self.sites.weights)), True)
+        return density + released(self, name, 0.0) if species.release else density, resolved
+
     def project(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """At the sites, a function of points that has kinks."""
-        return function(self.sites.points)
+        """At the sites, a function of points that has kinks. It may give rows of values, and may be collective."""
+        return function(self.sites.unfolded)
+
+    def points_on_land(self, places: Sequence[Where], refusal: Refusal) -> np.ndarray:
+        """As `centres`, among the `unfolded` sites. Raises the refusal of the first that is off the land."""
+        self.functional(places, refusal)
+        return self.centres(places)
+
+    def integral_over(self, area: "Area") -> tuple[np.ndarray, np.ndarray]:
+        """Sites, which may repeat, and their weights."""
+        raise NotImplementedError
+
+    def integral_along(self, side: str) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
 
     def centres(self, places: Sequence[Where]) -> np.ndarray:
         """As points of the mesh."""
@@ -145,6 +166,14 @@ class Discretisation[S: Sites]:
         if (missing := np.flatnonzero(~(found.sizes > 0))).size:
             raise refusal(int(missing[0]), self._off_the_landscape(np.array(places[missing[0]], float)))
         return found
+
+    def values_at(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Rows of values at the sites, at this rank's own choice of points of the mesh; NaN off the land."""
+        raise NotImplementedError
+
+    def flux(self, name: str, densities: Densities) -> np.ndarray:
+        """At the sites, the net movement of a species along two axes at right angles, or along its line."""
+        raise NotImplementedError
 
     def throughout(self, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Gives a species' density at places all through this rank's part of a window, and close together round it."""

@@ -12,18 +12,18 @@ from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.functional import Functional, Refusal, Samples, Where, corners_of, off_the_landscape
 from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.sites import unresolved_peak
-from ecotone.discretize.volumes.cells import Cells
+from ecotone.discretize.volumes.cells import SIDES, Cells
 from ecotone.discretize.volumes.movement import Volumes, moving_between_cells
 from ecotone.discretize.volumes.probes import all_through, reconstruction_for
 from ecotone.discretize.volumes.responses import CellResponse
 from ecotone.discretize.volumes.sampling import cell_means
 from ecotone.discretize.volumes.system import CellSystem
 from ecotone.discretize.walks.on_cells import CellWalk
-from ecotone.discretize.walks.regions import Located
+from ecotone.discretize.walks.regions import Area, Located
 from ecotone.errors import InputError
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.model.model import Model
-from ecotone.parallel import together
+from ecotone.parallel import summed, together
 from ecotone.results.fields import Fields
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 
 _KEPT_FOR_A_SPECIES = 2
+_PARTS = 4  # along a cell, for what cuts through it. A check takes one less, so that the gap shows that error.
 
 
 class OnCells(Discretisation[Cells]):
@@ -38,6 +39,7 @@ class OnCells(Discretisation[Cells]):
 
     def __init__(self, model: Model, cells: Cells, *scales: Any) -> None:
         super().__init__(model, cells, *scales)
+        self.least_spread = 0.6 if cells.checking else 0.4  # so that the gap shows what widening a release does
         # Correcting the fluxes adds a small loss, so the plain scheme's eigenvector is a close and safe start.
         self.takes_a_start, self.gives_a_start = cells.corrected, not cells.corrected
 
@@ -64,6 +66,50 @@ class OnCells(Discretisation[Cells]):
 
     def walk(self, name: str, regions: Located) -> CellWalk:
         return CellWalk(self, name, regions)
+
+    def project(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """By the midpoint rule, in parts of each cell."""
+        cells, parts = self.sites, _PARTS - self.sites.checking
+        row, column = cells.places(np.arange(len(cells.weights)))
+        offsets = (np.indices((parts, parts)).reshape(2, -1).T + 0.5) / parts
+        points = (
+            cells.ground.points((row + down) / cells.split, (column + along) / cells.split) for down, along in offsets
+        )
+        return sum(map(function, points)) / len(offsets)  # type: ignore[return-value]
+
+    def integral_over(self, area: Area) -> tuple[np.ndarray, np.ndarray]:
+        cells, parts = self.sites, 2 * _PARTS - self.sites.checking
+        if area.shape is None:
+            points, row = reconstruction_for(cells, area.box[None])
+            return points.sites[row.indices], row.data
+        near = cells.near(area.box)
+        offsets = (np.indices((parts, parts)).reshape(2, -1) + 0.5) / parts
+        places = (
+            (each[:, None] + offset) / cells.split for each, offset in zip(cells.places(near), offsets, strict=True)
+        )
+        return near, cells.weights[near] * area.holds(cells.ground.in_file(*places)).mean(axis=1)
+
+    def integral_along(self, side: str) -> tuple[np.ndarray, np.ndarray]:
+        cells = self.sites
+        beyond = cells.cover == len(cells.habitats) + 1 + cells.raster.sides.index(side)
+        beside = np.any([np.roll(beyond, step, (0, 1)) for step in SIDES], axis=0)
+        sites = np.flatnonzero(cells.land.of(beside[cells.strip.own]))
+        return sites, np.sqrt(cells.weights[sites])
+
+    def values_at(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        cells, found = self.sites, np.zeros(0)
+        places = np.floor(cells.split * cells.ground.place_of(cells.raster.georeference.to_file(points))).astype(int)
+        for rank in range(self.comm.size):
+            sites = cells.sites_at(self.comm.bcast(places, root=rank))
+            values = summed(
+                self.comm, np.c_[np.vstack([rows, np.ones(rows.shape[1])]), np.zeros(len(rows) + 1)][:, sites]
+            )
+            found = np.where(values[-1] > 0, values[:-1], np.nan) if rank == self.comm.rank else found
+        return found
+
+    def flux(self, name: str, densities: Densities) -> np.ndarray:
+        population = self.population(name).among(densities)
+        return population.fluxes(population.state(densities[name]))
 
     def throughout(self, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return all_through(self.population(name), window)

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy import sparse
 
+from ecotone.discretize.boxes import as_boxes, overlap
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.elements import adaptation, reaches, sampling, windows
 from ecotone.discretize.elements.averaging import averaged, movement_steps_across_cells
+from ecotone.discretize.elements.gradients import Gradients
 from ecotone.discretize.elements.movement import diffusing_population
 from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.space import Space
@@ -18,17 +20,18 @@ from ecotone.discretize.functional import Functional, OnSites, Refusal, Where, c
 from ecotone.discretize.kinetics import Densities, Kinetics
 from ecotone.discretize.open_ends import mend_for_open_ends
 from ecotone.discretize.population import Population
+from ecotone.discretize.responses import DIFFUSION, Responses
 from ecotone.discretize.scales.corners import SLOW_ORDER
 from ecotone.discretize.sites import describe_point, unresolved_peak
 from ecotone.discretize.walks.on_matrices import MeshWalk
-from ecotone.discretize.walks.regions import Located
+from ecotone.discretize.walks.regions import Area, Located
 from ecotone.errors import InputError
 from ecotone.meshing import build
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.model.model import Model
 from ecotone.model.species.keys import ByHabitat
-from ecotone.parallel import on_root
+from ecotone.parallel import on_root, summed
 from ecotone.results.fields import Fields
 from ecotone.solvers.differences import difference
 from ecotone.trees import Tree
@@ -78,6 +81,42 @@ class OnElements(Discretisation[Space]):
 
     def project(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         return sampling.projected(self.sites, function)
+
+    def points_on_land(self, places: Sequence[Where], refusal: Refusal) -> np.ndarray:
+        at: Any = self.functional(places, refusal)
+        return summed(self.comm, at.weights @ self.sites.unfolded[at.used]) / at.sizes[:, None]
+
+    def integral_over(self, area: Area) -> tuple[np.ndarray, np.ndarray]:
+        space = self.sites
+        if area.shape is None:
+            row = windows.over_windows(space, area.box[None])
+            return row.indices, row.data
+        near = np.flatnonzero(overlap(as_boxes(windows.as_written(space, space.cell_geometry())), area.box))
+        weights = sampling.integral_over(space, lambda points: area.holds(windows.as_written(space, points)), near)
+        return space.cell_nodes[near].ravel(), weights.ravel()
+
+    def integral_along(self, side: str) -> tuple[np.ndarray, np.ndarray]:
+        mesh, outer = self.sites.coarse_mesh, self.sites.on_boundary
+        on = mesh.topology.side[outer.face] == list(mesh.sides).index(side)
+        return outer.node[on], outer.weight[on]
+
+    def values_at(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        space, found = self.sites, np.zeros(0)
+        for rank in range(self.comm.size):
+            asked = self.comm.bcast(points, root=rank)
+            weights = windows.at_mesh_points(space, asked)
+            values = summed(self.comm, np.vstack([rows @ weights.T, weights.sum(axis=1)]))
+            found = np.where(values[-1] > 0.5, values[:-1], np.nan) if rank == self.comm.rank else found
+        return found
+
+    def flux(self, name: str, densities: Densities) -> np.ndarray:
+        space, movement, gradient = self.sites, self.model.movement[name], Gradients(self.sites)
+        responses = Responses(self.model, name, space)
+        at = responses.values(densities, 0.0, clip=True) if responses.crowded or responses.pulls else {}
+        diffusion = at[DIFFUSION] if responses.crowded else space.diffusion(self.model, name)
+        velocity = space.drift(self.model, name).T if movement.drifts else 0.0
+        velocity = sum((at[strength] * gradient(at[toward]) for strength, toward in responses.pulls), velocity)
+        return velocity * densities[name] - diffusion * (movement.tensor(space.dimension) @ gradient(densities[name]))
 
     def amounts(self, densities: Densities) -> Tree:
         result = super().amounts(densities)

@@ -1,6 +1,6 @@
 """A model on well-mixed patches, with migration in place of diffusion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -47,6 +47,14 @@ class OnNetwork(Discretisation[Sites]):
         """The number of each patch."""
         numbers = {name: number for number, name in enumerate(self.model.landscape.patch_names)}
         return np.array([numbers[str(name)] for name in places], dtype=np.int32).reshape(-1, 1)
+
+    def values_at(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """A point is the name of a patch."""
+        numbers = {name: number for number, name in enumerate(self.model.landscape.patch_names)}
+        return np.c_[rows, np.full(len(rows), np.nan)][:, [numbers.get(name, -1) for name in points]]
+
+    def project(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return function(np.array(self.model.landscape.patch_names))
 
     def amounts(self, densities: Densities) -> Tree:
         names = self.model.landscape.patch_names

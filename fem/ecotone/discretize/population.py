@@ -57,6 +57,17 @@ class Population:
     gain: float = 0.0
     diffusion: np.ndarray | None = None
     peclet: float = 0.0
+    killing: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # sites, the unknowns across, and flux by density
+
+    def deaths_on_lines(self, label: np.ndarray | None = None) -> np.ndarray:
+        """Per capita, at the sites. With a `label` for each site, only on lines that have the same on both sides."""
+        if self.killing is None:
+            return np.zeros(len(self.factor))
+        sites, across, rates = self.killing
+        if label is not None:
+            counts, sums = (self.numbering.collect(self.index, each) for each in (np.ones(len(label)), 1.0 * label))
+            rates = rates * (self.numbering.spread(sums / counts)[across] == label[sites])
+        return np.bincount(sites, rates, len(self.factor)) / self.sites.weights
 
     @property
     def size(self) -> int:

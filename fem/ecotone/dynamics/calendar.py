@@ -13,7 +13,7 @@ from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.kinetics import Densities, Kinetics
 from ecotone.discretize.scales.steps import briefest_interval
 from ecotone.discretize.system import System
-from ecotone.errors import InputError, Mistake
+from ecotone.errors import InputError, Mistake, Place
 from ecotone.model.expressions.algebra import as_text
 from ecotone.model.model import Model
 from ecotone.model.records import Table
@@ -63,25 +63,9 @@ class DiscreteSeason:
 
     def entered(self, densities: Densities) -> dict[str, np.ndarray]:
         """The densities as it begins, from those at the end of the season before."""
-        after, sites = dict(densities), self.calendar.sites
-        names = [name for name in self.pulse if name in densities]
-        if names:
-            clipped = {name: density.clip(0) for name, density in densities.items()}
-            after |= zip(names, self.pulses(tuple((name,) for name in names), clipped, self.start), strict=True)
-            with together(sites.comm):
-                for name in names:
-                    self._require_density(name, np.broadcast_to(after[name], sites.weights.shape), clipped)
-        return {n: np.broadcast_to(each * self.conversion(n), sites.weights.shape) for n, each in after.items()}
-
-    def _require_density(self, name: str, after: np.ndarray, before: Densities) -> None:
-        slack = ROUNDING * max(each.max(initial=0) for each in before.values())
-        for site in np.flatnonzero(~(np.isfinite(after) & (after >= -slack)))[:1]:
-            there = ", ".join(f"{other} = {density[site]:.6g}" for other, density in before.items())
-            raise InputError.at(
-                ("seasons", self.index, "pulse", name),
-                f"gives the density {after[site]:.6g} {self.calendar.sites.describe(site)}, where {there}. "
-                "It must be finite and not negative, as with max(0, ...).",
-            )
+        place, shape = ("seasons", self.index, "pulse"), self.calendar.sites.weights.shape
+        after = after_pulse(self.pulses, self.pulse, densities, self.start, place) if self.pulse else densities
+        return {name: np.broadcast_to(each * self.conversion(name), shape) for name, each in after.items()}
 
     @cached_property
     def pulses(self) -> Kinetics:
@@ -106,6 +90,27 @@ class DiscreteSeason:
             return 1.0
         old, new = self.previous.view(self.previous.end).reduced, self.view(self.start).reduced
         return float(old.lift[name].sum() / new.lift[name].sum()) if old and new else 1.0
+
+
+def after_pulse(pulses: Kinetics, pulsed: Iterable[str], before: Densities, time: float, place: Place) -> Densities:
+    """Raises InputError if it leaves a density that is negative or not finite. Collective."""
+    sites, names = pulses.sites, [name for name in pulsed if name in before]
+    if not names:
+        return before
+    clipped = {name: density.clip(0) for name, density in before.items()}
+    found = pulses(tuple((name,) for name in names), clipped, time)
+    after = {name: np.broadcast_to(each, sites.weights.shape) for name, each in zip(names, found, strict=True)}
+    slack = ROUNDING * max(each.max(initial=0) for each in clipped.values())
+    with together(sites.comm):
+        for name, density in after.items():
+            for site in np.flatnonzero(~(np.isfinite(density) & (density >= -slack)))[:1]:
+                there = ", ".join(f"{other} = {each[site]:.6g}" for other, each in clipped.items())
+                raise InputError.at(
+                    (*place, name),
+                    f"gives the density {density[site]:.6g} {sites.describe(site)}, where {there}. "
+                    "It must be finite and not negative, as with max(0, ...).",
+                )
+    return {**before, **after}
 
 
 class Interval(NamedTuple):

@@ -10,19 +10,18 @@ from typing import Any, Self
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import Checker
 from ecotone.model.displays import Displayed
+from ecotone.model.events import Era, Event, eras_of, event_mistakes, habitats_through
 from ecotone.model.expressions.parsing import canonical, is_name
 from ecotone.model.expressions.scope import Parameter, Raster, Scope, entry
-from ecotone.model.landscapes.kinds import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
-from ecotone.model.landscapes.rivers import River
+from ecotone.model.landscapes.changes import AnyLandscape
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import EMPTY, Reader, Record, Table
 from ecotone.model.seasons import Season, season_mistakes, uses_time
-from ecotone.model.species.checks import movement_mistakes
+from ecotone.model.species.checks import movement_mistakes, release_mistakes
 from ecotone.model.species.keys import Species
 from ecotone.model.species.movement import Movement
 from ecotone.model.species.terms import has_unsplit_terms, term_mistakes, with_terms_split
 from ecotone.model.units import Units
-
-type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | River
 
 _STEP = "_step_"  # no name that a user can give
 _SNAPSHOTS = 12  # of a season whose values use t
@@ -39,11 +38,18 @@ class Model(Record, Displayed):
     species: Mapping[str, Species]
     parameters: Mapping[str, Parameter] = EMPTY
     units: Units = Units()  # noqa: RUF009 (frozen)
-    planned: tuple[str, ...] = ()  # habitats that tables and edges may name, though only a `design` will make them
+    planned: tuple[str, ...] = ()  # habitats that tables and edges may name, though only a study will make them
     seasons: Sequence[Season] = ()
+    events: Sequence[Event] = ()
 
     def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        return None if habitats is None else tuple(dict.fromkeys([*habitats, *self.planned]))
+        dated = habitats_through(self) if self.events else ()
+        return None if habitats is None else tuple(dict.fromkeys([*habitats, *self.planned, *dated]))
+
+    @cached_property
+    def eras(self) -> tuple[Era, ...]:
+        """The first is the model as it starts. Raises InputError."""
+        return eras_of(self)
 
     @cached_property
     def scope(self) -> Scope:
@@ -54,7 +60,7 @@ class Model(Record, Displayed):
     @cached_property
     def during(self) -> tuple[Self, ...]:
         """The model in each season, which has no seasons itself."""
-        return tuple(self.changed(seasons=(), parameters=self._merged(each.set, new=True)) for each in self.seasons)
+        return tuple(self.changed(seasons=(), parameters=self.merged(each.set, new=True)) for each in self.seasons)
 
     @cached_property
     def season_starts(self) -> tuple[float, ...]:
@@ -126,12 +132,12 @@ class Model(Record, Displayed):
         """Return the model with other parameter values. `r.poor` names one entry of a table by habitat."""
         if not values:
             return self
-        result, reader = self.changed(parameters=self._merged(values)), Reader()
+        result, reader = self.changed(parameters=self.merged(values)), Reader()
         reader.add(Model.mistakes(result))
         reader.finish()
         return result
 
-    def _merged(self, values: Mapping[str, Any], *, new: bool = False) -> Table[Parameter]:
+    def merged(self, values: Mapping[str, Any], *, new: bool = False) -> Table[Parameter]:
         """`new` allows names that are no parameters yet."""
         parameters, reader = dict(self.parameters), Reader()
         for name, value in values.items():
@@ -177,13 +183,16 @@ class Model(Record, Displayed):
         raise InputError(f"{name!r} is not a parameter. {suggest(base, self.parameters)}")
 
     def mistakes(self) -> Iterator[Mistake]:
-        landscape = self.landscape
-        return self.mistakes_on(landscape.habitat_names, landscape.side_names, landscape.dimension)
+        return self.mistakes_on(*self.landscape.known)
 
     def mistakes_on(
         self, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
     ) -> Iterator[Mistake]:
         """Check the model against what is known of its landscape, which is more once a file has been read."""
+        if self.events:
+            sound = all(isinstance(each, Event) for each in self.events)
+            yield from event_mistakes(self, habitats, sides, dimension) if sound else ()
+            return
         habitats = self.with_planned(habitats)
         if unsplit := {name: each for name, each in self.species.items() if has_unsplit_terms(each)}:
             checker = Checker(self.scope, habitats, sides, dimension, self.landscape)
@@ -209,6 +218,7 @@ class Model(Record, Displayed):
         found = list(checker.growth(self.species, self.parameters))
         for name, movement in self.movement.items():
             found += movement_mistakes(movement, self.species[name], checker)
+            found += release_mistakes(name, self.species[name], checker)
         yield from (mistake for mistake in found if mistake not in checker.explained)
 
 

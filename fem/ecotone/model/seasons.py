@@ -54,7 +54,7 @@ def _timed(model: "Model", *, reactions: bool) -> Iterator[tuple[str, str, str]]
 
 @functools.lru_cache(maxsize=64)
 def _texts(species: Species, reactions: bool) -> tuple[str, ...]:
-    asked = species.changed(initial=None, reaction=species.reaction if reactions else 0.0)
+    asked = species.changed(initial=None, release=(), reaction=species.reaction if reactions else 0.0)
     return tuple(dict.fromkeys(expressions_in(Species, asked)))
 
 

@@ -36,6 +36,10 @@ def write_study(
     summary = result.summary()
     title = title or type_of(summary).figure_title or name
     on_root(comm, partial(_write_numbers, folder, summary))
+    for key, layer in result.layers.items():
+        from ecotone.meshing.maps.writing import write_layer
+
+        on_root(comm, partial(write_layer, folder / f"{safe_name(key)}.gpkg", *layer))
     shown = {}
     for key, fields in result.fields.items():
         if fields.steps:  # which are for a viewer alone

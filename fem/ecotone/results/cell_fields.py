@@ -37,6 +37,9 @@ class CellGrid:
         grid[self.cover != OUTSIDE] = values
         return grid
 
+    def on_land(self, grid: np.ndarray) -> np.ndarray:
+        return grid[self.cover != OUTSIDE]
+
 
 class CellFields(Fields):
     """`means` has, by name, each frame's mean in each cell of land. The points and cells of `Fields` are made from
@@ -64,6 +67,18 @@ class CellFields(Fields):
     cells = property(lambda self: self._whole.cells)  # type: ignore[assignment]
     habitat = property(lambda self: self._whole.habitat)  # type: ignore[assignment]
     values = property(lambda self: self._whole.values)  # type: ignore[assignment]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.means)
+
+    def has_grid_of(self, other: "CellFields") -> bool:
+        grids = ((each.ground.transform, each.split, each.rows, each.columns) for each in (self.sheet, other.sheet))
+        return len(set(grids)) == 1 and self.georeference == other.georeference
+
+    def with_means(self, quantity: str, means: Mapping[str, Any]) -> "CellFields":
+        drawn = self.frame_name, self.frames, self.georeference
+        return CellFields(self.comm, quantity, self.sheet, self.habitats, means, *drawn)
 
     def overview(self, most: float) -> Fields:
         """On at most about so many blocks of cells, each with its middle cell's habitat, and the mean over that."""

@@ -60,6 +60,10 @@ class Fields:
 
         return vars(self) | {"comm": MPI.COMM_SELF, "as_function": None}
 
+    @property
+    def names(self) -> list[str]:
+        return list(self.values)
+
     def marked(self, marks: Mapping[str, Sequence[float]]) -> "Fields":
         """Only a plane is marked, and no river."""
         result = object.__new__(type(self))

@@ -18,11 +18,11 @@ def head_factors(units: Tree, species: Iterable[str]) -> dict[str, float]:
 
 def counted(result: Result, factors: Mapping[str, float]) -> Result:
     """With each total, and its error, times its species' factor."""
-    values, error = dict(result.values), dict(result.error)
+    values, error, gaps = dict(result.values), dict(result.error), result.check and result.check.gaps
     for path, measure in result.all_measures().items() if factors else ():
         if measure == "density*extent":
-            values, error = (_scaled(tree, path.split("."), factors) for tree in (values, error))
-    return replace(result, values=values, error=error)
+            values, error, gaps = (_scaled(tree, path.split("."), factors) for tree in (values, error, gaps))
+    return replace(result, values=values, error=error, check=result.check and result.check._replace(gaps=gaps))  # type: ignore[arg-type]
 
 
 def _scaled(tree: Any, path: list[str], factors: Mapping[str, float]) -> Any:

@@ -18,6 +18,8 @@ _ON_BRANCH = {"total": ("species",), "mean": ("species", "habitat"), "patches": 
 def as_dataset(summary: Summary, keys: Keys) -> xarray.Dataset:
     """Errors are the variables that end in `_error`; a comparison adds `full_` and `difference_` variables.
 
+    `versus` adds `change_` variables.
+
     The intervals of `using` end in `_low` and `_high`.
     """
     if "sweep" not in summary:
@@ -45,12 +47,16 @@ def _one(summary: Summary, keys: Keys, prefix: str = "") -> xarray.Dataset:
     shapes |= dict.fromkeys(_NOTES)
     ends = summary.get("interval") if "interval" not in keys and isinstance(summary.get("interval"), Mapping) else {}
     shapes |= {"interval": None} if ends else {}
+    change = summary["change"] if "versus" in summary else {}
+    shapes |= {"change": None, "versus": None} if "versus" in summary else {}
     variables = {
         start + name + end: _array(value, dimensions)
         for tree, start, end in (
             (summary, prefix, ""),
             (summary.get("error", {}), prefix, "_error"),
             (summary.get("difference", {}), "difference_", ""),
+            (change, f"{prefix}change_", ""),
+            (summary.get("error", {}).get("change", {}) if change else {}, f"{prefix}change_", "_error"),
             (_end(ends, 0), prefix, "_low"),
             (_end(ends, 1), prefix, "_high"),
         )

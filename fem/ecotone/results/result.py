@@ -2,9 +2,9 @@
 
 import functools
 import importlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, overload
 
 from ecotone.model.displays import Displayed
 from ecotone.model.questions.figures import Panel
@@ -61,6 +61,26 @@ def table(*, swept: bool = True) -> Key[Tree]:
     return Key(dimensions=None, bulky=True, table=True, swept=swept, compared=False)
 
 
+class Check(NamedTuple):
+    """How an answer's error was found, so that the change between two answers can have its own.
+
+    manner: equal for answers that were checked alike. sites: equal if they also lie on the same sites.
+    gaps: the signed parts of the errors, by key.
+    """
+
+    manner: object
+    sites: object
+    gaps: Tree
+
+
+class Layer(NamedTuple):
+    """Shapes in a map's own coordinates, with a table of columns, for a GIS."""
+
+    shapes: Sequence[Any]
+    columns: Mapping[str, Sequence[Any]]
+    crs: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class Result(Displayed):
     """A study's answer. Each entry of `values` is also an attribute, as in `result.growth_rate`.
@@ -81,6 +101,9 @@ class Result(Displayed):
     fields: Mapping[str, Fields] = field(default_factory=dict, repr=False)
     conclusion: str = ""
     units: Mapping[str, Any] = field(default=EMPTY, repr=False)
+    layers: Mapping[str, Layer] = field(default=EMPTY, repr=False)
+    check: Check | None = field(default=None, repr=False)
+    asked: Any = field(default=None, repr=False)  # the model, the study and any fit, for a study that is `versus` it
 
     _types: ClassVar[dict[str, type["Result"]]] = {}
     # Whether its lists run over time; whether its sweeps are best read from a map of its category; and axis labels.
@@ -98,6 +121,9 @@ class Result(Displayed):
         dataclass(frozen=True, eq=False)(cls)
         if kind:
             Result._types[kind] = cls
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"asked": None, "check": None}
 
     def __getitem__(self, name: str) -> Any:
         return self.summary()[name]

@@ -25,7 +25,7 @@ _METRES |= {"mi": _METRES["mile"], "miles": _METRES["mile"], "feet": _METRES["ft
 _EXTENTS = {"ha": (1e4, 2), "hectare": (1e4, 2), "l": (1e-3, 3), "L": (1e-3, 3), "litre": (1e-3, 3)}
 _EXTENTS |= {"acre": (4046.8564224, 2), "liter": (1e-3, 3), "ml": (1e-6, 3), "mL": (1e-6, 3)}
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
-_OF_ANOTHER = re.compile(r"(?:(?:full|difference|error)\.)*")
+_OF_ANOTHER = re.compile(r"(?:(?:full|difference|change|error)\.)*")
 _IN_A_LIST = re.compile(r"\.(?:-?\d+(?::\d+)?|first|last|min|max|re|im)(?=\.|$)")
 
 
@@ -35,7 +35,7 @@ def unit_of(summary: Summary, path: str) -> str:
     The path is a result's, a parameter's as `parameters.NAME`, a field's as `fields.KEY.SPECIES`, or `x` or `time`.
     """
     units, kind = words_of(summary, "units") or {}, type_of(summary)
-    path = _OF_ANOTHER.sub("", path.replace("fields.full-", "fields."), 1)
+    path = _OF_ANOTHER.sub("", re.sub(r"^fields\.(?:full|change)-", "fields.", path), 1)
     if "interval" not in kind.declared():
         path = path.removeprefix("interval.")
     if path.startswith("at_best.") and "at_best" in summary:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.discretize.elements.junctions import discharge_notice, face_permeability, vertex_factors
 from ecotone.discretize.volumes.schemes import least_bytes
-from ecotone.errors import InputError, Mistake
+from ecotone.errors import InputError, Mistake, Place
 from ecotone.meshing import build
 from ecotone.meshing.core.areas import habitat_areas
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
@@ -44,6 +44,7 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
     yield f"{measure} of each habitat{unit}: {areas}"
     names = chosen_studies(scenario, ()) if scenario.studies else ()
     yield f"studies: {', '.join(f'{name} ({scenario.studies[name].kind})' for name in names) or 'none'}"
+    inspect_others(scenario, names)
     if needs := memory_needs(scenario, names, inspection):
         most, room = max(needs, key=lambda name: needs[name]), for_job()
         yield f"memory: about {gigabytes(needs[most])} for {most}, and more if it refines; this job may use {room}"
@@ -53,6 +54,8 @@ def description(scenario: Scenario, inspection: Inspection) -> Iterator[str]:
         # This is how a user learns the x and y of a place that they know by longitude and latitude.
         for study in scenario.studies.values():
             for label, where in getattr(study, "probes", {}).items():
+                if not isinstance(where, tuple):
+                    continue
                 corners = np.reshape([scenario.scope.number(value) for value in where], (-1, 2))
                 x, y = in_expressions(frame.from_file(corners.mean(axis=0)), frame)
                 yield f"the probe {label} is at x = {x:.1f}, y = {y:.1f}"
@@ -66,7 +69,7 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
         assert survey is not None
         if study.computes:
             model = scenario.model.with_parameters(study.set)
-            numbers = study.changed(set=EMPTY, sweep=EMPTY).evaluated(model.scope.number)
+            numbers = study.changed(set=EMPTY, sweep=EMPTY, landscape=None).evaluated(model.scope.number)
             needs[name] = _LIBRARIES + least_bytes(model, numbers, survey, inspection.coarse_mesh)
     memory = for_job()
     # Elements name the setting to change when they find out their size, which they do before they take memory.
@@ -78,6 +81,20 @@ def memory_needs(scenario: Scenario, names: Iterable[str], inspection: Inspectio
                 for name, size in beyond.items()
             )
     return needs
+
+
+def inspect_others(scenario: Scenario, names: Iterable[str]) -> None:
+    """The landscapes of events and of studies, so that a mistake in one shows before any work. Raises InputError."""
+    model, seen = scenario.model, {scenario.landscape}
+    others: list[tuple[Place, Model]] = [(("events", era.number or 0), era.model) for era in model.eras]
+    others += [(("studies", name), scenario.study(name).world(model)) for name in names]
+    for place, world in (each for each in others if each[1].landscape.from_file):
+        if world.landscape not in seen:
+            seen.add(world.landscape)
+            try:
+                build.survey(world.geometry)
+            except InputError as error:
+                raise InputError(mistake.within(*place) for mistake in error.mistakes) from None
 
 
 def inspect(model: Model) -> Inspection:

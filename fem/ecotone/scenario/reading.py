@@ -1,6 +1,7 @@
 """A scenario: a model, the studies to run on it, and figures to draw from them."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 import ecotone.studies  # noqa: F401 (declares the kinds of study)
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import evaluation_mistakes, unknown_name
+from ecotone.model.landscapes.changes import with_keys
 from ecotone.model.model import Model, species_mistakes
 from ecotone.model.questions.checks import study_mistakes
 from ecotone.model.questions.figures import Figure
 from ecotone.model.questions.study import Numerics, Study
 from ecotone.model.questions.usage import unused_parameters
-from ecotone.model.questions.using import initial_mistakes, using_mistakes
+from ecotone.model.questions.using import initial_mistakes, using_mistakes, versus_mistakes
 from ecotone.model.records import EMPTY, INVALID, Reader, Table, hints, plain
 from ecotone.model.units import Units
 from ecotone.results.result import result_keys
@@ -44,7 +46,11 @@ class Scenario(Model):
 
     def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
         """Its studies' new habitats need no listing."""
-        new = (name for study in self.studies.values() if isinstance(study, Study) for name in study.new_habitats())
+        new: list[str] = []
+        for study in (each for each in self.studies.values() if isinstance(each, Study)):
+            new += study.new_habitats()
+            with suppress(InputError):
+                new += (with_keys(self.landscape, study.landscape).habitat_names or ()) if study.landscape else ()
         return super().with_planned(None if habitats is None else (*habitats, *new))
 
     def study(self, name: str) -> Study:
@@ -70,7 +76,11 @@ class Scenario(Model):
         for number, (name, study) in enumerate(self.studies.items()):
             if isinstance(study, Study):
                 earlier = dict(list(self.studies.items())[:number])
-                for mistake in (*using_mistakes(study, earlier), *initial_mistakes(self.model, study)):
+                for mistake in (
+                    *using_mistakes(study, earlier),
+                    *versus_mistakes(study, earlier),
+                    *initial_mistakes(self.model, study),
+                ):
                     yield mistake.within("studies", name)
                 for mistake in study_mistakes(self.model, self.study(name), result_keys(study.kind), sound=not own):
                     shared = mistake.place[:1] == ("numerics",) and not {*mistake.place[1:2]} & {
@@ -190,5 +200,5 @@ def chosen_studies(scenario: Scenario, only: Iterable[str]) -> list[str]:
     if not scenario.studies:
         raise InputError.at(("studies",), 'is missing; add a table such as [studies.run] with kind = "simulate".')
     for name, study in reversed(list(scenario.studies.items())):
-        only += [study.using] if name in only and study.using else []
+        only += filter(None, (study.using, study.versus)) if name in only else []
     return [name for name in scenario.studies if not only or name in only]

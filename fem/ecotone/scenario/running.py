@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import tomli_w
 
-from ecotone.analysis.run import run_study
+from ecotone.analysis.run import Baseline, run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.elements.space import Layout, Space
 from ecotone.discretize.on_elements import fields_on
@@ -35,7 +35,7 @@ from ecotone.parallel import Comm, on_root
 from ecotone.results.fields import Fields, FieldUnits
 from ecotone.results.result import Result
 from ecotone.scenario.fingerprints import fingerprint, sidecar_fingerprint
-from ecotone.scenario.inspection import Inspection, inspect, memory_needs
+from ecotone.scenario.inspection import Inspection, inspect, inspect_others, memory_needs
 from ecotone.scenario.reading import Scenario, chosen_studies, load, with_changes
 from ecotone.scenario.supervision import SECONDS_TO_SAVE, SECONDS_TO_STOP, Requests, Supervisor, listening
 from ecotone.scenario.versions import versions
@@ -97,6 +97,7 @@ class _Run:
         self.comm, self.scenario, self.names, self.out, self.plots, self.log = comm, scenario, names, out, plots, log
         self.studio = studio
         self.folder: Folder | None = None
+        self._baselines: dict[str, Result] = {}
         self._being_drawn: dict[str, Checkpoints] = {}
         self.inspection = Inspection({})
         self.discretiser = Discretiser()
@@ -139,6 +140,7 @@ class _Run:
 
     def _inspect(self) -> tuple[dict[str, float], tuple[str, ...]]:
         self.inspection = inspect(self.scenario.model)
+        inspect_others(self.scenario, self.names)
         memory_needs(self.scenario, self.names, self.inspection)
         return self.inspection.areas, (*self.inspection.notes, *self.scenario.unused())
 
@@ -181,7 +183,8 @@ class _Run:
         self.log.say(f"{name}: {study.kind}{', swept' if study.sweep else ''}")
         try:
             fit = self.summary["studies"][study.using] if study.using else None
-            result = run_study(self.scenario.model, study, self.comm, supervisor, self.discretiser, fit)
+            model, baseline = self.scenario.model, self._baseline(study.versus) if study.versus else None
+            result = run_study(model, study, self.comm, supervisor, self.discretiser, fit, baseline)
         except (ComputationError, InputError) as error:
             self._keep_failure(name, study.kind, error, supervisor.partial)
             if isinstance(error, InputError):
@@ -191,6 +194,8 @@ class _Run:
         seconds = time.perf_counter() - start
         self.summary["run"]["seconds"] += seconds
         self.summary["studies"][name] = result.summary()
+        if any(each.versus == name for each in self.scenario.studies.values()):
+            self._baselines[name] = result
         on_root(self.comm, self._write_summary)
         self.log.say(describe(name, result.summary()))
         for warning in result.warnings:
@@ -200,6 +205,12 @@ class _Run:
         self._being_drawn[name] = supervisor.checkpoints
         if not self.studio.is_busy or seconds > _SOON_REDONE:
             on_root(self.comm, self._finish_studies)
+
+    def _baseline(self, name: str) -> Baseline:
+        """One that an earlier run finished is solved again, since its summary has neither its fields nor its check."""
+        study = self.scenario.study(name)
+        fit = self.summary["studies"][study.using] if study.using else None
+        return Baseline(self.scenario.model, study, fit, self._baselines.get(name))
 
     def _finish_studies(self) -> None:
         """A resumed run passes over a finished study, so one counts as finished only once it has its figures."""

@@ -10,6 +10,7 @@ from ecotone.model.model import Model
 from ecotone.model.questions.checks import direction_mistakes, parameter_mistakes
 from ecotone.model.questions.study import Study
 from ecotone.model.questions.usage import unused_parameters
+from ecotone.model.questions.using import versus_mistakes
 from ecotone.model.records import Number, Pair, Reader
 from ecotone.results.paths import Summary, error_of, shown
 from ecotone.results.result import Key, Result, result_keys, result_type
@@ -28,12 +29,16 @@ def study_function[**Options, R: Result](
     def ask(model: Model, *, comm: Any = None, **options: Any) -> Result:
         fit = _fit_of(model, options["using"], comm) if options.get("using") is not None else None
         options |= {"using": "fit"} if fit else {}
+        baseline = _baseline(model, options["versus"], comm) if options.get("versus") is not None else None
+        options |= {"versus": "the other study"} if baseline and not isinstance(options["versus"], str) else {}
         reader = Reader()
         asked = reader.read(declared, {"kind": declared.kind, **options}, ())
         reader.finish()
         if taken := [name for name in asked.derived if name in result_keys(asked.kind)]:
             raise InputError.at(("derived", taken[0]), "is taken by a result; choose another name.")
-        result = _run_as_job(model, asked, comm, fit)
+        if baseline and (mistakes := list(versus_mistakes(asked, {asked.versus: baseline.study}))):
+            raise InputError(mistakes)
+        result = _run_as_job(model, asked, comm, fit, baseline)
         # A scenario's other studies and its figures may be what a parameter is for.
         others = (each for key in ("studies", "figures") for each in getattr(model, key, {}).values())
         unused = unused_parameters(model, [asked, *others], fit["estimate"] if fit else ())
@@ -48,14 +53,26 @@ def study_function[**Options, R: Result](
     return ask  # type: ignore[return-value]
 
 
-def _run_as_job(model: Model, study: Study, comm: Any, fit: Summary | None) -> Result:
+def _run_as_job(model: Model, study: Study, comm: Any, fit: Summary | None, baseline: Any = None) -> Result:
     from mpi4py import MPI
 
     from ecotone.analysis.run import run_study
     from ecotone.hosts import join
 
     join(comm or MPI.COMM_WORLD, model, study)
-    return run_study(model, study, comm, fit=fit)
+    return run_study(model, study, comm, fit=fit, baseline=baseline)
+
+
+def _baseline(model: Model, versus: Any, comm: Any) -> Any:
+    """From a result, or from the name of a scenario's study."""
+    from ecotone.analysis.run import Baseline
+
+    if isinstance(versus, str) and versus in getattr(model, "studies", ()):
+        named = model.study(versus)  # type: ignore[attr-defined]
+        return Baseline(model, named, _fit_of(model, named.using, comm) if named.using else None)
+    if not isinstance(versus, Result) or versus.asked is None:
+        raise InputError.at(("versus",), "must be the result of a study in this session, or the name of a scenario's.")
+    return versus.asked._replace(result=versus)
 
 
 def _fit_of(model: Model, using: Any, comm: Any) -> Summary:

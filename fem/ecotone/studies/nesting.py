@@ -33,6 +33,7 @@ class _KindsBut(Mapping[str, type]):
 if TYPE_CHECKING:
     type InThreshold = Study
     type InOptimize = Study
+    type InDesign = Study
 else:
     # No study holds its own kind, so nesting ends, and so does the schema.
     class InThreshold(Record):
@@ -40,6 +41,9 @@ else:
 
     class InOptimize(Record):
         kinds = _KindsBut("optimize")
+
+    class InDesign(Record):
+        kinds = _KindsBut("design", "threshold", "optimize")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +58,10 @@ class Nesting[R: Result](Composite[R]):
     @property
     def conducts(self) -> bool:
         return self.of is not None
+
+    @property
+    def follows_events(self) -> bool:
+        return self.of is not None and self.of.follows_events
 
     @property
     def inner(self) -> Study:
@@ -87,6 +95,8 @@ class Nesting[R: Result](Composite[R]):
         inner, results = self.inner.changed(reduction=self.of.reduction), result_keys(self.of.kind)
         if inner.sweep:
             yield Mistake(("of", "sweep"), "is not allowed here. Move it to the study that has `of`.")
+        if inner.versus:
+            yield Mistake(("of", "versus"), "is not allowed here. Move it to the study that has `of`.")
         if inner.reduction and self.reduction:
             yield Mistake(("of", "reduction"), "is given twice; keep it here or in the study that has `of`.")
         chosen = {*inner.set, getattr(inner, "parameter", None), getattr(inner, "trait", None)}

@@ -1,6 +1,7 @@
 """Builds a species' population on a mesh: movement within habitats, joined across their edges."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -40,15 +41,17 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     index, numbering = joins.index, joins.numbering
 
     parts = [(index[inside.row], index[inside.col], inside.data * (factor * scale)[inside.col])]
+    killing: Any = (*np.zeros((2, 0), int), np.zeros(0)) if any(rules.deaths_at_barriers.values()) else None
     if len(joins.barrier):
         # Each side adds the individuals that leave it, to its own equation and to the one across the barrier.
         cuts = space.on_cuts
         node, face = cuts.node[joins.barrier], cuts.face[joins.barrier]
         flux = permeability[face] * cuts.weight[joins.barrier] * factor[node]
         parts += [(index[node], index[node], flux), (joins.across, index[node], -flux)]
-        if any(rules.deaths_at_barriers.values()):
+        if killing:
             dying = face_deaths(space.coarse_mesh, rules)[face] * mobile[space.habitat[node]]
-            parts.append((index[node], index[node], dying * cuts.weight[joins.barrier] * factor[node]))
+            killing = node, joins.across, dying * cuts.weight[joins.barrier]
+            parts.append((index[node], index[node], killing[2] * factor[node]))
     leaks, velocity = np.where(np.isinf(leaks), 0.0, leaks), space.drift(model, name) if movement.drifts else None
     if leaks.any() or velocity is not None:
         outer = space.on_boundary
@@ -74,7 +77,7 @@ def diffusing_population(model: Model, name: str, space: Space) -> Population:
     population = Population(
         space, numbering, index, factor, rows, columns, values,
         rules.symmetric, reach, tiles, lies_in, notice, closed, rules.passable, joins.dissected,
-        diffusion=diffusion, peclet=0.0 if mobile.all() else np.inf,
+        diffusion=diffusion, peclet=0.0 if mobile.all() else np.inf, killing=killing,
     )  # fmt: skip
     if velocity is not None:
         rule = space.quadrature

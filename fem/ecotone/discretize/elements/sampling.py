@@ -99,9 +99,30 @@ def projected(space: Space, function: Callable[[np.ndarray], np.ndarray]) -> np.
     """By the lumped mass, which keeps the accuracy of a high degree for a function of points that has kinks."""
     rule = _PIECES[space.dimension], space.degree + 1
     points, weights = quadrature(space, np.arange(len(space.cell_nodes)), *rule)
-    values = function(points.reshape(-1, space.dimension)).reshape(weights.shape)
-    shares = (weights * values) @ basis_at(space.shape, space.degree, composite_rule(space.shape, *rule)[0])
-    return np.bincount(space.cell_nodes.ravel(), shares.ravel(), len(space.weights)) / space.weights
+    values, basis = function(points.reshape(-1, space.dimension)), _basis_of_rule(space, *rule)
+    shares = ((weights * row.reshape(weights.shape)) @ basis for row in np.atleast_2d(values))
+    found = [np.bincount(space.cell_nodes.ravel(), each.ravel(), len(space.weights)) / space.weights for each in shares]
+    return np.reshape(found, (*values.shape[:-1], -1))
+
+
+def integral_over(space: Space, holds: Callable[[np.ndarray], np.ndarray], cells: np.ndarray) -> np.ndarray:
+    """By cell and node, the weights of the integral over the points that it `holds`."""
+    rule, found = (_PIECES[space.dimension] * 2, space.degree + 1), [np.zeros((0, space.cell_nodes.shape[1]))]
+    for batch in filter(len, batches(cells, len(_basis_of_rule(space, *rule)))):
+        points, weights = quadrature(space, batch, *rule)
+        inside = holds(points)
+        found.append(
+            np.where(
+                inside.all(axis=1)[:, None],
+                space.cell_weights[batch],
+                (weights * inside) @ _basis_of_rule(space, *rule),
+            )
+        )
+    return np.concatenate(found)
+
+
+def _basis_of_rule(space: Space, split: int, degree: int) -> np.ndarray:
+    return basis_at(space.shape, space.degree, composite_rule(space.shape, split, degree)[0])
 
 
 def missed_peak(space: Space, peaks: Mapping[Peak, set[str]]) -> Peak | None:

@@ -25,7 +25,11 @@ type _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, cells, and th
 
 def at_points(space: Space, points: np.ndarray) -> csr_array:
     """A row for each, which gives the density there; it is empty off this rank's cells. Collective."""
-    found = locate(space, space.georeference.from_file(points) if space.georeference else points)
+    return at_mesh_points(space, space.georeference.from_file(points) if space.georeference else points)
+
+
+def at_mesh_points(space: Space, points: np.ndarray) -> csr_array:
+    found = locate(space, points)
     return _matrix(space, len(points), (found.point, found.cell, basis_at(space.shape, space.degree, found.reference)))
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecotone.discretize.boxes import whole_points
 from ecotone.discretize.sites import Sites, sampled
 from ecotone.discretize.volumes.schemes import cell_count
 from ecotone.meshing.shapes.drawing import OUTSIDE
@@ -114,6 +115,16 @@ class Cells(Sites):
         if on_land.any():
             sites[on_land] = np.searchsorted(self._cell_of_site, np.ravel_multi_index(own[on_land].T, mask.shape))
         return sites
+
+    def near(self, box: np.ndarray) -> np.ndarray:
+        """The sites that may meet a box in the file's coordinates."""
+        corners = np.array([self.place_of(np.array([x, y])) for x in box[:, 0] for y in box[:, 1]])
+        own = np.array([[self.rows.start, self.columns.start], [self.rows.stop, self.columns.stop]])
+        first, beyond = (
+            np.array([np.floor(corners.min(axis=0)), np.floor(corners.max(axis=0)) + 1]).clip(*own).astype(int)
+        )
+        sites = self.sites_at(whole_points(first[None], beyond[None])[0])
+        return sites[sites >= 0]
 
     @property
     def frame_start(self) -> np.ndarray:

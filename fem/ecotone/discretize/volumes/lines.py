@@ -13,6 +13,7 @@ from ecotone.discretize.volumes.cells import Cells
 from ecotone.meshing.core.cells import as_complex, as_pairs, cross
 from ecotone.model.expressions.tangents import reciprocal
 from ecotone.model.species.movement import EdgeRules
+from ecotone.stencil.strips import Land
 
 # In cells. It settles which side a centre is on when a line runs exactly through it, as a diagonal does.
 _NUDGE = 1e-6 * np.array([np.sin(1), np.cos(1)])
@@ -28,6 +29,24 @@ class Cuts:
     shadows: np.ndarray
 
 
+@dataclass(frozen=True)
+class Killing:
+    """Cells of a framed array, those across a line from them, and the conductances of what dies on the way there."""
+
+    cells: np.ndarray
+    across: np.ndarray
+    losses: np.ndarray
+
+    def at_sites(self, land: Land, label: np.ndarray | None = None) -> np.ndarray:
+        """With a `label` for each site, only on lines that have the same on both sides."""
+        framed, losses = land.strip.zeros(self.losses.dtype), self.losses
+        if label is not None:
+            labels = land.spread(label).ravel()
+            losses = losses * (labels[self.cells] == labels[self.across])
+        np.add.at(framed.ravel(), self.cells, losses)
+        return land.of(framed[land.strip.own])
+
+
 def cuts_of(cells: Cells, barrier: str) -> tuple[Cuts, Cuts]:
     """Towards the next column, and towards the next row. Only sides between two cells of land count."""
     places = _in_cells(cells, cells.raster.barrier_segments[barrier])
@@ -36,19 +55,19 @@ def cuts_of(cells: Cells, barrier: str) -> tuple[Cuts, Cuts]:
     return _cuts(cells, centred, along, 1), _cuts(cells, centred, along, 0)
 
 
-def bar(cells: Cells, rules: EdgeRules, conductances: tuple, halves: tuple) -> np.ndarray | None:
-    """Put the species' lines in series with the sides' conductances, in place. Gives what they kill at each site.
+def bar(cells: Cells, rules: EdgeRules, conductances: tuple, halves: tuple) -> Killing | None:
+    """Put the species' lines in series with the sides' conductances, in place. Gives what they kill.
 
     With the conductance C of all barriers on a side, the loss L on either face of it, and half cells r and r', a cell
     passes C / d to the other and loses L (1 + r' (2 C + L)) / d, where d = a a' + C (r a' + r' a) and a = 1 + r L.
     """
     by_axis = zip(*(cuts_of(cells, name) for name in rules.barriers), strict=True)
-    lost, cover = np.zeros(cells.cover.size, conductances[0].dtype), cells.cover.ravel()
+    dtype, cover, losses = conductances[0].dtype, cells.cover.ravel(), []
     for cuts, framed, half, step in zip(by_axis, conductances, halves, (1, cells.strip.stride), strict=True):
         faces = np.unique(np.concatenate([each.faces for each in cuts]))
-        here, there = half.flat[faces].astype(lost.dtype), half.flat[faces + step].astype(lost.dtype)
+        here, there = half.flat[faces].astype(dtype), half.flat[faces + step].astype(dtype)
         affinity = rules.affinity[np.minimum(cover[faces], cover[faces + step])]
-        plain, resistance, loss = framed.flat[faces], np.zeros(len(faces), lost.dtype), np.zeros(len(faces), lost.dtype)
+        plain, resistance, loss = framed.flat[faces], np.zeros(len(faces), dtype), np.zeros(len(faces), dtype)
         for name, each in zip(rules.barriers, cuts, strict=True):
             at = np.searchsorted(faces, each.faces)
             np.add.at(resistance, at, reciprocal(rules.barriers[name] * affinity[at] * each.shadows))
@@ -58,11 +77,10 @@ def bar(cells: Cells, rules: EdgeRules, conductances: tuple, halves: tuple) -> n
         near, far = 1 + here * loss, 1 + there * loss
         divisor = near * far + through * (here * far + there * near)
         framed.flat[faces] = through / divisor
-        np.add.at(lost, faces, loss * (1 + there * (2 * through + loss)) / divisor)
-        np.add.at(lost, faces + step, loss * (1 + here * (2 * through + loss)) / divisor)
+        losses.append((faces, faces + step, loss * (1 + there * (2 * through + loss)) / divisor))
+        losses.append((faces + step, faces, loss * (1 + here * (2 * through + loss)) / divisor))
         cells.strip.exchange(framed)
-    kills = any(rules.deaths_at_barriers.values())
-    return cells.land.of(lost.reshape(cells.cover.shape)[cells.strip.own]) if kills else None
+    return Killing(*map(np.concatenate, zip(*losses, strict=True))) if any(rules.deaths_at_barriers.values()) else None
 
 
 def _in_cells(cells: Cells, segments: np.ndarray) -> np.ndarray:

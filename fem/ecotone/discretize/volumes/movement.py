@@ -19,7 +19,7 @@ from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.volumes.cells import Cells
 from ecotone.discretize.volumes.drift import blur_again, fit_exponentials, open_outflows, peclet_numbers
-from ecotone.discretize.volumes.lines import bar
+from ecotone.discretize.volumes.lines import Killing, bar
 from ecotone.discretize.volumes.shortcuts import Shortcuts
 from ecotone.discretize.volumes.stepped_stencil import SteppedStencil
 from ecotone.errors import InputError
@@ -57,6 +57,7 @@ class Volumes:
     closed: bool
     passable: np.ndarray
     notice: str = ""
+    killing: Killing | None = None
     response: "CellResponse | None" = None
     scale: np.ndarray | None = None
     gain = 0.0
@@ -70,6 +71,22 @@ class Volumes:
         if self.response is None:
             return self
         return replace(self.response.frozen(densities, time, clip), factor=self.factor, scale=self.scale)
+
+    def deaths_on_lines(self, label: np.ndarray | None = None) -> np.ndarray:
+        return self.killing.at_sites(self.sites.land, label) / self.mass if self.killing else np.zeros(len(self.mass))
+
+    def fluxes(self, state: np.ndarray) -> np.ndarray:
+        """Along the rows and down the columns, the mean of those through a cell's opposite sides, for a unit width."""
+        cells, stencil, found = self.sites, self.stencil, []
+        grid, area, aspect = cells.land.spread(state), cells.measure("area"), cells.measure("aspect")
+        sides = zip((1, grid.shape[1]), (stencil.east, stencil.south), (aspect, 1 / aspect), strict=True)
+        for axis, (step, conductance, shape) in enumerate(sides):
+            flux, here, there = np.zeros(grid.size), grid.ravel()[:-step], grid.ravel()[step:]
+            carried = 0.0 if stencil.tilt is None else stencil.tilt[axis].ravel()[:-step] * (here + there)
+            through = conductance.ravel()[:-step] * (here - there + carried)
+            flux[step:-step] = through[step:] + through[:-step]
+            found.append(cells.land.of(flux.reshape(grid.shape)[cells.strip.own] / (2 * np.sqrt(area * shape))))
+        return np.array(found)
 
     def with_mass(self, mass: np.ndarray) -> "Volumes":
         """The same population, in unknowns that are scaled to have this mass."""
@@ -138,7 +155,8 @@ def moving_between_cells(
     given = diffusion, factor, barriers, peclet, *rules.barriers.values(), *rules.deaths_at_barriers.values()
     stepped = any(np.iscomplexobj(each) for each in given if each is not None)
     east, south, halves, skew = _conductances(cells, by_parts(cells.land.spread, diffusion * factor), barriers, stepped)
-    loss = bar(cells, rules, (east, south), halves) if rules.barriers else None
+    killing = bar(cells, rules, (east, south), halves) if rules.barriers else None
+    loss = killing.at_sites(cells.land) if killing else None
     links = _corner_links(cells, east, south, *halves, peclet)
     tilt, steps = None, (1, strip.stride)
     shorter = [each.conductances((east, south)[axis], halves[axis], steps[axis]) for axis, each in enumerate(shortcuts)]
@@ -167,7 +185,7 @@ def moving_between_cells(
         stencil = Stencil(cells.land, east, south, links, skew if mobile.any() else None, defect, tilt, loss)
     closed = bool((rules.table("permeability") == 0).any()) or 0 in rules.barriers.values() or not mobile.all()
     notice = turning_notice(model, name, cells.habitats, cells.georeference)
-    return Volumes(cells, factor, stencil, halves, closed, rules.passable, notice)
+    return Volumes(cells, factor, stencil, halves, closed, rules.passable, notice, killing)
 
 
 def _peclet_numbers(

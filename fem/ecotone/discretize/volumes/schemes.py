@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -135,7 +135,10 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
             return f"this numerics.{key}"
     if raster.ground.extremes[1] > MOST_SKEW:
         return "cells that are far from rectangles on the ground"
-    for name, movement in (pair for each in model.during or [model] for pair in each.movement.items()):
+    worlds = [each for era in model.eras for each in era.model.during or [era.model]]
+    if not all(map(_is_raster, {each.landscape for each in worlds} - {model.landscape})):
+        return "a later map that is no raster"
+    for name, movement in (pair for each in worlds for pair in each.movement.items()):
         if (movement.taxis or movement.drifts) and not all(map(movement.moves_in, survey.habitats)):
             return f"a drift or taxis where the diffusion is 0, as of {name}"
         if movement.taxis and getattr(study, "regions", None):
@@ -147,3 +150,9 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
         if not movement.edges(survey.habitats, raster.neighbours).symmetric:
             return f"jumps of {name} that follow from no affinities"
     return None
+
+
+def _is_raster(landscape: Any) -> bool:
+    from ecotone.meshing.maps import is_raster
+
+    return not landscape.shapes and is_raster(landscape)

@@ -52,7 +52,7 @@ class CellWalk(Walk):
 
     def leaks(self) -> np.ndarray:
         """A side that is a region is no way out."""
-        lost, sides = self.population.stencil.column_sums, np.sum(list(self.inflow.values()), axis=0)
+        lost, sides = self.population.stencil.column_sums, np.sum(list(self.inflow.values()), axis=0) + self.killing
         return np.broadcast_to(abs(lost - sides) > 1e-9 * abs(sides), self.label.shape)
 
     @property

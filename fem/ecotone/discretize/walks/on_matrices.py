@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from ecotone.discretize.discretisation import Discretisation
-from ecotone.discretize.elements.basis import lumped_element, reference_nodes
+from ecotone.discretize.elements.gradients import Gradients
 from ecotone.discretize.walks.pieces import linked_pieces
 from ecotone.discretize.walks.regions import Located
 from ecotone.discretize.walks.walk import Walk
@@ -42,7 +42,7 @@ class MatrixWalk(Walk):
         return matrix.numbering.collect(matrix.columns, matrix.values * matrix.numbering.spread(values)[matrix.rows])
 
     def leaks(self) -> np.ndarray:
-        return abs(self.backward(np.ones(len(self.label)))) > _ROUNDING * self.column_sizes
+        return abs(self.backward(np.ones(len(self.label))) - self.killing) > _ROUNDING * self.column_sizes
 
     def pieces(self, among: np.ndarray | None = None) -> np.ndarray:
         matrix, linked = self.population, self.population.values != 0
@@ -87,19 +87,13 @@ class NetworkWalk(MatrixWalk):
 
 class MeshWalk(MatrixWalk):
     def current(self, values: np.ndarray, region: int) -> np.ndarray:
-        """At a node, the mean over this rank's cells round it."""
         space, model = self.discrete.sites, self.discrete.model
-        nodes, reference = space.cell_nodes, reference_nodes(space.shape, space.degree)
-        table = lumped_element(space.shape, space.degree).basix_element.tabulate(1, reference)[1:, ..., 0]
-        slopes = np.einsum("cnai,anm,cm->icn", self._inverse_maps, table, self.at_sites(values)[nodes], optimize=True)
-        sums = [np.bincount(nodes.ravel(), (space.cell_weights * slope).ravel()) for slope in slopes]
         conductivity = space.diffusion(model, self.name) * self.population.factor
-        return model.movement[self.name].tensor(space.dimension) @ (sums / space.weights) * conductivity
+        return model.movement[self.name].tensor(space.dimension) @ self._gradient(self.at_sites(values)) * conductivity
 
     @cached_property
-    def _inverse_maps(self) -> np.ndarray:
-        space = self.discrete.sites
-        return space.inverse_maps(reference_nodes(space.shape, space.degree))
+    def _gradient(self) -> Gradients:
+        return Gradients(self.discrete.sites)
 
     def _nodes(self, region: int) -> np.ndarray:
         if region not in self.regions.sides:

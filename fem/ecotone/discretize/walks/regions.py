@@ -27,10 +27,14 @@ _TILT = 1.3e-3  # patches are numbered from west to east, and this settles ties
 
 @dataclass(frozen=True)
 class Area:
-    """holds: whether points, in the coordinates that the user writes, are in it. box: its lowest and highest corner."""
+    """holds: whether points, in the coordinates that the user writes, are in it. box: its lowest and highest corner.
+
+    shape: its polygons, unless it is just that box.
+    """
 
     holds: Callable[[np.ndarray], np.ndarray]
     box: np.ndarray
+    shape: Any = None
 
 
 @dataclass
@@ -76,17 +80,11 @@ class Located:
 
 def located(discrete: Discretisation, species: str, regions: Regions, place: Place) -> Located:
     """Collective."""
-    finder = _Finder(discrete, species, place)
+    finder = RegionFinder(discrete, species, place)
     if isinstance(regions, Patches):
         return finder.patches(regions)
-    if isinstance(regions, Mapping):
-        for name, (where, region) in regions.items():
-            finder.add(name, where, region)
-    else:
-        areas = finder.areas(regions, place)
-        _require_few(len(areas), place, "Choose some with `values`.")
-        for name, area in areas.items():
-            finder.add(name, place, area)
+    for name, (where, region) in (regions if isinstance(regions, Mapping) else finder.each_polygon(regions)).items():
+        finder.add(name, where, region)
     return finder.found
 
 
@@ -111,8 +109,11 @@ def centres(
     return areas, np.transpose(sums) / areas.clip(1e-300)[:, None]
 
 
-class _Finder:
-    def __init__(self, discrete: Discretisation, species: str, place: Place) -> None:
+class RegionFinder:
+    """Collective."""
+
+    def __init__(self, discrete: Discretisation, species: str, place: Place, most: int = MOST_REGIONS) -> None:
+        self.most = most
         self.discrete, self.species, self.sites = discrete, species, discrete.sites
         self.found = Located(place, np.full(len(self.sites.weights), -1, np.int16))
 
@@ -120,20 +121,11 @@ class _Finder:
         found, sites, number = self.found, self.sites, len(self.found.names)
         found.names.append(name)
         if isinstance(region, str):
-            patches = self.discrete.model.landscape.patch_names
-            if mistakes := list(name_mistakes(place, region, (*sites.habitats, *patches), self._sides)):
-                raise InputError(mistakes)
-            if region in sites.habitats:
-                members = np.flatnonzero(sites.habitat == sites.habitats.index(region))
-            elif region in patches:
-                members = np.array([patches.index(region)])
-            else:
+            if (members := self.named(region, place)) is None:
                 found.sides[number] = region
                 return
-            if not anywhere(sites.comm, len(members) > 0):
-                raise InputError.at(place, f"{region!r} has no area in this landscape. Choose another region.")
         else:
-            area = region if isinstance(region, Area) else self._area(region, place)
+            area = self.area(region, place)
             members, cut = self._in_cells(area) if isinstance(sites, Cells) else self._in_elements(area)
             found.cutters += [number] * (len(found.cut) - len(found.cutters))
             if anywhere(sites.comm, len(cut) > 0):
@@ -143,6 +135,28 @@ class _Finder:
         if (other := max(sites.comm.allgather(int(found.label[members].max(initial=-1))))) >= 0:
             raise found.touching(other, number)
         found.label[members] = number
+
+    def named(self, name: str, place: Place) -> np.ndarray | None:
+        """The sites of a habitat, or of a network's patch; None for a side."""
+        sites, patches = self.sites, self.discrete.model.landscape.patch_names
+        if mistakes := list(name_mistakes(place, name, (*sites.habitats, *patches), self._sides)):
+            raise InputError(mistakes)
+        if name not in sites.habitats:
+            return np.array([patches.index(name)]) if name in patches else None
+        members = np.flatnonzero(sites.habitat == sites.habitats.index(name))
+        if not anywhere(sites.comm, len(members) > 0):
+            raise InputError.at(place, f"{name!r} has no area in this landscape. Choose another region.")
+        return members
+
+    def each_polygon(self, polygons: Polygons) -> dict[str, tuple[Place, Area]]:
+        place = self.found.place
+        areas = self.areas(polygons, place)
+        self._require_few(len(areas), "Choose some with `values`.")
+        return {name: (place, area) for name, area in areas.items()}
+
+    def _require_few(self, count: int, remedy: str) -> None:
+        if count > self.most:
+            raise InputError.at(self.found.place, f"gives {count:,} regions, and the limit is {self.most:,}. {remedy}")
 
     def patches(self, wanted: Patches) -> Located:
         sites, place = self.sites, self.found.place
@@ -159,7 +173,7 @@ class _Finder:
             piece = np.where(inside, population.numbering.spread(owned.astype(float))[population.index], -1).astype(int)
         areas, centre = centres(self.discrete, piece, max(sites.comm.allgather(int(piece.max(initial=-1)))) + 1)
         kept = np.flatnonzero((areas > 0) & (areas >= float(wanted.min_area) * (1 - 1e-9)))
-        _require_few(len(kept), place, f"Raise min_area to {np.sort(areas)[-MOST_REGIONS:].min(initial=np.inf):.4g}.")
+        self._require_few(len(kept), f"Raise min_area to {np.sort(areas)[-self.most :].min(initial=np.inf):.4g}.")
         number = np.full(len(areas) + 1, -1, np.int16)
         number[kept[np.argsort(centre[kept] @ [1, _TILT][: sites.dimension])]] = np.arange(len(kept))
         return Located(place, number[piece], [f"{wanted.patches}_{n + 1}" for n in range(len(kept))])
@@ -170,14 +184,20 @@ class _Finder:
         if self.sites.dimension != 2:
             raise InputError.at(place, "is polygons, but the landscape is a line. Give a window, [x0, x1].")
         shapes = on_root(self.sites.comm, lambda: read_regions(polygons, self.sites.georeference, place))
-        return {name: Area(shape.holds, shape.box) for name, shape in shapes.items()}
+        return {name: Area(shape.holds, shape.box, shape.shape) for name, shape in shapes.items()}
 
-    def _area(self, region: Region, place: Place) -> Area:
+    def area(self, region: Region | Area, place: Place) -> Area:
+        if isinstance(region, Area):
+            return region
         if isinstance(region, Polygons):
             parts = self.areas(region, place).values()
             corners = np.vstack([part.box for part in parts])
             box = np.array([corners.min(axis=0), corners.max(axis=0)])
-            return Area(lambda points: np.logical_or.reduce([part.holds(points) for part in parts]), box)
+            return Area(
+                lambda points: np.logical_or.reduce([part.holds(points) for part in parts]),
+                box,
+                [p.shape for p in parts],
+            )
         if mistakes := list(window_mistakes(place, region, self.sites.dimension)):
             raise InputError(mistakes)
         box = np.reshape(np.array(region, float), (2, -1))
@@ -187,13 +207,10 @@ class _Finder:
         """The sites whose centres are in it, and those that it cuts."""
         cells = self.sites
         assert isinstance(cells, Cells)
-        corners = np.array([cells.place_of(np.array([x, y])) for x in area.box[:, 0] for y in area.box[:, 1]])
-        row, column = places = self._places
-        (top, left), (bottom, right) = corners.min(axis=0) - 1, corners.max(axis=0)
-        near = np.flatnonzero((top <= row) & (row <= bottom) & (left <= column) & (column <= right))
+        places = cells.places(near := cells.near(area.box))
 
         def holds(*offset: float) -> np.ndarray:
-            at = ((part[near] + share) / cells.split for part, share in zip(places, offset, strict=True))
+            at = ((part + share) / cells.split for part, share in zip(places, offset, strict=True))
             return area.holds(cells.ground.in_file(*at))
 
         inside, ends = holds(0.5, 0.5), (_HAIR, 1 - _HAIR)
@@ -208,11 +225,6 @@ class _Finder:
         whole, cut = inside.all(axis=1), inside.any(axis=1) & ~inside.all(axis=1)
         self.found.cut += np.flatnonzero(cut).tolist()
         return np.append(nodes[whole], nodes[cut][inside[cut, : nodes.shape[1]]]), np.flatnonzero(cut)
-
-    @cached_property
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        assert isinstance(self.sites, Cells)
-        return self.sites.places(np.arange(len(self.sites.weights)))
 
     @cached_property
     def _samples(self) -> np.ndarray:
@@ -240,11 +252,6 @@ def _strays(cells: Cells, members: np.ndarray, cut: np.ndarray) -> bool:
     framed = cells.land.spread(held) > 0
     nearby = maximum_filter(framed, size=2 * _SHARP_CORNER + 1, mode="constant")
     return anywhere(cells.comm, not cells.land.of(nearby[cells.strip.own])[cut].all())
-
-
-def _require_few(count: int, place: Place, remedy: str) -> None:
-    if count > MOST_REGIONS:
-        raise InputError.at(place, f"gives {count:,} regions, and the limit is {MOST_REGIONS}. {remedy}")
 
 
 def cut_raster(regions: Regions | None, survey: Survey) -> bool:

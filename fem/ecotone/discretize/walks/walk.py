@@ -4,6 +4,7 @@ Equations are tested with weight 1, so such a function h is the unknowns themsel
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,11 @@ class Walk:
     def leaks(self) -> np.ndarray:
         """Whether individuals leave the landscape from each unknown."""
         raise NotImplementedError
+
+    @cached_property
+    def killing(self) -> np.ndarray:
+        """The part of K's diagonal that is deaths on lines, such as roads."""
+        return self.population.load(self.population.deaths_on_lines() * self.population.factor)
 
     @property
     def column_sizes(self) -> np.ndarray:

@@ -206,8 +206,8 @@ def _refined(coarse: SteadyState, system: System, settings: Settings) -> Settled
 
 def _initial_density(discrete: Discretisation, name: str) -> np.ndarray | None:
     species = discrete.model.species[name]
-    if species.initial is not None and not species.starts_steady:
-        density = discrete.initial_density(name)[0]
+    if (species.initial is not None or species.release) and not species.starts_steady:
+        density = discrete.starting_density(name)[0]
         if largest(discrete.comm, density) > 0:
             return density
     return None

@@ -4,7 +4,7 @@ What reads polygons and lines loads only when there are some, since that takes a
 """
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -49,19 +49,27 @@ def is_raster(landscape: Map) -> bool:
 
 def _stamps(landscape: Map) -> object:
     layers = landscape.barrier_layers.items()
-    return stamp(landscape.file, FILE), *(stamp(layer.file, ("landscape", "barriers", name)) for name, layer in layers)
+    files = [(layer.file, ("landscape", "barriers", name)) for name, layer in layers]
+    files += [(each.file, ("landscape", "overlays", n)) for n, each in enumerate(landscape.overlays) if each.file]  # type: ignore[misc]
+    return stamp(landscape.file, FILE), *(stamp(*each) for each in files)
 
 
-@functools.lru_cache(maxsize=2)
-def _load(landscape: Map, _stamp: object) -> "RasterMap | PolygonMap":
-    if landscape.shapes:
+@functools.lru_cache(maxsize=3)
+def _load(landscape: Map, _stamp: Any) -> "RasterMap | PolygonMap":
+    if landscape.shapes or (landscape.overlays and not is_raster(landscape)):
         return _with_shapes(landscape, _stamp)
+    if landscape.overlays:
+        from ecotone.meshing.maps.overlays import overlaid
+
+        bare = landscape.changed(overlays=())
+        return overlaid(_load(bare, _stamps(bare)), landscape)  # type: ignore[arg-type]
     return RasterMap(landscape) if is_raster(landscape) else _as_polygons(landscape, _stamp)
 
 
 @functools.lru_cache(maxsize=2)
 def _with_shapes(landscape: Map, stamps: object) -> "PolygonMap":
-    return _as_polygons(landscape.changed(shapes=()), stamps).with_shapes(landscape)
+    bare = landscape.changed(shapes=(), overlays=())
+    return _as_polygons(bare, _stamps(bare)).with_shapes(landscape)
 
 
 @functools.lru_cache(maxsize=1)

@@ -61,7 +61,7 @@ def painted(
     return pieces, found
 
 
-def on_the_ground(shape: Shape, index: int, frame: Frame) -> shapely.Polygon:
+def on_the_ground(shape: Shape, index: int, frame: Frame, key: str = "shapes") -> shapely.Polygon:
     """Raises InputError."""
     if shape.disc is not None:
         (x, y), step = frame.to_mesh(np.array([shape.disc[:2]], float))[0], 2 * np.pi / _DISC_CORNERS
@@ -70,6 +70,17 @@ def on_the_ground(shape: Shape, index: int, frame: Frame) -> shapely.Polygon:
     if shape.path is None:
         return shapely.transform(polygon_of(shape, index), frame.to_mesh)
     shape = shape.changed(path=tuple(map(tuple, frame.to_mesh(np.array(shape.path, float)).tolist())))
-    if mistakes := [each.within("landscape", "shapes", index) for each in shape.crossings()]:
+    if mistakes := [each.within("landscape", key, index) for each in shape.crossings()]:
         raise InputError(mistakes)
     return polygon_of(shape, index)
+
+
+def painted_on_land(
+    faces: np.ndarray, habitat: np.ndarray, outline: shapely.Geometry, paint: int, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """As `painted`, for one outline that leaves what is no land as it is. With the area that it covers."""
+    pieces = cut_into_faces(np.append(faces, shapely.get_parts(outline)), tolerance)
+    found, (piece, face) = np.full(len(pieces), OUTSIDE, np.int32), covering(pieces, faces)
+    found[piece] = habitat[face]
+    taken = shapely.intersects(outline, shapely.point_on_surface(pieces)) & (found != OUTSIDE)
+    return pieces, np.where(taken, paint, found).astype(np.int32), float(shapely.area(pieces[taken]).sum())

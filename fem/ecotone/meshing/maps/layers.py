@@ -18,7 +18,7 @@ from ecotone.meshing.georeference import Georeference, reproject
 from ecotone.meshing.maps.coordinates import grid_bounds, in_same_turn, quiet_gdal, stored_system
 from ecotone.meshing.maps.files import layer_source
 
-type Wanted = Literal["polygons", "lines"]
+type Wanted = Literal["polygons", "lines", "points"]
 
 _ANY_BYTES = "ISO-8859-1"  # in which every byte is a letter, for reads that use none of the text
 _PIECES = 128  # round a shape, since projection bends its straight sides
@@ -150,7 +150,7 @@ def open_layer(
 def _layer_name(kinds: dict[str, str], chosen: str | int | None, wanted: Wanted, place: Place) -> str:
     names = list(kinds)
     if chosen is None:
-        word = "Line" if wanted == "lines" else "Polygon"
+        word = wanted.removesuffix("s").title()
         fitting = [name for name in names if word in kinds[name] or kinds[name].startswith(("Unknown", "Geometry"))]
         fitting = fitting or names
         if len(fitting) > 1:

@@ -18,10 +18,11 @@ from ecotone.meshing.maps.barriers import along_edges, drawn_in, read_barriers
 from ecotone.meshing.maps.classes import unlisted_note
 from ecotone.meshing.maps.coordinates import choose_frame
 from ecotone.meshing.maps.coverage import covering, cut_into_faces, edges_of, is_sliver, thin_gaps
-from ecotone.meshing.maps.drawn import on_the_ground, painted, patches_of
+from ecotone.meshing.maps.drawn import on_the_ground, painted, painted_on_land, patches_of
 from ecotone.meshing.maps.features import CELLS_PER_VERTEX, Features, read_features
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.gaps import Gaps, describe_place, gaps_for, how_to_settle
+from ecotone.meshing.maps.overlays import MISSES, outline_of, place_of
 from ecotone.meshing.maps.patches import change_note, closing_notes, format_area, habitat_areas, sieve
 from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.shapes.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
@@ -55,14 +56,23 @@ class PolygonMap:
             stale = set(closing_notes(raster.names, raster.areas, raster.pieces))
             self.frame, self.notes = raster.ground.frame, [note for note in raster.notes if note not in stale]
             self.faces, self.habitat = patches_of(raster)
+            self.georeference = raster.georeference
 
     def with_shapes(self, landscape: Map) -> "PolygonMap":
-        """The same with that landscape's shapes. Raises InputError."""
+        """The same with that landscape's shapes and overlays. Raises InputError."""
         result, names = copy(self), landscape.habitat_names
         outlines = np.array([on_the_ground(shape, index, self.frame) for index, shape in enumerate(landscape.shapes)])
         paints = [names.index(shape.habitat) for shape in landscape.shapes]
         tolerance = COINCIDENT * np.ptp(shapely.total_bounds(self.faces).reshape(2, 2), axis=0).max()
-        result.faces, result.habitat = painted(self.faces, self.habitat, outlines, paints, tolerance)
+        if landscape.shapes:
+            result.faces, result.habitat = painted(self.faces, self.habitat, outlines, paints, tolerance)
+        for index, overlay in enumerate(landscape.overlays):
+            outline, paint = outline_of(overlay, index, self.frame, self.georeference), names.index(overlay.habitat)
+            result.faces, result.habitat, area = painted_on_land(
+                result.faces, result.habitat, outline, paint, tolerance
+            )
+            if not area:
+                raise InputError.at(place_of(index), MISSES)
         result.names = names
         vars(result).pop("_outline_mesh", None)
         result._draw()

@@ -1,10 +1,11 @@
 """A raster as a landscape: its cells' habitats, read a strip of rows at a time, and a quadrilateral for each."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, sqrt
+from typing import Any
 
 import numpy as np
 from rasterio.io import DatasetReader
@@ -133,10 +134,21 @@ class RasterMap:
     def repainted(self, cover: np.ndarray, names: tuple[str, ...]) -> "RasterMap":
         """The same land, with other habitats in its cells."""
         result = copy(self)
+        vars(result).pop("_coarse_mesh", None)
         result._whole, result.names = cover, names
         tally = result._tallied(cover)
         result.areas, result.neighbours, result.crossings = tally.areas, tally.neighbours, tally.crossings
         return result
+
+    def burnt(self, shapes: Sequence[Any]) -> np.ndarray:
+        """For each cell, the number of the last shape in the file's coordinates that holds its centre, or -1."""
+        from rasterio import Affine
+        from rasterio.features import rasterize
+
+        (a, b, c, d, e, f), (down, along) = self.ground.transform, self.block
+        numbered = [(shape, number) for number, shape in enumerate(shapes) if not shape.is_empty]
+        transform = Affine(a * along, b * down, c, d * along, e * down, f)
+        return rasterize(numbered, self.shape, -1, transform=transform, dtype="int32")  # type: ignore[no-any-return]
 
     def _tallied(self, cover: np.ndarray) -> Tally:
         tally = Tally(len(self.names), self.shape)

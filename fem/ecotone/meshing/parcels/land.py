@@ -79,14 +79,8 @@ class ParcelledLand:
 
     @cached_property
     def _burnt(self) -> np.ndarray:
-        from rasterio import Affine
-        from rasterio.features import rasterize
-
         assert self.raster is not None
-        (a, b, c, d, e, f), (down, along) = self.raster.ground.transform, self.raster.block
-        transform = Affine(a * along, b * down, c, d * along, e * down, f)
-        numbered = [(shape, number) for number, shape in enumerate(self.shapes) if not shape.is_empty]
-        burnt = rasterize(numbered, self.cover.shape, NONE, transform=transform, dtype="int32")
+        burnt = self.raster.burnt(list(self.shapes))
         return np.where(self.cover == OUTSIDE, NONE, burnt)
 
     @cached_property

@@ -77,6 +77,11 @@ class Landscape(Record, Displayed):
         return () if self.endless else SIDES[: 2 * (self.dimension or 0)]
 
     @property
+    def known(self) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None, int | None]:
+        """Its habitats, sides and dimension, as far as no file need be read."""
+        return self.habitat_names, self.side_names, self.dimension
+
+    @property
     def patch_names(self) -> tuple[str, ...]:
         """Of its well-mixed patches."""
         return ()
@@ -430,12 +435,37 @@ class LineLayer(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Overlay(Shape):
+    """Land that becomes this `habitat`: a shape, or the polygons of a `file`.
+
+    `values` keeps only those polygons that have one of them in the column `attribute`.
+    """
+
+    file: File | None = None
+    layer: str | int | None = None
+    attribute: str | None = None
+    values: Sequence[float | str] = ()
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if self.file is None:
+            for mistake in super().mistakes():
+                yield mistake if mistake.place else Mistake((), mistake.message.replace("one of", "one of file,"))
+        elif any(each is not None for each in (self.rectangle, self.disc, self.polygon, self.path, self.width)):
+            yield Mistake((), "has both a file and a shape. Make two overlays of them.")
+        else:
+            yield from file_mistakes("file", self.file)
+        if self.values and self.attribute is None:
+            yield Mistake(("attribute",), "is missing; name the column that holds these `values`.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Map(Landscape):
     """A land-cover raster or polygon layer. Classes that `habitats` does not list belong to `other`.
 
     `barriers` names layers of lines, such as roads, for which a species may have a permeability.
     Gaps between polygons are closed up to the width `max_gap`.
     `shapes` are drawn over it, in the file's coordinates; their widths and radii are lengths on the ground.
+    `overlays` are drawn over all that, on land only. On a raster they take whole cells, so that it stays one.
     """
 
     kind = "map"
@@ -455,6 +485,7 @@ class Map(Landscape):
     barriers: Mapping[str, File | LineLayer] = EMPTY
     max_gap: NonNegative | None = None
     shapes: Sequence[Shape] = ()
+    overlays: Sequence[Overlay] = ()
 
     @property
     def barrier_layers(self) -> dict[str, LineLayer]:
@@ -463,7 +494,7 @@ class Map(Landscape):
 
     @property
     def habitat_names(self) -> tuple[str, ...]:
-        drawn = (shape.habitat for shape in self.shapes)
+        drawn = (shape.habitat for shape in (*self.shapes, *self.overlays))
         return tuple(dict.fromkeys([*self.habitats, *([self.other] if self.other else []), *drawn]))
 
     def mistakes(self) -> Iterator[Mistake]:

@@ -14,6 +14,17 @@ from ecotone.model.records import EMPTY, defaults
 
 def study_mistakes(model: Model, study: Study, results: list[str], sound: bool = True) -> Iterator[Mistake]:
     """`results` are the keys that the study reports. If the model is not `sound`, only names are checked."""
+    if sound:
+        yield from _with_events(model, study)
+        try:
+            model = study.world(model)
+        except InputError as error:
+            yield from error.mistakes
+            return
+        if study.landscape and (found := list(Model.mistakes(model))):
+            yield from (m if m.place[:1] == ("landscape",) else Mistake(("landscape",), f"leads to {m}") for m in found)
+            return
+    results = [*results, "change"] if study.versus else results
     for name in study.set:
         yield from parameter_mistakes(model, ("set", name), name)
     for name in study.sweep:
@@ -28,7 +39,7 @@ def study_mistakes(model: Model, study: Study, results: list[str], sound: bool =
         yield from (Mistake(("set",), f"leads to {mistake}") for mistake in error.mistakes)
     else:
         try:
-            numbers = study.changed(set=EMPTY).evaluated(model.scope.number) if sound else None
+            numbers = study.changed(set=EMPTY, landscape=None).evaluated(model.scope.number) if sound else None
         except InputError as error:
             yield from error.mistakes
     if model.seasons and study.not_seasonal:
@@ -44,6 +55,17 @@ def study_mistakes(model: Model, study: Study, results: list[str], sound: bool =
     yield from _reduction(model, study)
     yield from _derived(model, study, results)
     yield from numbers.mistakes_in_numbers(model) if numbers else ()
+
+
+def _with_events(model: Model, study: Study) -> Iterator[Mistake]:
+    is_dated = model.events or any(getattr(each, "release", ()) for each in model.species.values())
+    if study.reduction and study.computes and study.follows_events and is_dated:
+        yield Mistake(
+            ("reduction",), "cannot follow events or releases. Remove it, or write them with `t` and `initial`."
+        )
+    is_recut = any(each.landscape for each in model.events) and study.follows_events and study.computes
+    if is_recut and model.landscape.meshed_as == "river":
+        yield Mistake((), "cannot follow a river whose reaches change. Let the event `set` their rates instead.")
 
 
 def direction_mistakes(degrees: float, dimension: int | None) -> Iterator[Mistake]:

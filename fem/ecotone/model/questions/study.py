@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 
 from ecotone.errors import Mistake
+from ecotone.model.events import after_the_last
+from ecotone.model.landscapes.changes import LandscapeKeys, with_keys
 from ecotone.model.limits import MAX_COUNT, MAX_SWEEP_POINTS
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY, Count, Number, Positive, Record, Table, hints, numeric
@@ -91,6 +93,8 @@ class Range(Record):
 class Study[R](Record):
     """title: for figures and the report.
     set: other values of parameters, for this study alone.
+    landscape: the landscape's keys that differ, for this study alone.
+    versus: another study of its kind, from which it adds the `change`. In Python, its result.
     sweep: by parameter, the values to run it at; several make a grid.
     using: a fit, at whose estimates it runs; it then adds a 95% `interval` for each result. In Python, its result.
     reduction, compartments, rates: the reduced model to run it on. compare: whether to run the full model too.
@@ -103,6 +107,8 @@ class Study[R](Record):
     set: Mapping[str, ByHabitat] = EMPTY
     sweep: Mapping[str, Sequence[Number] | Range] = EMPTY
     using: str | None = None
+    landscape: LandscapeKeys | None = None
+    versus: str | None = None
     reduction: Literal["homogenized", "aggregated", "compartments"] | None = None
     compartments: Count | None = None
     rates: Literal["computed", "wakano"] = "computed"
@@ -155,6 +161,22 @@ class Study[R](Record):
     def enough_for(self, results: Collection[str]) -> Self:
         """The same study without the work that these of its results do not need."""
         return self
+
+    @property
+    def follows_events(self) -> bool:
+        return self.follows_time or not self.computes
+
+    def world(self, model: Model) -> Model:
+        """The model with this study's landscape; and as it is after the last event, if that is what it asks about.
+
+        Raises InputError.
+        """
+        if not self.follows_events:
+            model = after_the_last(model, keeps_releases=self.reduction is None)
+        if self.landscape is None:
+            return model
+        planned = model.with_planned(model.landscape.habitat_names or ())
+        return model.changed(landscape=with_keys(model.landscape, self.landscape), planned=planned)
 
     def posed(self, model: Model) -> Model:
         """The model that is meshed and solved, if it asks about a part of the user's."""

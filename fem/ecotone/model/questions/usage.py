@@ -57,5 +57,6 @@ def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.
 
 
 def _texts(model: Model) -> Iterator[str]:
-    for record in (model.landscape, *model.with_terms_split().species.values(), *model.seasons):
+    for record in (model.landscape, *model.with_terms_split().species.values(), *model.seasons, *model.events):
         yield from expressions_in(type(record), record)
+    yield from (text for each in model.species.values() for release in each.release for text in release.texts)

@@ -1,4 +1,4 @@
-"""Whether a study can run at the estimates of the fit that it names."""
+"""Whether a study can run at the estimates of the fit that it names, and beside the study that it is `versus`."""
 
 from collections.abc import Iterator, Mapping
 
@@ -32,3 +32,24 @@ def initial_mistakes(model: Model, study: Study) -> Iterator[Mistake]:
                 f'cannot start from species.{name}.initial = "data", which is for a fit, and on a line for the studies '
                 "that are `using` it. Give an expression.",
             )
+
+
+def versus_mistakes(study: Study, earlier: Mapping[str, Study]) -> Iterator[Mistake]:
+    """`earlier` are the studies above it in its scenario."""
+    if study.versus is None:
+        return
+    other = earlier.get(study.versus)
+    if not isinstance(other, Study):
+        yield Mistake(("versus",), f"{study.versus!r} is no study above this one. {suggest(study.versus, earlier)}")
+    elif other.kind != study.kind:
+        yield Mistake(
+            ("versus",),
+            f'{study.versus!r} is of the kind "{other.kind}", and has no results to subtract from those of a '
+            f'"{study.kind}". Name a study of the same kind.',
+        )
+    elif other.sweep:
+        yield Mistake(("versus",), f"{study.versus!r} is swept, so it has no single result. Name one that is not.")
+    elif any(getattr(study, key, None) != getattr(other, key, None) for key in ("times", "until", "frames")):
+        yield Mistake(("versus",), f"{study.versus!r} reports at other times. Give both the same.")
+    if study.versus and "change" in study.derived:
+        yield Mistake(("derived", "change"), "is taken by what `versus` adds; choose another name.")

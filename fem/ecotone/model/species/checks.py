@@ -10,7 +10,7 @@ from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
 from ecotone.model.expressions.scope import SPACE, Scope
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Table, non_default
-from ecotone.model.species.keys import Barrier, Leak, Species
+from ecotone.model.species.keys import Barrier, Leak, Release, Species
 from ecotone.model.species.movement import Movement
 
 
@@ -195,3 +195,22 @@ def _needs_diffusion(movement: Movement, speeds: list[Any], place: Place, checke
                     place, f"moves {movement.name} in {habitat!r}, where its diffusion is 0. Give it a little."
                 )
                 return
+
+
+def release_mistakes(name: str, species: Species, checker: Checker) -> Iterator[Mistake]:
+    """Whether its places are on the land is found on the mesh."""
+    landscape = checker.landscape
+    for number, release in enumerate(species.release):
+        if not isinstance(release, Release) or landscape is None:
+            continue
+        place = ("species", name, "release", number)
+        yield from evaluation_mistakes(place, release, checker.scope)
+        if release.file is None or not isinstance(release.individuals, str):
+            count = release.individuals if isinstance(release.individuals, str) else float(release.individuals)
+            yield from checker.by_habitat((*place, "individuals"), count, NonNegative, frozenset())
+        if landscape.well_mixed:
+            yield from unknown_name((*place, "at"), str(release.at), landscape.patch_names, "a patch of this network")
+        elif release.spread is None:
+            yield Mistake((*place, "spread"), "is missing; give the standard deviation of the release, as a length.")
+        elif isinstance(release.at, str):
+            yield from checker.by_habitat((*place, "at"), release.at, Number, frozenset())

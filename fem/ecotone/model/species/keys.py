@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, Literal
 
 from ecotone.errors import Mistake
-from ecotone.model.records import EMPTY, NonNegative, Number, Pair, Positive, Probability, Record
+from ecotone.model.landscapes.kinds import file_mistakes
+from ecotone.model.records import EMPTY, File, NonNegative, Number, Pair, Positive, Probability, Record
 
 type ByHabitat = Number | Mapping[str, Number]
 type Tensor = Pair[Pair[Number]]
@@ -75,6 +76,33 @@ class Migration(Record):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Release(Record):
+    """Individuals that are added at a `time`, as a Gaussian with the standard deviation `spread`, kept within the land.
+
+    at: a point, or a network's patch; or else
+    file: a table or a layer of points, with so many `individuals` at each, or those in the column of that name.
+    """
+
+    at: float | str | Sequence[Number] | None = None
+    file: File | None = None
+    layer: str | int | None = None
+    individuals: float | str = 1.0
+    spread: Positive | None = None
+    time: NonNegative = 0.0
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if (self.at is None) == (self.file is None):
+            yield Mistake((), "needs exactly one of `at` and `file`.")
+        elif self.file is not None:
+            yield from file_mistakes("file", self.file)
+
+    @property
+    def texts(self) -> list[str]:
+        """Those that may be expressions, or else name a patch or a column."""
+        return [each for each in (self.at, self.individuals) if isinstance(each, str)]
+
+
+@dataclass(frozen=True, kw_only=True)
 class WeakTerm(Record):
     """What is left of one of a species' `terms` once its reaction has been taken out.
 
@@ -114,6 +142,7 @@ class Species(Record):
     drift: Velocity | Mapping[str, Velocity] | None = None
     taxis: Sequence[Taxis] = ()
     terms: Sequence[Callable | WeakTerm] = ()
+    release: Sequence[Release] = ()
 
     @property
     def starts_steady(self) -> bool:

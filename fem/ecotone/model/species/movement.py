@@ -159,7 +159,7 @@ class Movement:
 
     def traits(self) -> object:
         """Equal for any two species, of any two models, whose fluxes are the same."""
-        moving = self._species.changed(reaction=0.0, initial=None)
+        moving = self._species.changed(reaction=0.0, initial=None, release=())
         texts = expressions_in(Species, moving) + [each for each in self.shift if isinstance(each, str)]
         return moving, self.shift, self._scope.definitions_behind(texts), self._scope.dtype
 

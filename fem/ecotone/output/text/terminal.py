@@ -56,7 +56,9 @@ def verdicts(summary: Summary) -> Iterator[str]:
 def _result(summary: Summary, path: str) -> str:
     full = f" (full model: {with_error(summary, f'full.{path}')})" if summary.get("full") else ""
     ends = Wording(summary).interval(path)
-    return with_error(summary, path) + (f" ({interval_words(ends)})" if ends else "") + full
+    changes = "versus" in summary and is_number(entry(summary, f"change.{path}"))
+    change = f" (change: {with_error(summary, f'change.{path}')})" if changes else ""
+    return with_error(summary, path) + (f" ({interval_words(ends)})" if ends else "") + full + change
 
 
 def _study_lines(summary: Summary) -> list[str]:

@@ -10,6 +10,7 @@ from ecotone.model.checks import unknown_name
 from ecotone.model.landscapes.regions import Patches, Polygons, Region, Regions, region_mistakes, with_lines_at
 from ecotone.model.model import Model
 from ecotone.model.records import Table
+from ecotone.model.species.keys import Barrier
 from ecotone.results.panels import Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
@@ -78,10 +79,14 @@ class Connectivity(OneIndividual[ConnectivityResult]):
         }
 
     def posed(self, model: Model) -> Model:
-        """Nobody dies or leaves."""
+        """Nobody dies or leaves. A line conducts those that get over it."""
         name = self.mover_in(model)
         alone = model.species[name].changed(reaction=0.0, boundary="reflecting", initial=with_lines_at(self.regions))
-        return model.changed(species=Table({name: alone}))
+        crossings = {
+            line: f"({each.permeability}) * (1 - ({each.mortality}))" if isinstance(each, Barrier) else each
+            for line, each in alone.barriers.items()
+        }
+        return model.changed(species=Table({name: alone.changed(barriers=Table(crossings))}))
 
     def conclude(self, model: Model, say: Wording) -> str:
         table = say["resistance"]

@@ -23,10 +23,10 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording
+from ecotone.sheets.cells import DATA
 from ecotone.studies.common import study_function
 from ecotone.studies.fit import display
 from ecotone.studies.fit.observations import COLUMNS, STEADY, Observations, read_observations
-from ecotone.studies.fit.tables.cells import DATA
 from ecotone.studies.fit.tables.times import start_of
 from ecotone.trees import Tree
 

@@ -11,11 +11,11 @@ from ecotone.errors import InputError, suggest
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.landscapes.rivers import River
 from ecotone.model.model import Model
+from ecotone.sheets.cells import DATA, Row, folded
+from ecotone.sheets.reading import read_sheet
 from ecotone.studies.fit.inference.noise import NOISES
-from ecotone.studies.fit.tables.cells import DATA, Row, folded
 from ecotone.studies.fit.tables.fills import is_fill_among_amounts, is_fill_among_coordinates
 from ecotone.studies.fit.tables.places import Where, coordinates_of, forms_of_place, patches_of
-from ecotone.studies.fit.tables.sheets import read_sheet
 from ecotone.studies.fit.tables.times import STEADY, Clock, TimeColumn
 from ecotone.studies.fit.tables.totals import summary_rows
 

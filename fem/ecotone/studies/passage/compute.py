@@ -42,7 +42,7 @@ def _fates(level: Level, view: View, study: Passage, target: Located) -> Measure
     walk = walk_among(level, discrete, name, target)
     dying, leaks = walk.population.load(death * walk.population.factor), walk.leaks()
     # Where no fate can befall it, the matrix is singular.
-    trapped = ~walk.leads_to(walk.touches(0) | leaks | (dying > 0))
+    trapped = ~walk.leads_to(walk.touches(0) | leaks | (dying + walk.killing > 0))
     starts, free = _starts(walk, study), ~trapped & (walk.label < 0)
     backward, blur = _for_starts(level, walk, free, dying, starts, _ACCURACY)
     unknown = free & ~backward.free
@@ -53,7 +53,7 @@ def _fates(level: Level, view: View, study: Passage, target: Located) -> Measure
         )
     level.log.shared_errors.append(blur)
     reach = backward.held((walk.label == 0).astype(float), walk.inflow.get(0, 0.0))
-    time, die = backward.solve(walk.population.mass * reach), backward.solve(dying)
+    time, die = backward.solve(walk.population.mass * reach), backward.solve(dying + walk.killing)
     stay = backward.held(trapped.astype(float)) if anywhere(comm, trapped.any()) else 0.0
     slip = _slip(level, walk, backward, death, reach)
     del backward
@@ -132,7 +132,7 @@ def _lifetimes(level: Level, stopped: Walk, study: Passage, death: np.ndarray) -
     discrete, sites = stopped.discrete, stopped.discrete.sites
     walk = walk_among(level, discrete, stopped.name, Located((), np.full(len(death), -1, np.int16)))
     dying = walk.population.load(death * walk.population.factor)
-    ends = walk.leads_to(walk.leaks() | (dying > 0))
+    ends = walk.leads_to(walk.leaks() | (dying + walk.killing > 0))
     endless, starts = walk.leads_to(~ends), _starts(walk, study)
     backward, blur = _for_starts(level, walk, ends, dying, starts, _ACCURACY**0.75)
     habitats = {name: number for number, name in enumerate(sites.habitats) if sites.areas[number] > 0}

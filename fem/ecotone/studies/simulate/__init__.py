@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ecotone.errors import Mistake
+from ecotone.errors import InputError, Mistake
+from ecotone.model.landscapes.regions import Polygons, region_mistakes
 from ecotone.model.limits import MAX_FRAMES, MAX_STEPS
 from ecotone.model.model import Model
 from ecotone.model.questions.checks import probe_mistakes
@@ -28,7 +29,7 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     """`total`, `mean` and `patches` have a value for each of the `times`.
 
     probes: the density by probe, species and time.
-    arrival_times: by probe and species, when the density first reaches `arrival_density`, in a window at any place.
+    arrival_times: by probe and species, when the density first reaches `arrival_density`, in a region at any place.
     None if it has not by the end.
     work: the unknowns, steps and iterations that the answer took.
     """
@@ -115,7 +116,7 @@ class Simulate(Study[SimulateResult]):
     times: when to report them; or else
     until: the end, with
     frames: so many equal frames from t = 0 (21).
-    probes: by name, a point, or a window to average over.
+    probes: by name, a point, or a region to average over: a window, a habitat, a side, a patch or polygons.
     arrival: the density that counts as arrived.
     """
 
@@ -124,7 +125,7 @@ class Simulate(Study[SimulateResult]):
     times: Sequence[NonNegative] | None = None
     until: Positive | None = None
     frames: Count | None = None
-    probes: Mapping[str, Number | Sequence[Number]] = EMPTY
+    probes: Mapping[str, float | str | Sequence[Number] | Polygons] = EMPTY
     arrival: Positive | None = None
 
     def output_times(self) -> list[float]:
@@ -175,14 +176,33 @@ class Simulate(Study[SimulateResult]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         for name, species in model.species.items():
-            if getattr(species, "initial", 0) is None:
-                yield Mistake((), f'needs species.{name}.initial: a density, or "steady".')
-        if self.probes and model.landscape.well_mixed:
-            yield Mistake(("probes",), "has no meaning on a network; the result `patches` holds every patch.")
-        elif dimension := model.landscape.dimension:
-            for name, where in self.probes.items():
-                count, river = len(where) if isinstance(where, tuple) else 1, model.landscape.meshed_as == "river"
-                yield from probe_mistakes(("probes", name), count, dimension, river)
+            if getattr(species, "initial", 0) is None and not species.release:
+                yield Mistake((), f'needs species.{name}.initial: a density or "steady"; or a `release`.')
+        landscape = model.landscape
+        for name, where in self.probes.items():
+            if is_region(where, model):
+                yield from region_mistakes(("probes", name), where, landscape)  # type: ignore[arg-type]
+                if self.reduction:
+                    yield Mistake(("probes", name), "is a region, which a reduced model lacks. Give a window.")
+            elif landscape.well_mixed:
+                yield Mistake(("probes", name), "has no meaning on a network. Name a patch or a habitat.")
+            elif landscape.dimension:
+                count, river = len(where) if isinstance(where, tuple) else 1, landscape.meshed_as == "river"
+                yield from probe_mistakes(("probes", name), count, landscape.dimension, river)
+
+    def expressions(self) -> Iterator[str]:
+        return (where for where in self.probes.values() if isinstance(where, str))
+
+
+def is_region(where: object, model: Model) -> bool:
+    """Text is a region's name, unless it is a number or an expression over the parameters."""
+    if not isinstance(where, str):
+        return isinstance(where, Polygons)
+    try:
+        model.scope.number(where)
+    except InputError:
+        return True
+    return model.landscape.dimension not in (1, None)
 
 
 simulate = study_function(Simulate)

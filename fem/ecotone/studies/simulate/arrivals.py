@@ -1,6 +1,6 @@
 """When, in a simulation, a species first reaches a given density: at every site, and at the probes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import brentq
@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from ecotone.accuracy.view import View
 from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.system import System
-from ecotone.dynamics.flow import Flow
+from ecotone.dynamics.history import History
 from ecotone.parallel import anywhere
 from ecotone.studies.simulate.probes import Probes
 
@@ -41,7 +41,7 @@ class Arrivals:
         }
         self._last_seen = {name: initial[name] for name in self.at_sites}
 
-    def note(self, stepper: Flow, before: float) -> None:
+    def note(self, stepper: History, before: float) -> None:
         """Look at the step that has just been taken from the time `before`."""
         waiting = [
             (label, name)
@@ -61,6 +61,14 @@ class Arrivals:
             if self._surplus(stepper.view(stepper.time), densities, label, name) >= 0:
                 self.at_probes[label][name] = self._crossing(stepper, before, label, name)
 
+    def move(self, probes: Probes, sample: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Onto another landscape, at whose sites `sample` gives rows of values."""
+        self.probes, names = probes, list(self.at_sites)
+        if names:
+            rows = sample(np.array([*self.at_sites.values(), *(self._last_seen[name] for name in names)]))
+            self.at_sites = dict(zip(names, rows[: len(names)], strict=True))
+            self._last_seen = dict(zip(names, np.nan_to_num(rows[len(names) :]), strict=True))
+
     def by(self, end: float) -> tuple[dict[str, np.ndarray], dict[str, dict[str, float | None]]]:
         """The times at the sites and at the probes, without those of a last step that went past the end."""
         return {name: np.where(times <= end, times, np.nan) for name, times in self.at_sites.items()}, {
@@ -79,7 +87,7 @@ class Arrivals:
     def _surplus(self, view: View, densities: Densities, label: str, name: str) -> float:
         return self.probes.highest(view, label, name, densities[name]) - self.levels[name]
 
-    def _crossing(self, stepper: Flow, before: float, label: str, name: str) -> float:
+    def _crossing(self, stepper: History, before: float, label: str, name: str) -> float:
         """Found on the stepper's own polynomial, so it is as accurate as the densities."""
 
         def surplus(time: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import batched
 from typing import Any
 
@@ -11,12 +12,12 @@ from ecotone.accuracy.estimate import estimated, mapped, scales_of_amounts
 from ecotone.accuracy.level import STEP_GAIN, Level
 from ecotone.accuracy.measurement import Measurement
 from ecotone.accuracy.view import View
-from ecotone.discretize.scales.steps import briefest_interval
+from ecotone.discretize.carrying import carried, sampled, shares_sites
+from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.system import System
 from ecotone.discretize.volumes.schemes import MOST_FIELD_VALUES
 from ecotone.dynamics.attractors.search import resting_densities
-from ecotone.dynamics.calendar import calendar_of
-from ecotone.dynamics.flow import Flow
+from ecotone.dynamics.history import Eras, History
 from ecotone.errors import ComputationError
 from ecotone.parallel import anywhere, largest
 from ecotone.results.fields import Fields
@@ -38,7 +39,7 @@ def measure(level: Level, study: Simulate) -> Measurement:
 class _Simulation:
     def __init__(self, level: Level, study: Simulate) -> None:
         self.level, self.study, self.times = level, study, study.output_times()
-        self.view: View = level.view()
+        self.view: View = level.view(level.model.eras[0].model)
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
         self.names = tuple(level.model.species)
         self.probes = Probes(self.view, study.probes)
@@ -56,8 +57,9 @@ class _Simulation:
         initial = self._initial_densities()
         self.peak = {name: 1e-3 * largest(self.sites.comm, initial[name]) for name in self.names}
         # A species that starts absent, and that nothing can produce, is left out, and so stays exactly absent.
-        calendar = calendar_of(level, self.view)
-        present = calendar.present(self.names, [name for name in self.names if self.peak[name] > 0]) or self.names[:1]
+        eras = Eras(level, level.model, self.view, end)
+        calendar, there = eras.calendar(0), [name for name in self.names if self.peak[name] > 0]
+        present = self.names if len(eras.eras) > 1 else calendar.present(self.names, there) or self.names[:1]
         self.arrivals = self._watch_arrivals(calendar.seasons[0].system(present), initial)
         self.at_start = scales_of_amounts(self.view.amounts(initial))
         step = level.numerics.time_step
@@ -67,15 +69,18 @@ class _Simulation:
         self.step_tolerance = level.step_tolerance * longer
         # A step is finished and saved before the run stops.
         settings = replace(level.settings, stop_if_asked=lambda: None)
-        unfrozen = self.discrete.model if calendar.repeats or self.view.reduced else level.model
-        self.stepper = stepper = Flow(
-            calendar, present, settings, tolerance=self.step_tolerance, span=end or 1.0, until=end,
+        self.stepper = stepper = History(
+            eras, present, settings, self._move, tolerance=self.step_tolerance,
             fixed_step=None if step is None else float(step),
-            longest=briefest_interval(unfrozen, self.sites.habitats, end) / 2,
         )  # fmt: skip
         saved = monitor.saved()
         is_this_level = saved is not None and (saved["key"], saved.get("volumes")) == (self._key(), level.scheme)
-        if saved is not None and is_this_level and (rows := monitor.load(self.sites)):
+        era = saved["stepper"].get("era", 0) if saved is not None and is_this_level else 0
+        then = eras.calendar(era).seasons[0].view(0.0).discrete if era else self.discrete
+        if saved is not None and is_this_level and (rows := monitor.load(then.sites)):
+            if era:
+                stepper.enter(era)
+                self._move(self.discrete, then)
             self._restore(saved, iter(rows))
         else:
             if self.times[0] == 0:
@@ -89,7 +94,7 @@ class _Simulation:
                     self._record(stepper.view(time), stepper.densities(time), time)
         except ComputationError:
             if self.rows:
-                monitor.keep_partial({"times": self.times[: len(self.rows)], **columns(self.rows)})
+                monitor.keep_partial({"times": self.times[: len(self.rows)], **columns(_with_all_keys(self.rows))})
             raise
         return self._measurement()
 
@@ -100,13 +105,24 @@ class _Simulation:
         if len(densities) < len(species):
             self.unresolved = self.discrete.missed_release()
         for name in species:
-            if name not in densities:
-                densities[name], resolved = self.discrete.initial_density(name)
+            if name in densities and species[name].release:
+                densities[name] = densities[name] + self.discrete.starting_density(name)[0]
+            elif name not in densities:
+                densities[name], resolved = self.discrete.starting_density(name)
                 if not resolved:
                     self.unresolved = f"the mesh does not resolve the peak of {name}'s initial density"
-                if species[name].initial != 0 and largest(self.sites.comm, densities[name]) == 0:
+                if species[name].initial not in (0, None) and largest(self.sites.comm, densities[name]) == 0:
                     self.level.warn(f"The initial density of {name} is zero wherever it was sampled.")
         return densities
+
+    def _move(self, before: Discretisation, after: Discretisation) -> None:
+        """What has been kept of the past goes with the densities onto a later landscape."""
+        if not shares_sites(before, after) and self.frames:
+            rows = carried(before, after, np.concatenate(self.frames))
+            self.frames = [list(frame) for frame in batched(rows, len(self.names))]
+        self.view, self.discrete, self.sites = View(after), after, after.sites
+        self.probes = Probes(self.view, self.study.probes)
+        self.arrivals.move(self.probes if self.study.arrival else self.arrivals.probes, partial(sampled, before, after))
 
     def _step(self, end: float) -> None:
         stepper, monitor, comm = self.stepper, self.level.monitor, self.sites.comm
@@ -155,7 +171,7 @@ class _Simulation:
 
     def _key(self) -> list[Any]:
         """A checkpoint that timed a window's mean, and not its first place, starts its level again."""
-        size = max(map(np.size, self.study.probes.values()), default=0)
+        size = max((len(each) if isinstance(each, tuple) else 1 for each in self.study.probes.values()), default=0)
         in_windows = self.study.arrival and 0 < size == 2 * self.sites.dimension
         return [self.level.study.reduction, self.level.number, *["any place"] * bool(in_windows)]
 
@@ -180,7 +196,7 @@ class _Simulation:
         self.frames = [list(frame) for frame in batched(rest[arrivals:], len(self.names))]
 
     def _measurement(self) -> Measurement:
-        series, start = columns(self.rows), self.at_start
+        series, start = columns(_with_all_keys(self.rows)), self.at_start
         # What is left of a species that has died out need not be known to many digits.
         scales: Tree = {
             key: {
@@ -233,7 +249,15 @@ def _largest_so_far(series: Any, start: float, least: Any) -> list[float]:
 
     None comes from what happens later, but those of the steps add up over each e-fold of growth.
     """
-    rows = abs(np.atleast_2d(list(series.values()) if isinstance(series, dict) else series))
+    rows = np.nan_to_num(abs(np.array(list(series.values()) if isinstance(series, dict) else [series], float)))
     so_far = np.maximum(np.maximum.accumulate(rows.max(axis=0)), least)
     foldings = (np.log(so_far + 1e-300) - np.log(start + 1e-300)).clip(0, _MOST_FOLDINGS)
     return np.minimum(so_far * (1 + foldings), so_far[-1]).tolist()
+
+
+def _with_all_keys(rows: list[Any]) -> list[Any]:
+    """A habitat or a patch that is there only for a time has no density at the others."""
+    tables = [row for row in rows if isinstance(row, dict)]
+    keys = dict.fromkeys(key for row in tables for key in row)
+    filled = {key: _with_all_keys([row.get(key) if row else None for row in rows]) for key in keys}
+    return [{key: filled[key][index] for key in keys} for index in range(len(rows))] if tables else rows

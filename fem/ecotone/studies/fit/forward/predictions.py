@@ -11,11 +11,11 @@ import numpy as np
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.monitor import Entry
 from ecotone.accuracy.view import View
+from ecotone.discretize.carrying import carried
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.functional import Functional
-from ecotone.discretize.scales.steps import briefest_interval
-from ecotone.dynamics.calendar import calendar_of
-from ecotone.dynamics.flow import Flow
+from ecotone.discretize.releases import released
+from ecotone.dynamics.history import Eras, History
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.expressions.parsing import canonical
 from ecotone.model.expressions.scope import SPACE
@@ -65,6 +65,10 @@ class Predictor:
         self.rows = observations.only(observations.time > 0)
         self.times, self.moment = np.unique(self.rows.time, return_inverse=True)
         self.ends = self.times[self.times < STEADY]
+        if level.model.events and len(self.ends) < len(self.times):
+            raise InputError.at(
+                ("data",), "has rows without a time, so it is unclear which events they follow. Date them."
+            )
         view = level.view(level.model, level.model if level.study.reduction else None)
         self.anchor, self.dimension = view.discrete, level.survey.dimension
         # No complex step passes through a reduction.
@@ -76,6 +80,7 @@ class Predictor:
         self._laid_out = lru_cache(maxsize=2)(self._layout)
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
         self._tangents: dict[tuple[str, str], bool] = {}
+        self._is_dated = len(level.model.eras) > 1 or any(each.release for each in level.model.species.values())
         self._idle = set() if starting else _only_observed(level.model, sizes)
 
     def __call__(self, values: np.ndarray, kept: Paces = ()) -> Prediction:
@@ -126,14 +131,20 @@ class Predictor:
         """The densities at each time of the data, by `simulate`'s steps, with the season's view and model."""
         discrete, names = view.discrete, tuple(self.level.model.species)
         if len(self.ends):
-            calendar, end = calendar_of(self.level, view), self.ends[-1]
-            longest = briefest_interval(discrete.model, discrete.sites.habitats, end) / 2
-            flow = Flow(calendar, names, self.level.settings, tolerance=tolerance, span=end, longest=longest)
+            end = self.ends[-1]
+            first = View(discrete.of(discrete.stands_for.eras[0].model)) if discrete.stands_for.events else view
+            flow = History(
+                Eras(self.level, discrete.stands_for, first, end),
+                names,
+                self.level.settings,
+                tolerance=tolerance,
+                until=None,
+            )
             flow.start(self._initial(view, [discrete])[0])
             for time in self.ends:
                 while flow.time < time:
                     flow.step(end)
-                yield time, flow.densities(time), flow.view(time), flow.season.model
+                yield time, flow.densities(time), flow.view(time), flow.season_model
         if self.times[-1] == STEADY:
             yield STEADY, self._steady(view, names, [discrete])[0], view, discrete.stands_for
 
@@ -143,7 +154,12 @@ class Predictor:
             frames = [u for _, u in self._stepped(view, [], ())[0]]
             if not anywhere(view.discrete.comm, not all(np.isfinite(u).all() for u in frames[-1].values())):
                 return zip(self.times, ({name: u.real for name, u in each.items()} for each in frames), strict=True)
-        return ((time, found) for time, found, *_ in self._adaptive(view, 0.1 * self.level.tolerance))
+        return (
+            (time, dict(zip(found, carried(then.discrete, view.discrete, np.array([*found.values()])), strict=True)))
+            if self._is_dated
+            else (time, found)
+            for time, found, then, _ in self._adaptive(view, 0.1 * self.level.tolerance)
+        )
 
     def unresolved(self, discrete: Discretisation) -> str | None:
         peaked = (name for name in discrete.model.species if len(self.ends) and not self._release(discrete, name)[1])
@@ -187,7 +203,7 @@ class Predictor:
     def _plain(self, view: View) -> np.ndarray:
         rows, found = self.rows, np.zeros((len(self.times), len(self.expressions), len(self.all.places)))
         functional = cache(
-            lambda then: functional_of(then, self.all) if then.reduced else self._layout_of(view.discrete)[0]
+            lambda then: functional_of(then, self.all) if then.reduced else self._layout_of(then.discrete)[0]
         )
         observer = cache(lambda then, model, text: Observer([then.discrete], text, functional(then), [model]))
         frames = self._adaptive(view, max(_STEP_SHARE * self.level.step_tolerance, 1e-12))
@@ -208,7 +224,7 @@ class Predictor:
 
     def _stepped(self, view: View, unknowns: Sequence[str], kept: Paces) -> tuple[list[Frame], Paces]:
         """With a copy for each of the unknowns; or, for none, with one whose complex step is zero."""
-        if view.reduced:
+        if view.reduced or self._is_dated:
             raise NoTangent
         discrete = view.discrete
         model, names = discrete.stands_for, tuple(discrete.model.species)
@@ -257,6 +273,8 @@ class Predictor:
                     densities[name] = self._release(discrete, name)[0]
                     if unknown and self._has_tangent(copy, name, unknown):
                         densities[name] = densities[name] + self._release_step(discrete, name, unknown)
+            for name in (name for name, each in species.items() if each.release):
+                densities[name] = densities[name] + released(discrete, name, 0.0)
         return found
 
     def _from_data(self, discrete: Discretisation, copy: Discretisation, name: str) -> np.ndarray:
@@ -270,7 +288,7 @@ class Predictor:
         """A written initial density, and whether its peak is resolved. Most do not depend on the unknowns."""
         written, scope = discrete.model.species[name].initial, discrete.model.scope
         if written is None or written == "steady":
-            return np.zeros(0), True
+            return np.zeros(len(discrete.sites.weights)), True
         if discrete.sites is not self.anchor.sites:
             return discrete.initial_density(name)
         with suppress(InputError):  # a raster cannot be written out

@@ -7,8 +7,8 @@ import numpy as np
 from ecotone.errors import InputError, suggest
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.landscapes.rivers import River
-from ecotone.studies.fit.tables.cells import DATA, Row, folded, is_missing
-from ecotone.studies.fit.tables.sheets import Sheet
+from ecotone.sheets.cells import DATA, Row, folded, is_missing
+from ecotone.sheets.reading import Sheet
 
 # A point, a window's lowest and then its highest corner, or a patch's name. On a river, see `river_weights`.
 type Where = tuple[float, ...] | str

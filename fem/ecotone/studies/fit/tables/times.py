@@ -8,10 +8,10 @@ from datetime import datetime
 import numpy as np
 
 from ecotone.errors import InputError
+from ecotone.sheets.cells import Cell, Row, folded, is_missing, is_number
+from ecotone.sheets.reading import Sheet
 from ecotone.studies.fit.tables import dates
-from ecotone.studies.fit.tables.cells import Cell, Row, folded, is_missing, is_number
 from ecotone.studies.fit.tables.fills import is_fill_among_coordinates
-from ecotone.studies.fit.tables.sheets import Sheet
 
 STEADY = math.inf
 START_DATE = ("start_date",)

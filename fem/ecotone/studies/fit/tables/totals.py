@@ -5,8 +5,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ecotone.studies.fit.tables.cells import Cell, Row, folded
-from ecotone.studies.fit.tables.sheets import Sheet
+from ecotone.sheets.cells import Cell, Row, folded
+from ecotone.sheets.reading import Sheet
 
 _TOTAL = r"(?:grand |sub-? ?|sous-|zwischen|gesamt)?(?:total(?:s|es?|t)?|totaal|totaux|sums?|summe|somm[ae]|suma|σ|∑)"
 _TOTAL += r"|(?:ins)?gesamt|(?:gesamt)?ergebnis|overall"

@@ -5,7 +5,7 @@ import warnings
 from typing import Any, NamedTuple
 
 from ecotone.errors import InputError, suggest
-from ecotone.studies.fit.tables.cells import DATA, Cell, Row
+from ecotone.sheets.cells import DATA, Cell, Row
 
 SIGNATURE = b"PK\x03\x04"
 

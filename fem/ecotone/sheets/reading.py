@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from ecotone.decoding import decode
 from ecotone.errors import InputError, suggest
-from ecotone.studies.fit.tables.cells import DATA, Cell, Row, as_number, folded, is_missing, is_number
-from ecotone.studies.fit.tables.separated import SEPARATORS, separated_rows
-from ecotone.studies.fit.tables.workbooks import SIGNATURE, Worksheet, read_worksheets
+from ecotone.sheets.cells import DATA, Cell, Row, as_number, folded, is_missing, is_number
+from ecotone.sheets.separated import SEPARATORS, separated_rows
+from ecotone.sheets.workbooks import SIGNATURE, Worksheet, read_worksheets
 
 _HEADER_WITHIN = 200  # rows
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")

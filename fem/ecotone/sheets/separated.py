@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterator, Sequence
 
-from ecotone.studies.fit.tables.cells import Row, is_number
+from ecotone.sheets.cells import Row, is_number
 
 SEPARATORS = ",;\t| "
 

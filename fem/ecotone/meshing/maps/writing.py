@@ -1,0 +1,19 @@
+"""Writes shapes with a table, for a GIS."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyogrio.raw
+import shapely
+
+
+def write_layer(path: Path, shapes: Sequence[Any], columns: Mapping[str, Sequence[Any]], crs: str | None) -> None:
+    """As a GeoPackage of polygons."""
+    values = [np.array(column, object if isinstance(column[0], str) else float) for column in columns.values()]
+    path.unlink(missing_ok=True)
+    pyogrio.raw.write(
+        path, shapely.to_wkb(shapes), values, list(columns),
+        layer=path.stem, driver="GPKG", geometry_type="MultiPolygon", promote_to_multi=True, crs=crs,
+    )  # fmt: skip
