@@ -34,6 +34,8 @@ def line(folder):
         "fit": {"kind": "fit", "data": "counts.csv", "observe": {"n": "u"}, "unknowns": unknowns, "starts": 2},
         "passage": {"kind": "passage", "from": {"nest": 0.2}, "to": "poor", "death": 0.4},
         "connectivity": {"kind": "connectivity", "between": ["left", "right"]},
+        "sources": {"kind": "sources", "become": "poor"},
+        "after": {"kind": "steady", "set": {"effort": 0.2}, "versus": "steady"},
         "formula": {"kind": "formula", "derived": {"speed": "2 * sqrt(D)"}},
     }
     landscape = {"kind": "line", "patches": PATCHES}
@@ -78,6 +80,7 @@ def raster(folder):
         "growth": {"kind": "invasion", "numerics": numerics},
         "settled": {"kind": "steady", "numerics": numerics},
         "spread": {"kind": "simulate", "until": 2, "frames": 2, "numerics": numerics},
+        "woods": {"kind": "sources", "regions": {"patches": "wood"}, "become": "open", "numerics": numerics},
         "links": {"kind": "connectivity", "between": ["left", "right"], "numerics": numerics},
     }
     return _written(folder, landscape, {"r": {"wood": 0.9, "open": -0.4}}, {"u": species}, studies)

@@ -65,6 +65,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.studies.reduce import ReduceResult, reduce
     from ecotone.studies.sensitivity import SensitivityResult, sensitivity
     from ecotone.studies.simulate import SimulateResult, simulate
+    from ecotone.studies.sources import SourcesResult, sources
     from ecotone.studies.steady import SteadyResult, steady
     from ecotone.studies.threshold import ThresholdResult, threshold
 

@@ -21,11 +21,14 @@ RUN = {"first": {"kind": "modes", "count": 2}, "run": {"kind": "simulate", "unti
 WATCHED = RUN | {"run": RUN["run"] | {"probes": {"left": 0.3, "right": [1.2, 2]}, "arrival": 0.5}}
 PLANE = {"kind": "plane", "size": [2, 1], "background": "good", "shapes": [{"habitat": "poor", "disc": [1, 0.5, 0.3]}]}
 SWEEP = {"kind": "simulate", "until": 1, "frames": 2, "sweep": {"r": {"from": 1, "to": 2, "points": 12}}}
+LONGER = [{"habitat": "good", "length": 0.6}, {"habitat": "poor", "length": 1.9}]
 CASES = {
     "fixed": on_a_line(WATCHED, {"cell_size": 0.1, "time_step": 0.01, "distribute": True}, **SEASONS),
     "refined": on_a_line(RUN, **SEASONS),
     "plane": on_a_line(RUN, {"distribute": True, "tolerance": 0.01}, **SEASONS) | {"landscape": PLANE},
     "stiff": on_a_line(RUN, {"distribute": True, "cell_size": 0.2}, reaction="1e6 * u * (2 + sin(t) - u)", initial=2),
+    "events": on_a_line(RUN, {"distribute": True}, release=[{"at": 0.4, "spread": 0.2, "time": 0.2}], **SEASONS)
+    | {"events": [{"time": 0.1, "pulse": {"u": "u / 2"}, "set": {"r": 0.7}, "landscape": {"patches": LONGER}}]},
     "sweep": on_a_line({"run": SWEEP}, {"cell_size": 0.25, "time_step": 0.005}, **SEASONS),
 }
 slow = pytest.mark.slow

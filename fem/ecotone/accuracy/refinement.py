@@ -21,7 +21,7 @@ def refined(level: Level) -> Result:
     """Given its first level on a mesh. Collective."""
     study, survey = level.study, level.survey
     # Finite elements let too much through such corners, and follow an outline in steps.
-    needs_cells = level.corner_order() < SLOW_ORDER or cut_raster(getattr(study, "regions", None), survey)
+    needs_cells = level.corner_order() < SLOW_ORDER or cut_raster(study.stopping_regions, survey)
     by_cells, note = on_root(level.comm, lambda: on_volumes(level.model, study, survey, however_few=needs_cells))
     if times := study.output_times():
         level = level.until(times[-1])

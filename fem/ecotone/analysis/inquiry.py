@@ -102,6 +102,9 @@ class Inquiry:
     def _model(self, point: Point) -> Model:
         return self.level.model.with_parameters(dict(zip(self.names, point, strict=True)))
 
+    def _as_read(self, result: Result) -> Result:
+        return result
+
     def _answer(self, level: Level, point: Point) -> Answer:
         level.monitor.stop_if_asked(level.comm)
         level.monitor.progress(self.where(point), 1 - 1 / (1 + len(self.answers) / 20))
@@ -124,7 +127,9 @@ class Inquiry:
             result = run_within(level, model, self._runnable.enough_for(used))
         except InputError as refusal:
             return {"mistakes": [astuple(mistake) for mistake in refusal.mistakes]}
-        value, error = value_of(result, model.with_parameters(self.study.set), self.expression, self.place)
+        value, error = value_of(
+            self._as_read(result), model.with_parameters(self.study.set), self.expression, self.place
+        )
         if isinstance(value, list):
             raise InputError.at(self.place, "is a list, where one number is needed. Add .last or an index, such as .0.")
         return {"value": value, "error": error, "converged": result.converged, "warnings": result.warnings}

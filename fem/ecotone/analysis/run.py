@@ -189,12 +189,21 @@ def _compared(comm: Comm, model: Model, study: Study, monitor: Monitor, discreti
 
 def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
     level = Level(comm, study.posed(model), study, discretiser, monitor)
-    result, survey = refined(level), level.survey
+    survey, notes = level.survey, _notes_on_maps(level)
+    result = refined(level)
     # No refinement sees the error of laying a wide map flat. Lengths enter rates and areas squared.
     error = mapped(lambda own, value: own + 2 * survey.stretch * abs(value or 0), result.error, result.values)
     result = counted(replace(result, error=error), level.head_factors)
-    notes = {note: note for note in survey.notes}
+    return replace(result, warnings=(*notes, *result.warnings))
+
+
+def _notes_on_maps(level: Level) -> list[str]:
+    """Those of every era. A mistake in a later map then shows before any work."""
+    model, notes = level.model, {note: note for note in level.survey.notes}
     for era in (each for each in model.eras[1:] if each.model.landscape != model.landscape):
-        later = discretiser.survey(comm, era.model).notes
+        try:
+            later = level.discretiser.survey(level.comm, era.model).notes
+        except InputError as error:
+            raise InputError(mistake.within("events", era.number or 0) for mistake in error.mistakes) from None
         notes |= {note: f"From time {era.start:g}: {note}" for note in later if note not in notes}
-    return replace(result, warnings=(*notes.values(), *result.warnings))
+    return list(notes.values())

@@ -26,6 +26,7 @@ from ecotone.trees import Tree
 if TYPE_CHECKING:
     from ecotone.discretize.elements.adaptation import Evidence
     from ecotone.discretize.elements.resolution import Adapted
+    from ecotone.discretize.volumes.neighbourhoods import Neighbourhoods
     from ecotone.discretize.walks.regions import Area, Located
     from ecotone.discretize.walks.walk import Walk
     from ecotone.meshing.parcels.land import ParcelledLand
@@ -183,6 +184,17 @@ class Discretisation[S: Sites]:
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)
     ) -> Fields | None:
         """Values at the sites, or with a `frame_name` a row of them for each frame, if there is a map to draw."""
+        return None
+
+    def outlines(self, label: np.ndarray, count: int) -> list[Any]:
+        """Round the sites with each of so many labels, polygons in the coordinates that the user writes.
+
+        On a line they are boxes of height 1.
+        """
+        raise NotImplementedError
+
+    def neighbourhoods(self) -> "Neighbourhoods | None":
+        """The means to solve near a parcel alone, if that saves work."""
         return None
 
     def parcel_weights(self, land: "ParcelledLand") -> coo_array:

@@ -14,6 +14,7 @@ from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.sites import unresolved_peak
 from ecotone.discretize.volumes.cells import SIDES, Cells
 from ecotone.discretize.volumes.movement import Volumes, moving_between_cells
+from ecotone.discretize.volumes.neighbourhoods import Neighbourhoods
 from ecotone.discretize.volumes.probes import all_through, reconstruction_for
 from ecotone.discretize.volumes.responses import CellResponse
 from ecotone.discretize.volumes.sampling import cell_means
@@ -119,6 +120,19 @@ class OnCells(Discretisation[Cells]):
     ) -> Fields:
         means = {name: rows if frame_name else [rows] for name, rows in values.items()}
         return _cell_fields(self.sites, quantity, means, frame_name, tuple(map(float, frames)))
+
+    def outlines(self, label: np.ndarray, count: int) -> list[Any]:
+        from ecotone.meshing.maps.outlines import of_cells
+
+        cells = self.sites
+        grid = np.full(cells.land.mask.shape, -1, np.int16)
+        grid[cells.land.mask] = label
+        whole = np.vstack(self.comm.allgather(grid))[:: cells.split, :: cells.split]
+        top, left = (part.start for part in cells.box)
+        return of_cells(whole, count, lambda row, column: cells.ground.in_file(row + top, column + left))
+
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self)
 
     def parcel_weights(self, land: "ParcelledLand") -> coo_array:
         parcel = self._parcels(land)

@@ -132,6 +132,15 @@ class OnElements(Discretisation[Space]):
     ) -> Fields:
         return fields_on(self.sites, quantity, values, frame_name, frames)
 
+    def outlines(self, label: np.ndarray, count: int) -> list[Any]:
+        from ecotone.meshing.maps.outlines import of_pieces
+
+        space = self.sites
+        pieces = space.pieces[(label[space.pieces] >= 0).all(axis=1)]
+        own = windows.as_written(space, space.points)[pieces], label[pieces[:, 0]]
+        corners, labels = map(np.concatenate, zip(*self.comm.allgather(own), strict=True))
+        return of_pieces(corners, labels, count)
+
     def parcel_weights(self, land: "ParcelledLand") -> sparse.coo_array:
         space = self.sites
         parcel = self._parcels.repeat(space.cell_nodes.shape[1])

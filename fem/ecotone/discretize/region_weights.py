@@ -1,6 +1,6 @@
 """Regions as weights on the sites, so that they may overlap, touch, and cut through cells."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.walks.regions import Area, RegionFinder
 from ecotone.errors import InputError, Place
 from ecotone.model.landscapes.regions import Patches, Regions
-from ecotone.parallel import summed
+from ecotone.parallel import Comm, anywhere, summed
 
 MOST_REGIONS = 5000
 
@@ -27,6 +27,17 @@ class Weighted:
     sizes: np.ndarray
     areas: dict[int, Area]
     sides: set[int]
+
+    def labels(self, weights: np.ndarray, numbers: Iterable[int], comm: Comm) -> Iterator[np.ndarray]:
+        """Arrays of the region of each site, or -1: as many as these regions need, which may overlap. Collective."""
+        label = np.full(len(weights), -1, np.int16)
+        for number in numbers:
+            members = self.members(number, weights)
+            if anywhere(comm, (label[members] >= 0).any()):
+                yield label
+                label = np.full(len(weights), -1, np.int16)
+            label[members] = number
+        yield label
 
     def members(self, number: int, weights: np.ndarray) -> np.ndarray:
         """The sites that lie mostly in one, given the sites' own weights."""

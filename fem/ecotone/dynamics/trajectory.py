@@ -54,6 +54,11 @@ class Segment:
     def moments(self) -> np.ndarray:
         return np.linspace(0, self.duration, len(self.states))
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the `moments`, in Simpson's rule."""
+        return np.asarray(simpson(np.eye(len(self.states)), x=self.moments))
+
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
@@ -79,11 +84,10 @@ class Trajectory:
 
     @cached_property
     def mean(self) -> dict[str, np.ndarray]:
-        """The densities, averaged over time by Simpson's rule."""
+        """The densities, averaged over time."""
         mean = {name: np.zeros_like(density) for name, density in self.end.items()}
         for segment in (each for each in self.segments if each.system):
-            weights = simpson(np.eye(len(segment.states)), x=segment.moments) / self.duration
-            for weight, moment in zip(weights, segment.moments, strict=True):
+            for weight, moment in zip(segment.weights / self.duration, segment.moments, strict=True):
                 mean = {name: mean[name] + weight * density for name, density in segment.densities(moment).items()}
         return mean
 

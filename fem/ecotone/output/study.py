@@ -39,7 +39,8 @@ def write_study(
     for key, layer in result.layers.items():
         from ecotone.meshing.maps.writing import write_layer
 
-        on_root(comm, partial(write_layer, folder / f"{safe_name(key)}.gpkg", *layer))
+        rows = dict(type_of(summary).tables(summary))[key]
+        on_root(comm, partial(write_layer, folder / f"{safe_name(key)}.gpkg", layer.shapes, rows, layer.crs))
     shown = {}
     for key, fields in result.fields.items():
         if fields.steps:  # which are for a viewer alone

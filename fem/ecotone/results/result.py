@@ -74,10 +74,9 @@ class Check(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """Shapes in a map's own coordinates, with a table of columns, for a GIS."""
+    """Shapes in a map's own coordinates, for a GIS: one for each row of the result's table of the same name."""
 
     shapes: Sequence[Any]
-    columns: Mapping[str, Sequence[Any]]
     crs: str | None
 
 
@@ -142,6 +141,10 @@ class Result(Displayed):
         notes = {"converged": self.converged, "error": dict(self.error), "warnings": list(self.warnings)}
         words = {"conclusion": self.conclusion, "units": dict(self.units)}
         return {"kind": self.kind, **{key: each for key, each in words.items() if each}, **self.values, **notes}
+
+    def censored(self) -> Self:
+        """With the end of its run as the time of whatever had not happened by then."""
+        return self
 
     def to_xarray(self) -> "xarray.Dataset":
         """The numbers and their errors, labelled by species, habitat, time and swept parameter."""

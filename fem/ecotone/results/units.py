@@ -40,6 +40,8 @@ def unit_of(summary: Summary, path: str) -> str:
         path = path.removeprefix("interval.")
     if path.startswith("at_best.") and "at_best" in summary:
         return unit_of({**summary["at_best"], "units": units}, path.removeprefix("at_best."))
+    if path in ("objective", "objective_before", "frontier.objective") and "at_best" in summary:
+        return unit_of(summary, f"at_best.{summary.get('expression')}")
     plain = _IN_A_LIST.sub("", path)
     measures = {"x": "length", "y": "length", "time": "time", "parameters": "name"}
     measures |= kind.all_measures()
@@ -49,7 +51,8 @@ def unit_of(summary: Summary, path: str) -> str:
         return _of_parameter(units, path) if plain not in kind.declared() else ""
     varied = summary.get("along") if measures[start] == "along" else None
     varied = varied or summary.get("parameter") or summary.get("trait") or ""
-    return _label(units, measures[start], plain[len(start) + 1 :], varied)
+    only = summary.get("species") if "species" in kind.declared() else None
+    return _label(units, measures[start], only if isinstance(only, str) else plain[len(start) + 1 :], varied)
 
 
 def metres_in(length: str) -> float | None:
@@ -84,9 +87,11 @@ def individuals(summary: Summary, species: str) -> tuple[float, str] | None:
 
 
 def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> str:
-    if measure == "density*extent" and (count := individuals({"units": units}, rest)) and count[0] == 1:
-        return count[1]
+    count = individuals({"units": units}, rest) if measure.startswith("density*extent") else None
+    if count and count[0] == 1:
+        measure = measure.replace("density*extent", "count")
     words = {
+        "count": count[1] if count else "",
         "length": units.get("length", ""),
         "time": singular(units.get("time", "")),
         "density": _density(units, rest),
@@ -103,6 +108,8 @@ def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> st
         return ""
     above = [_raised(label, power) for label, power in powers.items() if power > 0]
     below = [_raised(label, -power, divides=True) for label, power in powers.items() if power < 0]
+    if measure == "count":
+        return words["count"]
     if not below:
         return " × ".join(above) + "s" * (len(above) == 1 and above[0] in _COUNTED_TIMES)
     return "/".join([" × ".join(above), *below]) if above else "per " + " per ".join(below)

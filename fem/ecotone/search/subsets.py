@@ -1,9 +1,10 @@
 """The best subset of some items under a budget, where the worth of a subset is costly to find."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import batched, islice
+from typing import Any
 
 from mpi4py import MPI
 
@@ -36,6 +37,9 @@ class Budget:
 
     def cost(self, plan: Iterable[int]) -> float:
         return float(f"{math.fsum(self.costs[list(plan)]):.12g}")
+
+    def permits(self, plan: Sequence[Any]) -> bool:
+        return len(plan) <= self.most and self.cost(plan) <= self.ceiling
 
     @property
     def ceiling(self) -> float:
@@ -92,10 +96,11 @@ class SubsetSearch:
     def __init__(self, comm: Comm, appraise: Appraise, budget: Budget, rounding: float) -> None:
         self.comm, self.appraise, self.budget, self.rounding = comm, appraise, budget, rounding
         self.worth: dict[Plan, float] = {}
+        self.worths: Callable[[list[Plan]], Any] = lambda plans: shared_out(comm, plans, lambda plan: appraise(plan)[0])
 
     def tried(self, plans: Iterable[Plan]) -> None:
         new = [plan for plan in dict.fromkeys(plans) if plan not in self.worth]
-        self.worth |= zip(new, shared_out(self.comm, new, lambda plan: self.appraise(plan)[0]), strict=True)
+        self.worth |= zip(new, self.worths(new), strict=True)
 
     def ranking(self) -> list[Plan]:
         """The best first. Of those that tie with it, the cheapest."""
@@ -128,7 +133,7 @@ class SubsetSearch:
 
         for found in shared_out(self.comm, starts, climb):
             self.worth |= found
-        self._exchange(max(trials - len(self.worth), trials // 4))
+        self.exchange(max(trials - len(self.worth), trials // 4))
         order = budget.ranked(self.appraise(best := self.ranking()[0])[1], np.array(best, dtype=int))
         self.tried(budget.part(stage / _STAGES).filled(order) for stage in range(1, _STAGES))
 
@@ -169,7 +174,8 @@ class SubsetSearch:
                 entered = min(reach, len({*other} - {*plan}))
                 reach = max(entered // _SHRINK, int(entered > 1))
 
-    def _exchange(self, trials: int) -> None:
+    def exchange(self, trials: int) -> None:
+        """Items of the best plan for others, for as long as that gains."""
         last, plan = len(self.worth) + trials, None
         while plan != (plan := self.ranking()[0]):
             for batch in batched(self._neighbours(plan), _BATCH):

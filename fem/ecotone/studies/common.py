@@ -163,6 +163,11 @@ def rivals_mistakes(
         yield Mistake((key,), f"is missing{why}. Choose from: {', '.join(free)}.")
 
 
+def new_habitat_mistakes(model: Model, key: str, habitat: str) -> Iterator[Mistake]:
+    for mistake in model.changed(planned=(*model.planned, habitat)).mistakes():
+        yield Mistake((key,), f"is {habitat!r}, but then {mistake}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class AlongParameter[R: Result](Study[R]):
     """parameter: the one to vary, such as `m` or `r.poor`.

@@ -84,10 +84,16 @@ class Nesting[R: Result](Composite[R]):
         return self.of.new_habitats() if isinstance(self.of, Study) else ()
 
     def expressions(self) -> Iterator[str]:
+        yield from self.asked.values()
         if isinstance(self.of, Study):
             yield from self.of.derived.values()
         if isinstance(self.of, Composite):
             yield from self.of.expressions()
+
+    @property
+    def asked(self) -> dict[str, str]:
+        """The expression to make greatest or least, under its key, if it has such keys."""
+        return {key: text for key in ("maximize", "minimize") if (text := getattr(self, key, None)) is not None}
 
     def inner_mistakes(self, model: Model, varied: Iterable[str], asked: Mapping[str, str]) -> Iterator[Mistake]:
         """`varied` are the parameters that this study chooses, and `asked` its expressions, by their keys."""

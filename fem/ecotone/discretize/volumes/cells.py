@@ -116,6 +116,14 @@ class Cells(Sites):
             sites[on_land] = np.searchsorted(self._cell_of_site, np.ravel_multi_index(own[on_land].T, mask.shape))
         return sites
 
+    def rim(self, whole: tuple[range, range], width: int) -> np.ndarray:
+        """Whether each site lies so near a side of the box beyond which a larger box goes on."""
+        found = np.zeros(len(self.weights), bool)
+        for place, part, full in zip(self.places(np.arange(len(found))), self.box, whole, strict=True):
+            found |= (place // self.split < part.start + width) & (part.start > full.start)
+            found |= (place // self.split >= part.stop - width) & (part.stop < full.stop)
+        return found
+
     def near(self, box: np.ndarray) -> np.ndarray:
         """The sites that may meet a box in the file's coordinates."""
         corners = np.array([self.place_of(np.array([x, y])) for x in box[:, 0] for y in box[:, 1]])

@@ -141,7 +141,7 @@ def _obstacle(model: Model, study: Study, survey: Survey) -> str | None:
     for name, movement in (pair for each in worlds for pair in each.movement.items()):
         if (movement.taxis or movement.drifts) and not all(map(movement.moves_in, survey.habitats)):
             return f"a drift or taxis where the diffusion is 0, as of {name}"
-        if movement.taxis and getattr(study, "regions", None):
+        if movement.taxis and study.stopping_regions:
             return f"the taxis of {name} in a {study.kind} study"
         if movement.terms:
             return f"the terms of {name}"

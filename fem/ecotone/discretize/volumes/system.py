@@ -57,11 +57,7 @@ class CellSystem(System):
             return None  # the current may flow in at a side of the box
         system = self.discrete.within(box).system(self.names)
         places = np.transpose(system.discrete.sites.places(np.arange(len(system.sites.weights))))
-        rim = np.zeros(len(places), bool)
-        for place, part, whole in zip(places.T // cells.split, box, (rows, columns), strict=True):
-            rim |= (place < part.start + _RIM) & (part.start > whole.start)
-            rim |= (place >= part.stop - _RIM) & (part.stop < whole.stop)
-        return Surroundings(system, cells.sites_at(places), np.flatnonzero(rim))
+        return Surroundings(system, cells.sites_at(places), np.flatnonzero(system.discrete.sites.rim(cells.box, _RIM)))
 
     def frozen(self, state: np.ndarray, time: float, *, clip: bool = True) -> "CellSystem":
         if not self.quasilinear:

@@ -58,6 +58,22 @@ class Attractor:
         """As the view's, averaged over time."""
         raise NotImplementedError
 
+    def production(self, view: View, name: str, label: np.ndarray | None = None) -> np.ndarray:
+        """At the sites, a species' mean births less deaths in unit time. `label` is as in `deaths_on_lines`."""
+        found = self.gains_by_pulses(name)
+        for share, discrete, densities, time in self.moments(view):
+            killed = discrete.population(name).deaths_on_lines(label) * densities[name]
+            found = found + share * (discrete.kinetics(((name,),), densities, time)[0] - killed)
+        return np.broadcast_to(found, view.discrete.sites.weights.shape)
+
+    def moments(self, view: View) -> Iterator[tuple[float, Discretisation, Densities, float]]:
+        """A rule for averages over time: weights, each with the discrete model, the densities and the time."""
+        yield 1.0, view.discrete, self.densities, 0.0
+
+    def gains_by_pulses(self, name: str) -> np.ndarray | float:
+        """In unit time."""
+        return 0.0
+
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """By species, its largest unknown and the size of its most negative one."""
         raise NotImplementedError

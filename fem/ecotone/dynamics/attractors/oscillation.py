@@ -55,6 +55,16 @@ class Oscillation(Attractor):
     def amounts(self, view: View) -> Tree:
         return swings(sampled_series(self.trajectory))
 
+    def moments(self, view: View) -> Iterator[tuple[float, Discretisation, Densities, float]]:
+        for segment in self.trajectory.segments:
+            for weight, since in zip(segment.weights / self.trajectory.duration, segment.moments, strict=True):
+                time = segment.start + since
+                yield weight, segment.season.view(time).discrete, segment.densities(since), time
+
+    def gains_by_pulses(self, name: str) -> np.ndarray | float:
+        pulsed = (each for each in self.trajectory.segments if name in each.season.pulse)
+        return sum(each.densities(0.0)[name] - each.before[name] for each in pulsed) / self.trajectory.duration
+
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         dips = [each.system.peaks(each.states[-1].clip(max=0)) for each in self.trajectory.segments if each.system]
         return self.trajectory.peaks, np.max(dips, axis=0)

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import ceil, sqrt
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from rasterio.io import DatasetReader
@@ -131,12 +131,16 @@ class RasterMap:
         """The areas of the cells in some rows, in a shape that broadcasts to theirs."""
         return self.ground.measure("area", rows, range(self.shape[1]))
 
-    def repainted(self, cover: np.ndarray, names: tuple[str, ...]) -> "RasterMap":
-        """The same land, with other habitats in its cells."""
+    def repainted(self, cover: np.ndarray, names: tuple[str, ...], box: tuple[range, range] | None = None) -> Self:
+        """The same land, with other habitats in its cells. With a `box`, nothing beyond that will be looked at."""
         result = copy(self)
         vars(result).pop("_coarse_mesh", None)
         result._whole, result.names = cover, names
-        tally = result._tallied(cover)
+        if box is None:
+            tally = result._tallied(cover)
+        else:
+            tally = Tally(len(names), (len(box[0]), len(box[1])))
+            tally.add(cover[np.ix_(*box)], self.ground.measure("area", *box))
         result.areas, result.neighbours, result.crossings = tally.areas, tally.neighbours, tally.crossings
         return result
 

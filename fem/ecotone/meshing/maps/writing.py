@@ -9,8 +9,9 @@ import pyogrio.raw
 import shapely
 
 
-def write_layer(path: Path, shapes: Sequence[Any], columns: Mapping[str, Sequence[Any]], crs: str | None) -> None:
+def write_layer(path: Path, shapes: Sequence[Any], rows: Sequence[Mapping[str, Any]], crs: str | None) -> None:
     """As a GeoPackage of polygons."""
+    columns = {key: [row[key] for row in rows] for key in rows[0]}
     values = [np.array(column, object if isinstance(column[0], str) else float) for column in columns.values()]
     path.unlink(missing_ok=True)
     pyogrio.raw.write(

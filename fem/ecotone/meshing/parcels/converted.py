@@ -22,7 +22,7 @@ class Converted:
 
     def __init__(self, land: ParcelledLand, chosen: Sequence[int]) -> None:
         self.land, self.habitat_names = land, land.habitats
-        self.taken = np.zeros(len(land.shapes) + 1, dtype=bool)
+        self.taken = np.zeros(land.count + 1, dtype=bool)
         self.taken[list(chosen)] = True
         self.own_mesher = Mesher(Converted._mesh, survey=Converted._survey)
 
@@ -45,5 +45,4 @@ class Converted:
         land, survey = self.land, replace(self.land.survey, habitats=self.land.habitats)
         if land.raster is None:
             return survey
-        cover = np.where(self.taken[land.labels], land.new, land.cover.astype(np.min_scalar_type(-len(land.habitats))))
-        return replace(survey, raster=land.raster.repainted(cover, land.habitats))
+        return replace(survey, raster=land.raster.repainted(land.cover_with(self.taken[land.labels]), land.habitats))

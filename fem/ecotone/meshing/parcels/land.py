@@ -53,8 +53,18 @@ class ParcelledLand:
         self.new = self.habitats.index(habitat)
         self._meshed: tuple[Fineness, Parcelled] | None = None
 
+    @property
+    def count(self) -> int:
+        return len(self.shapes)
+
     def with_shapes(self, shapes: np.ndarray) -> "ParcelledLand":
-        return ParcelledLand(self.landscape, self.survey, self.habitats[self.new], shapes)
+        result = ParcelledLand(self.landscape, self.survey, self.habitats[self.new], shapes)
+        vars(result).update({"cover": self.cover} if "cover" in vars(self) else {})
+        return result
+
+    def from_file(self, shapes: np.ndarray, frame: Georeference | None) -> np.ndarray:
+        """Shapes in a map's own coordinates, in those of its parcels."""
+        return shapely.transform(shapes, frame.from_file) if frame and not self.raster else shapes
 
     def merged(self, chosen: Sequence[int]) -> "ParcelledLand":
         """With these as its one parcel, so that a mesh need not follow the others, nor the lines between them."""
@@ -71,6 +81,10 @@ class ParcelledLand:
         """A raster's habitats."""
         assert self.raster is not None
         return self.raster.habitat(range(self.raster.shape[0]))
+
+    def cover_with(self, converted: np.ndarray) -> np.ndarray:
+        """With the new habitat in these cells."""
+        return np.where(converted, self.new, self.cover.astype(np.min_scalar_type(-len(self.habitats))))
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -182,6 +196,24 @@ class ParcelledLand:
         return Fineness((float(np.ptp(self.survey.bounds, axis=0).max()) / _FIRST_CELLS,) * len(self.habitats))
 
 
+class FittedLand(ParcelledLand):
+    """Its one parcel needs no cutting: all of an `old` habitat, or its cells whose middles lie `within` a shape."""
+
+    count = 1
+
+    def __init__(self, land: ParcelledLand, old: int, within: shapely.Geometry | None = None) -> None:
+        super().__init__(land.landscape, land.survey, land.habitats[land.new], np.empty(0, dtype=object))
+        self._old, self._within = old, None if within is None else land.with_shapes(np.array([within]))
+        vars(self).update({"cover": land.cover} if land.raster else {})
+
+    @cached_property
+    def _burnt(self) -> np.ndarray:
+        return self._within._burnt if self._within else np.where(self.cover == self._old, 0, NONE)
+
+    def _located(self, mesh: CoarseMesh) -> np.ndarray:
+        return np.where(mesh.habitat == self._old, self._within._located(mesh) if self._within else 0, NONE)
+
+
 def laid_out(
     landscape: Landscape, survey: Survey, habitat: str, parcels: Sequence[Parcel] | Parcels
 ) -> tuple[ParcelledLand, np.ndarray, list[str]]:
@@ -199,7 +231,7 @@ def laid_out(
         shapes, written = drawn.from_layer(parcels, frame)
     else:
         shapes, written = drawn.listed(parcels, survey.dimension), [float(each.cost) for each in parcels]
-    land = land.with_shapes(shapely.transform(shapes, frame.from_file) if frame and not land.raster else shapes)
+    land = land.with_shapes(land.from_file(shapes, frame))
     if mistakes := list(drawn.overlaps(np.where(_reaches_land(land), land.shapes, shapely.Polygon()))):
         raise InputError(mistakes)
     whole, other = land.areas()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ecotone.errors import Mistake, Place, suggest
+from ecotone.model.checks import unknown_name
 from ecotone.model.landscapes.kinds import Landscape, file_mistakes
 from ecotone.model.records import File, NonNegative, Number, Record, numeric
 
@@ -36,6 +37,28 @@ class Patches(Record):
 type Region = str | Sequence[Number] | Polygons
 # By name, each region with its place in the study. The last two stand for as many as the landscape turns out to have.
 type Regions = Mapping[str, tuple[Place, Region]] | Polygons | Patches
+
+
+def regions_from(key: str, written: Sequence[Region] | Mapping[str, Region] | Patches | Polygons) -> Regions:
+    """From a study's key. In a list, a region that has no name is numbered."""
+    if isinstance(written, Patches | Polygons):
+        return written
+    if isinstance(written, Mapping):
+        return {name: ((key, name), region) for name, region in written.items()}
+    return {
+        region if isinstance(region, str) else f"region_{number + 1}": ((key, number), region)
+        for number, region in enumerate(written)
+    }
+
+
+def regions_mistakes(key: str, regions: Regions, landscape: Landscape) -> Iterator[Mistake]:
+    if not isinstance(regions, Patches):
+        for place, region in regions.values() if isinstance(regions, Mapping) else [((key,), regions)]:
+            yield from region_mistakes(place, region, landscape)
+    elif landscape.well_mixed:
+        yield Mistake((key,), "cannot find patches on a network. List them by name.")
+    else:
+        yield from unknown_name((key, "patches"), regions.patches, landscape.habitat_names, "a habitat")
 
 
 def region_mistakes(place: Place, region: Region, landscape: Landscape) -> Iterator[Mistake]:

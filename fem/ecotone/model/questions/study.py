@@ -11,6 +11,7 @@ import numpy as np
 from ecotone.errors import Mistake
 from ecotone.model.events import after_the_last
 from ecotone.model.landscapes.changes import LandscapeKeys, with_keys
+from ecotone.model.landscapes.regions import Regions
 from ecotone.model.limits import MAX_COUNT, MAX_SWEEP_POINTS
 from ecotone.model.model import Model
 from ecotone.model.records import EMPTY, Count, Number, Positive, Record, Table, hints, numeric
@@ -165,6 +166,11 @@ class Study[R](Record):
     @property
     def follows_events(self) -> bool:
         return self.follows_time or not self.computes
+
+    @property
+    def stopping_regions(self) -> Regions | None:
+        """If it follows an individual until that meets one of some regions, those."""
+        return None
 
     def world(self, model: Model) -> Model:
         """The model with this study's landscape; and as it is after the last event, if that is what it asks about.

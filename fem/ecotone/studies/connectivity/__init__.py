@@ -6,8 +6,15 @@ from itertools import combinations
 from typing import ClassVar, Literal
 
 from ecotone.errors import Mistake
-from ecotone.model.checks import unknown_name
-from ecotone.model.landscapes.regions import Patches, Polygons, Region, Regions, region_mistakes, with_lines_at
+from ecotone.model.landscapes.regions import (
+    Patches,
+    Polygons,
+    Region,
+    Regions,
+    regions_from,
+    regions_mistakes,
+    with_lines_at,
+)
 from ecotone.model.model import Model
 from ecotone.model.records import Table
 from ecotone.model.species.keys import Barrier
@@ -68,20 +75,15 @@ class Connectivity(OneIndividual[ConnectivityResult]):
     others: Literal["conductors", "habitat"] = "conductors"
 
     @property
-    def regions(self) -> Regions:
-        if isinstance(self.between, Patches | Polygons):
-            return self.between
-        if isinstance(self.between, Mapping):
-            return {name: (("between", name), region) for name, region in self.between.items()}
-        return {
-            region if isinstance(region, str) else f"region_{number + 1}": (("between", number), region)
-            for number, region in enumerate(self.between)
-        }
+    def stopping_regions(self) -> Regions:
+        return regions_from("between", self.between)
 
     def posed(self, model: Model) -> Model:
         """Nobody dies or leaves. A line conducts those that get over it."""
         name = self.mover_in(model)
-        alone = model.species[name].changed(reaction=0.0, boundary="reflecting", initial=with_lines_at(self.regions))
+        alone = model.species[name].changed(
+            reaction=0.0, boundary="reflecting", initial=with_lines_at(self.stopping_regions)
+        )
         crossings = {
             line: f"({each.permeability}) * (1 - ({each.mortality}))" if isinstance(each, Barrier) else each
             for line, each in alone.barriers.items()
@@ -108,19 +110,15 @@ class Connectivity(OneIndividual[ConnectivityResult]):
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()
-        if isinstance(self.regions, Mapping) and not 1 < len(self.regions) == len(self.between):  # type: ignore[arg-type]
+        if isinstance(self.stopping_regions, Mapping) and not 1 < len(self.stopping_regions) == len(self.between):  # type: ignore[arg-type]
             yield Mistake(("between",), "must list at least two regions, and each of them once.")
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from super().mistakes_in(model)
-        landscape, regions = model.landscape, self.regions
-        if landscape.well_mixed:
+        if model.landscape.well_mixed:
             yield Mistake((), "needs diffusion, and a network has none. Ask `passage` about its patches.")
-        elif isinstance(regions, Patches):
-            yield from unknown_name(("between", "patches"), regions.patches, landscape.habitat_names, "a habitat")
         else:
-            for place, region in regions.values() if isinstance(regions, Mapping) else [(("between",), regions)]:
-                yield from region_mistakes(place, region, landscape)
+            yield from regions_mistakes("between", self.stopping_regions, model.landscape)
 
     def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
         movement = model.movement.get(self.mover_in(model))

@@ -76,7 +76,7 @@ class _Start(NamedTuple):
 
 def measure(level: Level, study: Connectivity) -> Measurement:
     view = level.view()
-    regions = located(view.discrete, study.mover_in(level.model), study.regions, ("between",))
+    regions = located(view.discrete, study.mover_in(level.model), study.stopping_regions, ("between",))
     if (count := len(regions.names)) < 2:
         raise InputError.at(("between",), f"gives {count} of the two or more regions that are needed. Choose more.")
     return with_outline_errors(level, regions, partial(_resistances, level, view, study))

@@ -27,6 +27,7 @@ from ecotone.dynamics.invasion.invaders import rare_among_residents
 from ecotone.meshing.parcels.converted import Converted
 from ecotone.meshing.parcels.land import ParcelledLand
 from ecotone.model.model import Model
+from ecotone.model.questions.study import Study
 from ecotone.results.fields import Fields
 from ecotone.search.subsets import Plan
 from ecotone.studies.invasion import Invasion
@@ -36,6 +37,18 @@ _KEPT_GAINS = 2_000_000  # numbers
 
 def converted(model: Model, land: ParcelledLand, plan: Plan) -> Model:
     return model.changed(landscape=Converted(land, plan))
+
+
+def picture(level: Level, study: Study, land: ParcelledLand, plan: Plan) -> Fields:
+    """The habitats, with the converted land as one more. Each rank works alone."""
+    landscape, names = Converted(land, plan), (*land.habitats, f"new {land.habitats[land.new]}")
+    first = replace(_first_level(level, level.model, study, land), model=level.model.changed(landscape=landscape))
+    return first.view().discrete.plan(land, landscape.taken, names)
+
+
+def _first_level(level: Level, model: Model, study: Study, land: ParcelledLand) -> Level:
+    alone = Level(MPI.COMM_SELF, model, study, Discretiser(), WithinSweep(level.monitor))
+    return on_cells(alone, land.survey) if on_volumes(model, study, land.survey)[0] else alone
 
 
 @dataclass(frozen=True)
@@ -52,9 +65,7 @@ class Appraisal:
     def __init__(self, level: Level, study: Invasion, land: ParcelledLand, sign: int) -> None:
         self.study, self.land, self.sign, self.name = study, land, sign, study.invader_in(level.model)
         self.monitor, self.model, self.count = level.monitor, level.model, 0
-        self._level = Level(MPI.COMM_SELF, level.model, study, Discretiser(), WithinSweep(level.monitor))
-        if on_volumes(level.model, study, land.survey)[0]:
-            self._level = on_cells(self._level, land.survey)
+        self._level = _first_level(level, level.model, study, land)
         self.of = lru_cache(maxsize=max(16, _KEPT_GAINS // len(land.shapes)))(self._of)
 
         view, rare = self._solved(())
@@ -66,21 +77,11 @@ class Appraisal:
         self._before, self._jump = self._local(view, rare), self._means(discrete, jumps[sites.habitat]).clip(1e-100)
         self._after = self._local(*self._solved(tuple(range(len(land.shapes)))))
 
-    def picture(self, plan: Plan) -> Fields:
-        """The habitats, with the converted land as one more."""
-        landscape = Converted(self.land, plan)
-        names = (*self.land.habitats, f"new {self.land.habitats[self.land.new]}")
-        return self._at(landscape).view().discrete.plan(self.land, landscape.taken, names)
-
-    def _at(self, landscape: Converted) -> Level:
-        """With nothing kept, since no plan's mesh or state serves another."""
-        model = self.model.changed(landscape=landscape)
-        return replace(self._level.afresh(), model=model, discretiser=Discretiser())
-
     def _solved(self, plan: Plan) -> tuple[View, Invader]:
         self.count += 1
         self.monitor.progress(f"plan {self.count}", 1 - 1 / (1 + self.count / 100))
-        level = self._at(Converted(self.land, plan))
+        # Nothing is kept, since no plan's mesh or state serves another.
+        level = replace(self._level.afresh(), model=converted(self.model, self.land, plan), discretiser=Discretiser())
         view = level.view()
         # Asking a symmetric operator for its left vector would only sharpen the right one, which gains do not need.
         left = not (view.discrete.population(self.name).symmetric and view.discrete.kinetics.vanishes_with(self.name))

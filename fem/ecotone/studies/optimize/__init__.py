@@ -118,15 +118,6 @@ class Optimize(Nesting[OptimizeResult]):
     minimize: str | None = None
     over: Mapping[str, Pair[Number]]
 
-    @property
-    def asked(self) -> dict[str, str]:
-        """The expression, under its key."""
-        return {key: text for key in ("maximize", "minimize") if (text := getattr(self, key)) is not None}
-
-    def expressions(self) -> Iterator[str]:
-        yield from super().expressions()
-        yield from self.asked.values()
-
     def settled_species(self, model: Model) -> int:
         return self.of.settled_species(model)
 

@@ -59,7 +59,7 @@ class Passage(OneIndividual[PassageResult]):
     death: Varying = 0.0
 
     @property
-    def regions(self) -> Regions:
+    def stopping_regions(self) -> Regions:
         return {"the target": (("to",), self.to)}
 
     def expressions(self) -> Iterator[str]:
@@ -69,7 +69,7 @@ class Passage(OneIndividual[PassageResult]):
         """With death as the reaction, so that the mesh resolves the distance that an individual survives."""
         name, rates = self.mover_in(model), self.death if isinstance(self.death, Mapping) else {"default": self.death}
         reaction = Table({habitat: f"-({rate}) * {name}" for habitat, rate in rates.items()})
-        alone = model.species[name].changed(reaction=reaction, initial=with_lines_at(self.regions))
+        alone = model.species[name].changed(reaction=reaction, initial=with_lines_at(self.stopping_regions))
         return model.changed(species=Table({name: alone}))
 
     def conclude(self, model: Model, say: Wording) -> str:

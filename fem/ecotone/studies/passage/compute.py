@@ -29,7 +29,7 @@ _BLURRED = 1e-2  # a share of the answer that rounding may have changed, past wh
 
 def measure(level: Level, study: Passage) -> Measurement:
     view = level.view()
-    target = located(view.discrete, study.mover_in(level.model), study.regions, ("to",))
+    target = located(view.discrete, study.mover_in(level.model), study.stopping_regions, ("to",))
     return with_outline_errors(level, target, partial(_fates, level, view, study))
 
 

@@ -1,9 +1,9 @@
 """Densities through time."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -51,6 +51,13 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
         "probes": "density",
         "arrival_density": "density",
     }
+
+    def censored(self) -> Self:
+        arrivals = {
+            probe: {name: self.times[-1] if time is None else time for name, time in species.items()}
+            for probe, species in self.values.get("arrival_times", {}).items()
+        }
+        return replace(self, values={**self.values, "arrival_times": arrivals}) if arrivals else self
 
     @classmethod
     def label(cls, path: str, summary: Summary) -> str:
