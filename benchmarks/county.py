@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import tempfile
+import tomllib
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from maps import FREDERICK
-from timing import HERE, Rows, Timing, best_of, ecotone, has_module, peer
+from timing import HERE, Rows, Timing, best_of, ecotone, faster, has_module, peer
 
 CORNERS = np.array([[1563690, 1965840], [1585440, 1986660]])
 # By question: the most time that is wanted, and the results that are compared.
@@ -30,6 +31,7 @@ WANTED = {
     "year": (30, "total"),
     "harvest": (40, "branch"),
 }
+FOREST_200 = 52_300  # m², the area that about 200 forests have
 WINDOW = np.array([[1569690, 1977840], [1571190, 1979340]])  # 50 by 50 cells, half of them forest
 
 
@@ -135,3 +137,27 @@ def county_agreement(options: argparse.Namespace) -> Rows:
             if max(gaps) > 3:
                 raise SystemExit(f"The results of {name} differ by {max(gaps):.2g} times their errors.")
             yield name, *(f"{gap:.2g}" for gap in gaps)
+
+
+def changes(options: argparse.Namespace) -> Rows:
+    """The land manager's questions, in units of a steady state."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = questions(Path(folder), options.maps / FREDERICK)["steady"]
+        usual, steady = tomllib.loads(path.read_text()), best_of(options.repeats, partial(ecotone, path))
+        scheme = {"overlays": [{"habitat": "open", "rectangle": [1567600, 1981700, 1568000, 1982100]}]}
+        path.write_text(tomli_w.dumps(usual | {"studies": {
+            "before": {"kind": "steady"}, "after": {"kind": "steady", "landscape": scheme, "versus": "before"}
+        }}))  # fmt: skip
+        both = best_of(options.repeats, partial(ecotone, path))
+        after = both.studies["after"]
+        change, error = (tree["change"]["total"]["u"] / after["total"]["u"] for tree in (after, after["error"]))
+        yield faster(f"a steady state, against before and after ({change:.3%} ± {error:.3%})", steady, both, "≤ 2.5")
+        study = {"kind": "sources", "regions": {"patches": "forest", "min_area": FOREST_200}, "become": "open"}
+        path.write_text(tomli_w.dumps(usual | {"studies": {"s": study}}))
+        losses = ecotone(path)
+        yield faster(
+            f"a steady state, against the loss with each of {len(losses.studies['s']['loss'])} forests",
+            steady,
+            losses,
+            "≤ 15",
+        )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from county import county, county_agreement
+from county import changes, county, county_agreement
 from fitting import fit
 from maps import large_raster, maps, raster, raster_drift, resistance
 from seasons import near_hopf, seasonal_raster
@@ -111,6 +111,7 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "raster": (raster, RATIOS),
     "county": (county, RATIOS),
     "county-agreement": (county_agreement, ("Question", "Gap to elements, over the errors", "Gap to two ranks")),
+    "changes": (changes, RATIOS),
     "raster-drift": (raster_drift, RATIOS),
     "raster-seasons": (seasonal_raster, RATIOS),
     "hopf": (near_hopf, RATIOS),
@@ -129,6 +130,8 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "ranks": (ranks, ("Ranks", "Most unknowns on a rank", "Iterations a solve", "Total of u")),
     "maps": (maps, ("Map", "Study", "Answer", "One rank", "Two ranks, each")),
 }
+ON_MAPS = "raster county county-agreement changes raster-drift raster-seasons large-raster resistance maps"
+NEEDS = dict.fromkeys(ON_MAPS.split(), "maps") | {"front": "peers", "outcome-map": "peers", "lanternfly": "surveys"}
 
 
 def main() -> None:
@@ -146,22 +149,8 @@ def main() -> None:
         if name not in WORKLOADS:
             parser.error(f"{name!r} is not a workload")
         workload, columns = WORKLOADS[name]
-        needs = dict.fromkeys(
-            (
-                "raster",
-                "county",
-                "county-agreement",
-                "raster-drift",
-                "raster-seasons",
-                "large-raster",
-                "resistance",
-                "maps",
-            ),
-            "maps",
-        ) | dict.fromkeys(("front", "outcome-map"), "peers")
-        needs["lanternfly"] = "surveys"
-        if name in needs and not getattr(options, needs[name]).is_dir():
-            print(f"{name} is left out: give its files with --{needs[name]}.", file=sys.stderr)
+        if (needed := NEEDS.get(name)) and not getattr(options, needed).is_dir():
+            print(f"{name} is left out: give its files with --{needed}.", file=sys.stderr)
             continue
         if columns != heading:
             print(f"\n| {' | '.join(heading := columns)} |\n|{'---|' * len(columns)}")

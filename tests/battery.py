@@ -52,6 +52,10 @@ def quick():
         drift, species={"u": replace(drift.species["u"], reaction="1e4 * u * (1.2 + sin(t) - u)", initial=1)}
     )
     yield "ring", e.simulate, drift, {"times": [0, 1, 4], "probes": {"point": 1.2, "window": [0.3, 4.1]}}, {}
+    later = {"patches": [{"habitat": "a", "length": 1.1}, {"habitat": "c", "length": 1.7}]}
+    dated = replace(drift, events=[e.Event(time=0.4, pulse={"u": "u / 3"}, landscape=later)])
+    yield "events", e.simulate, dated, {"times": [1], "probes": {"wood": "a"}}, {}
+    yield "sources", e.sources, drift, {"become": "b"}, {}
     yield "ring speed", e.invasion, drift, {}, {}
     yield "stages", e.invasion, amphibian(), {"invader": "A"}, {}
     yield "stiff", e.simulate, stiff, {"times": [0.5]}, {"cell_size": 0.5, "tolerance": 1e-2}

@@ -9,7 +9,9 @@ import ecotone as e
 from commands import ROOT, ecotone, summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUOTED = "".join((ROOT / "scenarios" / f"corridor-{n}.toml").read_text(encoding="utf-8") for n in ("counts", "regimes"))
+QUOTED = "".join(file.read_text(encoding="utf-8") for file in (ROOT / "scenarios").glob("*.toml")).replace(
+    "../meshes/", ""
+)
 
 
 def blocks(page, *languages):
@@ -83,6 +85,19 @@ def test_the_tutorial_from_counts_to_a_width_says_what_it_quotes(tmp_path):
     true = e.continuation(e.load("corridor-counts", truth), parameter="width", between=[0.1, 0.6], stop="unstable")
     low, high = found["widest"]["interval"]["stable_until"]
     assert low < true.stable_until == pytest.approx(0.277, abs=1e-3) and true.stable_until < high
+
+
+def test_the_tutorial_of_a_scheme_ends_with_its_sentences_a_map_and_a_layer(tmp_path):
+    page = ROOT / "docs" / "tutorial-scheme.md"
+    for line in blocks(page, "sh")[0][1].splitlines():
+        arguments = shlex.split(line)[1:]
+        done = ecotone(*arguments, *["--no-plots"] * (arguments[0] == "run"), cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    found = summary(folder := tmp_path / "results" / "dormice")["studies"]
+    assert [" ".join(text.split()) for _, text in blocks(page, "text")] == [
+        found[n]["conclusion"] for n in ("plan", "woods")
+    ]
+    assert (folder / "plan/change-density-dormouse.tif").exists() and (folder / "woods/regions.gpkg").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -76,6 +76,7 @@ Supervisor.save, Supervisor.keep_point = halting(Supervisor.save, 20), halting(S
     [
         ("plane", [2], 1),
         ("sweep", [1], 1),
+        ("events", [2], 1),
         pytest.param("fixed", [1, 2, 3, 1], 2, marks=slow),
         pytest.param("refined", [2, 1, 2], 2, marks=slow),
         pytest.param("plane", [1, 3], 2, marks=slow),

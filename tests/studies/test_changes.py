@@ -50,7 +50,8 @@ def test_a_later_map_on_another_grid_keeps_those_whose_land_is_left(tmp_path, sc
     later[:, 9:] = 0
     file = saved(tmp_path, later, Affine(50, 0, ORIGIN[0], 0, -40, ORIGIN[1] + 600), UTM, "later.tif")
     first = saved(tmp_path, ragged((20, 20), grain=5), ON_EARTH, UTM)
-    model = replace(on(first, reaction="-0.3 * u", affinity=None, initial=2), events=[e.Event(time=1, landscape={"file": file})]
+    model = replace(
+        on(first, reaction="-0.3 * u", affinity=None, initial=2), events=[e.Event(time=1, landscape={"file": file})]
     )
     result = e.simulate(model, times=[1, 2], numerics={"scheme": scheme})
     holds(result, "total.u", [2 * 600 * 600 * np.exp(-0.3), 2 * 450 * 600 * np.exp(-0.6)], tolerance=2e-3, known_to=300)

@@ -82,7 +82,9 @@ def test_a_network_and_seasons():
     a = 1.2 - 0.3 + 0.1 * 0.3 / 0.5
     holds(result, "export.a", 0.4 * 0.3 * 2 * a / 0.5)
     assert result.loss == pytest.approx({"a": result.whole, "b": 0})
-    pulsed = replace(line(reaction="-0.5 * u"), seasons=[e.Season(duration=1.5, pulse={"u": {"wood": "9 * u / (1 + u)", "field": "u"}})]
+    pulsed = replace(
+        line(reaction="-0.5 * u"),
+        seasons=[e.Season(duration=1.5, pulse={"u": {"wood": "9 * u / (1 + u)", "field": "u"}})],
     )
     yearly = e.sources(pulsed)
     holds(yearly, "export.wood", 0.5 * yearly.total["field"])

@@ -37,7 +37,9 @@ class Checker:
         sides: tuple[str, ...] | None,
         dimension: int | None,
         landscape: Landscape | None = None,
+        planned_barriers: tuple[str, ...] = (),
     ) -> None:
+        self.barriers = (*landscape.barrier_layers, *planned_barriers) if landscape else None
         self.scope, self.sides, self.dimension, self.landscape = scope, sides, dimension, landscape
         self.habitats = None if habitats is None else dict.fromkeys(habitats)
         # The gaps in tables that a misspelt habitat accounts for.

@@ -1,6 +1,7 @@
 """What happens once, at a given time, and the eras between such times."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from ecotone.errors import InputError, Mistake
 from ecotone.model.checks import Checker, unknown_name
 from ecotone.model.expressions.scope import DYNAMIC, SPACE, Parameter
 from ecotone.model.landscapes.changes import LandscapeKeys, with_keys
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import EMPTY, NonNegative, Record, Table
 from ecotone.model.species.keys import ByHabitat
 
@@ -52,27 +54,26 @@ def eras_of(model: "Model") -> tuple[Era, ...]:
     scope, events = model.scope, model.events
     dates = {scope.number(each.time) for species in model.species.values() for each in species.release} - {0}
     dated = [(scope.number(event.time), number) for number, event in enumerate(events)]
-    eras = [Era(0.0, model.changed(events=(), planned=model.with_planned(())) if events else model)]
+    eras = [Era(0.0, model.changed(events=(), **model.plans) if events else model)]
     for time, number in sorted([*dated, *((date, len(events)) for date in dates)]):
         world = eras[-1].model
         if number == len(events):
             eras.append(Era(time, world, releases=True))
             continue
         landscape = with_keys(world.landscape, events[number].landscape, ("events", number, "landscape"))
-        world = world.changed(landscape=landscape, parameters=world.merged(events[number].set))
+        world = world.on(landscape) if events[number].landscape else world
+        world = world.changed(parameters=world.merged(events[number].set))
         eras.append(Era(time, world, number, events[number].pulse))
     return tuple(eras)
 
 
-def habitats_through(model: "Model") -> tuple[str, ...]:
-    """Those of its landscape at any time, as far as its events can be read."""
-    landscape, found = model.landscape, list(model.landscape.habitat_names or ())
-    for event in (each for each in model.events if isinstance(each, Event)):
-        try:
-            found += with_keys(landscape, event.landscape).habitat_names or ()
-        except InputError:
-            continue
-    return tuple(found)
+def landscapes_through(model: "Model") -> Iterator[Landscape]:
+    """Its own, if it has events, and those that they lead to."""
+    events = [each for each in model.events if isinstance(each, Event)]
+    yield from [model.landscape] * bool(events)
+    for event in events:
+        with suppress(InputError):
+            yield with_keys(model.landscape, event.landscape)
 
 
 def after_the_last(model: "Model", *, keeps_releases: bool) -> "Model":
@@ -89,7 +90,7 @@ def event_mistakes(
     model: "Model", habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
 ) -> Iterator[Mistake]:
     """Those of the first era as they are, and what each event then adds."""
-    first = model.changed(events=(), planned=model.with_planned(()))
+    first = model.changed(events=(), **model.plans)
     found = list(first.mistakes_on(habitats, sides, dimension))
     found += [each for number in range(len(model.events)) for each in _own_mistakes(model, number)]
     yield from found

@@ -10,7 +10,7 @@ from typing import Any, Self
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import Checker
 from ecotone.model.displays import Displayed
-from ecotone.model.events import Era, Event, eras_of, event_mistakes, habitats_through
+from ecotone.model.events import Era, Event, eras_of, event_mistakes, landscapes_through
 from ecotone.model.expressions.parsing import canonical, is_name
 from ecotone.model.expressions.scope import Parameter, Raster, Scope, entry
 from ecotone.model.landscapes.changes import AnyLandscape
@@ -39,12 +39,34 @@ class Model(Record, Displayed):
     parameters: Mapping[str, Parameter] = EMPTY
     units: Units = Units()  # noqa: RUF009 (frozen)
     planned: tuple[str, ...] = ()  # habitats that tables and edges may name, though only a study will make them
+    planned_barriers: tuple[str, ...] = ()  # likewise, for a species' `barriers`
     seasons: Sequence[Season] = ()
     events: Sequence[Event] = ()
 
+    def other_landscapes(self) -> Iterator[Landscape]:
+        """Those that are known to take the place of its own, as far as they can be read."""
+        return landscapes_through(self)
+
     def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        dated = habitats_through(self) if self.events else ()
-        return None if habitats is None else tuple(dict.fromkeys([*habitats, *self.planned, *dated]))
+        later = (name for each in self._others for name in each.habitat_names or ())
+        return None if habitats is None else tuple(dict.fromkeys([*habitats, *self.planned, *later]))
+
+    @property
+    def plans(self) -> dict[str, tuple[str, ...]]:
+        """The keys that let a model without its events and studies name what those bring."""
+        lines = (name for each in self._others for name in each.barrier_layers)
+        barriers = tuple(dict.fromkeys([*self.planned_barriers, *lines]))
+        return {"planned": self.with_planned(()) or (), "planned_barriers": barriers}
+
+    def on(self, landscape: Any) -> Self:
+        """On another landscape, which may lack some of its habitats and barriers."""
+        habitats = self.with_planned(self.landscape.habitat_names or ())
+        barriers = (*self.plans["planned_barriers"], *self.landscape.barrier_layers)
+        return self.changed(landscape=landscape, planned=habitats, planned_barriers=tuple(dict.fromkeys(barriers)))
+
+    @cached_property
+    def _others(self) -> tuple[Landscape, ...]:
+        return tuple(self.other_landscapes())
 
     @cached_property
     def eras(self) -> tuple[Era, ...]:
@@ -214,7 +236,7 @@ class Model(Record, Displayed):
             self.geometry  # noqa: B018 (evaluating it is the check)
         except InputError as error:
             yield from error.mistakes
-        checker = Checker(self.scope, habitats, sides, dimension, self.landscape)
+        checker = Checker(self.scope, habitats, sides, dimension, self.landscape, self.plans["planned_barriers"])
         found = list(checker.growth(self.species, self.parameters))
         for name, movement in self.movement.items():
             found += movement_mistakes(movement, self.species[name], checker)
@@ -234,7 +256,9 @@ def species_mistakes(species: Mapping[str, Species], parameters: Mapping[str, An
 def _movements(species: Mapping[str, Species], scope: Scope, landscape: Landscape | None) -> dict[str, Movement]:
     """While a file is being checked, a species that was refused is no `Species`."""
     shift = landscape.velocity if landscape else ()
-    return {name: Movement(name, each, scope, shift) for name, each in species.items() if isinstance(each, Species)}
+    lines = tuple(landscape.barrier_layers) if landscape else ()
+    sound = {name: each for name, each in species.items() if isinstance(each, Species)}
+    return {name: Movement(name, each, scope, shift, lines) for name, each in sound.items()}
 
 
 def _name_mistakes(model: Model) -> Iterator[Mistake]:

@@ -10,6 +10,7 @@ import ecotone.studies  # noqa: F401 (declares the kinds of study)
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import evaluation_mistakes, unknown_name
 from ecotone.model.landscapes.changes import with_keys
+from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.model import Model, species_mistakes
 from ecotone.model.questions.checks import study_mistakes
 from ecotone.model.questions.figures import Figure
@@ -41,16 +42,18 @@ class Scenario(Model):
     def model(self) -> Model:
         """The model alone."""
         model = object.__new__(Model)
-        vars(model).update({name: getattr(self, name) for name in hints(Model)}, planned=self.with_planned(()))
+        vars(model).update({name: getattr(self, name) for name in hints(Model)}, **self.plans)
         return model
+
+    def other_landscapes(self) -> Iterator[Landscape]:
+        yield from super().other_landscapes()
+        for study in (each for each in self.studies.values() if isinstance(each, Study) and each.landscape):
+            with suppress(InputError):
+                yield with_keys(self.landscape, study.landscape)
 
     def with_planned(self, habitats: tuple[str, ...] | None) -> tuple[str, ...] | None:
         """Its studies' new habitats need no listing."""
-        new: list[str] = []
-        for study in (each for each in self.studies.values() if isinstance(each, Study)):
-            new += study.new_habitats()
-            with suppress(InputError):
-                new += (with_keys(self.landscape, study.landscape).habitat_names or ()) if study.landscape else ()
+        new = (name for study in self.studies.values() if isinstance(study, Study) for name in study.new_habitats())
         return super().with_planned(None if habitats is None else (*habitats, *new))
 
     def study(self, name: str) -> Study:

@@ -179,10 +179,7 @@ class Study[R](Record):
         """
         if not self.follows_events:
             model = after_the_last(model, keeps_releases=self.reduction is None)
-        if self.landscape is None:
-            return model
-        planned = model.with_planned(model.landscape.habitat_names or ())
-        return model.changed(landscape=with_keys(model.landscape, self.landscape), planned=planned)
+        return model if self.landscape is None else model.on(with_keys(model.landscape, self.landscape))
 
     def posed(self, model: Model) -> Model:
         """The model that is meshed and solved, if it asks about a part of the user's."""

@@ -32,9 +32,7 @@ def movement_mistakes(movement: Movement, species: Species, checker: Checker) ->
             where = (*place, "edges", index, "between")
             yield from unknown_name(where, habitat, checker.habitats, "a habitat of this landscape")
         yield from evaluation_mistakes((*place, "edges", index), edge, scope)
-    yield from _barrier_mistakes(
-        species, scope, (*place, "barriers"), tuple(landscape.barrier_layers) if landscape else None
-    )
+    yield from _barrier_mistakes(species, scope, (*place, "barriers"), checker.barriers)
     yield from _boundary_mistakes(species, scope, (*place, "boundary"), checker.sides, landscape)
 
 

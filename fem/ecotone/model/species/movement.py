@@ -37,10 +37,13 @@ class Movement:
 
     coefficient: the diffusion as it is written, or 1 beside a tensor.
     diffuses: false on a network, where `routes` take the place of diffusion.
-    shift: the velocity of the habitats, against which everyone drifts.
+    shift: the velocity of the habitats, against which everyone drifts. lines: the landscape's barriers.
     """
 
-    def __init__(self, name: str, species: Species, scope: Scope, shift: tuple[Number, ...] = ()) -> None:
+    def __init__(
+        self, name: str, species: Species, scope: Scope, shift: tuple[Number, ...] = (), lines: tuple[str, ...] = ()
+    ) -> None:
+        self._lines = {line: each for line, each in species.barriers.items() if line in lines}
         self.name, self._species, self._scope, self.shift = name, species, scope, shift
         self.taxis, self.terms = species.taxis, [each for each in species.terms if isinstance(each, WeakTerm)]
         written: Any = species.diffusion
@@ -125,7 +128,7 @@ class Movement:
         return {name: setting_out * dying for name, setting_out, dying in self._barriers()}
 
     def _barriers(self) -> Iterator[tuple[str, float, float]]:
-        for name, value in self._species.barriers.items():
+        for name, value in self._lines.items():
             parts = (value.permeability, value.mortality) if isinstance(value, Barrier) else (value, 0.0)
             yield name, self._scope.number(parts[0]), self._scope.number(parts[1])
 

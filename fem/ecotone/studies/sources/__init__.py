@@ -134,7 +134,7 @@ class Sources(Study[SourcesResult]):
         clear = [each for each in ranked if not say.is_zero(f"export.{each}")]
         exporters = [each for each in clear if say["export"][each] > 0]
         counts = _counted(len(exporters), "source"), _counted(len(clear) - len(exporters), "sink")
-        text = f"In the long run there are {say.total('whole', name)} of {name}. "
+        text = f"In the long run the total of {name} is {say.total('whole', name)}. "
         text += f"Among {_counted(len(ranked), 'region')} there {'is' if len(exporters) == 1 else 'are'} "
         text += " and ".join(counts) + "."
         if exporters:

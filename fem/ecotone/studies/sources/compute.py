@@ -51,7 +51,9 @@ def measure(level: Level, study: Sources) -> Measurement:
 
     shapes = _shapes(discrete, regions)
     if study.become is not None:
-        lands = changed_lands(level, discrete, regions, shapes, study.become, patches=isinstance(study.regions, Patches))
+        lands = changed_lands(
+            level, discrete, regions, shapes, study.become, patches=isinstance(study.regions, Patches)
+        )
         losses = Losses(level, view, found, name).of_all(lands, regions.names, sizes)
         values["loss"] = dict(zip(regions.names, losses, strict=True))
     table = _described(regions, shapes, sites.dimension)

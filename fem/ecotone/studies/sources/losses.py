@@ -29,7 +29,6 @@ from ecotone.dynamics.attractors.settling import attracts, non_negative, stabili
 from ecotone.meshing.parcels.converted import Converted
 from ecotone.meshing.parcels.land import FittedLand, ParcelledLand
 from ecotone.model.landscapes.kinds import Network
-from ecotone.model.model import Model
 from ecotone.parallel import shared_out, summed
 from ecotone.solvers.nonlinear.newton import leap_from, steady_state
 from ecotone.solvers.nonlinear.pseudo_time import creep
@@ -115,12 +114,8 @@ class Losses:
         self._uncut = self._uncut if is_cut else before
         return before - self._total(Converted(change, (0,)))
 
-    def _model(self, landscape: Any) -> Model:
-        model = self.level.model
-        return model.changed(landscape=landscape, planned=model.with_planned(model.landscape.habitat_names or ()))
-
     def _total(self, landscape: Any) -> float:
-        level = replace(self.level.afresh(), model=self._model(landscape), discretiser=Discretiser())
+        level = replace(self.level.afresh(), model=self.level.model.on(landscape), discretiser=Discretiser())
         view = level.view()
         found = attractor(level, view, level.model.species)
         return float(view.discrete.sites.totals(found.densities[self.name].clip(0)).sum())
@@ -131,7 +126,7 @@ class Losses:
         if not (land.labels == 0).any():
             return 0.0, 0.0
         if "_scales" not in vars(self):
-            self._scales = Discretiser().scales(MPI.COMM_SELF, self._model(Converted(land, (0,))))
+            self._scales = Discretiser().scales(MPI.COMM_SELF, self.level.model.on(Converted(land, (0,))))
         margin = _FIRST_MARGIN * self._reach
         while found := self._in_box(self.neighbourhoods.around(land, margin, self._scales)):
             loss, error = found
