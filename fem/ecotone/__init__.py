@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
     from ecotone.model.events import Event
     from ecotone.model.expressions.scope import Raster
+    from ecotone.model.kernels import Kernel
     from ecotone.model.landscapes.kinds import (
         Corridor,
         Line,

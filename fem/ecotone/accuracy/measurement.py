@@ -102,7 +102,7 @@ def measured(level: "Level", shared: bool) -> tuple[Measurement, "LevelLog"]:
 
 def _look_for_blind_spots(level: "Level", discrete: Discretisation, found: Measurement) -> None:
     """Levels that all miss something agree with each other, and are all wrong."""
-    found.unresolved = found.unresolved or discrete.missed_feature(level.tolerance)
+    found.unresolved = found.unresolved or discrete.missed_feature(level.tolerance) or discrete.missed_kernel()
     level.pass_on(discrete.notices)
     if discrete.crosses_cells:
         level.log.shared_errors.append(_OF_CUT_CELLS / 2**level.number)

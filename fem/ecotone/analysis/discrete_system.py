@@ -70,6 +70,8 @@ class DiscreteSystem:
     def jacobian(self, state: PETSc.Vec, time: float | None = None) -> PETSc.Mat:
         """The derivative of the rate by the state."""
         entries: Any = self._system.jacobian(state.array_r.copy(), self._time(time))
+        if entries.remote:
+            raise InputError.at(("kernels",), "have no matrix of entries. Take differences of the `rate` instead.")
         return petsc_matrix(self.comm, (self._sizes, self._sizes), entries.rows, entries.columns, entries.values)
 
     def state(self, densities: Mapping[str, Any] | None = None, time: float | None = None) -> PETSc.Vec:

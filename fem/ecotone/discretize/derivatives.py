@@ -21,6 +21,8 @@ def stepped(discrete: Discretisation, parameter: str) -> Discretisation:
     `slope_of` a system's `mass` or `rate`, a population's `moved` or a `LifeCycle`'s `gain` is then its derivative,
     or NaN if there may be none. A state that has a complex step adds its own part, by the chain rule.
     """
+    if discrete.model.kernels:
+        raise InputError("A kernel takes no complex step.")
     return discrete.with_complex_step(discrete.model.shifted(parameter, STEP * 1j))
 
 

@@ -1,7 +1,7 @@
 """A model on one set of sites: all that a study may ask of finite elements, a raster's cells, a river or a network."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -26,6 +26,8 @@ from ecotone.trees import Tree
 if TYPE_CHECKING:
     from ecotone.discretize.elements.adaptation import Evidence
     from ecotone.discretize.elements.resolution import Adapted
+    from ecotone.discretize.kernels.convolution import Convolution
+    from ecotone.discretize.kernels.lattices import Lattice
     from ecotone.discretize.volumes.neighbourhoods import Neighbourhoods
     from ecotone.discretize.walks.regions import Area, Located
     from ecotone.discretize.walks.walk import Walk
@@ -56,7 +58,7 @@ class Discretisation[S: Sites]:
         if self.model.uses_rasters:
             # Reading a raster can fail on one rank alone, so it is done now, together.
             with together(self.comm):
-                self.kinetics(tuple((name,) for name in model.species), {})
+                self.kinetics.read_rasters()
 
     def of(self, model: Model) -> Self:
         """Another model on the same sites."""
@@ -79,7 +81,23 @@ class Discretisation[S: Sites]:
 
     def kinetics_of(self, model: Model, written: Mapping[str, ByHabitat] | None = None) -> Kinetics:
         """The reactions of a model on these sites, or what is `written` in their place."""
-        return Kinetics(model, self.sites, written)
+        return Kinetics(model, self.sites, written, self._averaging(model), self._convolving(model))
+
+    def lattice(self, kernel: str) -> "Lattice":
+        """The one on which that kernel acts."""
+        raise NotImplementedError
+
+    def _averaging(self, model: Model) -> Any:
+        """As `Kinetics` takes it."""
+        return None
+
+    def _convolving(self, model: Model) -> Callable[[str], "Convolution"] | None:
+        if not model.kernels:
+            return None
+        from ecotone.discretize.kernels.convolution import Convolution
+
+        profiles = model.profiles(self.sites.dimension)
+        return cache(lambda kernel: Convolution(profiles[kernel], self.lattice(kernel)))
 
     def population(self, name: str) -> Any:
         """A species' unknowns and movement."""
@@ -218,6 +236,13 @@ class Discretisation[S: Sites]:
 
     def missed_feature(self, tolerance: float) -> str | None:
         """A narrow peak in a coefficient, or pixels of a raster, that a finer level might resolve."""
+        return None
+
+    def missed_kernel(self) -> str | None:
+        """One that is too narrow for the finest lattice that there is room for."""
+        for name, profile in self.model.profiles(self.sites.dimension).items():
+            if not (lattice := self.lattice(name)).from_anywhere and profile.length < max(lattice.steps):
+                return f"the kernel {name} is too narrow beside the landscape to be resolved (write it as diffusion)"
         return None
 
     def lasting_errors(self, corner_order: Callable[[], float]) -> Iterator[str]:

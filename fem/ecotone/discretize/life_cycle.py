@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discretisation import Discretisation
+from ecotone.discretize.kernels.far import unlumped_gain
 from ecotone.discretize.population import Population
 from ecotone.errors import ComputationError, InputError, Place
 from ecotone.model.expressions.parsing import symbol
@@ -77,7 +78,7 @@ def brought_by(discrete: Discretisation, names: Iterable[str], others: Mapping[s
 class LifeCycle:
     """M dw/dt = (G - K) w for these stages, all rare among the others. Collective.
 
-    slopes: the entries of G at the sites, by the stage that gains and the stage that causes it.
+    slopes: the entries of G at the sites, by the stage that gains and the stage that causes it. far: its kernels.
     units: the density that one unit of each stage's unknowns stands for. By default they balance G, so that the
     eigenvalue solves do not depend on the units that the user counts each stage in.
     """
@@ -95,6 +96,7 @@ class LifeCycle:
         pairs, shape = self.system.couplings, discrete.sites.weights.shape
         slopes = [np.broadcast_to(slope, shape) for slope in discrete.kinetics(pairs, others)]
         self.slopes = dict(zip(pairs, slopes, strict=True))
+        self.far = discrete.kinetics.far(pairs, others)
         self._refuse_unfit(others)
         self.units = units or self._balancing_units()
 
@@ -109,20 +111,22 @@ class LifeCycle:
 
     @property
     def ceiling(self) -> float:
-        """The same, with what a user's terms may add."""
-        return self.highest + max(population.gain for population in self.populations)
+        """The same, with what kernels and a user's terms may add."""
+        return self.highest + unlumped_gain(self.far) + max(population.gain for population in self.populations)
 
     @cached_property
     def fastest(self) -> float:
         """The largest magnitude of a local per-capita rate."""
-        return max(abs(self.highest), *(largest(self.comm, abs(self.slopes[name, name])) for name in self.names))
+        own = (largest(self.comm, abs(self.slopes[name, name])) for name in self.names)
+        return max(abs(self.highest), *own, *(each.size for each in self.far if each.gainer == each.cause))
 
     def operator(self, movement: Sequence[np.ndarray] | None = None) -> Any:
         """G - K, or the same with other values in each stage's K."""
-        if len(self.names) == 1:
+        if len(self.names) == 1 and not self.far:
             return self.populations[0].operator(self.growth, *movement or ())
         slopes = [slope * (self.units[cause] / self.units[gainer]) for (gainer, cause), slope in self.slopes.items()]
-        return self.system.linearised(slopes, movement)
+        far = [each.scaled(self.units[each.cause] / self.units[each.gainer]) for each in self.far]
+        return self.system.linearised(slopes, movement, far)
 
     def densities(self, state: np.ndarray) -> dict[str, np.ndarray]:
         return {name: density * self.units[name] for name, density in self.system.densities(state).items()}
@@ -130,11 +134,13 @@ class LifeCycle:
     def gain(self, state: np.ndarray) -> np.ndarray:
         """G w."""
         densities = self.densities(state)
-        return np.concatenate([
-            population.load(sum(slope * densities[b] for (a, b), slope in self.slopes.items() if a == name))
-            / self.units[name]
-            for name, population in zip(self.names, self.populations, strict=True)
-        ])  # fmt: skip
+        gains = {
+            name: sum(slope * densities[b] for (a, b), slope in self.slopes.items() if a == name) for name in self.names
+        }
+        for each in self.far:
+            gains[each.gainer] = gains[each.gainer] + each.excess(densities[each.cause])
+        pairs = zip(self.names, self.populations, strict=True)
+        return np.concatenate([population.load(gains[name]) / self.units[name] for name, population in pairs])
 
     def moved(self, state: np.ndarray, movement: Sequence[np.ndarray] | None = None) -> np.ndarray:
         """K w, or the same with other values in each stage's K."""

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array
 
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.functional import Functional, Refusal, Samples, Where, corners_of, off_the_landscape
+from ecotone.discretize.kernels import lattices
 from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.sites import unresolved_peak
 from ecotone.discretize.volumes.cells import SIDES, Cells
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from ecotone.meshing.parcels.land import ParcelledLand
 
 
+_ALONG_A_KERNEL = {False: 4.0, True: 2.7}  # steps of a lattice in the median jump; fewer in a check, for its error
 _KEPT_FOR_A_SPECIES = 2
 _PARTS = 4  # along a cell, for what cuts through it. A check takes one less, so that the gap shows that error.
 
@@ -64,6 +66,13 @@ class OnCells(Discretisation[Cells]):
         old = self.sites
         cells = Cells(self.comm, old.raster, old.split, box).varied(checking=old.checking, corrected=old.corrected)
         return OnCells(self.stands_for, cells, self.scales, self.rate_scale)
+
+    def lattice(self, kernel: str) -> lattices.Lattice:
+        points = _ALONG_A_KERNEL[self.sites.checking] * self.sites.split
+        kept, step = vars(self.sites).setdefault("lattices", {}), self.scales.kernels[kernel] / points
+        if (key := (step, self.sites.corrected)) not in kept:
+            kept[key] = lattices.on_cells(self.sites, step)
+        return kept[key]
 
     def walk(self, name: str, regions: Located) -> CellWalk:
         return CellWalk(self, name, regions)

@@ -17,7 +17,8 @@ from ecotone.discretize.elements.movement import diffusing_population
 from ecotone.discretize.elements.resolution import Adapted
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.functional import Functional, OnSites, Refusal, Where, corners_of, off_the_landscape
-from ecotone.discretize.kinetics import Densities, Kinetics
+from ecotone.discretize.kernels import lattices
+from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.open_ends import mend_for_open_ends
 from ecotone.discretize.population import Population
 from ecotone.discretize.responses import DIFFUSION, Responses
@@ -30,7 +31,6 @@ from ecotone.meshing import build
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.model.model import Model
-from ecotone.model.species.keys import ByHabitat
 from ecotone.parallel import on_root, summed
 from ecotone.results.fields import Fields
 from ecotone.solvers.differences import difference
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 
 # The relative change of a length over which the mesh's velocity is taken, where rounding and curvature cost alike.
 _STRETCH = 1e-5
+_ALONG_A_KERNEL = {1: 3.0, 2: 1.2}  # steps of a lattice in the median jump, for each node along a cell
 _LEAST_LENGTH = 1e-3  # of the landscape's extent, for a coordinate that happens to be near zero
 
 
@@ -72,9 +73,20 @@ class OnElements(Discretisation[Space]):
         moving = coarse_mesh.moved(coarse_mesh.points + STEP * 1j * velocity, coarse_mesh.period)
         return type(self)(model, Space(space.layout, moving), self.scales, self.rate_scale)
 
-    def kinetics_of(self, model: Model, written: Mapping[str, ByHabitat] | None = None) -> Kinetics:
+    def lattice(self, kernel: str) -> lattices.Splines:
+        """It grows finer with the level, as the mesh does."""
+        space = self.sites
+        points = _ALONG_A_KERNEL[space.dimension] * (1 + space.degree) * space.coarse_mesh.split**0.5
+        step, kept = self.scales.kernels[kernel] / points, vars(space).setdefault("lattices", {})
+        if step not in kept:
+            while len(kept) >= len(self.scales.kernels):
+                del kept[next(iter(kept))]
+            kept[step] = lattices.on_mesh(space, step, space.coarse_mesh.period)
+        return kept[step]
+
+    def _averaging(self, model: Model) -> Any:
         cut = self.crosses_cells and not np.iscomplexobj(self.sites.points)
-        return Kinetics(model, self.sites, written, partial(averaged, self.sites, model.scope) if cut else None)
+        return partial(averaged, self.sites, model.scope) if cut else None
 
     def walk(self, name: str, regions: Located) -> MeshWalk:
         return MeshWalk(self, name, regions)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecotone.discretize.kernels.far import Far, FarMap, unlumped_gain
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.errors import ComputationError
 from ecotone.parallel import greatest, largest, together
 from ecotone.solvers.operators.assembled import AssembledOperator
 from ecotone.solvers.operators.operator import Operator
+from ecotone.solvers.operators.remote import Remote
 
 
 class Surroundings(NamedTuple):
@@ -108,9 +110,10 @@ class System:
 
     def jacobian(self, state: np.ndarray, time: float = 0.0, *, clip: bool = False) -> Any:
         """The `Operator` that is the derivative of `rate`, always with the same rows and columns."""
-        slopes = self.kinetics(self.couplings, self.densities(state, clip=clip), time)
+        seen = self.densities(state, clip=clip)
+        slopes = self.kinetics(self.couplings, seen, time)
         slopes = [np.where(np.isfinite(slope), slope, 0.0) for slope in slopes] if clip else slopes
-        operator = self.linearised(slopes)
+        operator = self.linearised(slopes, far=self.kinetics.far(self.couplings, seen, time))
         if not self._terms:
             return operator
         densities, (rows, columns, factors) = self.densities(state), self._terms_pattern
@@ -119,9 +122,10 @@ class System:
         return replace(operator.plus(rows, columns, values[factors != 0]), nonnormal=True)
 
     def gain(self, state: np.ndarray) -> float:
-        """A bound on the per-capita growth that the users' terms add at this state."""
-        densities = self.densities(state) if self._terms else {}
+        """A bound on the per-capita growth that kernels and the users' terms add at this state."""
+        densities = self.densities(state) if self._terms or self.kinetics.convolutions else {}
         constant = max(population.gain for population in self.populations)
+        constant += unlumped_gain(self.kinetics.far(self.couplings, densities))
         return constant + largest(self.comm, sum(term.gain(densities, 0.0) for _, term in self._terms))
 
     @cached_property
@@ -137,8 +141,20 @@ class System:
         for _, term in self._terms:
             term.require_sound(self.densities(state), time)
 
-    def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> Any:
+    def linearised(
+        self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None, far: Iterable[Far] = ()
+    ) -> Any:
         """-K, or that with other values for each species, plus a slope at the sites for each of the `couplings`."""
+        near, remote = dict(zip(self.couplings, slopes, strict=True)), []
+        for each in far:
+            row, column = self.names.index(each.gainer), self.names.index(each.cause)
+            through = FarMap(each, self.populations[row], self.populations[column])
+            near[each.gainer, each.cause] = near[each.gainer, each.cause] - through.helped
+            remote.append(Remote(self.blocks[row], self.blocks[column], through))
+        operator = self._local_operator(list(near.values()), movement)
+        return replace(operator, remote=tuple(remote)) if remote else operator
+
+    def _local_operator(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None) -> Any:
         rows, columns, live = self._pattern
         moving = [-values for values in movement or [population.values for population in self.populations]]
         values = [

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
+from itertools import product
 from math import ceil
 from typing import Any
 
 import numpy as np
 
 from ecotone.accuracy.level import Level
+from ecotone.discretize.kernels.far import Far, unlumped_gain
 from ecotone.discretize.system import System
 from ecotone.dynamics.calendar import Calendar
 from ecotone.dynamics.trajectory import Segment, Trajectory, steps_for
@@ -16,6 +18,7 @@ from ecotone.parallel import largest
 from ecotone.solvers.time.floquet import WHOLE_UP_TO, LinearInterval
 
 _EXPLICIT_UP_TO = 1.5  # a rate times the step
+_TELLING = 16  # segments
 _KEPT_VALUES = 20_000_000  # of the slopes at the times of the stages
 
 type Slopes = Mapping[tuple[str, str], Any]
@@ -41,10 +44,24 @@ class Linearisation:
         self.segments = [_LinearisedSegment(self, segment) for segment in trajectory.segments]
         self.last = self.segments[-1].system(trajectory.segments[-1].duration)
 
+    @cached_property
+    def far(self) -> list[Far]:
+        """All that acts through kernels, at some times that stand for all."""
+        moments = ((each, since) for each in self.segments[:_TELLING] for since in each.segment.moments[::3].tolist())
+        pulses = [far for each in self.segments[:_TELLING] for far in each.pulse_far]
+        return pulses + [far for each, since in moments for far in each.far(since)]
+
     def intervals(
-        self, movement: Callable[[System], System] | None = None, *, adjoint: bool = False
+        self,
+        movement: Callable[[System], System] | None = None,
+        decay: np.ndarray | None = None,
+        *,
+        adjoint: bool = False,
     ) -> list[LinearInterval]:
-        """They act on states of the `last` system. `movement` gives another. The adjoint runs back in time."""
+        """They act on states of the `last` system. The adjoint runs back in time.
+
+        movement: gives another system. decay: by which kernels are tilted.
+        """
         segments, intervals = self.segments, []
         for index, each in enumerate(segments):
             if adjoint:
@@ -54,7 +71,8 @@ class Linearisation:
                 after, before = each, segments[index - 1]
                 ends = before.system(before.segment.duration), each.system(0.0)
             enter = _PointwiseMap(*ends, adjoint)
-            intervals.append(each.interval(partial(enter, after.pulse), movement, adjoint))
+            pulse = partial(enter, after.pulse, [far.tilted(decay) for far in after.pulse_far])
+            intervals.append(each.interval(pulse, movement, decay, adjoint))
         return intervals[::-1] if adjoint else intervals
 
 
@@ -73,6 +91,7 @@ class _LinearisedSegment:
         self.constant = self._system.autonomous and segment.system is None
         room = _KEPT_VALUES // (self._system.size * len(self.names) * len(whole.trajectory.segments))
         self.slopes = lru_cache(maxsize=2 + room)(self._slopes)
+        self._far = lru_cache(maxsize=2 + room)(self._through_kernels)
         self.system = lru_cache(maxsize=2)(self._at)
 
     def _at(self, since: float) -> System:
@@ -88,6 +107,22 @@ class _LinearisedSegment:
         return {
             pair: np.where(np.isfinite(slope), slope, 0.0) for pair, slope in zip(system.couplings, found, strict=True)
         }
+
+    def far(self, since: float, decay: np.ndarray | None = None) -> list[Far]:
+        if not self._system.kinetics.convolutions:
+            return []
+        return [each.tilted(decay) for each in self._far(0.0 if self.constant else since)]
+
+    def _through_kernels(self, since: float) -> list[Far]:
+        system = self._system.at(time := self.segment.start + since)
+        return system.kinetics.far(system.couplings, self.segment.densities(since), time)
+
+    @cached_property
+    def pulse_far(self) -> list[Far]:
+        if not self.season.pulse:
+            return []
+        before = {name: each.clip(0) for name, each in self.segment.before.items()}
+        return self.season.pulses.far(product(self.names, self.names), before, self.season.start)
 
     @cached_property
     def pulse(self) -> Slopes:
@@ -108,9 +143,13 @@ class _LinearisedSegment:
             else np.linspace(0, self.segment.duration, max(13, len(self.segment.states) // 3)).tolist()
         )
         bounds = np.max([self._system.rate_bounds(list(self.slopes(each).values())) for each in moments], axis=0)
-        return np.array([largest(self._system.comm, each) for each in bounds])
+        far = self.far(0.0)
+        afar = [sum(each.size for each in far if each.gainer == each.cause), unlumped_gain(far)]
+        return np.array([largest(self._system.comm, each) for each in bounds]) + afar
 
-    def interval(self, enter: Any, movement: Callable[[System], System] | None, adjoint: bool) -> LinearInterval:
+    def interval(
+        self, enter: Any, movement: Callable[[System], System] | None, decay: np.ndarray | None, adjoint: bool
+    ) -> LinearInterval:
         duration, (size, growth), level = self.segment.duration, self.rates, self.whole.level
         rate = max(size, 2 / self.season.briefest if np.isfinite(self.season.end) else 0.0)
         is_dear = self._system.autonomous and not self._system.solves_exactly
@@ -124,8 +163,10 @@ class _LinearisedSegment:
         def whole(since: float) -> Any:
             since = duration - since if adjoint else since
             if self.responds and not self.whole.rare:
-                return self._system.jacobian(self.segment.state(since), self.segment.start + since, clip=True)
-            return moving(0.0 if self.moves_alike else since).linearised(list(self.slopes(since).values()))
+                found: Any = self._system.jacobian(self.segment.state(since), self.segment.start + since, clip=True)
+                return found if decay is None else found.tilted(decay)
+            system = moving(0.0 if self.moves_alike else since)
+            return system.linearised(list(self.slopes(since).values()), far=self.far(since, decay))
 
         interval = LinearInterval(duration, steps, enter, whole, not self.constant, adjoint=adjoint)
         if self.constant:
@@ -134,9 +175,11 @@ class _LinearisedSegment:
             return interval
         system = moving(0.0)
         local, alone = _PointwiseMap(system, system, adjoint), system.linearised([0.0] * len(system.couplings))
+        tilted = lru_cache(maxsize=256)(partial(self.far, decay=decay))
 
         def gain(states: np.ndarray, since: float) -> np.ndarray:
-            return local(self.slopes(duration - since if adjoint else since), states)
+            since = duration - since if adjoint else since
+            return local(self.slopes(since), tilted(since), states)
 
         return replace(interval, operator=lambda _: alone, varies=False, gain=gain)
 
@@ -156,7 +199,7 @@ class _PointwiseMap:
             ]
             self.write = [np.array([*map(each.state, sites)]).__rmatmul__ for each in self.target.populations]
 
-    def __call__(self, slopes: Slopes, states: np.ndarray) -> np.ndarray:
+    def __call__(self, slopes: Slopes, far: list[Far], states: np.ndarray) -> np.ndarray:
         source, target = self.source, self.target
         densities = {
             name: read(states[..., block])
@@ -171,5 +214,9 @@ class _PointwiseMap:
         parts = []
         for name, write, population in zip(target.names, self.write, target.populations, strict=True):
             density = sum(slope * densities[cause] for (gainer, cause), slope in slopes.items() if gainer == name)
+            for each in (each for each in far if name == (each.cause if self.adjoint else each.gainer)):
+                density = density + (
+                    each.excess_back(densities[each.gainer]) if self.adjoint else each.excess(densities[each.cause])
+                )
             parts.append(write(density * population.factor if self.adjoint else density))
         return np.concatenate(parts, axis=-1)

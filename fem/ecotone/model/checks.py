@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 from typing import Any
 
+import sympy
+
 from ecotone.errors import InputError, Mistake, Place, nearest, suggest
+from ecotone.model.expressions.algebra import as_text
+from ecotone.model.expressions.functions import Spread
 from ecotone.model.expressions.parsing import is_name
 from ecotone.model.expressions.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import BOUNDS, NonNegative, Number, Record
 from ecotone.model.species.keys import Species
 
-_WORDS = {"species": "a species", "t": "time", "raster": "a raster", "x": "x", "y": "y"}
+_WORDS = {"species": "a species", "t": "time", "raster": "a raster", "x": "x", "y": "y", "kernel": "a kernel"}
 
 
 def unknown_name(place: Place, name: str, known: Iterable[str] | None, what: str) -> Iterator[Mistake]:
@@ -79,6 +84,8 @@ class Checker:
                     needs = self.scope.needs(parameter if parameter and is_name(parameter) else written, habitat)
                     if wrong := needs - allowed:
                         raise InputError(f"{written!r} depends on {_WORDS[min(wrong)]}, which it may not.")
+                    if "kernel" in needs:
+                        self._read_everywhere(self.scope.expression(written, habitat))
                     if wrong := needs & self.lacking:
                         raise InputError(f"{written!r} uses {_WORDS[min(wrong)]}, which this landscape does not have.")
                     if needs:
@@ -92,6 +99,12 @@ class Checker:
                 yield from error.located(where)
             if isinstance(value, float):
                 break
+
+    def _read_everywhere(self, expression: sympy.Expr) -> None:
+        """What a kernel spreads must have a meaning in every habitat."""
+        for call, habitat in product(expression.atoms(Spread), self.habitats or ()):
+            if "kernel" in self.scope.needs(as_text(call.source), habitat):
+                raise InputError("has one kernel within another. Give the second a season of its own.")
 
     def _likely_habitats(self, value: Any) -> list[str]:
         """With no list of habitats: the table's own, or one, that every table of parameters has an entry for."""

@@ -1,7 +1,7 @@
 """A model: species on a landscape, with named parameters."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -11,8 +11,10 @@ from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import Checker
 from ecotone.model.displays import Displayed
 from ecotone.model.events import Era, Event, eras_of, event_mistakes, landscapes_through
+from ecotone.model.expressions.functions import FUNCTIONS
 from ecotone.model.expressions.parsing import canonical, is_name
 from ecotone.model.expressions.scope import Parameter, Raster, Scope, entry
+from ecotone.model.kernels import Kernel, Profile
 from ecotone.model.landscapes.changes import AnyLandscape
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import EMPTY, Reader, Record, Table
@@ -42,6 +44,7 @@ class Model(Record, Displayed):
     planned_barriers: tuple[str, ...] = ()  # likewise, for a species' `barriers`
     seasons: Sequence[Season] = ()
     events: Sequence[Event] = ()
+    kernels: Mapping[str, Kernel] = EMPTY
 
     def other_landscapes(self) -> Iterator[Landscape]:
         """Those that are known to take the place of its own, as far as they can be read."""
@@ -77,7 +80,18 @@ class Model(Record, Displayed):
     def scope(self) -> Scope:
         """A parameter that only the seasons set has its value of the first."""
         first = getattr(self.seasons[0], "set", EMPTY) if self.seasons else EMPTY
-        return Scope({**{n: v for n, v in first.items() if "." not in n}, **self.parameters}, self.species)
+        parameters = {**{n: v for n, v in first.items() if "." not in n}, **self.parameters}
+        return Scope(parameters, self.species, self.kernels)
+
+    def profiles(self, dimension: int) -> dict[str, Profile]:
+        """Of its kernels, by their names in expressions. Raises InputError."""
+        found = {}
+        for name, kernel in self.kernels.items():
+            try:
+                found[canonical(name)] = kernel.profile(self.scope, dimension)
+            except InputError as error:
+                raise InputError(mistake.within("kernels", name) for mistake in error.mistakes) from None
+        return found
 
     @cached_property
     def during(self) -> tuple[Self, ...]:
@@ -137,7 +151,11 @@ class Model(Record, Displayed):
     @cached_property
     def movement(self) -> Mapping[str, Movement]:
         """By species, as the year begins."""
-        return _movements(self.species, self.opening.scope, self.landscape)
+        species = self.species
+        if self.kernels:  # which may do all the moving
+            still = (name for name, each in species.items() if isinstance(each, Species) and each.diffusion is None)
+            species = {**species, **{name: species[name].changed(diffusion=0.0) for name in still}}
+        return _movements(species, self.opening.scope, self.landscape)
 
     @cached_property
     def geometry(self) -> AnyLandscape:
@@ -231,6 +249,9 @@ class Model(Record, Displayed):
         if not self.species:
             yield Mistake(("species",), "is empty; add a table such as [species.u].")
         yield from _name_mistakes(self)
+        if found := list(_kernel_mistakes(self, dimension)):
+            yield from found
+            return
         yield from self.units.mistakes_for(self.species) if isinstance(self.units, Units) else ()
         try:
             self.geometry  # noqa: B018 (evaluating it is the check)
@@ -244,9 +265,26 @@ class Model(Record, Displayed):
         yield from (mistake for mistake in found if mistake not in checker.explained)
 
 
-def species_mistakes(species: Mapping[str, Species], parameters: Mapping[str, Any]) -> Iterator[Mistake]:
+def _kernel_mistakes(model: Model, dimension: int | None) -> Iterator[Mistake]:
+    for name in (name for name in model.kernels if name in FUNCTIONS):
+        yield Mistake(("kernels", name), "is a function already; choose another name.")
+    if model.kernels and model.landscape.meshed_as in ("river", "none"):
+        advice = "Use `migration`." if model.landscape.well_mixed else "Write a single reach as a `line`."
+        yield Mistake(("kernels",), f"need straight distances, which a {model.landscape.kind} does not have. {advice}")
+    elif model.kernels and (model.landscape.open_ends or any(model.landscape.velocity)):
+        yield Mistake(("kernels",), "cannot take a `shift` or a patch without end. Give each patch a length.")
+    elif dimension and all(isinstance(each, Kernel) for each in model.kernels.values()):
+        try:
+            model.profiles(dimension)
+        except InputError as error:
+            yield from error.mistakes
+
+
+def species_mistakes(
+    species: Mapping[str, Species], parameters: Mapping[str, Any], kernels: Iterable[str] = ()
+) -> Iterator[Mistake]:
     """What can be checked when there is no readable landscape."""
-    checker = Checker(Scope(parameters, species), None, None, None)
+    checker = Checker(Scope(parameters, species, kernels), None, None, None)
     yield from checker.growth(species, parameters)
     for name, movement in _movements(species, checker.scope, None).items():
         if movement.diffuses:
@@ -263,7 +301,7 @@ def _movements(species: Mapping[str, Species], scope: Scope, landscape: Landscap
 
 def _name_mistakes(model: Model) -> Iterator[Mistake]:
     seen: dict[str, str] = {}
-    for section, names in (("parameters", model.parameters), ("species", model.species)):
+    for section, names in (("parameters", model.parameters), ("species", model.species), ("kernels", model.kernels)):
         for name in names:
             if not is_name(name):
                 yield Mistake(

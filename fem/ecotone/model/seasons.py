@@ -61,6 +61,7 @@ def _texts(species: Species, reactions: bool) -> tuple[str, ...]:
 def dynamics_of(model: "Model", names: tuple[str, ...]) -> list[object]:
     """All that decides what these species do by themselves. Models that are equal in it differ only for others."""
     found: list[object] = [model.geometry, model.season_starts, model.seasons]
+    found += [object()] * bool(model.kernels)  # whose sources may lie in any habitat
     pulses = [each.pulse for each in model.seasons] or [EMPTY]
     for during, pulse in zip(model.during if model.seasons else [model], pulses, strict=True):
         for name, habitat in product(names, model.landscape.habitat_names or ("default",)):

@@ -172,13 +172,13 @@ def _overlaid(*layers: Mapping[str, Any]) -> Tree:
 
 def _readable_parts(data: Tree, folder: Path) -> Iterable[Mistake]:
     """If the landscape is unreadable, the species can still be checked, against a landscape of unknown habitats."""
-    quiet = Reader(folder=folder)
+    quiet, kernels = Reader(folder=folder), data.get("kernels")
     species, parameters = (
         quiet.read(hints(Model)[key], data.get(key, {}), (key,)) for key in ("species", "parameters")
     )
     if species is INVALID or parameters is INVALID:
         return ()
-    return species_mistakes(Table(species), Table(parameters))
+    return species_mistakes(Table(species), Table(parameters), kernels if isinstance(kernels, dict) else ())
 
 
 def assignments(texts: Iterable[str]) -> Tree:

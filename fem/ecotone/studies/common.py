@@ -276,6 +276,7 @@ class OneIndividual[R: Result](Study[R]):
     species: str | None = None
 
     species_keys: ClassVar[tuple[str, ...]] = ("species",)
+    no_kernels = "it follows an individual that walks, and would miss its jumps. Use a scenario without them"
 
     def mover_in(self, model: Model) -> str:
         return self.species or next(iter(model.species))

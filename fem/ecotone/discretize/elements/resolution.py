@@ -66,6 +66,9 @@ def resolution(
     slowest = 1e-12 * min(float(values.min()) for values in scales.diffusion.values()) / extent.max() ** 2
     slow = max(rate_scale, slowest if np.isfinite(slowest) else scales.rate_scale)
     lengths = np.min([(scales.reach(name, slow), scales.layer(name, slow)) for name in model.species], axis=(0, 1))
+    # What a kernel carries over an edge thins out within a jump or two. Beside diffusion, that layer is smoothed.
+    still = np.any([np.isinf(each) for each in scales.diffusion.values()], axis=0)
+    lengths = np.minimum(lengths, min(scales.kernels.values(), default=np.inf) * np.where(still, 1.5, 4.0))
     wanted = np.minimum(
         (0.5 if dimension == 1 else 0.75) * degrees[0] * lengths / finer, extent.max() / _fewest(model, degrees[0])
     )

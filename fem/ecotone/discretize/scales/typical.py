@@ -6,6 +6,7 @@ Nothing here assumes a unit: every default follows from these.
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
@@ -23,6 +24,7 @@ from ecotone.model.model import Model
 from ecotone.model.records import Table
 from ecotone.model.species.keys import ByHabitat
 
+_NOTHING_ARRIVES = SimpleNamespace(spread=np.zeros_like, back=np.zeros_like)
 _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
 
 
@@ -37,6 +39,7 @@ class Scales:
     slanted: whether a coefficient steps along some other line than one of constant x or y.
     sharp: whether a diffusion vanishes with the densities, which gives fronts a corner.
     peaks, releases: find the narrow peaks of the coefficients, and of the initial densities.
+    kernels: by name, the median jump.
     """
 
     density: dict[str, float]
@@ -52,6 +55,7 @@ class Scales:
     sharp: bool
     peaks: Callable[[], dict[Peak, set[str]]]
     releases: Callable[[], dict[Peak, set[str]]]
+    kernels: dict[str, float]
 
     def reach(self, name: str, rate_scale: float) -> np.ndarray:
         """By habitat, the distance sqrt(D / rate) over which densities change, for a rate of at least `rate_scale`."""
@@ -98,6 +102,7 @@ def model_scales(model: Model, survey: Survey) -> Scales:
         any(part.stepped for part in parts), any(part.slanted for part in parts),
         any(part.sharp for part in parts),
         lambda: {peak: where for part in parts for peak, where in part.peaks().items()}, parts[0].releases,
+        extreme("kernels", np.min),
     )  # fmt: skip
 
 
@@ -135,6 +140,9 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
     local = np.array([[shaped(slope) for slope in kinetics(slopes, state)] for state in states])
     # A species that grows fast anywhere thins out as steeply in every other habitat.
     rates = np.maximum(abs(local).max(axis=(0, 3, 4)), local.max(axis=(0, 2, 3, 4))[:, None])
+    if model.kernels:  # what leaves a place sets a rate, even if as much arrives from afar
+        leaving = Kinetics(model, samples, convolution=lambda _: _NOTHING_ARRIVES)(slopes, {})
+        rates = np.maximum(rates, abs(np.array(list(map(shaped, leaving)))).max(axis=(2, 3)))
     unlimited: list[str] = []
     for name in names:
         if name not in density:
@@ -184,7 +192,7 @@ def _constant_scales(model: Model, survey: Survey) -> Scales:
     growth = dict(zip(names, local[0].max(axis=(2, 3)), strict=True))
     return Scales(
         density, by_species, diffusion, fastest, growth, speed, rate_scale, steps, stepped, slanted, sharp, peaks,
-        releases,
+        releases, {name: each.length for name, each in model.profiles(survey.dimension).items()},
     )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecotone.discretize.kernels.far import unlumped_gain
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.system import Surroundings, System
 from ecotone.discretize.volumes.movement import Volumes
@@ -41,6 +42,8 @@ class CellSystem(System):
 
     def round_about(self, occupied: np.ndarray) -> Surroundings | None:
         """A box of rows and columns. Ranks keep their rows, so theirs is narrowed only."""
+        if self.kinetics.convolutions:
+            return None
         cells, (rows, columns) = self.discrete.sites, self.discrete.sites.box
         places = np.array(cells.places(np.flatnonzero(occupied))) // cells.split
         low = -greatest(self.comm, -places.min(axis=1, initial=rows.stop + columns.stop).astype(float))
@@ -79,7 +82,7 @@ class CellSystem(System):
         return replace(operator, remote=(*operator.remote, *remote))
 
     def gain(self, state: np.ndarray) -> float:
-        return 0.0
+        return unlumped_gain(self.kinetics.far(self.couplings, self.densities(state)))
 
     def reaction(
         self, state: np.ndarray, time: float = 0.0, *, clip: bool = False, out: np.ndarray | None = None
@@ -97,7 +100,7 @@ class CellSystem(System):
         size, growth = np.array([(0.0, -np.inf), *map(self.rate_bounds, slopes)]).T
         return largest(self.comm, size), largest(self.comm, growth)
 
-    def linearised(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None = None) -> StencilOperator:
+    def _local_operator(self, slopes: Sequence[Any], movement: Sequence[np.ndarray] | None) -> StencilOperator:
         pairs = [(self.names.index(name), self.names.index(other)) for name, other in self.couplings]
         local = {pair: self.populations[pair[1]].mass * slope for pair, slope in zip(pairs, slopes, strict=True)}
         scale = None
@@ -108,8 +111,9 @@ class CellSystem(System):
     def _parts(self, state: np.ndarray, clip: bool) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
         count = len(self.sites.weights)
         rows = list(zip(self.names, self.populations, state.reshape(len(self.names), count), strict=True))
-        for first in range(0, count, _AT_ONCE):
-            part = np.s_[first : min(first + _AT_ONCE, count)]
+        at_once = max(count, 1) if self.kinetics.convolutions else _AT_ONCE
+        for first in range(0, max(count, 1), at_once):
+            part = np.s_[first : min(first + at_once, count)]
             densities = {name: row[part] * population.factor[part] for name, population, row in rows}
             yield (
                 part,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ecotone.solvers.eigen.bloch import CycleWaves, SteadyWaves, Wave, Waves
 from ecotone.solvers.settings import Settings
 
 _FINE, _ROUGH = 1.5, 3.0  # between the wavenumbers of a scan: a dispersion relation has no narrower hump
+_FINEST, _SHARES_OF_A_JUMP = 1.25, (0.3, 8.0)  # the same, and the band, for a kernel's transform, which may swing
 _LEAST_GAIN = 5e-3  # in a period
 _BAND = (0.05, 5.0)  # times the wavenumbers sqrt(rate / D) of the fastest and the slowest species
 
@@ -44,6 +46,7 @@ def cycle_is_monotone(orbit: Orbit) -> bool:
     pulses = [entry for each in segments for entry in each.pulse.items()]
     # A brood that falls as the parents grow more, as in Ricker's model, can make patterns by itself.
     overshoots = anywhere(system.comm, any(np.any(slope < 0) for (a, b), slope in pulses if a == b))
+    overshoots = overshoots or any(each.harms for each in orbit.linearisation.far)
     return not (overshoots or system.quasilinear) and is_monotone(system, slopes + pulses)
 
 
@@ -51,7 +54,7 @@ def fastest_at_rest(
     discrete: Discretisation, system: System, state: np.ndarray, settings: Settings, near: Wave | None, rough: bool
 ) -> Wave:
     size, growth = system.reaction_rates(state)
-    rates = size or discrete.scales.rate_scale, growth
+    rates = size or discrete.scales.rate_scale, growth + system.gain(state)
     waves = SteadyWaves(rates, _edge(discrete), system.jacobian(state), system.reach, settings)
     wave = _fastest(discrete, system, waves, near, rough)
     return replace(wave, grows=bool(wave.number) and wave.rate > NEUTRAL * discrete.scales.rate_scale)
@@ -60,7 +63,7 @@ def fastest_at_rest(
 def fastest_on_cycle(discrete: Discretisation, orbit: Orbit, near: Wave | None, rough: bool) -> Wave:
     shooting, segments = orbit.shooting, orbit.linearisation.segments
     size = max(max(each.rates[0] for each in segments), 1 / orbit.period)
-    intervals, reaches = orbit.linearisation.intervals(), [each.system(0.0).reach for each in segments]
+    intervals, reaches = partial(orbit.linearisation.intervals, None), [each.system(0.0).reach for each in segments]
     waves = CycleWaves((size, size), _edge(discrete), intervals, reaches, shooting.weights, shooting.level.settings)
     wave = _fastest(discrete, shooting.system, waves, near, rough)
     # A shift along a free cycle has the multiplier 1, but for the error of the steps.
@@ -78,8 +81,10 @@ def _fastest(discrete: Discretisation, system: System, waves: Waves, near: Wave 
         return waves.fastest([near], _FINE)
     fastest = max(scales.fastest_diffusion[name].max() for name in system.names)
     slowest = min(scales.diffusion[name].min() for name in system.names)
-    if not fastest:
+    lengths = [length / share for length in scales.kernels.values() for share in _SHARES_OF_A_JUMP]
+    lengths += [np.sqrt(fastest / size) / _BAND[0], np.sqrt(slowest / size) / _BAND[1]] if fastest else []
+    if not lengths:
         return waves.fastest([], _FINE)
-    band = _BAND[0] * np.sqrt(size / fastest), _BAND[1] * np.sqrt(size / slowest)
-    peaks = waves.scanned(band, _ROUGH if rough else _FINE)
+    ratio = _FINEST if scales.kernels else _ROUGH if rough else _FINE
+    peaks = waves.scanned((1 / max(lengths), 1 / min(lengths)), ratio)
     return peaks[0] if rough else waves.fastest(peaks, _FINE)

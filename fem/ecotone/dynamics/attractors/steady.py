@@ -106,7 +106,11 @@ class SteadyState(Attractor):
 
     def may_form_patterns(self, discrete: Discretisation) -> bool:
         system = self.system
-        if system is None or not discrete.model.landscape.endless or len(system.names) == 1:
+        if system is None or not discrete.model.landscape.endless:
+            return False
+        if any(each.harms for each in system.kinetics.far(system.couplings, self.densities)):
+            return True
+        if len(system.names) == 1:
             return False
         slopes = zip(system.couplings, system.kinetics(system.couplings, self.densities), strict=True)
         return system.quasilinear or not is_monotone(system, slopes)

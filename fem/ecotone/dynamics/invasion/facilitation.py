@@ -56,14 +56,16 @@ def has_allee_effect(level: Level, view: View, stages: tuple[str, ...], among: A
     terms, pairs = tuple((name,) for name in stages), tuple(product(stages, stages))
     mixes = [stages, *([(name,) for name in stages] if len(stages) > 1 else [])]
     ones, found = np.ones(len(discrete.sites.weights)), False
-    for source, time in _sources(level, view):
+    for source, time in ((each, time) for whole, time in _sources(level, view) for each in whole.extremes()):
         slopes = dict(zip(pairs, source(pairs, others, time), strict=True))
-        quadratic = len(stages) == 1 and source.quadratic(stages[0])
+        far = source.far(pairs, others, time)
+        quadratic = len(stages) == 1 and source.quadratic(stages[0], through_kernels=True)
         for share, mix in product(_TRIED[-1:] if quadratic else _TRIED, mixes):
             trial = {name: share * discrete.scales.density[name] for name in mix}
             rates = source(terms, others | {name: density * ones for name, density in trial.items()}, time)
             for name, rate in zip(stages, rates, strict=True):
                 parts = [slopes[name, cause] * density for cause, density in trial.items()]
+                parts += [each.excess(trial.get(each.cause, 0.0) * ones) for each in far if each.gainer == name]
                 slack = _ROUNDING * (sum(map(abs, parts)) + abs(rate))
                 found = found or bool(np.any(rate > sum(parts) + slack))
     return anywhere(discrete.comm, found)

@@ -7,15 +7,18 @@ eigenvalue zero (Thieme 2009). That eigenvalue is convex in 1 / R and rises with
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.accuracy.level import Level
+from ecotone.discretize.discretisation import Discretisation
+from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.life_cycle import LifeCycle
 from ecotone.dynamics.invasion.growth import Invader, invader_within
 from ecotone.errors import InputError
-from ecotone.model.records import Table
+from ecotone.model.model import Model
 from ecotone.model.species.keys import ByHabitat
 from ecotone.parallel import anywhere
 
@@ -32,7 +35,8 @@ def reproduction_number(
         raise InputError.at(
             ("births",), "needs a world at rest, as an individual's offspring depend on when it is born. Remove it."
         )
-    life, born = rare.life, _birth_slopes(rare.life, births, others)
+    life, bearing = rare.life, births_as_kinetics(rare.life.discrete, rare.life.discrete.model, births)
+    born, born_far = birth_slopes(bearing, life.names, life.slopes, births, others), bearing.far(life.slopes, others)
     for (name, cause), gain in life.slopes.items():
         own = born[cause, cause]
         if name not in births and anywhere(life.comm, own.any()) and not anywhere(life.comm, (own != gain).any()):
@@ -46,6 +50,7 @@ def reproduction_number(
     def growth(share: float) -> float:
         scaled = LifeCycle(life.discrete, life.names, others, life.units)
         scaled.slopes = {pair: slope + (share - 1) * born[pair] for pair, slope in life.slopes.items()}
+        scaled.far += [each.scaled(share - 1) for each in born_far]
         settings = replace(level.settings, tolerance=_SHARPER * level.tolerance)
         return invader_within(scaled, rare.within, settings).rate
 
@@ -60,30 +65,35 @@ def reproduction_number(
     return 1 / brentq(growth, low, high, xtol=1e-300, rtol=max(_SHARPER * level.tolerance, 1e-14))
 
 
-def _birth_slopes(
-    life: LifeCycle, births: Mapping[str, ByHabitat], others: Mapping[str, np.ndarray]
+def births_as_kinetics(discrete: Discretisation, model: Model, births: Mapping[str, ByHabitat]) -> Kinetics:
+    return discrete.kinetics_of(model, {name: births.get(name, 0.0) for name in model.species})
+
+
+def birth_slopes(
+    kinetics: Kinetics,
+    stages: tuple[str, ...],
+    gains: Mapping[tuple[str, str], Any],
+    births: Mapping[str, ByHabitat],
+    others: Mapping[str, np.ndarray],
+    time: float = 0.0,
 ) -> dict[tuple[str, str], np.ndarray]:
-    """B at the sites, as `LifeCycle.slopes`."""
-    model, sites = life.discrete.model, life.discrete.sites
-    for name in births.keys() - set(life.names):
-        raise InputError.at(
-            ("births", name), f"is not the invader or a stage of it ({', '.join(life.names)}). Remove it."
-        )
-    species = Table({name: each.changed(reaction=births.get(name, 0.0)) for name, each in model.species.items()})
-    kinetics, found = life.discrete.kinetics_of(model.changed(species=species)), {}
-    for name in life.names:
-        for cause in life.names:
+    """B at the sites, as `LifeCycle.slopes`, which are the `gains`. Raises InputError. Collective."""
+    for name in births.keys() - set(stages):
+        raise InputError.at(("births", name), f"is not the invader or a stage of it ({', '.join(stages)}). Remove it.")
+    sites, found = kinetics.sites, {}
+    for name in stages:
+        for cause in stages:
             without, slope = (
-                np.broadcast_to(x, sites.weights.shape) for x in kinetics(((name,), (name, cause)), others)
+                np.broadcast_to(x, sites.weights.shape) for x in kinetics(((name,), (name, cause)), others, time)
             )
-            found[name, cause], gain = slope, life.slopes.get((name, cause), 0.0)
+            found[name, cause], gain = slope, gains.get((name, cause), 0.0)
             faults = {
                 "is not zero where the invader is absent": without != 0,
                 f"must rise with {cause}, or not depend on it": ~(np.isfinite(slope) & (slope >= 0)),
                 f"is more than the reaction gains from {cause}": (name != cause) & (slope > gain * (1 + 1e-12)),
             }
             for fault, where in faults.items():
-                if anywhere(life.comm, where.any()):
+                if anywhere(sites.comm, where.any()):
                     raise InputError.at(
                         ("births", name), f"{fault}. Give the terms of the reaction that are offspring."
                     )

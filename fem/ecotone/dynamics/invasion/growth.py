@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.discretize.kernels.far import Far
 from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.life_cycle import LifeCycle, regions_of
 from ecotone.discretize.specks import Speck
-from ecotone.dynamics.invasion.dispersion import Dispersion
+from ecotone.dynamics.invasion.dispersion import Dispersion, DispersionWithKernels
 from ecotone.solvers.eigen.perron import Principal
 from ecotone.solvers.settings import Settings
 
@@ -47,20 +48,30 @@ class Invader:
         return self.life.populations
 
     @property
+    def far(self) -> list[Far]:
+        """The kernels that the rare jump by."""
+        return self.life.far
+
+    @property
+    def decay_limit(self) -> float:
+        """The steepest leading edge that their tails allow; 0 if one is fat."""
+        return min((each.convolution.profile.decay_limit for each in self.far), default=np.inf)
+
+    @property
     def is_mirrored(self) -> bool:
         """Whether opposite fronts are equally fast, as they are without drift or stages."""
         name, *stages = self.life.names
-        return not stages and self.life.discrete.population(name).symmetric
+        return not (stages or self.far) and self.life.discrete.population(name).symmetric
 
     def regions(self) -> list[np.ndarray]:
-        return regions_of(self.populations)
+        return [np.ones(len(self.life.discrete.sites.habitats), bool)] if self.far else regions_of(self.populations)
 
     def confined(self, within: np.ndarray, settings: Settings) -> "Invader":
         """At these sites alone, which nothing leaves or enters."""
         return invader_within(self.life, within, settings, left=self.mode.left is not None)
 
     def dispersion(self, settings: Settings, habitats: np.ndarray | bool = True) -> Dispersion:
-        return Dispersion(self, settings, habitats)
+        return (DispersionWithKernels if self.far else Dispersion)(self, settings, habitats)
 
     def leverage(self) -> Densities:
         """By stage, density times reproductive value: the gain in the rate from added growth."""

@@ -11,6 +11,7 @@ from scipy.integrate import simpson
 
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.view import View
+from ecotone.discretize.kernels.far import Far
 from ecotone.discretize.kinetics import Densities, Kinetics
 from ecotone.discretize.life_cycle import LifeCycle, in_loop, never_rare
 from ecotone.discretize.scales.steps import coefficients_of
@@ -48,6 +49,10 @@ class InvaderInTime(Invader):
     def populations(self) -> list[Any]:
         """Of every season, since a barrier that opens in any parts nobody."""
         return [p for each in self.growth.linearisation.segments for p in each.system(0.0).populations]
+
+    @property
+    def far(self) -> list[Far]:
+        return self.growth.linearisation.far
 
     @property
     def is_mirrored(self) -> bool:
@@ -151,9 +156,11 @@ class Growth:
         known = level.starts.eigenvectors.get(self._key)
         self.shape = known if known is not None and len(known) == len(self.system.mass) else np.zeros(0)
 
-    def rate(self, movement: Callable[[System], System] | None = None) -> tuple[float, float]:
-        """With its sampling error. `movement` gives the system with another."""
-        intervals = self.linearisation.intervals(movement)
+    def rate(
+        self, movement: Callable[[System], System] | None = None, decay: np.ndarray | None = None
+    ) -> tuple[float, float]:
+        """With its sampling error. The arguments are those of `Linearisation.intervals`."""
+        intervals = self.linearisation.intervals(movement, decay)
         if not self.repeats:
             return self._lyapunov_exponent(intervals)
         rate, self.shape = self._dominant(

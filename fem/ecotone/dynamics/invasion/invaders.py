@@ -46,7 +46,7 @@ def conditions_of(*rare: Invader, with_rate: bool = True) -> Tree:
 
 def on_main_land(level: Level, rare: Invader) -> Invader:
     """A detached speck of land does not speak for the whole, however well the species does there. Collective."""
-    specks = specks_of(rare.populations)
+    specks = None if rare.far else specks_of(rare.populations)
     if specks is None or (speck := specks.holding(rare.life.densities(rare.mode.right), rare.rate)) is None:
         return rare
     main = rare.confined(~specks.sites, level.settings)

@@ -12,11 +12,14 @@ from ecotone.model.questions.checks import direction_mistakes
 from ecotone.parallel import largest
 from ecotone.solvers.settings import Settings
 
+_NEAR_THE_LIMIT = 0.99
 _LEVEL_SLOPE = 1e-6  # the minimum is then off by its square
 
 
 @dataclass(frozen=True)
 class Spread:
+    """speed: infinite if the spread accelerates."""
+
     speed: float = 0.0
     decay_rate: float | None = None
 
@@ -30,6 +33,8 @@ def normal(degrees: float, dimension: int) -> np.ndarray:
 
 def linear_spread(rare: Invader, heading: np.ndarray, settings: Settings) -> Spread:
     """The fastest of the fronts in the parts of the landscape that closed barriers cut off. Collective."""
+    if rare.grows and not rare.decay_limit:
+        return Spread(np.inf)
     if not rare.grows or rare.life.discrete.sites.dimension == 1 or len(regions := rare.regions()) == 1:
         return _spread(rare, heading, settings, True)
     habitat = rare.life.discrete.sites.habitat
@@ -41,21 +46,28 @@ def has_no_leading_edge(rare: Invader) -> bool:
     """Whether it grows, but moves only where it is common, so that a linear speed means nothing. Collective."""
     life = rare.life
     crowds = any(life.discrete.model.movement[name].crowds(life.discrete.sites.habitats) for name in life.names)
-    return rare.grows and crowds and not any(largest(life.comm, each.diffusion) > 0 for each in rare.populations)
+    return (
+        rare.grows
+        and crowds
+        and not rare.far
+        and not any(largest(life.comm, each.diffusion) > 0 for each in rare.populations)
+    )
 
 
 def local_growth_rate(rare: Invader, settings: Settings) -> float:
     """The rate at which a release grows at a fixed place: the least of the convex lambda(s), by BFGS. Collective."""
     life = rare.life
-    if rare.is_mirrored:
+    if rare.is_mirrored or not rare.decay_limit:
         return rare.rate
     dispersion = rare.dispersion(settings)
     if not dispersion.diffuses:
         return rare.rate
     # In this unit the curvature is at most about 1, so the first steps are short.
-    unit = np.sqrt(rare.scale / (2 * dispersion.diffusion))
+    unit = min(np.sqrt(rare.scale / (2 * dispersion.diffusion)), rare.decay_limit / 2)
 
     def scaled(decay: np.ndarray) -> tuple[float, np.ndarray]:
+        if (excess := unit * np.linalg.norm(decay) / rare.decay_limit) > _NEAR_THE_LIMIT**2:
+            return 1e3 * excess, 1e3 * excess * decay / (decay @ decay)  # a wall, in place of a pole
         value, slope = dispersion(unit * decay)
         return value / rare.scale, slope * unit / rare.scale
 
@@ -80,18 +92,21 @@ def _spread(rare: Invader, heading: np.ndarray, settings: Settings, habitats: np
             known[squared] = dispersion.tangency(np.sqrt(squared) * heading)
         return known[squared][0]
 
-    low, high = 0.0, rare.rate / diffusion
+    limit = rare.decay_limit**2
+    low, high = 0.0, min(rare.rate / diffusion, limit / 2)
     while tangency(high) < 0:
         rise = tangency(high) - tangency(low)
         too_steep = np.sqrt(high) * dispersion.longest > 20
         # Where no path leads through the tile, the eigenvalue does not depend on the decay rate.
         flat = tangency(high) + rare.rate < 1e-7 * rare.scale and all(each.closed for each in life.populations)
+        if high > _NEAR_THE_LIMIT * limit:
+            return _at_the_limit(known[high], np.sqrt(high), rare.decay_limit)
         if flat and (too_steep or high * diffusion > 20 * rare.rate):
             return Spread()
         if too_steep:
             raise dispersion.unresolved()
         secant = high - tangency(high) * (high - low) / rise if rise > 0 else np.inf
-        low, high = high, min(1.05 * secant, 3 * high)
+        low, high = high, min(1.05 * secant, 3 * high, (high + limit) / 2)
     squared = brentq(tangency, low, high, xtol=1e-300, rtol=dispersion.precision)
     if abs(tangency(squared)) > 1e-3 * rare.scale and any(each.closed for each in life.populations):
         raise ComputationError(
@@ -99,6 +114,12 @@ def _spread(rare: Invader, heading: np.ndarray, settings: Settings, habitats: np
             "holds. Give the parts different habitat names."
         )
     return Spread(float(known[squared][1] / np.sqrt(squared)), float(np.sqrt(squared)))
+
+
+def _at_the_limit(known: tuple[float, float], decay: float, limit: float) -> Spread:
+    """lambda / s still falls where a kernel's tail ends it, as for rare jumps. Its slope leads the rest of the way."""
+    tangency, value = known
+    return Spread(float(value / decay + tangency / decay**2 * (limit - decay)), limit)
 
 
 def envelope(directions: np.ndarray, speeds: np.ndarray) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import sympy
 from sympy.printing.precedence import precedence
 from sympy.printing.str import StrPrinter
 
-from ecotone.model.expressions.functions import NUMPY_FUNCTIONS, SPELLING, Comparison, floor
+from ecotone.model.expressions.functions import NUMPY_FUNCTIONS, SPELLING, Comparison, Spread, floor
 
 # Position and time, under names that no user's name can hide.
 X, Y, TIME = (sympy.Symbol(f"<{name}>") for name in "xyt")
@@ -34,6 +34,8 @@ def compiled(expressions: tuple[sympy.Expr, ...]) -> tuple[tuple[sympy.Symbol, .
 def _evaluator(node: sympy.Expr, slots: dict[sympy.Symbol, int]) -> Evaluator:
     if node.is_Symbol:
         return operator.itemgetter(slots[node])
+    if isinstance(node, Spread):
+        return _evaluator(node.args[0], slots)
     if node.is_Atom:
         constant = np.float64(node if node.is_Number or node.is_NumberSymbol else np.nan)
         return lambda _values: constant
@@ -112,7 +114,7 @@ class _TextPrinter(StrPrinter):
         if isinstance(expression, floor):
             return f"floor({self._print(expression.args[0])})"
         if isinstance(expression, sympy.Function):
-            name = type(expression).__name__
+            name = expression.kernel if isinstance(expression, Spread) else type(expression).__name__
             return f"{SPELLING.get(name, name)}({', '.join(map(self._print, expression.args))})"
         if isinstance(expression, sympy.Float):
             return repr(float(f"{float(expression):.{self.digits}g}"))

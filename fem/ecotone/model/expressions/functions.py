@@ -6,7 +6,7 @@ SymPy's own Piecewise, Min and Abs simplify eagerly and slowly, so the functions
 import importlib
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,25 @@ class noise(sympy.Function):
             ahead, behind = (noise(*self.args[:index], place + h, *self.args[index + 1 :]) for h in (step, -step))
             slope += (ahead - behind) / (2 * step) * place.diff(symbol)
         return slope
+
+
+class Spread(sympy.Function):
+    """A kernel's integral of its argument. On its own it evaluates as if the kernel had no width.
+
+    source: the argument as it was parsed, since it is read in the habitat that a jump starts from.
+    """
+
+    kernel: str
+    source: sympy.Expr
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return self.args[0].diff(symbol)
+
+
+@cache
+def spread(kernel: str, source: sympy.Expr) -> sympy.Expr:
+    # SymPy tells classes apart by their names.
+    return type(f"{kernel}[{sympy.srepr(source)}]", (Spread,), {"kernel": kernel, "source": source})(source)
 
 
 _INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import sympy
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.expressions.functions import COMPARISONS, FUNCTIONS
+from ecotone.model.expressions.functions import COMPARISONS, FUNCTIONS, Spread, spread
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40
@@ -47,20 +47,28 @@ def number(value: float) -> sympy.Expr:
 
 
 @functools.lru_cache(maxsize=4096)
-def parse(text: str | float) -> sympy.Expr:
-    """Return the expression, in which every name is a symbol. Raises InputError."""
+def parse(text: str | float, kernels: frozenset[str] | None = frozenset()) -> sympy.Expr:
+    """Return the expression, in which every name is a symbol. Raises InputError.
+
+    kernels: the further functions that it may call; None for any.
+    """
     if not isinstance(text, str):
         return number(text)
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}. Name its parts.")
-    return _Parser(text).whole()
+    return _Parser(text, kernels).whole()
+
+
+def names_in(text: str) -> set[str]:
+    """Those that it uses, but for functions, and without any `.habitat`. Raises InputError."""
+    return {each.name.partition(".")[0] for each in parse(text, None).free_symbols}
 
 
 class _Parser:
     """Recursive descent, from the loosest operator to the tightest."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, kernels: frozenset[str] | None) -> None:
+        self.text, self.kernels = text, kernels
         powers = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda found: f"^({found[0].translate(_SUPERSCRIPTS)})", text)
         self.clean = canonical(powers.translate(_TYPESET)).strip()
         self.tokens = [(str(found.lastgroup), found[0].strip()) for found in _TOKEN.finditer(self.clean)]
@@ -136,11 +144,10 @@ class _Parser:
         return self.call(text) if self.take("(") else symbol(text)
 
     def call(self, name: str) -> sympy.Expr:
-        if name not in FUNCTIONS:
-            raise self.refusal(
-                f"{name!r} is not a function; to multiply, write {name} * (...). {suggest(name, FUNCTIONS)}"
-            )
-        build, fewest, most = FUNCTIONS[name]
+        if name not in FUNCTIONS and self.kernels is not None and name not in self.kernels:
+            advice = suggest(name, [*FUNCTIONS, *sorted(self.kernels)])
+            raise self.refusal(f"{name!r} is not a function; to multiply, write {name} * (...). {advice}")
+        build, fewest, most = FUNCTIONS.get(name, (functools.partial(self.spread, name), 1, 1))
         start, arguments = self.position, [self.comparison()]
         while self.take(","):
             arguments.append(self.comparison())
@@ -156,6 +163,11 @@ class _Parser:
         if fewest < len(arguments) and numbers > 1 and pair and pair[0] in self.clean:
             raise self.refusal(f"{pair[0]} seems to have a decimal comma. Write a point, or a space after the comma")
         return self.closed(self.applied(build, *arguments))
+
+    def spread(self, kernel: str, source: sympy.Expr) -> sympy.Expr:
+        if source.atoms(Spread):
+            raise self.refusal("one kernel stands within another. Give the second a season of its own")
+        return spread(kernel, source)
 
     def closed(self, inside: sympy.Expr) -> sympy.Expr:
         if not self.take(")"):

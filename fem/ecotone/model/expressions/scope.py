@@ -11,7 +11,8 @@ import sympy
 
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.expressions.algebra import TIME, X, Y, compiled, symbols_in
-from ecotone.model.expressions.parsing import canonical, number, parse
+from ecotone.model.expressions.functions import Spread
+from ecotone.model.expressions.parsing import canonical, names_in, number, parse
 from ecotone.model.expressions.tangents import compiled_with_tangents
 from ecotone.model.landscapes.kinds import file_mistakes
 from ecotone.model.records import File, Record
@@ -21,7 +22,7 @@ MAX_CHAIN = 100
 MAX_INLINED = 20_000
 BUILT_IN = {"x": X, "y": Y, "t": TIME, "pi": number(math.pi)}
 SPACE = frozenset({"x", "y", "raster"})
-DYNAMIC = frozenset({"t", "species"})
+DYNAMIC = frozenset({"t", "species", "kernel"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,10 @@ class Scope:
     If a parameter has a complex step, so has every value that depends on it, and `dtype` is complex.
     """
 
-    def __init__(self, parameters: Mapping[str, Parameter], species: Iterable[str]) -> None:
+    def __init__(
+        self, parameters: Mapping[str, Parameter], species: Iterable[str], kernels: Iterable[str] = ()
+    ) -> None:
+        self.kernels = frozenset(map(canonical, kernels))
         self.definitions = {canonical(name): value for name, value in parameters.items()}
         self.species = {canonical(name) for name in species}
         self.dtype = complex if any(isinstance(value, complex) for value in parameters.values()) else float
@@ -72,7 +76,7 @@ class Scope:
 
     def expression(self, value: ByHabitat, habitat: str | None = None) -> sympy.Expr:
         """Parse a value for a habitat. What is left as symbols are species, X, Y, TIME and static parameters."""
-        expression = parse(entry(value, habitat))
+        expression = parse(entry(value, habitat), self.kernels)
         replacements: list[tuple[sympy.Symbol, sympy.Expr]] = []
         mistakes: list[Mistake] = []
         for symbol in symbols_in(expression):
@@ -90,11 +94,12 @@ class Scope:
         return _replaced(expression, frozenset(replacements)) if replacements else expression
 
     def needs(self, value: ByHabitat | sympy.Expr, habitat: str | None = None) -> frozenset[str]:
-        """Which of "x", "y", "raster", "t" and "species" the value depends on."""
+        """Which of "x", "y", "raster", "t", "species" and "kernel" the value depends on."""
         if self._plain(value, habitat) is not None:
             return frozenset()
-        found: set[str] = set()
-        for symbol in symbols_in(value if isinstance(value, sympy.Expr) else self.expression(value, habitat)):
+        expression = value if isinstance(value, sympy.Expr) else self.expression(value, habitat)
+        found = {"kernel"} if self.kernels and expression.atoms(Spread) else set()
+        for symbol in symbols_in(expression):
             if symbol.name.startswith("<"):
                 found.add(symbol.name.strip("<>"))
             else:
@@ -117,7 +122,7 @@ class Scope:
         found: dict[str, Any] = {}
         waiting = list(texts)
         while waiting:
-            for name in (symbol.name.partition(".")[0] for symbol in symbols_in(parse(waiting.pop()))):
+            for name in names_in(waiting.pop()):
                 if name in self.definitions and name not in found:
                     value = found[name] = self.definitions[name]
                     parts = value.values() if isinstance(value, Mapping) else [value]

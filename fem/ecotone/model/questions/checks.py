@@ -50,6 +50,8 @@ def study_mistakes(model: Model, study: Study, results: list[str], sound: bool =
             f'"{study.kind}" asks about the long run, but movement depends on t. If that repeats, give its period as '
             "the `duration` of one of [[seasons]]. Otherwise use `simulate`.",
         )
+    if model.kernels and (reason := "a reduction has no distances. Remove it" if study.reduction else study.no_kernels):
+        yield Mistake(("reduction" if study.reduction else "kind",), f"cannot take kernels: {reason}.")
     yield from _species(model, study)
     yield from study.mistakes_in(model)
     yield from _reduction(model, study)

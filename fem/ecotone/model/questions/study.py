@@ -124,6 +124,7 @@ class Study[R](Record):
     computes: ClassVar[bool] = True
     reads_data: ClassVar[bool] = False  # whether it is a fit, which gives the initial densities that are "data"
     not_seasonal: ClassVar[str] = ""  # why it cannot take seasons, and what can
+    no_kernels: ClassVar[str] = ""  # likewise
     follows_time: ClassVar[bool] = False  # whether it starts at t = 0, so that movement may change without repeating
     on_volumes: ClassVar[bool] = True  # whether it can do without a mesh and a matrix
     enough_on_rasters: ClassVar[float] = 0.0  # the error that will do there by default, if 1e-3 is not to be had soon

@@ -7,7 +7,7 @@ import sympy
 
 from ecotone.errors import InputError
 from ecotone.model.expressions.algebra import symbols_in
-from ecotone.model.expressions.parsing import canonical, parse, symbol
+from ecotone.model.expressions.parsing import canonical, names_in, symbol
 from ecotone.model.expressions.scope import Parameter, Scope
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
@@ -34,7 +34,7 @@ def used_parameters(model: Model, texts: Iterable[str] = ()) -> set[str]:
     used, waiting = set[str](), [*_texts(model), *texts]
     while waiting:
         with suppress(InputError):
-            for name in {each.name.partition(".")[0] for each in symbols_in(parse(waiting.pop()))} - used:
+            for name in names_in(waiting.pop()) - used:
                 used.add(name)
                 waiting += expressions_in(Parameter, model.scope.definitions.get(name, 0.0))
     return used
@@ -46,7 +46,7 @@ def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.
     free, old = symbol("_varied_"), model.parameters[base]
     varied = {**(old if isinstance(old, Mapping) else {"default": old}), habitat: free.name} if habitat else free.name
     # A scope leaves the names of species as they are.
-    scope = Scope({**model.parameters, base: varied}, [*model.species, free.name])  # type: ignore[dict-item]
+    scope = Scope({**model.parameters, base: varied}, [*model.species, free.name], model.kernels)  # type: ignore[dict-item]
     parts: set[sympy.Expr] = set()
     for text in set(_texts(model)):
         for where in model.landscape.habitat_names or (None,):
@@ -57,6 +57,8 @@ def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.
 
 
 def _texts(model: Model) -> Iterator[str]:
-    for record in (model.landscape, *model.with_terms_split().species.values(), *model.seasons, *model.events):
+    species, kernels = model.with_terms_split().species.values(), model.kernels.values()
+    for record in (model.landscape, *species, *model.seasons, *model.events, *kernels):
         yield from expressions_in(type(record), record)
+    yield from filter(None, (each.density for each in kernels))
     yield from (text for each in model.species.values() for release in each.release for text in release.texts)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ecotone.errors import InputError, Place
 from ecotone.model.expressions.algebra import as_text, symbols_in
-from ecotone.model.expressions.parsing import canonical, parse, symbol
+from ecotone.model.expressions.parsing import canonical, names_in, parse, symbol
 from ecotone.model.expressions.scope import Parameter
 from ecotone.model.model import Model
 from ecotone.model.records import BOUNDS, Reader, Table, expressions_in
@@ -79,7 +79,7 @@ def dependents(model: Model, trait: str) -> set[str]:
 def uses(texts: Iterable[str], parameters: set[str]) -> bool:
     for text in texts:
         with suppress(InputError):
-            if any(each.name.partition(".")[0] in parameters for each in symbols_in(parse(text))):
+            if names_in(text) & parameters:
                 return True
     return False
 

@@ -14,6 +14,7 @@ from scipy.optimize import minimize, minimize_scalar
 from ecotone.solvers.eigen.spectrum import rightmost
 from ecotone.solvers.linear.subspace import Subspace
 from ecotone.solvers.operators.assembled import AssembledOperator
+from ecotone.solvers.operators.remote import Remote
 from ecotone.solvers.settings import Settings
 from ecotone.solvers.time.floquet import WHOLE_UP_TO, LinearInterval, Monodromy
 
@@ -95,19 +96,21 @@ class SteadyWaves(Waves):
     settings: Settings
 
     def at(self, vector: np.ndarray) -> Wave:
-        operator, phases = self.operator, np.exp(1j * (self.reach @ vector))
+        operator, phases = self.operator.tilted(-1j * vector), np.exp(1j * (self.reach @ vector))
         if operator.comm.size == 1 and operator.size <= WHOLE_UP_TO:
-            values = operator.values * phases
-            real, imaginary = (replace(operator, values=part).dense() for part in (values.real, values.imag))
-            return Wave(float(np.linalg.eigvals((real + 1j * imaginary) / operator.mass[:, None]).real.max()), vector)
+            matrix = replace(operator, values=operator.values * phases).dense()
+            return Wave(float(np.linalg.eigvals(matrix / operator.mass[:, None]).real.max()), vector)
         return Wave(float(rightmost(_doubled(operator, phases), self.rates, 1, self.settings)[0][0].real), vector)
 
 
 @dataclass(frozen=True, eq=False)
 class CycleWaves(Waves):
-    """On a cycle, where a wave's rate is its Floquet exponent. Each interval has its reach. `weights` measure w."""
+    """On a cycle, where a wave's rate is its Floquet exponent.
 
-    intervals: Sequence[LinearInterval]
+    intervals: gives them with their kernels tilted by a decay rate. Each has its reach. weights: measure w.
+    """
+
+    intervals: Callable[[np.ndarray], Sequence[LinearInterval]]
     reaches: Sequence[np.ndarray]
     weights: np.ndarray
     settings: Settings
@@ -115,9 +118,9 @@ class CycleWaves(Waves):
     def at(self, vector: np.ndarray) -> Wave:
         intervals = [
             _doubled_interval(interval, reach @ vector)
-            for interval, reach in zip(self.intervals, self.reaches, strict=True)
+            for interval, reach in zip(self.intervals(-1j * vector), self.reaches, strict=True)
         ]
-        apply, comm = Monodromy(intervals, self.settings, scaled=True), self.intervals[0].operator(0.0).comm
+        apply, comm = Monodromy(intervals, self.settings, scaled=True), intervals[0].operator(0.0).comm
         subspace = Subspace(apply, np.repeat(self.weights, 2), comm)
         subspace.add(np.random.default_rng(comm.rank).random(len(subspace.weights)) / np.sqrt(subspace.weights))
 
@@ -138,14 +141,28 @@ def _doubled(operator: Any, phases: np.ndarray) -> AssembledOperator:
         np.concatenate([values.real, values.real, -values.imag, values.imag]), 2 * operator.size, operator.dimension,
         blocks=tuple(slice(2 * block.start, 2 * block.stop) for block in operator.blocks),
         nonnormal=operator.nonnormal,
+        remote=tuple(Remote(slice(None), slice(None), _DoubledMap(each)) for each in operator.remote),
     )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class _DoubledMap:
+    part: Remote
+
+    def __call__(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
+        given = np.ascontiguousarray(vector).view(complex)
+        found = np.zeros_like(given)
+        (self.part.transpose if transposed else self.part).subtract_from(found, -given.conj() if transposed else -given)
+        return (found.conj() if transposed else found).view(float)
+
+    def transposed(self, vector: np.ndarray) -> np.ndarray:
+        return self(vector, True)
 
 
 def _doubled_interval(interval: LinearInterval, angles: np.ndarray) -> LinearInterval:
     def on_both_parts(local: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
         def apply(states: np.ndarray, *time: float) -> np.ndarray:
-            parts = np.stack([local(states[..., part::2], *time) for part in (0, 1)], axis=-1)
-            return parts.reshape(*states.shape[:-1], -1)
+            return np.ascontiguousarray(local(np.ascontiguousarray(states).view(complex), *time), complex).view(float)
 
         return apply
 

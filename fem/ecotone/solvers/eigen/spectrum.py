@@ -47,7 +47,8 @@ def rightmost(
     fastest = largest(comm, operator.magnitude) / largest(comm, operator.mass)
     size = max(size, _LEAST_SHARE * fastest) if size else _SLOW_SHARE * fastest or 1.0
     shift, is_lone = max(growth, 0) + _MARGIN * size, len(operator.blocks) == 1
-    needs_only_perron = is_lone and count == 1 and not operator.suits_arnoldi
+    keeps_positive = is_lone and not any(each.harms for each in operator.remote)
+    needs_only_perron = keeps_positive and count == 1 and not operator.suits_arnoldi
     if cooperative := operator.as_cooperative() or (needs_only_perron and (operator, np.ones(1))):
         positive, gauge = cooperative
         start = None if start is None else abs(start.real / gauge)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ecotone.parallel import Comm, summed
 from ecotone.solvers.linear.assembled import AssembledSolver
+from ecotone.solvers.operators.remote import Remote
 
 _LEAST_SHIFT = 1e-9  # of the deflation's rate: it keeps the sparse part regular, and Newton's method corrects for it
 
@@ -21,6 +22,9 @@ class Deflation:
     weights: np.ndarray
     sources: np.ndarray
     rate: float
+
+    def as_remote(self, comm: Comm, mass: np.ndarray) -> Remote:
+        return Remote(slice(None), slice(None), DeflationMap(self, comm), mass)
 
     def dense(self, mass: np.ndarray) -> np.ndarray:
         return -self.rate * self.sources.T @ (self.weights * mass)

@@ -5,12 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ecotone.model.expressions.tangents import by_parts
 from ecotone.parallel import Comm
 from ecotone.solvers.eigen.krylov import principal_by_arnoldi
 from ecotone.solvers.eigen.perron import Principal, principal_entrywise
 from ecotone.solvers.linear.assembled import AssembledSolver, Interpolation, is_dense
 from ecotone.solvers.linear.deflated import DeflatedSolver, Deflation
+from ecotone.solvers.linear.remote import RemoteSolver
+from ecotone.solvers.linear.solver import LinearSolver
 from ecotone.solvers.operators.operator import Operator, Purpose
+from ecotone.solvers.operators.remote import Remote
 from ecotone.solvers.settings import Settings
 
 
@@ -22,6 +26,7 @@ class AssembledOperator:
     dimension: that of the space behind the matrix, which decides how much a factorisation fills in.
     dissected: the unknowns' own order suits a factorisation.
     deflation: if A conserves some totals, what makes it regular.
+    remote: further terms, which have no entries.
     coarsening: makes the interpolation from a coarse level for multigrid, if one is known. Collective.
     """
 
@@ -38,30 +43,49 @@ class AssembledOperator:
     deflation: Deflation | None = field(default=None, kw_only=True)
     blocks: tuple[slice, ...] = field(default=(slice(None),))
     coarsening: Callable[[], Interpolation] | None = None
+    remote: tuple[Remote, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        vars(self)["symmetric"] = self.symmetric and not self.remote
+
+    @property
+    def transpose(self) -> "AssembledOperator":
+        remote = tuple(each.transpose for each in self.remote)
+        return replace(self, rows=self.columns, columns=self.rows, remote=remote)
+
+    def tilted(self, decay: np.ndarray) -> "AssembledOperator":
+        """With its kernels as they act on p in a density exp(-decay . x) p(x)."""
+        return replace(self, remote=tuple(replace(each, map=each.map.tilted(decay)) for each in self.remote))  # type: ignore[attr-defined]
 
     @property
     def suits_arnoldi(self) -> bool:
-        return not self.nonnormal
+        return bool(self.remote) or not self.nonnormal
 
     @property
     def magnitude(self) -> float:
         return float(abs(self.values).max(initial=0))
 
     def dense(self) -> np.ndarray:
-        flat = np.bincount(self.rows * self.size + self.columns, self.values, minlength=self.size**2)
+        flat = by_parts(
+            lambda parts: np.bincount(self.rows * self.size + self.columns, parts, self.size**2), self.values
+        )
         matrix = flat.reshape(self.size, self.size)
+        for each in self.remote:
+            each.subtract_from(matrix.T, -np.eye(self.size))
         return matrix + self.deflation.dense(self.mass) if self.deflation else matrix
 
     def solver(
         self, settings: Settings, purpose: Purpose = "solution", *, definite: bool = True, accuracy: float | None = None
-    ) -> AssembledSolver:
+    ) -> LinearSolver:
+        if self.remote and not is_dense(self, settings):
+            return RemoteSolver(self, settings, definite=definite)
         kind = DeflatedSolver if self.deflation and not is_dense(self, settings) else AssembledSolver
-        return kind(self, settings, definite=definite, stepping=purpose == "time step")
+        return kind(self, settings, definite=definite, stepping=purpose == "time step" and not self.remote)
 
     def principal(
         self, shift: float, settings: Settings, *, scale: float, left: bool = False, start: np.ndarray | None = None
     ) -> Principal:
-        if self.nonnormal:
+        if not self.suits_arnoldi:
             return principal_entrywise(self, shift, scale, settings)
         return principal_by_arnoldi(self, shift, settings, left=left, start=start)
 

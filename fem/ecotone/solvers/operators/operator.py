@@ -6,6 +6,7 @@ import numpy as np
 
 from ecotone.parallel import Comm
 from ecotone.solvers.linear.solver import LinearSolver
+from ecotone.solvers.operators.remote import Remote
 from ecotone.solvers.settings import Settings
 
 if TYPE_CHECKING:
@@ -32,6 +33,13 @@ class Operator(Protocol):
     @property
     def blocks(self) -> tuple[slice, ...]:
         """The parts of this rank's rows, one for each coupled field."""
+
+    @property
+    def remote(self) -> tuple[Remote, ...]:
+        """Its parts that are known only by their action."""
+
+    @property
+    def transpose(self) -> "Operator": ...
 
     @property
     def symmetric(self) -> bool: ...

@@ -28,9 +28,14 @@ class Remote:
     def transpose(self) -> "Remote":
         return replace(self, is_transposed=not self.is_transposed)
 
+    @property
+    def harms(self) -> bool:
+        """Whether it is known to have negative entries."""
+        return getattr(self.map, "harms", False)
+
     def subtract_from(self, out: np.ndarray, vector: np.ndarray) -> None:
-        """Its product with a whole vector."""
+        """Its product with a whole vector, or with rows of them if the map takes those."""
         if self.is_transposed:
-            out[self.columns] -= self.factor * self.map.transposed(vector[self.rows])
+            out[..., self.columns] -= self.factor * self.map.transposed(vector[..., self.rows])
         else:
-            out[self.rows] -= self.map(self.factor * vector[self.columns])
+            out[..., self.rows] -= self.map(self.factor * vector[..., self.columns])

@@ -11,7 +11,7 @@ from ecotone.solvers.eigen.krylov import principal_by_arnoldi
 from ecotone.solvers.eigen.lobpcg import davidson, lobpcg, two_sided
 from ecotone.solvers.eigen.perron import VALUE_SHARE, Principal, principal_entrywise, upright
 from ecotone.solvers.linear.assembled import DENSE_BELOW
-from ecotone.solvers.linear.deflated import Deflation, DeflationMap
+from ecotone.solvers.linear.deflated import Deflation
 from ecotone.solvers.linear.stencil import EnergySolver, StencilSolver, StepSolver, solve_accuracy
 from ecotone.solvers.operators.assembled import AssembledOperator
 from ecotone.solvers.operators.operator import Operator, Purpose
@@ -69,8 +69,7 @@ class StencilOperator:
         return StencilOperator(self.mass, stencils, local, self.scale, remote, not self.is_transposed)  # type: ignore[arg-type]
 
     def deflated(self, deflation: Deflation) -> "StencilOperator":
-        held = Remote(slice(None), slice(None), DeflationMap(deflation, self.comm), self.mass)
-        return replace(self, remote=(*self.remote, held))
+        return replace(self, remote=(*self.remote, deflation.as_remote(self.comm, self.mass)))
 
     def as_cooperative(self) -> "tuple[StencilOperator, np.ndarray] | None":
         """Two camps, with help within and harm between them, cooperate once one camp is counted as negative.

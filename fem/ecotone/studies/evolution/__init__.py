@@ -136,6 +136,7 @@ class Evolution(Study[EvolutionResult]):
     """
 
     kind = "evolution"
+    no_kernels = 'it cannot be told which of them carry a mutant. Write that as a second species, and ask "invasion"'
     species: str | None = None
     residents: Sequence[str] = ()
     trait: str

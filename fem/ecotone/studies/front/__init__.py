@@ -15,7 +15,7 @@ from ecotone.studies.common import Invaded, RareInvader, study_function
 
 
 class FrontResult(Invaded, kind="front"):
-    """type: "pulled", "pushed", "bistable" or "pinned"; None if there is no front.
+    """type: "pulled", "pushed", "bistable", "pinned" or "accelerating", which has no speed; None if there is no front.
     speed: negative if it retreats. linear_speed: that of its leading edge alone, or None if the rare do not
     move. measured_speed: as last simulated.
     behind: the species that live behind it. track: its `positions` at some `times`.
@@ -41,7 +41,8 @@ class FrontResult(Invaded, kind="front"):
 
     @classmethod
     def conclusions(cls, summary: Summary) -> dict[str, str]:
-        heading = "advances" if summary["speed"] > 0 else "retreats" if summary["speed"] < 0 else "stands"
+        speed = 1 if summary["speed"] is None else summary["speed"]
+        heading = "advances" if speed > 0 else "retreats" if speed < 0 else "stands"
         return {"front": f"a {summary['type']} front that {heading}" if summary["type"] else "no front"}
 
     @classmethod
@@ -77,6 +78,8 @@ class Front(RareInvader[FrontResult]):
             return (
                 f"There is no front: the {name} population cannot persist behind it. `invasion` gives its growth rate."
             )
+        if kind == "accelerating":
+            return f"The front of {name} accelerates, and has no speed: its kernel has a fat tail."
         if kind == "pinned":
             return f"The front of {name} is pinned: the landscape stops it from advancing or retreating."
         if doubt := say.doubt("speed"):

@@ -41,7 +41,7 @@ def measure(level: Level, study: Front) -> Measurement:
     discrete = view.discrete
     require_constant_in_time(discrete, [invader])
     heading = normal(float(study.direction), discrete.sites.dimension)
-    if not any(each.any() for each in discrete.scales.fastest_diffusion.values()):
+    if not (discrete.model.kernels or any(each.any() for each in discrete.scales.fastest_diffusion.values())):
         raise InputError.at(("species", invader, "diffusion"), "is 0, like every other, so no front can travel.")
     if uniform := _is_uniform(discrete):
         discrete, heading = _on_uniform_line(level, discrete, heading), heading if len(heading) == 1 else np.ones(1)
@@ -49,6 +49,14 @@ def measure(level: Level, study: Front) -> Measurement:
     ahead = residents(level, view, study.residents)
     rare = rare_or_doomed(level, view, invader, ahead)
     linear = linear_spread(rare, heading, level.settings) if rare else Spread()
+    if linear.speed == np.inf:
+        values: dict[str, Any] = {"speed": None, "linear_speed": None, "type": "accelerating"}
+        return Measurement(discrete, values, {"resident_state": ahead.behaviour})
+    for name in (name for name, each in discrete.model.profiles(len(heading)).items() if not each.decay_limit):
+        raise InputError.at(
+            ("kernels", name),
+            "has a fat tail, so a front may accelerate, and is given no speed. Follow it with `simulate`.",
+        )
     linear_speed = None if rare and has_no_leading_edge(rare) else linear.speed
     company = brought_by(discrete, ahead.stages(level, view, invader), ahead.densities)
     behind = _behind(level, view, study, company, ahead)
@@ -138,7 +146,7 @@ def _is_uniform(discrete: Discretisation) -> bool:
     model, habitats = discrete.model, discrete.sites.habitats
     return (
         len(habitats) == 1
-        and not discrete.stands_for.seasons
+        and not (discrete.stands_for.seasons or model.kernels)
         and not any(each.terms for each in model.species.values())
         and not any(model.scope.needs(v, habitats[0]) & SPACE for v in coefficients_of(model))
     )
@@ -181,12 +189,18 @@ def _lattice(discrete: Discretisation[Space], heading: np.ndarray, study: Front)
             f"8 tiles. The nearest such direction is {np.degrees(np.arctan2(nearest[1], nearest[0])):.4f}. "
             "`invasion` gives the linear speed in any direction."
         )
+    if discrete.model.kernels and abs(steps).sum() != 1:
+        raise InputError.at(
+            ("direction",), "must be along an axis with kernels. `invasion` gives the linear speed in any."
+        )
     return steps.astype(int), float(1 / np.linalg.norm(nearest))
 
 
 def _spreading(level: Level, discrete: Discretisation, names: tuple[str, ...], heading: np.ndarray) -> float:
     """The fastest large-scale diffusion along the heading, which sets how far the front's influence reaches."""
-    return max(
+    scales = discrete.scales
+    of_jumps = max(scales.kernels.values(), default=0.0) ** 2 * scales.rate_scale
+    return of_jumps + max(
         float(heading @ effective_diffusion(population, level.settings) @ heading)
         if (population := discrete.population(name)).symmetric and not (population.closed or population.peclet)
         else float(discrete.scales.fastest_diffusion[name].max())

@@ -20,6 +20,7 @@ from ecotone.studies.front.tracks import Track
 
 # The front lies where the invader has about this share of its amount behind.
 _LEVEL = 0.3
+_UNFELT = 1e-5  # of the jumps that end at the ends of a row, which come from too far to be counted
 
 
 class Transect:
@@ -176,10 +177,14 @@ class _Row(Discretisation):
     ) -> None:
         super().__init__(tile.model, sites, tile.scales)
         self._tile, self._heading, self._empty = tile, heading, empty
+        self._copies = self.comm.allreduce(len(sites.weights)) // self.comm.allreduce(len(tile.sites.weights))
+
+    def lattice(self, kernel: str) -> Any:
+        reach = self.model.profiles(self.sites.dimension)[kernel].reach(_UNFELT)
+        return self._tile.lattice(kernel).repeated(self.sites, self._copies, self._heading, float(reach))  # type: ignore[attr-defined]
 
     def _population(self, name: str) -> Any:
-        copies = self.comm.allreduce(len(self.sites.weights)) // self.comm.allreduce(len(self._tile.sites.weights))
-        return self._tile.population(name).repeated(self.sites, copies, self._heading, self._empty[name])
+        return self._tile.population(name).repeated(self.sites, self._copies, self._heading, self._empty[name])
 
 
 def _least_amount(side: Attractor, name: str, weights: np.ndarray) -> float:

@@ -24,6 +24,7 @@ class InvasionResult(Growth, kind="invasion"):
 
     speed, decay_rate: on a periodic landscape, of its leading edge; 0 and None if it cannot invade.
     The speed is negative if the edge that faces `direction` is washed back, and None if the rare do not move.
+    accelerates: with kernels, whether a fat tail makes it spread ever faster, so that the speed is None.
     A front is at least as fast, and just so if `grows_best_when_rare`.
     local_growth_rate: on a periodic landscape, that of a release at a fixed place, which drift can make negative.
     envelope: on a periodic plane, the `speeds` in some `directions`, and the outline `x`, `y` of a point release.
@@ -35,6 +36,7 @@ class InvasionResult(Growth, kind="invasion"):
     growth_rate = Growth.growth_rate
     speed = Key[float | Any]("speed")  # None so seldom that callers are not made to check
     local_growth_rate = Key[float]()
+    accelerates = Key[bool](dimensions=None, compared=False)
     decay_rate = Key[float | None]()
     resident_mean = Key[Mapping[str, Mapping[str, float]]](dimensions=("resident", "habitat"))
     reproduction_number = Key[float | None]("reproduction number")
@@ -125,6 +127,8 @@ class Invasion(RareInvader[InvasionResult]):
 
 
 def _of_speed(say: Wording) -> str:
+    if say["accelerates"]:
+        return " Its kernel has a fat tail, so the spread accelerates and has no speed."
     if say["speed"] is None and say["local_growth_rate"] is not None:
         return " It moves only where it is common, so its speed needs `front`."
     if not say["decay_rate"]:

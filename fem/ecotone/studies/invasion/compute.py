@@ -72,7 +72,9 @@ def measure(level: Level, study: Invasion) -> Measurement:
 def _add_speeds(level: Level, study: Invasion, rare: Invader, values: Tree, extras: Tree) -> None:
     dimension = rare.life.discrete.sites.dimension
     spread = linear_spread(rare, normal(float(study.direction), dimension), level.settings)
-    values |= {"speed": None if has_no_leading_edge(rare) else spread.speed, "decay_rate": spread.decay_rate}
+    extras |= {"accelerates": spread.speed == np.inf} if rare.far else {}
+    has_none = has_no_leading_edge(rare) or spread.speed == np.inf
+    values |= {"speed": None if has_none else spread.speed, "decay_rate": spread.decay_rate}
     local = local_growth_rate(rare, level.settings)
     values["local_growth_rate"] = Estimate(local, max(abs(local), rare.scale))
     if spread.decay_rate:

@@ -164,7 +164,7 @@ def _lives(view: View, found: Attractor, name: str) -> bool:
     """On the main land."""
     if name not in found.living:
         return False
-    if (specks := specks_of([view.discrete.population(name)])) is None:
+    if view.discrete.model.kernels or (specks := specks_of([view.discrete.population(name)])) is None:
         return True
     density, comm = found.densities[name], view.discrete.comm
     return largest(comm, density[~specks.sites]) > _PRESENT * largest(comm, density)

@@ -108,6 +108,7 @@ class Sources(Study[SourcesResult]):
 
     kind = "sources"
     enough_on_rasters = 0.05
+    no_kernels = 'a reaction then holds arrivals from afar beside births. Use "sensitivity", or `versus`'
     species: str | None = None
     regions: Sequence[Region] | Patches | Polygons | Mapping[str, Region] | None = None
     become: str | None = None

@@ -58,7 +58,7 @@ def _fills_what_it_cannot_reach(level: Level, discrete: Discretisation, name: st
     if species.initial is None or species.starts_steady or not discrete.kinetics.vanishes_with(name):
         return False
     start, population = discrete.initial_density(name)[0], discrete.population(name)
-    if population.terms:
+    if population.terms or discrete.model.kernels:
         return False
     if largest(comm, start) == 0 or not anywhere(comm, bool((start == 0).any())):
         return False

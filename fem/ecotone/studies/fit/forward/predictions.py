@@ -224,7 +224,7 @@ class Predictor:
 
     def _stepped(self, view: View, unknowns: Sequence[str], kept: Paces) -> tuple[list[Frame], Paces]:
         """With a copy for each of the unknowns; or, for none, with one whose complex step is zero."""
-        if view.reduced or self._is_dated:
+        if view.reduced or self._is_dated or view.discrete.model.kernels:
             raise NoTangent
         discrete = view.discrete
         model, names = discrete.stands_for, tuple(discrete.model.species)

@@ -1,0 +1,1 @@
+"""Dispersal kernels: integrals over the landscape, by FFT on a uniform lattice."""

@@ -1,0 +1,142 @@
+"""The integral of k(x - y) f(y) over the landscape, by FFT. No matrix is formed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import fft
+
+from ecotone.discretize.kernels.lattices import Lattice
+from ecotone.discretize.kernels.weights import cell_integrals, counts_for, sharpened
+from ecotone.discretize.sites import Sites
+from ecotone.model.kernels import Profile
+from ecotone.parallel import anywhere, largest
+
+_NOISE = 1e-14  # of its largest result: what an FFT cannot tell from rounding
+_OF_A_JUMP = 0.25  # the median's part along one way of one axis, on average, or a little less
+_BAND, _MOST_BANDS = 1e-9, 4  # the range of the values that are transformed together
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution:
+    """Values are at the sites, and may have more axes before that. Collective.
+
+    decay: if any, a jump by z counts exp(decay . z) times, as it does for a density exp(-decay . x) p(x).
+    """
+
+    profile: Profile
+    lattice: Lattice
+    decay: np.ndarray | None = None
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self.lattice.at_sites(self._on_grid(self._sources(values)))
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """The adjoint: the integral of k(x - y) f(x) over x."""
+        grid = (self if self.decay is None else self._reversed)._on_grid(self.lattice.masses(values))
+        return self.lattice.at_sites(self.lattice.with_slopes(grid, self._share_of_slopes))
+
+    def tilted(self, decay: np.ndarray) -> Self:
+        """The latest is kept, since every time of a year asks for it."""
+        if not decay.any():
+            return self
+        if not np.array_equal(getattr(vars(self).get("_latest"), "decay", None), decay):  # type: ignore[arg-type]
+            vars(self)["_latest"] = replace(self, decay=decay)
+        return vars(self)["_latest"]  # type: ignore[no-any-return]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The same as calling it; but if no value is negative, far tails are accurate relative to themselves.
+
+        Rounding noise ahead of a front would grow into a false invasion. So values of like size are transformed
+        together, and what such a band gives is cut off where it is noise.
+        """
+        comm, axes = self.lattice.sites.comm, self._axes
+        if anywhere(comm, not (values >= 0).all()):
+            return self(values)
+        found = np.zeros(values.shape)
+        for _ in range(_MOST_BANDS):
+            if not (peak := largest(comm, values)) > 0:
+                break
+            peaks = peak if values.ndim == 1 else values.max(axis=-1, keepdims=True)
+            band = np.where(values >= _BAND * peaks, values, 0.0)
+            grid = self._on_grid(self._sources(band))
+            grid[abs(grid) < _NOISE * grid.max(axis=axes, keepdims=True)] = 0
+            found, values = found + self.lattice.at_sites(grid), values - band
+        return found.clip(0)
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of the weights' magnitudes, which bounds what it multiplies anything by."""
+        return float(abs(self._weights).sum())
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.lattice.shape), 0))
+
+    def _sources(self, values: np.ndarray) -> np.ndarray:
+        return self.lattice.with_slopes(self.lattice.masses(values), self._share_of_slopes)
+
+    @cached_property
+    def _share_of_slopes(self) -> float:
+        """Less than leaves a cell by any side, or a narrow kernel would gather what it should spread."""
+        return min(1 / 12, _OF_A_JUMP * self.profile.length / max(self.lattice.steps))
+
+    @cached_property
+    def _reversed(self) -> "Convolution":
+        assert self.decay is not None
+        return replace(self, decay=-self.decay)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """By offset, with the negative ones at the far end of a grid so wide that nothing wraps falsely."""
+        lattice, decay = self.lattice, np.zeros(len(self.lattice.shape)) if self.decay is None else self.decay
+        counts = counts_for(
+            self.profile, lattice.shape, lattice.steps, lattice.wraps, float(np.linalg.norm(decay.real))
+        )
+        plain = cell_integrals(self.profile, counts, lattice.steps, lattice.from_anywhere)
+        offsets = np.ix_(*(np.arange(-count, count + 1) for count in counts))
+        exponent = sum(offset * step * rate for offset, step, rate in zip(offsets, lattice.steps, decay, strict=True))
+        # A cell's integral is tilted at its centre, so its own share of the blur is taken out first.
+        own = min(lattice.blur, 1 / 12)
+        weights = sharpened(plain, own)
+        weights = weights * np.exp(np.where(weights == 0, 0, exponent)) if decay.any() else weights
+        weights = sharpened(weights, lattice.blur - own)
+        sizes = [
+            size if wraps else fft.next_fast_len(size + count, real=True)
+            for size, count, wraps in zip(lattice.shape, counts, lattice.wraps, strict=True)
+        ]
+        folded = np.zeros(sizes, weights.dtype)
+        np.add.at(folded, tuple(offset % size for offset, size in zip(offsets, sizes, strict=True)), weights)
+        return folded + (1 - plain.sum()) / folded.size if all(lattice.wraps) and not decay.any() else folded
+
+    @cached_property
+    def _spectrum(self) -> np.ndarray:
+        return fft.fftn(self._weights) if np.iscomplexobj(self._weights) else fft.rfftn(self._weights)
+
+    def _on_grid(self, masses: np.ndarray) -> np.ndarray:
+        sizes, own = self._weights.shape, (..., *map(slice, self.lattice.shape))
+        if np.iscomplexobj(self._weights):
+            return fft.ifftn(fft.fftn(masses, sizes, self._axes) * self._spectrum, sizes, self._axes)[own]
+        if np.iscomplexobj(masses):
+            return self._on_grid(masses.real) + 1j * self._on_grid(masses.imag)
+        if len(sizes) == 1:
+            return fft.irfft(fft.rfft(masses, sizes[0]) * self._spectrum, sizes[0])[own]
+        # The rows that only pad need no transform.
+        transformed = fft.fft(fft.rfft(masses, sizes[1]), sizes[0], -2, overwrite_x=True)
+        transformed *= self._spectrum
+        return fft.irfft(fft.ifft(transformed, axis=-2, overwrite_x=True)[..., own[1], :], sizes[1])[own]
+
+
+@dataclass(frozen=True)
+class Everywhere:
+    """Stands in for a kernel that reaches all the land alike, or with `is_wide` false for one with no width."""
+
+    sites: Sites
+    is_wide: bool
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        sites = self.sites
+        return np.full(values.shape, sites.totals(values).sum() / sites.areas.sum()) if self.is_wide else values
+
+    back = spread = __call__

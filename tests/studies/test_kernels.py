@@ -1,0 +1,185 @@
+"""Dispersal kernels, against reference values and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rasterio.transform import Affine
+from scipy.optimize import minimize_scalar
+from scipy.special import erf
+
+import ecotone as e
+from builders import cases
+from honest import holds
+from lines import on_patches
+from rasters import on, ragged, saved
+
+CASES = cases("kernels")
+EACH_YEAR = [e.Season(duration=1, pulse={"u": "k(R * u / (1 + u))"})]
+
+
+def yearly(p):
+    return on_patches(p, {"u": {}}, tables=["R"], seasons=EACH_YEAR, kernels={"k": p["kernel"]})
+
+
+def uniform(kernel, length=1.3, seasons=(), plane=False, parameters=None, **species):
+    tile = e.Plane(size=(length, 0.7 * length), background="a", periodic=True)
+    landscape = tile if plane else e.Periodic(patches=[e.Patch(habitat="a", length=length)])
+    keys = {"kernels": {"k": kernel}, "seasons": seasons, "parameters": parameters or ({"R": 2.3} if seasons else {})}
+    return e.Model(landscape=landscape, species={"u": e.Species(**species)}, **keys)
+
+
+@pytest.mark.parametrize("name", ["laplace_patches", "gaussian_patches", "fat_tailed_island"])
+def test_integrodifference_equations(name):
+    model, true = yearly(CASES[name]["parameters"]), CASES[name]["results"]
+    result, year = e.invasion(model), e.cycle(model)
+    for key in true.keys() & {"growth_rate", "speed"}:
+        holds(result, key, true[key])
+    for habitat, mean in zip("abc", true["mean"], strict=False):
+        holds(year, f"mean_at_start.u.{habitat}", mean, scale=max(true["mean"]))
+
+
+def seed_rain(reaction="k(birth * u) - death * u"):
+    p = CASES["seed_rain"]["parameters"]
+    species = {"u": {"diffusion": "diffusion", "reaction": reaction, "jumps": True}}
+    return on_patches(p, species, tables=["diffusion", "birth", "death"], kernels={"k": p["kernel"]})
+
+
+def test_seed_rain_beside_diffusion():
+    result = e.invasion(seed_rain())
+    for key, true in CASES["seed_rain"]["results"].items():
+        holds(result, key, true)
+
+
+def test_competition_at_a_distance_makes_clumps():
+    p, true = CASES["tophat_clumps"]["parameters"], CASES["tophat_clumps"]["results"]
+    result = e.steady(uniform(p["kernel"], 0.4, diffusion=p["diffusion"], reaction=f"u * ({p['r']} - k(u))"))
+    for key, value in true.items():
+        holds(result, key, value)
+    assert not result.stable and "patterns" in result.conclusion
+
+
+def test_a_gaussian_kernel_in_the_plane_is_as_fast_in_every_direction():
+    result = e.invasion(uniform({"shape": "gaussian", "scale": 0.6}, seasons=EACH_YEAR, plane=True), envelope=7)
+    holds(result, "envelope.speeds", [0.6 * np.sqrt(2 * np.log(2.3))] * 7)
+
+
+def test_a_density_of_ones_own_has_the_speed_of_its_transform():
+    """Nine in ten jumps are short."""
+    density = "0.9 * exp(-distance / 0.2) / 0.2 + 0.1 * exp(-distance / far) / far"
+    model = uniform({"density": density}, seasons=EACH_YEAR, parameters={"R": 2.3, "far": 1.5})
+    speed = lambda s: np.log(2.3 * (0.9 / (1 - (0.2 * s) ** 2) + 0.1 / (1 - (1.5 * s) ** 2))) / s  # noqa: E731
+    holds(e.invasion(model), "speed", minimize_scalar(speed, bounds=(0.01, 0.666), options={"xatol": 1e-9}).fun)
+
+
+@pytest.mark.parametrize(
+    "kernel", [{"shape": "student", "scale": 0.5, "degrees": 30}, {"density": "exp(-sqrt(distance))"}]
+)
+def test_a_fat_tail_is_given_no_speed(kernel):
+    model = uniform(kernel, seasons=EACH_YEAR)
+    for result in (e.front(model), rare := e.invasion(model)):
+        assert result.speed is None and "accelerates" in result.conclusion
+    holds(rare, "growth_rate", np.log(2.3))
+
+
+def test_the_critical_length_of_an_island():
+    """Kot and Schaffer (1986), for Laplace's kernel."""
+    line = e.Line(patches=[e.Patch(habitat="a", length="L")])
+    model = replace(
+        uniform({"shape": "laplace", "scale": 0.7}, seasons=EACH_YEAR), landscape=line, parameters={"R": 2.3, "L": 1}
+    )
+    holds(e.threshold(model, parameter="L", between=[0.2, 4]), "value", 1.4 * np.arctan(1.3**-0.5) / 1.3**0.5)
+
+
+def test_offspring_and_sensitivities_count_the_seeds():
+    model = seed_rain()
+    number = e.invasion(model, births={"u": "k(birth * u)"}, speeds=False).reproduction_number
+    scaled = seed_rain(f"k(birth * u) / {number} - death * u")
+    holds(e.invasion(scaled, speeds=False), "growth_rate", 0, scale=1, known_to=1e-5)
+    rates = [e.invasion(model, set={"birth.b": 0.3 + h}, speeds=False).growth_rate for h in (-0.01, 0.01)]
+    assert e.sensitivity(model).derivatives["birth.b"] == pytest.approx(np.diff(rates)[0] / 0.02, rel=1e-3)
+
+
+def test_a_bistable_front_is_nearly_that_of_a_step():
+    """A step at a, and Laplace's kernel: the speed is -scale log(2 a) (Kot, Lewis and van den Driessche 1996)."""
+    seasons = [e.Season(duration=1, pulse={"u": "k(u^20 / (u^20 + 0.25^20))"})]
+    model = uniform({"shape": "laplace", "scale": 0.7}, 0.5, seasons, parameters={"unused": 1})
+    result = e.front(model, numerics={"tolerance": 0.01})
+    assert result.type == "bistable" and result.speed == pytest.approx(0.7 * np.log(2), rel=0.03)
+
+
+def test_a_pulled_front_of_seeds():
+    result = e.front(seed_rain("k(birth * u) - u * (death + u)"), numerics={"tolerance": 0.01})
+    assert result.type == "pulled" and result.measured_speed == pytest.approx(2.239, rel=0.05)
+
+
+def test_rounding_ahead_of_a_front_grows_into_no_invasion():
+    """A Gaussian release stays one while it is rare."""
+    seasons = [e.Season(duration=1, pulse={"u": "k(9 * u)"})]
+    model = uniform(
+        {"shape": "gaussian", "scale": 0.5}, seasons=seasons, parameters={"unused": 1}, initial="exp(-x^2 / 0.5)"
+    )
+    model = replace(model, landscape=e.Line(patches=[e.Patch(habitat="a", length=100)]))
+    far = e.simulate(model, times=[25], probes={"far": 90}, numerics={"tolerance": 0.01}).probes["far"]["u"][0]
+    assert far < 1e-30
+
+
+@pytest.mark.parametrize("scheme", ["volumes", "elements"])
+def test_what_falls_off_a_map_is_lost(tmp_path, scheme):
+    file = saved(tmp_path, np.ones((20, 16), int), Affine(30, 0, 0, 0, -20, 400))
+    model = on(file, diffusion=0, affinity=None, reaction=0, initial=1)
+    model = replace(
+        model, kernels={"k": {"shape": "gaussian", "scale": 90}}, seasons=[{"duration": 1, "pulse": {"u": "k(u)"}}]
+    )
+
+    def kept(length):
+        z = length / 90 / np.sqrt(2)
+        return length * (erf(z) + (np.exp(-(z**2)) - 1) / (z * np.sqrt(np.pi)))
+
+    holds(e.simulate(model, times=[1], numerics={"scheme": scheme}), "total.u", [kept(480) * kept(400)])
+
+
+@pytest.mark.parametrize("crs", [None, "EPSG:4326"])
+def test_cells_agree_with_elements(tmp_path, crs):
+    grid = Affine(4e-4, 0, 10, 0, -3e-4, 50) if crs else Affine(30, 0, 0, 0, -30, 600)
+    model = on(saved(tmp_path, ragged((16, 20), grain=4), grid, crs))
+    jumping = replace(model.species["u"], reaction="u * (r - u) + 0.6 * (k(u) - u)")
+    model = replace(model, kernels={"k": {"shape": "laplace", "scale": 60}}, species={"u": jumping})
+    for study, path in ((e.invasion, "growth_rate"), (e.steady, "total.u")):
+        cells, elements = (study(model, numerics={"scheme": s, "tolerance": 3e-3}) for s in ("volumes", "elements"))
+        true = elements.growth_rate if study is e.invasion else elements.total["u"]
+        holds(cells, path, true, tolerance=3e-3, known_to=5e-4 * true)
+
+
+def test_a_kernel_far_narrower_than_the_cells_is_right_or_says_that_it_is_not():
+    """Many short jumps are diffusion, with D = rate scale^2 / 2."""
+    line = e.Line(patches=[e.Patch(habitat="a", length=3)])
+    model = uniform({"shape": "gaussian", "scale": 0.01}, reaction="1.3 * u + 4000 * (k(u) - u)")
+    result = e.invasion(replace(model, landscape=line))
+    reached = 3 + 2 * 0.5826 * 0.01
+    assert not result.converged or result.growth_rate == pytest.approx(1.3 - 0.2 * (np.pi / reached) ** 2, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "words"),
+    [
+        ({"density": "cos(distance) * exp(-distance)"}, "is negative"),
+        ({"density": "1 / (1 + distance)"}, "no finite integral"),
+        ({"density": "exp(-distance) / distance"}, "no finite integral"),
+        ({"shape": "gaussian", "scale": "R - 2.3"}, "must be positive"),
+        ({"shape": "student", "scale": 1}, "degrees"),
+    ],
+)
+def test_what_is_no_kernel_is_refused(kernel, words):
+    with pytest.raises(e.InputError, match=rf"kernels\.k.*{words}"):
+        uniform(kernel, seasons=EACH_YEAR)
+
+
+def test_kernels_are_refused_where_they_have_no_meaning():
+    model = uniform(kernel := {"shape": "gaussian", "scale": 1}, seasons=EACH_YEAR)
+    with pytest.raises(e.InputError, match="straight distances"):
+        replace(model, landscape=e.River(reaches=[{"habitat": "a", "length": 2, "from": "spring", "to": "mouth"}]))
+    with pytest.raises(e.InputError, match="depends on a kernel"):
+        uniform(kernel, diffusion="k(u)")
+    with pytest.raises(e.InputError, match="cannot take kernels"):
+        e.invasion(model, reduction="homogenized")
