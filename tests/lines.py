@@ -1,6 +1,7 @@
 """The lines of patches that the reference cases of chance and of kernels live on."""
 
 import ecotone as e
+from builders import cases
 
 HABITATS = "abc"
 
@@ -25,3 +26,17 @@ def on_patches(p, species, **model):
     return e.Model(
         landscape=(e.Periodic if periodic else e.Line)(patches=patches), species=made, parameters=parameters, **model
     )
+
+
+def founders(p, **more):
+    keys = {"diffusion": "diffusion", "reaction": "(birth - death) * u", "jumps": True, **more}
+    keys |= {"drift": "drift"} if "drift" in p else {}
+    return on_patches(p, {"u": keys}, tables=["diffusion", "drift", "birth", "death"])
+
+
+def droughts():
+    p = cases("chance")["droughts"]["parameters"]
+    rates = {h: f"{good} + drought * ({bad} - {good})" for h, good, bad in zip("ab", *p["growth"], strict=True)}
+    keys = {"diffusion": "diffusion", "reaction": "u * (r - crowding * u)", "initial": p["initial"], "jumps": True}
+    random = {"drought": e.Random(values=[0, 1], chances=p["chances"])}
+    return on_patches(p, {"u": keys}, tables=["diffusion", "crowding"], parameters={"r": rates}, random=random)

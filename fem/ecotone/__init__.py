@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.accuracy.measurement import Measurement
     from ecotone.analysis.discrete_system import DiscreteSystem, discretise
     from ecotone.errors import ComputationError, EcotoneError, InputError, Interrupted, OutputError
+    from ecotone.model.chance import Random
     from ecotone.model.events import Event
     from ecotone.model.expressions.scope import Raster
     from ecotone.model.kernels import Kernel
@@ -54,6 +55,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.studies.continuation import ContinuationResult, continuation
     from ecotone.studies.cycle import CycleResult, cycle
     from ecotone.studies.design import DesignResult, design
+    from ecotone.studies.establishment import EstablishmentResult, establishment
     from ecotone.studies.evolution import EvolutionResult, evolution
     from ecotone.studies.fit import FitResult, fit
     from ecotone.studies.formula import FormulaResult, formula

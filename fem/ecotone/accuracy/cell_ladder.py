@@ -11,6 +11,7 @@ from typing import Any
 
 from ecotone.accuracy.converge import fixed_warning, good_enough
 from ecotone.accuracy.estimate import (
+    SAMPLING,
     Estimate,
     combined,
     disagreement,
@@ -67,7 +68,7 @@ class CellLadder:
         self.first, self.survey, self.may_give_up, numerics = first, first.survey, may_give_up, first.numerics
         assert self.survey.raster is not None
         self.in_time, self.fixed = bool(first.study.output_times()), numerics.cell_size is not None
-        self.stepping = numerics.time_step is None if self.in_time else bool(first.model.seasons)
+        self.stepping = numerics.time_step is None if self.in_time else bool(first.model.seasons or first.model.random)
         self.outcomes: dict[Pass, Any] = {Pass(*key): outcome for key, outcome in first.earlier}
         self.latest: tuple[Pass, Measurement, LevelLog] | None = None
         self.handed: object = None
@@ -193,7 +194,9 @@ class CellLadder:
         least_in_all = _LEAST_IN_TIME * self.first.tolerance if self.stepping else 0.0
 
         def with_floors(each: Estimate, own: float | None) -> Estimate:
-            each = each.plus("cells", max(each.errors["cells"], least * each.size)).plus("own", own)
+            each = each.plus("cells", max(each.errors["cells"], least * each.size)).plus(
+                SAMPLING if self.first.model.random else "own", own
+            )
             return each.plus("unseen", max(least_in_all * each.size - each.error, 0.0))
 
         self.judged = mapped(with_floors, gaps, own_errors)

@@ -8,6 +8,8 @@ from typing import Any
 from ecotone.results.paths import is_number
 from ecotone.trees import Tree
 
+SAMPLING = "sampling"  # the source of an error that is two standard errors
+
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
@@ -107,7 +109,9 @@ def worst(tree: Any, *, in_time: bool, source: str | None = None) -> tuple[float
     for key, estimates in series(tree):
         sizes = [each.size for each in estimates]
         for each, size in zip(estimates, [max(sizes)] * len(sizes) if in_time else sizes, strict=True):
-            error = each.error if source is None else each.errors.get(source, 0.0)
+            # No refinement lowers the error of sampling, and none is needed below that.
+            error = max(each.error - 2 * each.errors.get(SAMPLING, 0.0), 0.0)
+            error = error if source is None else each.errors.get(source, 0.0)
             found.append((error / size if size else math.inf if error else 0.0, key))
     return max(found)
 

@@ -138,6 +138,10 @@ class Sites:
     def positions(self, sites: np.ndarray) -> Positions:
         return Positions(self.inner_points[sites], self.read_raster, self.in_expressions)
 
+    def in_file(self, sites: np.ndarray) -> np.ndarray:
+        """Where some lie, in the coordinates that the user writes."""
+        return self.georeference.to_file(self.points[sites]) if self.georeference else self.points[sites]
+
     def in_expressions(self, points: np.ndarray) -> np.ndarray:
         """The x and y of points of the mesh."""
         return _in_expressions(points, self.georeference)

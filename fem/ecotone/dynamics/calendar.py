@@ -99,16 +99,16 @@ def after_pulse(pulses: Kinetics, pulsed: Iterable[str], before: Densities, time
         return before
     clipped = {name: density.clip(0) for name, density in before.items()}
     found = pulses(tuple((name,) for name in names), clipped, time)
-    after = {name: np.broadcast_to(each, sites.weights.shape) for name, each in zip(names, found, strict=True)}
+    after = {name: np.broadcast_to(each, clipped[name].shape) for name, each in zip(names, found, strict=True)}
     slack = ROUNDING * max(each.max(initial=0) for each in clipped.values())
     with together(sites.comm):
         for name, density in after.items():
             for site in np.flatnonzero(~(np.isfinite(density) & (density >= -slack)))[:1]:
-                there = ", ".join(f"{other} = {each[site]:.6g}" for other, each in clipped.items())
+                there = ", ".join(f"{other} = {each.flat[site]:.6g}" for other, each in clipped.items())
                 raise InputError.at(
                     (*place, name),
-                    f"gives the density {density[site]:.6g} {sites.describe(site)}, where {there}. "
-                    "It must be finite and not negative, as with max(0, ...).",
+                    f"gives the density {density.flat[site]:.6g} {sites.describe(site % len(sites.weights))}, "
+                    f"where {there}. It must be finite and not negative, as with max(0, ...).",
                 )
     return {**before, **after}
 

@@ -62,7 +62,7 @@ def eras_of(model: "Model") -> tuple[Era, ...]:
             continue
         landscape = with_keys(world.landscape, events[number].landscape, ("events", number, "landscape"))
         world = world.on(landscape) if events[number].landscape else world
-        world = world.changed(parameters=world.merged(events[number].set))
+        world = world.overridden(events[number].set)
         eras.append(Era(time, world, number, events[number].pulse))
     return tuple(eras)
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, Self
 
 from ecotone.errors import InputError, Mistake, suggest
+from ecotone.model.chance import Random, extreme_draws
 from ecotone.model.checks import Checker
 from ecotone.model.displays import Displayed
 from ecotone.model.events import Era, Event, eras_of, event_mistakes, landscapes_through
@@ -26,6 +28,7 @@ from ecotone.model.species.terms import has_unsplit_terms, term_mistakes, with_t
 from ecotone.model.units import Units
 
 _STEP = "_step_"  # no name that a user can give
+_UNMET = 1e-7  # a share of the draws that is taken never to come
 _SNAPSHOTS = 12  # of a season whose values use t
 
 
@@ -45,6 +48,7 @@ class Model(Record, Displayed):
     seasons: Sequence[Season] = ()
     events: Sequence[Event] = ()
     kernels: Mapping[str, Kernel] = EMPTY
+    random: Mapping[str, Random] = EMPTY
 
     def other_landscapes(self) -> Iterator[Landscape]:
         """Those that are known to take the place of its own, as far as they can be read."""
@@ -78,10 +82,31 @@ class Model(Record, Displayed):
 
     @cached_property
     def scope(self) -> Scope:
-        """A parameter that only the seasons set has its value of the first."""
+        """A parameter that only the seasons set has its value of the first, and a random one its mean."""
         first = getattr(self.seasons[0], "set", EMPTY) if self.seasons else EMPTY
-        parameters = {**{n: v for n, v in first.items() if "." not in n}, **self.parameters}
+        means = dict.fromkeys(self.random, 1.0)
+        with suppress(InputError):  # which the checks report
+            means |= {name: law.mean for name, law in self.laws.items()}
+        parameters = {**means, **{n: v for n, v in first.items() if "." not in n}, **self.parameters}
         return Scope(parameters, self.species, self.kernels)
+
+    @cached_property
+    def laws(self) -> dict[str, Random]:
+        """Of the random parameters, with numbers in place of expressions. Raises InputError."""
+        sound = {name: law for name, law in self.random.items() if isinstance(law, Random)}
+        number = Scope(self.parameters, self.species).number if sound else float
+        return {name: law.evaluated(number, ("random", name)) for name, law in sound.items()}
+
+    @cached_property
+    def undrawn(self) -> Self:
+        """With its random parameters as species, so that expressions take their values as they take densities."""
+        return self.changed(random=EMPTY, species=Table({**self.species, **dict.fromkeys(self.random, Species())}))
+
+    def overridden(self, values: Mapping[str, Any], *, new: bool = False) -> Self:
+        """With other values of parameters, unchecked. A random one that is given a value is no longer drawn."""
+        parameters = self.merged(values, new=new)
+        random = Table({name: law for name, law in self.random.items() if name not in parameters})
+        return self.changed(parameters=parameters, random=random)
 
     def profiles(self, dimension: int) -> dict[str, Profile]:
         """Of its kernels, by their names in expressions. Raises InputError."""
@@ -96,7 +121,7 @@ class Model(Record, Displayed):
     @cached_property
     def during(self) -> tuple[Self, ...]:
         """The model in each season, which has no seasons itself."""
-        return tuple(self.changed(seasons=(), parameters=self.merged(each.set, new=True)) for each in self.seasons)
+        return tuple(self.overridden(each.set, new=True).changed(seasons=()) for each in self.seasons)
 
     @cached_property
     def season_starts(self) -> tuple[float, ...]:
@@ -172,7 +197,7 @@ class Model(Record, Displayed):
         """Return the model with other parameter values. `r.poor` names one entry of a table by habitat."""
         if not values:
             return self
-        result, reader = self.changed(parameters=self.merged(values)), Reader()
+        result, reader = self.overridden(values), Reader()
         reader.add(Model.mistakes(result))
         reader.finish()
         return result
@@ -184,7 +209,7 @@ class Model(Record, Displayed):
             base, habitat = (name, "") if new and "." not in name else self.find_parameter(name)
             value = reader.read(Parameter, value, ("parameters", name))
             if habitat:
-                old = parameters[base]
+                old = parameters.get(base, self.scope.definitions.get(canonical(base)))
                 value = Table({**(old if isinstance(old, Mapping) else {"default": old}), habitat: value})
                 value = reader.read(Parameter, value, ("parameters", base))
             parameters[base] = value
@@ -214,7 +239,7 @@ class Model(Record, Displayed):
     def find_parameter(self, name: str) -> tuple[str, str]:
         """Split a name such as `r.poor` into the parameter, as it is written in the model, and the habitat."""
         base, _, habitat = name.partition(".")
-        for written in self.parameters:
+        for written in (*self.parameters, *self.random):
             if canonical(written) == canonical(base):
                 known = self.with_planned(self.landscape.habitat_names)
                 if habitat and known is not None and habitat not in (*known, "default"):
@@ -229,6 +254,9 @@ class Model(Record, Displayed):
         self, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
     ) -> Iterator[Mistake]:
         """Check the model against what is known of its landscape, which is more once a file has been read."""
+        if self.random:
+            yield from _random_mistakes(self, habitats, sides, dimension)
+            return
         if self.events:
             sound = all(isinstance(each, Event) for each in self.events)
             yield from event_mistakes(self, habitats, sides, dimension) if sound else ()
@@ -263,6 +291,25 @@ class Model(Record, Displayed):
             found += movement_mistakes(movement, self.species[name], checker)
             found += release_mistakes(name, self.species[name], checker)
         yield from (mistake for mistake in found if mistake not in checker.explained)
+
+
+def _random_mistakes(model: Model, *known: Any) -> Iterator[Mistake]:
+    """In place of the model's own, which are sought at the extremes of its random parameters."""
+    for name in model.random.keys() & model.parameters.keys():
+        yield Mistake(("random", name), "is already a name in [parameters]; remove it there.")
+    try:
+        draws = extreme_draws(model.laws, _UNMET) if len(model.laws) == len(model.random) else []
+    except InputError as error:
+        yield from error.mistakes
+        return
+    worlds = [model.overridden(draw) for draw in draws]
+    found = [list(each.mistakes_on(*known)) for each in worlds]
+    for mistake, draw in {m.place: (m, draw) for draw, each in zip(draws, found, strict=True) for m in each}.values():
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in draw.items())
+        when = f" (If {values} is drawn. Keep it in range, as by `lognormal` or max.)"
+        yield mistake if all(mistake in each for each in found) else Mistake(mistake.place, mistake.message + when)
+    if not any(found) and len({(each.geometry, each.season_starts) for each in worlds}) > 1:
+        yield Mistake(("random",), "changes the landscape or the seasons' lengths. Keep those, and draw the rates.")
 
 
 def _kernel_mistakes(model: Model, dimension: int | None) -> Iterator[Mistake]:

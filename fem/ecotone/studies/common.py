@@ -3,15 +3,17 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar, Concatenate
 
-from ecotone.errors import REFUSED, InputError, Mistake
+from ecotone.errors import REFUSED, InputError, Mistake, Place
+from ecotone.model.landscapes.regions import Polygons, region_mistakes
 from ecotone.model.model import Model
-from ecotone.model.questions.checks import direction_mistakes, parameter_mistakes
+from ecotone.model.questions.checks import direction_mistakes, parameter_mistakes, probe_mistakes
 from ecotone.model.questions.study import Study
 from ecotone.model.questions.usage import unused_parameters
 from ecotone.model.questions.using import versus_mistakes
-from ecotone.model.records import Number, Pair, Reader
+from ecotone.model.records import Number, Pair, Reader, numeric
 from ecotone.results.paths import Summary, error_of, shown
 from ecotone.results.result import Key, Result, result_keys, result_type
 from ecotone.results.units import unit_of, with_unit
@@ -124,6 +126,7 @@ def at_rate(model: Model, say: Wording, path: str) -> str:
     spans = {"cycle": " on average over the residents' cycle", "irregular": " on average in the long run"}
     state = say["resident_state"]
     span = " on average over the seasons" if model.seasons and state != "irregular" else spans.get(state, "")
+    span = " on average over the random years" if model.random else span
     return f"at a rate of {say(path, size=True)}{span}"
 
 
@@ -161,6 +164,34 @@ def rivals_mistakes(
     if named is None and len(free) != count and REFUSED not in residents:
         why = f", and there are {len(free)} species besides the residents, not {count}" * (count > 1)
         yield Mistake((key,), f"is missing{why}. Choose from: {', '.join(free)}.")
+
+
+def is_region(where: object, model: Model) -> bool:
+    """Text is a region's name, unless it is a number or an expression over the parameters."""
+    if not isinstance(where, str):
+        return isinstance(where, Polygons)
+    try:
+        model.scope.number(where)
+    except InputError:
+        return True
+    return model.landscape.dimension not in (1, None)
+
+
+def place_mistakes(place: Place, where: Any, model: Model) -> Iterator[Mistake]:
+    """Of a point or a region."""
+    landscape = model.landscape
+    if is_region(where, model):
+        yield from region_mistakes(place, where, landscape)
+    elif landscape.well_mixed:
+        yield Mistake(place, "has no meaning on a network. Name a patch or a habitat.")
+    elif landscape.dimension:
+        count = len(where) if isinstance(where, tuple) else 1
+        yield from probe_mistakes(place, count, landscape.dimension, landscape.meshed_as == "river")
+
+
+def times_mistakes(times: Sequence[Any]) -> Iterator[Mistake]:
+    if numeric(*times) and (not times or any(later <= earlier for earlier, later in pairwise(times))):
+        yield Mistake(("times",), "must list at least one time, in increasing order.")
 
 
 def new_habitat_mistakes(model: Model, key: str, habitat: str) -> Iterator[Mistake]:

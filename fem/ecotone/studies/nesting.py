@@ -64,6 +64,10 @@ class Nesting[R: Result](Composite[R]):
         return self.of is not None and self.of.follows_events
 
     @property
+    def takes_chance(self) -> bool:
+        return self.of is not None  # which is asked in its turn
+
+    @property
     def inner(self) -> Study:
         """`of`, with what it takes over from this study."""
         assert self.of is not None

@@ -18,6 +18,7 @@ from ecotone.discretize.scales.peaks import Peak
 from ecotone.discretize.scales.steps import coefficients_of, comparisons, peaks_of, steps_of
 from ecotone.discretize.sites import Sites
 from ecotone.meshing.survey import Survey
+from ecotone.model.chance import extreme_draws
 from ecotone.model.expressions.algebra import X, Y, symbols_in
 from ecotone.model.expressions.scope import SPACE, Raster
 from ecotone.model.model import Model
@@ -25,6 +26,7 @@ from ecotone.model.records import Table
 from ecotone.model.species.keys import ByHabitat
 
 _NOTHING_ARRIVES = SimpleNamespace(spread=np.zeros_like, back=np.zeros_like)
+_UNUSUAL = 0.01  # the share of the draws, at either end, that a mesh need not suit
 _TRIALS = np.append(0.0, 2.0 ** np.arange(-70, 71))
 
 
@@ -79,7 +81,10 @@ class _Samples(Sites):
 
 
 def model_scales(model: Model, survey: Survey) -> Scales:
-    """With seasons, the extremes over the year. A pulse counts as a reaction, and a season's length sets a rate."""
+    """The extremes over any seasons and draws. A pulse counts as a reaction, and a season's length sets a rate."""
+    if model.random:
+        draws = extreme_draws(model.laws, _UNUSUAL)
+        return _extreme_scales([model_scales(model.overridden(draw), survey) for draw in draws], 0.0)
     if not model.seasons:
         return _constant_scales(model.opening, survey)
     models = [frozen for _, _, frozen in model.snapshots]
@@ -87,17 +92,19 @@ def model_scales(model: Model, survey: Survey) -> Scales:
         gains = {name: _gain(name, season.pulse.get(name, name), model.year) for name in model.species}
         species = Table({name: each.changed(reaction=gains[name]) for name, each in model.species.items()})
         models += [during.at(start).changed(species=species)] if season.pulse else []
-    parts, pace = [_constant_scales(each, survey) for each in models], 1 / np.diff(model.season_starts).max()
+    return _extreme_scales([_constant_scales(each, survey) for each in models], 1 / np.diff(model.season_starts).max())
 
+
+def _extreme_scales(parts: list[Scales], pace: float) -> Scales:
     def extreme(key: str, pick: Any = np.max) -> dict[str, Any]:
         return {name: pick([getattr(part, key)[name] for part in parts], axis=0) for name in getattr(parts[0], key)}
 
     rate = {name: np.maximum(values, pace) for name, values in extreme("rate").items()}
     return Scales(
         # Where nothing limits a density, its scale is a mere 1.
-        {name: max({part.density[name] for part in parts} - {1.0}, default=1.0) for name in model.species},
+        {name: max({part.density[name] for part in parts} - {1.0}, default=1.0) for name in rate},
         rate, extreme("diffusion", np.min), extreme("fastest_diffusion"), extreme("growth", np.mean), extreme("speed"),
-        max(float(each.max()) for each in rate.values()),
+        max(float(each.max()) for each in rate.values()) or parts[0].rate_scale,
         tuple(tuple(sorted(set().union(*axis))) for axis in zip(*(part.steps for part in parts), strict=True)),
         any(part.stepped for part in parts), any(part.slanted for part in parts),
         any(part.sharp for part in parts),

@@ -106,6 +106,9 @@ class Cells(Sites):
         row, column = np.divmod(cells, len(self.columns))
         return row + self.rows.start, column + self.columns.start
 
+    def in_file(self, sites: np.ndarray) -> np.ndarray:
+        return self.ground.in_file(*((part + 0.5) / self.split for part in self.places(sites)))
+
     def sites_at(self, places: np.ndarray) -> np.ndarray:
         """At whole rows and columns; -1 where that cell is no land of this rank's."""
         mask, own = self.land.mask, places - [self.rows.start, self.columns.start]

@@ -100,10 +100,7 @@ def centres(
         counted[list(cut)] = True
         members, weights = sites.cell_nodes[inside := inside & counted[:, None]], sites.cell_weights[inside]
         owner = label[members]
-    if isinstance(sites, Cells):
-        points = sites.ground.in_file(*((part + 0.5) / sites.split for part in sites.places(members)))
-    else:
-        points = sites.georeference.to_file(sites.points[members]) if sites.georeference else sites.points[members]
+    points = sites.in_file(members)
     moments = [np.bincount(owner, weights * each, count) for each in (1.0, *points.T)]
     areas, *sums = summed(sites.comm, np.array(moments))
     return areas, np.transpose(sums) / areas.clip(1e-300)[:, None]

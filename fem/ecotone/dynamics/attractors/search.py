@@ -21,6 +21,7 @@ from ecotone.dynamics.attractors.shooting import Orbit
 from ecotone.dynamics.attractors.steady import SteadyState, settled_state, starting_densities
 from ecotone.dynamics.attractors.transient import NEUTRAL_MULTIPLIER, Transient
 from ecotone.dynamics.calendar import calendar_of, require_constant_in_time
+from ecotone.dynamics.chance.random_years import RandomYears
 from ecotone.dynamics.trajectory import empty_trajectory
 from ecotone.errors import ComputationError, Unresolved
 from ecotone.model.seasons import dynamics_of
@@ -44,6 +45,9 @@ def attractor(
     near: the same species in a model that differs little, whose cycle is a start for this one's.
     """
     discrete, names, known = view.discrete, tuple(names), level.starts.oscillating
+    if discrete.stands_for.random:
+        require_constant_in_time(discrete, names)
+        return RandomYears(level, view, names, start or {}, release or {})
     if not names and discrete.stands_for.seasons:
         return Oscillation(empty_trajectory(calendar_of(level, view)))
     if not names:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecotone.accuracy.estimate import SAMPLING, Estimate
 from ecotone.discretize.kernels.far import Far
 from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.life_cycle import LifeCycle, regions_of
@@ -24,6 +25,7 @@ class Invader:
 
     scale: the rate's size or a tenth of the largest local rate, whichever is more. error: that of sampling a long run.
     within: the sites that the eigenpair is of, if they are not all. speck: the detached one where it would grow faster.
+    sampling: two standard errors of its rate in random years.
     """
 
     life: LifeCycle
@@ -32,12 +34,17 @@ class Invader:
     error: float = 0.0
     within: np.ndarray | None = None
     speck: Speck | None = None
+    sampling: float = 0.0
 
     is_autonomous = True  # whether it meets the same world at all times
 
     @property
     def rate(self) -> float:
         return self.mode.value
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(self.rate, self.scale, {SAMPLING: self.sampling} if self.sampling else {})
 
     @property
     def grows(self) -> bool:

@@ -10,6 +10,7 @@ from ecotone.discretize.specks import specks_of
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.search import residents
 from ecotone.dynamics.calendar import require_constant_in_time
+from ecotone.dynamics.chance.random_years import AIM
 from ecotone.dynamics.invasion.growth import Invader
 from ecotone.dynamics.invasion.in_time import NoSurvivors
 from ecotone.trees import Tree
@@ -46,7 +47,7 @@ def conditions_of(*rare: Invader, with_rate: bool = True) -> Tree:
 
 def on_main_land(level: Level, rare: Invader) -> Invader:
     """A detached speck of land does not speak for the whole, however well the species does there. Collective."""
-    specks = None if rare.far else specks_of(rare.populations)
+    specks = None if rare.life.discrete.model.kernels else specks_of(rare.populations)
     if specks is None or (speck := specks.holding(rare.life.densities(rare.mode.right), rare.rate)) is None:
         return rare
     main = rare.confined(~specks.sites, level.settings)
@@ -55,7 +56,9 @@ def on_main_land(level: Level, rare: Invader) -> Invader:
 
 
 def undershoot_of(level: Level, found: Attractor, rare: Invader) -> str | None:
-    """Why the level is unresolved, if a density is negative."""
+    """Why the level is unresolved, if a density is negative or too few years were sampled."""
+    if rare.sampling > AIM * rare.scale:
+        return f"the random years that there was time for give the growth rate only to {rare.sampling:.2g}"
     if rare.mode.undershoot > max(10 * level.tolerance, 1e-6):
         return f"the invader's eigenfunction dips to {-rare.mode.undershoot:.1e} of its peak"
     return found.negative(level.tolerance)

@@ -52,11 +52,22 @@ def study_mistakes(model: Model, study: Study, results: list[str], sound: bool =
         )
     if model.kernels and (reason := "a reduction has no distances. Remove it" if study.reduction else study.no_kernels):
         yield Mistake(("reduction" if study.reduction else "kind",), f"cannot take kernels: {reason}.")
+    yield from _with_chance(model, study) if sound else ()
     yield from _species(model, study)
     yield from study.mistakes_in(model)
     yield from _reduction(model, study)
     yield from _derived(model, study, results)
     yield from numbers.mistakes_in_numbers(model) if numbers else ()
+
+
+def _with_chance(model: Model, study: Study) -> Iterator[Mistake]:
+    drawn = [name for name in model.random if name not in study.sweep]
+    if drawn and study.computes and (study.reduction or not study.takes_chance):
+        yield Mistake(
+            ("reduction" if study.takes_chance else "kind",),
+            f"cannot take the random parameter {drawn[0]}. Give it one value, as in set = {{ {drawn[0]} = "
+            f'{model.scope.number(drawn[0]):.4g} }}; or ask "risk", "invasion", "threshold" or "outcome".',
+        )
 
 
 def _with_events(model: Model, study: Study) -> Iterator[Mistake]:

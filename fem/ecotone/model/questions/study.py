@@ -169,6 +169,11 @@ class Study[R](Record):
         return self.follows_time or not self.computes
 
     @property
+    def takes_chance(self) -> bool:
+        """Whether it has a meaning with random parameters."""
+        return False
+
+    @property
     def stopping_regions(self) -> Regions | None:
         """If it follows an individual until that meets one of some regions, those."""
         return None

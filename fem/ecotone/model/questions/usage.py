@@ -24,7 +24,7 @@ def unused_parameters(model: Model, questions: Iterable[Record], fitted: Iterabl
     used = used_parameters(model, waiting)
     return [
         f"The parameter {name} is not used, so it has no effect. Check its spelling where it should be, or remove it."
-        for name in model.parameters
+        for name in (*model.parameters, *model.random)
         if canonical(name) not in used
     ]
 
@@ -43,10 +43,10 @@ def used_parameters(model: Model, texts: Iterable[str] = ()) -> set[str]:
 def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.Expr]]:
     """A symbol for a parameter such as `m` or `r.poor`, and each part of the model's expressions that uses it alone."""
     base, habitat = model.find_parameter(parameter)
-    free, old = symbol("_varied_"), model.parameters[base]
+    free, old = symbol("_varied_"), model.scope.definitions[canonical(base)]
     varied = {**(old if isinstance(old, Mapping) else {"default": old}), habitat: free.name} if habitat else free.name
     # A scope leaves the names of species as they are.
-    scope = Scope({**model.parameters, base: varied}, [*model.species, free.name], model.kernels)  # type: ignore[dict-item]
+    scope = Scope({**model.scope.definitions, base: varied}, [*model.species, free.name], model.kernels)  # type: ignore[dict-item]
     parts: set[sympy.Expr] = set()
     for text in set(_texts(model)):
         for where in model.landscape.habitat_names or (None,):
@@ -58,7 +58,7 @@ def functions_of(model: Model, parameter: str) -> tuple[sympy.Symbol, set[sympy.
 
 def _texts(model: Model) -> Iterator[str]:
     species, kernels = model.with_terms_split().species.values(), model.kernels.values()
-    for record in (model.landscape, *species, *model.seasons, *model.events, *kernels):
+    for record in (model.landscape, *species, *model.seasons, *model.events, *kernels, *model.random.values()):
         yield from expressions_in(type(record), record)
     yield from filter(None, (each.density for each in kernels))
     yield from (text for each in model.species.values() for release in each.release for text in release.texts)

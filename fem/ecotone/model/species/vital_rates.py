@@ -24,9 +24,13 @@ def checker_of(model: Model) -> Checker:
     return Checker(model.scope, landscape.habitat_names, landscape.side_names, landscape.dimension)
 
 
-def births_mistakes(model: Model, births: Mapping[str, Varying], reduction: str | None) -> Iterator[Mistake]:
+def births_mistakes(
+    model: Model, births: Mapping[str, Varying], reduction: str | None, *, timed: bool = False
+) -> Iterator[Mistake]:
     if births and reduction:
         yield Mistake(("births",), "is for the full model, since a reduction rewrites the reactions. Remove one.")
     for name, value in births.items():
         yield from unknown_name(("births", name), name, model.species, "a species")
-        yield from checker_of(model).by_habitat(("births", name), value, Number, SPACE | (DYNAMIC - {"t"}))
+        yield from checker_of(model).by_habitat(
+            ("births", name), value, Number, SPACE | (DYNAMIC if timed else DYNAMIC - {"t"})
+        )

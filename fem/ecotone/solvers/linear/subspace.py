@@ -21,9 +21,10 @@ _DEPENDENT = 1e-9  # of its length: what is left of a vector that adds nothing
 class Subspace:
     """The rows of `basis` are orthonormal under the `weights`, and `images` has the map of each. Collective."""
 
-    def __init__(self, apply: Linear, weights: np.ndarray, comm: Comm) -> None:
+    def __init__(self, apply: Linear, weights: np.ndarray, comm: Comm, *, one_by_one: bool = False) -> None:
+        """`one_by_one` if the map takes no rows of vectors."""
         self.apply, self.weights, self.comm = apply, weights, comm
-        self.whole = comm.size == 1 and len(weights) <= WHOLE_UP_TO
+        self.whole = comm.size == 1 and len(weights) <= WHOLE_UP_TO and not one_by_one
         self.room = max(
             _KEPT_ON_RESTART + 4, min(_MOST_VECTORS, _MOST_VALUES * comm.size // (2 * comm.allreduce(len(weights))))
         )

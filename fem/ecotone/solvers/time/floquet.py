@@ -51,7 +51,7 @@ class Monodromy:
     def __init__(self, intervals: Sequence[LinearInterval], settings: Settings, *, scaled: bool = False) -> None:
         self.offset, self._unset = 0.0, scaled
         self.intervals, self.period = intervals, sum(interval.duration for interval in intervals)
-        self._splits = [_Split(interval, settings) for interval in intervals]
+        self._splits = [StepsOf(interval, settings) for interval in intervals]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         log_growth = 0.0
@@ -72,8 +72,8 @@ class Monodromy:
         return found
 
 
-class _Split:
-    """A interval as `march` needs it."""
+class StepsOf:
+    """An interval as `march` needs it."""
 
     def __init__(self, interval: LinearInterval, settings: Settings) -> None:
         self.interval, self.settings, self._time = interval, settings, 0.0

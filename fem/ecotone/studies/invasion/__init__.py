@@ -93,6 +93,7 @@ class Invasion(RareInvader[InvasionResult]):
     """
 
     kind = "invasion"
+    takes_chance = True
     envelope: Count | None = None
     births: Mapping[str, Varying] = EMPTY
     speeds: bool = True

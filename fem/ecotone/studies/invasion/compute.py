@@ -31,7 +31,7 @@ def measure(level: Level, study: Invasion) -> Measurement:
     view, invader = level.view(), study.invader_in(level.model)
     discrete = view.discrete
     found, rare = rare_among_residents(level, view, invader, study.residents)
-    values: Tree = {"growth_rate": Estimate(rare.rate, rare.scale)}
+    values: Tree = {"growth_rate": rare.estimate}
     extras: Tree = conditions_of(rare)
     extras["resident_state"] = found.behaviour
     extras["grows_best_when_rare"] = level.only_checks or grows_best_when_rare(level, view, rare.life.names, found)
@@ -40,6 +40,8 @@ def measure(level: Level, study: Invasion) -> Measurement:
         values["detached"] = {"growth_rate": Estimate(rare.speck.rate, max(abs(rare.speck.rate), rare.scale))}
     if not discrete.model.landscape.endless:
         extras["note"] = "There is no speed: fronts travel only on landscapes that repeat without end."
+    elif level.model.random:
+        extras["note"] = "No speed is found in random years. Follow a release with `risk`."
     elif study.speeds:
         try:
             _add_speeds(level, study, rare, values, extras)
@@ -48,7 +50,7 @@ def measure(level: Level, study: Invasion) -> Measurement:
             unresolved = str(doubt)
     if study.births:
         values["reproduction_number"] = reproduction_number(level, rare, study.births, found.densities)
-    if found.densities:
+    if found.densities and not level.model.random:  # of which the rate needs too few years to give a mean
         amounts = view.amounts({name: density.clip(0) for name, density in found.densities.items()})
         values["resident_mean"] = estimated(amounts, scales_of_amounts(amounts))["mean"]
 

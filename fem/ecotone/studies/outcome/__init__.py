@@ -56,6 +56,7 @@ class Outcome(Study[OutcomeResult]):
     """
 
     kind = "outcome"
+    takes_chance = True
     competitors: Pair[str] | None = None
     residents: Sequence[str] = ()
 

@@ -64,7 +64,7 @@ def measure(level: Level, study: Outcome) -> Measurement:
     else:
         handed = None
     for name, each in rare.items():
-        if each and abs(each.rate) < _BORDER * each.scale:
+        if each and abs(each.rate) < max(_BORDER * each.scale, each.sampling):
             level.warn(f"The growth rate of {name} is zero, so this lies on the border between two outcomes.")
     undershoots = (undershoot_of(level, among[name], each) for name, each in rare.items() if each)
     both: Mapping[str, Mapping[str, Invader | None]] = {"growth_rates": rare, "growth_rates_alone": alone}
@@ -84,7 +84,7 @@ def measure(level: Level, study: Outcome) -> Measurement:
 
 
 def _rate(rare: Invader | None) -> Estimate | None:
-    return Estimate(rare.rate, rare.scale) if rare else None
+    return rare.estimate if rare else None
 
 
 class _Contest:

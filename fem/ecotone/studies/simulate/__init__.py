@@ -2,24 +2,22 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import ClassVar, Self
 
 import numpy as np
 
-from ecotone.errors import InputError, Mistake
-from ecotone.model.landscapes.regions import Polygons, region_mistakes
+from ecotone.errors import Mistake
+from ecotone.model.landscapes.regions import Polygons
 from ecotone.model.limits import MAX_FRAMES, MAX_STEPS
 from ecotone.model.model import Model
-from ecotone.model.questions.checks import probe_mistakes
 from ecotone.model.questions.figures import Panel
 from ecotone.model.questions.study import Study, count_mistakes
-from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, numeric
+from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown
 from ecotone.results.result import Key
 from ecotone.results.wording import Wording, listed, with_error
-from ecotone.studies.common import Amounts, study_function
+from ecotone.studies.common import Amounts, is_region, place_mistakes, study_function, times_mistakes
 
 _FRAMES = 21
 _MOST_PATCHES_DRAWN = 8
@@ -170,10 +168,7 @@ class Simulate(Study[SimulateResult]):
             yield Mistake(("until",), "is missing; give the end time, or a list of `times`.")
         if self.times is not None and (self.until is not None or self.frames is not None):
             yield Mistake(("times",), "cannot be combined with `until` or `frames`; keep one form.")
-        if self.times is not None and numeric(*self.times):
-            times = self.output_times()
-            if not times or any(later <= earlier for earlier, later in pairwise(times)):
-                yield Mistake(("times",), "must list at least one time, in increasing order.")
+        yield from () if self.times is None else times_mistakes(self.times)
         yield from count_mistakes("frames", self.frames, MAX_FRAMES)
         end, step = self.times[-1] if self.times else self.until, self.numerics.time_step
         if isinstance(end, float) and isinstance(step, float) and end > MAX_STEPS * step:
@@ -185,31 +180,13 @@ class Simulate(Study[SimulateResult]):
         for name, species in model.species.items():
             if getattr(species, "initial", 0) is None and not species.release:
                 yield Mistake((), f'needs species.{name}.initial: a density or "steady"; or a `release`.')
-        landscape = model.landscape
         for name, where in self.probes.items():
-            if is_region(where, model):
-                yield from region_mistakes(("probes", name), where, landscape)  # type: ignore[arg-type]
-                if self.reduction:
-                    yield Mistake(("probes", name), "is a region, which a reduced model lacks. Give a window.")
-            elif landscape.well_mixed:
-                yield Mistake(("probes", name), "has no meaning on a network. Name a patch or a habitat.")
-            elif landscape.dimension:
-                count, river = len(where) if isinstance(where, tuple) else 1, landscape.meshed_as == "river"
-                yield from probe_mistakes(("probes", name), count, landscape.dimension, river)
+            yield from place_mistakes(("probes", name), where, model)
+            if self.reduction and is_region(where, model):
+                yield Mistake(("probes", name), "is a region, which a reduced model lacks. Give a window.")
 
     def expressions(self) -> Iterator[str]:
         return (where for where in self.probes.values() if isinstance(where, str))
-
-
-def is_region(where: object, model: Model) -> bool:
-    """Text is a region's name, unless it is a number or an expression over the parameters."""
-    if not isinstance(where, str):
-        return isinstance(where, Polygons)
-    try:
-        model.scope.number(where)
-    except InputError:
-        return True
-    return model.landscape.dimension not in (1, None)
 
 
 simulate = study_function(Simulate)

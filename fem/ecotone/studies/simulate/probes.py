@@ -11,7 +11,7 @@ from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.region_weights import weighted
 from ecotone.errors import InputError
 from ecotone.parallel import largest, summed
-from ecotone.studies.simulate import is_region
+from ecotone.studies.common import is_region
 
 
 class Probes:

@@ -78,6 +78,7 @@ class Threshold(AlongParameter[ThresholdResult], RareInvader[ThresholdResult], N
     """
 
     kind = "threshold"
+    takes_chance = True
     of: InThreshold | None = None
     result: str | None = None
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ecotone.accuracy.converge import converge
-from ecotone.accuracy.estimate import Estimate
+from ecotone.accuracy.estimate import SAMPLING, Estimate
 from ecotone.accuracy.level import Level
 from ecotone.analysis.inquiry import Inquiry
 from ecotone.discretize.discretisation import Discretisation
@@ -86,7 +86,9 @@ class GrowthRate(Curve):
             level.monitor.progress(f"level {level.number}", min(len(self._samples) / (SCAN_POINTS + 8), 1))
             view = level.view(level.model.with_parameters({study.parameter: along_range(self.between, fraction)}))
             found, rare = rare_among_residents(level, view, study.invader_in(level.model), study.residents)
-            self._samples[fraction] = _Sample(rare.rate, rare.error, found.behaviour, undershoot_of(level, found, rare))
+            self._samples[fraction] = _Sample(
+                rare.rate, rare.error + rare.sampling, found.behaviour, undershoot_of(level, found, rare)
+            )
             self._remarks |= conditions_of(rare, with_rate=False)
             self.discrete, self.sizes[fraction] = view.discrete, rare.scale
         return self._samples[fraction].rate
@@ -96,7 +98,7 @@ class GrowthRate(Curve):
         # Rates from time steps are not smooth to many digits, and sampled ones to hardly any.
         precision = max((1e-3 if level.log.stepped else 1e-6) * level.tolerance, 1e-13)
         if any(each.error for each in self._samples.values()):
-            precision = 1e-2
+            precision = 1e-3 if level.model.random else 1e-2
         fraction = brentq(self, low, high, xtol=precision * 1e-2, rtol=precision)
         self.at_roots[fraction] = self(fraction)
         if abs(self(fraction)) > 0.01 * max(self.sizes[fraction], abs(self(low)), abs(self(high))):
@@ -108,7 +110,11 @@ class GrowthRate(Curve):
         self.unresolved = self.unresolved or there.unresolved
         reach = max(precision * (fraction + 1e-2), there.error / slope)
         value, beside = (along_range(self.between, at) for at in (fraction, fraction + reach))
-        return Estimate(value, max(abs(value), least_scale(self.between)), {"root": abs(beside - value)})
+        return Estimate(
+            value,
+            max(abs(value), least_scale(self.between)),
+            {SAMPLING if level.model.random else "root": abs(beside - value)},
+        )
 
     def without_roots(self, scan: dict[float, float]) -> str:
         return f"The growth rate is {'positive' if scan[0.0] > 0 else 'negative or zero'}"

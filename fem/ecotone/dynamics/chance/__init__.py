@@ -1,0 +1,1 @@
+"""What chance does: random years, the lineages of founders, and whole individuals."""

@@ -1,0 +1,1 @@
+"""Whole individuals that move between cells, breed and die."""

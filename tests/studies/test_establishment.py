@@ -1,0 +1,160 @@
+"""A founder's chance, and growth in random years, against reference values and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import ecotone as e
+from builders import cases
+from honest import holds
+from lines import droughts, founders, on_patches
+from rasters import ELEMENTS, VOLUMES, on, ragged, saved
+
+CASES = cases("chance")
+POND = e.Network(patches=[e.NetworkPatch(habitat="a", size=2)])
+BIRTHS = {"u": "birth * u"}
+
+
+@pytest.mark.parametrize("name", ["wood_and_field", "leaky_stream", "doomed"])
+def test_one_founder(name):
+    p, true = CASES[name]["parameters"], CASES[name]["results"]
+    habitats = "abc"[: len(p["lengths"])]
+    result = e.establishment(founders(p), births=BIRTHS, times=p["times"], from_={h: h for h in habitats})
+    for habitat, chance, surviving in zip(habitats, true["chance"], np.transpose(true["surviving"]), strict=True):
+        holds(result, f"chance.{habitat}", chance, scale=max(chance, 0.01))
+        holds(result, f"surviving.{habitat}", surviving)
+    assert (name == "doomed") == (result.needed["a"] is None) == ("cannot found" in result.conclusion)
+
+
+def test_several_founders_and_how_many_are_needed():
+    case = CASES["wood_and_field"]
+    result = e.establishment(founders(case["parameters"]), births=BIRTHS, individuals=3, from_={"field": [1.4, 3.7]})
+    holds(result, "chance.field", 1 - (1 - case["results"]["chance"][1]) ** 3)
+    assert result.needed["field"] == 7 and result.best["x"] == pytest.approx(0.7, abs=0.15)
+
+
+@pytest.mark.parametrize("stage", ["young", "adult"])
+def test_life_stages(stage):
+    p = CASES["larva_and_adult"]["parameters"]
+    species = {
+        "young": {"diffusion": "diffusion", "reaction": "birth * adult - (young_death + maturing) * young", "jumps": 1},
+        "adult": {"diffusion": "adult_diffusion", "reaction": "maturing * young - adult_death * adult"},
+    }
+    model = on_patches(p, species, tables=p.keys() - {"lengths", "jump"})
+    result = e.establishment(model, invader=stage, births={"young": "birth * adult"}, from_={"a": "a", "b": "b"})
+    for habitat, true in zip("ab", CASES["larva_and_adult"]["results"][stage], strict=True):
+        holds(result, f"chance.{habitat}", true, known_to=1e-6)
+
+
+def test_residents_lower_the_chance():
+    species = {"u": e.Species(reaction="u * (1.7 - 0.4 - 0.6 * v - u)"), "v": e.Species(reaction="v * (0.8 - v)")}
+    result = e.establishment(e.Model(landscape=POND, species=species), residents=["v"], births={"u": "1.7 * u"})
+    holds(result, "chance.anywhere", 1 - (0.4 + 0.6 * 0.8) / 1.7)
+
+
+def test_seasons_run_backwards():
+    """Kendall (1948): 1 / p is linear. Poisson young come first, and then a summer of births and a hard winter."""
+    seasons = [
+        e.Season(duration=0.4, pulse={"u": "1.6 * u"}, set={"b": 1.5, "d": 0.3}),
+        e.Season(duration=0.6, set={"b": 0, "d": 0.9}),
+    ]
+    model = e.Model(landscape=POND, species={"u": e.Species(reaction="(b - d) * u")}, seasons=seasons)
+
+    def year(p, winter=0.6):
+        p *= np.exp(-0.9 * winter)
+        p = 1 / (1.5 / 1.2 + (1 / p - 1.5 / 1.2) * np.exp(-1.2 * 0.4))
+        return 1 - (1 - p) * np.exp(-0.6 * p)
+
+    result = e.establishment(model, births={"u": "b * u"}, times=[0.7, 2, 2.7])
+    holds(result, "chance.anywhere", brentq(lambda p: year(p) - p, 0.01, 1))
+    holds(result, "surviving.anywhere", [year(1, 0.3), year(year(1)), year(year(year(1, 0.3)))])
+
+
+def test_seeds_that_jump():
+    """On uniform land a kernel changes nothing, and on an island the chance ends with the growth rate."""
+    kernels, patches = {"k": {"shape": "laplace", "scale": 0.7}}, [e.Patch(habitat="a", length=1.1)]
+    species = {"u": e.Species(reaction="k(1.9 * u) - 0.6 * u")}
+    model = e.Model(landscape=e.Periodic(patches=patches), species=species, kernels=kernels)
+    holds(e.establishment(model, births={"u": "k(1.9 * u)"}), "chance.anywhere", 1 - 0.6 / 1.9)
+    yearly = replace(
+        model, species={"u": e.Species()}, seasons=[e.Season(duration=1, pulse={"u": "k(0.8 * u) + 0.7 * u"})]
+    )
+    holds(
+        e.establishment(yearly), "chance.anywhere", brentq(lambda p: 1 - (1 - 0.7 * p) * np.exp(-0.8 * p) - p, 0.01, 1)
+    )
+    critical = 1.4 * np.arctan((ratio := 1.9 / 0.6 - 1) ** -0.5) / ratio**0.5
+    for share in (0.98, 1.02):
+        island = replace(model, landscape=e.Line(patches=[e.Patch(habitat="a", length=share * critical)]))
+        assert (e.establishment(island, births={"u": "k(1.9 * u)"}).chance["anywhere"] > 0) == (share > 1)
+
+
+def test_a_rasters_cells_agree_with_elements(tmp_path):
+    model = on(saved(tmp_path, ragged((18, 24))), drift=[30, 10], boundary={"right": "absorbing"})
+    keys = {
+        "births": {"u": {"wood": "1.4 * u", "open": 0}},
+        "from_": {"nest": [400_200, 299_850], "wood": "wood"},
+        "times": [1],
+    }
+    cells, elements = (
+        e.establishment(model, **keys, numerics=each.changed(tolerance=2e-3)) for each in (VOLUMES, ELEMENTS)
+    )
+    for place in keys["from_"]:
+        holds(
+            cells, f"chance.{place}", elements.chance[place], tolerance=4e-3, known_to=elements.error["chance"][place]
+        )
+        holds(cells, f"surviving.{place}", elements.surviving[place], tolerance=4e-3, known_to=5e-4)
+
+
+def test_births_that_leave_negative_deaths_are_refused():
+    model = founders(CASES["wood_and_field"]["parameters"])
+    for births in ({}, {"u": "0.5 * birth * u"}):
+        with pytest.raises(e.InputError, match=r"births: leaves u a death rate of -.* in a"):
+            e.establishment(model, births=births)
+
+
+def test_the_almost_sure_growth_rate():
+    model, true = droughts(), CASES["droughts"]["results"]
+    result = e.invasion(model)
+    assert result.converged and abs(result.growth_rate - true["growth_rate"]) < 2 * result.error["growth_rate"] < 4e-3
+    holds(e.invasion(model, set={"drought": 0.3}, speeds=False), "growth_rate", true["mean_year"])
+
+
+def lottery(**law):
+    species = {"u": e.Species(reaction=0, initial=0.5)}
+    seasons = [e.Season(duration=2, pulse={"u": "R * u / (1 + u)"})]
+    return e.Model(landscape=POND, species=species, seasons=seasons, random={"R": law}, parameters={"q": 0.2})
+
+
+def test_the_drought_frequency_at_which_persistence_ends():
+    """Lewontin and Cohen (1969): the mean of the logarithm decides."""
+    found = e.threshold(lottery(values=[1.8, 0.4], chances=["1 - q", "q"]), parameter="q", between=[0.05, 0.9])
+    assert found.converged and abs(found.value - np.log(1.8) / np.log(1.8 / 0.4)) < 2 * found.error["value"] < 0.01
+    rare = e.invasion(lottery(lognormal=[0.9, "4 * q"]))
+    assert rare.growth_rate == pytest.approx(np.log(0.9) / 2, abs=1e-6) and "cannot establish" in rare.conclusion
+
+
+def test_random_years_let_two_species_coexist():
+    """Chesson and Warner's (1981) lottery, in which adults outlive bad years."""
+    share = "0.3 * {0} * {1} / (a * u + b * v + 1e-3)"
+    pulse = {"u": "0.7 * u + " + share.format("a", "u"), "v": "0.7 * v + " + share.format("b", "v")}
+    random = {"a": {"lognormal": [1.1, 0.8]}, "b": {"lognormal": [1, 0.8]}}
+    species = {name: e.Species(initial=0.5) for name in "uv"}
+    model = e.Model(landscape=POND, species=species, seasons=[e.Season(duration=1, pulse=pulse)], random=random)
+    result, (scores, weights) = e.outcome(model), np.polynomial.hermite_e.hermegauss(40)
+    true = weights @ np.log(0.7 + 0.3 * np.exp(0.8 * np.sqrt(2) * scores) / 1.1) / weights.sum()
+    assert (
+        result.outcome == "coexistence" and abs(result.growth_rates["v"] - true) < 2 * result.error["growth_rates"]["v"]
+    )
+    assert e.outcome(model, set={"a": 1.1, "b": 1}).outcome == "u wins"
+
+
+def test_mistakes_in_chance_are_named():
+    with pytest.raises(e.InputError, match=r"random\.R\.chances: add up to 0\.9"):
+        lottery(values=[1, 2], chances=["q", 0.7])
+    model = founders(CASES["doomed"]["parameters"])
+    with pytest.raises(e.InputError, match=r"diffusion.*If D = -"):
+        replace(model, random={"D": {"normal": [1, 0.4]}}, species={"u": e.Species(diffusion="D")})
+    with pytest.raises(e.InputError, match="cannot take the random parameter drought"):
+        e.steady(droughts())
