@@ -23,7 +23,8 @@ type Run = Callable[[float], Result]  # at so many times the accuracy that was a
 def versus(comm: Comm, after: Run, before: Run, name: str, tolerance: float) -> Result:
     """`after`, with its `change` since `before`. Both are sharpened until their errors leave that clear. Collective."""
     pair = after(1), before(1)
-    for gain in (_SHARPER**count for count in range(1, _MOST_SHARPENINGS + 1)):
+    own = pair[0].change_since(pair[1])
+    for gain in () if own else (_SHARPER**count for count in range(1, _MOST_SHARPENINGS + 1)):
         result = _with_change(*pair, name, tolerance)
         if _is_clear(result, tolerance) or not result.converged:
             break
@@ -31,7 +32,7 @@ def versus(comm: Comm, after: Run, before: Run, name: str, tolerance: float) -> 
         if not all(each.converged for each in sharper):
             break
         pair, tolerance = sharper, tolerance / _SHARPER
-    result = _with_change(*pair, name, tolerance)
+    result = _joined(*pair, name, *own) if own else _with_change(*pair, name, tolerance)
     return replace(result, fields={**result.fields, **changes_of_fields(comm, pair[0].fields, pair[1].fields)})
 
 
@@ -52,10 +53,14 @@ def _with_change(after: Result, before: Result, name: str, tolerance: float) -> 
 
         errors = mapped(paired, errors, after.values, change, after.check.gaps, before.check.gaps)
     errors = only_numbers(mapped(lambda _value, error: error, change, errors)) or {}
+    return _joined(after, before, name, {"change": change}, errors)
+
+
+def _joined(after: Result, before: Result, name: str, added: Tree, errors: Tree) -> Result:
     warnings = (f"In {name}: {each}" for each in before.warnings if each.startswith("Not converged"))
     return replace(
         after,
-        values={**after.values, "versus": name, "change": change},
+        values={**after.values, "versus": name, **added},
         error={**after.error, "change": errors},
         converged=after.converged and before.converged,
         warnings=(*after.warnings, *warnings),

@@ -22,7 +22,7 @@ def conclusion(model: Model, study: Study, summary: Summary, since: float | None
         sentences = _of_sweep(Sweep.of(summary))
     else:
         sentences = [study.conclude(model, say := Wording(summary)) or _headlines(say), *_of_comparison(summary)]
-        sentences += _of_change(say) if study.versus else []
+        sentences += type_of(summary).change_in_words(summary) or _of_change(say) if study.versus else []
     points = [point for point in summary.get("sweep", [summary]) if "failed" not in point]
     detached = [_of_detached(Wording(point), "sweep" in summary) for point in points if own(point, "detached")][:1]
     conditions = [] if since is None else [f"after the last event, at time {Wording(summary).given(since, 'time')}"]

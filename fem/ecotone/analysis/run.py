@@ -89,7 +89,8 @@ class _Before:
         )
         if not is_at_hand:
             if fit:
-                model = with_initial(model.with_parameters({**fit["estimate"], **fitted}), fit["region"]["initial"])
+                model = model.with_parameters({**fit["estimate"], **fitted})
+                model = model if study.reads_data else with_initial(model, fit["region"]["initial"])
             alone = _sharper(study, model, gain).changed(using=None, versus=None, derived=EMPTY)
             self._known = {key: run_study(model, alone, comm, WithinSweep(monitor), discretiser)}
         return self._known[key]

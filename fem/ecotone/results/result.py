@@ -150,6 +150,10 @@ class Result(Displayed):
         keys = result_type(self.kind).declared()
         return as_dataset(self.summary(), {name: key.dimensions for name, key in keys.items()})
 
+    def change_since(self, other: "Result") -> tuple[Tree, Tree] | None:
+        """If it has its own way to be `versus` another: the results that it adds, and the errors of its `change`."""
+        return None
+
     # How a summary of this type is shown. A study overrides what it needs.
 
     @classmethod
@@ -176,6 +180,16 @@ class Result(Displayed):
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         """What the terminal prints, given the line of each headline by its path."""
         return list(headlines.values())
+
+    @classmethod
+    def worded(cls, summary: Summary) -> Mapping[str, str | None]:
+        """For the report's table: by path, words in place of a value and its error. None leaves a whole key out."""
+        return {}
+
+    @classmethod
+    def change_in_words(cls, summary: Summary) -> list[str]:
+        """The sentences on its `change_since` another. By default, those on the headline numbers."""
+        return []
 
     @classmethod
     def cautions(cls, summary: Summary) -> Iterable[str]:

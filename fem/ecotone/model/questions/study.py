@@ -194,6 +194,10 @@ class Study[R](Record):
         """What is wrong once they are numbers."""
         return iter(())
 
+    def mistakes_against(self, other: "Study") -> Iterator[Mistake]:
+        """What is wrong with comparing it with the study of its kind that it is `versus`."""
+        return iter(())
+
     def new_habitats(self) -> tuple[str, ...]:
         """Those that it may add to the landscape."""
         return ()

@@ -51,5 +51,7 @@ def versus_mistakes(study: Study, earlier: Mapping[str, Study]) -> Iterator[Mist
         yield Mistake(("versus",), f"{study.versus!r} is swept, so it has no single result. Name one that is not.")
     elif any(getattr(study, key, None) != getattr(other, key, None) for key in ("times", "until", "frames")):
         yield Mistake(("versus",), f"{study.versus!r} reports at other times. Give both the same.")
+    else:
+        yield from study.mistakes_against(other)
     if study.versus and "change" in study.derived:
         yield Mistake(("derived", "change"), "is taken by what `versus` adds; choose another name.")

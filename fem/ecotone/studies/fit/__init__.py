@@ -16,7 +16,7 @@ from ecotone.model.questions.checks import parameter_mistakes
 from ecotone.model.questions.composite import Composite
 from ecotone.model.questions.figures import Panel
 from ecotone.model.questions.observed import from_data
-from ecotone.model.questions.study import count_mistakes
+from ecotone.model.questions.study import Study, count_mistakes
 from ecotone.model.records import EMPTY, Count, File, Number, Pair, numeric
 from ecotone.model.species.vital_rates import checker_of
 from ecotone.results.panels import Plot, Quantity, paths_in
@@ -25,8 +25,12 @@ from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording
 from ecotone.sheets.cells import DATA
 from ecotone.studies.common import study_function
-from ecotone.studies.fit import display
+from ecotone.studies.fit import wording
+from ecotone.studies.fit.checking.comparison import compared
+from ecotone.studies.fit.hold_out import HoldOut, Wanted
+from ecotone.studies.fit.inference.noise import NOISES
 from ecotone.studies.fit.observations import COLUMNS, STEADY, Observations, read_observations
+from ecotone.studies.fit.panels import panels
 from ecotone.studies.fit.tables.times import start_of
 from ecotone.trees import Tree
 
@@ -42,6 +46,11 @@ class FitResult(Result, kind="fit"):
     overdispersion: of Poisson counts that vary more than their law allows: how many times as much.
     peaks: how many of the likelihood the search met.
     fitted: each observation beside its prediction. profiles: by unknown, the `fall` in log L at each `value`.
+    p_value: of the test for a lack of fit. worst_group: the rows that are furthest off, with their means.
+    describes_data: whether that p-value is 0.01 or more, and the counts are not overdispersed.
+    held_out: as `fitted`, for the rows of `hold_out`. The keys that begin so are of those rows, at the estimates.
+    groups: means and residuals of groups of rows, by time, place and prediction. by_patch: some of those, by name.
+    change_standard_error, better: with `versus`, by score; the latter is "this", "other" or "neither".
     region: the confidence region, for `using`.
     """
 
@@ -55,12 +64,25 @@ class FitResult(Result, kind="fit"):
     log_likelihood = Key[float]("log-likelihood")
     aic = Key[float]("AIC")
     observations = Key[int]("observations")
+    held_out_log_likelihood = Key[float]("held-out log-likelihood")
+    held_out_observations = Key[int]("held-out observations")
+    noise = Key[str](dimensions=None, bulky=True, compared=False)
     sigma = Key[float | Mapping[str, float]]("sigma", ("column",))
     dispersion = Key[float | Mapping[str, float]]("dispersion", ("column",))
     deviance = Key[float]()
     overdispersion = Key[float]()
     peaks = Key[int]()
+    describes_data = Key[bool](compared=False)
+    p_value = Key[float](compared=False)
+    held_out_p_value = Key[float](compared=False)
+    worst_group = Key[Tree](dimensions=None, bulky=True, swept=False, compared=False)
+    held_out_worst_group = Key[Tree](dimensions=None, bulky=True, swept=False, compared=False)
+    change_standard_error = Key[Mapping[str, float | None]](dimensions=("score",), compared=False)
+    better = Key[Mapping[str, str]](dimensions=None, compared=False)
     fitted = table(swept=False)
+    held_out = table(swept=False)
+    groups = table(swept=False)
+    by_patch = Key[Tree](dimensions=None, bulky=True, swept=False, compared=False)
     profiles = table(swept=False)
     region = Key[Tree](dimensions=None, bulky=True, swept=False)
 
@@ -69,10 +91,27 @@ class FitResult(Result, kind="fit"):
         "standard_error": "name",
         "interval": "name",
         "fields": "density",
-        "fitted.time": "time",
-        "fitted.x": "length",
-        "fitted.y": "length",
+        **{
+            f"{name}.{axis}": measure
+            for name in ("fitted", "held_out", "groups")
+            for axis, measure in (("time", "time"), ("x", "length"), ("y", "length"))
+        },
     }
+    words: ClassVar = {"p_value": "p-value of the fit", "held_out_p_value": "p-value of the held-out rows"}
+
+    def change_since(self, other: Result) -> tuple[Tree, Tree]:
+        return compared(self.summary(), other.summary())
+
+    @classmethod
+    def change_in_words(cls, summary: Summary) -> list[str]:
+        return wording.comparison(summary)
+
+    @classmethod
+    def worded(cls, summary: Summary) -> dict[str, str | None]:
+        names, changes = summary.get("estimate", ()), wording.change_words(summary)
+        found: dict[str, str | None] = {f"estimate.{name}": wording.estimate_words(summary, name) for name in names}
+        found |= {f"change.{key}": words for key, words in changes.items()}
+        return found | dict.fromkeys(("standard_error", "interval", "change_standard_error"))
 
     @classmethod
     def label(cls, path: str, summary: Summary) -> str:
@@ -82,12 +121,12 @@ class FitResult(Result, kind="fit"):
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
-        others = [line for path, line in headlines.items() if not path.startswith("estimate.")]
-        return [*(display.estimate_line(summary, name) for name in summary["estimate"]), *others]
+        lines = [f"{name}: {wording.estimate_words(summary, name)}" for name in summary["estimate"]]
+        return lines + [line for path, line in headlines.items() if not path.startswith("estimate.")]
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
-        return "results", display.panels(plot.summary)
+        return "results", panels(plot.summary)
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:
@@ -105,6 +144,7 @@ class Fit(Composite[FitResult]):
     noise: how observations scatter round their predictions.
     columns: the table's own names for `time`, `x`, `y`, `x0`, `y0`, `x1`, `y1`, `patch` and `reach`.
     where: by column, the value or values that a row must have to be kept.
+    hold_out: the rows to leave out of the fit and to check it on: those `from` a time on, or `where` a column says.
     sheet: of a workbook in which several have the columns.
     starts: how many places the search starts from. The others are spread over the bounds.
     effort: a column, such as of trap nights, by which each row's predictions are multiplied.
@@ -118,7 +158,8 @@ class Fit(Composite[FitResult]):
     unknowns: Mapping[str, Pair[Number]]
     noise: Literal["gaussian", "lognormal", "poisson", "negative-binomial", "presence"] = "gaussian"
     columns: Mapping[str, str] = EMPTY
-    where: Mapping[str, float | str | Sequence[float | str]] = EMPTY
+    where: Wanted = EMPTY
+    hold_out: HoldOut | None = None
     sheet: str | None = None
     starts: Count = 4
     effort: str | None = None
@@ -171,9 +212,10 @@ class Fit(Composite[FitResult]):
         found = read_observations(self, model, dimension, (starting := self.starting(model)).values())
         timed = bool(((found.time > 0) & (found.time < STEADY)).any())
         for name, species in model.species.items():
-            if timed and getattr(species, "initial", 0) is None:
+            if timed and getattr(species, "initial", 0) is None and not species.release:
                 raise InputError(
-                    f'needs species.{name}.initial, since the data have times: a density, "steady" or "data".'
+                    f'needs species.{name}.initial, since the data have times: a density, "steady" or "data". '
+                    "Or give it a `release`."
                 )
             if name in starting and not ((found.time == 0) & (found.column == starting[name])).any():
                 raise InputError.at(DATA, f"{found.file} has no row at time 0, for the initial density of {name}.")
@@ -181,7 +223,9 @@ class Fit(Composite[FitResult]):
             raise InputError.at(
                 DATA, f"{found.file}, row {resting[0]}: with seasons there is no steady state. Give each row a time."
             )
-        if (count := int((found.time > 0).sum())) <= len(self.unknowns):
+        if self.hold_out:
+            _require_both_parts(found, len(self.unknowns))
+        if (count := int(found.counted.sum())) <= len(self.unknowns):
             raise InputError.at(
                 DATA, f"{found.file} has {count} observations, too few for {len(self.unknowns)} unknowns."
             )
@@ -198,7 +242,7 @@ class Fit(Composite[FitResult]):
         return found
 
     def conclude(self, model: Model, say: Wording) -> str:
-        return display.conclusion(say.summary)
+        return wording.conclusion(say.summary, has_events=bool(model.events))
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()
@@ -221,6 +265,14 @@ class Fit(Composite[FitResult]):
                 start_of(self.start_date)
             except InputError as error:
                 yield from error.mistakes
+
+    def mistakes_against(self, other: Study) -> Iterator[Mistake]:
+        if isinstance(other, Fit) and NOISES[self.noise].step != NOISES[other.noise].step:
+            yield Mistake(
+                ("versus",),
+                f'{self.versus!r} has noise = "{other.noise}" and this has "{self.noise}". A probability cannot be '
+                "compared with a density: take both for whole numbers, or neither.",
+            )
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         checker = checker_of(model)
@@ -254,6 +306,16 @@ class Fit(Composite[FitResult]):
                 self.observations(model, model.landscape.dimension)
         except InputError as error:
             yield from error.mistakes
+
+
+def _require_both_parts(found: Observations, unknowns: int) -> None:
+    place, count = ("hold_out",), int(found.counted.sum())
+    if not found.held.any():
+        raise InputError.at(place, f"names no observation of {found.file} after time 0. Check its `from` and `where`.")
+    if count <= unknowns:
+        raise InputError.at(place, f"leaves {count} observations, too few for {unknowns} unknowns. Hold out fewer.")
+    for column in np.setdiff1d(found.column[found.held], found.column[found.counted])[:1]:
+        raise InputError.at(place, f"leaves no observation of {found.columns[column]} to fit. Hold out fewer.")
 
 
 fit = study_function(Fit)

@@ -14,6 +14,7 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.model.questions.observed import with_initial
 from ecotone.parallel import on_root
 from ecotone.studies.fit import Fit, FitResult
+from ecotone.studies.fit.checking.checks import checked
 from ecotone.studies.fit.findings import Findings, Rival
 from ecotone.studies.fit.inference.corrected import corrected, disagreement
 from ecotone.studies.fit.inference.likelihood import NULL, Trial
@@ -21,7 +22,6 @@ from ecotone.studies.fit.inference.peaks import height
 from ecotone.studies.fit.inference.region import region_of
 from ecotone.studies.fit.inference.uncertainty import BETTER, Information, Side, information, profile
 from ecotone.studies.fit.levels import Coarse, Refining, Stage, Stages, polished
-from ecotone.studies.fit.observations import STEADY
 from ecotone.studies.fit.search import peaks_of
 
 _MOST_RESTARTS = 4
@@ -43,8 +43,8 @@ class _Fitting:
     def __init__(self, first: Level, study: Fit) -> None:
         self.study, dimension = study, first.survey.dimension
         observations = on_root(first.comm, lambda: study.observations(first.model, dimension))
-        starting, times = study.starting(first.model), observations.time
-        first = replace(first.until(times[times < STEADY].max(initial=0)), model=with_initial(first.model))
+        starting = study.starting(first.model)
+        first = replace(first.until(observations.end), model=with_initial(first.model))
         self.stages = Stages(first, study, observations, starting)
         self.box, self.progress, self.all = self.stages.box, self.stages.progress, self.stages.team.all
 
@@ -91,7 +91,9 @@ class _Fitting:
         if rivals:
             region["peaks"] = [self.box.values(trial.place).tolist() for rival in rivals for trial in rival.trials]
         values = self.all(lambda: findings.values(region)) | {"peaks": peaks.distinct}
-        return FitResult("fit", values, findings.error(), shortfall is None, tuple(warnings), self.all(findings.fields))
+        fields = self.all(findings.fields)
+        result = FitResult("fit", values, findings.error(), shortfall is None, tuple(warnings), fields)
+        return self.all(partial(checked, result, self.stages, findings.residuals, stage.predictor.level.number))
 
     @contextmanager
     def _ending_at(self, trial: Trial) -> Iterator[None]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -11,15 +11,16 @@ from scipy.interpolate import PchipInterpolator
 from ecotone.analysis.confidence import Z95
 from ecotone.results.fields import Fields
 from ecotone.studies.fit import Fit
+from ecotone.studies.fit.checking.residuals import Residuals, places_of
 from ecotone.studies.fit.forward.predictions import Predictor
 from ecotone.studies.fit.inference.likelihood import Likelihood, Trial
 from ecotone.studies.fit.inference.uncertainty import Information, Side
 from ecotone.studies.fit.observations import STEADY
 from ecotone.trees import Tree
 
-_MARGIN = 1.3  # a level's error over its change to the next, which has an error too
-_ERRORS_PER_TOLERANCE = 30  # the default tolerance allows 0.03 standard errors
-_LIKELIHOOD_PER_TOLERANCE = 50
+MARGIN = 1.3  # a level's error over its change to the next, which has an error too
+ERRORS_PER_TOLERANCE = 30  # the default tolerance allows 0.03 standard errors
+LIKELIHOOD_PER_TOLERANCE = 50
 _EXACT_PER_TOLERANCE = 1e-3  # of the predictions: data without noise would otherwise ask for ever finer meshes
 _LIKE_POISSON = 100  # a dispersion over the largest mean, which adds a hundredth to its variance
 _CURVE_POINTS, _MOST_FRAMES = 21, 24
@@ -45,16 +46,19 @@ class Shift:
     def log_likelihood(self) -> float:
         return self.finer.log_likelihood - self.best.log_likelihood
 
+    def is_exact(self, tolerance: float) -> bool:
+        predicted = self.best.predicted
+        return abs(self.finer.predicted - predicted).max() <= _EXACT_PER_TOLERANCE * tolerance * abs(predicted).max()
+
     def unmet(self, tolerance: float) -> str | None:
         """The shift's length in the metric of the information bounds that of any function of the unknowns."""
-        predicted = self.best.predicted
-        if abs(self.finer.predicted - predicted).max() <= _EXACT_PER_TOLERANCE * tolerance * abs(predicted).max():
+        if self.is_exact(tolerance):
             return None
         parts = np.broadcast_arrays(self.place, self.unseen)
-        errors = _MARGIN * sum(np.linalg.norm(self.best.jacobian @ part) for part in parts)
-        if errors > _ERRORS_PER_TOLERANCE * tolerance:
+        errors = MARGIN * sum(np.linalg.norm(self.best.jacobian @ part) for part in parts)
+        if errors > ERRORS_PER_TOLERANCE * tolerance:
             return f"a finer level moves the estimates by {errors:.2g} standard errors"
-        if (change := _MARGIN * abs(self.log_likelihood)) > _LIKELIHOOD_PER_TOLERANCE * tolerance:
+        if (change := MARGIN * abs(self.log_likelihood)) > LIKELIHOOD_PER_TOLERANCE * tolerance:
             return f"a finer level changes the log-likelihood by {change:.2g}"
         return None
 
@@ -98,6 +102,8 @@ class Findings:
         is_split = np.any([(own[0] > rival.peak.place) | (own[1] < rival.peak.place) for rival in rivals], axis=0)
         self.sound = ~(self.unidentified | known.confounded | is_split) & (known.bound == 0) & known.curved
         self.rank = len(self.names) - len(known.ridges)
+        at = places_of(self.rows, predictor.level.model.landscape, predictor.dimension)
+        self.residuals = Residuals(likelihood, best, at, known.bound == 0)
 
     def values(self, region: Tree) -> Tree:
         best, noise = self.best, self.likelihood.noise
@@ -121,6 +127,7 @@ class Findings:
             "log_likelihood": best.log_likelihood,
             "aic": 2 * (self.rank + len(best.spreads) * bool(noise.spread_name)) - 2 * best.log_likelihood,
             "observations": len(self.rows.value),
+            "noise": self.study.noise,
         }
         if noise.spread_name:
             columns = (self.rows.columns[number] for number in np.unique(self.rows.column))
@@ -131,17 +138,17 @@ class Findings:
         if (ratio := self.likelihood.overdispersion_at(best)) > 1:
             values["overdispersion"] = ratio
         region = region | {"initial": self._initial()}
-        return values | {"fitted": self._fitted(), "profiles": self._profiles(), "region": region}
+        return values | {"fitted": self.residuals.table(), "profiles": self._profiles(), "region": region}
 
     def error(self) -> Tree:
         """That of the discretisation and of the search, which cannot be told if a part of it is fixed."""
         if self.shift is None or self.study.numerics.cell_size or self.study.numerics.time_step:
             return {}
         unclimbed = abs(self.best.step(np.ones(len(self.names), bool)))
-        change = (_MARGIN * (abs(self.shift.place) + np.abs(self.shift.unseen)) + unclimbed) * self.box.stretch(
+        change = (MARGIN * (abs(self.shift.place) + np.abs(self.shift.unseen)) + unclimbed) * self.box.stretch(
             self.best.place
         )
-        level = _MARGIN * abs(self.shift.log_likelihood)
+        level = MARGIN * abs(self.shift.log_likelihood)
         return {"estimate": self._named(change), "log_likelihood": level, "aic": 2 * level}
 
     def fields(self) -> dict[str, Fields]:
@@ -199,13 +206,11 @@ class Findings:
             yield 'The counts vary no more than Poisson\'s law allows, so noise = "poisson" would do.'
 
     def doubt(self) -> str | None:
-        """The likelihood of a count where none is predicted is set by the floor under predictions, not by the model."""
-        unseen = (self.rows.value > 0) & (self.best.predicted < self.likelihood.faint)
-        if not (self.likelihood.noise.positive and unseen.any()):
+        if not len(unseen := self.likelihood.unforeseen(self.best)):
             return None
         return (
-            f"the model predicts next to nothing for {unseen.sum()} of the observations that are above zero, the first "
-            f"in row {self.rows.row[unseen][0]}, and they weigh heavily on the estimates. Check them, or add a "
+            f"the model predicts next to nothing for {len(unseen)} of the observations that are above zero, the first "
+            f"in row {unseen[0]}, and they weigh heavily on the estimates. Check them, or add a "
             "background to `observe`"
         )
 
@@ -214,31 +219,6 @@ class Findings:
 
     def _among(self, chosen: np.ndarray) -> list[str]:
         return [name for name, kept in zip(self.names, chosen, strict=True) if kept]
-
-    def _fitted(self) -> Tree:
-        """Sorted by column, time and place, or on a network by patch before time. A window's place is its centre."""
-        rows, dimension = self.rows, self.predictor.dimension
-        landscape, places = self.predictor.level.model.landscape, cast(Any, rows.places)
-        if not dimension:
-            axes, places = ["patch"], [[each] for each in places]
-        elif landscape.meshed_as == "river":
-            axes = ["x", "y"] if landscape.from_file else ["reach", "x"]
-            places = [[each[0], np.mean(each[1:])] for each in places]
-        else:
-            axes, places = ["x", "y"], rows.corners(dimension).mean(axis=1)
-        at = dict(zip(axes, np.array(places)[rows.place].T, strict=False))
-        columns = {
-            "row": rows.row,
-            "column": np.array(rows.columns)[rows.column],
-            "time": np.where(rows.time < STEADY, rows.time, None),  # type: ignore[call-overload]
-            **at,
-            "observed": rows.value,
-            "predicted": self.likelihood.noise.expected(self.best.predicted),
-            "residual": self.best.residuals,
-            **({"effort": rows.effort} if np.ptp(rows.effort) else {}),
-        }
-        order = np.lexsort([*([*at.values(), rows.time] if dimension else [rows.time, *at.values()]), rows.column])
-        return {name: column[order].tolist() for name, column in columns.items()}
 
     def _profiles(self) -> Tree:
         """The root of twice the fall is nearly linear, so a few values of it give the whole curve."""

@@ -1,5 +1,6 @@
 """The likelihood on ever finer levels, until a finer one would hardly move the estimates."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,6 +65,13 @@ class Stages:
         sizes = np.where(self.start == 0, 1e-2 * box.unit, 0.1 * abs(self.start)) * ~box.logarithmic
         self.sizes = dict(zip(box.names, sizes.tolist(), strict=True))
 
+    def of_held_out(self) -> "Stages":
+        """The same for the rows that are held out."""
+        found, everything = copy(self), self.observations
+        found.observations = replace(everything, held=everything.counted)
+        found.first = self.first.until(found.observations.end)
+        return found
+
     def level(self, number: int, values: np.ndarray) -> Level:
         """With the mesh and the steps that suit these values."""
         named = dict(zip(self.box.names, values.tolist(), strict=True))
@@ -82,7 +90,7 @@ class Stages:
 
         def made(level: Level) -> Coarse | None:
             observations, kept = on_land(everything, level)
-            rows = kept[everything.time > 0]
+            rows = kept[everything.counted]
             return Coarse(self._on(level, observations, team), rows) if rows.mean() > 0.5 else None
 
         try:

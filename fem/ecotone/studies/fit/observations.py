@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ecotone.errors import InputError, suggest
+from ecotone.errors import InputError, Place, suggest
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.landscapes.rivers import River
 from ecotone.model.model import Model
 from ecotone.sheets.cells import DATA, Row, folded
 from ecotone.sheets.reading import read_sheet
+from ecotone.studies.fit.hold_out import Wanted
 from ecotone.studies.fit.inference.noise import NOISES
 from ecotone.studies.fit.tables.fills import is_fill_among_amounts, is_fill_among_coordinates
 from ecotone.studies.fit.tables.places import Where, coordinates_of, forms_of_place, patches_of
@@ -29,7 +30,10 @@ _DITTOS = {'"', "''", "〃", "„", "”", "ditto"}
 
 @dataclass(frozen=True)
 class Observations:
-    """An entry for each observed number: its `row` in the file, its `time`, and which of the `places` and `columns`."""
+    """An entry for each observed number: its `row` in the file, its `time`, and which of the `places` and `columns`.
+
+    held: whether it is held out of the likelihood.
+    """
 
     file: str
     columns: tuple[str, ...]
@@ -40,7 +44,18 @@ class Observations:
     column: np.ndarray
     value: np.ndarray
     effort: np.ndarray
+    held: np.ndarray
     notes: tuple[str, ...]
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Which are in the likelihood."""
+        return (self.time > 0) & ~self.held
+
+    @property
+    def end(self) -> float:
+        """The last time of those."""
+        return float(self.time[self.counted & (self.time < STEADY)].max(initial=0))
 
     def only(self, kept: np.ndarray) -> "Observations":
         arrays = {name: value[kept] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -81,6 +96,7 @@ def read_observations(study: "Fit", model: Model, dimension: int, starting: Coll
         column,
         values[known],
         efforts[row],
+        (table.held_out(times) & (times > 0))[row],
         notes,
     )
 
@@ -94,22 +110,24 @@ class _Table:
     def __init__(self, study: "Fit", landscape: Landscape, dimension: int) -> None:
         self.study, self.landscape, self.dimension = study, landscape, dimension
         effort = [study.effort] if study.effort else []
-        needed = [*study.observe, *study.columns.values(), *study.where, *effort]
+        held = study.hold_out.where if study.hold_out else {}
+        needed = [*study.observe, *study.columns.values(), *study.where, *held, *effort]
         self.sheet = sheet = read_sheet(study.data, needed, study.sheet)
         self.named = {name: sheet.column(name) or 0 for name in needed}
         columns = {key: sheet.column(study.columns.get(key, key)) for key in COLUMNS}
         self.index = {key: column for key, column in columns.items() if column is not None}
         self.forms = forms_of_place(sheet, self.index, landscape, dimension)
         self.observed = [self.named[name] for name in study.observe]
-        self.wanted = {name: each if isinstance(each, tuple) else (each,) for name, each in study.where.items()}
-        labels = [label for options in self.wanted.values() for label in options if isinstance(label, str)]
+        self.wanted = [*study.where, *held]
+        options = (option for each in (*study.where.values(), *held.values()) for option in _options(each))
+        labels = [label for label in options if isinstance(label, str)]
         labels += landscape.patch_names if "patch" in self.index else ()
         self.summaries = summary_rows(sheet, self.observed, set(map(folded, labels)))
         self.rows = [row for row in sheet.rows if row[0] not in self.summaries]
         self.filled: dict[int, float] = {}
-        self.time_notes: list[str] = []
+        self.time_column: TimeColumn | None = None
         self._require_filled_down()
-        self._keep_wanted()
+        self.rows = list(compress(self.rows, self._matching(study.where, ("where",))))
 
     def times(self, clock: Clock) -> np.ndarray:
         if "time" not in self.index:
@@ -119,8 +137,19 @@ class _Table:
             return np.full(len(self.rows), STEADY)
         found = TimeColumn(self.sheet, self.rows, self.index["time"], clock)
         self._note_fills(self.rows, self.index["time"], found.filled)
-        self.time_notes = found.notes
+        self.time_column = found
         return found.times
+
+    def held_out(self, times: np.ndarray) -> np.ndarray:
+        """For each row. One of the steady state is later than any time."""
+        if (asked := self.study.hold_out) is None:
+            return np.zeros(len(self.rows), bool)
+        held = self._matching(asked.where, ("hold_out", "where"))
+        if asked.from_ is None:
+            return held
+        if self.time_column is None:
+            raise InputError.at(("hold_out", "from"), f"is given, but {self.sheet.name} has no times. Use `where`.")
+        return held & (times >= self.time_column.time_of(asked.from_, ("hold_out", "from")))
 
     def places(self) -> list[Where | None]:
         if self.landscape.well_mixed:
@@ -169,7 +198,7 @@ class _Table:
         yield from self.left_out("as remarks", sheet.remarks)
         if hidden := [number for number, _ in self.rows if number in sheet.hidden_rows]:
             yield f"Hidden in {sheet.name}, but fitted: {_counted(hidden)}. To leave rows out, use `where`."
-        yield from self.time_notes
+        yield from self.time_column.notes if self.time_column else ()
         used = {*self.index.values(), *self.named.values()}
         others = [name for column, name in enumerate(sheet.header) if name and column not in used]
         if others and "time" not in self.index:
@@ -208,10 +237,11 @@ class _Table:
                     "Fill each value down its rows, or write NA in them.",
                 )
 
-    def _keep_wanted(self) -> None:
-        everything = self.rows
-        for name, options in self.wanted.items():
-            column = self.named[name]
+    def _matching(self, wanted: Wanted, place: Place) -> np.ndarray:
+        """For each row, whether it has one of the wanted values in each of those columns."""
+        everything, found = self.rows, np.ones(len(self.rows), bool)
+        for name, given in wanted.items():
+            column, options = self.named[name], _options(given)
             held = dict.fromkeys(cells[column] for _, cells in everything)
             words = {folded(each if isinstance(each, str) else float(each)) for each in options}
             matching = {cell for cell in held if folded(cell) in words or self.sheet.number(cell) in options}
@@ -219,9 +249,14 @@ class _Table:
             cause = "which stands for a value that the file does not hold. Write that value in its place."
             self.sheet.refuse_any(everything, [cells[column] in doubtful for _, cells in everything], column, cause)
             if held and not matching:
-                advice = suggest(str(self.study.where[name]), map(str, held))
-                raise InputError.at(("where", name), f"keeps no row of {self.sheet.name}. {advice}")
-            self.rows = [row for row in self.rows if row[1][column] in matching]
+                verb, advice = "keeps" if place == ("where",) else "names", suggest(str(given), map(str, held))
+                raise InputError.at((*place, name), f"{verb} no row of {self.sheet.name}. {advice}")
+            found &= np.array([cells[column] in matching for _, cells in everything], bool)
+        return found
+
+
+def _options(given: float | str | Sequence[float | str]) -> tuple[float | str, ...]:
+    return (given,) if isinstance(given, int | float | str) else tuple(given)
 
 
 def _counted(rows: Sequence[int]) -> str:

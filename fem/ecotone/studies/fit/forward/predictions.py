@@ -62,7 +62,9 @@ class Predictor:
         self.level, self.all, self.expressions, self.starting, self.sizes = (
             level, observations, expressions, starting, sizes,
         )  # fmt: skip
-        self.rows = observations.only(observations.time > 0)
+        self.rows = observations.only(observations.counted)
+        # In the journal, the first row tells the held-out rows' predictions from the fit's.
+        self._label = self.rows.row[:1].tolist() if observations.held.any() else []
         self.times, self.moment = np.unique(self.rows.time, return_inverse=True)
         self.ends = self.times[self.times < STEADY]
         if level.model.events and len(self.ends) < len(self.times):
@@ -90,7 +92,7 @@ class Predictor:
             found = self._predicted(values, kept)
             return Entry({"paces": found.paces}, [found.values, *found.slopes.T])
 
-        numbers, rows = self.level.remembered((values, kept), entry)
+        numbers, rows = self.level.remembered((values, kept, *self._label), entry)
         return Prediction(rows[0], np.transpose(rows[1:]), tuple(numbers["paces"]))
 
     def values_only(self, values: np.ndarray, kept: Paces = ()) -> np.ndarray:
@@ -103,7 +105,7 @@ class Predictor:
                     return Entry({}, [self._fixed(kept, view)])
                 return Entry({}, [self._plain(view)])
 
-        return self.level.remembered((values, kept, "values only"), entry).rows[0]
+        return self.level.remembered((values, kept, "values only", *self._label), entry).rows[0]
 
     def _predicted(self, values: np.ndarray, kept: Paces) -> Prediction:
         """Derivatives come from complex steps wherever they can, and else from central differences."""

@@ -140,6 +140,14 @@ class Likelihood:
         self.predict, self.rows, self.noise, self.box = predict, rows, noise, box
         self.columns = [np.flatnonzero(rows.column == column) for column in np.unique(rows.column)]
         self.faint = _FAINT * rows.value[rows.value > 0].min(initial=np.inf) if rows.value.any() else _FAINT
+        self._spreads: tuple[float, ...] | None = None
+
+    def of_others(self, others: "Likelihood", best: Trial) -> "Likelihood":
+        """That of rows which were held out, with the spreads and the floor of this one's best trial."""
+        found = Likelihood(others.predict, others.rows, self.noise, self.box)
+        spreads = dict(zip(np.unique(self.rows.column), best.spreads, strict=True))
+        found.faint, found._spreads = self.faint, tuple(spreads[column] for column in np.unique(others.rows.column))
+        return found
 
     def overdispersion_at(self, best: Trial) -> float:
         """How many times as much Poisson counts vary as their law allows, if that is clearly more; else 1."""
@@ -171,13 +179,17 @@ class Likelihood:
             slopes = slopes * (predicted / root)[:, None]
         observed = self.rows.value
         with np.errstate(all="ignore"):
-            spreads = tuple(self.noise.spread(observed[rows], predicted[rows]) for rows in self.columns)
+            spreads = self._spreads or tuple(self.noise.spread(observed[n], predicted[n]) for n in self.columns)
             residuals, jacobian = self._residuals(predicted, slopes, spreads)
-            best = sum(self.noise.saturated(observed[rows], s) for rows, s in zip(self.columns, spreads, strict=True))
+            best = sum(self.noise.saturated(observed[n], s).sum() for n, s in zip(self.columns, spreads, strict=True))
         if not (math.isfinite(value := float(best - residuals @ residuals / 2)) and np.isfinite(jacobian).all()):
             raise ComputationError("The predictions are too far from the data for a likelihood to be computed.")
         flat = np.zeros((len(place), len(place)))
         return Trial(self.box, place, predicted, slopes, spreads, residuals, jacobian, value, prediction, flat)
+
+    def unforeseen(self, trial: Trial) -> np.ndarray:
+        """The file's rows with a count where none is predicted. The floor under predictions sets their likelihood."""
+        return self.rows.row[(self.rows.value > 0) & (trial.predicted < self.faint) & self.noise.positive]
 
     def is_empty(self, trial: Trial) -> bool:
         """Whether it predicts nothing though something was seen, as if all died out. No slope leads from there."""

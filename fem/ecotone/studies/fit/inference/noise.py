@@ -5,19 +5,32 @@ Nelder 1989), so that one least-squares solver maximises any of the likelihoods.
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 _SIZES = (1e-3, 1e8)  # of a negative binomial; at the largest it is Poisson's law
 
 
+class Scores(NamedTuple):
+    """excess: of each observation over its mean, weighted as the likelihood weighs it. variance: of that.
+    slope: how its expectation would rise if the true mu did.
+    """
+
+    excess: np.ndarray
+    variance: np.ndarray
+    slope: np.ndarray
+
+
 class Noise:
-    """spread_name: that of the law's own unknown, if it has one. positive: whether it needs predictions above zero."""
+    """spread_name: that of the law's own unknown, if it has one. positive: whether it needs predictions above zero.
+    step: between the values that it allows.
+    """
 
     wants: ClassVar[str] = "a number"
     spread_name: ClassVar[str | None] = None
     positive: ClassVar[bool] = True
+    step: ClassVar[float] = 1.0
 
     def allows(self, value: float) -> bool:
         return True
@@ -30,9 +43,25 @@ class Noise:
         """r and dr/dmu."""
         raise NotImplementedError
 
-    def saturated(self, y: np.ndarray, spread: float) -> float:
-        """log L where every residual is zero."""
-        return 0.0
+    def saturated(self, y: np.ndarray, spread: float) -> np.ndarray:
+        """Each observation's log L where its residual is zero."""
+        return np.zeros(len(y))
+
+    def scores(self, y: np.ndarray, mu: np.ndarray, spread: float) -> Scores:
+        raise NotImplementedError
+
+    def deviate(self, excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """For a sum of scores, the normal deviate that is as rare: the signed root of Chernoff's exponent, doubled."""
+        x = abs(excess) / variance
+        return np.sign(excess) * np.sqrt(2 * variance * self._exponent(x, excess > 0).clip(0))
+
+    def _exponent(self, x: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+        """Over the variance, at an excess of x variances. Bennett's (1962) holds on both sides for presences."""
+        return (1 + x) * np.log1p(x) - x
+
+    def mean(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Of each group, such that those of observations and of predictions agree."""
+        return np.bincount(group, values) / np.bincount(group)
 
     def expected(self, mu: np.ndarray) -> np.ndarray:
         """What is drawn beside the observations."""
@@ -41,6 +70,7 @@ class Noise:
 
 class Gaussian(Noise):
     spread_name, positive = "sigma", False
+    step = 0.0
 
     def spread(self, y: np.ndarray, mu: np.ndarray) -> float:
         return max(math.sqrt(np.mean(self.residuals(y, mu, 1.0)[0] ** 2)), 1e-12 * abs(y).max(), 1e-150)
@@ -48,8 +78,15 @@ class Gaussian(Noise):
     def residuals(self, y: np.ndarray, mu: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
         return (y - mu) / spread, np.full(len(y), -1 / spread)
 
-    def saturated(self, y: np.ndarray, spread: float) -> float:
-        return -len(y) * math.log(math.sqrt(2 * math.pi) * spread)
+    def saturated(self, y: np.ndarray, spread: float) -> np.ndarray:
+        return np.full(len(y), -math.log(math.sqrt(2 * math.pi) * spread))
+
+    def scores(self, y: np.ndarray, mu: np.ndarray, spread: float) -> Scores:
+        residuals, slope = self.residuals(y, mu, spread)
+        return Scores(residuals, np.ones(len(y)), -slope)
+
+    def _exponent(self, x: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+        return x**2 / 2
 
 
 class Lognormal(Gaussian):
@@ -66,8 +103,11 @@ class Lognormal(Gaussian):
     def residuals(self, y: np.ndarray, mu: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
         return np.log(y / mu) / spread, -1 / (spread * mu)
 
-    def saturated(self, y: np.ndarray, spread: float) -> float:
-        return super().saturated(y, spread) - np.log(y).sum()
+    def saturated(self, y: np.ndarray, spread: float) -> np.ndarray:
+        return super().saturated(y, spread) - np.log(y)
+
+    def mean(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+        return np.exp(super().mean(np.log(values), group))
 
 
 class Poisson(Noise):
@@ -79,8 +119,14 @@ class Poisson(Noise):
     def residuals(self, y: np.ndarray, mu: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
         return _signed_root(_divergence(y, mu), y - mu, mu)
 
-    def saturated(self, y: np.ndarray, spread: float) -> float:
-        return float((y * np.log(y.clip(1)) - y - _log_gamma(y + 1)).sum())
+    def saturated(self, y: np.ndarray, spread: float) -> np.ndarray:
+        return y * np.log(y.clip(1)) - y - _log_gamma(y + 1)
+
+    def scores(self, y: np.ndarray, mu: np.ndarray, spread: float) -> Scores:
+        return Scores(y - mu, mu, np.ones(len(y)))
+
+    def _exponent(self, x: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+        return np.where(is_above, super()._exponent(x, is_above), x**2 / 2)
 
 
 class NegativeBinomial(Poisson):
@@ -103,9 +149,17 @@ class NegativeBinomial(Poisson):
     def residuals(self, y: np.ndarray, mu: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
         return _signed_root(_divergence(y, mu) - _divergence(y + spread, mu + spread), y - mu, mu + mu**2 / spread)
 
-    def saturated(self, y: np.ndarray, spread: float) -> float:
+    def saturated(self, y: np.ndarray, spread: float) -> np.ndarray:
         ways = _log_gamma(y + spread) - math.lgamma(spread) - _log_gamma(y + 1)
-        return float((ways - spread * np.log1p(y / spread) + y * np.log(y.clip(1) / (y + spread))).sum())
+        return ways - spread * np.log1p(y / spread) + y * np.log(y.clip(1) / (y + spread))
+
+    def scores(self, y: np.ndarray, mu: np.ndarray, spread: float) -> Scores:
+        weight = 1 / (1 + mu / spread)
+        return Scores(weight * (y - mu), weight * mu, weight)
+
+    def _exponent(self, x: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+        """The upper tail is at most that of a gamma law."""
+        return np.where(is_above, x - np.log1p(x), x**2 / 2)
 
 
 class Presence(Noise):
@@ -123,6 +177,10 @@ class Presence(Noise):
 
     def expected(self, mu: np.ndarray) -> np.ndarray:
         return -np.expm1(-mu)
+
+    def scores(self, y: np.ndarray, mu: np.ndarray, spread: float) -> Scores:
+        seen, unseen = self.expected(mu), np.exp(-mu.clip(max=300))
+        return Scores(y - seen, seen * unseen, unseen)
 
 
 NOISES: dict[str, Noise] = {

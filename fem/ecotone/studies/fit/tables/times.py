@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from ecotone.errors import InputError
+from ecotone.errors import InputError, Place
 from ecotone.sheets.cells import Cell, Row, folded, is_missing, is_number
 from ecotone.sheets.reading import Sheet
 from ecotone.studies.fit.tables import dates
@@ -35,7 +35,7 @@ class Clock:
     from_data: bool
 
 
-def start_of(start: float | str) -> datetime:
+def start_of(start: float | str, place: Place = START_DATE) -> datetime:
     """Raises InputError."""
     if is_number(written := start if isinstance(start, str) else float(start)):
         number = float(str(written).replace(",", "."))
@@ -46,7 +46,7 @@ def start_of(start: float | str) -> datetime:
     readings = [each for each in found if each]
     if len(readings) != 1:
         cause = "can be read with the day or the month first" if readings else "is no date"
-        raise InputError.at(START_DATE, f'{start!r} {cause}. Write it as in "2023-05-14".')
+        raise InputError.at(place, f'{start!r} {cause}. Write it as in "2023-05-14".')
     return readings[0]
 
 
@@ -58,6 +58,8 @@ class TimeColumn:
     def __init__(self, sheet: Sheet, rows: Sequence[Row], column: int, clock: Clock) -> None:
         self.sheet, self.column, self.clock = sheet, column, clock
         self.notes: list[str] = []
+        self._zero = 0.0
+        self._calendar: tuple[datetime, str] | None = None  # the start and the unit, if the times are dates
         cells = [row[1][column] for row in rows]
         steady = np.array([isinstance(cell, str) and cell.casefold() == "steady" for cell in cells], bool)
         numbers = np.array([sheet.number(cell) for cell in cells], float)
@@ -72,6 +74,15 @@ class TimeColumn:
             self.times[timed] = self._elapsed(numbers[timed])
         start = "at time 0. Count the times from its start" if clock.start is None else "later, at `start_date`"
         sheet.refuse_any(rows, self.times < 0, column, f"but the model starts {start}.")
+
+    def time_of(self, written: float | str, place: Place) -> float:
+        """Since the model's start, of a time that is written as the column's are. Raises InputError."""
+        if self._calendar:
+            start, unit = self._calendar
+            return dates.elapsed(start, start_of(written, place), unit)
+        if isinstance(written, str):
+            raise InputError.at(place, f"is {written!r}, but the times of {self.sheet.name} are numbers. Give one.")
+        return written - self._zero
 
     def _elapsed(self, numbers: np.ndarray) -> np.ndarray:
         words = {self.rows[index][1][self.column] for index in np.flatnonzero(np.isnan(numbers))}
@@ -95,6 +106,7 @@ class TimeColumn:
         if isinstance(start, int | float) and (calendar is None or (unit is None and calendar in _WITH_UNITS)):
             if calendar not in (None, dates.calendar_of(np.array([start]))):
                 raise self._refusal(f"and the column looks like {calendar}, but start_date = {start:.12g} does not.")
+            self._zero = start
             return numbers - start
         if calendar is None:
             raise self._refusal("which is no date. Remove `start_date`, or give it as a number on this same scale.")
@@ -138,6 +150,7 @@ class TimeColumn:
             )
         else:
             start = start_of(clock.start)
+        self._calendar = start, unit
         times = {date: dates.elapsed(start, date, unit) for date in set(found)}
         return np.array([times[date] for date in found])
 
