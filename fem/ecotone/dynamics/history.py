@@ -34,7 +34,8 @@ class Eras:
         if number not in self._calendars:
             model, latest = self.eras[number].model, self._calendars[max(self._calendars)]
             is_same = model is latest.model
-            self._calendars = {number: latest if is_same else calendar_of(self.level, self._view(model))}
+            view = None if is_same else later_view(self.level, self._first.discrete, model)
+            self._calendars = {number: calendar_of(self.level, view) if view else latest}
         return self._calendars[number]
 
     def end_of(self, number: int) -> float:
@@ -50,11 +51,16 @@ class Eras:
         added = [released(after, name, era.start) if era.releases else 0.0 for name in densities]
         return {name: row + more for name, row, more in zip(densities, rows, added, strict=True)}
 
-    def _view(self, model: Model) -> View:
-        first = self._first.discrete
-        is_fixed = self.level.study.reads_data and model.geometry == first.stands_for.geometry
-        # A fit keeps one mesh for all values of its unknowns, so that its likelihood is smooth.
-        return View(first.of(model)) if is_fixed and first.sites.dimension else self.level.view(model)
+
+def later_view(level: Level, first: Discretisation, model: Model) -> View:
+    """Of a later era. A fit keeps its meshes for all values of its unknowns, so that its likelihood is smooth."""
+    if not (level.study.reads_data and first.sites.dimension):
+        return level.view(model)
+    if model.geometry == first.stands_for.geometry:
+        return View(first.of(model))
+    return level.view(
+        model, next((era.model for era in level.model.eras if era.model.geometry == model.geometry), None)
+    )
 
 
 class History:

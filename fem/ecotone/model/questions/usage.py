@@ -31,7 +31,12 @@ def unused_parameters(model: Model, questions: Iterable[Record], fitted: Iterabl
 
 def used_parameters(model: Model, texts: Iterable[str] = ()) -> set[str]:
     """The names that the model, or any of these other expressions, depends on."""
-    used, waiting = set[str](), [*_texts(model), *texts]
+    return parameters_in(model, [*_texts(model), *texts])
+
+
+def parameters_in(model: Model, texts: Iterable[str]) -> set[str]:
+    """The names that these expressions depend on, also through other parameters."""
+    used, waiting = set[str](), list(texts)
     while waiting:
         with suppress(InputError):
             for name in {each.name.partition(".")[0] for each in symbols_in(parse(waiting.pop()))} - used:

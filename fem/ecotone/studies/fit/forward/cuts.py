@@ -1,6 +1,6 @@
 """Which unknowns move a place or a time at which the model changes abruptly. No complex step can follow those."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -12,7 +12,7 @@ from ecotone.errors import InputError
 from ecotone.model.expressions.algebra import X, Y, symbols_in
 from ecotone.model.expressions.tangents import STEP
 from ecotone.model.model import Model
-from ecotone.model.records import expressions_in
+from ecotone.model.records import Number, expressions_in
 from ecotone.parallel import largest
 
 _MOVES = np.linspace(0, 0.2, 9)  # of an unknown's size
@@ -22,13 +22,14 @@ class Cuts:
     """Collective. Raises InputError if an unknown moves a step in space that no mesh follows.
 
     moving: the unknowns that move an edge, a season's end, or a step such as `where(x < c, ...)` or `t > c`.
-    remeshed: whether any moves a step that is a line of the mesh.
+    remeshed: whether any moves a step that is a line of the mesh. moves_dates: whether any moves an event or a release.
     """
 
     def __init__(self, anchor: Discretisation, sizes: Mapping[str, float]) -> None:
         self.model, self.sites = anchor.stands_for, anchor.sites
         self.moving: list[str] = []
         self.remeshed, steps = False, self._steps(self.model)
+        self.moves_dates = any(depends_on(self.model, name, _dates(self.model)) for name in sizes)
         for name, least in sizes.items():
             size = max(abs(self.model.scope.number(name)), least)
             moved = steps and steps - self._steps(self.model.shifted(name, size * float(_MOVES[1])))
@@ -44,7 +45,7 @@ class Cuts:
                 )
 
     def _steps(self, model: Model) -> set[sympy.Expr]:
-        seasons = model.during or [model]
+        seasons = _worlds(model)
         return {gap for each in seasons for gap in comparisons(each, self.sites.habitats, coefficients_of(each))}
 
     def _jumps(self, unknown: str, size: float) -> bool:
@@ -52,7 +53,7 @@ class Cuts:
         present, weights = dict.fromkeys(self.model.species, np.ones(len(self.sites.weights))), self.sites.weights
 
         def coefficients(model: Model) -> list[np.ndarray]:
-            written = ((each, {"it": value}) for each in model.during or [model] for value in coefficients_of(each))
+            written = ((each, {"it": value}) for each in _worlds(model) for value in coefficients_of(each))
             return [Kinetics(each, self.sites, it)((("it",),), present)[0] * weights for each, it in written]
 
         found = np.array([coefficients(self.model.shifted(unknown, move)) for move in (size * _MOVES).tolist()])
@@ -65,9 +66,25 @@ class Cuts:
         )
 
     def _moves_length(self, unknown: str) -> bool:
-        model = self.model.shifted(unknown, STEP * 1j)
+        model = self.model
         lengths = [*expressions_in(type(model.landscape), model.landscape), *(each.duration for each in model.seasons)]
-        try:
-            return any(model.scope.number(length).imag for length in lengths)
-        except InputError:
-            return True
+        return depends_on(model, unknown, lengths)
+
+
+def depends_on(model: Model, unknown: str, numbers: Sequence[Number]) -> bool:
+    scope = model.shifted(unknown, STEP * 1j).scope
+    try:
+        return any(scope.number(each).imag for each in numbers)
+    except InputError:
+        return True
+
+
+def _dates(model: Model) -> list[Number]:
+    releases = (release for species in model.species.values() for release in species.release)
+    return [each.time for each in (*model.events, *releases)]
+
+
+def _worlds(model: Model) -> list[Model]:
+    """Each season of each era on the first landscape."""
+    eras = dict.fromkeys(era.model for era in model.eras if era.model.landscape == model.landscape)
+    return [each for world in eras for each in world.during or [world]]

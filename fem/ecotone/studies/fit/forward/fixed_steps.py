@@ -46,13 +46,21 @@ class FixedSteps:
     """They suit the anchor, and are shortened only where reactions are far faster than its. Collective.
 
     names: the species that are there. movable: whether the seasons' ends and the switches depend on the unknowns.
+    start: the time of the initial densities.
     """
 
     def __init__(
-        self, level: Level, anchor: Discretisation, times: np.ndarray, names: tuple[str, ...], *, movable: bool = False
+        self,
+        level: Level,
+        anchor: Discretisation,
+        times: np.ndarray,
+        names: tuple[str, ...],
+        *,
+        movable: bool = False,
+        start: float = 0.0,
     ) -> None:
         self.level, self.anchor, self.times, self.names, self.movable = level, anchor, times, names, movable
-        self.calendar = calendar_of(level, View(anchor))
+        self.calendar, self.start = calendar_of(level, View(anchor)), start
         self._forced = cache(_forced_pace)
         self._solvers = [StepSolvers(level.settings) for _ in self.calendar.seasons]
 
@@ -63,7 +71,7 @@ class FixedSteps:
         """
         active = max(len(copies) - idle, 1)
         calendar, *stepped_calendars = (calendar_of(self.level, View(each)) for each in (discrete, *copies))
-        stretches = _stretches(calendar, self.times) if self.movable else self._usual_stretches
+        stretches = _stretches(calendar, self.times, self.start) if self.movable else self.usual_stretches
 
         @cache
         def during(index: int) -> Stepped:
@@ -101,8 +109,8 @@ class FixedSteps:
         return carry
 
     @cached_property
-    def _usual_stretches(self) -> list[_Stretch]:
-        return _stretches(self.calendar, self.times)
+    def usual_stretches(self) -> list[_Stretch]:
+        return _stretches(self.calendar, self.times, self.start)
 
     def _pace(self, stretch: _Stretch, trial: DiscreteSeason, densities: Densities) -> float:
         system = (season := self.calendar.seasons[stretch.season]).system(self.names)
@@ -129,14 +137,17 @@ class FixedSteps:
         return [math.ceil(each * factor) for each in (max(counts[0], _FIRST_STEPS), *counts[1:])]
 
 
-def _stretches(calendar: Calendar, waiting: np.ndarray) -> list[_Stretch]:
-    """Up to the last of the times."""
+def _stretches(calendar: Calendar, waiting: np.ndarray, first: float) -> list[_Stretch]:
+    """From the `first` time up to the last of the times."""
     stretches, parts = [], [_parts(season, min(season.end, waiting[-1])) for season in calendar.seasons]
     for number in count():
         _, season, lag = calendar.interval(number)
         for start, end in parts[season.index]:
+            if lag + end <= first * (1 + ROUNDING):
+                continue
+            begin = first - lag if lag + start < first * (1 - ROUNDING) else start
             seen = int(np.searchsorted(waiting, (lag + end) * (1 + ROUNDING), side="right"))
-            times, waiting = [start, *(waiting[:seen] - lag).tolist()], waiting[seen:]
+            times, waiting = [begin, *(waiting[:seen] - lag).tolist()], waiting[seen:]
             if len(waiting) and (not seen or times[-1] + lag < (lag + end) * (1 - ROUNDING)):
                 times.append(end)
             stretches.append(_Stretch(season.index, times, seen))

@@ -15,17 +15,21 @@ from ecotone.discretize.carrying import carried
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.functional import Functional
 from ecotone.discretize.releases import released
-from ecotone.dynamics.history import Eras, History
+from ecotone.dynamics.history import Eras, History, later_view
 from ecotone.errors import ComputationError, InputError
+from ecotone.model.events import Event, after_the_last
 from ecotone.model.expressions.parsing import canonical
 from ecotone.model.expressions.scope import SPACE
 from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.model.model import Model
-from ecotone.model.questions.usage import used_parameters
+from ecotone.model.questions.usage import parameters_in, used_parameters
+from ecotone.model.records import expressions_in
+from ecotone.model.species.keys import Release
 from ecotone.parallel import anywhere, summed
 from ecotone.solvers.differences import difference
 from ecotone.studies.fit.forward.cuts import Cuts
-from ecotone.studies.fit.forward.fixed_steps import FixedSteps, Frame, Paces
+from ecotone.studies.fit.forward.dated_steps import DatedSteps
+from ecotone.studies.fit.forward.fixed_steps import Copies, Frame, Paces
 from ecotone.studies.fit.forward.long_run import LongRun
 from ecotone.studies.fit.forward.sampling import Observer, at_start, functional_of, interpolated
 from ecotone.studies.fit.forward.tangents import Densities, NoTangent, joined
@@ -67,22 +71,21 @@ class Predictor:
         self._label = self.rows.row[:1].tolist() if observations.held.any() else []
         self.times, self.moment = np.unique(self.rows.time, return_inverse=True)
         self.ends = self.times[self.times < STEADY]
-        if level.model.events and len(self.ends) < len(self.times):
-            raise InputError.at(
-                ("data",), "has rows without a time, so it is unclear which events they follow. Date them."
-            )
         view = level.view(level.model, level.model if level.study.reduction else None)
         self.anchor, self.dimension = view.discrete, level.survey.dimension
         # No complex step passes through a reduction.
         self._cuts = None if view.reduced else Cuts(self.anchor, sizes)
         self._movable = bool(self._cuts and self._cuts.moving)
         self._long_run = cache(partial(LongRun, level, self.anchor, movable=self._movable))
-        self._functional = functional_of(view, observations)
+        self._last_run = cache(partial(LongRun, level, self.anchor, movable=self._movable))
+        remaps = [era.start for era in level.model.eras if era.model.geometry != level.model.geometry]
+        self._on_first_land = observations.time <= remaps[0] if remaps else None
+        self._functional = functional_of(view, observations, self._on_first_land)
         self._heads = np.array([self._head_factors(expression) for expression in expressions])
         self._laid_out = lru_cache(maxsize=2)(self._layout)
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
         self._tangents: dict[tuple[str, str], bool] = {}
-        self._is_dated = len(level.model.eras) > 1 or any(each.release for each in level.model.species.values())
+        self._takes_adaptive_steps = not self._cuts or self._cuts.moves_dates or bool(remaps)
         self._idle = set() if starting else _only_observed(level.model, sizes)
 
     def __call__(self, values: np.ndarray, kept: Paces = ()) -> Prediction:
@@ -148,7 +151,18 @@ class Predictor:
                     flow.step(end)
                 yield time, flow.densities(time), flow.view(time), flow.season_model
         if self.times[-1] == STEADY:
-            yield STEADY, self._steady(view, names, [discrete])[0], view, discrete.stands_for
+            last, (densities,), _ = self._in_the_end(view, [discrete])
+            yield STEADY, densities, last, last.discrete.stands_for
+
+    def _in_the_end(self, view: View, copies: Sequence[Discretisation]) -> tuple[View, list[Densities], Copies]:
+        """The world after the last event, each copy's steady state in it, and those copies."""
+        discrete, names = view.discrete, tuple(self.level.model.species)
+        if discrete.stands_for.events:
+            view = later_view(self.level, discrete, after_the_last(discrete.stands_for, keeps_releases=True))
+            worlds = (after_the_last(copy.stands_for, keeps_releases=True) for copy in copies)
+            copies = [view.discrete] if copies[0] is discrete else list(map(view.discrete.of, worlds))
+            return view, self._last_run(names)(view, copies, {}), tuple(copies)
+        return view, self._steady(view, names, copies), tuple(copies)
 
     def frames(self, view: View) -> Iterable[tuple[float, Densities]]:
         """For a picture: the densities at each time of the data."""
@@ -158,7 +172,7 @@ class Predictor:
                 return zip(self.times, ({name: u.real for name, u in each.items()} for each in frames), strict=True)
         return (
             (time, dict(zip(found, carried(then.discrete, view.discrete, np.array([*found.values()])), strict=True)))
-            if self._is_dated
+            if self._on_first_land is not None
             else (time, found)
             for time, found, then, _ in self._adaptive(view, 0.1 * self.level.tolerance)
         )
@@ -175,7 +189,11 @@ class Predictor:
     def _head_factors(self, expression: str) -> np.ndarray:
         """For each place. A window's integral is counted in individuals, as every total is."""
         known = self.level.head_factors
-        if not known or not (windows := self._functional.is_window).any():
+        point = 2 if self.level.model.landscape.meshed_as == "river" else self.dimension
+        windows = np.array(
+            [not isinstance(where, str) and len(where) > point for where in self.all.places] if known else []
+        )
+        if not windows.any():
             return np.ones(len(self.all.places))
         species = (
             Observer([self.anchor], expression, self._functional, [self.level.model.opening]).used
@@ -204,14 +222,22 @@ class Predictor:
 
     def _plain(self, view: View) -> np.ndarray:
         rows, found = self.rows, np.zeros((len(self.times), len(self.expressions), len(self.all.places)))
-        functional = cache(
-            lambda then: functional_of(then, self.all) if then.reduced else self._layout_of(then.discrete)[0]
-        )
-        observer = cache(lambda then, model, text: Observer([then.discrete], text, functional(then), [model]))
+
+        @cache
+        def functional(then: View, time: float | None) -> Functional:
+            if time is not None:
+                return functional_of(then, self.all, self.all.time == time)
+            return functional_of(then, self.all) if then.reduced else self._layout_of(then.discrete)[0]
+
+        @cache
+        def observer(then: View, when: float | None, model: Model, text: str) -> Observer:
+            return Observer([then.discrete], text, functional(then, when), [model])
+
         frames = self._adaptive(view, max(_STEP_SHARE * self.level.step_tolerance, 1e-12))
         for seen, (time, densities, then, model) in zip(found, frames, strict=True):
-            at_samples = np.hstack([observer(then, model, text)(densities, time) for text in self.expressions])
-            seen[:] = summed(functional(then).samples.comm, (functional(then).weights @ at_samples).T.copy())
+            when = None if self._on_first_land is None else time  # where land comes and goes, a place has its time
+            at_samples = np.hstack([observer(then, when, model, text)(densities, time) for text in self.expressions])
+            seen[:] = summed((at := functional(then, when)).samples.comm, (at.weights @ at_samples).T.copy())
         return found[self.moment, rows.column, rows.place] * rows.effort * self._heads[rows.column, rows.place]
 
     def _fixed(self, kept: Paces, view: View) -> np.ndarray:
@@ -226,7 +252,7 @@ class Predictor:
 
     def _stepped(self, view: View, unknowns: Sequence[str], kept: Paces) -> tuple[list[Frame], Paces]:
         """With a copy for each of the unknowns; or, for none, with one whose complex step is zero."""
-        if view.reduced or self._is_dated:
+        if self._takes_adaptive_steps:
             raise NoTangent
         discrete = view.discrete
         model, names = discrete.stands_for, tuple(discrete.model.species)
@@ -239,15 +265,17 @@ class Predictor:
             raise NoTangent from None
         frames: list[Frame] = []
         if len(self.ends):
-            carry = self._steps.carrier(discrete, copies, idle=len(self._idle.intersection(unknowns)))
+            releases = partial(self._released, discrete, unknowns)
+            carry = self._steps.carrier(discrete, copies, releases, idle=len(self._idle.intersection(unknowns)))
             frames, kept = carry(self._initial(view, copies, unknowns), kept)
         if self.times[-1] == STEADY:
-            frames.append((copies, joined(self._steady(view, names, copies))))
+            _, densities, last = self._in_the_end(view, copies)
+            frames.append((last, joined(densities)))
         return frames, kept
 
     @cached_property
-    def _steps(self) -> FixedSteps:
-        return FixedSteps(self.level, self.anchor, self.ends, tuple(self.level.model.species), movable=self._movable)
+    def _steps(self) -> DatedSteps:
+        return DatedSteps(self.level, self.anchor, self.ends, tuple(self.level.model.species), movable=self._movable)
 
     def _observed(self, discrete: Discretisation, frames: list[Frame]) -> np.ndarray:
         """By copy and observation, from the copies and their `joined` densities at each time."""
@@ -274,10 +302,37 @@ class Predictor:
                 else:
                     densities[name] = self._release(discrete, name)[0]
                     if unknown and self._has_tangent(copy, name, unknown):
-                        densities[name] = densities[name] + self._release_step(discrete, name, unknown)
-            for name in (name for name, each in species.items() if each.release):
-                densities[name] = densities[name] + released(discrete, name, 0.0)
+                        densities[name] = densities[name] + self._initial_step(discrete, name, unknown)
+        for densities, added in zip(found, self._released(discrete, unknowns, 0.0), strict=False):
+            densities |= {name: densities[name] + more for name, more in added.items()}
         return found
+
+    def _released(self, discrete: Discretisation, unknowns: Sequence[str], time: float) -> list[Densities]:
+        """For each copy, by the species that have a `release`, with the values that the parameters have by then."""
+
+        def added(name: str, other: Discretisation) -> np.ndarray:
+            worlds = (era.model for era in other.stands_for.eras if era.start == time and (era.releases or not time))
+            return released(other.of(next(worlds)), name, time)
+
+        species = discrete.model.species
+        found = {name: added(name, discrete) for name in species if species[name].release}
+
+        def stepped(unknown: str, name: str) -> np.ndarray:
+            if unknown not in self._in_releases:
+                return found[name]
+            return found[name] + self._by_difference(discrete, unknown, partial(added, name), found[name])
+
+        return [{name: stepped(unknown, name) for name in found} for unknown in unknowns] or [found]
+
+    @cached_property
+    def _in_releases(self) -> set[str]:
+        """The unknowns that a release may depend on."""
+        model = self.level.model
+        texts = [text for each in model.species.values() for release in each.release for text in _texts_of(release)]
+        used = parameters_in(
+            model, [*texts, *(text for event in model.events for text in expressions_in(Event, event))]
+        )
+        return {name for name in self.sizes if canonical(name.partition(".")[0]) in used}
 
     def _from_data(self, discrete: Discretisation, copy: Discretisation, name: str) -> np.ndarray:
         per_individual = Observer([copy], self.expressions[self.starting[name]])(
@@ -303,7 +358,8 @@ class Predictor:
     def _has_tangent(self, copy: Discretisation, name: str, unknown: str) -> bool:
         """Whether an initial density may depend on that unknown, which is the same at all values."""
         scope, written = copy.model.scope, copy.model.species[name].initial
-        assert written is not None
+        if written is None:
+            return False
         if (name, unknown) not in self._tangents:
             self._tangents[name, unknown] = any(
                 scope.needs(symbol, habitat) & SPACE or np.iscomplexobj(scope.evaluate(symbol, habitat))
@@ -313,16 +369,26 @@ class Predictor:
             )
         return self._tangents[name, unknown]
 
-    def _release_step(self, discrete: Discretisation, name: str, unknown: str) -> np.ndarray:
-        """Its integrals over the cells are adaptive, and a rim may move, so this tangent is a central difference."""
+    def _initial_step(self, discrete: Discretisation, name: str, unknown: str) -> np.ndarray:
+        centre = self._release(discrete, name)[0]
+        return self._by_difference(discrete, unknown, lambda other: other.initial_density(name)[0], centre)
+
+    def _by_difference(
+        self,
+        discrete: Discretisation,
+        unknown: str,
+        density: Callable[[Discretisation], np.ndarray],
+        centre: np.ndarray,
+    ) -> np.ndarray:
+        """A density's complex step. Its integrals are adaptive, and a rim may move, so this is a central difference."""
         model = discrete.stands_for
         nudge = _NUDGE * max(abs(model.scope.number(unknown)), self.sizes[unknown]) / 10
 
-        def released(change: float) -> np.ndarray:
-            return discrete.of(model.shifted(unknown, change)).initial_density(name)[0]
+        def moved(change: float) -> np.ndarray:
+            return density(discrete.of(model.shifted(unknown, change)))
 
         try:
-            return STEP * 1j * difference(released, nudge, self._release(discrete, name)[0]).slope
+            return STEP * 1j * difference(moved, nudge, centre).slope
         except InputError:
             raise NoTangent from None
 
@@ -339,12 +405,20 @@ class Predictor:
 
     def _layout(self, discrete: Discretisation) -> tuple[Functional, Densities]:
         """What is observed, and the interpolated data of each species that starts from them."""
-        functional = self._functional if discrete is self.anchor else functional_of(View(discrete), self.all)
+        functional = (
+            self._functional
+            if discrete is self.anchor
+            else functional_of(View(discrete), self.all, self._on_first_land)
+        )
         starts = {
             name: at_start(discrete, self.all, column, self._heads[column] * functional.sizes)
             for name, column in self.starting.items()
         }
         return functional, {name: interpolated(discrete, *start) for name, start in starts.items()}
+
+
+def _texts_of(release: Release) -> list[str]:
+    return [*release.texts, *expressions_in(Release, release)]
 
 
 def _only_observed(model: Model, unknowns: Iterable[str]) -> set[str]:

@@ -13,14 +13,19 @@ from ecotone.studies.fit.forward.tangents import SideBySide
 from ecotone.studies.fit.observations import Observations
 
 
-def functional_of(view: View, observations: Observations) -> Functional:
-    """Collective."""
+def functional_of(view: View, observations: Observations, rows: np.ndarray | None = None) -> Functional:
+    """With `rows`, only their places need be on the land, and one of them stands in for the others. Collective."""
+    numbers = np.arange(len(observations.places))
+    if rows is not None and rows.any():
+        needed = observations.place[rows]
+        numbers = np.where(np.isin(numbers, needed), numbers, needed[0])
 
     def refusal(number: int, cause: str) -> InputError:
         advice = " If the table has another coordinate system, give its `crs`."
-        return observations.refusal(number, cause + advice if view.discrete.sites.georeference else cause)
+        return observations.refusal(numbers[number], cause + advice if view.discrete.sites.georeference else cause)
 
-    return view.functional(observations.places, refusal)
+    places = observations.places
+    return view.functional(places if rows is None else [places[number] for number in numbers], refusal)
 
 
 class Observer:
