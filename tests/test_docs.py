@@ -1,12 +1,17 @@
 """Every example in the docs runs."""
 
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 import ecotone as e
-from commands import ROOT, ecotone, summary
+from commands import PATIENCE, ROOT, ecotone, environment, summary
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUOTED = "".join((ROOT / "scenarios" / f"corridor-{n}.toml").read_text(encoding="utf-8") for n in ("counts", "regimes"))
@@ -61,6 +66,18 @@ def test_the_tutorials_commands(page, name, made, tmp_path):
             done = ecotone(*arguments, *["--no-plots"] * plain, cwd=tmp_path)
             assert command == "ecotone" and done.returncode == 0, done.stderr
     assert (tmp_path / "results" / name / made).exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R, with jsonlite and terra")
+def test_r(tmp_path):
+    (tmp_path / "example.R").write_text("\n".join(text for _, text in blocks(ROOT / "docs" / "r.md", "r")))
+    env = environment(PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    done = subprocess.run(
+        ["Rscript", "example.R"], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=PATIENCE
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.strip().endswith(summary(tmp_path / "out")["studies"]["population"]["conclusion"])
 
 
 def test_the_readme_quotes_what_its_scenario_says(tmp_path):

@@ -7,7 +7,7 @@ import ecotone as e
 from commands import ecotone, summary, written
 from ecotone.model.records import plain
 from ecotone.results.paths import flattened
-from fits import reference_fit, table
+from fits import cosine, cosine_counts, reference_fit, table
 from passages import mover, raster
 
 
@@ -33,6 +33,22 @@ def test_fits(distribute, tmp_path):
         "later": {"kind": "invasion", "using": "first"},
     }
     alike(tmp_path, model, studies, ("estimate", "standard_error", "interval"), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("distribute", [False, True])
+def test_the_checks_of_fits_through_events(distribute, tmp_path):
+    time, x, mean = cosine_counts(0.4, -0.15)
+    counts = np.random.default_rng(2).poisson(mean * np.where(time > 0.7, 0.65, 1))
+    keys = {"kind": "fit", "data": table(tmp_path, ["time", "x", "n"], np.c_[time, x, counts]), "observe": {"n": "u"}}
+    keys |= {"noise": "poisson", "hold_out": {"from": 3}, "starts": 2, "numerics": {"distribute": distribute}}
+    studies = {
+        "spared": keys | {"unknowns": {"r": [-1, 1]}},
+        "culled": keys | {"unknowns": {"r": [-1, 1], "kill": [0, 0.9]}, "versus": "spared"},
+    }
+    model = cosine(D=0.4, kill=0).changed(events=(e.Event(time=0.7, pulse={"u": "(1 - kill) * u"}),))
+    results = "estimate", "p_value", "held_out_p_value", "held_out_log_likelihood", "change", "change_standard_error"
+    alike(tmp_path, model, studies, results, 1e-4)
 
 
 @pytest.mark.slow

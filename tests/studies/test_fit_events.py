@@ -102,7 +102,22 @@ def test_land_that_an_event_takes_or_gives_may_have_rows_while_it_is_there(tmp_p
     fitted(model, tmp_path, ["time", "x"], (time, x, density), {"D": 0.4, "r": -0.15})
 
 
-@pytest.mark.parametrize("scheme", ["volumes", pytest.param("elements", marks=pytest.mark.slow)])
+def test_a_dated_release_and_a_kill_on_a_raster_s_cells(tmp_path):
+    time, x = np.meshgrid([0.5, 1, 1.5], [5.5, 7.2, 8.4])
+    true = spread_from(60, 1.96 + 0.8 * (time - 0.2), (x - 7) ** 2 + 0.25, 2) * np.where(time > 0.8, 0.65, 1)
+    release = [{"at": [7, 7], "individuals": "size", "spread": 1.4, "time": 0.2}]
+    model = e.Model(
+        landscape=raster(tmp_path, np.ones((14, 14)), ["wood"]),
+        species={"u": {"diffusion": 0.4, "release": release}},
+        parameters={"size": 50, "kill": 0.3},
+        events=[{"time": 0.8, "pulse": {"u": "(1 - kill) * u"}}],
+    )
+    numerics = {"tolerance": 0.015, "scheme": "volumes"}
+    fitted(model, tmp_path, ["time", "x", "y"], (time, x, 6.5, true), {"size": 60, "kill": 0.35}, numerics=numerics)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["volumes", "elements"])
 def test_a_release_a_kill_and_a_new_map_on_a_raster(scheme, tmp_path):
     (tmp_path / "later").mkdir()
     covers = np.full((14, 14), 1), np.full((14, 14), 2)

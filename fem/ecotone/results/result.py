@@ -186,7 +186,7 @@ class Result(Displayed):
 
     @classmethod
     def worded(cls, summary: Summary) -> Mapping[str, str | None]:
-        """For the report's table: by path, words in place of a value and its error. None leaves a whole key out."""
+        """For the report's table: by path, words in place of a value and its error. None leaves a path or a key out."""
         return {}
 
     @classmethod

@@ -12,9 +12,10 @@ from ecotone.output.explorers.charts import SUFFIX
 from ecotone.output.explorers.page import in_base64, scripts
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.text import typesetting
+from ecotone.output.text.fitted import values_used
 from ecotone.output.text.terminal import kind_of, verdicts
 from ecotone.results.paths import Summary, entry, error_of, flattened, shown
-from ecotone.results.result import headline_paths, own, words_of
+from ecotone.results.result import headline_paths, own, type_of, words_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.units import unit_of, with_unit
 
@@ -43,12 +44,14 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
     labelled = next(
         (study for study in summary.get("studies", {}).values() if words_of(study, "units")), {"units": units}
     )
+    parameters, fitted = values_used(model, summary.get("studies", {}))
     page = template(__package__, "report.html.jinja").render(
         typeset(model),
         title=summary.get("title") or model.get("title") or "Ecotone report",
         description=model.get("description"),
         warnings=summary.get("warnings") or (),
-        parameters=model.get("parameters") or {},
+        parameters=parameters,
+        fitted=fitted,
         landscape=landscape,
         areas=entry(summary, "landscape.area") or {},
         extent=_extent(landscape.get("kind"), labelled.get("units") or {}),
@@ -150,15 +153,20 @@ def _result_table(summary: Summary) -> Iterator[list[str]]:
     compared = bool(summary.get("full"))
     values = ["Reduced model", "Full model", "Difference"] if compared else ["Value ± estimated error"]
     yield ["Result", *values, "Key"]
+    worded = type_of(summary).worded(summary)
     for row in result_rows(summary):
         path = str(row["quantity"])
+        if None in (worded.get(path, ""), worded.get(path.partition(".")[0], "")):
+            continue
         if own(summary, _COUNTERS) and path.startswith(f"{_COUNTERS}."):
             continue
         cells = [with_unit(in_words(path, summary), unit_of(summary, path)), shown(row["value"], row["error"])]
+        cells[1] = worded.get(path) or cells[1]
         if compared:
             difference = row.get("difference")
             cells += [
-                shown(row["full"], row["full.error"]) if "full" in row else "",
+                type_of(summary).worded(summary["full"]).get(path)
+                or (shown(row["full"], row["full.error"]) if "full" in row else ""),
                 "" if difference is None else shown(difference),
             ]
         yield [*cells, path]
@@ -178,7 +186,11 @@ def _sweep_table(summary: Summary) -> Iterator[list[str]]:
     ]
     for point in sweep.points:
         sources = {model: entry(point, model) or {} for model in models}
-        results = [shown(entry(sources[model], path), error_of(sources[model], path)) for model, path in columns]
+        results = [
+            type_of(summary).worded(sources[model]).get(path)
+            or shown(entry(sources[model], path), error_of(sources[model], path))
+            for model, path in columns
+        ]
         note = "" if point.get("converged") else "tolerance not met"
         if "failed" in point:
             results, note = [""] * len(columns), f"failed: {point['failed']}"

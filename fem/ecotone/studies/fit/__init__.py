@@ -97,7 +97,12 @@ class FitResult(Result, kind="fit"):
             for axis, measure in (("time", "time"), ("x", "length"), ("y", "length"))
         },
     }
-    words: ClassVar = {"p_value": "p-value of the fit", "held_out_p_value": "p-value of the held-out rows"}
+    words: ClassVar = {
+        "p_value": "p-value of the fit",
+        "held_out_p_value": "p-value of the held-out rows",
+        **{f"change.{key}": f"change in {score}" for key, score in wording.SCORES.items()},
+        **{f"better.{key}": f"better model by {score}" for key, score in wording.SCORES.items()},
+    }
 
     def change_since(self, other: Result) -> tuple[Tree, Tree]:
         return compared(self.summary(), other.summary())
@@ -109,7 +114,11 @@ class FitResult(Result, kind="fit"):
     @classmethod
     def worded(cls, summary: Summary) -> dict[str, str | None]:
         names, changes = summary.get("estimate", ()), wording.change_words(summary)
-        found: dict[str, str | None] = {f"estimate.{name}": wording.estimate_words(summary, name) for name in names}
+        found: dict[str, str | None] = {
+            f"estimate.{name}": wording.estimate_words(summary, name, with_unit=False) for name in names
+        }
+        # Each correlation once, and none of an unknown with itself.
+        found |= {f"correlation.{a}.{b}": None for number, a in enumerate(names) for b in [*names][: number + 1]}
         found |= {f"change.{key}": words for key, words in changes.items()}
         return found | dict.fromkeys(("standard_error", "interval", "change_standard_error"))
 

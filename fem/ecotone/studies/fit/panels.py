@@ -34,10 +34,6 @@ def _curve(table: str, x: str, y: str, rows: Sequence[int], **look: Any) -> Curv
     return Curve(study="", x=f"{table}.{x}.{span}", y=f"{table}.{y}.{span}", **look)
 
 
-def _axis(summary: Summary, name: str) -> str:
-    return with_unit(name, unit_of(summary, f"fitted.{name}"))
-
-
 class _Groups:
     """Panels of the table `groups`. place: the axis along which the rows lie furthest apart."""
 
@@ -53,15 +49,17 @@ class _Groups:
         """Data and model, each averaged over the same rows."""
         if not self._varies(by):
             return None
-        curves: list[Curve] = []
         if by == "patch":
-            for key, colour, label in (("observed", "blue", "data"), ("predicted", "black", "model")):
-                curves += [Curve(study="", y=f"by_patch.{column}.{key}", style="points", colour=colour, label=label)]
-        for rows, colour, label in () if by == "patch" else self._sets(column, by):
+            data = Curve(study="", y=f"by_patch.{column}.observed", style="points", colour="blue", label="data")
+            model = Curve(study="", y=f"by_patch.{column}.predicted", style="points", colour="black", label="model")
+            return Panel(curves=(data, model), x_label=by, y_label=f"mean {column}", title="Means by patch")
+        curves = []
+        for rows, colour, label in self._sets(column, by):
             curves += [_curve("groups", by, "observed", rows, style="points", colour=colour, label=label)]
-            curves += [_curve("groups", by, "predicted", rows, style="line", colour=colour)]
-        title = f"Means by {by}" + ", and the model as lines" * (by != "patch")
-        return Panel(curves=tuple(curves), x_label=_axis(self.summary, by), y_label=f"mean {column}", title=title)
+            look = {"colour": colour} if len(rows) > 1 else {"colour": "black", "label": "model", "style": "points"}
+            curves += [_curve("groups", by, "predicted", rows, **look)]
+        title = f"Means by {by}, and the model as lines"
+        return Panel(curves=tuple(curves), x_label=by, y_label=f"mean {column}", title=title)
 
     def calibration(self, column: str) -> Panel:
         curves = []
@@ -86,7 +84,7 @@ class _Groups:
                 else _curve("groups", by, "residual", self.rows[column, held, by], **look)
             )
         name = "prediction" if by == "predicted" else by
-        labels = {"x_label": _axis(self.summary, name), "y_label": "residual of a group of rows"}
+        labels = {"x_label": name, "y_label": "residual of a group of rows"}
         return Panel(curves=(*curves, *_USUAL), title=f"Residuals by {name}", **labels)  # type: ignore[arg-type]
 
     def map(self, column: str, held: bool) -> Panel | None:
@@ -97,9 +95,8 @@ class _Groups:
             _curve("groups", "x", "y", list(rows), style="points", colour=_CLASSES[kind][0], label=_CLASSES[kind][1])
             for kind, rows in groupby(self.rows.get((column, held, "place"), ()), sign)
         )
-        x, y = (_axis(self.summary, axis) for axis in "xy")
         title = f"Residuals of {column}" + ", held out" * held
-        return Panel(curves=curves, x_label=x, y_label=y, title=title, equal_scales=True) if curves else None
+        return Panel(curves=curves, x_label="x", y_label="y", title=title, equal_scales=True) if curves else None
 
     def _varies(self, by: str) -> bool:
         values = {self.table[by][row] for kind, rows in self.rows.items() if kind[2] == by for row in rows}
@@ -142,7 +139,7 @@ def _series(summary: Summary, column: str, rows: list[int]) -> Panel | None:
         curves += [_curve("fitted", along, "observed", group, style="points", colour=colour, label=label)]
         curves += [_curve("fitted", along, "predicted", group, colour=colour)]
     title = "Data, and the model as lines"
-    return Panel(curves=tuple(curves), x_label=_axis(summary, along), y_label=column, title=title)
+    return Panel(curves=tuple(curves), x_label=along, y_label=column, title=title)
 
 
 def _scatter(column: str, rows: list[int]) -> Panel:

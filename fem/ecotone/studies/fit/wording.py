@@ -8,15 +8,15 @@ from ecotone.results.wording import listed
 
 SIGNIFICANT = 0.01  # a smaller p-value is a lack of fit
 _LEAST_P = 1e-6  # below which the tails are too rough to be quoted
-_SCORES = {"log_likelihood": "log-likelihood", "aic": "AIC", "held_out_log_likelihood": "held-out log-likelihood"}
+SCORES = {"log_likelihood": "log-likelihood", "aic": "AIC", "held_out_log_likelihood": "held-out log-likelihood"}
 
 
-def estimate_words(summary: Summary, name: str) -> str:
+def estimate_words(summary: Summary, name: str, *, with_unit: bool = True) -> str:
     """With its standard error and its interval."""
     estimate, error = summary["estimate"][name], summary["standard_error"][name]
     if name in summary["unidentified"]:
         return f"not identified (the search ended at {estimate:.4g})"
-    value = _estimate(summary, name) + ", on its bound" * (name in summary["on_bound"])
+    value = _estimate(summary, name, with_unit=with_unit) + ", on its bound" * (name in summary["on_bound"])
     standard = "" if error is None else f"standard error {rounded(error, None, 2)}; "
     return f"{value} ({standard}{interval_words(summary['interval'][name])})"
 
@@ -66,7 +66,7 @@ def comparison(summary: Summary) -> list[str]:
 
     def moved(key: str) -> str:
         verb = "falls" if summary["change"][key] < 0 else "rises"
-        return f"the {_SCORES[key]} {verb} by {changes[key].removeprefix('-')}"
+        return f"the {SCORES[key]} {verb} by {changes[key].removeprefix('-')}"
 
     def verdict(key: str, verb: str) -> str:
         winner = {"this": "this model", "other": other, "neither": "it cannot be told which model"}[better[key]]
@@ -84,18 +84,16 @@ def comparison(summary: Summary) -> list[str]:
 
 
 def _checks(summary: Summary) -> Iterator[str]:
+    passed = ["the residuals"] * summary["describes_data"]
+    count = summary.get("held_out_observations", 0)
+    held = f"the {count} held-out observation{'s' * (count > 1)}"
+    is_refuted = count and summary["held_out_p_value"] < SIGNIFICANT
     if summary["p_value"] < SIGNIFICANT:
-        yield f"The model does not describe the data {_misfit(summary, '')}, so its intervals are not to be trusted."
-    elif summary["describes_data"]:
-        yield "The residuals show no lack of fit."
-    if count := summary.get("held_out_observations"):
-        held = f"the {count} held-out observation{'s' * (count > 1)}"
-        is_refuted = summary["held_out_p_value"] < SIGNIFICANT
-        yield (
-            f"It fails to predict {held} {_misfit(summary, 'held_out_')}."
-            if is_refuted
-            else f"No lack of fit shows in {held}."
-        )
+        yield f"The model does not describe the data {_misfit(summary, '')}. So its intervals are not to be trusted."
+    if passed := passed + [held] * bool(count and not is_refuted):
+        yield f"No lack of fit shows in {' or in '.join(passed)}."
+    if is_refuted:
+        yield f"The model fails to predict {held} {_misfit(summary, 'held_out_')}."
 
 
 def _misfit(summary: Summary, prefix: str) -> str:
@@ -120,9 +118,7 @@ def _span(summary: Summary, axis: str, low: float | str | None, high: float | st
     return (f"{name} {first} {unit}" if low == high else f"{name} from {first} to {last} {unit}").rstrip()
 
 
-def _estimate(summary: Summary, name: str) -> str:
+def _estimate(summary: Summary, name: str, *, with_unit: bool = True) -> str:
     """To the place that its standard error, or a third of it, reaches."""
-    error = summary["standard_error"][name]
-    return (
-        f"{rounded(summary['estimate'][name], error and error / 3, 4)} {unit_of(summary, f'estimate.{name}')}".rstrip()
-    )
+    error, unit = summary["standard_error"][name], unit_of(summary, f"estimate.{name}") * with_unit
+    return f"{rounded(summary['estimate'][name], error and error / 3, 4)} {unit}".rstrip()

@@ -28,7 +28,8 @@ def compared(new: Summary, old: Summary) -> tuple[Tree, Tree]:
     """
     shared = [name for name in new["estimate"] if name in old["estimate"]]
     change: Tree = {"estimate": {name: new["estimate"][name] - old["estimate"][name] for name in shared}}
-    spread, better = {}, {}
+    spread: dict[str, float] = {}
+    better: dict[str, str] = {}
     errors = {
         key: new["error"][key] + old["error"][key]
         for key in ("log_likelihood", "aic", "held_out_log_likelihood")

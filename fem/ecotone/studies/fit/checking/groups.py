@@ -21,15 +21,17 @@ def groups_table(sets: Sequence[Residuals]) -> Tree:
 
 
 def by_patch(groups: Tree) -> Tree:
-    """By column and by name, the fitted patches with the largest residuals, in the form that figures label."""
+    """By column and by name, the patches with the largest residuals, in the form that figures label."""
     found: Tree = {}
-    kinds = list(zip(groups["column"], groups["by"], groups["held_out"], strict=True))
+    kinds = list(zip(groups["column"], groups["by"], strict=True))
+    names = [
+        f"{name}, held out" if held else name for name, held in zip(groups["patch"], groups["held_out"], strict=True)
+    ]
     for column in dict.fromkeys(groups["column"]):
-        rows = [number for number, kind in enumerate(kinds) if kind == (column, "patch", False)]
+        rows = [number for number, kind in enumerate(kinds) if kind == (column, "patch")]
         rows = sorted(sorted(rows, key=lambda row: -abs(groups["residual"][row]))[:_MOST_NAMED])
         found[column] = {
-            key: {groups["patch"][row]: groups[key][row] for row in rows}
-            for key in ("observed", "predicted", "residual")
+            key: {names[row]: groups[key][row] for row in rows} for key in ("observed", "predicted", "residual")
         }
     return found
 
@@ -39,7 +41,7 @@ def _groups(residuals: Residuals, rows: np.ndarray) -> Iterator[Row]:
     axes = {"time": table.time, **residuals.at}
     for by, kept, group in _partitions(residuals, rows):
         counts, first = np.bincount(group), kept[np.unique(group, return_index=True)[1]]
-        found = {axis: [None] * len(counts) for axis in axes}
+        found: Tree = {axis: [None] * len(counts) for axis in axes}
         for axis in residuals.at if by == "place" else axes.keys() & {by}:
             values = axes[axis][first] if axis == "patch" else np.bincount(group, axes[axis][kept]) / counts
             found[axis] = values.tolist()

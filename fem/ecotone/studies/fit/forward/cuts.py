@@ -81,7 +81,7 @@ def depends_on(model: Model, unknown: str, numbers: Sequence[Number]) -> bool:
 
 def _dates(model: Model) -> list[Number]:
     releases = (release for species in model.species.values() for release in species.release)
-    return [each.time for each in (*model.events, *releases)]
+    return [*(event.time for event in model.events), *(release.time for release in releases)]
 
 
 def _worlds(model: Model) -> list[Model]:
