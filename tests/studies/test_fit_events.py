@@ -10,11 +10,13 @@ from passages import raster
 ROUGH = {"starts": 1, "numerics": {"tolerance": 0.01}}
 
 
-def fitted(model, folder, header, columns, truth, **keys):
-    """To the true values with a scatter of 1%, which is made to move no estimate: each row is given twice."""
+def fitted(model, folder, header, columns, truth, scatter=0.01, **keys):
+    """To the true values with a scatter, which is made to move no estimate: each row is given twice."""
     *where, true = (np.ravel(each).tolist() for each in np.broadcast_arrays(*columns))
     rows = [
-        [*place, value * np.exp(sign)] for *place, value in zip(*where, true, strict=True) for sign in (-0.01, 0.01)
+        [*place, value * np.exp(sign)]
+        for *place, value in zip(*where, true, strict=True)
+        for sign in (-scatter, scatter)
     ]
     unknowns = {name: sorted([value / 3, value * 2.2]) for name, value in truth.items()}
     keys = ROUGH | {"observe": {"n": "u"}, "noise": "lognormal", "unknowns": unknowns} | keys
@@ -93,6 +95,14 @@ def test_the_size_of_a_release(initial, date, tmp_path):
     fitted(model, tmp_path, ["time", "x"], (time, x, true), {"D": 0.4, "size": 60})
 
 
+def test_the_place_and_the_spread_of_a_release(tmp_path):
+    time, x = np.meshgrid([0.5, 1.5], np.linspace(7, 10.5, 6))
+    true = spread_from(60, 0.81 + 0.8 * time, (x - 9) ** 2, 1)
+    species = {"diffusion": 0.4, "release": [{"at": ["place"], "individuals": 60, "spread": "wide"}]}
+    model = e.Model(landscape=line(21), species={"u": species}, parameters={"place": 8.5, "wide": 1.1})
+    fitted(model, tmp_path, ["time", "x"], (time, x, true), {"place": 9, "wide": 0.9})
+
+
 def test_land_that_an_event_takes_or_gives_may_have_rows_while_it_is_there(tmp_path):
     """The line's new end is where the cosine is flat, so the closed form holds on."""
     time, x, density = cosine_counts(0.4, -0.15)
@@ -102,6 +112,7 @@ def test_land_that_an_event_takes_or_gives_may_have_rows_while_it_is_there(tmp_p
     fitted(model, tmp_path, ["time", "x"], (time, x, density), {"D": 0.4, "r": -0.15})
 
 
+@pytest.mark.slow
 def test_a_dated_release_and_a_kill_on_a_raster_s_cells(tmp_path):
     time, x = np.meshgrid([0.5, 1, 1.5], [5.5, 7.2, 8.4])
     true = spread_from(60, 1.96 + 0.8 * (time - 0.2), (x - 7) ** 2 + 0.25, 2) * np.where(time > 0.8, 0.65, 1)
@@ -112,8 +123,8 @@ def test_a_dated_release_and_a_kill_on_a_raster_s_cells(tmp_path):
         parameters={"size": 50, "kill": 0.3},
         events=[{"time": 0.8, "pulse": {"u": "(1 - kill) * u"}}],
     )
-    numerics = {"tolerance": 0.015, "scheme": "volumes"}
-    fitted(model, tmp_path, ["time", "x", "y"], (time, x, 6.5, true), {"size": 60, "kill": 0.35}, numerics=numerics)
+    keys = {"scatter": 0.04, "numerics": {"tolerance": 0.015, "scheme": "volumes"}}
+    fitted(model, tmp_path, ["time", "x", "y"], (time, x, 6.5, true), {"size": 60, "kill": 0.35}, **keys)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from ecotone.results.units import unit_of
 from ecotone.results.wording import listed
 
 SIGNIFICANT = 0.01  # a smaller p-value is a lack of fit
+_FEWEST_TELLING = 10  # observations: that fewer pass the test is not worth saying
 _LEAST_P = 1e-6  # below which the tails are too rough to be quoted
 SCORES = {"log_likelihood": "log-likelihood", "aic": "AIC", "held_out_log_likelihood": "held-out log-likelihood"}
 
@@ -84,7 +85,7 @@ def comparison(summary: Summary) -> list[str]:
 
 
 def _checks(summary: Summary) -> Iterator[str]:
-    passed = ["the residuals"] * summary["describes_data"]
+    passed = ["the residuals"] * (summary["describes_data"] and summary["observations"] >= _FEWEST_TELLING)
     count = summary.get("held_out_observations", 0)
     held = f"the {count} held-out observation{'s' * (count > 1)}"
     is_refuted = count and summary["held_out_p_value"] < SIGNIFICANT

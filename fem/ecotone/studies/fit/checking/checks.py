@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ecotone.accuracy.converge import converge, not_converged
+from ecotone.errors import ComputationError
 from ecotone.studies.fit import FitResult
 from ecotone.studies.fit.checking.forecast import Forecast
 from ecotone.studies.fit.checking.groups import by_patch, groups_table
@@ -19,7 +20,11 @@ def checked(result: FitResult, stages: Stages, fitted: Residuals, level: int) ->
     result = replace(result, values={**result.values, **found})
     if stages.observations.held.any():
         forecast = Forecast(stages, fitted, level)
-        result = _with_forecast(result, forecast, converge(forecast))
+        try:
+            result = _with_forecast(result, forecast, converge(forecast))
+        except ComputationError as error:
+            estimates = stages.box.described(fitted.trial.place)
+            raise ComputationError(f"The fit gave {estimates}, but cannot predict the held-out rows: {error}") from None
         sets.append(forecast.residuals)
     groups = groups_table(sets)
     tables = {"groups": groups} | ({"by_patch": by_patch(groups)} if "patch" in groups else {})

@@ -68,7 +68,7 @@ def _partitions(residuals: Residuals, rows: np.ndarray) -> Iterator[tuple[str, n
         yield axis, rows, np.unique(values, return_inverse=True)[1] if is_name else _along(values, most)
     if "y" in at:
         yield "place", rows, [*regions(at, min(_MOST_REGIONS, most))][-1]
-    yield "predicted", rows, [*runs(residuals.expected[rows], min(_MOST_ALONG // 2, max(most // 2, 2)))][-1]
+    yield "predicted", rows, [*runs(residuals.sizes[rows], min(_MOST_ALONG // 2, max(most // 2, 2)))][-1]
 
 
 def _along(values: np.ndarray, most: int) -> np.ndarray:

@@ -52,7 +52,7 @@ def _partitions(residuals: Residuals, rows: np.ndarray) -> Iterator[_Partition]:
         for times in periods:
             if (group := crossed(places, times)).max() < most:
                 yield _Partition(rows, group, ("time",) * bool(times.any()) + tuple(at) * bool(places.any()))
-    for sizes in runs(residuals.expected[rows], min(_MOST_SIZES, most)):
+    for sizes in runs(residuals.sizes[rows], min(_MOST_SIZES, most)):
         if sizes.any():
             yield _Partition(rows, sizes, ("predicted",))
 

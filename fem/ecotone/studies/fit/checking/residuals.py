@@ -39,6 +39,12 @@ class Residuals:
         return self.likelihood.noise.expected(self.trial.predicted)
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        """The expected values to about five digits, so that no rows are grouped by their rounding errors."""
+        fraction, exponent = np.frexp(self.expected)
+        return np.ldexp(fraction.round(5), exponent)
+
+    @cached_property
     def log_likelihoods(self) -> np.ndarray:
         """Of each row."""
         found = -(self.trial.residuals**2) / 2

@@ -12,7 +12,7 @@ from ecotone.model.events import Era
 from ecotone.studies.fit.forward.fixed_steps import Carrier, Copies, FixedSteps, Frame, Paces
 from ecotone.studies.fit.forward.tangents import Densities, NoTangent, parted
 
-type Releases = Callable[[float], Sequence[Densities]]  # for each copy, those who are released at a time
+type Released = Callable[[float], Sequence[Densities]]  # for each copy, those who are released at a time
 
 
 class DatedSteps:
@@ -33,7 +33,7 @@ class DatedSteps:
             )
             self._steps.append((steps, len(seen)))
 
-    def carrier(self, discrete: Discretisation, copies: Copies, releases: Releases, idle: int = 0) -> Carrier:
+    def carrier(self, discrete: Discretisation, copies: Copies, releases: Released, idle: int = 0) -> Carrier:
         def carry(densities: Sequence[Densities], kept: Paces) -> tuple[list[Frame], Paces]:
             frames: list[Frame] = []
             paces: Paces = ()

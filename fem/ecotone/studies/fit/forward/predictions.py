@@ -14,23 +14,21 @@ from ecotone.accuracy.view import View
 from ecotone.discretize.carrying import carried
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.functional import Functional
-from ecotone.discretize.releases import released
 from ecotone.dynamics.history import Eras, History, later_view
 from ecotone.errors import ComputationError, InputError
-from ecotone.model.events import Event, after_the_last
+from ecotone.model.events import after_the_last
 from ecotone.model.expressions.parsing import canonical
 from ecotone.model.expressions.scope import SPACE
 from ecotone.model.expressions.tangents import STEP, slope_of
 from ecotone.model.model import Model
-from ecotone.model.questions.usage import parameters_in, used_parameters
-from ecotone.model.records import expressions_in
-from ecotone.model.species.keys import Release
+from ecotone.model.questions.usage import used_parameters
 from ecotone.parallel import anywhere, summed
 from ecotone.solvers.differences import difference
 from ecotone.studies.fit.forward.cuts import Cuts
 from ecotone.studies.fit.forward.dated_steps import DatedSteps
 from ecotone.studies.fit.forward.fixed_steps import Copies, Frame, Paces
 from ecotone.studies.fit.forward.long_run import LongRun
+from ecotone.studies.fit.forward.releases import Releases, step_by_difference
 from ecotone.studies.fit.forward.sampling import Observer, at_start, functional_of, interpolated
 from ecotone.studies.fit.forward.tangents import Densities, NoTangent, joined
 from ecotone.studies.fit.observations import STEADY, Observations
@@ -84,8 +82,11 @@ class Predictor:
         self._heads = np.array([self._head_factors(expression) for expression in expressions])
         self._laid_out = lru_cache(maxsize=2)(self._layout)
         self._releases: dict[object, tuple[np.ndarray, bool]] = {}
+        self._released = Releases(level.model, sizes)
         self._tangents: dict[tuple[str, str], bool] = {}
-        self._takes_adaptive_steps = not self._cuts or self._cuts.moves_dates or bool(remaps)
+        self._takes_adaptive_steps = (
+            not self._cuts or self._cuts.moves_dates or min(remaps, default=STEADY) < self.times[-1]
+        )
         self._idle = set() if starting else _only_observed(level.model, sizes)
 
     def __call__(self, values: np.ndarray, kept: Paces = ()) -> Prediction:
@@ -265,7 +266,7 @@ class Predictor:
             raise NoTangent from None
         frames: list[Frame] = []
         if len(self.ends):
-            releases = partial(self._released, discrete, unknowns)
+            releases = partial(self._released.at, discrete, unknowns)
             carry = self._steps.carrier(discrete, copies, releases, idle=len(self._idle.intersection(unknowns)))
             frames, kept = carry(self._initial(view, copies, unknowns), kept)
         if self.times[-1] == STEADY:
@@ -303,36 +304,9 @@ class Predictor:
                     densities[name] = self._release(discrete, name)[0]
                     if unknown and self._has_tangent(copy, name, unknown):
                         densities[name] = densities[name] + self._initial_step(discrete, name, unknown)
-        for densities, added in zip(found, self._released(discrete, unknowns, 0.0), strict=False):
+        for densities, added in zip(found, self._released.at(discrete, unknowns, 0.0), strict=False):
             densities |= {name: densities[name] + more for name, more in added.items()}
         return found
-
-    def _released(self, discrete: Discretisation, unknowns: Sequence[str], time: float) -> list[Densities]:
-        """For each copy, by the species that have a `release`, with the values that the parameters have by then."""
-
-        def added(name: str, other: Discretisation) -> np.ndarray:
-            worlds = (era.model for era in other.stands_for.eras if era.start == time and (era.releases or not time))
-            return released(other.of(next(worlds)), name, time)
-
-        species = discrete.model.species
-        found = {name: added(name, discrete) for name in species if species[name].release}
-
-        def stepped(unknown: str, name: str) -> np.ndarray:
-            if unknown not in self._in_releases:
-                return found[name]
-            return found[name] + self._by_difference(discrete, unknown, partial(added, name), found[name])
-
-        return [{name: stepped(unknown, name) for name in found} for unknown in unknowns] or [found]
-
-    @cached_property
-    def _in_releases(self) -> set[str]:
-        """The unknowns that a release may depend on."""
-        model = self.level.model
-        texts = [text for each in model.species.values() for release in each.release for text in _texts_of(release)]
-        used = parameters_in(
-            model, [*texts, *(text for event in model.events for text in expressions_in(Event, event))]
-        )
-        return {name for name in self.sizes if canonical(name.partition(".")[0]) in used}
 
     def _from_data(self, discrete: Discretisation, copy: Discretisation, name: str) -> np.ndarray:
         per_individual = Observer([copy], self.expressions[self.starting[name]])(
@@ -371,26 +345,9 @@ class Predictor:
 
     def _initial_step(self, discrete: Discretisation, name: str, unknown: str) -> np.ndarray:
         centre = self._release(discrete, name)[0]
-        return self._by_difference(discrete, unknown, lambda other: other.initial_density(name)[0], centre)
-
-    def _by_difference(
-        self,
-        discrete: Discretisation,
-        unknown: str,
-        density: Callable[[Discretisation], np.ndarray],
-        centre: np.ndarray,
-    ) -> np.ndarray:
-        """A density's complex step. Its integrals are adaptive, and a rim may move, so this is a central difference."""
-        model = discrete.stands_for
-        nudge = _NUDGE * max(abs(model.scope.number(unknown)), self.sizes[unknown]) / 10
-
-        def moved(change: float) -> np.ndarray:
-            return density(discrete.of(model.shifted(unknown, change)))
-
-        try:
-            return STEP * 1j * difference(moved, nudge, centre).slope
-        except InputError:
-            raise NoTangent from None
+        return step_by_difference(
+            discrete, unknown, self.sizes[unknown], lambda other: other.initial_density(name)[0], centre
+        )
 
     def _steady(self, view: View, names: tuple[str, ...], copies: Sequence[Discretisation]) -> list[Densities]:
         """For each copy."""
@@ -415,10 +372,6 @@ class Predictor:
             for name, column in self.starting.items()
         }
         return functional, {name: interpolated(discrete, *start) for name, start in starts.items()}
-
-
-def _texts_of(release: Release) -> list[str]:
-    return [*release.texts, *expressions_in(Release, release)]
 
 
 def _only_observed(model: Model, unknowns: Iterable[str]) -> set[str]:
