@@ -145,7 +145,9 @@ def _series(summary: Summary, column: str, rows: list[int]) -> Panel | None:
 def _scatter(column: str, rows: list[int]) -> Panel:
     diagonal = _curve("fitted", "predicted", "predicted", rows, colour="grey")
     points = _curve("fitted", "predicted", "observed", rows, style="points", colour="blue")
-    return Panel(curves=(diagonal, points), x_label=f"predicted {column}", y_label=f"observed {column}", title="Each fitted row")
+    return Panel(
+        curves=(diagonal, points), x_label=f"predicted {column}", y_label=f"observed {column}", title="Each fitted row"
+    )
 
 
 def _profiles(summary: Summary) -> Iterator[Panel]:
