@@ -36,6 +36,8 @@ def line(folder):
         "connectivity": {"kind": "connectivity", "between": ["left", "right"]},
         "sources": {"kind": "sources", "become": "poor"},
         "after": {"kind": "steady", "set": {"effort": 0.2}, "versus": "steady"},
+        "founder": {"kind": "establishment", "births": {"u": "2 * u"}, "from": {"nest": 0.2}},
+        "risk": {"kind": "risk", "times": [1, 3], "births": {"u": "2 * u"}, "neighbourhood": 0.5, "replicates": 300},
         "formula": {"kind": "formula", "derived": {"speed": "2 * sqrt(D)"}},
     }
     landscape = {"kind": "line", "patches": PATCHES}

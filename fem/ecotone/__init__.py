@@ -66,6 +66,7 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.studies.outcome import OutcomeResult, outcome
     from ecotone.studies.passage import PassageResult, passage
     from ecotone.studies.reduce import ReduceResult, reduce
+    from ecotone.studies.risk import RiskResult, risk
     from ecotone.studies.sensitivity import SensitivityResult, sensitivity
     from ecotone.studies.simulate import SimulateResult, simulate
     from ecotone.studies.sources import SourcesResult, sources

@@ -52,6 +52,11 @@ class Sites:
         return self.points
 
     @property
+    def along_the_land(self) -> np.ndarray:
+        """Points whose distances are true ones. A river's reaches are laid far apart."""
+        return self.points
+
+    @property
     def spacing(self) -> float:
         """No place of a habitat is further than this from one of its `unfolded` sites. Collective."""
         return 0.0

@@ -102,6 +102,10 @@ class Model(Record, Displayed):
         """With its random parameters as species, so that expressions take their values as they take densities."""
         return self.changed(random=EMPTY, species=Table({**self.species, **dict.fromkeys(self.random, Species())}))
 
+    @property
+    def in_the_mean_year(self) -> Self:
+        return self.overridden({name: law.mean for name, law in self.laws.items()}) if self.random else self
+
     def overridden(self, values: Mapping[str, Any], *, new: bool = False) -> Self:
         """With other values of parameters, unchecked. A random one that is given a value is no longer drawn."""
         parameters = self.merged(values, new=new)

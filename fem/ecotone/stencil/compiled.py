@@ -18,7 +18,7 @@ import numpy as np
 from ecotone.cache import cache_folder, private_folder
 from ecotone.errors import OutputError
 
-_SOURCES = [Path(__file__).with_name(name) for name in ("kernels.c", "vectors.c")]
+_SOURCES = [Path(__file__).with_name(name) for name in ("kernels.c", "vectors.c", "individuals.c")]
 _FLAGS = ("-O3", "-std=gnu99", "-fno-trapping-math", "-fopenmp-simd", "-shared", "-fPIC")
 
 
@@ -86,7 +86,7 @@ def _compiled(private: Path, *, native: bool) -> ctypes.CDLL:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     flags = [*_FLAGS, "-march=native"] if native else _FLAGS
     built = private / kept.name
-    subprocess.run([*compiler, *flags, *_SOURCES, "-o", built], capture_output=True, text=True, check=True)
+    subprocess.run([*compiler, *flags, *_SOURCES, "-lm", "-o", built], capture_output=True, text=True, check=True)
     loaded = ctypes.CDLL(str(built))
     with suppress(OSError):
         built.replace(kept)

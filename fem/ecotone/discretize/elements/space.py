@@ -131,6 +131,11 @@ class Space(Sites):
             return self.points / channels.length[self.reach, None] + 2 * self.reach[:, None]
         return self.points
 
+    @property
+    def along_the_land(self) -> np.ndarray:
+        channels = self.coarse_mesh.channels
+        return self.points + 3 * channels.length.sum() * self.reach[:, None] if channels else self.points
+
     @cached_property
     def spacing(self) -> float:  # type: ignore[override]
         return largest(self.comm, np.linalg.norm(np.ptp(self.unfolded[self.cell_nodes], axis=1), axis=1))

@@ -29,6 +29,7 @@ class Ensemble:
 
     def __init__(self, worlds: Worlds, draws: Draws, densities: Rows, *, alike: bool = False) -> None:
         self.worlds, self.draws, self.densities = worlds, draws, densities
+        self.sites = worlds.first[0].sites
         self._kin = np.zeros(draws.count) if alike else np.arange(draws.count)
 
     def through(self, stretch: Stretch) -> None:
@@ -36,8 +37,9 @@ class Ensemble:
         worlds.level.monitor.stop_if_asked(worlds.level.comm)
         for era in stretch.eras:
             each_one = ({name: rows[n] for name, rows in self.densities.items()} for n in range(self.draws.count))
-            entered = [worlds.eras.entered(era, each, worlds.first(era - 1), worlds.first(era)) for each in each_one]
+            entered = [worlds.eras.entered(era, each, worlds.first[era - 1], worlds.first[era]) for each in each_one]
             self.densities = {name: np.array([each[name] for each in entered]) for name in self.densities}
+            self.sites = worlds.first[era].sites
         for world, rows, values in worlds.groups(stretch, self.draws):
             histories = np.transpose([self._kin[rows], *values.values()])
             _, some, which = np.unique(histories, axis=0, return_index=True, return_inverse=True)

@@ -127,8 +127,10 @@ class Worlds:
     def __init__(self, level: Level, view: View, end: float) -> None:
         self.level, self.model = level, view.discrete.stands_for
         self.eras = Eras(level, self.model, view, end)
-        self.first = lru_cache(maxsize=None)(lambda era: self.eras.calendar(era).seasons[0].view(0.0).discrete)
+        # In order, since an era that changes nothing shares the sites of the one before.
+        self.first = [self.eras.calendar(era).seasons[0].view(0.0).discrete for era in range(len(self.eras.eras))]
         self._world = lru_cache(maxsize=4 + _KEPT_WORLDS // max(len(view.discrete.sites.weights), 4000))(self._made)
+        self.of_event = lru_cache(maxsize=None)(self._of_event)
         self._season = lru_cache(maxsize=None)(self._season_of)
 
     def groups(self, stretch: Stretch, draws: Draws) -> Iterator[tuple[World, np.ndarray, dict[str, np.ndarray]]]:
@@ -143,6 +145,11 @@ class Worlds:
             world = self._world(stretch.era, stretch.season, tuple(atoms.tolist()), time)
             yield world, rows, {name: each[rows] for name, each in values.items()}
 
+    def _of_event(self, era: int) -> World:
+        """For the pulse that the era begins with, in which a random parameter has its mean."""
+        before, begun = self.first[era - 1], self.eras.eras[era]
+        return World(before, before.model.in_the_mean_year, begun.pulse, begun.start)
+
     def _season_of(self, era: int, season: int) -> tuple[Model, list[str]]:
         whole = self.eras.eras[era].model
         model = whole.during[season] if whole.seasons else whole
@@ -155,7 +162,7 @@ class Worlds:
     def _made(self, era: int, season: int, atoms: tuple[float, ...], time: float) -> World:
         (model, movers), seasons = self._season(era, season), self.eras.eras[era].model.seasons
         drawn = model.overridden(dict(zip(movers, atoms, strict=True)))
-        return World(self.first(era), drawn, seasons[season].pulse if seasons else {}, time)
+        return World(self.first[era], drawn, seasons[season].pulse if seasons else {}, time)
 
 
 def _atoms(model: Model, name: str, uniform: np.ndarray) -> np.ndarray:

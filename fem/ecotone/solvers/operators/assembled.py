@@ -53,6 +53,9 @@ class AssembledOperator:
         remote = tuple(each.transpose for each in self.remote)
         return replace(self, rows=self.columns, columns=self.rows, remote=remote)
 
+    def assembled(self) -> "AssembledOperator":
+        return self
+
     def tilted(self, decay: np.ndarray) -> "AssembledOperator":
         """With its kernels as they act on p in a density exp(-decay . x) p(x)."""
         return replace(self, remote=tuple(replace(each, map=each.map.tilted(decay)) for each in self.remote))  # type: ignore[attr-defined]

@@ -1,0 +1,135 @@
+"""The chance of extinction by each time, with whole individuals, random years or both."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ecotone.errors import Mistake
+from ecotone.model.checks import unknown_name
+from ecotone.model.model import Model
+from ecotone.model.questions.composite import Composite
+from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.study import count_mistakes
+from ecotone.model.records import EMPTY, Count, NonNegative, Positive
+from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
+from ecotone.results.panels import Plot, Quantity, paths_in
+from ecotone.results.paths import Row, Summary, entry, rows_of, series, shown
+from ecotone.results.result import Key, Result
+from ecotone.results.wording import Wording
+from ecotone.studies.common import study_function, times_mistakes
+
+QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+_MOST_REPLICATES = 10_000_000
+
+
+class RiskResult(Result, kind="risk"):
+    """Each has a value for each of the `times`, whose error is two standard errors.
+
+    extinct: by species, the chance that nobody of any of its stages is left, or that it has been under its floor.
+    total: the mean over the replicates. quantiles: of the total, by species and as `q05` to `q95`.
+    replicates: how many were followed.
+    """
+
+    figure_title = "The risk of extinction"
+    times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
+    extinct = Key[Mapping[str, Sequence[float]]]("risk", ("species",))
+    total = Key[Mapping[str, Sequence[float]]]("mean total", ("species",))
+    quantiles = Key[Mapping[str, Mapping[str, Sequence[float]]]](dimensions=("species", "quantile"))
+    replicates = Key[int](dimensions=None, compared=False)
+
+    over_time = True
+    words: ClassVar = {"times": "time"}
+    measures: ClassVar = {"times": "time", "total": "density*extent", "quantiles": "density*extent"}
+
+    @classmethod
+    def label(cls, path: str, summary: Summary) -> str:
+        key, _, rest = path.removesuffix(".last").partition(".")
+        end = shown(entry(summary, "times.last"))
+        return {"extinct": f"risk to {rest} by time {end}", "total": f"mean total of {rest} at time {end}"}.get(
+            key, path
+        )
+
+    @classmethod
+    def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
+        columns = series(summary, ("extinct", "total", "quantiles"))
+        yield (
+            "series",
+            rows_of({"time": summary["times"]} | columns | series(summary["error"], ("extinct", "total"), "error.")),
+        )
+
+    @classmethod
+    def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
+        summary = plot.sweep.first if "sweep" in plot.summary else plot.summary
+        panels = [plot.lines("times", paths_in(summary, "extinct"), y_label="chance of extinction")]
+        return "series", panels
+
+    @classmethod
+    def quantities(cls, point: Summary) -> list[Quantity]:
+        risks, totals = (paths_in(point, key, ".last") for key in ("extinct", "total"))
+        return [Quantity("chance of extinction by the end", risks), Quantity("mean total at the end", totals)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Risk(Composite[RiskResult]):
+    """Follow many replicates from the initial densities.
+
+    times: when to report. floor: by species, a total under which it counts as lost, at any draw or any of the times.
+    births: by species, the part of its reaction that is new individuals. With it, whole individuals are followed.
+    neighbourhood: the length within which they count each other's density, in their own habitat.
+    replicates: how many; by default enough to know each chance to 0.01. seed: the same one gives the same numbers.
+    """
+
+    kind = "risk"
+    takes_chance = True
+    times: Sequence[NonNegative]
+    floor: Mapping[str, Positive] = EMPTY
+    births: Mapping[str, Varying] = EMPTY
+    neighbourhood: Positive | None = None
+    replicates: Count | None = None
+    seed: int = 0
+
+    def output_times(self) -> list[float]:
+        return [float(time) for time in self.times]
+
+    def expressions(self) -> Iterator[str]:
+        return texts_in(self.births)
+
+    def conclude(self, model: Model, say: Wording) -> str:
+        sentences, end = [], say.given(say["times"][-1], "times")
+        for name, chances in say["extinct"].items():
+            low, median, high = (say.total(f"quantiles.{name}.{key}.last", name) for key in ("q05", "q50", "q95"))
+            spread = f"total is then {median} at the median, and from {low} to {high} in nine runs of ten."
+            if not (self.births or name in self.floor):
+                sentences.append(f"At time {end} the {name} {spread.replace(' then', '')}")
+                continue
+            what = f"falls under {float(self.floor[name]):g}" if name in self.floor else "dies out"
+            chance = say(f"extinct.{name}.last", times=100, unit="%", size=chances[-1] < 0.5)
+            sentences.append(f"The chance that {name} {what} by time {end} is {chance}. Its {spread}")
+        return " ".join(sentences)
+
+    def mistakes(self) -> Iterator[Mistake]:
+        yield from super().mistakes()
+        yield from times_mistakes(self.times)
+        yield from count_mistakes("replicates", self.replicates, _MOST_REPLICATES)
+        if self.replicates == 1:
+            yield Mistake(("replicates",), "is 1, which gives no error. Give 2 or more, or leave it out.")
+        if isinstance(self.seed, int) and not 0 <= self.seed < 2**63:
+            yield Mistake(("seed",), "must be a whole number, zero or more.")
+        if self.reduction is not None:
+            yield Mistake(("reduction",), "does not apply. Run the `reduced.toml` that a `reduce` study writes.")
+        if self.neighbourhood is not None and not self.births:
+            yield Mistake(("births",), "is missing, and `neighbourhood` is only for whole individuals.")
+
+    def mistakes_in(self, model: Model) -> Iterator[Mistake]:
+        yield from births_mistakes(model, self.births, None, timed=True)
+        for name in self.floor:
+            yield from unknown_name(("floor", name), name, model.species, "a species")
+        if not (self.births or model.random):
+            yield Mistake((), "has nothing left to chance. Give `births` for whole individuals, or [random.NAME].")
+        if not any(getattr(each, "initial", 0) is not None or each.release for each in model.species.values()):
+            yield Mistake((), 'needs an `initial` density, or "steady", or a `release`, for some species.')
+        if model.landscape.open_ends:
+            yield Mistake((), "needs totals, and a patch without end has none. Give each patch a length.")
+
+
+risk = study_function(Risk)

@@ -1,0 +1,159 @@
+"""Whole individuals and random years, against reference values, `establishment` and `simulate`."""
+
+import numpy as np
+import pytest
+from rasterio.transform import Affine
+
+import ecotone as e
+from builders import cases
+from commands import ecotone, summary, written
+from lines import droughts, founders
+from rasters import on, ragged, saved
+
+CASES = cases("chance")
+BIRTHS = {"u": "birth * u"}
+
+
+def agrees(result, key, true, name="u", slack=0.0):
+    """Within two of its errors, each of which is two standard errors."""
+    assert result.converged, result.warnings
+    assert (abs(np.subtract(result[key][name], true)) <= 2 * np.array(result.error[key][name]) + slack).all(), (
+        result[key],
+        true,
+    )
+
+
+def two_ponds():
+    p = CASES["two_ponds"]["parameters"]
+    tables = {key: dict(zip("ab", p[key], strict=True)) for key in ("birth", "death", "crowding")}
+    species = {
+        "reaction": "u * (birth - death - crowding * u)",
+        "initial": {h: count / size for h, count, size in zip("ab", p["start"], p["sizes"], strict=True)},
+        "migration": [
+            {"from": a, "to": b, "rate": rate} for a, b, rate in zip("ab", "ba", p["migration"], strict=True)
+        ],
+    }
+    patches = [{"habitat": h, "size": size} for h, size in zip("ab", p["sizes"], strict=True)]
+    return {"parameters": tables, "landscape": {"kind": "network", "patches": patches}, "species": {"u": species}}
+
+
+def test_two_ponds(tmp_path):
+    model, true = e.load(written(tmp_path, two_ponds())), CASES["two_ponds"]["results"]
+    result = e.risk(model, times=[5, 20], births=BIRTHS)
+    assert max(result.error["extinct"]["u"]) <= 0.01
+    for each in (result, e.risk(model, times=[5, 20], births=BIRTHS, replicates=30_000, seed=1)):
+        agrees(each, "extinct", true["extinct"])
+        agrees(each, "total", true["total"])
+
+
+def test_droughts():
+    p, true = CASES["droughts"]["parameters"], CASES["droughts"]["results"]
+    result = e.risk(droughts(), times=p["times"], floor={"u": p["floor"]})
+    agrees(result, "extinct", true["below"])
+    agrees(result, "total", true["total"])
+    assert "falls under 0.45 by time 8" in result.conclusion
+
+
+@pytest.mark.parametrize("name", ["wood_and_field", "leaky_stream"])
+def test_one_founder_survives_as_often_as_was_solved_for(name):
+    p = CASES[name]["parameters"]
+    start = {"a": 0, "b": 1 / p["lengths"][1], "default": 0}
+    result = e.risk(founders(p, initial=start), times=[p["times"][0], 5], births=BIRTHS, replicates=20_000)
+    solved = e.establishment(founders(p), births=BIRTHS, times=result.times, from_={"b": "b"})
+    agrees(result, "extinct", 1 - np.array(solved.surviving["b"]))
+
+
+def test_stages_seeds_and_seasons_agree_with_establishment():
+    patches = [e.Patch(habitat="a", length=1.2), e.Patch(habitat="b", length=1.5)]
+    species = {
+        "seed": e.Species(diffusion=0.2, reaction="f * k(plant) - (0.5 + g) * seed"),
+        "plant": e.Species(reaction="g * seed - 0.6 * plant", release=[e.Release(at=0.6, spread=0.01, individuals=2)]),
+    }
+    seasons = [e.Season(duration=0.8, pulse={"plant": "0.7 * plant", "seed": "0.9 * seed + k(1.2 * plant) * s"})]
+    parameters = {"f": 1.4, "g": {"a": 1.3, "b": 0.2}, "s": {"a": 0.9, "b": 0.4}}
+    kernels = {"k": {"shape": "student", "scale": 0.4, "degrees": 3}}
+    model = e.Model(
+        landscape=e.Line(patches=patches), species=species, seasons=seasons, parameters=parameters, kernels=kernels
+    )
+    keys = {"times": [2, 5], "births": {"seed": "f * k(plant)"}}
+    result = e.risk(model, **keys, replicates=20_000)
+    solved = e.establishment(model, **keys, invader="plant", from_={"at": 0.6}, individuals=2)
+    agrees(result, "extinct", 1 - np.array(solved.surviving["at"]), "plant")
+    assert result.extinct["seed"] == result.extinct["plant"]
+
+
+def test_the_mean_of_many_individuals_is_the_density(tmp_path):
+    grid, start = Affine(30, 0, 0, 0, -30, 600), "0.004 * exp(-((x - 200)^2 + (y - 300)^2) / 150^2)"
+    model = on(saved(tmp_path, ragged((20, 24), grain=4), grid), reaction="u * (r - 40 * u)", initial=start)
+    keys = {"times": [1, 4], "births": {"u": {"wood": "1.2 * u", "open": 0}}}
+    result = e.risk(model, **keys, neighbourhood=60, replicates=40)
+    true = np.array(e.simulate(model, times=keys["times"]).total["u"])
+    agrees(result, "total", true, slack=0.02 * true)
+    assert result.fields["presence"].overview(np.inf).values["u"].max() == 1
+
+
+def test_many_individuals_feel_a_kernel_and_an_allee_effect():
+    reaction = "u * (2 * u / (300 + u) - 0.3 * (1 + sin(t)) - k(u) / 2000)"
+    species = {"u": e.Species(diffusion=0.1, reaction=reaction, initial="600 + 200 * x")}
+    line = e.Line(patches=[e.Patch(habitat="a", length=4)])
+    model = e.Model(landscape=line, species=species, kernels={"k": {"shape": "gaussian", "scale": 0.3}})
+    result = e.risk(model, times=[3], births={"u": "2 * u^2 / (300 + u)"}, neighbourhood=0.2, replicates=60)
+    true = e.simulate(model, times=[3]).total["u"][0]
+    agrees(result, "total", [true], slack=0.005 * true)
+
+
+def test_events_and_draws_act_on_individuals_and_on_densities_alike():
+    """Whatever moves them, a linear model's mean is a product of means."""
+    line = e.Line(patches=[e.Patch(habitat="a", length=2)])
+    species = e.Species(
+        diffusion="D",
+        reaction="(b - 0.9) * u",
+        initial=10,
+        release=[{"at": 0.5, "spread": 0.2, "individuals": 7, "time": 1.5}],
+    )
+    random = {"b": {"uniform": [0.2, 1.4]}, "D": {"values": [0.1, 0.3], "every": 0.5}}
+    events = [
+        {"time": 0.5, "pulse": {"u": "0.6 * u"}},
+        {"time": 2, "landscape": {"patches": [{"habitat": "a", "length": 3}]}},
+    ]
+    model = e.Model(landscape=line, species={"u": species}, random=random, events=events)
+
+    def gain(time):
+        return (np.exp(0.5 * time) - np.exp(-0.7 * time)) / (1.2 * time)
+
+    for births in ({"births": {"u": "b * u"}}, {}):
+        result = e.risk(model, times=[0, 3], replicates=3000, **births)
+        agrees(result, "total", [20, (12 * gain(1) ** 2 + 7 * gain(0.5)) * gain(1)], slack=1e-9)
+
+
+def test_ranks_and_stops_do_not_change_the_numbers(tmp_path):
+    study = {"kind": "risk", "times": [2, 5], "births": {"u": "(birth + luck) * u"}, "replicates": 750, "seed": 3}
+    data = two_ponds() | {"random": {"luck": {"uniform": [0, 0.4]}}, "studies": {"risk": study}}
+    path = written(tmp_path, data)
+    alone = e.run(path, tmp_path / "one", plots=False)["studies"]["risk"]
+    assert ecotone("run", path, "--out", tmp_path / "two", "--no-plots", ranks=2).returncode == 0
+    assert summary(tmp_path / "two")["studies"]["risk"] == alone
+    assert e.risk(e.load(path), **{k: v for k, v in study.items() if k != "kind"} | {"seed": 4}).total != alone["total"]
+
+
+@pytest.mark.parametrize(
+    ("species", "keys", "words"),
+    [
+        ({"reaction": "u * (1 - u)"}, {}, "neighbourhood: is missing"),
+        ({"reaction": "2 * u"}, {}, "births: leaves u a death rate of -0.5"),
+        ({"reaction": "1 - u"}, {}, "which no individual brings about"),
+        (
+            {"reaction": "u * (1 - u)", "initial": 3},
+            {"births": {"u": "u * (1.5 - u)"}, "neighbourhood": 1},
+            "not negative",
+        ),
+        ({"initial": 1e9}, {}, "simulate"),
+        ({"reaction": "1.5 * u"}, {"times": [20]}, "more than 2,000,000.*simulate"),
+        ({}, {"births": {}}, "nothing left to chance"),
+    ],
+)
+def test_what_individuals_cannot_do_is_refused(species, keys, words):
+    line = e.Line(patches=[e.Patch(habitat="a", length=3)])
+    model = e.Model(landscape=line, species={"u": e.Species(**{"diffusion": 1, "initial": 1} | species)})
+    with pytest.raises(e.InputError, match=words):
+        e.risk(model, **{"times": [1], "births": {"u": "1.5 * u"}} | keys)
