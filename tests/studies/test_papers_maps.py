@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from ecotone.output.figures.defaults import default_figures
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
@@ -12,7 +13,6 @@ from ecotone.errors import InputError
 from ecotone.model.questions.figures import Figure
 from ecotone.output.figures import style
 from ecotone.output.figures.composite import draw_figure
-from ecotone.output.figures.defaults import default_figures
 
 GRID = list(itertools.product([0.6, 1.2, 1.8], repeat=2))
 

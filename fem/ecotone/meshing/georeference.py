@@ -50,15 +50,15 @@ class Georeference:
         inverse = np.array([[dy_y, -dx_y], [-dy_x, dx_x]]) * np.sign(dx_x * dy_y - dx_y * dy_x)
         return (inverse / np.linalg.norm(inverse, axis=0).clip(1e-300)).transpose(2, 0, 1)
 
-    def axis_names(self) -> tuple[str, str]:
-        """Of the map's own coordinates, which must be known."""
+    def axis_names(self) -> list[tuple[str, str]]:
+        """The words and the unit of the map's own coordinates, which must be known."""
         from pyproj import CRS
 
         crs = unbound(CRS(self.grid_crs))
         unit = crs.axis_info[0].unit_name
         unit = {"metre": "m", "degree": "°"}.get(unit.lower(), unit)
         across, up = ("longitude", "latitude") if crs.is_geographic else ("easting", "northing")
-        return f"{across} ({unit})", f"{up} ({unit})"
+        return [(across, unit), (up, unit)]
 
 
 def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:

@@ -22,7 +22,12 @@ type Job = Callable[[], None]
 _MOST_HELPERS = 4
 _MOST_JOBS = 200  # whose tickets fit the smallest pipe, so that no process ever waits to write one
 _TICKET = struct.Struct("qq")  # a pickle's offset and length. A pipe delivers so few bytes whole.
-_DRAWING = ("ecotone.output.figures.composite", "ecotone.output.explorers.of_fields", "matplotlib.backends.backend_pdf")
+_DRAWING = (
+    "ecotone.output.figures.composite",
+    "ecotone.output.figures.pictures",
+    "ecotone.output.explorers.of_fields",
+    "matplotlib.backends.backend_pdf",
+)
 
 
 class Studio:

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.output.data import gathering
+from ecotone.output.data.backdrop import Backdrop, backdrop_of, timeline_for
 from ecotone.output.data.geotiffs import write_geotiffs
 from ecotone.output.data.labels import field_units
 from ecotone.output.data.paraview import write_series
 from ecotone.output.data.tables import write_csv, write_tables
+from ecotone.output.data.timeline import Timeline
 from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.studio import Studio
@@ -34,7 +36,6 @@ def write_study(
     studio = studio or Studio()
     folder = folder / safe_name(name)
     summary = result.summary()
-    title = title or type_of(summary).figure_title or name
     on_root(comm, partial(_write_numbers, folder, summary))
     for key, layer in result.layers.items():
         from ecotone.meshing.maps.writing import write_layer
@@ -58,11 +59,21 @@ def write_study(
         full = result.fields.get(f"full-{key}")
         beside = gathering.line(full) if full is not None and full.points.shape[1] == 1 else None
         model = "full" if key.startswith("full-") else "reduced" if full is not None and beside is None else None
-        heading = f"{title} ({model} model)" if model else title
+        backdrop = on_root(comm, partial(backdrop_of, result, key, fields, title))
+        backdrop = replace(backdrop, title=f"{backdrop.title} ({model} model)") if model else backdrop
         _by_holders(
-            comm, fields, partial(_draw_fields, studio, folder, safe_name(key), fields, beside, summary, heading)
+            comm, fields, partial(_draw_fields, studio, folder, safe_name(key), fields, beside, summary, backdrop)
         )
-    _draw(studio, comm, _draw_numbers, folder, summary, title)  # last, so that the quickest job ends a helper's work
+    # Last, so that the quickest job ends a helper's work.
+    _draw(
+        studio,
+        comm,
+        _draw_numbers,
+        folder,
+        summary,
+        title or type_of(summary).figure_title or name,
+        timeline_for(result),
+    )
 
 
 def _draw(studio: Studio, comm: Comm, job: Callable[..., None], *arguments: object) -> None:
@@ -105,23 +116,25 @@ def _write_profiles(path: Path, line: Fields) -> None:
     write_csv(path, [line.frame_name or "frame", "x", "habitat", *line.values], rows)
 
 
-def _draw_numbers(folder: Path, summary: Summary, title: str) -> None:
+def _draw_numbers(folder: Path, summary: Summary, title: str, timeline: Timeline) -> None:
+    from ecotone.output.charts.defaults import default_charts
     from ecotone.output.explorers.of_numbers import of_study
     from ecotone.output.figures import style
     from ecotone.output.figures.composite import compose
-    from ecotone.output.figures.defaults import default_figures
 
-    for stem, figure in default_figures(summary, title):
-        style.save(compose(figure, {"": summary}), folder, stem)
-    of_study(summary).write(folder, "results")
+    drawn = []
+    for stem, figure, charts in default_charts(summary, title, timeline):
+        style.save(compose(figure, charts), folder, stem)
+        drawn += charts
+    of_study(summary, drawn, timeline).write(folder, "results")
 
 
 def _draw_fields(
-    studio: Studio, folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, title: str
+    studio: Studio, folder: Path, stem: str, fields: Fields, full: Fields | None, summary: Summary, backdrop: Backdrop
 ) -> None:
     if not fields.values:
         network = own(summary, "network")
-        write_habitats(folder, "network" if network else stem, fields, title, network, studio)
+        write_habitats(folder, "network" if network else stem, fields, backdrop, network, studio)
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
@@ -131,19 +144,19 @@ def _draw_fields(
     fields = replace(fields, values=present or fields.values)
     moves = fields.frame_name == "time" and len(fields.frames) > 2
     if fields.points.shape[1] == 1:
-        _draw(studio, fields.comm, _draw_line, folder, stem, gathering.line(fields), full, title, moves)
+        _draw(studio, fields.comm, _draw_line, folder, stem, gathering.line(fields), full, backdrop, moves)
         return
     stills = gathering.some_frames(fields, _SNAPSHOTS if fields.frame_name == "time" else 2 * _SNAPSHOTS)
     # Cells as small as the pixels gain nothing from being rendered.
     coarse = total(fields.comm, len(fields.cells)) < _OVERVIEW_CELLS / 4
     pixels = gathering.pixels(stills, 130_000 if len(stills.frames) > 2 else 400_000, keep_whole=coarse)
-    _draw(studio, fields.comm, _draw_plane, folder, stem, pixels, title)
+    _draw(studio, fields.comm, _draw_plane, folder, stem, pixels, backdrop)
     if moves:
         film = gathering.pixels(gathering.some_frames(fields, _MAX_ANIMATION_FRAMES), 75_000)
-        _draw(studio, fields.comm, _animate_plane, folder, stem, film, title)
+        _draw(studio, fields.comm, _animate_plane, folder, stem, film, backdrop)
     shown = gathering.some_frames(fields, max(2, _EXPLORED_VALUES // (_EXPLORED_PIXELS[0] * len(fields.values))))
     count = min(_EXPLORED_VALUES // (len(shown.frames) * len(shown.values)), _EXPLORED_PIXELS[1])
-    _draw(studio, fields.comm, _explore_plane, folder, stem, gathering.pixels(shown, count))
+    _draw(studio, fields.comm, _explore_plane, folder, stem, gathering.pixels(shown, count), backdrop)
 
 
 def _is_level(fields: Fields) -> bool:
@@ -162,30 +175,32 @@ def _arriving(times: Fields) -> Fields:
     return replace(times, values=spread)
 
 
-def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, title: str, moves: bool) -> None:
+def _draw_line(folder: Path, stem: str, line: Fields, full: Fields | None, backdrop: Backdrop, moves: bool) -> None:
+    from ecotone.output.charts.profiles import Profiles
     from ecotone.output.explorers.of_fields import of_line
     from ecotone.output.figures import profiles, style
 
-    of_line(line).write(folder, stem)
-    style.save(profiles.draw_profiles(line, title, full), folder, stem)
+    charts = Profiles(line, backdrop, full)
+    of_line(charts).write(folder, stem)
+    style.save(profiles.draw_profiles(charts), folder, stem)
     if moves:
-        style.save(profiles.draw_space_time(line, title), folder, f"{stem}-space-time")
-        profiles.animate(folder / f"{stem}.gif", gathering.some_frames(line, _MAX_ANIMATION_FRAMES), title)
+        style.save(profiles.draw_space_time(charts), folder, f"{stem}-space-time")
+        profiles.animate(folder / f"{stem}.gif", charts)
 
 
-def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, title: str) -> None:
+def _draw_plane(folder: Path, stem: str, pixels: gathering.Pixels, backdrop: Backdrop) -> None:
     from ecotone.output.figures import pictures, style
 
-    style.save(pictures.draw_snapshots(pixels, stem, title), folder, stem)
+    style.save(pictures.draw_snapshots(pixels, backdrop), folder, stem)
 
 
-def _animate_plane(folder: Path, stem: str, film: gathering.Pixels, title: str) -> None:
+def _animate_plane(folder: Path, stem: str, film: gathering.Pixels, backdrop: Backdrop) -> None:
     from ecotone.output.figures import pictures
 
-    pictures.animate(folder / f"{stem}.gif", film, title)
+    pictures.animate(folder / f"{stem}.gif", film, backdrop)
 
 
-def _explore_plane(folder: Path, stem: str, pixels: gathering.Pixels) -> None:
+def _explore_plane(folder: Path, stem: str, pixels: gathering.Pixels, backdrop: Backdrop) -> None:
     from ecotone.output.explorers.of_fields import of_plane
 
-    of_plane(pixels).write(folder, stem)
+    of_plane(pixels, backdrop).write(folder, stem)

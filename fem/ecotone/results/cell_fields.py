@@ -111,7 +111,7 @@ class CellFields(Fields):
             values = {name: np.array([at_points(frame) for frame in frames]) for name, frames in self.means.items()}
         return Fields(
             self.comm, self.quantity, points, cells.reshape(-1, 4), habitat, self.habitats, values,
-            self.frame_name, self.frames, self.georeference, marks=self.marks,
+            self.frame_name, self.frames, self.georeference, marks=self.marks, standing=self.standing,
         )  # fmt: skip
 
     @cached_property

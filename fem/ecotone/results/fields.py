@@ -35,6 +35,7 @@ class Fields:
     frames: the value of `frame_name` (time, or a parameter) in each frame; one frame if `frame_name` is None.
     landmarks: named places, if the points are only a layout for drawing, as those of a list of reaches are.
     marks: points and windows to name on a picture, in the coordinates that the user writes.
+    standing: of a state on a branch, such as "unstable" or "fold".
     steps: if this is the first state of a branch, all of them, each with its caption and on its own points.
     """
 
@@ -53,6 +54,7 @@ class Fields:
     units: FieldUnits = FieldUnits()
     marks: Mapping[str, Sequence[float]] | None = None
     steps: Sequence[tuple[str, "Fields"]] = ()
+    standing: str = ""
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle keeps the arrays, but cannot keep the DOLFINx mesh or the other ranks."""
@@ -65,9 +67,16 @@ class Fields:
         return list(self.values)
 
     def marked(self, marks: Mapping[str, Sequence[float]]) -> "Fields":
-        """Only a plane is marked, and no river."""
+        """A schematic is not marked, since its points are only a layout."""
+        return self._with(marks=None if self.landmarks else marks)
+
+    def standing_as(self, standing: str) -> "Fields":
+        return self._with(standing=standing)
+
+    def _with(self, **changes: Any) -> "Fields":
+        """Unlike `dataclasses.replace`, it serves a subclass that is made in its own way."""
         result = object.__new__(type(self))
-        vars(result).update(vars(self), marks=None if self.landmarks else marks)
+        vars(result).update(vars(self), **changes)
         return result
 
     def overview(self, most: float) -> "Fields":

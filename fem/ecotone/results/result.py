@@ -4,7 +4,7 @@ import functools
 import importlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, overload
 
 from ecotone.model.displays import Displayed
 from ecotone.model.questions.figures import Panel
@@ -61,6 +61,20 @@ def table(*, swept: bool = True) -> Key[Tree]:
     return Key(dimensions=None, bulky=True, table=True, swept=swept, compared=False)
 
 
+@dataclass(frozen=True)
+class FieldKey:
+    """How one of a result's fields is drawn.
+
+    title: if the study has none of its own, and the result's `figure_title` would not fit.
+    scale: "signed" is centred on zero, as any field is that has both signs. "chance" runs from 0 to 1.
+    blank: what NaN means.
+    """
+
+    title: str = ""
+    scale: Literal["auto", "signed", "chance"] = "auto"
+    blank: str = "no value"
+
+
 class Check(NamedTuple):
     """How an answer's error was found, so that the change between two answers can have its own.
 
@@ -114,6 +128,7 @@ class Result(Displayed):
     measures: ClassVar[Mapping[str, str]] = {}
 
     figure_title: ClassVar[str] = ""  # for a study that has no title of its own
+    field_keys: ClassVar[Mapping[str, FieldKey]] = {}  # by the key of its `fields`
     most_lines: ClassVar[int] = 16  # in the terminal
 
     def __init_subclass__(cls, kind: str = "") -> None:

@@ -115,13 +115,13 @@ class Sweep:
         return grid
 
     def is_logarithmic(self, name: str) -> bool:
-        """Whether a parameter's values are much more even in their logarithm."""
+        """Whether a parameter's values span a decade or more, and are much more even in their logarithm."""
         values = np.array(self.parameters[name], dtype=float)
         if len(values) < 3 or values[0] <= 0:
             return False
         steps, ratios = np.diff(values), np.diff(np.log(values))
         if np.allclose(ratios, ratios[0], rtol=1e-6):
-            return bool(values[-1] > 3 * values[0])
+            return bool(values[-1] >= 9.99 * values[0])
         return bool(values[-1] >= 20 * values[0] and steps.max() / steps.min() > 4 * ratios.max() / ratios.min())
 
 

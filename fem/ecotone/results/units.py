@@ -52,6 +52,13 @@ def unit_of(summary: Summary, path: str) -> str:
     return _label(units, measures[start], plain[len(start) + 1 :], varied)
 
 
+def is_amount(summary: Summary, path: str) -> bool:
+    """Whether it is a density or a total, and no difference of such, whatever units were declared."""
+    plain, measures = _IN_A_LIST.sub("", path.removeprefix("full.")), type_of(summary).all_measures()
+    start = max((each for each in measures if f"{plain}.".startswith(f"{each}.")), key=len, default="")
+    return measures.get(start) in ("density", "density*extent")
+
+
 def metres_in(length: str) -> float | None:
     return _METRES.get(length.strip())
 

@@ -23,6 +23,8 @@ from ecotone.meshing.build import mesher
 from ecotone.meshing.core.areas import outlines
 from ecotone.meshing.core.cells import without_unused
 from ecotone.model.model import Model
+from ecotone.output.data.backdrop import landscape_backdrop
+from ecotone.output.data.timeline import Timeline, timeline_of
 from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.storage.checkpoints import Checkpoints
 from ecotone.output.storage.files import safe_name, write_atomically
@@ -99,6 +101,7 @@ class _Run:
         self.folder: Folder | None = None
         self._baselines: dict[str, Result] = {}
         self._being_drawn: dict[str, Checkpoints] = {}
+        self._said: set[str] = set()  # the warnings of earlier studies
         self.inspection = Inspection({})
         self.discretiser = Discretiser()
         self.summary: Tree = {"format": FORMAT, "title": scenario.title, "studies": {}, "warnings": []}
@@ -199,7 +202,8 @@ class _Run:
         on_root(self.comm, self._write_summary)
         self.log.say(describe(name, result.summary()))
         for warning in result.warnings:
-            if warning not in self.summary["warnings"]:
+            if warning not in (*self.summary["warnings"], *self._said):
+                self._said.add(warning)
                 self.log.say(f"warning: {name}: {warning}")
         write_study(self.out, name, result, title=study.title, plots=self.plots, comm=self.comm, studio=self.studio)
         self._being_drawn[name] = supervisor.checkpoints
@@ -238,7 +242,8 @@ class _Run:
         from ecotone.output.text.report import prepare_report, write_report
 
         if self.plots and (habitats := habitats_of_landscape(self.scenario.model, self.inspection)):
-            write_habitats(self.out, "landscape", habitats, studio=self.studio)
+            backdrop = landscape_backdrop(self.scenario.model, habitats)
+            write_habitats(self.out, "landscape", habitats, backdrop, studio=self.studio)
         mistakes = self._draw_own_figures() if self.plots else []
         if self.studio.is_busy:
             prepare_report()
@@ -257,11 +262,16 @@ class _Run:
                 from ecotone.output.figures.composite import draw_figure
 
                 evaluated = figure.evaluated(self.scenario.scope.number)
+                timelines = {study: self._timeline(study) for study in {study for _, study in figure.study_names()}}
                 try:
-                    draw_figure(self.out, name, evaluated, self.summary["studies"])
+                    draw_figure(self.out, name, evaluated, self.summary["studies"], timelines)
                 except InputError as error:
                     mistakes += error.mistakes
         return mistakes
+
+    def _timeline(self, name: str) -> Timeline:
+        study = self.scenario.study(name)
+        return timeline_of(self.scenario.model, study, self.summary["studies"].get(study.using))
 
 
 def habitats_of_landscape(model: Model, inspection: Inspection) -> Fields | None:

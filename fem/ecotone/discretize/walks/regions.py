@@ -100,13 +100,31 @@ def centres(
         counted[list(cut)] = True
         members, weights = sites.cell_nodes[inside := inside & counted[:, None]], sites.cell_weights[inside]
         owner = label[members]
-    if isinstance(sites, Cells):
-        points = sites.ground.in_file(*((part + 0.5) / sites.split for part in sites.places(members)))
-    else:
-        points = sites.georeference.to_file(sites.points[members]) if sites.georeference else sites.points[members]
-    moments = [np.bincount(owner, weights * each, count) for each in (1.0, *points.T)]
+    moments = [np.bincount(owner, weights * each, count) for each in (1.0, *as_written(discrete, members).T)]
     areas, *sums = summed(sites.comm, np.array(moments))
     return areas, np.transpose(sums) / areas.clip(1e-300)[:, None]
+
+
+def inner_points(discrete: Discretisation, regions: Located) -> dict[str, list[float]]:
+    """By name, the site of each region that is nearest to its centre, which may itself lie outside. Collective."""
+    members = np.flatnonzero(regions.label >= 0)
+    owner, points = regions.label[members], as_written(discrete, members)
+    _, centre = centres(discrete, regions.label, len(regions.names), regions.cut)
+    distances = ((points - centre[owner]) ** 2).sum(axis=1)
+    order = np.lexsort((distances, owner))
+    nearest = order[np.unique(owner[order], return_index=True)[1]]
+    own = list(zip(distances[nearest].tolist(), owner[nearest].tolist(), points[nearest].tolist(), strict=True))
+    furthest_first = sorted((each for part in discrete.comm.allgather(own) for each in part), reverse=True)
+    found = {number: point for _, number, point in furthest_first}
+    return {regions.names[number]: found[number] for number in sorted(found)}
+
+
+def as_written(discrete: Discretisation, members: np.ndarray) -> np.ndarray:
+    """Where some sites are, in the coordinates that the user writes."""
+    sites = discrete.sites
+    if isinstance(sites, Cells):
+        return sites.ground.in_file(*((part + 0.5) / sites.split for part in sites.places(members)))
+    return sites.georeference.to_file(sites.points[members]) if sites.georeference else sites.points[members]
 
 
 class RegionFinder:

@@ -19,14 +19,19 @@ if TYPE_CHECKING:
     from ecotone.meshing.maps.polygons import PolygonMap
 
 
+def read_map(landscape: Map) -> "RasterMap | PolygonMap":
+    """Its files are read again only if they have changed."""
+    return _load(landscape, _stamps(landscape))
+
+
 def survey_map(landscape: Map) -> Survey:
     """Read the map. The notes tell what was projected, changed, dropped or absent."""
-    return _load(landscape, _stamps(landscape)).survey
+    return read_map(landscape).survey
 
 
 def mesh_map(landscape: Map, fineness: Fineness) -> CoarseMesh:
     """Mesh the map once; a larger `fineness.split` only raises the coarse mesh's."""
-    return _load(landscape, _stamps(landscape)).mesh(fineness)
+    return read_map(landscape).mesh(fineness)
 
 
 def deform_map(coarse_mesh: CoarseMesh, reference: Map, landscape: Map) -> np.ndarray:

@@ -71,7 +71,7 @@ class OverSweep(Record):
 class ColourMap(OverSweep):
     """An outcome map if the value is text or has `categories` (new names, by value); otherwise a heat map.
 
-    `smooth` draws the borders between outcomes where the interpolated growth rates change sign.
+    `smooth` draws borders between the points: where an outcome's growth rates change sign, or else halfway.
     `split` divides an interpolated number into the categories "below" and "above".
     """
 
@@ -82,8 +82,6 @@ class ColourMap(OverSweep):
     split: Number | None = None
 
     def mistakes(self) -> Iterator[Mistake]:
-        if self.smooth and self.split is None and self.value.removeprefix("full.") != "outcome":
-            yield Mistake(("smooth",), "applies to an `outcome`. Divide a number into two regions with `split`.")
         yield from _limit_mistakes("limits", self.limits, self.log)
         if self.limits and numeric(*self.limits) and float(self.limits[0]) > float(self.limits[1]):
             yield Mistake(("limits",), "must give the lower limit first.")

@@ -194,6 +194,10 @@ class Study[R](Record):
         """What is wrong once they are numbers."""
         return iter(())
 
+    def places(self) -> Iterator[tuple[str, str, object]]:
+        """The points and regions to draw on its maps: each one's role in a word, its name, and where it is."""
+        return iter(())
+
     def new_habitats(self) -> tuple[str, ...]:
         """Those that it may add to the landscape."""
         return ()

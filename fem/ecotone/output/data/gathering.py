@@ -10,7 +10,6 @@ import numpy as np
 from ecotone.output.data.sampling import Sampler, bounds
 from ecotone.parallel import greatest, total
 from ecotone.results.fields import Fields, FieldUnits
-from ecotone.results.units import with_unit
 
 MAX_GATHERED_POINTS = 200_000
 _SEGMENTS = 8000  # of a line that is too long to gather
@@ -24,7 +23,8 @@ class Pixels:
     values: by name, (frames, rows, columns).
     ranges: by name, the lowest and highest value in each frame, of the fields and not only of their samples.
     whole: the same frames of the fields themselves, if they are small.
-    axis_names: None for a schematic, which has `landmarks` instead. on_map: whether it is from a GIS file.
+    axis_names: each one's words and unit; None for a schematic, which has `landmarks` instead.
+    on_map: whether it is from a GIS file.
     stretch: the length of a unit of each coordinate, at the centre.
     """
 
@@ -38,11 +38,10 @@ class Pixels:
     frames: tuple[float, ...]
     whole: Fields | None
     units: FieldUnits
-    axis_names: tuple[str, str] | None
+    axis_names: Sequence[tuple[str, str]] | None
     landmarks: Mapping[str, np.ndarray]
     on_map: bool
     stretch: np.ndarray
-    marks: Mapping[str, Sequence[float]]
 
     @property
     def size(self) -> np.ndarray:
@@ -130,7 +129,7 @@ def _thinned(fields: Fields) -> Fields:
 def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
     """Sample every frame on about `count` square pixels. Collective; the arrays are empty except on rank 0."""
     frame, units, stretch = fields.georeference, fields.units, np.ones(2)
-    names = with_unit("x", units.length), with_unit("y", units.length)
+    names = [("x", units.length), ("y", units.length)]
     if frame is not None:
         fields = replace(fields, points=frame.to_file(fields.points))
     box = bounds(fields)
@@ -156,7 +155,6 @@ def pixels(fields: Fields, count: int, *, keep_whole: bool = False) -> Pixels:
         landmarks=fields.landmarks or {},
         on_map=frame is not None,
         stretch=stretch,
-        marks=fields.marks or {},
     )
 
 

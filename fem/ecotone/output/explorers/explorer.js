@@ -1,13 +1,14 @@
-// Draws each <div class="explorer"> of the report with plotly.js. Its data are as `Explorer.packed` wrote them.
+// Draws each <div class="explorer"> of the report with plotly.js. Its data are as `Explorer.packed` wrote them, and
+// what they mean is told in charts/chart.py.
 "use strict";
 (() => {
-  const PALETTE = ["#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#000000", "#888888"];
-  const SIGNED = [[0, "#053061"], [0.25, "#67a9cf"], [0.5, "#f7f7f7"], [0.75, "#ef8a62"], [1, "#67001f"]];
-  const CONFIG = {
-    responsive: true,
-    displaylogo: false,
-    modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
-  };
+  const POINT = 4 / 3; // pixels
+  const NARROW = 560; // pixels, below which a colour bar goes under its chart
+  const STRIP = 0.06; // of a chart's height
+  const DASHES = { line: "solid", dashed: "dash", dotted: "dot" };
+  const GLYPHS = { circle: "●○", square: "■□", diamond: "◆◇", "triangle-up": "▲△", "triangle-down": "▼▽", x: "××", star: "★☆" };
+  const CONFIG = { displaylogo: false, showTips: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
+  const HAS_TOUCH = matchMedia("(any-pointer: coarse)").matches;
 
   async function inflated(base64) {
     const bytes = Uint8Array.from(atob(base64), (letter) => letter.charCodeAt(0));
@@ -15,9 +16,13 @@
     return new Uint8Array(await new Response(stream).arrayBuffer());
   }
 
-  // Plotly reads some tags in its labels, and a user's text must stay text.
-  const literal = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-  const product = (counts) => counts.reduce((a, b) => a * b, 1);
+  // Plotly reads some tags in its labels and %{...} in its templates, and a user's text must stay text.
+  const literal = (text) =>
+    text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%", "&#37;").replaceAll("\n", "<br>");
+  const withUnit = (label, unit) => (label && unit ? `${label} (${unit})` : label);
+  const wrapped = (text, letters) => text.replace(new RegExp(`(.{1,${letters}})(?: +|$)`, "g"), "$1\n").trimEnd();
+  const faded = ({ colour, opacity }) => `rgba(${colour.match(/\w\w/g).map((hex) => parseInt(hex, 16))},${opacity})`;
+  const position = (axis, value) => (axis.log ? Math.log10(value) : value);
 
   function element(tag, properties, ...children) {
     const made = Object.assign(document.createElement(tag), properties);
@@ -25,119 +30,239 @@
     return made;
   }
 
-  // The part of an array that the sliders choose, with null for a gap.
-  function reader(arrays, setting) {
-    return ({ offset, shape, sliders }) => {
-      const count = product(shape);
-      const length = product(shape.slice(sliders.length));
-      const first = length * sliders.reduce((index, slider, axis) => index * shape[axis] + setting[slider], 0);
-      const number = new DataView(new ArrayBuffer(4));
-      return Array.from({ length }, (_, index) => {
-        for (let byte = 0; byte < 4; byte++) number.setUint8(byte, arrays[offset + byte * count + first + index]);
+  // An array's numbers, with null for a gap.
+  function reader(arrays) {
+    const number = new DataView(new ArrayBuffer(4));
+    return ({ offset, length, origin }) =>
+      Array.from({ length }, (_, index) => {
+        for (let byte = 0; byte < 4; byte++) number.setUint8(byte, arrays[offset + byte * length + index]);
         const value = number.getFloat32(0, true);
-        return Number.isFinite(value) ? value : null;
+        return Number.isFinite(value) ? value + origin : null;
       });
-    };
   }
 
-  function curve({ name, x, y, style, colour }, read) {
-    const color = PALETTE[colour % PALETTE.length];
-    const quiet = { hoverinfo: "skip", hovertemplate: "" };
-    const looks = {
-      dashed: { line: { color, dash: "dash" } },
-      dotted: { line: { color, dash: "dot" } },
-      points: { mode: "markers" },
-      "line-points": { mode: "lines+markers" },
-      ring: { mode: "markers", marker: { color, size: 14, symbol: "circle-open", line: { width: 2 } }, ...quiet },
-      outline: { line: { color: "#bbbbbb", width: 0.7 }, ...quiet },
+  // A line of the label under the pointer, such as "time: 3 years".
+  const reading = (label, value, unit) => [label && `${literal(label)}:`, value, literal(unit)].filter(Boolean).join(" ");
+  const coordinate = (chart, name, digits) =>
+    reading(chart[name].label, chart[name].ticks.length && name === "x" && isNaN(chart.x.ticks[0][1]) ? "%{x}" : `%{${name}:.${digits}~g}`, chart[name].unit);
+
+  function curves({ x, y, look, name, is_quiet }, chart, read) {
+    const hover = is_quiet
+      ? { hoverinfo: "skip" }
+      : { hovertemplate: [name && literal(name), coordinate(chart, "x", 5), `<b>${coordinate(chart, "y", 4)}</b><extra></extra>`].filter(Boolean).join("<br>") };
+    const trace = { x: read(x), y: read(y), name: literal(name), hoveron: "points", ...hover };
+    if (look.filled) {
+      const hatch = look.hatch ? { fillpattern: { shape: look.hatch, fgcolor: look.colour, bgcolor: "rgba(0,0,0,0)", solidity: 0.12 } } : {};
+      return [{ ...trace, mode: "lines", line: { width: 0, color: look.colour }, fill: "toself", fillcolor: faded(look), ...hatch }];
+    }
+    const line = { color: faded(look), width: POINT * look.width, dash: DASHES[look.stroke] };
+    const marker = {
+      symbol: look.marker === "x" ? "x-thin" : look.marker || "circle",
+      size: POINT * (look.size + 1),
+      color: { full: faded(look), white: "white", open: "rgba(0,0,0,0)" }[look.face],
+      line: { color: look.rim || faded(look), width: look.size < 2 ? 0 : 1 },
     };
-    return {
-      x: read(x),
-      y: read(y),
-      name: literal(name),
-      showlegend: name !== "",
-      mode: "lines",
-      line: { color },
-      marker: { color },
-      hovertemplate: "%{x:.5~g}, <b>%{y:.4~g}</b>" + (name ? "" : "<extra></extra>"),
-      ...looks[style],
-    };
+    const mode = [look.stroke !== "none" && "lines", look.marker && "markers"].filter(Boolean).join("+");
+    const rim = { x: trace.x, y: trace.y, mode: "lines", line: { color: look.rim, width: line.width + 2 }, hoverinfo: "skip" };
+    return [...(look.rim && !look.marker ? [rim] : []), { ...trace, mode, line, marker }];
   }
 
-  function heatmap({ label, x, y, z, limits, scale, place, places }, read) {
-    const [across, up, values] = [x, y, z].map(read);
-    const rows = (flat) => up.map((_, row) => flat.slice(row * across.length, (row + 1) * across.length));
-    const logarithmic = scale === "logarithmic";
-    const height = (value) => (logarithmic && value !== null ? Math.log10(Math.max(value, limits[0])) : value);
-    const decades = logarithmic ? { dtick: 1, tickprefix: "10<sup>", ticksuffix: "</sup>" } : {};
+  function shapes({ axis, at, to, look }, read, layer) {
+    const [other, starts, ends] = [axis === "x" ? "y" : "x", read(at), read(to ?? at)];
+    const drawn = to
+      ? { type: "rect", fillcolor: faded(look), line: { width: 0 } }
+      : { type: "line", line: { color: faded(look), width: POINT * look.width, dash: DASHES[look.stroke] } };
+    const across = { [`${other}ref`]: `${other} domain`, [`${other}0`]: 0, [`${other}1`]: 1 };
+    return starts.map((start, index) => ({ ...drawn, ...across, layer, [`${axis}0`]: start, [`${axis}1`]: ends[index] }));
+  }
+
+  const annotation = ({ text, x, y, side: [across, up], is_italic }, chart) => ({
+    text: is_italic ? `<i>${literal(text)}</i>` : literal(text),
+    x: position(chart.x, x),
+    y: position(chart.y, y),
+    xanchor: ["right", "center", "left"][across + 1],
+    yanchor: ["top", "middle", "bottom"][up + 1],
+    xshift: 3 * across,
+    yshift: 3 * up,
+    showarrow: false,
+    borderpad: 0,
+    font: { size: 11 },
+    bgcolor: is_italic ? undefined : "rgba(255,255,255,0.75)",
+  });
+
+  function byValue({ scale, label, unit }, values, bar) {
+    const logarithmic = scale.kind === "logarithmic";
+    const height = (value) => (logarithmic && value !== null ? Math.log10(Math.max(value, scale.low)) : value);
+    const decades = logarithmic && scale.high >= 100 * scale.low ? { dtick: 1 } : {};
+    const powers = logarithmic ? { tickprefix: "10<sup>", ticksuffix: "</sup>", ...decades } : {};
     const digits = (value) => Number(value.toPrecision(3))[Math.abs(value) < 1e-3 && value ? "toExponential" : "toString"]();
     // Below a logarithmic scale lies mostly the solver's own error.
-    const written = (value) => (value === null ? "" : logarithmic && value < limits[0] ? `under ${digits(limits[0])}` : digits(value));
-    const names = places.map(literal);
+    const written = (value) => (value === null ? "" : logarithmic && value < scale.low ? `under ${digits(scale.low)}` : digits(value));
     return {
-      type: "heatmap",
-      x: across,
-      y: up,
-      z: rows(values.map(height)),
-      zmin: height(limits[0]),
-      zmax: height(limits[1]),
-      customdata: rows(values.map(written)),
-      text: place ? rows(read(place).map((index) => names[index] ?? "")) : undefined,
-      colorscale: scale === "signed" ? SIGNED : "Viridis",
-      colorbar: { title: { text: literal(label), side: "right" }, thickness: 16, exponentformat: "power", ...decades },
-      hoverongaps: false,
-      hovertemplate: `<b>%{customdata}</b>${place ? " in %{text}" : ""}<br>at %{x:.7~g}, %{y:.7~g}<extra></extra>`,
+      heights: values.map(height),
+      words: values.map(written),
+      answer: reading(label, "%{customdata}", unit),
+      zmin: height(scale.low),
+      zmax: height(scale.high),
+      colorscale: scale.colours.map((colour, index) => [index / (scale.colours.length - 1), colour]),
+      colorbar: { thickness: 14, exponentformat: "power", ...powers, ...bar(withUnit(label, unit)) },
     };
   }
 
-  function layout(chart) {
-    const axis = (label, log) => ({
-      title: { text: literal(label) },
-      type: log ? "log" : "linear",
-      visible: label !== "",
-      automargin: true,
-      constrain: "domain",
-      showgrid: !chart.surface,
-      zeroline: !chart.surface,
-      exponentformat: chart.aspect ? "none" : "power",
-    });
-    const toScale = chart.aspect ? { scaleanchor: "x", scaleratio: chart.aspect } : {};
-    const limits = chart.y_limits ? { range: [...chart.y_limits] } : {};
+  function byCategory({ categories }, values) {
+    const [names, count] = [categories.map(([name]) => literal(name)), categories.length];
     return {
-      xaxis: axis(chart.x_label, chart.log_x),
-      yaxis: { ...axis(chart.y_label, chart.log_y), ...toScale, ...limits },
-      height: chart.aspect ? 560 : 380,
-      margin: { t: 30, r: 20, b: 50, l: 60 },
-      font: { family: "system-ui, sans-serif" },
-      legend: { orientation: "h", yanchor: "bottom", y: 1.02 },
-      hovermode: "closest",
-      hoverlabel: { namelength: -1 },
-      uirevision: chart.name, // so that a zoom outlasts the move of a slider
+      heights: values,
+      words: values.map((index) => names[index] ?? ""),
+      answer: "%{customdata}",
+      zmin: -0.5,
+      zmax: count - 0.5,
+      colorscale: categories.flatMap(([, colour], index) => [[index / count, colour], [(index + 1) / count, colour]]),
+      showscale: false,
     };
   }
+
+  function heatmap(surface, read, bar, where) {
+    const [x, y, values] = [surface.x, surface.y, surface.z].map(read);
+    const rows = (flat) => y.slice(1).map((_, row) => flat.slice(row * (x.length - 1), (row + 1) * (x.length - 1)));
+    const { heights, words, answer, ...colours } = surface.scale ? byValue(surface, values, bar) : byCategory(surface, values);
+    const places = surface.places.map(literal);
+    return {
+      type: "heatmap",
+      x,
+      y,
+      z: rows(heights),
+      customdata: rows(words),
+      text: surface.place ? rows(read(surface.place).map((index) => places[index] ?? "")) : undefined,
+      hoverongaps: false,
+      hovertemplate: `<b>${answer}</b>${surface.place ? " in %{text}" : ""}<br>${where.join("<br>")}<extra></extra>`,
+      ...colours,
+    };
+  }
+
+  // A map is as tall as its width asks for, within the screen.
+  function sizes(chart, width) {
+    const narrow = width < NARROW;
+    const hasBar = chart.surfaces.some(({ scale }) => scale);
+    const bare = narrow && chart.aspect && chart.surfaces.length > 0; // A map needs all the width, and the pointer tells where it is.
+    const margin = { t: 26, r: hasBar && !narrow ? 110 : bare ? 2 : 12, b: bare ? 6 : 50, l: bare ? 2 : 58 };
+    const below = hasBar && narrow ? 70 : 0;
+    const span = ({ limits }) => Math.abs(limits[1] - limits[0]);
+    const inner = width - margin.l - margin.r;
+    const tall = chart.aspect ? Math.min((inner * chart.aspect * span(chart.y)) / span(chart.x), 560) : Math.min(0.9 * inner, 320);
+    const height = Math.max(tall, narrow ? 40 : 140);
+    const bar = (title) =>
+      narrow
+        ? { orientation: "h", yref: "container", y: 0, yanchor: "bottom", ypad: 2, title: { text: literal(wrapped(title, 52)), side: "bottom" } }
+        : { title: { text: literal(wrapped(title, Math.max(20, Math.round(height / 7)))), side: "right" } };
+    return { bare, bar, margin: { ...margin, b: margin.b + below }, height: height + margin.t + margin.b + below };
+  }
+
+  function axisOf(chart, name, { bare }) {
+    const axis = chart[name];
+    const ticks = axis.ticks.length ? { tickvals: axis.ticks.map(([at]) => at), ticktext: axis.ticks.map(([, text]) => literal(text)) } : {};
+    return {
+      title: { text: literal(wrapped(withUnit(axis.label, axis.unit), 42)), standoff: 6 },
+      type: axis.log ? "log" : "linear",
+      range: axis.limits.map((end) => position(axis, end)),
+      visible: axis.is_visible && !bare,
+      automargin: true,
+      constrain: "domain",
+      showgrid: false,
+      zeroline: false,
+      showline: true,
+      ticks: "outside",
+      exponentformat: chart.aspect ? "none" : "power",
+      ...ticks,
+    };
+  }
+
+  // The traces and the layout. `hidden` has the names of the marks to leave out.
+  function described(chart, read, width, hidden) {
+    const size = sizes(chart, width);
+    const marks = (type) => chart.marks.filter((mark) => mark.type === type && !hidden.has(mark.name));
+    const where = ["x", "y"].filter((name) => chart[name].is_visible).map((name) => coordinate(chart, name, chart.aspect ? 7 : 4));
+    const painted = ({ scale, categories }) => scale || categories.length;
+    const layout = {
+      xaxis: axisOf(chart, "x", size),
+      yaxis: { ...axisOf(chart, "y", size), domain: [0, 1 - STRIP * chart.strips.length] },
+      shapes: marks("Rules").flatMap((rules) => shapes(rules, read, chart.surfaces.length ? "above" : "below")),
+      annotations: marks("Label").map((label) => annotation(label, chart)),
+      width,
+      height: size.height,
+      margin: size.margin,
+      font: { family: "system-ui, sans-serif" },
+      showlegend: false,
+      hovermode: "closest",
+    };
+    if (chart.aspect) Object.assign(layout.yaxis, { scaleanchor: "x", scaleratio: chart.aspect });
+    const strips = chart.strips.filter(painted).map((strip, index) => {
+      const foot = layout.yaxis.domain[1] + STRIP * (index + 0.15);
+      const named = { tickvals: [0.5], ticktext: [literal(strip.label)], automargin: true, showgrid: false, zeroline: false };
+      layout[`yaxis${index + 2}`] = { domain: [foot, Math.min(foot + 0.85 * STRIP, 1)], fixedrange: true, ...named };
+      return { ...heatmap(strip, read, size.bar, where.slice(0, 1)), yaxis: `y${index + 2}` };
+    });
+    const surfaces = chart.surfaces.filter(painted).map((surface) => heatmap(surface, read, size.bar, where));
+    return [[...surfaces, ...strips, ...marks("Trace").flatMap((trace) => curves(trace, chart, read))], layout];
+  }
+
+  function swatch(look) {
+    const made = element("span", { className: "swatch", textContent: GLYPHS[look.marker]?.[look.face === "full" ? 0 : 1] ?? look.hatch.repeat(3) });
+    made.style.color = look.colour;
+    if (look.filled && !look.hatch) Object.assign(made.style, { background: faded(look), outline: "1px solid #999" });
+    if (look.stroke !== "none") {
+      const stroke = look.stroke === "line" ? "solid" : look.stroke;
+      made.append(element("span", { style: `border-top: 2px ${stroke} ${faded(look)}; background: ${look.rim}; outline: 1px solid ${look.rim || "transparent"}` }));
+    }
+    return made;
+  }
+
+  // The legend is text below the chart, where it wraps and hides nothing. An entry turns its marks off and on.
+  const legendOf = (chart, hidden, redraw) =>
+    chart.legend.map(([name, look]) => {
+      if (!chart.marks.some((mark) => mark.name === name)) return element("span", {}, swatch(look), name);
+      const onclick = () => (hidden.delete(name) || hidden.add(name), redraw());
+      return element("button", { onclick, ariaPressed: !hidden.has(name) }, swatch(look), name);
+    });
 
   async function explore(box) {
     const [bytes] = await Promise.all([inflated(box.dataset.packed), library()]);
     const end = bytes.indexOf(10);
-    const { charts, sliders, notes } = JSON.parse(new TextDecoder().decode(bytes.subarray(0, end)));
-    const options = charts.map(({ name }) => element("option", { textContent: name }));
-    const choice = element("select", { hidden: charts.length < 2, ariaLabel: "What to show" }, ...options);
+    const { views, sliders, notes } = JSON.parse(new TextDecoder().decode(bytes.subarray(0, end)));
+    const [read, hidden] = [reader(bytes.subarray(end + 1)), new Set()];
+    const options = views.map(({ name }) => element("option", { textContent: name }));
+    const choice = element("select", { hidden: views.length < 2, ariaLabel: "What to show" }, ...options);
     const inputs = sliders.map(({ labels, start }) => element("input", { type: "range", max: labels.length - 1, value: start }));
     const outputs = sliders.map(() => element("output", {}));
-    const [plot, note] = [element("div", { className: "chart" }), element("p", { className: "readout" })];
+    // On a touch screen a swipe scrolls the page, until the reader asks to zoom.
+    const zooms = element("input", { type: "checkbox", checked: !HAS_TOUCH });
     const controls = inputs.map((input, index) => element("label", {}, input, outputs[index]));
-    box.replaceChildren(element("div", { className: "controls" }, choice, ...controls), note, plot);
+    if (HAS_TOUCH) controls.push(element("label", {}, zooms, "drag to zoom"));
+    const [note, title, plot, legend] = ["readout", "title", "chart", "legend"].map((className) => element("div", { className }));
+    box.replaceChildren(element("div", { className: "controls" }, choice, ...controls), note, title, plot, legend);
 
     function draw() {
-      const [chart, setting] = [charts[choice.selectedIndex], inputs.map((input) => input.valueAsNumber)];
-      const read = reader(bytes.subarray(end + 1), setting);
+      const [view, setting] = [views[choice.selectedIndex], inputs.map((input) => input.valueAsNumber)];
+      const chosen = (list, by) => list[by.reduce((at, slider) => at * sliders[slider].labels.length + setting[slider], 0)];
+      const chart = chosen(view.charts, view.sliders);
       sliders.forEach(({ labels }, index) => (outputs[index].textContent = labels[setting[index]]));
-      note.textContent = notes[setting.reduce((at, step, index) => at * sliders[index].labels.length + step, 0)] ?? "";
-      const traces = chart.traces.map((trace) => curve(trace, read));
-      return Plotly.react(plot, chart.surface ? [heatmap(chart.surface, read), ...traces] : traces, layout(chart), CONFIG);
+      note.textContent = chosen(notes, [...sliders.keys()]) ?? "";
+      title.textContent = chart ? chart.title : "There is nothing to draw here.";
+      legend.replaceChildren(...(chart ? legendOf(chart, hidden, draw) : []));
+      plot.style.visibility = chart ? "" : "hidden";
+      if (!chart) return;
+      const [traces, layout] = described(chart, read, plot.clientWidth, hidden);
+      if (view.cursor !== null) {
+        const at = sliders[view.cursor].values[setting[view.cursor]];
+        layout.shapes.push({ type: "line", x0: at, x1: at, yref: "y domain", y0: 0, y1: 1, layer: "below", line: { color: "#cfe8e3", width: 7 } });
+      }
+      // A zoom outlasts the move of a slider, but belongs to one view.
+      Object.assign(layout, { dragmode: zooms.checked && "zoom", uirevision: `${choice.selectedIndex} ${zooms.checked}` });
+      return Plotly.react(plot, traces, layout, { ...CONFIG, displayModeBar: zooms.checked && (HAS_TOUCH || "hover") });
     }
-    for (const control of [choice, ...inputs]) control.addEventListener("input", draw);
+    for (const control of [choice, zooms, ...inputs]) control.addEventListener("input", draw);
     await draw();
+    new ResizeObserver(() => plot.layout?.width !== plot.clientWidth && plot.clientWidth && draw()).observe(box);
     box.classList.add("ready");
   }
 

@@ -1,47 +1,77 @@
-"""A study's numbers to explore: the curves of its default figure, with a slider for each swept parameter."""
+"""A study's numbers to explore: the charts of its default figure, with a slider for each swept parameter."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from itertools import product
 
-import numpy as np
-
-from ecotone.model.questions.figures import Curve, Panel
-from ecotone.output.data.gathering import finite_range
-from ecotone.output.data.labels import common_unit, drawn_unit, in_words, name_in_words
-from ecotone.output.explorers.charts import Chart, Explorer, Numbers, Slider, Surface, Trace
-from ecotone.output.figures.defaults import quantities_of
-from ecotone.output.figures.style import colour_scale, kind_of_scale
-from ecotone.output.text.terminal import headline_paths
-from ecotone.results.panels import MOST_PANELS, Plot, Quantity
-from ecotone.results.paths import Summary, entry, error_of, is_list, is_number, shown
-from ecotone.results.result import type_of
+from ecotone.model.questions.figures import Panel
+from ecotone.output.charts.chart import Chart
+from ecotone.output.charts.defaults import against, quantities_of
+from ecotone.output.charts.panels import Sources, charts_of
+from ecotone.output.data.labels import in_words, name_in_words
+from ecotone.output.data.timeline import Timeline
+from ecotone.output.explorers.explorer import Explorer, Slider, View, names_of
+from ecotone.results.panels import MOST_PANELS, Plot
+from ecotone.results.paths import Summary, entry, error_of, shown
+from ecotone.results.result import headline_paths, type_of
 from ecotone.results.sweeps import Sweep
-from ecotone.results.units import unit_of, with_unit
+from ecotone.results.units import unit_of
 
-_MOST_IN_A_CURVE = 200_000  # values, over all the points of a sweep
+_MOST_SETTINGS = 200  # of the sliders that one view has a chart for
 _MOST_NOTED = 6  # results of a point
 
 
-def of_study(summary: Summary) -> Explorer:
+def of_study(summary: Summary, drawn: Sequence[Chart], timeline: Timeline) -> Explorer:
+    """drawn: the charts of its default figures."""
     sweep = Sweep.of(summary)
-    if not sweep.first:
-        return Explorer([])
-    names, kind = sweep.free, type_of(summary)
-    # A sweep's points lack the long tables from which most studies draw.
-    panels = kind.figure(Plot(sweep.first))[1] if "sweep" not in summary or _keeps_its_lists(sweep.first) else []
-    charts = [chart for panel in panels[:MOST_PANELS] if (chart := _of_panel(sweep, panel))]
-    if not names:
-        return Explorer(charts)
-    axes = sorted(names, key=lambda name: -len(sweep.parameters[name]))[:2]
-    against = [_against(sweep, quantity, x) for quantity in quantities_of(sweep, kind)[:MOST_PANELS] for x in axes]
+    if not (names := sweep.free) or not sweep.first:
+        return Explorer.of_charts(drawn)
     sliders = [
-        Slider([f"{name_in_words(name)} = {value:.4g} {unit}".rstrip() for value in values], len(values) // 2)
+        Slider([f"{name_in_words(name)} = {value:.4g} {unit}".rstrip() for value in values], len(values) // 2, values)
         for name in names
         for values, unit in [(sweep.parameters[name], unit_of(sweep.first, f"parameters.{name}"))]
     ]
     paths = headline_paths(sweep.first)[:_MOST_NOTED]
     notes = sweep.grid([_note(point, paths) for point in sweep.points], names)
-    return Explorer([*against, *charts], sliders, [note or "" for note in notes.flat])
+    maps = Explorer.of_charts([chart for chart in drawn if chart.surfaces]).views
+    views = [*maps, *_slices(summary, sweep), *_of_points(sweep, timeline)]
+    return Explorer(views, sliders, [note or "" for note in notes.flat])
+
+
+def _slices(summary: Summary, sweep: Sweep) -> Iterator[View]:
+    """Each quantity against a parameter, at the sliders' values of the others."""
+    names, kind = sweep.free, type_of(summary)
+    quantities = quantities_of(sweep, kind)[:MOST_PANELS]
+    for x in sorted(names, key=lambda name: -len(sweep.parameters[name]))[:2]:
+        others = [name for name in names if name != x]
+        groups = sweep.groups(others)
+        if len(groups) > _MOST_SETTINGS:
+            continue
+        # With one value of the other parameters, there are no families of curves.
+        richest = max(groups.values(), key=lambda group: sum(map(len, group.answered.points)))
+        plot = Plot({**summary, "sweep": richest.points})
+        panels = [against(plot, quantity, None, [x], {}, "") for quantity in quantities]
+        settings = product(*(sweep.parameters[name] for name in others))
+        rows = [charts_of(panels, Sources({"": groups[each]})) if each in groups else None for each in settings]
+        for index, quantity in enumerate(quantities):
+            charts = [row and row[index] for row in rows]
+            name = f"{quantity.label} against {name_in_words(x)}"
+            yield View(name, charts, [names.index(each) for each in others], names.index(x))  # type: ignore[arg-type]
+
+
+def _of_points(sweep: Sweep, timeline: Timeline) -> Iterator[View]:
+    """The default figure of each point, if it keeps the long lists from which that is drawn."""
+    if len(sweep.points) > _MOST_SETTINGS or not _keeps_its_lists(sweep.first):
+        return
+    rows = [{} if "failed" in point else _charts_of_point(point, timeline) for point in sweep.points]
+    grid = sweep.grid(rows, sweep.free)
+    for index, name in enumerate(names_of(list(max(rows, key=len).values()))):
+        yield View(name, [(row or {}).get(index) for row in grid.flat], list(range(len(sweep.free))))
+
+
+def _charts_of_point(point: Summary, timeline: Timeline) -> dict[int, Chart]:
+    panels: list[Panel] = [panel for panel in type_of(point).figure(Plot(point))[1] if any(panel.layers())]
+    charts = charts_of(panels[:MOST_PANELS], Sources({"": Sweep.of(point)}, {"": timeline}))
+    return dict(enumerate(charts))
 
 
 def _keeps_its_lists(point: Summary) -> bool:
@@ -62,78 +92,3 @@ def _note(point: Summary, paths: Sequence[str]) -> str:
     if point.get("converged") is False:
         parts.append("tolerance not met")
     return "; ".join(map(str.rstrip, parts))
-
-
-def _against(sweep: Sweep, quantity: Quantity, x: str) -> Chart:
-    """Against one parameter, at the sliders' values of the others. A ring marks that of its own."""
-    names, values = sweep.free, sweep.parameters[x]
-    factor, unit = common_unit(drawn_unit(sweep.first, path) for path in quantity.paths.values())
-    own, traces = names.index(x), []
-    for index, (label, path) in enumerate(quantity.paths.items()):
-        for model, prefix in sweep.models:
-            if sweep.has(prefix + path):
-                grid = factor * _gridded(sweep, prefix + path)[..., 0]
-                heights = Numbers(np.moveaxis(grid, own, -1), [each for each in range(len(names)) if each != own])
-                style = "dashed" if prefix or path in quantity.dashed else "line-points" if len(values) < 40 else "line"
-                traces.append(Trace(", ".join(filter(None, (label, model))), Numbers(values), heights, style, index))
-                traces.append(Trace("", Numbers(values, [own]), Numbers(grid, [*range(len(names))]), "ring", index))
-    across = name_in_words(x)
-    labels = with_unit(across, unit_of(sweep.first, f"parameters.{x}")), with_unit(quantity.label, unit)
-    return Chart(f"{quantity.label} against {across}", *labels, traces, log_x=sweep.is_logarithmic(x))
-
-
-def _of_panel(sweep: Sweep, panel: Panel) -> Chart | None:
-    """Its curves of one list against another, and its map of a table."""
-    point = sweep.first
-    curves = [curve for curve in panel.curves if _is_drawn(sweep, curve)]
-    surface = _surface(sweep, panel)
-    if not surface and not any(is_list(entry(point, str(curve.y))) for curve in curves):
-        return None
-    layers: Sequence[Any] = [*filter(None, [panel.map]), *curves]
-    factors, labels = {}, {}
-    for axis, label in (("x", panel.x_label), ("y", panel.y_label)):
-        paths = [getattr(layer, axis) for layer in layers]
-        factors[axis], unit = common_unit(drawn_unit(point, path) for path in paths)
-        labels[axis] = label or in_words(paths[0].removeprefix("full."), point), unit
-
-    sliders = list(range(len(sweep.free)))
-    traces = []
-    for index, curve in enumerate(curves):
-        x, y = (Numbers(factors[axis] * _gridded(sweep, getattr(curve, axis)), sliders) for axis in "xy")
-        traces.append(Trace(curve.label or "", x, y, curve.style, index))
-
-    table = sweep.tabulated(*(str(getattr(panel.map, key)) for key in ("x", "y", "value"))) if surface else None
-    log_x, log_y = map(table.is_logarithmic, table.parameters) if table else (bool(panel.log_x), False)
-    name = panel.title or labels["y"][0]
-    return Chart(name, with_unit(*labels["x"]), with_unit(*labels["y"]), traces, surface, log_x, log_y)
-
-
-def _is_drawn(sweep: Sweep, curve: Curve) -> bool:
-    found = [entry(sweep.first, path) if isinstance(path, str) else None for path in (curve.x, curve.y)]
-    return all(each is not None and 0 < np.size(each) * len(sweep.points) <= _MOST_IN_A_CURVE for each in found)
-
-
-def _surface(sweep: Sweep, panel: Panel) -> Surface | None:
-    layer = panel.map
-    if not (layer and layer.x and layer.y) or (table := sweep.tabulated(layer.x, layer.y, layer.value)) is sweep:
-        return None
-    heights = table.grid(table.column(layer.value, "value"), [layer.y, layer.x]).astype(float)
-    colours, norm = colour_scale(*finite_range(heights))
-    return Surface(
-        with_unit(layer.label or layer.value.rpartition(".")[2], unit_of(sweep.first, layer.value)),
-        Numbers(table.parameters[layer.x]),
-        Numbers(table.parameters[layer.y]),
-        Numbers(heights),
-        (float(norm.vmin or 0), float(norm.vmax or 0)),
-        kind_of_scale(colours),
-    )
-
-
-def _gridded(sweep: Sweep, path: str) -> np.ndarray:
-    """With an axis for each swept parameter, and a last one for the entries of a list. NaN fills what is missing."""
-    rows = [found if is_list(found := entry(point, path)) else [found] for point in sweep.points]
-    table = np.full((len(rows) + 1, max(map(len, rows))), np.nan)
-    for filled, row in zip(table, rows, strict=False):
-        filled[: len(row)] = [value if is_number(value) else np.nan for value in row]
-    places = sweep.grid(range(len(rows)), sweep.free)
-    return table[np.where(np.equal(places, np.array(None)), -1, places).astype(int)]

@@ -21,12 +21,13 @@ def write_gif(path: Path, figure: Figure, show: Callable[[int], Iterable[Any]], 
     canvas: Any = figure.canvas
     moving = list(show(0))
     fix_layout(figure)
+    opacities = [artist.get_alpha() for artist in moving]
     for artist in moving:
         artist.set_alpha(0)
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
-    for artist in moving:
-        artist.set_alpha(None)
+    for artist, opacity in zip(moving, opacities, strict=True):
+        artist.set_alpha(opacity)
 
     def picture(frame: int) -> Image.Image:
         canvas.restore_region(background)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ecotone.output.data import gathering
+from ecotone.output.data.backdrop import Backdrop
 from ecotone.output.studio import Studio
 from ecotone.parallel import together
 from ecotone.results.fields import Fields
@@ -16,20 +17,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def draw_habitats(
-    fields: Fields, title: str | None = None, network: Mapping[str, Any] | None = None
-) -> "Figure | None":
+def draw_habitats(fields: Fields, backdrop: Backdrop, network: Mapping[str, Any] | None = None) -> "Figure | None":
     """The habitats, and a network of patches over them. Collective on the fields' ranks, of which the first draws."""
     gathered, network = _gathered(fields), _in_file(network, fields)
     with together(fields.comm):
-        return _figure(gathered, title, network) if fields.comm.rank == 0 else None
+        return _figure(gathered, backdrop, network) if fields.comm.rank == 0 else None
 
 
 def write_habitats(
     folder: Path,
     stem: str,
     fields: Fields,
-    title: str | None = None,
+    backdrop: Backdrop,
     network: Mapping[str, Any] | None = None,
     studio: Studio | None = None,
 ) -> None:
@@ -37,7 +36,7 @@ def write_habitats(
     gathered, network = _gathered(fields), _in_file(network, fields)
     with together(fields.comm):
         if fields.comm.rank == 0:
-            (studio or Studio()).draw(partial(_save, folder, stem, gathered, title, network))
+            (studio or Studio()).draw(partial(_save, folder, stem, gathered, backdrop, network))
 
 
 def _gathered(fields: Fields) -> Fields | gathering.Pixels:
@@ -52,17 +51,18 @@ def _in_file(network: Mapping[str, Any] | None, fields: Fields) -> Mapping[str, 
     return {**network, "patches": patches}
 
 
-def _figure(gathered: Fields | gathering.Pixels, title: str | None, network: Mapping[str, Any] | None) -> "Figure":
+def _figure(gathered: Fields | gathering.Pixels, backdrop: Backdrop, network: Mapping[str, Any] | None) -> "Figure":
+    from ecotone.output.charts.profiles import Profiles
     from ecotone.output.figures import pictures, profiles
 
     if isinstance(gathered, Fields):
-        return profiles.draw_habitats(gathered, title, network)
-    return pictures.draw_habitats(gathered, title, network)
+        return profiles.draw_habitats(Profiles(gathered, backdrop), network)
+    return pictures.draw_habitats(gathered, backdrop, network)
 
 
 def _save(
-    folder: Path, stem: str, gathered: Fields | gathering.Pixels, title: str | None, network: Mapping[str, Any] | None
+    folder: Path, stem: str, gathered: Fields | gathering.Pixels, backdrop: Backdrop, network: Mapping[str, Any] | None
 ) -> None:
     from ecotone.output.figures import style
 
-    style.save(_figure(gathered, title, network), folder, stem)
+    style.save(_figure(gathered, backdrop, network), folder, stem)

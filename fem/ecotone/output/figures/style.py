@@ -4,20 +4,16 @@ import contextlib
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import matplotlib
 import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
-from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ecotone.output.storage.files import replacing
@@ -25,23 +21,7 @@ from ecotone.output.text.log import printable
 
 type Size = tuple[float, float]  # a width and a height, in inches
 
-# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-COLOURS = {
-    "blue": "#0072b2",
-    "red": "#d55e00",
-    "green": "#009e73",
-    "orange": "#e69f00",
-    "purple": "#cc79a7",
-    "sky": "#56b4e9",
-    "black": "#000000",
-    "yellow": "#f0e442",
-    "grey": "#888888",
-}
-STROKES: dict[str, Any] = {"line": "-", "dashed": "--", "dotted": ":"}
-NOTHING = "#d9d9d9"
-PLANNED = "#882255"  # darker than any habitat, so that a few cells of it show
 DPI = 150
-_HABITATS = ("#44aa99", "#eedd88", "#77aadd", "#ee8866", "#bbcc33", "#ffaabb", "#99ddff", "#aa4499", "#999999")
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -86,39 +66,6 @@ def grouped(value: float) -> str:
     return text.replace("-", "−")
 
 
-def colour(index: int, count: int = 0) -> Any:
-    """The colour of one of `count` curves; a gradient when there are more than colours."""
-    if count > 7:
-        return matplotlib.colormaps["viridis"](0.9 * index / (count - 1))
-    return list(COLOURS.values())[index % len(COLOURS)]
-
-
-def habitat_colour(index: int) -> Any:
-    return _HABITATS[index] if index < len(_HABITATS) else matplotlib.colormaps["turbo"](index * 0.618 % 1)
-
-
-def colour_scale(low: float, high: float) -> tuple[Colormap, Normalize]:
-    """A scale for a range of values: centred on zero if they have both signs beyond round-off."""
-    if not low <= high:
-        low, high = 0.0, 1.0
-    reach = max(abs(low), abs(high))
-    if min(-low, high) > 0.02 * reach:
-        return matplotlib.colormaps["RdBu_r"].with_extremes(bad=NOTHING), Normalize(-reach, reach)
-    if high - low <= 1e-6 * reach or abs(low) < 0.02 * high:
-        low, high = (0.0, high or 1.0) if high >= 0 else (low, 0.0)
-    return matplotlib.colormaps["viridis"].with_extremes(bad=NOTHING), Normalize(low, high)
-
-
-def kind_of_scale(colours: Colormap) -> Literal["linear", "signed"]:
-    """Which of its two kinds `colour_scale` has chosen."""
-    return "linear" if colours.name == "viridis" else "signed"
-
-
-def beyond(below: Any, above: Any) -> str:
-    """The ends of a colour bar that get an arrow, because values lie past them."""
-    return ("neither", "min", "max", "both")[bool(below) + 2 * bool(above)]
-
-
 def sheet(
     count: int, columns: int, size: Size, title: str | None, margin: Size = (0, 0), *, maps: bool = False
 ) -> tuple[Figure, np.ndarray]:
@@ -138,27 +85,6 @@ def sheet(
     return figure, panels[:count]
 
 
-def side_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
-    """One legend to the right of all panels, which keep their size."""
-    if entries:
-        columns = 1 + (len(entries) - 1) // max(int(4.5 * figure.get_figheight()), 1)
-        labels = [literal(label, 30) for label in entries]
-        legend = figure.legend(list(entries.values()), labels, loc="outside right center", ncols=columns)
-        figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
-
-
-def write_at(axes: Axes, text: str, x: float, y: float) -> Text:
-    """Beside a point, with a white rim that keeps it legible."""
-    place: dict[str, Any] = {"xytext": (5, 4), "textcoords": "offset points", "size": 8, "zorder": 6}
-    return axes.annotate(text, (x, y), path_effects=[withStroke(linewidth=2.5, foreground="white")], **place)
-
-
-def appearance(handle: Any) -> str:
-    """Text that is equal for legend entries that look alike."""
-    traits = ("color", "facecolor", "linestyle", "marker", "hatch", "alpha", "linewidth")
-    return repr([getattr(handle, f"get_{trait}")() for trait in traits if hasattr(handle, f"get_{trait}")])
-
-
 def plain_log_ticks(axis: Axis) -> None:
     """On a logarithmic axis of few decades, write 0.2, 0.5, 1 in place of powers of ten."""
     low, high = sorted(axis.get_view_interval())
@@ -176,12 +102,12 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def full_numbers(axis: Axis, factor: float) -> None:
-    """Label the ticks with their values times a factor, and write out those up to a billion."""
+def full_numbers(axis: Axis) -> None:
+    """Write out the ticks' numbers up to a billion."""
     reach = np.abs(axis.get_view_interval()).max()
-    if factor != 1 or (1e5 <= reach < 1e9 and axis.get_scale() == "linear"):
-        axis.set_major_formatter(lambda value, _: grouped(value * factor))
-        if axis.axis_name == "x" and axis.get_scale() == "linear":  # type: ignore[attr-defined]
+    if 1e5 <= reach < 1e9 and axis.get_scale() == "linear":
+        axis.set_major_formatter(lambda value, _: grouped(value))
+        if axis.axis_name == "x":  # type: ignore[attr-defined]
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 

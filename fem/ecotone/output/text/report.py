@@ -1,17 +1,19 @@
 """One page with a run's model, numbers and figures, which needs no other file and no network."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ecotone.output.data.labels import in_words
-from ecotone.output.data.tables import result_rows
-from ecotone.output.explorers.charts import SUFFIX
+from ecotone.output.data.tables import as_csv, result_rows
+from ecotone.output.explorers.explorer import SUFFIX
 from ecotone.output.explorers.page import in_base64, scripts
 from ecotone.output.storage.files import safe_name, write_atomically
-from ecotone.output.text import typesetting
+from ecotone.output.text import downloads, typesetting
+from ecotone.output.text.privacy import without_folders
 from ecotone.output.text.terminal import kind_of, verdicts
 from ecotone.results.paths import Summary, entry, error_of, flattened, shown
 from ecotone.results.result import headline_paths, own, words_of
@@ -23,21 +25,28 @@ if TYPE_CHECKING:
 
 _MAX_ROWS = 200
 _MAX_LISTED = 24
+_MAX_WARNINGS = 20  # of a study
 _MAX_PNG_BYTES = 150_000  # beyond which a picture goes in as WebP
 _COUNTERS = "work"
 
 
 def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> None:
     """Write report.html, on one rank, with the figures that are in the folder by now."""
+    written, model = model, without_folders(model, model)
     landscape = model.get("landscape") or {}
     figures = [
-        {"name": name, "image": image, "caption": figure.get("caption")}
+        {"name": name, "caption": figure.get("caption"), "still": still, "live": _live(charts)}
         for name, figure in (model.get("figures") or {}).items()
-        if (image := _embedded(folder / "figures" / f"{safe_name(name)}.png"))
+        for charts in [folder / "figures" / f".{safe_name(name)}{SUFFIX}"]
+        if (still := _still(folder / "figures" / f"{safe_name(name)}.png"))
     ]
     asked = model.get("studies") or {}
     studies = [_study(folder, name, study, asked.get(name, {})) for name, study in summary.get("studies", {}).items()]
-    explored = any(item["packed"] for study in studies for item in study["exhibits"])
+    explored = any(item.get("packed") for study in studies for item in study["exhibits"])
+    explored |= any(figure["live"] for figure in figures)
+    warnings = _said_once(summary.get("warnings") or (), studies)
+    for study in studies:
+        study |= without_folders({key: study[key] for key in ("verdicts", "warnings", "rows")}, written)
     units = model.get("units") or {}
     # Any study knows the units that were inferred for the parameters.
     labelled = next(
@@ -47,12 +56,13 @@ def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> No
         typeset(model),
         title=summary.get("title") or model.get("title") or "Ecotone report",
         description=model.get("description"),
-        warnings=summary.get("warnings") or (),
+        warnings=without_folders(warnings, written),
         parameters=model.get("parameters") or {},
         landscape=landscape,
         areas=entry(summary, "landscape.area") or {},
         extent=_extent(landscape.get("kind"), labelled.get("units") or {}),
-        picture=_embedded(folder / "landscape.png"),
+        picture=_still(folder / "landscape.png"),
+        table_download=_table_download,
         figures=figures,
         studies=studies,
         scripts=scripts() if explored else None,
@@ -82,7 +92,7 @@ def template(package: str, name: str) -> "jinja2.Template":
 
 
 def typeset(model: Mapping[str, Any]) -> dict[str, Any]:
-    """The model's `species`, each with its `name`, `equations` and `conditions`; and its `seasons`."""
+    """The model's `species`, each with its `name`, `equations` and `conditions`; its `seasons` and `events`."""
     landscape = model.get("landscape") or {}
     on_network = landscape.get("kind") == "network"
     has_boundary = not (on_network or landscape.get("kind") == "periodic" or landscape.get("periodic"))
@@ -94,7 +104,11 @@ def typeset(model: Mapping[str, Any]) -> dict[str, Any]:
         }
         for name, entries in (model.get("species") or {}).items()
     ]
-    return {"species": species, "seasons": [list(typesetting.season(each)) for each in model.get("seasons") or ()]}
+    return {
+        "species": species,
+        "seasons": [list(typesetting.season(each)) for each in model.get("seasons") or ()],
+        "events": [row for each in model.get("events") or () for row in typesetting.event(each, inline)],
+    }
 
 
 def table_of(summary: Summary) -> Iterator[list[str]]:
@@ -113,8 +127,11 @@ def _extent(kind: str | None, units: Mapping[str, Any]) -> str:
 def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]) -> dict[str, Any]:
     folder = folder / safe_name(name)
     header, *rows = table_of(summary)
+    table, prefix = folder / ("sweep.csv" if "sweep" in summary else "results.csv"), f"{folder.name}-"
     files = sorted((path for path in folder.glob("*") if path.is_file()), key=_reading_order)
     warnings = [warning for point in (summary, *summary.get("sweep", ())) for warning in point.get("warnings") or ()]
+    data = [path for path in files if path.suffix not in (".png", ".pdf") and path.name[0] != "." and path != table]
+    held = downloads.of_other_files(data, prefix)
     return {
         "name": name,
         "title": options.get("title"),
@@ -122,28 +139,62 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
         "counters": list(flattened(own(summary, _COUNTERS) or {})),
         "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
-        "warnings": [*verdicts(summary), *list(dict.fromkeys(warnings))[:20]],
+        "verdicts": list(verdicts(summary)),
+        "warnings": list(dict.fromkeys(warnings)),
         "equations": own(summary, "equations"),
         "header": header,
         "rows": rows[:_MAX_ROWS],
         "left_out": max(len(rows) - _MAX_ROWS, 0),
-        "exhibits": [_exhibit(path) for path in files if path.suffix in (".png", SUFFIX)],
+        "exhibits": [_live(path) or _still(path, prefix) for path in files if path.suffix in (".png", SUFFIX)],
+        "table": downloads.of_file(table, "CSV", prefix),
+        "downloads": held,
         "folder": folder.name,
-        "files": [path.name for path in files if path.suffix not in (".png", ".pdf") and path.name[0] != "."][:40],
+        "files": [path.name for path in data if path.name not in {each.label for each in held}][:40],
     }
 
 
 def _reading_order(path: Path) -> tuple[str, bool, bool, str]:
     """Plots of the numbers come before pictures of fields, and each reduced model's before the full model's."""
     stem = path.stem.lstrip(".")
-    name = "" if stem.startswith(("series", "results", "sweep", "branch")) else stem.removeprefix("full-")
+    name = (
+        ""
+        if stem.startswith(("series", "results", "sweep", "branch", "regimes", "course"))
+        else stem.removeprefix("full-")
+    )
     return name.removesuffix("-space-time"), stem.startswith("full-"), path.suffix == SUFFIX, stem
 
 
-def _exhibit(path: Path) -> dict[str, str | None]:
-    if path.suffix == SUFFIX:
-        return {"packed": in_base64(path.read_bytes())}
-    return {"packed": None, "name": path.stem, "image": _embedded(path)}
+def _said_once(of_the_run: Iterable[str], studies: Sequence[dict[str, Any]]) -> list[str]:
+    """The warnings for the top of the page: the run's, and those that studies share. Takes them from the studies."""
+    general, owners = list(of_the_run), defaultdict(list)
+    for study in studies:
+        for warning in (each for each in study["warnings"] if each not in general):
+            owners[warning].append(study["name"])
+    for study in studies:
+        study["warnings"] = [each for each in study["warnings"] if len(owners.get(each, ())) == 1][:_MAX_WARNINGS]
+    shared = [f"{', '.join(names)}: {warning}" for warning, names in owners.items() if len(names) > 1]
+    return [*general, *shared[:_MAX_WARNINGS]]
+
+
+def _live(path: Path) -> dict[str, Any] | None:
+    return {"packed": in_base64(path.read_bytes())} if path.suffix == SUFFIX and path.is_file() else None
+
+
+def _still(path: Path, prefix: str = "") -> dict[str, Any] | None:
+    """`prefix` goes before the name of its PDF."""
+    if not path.is_file():
+        return None
+    return {
+        "name": path.stem,
+        "image": _embedded(path),
+        "pdf": downloads.of_file(path.with_suffix(".pdf"), "PDF", prefix),
+    }
+
+
+def _table_download(stem: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> downloads.Download:
+    """For a table that is in no file of the folder."""
+    cells = ([inline(cell) if isinstance(cell, Mapping | list) else cell for cell in row] for row in rows)
+    return downloads.download_of("CSV", f"{stem}.csv", as_csv(header, cells))
 
 
 def _result_table(summary: Summary) -> Iterator[list[str]]:
@@ -197,9 +248,7 @@ def inline(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _embedded(path: Path) -> str | None:
-    if not path.is_file():
-        return None
+def _embedded(path: Path) -> str:
     if path.stat().st_size <= _MAX_PNG_BYTES:
         return f"data:image/png;base64,{in_base64(path.read_bytes())}"
     from PIL import Image

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from markupsafe import Markup, escape
@@ -128,6 +128,21 @@ def season(entries: Mapping[str, Any]) -> Iterator[tuple[str, Markup]]:
         yield "", Markup("{} = {}").format(variable(name), value_by_habitat(value))
 
 
+def event(entries: Mapping[str, Any], inline: Callable[[Any], str]) -> Iterator[tuple[Markup, Markup]]:
+    """Its time, and then each thing that happens. `inline` writes a landscape's key."""
+    pulses = (
+        Markup("{} becomes {}").format(variable(n), value_by_habitat(v)) for n, v in entries.get("pulse", {}).items()
+    )
+    values = (
+        Markup("from then on, {} = {}").format(variable(n), value_by_habitat(v))
+        for n, v in entries.get("set", {}).items()
+    )
+    keys = entries.get("landscape", {}).items()
+    changes = (Markup("from then on, the landscape has {} = {}").format(key, inline(value)) for key, value in keys)
+    for index, text in enumerate((*pulses, *values, *changes)):
+        yield Markup() if index else Markup("At time {}").format(formula(entries.get("time"))), text
+
+
 def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Iterator[tuple[str, Markup]]:
     """The rest of a species' description, as headings and their text."""
     if species.get("diffusion", "D") != "D":
@@ -140,9 +155,7 @@ def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Ite
     if count := len(species.get("terms", ())):
         yield "Terms", Markup("{} written in UFL, and not shown here").format(count)
     for line, given in species.get("barriers", {}).items():
-        keys = given if isinstance(given, Mapping) else {"permeability": given}
-        parts = (Markup("the {} {}").format(key, formula(value)) for key, value in keys.items())
-        yield f"Barrier {line}", Markup("has ") + Markup(" and ").join(parts)
+        yield f"Barrier {line}", _barrier(given if isinstance(given, Mapping) else {"permeability": given})
     for edge in species.get("edges", ()):
         yield "Edge {} | {}".format(*edge["between"]), _edge(variable(name), edge, "affinity" in species)
     if "affinity" in species:
@@ -157,6 +170,28 @@ def conditions(name: str, species: Mapping[str, Any], has_boundary: bool) -> Ite
         yield "Outer boundary", _boundary(species.get("boundary", "reflecting"))
     if (initial := species.get("initial")) is not None:
         yield "Initially", Markup("at its steady state") if initial == "steady" else value_by_habitat(initial)
+    releases = species.get("release", ())
+    for release in releases[:20]:
+        yield "Release", _release(release)
+    if len(releases) > 20:
+        yield "Release", Markup("and {} more").format(len(releases) - 20)
+
+
+def _barrier(keys: Mapping[str, Any]) -> Markup:
+    text = Markup("has the permeability {}").format(formula(keys["permeability"]))
+    if not keys.get("mortality"):
+        return text
+    return text + Markup(", and kills the share {} of those that set out to cross it").format(
+        formula(keys["mortality"])
+    )
+
+
+def _release(keys: Mapping[str, Any]) -> Markup:
+    place = Markup("each point of {}").format(keys["file"]) if "file" in keys else formula(keys["at"])
+    count = keys.get("individuals", 1)
+    text = Markup("{} individual{} at {}").format(formula(count), "s" * (count != 1), place)
+    text += Markup(", at time {}").format(formula(keys.get("time", 0)))
+    return text + (Markup(", with the spread {}").format(formula(keys["spread"])) if "spread" in keys else Markup())
 
 
 def _edge(u: Markup, edge: Mapping[str, Any], by_affinity: bool) -> Markup:

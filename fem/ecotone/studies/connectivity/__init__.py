@@ -13,7 +13,7 @@ from ecotone.model.records import Table
 from ecotone.model.species.keys import Barrier
 from ecotone.results.panels import Quantity
 from ecotone.results.paths import Summary
-from ecotone.results.result import Key, Result, table
+from ecotone.results.result import FieldKey, Key, Result, table
 from ecotone.results.wording import Wording, listed, with_error
 from ecotone.studies.common import OneIndividual, study_function
 
@@ -26,6 +26,7 @@ class ConnectivityResult(Result, kind="connectivity"):
     """
 
     figure_title = "Connectivity between regions"
+    field_keys: ClassVar = {"current": FieldKey(blank="within a region")}
     resistance = Key[Mapping[str, Mapping[str, float | None]]]("resistance {}", ("region", "other"))
     regions = table(swept=False)
 
@@ -77,6 +78,12 @@ class Connectivity(OneIndividual[ConnectivityResult]):
             region if isinstance(region, str) else f"region_{number + 1}": (("between", number), region)
             for number, region in enumerate(self.between)
         }
+
+    def places(self) -> Iterator[tuple[str, str, object]]:
+        """Without names, which its field has for regions of every kind."""
+        regions = self.regions
+        drawn = [where for _, where in regions.values()] if isinstance(regions, Mapping) else [regions]
+        return (("region", "", where) for where in drawn if not isinstance(where, Patches))
 
     def posed(self, model: Model) -> Model:
         """Nobody dies or leaves. A line conducts those that get over it."""

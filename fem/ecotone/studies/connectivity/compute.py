@@ -18,7 +18,7 @@ from ecotone.accuracy.level import Level
 from ecotone.accuracy.measurement import Measurement
 from ecotone.accuracy.view import View
 from ecotone.discretize.discretisation import Discretisation
-from ecotone.discretize.walks.regions import Located, centres, located
+from ecotone.discretize.walks.regions import Located, centres, inner_points, located
 from ecotone.discretize.walks.walk import Walk
 from ecotone.dynamics.walks import Backward, walk_among, with_outline_errors
 from ecotone.errors import ComputationError, InputError
@@ -100,8 +100,7 @@ def _resistances(level: Level, view: View, study: Connectivity, regions: Located
 
     def fields() -> dict[str, Fields]:
         found = current if kept is None else np.where(regions.label < 0, kept.current(scale), np.nan)
-        middles = zip(table["name"], table.get("x", ()), table.get("y", ()), strict=False)
-        marks = {label: (x, y) for label, x, y in middles if x is not None}
+        marks = inner_points(discrete, regions) if "y" in table else {}
         drawn = view.fields("current", "current density, summed over pairs", {name: found})
         return {key: each.marked(marks) for key, each in drawn.items()}
 

@@ -14,7 +14,7 @@ from ecotone.model.questions.usage import used_parameters
 from ecotone.model.records import EMPTY, Number, Pair
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, Tree, entry, error_of, rows_of, series
-from ecotone.results.result import Key, Result, table
+from ecotone.results.result import FieldKey, Key, Result, table
 from ecotone.results.wording import Wording, with_error
 from ecotone.studies.common import AlongParameter, study_function
 from ecotone.studies.continuation.plane import curves_in, in_words, plane_of
@@ -32,6 +32,7 @@ class ContinuationResult(Result, kind="continuation"):
     """
 
     figure_title = "Steady states and their stability"
+    field_keys: ClassVar = dict.fromkeys(("critical-mode-1", "critical-mode-2"), FieldKey("How the state gives way"))
     stable_until = Key[float | None]("stable until {parameter}")
     points = Key[Sequence[Tree]](dimensions=None, compared=False)
     parameter = Key[str](dimensions=None)

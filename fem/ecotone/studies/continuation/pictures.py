@@ -24,7 +24,11 @@ def pictures(parameter: str, visited: list[Visited], as_traced: list[Visited], r
 
     special = [each for each in visited if each.point.kind]
     chosen = [visited[0], *special[:_MOST_BIFURCATIONS], visited[-1]]
-    found = {f"state-{number}": drawn(each, each.densities) for number, each in enumerate(chosen, 1)}
+    chosen = list({id(each): each for each in chosen}.values())  # A branch may end at its bifurcation.
+    found = {
+        f"state-{number}": drawn(each, each.densities).standing_as(_standing(each, rows[0 if number == 1 else -1]))
+        for number, each in enumerate(chosen, 1)
+    }
     folds = [each for each in special if each.point.kind == "fold"]
     for number, fold in enumerate(folds[:_MOST_BIFURCATIONS], 1):
         # At a fold the tangent is the null vector, and points the way that the state was already going.

@@ -16,7 +16,7 @@ from ecotone.model.records import NonNegative, Number, Table
 from ecotone.model.species.vital_rates import Varying, checker_of, texts_in
 from ecotone.results.panels import Quantity, paths_in
 from ecotone.results.paths import Summary
-from ecotone.results.result import Key, Result
+from ecotone.results.result import FieldKey, Key, Result
 from ecotone.results.wording import Wording
 from ecotone.studies.common import OneIndividual, study_function
 
@@ -28,6 +28,10 @@ class PassageResult(Result, kind="passage"):
     """
 
     figure_title = "The fate of one individual"
+    field_keys: ClassVar = {
+        "reach": FieldKey("The chance to get there from each place"),
+        "time_to_reach": FieldKey("The time to get there from each place", blank="next to none get there"),
+    }
     reach = Key[Mapping[str, float]]("chance to reach from {}", ("release",))
     leave = Key[Mapping[str, float]](dimensions=("release",))
     die = Key[Mapping[str, float]](dimensions=("release",))
@@ -61,6 +65,10 @@ class Passage(OneIndividual[PassageResult]):
     @property
     def regions(self) -> Regions:
         return {"the target": (("to",), self.to)}
+
+    def places(self) -> Iterator[tuple[str, str, object]]:
+        yield "target", "target", self.to
+        yield from (("start", name, where) for name, where in self.from_.items())
 
     def expressions(self) -> Iterator[str]:
         return chain(texts_in(self.death), texts_in(self.from_))

@@ -85,10 +85,7 @@ def _fates(level: Level, view: View, study: Passage, target: Located) -> Measure
         mean = np.divide(weighted, chance, out=np.full(len(chance), np.nan), where=chance > _NEVER)
         goal = "the target" + f" ({study.to})" * isinstance(study.to, str)
         found = view.fields("reach", f"chance to reach {goal}", {name: chance})
-        found |= view.fields("time_to_reach", f"mean time to {goal}", {name: mean})
-        places = {**study.from_, "target": study.to}.items() if discrete.sites.dimension == 2 else ()
-        marks = {label: where for label, where in places if isinstance(where, tuple)}
-        return {key: each.marked(marks) for key, each in found.items()}
+        return found | view.fields("time_to_reach", f"mean time to {goal}", {name: mean})
 
     values = estimated(values, scales, cells={"reach": slips, "die": slips})
     return Measurement(discrete, values, fields=fields, cut=walk.regions.cut)

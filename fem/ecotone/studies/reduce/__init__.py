@@ -14,6 +14,7 @@ from ecotone.results.wording import Wording, listed
 from ecotone.studies.common import study_function
 
 _MOST_LINES = 40
+_MOST_RATES = 8  # of migration, in the terminal
 
 
 class ReduceResult(Result, kind="reduce"):
@@ -36,7 +37,13 @@ class ReduceResult(Result, kind="reduce"):
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
         derived = [line for path, line in headlines.items() if not path.startswith("diffusion.")]
-        return at_most(_MOST_LINES - len(derived), summary["equations"].splitlines(), "reduced.toml") + derived
+        equations = summary["equations"].splitlines()
+        if (routes := sum(len(each or ()) for each in (summary.get("migration") or {}).values())) > _MOST_RATES:
+            return [
+                f"The equations are in reduced.toml, and the {routes:,} rates of migration in migration.csv.",
+                *derived,
+            ]
+        return at_most(_MOST_LINES - len(derived), equations, "reduced.toml") + derived
 
     @classmethod
     def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:

@@ -17,7 +17,7 @@ from ecotone.model.questions.study import Study, count_mistakes
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive, numeric
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown
-from ecotone.results.result import Key
+from ecotone.results.result import FieldKey, Key
 from ecotone.results.wording import Wording, listed, with_error
 from ecotone.studies.common import Amounts, study_function
 
@@ -35,6 +35,7 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     """
 
     figure_title = "Populations over time"
+    field_keys: ClassVar = {"arrival": FieldKey("When each place is reached", blank="not reached")}
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
     probes = Key[Mapping[str, Mapping[str, Sequence[float]]]](dimensions=("probe", "species"))
     total = Key[Mapping[str, Sequence[float]]]("total", ("species",))
@@ -133,6 +134,9 @@ class Simulate(Study[SimulateResult]):
             return [float(time) for time in self.times]
         end, frames = float(self.until or 0), int(self.frames or _FRAMES)
         return [end] if frames == 1 else np.linspace(0, end, frames).tolist()
+
+    def places(self) -> Iterator[tuple[str, str, object]]:
+        return (("probe", name, where) for name, where in self.probes.items())
 
     def settled_species(self, model: Model) -> int:
         return sum(species.starts_steady for species in model.species.values())

@@ -5,8 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ecotone.model.questions.figures import ColourMap, Curve, Figure, Panel, Strip
+from ecotone.output.charts.chart import Chart
+from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.data.gathering import spread
 from ecotone.output.data.labels import name_in_words
+from ecotone.output.data.timeline import Timeline
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, follows
 from ecotone.results.paths import Summary, is_number
 from ecotone.results.result import Result, derived_names, type_of
@@ -15,6 +18,13 @@ from ecotone.results.sweeps import Sweep, setting
 _FEW = 4  # values of a parameter, which are then curves and not an axis of a map
 
 type Page = tuple[str, list[Panel], int | None]  # a stem, panels, and how many are in a row
+
+
+def default_charts(summary: Summary, title: str, timeline: Timeline) -> Iterator[tuple[str, Figure, list[Chart]]]:
+    """Each figure with the stem of its files, and the charts of its panels."""
+    sources = Sources({"": Sweep.of(summary)}, {"": timeline})
+    for stem, figure in default_figures(summary, title):
+        yield stem, figure, charts_of(figure.panels, sources)
 
 
 def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]]:
@@ -78,7 +88,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         if as_map:
             rows.append(list(_maps(sweep, quantities, category, axes, where, title)))
         else:
-            rows.append([_against(plot, quantity, category, axes, where, title) for quantity in quantities])
+            rows.append([against(plot, quantity, category, axes, where, title) for quantity in quantities])
     width = max(len(rows[0]), 1)
     per_figure = max(MOST_PANELS // width, 1)
     for page, start in enumerate(range(0, len(rows), per_figure)):
@@ -89,7 +99,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         yield *kind.figure(plot), None
 
 
-def _against(
+def against(
     plot: Plot, quantity: Quantity, category: str | None, axes: Sequence[str], where: dict[str, float], title: str
 ) -> Panel:
     sweep, (x, *family) = plot.sweep, axes
@@ -152,5 +162,6 @@ def _maps(
                 label=label,
                 limits=limits,
                 categories=_names(path),
+                smooth=path == category,
             )
             yield Panel(title=", ".join(filter(None, (title, model and f"{model} model"))), map=layer)

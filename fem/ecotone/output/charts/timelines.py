@@ -1,0 +1,40 @@
+"""Seasons and events on an axis of time."""
+
+from itertools import cycle
+
+import numpy as np
+
+from ecotone.output.charts.chart import Look, Rules, fill
+from ecotone.output.data.timeline import Timeline
+
+_MOST_YEARS = 30  # beyond which seasons would be stripes, and no help
+_SEASONS = ("#ffe9a8", "#d3e5f5", "#d5edcf", "#f5d9d0", "#e3dcf0", "#e6e6e6")
+_EVENTS = ("#332288", "#882255", "#117733", "#999933")
+
+
+def season_marks(timeline: Timeline, axis: str, start: float, end: float) -> list[Rules]:
+    """A band for each season, or a line at the start of each year if it has only one."""
+    if not timeline.seasons or end - start > _MOST_YEARS * timeline.year:
+        return []
+    years = timeline.year * np.arange(max(start // timeline.year, 0), end // timeline.year + 1)
+    if len(timeline.seasons) == 1:
+        return [Rules(axis, years, Look("#bbbbbb", width=0.6), f"start of {timeline.seasons[0].name}")]
+    return [
+        Rules(axis, (years + season.start)[seen], fill(colour, 0.6), season.name, (years + season.end)[seen])
+        for season, colour in zip(timeline.seasons, cycle(_SEASONS))
+        if (seen := (years + season.start < end) & (years + season.end > start)).any()
+    ]
+
+
+def event_marks(timeline: Timeline, axis: str, start: float, end: float) -> list[Rules]:
+    """Events that do the same share a colour. Too many kinds are all called events."""
+    kinds = list(dict.fromkeys(words for _, words in timeline.events))
+    times: dict[str, list[float]] = {}
+    for time, words in timeline.events:
+        if start <= time <= end:
+            times.setdefault(words if len(kinds) <= len(_EVENTS) else "event", []).append(time)
+    colours = dict(zip(kinds, _EVENTS, strict=False))
+    return [
+        Rules(axis, np.array(each), Look(colours.get(words, _EVENTS[0]), "dotted", width=1.2), words)
+        for words, each in times.items()
+    ]

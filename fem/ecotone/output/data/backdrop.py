@@ -1,0 +1,47 @@
+"""What a reader needs beside a field's values: its title, how to read its colours, and the places and dates on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ecotone.model.model import Model
+from ecotone.output.data.features import Feature, features_of, of_marks
+from ecotone.output.data.timeline import Timeline, timeline_of, world_of
+from ecotone.results.fields import Fields
+from ecotone.results.result import FieldKey, Result, own
+
+
+@dataclass(frozen=True)
+class Backdrop:
+    """standing: such as "unstable" or "fold", if the field is a steady state that is no plain stable one."""
+
+    title: str | None = None
+    key: FieldKey = field(default_factory=FieldKey)
+    standing: str = ""
+    features: Sequence[Feature] = ()
+    timeline: Timeline = field(default_factory=Timeline)
+
+
+def timeline_for(result: Result) -> Timeline:
+    return timeline_of(*result.asked[:3]) if result.asked else Timeline()
+
+
+def landscape_backdrop(model: Model, habitats: Fields) -> Backdrop:
+    """Reads files, so call it on one rank."""
+    dimension = habitats.points.shape[1]
+    return Backdrop(features=() if habitats.landmarks else features_of(model, None, habitats.georeference, dimension))
+
+
+def backdrop_of(result: Result, key: str, fields: Fields, title: str | None) -> Backdrop:
+    """title: the study's own, if it has one. Reads files, so call it on one rank."""
+    summary, plain = result.summary(), key.removeprefix("full-").removeprefix("change-")
+    declared = result.field_keys.get(plain, FieldKey())
+    title = title or declared.title or result.figure_title or result.kind
+    if key.startswith("change-"):
+        title, declared = f"{title}: the change against {summary.get('versus')}", FieldKey(scale="signed")
+    source = summary.get("full") or summary if key.startswith("full-") else summary
+    is_unstable = plain == "density" and own({**source, "kind": result.kind}, "stable") is False
+    features = of_marks(fields.marks or {})
+    if result.asked and not fields.landmarks:
+        model, study, fit = result.asked[:3]
+        features += features_of(world_of(model, study, fit), study, fields.georeference, fields.points.shape[1])
+    return Backdrop(title, declared, fields.standing or "unstable" * is_unstable, features, timeline_for(result))
