@@ -34,18 +34,19 @@ WATER = "#9ecae9"
 PLANNED = "#882255"  # darker than any habitat, so that a few cells of it show
 
 _VIRIDIS = _stops("440154 482475 414487 355f8d 2a788e 21918c 22a884 44bf70 7ad151 bddf26 fde725")
-_BLUE_TO_RED = _stops("053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f")
+# A loss is red: in blue it would pass for a lake.
+_RED_TO_BLUE = _stops("67001f b2182b d6604d f4a582 fddbc7 f7f7f7 d1e5f0 92c5de 4393c3 2166ac 053061")
 _ROUND_OFF = 0.02  # of a field's reach: values of the other sign within it do not make it signed
 
 # A map's reader takes blue for water and grey for buildings, so those go to no other habitat.
 _BY_WORD = {
     WATER: "water lake pond river stream sea ocean reservoir canal lagoon",
     "#999999": "town urban city village built developed settlement suburb road",
-    "#44aa77": "wood woodland forest tree",
+    "#44aa99": "wood woodland forest tree",
     "#eedd88": "farm farmland field crop cropland arable",
     "#bbcc33": "grass grassland meadow pasture",
 }
-_HABITATS = ("#44aa77", "#eedd88", "#ee8866", "#bbcc33", "#aa4499", "#ffaabb", "#997744", "#226633", "#ccbbee")
+_HABITATS = ("#44aa99", "#eedd88", "#ee8866", "#bbcc33", "#aa4499", "#ffaabb", "#997744", "#226633", "#ccbbee")
 
 # Pale enough for black curves to show over them, and apart in lightness as well as in hue.
 _OUTCOMES = {
@@ -106,7 +107,7 @@ def colour_scale(low: float, high: float, *, is_signed: bool = False) -> Scale:
         low, high = 0.0, 1.0
     reach = max(abs(low), abs(high))
     if is_signed or min(-low, high) > _ROUND_OFF * reach:
-        return Scale("signed", -reach or -1.0, reach or 1.0, _BLUE_TO_RED)
+        return Scale("signed", -reach or -1.0, reach or 1.0, _RED_TO_BLUE)
     if high - low <= 1e-6 * reach or abs(low) < _ROUND_OFF * high:
         low, high = (0.0, high or 1.0) if high >= 0 else (low, 0.0)
     return Scale("linear", low, high, _VIRIDIS)

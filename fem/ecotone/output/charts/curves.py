@@ -213,12 +213,17 @@ def _add_named_points(canvas: Canvas, curve: Curve, value: Any) -> None:
     elif curve.study == "":
         stems = [np.array([[place, 0], [place, height]]) for place, height in zip(x, y, strict=True)]
         canvas.trace(*joined(stems), Look(colour, width=1), is_quiet=True)
-        for place, height in zip(x, y, strict=True) if len(x) <= _MAX_WRITTEN else ():
-            if np.isfinite(height) and height:
-                canvas.marks.append(Label(f"{height:.3g}".replace("-", "−"), place, height))
+    if curve.study == "" and len(x) * (canvas.curves + 1) <= _MAX_WRITTEN:
+        known = ((place, height) for place, height in zip(x, y, strict=True) if np.isfinite(height) and height)
+        canvas.marks += [Label(_written(height), place, height) for place, height in known]
     canvas.curves += 1
     canvas.trace(x, y, look, curve.label or "")
     canvas.explain(curve.label, look)
+
+
+def _written(value: float) -> str:
+    rough = float(f"{value:.3g}")
+    return (f"{rough:,.0f}" if 1e3 <= abs(rough) < 1e9 else f"{rough:g}").replace("-", "−")
 
 
 def _add_levels(canvas: Canvas, curve: Curve, sweep: Sweep, key: str, value: Any) -> None:

@@ -20,7 +20,7 @@ def covered(chart: Chart) -> np.ndarray:
     return points[(abs(points - 0.5) <= 0.5).all(axis=1)]
 
 
-def count_within(points: np.ndarray, box: Box) -> int:
+def count_within(points: np.ndarray, box: Box | np.ndarray) -> int:
     return int(((points >= box[:2]) & (points <= box[2:])).all(axis=1).sum())
 
 
@@ -41,7 +41,9 @@ def with_labels_apart(chart: Chart, letters: float, shape: float, *, avoids_curv
         boxes = {side: _box(label.text, at, side, letters, shape) for side in (label.side, *_SIDES)}
         free = [side for side, box in boxes.items() if not any(_overlap(box, other) for other in taken)]
         if free and all(-0.01 <= share <= 1.01 for share in at):
-            side = min(free, key=lambda side: (_sticks_out(boxes[side]), count_within(hidden, boxes[side])))
+            # Words that come close to another point would seem to name that.
+            near = np.array([-1, -1 / shape, 1, 1 / shape]) * 2 * _GAP / letters * (not avoids_curves)
+            side = min(free, key=lambda side: (_sticks_out(boxes[side]), count_within(hidden, boxes[side] + near)))
             taken.append(boxes[side])
             kept.append(replace(label, side=side))
     return replace(chart, marks=[*others, *kept])

@@ -71,6 +71,6 @@ def _events(model: Model) -> list[tuple[float, str]]:
 
 
 def _in_words(event: Event) -> str:
-    changes = [f"{name} = {value:g}" if is_number(value) else f"new {name}" for name, value in event.set.items()]
+    changes = [f"{name} becomes {value:g}" if is_number(value) else f"new {name}" for name, value in event.set.items()]
     pulses = [f"pulse of {listed(event.pulse)}"] * bool(event.pulse)
     return listed([*pulses, *changes, *["new landscape"] * bool(event.landscape)])

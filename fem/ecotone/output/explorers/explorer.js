@@ -41,10 +41,15 @@
       });
   }
 
-  // A line of the label under the pointer, such as "time: 3 years".
-  const reading = (label, value, unit) => [label && `${literal(label)}:`, value, literal(unit)].filter(Boolean).join(" ");
-  const coordinate = (chart, name, digits) =>
-    reading(chart[name].label, chart[name].ticks.length && name === "x" && isNaN(chart.x.ticks[0][1]) ? "%{x}" : `%{${name}:.${digits}~g}`, chart[name].unit);
+  // A line of the label under the pointer, such as "time: 3 years". It must fit a phone.
+  const reading = (label, value, unit) =>
+    [label && `${literal(wrapped(label, 28))}:`, value, literal(unit)].filter(Boolean).join(" ");
+
+  function coordinate(chart, name, digits) {
+    const { label, unit, ticks } = chart[name];
+    const isNamed = ticks.some(([at, text]) => Number(text.replace("−", "-")) !== at);
+    return reading(label, isNamed ? `%{${name}}` : `%{${name}:.${digits}~g}`, unit);
+  }
 
   function curves({ x, y, look, name, is_quiet }, chart, read) {
     const hover = is_quiet
@@ -101,7 +106,7 @@
     return {
       heights: values.map(height),
       words: values.map(written),
-      answer: reading(label, "%{customdata}", unit),
+      answer: reading("", "%{customdata}", unit),
       zmin: height(scale.low),
       zmax: height(scale.high),
       colorscale: scale.colours.map((colour, index) => [index / (scale.colours.length - 1), colour]),
@@ -160,7 +165,9 @@
 
   function axisOf(chart, name, { bare }) {
     const axis = chart[name];
-    const ticks = axis.ticks.length ? { tickvals: axis.ticks.map(([at]) => at), ticktext: axis.ticks.map(([, text]) => literal(text)) } : {};
+    const [low, high] = [...axis.limits].sort((a, b) => a - b);
+    const isPlain = axis.log && low >= 1e-4 && high <= 1e5; // 0.2, 0.5, 1 in place of powers of ten
+    const ticks = axis.ticks.length ? { tickmode: "array", tickvals: axis.ticks.map(([at]) => at), ticktext: axis.ticks.map(([, text]) => literal(text)) } : {};
     return {
       title: { text: literal(wrapped(withUnit(axis.label, axis.unit), 42)), standoff: 6 },
       type: axis.log ? "log" : "linear",
@@ -172,7 +179,8 @@
       zeroline: false,
       showline: true,
       ticks: "outside",
-      exponentformat: chart.aspect ? "none" : "power",
+      exponentformat: chart.aspect || isPlain ? "none" : "power",
+      ...(isPlain && { dtick: high < 500 * low ? "D2" : 1, minorloglabels: "complete" }),
       ...ticks,
     };
   }

@@ -81,7 +81,7 @@ def _put_inside(axes: Axes, chart: Chart, size: Size) -> bool:
     share, points = inches / np.subtract(size, _AROUND_AXES).clip(0.1), covered(chart)
     for place, along in _PLACES.items() if share.max() < 1 else ():
         corner = (1 - share) * along
-        if not count_within(points, (*corner, *(corner + share))):  # type: ignore[arg-type]
+        if not count_within(points, np.r_[corner, corner + share]):
             legend.set_loc(place)
             legend.set_in_layout(False)
             return True

@@ -81,7 +81,7 @@ class Connectivity(OneIndividual[ConnectivityResult]):
 
     def places(self) -> Iterator[tuple[str, str, object]]:
         """Without names, which its field has for regions of every kind."""
-        regions = self.regions
+        regions = self.stopping_regions
         drawn = [where for _, where in regions.values()] if isinstance(regions, Mapping) else [regions]
         return (("region", "", where) for where in drawn if not isinstance(where, Patches))
 

@@ -32,7 +32,9 @@ class ContinuationResult(Result, kind="continuation"):
     """
 
     figure_title = "Steady states and their stability"
-    field_keys: ClassVar = dict.fromkeys(("critical-mode-1", "critical-mode-2"), FieldKey("How the state gives way"))
+    field_keys: ClassVar = dict.fromkeys(
+        ("critical-mode-1", "critical-mode-2"), FieldKey("How the state gives way", "signed")
+    )
     stable_until = Key[float | None]("stable until {parameter}")
     points = Key[Sequence[Tree]](dimensions=None, compared=False)
     parameter = Key[str](dimensions=None)

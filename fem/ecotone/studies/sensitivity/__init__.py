@@ -8,7 +8,7 @@ from ecotone.model.model import Model
 from ecotone.model.questions.figures import Panel
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
-from ecotone.results.result import Key
+from ecotone.results.result import FieldKey, Key
 from ecotone.results.wording import Wording
 from ecotone.studies.common import Growth, RareInvader, study_function, when_rare
 
@@ -16,14 +16,22 @@ from ecotone.studies.common import Growth, RareInvader, study_function, when_rar
 class SensitivityResult(Growth, kind="sensitivity"):
     """derivatives: of the `growth_rate`, by parameter.
     scaled_derivatives: the same times the parameter, so that parameters in different units compare.
+    best_place: the `habitat`, `x` and `y` where added growth raises the rate most, unless all places are alike.
     """
 
     figure_title = "What the growth rate responds to"
     growth_rate = Growth.growth_rate
     derivatives = Key[Mapping[str, float]]("derivative in {}", ("parameter",))
     scaled_derivatives = Key[Mapping[str, float]](dimensions=("parameter",))
+    best_place = Key[Mapping[str, str | float]](dimensions=None, swept=False, compared=False)
 
-    measures: ClassVar = {"derivatives": "/time*name", "scaled_derivatives": "/time", "fields.sensitivity": "/extent"}
+    field_keys: ClassVar = {"sensitivity": FieldKey("Where better habitat helps most")}
+    measures: ClassVar = {
+        "derivatives": "/time*name",
+        "scaled_derivatives": "/time",
+        "fields.sensitivity": "/extent",
+        **dict.fromkeys(("best_place.x", "best_place.y"), "length"),
+    }
 
     @classmethod
     def lines(cls, summary: Summary, headlines: Mapping[str, str]) -> list[str]:
@@ -58,10 +66,18 @@ class Sensitivity(RareInvader[SensitivityResult]):
         text, effects = when_rare(model, say, self.invader_in(model), self.residents), say["scaled_derivatives"] or {}
         sure = [name for name, effect in effects.items() if effect and not say.doubt(f"derivatives.{name}")]
         if not sure:
-            return text
+            return text + _where(say)
         name = max(sure, key=lambda name: abs(effects[name]))
         verb, by = "raises" if effects[name] > 0 else "lowers", say(f"scaled_derivatives.{name}", size=True, times=0.01)
-        return f"{text} That depends most on {name}: making it 1% larger in size {verb} the growth rate by {by}."
+        lever = f"That depends most on {name}: making it 1% larger in size {verb} the growth rate by {by}."
+        return f"{text} {lever}{_where(say)}"
+
+
+def _where(say: Wording) -> str:
+    if not (place := say["best_place"]):
+        return ""
+    near = ", ".join(f"{axis} = {place[axis]:.10g}" for axis in "xy" if axis in place)
+    return f" Better habitat helps most in {place['habitat']}{f', near {near}' * bool(near)}."
 
 
 sensitivity = study_function(Sensitivity)

@@ -12,6 +12,7 @@ from ecotone.accuracy.view import View
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
+from ecotone.discretize.walks.regions import as_written
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.search import attractor
 from ecotone.dynamics.invasion.facilitation import grows_best_when_rare
@@ -21,13 +22,15 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.model.expressions.scope import Raster
 from ecotone.model.expressions.tangents import by_parts
 from ecotone.model.model import Model
-from ecotone.parallel import anywhere, total
+from ecotone.parallel import anywhere, largest, total
 from ecotone.results.fields import Fields
 from ecotone.solvers.differences import difference, telling_size
 from ecotone.solvers.nonlinear.newton import response, steady_state
 from ecotone.studies.sensitivity import Sensitivity
+from ecotone.trees import Tree
 
 _NUDGE = 0.02  # of a parameter, on the first level
+_ALIKE, _LEVEL = 0.9, 0.999  # of the highest gain
 
 type Derivative = Callable[[str, float], tuple[float, float]]
 
@@ -51,11 +54,20 @@ def measure(level: Level, study: Sensitivity) -> Measurement:
             scaled[name] = Estimate(numbers.pop() * slope, size * scale)
 
     @cache
+    def gains() -> dict[str, np.ndarray]:
+        return {name: each.clip(0) for name, each in rare.leverage().items()}
+
+    best = {} if study.sweep or view.reduced else _best_place(level, view.discrete, np.sum([*gains().values()], axis=0))
+
+    @cache
     def fields() -> dict[str, Fields]:
-        gains = {name: each.clip(0) for name, each in rare.leverage().items()}
-        whole = total(view.discrete.comm, sum(view.discrete.sites.weights @ each for each in gains.values()))
-        shares = {name: each / whole for name, each in gains.items()}
-        return view.fields("sensitivity", "gain in growth rate per added growth and area", shares)
+        whole = total(view.discrete.comm, sum(view.discrete.sites.weights @ each for each in gains().values()))
+        shares = {name: each / whole for name, each in gains().items()}
+        drawn = view.fields("sensitivity", "gain in growth rate per added growth and area", shares)
+        return {
+            key: each.marked({"best place": (best["x"], best["y"])} if "y" in best else {})
+            for key, each in drawn.items()
+        }
 
     return Measurement(
         view.discrete,
@@ -64,10 +76,33 @@ def measure(level: Level, study: Sensitivity) -> Measurement:
             "resident_state": found.behaviour,
             "grows_best_when_rare": grows_best_when_rare(level, view, rare.life.names, found),
             **conditions_of(rare),
+            **({"best_place": best} if best else {}),
         },
         fields=fields if view.discrete.sites.dimension else dict,
         unresolved=undershoot_of(level, found, rare),
     )
+
+
+def _best_place(level: Level, discrete: Discretisation, gain: np.ndarray) -> Tree:
+    """Of peaks that are level, the westernmost. Empty if the gain is about the same everywhere. Collective."""
+    sites, comm = discrete.sites, discrete.comm
+    peak = largest(comm, gain)
+    if not anywhere(comm, bool((gain < _ALIKE * peak).any())):
+        return {}
+    highest = np.flatnonzero(gain >= _LEVEL * peak)
+    has_places = sites.dimension and level.model.landscape.meshed_as != "river"  # where x starts anew in each reach
+    points = as_written(discrete, highest) if has_places else np.empty((len(highest), 0))
+    own = sorted(zip(points.tolist(), sites.habitat[highest].tolist(), strict=True))[:1]
+    point, habitat = min(each for part in comm.allgather(own) for each in part)
+    if not has_places:
+        return {"habitat": sites.habitats[habitat]} if len(sites.habitats) > 1 else {}
+    frame = discrete.where_on_earth(np.zeros((2, 2)))[0]
+    bounds = frame.to_file(level.survey.bounds) if frame else level.survey.bounds
+    digits = 2 - int(np.floor(np.log10(np.ptp(bounds, axis=0).max())))
+    return {
+        "habitat": sites.habitats[habitat],
+        **{axis: round(at, digits) + 0.0 for axis, at in zip("xy", point, strict=False)},
+    }
 
 
 def _by_differences(level: Level, found: Attractor, rare: Invader) -> Derivative:

@@ -11,7 +11,7 @@ from ecotone.model.questions.figures import Curve, Panel
 from ecotone.model.questions.study import Study
 from ecotone.results.panels import ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, error_of, rows_of
-from ecotone.results.result import Key, Result, table
+from ecotone.results.result import FieldKey, Key, Result, table
 from ecotone.results.wording import Wording
 from ecotone.studies.common import new_habitat_mistakes, rivals_mistakes, study_function
 
@@ -29,6 +29,7 @@ class SourcesResult(Result, kind="sources"):
     """
 
     figure_title = "Sources and sinks"
+    field_keys: ClassVar = {"production": FieldKey(scale="signed")}
     species = Key[str](dimensions=None)
     whole = Key[float]("whole total")
     road_deaths = Key[float]("deaths on roads")
