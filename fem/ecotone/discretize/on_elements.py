@@ -228,19 +228,7 @@ class OnRiver(OnElements):
     def fields(
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)
     ) -> Fields:
-        space, channels = self.sites, self.sites.channels
-        plain = super().fields(quantity, values, frame_name, frames)
-        points, cells, habitat, spread = reaches.ribbons(space)
-        return replace(
-            plain,
-            points=points,
-            cells=cells,
-            habitat=habitat,
-            values={name: (spread @ rows.T).T for name, rows in plain.values.items()},
-            georeference=Georeference(*channels.systems[::-1]) if channels.surveyed else None,
-            as_function=lambda drawn: space.function(drawn[: len(space.weights)]),
-            landmarks=None if channels.surveyed else channels.nodes,
-        )
+        return as_ribbons(self.sites, super().fields(quantity, values, frame_name, frames))
 
     def _functional(self, places: Sequence[Where], refusal: Refusal) -> OnSites:
         rows = []
@@ -252,6 +240,23 @@ class OnRiver(OnElements):
                 raise refusal(number, str(error)) from None
         is_stretch = np.array([len(where) == 3 for where in places])
         return Functional.on_sites(self.sites, sparse.vstack(rows, format="csr"), is_stretch)
+
+
+def as_ribbons(space: Space, plain: Fields) -> Fields:
+    """Fields along a river's reaches, laid out in the plane."""
+    channels = space.channels
+    assert channels is not None
+    points, cells, habitat, spread = reaches.ribbons(space)
+    return replace(
+        plain,
+        points=points,
+        cells=cells,
+        habitat=habitat,
+        values={name: (spread @ rows.T).T for name, rows in plain.values.items()},
+        georeference=Georeference(*channels.systems[::-1]) if channels.surveyed else None,
+        as_function=lambda drawn: space.function(drawn[: len(space.weights)]),
+        landmarks=None if channels.surveyed else channels.nodes,
+    )
 
 
 def fields_on(

@@ -139,7 +139,7 @@ def _draw_fields(
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
-    if summary.get("reduction") and full is None and _is_level(fields):
+    if (fields.standing or (summary.get("reduction") and full is None)) and _is_level(fields):
         return
     present = {name: frames for name, frames in fields.values.items() if gathering.ranges(fields, frames).any()}
     fields = replace(fields, values=present or fields.values)

@@ -56,6 +56,7 @@ class Plot:
         """A curve for each path, and in a comparison the full model's in the same colour."""
         curves, sweep = [], self.sweep
         families = x is not None and len(set(sweep.free) - set(options.get("where", ()))) > 1
+        in_both = any(sweep.has(f"full.{path}") for path in paths.values())  # unlike a derived result
         for index, (label, path) in enumerate(list(paths.items())[: len(_COLOURS)]):
             for model, prefix in sweep.models:
                 if sweep.has(prefix + path):
@@ -66,7 +67,7 @@ class Plot:
                     if prefix and not path.startswith("branch."):  # where dashes mean "unstable"
                         look["style"] = full_style
                     along = x if x is None or x.startswith("parameters.") else prefix + x
-                    name = ", ".join(filter(None, (label, model)))
+                    name = ", ".join(filter(None, (label, model * in_both)))
                     curves.append(Curve(study="", x=along, y=prefix + path, label=name, **look))
         return tuple(curves)
 

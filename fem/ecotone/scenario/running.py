@@ -16,7 +16,7 @@ import tomli_w
 from ecotone.analysis.run import Baseline, run_study
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.discretize.elements.space import Layout, Space
-from ecotone.discretize.on_elements import fields_on
+from ecotone.discretize.on_elements import as_ribbons, fields_on
 from ecotone.errors import ComputationError, EcotoneError, InputError, Mistake
 from ecotone.hosts import join, require_shared_folder
 from ecotone.meshing.build import mesher
@@ -284,7 +284,8 @@ def habitats_of_landscape(model: Model, inspection: Inspection) -> Fields | None
     elif mesh is None:
         return None
     elif mesh.channels:
-        fields = fields_on(Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh), "habitat", {})
+        space = Space(Layout(MPI.COMM_SELF, mesh, 1, False), mesh)
+        fields = as_ribbons(space, fields_on(space, "habitat", {}))
     else:
         shapes = *without_unused(mesh.points, outlines(mesh)), mesh.habitat, mesh.habitats
         fields = Fields(MPI.COMM_SELF, "habitat", *shapes, {}, georeference=mesh.georeference)

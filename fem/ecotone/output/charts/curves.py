@@ -12,6 +12,7 @@ from ecotone.model.questions.figures import Curve
 from ecotone.output.charts.canvas import Canvas, numbers
 from ecotone.output.charts.chart import Label, Look, Marker, Rules, fill, joined
 from ecotone.output.charts.colours import COLOURS, NEUTRAL, curve_colour
+from ecotone.output.data.gathering import finite_range
 from ecotone.results.paths import Summary, entry, flattened, is_list
 from ecotone.results.sweeps import Sweep, setting
 from ecotone.results.wording import Wording
@@ -214,7 +215,8 @@ def _add_named_points(canvas: Canvas, curve: Curve, value: Any) -> None:
         stems = [np.array([[place, 0], [place, height]]) for place, height in zip(x, y, strict=True)]
         canvas.trace(*joined(stems), Look(colour, width=1), is_quiet=True)
     if curve.study == "" and len(x) * (canvas.curves + 1) <= _MAX_WRITTEN:
-        known = ((place, height) for place, height in zip(x, y, strict=True) if np.isfinite(height) and height)
+        least = 0.05 * finite_range(abs(y))[1]
+        known = ((place, height) for place, height in zip(x, y, strict=True) if abs(height) > max(least, 0))
         canvas.marks += [Label(_written(height), place, height) for place, height in known]
     canvas.curves += 1
     canvas.trace(x, y, look, curve.label or "")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.output.charts.chart import Axis, Chart, Label, Look, Mark, Scale, Surface, Trace, fill, joined
 from ecotone.output.charts.colours import NOTHING, WATER, colour_scale, logarithmic_scale, usual_colour
-from ecotone.output.charts.fields import MAX_NAMES, colours_of_habitats, heading, quantity_of
+from ecotone.output.charts.fields import MAX_NAMES, colours_of_habitats, heading, linear_scale, quantity_of
 from ecotone.output.charts.outlines import Outlines, deepest_point, outline_of
 from ecotone.output.charts.room import with_labels_apart
 from ecotone.output.data.backdrop import Backdrop
@@ -38,7 +38,7 @@ class Maps:
     def __init__(self, pixels: Pixels, backdrop: Backdrop, letters: float) -> None:
         self.pixels, self.backdrop, self.letters = pixels, backdrop, letters
         self.names = list(pixels.values)[:MAX_NAMES]
-        self.scales = {name: scale_of(pixels, name, backdrop.key.scale) for name in self.names}
+        self.scales = {name: scale_of(pixels, name, backdrop) for name in self.names}
         counts = pixels.habitat.shape[::-1]
         self._sides = [np.linspace(*ends, count + 1) for ends, count in zip(pixels.bounds.T, counts, strict=True)]
         self._edges: dict[bool, list[Trace]] = {}
@@ -151,15 +151,15 @@ class Maps:
         return replace(feature, lines=outline_of(self.pixels, inside), inside=deepest_point(self.pixels, inside))
 
 
-def scale_of(pixels: Pixels, name: str, kind: str) -> Scale:
+def scale_of(pixels: Pixels, name: str, backdrop: Backdrop) -> Scale:
     """Logarithmic if most of the last frame would be in a linear scale's first 2%. Otherwise a peak of a few pixels,
     as at a corner, is cut off.
     """
-    if kind == "chance":
-        return colour_scale(0.0, 1.0)
     frames, ranges = pixels.values[name], pixels.ranges[name]
     low, high = float(ranges[:, 0].min()), float(ranges[:, 1].max())
-    scale = colour_scale(low, high, is_signed=kind == "signed")
+    scale = linear_scale(low, high, backdrop)
+    if backdrop.key.scale == "chance":
+        return scale
     sizes, positive = abs(frames[np.isfinite(frames)]), frames[-1][frames[-1] > 0]
     usual = float(np.quantile(sizes, 0.999)) if len(sizes) else 0.0
     if scale.kind == "signed":
@@ -170,5 +170,5 @@ def scale_of(pixels: Pixels, name: str, kind: str) -> Scale:
             least = max(float(positive.min()), high / 10**_DECADES)
             return replace(logarithmic_scale(least, high), beyond=(low < least, False))
         if low < usual < high / 2:
-            return replace(colour_scale(low, usual), beyond=(False, True))
+            return replace(linear_scale(low, usual, backdrop), beyond=(False, True))
     return scale

@@ -108,7 +108,7 @@ def _framed(canvas: Canvas, panel: Panel, sources: Sources) -> Chart:
         axis = Axis(
             suggested if label is None else label, unit, (float(ends[0]), float(ends[1])), log and min(ends) > 0
         )
-        axes[name] = replace(axis, ticks=_ticks(axis, hints))
+        axes[name] = replace(axis, ticks=_ticks(axis, hints, is_default))
     if canvas.failures:
         failures = np.array(sorted(canvas.failures))
         marks.append(Trace(failures, np.full(len(failures), axes["y"].value_at(0.03)), FAILED, "failed", True))
@@ -183,13 +183,13 @@ def _limits(
     return (math.exp(low - margin), math.exp(high + margin)) if log else (low - margin, high + margin)
 
 
-def _ticks(axis: Axis, hints: Hints) -> list[tuple[float, str]]:
-    """The names, or the values of a short sweep if those are round and leave each other room."""
+def _ticks(axis: Axis, hints: Hints, is_default: bool) -> list[tuple[float, str]]:
+    """The names, or in a default figure the values of a short sweep, if those are round and leave each other room."""
     if hints.names:
         step = math.ceil(len(hints.names) / 30)
         return [(place, name_in_words(name)[:30]) for place, name in enumerate(hints.names)][::step]
     ticks = [(value, f"{value:g}".replace("-", "−")) for value in hints.swept]
-    if not 2 < len(ticks) <= _MOST_TICKED:
+    if not (is_default and 1 < len(ticks) <= _MOST_TICKED):
         return []
     shares, longest = axis.shares(np.array(hints.swept)), max(len(text) for _, text in ticks)
     has_room = np.diff(shares).min() * _LETTERS > 1.2 * longest + 1

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ecotone.output.charts.chart import Axis, Chart, Label, Look, Mark, Rules, Surface, Trace, fill
-from ecotone.output.charts.colours import NEUTRAL, colour_scale, curve_colour, gradient
-from ecotone.output.charts.fields import MAX_NAMES, colours_of_habitats, heading, quantity_of
+from ecotone.output.charts.colours import NEUTRAL, curve_colour, gradient
+from ecotone.output.charts.fields import MAX_NAMES, colours_of_habitats, heading, linear_scale, quantity_of
 from ecotone.output.charts.room import with_labels_apart
 from ecotone.output.charts.timelines import event_marks
 from ecotone.output.data.backdrop import Backdrop
@@ -60,7 +60,7 @@ class Profiles:
         steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
         centres = (sides[1:] + sides[:-1]) / 2
         image = np.array([np.interp(centres, x, frame[line.cells.ravel()]) for frame in line.values[name]])
-        scale = colour_scale(*finite_range(image), is_signed=self.backdrop.key.scale == "signed")
+        scale = linear_scale(*finite_range(image), self.backdrop)
         surface = Surface(sides, steps, image, scale, (), self.quantity, line.units.values.get(name, ""))
         up = Axis(line.frame_name or "", line.units.frame, (times[0], times[-1]))
         events = event_marks(self.backdrop.timeline, "y", *up.limits)

@@ -66,7 +66,7 @@ def _between_points(layer: ColourMap, grid: FineGrid, values: np.ndarray) -> np.
     if layer.split is not None:
         fine = grid.interpolated([layer.value])
         return None if fine is None else np.where(fine[0] > float(layer.split), "above", "below")
-    if not layer.smooth or min(values.shape) < 2 or any(value is None for value in values.flat):
+    if not layer.smooth or min(values.shape) < 3 or any(value is None for value in values.flat):
         return None
     if not (layer.categories or isinstance(values.flat[0], str | bool)):
         raise InputError.at(("smooth",), "applies to outcomes. Divide a number into two regions with `split`.")

@@ -8,17 +8,21 @@ from ecotone.output.data.features import Feature, features_of, of_marks
 from ecotone.output.data.timeline import Timeline, timeline_of, world_of
 from ecotone.results.fields import Fields
 from ecotone.results.result import FieldKey, Result, own
+from ecotone.results.units import is_amount
 
 
 @dataclass(frozen=True)
 class Backdrop:
-    """standing: such as "unstable" or "fold", if the field is a steady state that is no plain stable one."""
+    """standing: such as "unstable" or "fold", if the field is a steady state that is no plain stable one.
+    is_amount: whether it is a density, whose colours start at zero.
+    """
 
     title: str | None = None
     key: FieldKey = field(default_factory=FieldKey)
     standing: str = ""
     features: Sequence[Feature] = ()
     timeline: Timeline = field(default_factory=Timeline)
+    is_amount: bool = False
 
 
 def timeline_for(result: Result) -> Timeline:
@@ -44,4 +48,5 @@ def backdrop_of(result: Result, key: str, fields: Fields, title: str | None) -> 
     if result.asked and not fields.landmarks:
         model, study, fit = result.asked[:3]
         features += features_of(world_of(model, study, fit), study, fields.georeference, fields.points.shape[1])
-    return Backdrop(title, declared, fields.standing or "unstable" * is_unstable, features, timeline_for(result))
+    standing = fields.standing or "unstable" * is_unstable
+    return Backdrop(title, declared, standing, features, timeline_for(result), is_amount(summary, f"fields.{plain}"))

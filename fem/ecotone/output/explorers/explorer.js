@@ -180,7 +180,7 @@
       showline: true,
       ticks: "outside",
       exponentformat: chart.aspect || isPlain ? "none" : "power",
-      ...(isPlain && { dtick: high < 500 * low ? "D2" : 1, minorloglabels: "complete" }),
+      ...(isPlain && { dtick: high < 2000 * low ? "D2" : 1, minorloglabels: "complete" }),
       ...ticks,
     };
   }

@@ -29,7 +29,7 @@ _MOST_IN_A_MESH = 10_000  # cells; an image of more draws several times as fast
 
 def draw(axes: Axes, chart: Chart, letter: str = "") -> list[Artist]:
     """All but the legend. `letter` goes before the title. Returns the artist of each mark."""
-    inches = axes.get_position().width * axes.figure.get_figwidth()  # type: ignore[union-attr]
+    inches = axes.figure.get_figwidth() / axes.get_gridspec().ncols  # type: ignore[union-attr]
     for name in "xy":
         _draw_axis(axes, name, getattr(chart, name), inches)
     for surface in chart.surfaces:
@@ -43,7 +43,7 @@ def draw(axes: Axes, chart: Chart, letter: str = "") -> list[Artist]:
     axes.set(xlim=chart.x.limits, ylim=chart.y.limits, aspect=chart.aspect or "auto")
     # A power of ten such as 1e7 stands above the axis, where the title begins.
     axes.yaxis.get_offset_text().set_horizontalalignment("right")
-    title = literal(letter + chart.title, int(14 * inches))
+    title = literal(letter + chart.title, int(11.5 * inches))
     axes.set_title(title, loc="left", y=1 + _STRIP_HEIGHT * len(chart.strips))
     return artists
 
@@ -109,7 +109,7 @@ def _draw_axis(axes: Axes, name: str, axis: Axis, inches: float) -> None:
     style.full_numbers(drawn)
     if axis.ticks:
         places, words = zip(*axis.ticks, strict=True)
-        is_crowded = sum(map(len, words)) > 10 * inches and name == "x"
+        is_crowded = sum(map(len, words)) > 8 * inches and name == "x"
         turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
         drawn.set_ticks(places, list(map(literal, words)), **turn)
         drawn.set_ticks([], minor=True)

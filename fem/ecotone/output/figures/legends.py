@@ -35,7 +35,8 @@ def place_legends(figure: Figure, panels: Sequence[Axes], charts: Sequence[Chart
         return
     extra: dict[int, float] = {}
     for axes, chart in zip(panels, charts, strict=True):
-        if not chart.legend or _put_inside(axes, chart, size):
+        # A lone panel has one legend, not two.
+        if not chart.legend or (not (beside and len(charts) == 1) and _put_inside(axes, chart, size)):
             continue
         if len(charts) == 1:
             beside = {**chart.legend, **beside}

@@ -29,7 +29,7 @@ _SETTINGS: dict[Any, Any] = {
     "figure.titlesize": 11,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-5, 5),
     "axes.formatter.useoffset": False,
     "lines.linewidth": 1.5,
     "lines.dashed_pattern": (4, 2),
@@ -55,7 +55,8 @@ def literal(text: str, width: int = 0) -> str:
     """A user's text as matplotlib must be given it to show it unchanged, on lines of `width` letters if given."""
     text = printable(text[:400])
     if width:
-        text = "\n".join(textwrap.fill(part, width) for part in text.splitlines())
+        joined = text.replace(" = ", "\u00a0=\u00a0")  # A value stays with its name.
+        text = "\n".join(textwrap.fill(part, width) for part in joined.splitlines()).replace("\u00a0", " ")
     # A dollar sign would start mathematics, and legends skip labels that start with an underscore.
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
@@ -88,7 +89,7 @@ def sheet(
 def plain_log_ticks(axis: Axis) -> None:
     """On a logarithmic axis of few decades, write 0.2, 0.5, 1 in place of powers of ten."""
     low, high = sorted(axis.get_view_interval())
-    if low >= 1e-4 and high <= 1e5 and high < 500 * low:
+    if low >= 1e-4 and high <= 1e5 and high < 2000 * low:
         # Along x, long labels must leave each other room.
         room = np.inf if axis.axis_name == "y" else 32  # type: ignore[attr-defined]
         every_digit = [tuple(range(1, 10))] if high <= 4 * low else []

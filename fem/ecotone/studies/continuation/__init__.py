@@ -105,13 +105,13 @@ class ContinuationResult(Result, kind="continuation"):
             if plot.compared:  # Dashes mean "unstable" here, so colours must tell the models apart.
                 panels += [plot.lines("branch.value", path) for path in places.values()]
             else:
-                main = plot.lines("branch.value", places, y_label=f"mean density of {species}")
+                shown = places if len(places) > 1 else next(iter(places.values()))
+                main = plot.lines("branch.value", shown, y_label=f"mean density of {species}")
                 panels.append(main.changed(curves=(*main.curves, *_others(plot.summary, main.curves))))
-        label = "leading eigenvalue (real part)"
-        return "branch", [
-            *panels[: MOST_PANELS - 1],
-            plot.lines("branch.value", "branch.leading_eigenvalue.re", ZERO, y_label=label),
-        ]
+        label = "real part of the leading eigenvalue"
+        black = {} if plot.compared else {"colour": "black"}  # since the other colours stand for habitats
+        rates = plot.curves("branch.value", {"": "branch.leading_eigenvalue.re"}, **black)  # type: ignore[arg-type]
+        return "branch", [*panels[: MOST_PANELS - 1], Panel(curves=(*rates, ZERO), y_label=label)]
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:

@@ -43,6 +43,7 @@ class CycleResult(Amounts[float], kind="cycle"):
     mean_at_start = Key[ByHabitat](dimensions=("species", "habitat"))
     course = table()
 
+    words: ClassVar = {"course.times": "time"}
     measures: ClassVar = {"period": "time", "pattern_wavenumber": "/length", "course.times": "time"} | dict.fromkeys(
         ("min", "max", "mean_at_start", "course.mean"), "density"
     )
@@ -57,7 +58,7 @@ class CycleResult(Amounts[float], kind="cycle"):
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         means = list(paths_in(plot.summary, "course.mean").items())[:MOST_PANELS]
         return "course", [
-            plot.lines("course.times", paths_in(plot.summary, path), x_label="time", y_label=f"mean density of {name}")
+            plot.lines("course.times", paths_in(plot.summary, path), y_label=f"mean density of {name}")
             for name, path in means
         ]
 

@@ -64,5 +64,5 @@ def measure(level: Level, study: Cycle) -> Measurement:
             "density", "density", {name: [each[name].clip(0) for each in frames] for name in frames[0]}, "time", times
         )
 
-    values, extras = estimated(values, scales, sampling=errors), {"trajectory": columns(rows)} | patterns
+    values, extras = estimated(values, scales, sampling=errors), {"course": columns(rows)} | patterns
     return Measurement(view.discrete, values, extras, fields, found.negative(level.tolerance), hand_on=wave)

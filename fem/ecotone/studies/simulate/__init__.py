@@ -101,13 +101,16 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
         if len(summary["times"]) == 1:
             ends = paths_in(summary, "total", ".last").values()
             return "results", [plot.dots(path, "total population") for path in ends if plot.compared]
-        panels = [plot.lines("times", paths_in(summary, "total"), y_label="total population")]
-        for species in paths_in(summary, "mean"):
+        totals = paths_in(summary, "total")
+        present = {name: path for name, path in totals.items() if any(entry(summary, path) or [1])} or totals
+        panels = [plot.lines("times", present, y_label="total population")]
+        for species in (name for name in paths_in(summary, "mean") if name in present):
             habitats, patches = (paths_in(summary, f"{name}.{species}") for name in ("mean", "patches"))
             if len(places := patches if len(habitats) < len(patches) <= _MOST_PATCHES_DRAWN else habitats) > 1:
                 panels.append(plot.lines("times", places, y_label=f"mean density of {species}"))
         for probe, path in paths_in(summary, "probes").items():
-            panels.append(plot.lines("times", paths_in(summary, path), y_label=f"density at {probe}"))
+            seen = {name: each for name, each in paths_in(summary, path).items() if name in present}
+            panels.append(plot.lines("times", seen, y_label=f"density at {probe}"))
         return "series", panels
 
     @classmethod
