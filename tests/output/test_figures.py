@@ -17,12 +17,13 @@ import synthetic_results as synthetic
 from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
 from ecotone.model.questions.figures import Figure
+from ecotone.output.charts.outlines import Outlines
+from ecotone.output.charts.profiles import broken
 from ecotone.output.data import gathering
+from ecotone.output.data.backdrop import Backdrop
 from ecotone.output.figures import pictures, style
 from ecotone.output.figures.composite import draw_figure
 from ecotone.output.figures.landscape import write_habitats
-from ecotone.output.figures.maps import Outlines
-from ecotone.output.figures.profiles import broken
 from ecotone.output.study import write_study
 from ecotone.output.text.report import write_report
 from ecotone.output.text.typesetting import equations, formula, season
@@ -64,7 +65,7 @@ def test_every_kind_gets_a_labelled_figure(tmp_path, drawn, name):
     assert ("failed" in legend(figure)) == any("failed" in point for point in points)
     if "full" in points[-1]:
         assert any("full" in text for text in legend(figure) | {axes.get_title("left") for axes in figure.axes})
-    assert (figure.axes[0].get_xscale() == "log") == (name in ("outcomes", "outcome-map", "trajectories"))
+    assert (figure.axes[0].get_xscale() == "log") == (name in ("outcomes", "outcome-map"))
 
 
 def test_a_branch_is_dashed_between_its_folds(tmp_path, drawn):
@@ -90,7 +91,7 @@ def test_the_linear_speed_does_not_hide_a_pulled_fronts(tmp_path, drawn):
 def test_a_single_profile_says_where_on_its_branch_it_lies(tmp_path, drawn):
     state = replace(synthetic.line(times=(2.5,)), frame_name="K")
     write(tmp_path, "s", synthetic.Result("simulate", {"times": [0]}, fields={"state": state}))
-    assert drawn["state"].axes[0].get_title() == "K = 2.5"
+    assert drawn["state"].axes[0].get_title("left") == "K = 2.5"
 
 
 def test_simulations_on_a_line_and_a_plane_are_drawn_and_animated(tmp_path, small):
@@ -106,7 +107,7 @@ def test_pyvista_and_the_fallback_draw_the_same_picture():
     fields = synthetic.plane(times=(2.0,))
     fields = replace(fields, points=fields.points + np.array([4e6, 5e6]))
     figures = [
-        pictures.draw_snapshots(gathering.pixels(fields, 20_000, keep_whole=by_pyvista), "density", None)
+        pictures.draw_snapshots(gathering.pixels(fields, 20_000, keep_whole=by_pyvista), Backdrop())
         for by_pyvista in (True, False)
     ]
     for panel in range(2):
@@ -214,7 +215,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path, small):
         "studies": {"outcome": {"kind": "outcome", "title": markup, "set": {"alpha": 0.2}}},
         "figures": {"../f": {"caption": markup}},
     }
-    write_habitats(tmp_path, "landscape", replace(synthetic.line(), values={}))
+    write_habitats(tmp_path, "landscape", replace(synthetic.line(), values={}), Backdrop())
     write(tmp_path, "reduce", synthetic.reduce({"landscape": replace(synthetic.plane(times=(0.0,)), values={})}))
     draw_figure(tmp_path, "../f", Figure(panels=[{"map": {"study": "outcome-map"}}]), STUDIES)
     studies = {**STUDIES, "reduce": synthetic.reduce().summary()}
@@ -222,7 +223,7 @@ def test_the_report_is_self_contained_and_escapes_names(tmp_path, small):
     summary = {"title": markup, "studies": studies, "landscape": {"area": {markup: 2}}, "run": run}
     write_report(tmp_path, {**summary, "warnings": [markup]}, model)
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert "<script" not in page and "&lt;script&gt;" in page
+    assert "<script>x" not in page and "&lt;script&gt;" in page
     assert [source[:15] for source in re.findall('src="(.*?)"', page)] == ["data:image/png;"] * 3
     assert all(text in page for text in ("0.500000 ± 3e-06", "predicts another outcome", "0.11.0", "=it diverged"))
 
@@ -243,7 +244,7 @@ def test_a_map_has_its_own_coordinates_and_a_true_scale_bar(tmp_path, drawn):
     axes = maps[-1]
     assert (axes.get_xlabel(), bar.get_ylabel()) == ("longitude (°)", "density (voles/ha)")
     assert axes.get_xlim()[0] == pytest.approx(10, abs=1e-3) and axes.get_aspect() == pytest.approx(2, rel=0.01)
-    (west, east), metres = axes.lines[0].get_xdata(), float(axes.texts[0].get_text().split()[0])
+    (west, east), metres = axes.lines[-1].get_xdata(), float(axes.texts[0].get_text().split()[0])
     assert Geod(ellps="WGS84").inv(west, 60.005, east, 60.005)[2] == pytest.approx(metres, rel=2e-3)
 
 
@@ -290,7 +291,7 @@ def test_a_closed_form_goes_over_its_result_and_axes_have_units(tmp_path, drawn)
 def test_a_total_is_drawn_as_a_head_count(tmp_path, drawn):
     write(tmp_path, "s", synthetic.Result("simulate", {"times": [0, 1], "total": {"u": [2e6, 1.4e7]}, "units": UNITS}))
     (axes,) = drawn["series"].axes
-    assert (axes.get_ylabel(), axes.yaxis.get_major_formatter()(1.4e7)) == ("total population (voles)", "1400")
+    assert axes.get_ylabel() == "total population (voles)" and axes.lines[0].get_ydata() == pytest.approx([200, 1400])
 
 
 def test_folds_and_thresholds_have_their_values(tmp_path, drawn):

@@ -201,6 +201,7 @@ import pathlib, sys, synthetic_results as s
 from dataclasses import replace
 from ecotone.errors import OutputError
 from ecotone.output.data import gathering
+from ecotone.output.data.backdrop import Backdrop
 from ecotone.output.figures.landscape import write_habitats
 from ecotone.output.study import write_study
 
@@ -210,7 +211,7 @@ gathering.pixels = lambda fields, count, **keys: sampled(fields, min(count, 5000
 folder, comm, times = pathlib.Path(sys.argv[1]), s.MPI.COMM_WORLD, (0.0, 10.0)
 fields = {"density": s.plane(8, times, comm), "front": s.line(8, times, comm), "whole": s.line(8, times)}
 write_study(folder, "study", s.Result("formula", {}, fields=fields), title=None, plots=False, comm=comm)
-write_habitats(folder, "landscape", fields["front"])
+write_habitats(folder, "landscape", fields["front"], Backdrop())
 gathering.MAX_GATHERED_POINTS = 10
 pixels = gathering.pixels(fields["density"], 2000, keep_whole=True)
 if comm.rank == 0:

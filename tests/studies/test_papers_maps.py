@@ -4,15 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from ecotone.output.figures.defaults import default_figures
-from matplotlib.colors import to_rgba
-from matplotlib.patches import Patch
 
 import synthetic_results as synthetic
 from ecotone.errors import InputError
 from ecotone.model.questions.figures import Figure
-from ecotone.output.figures import style
-from ecotone.output.figures.composite import draw_figure
+from ecotone.output.charts.defaults import default_figures
+from ecotone.output.charts.panels import Sources, charts_of
+from ecotone.results.sweeps import Sweep
 
 GRID = list(itertools.product([0.6, 1.2, 1.8], repeat=2))
 
@@ -22,44 +20,43 @@ def points():
     return [{"parameters": {"a": a, "b": b}, **synthetic.outcome(a, b).summary()} for a, b in GRID]
 
 
-@pytest.fixture
-def regions(monkeypatch, tmp_path):
-    """Draws a map, and returns a function from a place to the legend's name for its colour."""
-
-    def draw(points, **keys):
-        figures = []
-        monkeypatch.setattr(style, "save", lambda figure, folder, stem: figures.append(figure))
-        figure = Figure(panels=[{"map": {"study": "s", **keys}}])
-        draw_figure(tmp_path, "map", figure, {"s": {"kind": "outcome", "sweep": points}})
-        mesh, (legend,) = figures[0].axes[0].collections[0], figures[0].legends
-        entries = zip(legend.legend_handles, legend.get_texts(), strict=True)
-        names = {to_rgba(patch.get_facecolor()): text.get_text() for patch, text in entries if isinstance(patch, Patch)}
-        x, y = mesh.get_coordinates()[0, :, 0], mesh.get_coordinates()[:, 0, 1]
-        return lambda a, b: names[tuple(mesh.get_array()[np.searchsorted(y, b) - 1, np.searchsorted(x, a) - 1])]
-
-    return draw
+def regions(points, **keys):
+    """Describes a map, and returns a function from a place to the legend's name for it."""
+    figure = Figure(panels=[{"map": {"study": "s", **keys}}])
+    (chart,) = charts_of(figure.panels, Sources({"s": Sweep.of({"kind": "outcome", "sweep": points})}))
+    (cells,) = chart.surfaces
+    names = {look.colour: name for name, look in chart.common_legend.items()}
+    colours = np.array([colour for _, colour in cells.categories])
+    return lambda a, b: names[colours[int(cells.z[np.searchsorted(cells.y, b) - 1, np.searchsorted(cells.x, a) - 1])]]
 
 
-def test_smooth_borders_lie_where_the_growth_rates_vanish(regions):
+def test_smooth_borders_lie_where_the_growth_rates_vanish():
     at = regions(points(), smooth=True)
     found = [at(a, b) for a, b in itertools.product([0.99, 1.01], repeat=2)]
     assert found == ["coexistence", "u wins", "v wins", "bistable"]
     assert regions(points())(0.99, 0.99) == "bistable"
 
 
-def test_split_divides_a_number(regions):
+def test_split_divides_a_number():
     at = regions(points(), value="growth_rates.u", split=-0.4, categories={"above": "mild"})
     assert [at(1.39, 1), at(1.41, 1)] == ["mild", "below"]
 
 
-def test_nothing_is_interpolated_across_a_failed_point(regions):
+def test_nothing_is_interpolated_across_a_failed_point():
     failed = {"parameters": {"a": 1.8, "b": 1.8}, "failed": "no state", "converged": False}
     assert regions([*points()[:-1], failed], smooth=True)(0.99, 0.99) == "bistable"
 
 
 def test_only_outcomes_are_smoothed():
     with pytest.raises(InputError, match="split"):
-        Figure(panels=[{"map": {"study": "s", "value": "type", "smooth": True}}])
+        regions(points(), value="growth_rates.u", smooth=True)
+
+
+def test_other_categories_are_divided_halfway_and_cut_corners():
+    grid = itertools.product(range(4), repeat=2)
+    kinds = [{"parameters": {"a": a, "b": b}, "type": "pushed" if a + b > 2 else "pulled"} for a, b in grid]
+    at = regions(kinds, value="type", smooth=True)
+    assert [at(1.45, 1.45), at(1.45, 1), at(1.55, 1)] == ["pushed", "pulled", "pushed"]
 
 
 def test_a_sweep_does_not_draw_its_usual_results_again_as_derived_ones():

@@ -81,7 +81,7 @@ def _explain_models(canvas: Canvas, panel: Panel, sources: Sources) -> None:
     """Where strokes tell a reduced model from the full one, and curves have no label, the legend explains those."""
     styles: dict[str, set[str]] = {}
     is_unexplained = False
-    for curve in (each for each in panel.curves if each.study is not None and each.x is not None and each.y):
+    for curve in (each for each in panel.curves if isinstance(each.y, str)):
         reduction = sources.studies[str(curve.study)].first.get("reduction")
         is_full = not reduction or str(curve.y).startswith("full.")
         styles.setdefault("full model" if is_full else f"{reduction} model", set()).add(curve.style)

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ecotone.model.model import Model
+from ecotone.model.questions.study import Study
 from ecotone.output.data.features import Feature, features_of, of_marks
 from ecotone.output.data.timeline import Timeline, timeline_of, world_of
 from ecotone.results.fields import Fields
+from ecotone.results.paths import Summary
 from ecotone.results.result import FieldKey, Result, own
 from ecotone.results.units import is_amount
 
@@ -26,7 +28,13 @@ class Backdrop:
 
 
 def timeline_for(result: Result) -> Timeline:
-    return timeline_of(*result.asked[:3]) if result.asked else Timeline()
+    return timeline_of(*_question(result)) if result.asked else Timeline()
+
+
+def _question(result: Result) -> tuple[Model, Study, Summary | None]:
+    """The model, the study, and the fit whose estimates hold, which may be the study itself."""
+    model, study, fit, _ = result.asked
+    return model, study, result.values if study.reads_data and "estimate" in result.values else fit
 
 
 def landscape_backdrop(model: Model, habitats: Fields) -> Backdrop:
@@ -46,7 +54,7 @@ def backdrop_of(result: Result, key: str, fields: Fields, title: str | None) -> 
     is_unstable = plain == "density" and own({**source, "kind": result.kind}, "stable") is False
     features = of_marks(fields.marks or {})
     if result.asked and not fields.landmarks:
-        model, study, fit = result.asked[:3]
+        model, study, fit = _question(result)
         features += features_of(world_of(model, study, fit), study, fields.georeference, fields.points.shape[1])
     standing = fields.standing or "unstable" * is_unstable
     return Backdrop(title, declared, standing, features, timeline_for(result), is_amount(summary, f"fields.{plain}"))

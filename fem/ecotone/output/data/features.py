@@ -45,7 +45,7 @@ def of_marks(marks: Mapping[str, Sequence[float]]) -> list[Feature]:
 
 
 def _of_maps(model: Model) -> Iterator[Feature]:
-    """What comes with an event says so in its name."""
+    """What comes with an event says so in its name. An overlay with expressions is left out: a study may move it."""
     seen = set()
     for era in model.eras:
         landscape = era.model.geometry
@@ -53,7 +53,8 @@ def _of_maps(model: Model) -> Iterator[Feature]:
             from ecotone.meshing.maps.sketches import sketches_of_map
 
             for role, name, source, lines in sketches_of_map(landscape):
-                if (name, source) not in seen:
+                is_fixed = role != "overlay" or source in era.model.landscape.overlays  # type: ignore[union-attr]
+                if is_fixed and (name, source) not in seen:
                     seen.add((name, source))
                     yield Feature(role, name + f", from time {era.start:g}" * bool(era.start), lines=lines)
 
