@@ -169,11 +169,11 @@ def test_a_warning_is_said_once_and_equations_wait_behind_figures(tmp_path):
 
 def test_the_terminal_has_a_warning_once_and_no_list_of_rates(tmp_path, capsys):
     patches = [{"habitat": name, "length": 1} for name in "abcdef"]
-    species = {"u": {"diffusion": 1.3, "reaction": "u * (1 - u)"}}
+    species = {"u": {"diffusion": 1.3, "reaction": "u * (1 - u)", "initial": 0.2}}
     model = e.Model(landscape={"kind": "line", "patches": patches}, species=species)
     lines = describe("n", e.reduce(model, reduction="compartments").summary()).splitlines()
     assert lines[2:] == ["  The equations are in reduced.toml, and the 10 rates of migration in migration.csv."]
-    studies = {name: {"kind": "invasion", "numerics": {"petsc": {"ksp_misspelt": 1}}} for name in "ab"}
+    studies = {name: {"kind": "simulate", "until": 1, "numerics": {"time_step": 0.1}} for name in "ab"}
     summary = e.run(e.Scenario(landscape=model.landscape, species=species, studies=studies), tmp_path, plots=False)
     (warning,) = summary["studies"]["b"]["warnings"]
     assert capsys.readouterr().err.count(warning) == 1

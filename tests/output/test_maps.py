@@ -141,8 +141,12 @@ def test_a_river_is_drawn_with_its_branches():
     assert {"mouth", "upper fork"} <= {text.get_text() for text in axes.texts}
 
 
-def test_roads_and_releases_are_typeset():
+def test_roads_releases_and_kernels_are_typeset():
     species = {"barriers": {"A7": {"permeability": "P", "mortality": 0.3}}, "release": [{"file": "a.csv", "spread": 9}]}
     rows = dict(typeset({"species": {"u": species}})["species"][0]["conditions"])
     assert rows["Barrier A7"].striptags().startswith("has the permeability P, and kills the share 0.3 of those")
     assert rows["Release"] == "1 individual at each point of a.csv, at time 0, with the spread 9"
+    kernels = {"seeds": {"shape": "student", "scale": 30, "degrees": 4}}
+    assert typeset({"kernels": kernels})["kernels"] == [
+        ("seeds", "student, with the scale 30 and 4 degrees of freedom")
+    ]

@@ -145,7 +145,8 @@ class Chart:
     aspect: float | None = None
 
 
-def joined(pieces: Sequence[np.ndarray]) -> np.ndarray:
+def joined(pieces: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Lines of shape (points, 2) as the x and the y of one trace."""
     gap = np.full((1, 2), np.nan)
-    return np.vstack([np.empty((0, 2)), *(part for piece in pieces for part in (piece, gap))])[:-1].T
+    x, y = np.vstack([np.empty((0, 2)), *(part for piece in pieces for part in (piece, gap))])[:-1].T
+    return x, y

@@ -177,7 +177,8 @@ def _add_branch(canvas: Canvas, curve: Curve, series: _Series, stable: np.ndarra
     if not stable.all():
         canvas.common_legend |= {"stable": Look(NEUTRAL), "unstable": Look(NEUTRAL, "dashed")}
     for point in (each for each in points if each.get("index") is not None and each["index"] < len(x)):
-        marker, name = _BIFURCATIONS.get(point["kind"], ("diamond", point["kind"]))
+        other: tuple[Marker, str] = "diamond", point["kind"]
+        marker, name = _BIFURCATIONS.get(point["kind"], other)
         place, height = point["value"] if str(curve.x).endswith(".value") else x[point["index"]], y[point["index"]]
         mark = Look(NEUTRAL, "none", marker=marker, size=6, face="white", width=1)
         canvas.trace([place], [height], replace(mark, colour=look.colour), name)

@@ -79,8 +79,10 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
     quantities = quantities_of(sweep, kind, overlay=not as_map)
     if as_map and kind.regional and category:  # The outcome map says what the growth rates would.
         quantities = [quantity for quantity in quantities if "" in quantity.paths]
-    if not quantities and not category:  # Every point failed: the crosses still show where.
-        quantities = [Quantity("no results", {})]
+    if not quantities and not category:
+        if len(sweep.answered.points) == len(sweep.points):
+            return
+        quantities = [Quantity("no results", {})]  # The crosses still show where points failed.
     settings = list(itertools.product(*(sweep.parameters[name] for name in rest)))
     rows = []
     for values in (settings[index] for index in spread(len(settings), MOST_PANELS)):

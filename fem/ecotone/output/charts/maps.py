@@ -40,7 +40,7 @@ class Maps:
         self.names = list(pixels.values)[:MAX_NAMES]
         self.scales = {name: scale_of(pixels, name, backdrop) for name in self.names}
         counts = pixels.habitat.shape[::-1]
-        self._sides = [np.linspace(*ends, count + 1) for ends, count in zip(pixels.bounds.T, counts, strict=True)]
+        self._sides = [np.linspace(low, high, n + 1) for (low, high), n in zip(pixels.bounds.T, counts, strict=True)]
         self._edges: dict[bool, list[Trace]] = {}
 
     def of_values(self, name: str, frame: int) -> Chart:
@@ -104,7 +104,7 @@ class Maps:
     @cached_property
     def _bare(self) -> Chart:
         """The axes, with the features and their names."""
-        pixels, marks, legend = self.pixels, list[Mark](), {}
+        pixels, marks, legend = self.pixels, list[Mark](), dict[str, Look]()
         is_schematic = pixels.axis_names is None
         margins = 0.08 * pixels.size.max() * is_schematic * np.array([-1, 1])
         x, y = (
@@ -115,7 +115,7 @@ class Maps:
             marks += [trace, *[label] * (label is not None)]  # type: ignore[list-item]
             legend |= {trace.name: trace.look} if trace.name else {}
         if len(pixels.landmarks) <= _MOST_NAMED:
-            marks += [Label(name[:20], *place, (0, 1)) for name, place in pixels.landmarks.items()]
+            marks += [Label(name[:20], place[0], place[1], (0, 1)) for name, place in pixels.landmarks.items()]
         shape = pixels.size[1] / pixels.size[0]
         is_to_scale = 1 / 8 <= shape <= 8 or pixels.on_map or is_schematic
         aspect = float(pixels.stretch[1] / pixels.stretch[0]) if is_to_scale else None

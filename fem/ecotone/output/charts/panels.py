@@ -187,7 +187,7 @@ def _ticks(axis: Axis, hints: Hints, is_default: bool) -> list[tuple[float, str]
     """The names, or in a default figure the values of a short sweep, if those are round and leave each other room."""
     if hints.names:
         step = math.ceil(len(hints.names) / 30)
-        return [(place, name_in_words(name)[:30]) for place, name in enumerate(hints.names)][::step]
+        return [(float(place), name_in_words(name)[:30]) for place, name in enumerate(hints.names)][::step]
     ticks = [(value, f"{value:g}".replace("-", "−")) for value in hints.swept]
     if not (is_default and 1 < len(ticks) <= _MOST_TICKED):
         return []

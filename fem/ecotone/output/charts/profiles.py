@@ -128,7 +128,10 @@ def profile_traces(x: np.ndarray, y: np.ndarray, habitat: np.ndarray, look: Look
     """The curve, and hairlines at its jumps, which lead the eye from patch to patch."""
     x, y = broken(x, y, habitat)
     gaps = np.flatnonzero(np.isnan(x))
-    jumps, hair = (gaps[:, None] + [-1, 1, 0]).ravel(), Look(look.colour, width=0.4, opacity=0.6 * look.opacity)
+    jumps, hair = (
+        np.column_stack([gaps - 1, gaps + 1, gaps]).ravel(),
+        Look(look.colour, width=0.4, opacity=0.6 * look.opacity),
+    )
     return [Trace(x, y, look, name), *[Trace(x[jumps], y[jumps], hair, is_quiet=True)] * bool(len(gaps))]
 
 

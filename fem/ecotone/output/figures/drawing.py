@@ -62,7 +62,8 @@ def draw_mark(axes: Axes, mark: Mark) -> Artist:
 def sample(look: Look) -> Artist:
     """For a legend."""
     if look.filled:
-        return Patch(**_as_patch(look) | ({} if look.hatch else {"edgecolor": "#777777", "linewidth": 0.4}))
+        frame: dict[str, Any] = {} if look.hatch else {"edgecolor": "#777777", "linewidth": 0.4}
+        return Patch(**_as_patch(look) | frame)
     return Line2D([], [], **_as_line(look))
 
 

@@ -1,19 +1,20 @@
 """Puts legends where they hide nothing: in an empty part of a panel, below it, or beside the figure."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
-from ecotone.output.charts.chart import Chart, Look
+from ecotone.output.charts.chart import Chart, Look, Trace
 from ecotone.output.charts.room import count_within, covered
 from ecotone.output.figures.drawing import sample
 from ecotone.output.figures.style import Size, literal
 
 # By Matplotlib's name, how far along the room that a legend leaves it lies.
-_PLACES = {
+_PLACES: dict[Any, tuple[float, float]] = {
     "upper right": (1, 1),
     "upper left": (0, 1),
     "lower right": (1, 0),
@@ -64,13 +65,13 @@ def foot_legend(figure: Figure, entries: Mapping[str, Look]) -> None:
 
 
 def _is_shared(charts: Sequence[Chart]) -> bool:
-    """One legend serves all panels if they repeat entries, and labels and looks match one to one."""
+    """One legend serves all panels if that saves room, and if no look then has two meanings."""
     pairs = [pair for chart in charts for pair in chart.legend.items()]
     labels, looks = {label for label, _ in pairs}, {look for _, look in pairs}
+    unnamed = {mark.look for chart in charts if not chart.legend for mark in chart.marks if isinstance(mark, Trace)}
+    is_clear = len(set(pairs)) == len(labels) == len(looks) and not looks & unnamed
     is_crowded = any(chart.legend and (chart.surfaces or len(chart.legend) > 4) for chart in charts)
-    return len(set(pairs)) == len(labels) == len(looks) and (
-        len(pairs) > len(labels) or (is_crowded and len(labels) <= 12)
-    )
+    return is_clear and (len(pairs) > len(labels) or (is_crowded and len(labels) <= 12))
 
 
 def _put_inside(axes: Axes, chart: Chart, size: Size) -> bool:
@@ -78,7 +79,7 @@ def _put_inside(axes: Axes, chart: Chart, size: Size) -> bool:
     if chart.surfaces or chart.aspect:
         return False
     legend = axes.legend(*_parts(chart.legend, 36), loc="upper right")
-    inches = legend.get_window_extent().size / axes.figure.dpi + _PAD
+    inches = np.array(legend.get_window_extent().size) / axes.figure.dpi + _PAD
     share, points = inches / np.subtract(size, _AROUND_AXES).clip(0.1), covered(chart)
     for place, along in _PLACES.items() if share.max() < 1 else ():
         corner = (1 - share) * along
@@ -95,8 +96,8 @@ def _put_below(axes: Axes, entries: Mapping[str, Look], size: Size) -> float:
     drop = 30 + 28 * any(label.get_rotation() for label in axes.get_xticklabels())
     below = offset_copy(axes.transAxes, axes.figure, y=-drop, units="points")  # type: ignore[arg-type]
     columns = _columns(entries, size[0] - _AROUND_AXES[0] / 2)
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-    legend = axes.legend(*_parts(entries, 40), ncols=columns, columnspacing=1.2, **place)  # type: ignore[arg-type]
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    legend = axes.legend(*_parts(entries, 40), ncols=columns, columnspacing=1.2, **place)
     return legend.get_window_extent().height / axes.figure.dpi + _PAD
 
 

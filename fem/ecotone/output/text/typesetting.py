@@ -128,6 +128,13 @@ def season(entries: Mapping[str, Any]) -> Iterator[tuple[str, Markup]]:
         yield "", Markup("{} = {}").format(variable(name), value_by_habitat(value))
 
 
+def kernel(name: str, keys: Mapping[str, Any]) -> tuple[str, Markup]:
+    if "density" in keys:
+        return name, Markup("in proportion to {}").format(formula(keys["density"]))
+    degrees = Markup(" and {} degrees of freedom").format(formula(keys["degrees"])) if "degrees" in keys else ""
+    return name, Markup("{}, with the scale {}{}").format(keys["shape"], formula(keys["scale"]), degrees)
+
+
 def event(entries: Mapping[str, Any], inline: Callable[[Any], str]) -> Iterator[tuple[Markup, Markup]]:
     """Its time, and then each thing that happens. `inline` writes a landscape's key."""
     pulses = (

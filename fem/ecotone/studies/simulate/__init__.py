@@ -96,8 +96,7 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         summary = plot.summary
         if "sweep" in summary:
-            totals = paths_in(plot.sweep.first, "total").values()
-            return "series", [plot.lines("times", path) for path in totals]
+            return "series", [plot.lines("times", path) for path in paths_in(plot.sweep.first, "total").values()]
         if len(summary["times"]) == 1:
             ends = paths_in(summary, "total", ".last").values()
             return "results", [plot.dots(path, "total population") for path in ends if plot.compared]
