@@ -169,6 +169,11 @@ class Study[R](Record):
         return self.follows_time or not self.computes
 
     @property
+    def takes_chance(self) -> bool:
+        """Whether it has a meaning with random parameters."""
+        return False
+
+    @property
     def stopping_regions(self) -> Regions | None:
         """If it follows an individual until that meets one of some regions, those."""
         return None
@@ -196,6 +201,10 @@ class Study[R](Record):
 
     def mistakes_in_numbers(self, model: Model) -> Iterator[Mistake]:
         """What is wrong once they are numbers."""
+        return iter(())
+
+    def mistakes_against(self, other: "Study") -> Iterator[Mistake]:
+        """What is wrong with comparing it with the study of its kind that it is `versus`."""
         return iter(())
 
     def places(self) -> Iterator[tuple[str, str, object]]:

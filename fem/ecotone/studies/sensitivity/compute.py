@@ -12,7 +12,6 @@ from ecotone.accuracy.view import View
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
-from ecotone.discretize.walks.regions import as_written
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.search import attractor
 from ecotone.dynamics.invasion.facilitation import grows_best_when_rare
@@ -91,7 +90,7 @@ def _best_place(level: Level, discrete: Discretisation, gain: np.ndarray) -> Tre
         return {}
     highest = np.flatnonzero(gain >= _LEVEL * peak)
     has_places = sites.dimension and level.model.landscape.meshed_as != "river"  # where x starts anew in each reach
-    points = as_written(discrete, highest) if has_places else np.empty((len(highest), 0))
+    points = sites.in_file(highest) if has_places else np.empty((len(highest), 0))
     own = sorted(zip(points.tolist(), sites.habitat[highest].tolist(), strict=True))[:1]
     point, habitat = min(each for part in comm.allgather(own) for each in part)
     if not has_places:
