@@ -62,6 +62,21 @@ def test_a_short_sweep_has_a_tick_at_each_value(values, log):
     assert chart.x.log == log and list(chart.x.ticks) == [(value, str(value)) for value in values]
 
 
+def test_points_in_a_row_do_not_flatten_a_panel_with_equal_scales():
+    curve = {"study": "s", "x": "x", "y": 0, "style": "points"}
+    _, (chart,) = own({"s": {"kind": "formula", "x": [-2, 3]}}, {"curves": [curve], "equal_scales": True})
+    assert chart.aspect == 1 and 0.5 < np.ptp(chart.y.limits) / np.ptp(chart.x.limits) < 1
+
+
+def test_many_panels_go_on_further_pages():
+    series = {"u": [1, 2]}
+    run = synthetic.Result(
+        "simulate", {"times": [0, 1], "total": series, "probes": {f"p{n}": series for n in range(13)}}
+    )
+    pages = {stem: len(each) for stem, _, each in default_charts(run.summary(), "", timeline_for(run))}
+    assert pages == {"series": 12, "series-page-2": 2}
+
+
 def test_the_strokes_of_a_reduction_are_explained():
     study = synthetic.swept(synthetic.beside(synthetic.front), a=[1, 2, 3]).summary()
     curves = [{"study": "s", "y": "speed", "style": "dashed"}, {"study": "s", "y": "full.speed"}]

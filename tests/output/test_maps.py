@@ -141,7 +141,7 @@ def test_a_river_is_drawn_with_its_branches():
     assert {"mouth", "upper fork"} <= {text.get_text() for text in axes.texts}
 
 
-def test_roads_releases_and_kernels_are_typeset():
+def test_roads_releases_kernels_and_chance_are_typeset():
     species = {"barriers": {"A7": {"permeability": "P", "mortality": 0.3}}, "release": [{"file": "a.csv", "spread": 9}]}
     rows = dict(typeset({"species": {"u": species}})["species"][0]["conditions"])
     assert rows["Barrier A7"].striptags().startswith("has the permeability P, and kills the share 0.3 of those")
@@ -150,3 +150,5 @@ def test_roads_releases_and_kernels_are_typeset():
     assert typeset({"kernels": kernels})["kernels"] == [
         ("seeds", "student, with the scale 30 and 4 degrees of freedom")
     ]
+    ((_, law),) = typeset({"random": {"rain": {"values": [1, 3], "chances": [0.2, 0.8], "every": 2}}})["random"]
+    assert law == "one of [1, 3], with the chances [0.2, 0.8], drawn every 2"

@@ -66,7 +66,8 @@ class FieldKey:
     """How one of a result's fields is drawn.
 
     title: if the study has none of its own, and the result's `figure_title` would not fit.
-    scale: "signed" is centred on zero, as any field is that has both signs. "chance" runs from 0 to 1.
+    scale: "signed" is centred on zero, as any field is that has both signs.
+        "chance" is linear from 0 to 1, or to its peak if all chances are slight.
     blank: what NaN means.
     """
 

@@ -16,6 +16,7 @@ from ecotone.results.result import Result, derived_names, type_of
 from ecotone.results.sweeps import Sweep, setting
 
 _FEW = 4  # values of a parameter, which are then curves and not an axis of a map
+_MOST_PAGES = 3
 
 type Page = tuple[str, list[Panel], int | None]  # a stem, panels, and how many are in a row
 
@@ -31,9 +32,11 @@ def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]
     """Each figure with the stem of its files."""
     plot, kind = Plot(summary), type_of(summary)
     for stem, panels, columns in _sweep_panels(plot, kind) if "sweep" in summary else [_study_panels(plot, kind)]:
-        if drawn := [panel for panel in panels if any(layer.study is not None for _, layer in panel.layers())]:
-            note = f" (the first {MOST_PANELS} of {len(drawn)} panels)" if len(drawn) > MOST_PANELS else ""
-            yield stem, Figure(panels=tuple(drawn[:MOST_PANELS]), title=title + note, columns=columns)
+        drawn = [panel for panel in panels if any(layer.study is not None for _, layer in panel.layers())]
+        most = _MOST_PAGES * MOST_PANELS
+        note = f" (the first {most} of {len(drawn)} panels)" if len(drawn) > most else ""
+        for page, some in enumerate(itertools.batched(drawn[:most], MOST_PANELS), 1):
+            yield stem if page == 1 else f"{stem}-page-{page}", Figure(panels=some, title=title + note, columns=columns)
 
 
 def _study_panels(plot: Plot, kind: type[Result]) -> Page:

@@ -109,6 +109,8 @@ def _framed(canvas: Canvas, panel: Panel, sources: Sources) -> Chart:
             suggested if label is None else label, unit, (float(ends[0]), float(ends[1])), log and min(ends) > 0
         )
         axes[name] = replace(axis, ticks=_ticks(axis, hints, is_default))
+    if panel.equal_scales and not (canvas.surfaces or panel.x_limits or panel.y_limits):
+        axes = _widened(axes["x"], axes["y"])
     if canvas.failures:
         failures = np.array(sorted(canvas.failures))
         marks.append(Trace(failures, np.full(len(failures), axes["y"].value_at(0.03)), FAILED, "failed", True))
@@ -120,6 +122,18 @@ def _framed(canvas: Canvas, panel: Panel, sources: Sources) -> Chart:
     chart = Chart(panel.title or "", axes["x"], axes["y"], *layers, canvas.legend, common, aspect)
     # A user's notes stay where they were put.
     return with_labels_apart(chart, _LETTERS, _SHAPE) if is_default else _with_notes_inside(chart)
+
+
+def _widened(x: Axis, y: Axis) -> dict[str, Axis]:
+    """Axes with equal scales fill their panel, so that points in a row do not flatten it."""
+    if x.log or y.log:
+        return {"x": x, "y": y}
+    width = max(x.limits[1] - x.limits[0], (y.limits[1] - y.limits[0]) / _SHAPE)
+
+    def spanning(axis: Axis, span: float) -> Axis:
+        return replace(axis, limits=(axis.value_at(0.5) - span / 2, axis.value_at(0.5) + span / 2))
+
+    return {"x": spanning(x, width), "y": spanning(y, _SHAPE * width)}
 
 
 def _with_notes_inside(chart: Chart) -> Chart:

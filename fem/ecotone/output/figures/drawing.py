@@ -107,6 +107,8 @@ def _draw_axis(axes: Axes, name: str, axis: Axis, inches: float) -> None:
     if axis.log:
         axes.set(**{f"{name}scale": "log"})
         style.plain_log_ticks(drawn)
+    else:  # Steps of 2.5 would need a further digit, for which the labels have no room.
+        drawn.get_major_locator().set_params(steps=[1, 2, 5, 10])
     style.full_numbers(drawn)
     if axis.ticks:
         places, words = zip(*axis.ticks, strict=True)

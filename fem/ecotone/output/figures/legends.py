@@ -76,7 +76,7 @@ def _is_shared(charts: Sequence[Chart]) -> bool:
 
 def _put_inside(axes: Axes, chart: Chart, size: Size) -> bool:
     """Whether there was room."""
-    if chart.surfaces or chart.aspect:
+    if chart.surfaces:
         return False
     legend = axes.legend(*_parts(chart.legend, 36), loc="upper right")
     inches = np.array(legend.get_window_extent().size) / axes.figure.dpi + _PAD

@@ -95,7 +95,7 @@ def template(package: str, name: str) -> "jinja2.Template":
 
 
 def typeset(model: Mapping[str, Any]) -> dict[str, Any]:
-    """The model's `species`, each with its `name`, `equations` and `conditions`; `seasons`, `kernels`, `events`."""
+    """Its `species`, each with its `name`, `equations` and `conditions`; and the rows of its other sections."""
     landscape = model.get("landscape") or {}
     on_network = landscape.get("kind") == "network"
     has_boundary = not (on_network or landscape.get("kind") == "periodic" or landscape.get("periodic"))
@@ -111,6 +111,7 @@ def typeset(model: Mapping[str, Any]) -> dict[str, Any]:
         "species": species,
         "seasons": [list(typesetting.season(each)) for each in model.get("seasons") or ()],
         "kernels": [typesetting.kernel(name, each) for name, each in (model.get("kernels") or {}).items()],
+        "random": [typesetting.random_parameter(name, each) for name, each in (model.get("random") or {}).items()],
         "events": [row for each in model.get("events") or () for row in typesetting.event(each, inline)],
     }
 

@@ -10,6 +10,12 @@ from markupsafe import Markup, escape
 _TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[^\W\d]\w*(?:\.\w+)*|\*\*|[<>=!]=|\S")
 _SIGNS = {"-": "−", "<=": "≤", ">=": "≥", "!=": "≠", "==": "="}
 _INFIX = ("+", "<", ">", *_SIGNS)
+_LAWS = {
+    "values": "one of {}",
+    "normal": "normal, with the mean {} and the standard deviation {}",
+    "lognormal": "lognormal, with the median {} and the standard deviation {} of its logarithm",
+    "uniform": "uniform from {} to {}",
+}
 _LETTERS = "αβγδεζηθκλμνξπρστφχψω"
 _GREEK = {unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter for letter in _LETTERS}
 
@@ -133,6 +139,13 @@ def kernel(name: str, keys: Mapping[str, Any]) -> tuple[str, Markup]:
         return name, Markup("in proportion to {}").format(formula(keys["density"]))
     degrees = Markup(" and {} degrees of freedom").format(formula(keys["degrees"])) if "degrees" in keys else ""
     return name, Markup("{}, with the scale {}{}").format(keys["shape"], formula(keys["scale"]), degrees)
+
+
+def random_parameter(name: str, keys: Mapping[str, Any]) -> tuple[Markup, Markup]:
+    law = next(law for law in _LAWS if law in keys)
+    text = Markup(_LAWS[law]).format(*map(formula, [keys[law]] if law == "values" else keys[law]))
+    text += Markup(", with the chances {}").format(formula(keys["chances"])) if "chances" in keys else ""
+    return variable(name), text + (Markup(", drawn every {}").format(formula(keys["every"])) if "every" in keys else "")
 
 
 def event(entries: Mapping[str, Any], inline: Callable[[Any], str]) -> Iterator[tuple[Markup, Markup]]:

@@ -14,7 +14,7 @@ from ecotone.model.records import EMPTY, Count, NonNegative, Number
 from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
-from ecotone.results.result import Key, Result
+from ecotone.results.result import FieldKey, Key, Result
 from ecotone.results.wording import Wording
 from ecotone.studies.common import among, place_mistakes, rivals_mistakes, study_function, times_mistakes
 
@@ -29,6 +29,7 @@ class EstablishmentResult(Result, kind="establishment"):
     """
 
     figure_title = "The chance of establishment"
+    field_keys: ClassVar = {"chance": FieldKey(scale="chance")}
     chance = Key[Mapping[str, float]]("chance from {}", ("release",))
     needed = Key[Mapping[str, int | None]]("founders for 95% from {}", ("release",))
     surviving = Key[Mapping[str, Sequence[float]]](dimensions=("release",))
@@ -79,6 +80,9 @@ class Establishment(Study[EstablishmentResult]):
 
     def invader_in(self, model: Model) -> str:
         return self.invader or next(name for name in model.species if name not in self.residents)
+
+    def places(self) -> Iterator[tuple[str, str, object]]:
+        return (("start", name, where) for name, where in self.from_.items())
 
     def expressions(self) -> Iterator[str]:
         return chain(texts_in(self.births), texts_in(self.from_))

@@ -49,9 +49,7 @@ def measure(level: Level, study: Establishment) -> Measurement:
     extras |= {"best": _best(discrete, chances[name])} | ({"stages": list(chances)} if len(chances) > 1 else {})
 
     def fields() -> dict[str, Fields]:
-        marks = {place: where for place, where in study.from_.items() if isinstance(where, tuple)}
-        drawn = view.fields("chance", "chance that one founder's line lasts", chances)
-        return {key: each.marked(marks) if discrete.sites.dimension == 2 else each for key, each in drawn.items()}
+        return view.fields("chance", "chance that one founder's line lasts", chances)
 
     unresolved = among.negative(level.tolerance)
     return Measurement(view.discrete, values, extras, fields, unresolved, hand_on=lasting if level.scheme else None)
