@@ -106,6 +106,20 @@ def centres(
     return areas, np.transpose(sums) / areas.clip(1e-300)[:, None]
 
 
+def inner_points(discrete: Discretisation, regions: Located) -> dict[str, list[float]]:
+    """By name, the site of each region that is nearest to its centre, which may itself lie outside. Collective."""
+    members = np.flatnonzero(regions.label >= 0)
+    owner, points = regions.label[members], discrete.sites.in_file(members)
+    _, centre = centres(discrete, regions.label, len(regions.names), regions.cut)
+    distances = ((points - centre[owner]) ** 2).sum(axis=1)
+    order = np.lexsort((distances, owner))
+    nearest = order[np.unique(owner[order], return_index=True)[1]]
+    own = list(zip(distances[nearest].tolist(), owner[nearest].tolist(), points[nearest].tolist(), strict=True))
+    furthest_first = sorted((each for part in discrete.comm.allgather(own) for each in part), reverse=True)
+    found = {number: point for _, number, point in furthest_first}
+    return {regions.names[number]: found[number] for number in sorted(found)}
+
+
 class RegionFinder:
     """Collective."""
 

@@ -14,7 +14,7 @@ from ecotone.model.questions.usage import used_parameters
 from ecotone.model.records import EMPTY, Number, Pair
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, Tree, entry, error_of, rows_of, series
-from ecotone.results.result import Key, Result, table
+from ecotone.results.result import FieldKey, Key, Result, table
 from ecotone.results.wording import Wording, with_error
 from ecotone.studies.common import AlongParameter, study_function
 from ecotone.studies.continuation.plane import curves_in, in_words, plane_of
@@ -32,6 +32,9 @@ class ContinuationResult(Result, kind="continuation"):
     """
 
     figure_title = "Steady states and their stability"
+    field_keys: ClassVar = dict.fromkeys(
+        ("critical-mode-1", "critical-mode-2"), FieldKey("How the state gives way", "signed")
+    )
     stable_until = Key[float | None]("stable until {parameter}")
     points = Key[Sequence[Tree]](dimensions=None, compared=False)
     parameter = Key[str](dimensions=None)
@@ -102,13 +105,13 @@ class ContinuationResult(Result, kind="continuation"):
             if plot.compared:  # Dashes mean "unstable" here, so colours must tell the models apart.
                 panels += [plot.lines("branch.value", path) for path in places.values()]
             else:
-                main = plot.lines("branch.value", places, y_label=f"mean density of {species}")
+                shown = places if len(places) > 1 else next(iter(places.values()))
+                main = plot.lines("branch.value", shown, y_label=f"mean density of {species}")
                 panels.append(main.changed(curves=(*main.curves, *_others(plot.summary, main.curves))))
-        label = "leading eigenvalue (real part)"
-        return "branch", [
-            *panels[: MOST_PANELS - 1],
-            plot.lines("branch.value", "branch.leading_eigenvalue.re", ZERO, y_label=label),
-        ]
+        label = "real part of the leading eigenvalue"
+        black = {} if plot.compared else {"colour": "black"}  # since the other colours stand for habitats
+        rates = plot.curves("branch.value", {"": "branch.leading_eigenvalue.re"}, **black)  # type: ignore[arg-type]
+        return "branch", [*panels[: MOST_PANELS - 1], Panel(curves=(*rates, ZERO), y_label=label)]
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:

@@ -15,7 +15,7 @@ from ecotone.model.questions.study import Study, count_mistakes
 from ecotone.model.records import EMPTY, Count, NonNegative, Number, Positive
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, flattened, is_list, rows_of, series, shown
-from ecotone.results.result import Key
+from ecotone.results.result import FieldKey, Key
 from ecotone.results.wording import Wording, listed, with_error
 from ecotone.studies.common import Amounts, is_region, place_mistakes, study_function, times_mistakes
 
@@ -33,6 +33,7 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     """
 
     figure_title = "Populations over time"
+    field_keys: ClassVar = {"arrival": FieldKey("When each place is reached", blank="not reached")}
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
     probes = Key[Mapping[str, Mapping[str, Sequence[float]]]](dimensions=("probe", "species"))
     total = Key[Mapping[str, Sequence[float]]]("total", ("species",))
@@ -93,18 +94,20 @@ class SimulateResult(Amounts[Sequence[float]], kind="simulate"):
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         summary = plot.summary
         if "sweep" in summary:
-            totals = paths_in(plot.sweep.first, "total").values()
-            return "series", [plot.lines("times", path) for path in totals]
+            return "series", [plot.lines("times", path) for path in paths_in(plot.sweep.first, "total").values()]
         if len(summary["times"]) == 1:
             ends = paths_in(summary, "total", ".last").values()
             return "results", [plot.dots(path, "total population") for path in ends if plot.compared]
-        panels = [plot.lines("times", paths_in(summary, "total"), y_label="total population")]
-        for species in paths_in(summary, "mean"):
+        totals = paths_in(summary, "total")
+        present = {name: path for name, path in totals.items() if any(entry(summary, path) or [1])} or totals
+        panels = [plot.lines("times", present, y_label="total population")]
+        for species in (name for name in paths_in(summary, "mean") if name in present):
             habitats, patches = (paths_in(summary, f"{name}.{species}") for name in ("mean", "patches"))
             if len(places := patches if len(habitats) < len(patches) <= _MOST_PATCHES_DRAWN else habitats) > 1:
                 panels.append(plot.lines("times", places, y_label=f"mean density of {species}"))
         for probe, path in paths_in(summary, "probes").items():
-            panels.append(plot.lines("times", paths_in(summary, path), y_label=f"density at {probe}"))
+            seen = {name: each for name, each in paths_in(summary, path).items() if name in present}
+            panels.append(plot.lines("times", seen, y_label=f"density at {probe}"))
         return "series", panels
 
     @classmethod
@@ -138,6 +141,9 @@ class Simulate(Study[SimulateResult]):
             return [float(time) for time in self.times]
         end, frames = float(self.until or 0), int(self.frames or _FRAMES)
         return [end] if frames == 1 else np.linspace(0, end, frames).tolist()
+
+    def places(self) -> Iterator[tuple[str, str, object]]:
+        return (("probe", name, where) for name, where in self.probes.items())
 
     def settled_species(self, model: Model) -> int:
         return sum(species.starts_steady for species in model.species.values())

@@ -5,25 +5,38 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ecotone.model.questions.figures import ColourMap, Curve, Figure, Panel, Strip
+from ecotone.output.charts.chart import Chart
+from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.data.gathering import spread
 from ecotone.output.data.labels import name_in_words
+from ecotone.output.data.timeline import Timeline
 from ecotone.results.panels import MOST_PANELS, ZERO, Plot, Quantity, follows
 from ecotone.results.paths import Summary, is_number
 from ecotone.results.result import Result, derived_names, type_of
 from ecotone.results.sweeps import Sweep, setting
 
 _FEW = 4  # values of a parameter, which are then curves and not an axis of a map
+_MOST_PAGES = 3
 
 type Page = tuple[str, list[Panel], int | None]  # a stem, panels, and how many are in a row
+
+
+def default_charts(summary: Summary, title: str, timeline: Timeline) -> Iterator[tuple[str, Figure, list[Chart]]]:
+    """Each figure with the stem of its files, and the charts of its panels."""
+    sources = Sources({"": Sweep.of(summary)}, {"": timeline})
+    for stem, figure in default_figures(summary, title):
+        yield stem, figure, charts_of(figure.panels, sources)
 
 
 def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]]:
     """Each figure with the stem of its files."""
     plot, kind = Plot(summary), type_of(summary)
     for stem, panels, columns in _sweep_panels(plot, kind) if "sweep" in summary else [_study_panels(plot, kind)]:
-        if drawn := [panel for panel in panels if any(layer.study is not None for _, layer in panel.layers())]:
-            note = f" (the first {MOST_PANELS} of {len(drawn)} panels)" if len(drawn) > MOST_PANELS else ""
-            yield stem, Figure(panels=tuple(drawn[:MOST_PANELS]), title=title + note, columns=columns)
+        drawn = [panel for panel in panels if any(layer.study is not None for _, layer in panel.layers())]
+        most = _MOST_PAGES * MOST_PANELS
+        note = f" (the first {most} of {len(drawn)} panels)" if len(drawn) > most else ""
+        for page, some in enumerate(itertools.batched(drawn[:most], MOST_PANELS), 1):
+            yield stem if page == 1 else f"{stem}-page-{page}", Figure(panels=some, title=title + note, columns=columns)
 
 
 def _study_panels(plot: Plot, kind: type[Result]) -> Page:
@@ -69,8 +82,10 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
     quantities = quantities_of(sweep, kind, overlay=not as_map)
     if as_map and kind.regional and category:  # The outcome map says what the growth rates would.
         quantities = [quantity for quantity in quantities if "" in quantity.paths]
-    if not quantities and not category:  # Every point failed: the crosses still show where.
-        quantities = [Quantity("no results", {})]
+    if not quantities and not category:
+        if len(sweep.answered.points) == len(sweep.points):
+            return
+        quantities = [Quantity("no results", {})]  # The crosses still show where points failed.
     settings = list(itertools.product(*(sweep.parameters[name] for name in rest)))
     rows = []
     for values in (settings[index] for index in spread(len(settings), MOST_PANELS)):
@@ -78,7 +93,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         if as_map:
             rows.append(list(_maps(sweep, quantities, category, axes, where, title)))
         else:
-            rows.append([_against(plot, quantity, category, axes, where, title) for quantity in quantities])
+            rows.append([against(plot, quantity, category, axes, where, title) for quantity in quantities])
     width = max(len(rows[0]), 1)
     per_figure = max(MOST_PANELS // width, 1)
     for page, start in enumerate(range(0, len(rows), per_figure)):
@@ -89,7 +104,7 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         yield *kind.figure(plot), None
 
 
-def _against(
+def against(
     plot: Plot, quantity: Quantity, category: str | None, axes: Sequence[str], where: dict[str, float], title: str
 ) -> Panel:
     sweep, (x, *family) = plot.sweep, axes
@@ -152,5 +167,6 @@ def _maps(
                 label=label,
                 limits=limits,
                 categories=_names(path),
+                smooth=path == category,
             )
             yield Panel(title=", ".join(filter(None, (title, model and f"{model} model"))), map=layer)
