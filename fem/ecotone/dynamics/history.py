@@ -47,7 +47,8 @@ class Eras:
         if era.pulse:
             pulses = before.kinetics_of(before.model, era.pulse)
             densities = after_pulse(pulses, era.pulse, densities, era.start, ("events", era.number or 0, "pulse"))
-        rows = carried(before, after, np.array(list(densities.values())))
+        stacked = np.array(list(densities.values()))  # with a row for each replicate, if there are any
+        rows = carried(before, after, stacked.reshape(-1, stacked.shape[-1])).reshape(*stacked.shape[:-1], -1)
         added = [released(after, name, era.start) if era.releases else 0.0 for name in densities]
         return {name: row + more for name, row, more in zip(densities, rows, added, strict=True)}
 

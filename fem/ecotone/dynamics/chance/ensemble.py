@@ -36,9 +36,7 @@ class Ensemble:
         worlds = self.worlds
         worlds.level.monitor.stop_if_asked(worlds.level.comm)
         for era in stretch.eras:
-            each_one = ({name: rows[n] for name, rows in self.densities.items()} for n in range(self.draws.count))
-            entered = [worlds.eras.entered(era, each, worlds.first[era - 1], worlds.first[era]) for each in each_one]
-            self.densities = {name: np.array([each[name] for each in entered]) for name in self.densities}
+            self.densities = dict(worlds.eras.entered(era, self.densities, worlds.first[era - 1], worlds.first[era]))
             self.sites = worlds.first[era].sites
         for world, rows, values in worlds.groups(stretch, self.draws):
             histories = np.transpose([self._kin[rows], *values.values()])

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.checks import unknown_name
 from ecotone.model.model import Model
 from ecotone.model.questions.composite import Composite
-from ecotone.model.questions.figures import Panel
+from ecotone.model.questions.figures import Curve, Panel
 from ecotone.model.questions.study import count_mistakes
 from ecotone.model.records import EMPTY, Count, NonNegative, Positive
 from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
@@ -60,13 +61,27 @@ class RiskResult(Result, kind="risk"):
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         summary = plot.sweep.first if "sweep" in plot.summary else plot.summary
-        panels = [plot.lines("times", paths_in(summary, "extinct"), y_label="chance of extinction")]
-        return "series", panels
+        risk = plot.lines("times", paths_in(summary, "extinct"), y_label="chance of extinction")
+        if "sweep" in plot.summary:
+            return "series", [risk, plot.lines("times", paths_in(summary, "total"), y_label="mean total")]
+        return "series", [risk, *(_fan(name) for name in summary["total"])]
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:
         risks, totals = (paths_in(point, key, ".last") for key in ("extinct", "total"))
         return [Quantity("chance of extinction by the end", risks), Quantity("mean total at the end", totals)]
+
+
+def _fan(name: str) -> Panel:
+    over_time = partial(Curve, study="", x="times", colour="blue")
+    at = f"quantiles.{name}"
+    curves = (
+        over_time(y=f"{at}.q05", shade_to=f"{at}.q95", label="nine runs in ten"),
+        over_time(y=f"{at}.q25", shade_to=f"{at}.q75", label="half of the runs"),
+        over_time(y=f"{at}.q50", label="median"),
+        over_time(y=f"total.{name}", label="mean", style="dashed", colour="black"),
+    )
+    return Panel(curves=curves, y_label=f"total of {name}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -59,9 +59,10 @@ class Crowd:
             rules = self._rules(worlds.of_event(number), ("events", era.number or 0, "pulse"))
             rules.apply(self.counts, self.streams, np.arange(self.draws.count), {}, era.start, era.start)
         if not shares_sites(before, after):
-            moved = [carried(before, after, rows) for rows in np.stack(list(self.densities.values()), axis=1)]
+            rows = np.stack(list(self.densities.values()), axis=1)
+            moved = carried(before, after, rows.reshape(-1, rows.shape[2])).reshape(*rows.shape[:2], -1)
             self.sites = after.sites
-            self.counts = self._whole(np.array(moved), 2 * number)
+            self.counts = self._whole(moved, 2 * number)
         self.sites = after.sites
         if era.releases:
             self.counts += self._whole(
