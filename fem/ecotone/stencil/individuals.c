@@ -14,7 +14,7 @@ enum { END, NUMBER, FIELD, SENSE, DRAWN, TIME, ADD, MULTIPLY, DIVIDE, POWER, MIN
 static double (*const FUNCTIONS[])(double) = {exp, log, sin, cos, tan, sinh, cosh, tanh, erf, erfc, asin, acos, atan,
                                               asinh, acosh, atanh, fabs, floor};
 enum { FINE, NEGATIVE_RATE, TOO_MANY };
-enum { MOST_FATES = 32, MOST_SENSES = 64, DEEPEST = 64, WAITS = 4096, LOST = -1 };
+enum { MOST_FATES = 32, MOST_SENSES = 64, DEEPEST = 64, WAITS = 4096, BATCH = 128, LOST = -1 };
 static const double MARGIN = 1.15; /* of the bound, over the highest rate that has been met */
 
 typedef struct { int32_t code, index; double number; } Step;
@@ -50,6 +50,9 @@ static inline uint64_t random_bits(uint64_t *stream) {
   __uint128_t product = (__uint128_t)(*stream += 0xa0761d6478bd642full) * (*stream ^ 0xe7037ed1a0b428dbull);
   return (uint64_t)(product >> 64) ^ (uint64_t)product;
 }
+
+/* fmax is a call, since it cares for NaN. */
+static inline double larger(double a, double b) { return b > a ? b : a; }
 
 static inline double uniform(Run *run) { return ((random_bits(&run->stream) >> 11) + 0.5) * 0x1p-53; }
 
@@ -148,22 +151,36 @@ static inline void add(Run *run, int64_t species, int32_t cell) {
   run->count[species * world->bins + world->bin[cell]]++;
 }
 
+/* The tables outgrow the cache. So a batch's slots are all found and fetched before any is read. */
 static void move_once(Run *run, int64_t species, double chance) {
   const World *world = run->world;
   const int64_t *rows = world->move_row + species * (world->cells + 1);
-  int32_t *cells = run->cell[species];
-  int64_t kept = 0;
-  uint64_t stream = run->stream, least = chance * 0x1p32;
-  for (int64_t n = 0, size = run->size[species]; n < size; n++) {
-    uint64_t bits = random_bits(&stream);
-    const int64_t *row = rows + cells[n];
-    const Slot *slot = world->slots + row[0] + ((bits >> 32) * (uint64_t)(row[1] - row[0]) >> 32);
-    int32_t cell = slot->to[(uint32_t)bits >= slot->threshold];
-    if (chance < 1) cell = (uint32_t)random_bits(&stream) < least ? cell : cells[n];
-    cells[kept] = cell;
-    kept += cell != LOST;
+  int32_t *cells = run->cell[species], any_lost = 0;
+  int64_t size = run->size[species];
+  uint64_t stream = run->stream;
+  uint32_t least = chance * UINT32_MAX;
+  for (int32_t *batch = cells; batch < cells + size; batch += BATCH) {
+    int64_t count = cells + size - batch < BATCH ? cells + size - batch : BATCH;
+    const Slot *slots[BATCH];
+    uint32_t picks[BATCH];
+    for (int64_t n = 0; n < count; n++) {
+      uint64_t bits = random_bits(&stream);
+      const int64_t *row = rows + batch[n];
+      slots[n] = world->slots + row[0] + ((bits >> 32) * (uint64_t)(row[1] - row[0]) >> 32);
+      picks[n] = bits;
+      __builtin_prefetch(slots[n]);
+    }
+    for (int64_t n = 0; n < count; n++) {
+      int32_t cell = slots[n]->to[picks[n] >= slots[n]->threshold];
+      if (chance < 1) cell ^= (cell ^ batch[n]) & -((uint32_t)random_bits(&stream) >= least);
+      any_lost |= batch[n] = cell;
+    }
   }
-  run->size[species] = kept, run->stream = stream;
+  run->stream = stream;
+  if (any_lost >= 0) return;
+  run->size[species] = 0;
+  for (int64_t n = 0; n < size; n++)
+    if (cells[n] != LOST) cells[run->size[species]++] = cells[n];
 }
 
 /* What is left of a table's step is taken by that share of the individuals. */
@@ -196,8 +213,8 @@ static void live(Run *run, double time, double end, double *bound) {
     int32_t cell = run->cell[species][who];
     look_round(run, cell);
     double rate = rates_at(run, species, cell, time, bound[species], sums);
-    double pick = (((uint32_t)bits >> 12) + 0.5) * 0x1p-20 * fmax(bound[species], rate);
-    bound[species] = fmax(bound[species], MARGIN * rate);
+    double pick = (((uint32_t)bits >> 12) + 0.5) * 0x1p-20 * larger(bound[species], rate);
+    bound[species] = larger(bound[species], MARGIN * rate);
     if (pick >= rate) continue;
     const Fate *fate = world->fates + world->first_fate[species];
     for (const double *sum = sums; pick >= *sum; sum++) fate++;
