@@ -45,13 +45,13 @@ def scenario(
     return path
 
 
-def mirrored(folder: str, file: Path, copies: int) -> Path:
-    """Copies x copies of the map, each the mirror image of its neighbours, which leaves the growth rate as it is."""
+def mirrored(folder: str, file: Path, down: int, across: int) -> Path:
+    """So many copies of the map, each the mirror image of its neighbours, which leaves the growth rate as it is."""
     with rasterio.open(file) as raster:
         values, profile = raster.read(1), raster.profile
-    values = np.pad(values, [(0, (copies - 1) * count) for count in values.shape], "symmetric")
+    values = np.pad(values, [(0, (down - 1) * len(values)), (0, (across - 1) * values.shape[1])], "symmetric")
     shape = {"height": len(values), "width": values.shape[1], "blockxsize": values.shape[1]}
-    with rasterio.open(path := Path(folder) / f"mirrored-{copies}.tif", "w", **profile | shape) as raster:
+    with rasterio.open(path := Path(folder) / f"mirrored-{down}-{across}.tif", "w", **profile | shape) as raster:
         raster.write(values, 1)
     return path
 
@@ -100,7 +100,7 @@ def large_raster(options: argparse.Namespace) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
 
         def growth(copies: int, ranks: int, repeats: int):
-            path = scenario(folder, mirrored(folder, options.maps / FREDERICK, copies), FOREST)
+            path = scenario(folder, mirrored(folder, options.maps / FREDERICK, copies, copies), FOREST)
             return within(
                 best_of(repeats, partial(ecotone, path, only="invasion", ranks=ranks)), FREDERICK_GROWTH, 1e-3
             )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from chance_and_jumps import chance, kernels, risk
 from county import changes, county, county_agreement
 from fitting import fit
 from maps import large_raster, maps, raster, raster_drift, resistance
@@ -112,6 +113,9 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "county": (county, RATIOS),
     "county-agreement": (county_agreement, ("Question", "Gap to elements, over the errors", "Gap to two ranks")),
     "changes": (changes, RATIOS),
+    "chance": (chance, RATIOS),
+    "risk": (risk, RATIOS),
+    "kernels": (kernels, RATIOS),
     "raster-drift": (raster_drift, RATIOS),
     "raster-seasons": (seasonal_raster, RATIOS),
     "hopf": (near_hopf, RATIOS),
@@ -130,7 +134,9 @@ WORKLOADS: dict[str, tuple[Callable[[argparse.Namespace], Rows], tuple[str, ...]
     "ranks": (ranks, ("Ranks", "Most unknowns on a rank", "Iterations a solve", "Total of u")),
     "maps": (maps, ("Map", "Study", "Answer", "One rank", "Two ranks, each")),
 }
-ON_MAPS = "raster county county-agreement changes raster-drift raster-seasons large-raster resistance maps"
+ON_MAPS = (
+    "raster county county-agreement changes chance kernels raster-drift raster-seasons large-raster resistance maps"
+)
 NEEDS = dict.fromkeys(ON_MAPS.split(), "maps") | {"front": "peers", "outcome-map": "peers", "lanternfly": "surveys"}
 
 

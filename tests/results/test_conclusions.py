@@ -88,6 +88,10 @@ ALONG = {"parameter": "L", "between": [1, 6]}
             "gets to right from nest with a chance of 25%, in a mean time of 8.33 years.",
         ),
         (lambda: e.connectivity(strip(), between=["left", "right"]), "where the resistance is 13.3 year/km."),
+        (
+            lambda: e.formula(strip(), derived={"cost": "(L - 2)^2"}, sweep={"L": [1, 2, 4]}),
+            "ranges from 0 to 4, and is least at L = 2 km.",
+        ),
         (lambda: e.formula(strip(), derived={"reach": "sqrt(D / r)"}), "Here reach is 0.655."),
         (
             lambda: e.optimize(strip(), of={"kind": "invasion"}, maximize="growth_rate", over={"L": [1, 4]}),

@@ -82,6 +82,13 @@ def test_a_stopped_study_takes_no_step_twice_and_gives_the_same_result(tmp_path,
     assert not (tmp_path / "out" / "checkpoint").exists()
 
 
+def test_a_stopped_risk_keeps_its_replicates(tmp_path, steps):
+    study = {"kind": "risk", "times": [2], "births": {"u": "2 * u"}, "replicates": 800}
+    path = written(tmp_path, on_a_line({"run": study}, reaction="(r - 1) * u", initial=1))
+    whole, count = stopped_halfway(path, tmp_path, "run", steps)
+    assert run(path, tmp_path / "out", "run") == whole and len(steps) == count == 8
+
+
 @pytest.mark.slow
 def test_the_points_of_a_sweep_do_not_take_each_others_steps(tmp_path, steps):
     study = {"kind": "continuation", "parameter": "h", "between": [0, 2], "sweep": {"r": [0.8, 1.1, 1.7]}}

@@ -10,6 +10,7 @@ from scipy.special import erf
 
 import ecotone as e
 from builders import cases
+from commands import ecotone, summary, written
 from honest import holds
 from lines import on_patches
 from rasters import on, ragged, saved
@@ -149,6 +150,49 @@ def test_cells_agree_with_elements(tmp_path, crs):
         cells, elements = (study(model, numerics={"scheme": s, "tolerance": 3e-3}) for s in ("volumes", "elements"))
         true = elements.growth_rate if study is e.invasion else elements.total["u"]
         holds(cells, path, true, tolerance=3e-3, known_to=5e-4 * true)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["volumes", "elements"])
+def test_two_ranks_share_jumps_founders_and_random_years(tmp_path, scheme):
+    file = saved(tmp_path, ragged((12, 10), grain=3), Affine(30, 0, 0, 0, -30, 360))
+    calm = {"set": {"luck": 0}}
+    path = written(tmp_path, {
+        "parameters": {"r": {"wood": 0.9, "open": -0.4}},
+        "random": {"luck": {"values": [-0.3, 0.3]}},
+        "landscape": {"kind": "map", "file": str(file), "habitats": {"wood": [1]}, "other": "open"},
+        "kernels": {"k": {"shape": "laplace", "scale": 60}},
+        "species": {"u": {"diffusion": 700, "reaction": "u * (r + luck - 0.6 - u) + 0.6 * k(u)", "initial": 0.2}},
+        "numerics": {"scheme": scheme, "distribute": True, "tolerance": 0.02},
+        "studies": {
+            "growth": {"kind": "invasion", **calm},
+            "run": {"kind": "simulate", "times": [2], **calm},
+            "founder": {"kind": "establishment", "births": {"u": "u + 0.6 * k(u)"}, **calm},
+            "years": {"kind": "invasion"},
+        },
+    })  # fmt: skip
+    one = e.run(path, tmp_path / "one", plots=False)["studies"]
+    done = ecotone("run", path, "--out", tmp_path / "two", "--no-plots", ranks=2)
+    assert done.returncode == 0, done.stderr
+    two = summary(tmp_path / "two")["studies"]
+    for name, key in (("growth", "growth_rate"), ("founder", "chance"), ("years", "growth_rate")):
+        assert two[name][key] == pytest.approx(one[name][key], rel=1e-4)
+    assert two["run"]["total"]["u"] == pytest.approx(one["run"]["total"]["u"], rel=1e-4)
+    assert one["years"]["growth_rate"] == pytest.approx(one["growth"]["growth_rate"], abs=0.02)
+
+
+def test_a_fit_recovers_the_scale_of_a_kernel(tmp_path):
+    """A Gaussian release stays one, and each year adds the kernel's variance to its own."""
+    rows = [(t, x, 0.5**2 + t * 0.7**2) for t in (1, 2, 3) for x in (10, 10.8, 11.7, 13)]
+    lines = (f"{t},{x},{1.4**t * 0.5 / v**0.5 * np.exp(-((x - 10) ** 2) / (2 * v))}" for t, x, v in rows)
+    (data := tmp_path / "plants.csv").write_text("\n".join(["time,x,plants", *lines]))
+    seasons = [e.Season(duration=1, pulse={"u": "k(R * u)"})]
+    keys = {"parameters": {"R": 1.1, "reach": 1.0}, "initial": "exp(-2 * (x - 10)^2)"}
+    model = uniform({"shape": "gaussian", "scale": "reach"}, 20, seasons, **keys)
+    asked = {"data": data, "unknowns": {"R": [0.5, 3], "reach": [0.3, 2]}, "starts": 1}
+    assert e.fit(model, observe={"plants": "u"}, **asked).estimate == pytest.approx({"R": 1.4, "reach": 0.7}, rel=2e-3)
+    with pytest.raises(e.InputError, match="observe.*a kernel"):
+        e.fit(model, observe={"plants": "k(u)"}, **asked)
 
 
 def test_a_kernel_far_narrower_than_the_cells_is_right_or_says_that_it_is_not():

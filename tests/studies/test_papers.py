@@ -387,6 +387,19 @@ def test_hedgerows_channel_the_spread():
     assert along_hedges > 2 * across > 0 and abs(shear) < 1e-6
 
 
+def test_only_the_fat_tail_accelerates():
+    totals = run("long-jumps", "spread")["total"]
+    near, far = (np.diff(totals[name])[-6:] / 2 for name in ("near", "far"))
+    assert near.max() < 15 * np.sqrt(2 * np.log(3)) < 1.1 * near.min()
+    assert all(far[1:] > 1.1 * far[:-1])
+
+
+@pytest.mark.slow
+def test_a_middling_corridor_rescues_best():
+    risks = [point["extinct"]["vole"][-1] for point in run("rescue", "risk")["sweep"]]
+    assert min(risks) < min(risks[0], risks[-1]) - 0.08
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", bundled())
 def test_every_bundled_scenario_runs_by_name(name, tmp_path):

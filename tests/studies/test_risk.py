@@ -126,7 +126,7 @@ def test_events_and_draws_act_on_individuals_and_on_densities_alike():
         agrees(result, "total", [20, (12 * gain(1) ** 2 + 7 * gain(0.5)) * gain(1)], slack=1e-9)
 
 
-def test_ranks_and_stops_do_not_change_the_numbers(tmp_path):
+def test_ranks_do_not_change_the_numbers(tmp_path):
     study = {"kind": "risk", "times": [2, 5], "births": {"u": "(birth + luck) * u"}, "replicates": 750, "seed": 3}
     data = two_ponds() | {"random": {"luck": {"uniform": [0, 0.4]}}, "studies": {"risk": study}}
     path = written(tmp_path, data)

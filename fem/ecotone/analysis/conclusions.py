@@ -8,7 +8,7 @@ from ecotone.analysis.comparison import AGREEMENT, widest_gap
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
 from ecotone.model.species.influence import affects
-from ecotone.results.paths import Summary, entry, is_number
+from ecotone.results.paths import Summary, entry, error_of, is_number
 from ecotone.results.result import derived_names, headline_paths, own, type_of
 from ecotone.results.sweeps import Sweep
 from ecotone.results.wording import Wording, listed
@@ -136,14 +136,35 @@ def _of_sweep(sweep: Sweep) -> list[str]:
             if low(path) == high(path):
                 sentences += [f"{subject} is {low(path)} throughout."]
             else:
-                at = listed(f"{name} = {_value(say, name, high['parameters'][name])}" for name in sweep.free)
-                sentences += [f"{subject} ranges from {low(path)} to {high(path)}, and is greatest at {at}."]
+                extreme = _extreme(sweep, path, low, high)
+                sentences += [f"{subject} ranges from {low(path)} to {high(path)}, and is {extreme}."]
             break
     if failed := len(sweep.points) - len(points):
         sentences += [f"{failed} of the {len(sweep.points)} points failed."]
     if differing := sum(point.get("agrees") is False for point in points):
         sentences += [f"The full model disagrees at {differing} of {len(points)} points."]
     return sentences or [f"See the tables for the results{over}."]
+
+
+def _extreme(sweep: Sweep, path: str, low: Wording, high: Wording) -> str:
+    """Where it is greatest; or least, if that alone lies within the sweep."""
+
+    def is_within(point: Wording) -> bool:
+        ranges = {name: sweep.parameters[name] for name in sweep.free}
+        return all(min(values) < point["parameters"][name] < max(values) for name, values in ranges.items())
+
+    def at(point: Summary) -> str:
+        return listed(f"{name} = {_value(low, name, point['parameters'][name])}" for name in sweep.free)
+
+    word, best = ("least", low.summary) if is_within(low) and not is_within(high) else ("greatest", high.summary)
+    others = [point for point in sweep.points if point is not best and is_number(entry(point, path))]
+    ties = [
+        point
+        for point in others
+        if abs(entry(point, path) - entry(best, path)) < sum(error_of(each, path) or 0 for each in (point, best))
+    ]
+    where = at(ties[0]) if len(ties) == 1 else f"{len(ties)} other points"
+    return f"{word} at {at(best)}{f' or, within the errors, at {where}' * bool(ties)}"
 
 
 def _value(say: Wording, name: str, value: float) -> str:

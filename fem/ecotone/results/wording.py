@@ -85,3 +85,8 @@ class Wording:
         if ends and (ends[0] is None or ends[0] <= 0) and (ends[1] is None or ends[1] >= 0):
             return f"is {self(path)}, and the data leave its sign open"
         return ""
+
+
+def place_words(place: Summary) -> str:
+    near = ", ".join(f"{axis} = {place[axis]:.10g}" for axis in "xy" if axis in place)
+    return f"in {place['habitat']}{f', near {near}' * bool(near)}"

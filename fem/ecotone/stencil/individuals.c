@@ -22,7 +22,7 @@ typedef struct { uint32_t threshold; int32_t to[2]; } Slot;
 /* product: a species, or -1. leaves: whether the parent is then gone. rate, settles: the programs by habitat. */
 typedef struct { int32_t product, leaves, kernel, rate, settles; } Fate;
 
-/* As crowd.py declares it. */
+/* As rules.py declares it. */
 typedef struct {
   int64_t cells, species, bins, senses, draws, dimension, radii, room;
   int32_t *habitat, *bin, *sensed, *sense_row, *sense_bin, *first_fate, *program;

@@ -15,7 +15,7 @@ from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import FieldKey, Key, Result
-from ecotone.results.wording import Wording
+from ecotone.results.wording import Wording, place_words
 from ecotone.studies.common import among, place_mistakes, rivals_mistakes, study_function, times_mistakes
 
 ANYWHERE = "anywhere"
@@ -24,7 +24,7 @@ ANYWHERE = "anywhere"
 class EstablishmentResult(Result, kind="establishment"):
     """chance: by release, that it founds a lasting population. surviving: that anybody is left at each of the `times`.
     needed: by release, the founders for a chance of 95%; None if no number will do.
-    best: the `x` and `y` at which one founder does best, and its `chance` there.
+    best: one founder's highest `chance`, and unless all places are alike its `habitat`, `x` and `y`.
     stages: the species that the founders give rise to and arise from.
     """
 
@@ -34,7 +34,7 @@ class EstablishmentResult(Result, kind="establishment"):
     needed = Key[Mapping[str, int | None]]("founders for 95% from {}", ("release",))
     surviving = Key[Mapping[str, Sequence[float]]](dimensions=("release",))
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
-    best = Key[Mapping[str, float]](dimensions=None, compared=False)
+    best = Key[Mapping[str, str | float]](dimensions=None, compared=False)
     stages = Key[Sequence[str]](dimensions=None)
 
     over_time = True
@@ -107,12 +107,8 @@ class Establishment(Study[EstablishmentResult]):
         text += f", and {fate(others[-1])}." if others else "."
         if needed := say["needed"][best]:
             text += f" For 95%{f' at {best}' * bool(others)} it takes {needed:,}, if so many do not crowd each other."
-        if point := [
-            f"{say['best'][axis]:.7g}" if model.landscape.from_file else f"{say['best'][axis]:.3g}"
-            for axis in "xy"
-            if axis in say["best"]
-        ]:
-            text += f" One alone does best near ({', '.join(point)}), with about {100 * say['best.chance']:.2g}%."
+        if "habitat" in say["best"]:
+            text += f" One alone does best {place_words(say['best'])}, with about {100 * say['best.chance']:.2g}%."
         return text
 
     def mistakes(self) -> Iterator[Mistake]:

@@ -8,12 +8,13 @@ from ecotone.accuracy.estimate import Estimate
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.measurement import Measurement
 from ecotone.discretize.discretisation import Discretisation
+from ecotone.discretize.peaks import highest_place
 from ecotone.discretize.region_weights import weighted
 from ecotone.discretize.walks.regions import Located
 from ecotone.dynamics.attractors.search import residents
 from ecotone.dynamics.calendar import require_constant_in_time
 from ecotone.dynamics.chance.lineages import NEVER, Lineages
-from ecotone.parallel import total
+from ecotone.parallel import largest, total
 from ecotone.results.fields import Fields
 from ecotone.studies.common import is_region
 from ecotone.studies.establishment import ANYWHERE, Establishment
@@ -46,7 +47,8 @@ def measure(level: Level, study: Establishment) -> Measurement:
         states, extras["times"] = lineages.surviving(times), times
         values["surviving"] = {place: [of_all(start, each) for each in states] for place, start in starts.items()}
     chances = {stage: each.clip(0, 1) for stage, each in opening.at_sites(lasting).items()}
-    extras |= {"best": _best(discrete, chances[name])} | ({"stages": list(chances)} if len(chances) > 1 else {})
+    best = {"chance": largest(discrete.comm, chances[name]), **highest_place(discrete, level.survey, chances[name])}
+    extras |= {"best": best} | ({"stages": list(chances)} if len(chances) > 1 else {})
 
     def fields() -> dict[str, Fields]:
         return view.fields("chance", "chance that one founder's line lasts", chances)
@@ -74,13 +76,3 @@ def _needed(chance: float) -> int | None:
     if chance <= NEVER:
         return None
     return 1 if chance >= _SURE else math.ceil(math.log(1 - _SURE) / math.log1p(-chance))
-
-
-def _best(discrete: Discretisation, chances: np.ndarray) -> Tree:
-    sites, found = discrete.sites, {"chance": 0.0}
-    if len(chances):
-        site = int(chances.argmax())
-        has_place = sites.dimension and discrete.model.landscape.meshed_as != "river"
-        point = sites.in_file(np.array([site]))[0].tolist() if has_place else []
-        found = {"chance": float(chances[site]), **dict(zip("xy", point, strict=False))}
-    return max(sites.comm.allgather(found), key=lambda each: each["chance"])

@@ -286,7 +286,7 @@ class Fit(Composite[FitResult]):
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         checker = checker_of(model)
         for column, text in self.observe.items():
-            yield from checker.by_habitat(("observe", column), text, Number, SPACE | DYNAMIC)
+            yield from checker.by_habitat(("observe", column), text, Number, SPACE | DYNAMIC - {"kernel"})
         for name in self.unknowns:
             yield from parameter_mistakes(model, ("unknowns", name), name)
         if self.reduction and (starting := next(iter(from_data(model)), None)):

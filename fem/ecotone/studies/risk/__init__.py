@@ -15,7 +15,7 @@ from ecotone.model.records import EMPTY, Count, NonNegative, Positive
 from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, rows_of, series, shown
-from ecotone.results.result import Key, Result
+from ecotone.results.result import FieldKey, Key, Result
 from ecotone.results.wording import Wording
 from ecotone.studies.common import study_function, times_mistakes
 
@@ -32,6 +32,7 @@ class RiskResult(Result, kind="risk"):
     """
 
     figure_title = "The risk of extinction"
+    field_keys: ClassVar = {"presence": FieldKey(scale="chance")}
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
     extinct = Key[Mapping[str, Sequence[float]]]("risk", ("species",))
     total = Key[Mapping[str, Sequence[float]]]("mean total", ("species",))

@@ -9,7 +9,7 @@ from ecotone.model.questions.figures import Panel
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import FieldKey, Key
-from ecotone.results.wording import Wording
+from ecotone.results.wording import Wording, place_words
 from ecotone.studies.common import Growth, RareInvader, study_function, when_rare
 
 
@@ -74,10 +74,7 @@ class Sensitivity(RareInvader[SensitivityResult]):
 
 
 def _where(say: Wording) -> str:
-    if not (place := say["best_place"]):
-        return ""
-    near = ", ".join(f"{axis} = {place[axis]:.10g}" for axis in "xy" if axis in place)
-    return f" Better habitat helps most in {place['habitat']}{f', near {near}' * bool(near)}."
+    return f" Better habitat helps most {place_words(say['best_place'])}." if say["best_place"] else ""
 
 
 sensitivity = study_function(Sensitivity)

@@ -12,6 +12,7 @@ from ecotone.accuracy.view import View
 from ecotone.discretize.derivatives import Differentiated
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.life_cycle import LifeCycle, stages_of
+from ecotone.discretize.peaks import highest_place
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.search import attractor
 from ecotone.dynamics.invasion.facilitation import grows_best_when_rare
@@ -21,15 +22,13 @@ from ecotone.errors import ComputationError, InputError
 from ecotone.model.expressions.scope import Raster
 from ecotone.model.expressions.tangents import by_parts
 from ecotone.model.model import Model
-from ecotone.parallel import anywhere, largest, total
+from ecotone.parallel import anywhere, total
 from ecotone.results.fields import Fields
 from ecotone.solvers.differences import difference, telling_size
 from ecotone.solvers.nonlinear.newton import response, steady_state
 from ecotone.studies.sensitivity import Sensitivity
-from ecotone.trees import Tree
 
 _NUDGE = 0.02  # of a parameter, on the first level
-_ALIKE, _LEVEL = 0.9, 0.999  # of the highest gain
 
 type Derivative = Callable[[str, float], tuple[float, float]]
 
@@ -56,7 +55,11 @@ def measure(level: Level, study: Sensitivity) -> Measurement:
     def gains() -> dict[str, np.ndarray]:
         return {name: each.clip(0) for name, each in rare.leverage().items()}
 
-    best = {} if study.sweep or view.reduced else _best_place(level, view.discrete, np.sum([*gains().values()], axis=0))
+    best = (
+        {}
+        if study.sweep or view.reduced
+        else highest_place(view.discrete, level.survey, np.sum([*gains().values()], axis=0))
+    )
 
     @cache
     def fields() -> dict[str, Fields]:
@@ -80,28 +83,6 @@ def measure(level: Level, study: Sensitivity) -> Measurement:
         fields=fields if view.discrete.sites.dimension else dict,
         unresolved=undershoot_of(level, found, rare),
     )
-
-
-def _best_place(level: Level, discrete: Discretisation, gain: np.ndarray) -> Tree:
-    """Of peaks that are level, the westernmost. Empty if the gain is about the same everywhere. Collective."""
-    sites, comm = discrete.sites, discrete.comm
-    peak = largest(comm, gain)
-    if not anywhere(comm, bool((gain < _ALIKE * peak).any())):
-        return {}
-    highest = np.flatnonzero(gain >= _LEVEL * peak)
-    has_places = sites.dimension and level.model.landscape.meshed_as != "river"  # where x starts anew in each reach
-    points = sites.in_file(highest) if has_places else np.empty((len(highest), 0))
-    own = sorted(zip(points.tolist(), sites.habitat[highest].tolist(), strict=True))[:1]
-    point, habitat = min(each for part in comm.allgather(own) for each in part)
-    if not has_places:
-        return {"habitat": sites.habitats[habitat]} if len(sites.habitats) > 1 else {}
-    frame = discrete.where_on_earth(np.zeros((2, 2)))[0]
-    bounds = frame.to_file(level.survey.bounds) if frame else level.survey.bounds
-    digits = 2 - int(np.floor(np.log10(np.ptp(bounds, axis=0).max())))
-    return {
-        "habitat": sites.habitats[habitat],
-        **{axis: round(at, digits) + 0.0 for axis, at in zip("xy", point, strict=False)},
-    }
 
 
 def _by_differences(level: Level, found: Attractor, rare: Invader) -> Derivative:
