@@ -191,7 +191,7 @@ def test_a_fit_recovers_the_scale_of_a_kernel(tmp_path):
     model = uniform({"shape": "gaussian", "scale": "reach"}, 20, seasons, **keys)
     asked = {"data": data, "unknowns": {"R": [0.5, 3], "reach": [0.3, 2]}, "starts": 1}
     assert e.fit(model, observe={"plants": "u"}, **asked).estimate == pytest.approx({"R": 1.4, "reach": 0.7}, rel=2e-3)
-    with pytest.raises(e.InputError, match="observe.*a kernel"):
+    with pytest.raises(e.InputError, match=r"observe.*a kernel"):
         e.fit(model, observe={"plants": "k(u)"}, **asked)
 
 
