@@ -21,6 +21,12 @@ from ecotone.solvers.settings import Settings
 from ecotone.trees import Tree
 
 
+def pulsed(era: Era, before: Discretisation, densities: Densities) -> Densities:
+    """The densities after the pulse that the era begins with, on the land as it was."""
+    pulses = before.kinetics_of(before.model, era.pulse)
+    return after_pulse(pulses, era.pulse, densities, era.start, ("events", era.number or 0, "pulse"))
+
+
 class Eras:
     """Those of a model that begin before the `end`, each on the sites that suit it. Collective."""
 
@@ -45,8 +51,7 @@ class Eras:
         """The densities as an era begins, from those as the last one ends."""
         era: Era = self.eras[number]
         if era.pulse:
-            pulses = before.kinetics_of(before.model, era.pulse)
-            densities = after_pulse(pulses, era.pulse, densities, era.start, ("events", era.number or 0, "pulse"))
+            densities = pulsed(era, before, densities)
         stacked = np.array(list(densities.values()))  # with a row for each replicate, if there are any
         rows = carried(before, after, stacked.reshape(-1, stacked.shape[-1])).reshape(*stacked.shape[:-1], -1)
         added = [released(after, name, era.start) if era.releases else 0.0 for name in densities]

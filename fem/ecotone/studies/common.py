@@ -105,7 +105,7 @@ class RareInvader[R: Result](Study[R]):
     species_keys: ClassVar[tuple[str, ...]] = ("invader", "residents")
 
     def invader_in(self, model: Model) -> str:
-        return self.invader or next(name for name in model.species if name not in self.residents)
+        return self.invader or first_besides(model, self.residents)
 
     def settled_species(self, model: Model) -> int:
         return len(self.residents)
@@ -152,6 +152,11 @@ def totals_of(say: Wording) -> str:
     each = listed(say.total(f"total.{name}", name) + f" for {name}" * (len(totals) > 1) for name in living)
     gone = listed(name for name in totals if name not in living)
     return f"a total of {each}" + f", and without {gone}" * bool(gone) if living else ""
+
+
+def first_besides(model: Model, residents: Sequence[str]) -> str:
+    """The species that a study is about if it names none. `rivals_mistakes` checks that there is only one."""
+    return next(name for name in model.species if name not in residents)
 
 
 def rivals_mistakes(

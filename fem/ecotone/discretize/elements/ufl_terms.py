@@ -33,7 +33,7 @@ class UflTerm:
     def __init__(self, model: Model, name: str, written: WeakTerm, space: Space) -> None:
         if model.scope.dtype is complex:
             raise InputError("A term in UFL takes no complex step.")
-        self.model, self.name, self.written, self.space = model, name, written, space
+        self.model, self.name, self.space = model, name, space
         others = {key: value for key, value in written.inputs.items() if value not in model.species}
         self._inputs = Kinetics(model, space, others) if others else None
         self._keys = tuple((key,) for key in others)

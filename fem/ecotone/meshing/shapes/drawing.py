@@ -94,7 +94,7 @@ class Drawing:
         )
 
 
-def sharp_corners(vertices: np.ndarray, ends: np.ndarray, beside: np.ndarray, turn: float = SHARP_TURN) -> np.ndarray:
+def sharp_corners(vertices: np.ndarray, ends: np.ndarray, beside: np.ndarray) -> np.ndarray:
     """Mark the junctions of straight edges, the corners between habitats, re-entrant corners and barriers' ends."""
     flip = beside[:, 0] < beside[:, 1]  # then edges run head to tail, with the outside on their right
     tail, head = np.where(flip[:, None], ends[:, ::-1], ends).T
@@ -104,4 +104,4 @@ def sharp_corners(vertices: np.ndarray, ends: np.ndarray, beside: np.ndarray, tu
     bend = np.angle(leaving / arriving)
     outer = np.isin(np.arange(len(vertices)), ends[beside.min(axis=1) == OUTSIDE])
     degree = np.bincount(ends.ravel(), minlength=len(vertices))
-    return (degree > 2) | (degree == 1) | ((degree == 2) & (np.where(outer, -bend, abs(bend)) > turn))
+    return (degree > 2) | (degree == 1) | ((degree == 2) & (np.where(outer, -bend, abs(bend)) > SHARP_TURN))

@@ -13,7 +13,15 @@ from ecotone.results.panels import Plot, Quantity
 from ecotone.results.paths import Summary
 from ecotone.results.result import Key, table, type_of
 from ecotone.results.wording import Wording, listed
-from ecotone.studies.common import Growth, among, new_habitat_mistakes, rivals_mistakes, study_function, when_rare
+from ecotone.studies.common import (
+    Growth,
+    among,
+    first_besides,
+    new_habitat_mistakes,
+    rivals_mistakes,
+    study_function,
+    when_rare,
+)
 from ecotone.studies.nesting import InDesign, Nesting
 
 _MOST_PRINTED = 12
@@ -149,7 +157,7 @@ class Design(Nesting[DesignResult]):
         return f"{plan} {self._effect(model, say)}. {proof}" + caveat * (outbreak and self.sign < 0)
 
     def _rare(self, model: Model) -> str:
-        return self.invader or next(each for each in model.species if each not in self.residents)
+        return self.invader or first_besides(model, self.residents)
 
     def _unplanned(self, model: Model, say: Wording) -> str:
         return when_rare(model, say, self._rare(model), self.residents)

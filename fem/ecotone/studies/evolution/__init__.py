@@ -20,7 +20,7 @@ from ecotone.results.panels import ZERO, Plot, Quantity
 from ecotone.results.paths import Row, Summary
 from ecotone.results.result import Key, Result, table
 from ecotone.results.wording import Wording, with_error
-from ecotone.studies.common import rivals_mistakes, study_function
+from ecotone.studies.common import first_besides, rivals_mistakes, study_function
 from ecotone.trees import Tree
 
 
@@ -146,7 +146,7 @@ class Evolution(Study[EvolutionResult]):
     species_keys: ClassVar[tuple[str, ...]] = ("species", "residents")
 
     def species_in(self, model: Model) -> str:
-        return self.species or next(name for name in model.species if name not in self.residents)
+        return self.species or first_besides(model, self.residents)
 
     def settled_species(self, model: Model) -> int:
         return 1 + len(self.residents)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ecotone.accuracy.level import Level
 from ecotone.discretize.discretisation import Discretisation
-from ecotone.dynamics.calendar import after_pulse
+from ecotone.dynamics.history import pulsed
 from ecotone.model.events import Era
 from ecotone.studies.fit.forward.fixed_steps import Carrier, Copies, FixedSteps, Frame, Paces
 from ecotone.studies.fit.forward.tangents import Densities, NoTangent, parted
@@ -42,7 +42,7 @@ class DatedSteps:
                 era = discrete.stands_for.eras[number]
                 worlds = tuple(_in(copy.stands_for.eras[number], copy) for copy in copies)
                 if era.pulse:
-                    densities = [_pulsed(era, *pair) for pair in zip(before, densities, strict=True)]
+                    densities = [dict(pulsed(era, *pair)) for pair in zip(before, densities, strict=True)]
                 if era.releases:
                     pairs = zip(densities, releases(era.start), strict=True)
                     densities = [{name: u + more.get(name, 0) for name, u in each.items()} for each, more in pairs]
@@ -60,8 +60,3 @@ class DatedSteps:
 
 def _in(era: Era, discrete: Discretisation) -> Discretisation:
     return discrete if era.model is discrete.stands_for else discrete.of(era.model)
-
-
-def _pulsed(era: Era, before: Discretisation, densities: Densities) -> Densities:
-    pulses = before.kinetics_of(before.model, era.pulse)
-    return dict(after_pulse(pulses, era.pulse, densities, era.start, ("events", era.number or 0, "pulse")))
