@@ -1,5 +1,6 @@
 """The best parcels for a budget, against exhaustive searches, closed forms and landscapes drawn by hand."""
 
+import gc
 import itertools
 import json
 from dataclasses import replace
@@ -13,6 +14,7 @@ from pyproj import Transformer
 import ecotone as e
 from builders import by_habitat, cases
 from commands import ecotone, written
+from ecotone.discretize.volumes.movement import Volumes
 from ecotone.model.records import plain
 
 CASES = cases("design")
@@ -214,6 +216,32 @@ def test_parcels_from_a_layer_in_degrees_repaint_a_raster(tmp_path, scheme):
     assert result.growth_rate == pytest.approx(true.growth_rate, rel=1e-6)
     (feature,) = json.loads(result.layer)["features"]
     assert shapely.hausdorff_distance(shapely.geometry.shape(feature["geometry"]), shapes[1]) < 1e-8
+
+
+def test_the_plans_on_a_raster_are_freed_without_the_garbage_collector(tmp_path):
+    model = good_and_poor(METRES, raster_map(tmp_path / "cover.tif", ragged()))
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(each) is Volumes for each in gc.get_objects())
+        result = e.design(model, habitat="good", parcels={"cells": 50}, choose=1, numerics={"scheme": "volumes"})
+        left = sum(type(each) is Volumes for each in gc.get_objects()) - before
+    finally:
+        gc.enable()
+    assert result.tried > 30 and left < 10
+
+
+def test_a_parcel_in_a_corridor_gives_the_rate_of_the_same_shapes():
+    def model(landscape):
+        species = e.Species(diffusion=0.6, reaction={"left": "u * (1.2 - u)", "default": "-0.2 * u"})
+        return e.Model(landscape=landscape, species={"u": species})
+
+    corridor, parcel = e.Corridor(width=0.4, length=1, areas=(4, 4)), (-0.5, -0.2, 0, 0.2)
+    result = e.design(model(corridor), habitat="left", parcels=[{"rectangle": parcel}], choose=1)
+    boxes = [("left", (-2.5, -1, -0.5, 1)), ("rest", (-0.5, -0.2, 0.5, 0.2)), ("rest", (0.5, -1, 2.5, 1))]
+    shapes = [e.Shape(habitat=habitat, rectangle=box) for habitat, box in (*boxes, ("left", parcel))]
+    assert result.growth_rate == pytest.approx(e.invasion(model(e.Plane(shapes=shapes))).growth_rate, rel=1e-3)
+    assert result.growth_rate > 1.01 * result.growth_rate_before
 
 
 def test_parcels_cut_a_map_of_polygons_and_keep_its_barrier(tmp_path):

@@ -1,6 +1,7 @@
 """Turns models into discrete models, and keeps what later sweep points and refinements can use again."""
 
 import functools
+import weakref
 
 from mpi4py import MPI
 
@@ -124,7 +125,9 @@ class Discretiser:
         if self._cells is None or self._cells[0] != key:
             self._cells, raster = None, self.survey(comm, model).raster
             assert raster is not None
-            self._cells = key, Cells(comm, raster, which.split)
+            self._cells = key, (own := Cells(comm, raster, which.split))
+            # What is kept refers to variants of the cells, which refer to it, and would wait long to be collected.
+            weakref.finalize(own, own.kept.clear).atexit = False
         cells = self._cells[1].varied(checking=which.checking, corrected=which.corrected)
         return OnCells(model, cells, self.scales(comm, anchor or model), rate_scale)
 
