@@ -74,13 +74,25 @@ def test_a_density_of_ones_own_has_the_speed_of_its_transform():
 
 
 @pytest.mark.parametrize(
-    "kernel", [{"shape": "student", "scale": 0.5, "degrees": 30}, {"density": "exp(-sqrt(distance))"}]
+    "kernel",
+    [
+        {"shape": "student", "scale": 0.5, "degrees": 30},
+        {"density": "exp(-sqrt(distance))"},
+        {"density": "exp(-distance^0.95)"},
+        {"density": "exp(-log(distance)^2 / 0.002) / distance"},
+    ],
 )
 def test_a_fat_tail_is_given_no_speed(kernel):
     model = uniform(kernel, seasons=EACH_YEAR)
     for result in (e.front(model), rare := e.invasion(model)):
         assert result.speed is None and "accelerates" in result.conclusion
     holds(rare, "growth_rate", np.log(2.3))
+
+
+def test_a_density_that_has_no_bound_at_its_centre():
+    model = uniform({"density": "exp(-distance / 0.3) / sqrt(distance)"}, seasons=EACH_YEAR)
+    speed = lambda s: np.log(1.15 * ((1 - 0.3 * s) ** -0.5 + (1 + 0.3 * s) ** -0.5)) / s  # noqa: E731
+    holds(e.invasion(model), "speed", minimize_scalar(speed, bounds=(0.1, 3.333), options={"xatol": 1e-9}).fun)
 
 
 def test_the_critical_length_of_an_island():
@@ -150,6 +162,18 @@ def test_cells_agree_with_elements(tmp_path, crs):
         cells, elements = (study(model, numerics={"scheme": s, "tolerance": 3e-3}) for s in ("volumes", "elements"))
         true = elements.growth_rate if study is e.invasion else elements.total["u"]
         holds(cells, path, true, tolerance=3e-3, known_to=5e-4 * true)
+
+
+def test_the_error_covers_what_varies_within_a_rasters_cells(tmp_path):
+    file = saved(tmp_path, ragged((12, 15), holes=0.2), Affine(30, 0, 0, 0, -30, 360))
+    model = on(file, {"b": {"wood": 1.9, "open": 0.8}}, diffusion=0, affinity=None, reaction=0)
+    seeding = replace(model.species["u"], reaction="k(b * u) - 0.6 * u")
+    model = replace(model, kernels={"k": {"shape": "gaussian", "scale": 100}}, species={"u": seeding})
+    found, fine = (
+        e.establishment(model, births={"u": "k(b * u)"}, numerics={"scheme": "volumes"} | keys)
+        for keys in ({}, {"cell_size": 5})
+    )
+    assert abs(found.chance["anywhere"] - fine.chance["anywhere"]) < 3 * found.error["chance"]["anywhere"]
 
 
 @pytest.mark.slow
@@ -227,3 +251,5 @@ def test_kernels_are_refused_where_they_have_no_meaning():
         uniform(kernel, diffusion="k(u)")
     with pytest.raises(e.InputError, match="cannot take kernels"):
         e.invasion(model, reduction="homogenized")
+    with pytest.raises(e.InputError, match="would miss the jumps"):
+        e.modes(uniform(kernel, diffusion=1, reaction="k(u) - u"))

@@ -48,6 +48,7 @@ _TIME_GAIN = 0.4  # the error of the sharper time steps, as a share of their cha
 _STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its steps
 _LEAST_IN_TIME = 0.5  # of the tolerance; logistic growth then errs by at most 2.2 estimates, and otherwise by 6.5
 _LEAST_SHARE = 0.25  # of the largest relative error, that every number is given
+_WITHIN_CELLS = 0.01  # the relative error where cells are as long as the median jump: measured at 0.003 to 0.025
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
 
 
@@ -189,7 +190,8 @@ class CellLadder:
             return unresolved or f"{where} differs between two schemes on these cells"
         self.in_space, self.in_steps = (self._worst(gaps, source) for source in ("cells", "steps"))
         # The gap may vanish by chance in any one number, but hardly in all.
-        least = max(least, self.in_space * _LEAST_SHARE)
+        least = max(least, self.in_space * _LEAST_SHARE, self._unseen_in_kernels())
+        self.in_space = max(self.in_space, self._unseen_in_kernels())
         # Rough and sharp steps may err alike, as where growth passes its inflection.
         least_in_all = _LEAST_IN_TIME * self.first.tolerance if self.stepping else 0.0
 
@@ -201,6 +203,14 @@ class CellLadder:
 
         self.judged = mapped(with_floors, gaps, own_errors)
         return unresolved or unmet(self.judged, self.first.tolerance, in_time=self.in_time)
+
+    def _unseen_in_kernels(self) -> float:
+        """Both schemes take a cell's reaction at its mean, so their gap misses how what arrives varies within it."""
+        first, raster = self.first, self.survey.raster
+        if not (first.model.kernels and raster):
+            return 0.0
+        shortest = min(first.discretiser.scales(first.comm, first.model).kernels.values())
+        return _WITHIN_CELLS * min(raster.ground.nominal_side / self.now.split / shortest, 1.0) ** 2
 
     def _gaps(self, answer: Tree, check: Pass, rough: Tree) -> tuple[Tree, float]:
         """The answer with its errors; and the least relative error that its time steps may have hidden.

@@ -24,6 +24,7 @@ _SHAPES = {
 _DECADES, _PER_DECADE = 12, 800  # on either side of 1, of the distances at which a kernel is tabulated
 _UNCOUNTED = 1e-4  # of the integral, in the first or the last of those decades: more, and it may have no end
 _FALLING = 0.9  # a tail's rate of decay that falls by more than this, as the distance doubles, is falling to zero
+_VERY_FAR = np.array([1e50, 1e100])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +91,12 @@ class Profile:
         return any(not isinstance(each, sympy.exp | sympy.log) for each in self.formula.atoms(sympy.Function))
 
     @property
+    def is_singular(self) -> bool:
+        """Whether it rises without bound towards the distance 0."""
+        nearest, near = self(self.length * np.array([1e-10, 1e-5]))
+        return bool(nearest > 1.5 * near)
+
+    @property
     def length(self) -> float:
         """The distance within which half of the jumps end."""
         return float(self.reach(0.5))
@@ -149,7 +156,25 @@ def _profile(formula: sympy.Expr, dimension: int, is_fat: bool) -> Profile:
         )
     if not rings[:_PER_DECADE].sum() < _UNCOUNTED * integral:
         raise InputError(f"has no finite integral over the {where}, as it rises too fast towards the distance 0.")
-    return Profile(formula, dimension, integral, 0.0 if is_fat else _decay_limit(formula, ends))
+    return Profile(formula, dimension, integral, 0.0 if is_fat or _flattens(formula) else _decay_limit(formula, ends))
+
+
+def _flattens(formula: sympy.Expr) -> bool:
+    """Whether its rate of decay falls to zero, however far beyond where the kernel is too small for a float."""
+    with np.errstate(all="ignore"):
+        nearer, further = -_logarithm(formula, _VERY_FAR) / _VERY_FAR
+    return bool(np.isfinite(nearer) and further < _FALLING * nearer)
+
+
+def _logarithm(formula: sympy.Expr, distance: np.ndarray) -> np.ndarray:
+    if isinstance(formula, sympy.exp):
+        return _values(formula.args[0], distance)
+    if formula.is_Pow:
+        return _values(formula.exp, distance) * _logarithm(formula.base, distance)
+    if formula.is_Mul or formula.is_Add or type(formula).__name__ == "maximum":
+        parts = [_logarithm(each, distance) for each in formula.args]
+        return np.asarray((np.add if formula.is_Mul else np.logaddexp).reduce(parts))
+    return np.log(abs(_values(formula, distance)))
 
 
 def _decay_limit(formula: sympy.Expr, distances: np.ndarray) -> float:

@@ -39,7 +39,7 @@ def cell_integrals(
         corner[tuple(slice(count + 1) for count in near)] = integrated(near, _midpoints(_PARTS_AT_CENTRE))
     found = np.pad(corner, [(count, 0) for count in counts], "reflect")
     within = 1 - _beyond_the_box(profile, (np.add(counts, 0.5) * steps))
-    if profile.length > min(steps):
+    if profile.length > min(steps) and not profile.is_singular:
         return found * within / found.sum()
     found[counts] += within - found.sum()  # no rule sees a peak that is much narrower than a cell
     return found

@@ -45,6 +45,7 @@ class Modes(Study[ModesResult]):
 
     kind = "modes"
     not_seasonal = "decay rates are those of constant movement. Give one season's values in a scenario without seasons"
+    no_kernels = "they are written among the reactions, so it would miss the jumps. Use a scenario without them"
     species: str | tuple[str] | None = None
     count: Count = 4
 
