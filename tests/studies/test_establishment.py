@@ -14,6 +14,7 @@ from rasters import ELEMENTS, VOLUMES, on, ragged, saved
 
 CASES = cases("chance")
 POND = e.Network(patches=[e.NetworkPatch(habitat="a", size=2)])
+LINE = e.Line(patches=[e.Patch(habitat="a", length=2)])
 BIRTHS = {"u": "birth * u"}
 
 
@@ -46,6 +47,61 @@ def test_life_stages(stage):
     result = e.establishment(model, invader=stage, births={"young": "birth * adult"}, from_={"a": "a", "b": "b"})
     for habitat, true in zip("ab", CASES["larva_and_adult"]["results"][stage], strict=True):
         holds(result, f"chance.{habitat}", true, known_to=1e-6)
+
+
+def test_captive_founders_count_through_their_wild_young():
+    species = {
+        "captive": e.Species(reaction="-0.9 * captive"),
+        "wild": e.Species(reaction="1.7 * (wild + captive) - 0.4 * wild"),
+        "found": e.Species(reaction="0.2 * wild"),
+    }
+    model, wild = e.Model(landscape=POND, species=species), 1 - 0.4 / 1.7
+    result = e.establishment(model, invader="captive", births={"wild": "1.7 * (wild + captive)"})
+    holds(result, "chance.anywhere", 1.7 * wild / (0.9 + 1.7 * wild))
+    with pytest.raises(e.InputError, match="births: leaves"):
+        e.establishment(model, invader="captive")
+
+
+@pytest.mark.parametrize("landscape", [POND, LINE])
+def test_lines_end_where_births_just_make_up_for_deaths(landscape):
+    species = e.Species(reaction="-u^2", diffusion=0.3 if landscape is LINE else None)
+    result = e.establishment(e.Model(landscape=landscape, species={"u": species}), births={"u": "1.7 * u"}, times=[50])
+    assert result.chance == {"anywhere": 0} and result.needed == {"anywhere": None}
+    holds(result, "surviving.anywhere", [1 / (1 + 1.7 * 50)])
+
+
+def test_an_allee_effect_is_said_to_be_left_out():
+    model = e.Model(landscape=POND, species={"u": e.Species(reaction="1.7 * u^2 / (1 + u) - 0.2 * u")})
+    result = e.establishment(model, births={"u": "1.7 * u^2 / (1 + u)"}, individuals=500)
+    assert result.allee_effect and "A lone u cannot" in result.conclusion and "`risk`" in result.conclusion
+
+
+@pytest.mark.parametrize("reaction", ["(b - 0.7) * u", "0.2 * u"])
+def test_births_that_change_within_a_season(reaction):
+    """Kendall (1948): 1 / p = exp(-R(T)) + the integral of b exp(-R), where R is that of the net rate."""
+    is_brief = "b" in reaction
+    birth = "9 * (0.3 < mod(t, 1) < 0.36)" if is_brief else "2.3 + 2 * sin(2 * pi * t)"
+    keys = {"parameters": {"b": birth}, "seasons": [e.Season(duration=1)]}
+    model = e.Model(landscape=POND, species={"u": e.Species(reaction=reaction)}, **keys)
+    times = (np.arange(100_000) + 0.5) / 100_000
+    births = 9 * (abs(times - 0.33) < 0.03) if is_brief else 2.3 + 2 * np.sin(2 * np.pi * times)
+    fall = np.exp(-np.cumsum(births - 0.7 if is_brief else 0.2 + 0 * times) / len(times))
+    result = e.establishment(model, births={"u": "b * u"}, times=[1])
+    holds(result, "surviving.anywhere", [1 / (fall[-1] + (births * fall).mean())], known_to=3e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "births", "words"),
+    [
+        ({"species": {"u": e.Species(diffusion=1, reaction="0.1 + u")}}, "u", "never rare"),
+        ({}, "(2 + t) * u", r"births\.u.*depends on time"),
+        ({"landscape": e.Line(patches=[{"habitat": "a", "length": np.inf}, *LINE.patches])}, "u", "from: is missing"),
+    ],
+)
+def test_what_founders_cannot_do_is_refused(changes, births, words):
+    model = e.Model(**{"landscape": LINE, "species": {"u": e.Species(diffusion=1, reaction="-u")}} | changes)
+    with pytest.raises(e.InputError, match=words):
+        e.establishment(model, births={"u": births})
 
 
 def test_residents_lower_the_chance():
@@ -127,6 +183,17 @@ def lottery(**law):
     return e.Model(landscape=POND, species=species, seasons=seasons, random={"R": law}, parameters={"q": 0.2})
 
 
+def test_a_rare_species_stays_rare_between_draws_that_are_far_apart():
+    random = {"d": {"values": [0.2, 1.4], "every": 20}}
+    model = e.Model(landscape=POND, species={"u": e.Species(reaction="u * (2 - d - u)")}, random=random)
+    holds(e.invasion(model), "growth_rate", 1.2)
+
+
+def test_draws_need_not_keep_step_with_the_year():
+    result = e.invasion(lottery(values=[2.3, 2.4], every=2.74))
+    assert abs(result.growth_rate - np.log(2.3 * 2.4) / 4) < 1.5 * result.error["growth_rate"] < 1e-3
+
+
 def test_the_drought_frequency_at_which_persistence_ends():
     """Lewontin and Cohen (1969): the mean of the logarithm decides."""
     found = e.threshold(lottery(values=[1.8, 0.4], chances=["1 - q", "q"]), parameter="q", between=[0.05, 0.9])
@@ -158,3 +225,9 @@ def test_mistakes_in_chance_are_named():
         replace(model, random={"D": {"normal": [1, 0.4]}}, species={"u": e.Species(diffusion="D")})
     with pytest.raises(e.InputError, match="cannot take the random parameter drought"):
         e.steady(droughts())
+    with pytest.raises(e.InputError, match=r"random\.R: is the same in every habitat"):
+        e.invasion(lottery(values=[1, 2]), set={"R.a": 1})
+    with pytest.raises(e.InputError, match="random: changes when an event"):
+        replace(lottery(values=[1, 2]), events=[{"time": "R", "pulse": {"u": 0}}])
+    with pytest.raises(e.InputError, match=r"events\[0\]\.set: changes `every`"):
+        replace(lottery(values=[1, 2], every="q"), events=[{"time": 1, "set": {"q": 1}}])

@@ -126,6 +126,69 @@ def test_events_and_draws_act_on_individuals_and_on_densities_alike():
         agrees(result, "total", [20, (12 * gain(1) ** 2 + 7 * gain(0.5)) * gain(1)], slack=1e-9)
 
 
+def in_a_pond(species, **keys):
+    return e.Model(landscape=e.Network(patches=[e.NetworkPatch(habitat="a", size=3)]), species=species, **keys)
+
+
+@pytest.mark.parametrize("births", [{}, {"u": 0}])
+def test_an_event_meets_the_draw_and_the_season_of_its_time(births):
+    model = in_a_pond(
+        {"u": e.Species(initial=10)},
+        random={"luck": {"values": [0, 1]}},
+        seasons=[e.Season(duration=0.5, set={"kept": 0.1}), e.Season(duration=0.5, set={"kept": 0.8})],
+        events=[{"time": 0.7, "pulse": {"u": "luck * kept * u"}}],
+    )
+    result = e.risk(model, times=[1], births=births, replicates=1000)
+    agrees(result, "extinct", [0.5])
+    agrees(result, "total", [12])
+    assert "from 0 to 2" in result.conclusion
+
+
+def test_stages_that_pulses_turn_into_each_other_die_out_together():
+    seasons = [
+        e.Season(duration=0.5, pulse={"plant": "0.5 * seed", "seed": 0}),
+        e.Season(duration=0.5, pulse={"seed": "3 * plant", "plant": 0}),
+    ]
+    model = in_a_pond({"seed": e.Species(initial=1), "plant": e.Species()}, seasons=seasons)
+    result = e.risk(model, times=[0.25], births={"seed": 0}, replicates=2000)
+    agrees(result, "extinct", [0.5**3], "seed")
+
+
+def test_competitors_are_no_stages_of_each_other():
+    births = {"young": "2 * u / (1 + v)", "seed": "2 * v / (1 + u)"}
+    species = {
+        "young": e.Species(reaction=births["young"] + " - young"),
+        "u": e.Species(reaction="young - u"),
+        "seed": e.Species(reaction=births["seed"] + " - seed"),
+        "v": e.Species(reaction="seed - v", initial=10),
+    }
+    result = e.risk(in_a_pond(species), times=[0.1], births=births, replicates=10)
+    assert result.extinct == {"young": [1], "u": [1], "seed": [0], "v": [0]}
+
+
+@pytest.mark.parametrize("births", [{}, {"u": "b * u"}])
+@pytest.mark.parametrize(
+    ("birth", "gain"), [("40 * exp(-((t - 0.53) / 0.01)^2)", 0.4 * np.pi**0.5), ("30 * (0.3 < t < 0.32)", 0.6)]
+)
+def test_a_brief_breeding_season_is_not_missed(births, birth, gain):
+    species = {"u": e.Species(reaction="(b - d) * u", initial=3)}
+    model = in_a_pond(species, parameters={"b": birth}, random={"d": {"values": [0.4]}})
+    agrees(e.risk(model, times=[1], births=births, replicates=2000), "total", [9 * np.exp(gain - 0.4)])
+
+
+def test_a_random_start_is_refused():
+    model = in_a_pond({"u": e.Species(initial="K")}, random={"K": {"values": [1, 2]}})
+    with pytest.raises(e.InputError, match=r"species\.u\.initial uses the random parameter K"):
+        e.risk(model, times=[1])
+
+
+def test_individuals_refuse_a_tensor_that_would_need_negative_rates():
+    species = {"u": e.Species(diffusion=[[0.2, 0.12], [0.12, 0.1]], reaction="-u", initial=5)}
+    model = e.Model(landscape=e.Plane(size=(2, 1), background="a"), species=species)
+    with pytest.raises(e.InputError, match=r"species\.u\.diffusion: is a tensor"):
+        e.risk(model, times=[1], births={"u": 0}, numerics={"cell_size": 0.2})
+
+
 def test_ranks_do_not_change_the_numbers(tmp_path):
     study = {"kind": "risk", "times": [2, 5], "births": {"u": "(birth + luck) * u"}, "replicates": 750, "seed": 3}
     data = two_ponds() | {"random": {"luck": {"uniform": [0, 0.4]}}, "studies": {"risk": study}}

@@ -50,8 +50,11 @@ class Eras:
     def entered(self, number: int, densities: Densities, before: Discretisation, after: Discretisation) -> Densities:
         """The densities as an era begins, from those as the last one ends."""
         era: Era = self.eras[number]
-        if era.pulse:
-            densities = pulsed(era, before, densities)
+        return self.taken_over(number, pulsed(era, before, densities) if era.pulse else densities, before, after)
+
+    def taken_over(self, number: int, densities: Densities, before: Discretisation, after: Discretisation) -> Densities:
+        """The same, from those that its pulse has left."""
+        era: Era = self.eras[number]
         stacked = np.array(list(densities.values()))  # with a row for each replicate, if there are any
         rows = carried(before, after, stacked.reshape(-1, stacked.shape[-1])).reshape(*stacked.shape[:-1], -1)
         added = [released(after, name, era.start) if era.releases else 0.0 for name in densities]

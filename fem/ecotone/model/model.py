@@ -30,6 +30,7 @@ from ecotone.model.units import Units
 _STEP = "_step_"  # no name that a user can give
 _UNMET = 1e-7  # a share of the draws that is taken never to come
 _SNAPSHOTS = 12  # of a season whose values use t
+_ONE_DRAW = "is the same in every habitat, so {name} cannot be set. Use {base} in a parameter that is a table."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,7 +213,9 @@ class Model(Record, Displayed):
         for name, value in values.items():
             base, habitat = (name, "") if new and "." not in name else self.find_parameter(name)
             value = reader.read(Parameter, value, ("parameters", name))
-            if habitat:
+            if habitat and base in self.random:
+                reader.add([Mistake(("random", base), _ONE_DRAW.format(name=name, base=base))])
+            elif habitat:
                 old = parameters.get(base, self.scope.definitions.get(canonical(base)))
                 value = Table({**(old if isinstance(old, Mapping) else {"default": old}), habitat: value})
                 value = reader.read(Parameter, value, ("parameters", base))
@@ -314,6 +317,12 @@ def _random_mistakes(model: Model, *known: Any) -> Iterator[Mistake]:
         yield mistake if all(mistake in each for each in found) else Mistake(mistake.place, mistake.message + when)
     if not any(found) and len({(each.geometry, each.season_starts) for each in worlds}) > 1:
         yield Mistake(("random",), "changes the landscape or the seasons' lengths. Keep those, and draw the rates.")
+    if not any(found) and len({tuple(era.start for era in each.eras) for each in worlds}) > 1:
+        yield Mistake(("random",), "changes when an event or a release comes. Keep that, and draw a pulse's size.")
+    for era in () if any(found) else model.eras:
+        if any(law.every != model.laws[name].every for name, law in era.model.laws.items()):
+            yield Mistake(("events", era.number or 0, "set"), "changes `every`. Keep that, and change the `chances`.")
+            return
 
 
 def _kernel_mistakes(model: Model, dimension: int | None) -> Iterator[Mistake]:

@@ -1,7 +1,7 @@
 """Densities through random years, for many replicates at once, in the fixed steps of `additive.march`."""
 
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterable
+from functools import cached_property, lru_cache, partial
 from math import ceil
 from typing import Any
 
@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from ecotone.accuracy.level import Level
 from ecotone.dynamics.calendar import after_pulse
-from ecotone.dynamics.chance.timeline import Draws, Stretch, World, Worlds
-from ecotone.errors import ComputationError
+from ecotone.dynamics.chance.timeline import Draws, Group, Stretch, World, Worlds
+from ecotone.errors import ComputationError, Place
 from ecotone.parallel import anywhere, largest
 from ecotone.solvers.settings import Settings
 from ecotone.solvers.time.additive import march
@@ -35,34 +35,48 @@ class Ensemble:
     def through(self, stretch: Stretch) -> None:
         worlds = self.worlds
         worlds.level.monitor.stop_if_asked(worlds.level.comm)
-        for era in stretch.eras:
-            self.densities = dict(worlds.eras.entered(era, self.densities, worlds.first[era - 1], worlds.first[era]))
-            self.sites = worlds.first[era].sites
-        for world, rows, values in worlds.groups(stretch, self.draws):
+        for number in stretch.eras:
+            era, before, after = worlds.eras.eras[number], worlds.first[number - 1], worlds.first[number]
+            if era.pulse:
+                pulse = partial(_pulsed, era.start, ("events", era.number or 0, "pulse"))
+                self._change(worlds.groups_at_event(number, stretch, self.draws), pulse)
+            self.densities = dict(worlds.eras.taken_over(number, self.densities, before, after))
+            self.sites = after.sites
+        self._change(worlds.groups(stretch, self.draws), partial(_through, worlds.level, stretch))
+
+    def _change(self, groups: Iterable[Group], change: Callable[[World, Rows, Rows], Rows]) -> None:
+        for world, rows, values in groups:
             histories = np.transpose([self._kin[rows], *values.values()])
             _, some, which = np.unique(histories, axis=0, return_index=True, return_inverse=True)
             given = {name: each[rows[some]] for name, each in self.densities.items()}
-            drawn = {name: each[some, None] for name, each in values.items()}
-            for name, found in _through(worlds.level, world, stretch, given, drawn).items():
+            shape = len(some), len(self.sites.weights)
+            drawn = {name: np.broadcast_to(each[some, None], shape) for name, each in values.items()}
+            for name, found in change(world, given, drawn).items():
                 self.densities[name][rows] = found[which]
             self._kin[rows] = rows[some][which]
 
 
-def _through(level: Level, world: World, stretch: Stretch, densities: Rows, drawn: Rows) -> Rows:
+def _pulsed(time: float, place: Place, world: World, densities: Rows, drawn: Rows) -> Rows:
+    after = after_pulse(world.pulses, world.pulse, densities | drawn, time, place)
+    return {name: after[name] for name in densities}
+
+
+def _through(level: Level, stretch: Stretch, world: World, densities: Rows, drawn: Rows) -> Rows:
     names, comm, start = tuple(densities), world.sites.comm, stretch.start - stretch.lag
-    drawn = {name: np.broadcast_to(each, densities[names[0]].shape) for name, each in drawn.items()}
     if stretch.begins_season and world.pulse:
-        pulsed = after_pulse(world.pulses, world.pulse, densities | drawn, start, ("seasons", stretch.season, "pulse"))
-        densities = {name: pulsed[name] for name in names}
+        densities = _pulsed(start, ("seasons", stretch.season, "pulse"), world, densities, drawn)
     split = _Replicates(world, names, drawn, level.settings)
     if split.is_idle:
         return densities
-    foldings = stretch.duration * world.discrete.scales.rate_scale
-    foldings = max(foldings, _E_FOLDINGS_IF_FORCED) if world.reactions.depends_on_time(names) else foldings
-    steps, states = ceil(max(level.step_density, _LEAST_DENSITY) * foldings), split.states(densities)
+    ends, pace = [start + stretch.duration], world.discrete.scales.rate_scale
+    if world.reactions.depends_on_time(names):
+        switches, breadth = world.switches(start, ends[0])
+        ends, pace = [*switches, *ends], max(pace, _E_FOLDINGS_IF_FORCED / stretch.duration, 1 / breadth)
+    steps = [ceil(max(level.step_density, _LEAST_DENSITY) * pace * length) for length in np.diff([start, *ends])]
+    states = split.states(densities)
     for doubling in range(_MOST_DOUBLINGS):
         with np.errstate(all="ignore"):
-            (found,) = march(split, states, [start + stretch.duration], [steps * 2**doubling], start=start, inset=1e-9)
+            *_, found = march(split, states, ends, [each * 2**doubling for each in steps], start=start, inset=1e-9)
         after = split.densities(found)
         if not anywhere(comm, not np.isfinite(found).all()) and all(
             largest(comm, -each) <= _DIP * largest(comm, abs(each)) for each in after.values()

@@ -11,6 +11,7 @@ individual, p has no jumps, and is held by the unknowns themselves.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from math import ceil
 from typing import Any, cast
 
@@ -19,6 +20,8 @@ import numpy as np
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.view import View
 from ecotone.discretize.kernels.far import Far
+from ecotone.discretize.life_cycle import never_rare
+from ecotone.discretize.scales.steps import switch_times
 from ecotone.discretize.system import System
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.calendar import calendar_of
@@ -27,6 +30,7 @@ from ecotone.dynamics.invasion.invaders import rare_or_doomed
 from ecotone.dynamics.linearisation import Linearisation, Slopes
 from ecotone.dynamics.trajectory import Segment, Trajectory
 from ecotone.errors import ComputationError, InputError
+from ecotone.model.species.influence import descent
 from ecotone.model.species.keys import ByHabitat
 from ecotone.parallel import largest, together
 from ecotone.solvers.linear.subspace import Subspace
@@ -41,6 +45,7 @@ _SMALL = 1e-3  # a chance that Newton's steps are measured against, at least
 _FORCING, _DIFFERENCE = 2e-2, {True: 1e-7, False: 1e-3}  # the second by whether solves are exact
 _FOLDINGS_AT_ONCE, _LEAST_FOLDINGS = 16, 4
 _ROUNDING = 1e-9
+_INSET = 1e-7  # of a span of time, since a rate may switch just at its ends
 
 type AtSites = dict[str, np.ndarray]
 
@@ -95,26 +100,63 @@ class Lineages:
 
     def __init__(self, level: Level, view: View, name: str, among: Attractor, births: Mapping[str, ByHabitat]) -> None:
         self.level, self.view, self.among, self.births = level, view, among, births
-        calendar, self.stages = calendar_of(level, view), among.stages(level, view, name)
-        self.is_constant, self.exact = not calendar.repeats, view.discrete.system(self.stages).solves_exactly
+        calendar = calendar_of(level, view)
+        self.is_constant = not calendar.repeats
         if among.behaviour == "irregular" or (among.trajectory and self.is_constant):
             raise InputError.at(
                 ("residents",), "neither rest nor follow the seasons, so the chance depends on the day. Ask `risk`."
             )
+        self.stages, self._breeders = self._descendants(name)
+        self._refuse_unfit()
+        self.exact = view.discrete.system(self.stages).solves_exactly
         trajectory = among.trajectory or _at_rest(calendar.seasons[0], among)
         self.year, self.seasons = trajectory.duration, Linearisation(level, calendar, trajectory, self.stages).segments
         self._rates, self._steps = lru_cache(maxsize=64)(self._rates_at), lru_cache(maxsize=8)(self._steps_of)
         self._bearing = lru_cache(maxsize=None)(self._births_in)
+        self._switches = lru_cache(maxsize=None)(self._switches_in)
         self.opening = self._rates(
             len(self.seasons) - 1, 0.0 if self.is_constant else self.seasons[-1].segment.duration
         )
         self._ones = np.ones(len(self.opening.system.mass))
 
+    def _descendants(self, name: str) -> tuple[tuple[str, ...], list[str]]:
+        """The stages through which a line may last, and one of each life cycle among them.
+
+        Beside the founders' own, those are any that they lead to and that breed, as the wild young of captives do.
+        """
+        level, view, model = self.level, self.view, self.view.discrete.stands_for
+        stages, names = self.among.stages(level, view, name), list(model.species)
+        absent = np.array([each not in stages and each not in self.among.living for each in names])
+        if not absent.any():
+            return stages, [name]
+        leads_to = descent([(model, view.discrete.sites.habitats)], names)
+        later = [names[index] for index in np.flatnonzero(absent & leads_to[names.index(name)])]
+        later = [each for each in later if not view.discrete.arises_from_nothing(each, self.among.densities)]
+        breeders = [each for each in later if each in self.births or self._grows(each)]
+        on_the_way = leads_to[:, [names.index(each) for each in breeders]].any(axis=1)
+        return (*stages, *(each for each in later if on_the_way[names.index(each)])), [name, *breeders]
+
+    def _grows(self, name: str) -> bool:
+        rare = rare_or_doomed(self.level, self.view, name, self.among)
+        if rare is None:
+            return False
+        return (rare.speck or rare).rate > _ROUNDING * max(rare.scale, self.view.discrete.scales.rate_scale)
+
+    def _refuse_unfit(self) -> None:
+        discrete, heads = self.view.discrete, self.level.head_factors
+        for stage in self.stages:
+            if discrete.arises_from_nothing(stage, self.among.densities):
+                raise never_rare(("species", stage, "reaction"), stage)
+            if heads.get(stage, 1.0) != heads.get(self.stages[0], 1.0):
+                raise InputError.at(
+                    ("units", "density"), f"must be per the same area for {self.stages[0]} and {stage}."
+                )
+
     def lasting(self, guess: np.ndarray | None = None) -> np.ndarray:
         """By Newton's method, which falls to it from any guess above it, and from any that is near."""
         if self.is_constant:
             equations: Any = _AtRest(self.opening, self.level, self.view.discrete.scales.rate_scale)
-        elif (rare := rare_or_doomed(self.level, self.view, self.stages[0], self.among)) and (rare.grows or rare.speck):
+        elif any(map(self._grows, self._breeders)):
             equations = _Yearly(self)
         else:
             return 0 * self._ones
@@ -125,7 +167,9 @@ class Lineages:
         for start in (guess, self._ones) if guess is not None and is_near else (self._ones,):
             root = snes.solve(equations, start, self.level.settings, 60)
             if root is not None and (start is self._ones or largest(comm, abs(root - start)) < 0.1):
-                return np.where(root > NEVER, root, 0.0)
+                # Where births just make up for deaths, the root is that of the shift.
+                is_critical = NEVER < largest(comm, root) < _SMALL and not any(map(self._grows, self._breeders))
+                return np.where(root > NEVER, root, 0.0) * (not is_critical)
         raise ComputationError(
             "The chance of a lasting population was not found. Check `births` against the reactions."
         )
@@ -164,15 +208,28 @@ class Lineages:
         if not length:
             return state
         self.level.log.stepped = True
+        switches = [since for since in self._switches(index) if since < length * (1 - _ROUNDING)]
+        for later, earlier in pairwise([length, *reversed(switches), 0.0]):
+            state = self._between(index, earlier, later, state)
+        return state
+
+    def _between(self, index: int, earlier: float, later: float, state: np.ndarray) -> np.ndarray:
+        length = later - earlier
         foldings = length * self._pace(index)
         parts = ceil(foldings / _FOLDINGS_AT_ONCE) if self.is_constant else 1
         count = ceil(max(self.level.step_density, 0.7) * max(foldings / max(parts, 1), _LEAST_FOLDINGS))
         ends = np.linspace(0, length, max(parts, 1) + 1)[1:].tolist()
-        for later in march(self._steps(index, length), state, ends, [count] * len(ends)):
-            change, state = largest(self.view.discrete.comm, abs(later - state)), later
-            if change < 1e-13:
+        for found in march(self._steps(index, earlier, later), state, ends, [count] * len(ends)):
+            change, state = largest(self.view.discrete.comm, abs(found - state)), found
+            if self.is_constant and change < 1e-13:
                 break
         return state
+
+    def _switches_in(self, index: int) -> list[float]:
+        """Since the segment began, the times at which its rates switch, so that no step spans one."""
+        season, start = self.seasons[index].season, self.seasons[index].segment.start
+        times = None if self.is_constant else switch_times(season.model, season.calendar.sites.habitats, season.end)
+        return [time - start for time in times or () if time > start + _ROUNDING * self.year]
 
     def _pace(self, index: int) -> float:
         """The linear part is stepped implicitly, so deaths far faster than births need no steps of their own."""
@@ -181,11 +238,14 @@ class Lineages:
         own = max(2 * births, min(season.rates[0], 20 * births or np.inf), 2 / season.season.briefest)
         return float(own)
 
-    def _steps_of(self, index: int, length: float) -> StepsOf:
-        varies = not (self.is_constant or (self.seasons[index].constant and self.seasons[index].moves_alike))
+    def _steps_of(self, index: int, earlier: float, later: float) -> StepsOf:
+        length = later - earlier
+        season, is_timed = self.seasons[index], self._bearing(index).depends_on_time(self.stages)
+        varies = not self.is_constant and (is_timed or not (season.constant and season.moves_alike))
 
         def rates(left: float) -> _Rates:
-            return self._rates(index, max(length - left, 0.0) if varies else 0.0)
+            within = min(max(left, _INSET * length), (1 - _INSET) * length)
+            return self._rates(index, later - within if varies else 0.0)
 
         def operator(left: float) -> Any:
             now = rates(left)

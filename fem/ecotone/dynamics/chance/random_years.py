@@ -24,7 +24,7 @@ from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.steady import starting_densities
 from ecotone.dynamics.calendar import calendar_of
 from ecotone.dynamics.chance.ensemble import DENSE_UP_TO, Ensemble, Rows
-from ecotone.dynamics.chance.timeline import Draws, Worlds, interval_between_draws, stretches
+from ecotone.dynamics.chance.timeline import Draws, Stretch, Worlds, interval_between_draws, stretches
 from ecotone.dynamics.invasion.facilitation import has_allee_effect
 from ecotone.dynamics.invasion.growth import Invader
 from ecotone.dynamics.invasion.in_time import NoSurvivors, stages_in_time
@@ -40,6 +40,7 @@ _CHAINS = {True: 64, False: 4}  # by whether they take their steps together
 _FIRST_YEARS, _FIRST_FOLDINGS = 24, 24  # the least length of a run, in each measure
 _MOST_DOUBLINGS, _MOST_WORK = 7, 3e8  # of that length; and unknowns times years times chains
 _RARE = 1e-10  # of a species' typical density
+_FOLDINGS_WHILE_RARE = 8
 _SCARCE, _GONE = 0.05, 1e-8  # likewise: a resident that may be dying out, and one that has
 _LAGS, _BATCHES, _MOST_FEATURES = 3, 32, 5
 
@@ -67,7 +68,9 @@ class RandomYears(Attractor):
         discrete, model = view.discrete, view.discrete.stands_for
         self.level, self.view, self.sites, self.worlds = level, view, discrete.sites, Worlds(level, view, np.inf)
         self.system, self.model = discrete.system(names) if names else None, model
-        self.period = max(model.year if model.seasons else 0, *(interval_between_draws(model, n) for n in model.laws))
+        longest = max(interval_between_draws(model, name) for name in model.laws)
+        # Whole years, so that each period has every pulse as often.
+        self.period = model.year * ceil(longest / model.year - 1e-9) if model.seasons else longest
         self.first_years = max(_FIRST_YEARS, ceil(_FIRST_FOLDINGS / (self.period * discrete.scales.rate_scale)))
         self.size = self.sites.comm.allreduce(len(self.sites.weights))
         self.draws = Draws(model, 0, 0, _CHAINS[self.size <= DENSE_UP_TO])
@@ -113,16 +116,19 @@ class RandomYears(Attractor):
         rows = {n: self.rows[n].copy() for n in others} | {n: self._rows(unit * within) for n, unit in units.items()}
         chains, gains, features = Ensemble(self.worlds, self.draws, rows), list[np.ndarray](), list[np.ndarray]()
         least = 0.1 * max(float(discrete.scales.rate[name].max()) for name in stages) or 0.1 / self.period
+        self._rescale(rows, units, within)
         for doubling in range(_MOST_DOUBLINGS + 1):
             for year in range(self.year + len(gains), self.year + self.first_years * 2**doubling):
-                self._rescale(rows, units, within)
-                features.append(self._features(self._pass(chains, year)))
-                gains.append(np.log(self._sizes(rows, units) + 1e-300) / self.period)
+                gain, passed = np.zeros(self.draws.count), list(self._stretches(year))
+                for stretch in passed:
+                    chains.through(stretch)
+                    gain += np.log(self._rescale(rows, units, within))
+                features.append(self._features(passed))
+                gains.append(gain / self.period)
             rate, error = _controlled_mean(np.array(gains), np.array(features), len(self.model.laws))
             scale = max(abs(rate), least)
             if error <= AIM * scale or 2 * len(gains) * self.draws.count * self.size * len(rows) > _MOST_WORK:
                 break
-        self._rescale(rows, units, within)
         life = LifeCycle(discrete, stages, others, dict.fromkeys(stages, 1.0))
         shape = life.system.state({name: rows[name].mean(axis=0) for name in stages})
         mode = Principal(rate, shape / largest(life.comm, shape), None)
@@ -136,27 +142,26 @@ class RandomYears(Attractor):
         own = sum(abs(rows[name]) @ self.sites.weights / unit for name, unit in units.items())
         return summed(self.sites.comm, np.asarray(own)) / self.sites.areas.sum()
 
-    def _rescale(self, rows: Rows, units: Mapping[str, float], within: Any) -> None:
+    def _rescale(self, rows: Rows, units: Mapping[str, float], within: Any) -> np.ndarray:
+        """Returns the sizes that they had."""
         for name in units:
             rows[name] *= within
         if not (sizes := self._sizes(rows, units)).min() > 0:
             raise NoSurvivors(f"In some years no rare {next(iter(units))} survives, so it dies out, and has no rate.")
         for name in units:
             rows[name] /= sizes[:, None]
+        return sizes
 
-    def _pass(self, chains: Ensemble, year: int) -> dict[str, list[int]]:
-        """Returns the numbers of the draws that were made in it."""
-        drawn: dict[str, list[int]] = {name: [] for name in self.model.laws}
-        for stretch in stretches(self.model, year * self.period, [(year + 1) * self.period]):
-            chains.through(stretch)
-            for name in stretch.fresh:
-                drawn[name].append(stretch.draws[name])
-        return drawn
+    def _stretches(self, year: int) -> Iterator[Stretch]:
+        """None is so long that a rare species could become common in it."""
+        parts = ceil(self.period * self.view.discrete.scales.rate_scale / _FOLDINGS_WHILE_RARE)
+        return stretches(self.model, year * self.period, (year + np.arange(1, parts + 1) / parts) * self.period)
 
-    def _features(self, drawn: Mapping[str, list[int]]) -> np.ndarray:
+    def _features(self, passed: list[Stretch]) -> np.ndarray:
         """By chain, functions of a year's draws whose mean is zero. The first few are each of another parameter."""
         parts = []
-        for name, numbers in drawn.items():
+        for name in self.model.laws:
+            numbers = [stretch.draws[name] for stretch in passed if name in stretch.fresh]
             uniform = np.reshape([self.draws.uniform(name, number) for number in numbers], (-1, self.draws.count))
             parts.append(_centred(self.model, name, uniform).sum(axis=0))
         return np.hstack([*(each[:, :1] for each in parts), *(each[:, 1:] for each in parts)])
@@ -172,7 +177,8 @@ class RandomYears(Attractor):
             for _ in range(2):
                 before = logarithms()
                 for _ in range(ceil(self.first_years * 2**doubling / 2)):
-                    self._pass(chains, self.year)
+                    for stretch in self._stretches(self.year):
+                        chains.through(stretch)
                     self.year += 1
             change = logarithms() - before
             if (abs(change.mean(axis=1)) < 0.05 + 3 * change.std(axis=1) / self.draws.count**0.5).all():

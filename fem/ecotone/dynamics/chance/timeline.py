@@ -12,6 +12,7 @@ from ecotone.accuracy.level import Level
 from ecotone.accuracy.view import View
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.kinetics import Kinetics
+from ecotone.discretize.scales.steps import briefest_pulse, switch_times
 from ecotone.dynamics.history import Eras
 from ecotone.errors import InputError
 from ecotone.model.chance import Random
@@ -28,7 +29,7 @@ _KEPT_WORLDS = 2_000_000  # sites, over all of them
 
 @dataclass(frozen=True)
 class Stretch:
-    """First its `eras` begin, then parameters are drawn, then any season begins; and then time passes.
+    """First parameters are drawn, then its `eras` begin, then any season begins; and then time passes.
 
     lag: the time at which its year began. draws: by random parameter, how many were drawn before the one in force.
     """
@@ -103,11 +104,19 @@ class World:
     def __init__(self, first: Discretisation, model: Model, pulse: Mapping[str, ByHabitat], time: float) -> None:
         self.model, self.pulse, self.sites = model, pulse, first.sites
         self.discrete = first.of(model.at(time) if model.movement_changes else model)
-        self.kept: dict[object, object] = {}  # by whoever steps through it
+        self.kept: dict[object, Any] = {}  # by whoever steps through it
         for name in (n for n, each in self.discrete.model.movement.items() if each.responds(self.sites.habitats)):
             raise InputError.at(
                 ("species", name), "moves in answer to densities, which chance cannot yet take. Use parameters instead."
             )
+
+    def switches(self, start: float, end: float) -> tuple[list[float], float]:
+        """The times between those at which its reactions switch, and the breadth of their narrowest peak in time."""
+        if ("switches", end) not in self.kept:
+            asked = self.model, self.sites.habitats, end
+            self.kept["switches", end] = switch_times(*asked) or (), briefest_pulse(*asked)
+        times, breadth = self.kept["switches", end]
+        return [time for time in times if start + _SAME_TIME * end < time < end - _SAME_TIME * end], breadth
 
     def kinetics_of(self, written: Mapping[str, ByHabitat]) -> Kinetics:
         return self.discrete.kinetics_of(self.model.undrawn, written)
@@ -121,6 +130,9 @@ class World:
         return self.kinetics_of(self.pulse)
 
 
+type Group = tuple[World, np.ndarray, dict[str, np.ndarray]]
+
+
 class Worlds:
     """Those of a model on one level, until the `end`. Collective."""
 
@@ -130,25 +142,28 @@ class Worlds:
         # In order, since an era that changes nothing shares the sites of the one before.
         self.first = [self.eras.calendar(era).seasons[0].view(0.0).discrete for era in range(len(self.eras.eras))]
         self._world = lru_cache(maxsize=4 + _KEPT_WORLDS // max(len(view.discrete.sites.weights), 4000))(self._made)
-        self.of_event = lru_cache(maxsize=None)(self._of_event)
         self._season = lru_cache(maxsize=None)(self._season_of)
 
-    def groups(self, stretch: Stretch, draws: Draws) -> Iterator[tuple[World, np.ndarray, dict[str, np.ndarray]]]:
+    def groups(self, stretch: Stretch, draws: Draws) -> Iterator[Group]:
         """The replicates that move alike: their world, their numbers, and their other random parameters."""
-        model, movers = self._season(stretch.era, stretch.season)
+        return self._groups(stretch, draws, stretch.era, stretch.season, at_event=False)
+
+    def groups_at_event(self, era: int, stretch: Stretch, draws: Draws) -> Iterator[Group]:
+        """For the pulse that the era begins with. It meets the world as it was, and the draws of the stretch."""
+        has_turned = stretch.begins_season and stretch.start > 0
+        season = (stretch.season - 1) % len(self.model.seasons) if has_turned else stretch.season
+        return self._groups(stretch, draws, era - 1, season, at_event=True)
+
+    def _groups(self, stretch: Stretch, draws: Draws, era: int, season: int, *, at_event: bool) -> Iterator[Group]:
+        model, movers = self._season(era, season)
         uniform = {name: draws.uniform(name, stretch.draws[name]) for name in model.laws}
         values = {name: law.drawn(uniform[name]) for name, law in model.laws.items() if name not in movers}
         fixed = np.array([_atoms(model, name, uniform[name]) for name in movers]).reshape(-1, draws.count).T
         time = round((stretch.start + stretch.end) / 2 - stretch.lag, 9) * model.movement_changes
         for atoms in np.unique(fixed, axis=0) if movers else fixed[:1]:
             rows = np.flatnonzero((fixed == atoms).all(axis=1))
-            world = self._world(stretch.era, stretch.season, tuple(atoms.tolist()), time)
+            world = self._world(era, season, tuple(atoms.tolist()), time, at_event)
             yield world, rows, {name: each[rows] for name, each in values.items()}
-
-    def _of_event(self, era: int) -> World:
-        """For the pulse that the era begins with, in which a random parameter has its mean."""
-        before, begun = self.first[era - 1], self.eras.eras[era]
-        return World(before, before.model.in_the_mean_year, begun.pulse, begun.start)
 
     def _season_of(self, era: int, season: int) -> tuple[Model, list[str]]:
         whole = self.eras.eras[era].model
@@ -159,10 +174,11 @@ class Worlds:
         used = {name for name, _ in model.scope.definitions_behind(texts)}
         return model, [name for name in model.laws if canonical(name) in used]
 
-    def _made(self, era: int, season: int, atoms: tuple[float, ...], time: float) -> World:
+    def _made(self, era: int, season: int, atoms: tuple[float, ...], time: float, at_event: bool) -> World:
         (model, movers), seasons = self._season(era, season), self.eras.eras[era].model.seasons
         drawn = model.overridden(dict(zip(movers, atoms, strict=True)))
-        return World(self.first[era], drawn, seasons[season].pulse if seasons else {}, time)
+        pulse = self.eras.eras[era + 1].pulse if at_event else seasons[season].pulse if seasons else {}
+        return World(self.first[era], drawn, pulse, time)
 
 
 def _atoms(model: Model, name: str, uniform: np.ndarray) -> np.ndarray:

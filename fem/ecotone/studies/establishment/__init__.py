@@ -19,13 +19,15 @@ from ecotone.results.wording import Wording, place_words
 from ecotone.studies.common import among, place_mistakes, rivals_mistakes, study_function, times_mistakes
 
 ANYWHERE = "anywhere"
+_IN_COMPANY = " They do better in company, which this leaves out and `risk` takes in."
 
 
 class EstablishmentResult(Result, kind="establishment"):
     """chance: by release, that it founds a lasting population. surviving: that anybody is left at each of the `times`.
     needed: by release, the founders for a chance of 95%; None if no number will do.
     best: one founder's highest `chance`, and unless all places are alike its `habitat`, `x` and `y`.
-    stages: the species that the founders give rise to and arise from.
+    stages: the species that the founders give rise to and arise from, and any later ones that breed.
+    allee_effect: whether they do better in company, which the chances leave out.
     """
 
     figure_title = "The chance of establishment"
@@ -36,6 +38,7 @@ class EstablishmentResult(Result, kind="establishment"):
     times = Key[Sequence[float]](dimensions=None, bulky=True, compared=False)
     best = Key[Mapping[str, str | float]](dimensions=None, compared=False)
     stages = Key[Sequence[str]](dimensions=None)
+    allee_effect = Key[bool](dimensions=None, compared=False)
 
     over_time = True
     words: ClassVar = {"times": "time"}
@@ -93,6 +96,8 @@ class Establishment(Study[EstablishmentResult]):
     def conclude(self, model: Model, say: Wording) -> str:
         name, count = self.invader_in(model), int(self.individuals)
         best, *others = sorted(say["chance"], key=lambda place: -say["chance"][place])
+        if not say["best.chance"] > 0 and say["allee_effect"]:
+            return f"A lone {name}{among(self.residents)} cannot found a lasting population anywhere.{_IN_COMPANY}"
         if not say["best.chance"] > 0:
             return (
                 f"A few {name}{among(self.residents)} cannot found a lasting population anywhere: their lines all end."
@@ -109,7 +114,7 @@ class Establishment(Study[EstablishmentResult]):
             text += f" For 95%{f' at {best}' * bool(others)} it takes {needed:,}, if so many do not crowd each other."
         if "habitat" in say["best"]:
             text += f" One alone does best {place_words(say['best'])}, with about {100 * say['best.chance']:.2g}%."
-        return text
+        return text + _IN_COMPANY * bool(say["allee_effect"])
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from super().mistakes()
@@ -119,7 +124,9 @@ class Establishment(Study[EstablishmentResult]):
 
     def mistakes_in(self, model: Model) -> Iterator[Mistake]:
         yield from rivals_mistakes(model, "invader", (self.invader,) if self.invader else None, 1, self.residents)
-        yield from births_mistakes(model, self.births, None, timed=True)
+        yield from births_mistakes(model, self.births, None, timed=bool(model.seasons))
+        if model.landscape.open_ends and not self.from_:
+            yield Mistake(("from",), "is missing, and land without end has no mean. Give a point or a window.")
         for name, where in self.from_.items():
             yield from place_mistakes(("from", name), where, model)
 

@@ -14,6 +14,7 @@ from ecotone.discretize.walks.regions import Located
 from ecotone.dynamics.attractors.search import residents
 from ecotone.dynamics.calendar import require_constant_in_time
 from ecotone.dynamics.chance.lineages import NEVER, Lineages
+from ecotone.dynamics.invasion.facilitation import has_allee_effect
 from ecotone.parallel import largest, total
 from ecotone.results.fields import Fields
 from ecotone.studies.common import is_region
@@ -49,6 +50,8 @@ def measure(level: Level, study: Establishment) -> Measurement:
     chances = {stage: each.clip(0, 1) for stage, each in opening.at_sites(lasting).items()}
     best = {"chance": largest(discrete.comm, chances[name]), **highest_place(discrete, level.survey, chances[name])}
     extras |= {"best": best} | ({"stages": list(chances)} if len(chances) > 1 else {})
+
+    extras["allee_effect"] = not level.only_checks and has_allee_effect(level, view, lineages.stages, among)
 
     def fields() -> dict[str, Fields]:
         return view.fields("chance", "chance that one founder's line lasts", chances)

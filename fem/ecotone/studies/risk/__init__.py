@@ -7,15 +7,19 @@ from typing import ClassVar
 
 from ecotone.errors import Mistake
 from ecotone.model.checks import unknown_name
+from ecotone.model.expressions.parsing import canonical
 from ecotone.model.model import Model
 from ecotone.model.questions.composite import Composite
 from ecotone.model.questions.figures import Curve, Panel
 from ecotone.model.questions.study import count_mistakes
-from ecotone.model.records import EMPTY, Count, NonNegative, Positive
+from ecotone.model.questions.usage import parameters_in
+from ecotone.model.records import EMPTY, Count, NonNegative, Positive, expressions_in
+from ecotone.model.species.keys import Release, Species
 from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, rows_of, series, shown
 from ecotone.results.result import FieldKey, Key, Result
+from ecotone.results.units import individuals, singular, unit_of
 from ecotone.results.wording import Wording
 from ecotone.studies.common import study_function, times_mistakes
 
@@ -85,6 +89,31 @@ def _fan(name: str) -> Panel:
     return Panel(curves=curves, y_label=f"total of {name}")
 
 
+def _drawn_at_the_start(model: Model) -> Iterator[Mistake]:
+    """All replicates share their initial densities and their releases."""
+    for name, species in ((name, each) for name, each in model.species.items() if isinstance(each, Species)):
+        releases = (text for each in species.release for text in (*each.texts, *expressions_in(Release, each)))
+        for key, texts in (("initial", texts_in(species.initial)), ("release", releases)):
+            used = parameters_in(model, texts)
+            for drawn in [each for each in model.random if canonical(each) in used][:1]:
+                yield Mistake(
+                    (),
+                    f"starts all replicates alike, but species.{name}.{key} uses the random parameter {drawn}. "
+                    "Write a number there, and leave the chance to an event's pulse.",
+                )
+
+
+def _spread(say: Wording, name: str) -> str:
+    """To two digits. A quantile's error would not do: where totals come in steps, it may be a whole step."""
+    times, unit = individuals(say.summary, name) or (1.0, unit_of(say.summary, f"total.{name}"))
+    totals = (float(f"{times * say[f'quantiles.{name}.{key}.last']:.2g}") for key in ("q05", "q50", "q95"))
+    low, median, high = (f"{each:,.0f}" if 1e3 <= each < 1e9 else f"{each:g}" for each in totals)
+    middle = f"{median} {singular(unit) if median == '1' else unit}".rstrip()
+    if low == high:
+        return f"{middle} in at least nine runs of ten"
+    return f"{middle} at the median, and from {low} to {high} in nine runs of ten"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Risk(Composite[RiskResult]):
     """Follow many replicates from the initial densities.
@@ -113,14 +142,13 @@ class Risk(Composite[RiskResult]):
     def conclude(self, model: Model, say: Wording) -> str:
         sentences, end = [], say.given(say["times"][-1], "times")
         for name, chances in say["extinct"].items():
-            low, median, high = (say.total(f"quantiles.{name}.{key}.last", name) for key in ("q05", "q50", "q95"))
-            spread = f"total is then {median} at the median, and from {low} to {high} in nine runs of ten."
+            spread = _spread(say, name)
             if not (self.births or name in self.floor):
-                sentences.append(f"At time {end} the {name} {spread.replace(' then', '')}")
+                sentences.append(f"At time {end} the {name} total is {spread}.")
                 continue
             what = f"falls under {float(self.floor[name]):g}" if name in self.floor else "dies out"
             chance = say(f"extinct.{name}.last", times=100, unit="%", size=chances[-1] < 0.5)
-            sentences.append(f"The chance that {name} {what} by time {end} is {chance}. Its {spread}")
+            sentences.append(f"The chance that {name} {what} by time {end} is {chance}. Its total is then {spread}.")
         return " ".join(sentences)
 
     def mistakes(self) -> Iterator[Mistake]:
@@ -141,7 +169,12 @@ class Risk(Composite[RiskResult]):
         for name in self.floor:
             yield from unknown_name(("floor", name), name, model.species, "a species")
         if not (self.births or model.random):
-            yield Mistake((), "has nothing left to chance. Give `births` for whole individuals, or [random.NAME].")
+            yield Mistake(
+                (),
+                "has nothing left to chance. Give `births` for whole individuals, or [random.NAME]. If all are born "
+                f"in pulses, write births = {{ {next(iter(model.species), 'u')} = 0 }}.",
+            )
+        yield from _drawn_at_the_start(model)
         if not any(getattr(each, "initial", 0) is not None or each.release for each in model.species.values()):
             yield Mistake((), 'needs an `initial` density, or "steady", or a `release`, for some species.')
         if model.landscape.open_ends:

@@ -11,17 +11,15 @@ from scipy.sparse import csr_array
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.refinement import on_cells
 from ecotone.accuracy.view import View
-from ecotone.discretize.life_cycle import in_loop
 from ecotone.discretize.volumes.schemes import Pass, least_split, on_volumes, resolves
 from ecotone.dynamics.attractors.search import resting_densities
-from ecotone.dynamics.calendar import calendar_of
 from ecotone.dynamics.chance.ensemble import DENSE_UP_TO, Ensemble
 from ecotone.dynamics.chance.individuals.crowd import Crowd
 from ecotone.dynamics.chance.individuals.places import Bins
 from ecotone.dynamics.chance.individuals.rules import FEW_LENGTHS, Asked
 from ecotone.dynamics.chance.timeline import Draws, Worlds, stretches
 from ecotone.errors import InputError
-from ecotone.model.species.influence import affects
+from ecotone.model.species.influence import descent
 from ecotone.results.fields import Fields
 from ecotone.studies.risk import Risk
 
@@ -115,11 +113,9 @@ class Sampler:
     @cached_property
     def _stages(self) -> np.ndarray:
         """Whether each species gives rise to each other and arises from it."""
-        model, calendar = self.level.model, calendar_of(self.level, View(self.last))
-        arises = calendar.present(self.names, ())
-        feeds = np.array([[a in arises and affects(model, b, [a]) for b in self.names] for a in self.names])
-        loops = (in_loop(np.roll(self.names, -n).tolist(), np.roll(feeds, -n, (0, 1))) for n in range(len(feeds)))
-        return np.array([np.isin(self.names, loop) for loop in loops])
+        eras = zip(self.worlds.eras.eras, self.worlds.first, strict=True)
+        leads_to = descent(((era.model, first.sites.habitats) for era, first in eras), self.names)
+        return leads_to & leads_to.T
 
     def _started(self, draws: Draws) -> Any:
         raise NotImplementedError

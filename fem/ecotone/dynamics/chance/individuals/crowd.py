@@ -38,7 +38,7 @@ class Crowd:
         worlds, start = self.worlds, stretch.start - stretch.lag
         worlds.level.monitor.stop_if_asked(worlds.level.comm)
         for era in stretch.eras:
-            self._enter(era)
+            self._enter(era, stretch)
         for world, rows, drawn in worlds.groups(stretch, self.draws):
             if stretch.begins_season and world.pulse:
                 self._rules(world, ("seasons", stretch.season, "pulse")).apply(
@@ -51,13 +51,13 @@ class Crowd:
             world.kept["rules", pulse] = Rules(world, self.asked, pulse)
         return world.kept["rules", pulse]
 
-    def _enter(self, number: int) -> None:
+    def _enter(self, number: int, stretch: Stretch) -> None:
         """An event's pulse acts on individuals as a season's does. Land that is lost takes its share of them."""
         worlds, era = self.worlds, self.worlds.eras.eras[number]
         before, after = worlds.first[number - 1], worlds.first[number]
-        if era.pulse:
-            rules = self._rules(worlds.of_event(number), ("events", era.number or 0, "pulse"))
-            rules.apply(self.counts, self.streams, np.arange(self.draws.count), {}, era.start, era.start)
+        for world, rows, drawn in worlds.groups_at_event(number, stretch, self.draws) if era.pulse else ():
+            rules = self._rules(world, ("events", era.number or 0, "pulse"))
+            rules.apply(self.counts, self.streams, rows, drawn, era.start, era.start)
         if not shares_sites(before, after):
             rows = np.stack(list(self.densities.values()), axis=1)
             moved = carried(before, after, rows.reshape(-1, rows.shape[2])).reshape(*rows.shape[:2], -1)

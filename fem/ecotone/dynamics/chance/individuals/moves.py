@@ -11,10 +11,11 @@ SLOT = np.dtype([("threshold", "u4"), ("to", "i4", 2)])
 _FIRST_SQUARED, _TERMS = 0.5, 7  # the highest rate times the step from which it is squared, and the terms for that
 _NEGLIGIBLE = 1e-7
 _MOST_ENTRIES = 8_000_000  # before another squaring, which about doubles them
+_MOST_PRODUCTS = 2.5e9  # in one squaring, which then takes seconds
 
 
 class Walker:
-    """One species' movement on one rank."""
+    """One species' movement on one rank. added: the share of its flows that had to be added."""
 
     def __init__(self, population: Any) -> None:
         entries, size, sites = population.operator().assembled(), population.size, len(population.sites.weights)
@@ -22,6 +23,7 @@ class Walker:
         # A rate cannot be negative, as it may be across an obtuse angle. The least diffusion that mends that is added.
         wrong = -(flows - diags_array(flows.diagonal())).minimum(0)
         added = wrong.maximum(wrong.T)
+        self.added = float(added.sum() / (abs(flows.diagonal()).sum() or 1.0))
         self.generator = csr_array((flows + added - diags_array(added.sum(axis=0))).T / population.mass[:, None])
         unknown = np.rint(population.density(np.arange(1.0, size + 1)) / population.factor).astype(int) - 1
         live = np.flatnonzero(unknown >= 0)
@@ -38,9 +40,13 @@ class Walker:
         for order in range(_TERMS, 0, -1):
             found = _thinned(one + jumps @ found / order)
         found = found / sum((short * self.fastest) ** n / np.prod(range(1, n + 1)) for n in range(_TERMS + 1))
-        while short < 0.99 * step and found.nnz < _MOST_ENTRIES:
+        while short < 0.99 * step and found.nnz < _MOST_ENTRIES and _products(found) < _MOST_PRODUCTS:
             found, short = _thinned(found @ found), 2 * short
         return csr_array(self._from_sites @ found @ self._to_sites), short
+
+
+def _products(matrix: csr_array) -> float:
+    return float(matrix.nnz) ** 2 / matrix.shape[0]
 
 
 def _thinned(matrix: Any) -> csr_array:

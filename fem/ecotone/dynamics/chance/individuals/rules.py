@@ -1,8 +1,9 @@
 """All that individuals.c needs to know of one world, as arrays."""
 
 import ctypes
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from ecotone.dynamics.chance.individuals.programs import STEP, Programs
 from ecotone.dynamics.chance.lineages import negative_deaths
 from ecotone.dynamics.chance.timeline import World
 from ecotone.errors import InputError, Place
-from ecotone.model.expressions.algebra import TIME, symbols_in
+from ecotone.model.expressions.algebra import TIME, compiled, symbols_in
 from ecotone.model.expressions.parsing import symbol
 from ecotone.model.species.keys import ByHabitat
 from ecotone.stencil.compiled import call
@@ -31,7 +32,10 @@ _ARRAYS = (
 _MOST_FATES, _MOST_SENSES, _WAITS, _RADII = 32, 64, 4096, 256 * 24
 _FOLDING = {True: 0.15, False: 0.03}  # of the rates, in a step: in space, and on a network, where it costs little
 _SPLITTING = 3e-3  # of the rates: what alternating moves and births may add to a growth rate
+_MOST_ADDED = 3e-3  # of a tensor's flows, which no finer cells would make less
 _CROWD = 0.8  # of a species' typical density: what the first bound on the rates allows for
+_BOUNDED_AT, _MISSED = 8, 1.1  # the intervals at whose ends individuals.c bounds the rates, and what its margin covers
+_MOST_PARTS, _CELLS_IN_TIME, _CELLS_PROBED = 2048, 5, 128
 
 
 class _Packed(ctypes.Structure):
@@ -71,6 +75,7 @@ class Rules:
             raise InputError(f"An individual can have at most {_MOST_FATES} fates, and feel {_MOST_SENSES} densities.")
         self._arrays = self._of_fates() | self._of_senses() | self._of_jumps()
         self._packed = lru_cache(maxsize=FEW_LENGTHS)(self._with_moves)
+        self._parts = lru_cache(maxsize=None)(self._parts_between)
 
     def apply(
         self,
@@ -82,6 +87,51 @@ class Rules:
         end: float,
     ) -> None:
         """To these rows of the counts, in place."""
+        parts = self._parts(start, end) if self.uses_time and not self.is_pulse else 1
+        for span in pairwise(np.linspace(start, end, parts + 1).tolist()):
+            self._apply(counts, streams, rows, drawn, *span)
+
+    def _parts_between(self, start: float, end: float) -> int:
+        """So many that the few times in each at which the rates are bounded miss no peak, such as a short season."""
+        times, parts = np.linspace(start, end, _MOST_PARTS * _BOUNDED_AT + 1), 1
+        rates = np.vstack([each for name in self.names for each in self._rates_through(name, times)])
+        while parts < _MOST_PARTS:
+            highest = rates[:, :-1].reshape(len(rates), parts, -1).max(axis=2)
+            tried = rates[:, :: _MOST_PARTS // parts]
+            seen = np.maximum(
+                tried[:, :-1].reshape(len(rates), parts, -1).max(axis=2), tried[:, _BOUNDED_AT::_BOUNDED_AT]
+            )
+            if (highest <= _MISSED * seen).all():
+                break
+            parts *= 2
+        return parts
+
+    def _rates_through(self, name: str, times: np.ndarray) -> Iterator[np.ndarray]:
+        """By habitat, the sum of a species' rates in a few cells and at those times, among a crowd in the mean year."""
+        scope, density = self.programs.scope, self.world.discrete.scales.density
+        given: dict[Any, Any] = {sense: _CROWD * density[each] for sense, (each, _) in self.senses.items()}
+        given |= {symbol(each): law.mean for each, law in self.world.model.laws.items()} | {TIME: times}
+        for index, (habitat, members) in enumerate(self.sites.by_habitat()):
+            cells, whole = _spread_over(members, _CELLS_IN_TIME), np.zeros((1, len(times)))
+            for fate in (fate for fate in self.fates if fate.parent == name and len(cells)):
+                symbols, function = compiled((fate.rate[index],))
+                values = (
+                    given[each] if each in given else self.sites.evaluate(scope, each, {habitat})[cells, None]
+                    for each in symbols
+                )
+                with np.errstate(all="ignore"):
+                    whole = whole + np.nan_to_num(function(*values)[0]).clip(0)
+            yield whole
+
+    def _apply(
+        self,
+        counts: np.ndarray,
+        streams: np.ndarray,
+        rows: np.ndarray,
+        drawn: Mapping[str, np.ndarray],
+        start: float,
+        end: float,
+    ) -> None:
         steps = 0 if self.is_pulse else max(ceil((end - start) / self._longest_step * (1 - 1e-9)), 1)
         packed, failure = self._packed(self._table_step((end - start) / steps) if steps else 0.0)[0], np.zeros(4)
         values = np.ascontiguousarray(np.transpose([drawn[name] for name in self.world.model.random]), float)
@@ -189,14 +239,25 @@ class Rules:
             for pick in (np.argmin, np.argmax)
             if len(members)
         )
-        cells, scales = np.unique(np.concatenate(list(extremes))), self.world.discrete.scales
+        # A peak that moves with time or with a draw may be anywhere.
+        wanders = self.programs.fields and (self.uses_time or self.world.model.random)
+        others = _spread_over(np.arange(len(self.sites.weights)), _CELLS_PROBED if wanders else 0)
+        cells, scales = np.unique(np.concatenate([*extremes, others])), self.world.discrete.scales
         crowd = _CROWD * np.array([scales.density[name] for name, _ in self.senses.values()])
         lone = alone[:, cells].T
         return np.tile(cells, 2).astype(np.int32), np.ascontiguousarray(np.vstack([lone, np.maximum(2 * lone, crowd)]))
 
     @cached_property
     def _walkers(self) -> list[Walker]:
-        return [Walker(self.world.discrete.population(name)) for name in self.names]
+        walkers = [Walker(self.world.discrete.population(name)) for name in self.names]
+        for name, walker in zip(self.names, walkers, strict=True):
+            if walker.added > _MOST_ADDED and not self.world.discrete.model.movement[name].isotropic:
+                raise InputError.at(
+                    ("species", name, "diffusion"),
+                    "is a tensor that whole individuals cannot follow on these cells, as some moves would have "
+                    "negative rates. Give one number, or leave out `births`, or ask `establishment`.",
+                )
+        return walkers
 
     @cached_property
     def _longest_step(self) -> float:
@@ -227,6 +288,10 @@ class Rules:
         sizes = count, len(self.names), len(self._bins.areas), len(self.senses), len(self.world.model.random)
         pointers = {name: each.ctypes.data for name, each in arrays.items()}
         return _Packed(*sizes, self.sites.dimension, _RADII, MOST_INDIVIDUALS, **pointers), arrays
+
+
+def _spread_over(cells: np.ndarray, most: int) -> np.ndarray:
+    return cells[np.linspace(0, len(cells) - 1, min(most, len(cells))).astype(int)]
 
 
 @lru_cache(maxsize=1)
