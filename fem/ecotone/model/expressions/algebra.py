@@ -39,6 +39,9 @@ def _evaluator(node: sympy.Expr, slots: dict[sympy.Symbol, int]) -> Evaluator:
     if node.is_Atom:
         constant = np.float64(node if node.is_Number or node.is_NumberSymbol else np.nan)
         return lambda _values: constant
+    if found := _exponential_less_one(node):
+        sign, exponent = found[0], _evaluator(found[1], slots)
+        return lambda values: sign * np.expm1(exponent(values))
     if node.is_Add or node.is_Mul:
         # Subtracting and dividing save a pass over the array each.
         forward, backward = (operator.add, operator.sub) if node.is_Add else (operator.mul, operator.truediv)
@@ -61,6 +64,15 @@ def _evaluator(node: sympy.Expr, slots: dict[sympy.Symbol, int]) -> Evaluator:
     function = operator.pow if node.is_Pow else NUMPY_FUNCTIONS[type(node).__name__]
     arguments = [_evaluator(argument, slots) for argument in node.args]
     return lambda values: function(*[argument(values) for argument in arguments])
+
+
+def _exponential_less_one(node: sympy.Expr) -> tuple[float, sympy.Expr] | None:
+    """s and z, if it is s (exp(z) - 1). As written, a parasitoid's 1 - exp(-a p) is all rounding where p is rare."""
+    for constant, other in (node.args, node.args[::-1]) if node.is_Add and len(node.args) == 2 else ():
+        factor, rest = other.as_coeff_Mul()
+        if isinstance(rest, sympy.exp) and constant.is_Number and float(constant) == -float(factor):
+            return float(factor), rest.args[0]
+    return None
 
 
 def _inverse(part: sympy.Expr, in_sum: bool) -> sympy.Expr | None:
