@@ -194,6 +194,38 @@ def test_draws_need_not_keep_step_with_the_year():
     assert abs(result.growth_rate - np.log(2.3 * 2.4) / 4) < 1.5 * result.error["growth_rate"] < 1e-3
 
 
+def test_a_pulse_takes_negative_draws():
+    model = replace(lottery(normal=[-0.1, 0.7]), seasons=[e.Season(duration=2, pulse={"u": "exp(R) * u / (1 + u)"})])
+    assert e.invasion(model).growth_rate == pytest.approx(-0.05, abs=1e-6)
+    with pytest.raises(e.InputError, match=r"pulse\.u: gives the density -.*R = -"):
+        e.invasion(lottery(normal=[0.5, 0.3]))
+
+
+def test_a_stage_that_arises_only_in_some_years():
+    """A year multiplies the adults by 3 if there is mast, and otherwise by 0.5."""
+    seasons = [
+        e.Season(duration=0.5, pulse={"seed": "2.5 * (mast > 0.7) * u", "u": "0.5 * u"}),
+        e.Season(duration=0.5, pulse={"seed": 0, "u": "u + seed"}),
+    ]
+    species, random = {"seed": e.Species(), "u": e.Species()}, {"mast": {"values": [0, 1]}}
+    result = e.invasion(e.Model(landscape=POND, species=species, seasons=seasons, random=random), invader="u")
+    assert result.stages == ["u", "seed"] and result.growth_rate == pytest.approx(np.log(1.5) / 2, abs=1e-6)
+
+
+def test_a_rare_catastrophe_is_waited_for():
+    found = e.invasion(lottery(values=[1.2, 1e-30], chances=[0.9995, 0.0005]))
+    assert found.growth_rate == pytest.approx((0.9995 * np.log(1.2) + 0.0005 * np.log(1e-30)) / 2, abs=1e-6)
+    with pytest.raises(e.InputError, match=r"random\.R\.chances: has one too small"):
+        e.invasion(lottery(values=[1.2, 1e-30], chances=[1 - 1e-7, 1e-7]))
+
+
+def test_a_rare_parasitoid_is_not_lost_in_rounding():
+    pulse = {"host": "host * exp(0.5 * (1 - host) - 0.01 * u)", "u": "R * host * (1 - exp(-0.01 * u))"}
+    species, seasons = {"host": e.Species(), "u": e.Species()}, [e.Season(duration=1, pulse=pulse)]
+    model = e.Model(landscape=POND, species=species, seasons=seasons, random={"R": {"values": [60, 420]}})
+    assert e.invasion(model, residents=["host"]).growth_rate == pytest.approx(np.log(0.6 * 4.2) / 2, abs=1e-5)
+
+
 def test_the_drought_frequency_at_which_persistence_ends():
     """Lewontin and Cohen (1969): the mean of the logarithm decides."""
     found = e.threshold(lottery(values=[1.8, 0.4], chances=["1 - q", "q"]), parameter="q", between=[0.05, 0.9])
@@ -227,6 +259,10 @@ def test_mistakes_in_chance_are_named():
         e.steady(droughts())
     with pytest.raises(e.InputError, match=r"random\.R: is the same in every habitat"):
         e.invasion(lottery(values=[1, 2]), set={"R.a": 1})
+    with pytest.raises(e.InputError, match=r"random\.S: uses R, but draws are independent"):
+        replace(lottery(values=[1, 2]), random={"R": {"values": [1, 2]}, "S": {"normal": ["R", 1]}})
+    with pytest.raises(e.InputError, match=r"diffusion.*If D = "):
+        e.invasion(replace(model, random={"D": {"uniform": [-1, 1]}}, species={"u": e.Species(diffusion="D^2 - 0.1")}))
     with pytest.raises(e.InputError, match="random: changes when an event"):
         replace(lottery(values=[1, 2]), events=[{"time": "R", "pulse": {"u": 0}}])
     with pytest.raises(e.InputError, match=r"events\[0\]\.set: changes `every`"):

@@ -102,6 +102,14 @@ def test_many_individuals_feel_a_kernel_and_an_allee_effect():
     agrees(result, "total", [true], slack=0.005 * true)
 
 
+def test_individuals_feel_a_kernel_with_a_step_in_full():
+    species = {"u": e.Species(diffusion=0.1, reaction="u * (1.5 - k(u) / 600)", initial=900)}
+    line = e.Line(patches=[e.Patch(habitat="a", length=4)])
+    model = e.Model(landscape=line, species=species, kernels={"k": {"shape": "tophat", "scale": 0.3}})
+    true = e.simulate(model, times=[2]).total["u"][0]
+    agrees(e.risk(model, times=[2], births={"u": "1.7 * u"}, replicates=100), "total", [true], slack=0.003 * true)
+
+
 def test_events_and_draws_act_on_individuals_and_on_densities_alike():
     """Whatever moves them, a linear model's mean is a product of means."""
     line = e.Line(patches=[e.Patch(habitat="a", length=2)])
@@ -155,7 +163,7 @@ def test_stages_that_pulses_turn_into_each_other_die_out_together():
 
 
 def test_competitors_are_no_stages_of_each_other():
-    births = {"young": "2 * u / (1 + v)", "seed": "2 * v / (1 + u)"}
+    births = {"young": "2 * u / (1 + v)", "seed": "2 * (t > 5e5) * v / (1 + u)"}
     species = {
         "young": e.Species(reaction=births["young"] + " - young"),
         "u": e.Species(reaction="young - u"),
@@ -174,6 +182,11 @@ def test_a_brief_breeding_season_is_not_missed(births, birth, gain):
     species = {"u": e.Species(reaction="(b - d) * u", initial=3)}
     model = in_a_pond(species, parameters={"b": birth}, random={"d": {"values": [0.4]}})
     agrees(e.risk(model, times=[1], births=births, replicates=2000), "total", [9 * np.exp(gain - 0.4)])
+
+
+def test_densities_fall_from_far_above_their_capacity():
+    model = in_a_pond({"u": e.Species(reaction="r * u * (1 - u)", initial=300)}, random={"r": {"values": [1.4]}})
+    agrees(e.risk(model, times=[1], replicates=2), "total", [3 / (1 - 299 / 300 * np.exp(-1.4))], slack=1e-3)
 
 
 def test_a_random_start_is_refused():

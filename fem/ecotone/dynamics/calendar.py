@@ -16,7 +16,7 @@ from ecotone.discretize.system import System
 from ecotone.errors import InputError, Mistake, Place
 from ecotone.model.expressions.algebra import as_text
 from ecotone.model.model import Model
-from ecotone.model.records import Table
+from ecotone.model.records import EMPTY, Table
 from ecotone.model.seasons import uses_time
 from ecotone.parallel import together
 
@@ -92,19 +92,24 @@ class DiscreteSeason:
         return float(old.lift[name].sum() / new.lift[name].sum()) if old and new else 1.0
 
 
-def after_pulse(pulses: Kinetics, pulsed: Iterable[str], before: Densities, time: float, place: Place) -> Densities:
-    """Raises InputError if it leaves a density that is negative or not finite. Collective."""
+def after_pulse(
+    pulses: Kinetics, pulsed: Iterable[str], before: Densities, time: float, place: Place, drawn: Densities = EMPTY
+) -> Densities:
+    """Raises InputError if it leaves a density that is negative or not finite. Collective.
+
+    drawn: the values of random parameters, which unlike densities may be negative.
+    """
     sites, names = pulses.sites, [name for name in pulsed if name in before]
     if not names:
         return before
     clipped = {name: density.clip(0) for name, density in before.items()}
-    found = pulses(tuple((name,) for name in names), clipped, time)
+    found = pulses(tuple((name,) for name in names), {**clipped, **drawn}, time)
     after = {name: np.broadcast_to(each, clipped[name].shape) for name, each in zip(names, found, strict=True)}
     slack = ROUNDING * max(each.max(initial=0) for each in clipped.values())
     with together(sites.comm):
         for name, density in after.items():
             for site in np.flatnonzero(~(np.isfinite(density) & (density >= -slack)))[:1]:
-                there = ", ".join(f"{other} = {each.flat[site]:.6g}" for other, each in clipped.items())
+                there = ", ".join(f"{other} = {each.flat[site]:.6g}" for other, each in {**clipped, **drawn}.items())
                 raise InputError.at(
                     (*place, name),
                     f"gives the density {density.flat[site]:.6g} {sites.describe(site % len(sites.weights))}, "

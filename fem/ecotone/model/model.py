@@ -19,7 +19,7 @@ from ecotone.model.expressions.scope import Parameter, Raster, Scope, entry
 from ecotone.model.kernels import Kernel, Profile
 from ecotone.model.landscapes.changes import AnyLandscape
 from ecotone.model.landscapes.kinds import Landscape
-from ecotone.model.records import EMPTY, Reader, Record, Table
+from ecotone.model.records import EMPTY, Reader, Record, Table, expressions_in
 from ecotone.model.seasons import Season, season_mistakes, uses_time
 from ecotone.model.species.checks import movement_mistakes, release_mistakes
 from ecotone.model.species.keys import Species
@@ -304,6 +304,9 @@ def _random_mistakes(model: Model, *known: Any) -> Iterator[Mistake]:
     """In place of the model's own, which are sought at the extremes of its random parameters."""
     for name in model.random.keys() & model.parameters.keys():
         yield Mistake(("random", name), "is already a name in [parameters]; remove it there.")
+    if dependent := list(_dependent_laws(model)):
+        yield from dependent
+        return
     try:
         draws = extreme_draws(model.laws, _UNMET) if len(model.laws) == len(model.random) else []
     except InputError as error:
@@ -323,6 +326,20 @@ def _random_mistakes(model: Model, *known: Any) -> Iterator[Mistake]:
         if any(law.every != model.laws[name].every for name, law in era.model.laws.items()):
             yield Mistake(("events", era.number or 0, "set"), "changes `every`. Keep that, and change the `chances`.")
             return
+
+
+def _dependent_laws(model: Model) -> Iterator[Mistake]:
+    for name, law in model.random.items():
+        if name in model.species:
+            yield Mistake(("random", name), "is already a name in [species]; rename one of them.")
+        texts = expressions_in(Random, law) if isinstance(law, Random) else ()
+        with suppress(InputError):  # which the later checks report
+            used = {each for each, _ in model.scope.definitions_behind(texts)}
+            for other in [each for each in model.random if canonical(each) in used][:1]:
+                yield Mistake(
+                    ("random", name),
+                    f"uses {other}, but draws are independent. Combine the two in a parameter, as by their sum.",
+                )
 
 
 def _kernel_mistakes(model: Model, dimension: int | None) -> Iterator[Mistake]:

@@ -19,6 +19,7 @@ from ecotone.solvers.time.additive import march
 DENSE_UP_TO = 700  # unknowns of a species, whose replicates then take each step in one product of matrices
 _LEAST_DENSITY, _MOST_DOUBLINGS = 0.7, 6  # of the steps: for stability, and where that was still not enough
 _E_FOLDINGS_IF_FORCED = 8  # that a stretch counts as, if its reactions use t
+_LOSS_IN_A_FOLDING, _MOST_PACE = 2, 1000  # the second is of the usual rates
 _DIP = 0.2  # of a peak: a deeper one shows that the steps are too long
 
 type Rows = dict[str, np.ndarray]  # by species, a row of densities for each replicate
@@ -57,8 +58,7 @@ class Ensemble:
 
 
 def _pulsed(time: float, place: Place, world: World, densities: Rows, drawn: Rows) -> Rows:
-    after = after_pulse(world.pulses, world.pulse, densities | drawn, time, place)
-    return {name: after[name] for name in densities}
+    return dict(after_pulse(world.pulses, world.pulse, densities, time, place, drawn))
 
 
 def _through(level: Level, stretch: Stretch, world: World, densities: Rows, drawn: Rows) -> Rows:
@@ -68,12 +68,13 @@ def _through(level: Level, stretch: Stretch, world: World, densities: Rows, draw
     split = _Replicates(world, names, drawn, level.settings)
     if split.is_idle:
         return densities
-    ends, pace = [start + stretch.duration], world.discrete.scales.rate_scale
+    states, ends = split.states(densities), [start + stretch.duration]
+    usual = world.discrete.scales.rate_scale
+    pace = float(np.clip(split.fastest_loss(states, start) / _LOSS_IN_A_FOLDING, usual, _MOST_PACE * usual))
     if world.reactions.depends_on_time(names):
         switches, breadth = world.switches(start, ends[0])
         ends, pace = [*switches, *ends], max(pace, _E_FOLDINGS_IF_FORCED / stretch.duration, 1 / breadth)
     steps = [ceil(max(level.step_density, _LEAST_DENSITY) * pace * length) for length in np.diff([start, *ends])]
-    states = split.states(densities)
     for doubling in range(_MOST_DOUBLINGS):
         with np.errstate(all="ignore"):
             *_, found = march(split, states, ends, [each * 2**doubling for each in steps], start=start, inset=1e-9)
@@ -114,6 +115,14 @@ class _Replicates:
         return self.states(
             {n: np.broadcast_to(rate, densities[n].shape) for n, rate in zip(densities, rates, strict=True)}
         )
+
+    def fastest_loss(self, states: np.ndarray, time: float) -> float:
+        """For each head. Far above the usual densities, as after a large brood, it exceeds the usual rates."""
+        comm = self.kinetics.sites.comm
+        with np.errstate(all="ignore"):
+            losses = np.nan_to_num(-self.reacting(states, time), posinf=0)
+        peaks = [(largest(comm, losses[:, each]), largest(comm, states[:, each])) for each in self.blocks.values()]
+        return max((loss / size for loss, size in peaks if size > 0), default=0.0)
 
     def moving(self, states: np.ndarray, _time: float) -> np.ndarray:
         return np.hstack([mover.moving(states[:, self.blocks[name]]) for name, mover in self.movers.items()])

@@ -22,13 +22,14 @@ from ecotone.discretize.kinetics import Densities
 from ecotone.discretize.life_cycle import LifeCycle
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.attractors.steady import starting_densities
-from ecotone.dynamics.calendar import calendar_of
+from ecotone.dynamics.calendar import Calendar, calendar_of
 from ecotone.dynamics.chance.ensemble import DENSE_UP_TO, Ensemble, Rows
 from ecotone.dynamics.chance.timeline import Draws, Stretch, Worlds, interval_between_draws, stretches
 from ecotone.dynamics.invasion.facilitation import has_allee_effect
 from ecotone.dynamics.invasion.growth import Invader
 from ecotone.dynamics.invasion.in_time import NoSurvivors, stages_in_time
-from ecotone.model.chance import scores
+from ecotone.errors import InputError
+from ecotone.model.chance import extreme_draws, scores
 from ecotone.model.model import Model
 from ecotone.parallel import greatest, largest, summed
 from ecotone.solvers.eigen.perron import Principal
@@ -41,7 +42,9 @@ _FIRST_YEARS, _FIRST_FOLDINGS = 24, 24  # the least length of a run, in each mea
 _MOST_DOUBLINGS, _MOST_WORK = 7, 3e8  # of that length; and unknowns times years times chains
 _RARE = 1e-10  # of a species' typical density
 _FOLDINGS_WHILE_RARE = 8
+_UNMET, _LEAST_DRAWN = 1e-5, 6  # a share of the draws that no run sees; and how often, on average, each value must come
 _SCARCE, _GONE = 0.05, 1e-8  # likewise: a resident that may be dying out, and one that has
+_FORGOTTEN = 1 / 3  # of a run, in which the rare species takes its shape
 _LAGS, _BATCHES, _MOST_FEATURES = 3, 32, 5
 
 
@@ -74,6 +77,7 @@ class RandomYears(Attractor):
         self.first_years = max(_FIRST_YEARS, ceil(_FIRST_FOLDINGS / (self.period * discrete.scales.rate_scale)))
         self.size = self.sites.comm.allreduce(len(self.sites.weights))
         self.draws = Draws(model, 0, 0, _CHAINS[self.size <= DENSE_UP_TO])
+        self._refuse_unmet_values()
         given, added = starting_densities(discrete, names, start, release)
         self.year, self.rows = 0, {name: self._rows((given | added)[name]) for name in names}
         level.log.stepped = True
@@ -101,7 +105,13 @@ class RandomYears(Attractor):
         return highest, lowest
 
     def stages(self, level: Level, view: View, name: str) -> tuple[str, ...]:
-        return stages_in_time(calendar_of(level, view), name, self.densities, self.living)
+        """A stage may arise only in some years, as seeds do in a mast year."""
+        draws = extreme_draws(self.model.laws, _UNMET) if len(self.model.species) > 1 else []
+        years = (Calendar(self.model.overridden(each), self.sites, self._view_of) for each in draws)
+        return stages_in_time(calendar_of(level, view), name, self.densities, self.living, years)
+
+    def _view_of(self, model: Model) -> View:
+        return View(self.view.discrete.of(model))
 
     def invader(self, level: Level, view: View, name: str, left: bool) -> Invader:
         return self.rare(self.stages(level, view, name))
@@ -127,12 +137,28 @@ class RandomYears(Attractor):
                 gains.append(gain / self.period)
             rate, error = _controlled_mean(np.array(gains), np.array(features), len(self.model.laws))
             scale = max(abs(rate), least)
+            if any(self._meetings(name, len(gains)) < _LEAST_DRAWN for name in self.model.laws):
+                error = max(error, 2 * AIM * scale)  # a catastrophe that has not come yet leaves no noise
             if error <= AIM * scale or 2 * len(gains) * self.draws.count * self.size * len(rows) > _MOST_WORK:
                 break
         life = LifeCycle(discrete, stages, others, dict.fromkeys(stages, 1.0))
         shape = life.system.state({name: rows[name].mean(axis=0) for name in stages})
         mode = Principal(rate, shape / largest(life.comm, shape), None)
         return InvaderByChance(life, mode, scale, sampling=error, among=self)
+
+    def _meetings(self, name: str, years: int) -> float:
+        """How often a run of that length meets the least likely of a parameter's values, on average."""
+        law, time = self.model.laws[name], (1 - _FORGOTTEN) * years * self.period * self.draws.count
+        share = float(law.shares[law.shares > 0].min()) if law.values else 1.0
+        return share * time / interval_between_draws(self.model, name)
+
+    def _refuse_unmet_values(self) -> None:
+        for name in self.model.laws:
+            if self._meetings(name, self.first_years * 2**_MOST_DOUBLINGS) < _LEAST_DRAWN:
+                raise InputError.at(
+                    ("random", name, "chances"),
+                    "has one too small for a long run to meet that value. Leave the value out, or ask `risk`.",
+                )
 
     def _rows(self, density: Any) -> np.ndarray:
         return np.full((self.draws.count, len(self.sites.weights)), density, float)
@@ -210,7 +236,7 @@ def _controlled_mean(gains: np.ndarray, features: np.ndarray, independent: int) 
 
     So many of the first features are independent, so that their products have the mean zero too.
     """
-    first = max(len(gains) // 3, _LAGS)
+    first = max(int(_FORGOTTEN * len(gains)), _LAGS)
     lagged = np.concatenate([features[first - lag : len(gains) - lag] for lag in range(_LAGS)], axis=2)
     count = features.shape[2]
     pairs = combinations([lag * count + n for lag in range(_LAGS) for n in range(min(independent, 2))], 2)

@@ -14,7 +14,7 @@ from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.kinetics import Kinetics
 from ecotone.discretize.scales.steps import briefest_pulse, switch_times
 from ecotone.dynamics.history import Eras
-from ecotone.errors import InputError
+from ecotone.errors import InputError, Mistake
 from ecotone.model.chance import Random
 from ecotone.model.expressions.parsing import canonical
 from ecotone.model.model import Model
@@ -177,6 +177,10 @@ class Worlds:
     def _made(self, era: int, season: int, atoms: tuple[float, ...], time: float, at_event: bool) -> World:
         (model, movers), seasons = self._season(era, season), self.eras.eras[era].model.seasons
         drawn = model.overridden(dict(zip(movers, atoms, strict=True)))
+        # Only the extremes of the draws have been checked.
+        if movers and (mistakes := list(Model.mistakes(drawn))):
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(movers, atoms, strict=True))
+            raise InputError(Mistake(each.place, f"{each.message} (If {values} is drawn.)") for each in mistakes)
         pulse = self.eras.eras[era + 1].pulse if at_event else seasons[season].pulse if seasons else {}
         return World(self.first[era], drawn, pulse, time)
 

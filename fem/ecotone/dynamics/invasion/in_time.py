@@ -1,6 +1,6 @@
 """A rare species' growth rate in a world that changes: a Floquet exponent, or in the long run a Lyapunov exponent."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -99,12 +99,14 @@ def _rated(life: LifeCycle, growth: "Growth") -> InvaderInTime:
     return InvaderInTime(life, mode, scale, error, growth=growth)
 
 
-def stages_in_time(calendar: Calendar, name: str, others: Densities, living: Collection[str]) -> tuple[str, ...]:
+def stages_in_time(
+    calendar: Calendar, name: str, others: Densities, living: Collection[str], other_years: Iterable[Calendar] = ()
+) -> tuple[str, ...]:
     """As `stages_of`, by any season's reactions or pulse. Refuses stages that arise where they are absent."""
     comm = calendar.sites.comm
     names = [name, *(each for each in calendar.model.species if each != name and each not in living)]
     sources: list[tuple[Kinetics, float, tuple]] = []
-    for season in calendar.seasons:
+    for season in (season for year in (calendar, *other_years) for season in year.seasons):
         for time in np.linspace(season.start, season.end, 7).tolist() if calendar.repeats else [0.0]:
             sources.append((season.view(time).discrete.kinetics, time, ()))
         sources += [(season.pulses, season.start, ("seasons", season.index, "pulse"))] if season.pulse else []

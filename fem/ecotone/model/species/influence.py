@@ -14,6 +14,7 @@ from ecotone.model.model import Model
 
 _MOST_NEEDED = 3  # species that it takes together to give rise to another, as with a pair and their food
 _TRIALS, _TRACE, _NOTHING = 64, 1e-150, 1e-50
+_SWITCHED_OFF = 0.2  # of the trials of a coefficient, which may be the condition of a `where`
 
 
 def affects(model: Model, cause: str, names: Iterable[str]) -> bool:
@@ -55,9 +56,12 @@ def _gains(model: Model, name: str, habitats: Sequence[str]) -> Iterator[sympy.E
 
 def _parents_in(gain: sympy.Expr, name: str, species: Iterable[str]) -> set[sympy.Symbol]:
     """Those that some few need among them, to give rise to it where it is absent. One that only hinders is none."""
-    symbols, function = compiled((gain,))
-    others = [each for each in map(symbol, species) if each in symbols and each != symbol(name)]
-    trials = np.exp(np.random.default_rng(0).normal(0, 2, (len(symbols), _TRIALS)))
+    densities, random = [symbol(each) for each in species], np.random.default_rng(0)
+    symbols, function = compiled((_with_unknown_coefficients(gain, {*densities}, {}),))
+    others = [each for each in densities if each in symbols and each != symbol(name)]
+    trials = np.exp(random.normal(0, 2, (len(symbols), _TRIALS)))
+    for row in (row for each, row in zip(symbols, trials, strict=True) if each not in densities):
+        row *= random.random(_TRIALS) > _SWITCHED_OFF
 
     def with_only(present: Iterable[sympy.Symbol]) -> np.ndarray:
         absent = {symbol(name), *others} - {*present}
@@ -73,6 +77,17 @@ def _parents_in(gain: sympy.Expr, name: str, species: Iterable[str]) -> set[symp
         for some in filter(produce, combinations(others, size)):
             found |= {each for each in some if not produce({*some} - {each})}
     return found
+
+
+def _with_unknown_coefficients(
+    part: sympy.Expr, densities: set[sympy.Symbol], known: dict[sympy.Expr, sympy.Symbol]
+) -> sympy.Expr:
+    """With a symbol for each largest part that has no density, since one such as x > 5e5 is seldom met by trial."""
+    if part.is_number or part in densities:
+        return part
+    if not symbols_in(part) & densities:
+        return known.setdefault(part, sympy.Symbol(f"<coefficient {len(known)}>"))
+    return part.func(*(_with_unknown_coefficients(each, densities, known) for each in part.args))
 
 
 def _species_in(model: Model, value: object, habitat: str) -> frozenset[object]:

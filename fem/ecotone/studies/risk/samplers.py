@@ -174,7 +174,7 @@ class Individuals(Sampler):
         is_regular = len({f"{each.duration:.8g}" for each in self.stretches}) <= FEW_LENGTHS
         self.asked = Asked(study.births, length, self.heads, step, bounds, is_regular)
         self._radius = float(length or np.ptp(bounds, axis=0).max(initial=0) / _FEWEST_ACROSS)
-        self.presence = f"chance of anybody within {self._radius:.3g}"
+        self.presence = f"chance of anybody within {self._radius:.3g} {level.model.units.length or ''}".rstrip()
         self.block_size = int(np.clip(_MOST_COUNTS // (len(self.last.sites.weights) * len(self.names)), 1, 100))
         heads = sum(
             self.worlds.first[0].sites.weights @ each * n

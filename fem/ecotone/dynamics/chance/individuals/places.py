@@ -40,8 +40,11 @@ class Bins:
         row, column = (each[self.habitat[row] == self.habitat[column]] for each in (row, column))
         return csr_array((1 / np.bincount(row, self.areas[column])[row], (row, column)))
 
-    def through(self, profile: Profile) -> csr_array:
-        """From counts to a kernel's integral of the density."""
+    def through(self, profile: Profile, on_land: np.ndarray) -> csr_array:
+        """From counts to a kernel's integral of the density. `on_land` is that of the density 1, times the weights.
+
+        The kernel is only sampled, which suits none with a step, so each row is scaled to be right for even densities.
+        """
         if self.period and profile.reach(_UNFELT) > min(self.period) / 2:
             raise InputError(
                 "A kernel that is felt reaches round the tile, which individuals cannot. Repeat the patches."
@@ -49,7 +52,10 @@ class Bins:
         row, column, distance = self._pairs(float(profile.reach(_UNFELT)))
         # Two in one bin lie about this far apart.
         apart = np.where(row == column, 0.4 * self.areas[row] ** (1 / self.dimension), distance)
-        return csr_array((profile(apart), (row, column)))
+        weights = profile(apart)
+        sampled = np.bincount(row, weights * self.areas[column]) * self.areas
+        factors = np.bincount(self.of_site, on_land) / sampled.clip(1e-300)
+        return csr_array((weights * factors[row], (row, column)))
 
     def _pairs(self, length: float) -> tuple[np.ndarray, ...]:
         tree = KDTree(self.centres % self.period if self.period else self.centres, boxsize=self.period)

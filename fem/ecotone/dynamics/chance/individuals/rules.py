@@ -149,6 +149,7 @@ class Rules:
 
     def _negative(self, fate: Fate, cell: float, rate: float) -> InputError:
         where = self.sites.describe(int(cell))
+        where += f" for some draws of {', '.join(self.world.model.random)}" * bool(self.world.model.random)
         if fate.product is None and np.isfinite(rate):
             return negative_deaths(fate.parent, rate, where)
         return InputError.at(
@@ -200,7 +201,9 @@ class Rules:
             )
         lengths = [self.profiles[kernel].length if kernel else length or 0.0 for kernel in kernels]
         bins = Bins(self.world.discrete, min(lengths, default=np.inf))
-        felt = {k: bins.through(self.profiles[k]) if k else bins.within(length or 0.0) for k in kernels}
+        felt = {
+            k: bins.through(self.profiles[k], self._on_land(k)) if k else bins.within(length or 0.0) for k in kernels
+        }
         sensed = [self.names.index(name) for name, _ in self.senses.values()]
         self._felt = [felt[k] / self.asked.heads[n] for n, (_, k) in zip(sensed, self.senses.values(), strict=True)]
         self._bins, firsts = bins, np.cumsum([0, *(each.nnz for each in self._felt)])
@@ -213,6 +216,10 @@ class Rules:
             "sense_bin": np.concatenate([[], *(each.indices for each in self._felt)]).astype(np.int32),
             "sense_weight": np.concatenate([[], *(each.data for each in self._felt)]).astype(np.float32),
         }
+
+    def _on_land(self, kernel: str) -> np.ndarray:
+        (share,) = self.world.kinetics_of({kernel: f"{kernel}(1)"})(((kernel,),), {})
+        return np.asarray(share * self.sites.weights)
 
     def _of_jumps(self) -> dict[str, np.ndarray]:
         if not any(fate.kernel for fate in self.fates):
