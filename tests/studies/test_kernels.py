@@ -123,7 +123,15 @@ def test_a_bistable_front_is_nearly_that_of_a_step():
 
 def test_a_pulled_front_of_seeds():
     result = e.front(seed_rain("k(birth * u) - u * (death + u)"), numerics={"tolerance": 0.01})
-    assert result.type == "pulled" and result.measured_speed == pytest.approx(2.239, rel=0.05)
+    assert result.type == "pulled" and result.measured_speed == pytest.approx(2.239, rel=0.01)
+
+
+@pytest.mark.parametrize("direction", [0, 180])
+def test_a_front_gains_nothing_at_the_seams_of_a_tile(direction):
+    model = uniform({"shape": "gaussian", "scale": 0.4}, reaction="k(1.2 * u) - u * (0.5 + u)")
+    result = e.front(model, direction=direction, numerics={"tolerance": 0.02})
+    true = minimize_scalar(lambda s: (1.2 * np.exp(0.08 * s**2) - 0.5) / s, bounds=(0.1, 9)).fun
+    assert result.type == "pulled" and result.measured_speed == pytest.approx(true, rel=0.01)
 
 
 def test_rounding_ahead_of_a_front_grows_into_no_invasion():

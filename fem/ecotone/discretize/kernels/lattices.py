@@ -165,11 +165,19 @@ class Splines(Lattice):
         along = (numbers if heading[axis] > 0 else copies - 1 - numbers) + extra + 1
         places = np.tile(self.places, len(numbers))
         places[axis] += along.repeat(len(self.site)) * self.shape[axis]
-        site = np.add.outer(numbers.clip(0, copies - 1), self.site * copies).ravel()
+        assert isinstance(self.sites, Space)
+        # The far side of a tile is the near side of the next copy.
+        copy = np.add.outer(numbers, (self.sites.far_side @ heading)[self.site].astype(int)).ravel()
+        site = copy.clip(0, copies - 1) + np.tile(self.site * copies, len(numbers))
+        order = np.argsort(is_beyond := (copy < 0) | (copy >= copies), kind="stable")
         shape = tuple(size * (copies + 2 * extra + 2 if n == axis else 1) for n, size in enumerate(self.shape))
         wraps = tuple(n != axis for n in range(len(shape)))
-        entries = {"places": places, "site": site, "overlap": np.tile(self.overlap, len(numbers))}
-        return replace(self, sites=sites, shape=shape, wraps=wraps, **entries, gathered=copies * len(self.site))
+        entries = {
+            "places": places[:, order],
+            "site": site[order],
+            "overlap": np.tile(self.overlap, len(numbers))[order],
+        }
+        return replace(self, sites=sites, shape=shape, wraps=wraps, **entries, gathered=int((~is_beyond).sum()))
 
     @cached_property
     def _matrices(self) -> tuple[csr_array, csr_array]:
