@@ -165,10 +165,9 @@ class Design(Nesting[DesignResult]):
     def _effect(self, model: Model, say: Wording) -> str:
         name, before, after = self._rare(model), say["growth_rate_before"], say["growth_rate"]
         verb = "raises" if after > before else "lowers"
-        text = (
-            f"{verb} the growth rate of {name}{among(self.residents)} "
-            f"from {say('growth_rate_before')} to {say('growth_rate')}"
-        )
+        start, end = say("growth_rate_before"), say("growth_rate")
+        by = f"from {start} to {end}" if start != end else f"by about {abs(after - before):.1g}, from {start}"
+        text = f"{verb} the growth rate of {name}{among(self.residents)} {by}"
         if say.doubt("growth_rate"):
             text += ", which is too near zero to tell whether it persists"
         elif after > 0 >= before:

@@ -16,7 +16,7 @@ from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import FieldKey, Key, Result
 from ecotone.results.wording import Wording, place_words
-from ecotone.studies.common import among, place_mistakes, rivals_mistakes, study_function, times_mistakes
+from ecotone.studies.common import among, first_besides, place_mistakes, rivals_mistakes, study_function, times_mistakes
 
 ANYWHERE = "anywhere"
 
@@ -79,7 +79,7 @@ class Establishment(Study[EstablishmentResult]):
     species_keys = ("invader", "residents")
 
     def invader_in(self, model: Model) -> str:
-        return self.invader or next(name for name in model.species if name not in self.residents)
+        return self.invader or first_besides(model, self.residents)
 
     def places(self) -> Iterator[tuple[str, str, object]]:
         return (("start", name, where) for name, where in self.from_.items())
