@@ -153,7 +153,7 @@ def test_a_derived_result_may_have_the_name_of_another_studys(tmp_path, study, s
     assert all(float(table[name]) == 7 for name in names)
     assert "cycle:" not in (tmp_path / "report.html").read_text()
     labelled = e.Result(study["kind"], found).to_xarray()
-    assert all(labelled[name].values.flat[0] == 7 for name in names)
+    assert all(labelled[f"derived_{name}" if name in labelled.dims else name].values.flat[0] == 7 for name in names)
 
 
 def test_a_derived_result_may_have_the_name_of_a_dimension():

@@ -104,7 +104,7 @@ def test_a_total_is_one_head_count_everywhere(density, birds):
     branch = e.continuation(model, parameter="K", between=[2, 3])
     assert branch.branch["total"]["bird"][-1] == pytest.approx(1.5 * birds)
     swept = e.simulate(model, times=[0], sweep={"K": [1, 2]}, reduction="compartments", compare=True)["sweep"][0]
-    assert swept["total"]["bird"] == swept["full"]["total"]["bird"] == [pytest.approx(0.15 * birds)]
+    assert [*swept["total"]["bird"], *swept["full"]["total"]["bird"]] == pytest.approx([0.15 * birds] * 2)
 
 
 @pytest.mark.parametrize("from_data", [False, True])

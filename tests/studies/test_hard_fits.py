@@ -64,8 +64,8 @@ def test_curves_have_their_intervals_as_a_band(tmp_path):
     swept = e.steady(growing(), sweep={"h": [0, 0.2]}, using=found)
     ends = later["interval"]["total"]["u"], [point["interval"]["total"]["u"] for point in swept["sweep"]]
     for result, pairs in zip((later, swept), ends, strict=True):
-        (band,) = result.plot().axes[0].collections
-        assert set(band.get_paths()[0].vertices[:, 1]) == set(np.ravel(pairs))
+        (band,) = result.plot().axes[0].patches
+        assert set(band.get_path().vertices[:, 1]) == set(np.ravel(pairs))
 
 
 def test_a_start_at_which_the_model_blows_up_is_passed_over(tmp_path):

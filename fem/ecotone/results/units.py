@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from ecotone.results.paths import Summary
-from ecotone.results.result import type_of, words_of
+from ecotone.results.result import own, type_of, words_of
 
 _COUNTED_TIMES = ("second", "minute", "hour", "day", "week", "month", "season", "year", "decade", "generation")
 _METRES = {"µm": 1e-6, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mile": 1609.344, "ft": 0.3048}
@@ -26,7 +26,7 @@ _EXTENTS = {"ha": (1e4, 2), "hectare": (1e4, 2), "l": (1e-3, 3), "L": (1e-3, 3),
 _EXTENTS |= {"acre": (4046.8564224, 2), "liter": (1e-3, 3), "ml": (1e-6, 3), "mL": (1e-6, 3)}
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OF_ANOTHER = re.compile(r"(?:(?:full|difference|change|error)\.)*")
-_IN_A_LIST = re.compile(r"\.(?:-?\d+(?::\d+)?|first|last|min|max|re|im)(?=\.|$)")
+_IN_A_LIST = re.compile(r"\.(?:-?\d+(?:[:,]\d+)*|first|last|min|max|re|im)(?=\.|$)")
 
 
 def unit_of(summary: Summary, path: str) -> str:
@@ -38,9 +38,10 @@ def unit_of(summary: Summary, path: str) -> str:
     path = _OF_ANOTHER.sub("", re.sub(r"^fields\.(?:full|change)-", "fields.", path), 1)
     if "interval" not in kind.declared():
         path = path.removeprefix("interval.")
-    if path.startswith("at_best.") and "at_best" in summary:
-        return unit_of({**summary["at_best"], "units": units}, path.removeprefix("at_best."))
-    if path in ("objective", "objective_before", "frontier.objective") and "at_best" in summary:
+    at_best = own(summary, "at_best")
+    if path.startswith("at_best.") and at_best:
+        return unit_of({**at_best, "units": units}, path.removeprefix("at_best."))
+    if path in ("objective", "objective_before", "frontier.objective") and at_best:
         return unit_of(summary, f"at_best.{summary.get('expression')}")
     plain = _IN_A_LIST.sub("", path)
     measures = {"x": "length", "y": "length", "time": "time", "parameters": "name"}
