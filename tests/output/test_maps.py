@@ -15,7 +15,7 @@ from ecotone.output.charts.colours import NOTHING, WATER, as_numbers, habitat_co
 from ecotone.output.charts.maps import Maps
 from ecotone.output.data import gathering
 from ecotone.output.data.backdrop import Backdrop, backdrop_of
-from ecotone.output.data.features import of_marks
+from ecotone.output.data.features import features_of, of_marks
 from ecotone.output.figures import pictures, style
 from ecotone.output.text.report import typeset
 
@@ -92,6 +92,26 @@ def test_a_regions_name_lies_within_it(model):
     for x, y in labels(chart).values():
         nearby = {COVER[3 - int((y - SOUTH) / CELL + dy), int((x - WEST) / CELL + dx)] for dx, dy in NUDGES}
         assert 1 in nearby
+
+
+def test_sources_name_their_regions_on_every_map(model):
+    result = e.sources(model, regions={"patches": "wood"}, numerics=ROUGH)
+    for key in ("density", "production", "flow"):
+        assert list(labels(described(result, key)[1])) in (["wood_1", "wood_2"], ["wood_2", "wood_1"])
+
+
+def test_a_named_side_is_drawn_if_it_loses_individuals():
+    model = e.load("reserve").model
+    (road,) = features_of(model, None, None, 2)
+    assert (road.role, road.name) == ("side", "road")
+    assert [end(np.vstack(road.lines), axis=0).tolist() for end in (np.min, np.max)] == [[0, 0], [10, 0]]
+    closed = e.Model(landscape=model.landscape, species={"u": {"diffusion": 1, "reaction": "u"}})
+    assert features_of(closed, None, None, 2) == []
+
+
+def test_a_hole_in_a_map_is_in_the_legend():
+    legends = [e.load(name).plot().legends[0].get_texts() for name in ("scheme", "corridor")]
+    assert ["no data" in [text.get_text() for text in texts] for texts in legends] == [True, False]
 
 
 def test_a_finding_names_the_place_that_matters():

@@ -29,6 +29,12 @@ def survey_mesh_file(landscape: Mesh) -> Survey:
     return Survey(coarse_mesh.habitats, tuple(coarse_mesh.sides), bounds_of(coarse_mesh.points), notes)
 
 
+def sides_of_mesh_file(landscape: Mesh) -> dict[str, np.ndarray]:
+    """By name, the corners of each of its facets, of shape (facets, corners, dimension)."""
+    coarse_mesh, _, _ = _load(*_stamp(landscape.file))
+    return {name: coarse_mesh.points[facets] for name, facets in coarse_mesh.sides.items()}
+
+
 def read_mesh_file(landscape: Mesh, fineness: Fineness) -> CoarseMesh:
     return _read(*_stamp(landscape.file), fineness)
 

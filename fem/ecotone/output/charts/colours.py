@@ -34,8 +34,8 @@ WATER = "#9ecae9"
 PLANNED = "#882255"  # darker than any habitat, so that a few cells of it show
 
 _VIRIDIS = _stops("440154 482475 414487 355f8d 2a788e 21918c 22a884 44bf70 7ad151 bddf26 fde725")
-# A loss is red: in blue it would pass for a lake.
-_RED_TO_BLUE = _stops("67001f b2182b d6604d f4a582 fddbc7 f7f7f7 d1e5f0 92c5de 4393c3 2166ac 053061")
+# A loss is red: in blue it would pass for a lake. Zero is grey, since white is what lies outside.
+_RED_TO_BLUE = _stops("67001f b2182b d6604d f4a582 fddbc7 ebebeb d1e5f0 92c5de 4393c3 2166ac 053061")
 _ROUND_OFF = 0.02  # of a field's reach: values of the other sign within it do not make it signed
 
 # A map's reader takes blue for water and grey for buildings, so those go to no other habitat.

@@ -19,6 +19,7 @@ _DECADES = 5  # of a logarithmic scale, below which a solver's own error would s
 _MOST_NAMED, _MOST_IN_A_LEGEND = 60, 40
 _WHITE, _DARK = "#ffffff", "#333333"
 _ROADS = ("#000000", "#cc3311", "#997700", "#882255")
+_SIDES = ("#cc3311", "#ee7733", "#ee3377", "#997700")
 # By role, the look of an outline and of a point. Their rims show them on any colour.
 _LINES = {
     "overlay": Look("#ee3377", "dashed", 1.1, rim=_WHITE),
@@ -111,6 +112,8 @@ class Maps:
             Axis(label, unit, tuple(ends + margins), is_visible=not is_schematic)
             for (label, unit), ends in zip(pixels.axis_names or [("", "")] * 2, pixels.bounds.T, strict=True)
         )
+        if pixels.on_map and (pixels.habitat < 0).any():
+            legend["no data"] = fill(_WHITE)
         for trace, label in self._features():
             marks += [trace, *[label] * (label is not None)]  # type: ignore[list-item]
             legend |= {trace.name: trace.look} if trace.name else {}
@@ -124,7 +127,7 @@ class Maps:
 
     def _features(self) -> Iterator[tuple[Trace, Label | None]]:
         features = [each for each in map(self._outlined, self.backdrop.features) if each is not None]
-        roads = [each for each in features if each.role == "barrier"]
+        roads, sides = ([each for each in features if each.role == role] for role in ("barrier", "side"))
         is_named = sum(each.role == "mark" for each in features) <= _MOST_NAMED
         for feature in sorted(features, key=lambda each: each.points is not None):
             role, name = feature.role, feature.name
@@ -135,11 +138,13 @@ class Maps:
                 (x, y), look, at = joined(feature.lines), _LINES.get(role, _LINE), feature.inside
             if role == "barrier":
                 look = Look(_ROADS[roads.index(feature) % len(_ROADS)], width=1.0, rim=_WHITE)
-            entries = {"barrier": name, "overlay": f"overlay of {name}", "release": f"release of {name}", "mark": ""}
-            is_labelled = role not in ("barrier", "overlay", "release") and name not in ("", role) and is_named
+            elif role == "side":  # It may lie on the frame, which cuts off half its width.
+                look = Look(_SIDES[sides.index(feature) % len(_SIDES)], width=4.0)
+            entries = {"barrier": name, "side": name, "overlay": f"overlay of {name}", "release": f"release of {name}"}
+            is_labelled = role not in entries and name not in ("", role) and is_named
             side = (1, 1) if feature.points is not None else (0, 0)
             label = Label(name[:20], float(at[0]), float(at[1]), side) if is_labelled and at is not None else None
-            yield Trace(x, y, look, entries.get(role, role), True), label
+            yield Trace(x, y, look, entries.get(role, "" if role == "mark" else role), True), label
 
     def _outlined(self, feature: Feature) -> Feature | None:
         """A habitat gets its outline. A side of the landscape is not drawn."""

@@ -21,6 +21,7 @@ from ecotone.results.units import with_unit
 _MAX_SHADED_PATCHES = 300
 _SMOOTH_STEPS = 300  # along a whole line, at which straight pieces no longer show
 _MOST_PLACES = 12
+_UNSEEN = 2e-3  # of a curve's peak: under a pixel
 _PLACE = Look(NEUTRAL, "dotted", width=0.9)
 
 
@@ -33,8 +34,7 @@ class Profiles:
         self.quantity = quantity_of(line, backdrop)
         self._shaded = full or line
         self._curves: dict[tuple[str, int], list[Trace]] = {}
-        x = line.points[line.cells, 0]
-        self.along = Axis("position x", line.units.length, (float(x[0, 0]), float(x[-1, 1])))
+        self.along = Axis("position x", line.units.length, _span(line, cuts_tails=backdrop.has_open_ends))
 
     def at_frame(self, frame: int, names: Sequence[str]) -> Chart:
         """Each name has its colour, and the axis holds every frame."""
@@ -117,6 +117,21 @@ class Profiles:
         low, high = min(0.0, *(low for low, _ in ranges)), max(0.0, *(high for _, high in ranges))
         margin = 0.05 * (high - low) or 1.0
         return low - margin, high + margin
+
+
+def _span(line: Fields, *, cuts_tails: bool) -> tuple[float, float]:
+    """From end to end, or else to a little beyond the outermost habitat edges and all values that would show."""
+    x = line.points[line.cells, 0]
+    start, end = float(x[0, 0]), float(x[-1, 1])
+    if not cuts_tails:
+        return start, end
+    shown = [x[np.flatnonzero(np.diff(line.habitat)), 1]]
+    for frames in line.values.values():
+        sizes = np.nan_to_num(abs(np.asarray(frames))).max(axis=0)
+        shown.append(line.points[sizes > _UNSEEN * sizes.max(), 0])
+    low, high = finite_range(np.concatenate(shown))
+    margin = 0.1 * (high - low)
+    return (max(start, low - margin), min(end, high + margin)) if low < high else (start, end)
 
 
 def _nodes(line: Fields, name: str, frame: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

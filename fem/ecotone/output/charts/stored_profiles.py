@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -23,13 +24,10 @@ def add_profile(canvas: Canvas, profile: Profile, study: Sweep, results: Path) -
         stored = [file.name.removesuffix("-profiles.csv") for file in sorted(path.parent.glob("*-profiles.csv"))]
         advice = suggest(profile.field, stored) if stored else "Only unswept studies on a line have any."
         raise InputError.at(("field",), f"that study has no profiles of {profile.field!r}. {advice}")
-    with path.open(encoding="utf-8", newline="") as file:
-        (frame_name, _, _, *names), *rows = csv.reader(file)
-    if profile.species not in names:
-        raise InputError.at(("species",), f"{profile.species!r} is not known. {suggest(profile.species, names)}")
-    column = 3 + names.index(profile.species)
-    frames, x, y = np.array([(row[0], row[1], row[column] or "nan") for row in rows], dtype=float).T
-    habitat = np.array([row[2] for row in rows])
+    frame_name, frames, x, habitat, densities = _read(path, path.stat().st_mtime_ns, path.stat().st_ino)
+    if profile.species not in densities:
+        raise InputError.at(("species",), f"{profile.species!r} is not known. {suggest(profile.species, densities)}")
+    y = densities[profile.species]
     stored_times = np.unique(frames).tolist()
     times = [nearest_value(stored_times, float(time), ("times",)) for time in profile.times] or [frames[-1]]
     look = look_of(profile.style, COLOURS[profile.colour] if profile.colour else curve_colour(canvas.curves))
@@ -44,3 +42,12 @@ def add_profile(canvas: Canvas, profile: Profile, study: Sweep, results: Path) -
     canvas.hints["y"].labels.append(profile.field.removeprefix("full-"))
     canvas.hints["y"].shows_amounts = True
     canvas.curves += 1
+
+
+@lru_cache(maxsize=2)
+def _read(path: Path, *_version: int) -> tuple[str, np.ndarray, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """What the frames are of, and each row's frame, place, habitat and values. A panel's curves share one reading."""
+    with path.open(encoding="utf-8", newline="") as file:
+        (frame_name, _, _, *names), *rows = csv.reader(file)
+    frames, x, *values = np.array([[cell or "nan" for cell in (*row[:2], *row[3:])] for row in rows], dtype=float).T
+    return frame_name, frames, x, np.array([row[2] for row in rows]), dict(zip(names, values, strict=True))

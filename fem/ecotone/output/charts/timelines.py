@@ -8,7 +8,9 @@ from ecotone.output.charts.chart import Look, Rules, fill
 from ecotone.output.data.timeline import Timeline
 
 _MOST_YEARS = 30  # beyond which seasons would be stripes, and no help
-_SEASONS = ("#ffe9a8", "#d3e5f5", "#d5edcf", "#f5d9d0", "#e3dcf0", "#e6e6e6")
+_SUNNY, _COOL = "#ffe9a8", "#d3e5f5"
+_SEASONS = (_SUNNY, _COOL, "#d5edcf", "#f5d9d0", "#e3dcf0", "#e6e6e6")
+_USUAL = {"dry": _SUNNY, "summer": _SUNNY, "wet": _COOL, "winter": _COOL}
 _EVENTS = ("#332288", "#882255", "#117733", "#999933")
 
 
@@ -21,9 +23,17 @@ def season_marks(timeline: Timeline, axis: str, start: float, end: float) -> lis
         return [Rules(axis, years, Look("#bbbbbb", width=0.6), f"start of {timeline.seasons[0].name}")]
     return [
         Rules(axis, (years + season.start)[seen], fill(colour, 0.6), season.name, (years + season.end)[seen])
-        for season, colour in zip(timeline.seasons, cycle(_SEASONS))
+        for season, colour in zip(timeline.seasons, _colours_of([each.name for each in timeline.seasons]), strict=True)
         if (seen := (years + season.start < end) & (years + season.end > start)).any()
     ]
+
+
+def _colours_of(seasons: list[str]) -> list[str]:
+    """A reader takes blue for the wet or the cold season, and yellow for the dry or the warm one."""
+    named = {_USUAL[name.lower()]: name for name in reversed(seasons) if name.lower() in _USUAL}
+    usual = {name: colour for colour, name in named.items()}
+    unused = cycle(colour for colour in _SEASONS if colour not in named)
+    return [usual.get(name) or next(unused) for name in seasons]
 
 
 def event_marks(timeline: Timeline, axis: str, start: float, end: float) -> list[Rules]:

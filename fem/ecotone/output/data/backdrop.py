@@ -17,6 +17,7 @@ from ecotone.results.units import is_amount
 class Backdrop:
     """standing: such as "unstable" or "fold", if the field is a steady state that is no plain stable one.
     is_amount: whether it is a density, whose colours start at zero.
+    has_open_ends: whether a line goes on for ever, so that its mesh reaches further than is worth drawing.
     """
 
     title: str | None = None
@@ -25,6 +26,7 @@ class Backdrop:
     features: Sequence[Feature] = ()
     timeline: Timeline = field(default_factory=Timeline)
     is_amount: bool = False
+    has_open_ends: bool = False
 
 
 def timeline_for(result: Result) -> Timeline:
@@ -57,4 +59,6 @@ def backdrop_of(result: Result, key: str, fields: Fields, title: str | None) -> 
         model, study, fit = _question(result)
         features += features_of(world_of(model, study, fit), study, fields.georeference, fields.points.shape[1])
     standing = fields.standing or "unstable" * is_unstable
-    return Backdrop(title, declared, standing, features, timeline_for(result), is_amount(summary, f"fields.{plain}"))
+    is_density = is_amount(summary, f"fields.{plain}")
+    has_open_ends = bool(result.asked and _question(result)[0].landscape.open_ends)
+    return Backdrop(title, declared, standing, features, timeline_for(result), is_density, has_open_ends)

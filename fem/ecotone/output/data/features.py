@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.kinds import Map, Mesh
 from ecotone.model.landscapes.regions import Polygons
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
@@ -18,7 +18,7 @@ from ecotone.model.questions.study import Study
 class Feature:
     """In the coordinates that the user writes. It has points, lines or a habitat.
 
-    role: "barrier", "overlay", "release", "mark", or one of a study's `places`.
+    role: "barrier", "side", "overlay", "release", "mark", or one of a study's `places`.
     points: of shape (points, dimension). lines: each of that shape. inside: where the name of an outline goes.
     """
 
@@ -33,6 +33,8 @@ class Feature:
 def features_of(model: Model, study: Study | None, frame: Georeference | None, dimension: int) -> list[Feature]:
     """Of the model that the study is about, or of the landscape's own picture. Reads files, so call it on one rank."""
     found = list(_of_maps(model))
+    if dimension == 2:
+        found += _open_sides(model)
     if study is None or study.follows_time:
         found += _releases(model, frame, dimension)
     for role, name, where in study.places() if study else ():
@@ -57,6 +59,16 @@ def _of_maps(model: Model) -> Iterator[Feature]:
                 if is_fixed and (name, source) not in seen:
                     seen.add((name, source))
                     yield Feature(role, name + f", from time {era.start:g}" * bool(era.start), lines=lines)
+
+
+def _open_sides(model: Model) -> Iterator[Feature]:
+    """The named sides of a gmsh file, such as a road, across which some species is lost."""
+    if isinstance(landscape := model.geometry, Mesh):
+        from ecotone.meshing.files.mesh_files import sides_of_mesh_file
+
+        for name, facets in sides_of_mesh_file(landscape).items():
+            if any(species.boundary_on(name) != "reflecting" for species in model.species.values()):
+                yield Feature("side", name, lines=list(facets))
 
 
 def _releases(model: Model, frame: Georeference | None, dimension: int) -> Iterator[Feature]:

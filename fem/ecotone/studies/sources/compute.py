@@ -25,7 +25,7 @@ from ecotone.trees import Tree
 
 _SPARSE = 0.1  # of the mean density: an emptier region's numbers are as accurate as that one's and no more
 _BALANCED = 0.1  # of the turnover, likewise for a net outflow
-_MOST_MARKED = 5
+_MOST_MARKED = 12  # as many as the figure names
 
 
 def measure(level: Level, study: Sources) -> Measurement:
@@ -68,7 +68,7 @@ def measure(level: Level, study: Sources) -> Measurement:
         ranked = values["loss" if study.become else "export"].values()
         leaders = np.argsort([-each.value for each in ranked])[:_MOST_MARKED]
         marks = {regions.names[n]: (table["x"][n], table["y"][n]) for n in leaders if "y" in table}
-        return {key: each.marked(marks) if key == "production" else each for key, each in drawn.items()}
+        return {key: each.marked(marks) for key, each in drawn.items()}
 
     def layers() -> dict[str, Layer]:
         frame = sites.georeference
