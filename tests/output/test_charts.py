@@ -1,5 +1,6 @@
 """What charts say, whichever library draws them: their axes, legends, seasons, events and states."""
 
+import html
 import json
 import zlib
 from dataclasses import replace
@@ -13,6 +14,7 @@ import ecotone as e
 import synthetic_results as synthetic
 from ecotone.model.questions.figures import Figure
 from ecotone.output.charts.chart import Rules, Trace
+from ecotone.output.charts.colours import as_numbers
 from ecotone.output.charts.defaults import default_charts
 from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.charts.profiles import Profiles
@@ -131,6 +133,42 @@ def test_seasons_are_shaded_on_a_cycle_and_year_after_year():
     assert rules(charts(e.simulate(model, until=2))[0]) == {"wet": [0, 1, 0.3, 1.3], "dry": [0.3, 1.3, 1, 2]}
 
 
+def test_the_wet_season_is_blue_wherever_it_comes():
+    for seasons in (SEASONS, SEASONS[::-1]):
+        model = e.Model(landscape=PATCH, species={"u": {"reaction": "u * (r - u)", "initial": 0.5}}, seasons=seasons)
+        legend = charts(e.simulate(model, until=1))[0].common_legend
+        (wet_red, _, wet_blue), (dry_red, _, dry_blue) = (as_numbers(legend[name].colour) for name in ("wet", "dry"))
+        assert wet_blue > wet_red and dry_red > dry_blue
+
+
+def test_a_result_that_is_zero_throughout_has_no_negative_ticks():
+    (chart,) = charts(speeds([1, 2, 3], lambda a: 0.0))
+    assert chart.y.limits == pytest.approx((-0.05, 1.05))
+
+
+def test_a_study_versus_another_draws_its_change():
+    values = {"times": [0, 1, 2], "total": {"u": [50, 48, 49]}, "versus": "today"}
+    _, change = charts(synthetic.Result("simulate", values | {"change": {"total": {"u": [0, -3, -4]}}}))
+    assert (change.title, change.y.label) == ("Against today", "change in total population")
+    assert change.marks[0].y.tolist() == [0, -3, -4]
+    assert len(charts(synthetic.Result("simulate", values | {"change": {"total": {"u": [0, -3]}}}))) == 1
+
+
+@pytest.mark.parametrize(("ends", "band"), [([1.2, 1.9], [1.2, 1.9]), ([1.2, None], None)])
+def test_a_threshold_from_a_fit_has_its_interval_as_a_band(ends, band):
+    values = {"value": 1.5, "values": [1.5], "parameter": "a", "scan": {"value": [1, 2], "growth_rate": [-1, 1]}}
+    (chart,) = charts(synthetic.Result("threshold", values | {"interval": {"value": ends}}))
+    assert rules(chart).get("95% interval of the threshold") == band
+
+
+def test_derivatives_share_an_axis_only_if_they_share_a_unit():
+    rates = {"a": 0.2, "b": 0.7}
+    values = {"growth_rate": 1.0, "derivatives": rates, "scaled_derivatives": rates}
+    for other, count in (("km", 2), ("birds", 1)):
+        units = {"time": "year", "of": {"a": "km", "b": other}}
+        assert len(charts(synthetic.Result("sensitivity", values, units=units))) == count
+
+
 def test_events_are_marked_at_the_times_that_a_study_gives_them():
     species = {"u": {"reaction": "-m * u", "initial": 3, "release": [{"at": "pond", "time": 0.5}]}}
     events = [{"time": "when", "set": {"m": 0.2}}, {"time": 2.5, "pulse": {"u": "u / 2"}}]
@@ -161,6 +199,15 @@ def test_an_unstable_state_says_so():
     }  # fmt: skip
 
 
+def test_the_empty_tails_of_an_endless_line_are_cut_off():
+    scenario = e.load("moving-habitat")
+    result = e.steady(scenario.model, numerics={"tolerance": 0.01})
+    line = result.fields["density"]
+    start, end = Profiles(line, backdrop_of(result, "density", line, None)).along.limits
+    x, density = line.points[:, 0], line.values["butterfly"][0]
+    assert end - start < np.ptp(x) / 2 and density[(x < start) | (x > end)].max() < density.max() / 500
+
+
 def test_a_live_chart_keeps_the_digits_of_map_coordinates():
     study = {"kind": "formula", "x": [5_000_000.01, 5_000_000.07], "y": [1.0, 2.0]}
     _, found = own({"s": study}, {"curves": [{"study": "s", "x": "x", "y": "y"}]})
@@ -189,6 +236,10 @@ def test_the_terminal_has_a_warning_once_and_no_list_of_rates(tmp_path, capsys):
     lines = describe("n", e.reduce(model, reduction="compartments").summary()).splitlines()
     assert lines[2:] == ["  The equations are in reduced.toml, and the 10 rates of migration in migration.csv."]
     studies = {name: {"kind": "simulate", "until": 1, "numerics": {"time_step": 0.1}} for name in "ab"}
-    summary = e.run(e.Scenario(landscape=model.landscape, species=species, studies=studies), tmp_path, plots=False)
+    studies["swept"] = studies["a"] | {"sweep": {"K": [1, 2]}}
+    species["u"]["reaction"] = "u * (K - u)"
+    scenario = e.Scenario(landscape=model.landscape, species=species, parameters={"K": 1}, studies=studies)
+    summary = e.run(scenario, tmp_path, plots=False)
     (warning,) = summary["studies"]["b"]["warnings"]
     assert capsys.readouterr().err.count(warning) == 1
+    assert html.unescape((tmp_path / "report.html").read_text("utf-8")).count(warning) == 1

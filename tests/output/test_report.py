@@ -213,6 +213,7 @@ def test_a_phone_scrolls_only_down_and_gives_a_map_its_width(phone):
     boxes = [explorer(phone, index) for index in range(phone.locator(".explorer").count())]
     phone.evaluate("document.querySelectorAll('details').forEach((each) => (each.open = true))")
     assert phone.evaluate("[innerWidth, document.documentElement.scrollWidth]") == [PHONE, PHONE]
+    assert not phone.locator(".key:visible").count() and phone.locator(".key").count()
     assert boxes[2].locator(".heatmaplayer image").bounding_box()["width"] > 0.9 * PHONE
 
 

@@ -80,12 +80,18 @@ def _shortened(summary: Tree, study: Study) -> Tree:
 
 
 def _warnings(points: list[Tree]) -> tuple[str, ...]:
-    """The commonest of the points' warnings, each with the first point that it is about."""
+    """The commonest of the points' warnings, each with the first point that it is about.
+
+    One that all points give word for word stays as it is, so that a run can tell that it was said before.
+    """
+    shared = [each for each in points[0].get("warnings", ()) if all(each in p.get("warnings", ()) for p in points)]
     counts: Counter[str] = Counter()
     first: dict[str, str] = {}
     for point in points:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in point["parameters"].items())
         for warning in [f"Failed: {point['failed']}"] if "failed" in point else point["warnings"]:
+            if warning in shared:
+                continue
             counts[gist(warning)] += 1
             first.setdefault(gist(warning), f"the first at {where}: {warning}")
-    return tuple(f"{count} of {len(points)} points, {first[said]}" for said, count in counts.most_common(8))
+    return *shared, *(f"{count} of {len(points)} points, {first[said]}" for said, count in counts.most_common(8))

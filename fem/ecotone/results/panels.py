@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 from ecotone.model.questions.figures import Colour, Curve, Panel
-from ecotone.results.paths import Summary, entry, is_number
+from ecotone.results.paths import Summary, entry, is_list, is_number
 from ecotone.results.sweeps import Sweep
 
 MOST_PANELS = 12
@@ -38,6 +38,26 @@ class Plot:
     def dots(self, path: str, y_label: str, **labels: Any) -> Panel:
         curves = self.curves(None, {"": path}, style="points", full_style="points")
         return Panel(curves=(*curves, ZERO), y_label=y_label, **labels)
+
+    def interval(self, path: str, label: str) -> tuple[Curve, ...]:
+        """A band over the 95% interval of a result on the x axis, if a fit gave it one with two ends."""
+        ends = entry(self.summary, f"interval.{path}")
+        if not (is_list(ends) and all(map(is_number, ends))):
+            return ()
+        return (Curve(study="", x=f"interval.{path}.0", shade_to=f"interval.{path}.1", label=label),)
+
+    def changes(self, panel: Panel) -> list[Panel]:
+        """The same panel of the changes, if the study is `versus` another and they have the results' shape."""
+
+        def has_change(curve: Curve) -> bool:
+            change, own = (entry(self.summary, f"{start}{curve.y}") for start in ("change.", ""))
+            is_alike = change is not None and (not is_list(own) or len(change) == len(own))
+            return is_alike and curve.x in (None, "times") and curve.shade_to is None
+
+        other = self.summary.get("versus")
+        curves = [each.changed(y=f"change.{each.y}") for each in panel.curves if other and has_change(each)]
+        label = panel.y_label and f"change in {panel.y_label}"
+        return [panel.changed(curves=(*curves, ZERO), y_label=label, title=f"Against {other}")] if curves else []
 
     def verdict(self, key: str) -> str:
         if self.compared:

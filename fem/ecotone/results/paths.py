@@ -24,7 +24,7 @@ def is_number(value: Any) -> bool:
 
 
 def lookup(tree: Any, path: str) -> Any:
-    """The entry at a path, or MISSING. A list takes an index, a span like 0:5, first, last, min, max, re or im."""
+    """The entry at a path, or MISSING. A list takes 3, 0:5 or 1,4,6; or first, last, min, max, re or im."""
     if not path or tree is None:
         return tree
     if isinstance(tree, Mapping):
@@ -43,6 +43,8 @@ def lookup(tree: Any, path: str) -> Any:
         return lookup(tree[int(step)], rest) if -len(tree) <= int(step) < len(tree) else None
     if (span := re.fullmatch(r"([0-9]+):([0-9]+)", step)) and not rest:
         return tree[int(span[1]) : int(span[2])]
+    if re.fullmatch(r"[0-9]+(,[0-9]+)+", step) and not rest:
+        return [lookup(tree, index) for index in step.split(",")]
     if step in ("min", "max") and not rest:
         return (min if step == "min" else max)(filter(is_number, tree), default=None)
     if len(tree) == 0 or isinstance(tree[0], Mapping) or is_list(tree[0]):

@@ -120,7 +120,8 @@ class Result(Displayed):
     asked: Any = field(default=None, repr=False)  # the model, the study and any fit, for a study that is `versus` it
 
     _types: ClassVar[dict[str, type["Result"]]] = {}
-    # Whether its lists run over time; whether its sweeps are best read from a map of its category; and axis labels.
+    # Whether its lists run over time; whether its sweeps are best read from a map of its category; and labels by
+    # path, in which `{}` stands for a name and `#` for an index.
     over_time: ClassVar[bool] = False
     regional: ClassVar[bool] = False
     words: ClassVar[Mapping[str, str]] = {}

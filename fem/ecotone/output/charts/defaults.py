@@ -42,7 +42,8 @@ def default_figures(summary: Summary, title: str) -> Iterator[tuple[str, Figure]
 def _study_panels(plot: Plot, kind: type[Result]) -> Page:
     stem, panels = kind.figure(plot)
     derived = [plot.dots(name, name) for name in derived_names(plot.summary) if plot.compared and stem == "results"]
-    return stem, [*panels, *derived], None
+    changes = [each for panel in panels for each in plot.changes(panel)]
+    return stem, [*panels, *changes, *derived], None
 
 
 def quantities_of(sweep: Sweep, kind: type[Result], *, overlay: bool = True) -> list[Quantity]:

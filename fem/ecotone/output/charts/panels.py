@@ -27,7 +27,7 @@ from ecotone.results.sweeps import Sweep
 _MARGIN = 0.05  # of the span of the data
 _LETTERS, _SHAPE = 48, 0.72  # across a panel of the usual size, and its height over its width
 _MOST_TICKED = 7  # values of a sweep
-_CLOCK = re.compile(r"(?:^|\.)times?(?:\.\d+:\d+)?$")  # the path of a list of times since the start
+_CLOCK = re.compile(r"(?:^|\.)times?(?:\.\d+(?:[:,]\d+)+)?$")  # the path of a list of times since the start
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,7 @@ def _limits(
     if hints.names:
         return -0.5, len(hints.names) - 0.5
     low, high = finite_range(np.log(values[values > 0]) if log else values)
-    if not low <= high:
+    if not low <= high or (is_height and not log and low == high == 0):
         low, high = 0.0, 1.0
     reach = max(abs(low), abs(high))
     if is_height and not log and (hints.shows_amounts or (is_default and high - low < reach / 2)):

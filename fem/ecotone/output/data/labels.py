@@ -1,7 +1,7 @@
 """The words and units that go with a study's numbers in files and figures."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from ecotone.output.data.gathering import Pixels
 from ecotone.results.fields import Fields, FieldUnits
@@ -41,6 +41,10 @@ def in_words(path: str, summary: Summary) -> str:
     if path in ("branch.value", "scan.value", "value") and isinstance(summary.get("parameter"), str):
         return "critical " * (path == "value") + name_in_words(summary["parameter"])
     kind = type_of(summary)
+    if words := _from_pattern(path, kind.words):
+        return words
+    if path.startswith("change.") and path not in kind.words and "versus" in summary:
+        return f"change in {in_words(path.removeprefix('change.'), summary)}"
     match path.removeprefix("branch.").removeprefix("scan.").split("."):
         case ["mean" | "resident_mean" | "patches", species, place, *end] if end in ([], ["last"]):
             return f"{'final ' * len(end)}mean density of {species} in {place}"
@@ -54,6 +58,16 @@ def in_words(path: str, summary: Summary) -> str:
             label = kind.label(path, summary)
             return label if label != path else ", ".join([name.replace("_", " "), *rest])
     return kind.words.get(path, path)
+
+
+def _from_pattern(path: str, words: Mapping[str, str]) -> str | None:
+    """In a key of `words`, `{}` stands for a name and `#` for an index, which a reader counts from 1."""
+    for key, text in words.items():
+        pattern = re.escape(key).replace(r"\{\}", "(.+?)").replace(r"\#", r"(\d+)")
+        if (slots := re.findall(r"\{\}|#", key)) and (found := re.fullmatch(pattern, path)):
+            steps = zip(slots, found.groups(), strict=True)
+            return text.format(*(int(step) + 1 if slot == "#" else name_in_words(step) for slot, step in steps))
+    return None
 
 
 def name_in_words(parameter: str) -> str:

@@ -2,23 +2,22 @@
 
 import io
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ecotone.output.data.labels import in_words
-from ecotone.output.data.tables import as_csv, result_rows
+from ecotone.output.data.tables import as_csv
 from ecotone.output.explorers.explorer import SUFFIX
 from ecotone.output.explorers.page import in_base64, scripts
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.text import downloads, typesetting
 from ecotone.output.text.fitted import values_used
+from ecotone.output.text.numbers import COUNTERS, in_full, table_of
 from ecotone.output.text.privacy import without_folders
 from ecotone.output.text.terminal import kind_of, verdicts
-from ecotone.results.paths import Summary, entry, error_of, flattened, shown
-from ecotone.results.result import headline_paths, own, type_of, words_of
-from ecotone.results.sweeps import Sweep
+from ecotone.results.paths import Summary, entry, flattened, shown
+from ecotone.results.result import own, words_of
 from ecotone.results.units import unit_of, with_unit
 
 if TYPE_CHECKING:
@@ -28,7 +27,6 @@ _MAX_ROWS = 200
 _MAX_LISTED = 24
 _MAX_WARNINGS = 20  # of a study
 _MAX_PNG_BYTES = 150_000  # beyond which a picture goes in as WebP
-_COUNTERS = "work"
 
 
 def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> None:
@@ -90,7 +88,7 @@ def template(package: str, name: str) -> "jinja2.Template":
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(package, ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    pages.filters.update(shown=shown, inline=inline, by_habitat=typesetting.value_by_habitat, zip=zip)
+    pages.filters.update(shown=shown, in_full=in_full, inline=inline, by_habitat=typesetting.value_by_habitat, zip=zip)
     return pages.get_template(name)
 
 
@@ -116,11 +114,6 @@ def typeset(model: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def table_of(summary: Summary) -> Iterator[list[str]]:
-    """A study's header, and then its rows."""
-    return _sweep_table(summary) if "sweep" in summary else _result_table(summary)
-
-
 def _extent(kind: str | None, units: Mapping[str, Any]) -> str:
     if kind in ("network", "river"):
         return "Size"
@@ -134,14 +127,15 @@ def _study(folder: Path, name: str, summary: Summary, options: Mapping[str, Any]
     header, *rows = table_of(summary)
     table, prefix = folder / ("sweep.csv" if "sweep" in summary else "results.csv"), f"{folder.name}-"
     files = sorted((path for path in folder.glob("*") if path.is_file()), key=_reading_order)
-    warnings = [warning for point in (summary, *summary.get("sweep", ())) for warning in point.get("warnings") or ()]
+    of_points = [warning for point in summary.get("sweep", ()) for warning in point.get("warnings") or ()]
+    warnings = summary.get("warnings") or of_points  # A sweep's own sum up those of its points.
     data = [path for path in files if path.suffix not in (".png", ".pdf") and path.name[0] != "." and path != table]
     held = downloads.of_other_files(data, prefix)
     return {
         "name": name,
         "title": options.get("title"),
         "conclusion": words_of(summary, "conclusion"),
-        "counters": list(flattened(own(summary, _COUNTERS) or {})),
+        "counters": list(flattened(own(summary, COUNTERS) or {})),
         "kind": kind_of(summary),
         "options": {key: value for key, value in options.items() if key not in ("kind", "title", "reduction")},
         "verdicts": list(verdicts(summary)),
@@ -200,54 +194,6 @@ def _table_download(stem: str, header: Sequence[str], rows: Iterable[Sequence[An
     """For a table that is in no file of the folder."""
     cells = ([inline(cell) if isinstance(cell, Mapping | list) else cell for cell in row] for row in rows)
     return downloads.download_of("CSV", f"{stem}.csv", as_csv(header, cells))
-
-
-def _result_table(summary: Summary) -> Iterator[list[str]]:
-    compared = bool(summary.get("full"))
-    values = ["Reduced model", "Full model", "Difference"] if compared else ["Value ± estimated error"]
-    yield ["Result", *values, "Key"]
-    worded = type_of(summary).worded(summary)
-    for row in result_rows(summary):
-        path = str(row["quantity"])
-        if None in (worded.get(path, ""), worded.get(path.partition(".")[0], "")):
-            continue
-        if own(summary, _COUNTERS) and path.startswith(f"{_COUNTERS}."):
-            continue
-        cells = [with_unit(in_words(path, summary), unit_of(summary, path)), shown(row["value"], row["error"])]
-        cells[1] = worded.get(path) or cells[1]
-        if compared:
-            difference = row.get("difference")
-            cells += [
-                type_of(summary).worded(summary["full"]).get(path)
-                or (shown(row["full"], row["full.error"]) if "full" in row else ""),
-                "" if difference is None else shown(difference),
-            ]
-        yield [*cells, path]
-
-
-def _sweep_table(summary: Summary) -> Iterator[list[str]]:
-    sweep = Sweep.of(summary)
-    models = ("", "full") if sweep.has("full") else ("",)
-    columns = [(model, path) for path in headline_paths(sweep.first)[:8] for model in models]
-    yield [
-        *(with_unit(name, unit_of(summary, f"parameters.{name}")) for name in sweep.parameters),
-        *(
-            with_unit(in_words(path, sweep.first), unit_of(sweep.first, path)) + ", full model" * bool(model)
-            for model, path in columns
-        ),
-        "Note",
-    ]
-    for point in sweep.points:
-        sources = {model: entry(point, model) or {} for model in models}
-        results = [
-            type_of(summary).worded(sources[model]).get(path)
-            or shown(entry(sources[model], path), error_of(sources[model], path))
-            for model, path in columns
-        ]
-        note = "" if point.get("converged") else "tolerance not met"
-        if "failed" in point:
-            results, note = [""] * len(columns), f"failed: {point['failed']}"
-        yield [*map(shown, point["parameters"].values()), *results, note]
 
 
 def inline(value: Any) -> str:

@@ -44,7 +44,13 @@ class ContinuationResult(Result, kind="continuation"):
     curves = Key[Sequence[Tree]](dimensions=None, bulky=True, swept=False, compared=False)
     regimes = Key[Sequence[Tree]](dimensions=None, bulky=True, swept=False, compared=False)
 
-    words: ClassVar = {"stable_until": "first loss of stability"}
+    words: ClassVar = {
+        "stable_until": "first loss of stability",
+        "points.#.kind": "bifurcation {}",
+        "points.#.value": "value at bifurcation {}",
+        "points.#.index": "step of the branch at bifurcation {}",
+        "points.#.frequency": "frequency at bifurcation {}",
+    }
     measures: ClassVar = {
         "stable_until": "parameter",
         "points.value": "parameter",
@@ -111,7 +117,9 @@ class ContinuationResult(Result, kind="continuation"):
         label = "real part of the leading eigenvalue"
         black = {} if plot.compared else {"colour": "black"}  # since the other colours stand for habitats
         rates = plot.curves("branch.value", {"": "branch.leading_eigenvalue.re"}, **black)  # type: ignore[arg-type]
-        return "branch", [*panels[: MOST_PANELS - 1], Panel(curves=(*rates, ZERO), y_label=label)]
+        panels = [*panels[: MOST_PANELS - 1], Panel(curves=(*rates, ZERO), y_label=label)]
+        limit = plot.interval("stable_until", "95% interval of the loss of stability")
+        return "branch", [panel.changed(curves=(*panel.curves, *limit)) for panel in panels]
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:

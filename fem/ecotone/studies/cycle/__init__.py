@@ -43,7 +43,12 @@ class CycleResult(Amounts[float], kind="cycle"):
     mean_at_start = Key[ByHabitat](dimensions=("species", "habitat"))
     course = table()
 
-    words: ClassVar = {"course.times": "time"}
+    words: ClassVar = {
+        "course.times": "time",
+        "min.{}.{}": "least mean density of {} in {}",
+        "max.{}.{}": "greatest mean density of {} in {}",
+        "mean_at_start.{}.{}": "mean density of {} in {} as the year begins",
+    }
     measures: ClassVar = {"period": "time", "pattern_wavenumber": "/length", "course.times": "time"} | dict.fromkeys(
         ("min", "max", "mean_at_start", "course.mean"), "density"
     )

@@ -41,6 +41,13 @@ class EvolutionResult(Result, kind="evolution"):
     selection = table(swept=False)
     invasibility = table(swept=False)
 
+    words: ClassVar = {
+        "singular.#.trait": "singular trait {}",
+        "singular.#.type": "type of singular trait {}",
+        "singular.#.mutant_curvature": "curvature of the mutant's fitness at singular trait {}",
+        "singular.#.gradient_slope": "slope of the selection gradient at singular trait {}",
+        "singular.#.mean_density.{}": "mean density in {1} at singular trait {0}",
+    }
     measures: ClassVar = {
         "fitness": "/time",
         "invasibility.fitness": "/time",

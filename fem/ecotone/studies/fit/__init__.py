@@ -20,8 +20,9 @@ from ecotone.model.questions.study import Study, count_mistakes
 from ecotone.model.records import EMPTY, Count, File, Number, Pair, numeric
 from ecotone.model.species.vital_rates import checker_of
 from ecotone.results.panels import Plot, Quantity, paths_in
-from ecotone.results.paths import Summary
+from ecotone.results.paths import Row, Summary, flattened, rounded
 from ecotone.results.result import Key, Result, table
+from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording
 from ecotone.sheets.cells import DATA
 from ecotone.studies.common import study_function
@@ -117,6 +118,8 @@ class FitResult(Result, kind="fit"):
         found: dict[str, str | None] = {
             f"estimate.{name}": wording.estimate_words(summary, name, with_unit=False) for name in names
         }
+        correlations = flattened(summary.get("correlation") or {}, "correlation")
+        found |= {path: rounded(each, 0.001, 3) for path, each in correlations if each is not None}
         # Each correlation once, and none of an unknown with itself.
         found |= {f"correlation.{a}.{b}": None for number, a in enumerate(names) for b in [*names][: number + 1]}
         found |= {f"change.{key}": words for key, words in changes.items()}
@@ -134,6 +137,11 @@ class FitResult(Result, kind="fit"):
         return lines + [line for path, line in headlines.items() if not path.startswith("estimate.")]
 
     @classmethod
+    def tables(cls, summary: Summary) -> Iterator[tuple[str, list[Row]]]:
+        yield from super().tables(summary)
+        yield "estimates", [_row_of(summary, name) for name in summary.get("estimate", ())]
+
+    @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         return "results", panels(plot.summary)
 
@@ -141,6 +149,18 @@ class FitResult(Result, kind="fit"):
     def quantities(cls, point: Summary) -> list[Quantity]:
         estimates = (Quantity(f"estimate of {name}", {"": path}) for name, path in paths_in(point, "estimate").items())
         return [Quantity("log-likelihood", {"": "log_likelihood"}), *estimates]
+
+
+def _row_of(summary: Summary, unknown: str) -> Row:
+    lower, upper = summary["interval"][unknown]
+    return {
+        "unknown": unknown,
+        "estimate": summary["estimate"][unknown],
+        "standard_error": summary["standard_error"][unknown],
+        "lower": lower,
+        "upper": upper,
+        "unit": unit_of(summary, f"estimate.{unknown}"),
+    }
 
 
 @dataclass(frozen=True, kw_only=True)

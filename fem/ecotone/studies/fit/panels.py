@@ -1,6 +1,8 @@
 """A fit's default figure: the data with the model, the residuals, and the profiles."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import cycle, groupby
 from typing import Any
 
@@ -30,7 +32,8 @@ def panels(summary: Summary) -> list[Panel]:
 
 
 def _curve(table: str, x: str, y: str, rows: Sequence[int], **look: Any) -> Curve:
-    span = f"{rows[0]}:{rows[-1] + 1}"
+    is_span = list(rows) == list(range(rows[0], rows[-1] + 1))
+    span = f"{rows[0]}:{rows[-1] + 1}" if is_span else ",".join(map(str, rows))
     return Curve(study="", x=f"{table}.{x}.{span}", y=f"{table}.{y}.{span}", **look)
 
 
@@ -88,6 +91,10 @@ class _Groups:
         return Panel(curves=(*curves, *_USUAL), title=f"Residuals by {name}", **labels)  # type: ignore[arg-type]
 
     def map(self, column: str, held: bool) -> Panel | None:
+        """Places in a row need none: the residuals along it say more."""
+        if not all(len(set(self.summary["fitted"].get(axis, ()))) > 1 for axis in "xy"):
+            return None
+
         def sign(row: int) -> int:
             return (self.table["residual"][row] > _UNUSUAL) - (self.table["residual"][row] < -_UNUSUAL)
 
@@ -110,35 +117,62 @@ class _Groups:
 
 
 def _of_column(groups: _Groups, column: str, rows: list[int]) -> list[Panel | None]:
-    """Against place, against time, and against each other unless a panel shows each row already."""
+    """Against place, against time, and against each other. Each row shows where they form a few series."""
     summary = groups.summary
-    is_presence = summary["noise"] == "presence"
-    each_row = None if is_presence else _series(summary, column, rows)
-    on_network = groups.place == "patch"
-    by_place = each_row if each_row and not on_network else groups.means(column, groups.place)
-    by_time = each_row if each_row and on_network else groups.means(column, "time")
-    if is_presence:
+    by_place, by_time = groups.means(column, groups.place), groups.means(column, "time")
+    if summary["noise"] == "presence":
         return [by_place, by_time, groups.calibration(column)]
-    return [by_place, by_time, None if each_row else _scatter(column, rows)]
-
-
-def _series(summary: Summary, column: str, rows: list[int]) -> Panel | None:
-    """Along a line at a few times, or through time at a few of a network's patches, if the rows lie so."""
-    fitted = summary["fitted"]
-    along, by = ("time", "patch") if "patch" in fitted else ("x", "time")
-    series = [list(group) for _, group in groupby(rows, fitted[by].__getitem__)]
     # With uneven effort, a line through the predictions would show that and not the model.
-    if {"y", "reach", "effort"} & {*fitted} or None in (fitted[along][row] for row in rows):
+    if "effort" not in summary["fitted"]:
+        by_place = _along_a_line(summary, column, rows) or by_place
+        # Only the means show the rows that were held out.
+        by_time = by_time if "held_out" in summary else _through_time(summary, column, rows) or by_time
+    return [by_place, by_time, _scatter(column, rows)]
+
+
+def _along_a_line(summary: Summary, column: str, rows: list[int]) -> Panel | None:
+    """At a few of the times, the last among them."""
+    fitted = summary["fitted"]
+    if {"y", "reach", "patch"} & {*fitted}:
         return None
+    series = _series(fitted, rows, along="x", by=["time"])
     if 2 * len(series) > len(rows):
         return None
+    shown = [*series.items()][:: -math.ceil(len(series) / len(_COLOURS))][::-1]
+    return _each_row(column, "x", {"steady" if time is None else f"time {time:g}": each for (time,), each in shown})
+
+
+def _through_time(summary: Summary, column: str, rows: list[int]) -> Panel | None:
+    """At each place, if they are few."""
+    fitted = summary["fitted"]
+    if any(fitted["time"][row] is None for row in rows):
+        return None
+    axes = [axis for axis in ("patch", "reach", "x", "y") if len(set(fitted.get(axis, ()))) > 1]
+    series = _series(fitted, rows, along="time", by=axes)
+    if len(series) > len(_COLOURS) or len({fitted["time"][row] for row in rows}) < 2:
+        return None
+
+    def name_of(place: tuple[Any, ...]) -> str:
+        steps = zip(axes, place, strict=True)
+        return ", ".join(at if isinstance(at, str) else f"{axis} = {at:.8g}".replace("-", "−") for axis, at in steps)
+
+    return _each_row(column, "time", {name_of(place): each for place, each in series.items()})
+
+
+def _series(fitted: Summary, rows: list[int], *, along: str, by: list[str]) -> dict[tuple[Any, ...], list[int]]:
+    """By the values that they share, the rows in their order `along` an axis."""
+    series = defaultdict(list)
+    for row in rows:
+        series[tuple(fitted[axis][row] for axis in by)].append(row)
+    return {shared: sorted(each, key=fitted[along].__getitem__) for shared, each in series.items()}
+
+
+def _each_row(column: str, along: str, series: Mapping[str, list[int]]) -> Panel:
     curves = []
-    for colour, group in zip(_COLOURS, series[::-1][:: -(-len(series) // len(_COLOURS))][::-1], strict=False):
-        value = fitted[by][group[0]]
-        label = "steady" if value is None else value if by == "patch" else f"time {value:g}"
-        curves += [_curve("fitted", along, "observed", group, style="points", colour=colour, label=label)]
-        curves += [_curve("fitted", along, "predicted", group, colour=colour)]
-    title = "Data, and the model as lines"
+    for (label, rows), colour in zip(series.items(), _COLOURS, strict=False):
+        curves.append(_curve("fitted", along, "observed", rows, style="points", colour=colour, label=label))
+        curves.append(_curve("fitted", along, "predicted", rows, colour=colour))
+    title = f"Data by {along}, and the model as lines"
     return Panel(curves=tuple(curves), x_label=along, y_label=column, title=title)
 
 

@@ -30,6 +30,7 @@ class OutcomeResult(Invaded, kind="outcome"):
     only_if_common = Key[Sequence[str]](dimensions=None, compared=False)
 
     regional = True
+    words: ClassVar = {"growth_rates_alone.{}": "growth rate of {} when rare and alone"}
     measures: ClassVar = {"growth_rates": "/time", "growth_rates_alone": "/time"}
 
     @classmethod

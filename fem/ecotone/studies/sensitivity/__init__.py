@@ -9,6 +9,7 @@ from ecotone.model.questions.figures import Panel
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Summary
 from ecotone.results.result import FieldKey, Key
+from ecotone.results.units import unit_of
 from ecotone.results.wording import Wording
 from ecotone.studies.common import Growth, RareInvader, study_function, when_rare
 
@@ -26,6 +27,7 @@ class SensitivityResult(Growth, kind="sensitivity"):
     best_place = Key[Mapping[str, str | float]](dimensions=None, swept=False, compared=False)
 
     field_keys: ClassVar = {"sensitivity": FieldKey("Where better habitat helps most")}
+    words: ClassVar = {"scaled_derivatives.{}": "{0} × the derivative in it"}
     measures: ClassVar = {
         "derivatives": "/time*name",
         "scaled_derivatives": "/time",
@@ -42,11 +44,11 @@ class SensitivityResult(Growth, kind="sensitivity"):
 
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
-        panels = [
-            plot.dots("scaled_derivatives", "parameter × derivative", x_label="parameter"),
-            plot.dots("derivatives", "derivative of the growth rate", x_label="parameter"),
-        ]
-        return "results", panels * bool(paths_in(plot.summary, "derivatives"))
+        paths = paths_in(plot.summary, "derivatives").values()
+        panels = [plot.dots("scaled_derivatives", "parameter × derivative", x_label="parameter")] if paths else []
+        if len({unit_of(plot.summary, path) for path in paths}) == 1:  # Unlike units cannot share an axis.
+            panels.append(plot.dots("derivatives", "derivative of the growth rate", x_label="parameter"))
+        return "results", panels
 
     @classmethod
     def quantities(cls, point: Summary) -> list[Quantity]:

@@ -32,6 +32,10 @@ class SteadyResult(Amounts[float], kind="steady"):
     pattern_rate = Key[float]()
     pattern_wavenumber = Key[float]()
 
+    words: ClassVar = {
+        "leading_eigenvalue.re": "real part of the leading eigenvalue",
+        "leading_eigenvalue.im": "imaginary part of the leading eigenvalue",
+    }
     measures: ClassVar = {"leading_eigenvalue": "/time", "pattern_rate": "/time", "pattern_wavenumber": "/length"}
 
     @classmethod

@@ -35,6 +35,7 @@ class ThresholdResult(Invaded, kind="threshold"):
     expression = Key[str](dimensions=None)
     scan = table(swept=False)
 
+    words: ClassVar = {"values.#": "threshold {}"}
     measures: ClassVar = {
         "value": "parameter",
         "values": "parameter",
@@ -55,7 +56,7 @@ class ThresholdResult(Invaded, kind="threshold"):
     @classmethod
     def figure(cls, plot: Plot) -> tuple[str, list[Panel]]:
         summary, roots = plot.summary, plot.summary.get("values") or ()
-        unit, marks = unit_of(summary, "value"), [ZERO]
+        unit, marks = unit_of(summary, "value"), [ZERO, *plot.interval("value", "95% interval of the threshold")]
         for index in range(min(len(roots), _MOST_MARKED)):
             label = f"{summary['parameter']} = {roots[index]:.4g} {unit}".rstrip()
             marks.append(Curve(study="", x=f"values.{index}", style="dotted", colour="black", label=label))
