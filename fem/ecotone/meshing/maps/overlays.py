@@ -57,7 +57,8 @@ def overlaid(raster: "RasterMap", landscape: Map) -> "RasterMap":
         drawn, burnt = format_area(outline.area), format_area(areas[taken].sum())
         if drawn != burnt:
             notes.append(
-                f"The overlay of {overlay.habitat} has an area of {drawn}, and takes {taken.sum():,} cells with {burnt}."
+                f"The overlay of {overlay.habitat} has an area of {drawn}, "
+                f"and takes {taken.sum():,} cells with {burnt}."
             )
     result = raster.repainted(cover, names)
     stale = set(closing_notes(raster.names, raster.areas, raster.pieces))
