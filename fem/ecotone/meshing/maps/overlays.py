@@ -54,10 +54,12 @@ def overlaid(raster: "RasterMap", landscape: Map) -> "RasterMap":
         if not (taken := taken & (cover != OUTSIDE)).any():
             raise InputError.at(place_of(index), f"holds the centre of no cell: it is smaller than one, or {MISSES}")
         cover[taken] = names.index(overlay.habitat)
-        notes.append(
-            f"The overlay of {overlay.habitat} has an area of {format_area(outline.area)}, and takes "
-            f"{int(taken.sum()):,} cells with {format_area(areas[taken].sum())}."
-        )
+        drawn, burnt = format_area(outline.area), format_area(areas[taken].sum())
+        if drawn != burnt:
+            notes.append(
+                f"The overlay of {overlay.habitat} has an area of {drawn}, "
+                f"and takes {taken.sum():,} cells with {burnt}."
+            )
     result = raster.repainted(cover, names)
     stale = set(closing_notes(raster.names, raster.areas, raster.pieces))
     kept = (note for note in raster.notes if note not in stale)
