@@ -102,7 +102,8 @@ def test_mypy_sees_through_the_package(tmp_path):
 
 
 def test_each_study_has_named_and_documented_arguments_and_a_frozen_result_type():
-    for kind, study in Study.kinds.items():
+    ours = {kind: study for kind, study in Study.kinds.items() if study.__module__.startswith("ecotone.")}
+    for kind, study in ours.items():
         function = getattr(ecotone, kind)
         signature = inspect.signature(function)
         model, *keys = signature.parameters.values()

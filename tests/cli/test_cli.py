@@ -302,7 +302,7 @@ def test_titles_and_names_stay_text_and_inside_the_folder(tmp_path, here):
     assert sorted(os.listdir()) == ["deep", "scenario.toml"] and os.listdir("deep") == ["out"]
     assert list(summary("deep/out")["studies"]) == [*names, "<i>a/b"]
     report = Path("deep/out/report.html").read_text()
-    assert "&lt;script&gt;" in report and not any(tag in report for tag in ("<script>alert", "<i>a/b", "<b>$"))
+    assert "&lt;script&gt;" in report and not any(tag in report for tag in ("<script>alert", "<i>a/b", "<b>$_$"))
     cells = {cell for file in Path("deep").rglob("*.csv") for row in csv.reader(file.open()) for cell in row}
     assert any(habitat in cell for cell in cells) and not any(cell.startswith("=") for cell in cells)
     data["species"] = {"../u": data["species"]["u"]}

@@ -321,7 +321,27 @@ PLANE = {
     "species": {"u": {"diffusion": [[1, 0], [0, 2]], "affinity": {"a": 2, "b": 1}, "boundary": {"left": {"leak": 1}}}},
     "studies": {"m": {"kind": "modes", "count": 2, "reduction": "compartments", "compartments": 2, "compare": True}},
 }  # fmt: skip
-SOUND = [tomllib.loads(CLEAN), NETWORK, PLANE, tomllib.loads((ROOT / "scenarios" / "corridor-width.toml").read_text())]
+CHANCY = {
+    "parameters": {"b": 1.5},
+    "random": {"luck": {"values": [0, 0.3], "chances": [0.4, 0.6]}},
+    "kernels": {"k": {"shape": "student", "scale": 0.3, "degrees": 3}},
+    "landscape": {"kind": "line", "patches": [{"habitat": "a", "length": 2}]},
+    "species": {
+        "u": {
+            "diffusion": 1,
+            "reaction": "b * k(u) - luck * u",
+            "release": [{"at": 1, "individuals": 3, "spread": 0.1}],
+        }
+    },
+    "seasons": [{"duration": 1, "pulse": {"u": "0.5 * u"}}],
+    "events": [{"time": 1, "set": {"b": 1}}],
+    "studies": {
+        "r": {"kind": "risk", "times": [2], "births": {"u": "b * k(u)"}, "floor": {"u": 1}},
+        "e": {"kind": "establishment", "births": {"u": "b * k(u)"}, "from": {"a": 1}, "set": {"luck": 0}},
+    },
+}
+WIDTH = tomllib.loads((ROOT / "scenarios" / "corridor-width.toml").read_text())
+SOUND = [tomllib.loads(CLEAN), NETWORK, PLANE, WIDTH, CHANCY]
 ODD = [None, 0, -1, 0.5, 10**30, 1e-300, 1e299, math.inf, math.nan, True, "", "x", "u", "t", "1/0", "log(-1)", "alpha",
        "default", "steady", "r.good", "r.", [], [1], ["u", "u"], [[1, 2], [3, 4]], {}, {"default": "x"},
        {"raster": "."}, {"kind": []}]  # fmt: skip
@@ -335,6 +355,13 @@ def test_odd_values_anywhere_get_a_result_or_our_own_error(tmp_path, examples):
         check(written(tmp_path, spoilt(data)))
 
     with_odd_values()
+
+
+@pytest.mark.parametrize("without", [(), ("random",), ("random", "events")])
+def test_a_species_that_is_no_table_is_refused_whatever_happens_in_time(tmp_path, without):
+    tree = {key: value for key, value in CHANCY.items() if key not in without} | {"species": {"u": 0}}
+    with pytest.raises(ecotone.InputError, match=r"species\.u"):
+        ecotone.load(written(tmp_path, tree))
 
 
 def spoilt(data):

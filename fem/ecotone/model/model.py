@@ -254,6 +254,11 @@ class Model(Record, Displayed):
                 return written, habitat
         raise InputError(f"{name!r} is not a parameter. {suggest(base, self.parameters)}")
 
+    @property
+    def has_refused_species(self) -> bool:
+        """As it may while a file is being checked."""
+        return not all(isinstance(each, Species) for each in self.species.values())
+
     def mistakes(self) -> Iterator[Mistake]:
         return self.mistakes_on(*self.landscape.known)
 
@@ -261,6 +266,8 @@ class Model(Record, Displayed):
         self, habitats: tuple[str, ...] | None, sides: tuple[str, ...] | None, dimension: int | None
     ) -> Iterator[Mistake]:
         """Check the model against what is known of its landscape, which is more once a file has been read."""
+        if self.has_refused_species and (self.random or self.events or self.seasons):
+            return  # each of those is checked on models that are made from this one
         if self.random:
             yield from _random_mistakes(self, habitats, sides, dimension)
             return

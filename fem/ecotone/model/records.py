@@ -303,6 +303,8 @@ class Reader:
         holds, wanted = BOUNDS[hint]
         if not ((abs(value) < 1e300 or (hint is Extent and value == math.inf)) and holds(value)):
             return self._refuse(place, f"is {written}, but must be {wanted}.")
+        if hint is float and math.isnan(value):
+            return self._refuse(place, "is nan, but must be a number.")
         return int(value) if hint is Count else float(value)
 
     def _refuse(self, place: Place, message: str) -> Any:

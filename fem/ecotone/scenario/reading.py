@@ -76,6 +76,7 @@ class Scenario(Model):
 
     def mistakes(self) -> Iterator[Mistake]:
         yield from (own := list(super().mistakes()))
+        sound = not own and not self.has_refused_species
         for number, (name, study) in enumerate(self.studies.items()):
             if isinstance(study, Study):
                 earlier = dict(list(self.studies.items())[:number])
@@ -85,7 +86,7 @@ class Scenario(Model):
                     *initial_mistakes(self.model, study),
                 ):
                     yield mistake.within("studies", name)
-                for mistake in study_mistakes(self.model, self.study(name), result_keys(study.kind), sound=not own):
+                for mistake in study_mistakes(self.model, self.study(name), result_keys(study.kind), sound):
                     shared = mistake.place[:1] == ("numerics",) and not {*mistake.place[1:2]} & {
                         *study.numerics.given()
                     }
