@@ -283,6 +283,8 @@ class Reader:
         return self._refuse(place, f"has {len(value)} entries, but must be {_describe(options[0])}.")
 
     def _scalar(self, hint: Any, value: Any, place: Place) -> Any:
+        if hint is float and math.isnan(value):
+            return self._refuse(place, "is nan, but must be a number.")
         if hint is Path:
             if self.folder is None:
                 return Path(value)
@@ -303,8 +305,6 @@ class Reader:
         holds, wanted = BOUNDS[hint]
         if not ((abs(value) < 1e300 or (hint is Extent and value == math.inf)) and holds(value)):
             return self._refuse(place, f"is {written}, but must be {wanted}.")
-        if hint is float and math.isnan(value):
-            return self._refuse(place, "is nan, but must be a number.")
         return int(value) if hint is Count else float(value)
 
     def _refuse(self, place: Place, message: str) -> Any:
