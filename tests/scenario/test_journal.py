@@ -144,7 +144,7 @@ def test_steps_that_two_ranks_took_serve_one(tmp_path, steps, name):
 def test_steps_that_one_rank_took_serve_three_that_share_the_mesh(tmp_path, steps):
     path, name = every_study.line(tmp_path), "continuation"
     whole, count = stopped_halfway(path, tmp_path, name, steps, set={"numerics.distribute": True})
-    new = set(steps.unstopped[count // 2 :]) - set(steps)
+    new = [key for key in steps.unstopped[count // 2 :] if key not in steps]
     options = ("--only", name, "--no-plots", "--resume", "--set", "numerics.distribute=true")
     done = ecotone("run", path, "--out", tmp_path / "out", *options, ranks=3, prelude=COUNTS_STEPS.format(most=0))
     assert done.returncode == 0 and f"took {len(new)} steps" in done.stderr, done.stderr
