@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md:  python benchmarks/run.py [WORKLOAD ...] --peers DIR --maps DIR"""
+"""Prints the rows of docs/performance.md:  python benchmarks/run.py [WORKLOAD ...] --peers DIR --maps DIR"""
 
 import argparse
 import sys

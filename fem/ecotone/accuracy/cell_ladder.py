@@ -5,6 +5,7 @@ tolerance. The corrected scheme gives the answer where the cells resolve the mod
 stays positive.
 """
 
+import gc
 import math
 from dataclasses import astuple, replace
 from typing import Any
@@ -50,6 +51,7 @@ _LEAST_IN_TIME = 0.5  # of the tolerance; logistic growth then errs by at most 2
 _LEAST_SHARE = 0.25  # of the largest relative error, that every number is given
 _WITHIN_CELLS = 0.01  # the relative error where cells are as long as the median jump: measured at 0.003 to 0.025
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
+_WORTH_COLLECTING = 600_000  # unknowns
 
 
 class NeedsElements(Exception):
@@ -264,7 +266,9 @@ class CellLadder:
         earlier = [[astuple(key), outcome] for key, outcome in self.outcomes.items()]
         level = replace(self.first, manner=which, number=len(earlier), earlier=earlier, handed=self.handed)
         found, log = measured(level, level.is_worth_sharing())
-        self.handed, self.solutions, found.discrete = found.hand_on, found.solutions, None  # which frees its memory
+        self.handed, self.solutions, found.discrete = found.hand_on, found.solutions, None
+        if cell_count(self.survey, which.split) * len(self.first.model.species) > _WORTH_COLLECTING:
+            gc.collect()  # a run's steppers refer to each other, and Python counts objects, not their bytes
         self.beyond_refinement |= found.beyond_refinement
         self.stepped |= log.stepped
         return found, log
