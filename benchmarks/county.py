@@ -116,7 +116,7 @@ def county(options: argparse.Namespace) -> Rows:
         for name, path in questions(Path(folder), file).items():
             most = WANTED[name][0]
             ours = best_of(options.repeats if most <= 5 else 1, partial(ecotone, path))
-            label = f"county, {name} in {ours.gigabytes:.1f} GB, against the peer's growth rate"
+            label = f"the peer's growth rate, against {name} in {ours.gigabytes:.1f} GB"
             yield (
                 label,
                 f"{unit.seconds:.3g} s",

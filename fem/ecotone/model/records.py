@@ -283,8 +283,6 @@ class Reader:
         return self._refuse(place, f"has {len(value)} entries, but must be {_describe(options[0])}.")
 
     def _scalar(self, hint: Any, value: Any, place: Place) -> Any:
-        if hint is float and math.isnan(value):
-            return self._refuse(place, "is nan, but must be a number.")
         if hint is Path:
             if self.folder is None:
                 return Path(value)

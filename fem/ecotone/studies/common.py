@@ -1,6 +1,7 @@
 """What the declarations of several studies share."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -189,6 +190,8 @@ def place_mistakes(place: Place, where: Any, model: Model) -> Iterator[Mistake]:
         yield from region_mistakes(place, where, landscape)
     elif landscape.well_mixed:
         yield Mistake(place, "has no meaning on a network. Name a patch or a habitat.")
+    elif isinstance(where, float) and not math.isfinite(where):
+        yield Mistake(place, f"is {where}, but must be a finite number.")
     elif landscape.dimension:
         count = len(where) if isinstance(where, tuple) else 1
         yield from probe_mistakes(place, count, landscape.dimension, landscape.meshed_as == "river")

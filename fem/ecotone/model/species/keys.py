@@ -1,5 +1,6 @@
 """A species: how it moves, grows, and behaves at habitat edges and at the outer boundary."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,6 +96,8 @@ class Release(Record):
             yield Mistake((), "needs exactly one of `at` and `file`.")
         elif self.file is not None:
             yield from file_mistakes("file", self.file)
+        elif isinstance(self.at, float) and not math.isfinite(self.at):
+            yield Mistake(("at",), f"is {self.at}, but must be a finite number.")
 
     @property
     def texts(self) -> list[str]:
