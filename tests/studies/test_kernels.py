@@ -200,7 +200,8 @@ def test_two_ranks_share_jumps_founders_and_random_years(tmp_path, scheme):
             "growth": {"kind": "invasion", **calm},
             "run": {"kind": "simulate", "times": [2], **calm},
             "founder": {"kind": "establishment", "births": {"u": "u + 0.6 * k(u)"}, **calm},
-            "years": {"kind": "invasion"},
+            # On so few cells, two ranks would spend minutes in waiting for each other.
+            "years": {"kind": "invasion", "numerics": {"distribute": scheme == "elements"}},
         },
     })  # fmt: skip
     one = e.run(path, tmp_path / "one", plots=False)["studies"]
