@@ -81,9 +81,16 @@ def test_bad_arguments_exit_with_2_and_leave_nothing(here, args, words):
     assert (status, output, os.listdir()) == (2, "", []) and words in errors and "Traceback" not in errors
 
 
+# The system may still list a thread that Python has joined, so Python's own are counted by Python.
 COUNT_THREADS = """
-import atexit, os, psutil
-atexit.register(lambda: os.write(2, b"threads: %d" % psutil.Process().num_threads()))
+import atexit, os, psutil, threading
+of_python = {threading.get_native_id()}
+threading.setprofile(lambda *_: of_python.add(threading.get_native_id()))
+
+@atexit.register
+def count():
+    of_libraries = {thread.id for thread in psutil.Process().threads()} - of_python
+    os.write(2, b"threads: %d" % (len(of_libraries) + threading.active_count()))
 """
 
 
