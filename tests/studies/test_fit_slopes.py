@@ -12,10 +12,10 @@ K = np.pi / 3
 WAVE = "40 * (1 + 0.8 * cos(pi * x / 3))"
 
 
-def model(diffusion, reaction, parameters, initial=WAVE, seasons=(), landscape=None):
+def model(diffusion, reaction, parameters, initial=WAVE, seasons=(), landscape=None, **kernels):
     landscape = landscape or e.Line(patches=[e.Patch(habitat="a", length=3)])
     species = {"u": {"diffusion": diffusion, "reaction": reaction, "initial": initial}}
-    return e.Model(landscape=landscape, species=species, seasons=seasons, parameters=parameters)
+    return e.Model(landscape=landscape, species=species, seasons=seasons, parameters=parameters, kernels=kernels)
 
 
 def wave(growth, spread):
@@ -66,6 +66,18 @@ def test_movement_that_swings_and_then_drops_within_a_year(tmp_path, monkeypatch
 
     swinging = "D * (1 + a * sin(pi * t) - where(mod(t, 2) > 1.1, 0.5, 0))"
     agrees(model(swinging, "-0.3 * u", {"D": 0.4, "a": 0.3}, seasons=[{"duration": 2}]), exact, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "kernel", [{"shape": "laplace", "scale": "reach"}, {"density": "exp(-distance / reach)"}], ids=["shape", "density"]
+)
+def test_jumps_of_unknown_rate_and_reach_beside_diffusion(kernel, tmp_path, monkeypatch):
+    def exact(diffusion, j, reach):
+        return wave(-0.3 * TIME, (diffusion + j * reach**2 / (1 + (reach * K) ** 2)) * TIME)
+
+    tile = e.Periodic(patches=[e.Patch(habitat="a", length=6)])
+    asked = model("D", "j * (k(u) - u) - 0.3 * u", {"D": 0.2, "j": 0.7, "reach": 0.8}, landscape=tile, k=kernel)
+    agrees(asked, exact, tmp_path, monkeypatch)
 
 
 def test_a_season_of_unknown_length(tmp_path, monkeypatch):

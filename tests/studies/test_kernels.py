@@ -11,6 +11,7 @@ from scipy.special import erf
 import ecotone as e
 from builders import cases
 from commands import ecotone, summary, written
+from fits import table
 from honest import holds
 from lines import on_patches
 from rasters import on, ragged, saved
@@ -228,6 +229,26 @@ def test_a_fit_recovers_the_scale_of_a_kernel(tmp_path):
     assert e.fit(model, observe={"plants": "u"}, **asked).estimate == pytest.approx({"R": 1.4, "reach": 0.7}, rel=2e-3)
     with pytest.raises(e.InputError, match=r"observe.*a kernel"):
         e.fit(model, observe={"plants": "k(u)"}, **asked)
+
+
+def test_a_fit_finds_seed_rain_from_a_start_with_none(tmp_path, monkeypatch):
+    """The kernel is then given nothing but a tangent."""
+    rows = [(t, x, np.exp(-0.4 * t) * (2 * np.exp(0.6 * t) + np.exp(0.6 * t / 1.25) * np.cos(x)))
+            for t in (0.5, 1.5) for x in (0.3, 2.0, 3.5)]  # fmt: skip
+    data = table(tmp_path, ["time", "x", "n"], rows)
+    keys = {"parameters": {"b": 0.0}, "reaction": "k(b * u) - 0.4 * u", "initial": "2 + cos(x)"}
+    model = uniform({"shape": "laplace", "scale": 0.5}, 2 * np.pi, **keys)
+    monkeypatch.setattr("ecotone.studies.fit.forward.predictions.Predictor._plain", None)  # so no adaptive runs
+    result = e.fit(model, data=data, observe={"n": "u"}, unknowns={"b": [-1, 2]}, starts=1)
+    assert result.estimate["b"] == pytest.approx(0.6, rel=1e-3)
+
+
+def test_a_fit_takes_exact_slopes_of_a_steady_state_with_seed_rain(tmp_path, monkeypatch):
+    data = table(tmp_path, ["time", "x", "n"], [("steady", 0.2, 0.74), ("steady", 0.9, 0.76)])
+    model = uniform({"shape": "laplace", "scale": 0.5}, parameters={"b": 0.9}, reaction="k(b * u) * (1 - u) - 0.4 * u")
+    monkeypatch.setattr("ecotone.studies.fit.forward.predictions.Predictor._plain", None)
+    result = e.fit(model, data=data, observe={"n": "u"}, unknowns={"b": [0.6, 9]}, starts=1)
+    assert result.estimate["b"] == pytest.approx(0.4 / (1 - 0.75), rel=1e-3)
 
 
 def test_a_kernel_far_narrower_than_the_cells_is_right_or_says_that_it_is_not():

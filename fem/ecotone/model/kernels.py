@@ -49,18 +49,30 @@ class Kernel(Record):
         elif self.shape is not None and (self.degrees is None) == (self.shape == "student"):
             yield Mistake(("degrees",), 'is needed for the shape "student", and for no other.')
 
+    @property
+    def expressions(self) -> list[str]:
+        """The texts that stand for its numbers."""
+        if self.density is None:
+            return [each for each in (self.scale, self.degrees) if isinstance(each, str)]
+        return [each.name for each in symbols_in(parse(self.density)) - {DISTANCE}]
+
     def profile(self, scope: Scope, dimension: int) -> "Profile":
         """Raises InputError, with a place within the kernel."""
-        numbers = self.evaluated(scope.number)
+
+        def number(text: str) -> float:
+            if (value := scope.number(text)).imag:
+                raise InputError("takes no complex step.")
+            return value.real
+
+        numbers = self.evaluated(number)
         if self.density is None:
             given = {"degrees": numbers.degrees or 1.0, "dimension": dimension}
             formula = parse(_SHAPES[str(self.shape)]).xreplace({symbol(n): sympy.Float(v) for n, v in given.items()})
             unit = _profile(formula, dimension, self.shape == "student")
             return unit.stretched(float(numbers.scale or 1.0))
         try:
-            others = symbols_in(formula := parse(self.density)) - {DISTANCE}
-            values = {each: sympy.Float(scope.number(each.name)) for each in others}
-            return _profile(formula.xreplace(values), dimension, False)
+            values = {symbol(name): sympy.Float(number(name)) for name in self.expressions}
+            return _profile(parse(self.density).xreplace(values), dimension, False)
         except InputError as error:
             raise InputError(error.located(("density",))) from None
 

@@ -10,6 +10,7 @@ from scipy import fft
 from ecotone.discretize.kernels.lattices import Lattice
 from ecotone.discretize.kernels.weights import cell_integrals, counts_for, sharpened
 from ecotone.discretize.sites import Sites
+from ecotone.model.expressions.tangents import by_parts
 from ecotone.model.kernels import Profile
 from ecotone.parallel import anywhere, largest
 
@@ -48,22 +49,27 @@ class Convolution:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The same as calling it; but if no value is negative, far tails are accurate relative to themselves.
 
-        Rounding noise ahead of a front would grow into a false invasion. So values of like size are transformed
-        together, and what such a band gives is cut off where it is noise.
+        Rounding noise ahead of a front would grow into a false invasion. The values may have a complex step.
         """
-        comm, axes = self.lattice.sites.comm, self._axes
-        if anywhere(comm, not (values >= 0).all()):
-            return self(values)
+        if anywhere(self.lattice.sites.comm, not (values.real >= 0).all()):
+            return by_parts(self, values)
+        found = by_parts(self._in_bands, values)
+        found.real = found.real.clip(0)
+        return found
+
+    def _in_bands(self, values: np.ndarray) -> np.ndarray:
+        """Values of like size are transformed together, and what such a band gives is cut off where it is noise."""
         found = np.zeros(values.shape)
         for _ in range(_MOST_BANDS):
-            if not (peak := largest(comm, values)) > 0:
+            if not (peak := largest(self.lattice.sites.comm, sizes := abs(values))) > 0:
                 break
-            peaks = peak if values.ndim == 1 else values.max(axis=-1, keepdims=True)
-            band = np.where(values >= _BAND * peaks, values, 0.0)
+            peaks = peak if values.ndim == 1 else sizes.max(axis=-1, keepdims=True)
+            band = np.where(sizes >= _BAND * peaks, values, 0.0)
             grid = self._on_grid(self._sources(band))
-            grid[abs(grid) < _NOISE * grid.max(axis=axes, keepdims=True)] = 0
+            reached = abs(grid)
+            grid[reached < _NOISE * reached.max(axis=self._axes, keepdims=True)] = 0
             found, values = found + self.lattice.at_sites(grid), values - band
-        return found.clip(0)
+        return found
 
     @cached_property
     def total(self) -> float:

@@ -21,7 +21,7 @@ _MOVES = np.linspace(0, 0.2, 9)  # of an unknown's size
 class Cuts:
     """Collective. Raises InputError if an unknown moves a step in space that no mesh follows.
 
-    moving: the unknowns that move an edge, a season's end, or a step such as `where(x < c, ...)` or `t > c`.
+    moving: the unknowns that move an edge, a season's end, a kernel, or a step such as `where(x < c, ...)` or `t > c`.
     remeshed: whether any moves a step that is a line of the mesh. moves_dates: whether any moves an event or a release.
     """
 
@@ -68,6 +68,7 @@ class Cuts:
     def _moves_length(self, unknown: str) -> bool:
         model = self.model
         lengths = [*expressions_in(type(model.landscape), model.landscape), *(each.duration for each in model.seasons)]
+        lengths += [text for kernel in model.kernels.values() for text in kernel.expressions]
         return depends_on(model, unknown, lengths)
 
 

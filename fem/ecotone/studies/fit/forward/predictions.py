@@ -253,7 +253,7 @@ class Predictor:
 
     def _stepped(self, view: View, unknowns: Sequence[str], kept: Paces) -> tuple[list[Frame], Paces]:
         """With a copy for each of the unknowns; or, for none, with one whose complex step is zero."""
-        if self._takes_adaptive_steps or view.discrete.model.kernels:
+        if self._takes_adaptive_steps:
             raise NoTangent
         discrete = view.discrete
         model, names = discrete.stands_for, tuple(discrete.model.species)

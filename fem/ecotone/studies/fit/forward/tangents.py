@@ -43,7 +43,7 @@ def tangents_of(like: System, plain: DiscreteSeason, copies: Sequence[DiscreteSe
     if like.quasilinear:
         return NonlinearTangents(plain, like.names, copies, solvers.settings)
     small = max(population.size for population in like.populations) < _DENSE_BELOW
-    if small and like.comm.size == 1 and like.solves_exactly:
+    if small and like.comm.size == 1 and like.solves_exactly and not like.kinetics.convolutions:
         return DenseTangents(like.names, [each.view(each.start).discrete for each in copies])
     return LinearTangents(plain.system(like.names), copies, solvers)
 
