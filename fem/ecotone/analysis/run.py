@@ -1,8 +1,8 @@
 """Runs any study: parameters set, swept, reduced, compared, refined."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -67,7 +67,7 @@ def run_study(
         model = with_initial(model, fit["region"]["initial"] if fit else EMPTY)
     since = None if study.follows_events or not model.events else model.eras[-1].start
     model, study = study.world(model).with_parameters(study.set), study.changed(landscape=None)
-    result = _run_all(comm, model, study, monitor, discretiser, fit, _Before(baseline) if baseline else None)
+    result = _Runner(comm, monitor, discretiser, fit, _Before(baseline) if baseline else None).swept(model, study)
     result = replace(result, units=units_on(comm, model, discretiser), asked=origin)
     asked = study if study.sweep else _with_numbers(study, model)
     return replace(result, conclusion=conclusion(model, asked, result.summary(), since))
@@ -80,19 +80,19 @@ class _Before:
         self.baseline = baseline
         self._known: dict[object, Result] = {(1, ()): baseline.result} if baseline.result else {}
 
-    def at(self, comm: Comm, monitor: Monitor, discretiser: Discretiser, fitted: Tree, gain: float) -> Result:
+    def at(self, runner: "_Runner", fitted: Tree, gain: float) -> Result:
         """With other values of the unknowns of a fit that it is `using`, and at a tolerance so many times smaller."""
         model, study, fit, _ = self.baseline
         key = gain, tuple(fitted.items()) if fit else ()
         is_at_hand = key in self._known and all(
-            each.comm.size in (1, comm.size) for each in self._known[key].fields.values()
+            each.comm.size in (1, runner.comm.size) for each in self._known[key].fields.values()
         )
         if not is_at_hand:
             if fit:
                 model = model.with_parameters({**fit["estimate"], **fitted})
                 model = model if study.reads_data else with_initial(model, fit["region"]["initial"])
             alone = _sharper(study, model, gain).changed(using=None, versus=None, derived=EMPTY)
-            self._known = {key: run_study(model, alone, comm, WithinSweep(monitor), discretiser)}
+            self._known = {key: run_study(model, alone, runner.comm, WithinSweep(runner.monitor), runner.discretiser)}
         return self._known[key]
 
 
@@ -101,101 +101,86 @@ def _sharper(study: Study, model: Model, gain: float) -> Study:
     return study if gain == 1 else study.changed(numerics=study.numerics.changed(tolerance=tolerance))
 
 
-def _run_all(
-    comm: Comm,
-    model: Model,
-    study: Study,
-    monitor: Monitor,
-    discretiser: Discretiser,
-    fit: Summary | None,
-    before: _Before | None,
-) -> Result:
-    if not study.sweep:
-        return _run_using(comm, model, study, monitor, discretiser, fit, before)
-    # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.
-    within, own = WithinSweep(monitor), Discretiser()
-    return sweep(
-        comm,
-        _with_numbers(study, model),
-        monitor,
-        head_factors(units_on(comm, model, discretiser), model.species),
-        lambda team, point: _run_using(team, model.with_parameters(point), study, within, own, fit, before),
-    )
-
-
-def _run_using(
-    comm: Comm,
-    model: Model,
-    study: Study,
-    monitor: Monitor,
-    discretiser: Discretiser,
-    fit: Summary | None,
-    before: _Before | None,
-) -> Result:
-    """An unknown that the study itself sets or sweeps keeps that value."""
-    if fit is None or study.reads_data:
-        return _run_point(comm, model, study, monitor, discretiser, before, {})
-    # A checkpoint would not tell one of these runs from another.
-    within, chosen = WithinSweep(monitor), {*study.set, *study.sweep}
-    poles = Poles(study.derived)
-
-    def run(values: dict[str, float]) -> Result:
-        free = {name: value for name, value in values.items() if not {name, name.partition(".")[0]} & chosen}
-        result = _run_point(comm, other := model.with_parameters(free), study, within, discretiser, before, values)
-        poles.watch(result, other)
-        return result
-
-    return with_intervals(run({}), fit, run, model.scope.number(study.numerics.tolerance), poles.crossed)
-
-
 def _with_numbers(study: Study, model: Model, **kept: Any) -> Study:
     return study.changed(set=EMPTY, **kept).evaluated(model.scope.number)
 
 
-def _run_point(
-    comm: Comm,
-    model: Model,
-    written: Study,
-    monitor: Monitor,
-    discretiser: Discretiser,
-    before: _Before | None,
-    fitted: Tree,
-) -> Result:
-    study = _with_numbers(written, model, sweep=EMPTY).changed(sweep=written.sweep)
+@dataclass(frozen=True)
+class _Runner:
+    """Each of its steps runs the next one, once or many times."""
 
-    def after(gain: float) -> Result:
-        # A checkpoint would not tell a sharper run from the first.
-        watcher = monitor if gain == 1 else WithinSweep(monitor)
-        return _compared(comm, model, _sharper(study, model, gain), watcher, discretiser)
+    comm: Comm
+    monitor: Monitor
+    discretiser: Discretiser
+    fit: Summary | None
+    before: _Before | None
 
-    if before is None:
-        return with_derived(after(1), model, study.derived)
-    earlier = partial(before.at, comm, monitor, discretiser, fitted)
-    result = versus(comm, after, earlier, str(study.versus), float(study.numerics.tolerance))
-    return with_derived(result, model, study.derived)
+    @property
+    def among_others(self) -> Self:
+        """For one of several runs, which a checkpoint would not tell apart."""
+        return replace(self, monitor=WithinSweep(self.monitor))
 
+    def swept(self, model: Model, study: Study) -> Result:
+        if not study.sweep:
+            return self.with_intervals(model, study)
+        # Ranks visit different points, so their kept meshes would differ afterwards, and belong to teams that are gone.
+        own = replace(self.among_others, discretiser=Discretiser())
+        return sweep(
+            self.comm,
+            _with_numbers(study, model),
+            self.monitor,
+            head_factors(units_on(self.comm, model, self.discretiser), model.species),
+            lambda team, point: replace(own, comm=team).with_intervals(model.with_parameters(point), study),
+        )
 
-def _compared(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
-    if not study.computes:
-        return result_type(study.kind)(study.kind, {})
-    result = _refined(comm, model, study, monitor, discretiser)
-    if study.reduction is not None:
-        result = replace(result, values={**result.values, "reduction": study.reduction})
-        if study.compare:
-            result = compared(
-                result, _refined(comm, model, study.changed(reduction=None), monitor, discretiser), study.reduction
-            )
-    return result
+    def with_intervals(self, model: Model, study: Study) -> Result:
+        """Those of the fit that it is `using`. An unknown that the study itself sets or sweeps keeps that value."""
+        if self.fit is None or study.reads_data:
+            return self.with_change(model, study, {})
+        within, chosen = self.among_others, {*study.set, *study.sweep}
+        poles = Poles(study.derived)
 
+        def run(values: dict[str, float]) -> Result:
+            free = {name: value for name, value in values.items() if not {name, name.partition(".")[0]} & chosen}
+            result = within.with_change(other := model.with_parameters(free), study, values)
+            poles.watch(result, other)
+            return result
 
-def _refined(comm: Comm, model: Model, study: Study, monitor: Monitor, discretiser: Discretiser) -> Result:
-    level = Level(comm, study.posed(model), study, discretiser, monitor)
-    survey, notes = level.survey, _notes_on_maps(level)
-    result = refined(level)
-    # No refinement sees the error of laying a wide map flat. Lengths enter rates and areas squared.
-    error = mapped(lambda own, value: own + 2 * survey.stretch * abs(value or 0), result.error, result.values)
-    result = counted(replace(result, error=error), level.head_factors)
-    return replace(result, warnings=(*notes, *result.warnings))
+        return with_intervals(run({}), self.fit, run, model.scope.number(study.numerics.tolerance), poles.crossed)
+
+    def with_change(self, model: Model, written: Study, fitted: Tree) -> Result:
+        """That from the study that it is `versus`; and then what is derived."""
+        study = _with_numbers(written, model, sweep=EMPTY).changed(sweep=written.sweep)
+
+        def after(gain: float) -> Result:
+            runner = self if gain == 1 else self.among_others
+            return runner.compared(model, _sharper(study, model, gain))
+
+        if self.before is None:
+            return with_derived(after(1), model, study.derived)
+        earlier = partial(self.before.at, self, fitted)
+        result = versus(self.comm, after, earlier, str(study.versus), float(study.numerics.tolerance))
+        return with_derived(result, model, study.derived)
+
+    def compared(self, model: Model, study: Study) -> Result:
+        """A reduction with the full model."""
+        if not study.computes:
+            return result_type(study.kind)(study.kind, {})
+        result = self.refined(model, study)
+        if study.reduction is not None:
+            result = replace(result, values={**result.values, "reduction": study.reduction})
+            if study.compare:
+                result = compared(result, self.refined(model, study.changed(reduction=None)), study.reduction)
+        return result
+
+    def refined(self, model: Model, study: Study) -> Result:
+        level = Level(self.comm, study.posed(model), study, self.discretiser, self.monitor)
+        survey, notes = level.survey, _notes_on_maps(level)
+        result = refined(level)
+        # No refinement sees the error of laying a wide map flat. Lengths enter rates and areas squared.
+        error = mapped(lambda own, value: own + 2 * survey.stretch * abs(value or 0), result.error, result.values)
+        result = counted(replace(result, error=error), level.head_factors)
+        return replace(result, warnings=(*notes, *result.warnings))
 
 
 def _notes_on_maps(level: Level) -> list[str]:
