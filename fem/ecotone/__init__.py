@@ -23,23 +23,14 @@ if TYPE_CHECKING:  # The one list of public names: for editors, mypy and the API
     from ecotone.model.events import Event
     from ecotone.model.expressions.scope import Raster
     from ecotone.model.kernels import Kernel
-    from ecotone.model.landscapes.kinds import (
-        Corridor,
-        Line,
-        Map,
-        Mesh,
-        Network,
-        NetworkPatch,
-        Overlay,
-        Patch,
-        Periodic,
-        Plane,
-        Shape,
-        ValueRange,
-    )
+    from ecotone.model.landscapes.files import Map, Mesh, Overlay, ValueRange
+    from ecotone.model.landscapes.lines import Line, Patch, Periodic
+    from ecotone.model.landscapes.networks import Network, NetworkPatch
     from ecotone.model.landscapes.parcels import Parcel, Parcels
+    from ecotone.model.landscapes.planes import Corridor, Plane
     from ecotone.model.landscapes.regions import Patches, Polygons
     from ecotone.model.landscapes.rivers import Reach, River
+    from ecotone.model.landscapes.shapes import Shape
     from ecotone.model.model import Model
     from ecotone.model.questions.study import Numerics, Range, Study
     from ecotone.model.seasons import Season

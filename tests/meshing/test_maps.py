@@ -22,7 +22,7 @@ from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.maps import mesh_map, survey_map
 from ecotone.meshing.maps.geotiff import grid_points, write_geotiff
 from ecotone.meshing.maps.sampling import raster_range, sample_raster
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.files import Map
 
 ROOT = Path(__file__).parents[2]
 REAL = Path(__file__).parents[3] / "shared" / "landscapes"

@@ -11,7 +11,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.core.cells import quadrilateral_jacobians, triangle_jacobians
 from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.files.mesh_files import read_mesh_file, survey_mesh_file
-from ecotone.model.landscapes.kinds import Mesh
+from ecotone.model.landscapes.files import Mesh
 
 RESERVE = Path(__file__).parents[2] / "meshes" / "reserve.geo"
 SHAPES = """

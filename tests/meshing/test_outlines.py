@@ -13,7 +13,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.core.cells import triangle_jacobians
 from ecotone.meshing.core.coarse_mesh import Fineness
 from ecotone.meshing.shapes.outlines import deform_outline, mesh_outline
-from ecotone.model.landscapes.kinds import Corridor, Plane
+from ecotone.model.landscapes.planes import Corridor, Plane
 
 CORRIDOR = Corridor(width=0.2, length=1.3, areas=(2.0, 2.0), shape="disc")
 

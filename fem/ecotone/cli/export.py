@@ -5,7 +5,7 @@ from pathlib import Path
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import InputError
 from ecotone.meshing.files.msh_writing import write_msh
-from ecotone.model.landscapes.kinds import Mesh
+from ecotone.model.landscapes.files import Mesh
 from ecotone.model.questions.observed import with_initial
 from ecotone.scenario.reading import Scenario
 

@@ -19,7 +19,7 @@ from ecotone.meshing import build
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
 from ecotone.meshing.core.pieces import scattered
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Numerics
 from ecotone.parallel import Comm, on_root, together

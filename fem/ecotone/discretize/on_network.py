@@ -16,7 +16,7 @@ from ecotone.discretize.scales.typical import Scales
 from ecotone.discretize.sites import Sites
 from ecotone.discretize.walks.on_matrices import NetworkWalk
 from ecotone.discretize.walks.regions import Located
-from ecotone.model.landscapes.kinds import Network
+from ecotone.model.landscapes.networks import Network
 from ecotone.model.model import Model
 from ecotone.trees import Tree
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ecotone.discretize.elements.space import Space
 from ecotone.discretize.scales.typical import Scales
-from ecotone.model.landscapes.kinds import SIDES, Landscape
+from ecotone.model.landscapes.landscape import SIDES, Landscape
 from ecotone.parallel import largest, total
 from ecotone.trees import Tree
 

@@ -10,7 +10,7 @@ from ecotone.errors import InputError
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.shapes.grids import deform_grid, is_transfinite, mesh_grid
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.landscapes.rivers import River
 
 type Tool = Literal["gmsh", "grid", "none"]

@@ -12,7 +12,7 @@ from ecotone.model.expressions.algebra import as_text
 from ecotone.model.expressions.functions import Spread
 from ecotone.model.expressions.parsing import is_name
 from ecotone.model.expressions.scope import DYNAMIC, SPACE, Raster, Scope, entry, no_entry
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.records import BOUNDS, NonNegative, Number, Record
 from ecotone.model.species.keys import Species
 

@@ -10,7 +10,7 @@ from ecotone.errors import InputError, Mistake
 from ecotone.model.checks import Checker, unknown_name
 from ecotone.model.expressions.scope import DYNAMIC, SPACE, Parameter
 from ecotone.model.landscapes.changes import LandscapeKeys, with_keys
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.records import EMPTY, NonNegative, Record, Table
 from ecotone.model.species.keys import ByHabitat
 

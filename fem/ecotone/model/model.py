@@ -18,7 +18,7 @@ from ecotone.model.expressions.parsing import canonical, is_name
 from ecotone.model.expressions.scope import Parameter, Raster, Scope, entry
 from ecotone.model.kernels import Kernel, Profile
 from ecotone.model.landscapes.changes import AnyLandscape
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.records import EMPTY, Reader, Record, Table, expressions_in
 from ecotone.model.seasons import Season, season_mistakes, uses_time
 from ecotone.model.species.checks import movement_mistakes, release_mistakes

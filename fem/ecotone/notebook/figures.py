@@ -7,7 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.model import Model
 from ecotone.notebook.subjects import Subject, as_model, chosen
 from ecotone.output.charts.defaults import default_charts

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.model import Model
 from ecotone.model.species.keys import Species
 from ecotone.results.result import Result

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ecotone.discretize.discretisation import Discretisation
 from ecotone.discretize.functional import Functional, Refusal, Where
-from ecotone.model.landscapes.kinds import Network, NetworkPatch
+from ecotone.model.landscapes.networks import Network, NetworkPatch
 from ecotone.reductions.averaging import Averages
 from ecotone.reductions.reduced import Reduced, refusal
 

@@ -18,7 +18,7 @@ from ecotone.discretize.elements.space import Space
 from ecotone.discretize.functional import Functional, OnSites, Refusal, Samples, Where
 from ecotone.discretize.sites import Sites
 from ecotone.errors import InputError
-from ecotone.model.landscapes.kinds import Network, NetworkPatch
+from ecotone.model.landscapes.networks import Network, NetworkPatch
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
 from ecotone.model.species.keys import Migration

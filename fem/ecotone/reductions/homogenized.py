@@ -19,7 +19,7 @@ from ecotone.discretize.functional import Functional, Refusal, Samples, Where
 from ecotone.discretize.population import Population
 from ecotone.model.expressions.algebra import as_text
 from ecotone.model.expressions.parsing import number
-from ecotone.model.landscapes.kinds import Line, Patch, Periodic
+from ecotone.model.landscapes.lines import Line, Patch, Periodic
 from ecotone.model.model import AnyLandscape, Model
 from ecotone.model.records import Table
 from ecotone.model.species.keys import Leak

@@ -15,7 +15,7 @@ from ecotone.discretize.elements.basis import basis_at
 from ecotone.discretize.elements.movement import diffusing_population
 from ecotone.discretize.elements.sampling import batches, composite_rule, quadrature
 from ecotone.discretize.elements.space import Space
-from ecotone.model.landscapes.kinds import Corridor
+from ecotone.model.landscapes.planes import Corridor
 from ecotone.model.records import Table
 from ecotone.model.species.movement import EdgeRules
 from ecotone.parallel import largest, summed, total

@@ -10,7 +10,7 @@ import ecotone.studies  # noqa: F401 (declares the kinds of study)
 from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.checks import evaluation_mistakes, unknown_name
 from ecotone.model.landscapes.changes import with_keys
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.model import Model, species_mistakes
 from ecotone.model.questions.checks import study_mistakes
 from ecotone.model.questions.figures import Figure

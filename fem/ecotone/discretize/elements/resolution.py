@@ -9,7 +9,7 @@ from ecotone.discretize.open_ends import tails
 from ecotone.discretize.scales.typical import Scales
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Numerics
 

@@ -17,7 +17,7 @@ from ecotone.meshing.gmsh_session import remeshed_split
 from ecotone.meshing.shapes.drawing import MOST_GRADED_CORNERS, OUTSIDE, sharp_corners
 from ecotone.meshing.shapes.triangles import GROWTH, SMALLEST_CELL
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import Mesh
+from ecotone.model.landscapes.files import Mesh
 from ecotone.model.limits import require_room_for_cells
 
 _CELLS_PER_LAYER = 100  # about, round one graded corner

@@ -13,7 +13,7 @@ from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.maps.files import FILE, layer_source, stamp
 from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.files import Map
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.polygons import PolygonMap

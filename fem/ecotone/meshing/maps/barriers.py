@@ -15,7 +15,7 @@ from ecotone.meshing.maps.gaps import gaps_for
 from ecotone.meshing.maps.layers import Layer, open_layer
 from ecotone.meshing.maps.repeats import each_stretch_once
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.files import Map
 
 _PIECES = 16  # across the map, as for its own outlines, since projection bends straight lines
 _LINKS_AT_ONCE = 200_000  # bounds the memory that their geometries take

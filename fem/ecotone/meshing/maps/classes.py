@@ -11,7 +11,7 @@ from ecotone.meshing.maps.class_names import class_names
 from ecotone.meshing.maps.fills import is_fill
 from ecotone.meshing.maps.patches import format_area
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.model.landscapes.kinds import Map, ValueRange
+from ecotone.model.landscapes.files import Map, ValueRange
 
 type Classes = Sequence[float | str] | ValueRange | float | str
 

@@ -15,7 +15,7 @@ from ecotone.meshing.maps.features import CELLS_PER_VERTEX
 from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.shapes.overlay import polygon_of
-from ecotone.model.landscapes.kinds import Shape
+from ecotone.model.landscapes.shapes import Shape
 from ecotone.model.limits import require_room_for_cells
 
 if TYPE_CHECKING:

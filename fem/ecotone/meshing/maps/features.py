@@ -13,7 +13,7 @@ from ecotone.meshing.maps.files import FILE
 from ecotone.meshing.maps.layers import open_layer
 from ecotone.meshing.maps.longitudes import copies_in, joined
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.files import Map
 from ecotone.model.limits import require_room_for_cells
 
 CELLS_PER_VERTEX = 5

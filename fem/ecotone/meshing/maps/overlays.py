@@ -12,7 +12,7 @@ from ecotone.meshing.maps.drawn import on_the_ground
 from ecotone.meshing.maps.patches import closing_notes, format_area
 from ecotone.meshing.maps.regions import read_regions
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.model.landscapes.kinds import Map, Overlay
+from ecotone.model.landscapes.files import Map, Overlay
 from ecotone.model.landscapes.regions import Polygons
 
 if TYPE_CHECKING:

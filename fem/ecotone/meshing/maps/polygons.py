@@ -28,7 +28,8 @@ from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.shapes.drawing import MOST_GRADED_CORNERS, OUTSIDE, Drawing, sharp_corners
 from ecotone.meshing.shapes.triangles import EQUILATERAL, GROWTH, Triangles, outline_triangles, triangulate
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import SIDES, Map
+from ecotone.model.landscapes.files import Map
+from ecotone.model.landscapes.landscape import SIDES
 from ecotone.model.limits import require_room_for_cells
 
 COINCIDENT = 2e-7  # of the map's extent

@@ -36,7 +36,8 @@ from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, si
 from ecotone.meshing.maps.tally import Tally
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import SIDES, Map
+from ecotone.model.landscapes.files import Map
+from ecotone.model.landscapes.landscape import SIDES
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
 from ecotone.model.memory import for_job, gigabytes
 

@@ -10,7 +10,7 @@ from ecotone.meshing.maps import read_map
 from ecotone.meshing.maps.overlays import outline_of
 from ecotone.meshing.maps.rasters import RasterMap
 from ecotone.meshing.maps.regions import read_regions
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.files import Map
 from ecotone.model.landscapes.regions import Polygons
 
 _FINEST = 5e-4  # of a shape's extent: about a pixel

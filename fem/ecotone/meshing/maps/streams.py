@@ -18,7 +18,7 @@ from ecotone.meshing.maps.longitudes import joined
 from ecotone.meshing.maps.stream_direction import reversed_reach, rises, true_directions, why_upstream
 from ecotone.meshing.maps.stream_network import StreamNetwork, copies_in, network_of
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.model.landscapes.kinds import Map
+from ecotone.model.landscapes.files import Map
 from ecotone.model.landscapes.rivers import MOUTHS, SOURCES, River
 
 _ROUNDING = 1e-5  # of the layer's extent: so near, lines were meant to meet, however large the layer

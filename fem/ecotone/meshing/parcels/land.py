@@ -18,7 +18,7 @@ from ecotone.meshing.parcels import shapes as drawn
 from ecotone.meshing.parcels.cutting import cut_line, cut_plane
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.landscapes.parcels import Parcel, Parcels
 
 if TYPE_CHECKING:

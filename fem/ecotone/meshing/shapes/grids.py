@@ -15,7 +15,9 @@ from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.gmsh_session import gmsh_is_free
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.shapes.transfinite import transfinite_cells
-from ecotone.model.landscapes.kinds import SIDES, Corridor, Landscape, Line, Periodic, Plane
+from ecotone.model.landscapes.landscape import SIDES, Landscape
+from ecotone.model.landscapes.lines import Line, Periodic
+from ecotone.model.landscapes.planes import Corridor, Plane
 from ecotone.model.limits import require_room_for_cells
 
 _ADVICE = "Use a larger numerics.cell_size or a smaller `repeat`."

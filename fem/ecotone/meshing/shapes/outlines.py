@@ -14,7 +14,7 @@ from ecotone.meshing.shapes.deformation import deformation_of
 from ecotone.meshing.shapes.drawing import OUTSIDE, Drawing
 from ecotone.meshing.shapes.overlay import draw_tile
 from ecotone.meshing.shapes.triangles import Triangles, expected_cells, triangulate
-from ecotone.model.landscapes.kinds import RIM, Corridor, Plane
+from ecotone.model.landscapes.planes import RIM, Corridor, Plane
 from ecotone.model.limits import require_room_for_cells
 
 LEFT, CORRIDOR, RIGHT = range(3)

@@ -14,7 +14,8 @@ from ecotone.errors import InputError
 from ecotone.meshing.core.cells import as_complex, as_pairs, coincident, cross
 from ecotone.meshing.core.lines import as_lines
 from ecotone.meshing.shapes.drawing import OUTSIDE, SHARP_TURN, Drawing
-from ecotone.model.landscapes.kinds import Plane, Shape
+from ecotone.model.landscapes.planes import Plane
+from ecotone.model.landscapes.shapes import Shape
 
 TOUCHING = 1e-9  # of the tile's size
 

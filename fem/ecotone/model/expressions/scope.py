@@ -14,7 +14,7 @@ from ecotone.model.expressions.algebra import TIME, X, Y, compiled, symbols_in
 from ecotone.model.expressions.functions import Spread
 from ecotone.model.expressions.parsing import canonical, names_in, number, parse
 from ecotone.model.expressions.tangents import compiled_with_tangents
-from ecotone.model.landscapes.kinds import file_mistakes
+from ecotone.model.landscapes.files import file_mistakes
 from ecotone.model.records import File, Record
 from ecotone.model.species.keys import ByHabitat
 

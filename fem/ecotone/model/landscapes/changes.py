@@ -7,7 +7,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import Place
-from ecotone.model.landscapes.kinds import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
+from ecotone.model.landscapes.files import Map, Mesh
+from ecotone.model.landscapes.landscape import Landscape
+from ecotone.model.landscapes.lines import Line, Periodic
+from ecotone.model.landscapes.networks import Network
+from ecotone.model.landscapes.planes import Corridor, Plane
 from ecotone.model.landscapes.rivers import River
 from ecotone.model.records import Extent, Positive, Reader, Record, hints, plain
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ecotone.errors import Mistake
-from ecotone.model.landscapes.kinds import Box, Point, file_mistakes
+from ecotone.model.landscapes.files import file_mistakes
+from ecotone.model.landscapes.shapes import Box, Point
 from ecotone.model.records import File, NonNegative, Number, Pair, Positive, Record, numeric
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from ecotone.errors import Mistake, Place, suggest
 from ecotone.model.checks import unknown_name
-from ecotone.model.landscapes.kinds import Landscape, file_mistakes
+from ecotone.model.landscapes.files import file_mistakes
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.records import File, NonNegative, Number, Record, numeric
 
 

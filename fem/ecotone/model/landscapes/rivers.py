@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ecotone.errors import Mistake, nearest
-from ecotone.model.landscapes.kinds import Box, Landscape, ValueRange, box_mistakes, file_mistakes
+from ecotone.model.landscapes.files import ValueRange, file_mistakes
+from ecotone.model.landscapes.landscape import Landscape
+from ecotone.model.landscapes.shapes import Box, box_mistakes
 from ecotone.model.records import EMPTY, File, NonNegative, Positive, Record, non_default
 
 # The sides of a river from a file: the nodes at which lines only start, and those at which they only end.

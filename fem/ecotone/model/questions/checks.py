@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from ecotone.errors import InputError, Mistake, Place, suggest
 from ecotone.model.checks import unknown_name
 from ecotone.model.expressions.parsing import canonical, is_name, parse
-from ecotone.model.landscapes.kinds import Corridor
+from ecotone.model.landscapes.planes import Corridor
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study
 from ecotone.model.records import EMPTY, defaults

@@ -8,7 +8,7 @@ from typing import Any
 from ecotone.errors import InputError, Mistake, Place
 from ecotone.model.checks import Checker, evaluation_mistakes, unknown_name
 from ecotone.model.expressions.scope import SPACE, Scope
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.records import BOUNDS, NonNegative, Number, Positive, Table, non_default
 from ecotone.model.species.keys import Barrier, Leak, Release, Species
 from ecotone.model.species.movement import Movement

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from ecotone.errors import Mistake
-from ecotone.model.landscapes.kinds import file_mistakes
+from ecotone.model.landscapes.files import file_mistakes
 from ecotone.model.records import EMPTY, File, NonNegative, Number, Pair, Positive, Probability, Record
 
 type ByHabitat = Number | Mapping[str, Number]

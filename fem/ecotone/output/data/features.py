@@ -8,7 +8,7 @@ import numpy as np
 
 from ecotone.errors import InputError
 from ecotone.meshing.georeference import Georeference
-from ecotone.model.landscapes.kinds import Map, Mesh
+from ecotone.model.landscapes.files import Map, Mesh
 from ecotone.model.landscapes.regions import Polygons
 from ecotone.model.model import Model
 from ecotone.model.questions.study import Study

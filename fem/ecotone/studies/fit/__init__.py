@@ -10,7 +10,7 @@ from ecotone.errors import InputError, Mistake, suggest
 from ecotone.model.expressions.algebra import as_text, at_zero, derivative, symbols_in
 from ecotone.model.expressions.parsing import parse, symbol
 from ecotone.model.expressions.scope import DYNAMIC, SPACE
-from ecotone.model.landscapes.kinds import file_mistakes
+from ecotone.model.landscapes.files import file_mistakes
 from ecotone.model.model import Model
 from ecotone.model.questions.checks import parameter_mistakes
 from ecotone.model.questions.composite import Composite

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecotone.errors import InputError, Place, suggest
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.landscapes.rivers import River
 from ecotone.model.model import Model
 from ecotone.sheets.cells import DATA, Row, folded

@@ -25,7 +25,7 @@ from ecotone.dynamics.invasion.invaders import rare_or_doomed
 from ecotone.dynamics.invasion.speeds import Spread, has_no_leading_edge, linear_spread, normal
 from ecotone.errors import InputError
 from ecotone.model.expressions.scope import SPACE
-from ecotone.model.landscapes.kinds import Patch, Periodic
+from ecotone.model.landscapes.lines import Patch, Periodic
 from ecotone.model.records import Table
 from ecotone.reductions.homogenized import effective_diffusion
 from ecotone.studies.front import Front

@@ -28,7 +28,7 @@ from ecotone.dynamics.attractors.search import attractor
 from ecotone.dynamics.attractors.settling import attracts, non_negative, stability
 from ecotone.meshing.parcels.converted import Converted
 from ecotone.meshing.parcels.land import FittedLand, ParcelledLand
-from ecotone.model.landscapes.kinds import Network
+from ecotone.model.landscapes.networks import Network
 from ecotone.parallel import shared_out, summed
 from ecotone.solvers.nonlinear.newton import leap_from, steady_state
 from ecotone.solvers.nonlinear.pseudo_time import creep

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import ndtri_exp, stdtr
 
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.studies.fit.inference.likelihood import NULL, Likelihood, Trial
 from ecotone.studies.fit.inference.noise import Scores
 from ecotone.studies.fit.observations import STEADY, Observations

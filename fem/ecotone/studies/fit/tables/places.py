@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ecotone.errors import InputError, suggest
-from ecotone.model.landscapes.kinds import Landscape
+from ecotone.model.landscapes.landscape import Landscape
 from ecotone.model.landscapes.rivers import River
 from ecotone.sheets.cells import DATA, Row, folded, is_missing
 from ecotone.sheets.reading import Sheet
