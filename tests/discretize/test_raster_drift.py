@@ -79,3 +79,21 @@ def test_the_estimate_sees_a_layer_that_a_current_piles_against_a_wall(tmp_path)
     species = {"u": e.Species(diffusion=2.7, drift=[-0.6, 0], reaction="0.03 * u * (0.9 - u)")}
     found = e.steady(e.Model(landscape=land, species=species), numerics=VOLUMES)
     assert found.converged and abs(found.mean["u"]["a"] - true) < 3 * found.error["mean"]["u"]["a"]
+
+
+def test_the_estimate_holds_where_the_blur_of_a_current_cancels_the_gap_between_the_schemes(tmp_path):
+    """The schemes agree to 4e-5 here, and both are 7e-4 off. The true value is that of elements, to 1e-5."""
+    cover = np.kron([[2, 1, 1, 1], [1, 2, 3, 2], [2, 3, 2, 2]], np.ones((3, 3), int))
+    land = e.Map(file=saved(tmp_path, cover, Affine(0.4, 0, 0, 0, -0.4, 3.6)), habitats={"a": 1, "b": 2, "c": 3})
+    species = e.Species(
+        diffusion={"a": 0.9, "b": 0.572, "c": 0.221},
+        edges=[
+            {"between": pair, "preference": preference}
+            for pair, preference in [(("a", "b"), 0.8018731345), (("a", "c"), 0.8727966236), (("b", "c"), 0.6289867751)]
+        ],
+        drift=[0.716, 0.605],
+        boundary={"left": {"leak": 0.29}},
+        reaction={"a": "1.23 * u", "b": "-0.522 * u", "c": "0.831 * u"},
+    )
+    found = e.invasion(e.Model(landscape=land, species={"u": species}), numerics=VOLUMES)
+    holds(found, "growth_rate", 1.11146)

@@ -141,6 +141,10 @@ class CellLadder:
             return False
         return self.first.will_do(worst(self.judged, in_time=self.in_time)[0])
 
+    @property
+    def _drifts(self) -> bool:
+        return any(each.drifts for each in self.first.model.opening.movement.values())
+
     def _next_split(self, excess: float) -> int:
         """For an error that is so many times too large."""
         now = self.now.split
@@ -230,6 +234,10 @@ class CellLadder:
             gaps = _with_gap(answer, sharp, "cells", share)
         elif self.stepping:
             least = _STEPS_ADD_UP * replace(self.first, manner=now).step_tolerance
+        elif self._drifts and self._worst(gaps, "cells") <= tolerance:
+            # The check's blur may cancel its scheme's gap, at every size of cell. So the blur is also measured alone.
+            blurred = _with_gap(answer, self._outcome(replace(now, checking=True))[0], "cells", _SHARE_OF_GAP)
+            gaps = mapped(_with_larger_gap, gaps, errors_of(blurred))
         coarser = [each for each in self.outcomes if each.corrected and not each.checking and each.split < now.split]
         if self._worst(gaps, "cells") > tolerance and now.corrected and coarser:
             # Where good cells meet at corners the plain scheme never converges, but the corrected one does.
@@ -282,6 +290,10 @@ def _with_gap(answer: Tree, other: Tree, source: str, share: float) -> Tree:
     if where := disagreement(values_of(answer), other):
         raise _Disagreement(where)
     return with_change(answer, other, source, share, _SOLVED)
+
+
+def _with_larger_gap(estimate: Estimate, gap: float | None) -> Estimate:
+    return estimate.plus("cells", max(estimate.errors["cells"], gap or 0.0))
 
 
 def _with_value(like: Estimate, value: float | None) -> Estimate | None:
