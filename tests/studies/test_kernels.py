@@ -96,6 +96,14 @@ def test_a_density_that_has_no_bound_at_its_centre():
     holds(e.invasion(model), "speed", minimize_scalar(speed, bounds=(0.1, 3.333), options={"xatol": 1e-9}).fun)
 
 
+def test_the_estimate_covers_the_lattice_of_a_kernel_with_a_step():
+    """On an island of twice its reach, each half of the eigenfunction is a sine wave, which gives a closed form."""
+    island = e.Line(patches=[e.Patch(habitat="a", length=2 * 0.7)])
+    result = e.invasion(replace(uniform({"shape": "tophat", "scale": 0.7}, seasons=EACH_YEAR), landscape=island))
+    true = np.log(2.3 / (2 * np.arcsin(3 / 5)))
+    assert result.converged and abs(result.growth_rate - true) < 1.3 * result.error["growth_rate"]
+
+
 def test_the_critical_length_of_an_island():
     """Kot and Schaffer (1986), for Laplace's kernel."""
     line = e.Line(patches=[e.Patch(habitat="a", length="L")])

@@ -131,12 +131,14 @@ class MeshLadder:
             changes = mapped(lambda each, a, b: each.plus("", None if None in (a, b) else abs(a - b)), values, new, old)
             return worst(changes, in_time=self.in_time, source="")[0]
 
+        # A kernel's lattice gains about twofold, however fast the rest converges.
+        least = 1.0 if self.level.model.kernels else 0.0
         if len(self.levels) > 2 and self.levels[-3] is not None:
             before, now = change(*self.levels[-3:-1]), change(*self.levels[-2:])
             if now > 100 * _ROUNDING and 0 < before < math.inf:
                 gain = before / now
-                return 1 / (max(gain, _LEAST_GAIN) - 1) if gain < 2 else min(1.0, max(3 / (gain - 1), 0.4))
-        return 1 / ((_GAIN_ON_FILES if self.level.model.landscape.from_file else _USUAL_GAIN) - 1)
+                return 1 / (max(gain, _LEAST_GAIN) - 1) if gain < 2 else min(1.0, max(3 / (gain - 1), 0.4, least))
+        return max(1 / ((_GAIN_ON_FILES if self.level.model.landscape.from_file else _USUAL_GAIN) - 1), least)
 
     def _no_use(self, found: Measurement) -> str | None:
         """Why a finer level would gain nothing."""
