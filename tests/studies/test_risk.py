@@ -1,5 +1,7 @@
 """Whole individuals and random years, against reference values, `establishment` and `simulate`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from rasterio.transform import Affine
@@ -233,3 +235,31 @@ def test_what_individuals_cannot_do_is_refused(species, keys, words):
     model = e.Model(landscape=line, species={"u": e.Species(**{"diffusion": 1, "initial": 1} | species)})
     with pytest.raises(e.InputError, match=words):
         e.risk(model, **{"times": [1], "births": {"u": "1.5 * u"}} | keys)
+
+
+def barely_declining(folder):
+    """On cells that overstate its growth rate by 0.009, which would nearly double its total by time 50."""
+    land = e.Map(file=saved(folder, ragged((20, 24)), Affine(25, 0, 0, 0, -25, 500)), habitats={"a": 1, "b": 2})
+    species = e.Species(diffusion={"a": 3000, "b": 8000}, affinity={"a": 2, "b": 1}, reaction="(birth - death) * u")
+    parameters = {"birth": {"a": 1.2, "b": 0}, "death": {"a": 0.6, "b": 1.5}}
+    rate = e.invasion(e.Model(landscape=land, species={"u": species}, parameters=parameters)).growth_rate
+    species = replace(species, reaction=f"(birth - death - {rate + 0.01}) * u", initial={"a": 2, "b": 0})
+    units = e.Units(length="m", time="year", density="voles/ha")
+    return e.Model(landscape=land, species={"u": species}, parameters=parameters, units=units)
+
+
+def test_the_error_of_the_cells_does_not_add_up_over_many_generations(tmp_path):
+    model = barely_declining(tmp_path)
+    result, densities = e.risk(model, times=[0, 50], births=BIRTHS, replicates=3000), e.simulate(model, times=[0, 50])
+    one = e.establishment(model, births=BIRTHS, times=[50], from_={"a": "a"}).surviving["a"][0]
+    agrees(result, "total", densities.total["u"], slack=1e-9)
+    agrees(result, "extinct", [0, (1 - one) ** densities.total["u"][0]])
+    assert result.error["total"]["u"][1] < 0.15 * result.total["u"][1] and result.error["extinct"]["u"][1] < 0.025
+
+
+def test_cells_that_are_too_coarse_to_correct_are_not_converged():
+    line = e.Line(patches=[e.Patch(habitat="a", length=3)])
+    species = e.Species(diffusion=0.9, reaction="u * (1.4 - 0.45)", boundary="absorbing", initial=10)
+    model = e.Model(landscape=line, species={"u": species})
+    result = e.risk(model, times=[20], births={"u": "1.4 * u"}, replicates=200, numerics={"cell_size": 1.5})
+    assert not result.converged and "numerics.cell_size" in result.warnings[-1]

@@ -28,7 +28,7 @@ _MOST_REPLICATES = 10_000_000
 
 
 class RiskResult(Result, kind="risk"):
-    """Each has a value for each of the `times`, whose error is two standard errors.
+    """Each has a value for each of the `times`, whose error is two standard errors and what the cells add.
 
     extinct: by species, the chance that nobody of any of its stages is left, or that it has been under its floor.
     total: the mean over the replicates. quantiles: of the total, by species and as `q05` to `q95`.

@@ -1,5 +1,6 @@
 """Follows one block of replicates to the end, on the cells or the mesh that suit them. Each rank works alone."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from math import ceil
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from ecotone.accuracy.converge import fixed_warning
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.refinement import on_cells
 from ecotone.accuracy.view import View
@@ -18,10 +20,12 @@ from ecotone.dynamics.chance.individuals.crowd import Crowd
 from ecotone.dynamics.chance.individuals.places import Bins
 from ecotone.dynamics.chance.individuals.rules import FEW_LENGTHS, Asked
 from ecotone.dynamics.chance.timeline import Draws, Worlds, stretches
-from ecotone.errors import InputError
+from ecotone.errors import ComputationError, InputError
 from ecotone.model.species.influence import descent
+from ecotone.model.species.vital_rates import Varying
 from ecotone.results.fields import Fields
 from ecotone.studies.risk import Risk
+from ecotone.studies.risk.bias import SPLITTING, correction, plus, with_deaths
 
 _MOST_MAPPED, _MOST_FRAMES = 100_000, 8  # values in a block's maps of presence, unless one frame has more
 _MOST_COUNTS = 2_000_000  # in a block's cells
@@ -29,6 +33,7 @@ _PILOTS, _MOST_LEVELS, _LEAST_TOLERANCE = 4, 4, 2e-3  # finer than that, the sam
 _PRESENT = 0.01  # of a species' typical density
 _CELLS_IN_A_REACH, _MOST_CELLS = {1: 8, 2: 3}, {1: 3000, 2: 30_000}
 _MOST_SPLIT, _FEWEST_ACROSS = 8, 30
+_MOST_BIAS = 0.05
 _MOST_WORK = 3e10  # individuals times e-foldings times replicates, which take about an hour
 
 
@@ -41,11 +46,14 @@ class Sample(NamedTuple):
 
 
 class Sampler:
-    """mesh_error: of a total, relative to itself. shortfall: why that is over the tolerance, if it is."""
+    """bias: what the mesh and the steps may add to a total, relative to it; one number, or by species and time.
+
+    shortfall: why that is too large, if it is.
+    """
 
     block_size: int
     presence: str
-    mesh_error = 0.0
+    bias: float | np.ndarray = 0.0
     shortfall: str | None = None
 
     def __init__(self, level: Level, study: Risk) -> None:
@@ -143,12 +151,12 @@ class RandomYearsOnly(Sampler):
             finer.require_room(finer.nodes())
             self._use(finer)
             totals, before = self.block(0, _PILOTS).totals, totals
-            self.mesh_error = float((abs(totals - before) / totals.max(axis=(0, 2))[:, None].clip(1e-300)).max())
-            if self.mesh_error <= aim:
+            self.bias = float((abs(totals - before) / totals.max(axis=(0, 2))[:, None].clip(1e-300)).max())
+            if self.bias <= aim:
                 self._use(coarser)
                 break
         else:
-            self.shortfall = f"the totals still change by {self.mesh_error:.1e} from one level to the next"
+            self.shortfall = f"the totals still change by {self.bias:.1e} from one level to the next"
         self.block_size = 500 if len(self.last.sites.weights) <= DENSE_UP_TO else 4
 
     def _started(self, draws: Draws) -> Ensemble:
@@ -167,15 +175,41 @@ class Individuals(Sampler):
 
     def __init__(self, level: Level, study: Risk) -> None:
         super().__init__(_with_cells(level, study), study)
+        self._refuse_too_many()
+        births, splitting = self._corrected()
         length, step = (
             None if each is None else float(each) for each in (study.neighbourhood, level.numerics.time_step)
         )
         bounds = level.survey.bounds
         is_regular = len({f"{each.duration:.8g}" for each in self.stretches}) <= FEW_LENGTHS
-        self.asked = Asked(study.births, length, self.heads, step, bounds, is_regular)
+        self.asked = Asked(births, length, self.heads, step, splitting, bounds, is_regular)
         self._radius = float(length or np.ptp(bounds, axis=0).max(initial=0) / _FEWEST_ACROSS)
         self.presence = f"chance of anybody within {self._radius:.3g} {level.model.units.length or ''}".rstrip()
         self.block_size = int(np.clip(_MOST_COUNTS // (len(self.last.sites.weights) * len(self.names)), 1, 100))
+
+    def _corrected(self) -> tuple[Mapping[str, Varying], float]:
+        """Takes the cells' bias out of the model. Returns its births then, and what the steps may add to a rate."""
+        level, births = self.level, dict(self.study.births)
+        rate = self.last.scales.rate_scale
+        try:
+            deaths, splitting, self.bias = correction(level, self.times, rate)
+        except (ComputationError, InputError) as error:
+            self.shortfall = f"the cells could not be checked against the densities of the mean year: {error}".rstrip(
+                "."
+            )
+            return births, SPLITTING[1] * rate
+        if (worst := self.bias.max()) > _MOST_BIAS:
+            self.shortfall = f"the cells and steps may be {worst:.0%} off in a total. Lower numerics.cell_size"
+        if deaths:
+            self._use(replace(level, model=with_deaths(level.model, deaths)))
+        if level.numerics.time_step:
+            self.level.warn(fixed_warning("time_step"))
+        # Where nobody dies, a death rate could not be lowered.
+        births |= {name: plus(births.get(name, 0), -rate, name) for name, rate in deaths.items() if rate < 0}
+        return births, splitting
+
+    def _refuse_too_many(self) -> None:
+        study = self.study
         heads = sum(
             self.worlds.first[0].sites.weights @ each * n
             for each, n in zip(self.initial.values(), self.heads, strict=True)

@@ -1,5 +1,6 @@
 """Where one individual is after a step of time: the rows of exp(step L), for the generator L of its movement."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from ecotone.stencil.compiled import call
 SLOT = np.dtype([("threshold", "u4"), ("to", "i4", 2)])
 _FIRST_SQUARED, _TERMS = 0.5, 7  # the highest rate times the step from which it is squared, and the terms for that
 _NEGLIGIBLE = 1e-7
+_FOLDINGS, _MOST_SORTINGS = 4, 400
+_AT_EDGES = 1.4  # the factor by which the splitting errs more where rates jump than where they are smooth
 _MOST_ENTRIES = 8_000_000  # before another squaring, which about doubles them
 _MOST_PRODUCTS = 2.5e9  # in one squaring, which then takes seconds
 
@@ -30,6 +33,7 @@ class Walker:
         self._from_sites = csr_array((np.ones(len(live)), (live, unknown[live])), (sites, size))
         shares = (population.sites.weights * population.factor)[live] / population.mass[unknown[live]]
         self._to_sites = csr_array((shares, (unknown[live], live)), (size, sites))
+        self._weights = population.sites.weights
         self.fastest = float(-self.generator.diagonal().min(initial=0))
 
     def chances(self, step: float) -> tuple[csr_array, float]:
@@ -43,6 +47,20 @@ class Walker:
         while short < 0.99 * step and found.nnz < _MOST_ENTRIES and _products(found) < _MOST_PRODUCTS:
             found, short = _thinned(found @ found), 2 * short
         return csr_array(self._from_sites @ found @ self._to_sites), short
+
+    def splitting_error(self, growth: np.ndarray, step: float) -> float:
+        """What alternating the moves P with local rates r adds to a growth rate: step / 12 times the mean over the
+        moves of (r_from - r_to)². Lineages count as they do once a few e-foldings have told the best places.
+        """
+        if not (self.fastest and np.ptp(growth)):
+            return 0.0
+        chances, short = self.chances(step)
+        gain, numbers, worth = np.exp(short * (growth - growth.max())), self._weights, np.ones(len(growth))
+        for _ in range(min(ceil(_FOLDINGS / (short * np.ptp(growth))), _MOST_SORTINGS)):
+            numbers, worth = (gain * numbers) @ chances, chances @ (gain * worth)
+        onward = chances @ (worth[:, None] * growth[:, None] ** [0, 1, 2])
+        squares = growth**2 * onward[:, 0] - 2 * growth * onward[:, 1] + onward[:, 2]
+        return float(_AT_EDGES * step / 12 * (step / short) * (numbers @ squares) / (numbers @ onward[:, 0]))
 
 
 def _products(matrix: csr_array) -> float:

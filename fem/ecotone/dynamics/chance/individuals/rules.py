@@ -31,7 +31,6 @@ _ARRAYS = (
 )
 _MOST_FATES, _MOST_SENSES, _WAITS, _RADII = 32, 64, 4096, 256 * 24
 _FOLDING = {True: 0.15, False: 0.03}  # of the rates, in a step: in space, and on a network, where it costs little
-_SPLITTING = 3e-3  # of the rates: what alternating moves and births may add to a growth rate
 _MOST_ADDED = 3e-3  # of a tensor's flows, which no finer cells would make less
 _CROWD = 0.8  # of a species' typical density: what the first bound on the rates allows for
 _BOUNDED_AT, _MISSED = 8, 1.1  # the intervals at whose ends individuals.c bounds the rates, and what its margin covers
@@ -45,6 +44,7 @@ class _Packed(ctypes.Structure):
 class Asked(NamedTuple):
     """heads: by species, the individuals in a unit of its density's integral. bounds: of the landscape.
 
+    splitting: what alternating moves and births may add to a growth rate.
     is_regular: whether the run's stretches have only a few lengths.
     """
 
@@ -52,6 +52,7 @@ class Asked(NamedTuple):
     neighbourhood: float | None
     heads: np.ndarray
     time_step: float | None
+    splitting: float
     bounds: np.ndarray
     is_regular: bool
 
@@ -268,17 +269,14 @@ class Rules:
 
     @cached_property
     def _longest_step(self) -> float:
-        """Alternating adds about step / 6 times the mean of r (1 - P) r to a growth rate, for the local rates r."""
-        discrete, weights = self.world.discrete, self.sites.weights
-        rate = discrete.scales.rate_scale
         if self.asked.time_step or not self.fates:
             return self.asked.time_step or np.inf
-        step = _FOLDING[self.sites.dimension > 0] / rate
+        step = _FOLDING[self.sites.dimension > 0] / self.world.discrete.scales.rate_scale
         for name, walker in zip(self.names, self._walkers, strict=True):
-            growth, (chances, short) = discrete.growth_when_rare(name, {}), walker.chances(step)
-            change = weights @ (growth**2 * chances.sum(axis=1) - 2 * growth * (chances @ growth) + chances @ growth**2)
-            excess = step / 12 * change * (step / short) / weights.sum() / (_SPLITTING * rate)
-            step /= max(excess, 1.0) ** 0.75
+            growth = self.world.discrete.growth_when_rare(name, {})
+            # It falls as the step squared where rates are smooth, and as its power 1.5 at an edge.
+            while (excess := walker.splitting_error(growth, step) / self.asked.splitting) > 1:
+                step /= max(excess**0.65, 1.1)
         return float(step)
 
     def _with_moves(self, step: float) -> tuple[_Packed, dict[str, np.ndarray]]:
