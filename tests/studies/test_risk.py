@@ -257,6 +257,17 @@ def test_the_error_of_the_cells_does_not_add_up_over_many_generations(tmp_path):
     assert result.error["total"]["u"][1] < 0.15 * result.total["u"][1] and result.error["extinct"]["u"][1] < 0.025
 
 
+def test_a_total_that_dwindles_through_random_years_is_right_in_proportion(tmp_path):
+    """It falls 400-fold, and the years hardly differ."""
+    model = barely_declining(tmp_path)
+    species = replace(model.species["u"], reaction=model.species["u"].reaction + " + (luck - 0.29) * u")
+    model = replace(model, species={"u": species}, random={"luck": {"values": [-1e-6, 1e-6], "every": 10}})
+    result = e.risk(model, times=[0, 20], replicates=4)
+    true = e.simulate(model, times=[0, 20], set={"luck": 0}, numerics={"tolerance": 1e-4}).total["u"]
+    agrees(result, "total", true, slack=1e-9)
+    assert result.error["total"]["u"][1] < 0.05 * true[1]
+
+
 def test_cells_that_are_too_coarse_to_correct_are_not_converged():
     line = e.Line(patches=[e.Patch(habitat="a", length=3)])
     species = e.Species(diffusion=0.9, reaction="u * (1.4 - 0.45)", boundary="absorbing", initial=10)

@@ -33,7 +33,9 @@ _PILOTS, _MOST_LEVELS, _LEAST_TOLERANCE = 4, 4, 2e-3  # finer than that, the sam
 _PRESENT = 0.01  # of a species' typical density
 _CELLS_IN_A_REACH, _MOST_CELLS = {1: 8, 2: 3}, {1: 3000, 2: 30_000}
 _MOST_SPLIT, _FEWEST_ACROSS = 8, 30
-_MOST_BIAS = 0.05
+_MOST_BIAS, _DWINDLED = 0.05, 1e-4  # of a total; and of its peak, below which it need not be right in proportion
+_OF_THE_COARSER = 2  # its error, over its change to the next level
+_MOST_TO_CHECK = 400_000  # nodes, on which a few replicates take minutes
 _MOST_WORK = 3e10  # individuals times e-foldings times replicates, which take about an hour
 
 
@@ -148,15 +150,19 @@ class RandomYearsOnly(Sampler):
         aim = aim if "tolerance" in level.numerics.given() or level.survey.raster is None else 0.02
         for number in range(1, _MOST_LEVELS + 1):
             coarser, finer = self.level, level.numbered(number, level.model)
+            if number > 1 and finer.nodes() > _MOST_TO_CHECK and "tolerance" not in level.numerics.given():
+                break
             finer.require_room(finer.nodes())
             self._use(finer)
             totals, before = self.block(0, _PILOTS).totals, totals
-            self.bias = float((abs(totals - before) / totals.max(axis=(0, 2))[:, None].clip(1e-300)).max())
-            if self.bias <= aim:
+            change, peaks = abs(totals - before), totals.max(axis=(0, 2))[:, None].clip(1e-300)
+            # A dwindling total is judged by its own size too, since an error in its rate adds up.
+            self.bias = (change / (totals + _DWINDLED * peaks)).max(axis=0)
+            if (change <= aim * peaks).all() and self.bias.max() <= _MOST_BIAS / _OF_THE_COARSER:
                 self._use(coarser)
+                self.bias, self.shortfall = _OF_THE_COARSER * self.bias, None
                 break
-        else:
-            self.shortfall = f"the totals still change by {self.bias:.1e} from one level to the next"
+            self.shortfall = f"the totals still change by {self.bias.max():.1e} from one level to the next"
         self.block_size = 500 if len(self.last.sites.weights) <= DENSE_UP_TO else 4
 
     def _started(self, draws: Draws) -> Ensemble:
