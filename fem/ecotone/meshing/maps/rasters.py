@@ -1,4 +1,4 @@
-"""A raster as a landscape: its cells' habitats, read a strip of rows at a time, and a quadrilateral for each."""
+"""A raster as a landscape: its cells' habitats, read a strip of rows at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
@@ -8,31 +8,25 @@ from math import ceil, sqrt
 from typing import Any, Self
 
 import numpy as np
-from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ecotone.errors import InputError
 from ecotone.meshing.core.cells import as_pairs, bounds_of, cross
 from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
-from ecotone.meshing.core.topology import curve_order
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import Legend, classify, listed, raster_labels, unlisted_note
 from ecotone.meshing.maps.coordinates import (
-    apply_affine,
     choose_frame,
     describe_box,
-    full_turn,
     grid_bounds,
-    in_expressions,
-    in_same_turn,
-    mapped_box,
-    off_the_map,
 )
-from ecotone.meshing.maps.files import FILE, band_number, open_raster, read_band
+from ecotone.meshing.maps.files import FILE, open_raster
 from ecotone.meshing.maps.fills import may_be_fill
 from ecotone.meshing.maps.ground import Ground
 from ecotone.meshing.maps.patches import Borders, change_note, closing_notes, sieve
+from ecotone.meshing.maps.raster_meshes import quadrilaterals
+from ecotone.meshing.maps.raster_windows import RasterWindow
 from ecotone.meshing.maps.tally import Tally
 from ecotone.meshing.shapes.drawing import OUTSIDE
 from ecotone.meshing.survey import Survey
@@ -47,14 +41,6 @@ _MOST_REACH = 500  # cells round a window; a patch that runs so far and is still
 _MOST_JOINED = 25  # however coarse `simplify` is, a map counts as this part of its size, which bounds the reading
 
 
-class _Cells(CoarseMesh):
-    def in_curve_order(self) -> CoarseMesh:
-        """By x and y, so that correcting a map's lengths leaves the cells' numbers, and so checkpoints, as they are."""
-        assert self.georeference is not None
-        order = curve_order(in_expressions(self.points, self.georeference)[self.cells].mean(axis=1))
-        return self.reordered(order)
-
-
 class RasterMap:
     """A raster's cells, in the file's order. It is small, unless `min_patch_area` has it keep the whole map.
 
@@ -62,12 +48,12 @@ class RasterMap:
     areas: by habitat. neighbours: the pairs of habitats that share an edge. crossings: as in `Tally`.
     land: the ranges of rows and of columns that have any habitat.
     sides: the sides that the first and last row, and the first and last column, face.
+    turn: for the rows and the columns, -1 if they run down or to the left, and else 1.
     """
 
     def __init__(self, landscape: Map, cells: Window | None = None) -> None:
         """`cells` of the file take the place of the landscape's window."""
         self.landscape, self.names = landscape, landscape.habitat_names
-        self.notes: list[str] = []
         self._whole: np.ndarray | None = None
         with open_raster(landscape.file, FILE) as raster:
             for key in ("margin", "max_gap"):
@@ -77,13 +63,10 @@ class RasterMap:
                     )
             whole = grid_bounds(raster.transform, raster.shape)
             stored = raster.crs.to_wkt() if raster.crs else None
-            self.band, self._extent = self._band(raster, landscape.layer), _extent(raster, landscape.crs or stored)
-            self._box: np.ndarray | None = None
-            self.window = cells or self._window(raster, landscape, landscape.crs or stored)
-            a, b, _, d, e, _ = raster.transform[:6]
-            c, f = apply_affine(raster.transform, self.window.col_off, self.window.row_off).tolist()
+            self.window = RasterWindow(raster, landscape, landscape.crs or stored, cells)
         self._labels, self._fills = raster_labels(landscape), np.zeros(0)
-        shape, transform = (int(self.window.height), int(self.window.width)), (a, b, c, d, e, f)
+        self.notes = list(self.window.notes)
+        shape, transform = self.window.shape, self.window.transform
         frame = choose_frame(stored, landscape.crs, grid_bounds(transform, shape), whole)
         self.ground = Ground(frame, transform, shape)
         self.block = self._block(shape, float(landscape.simplify))
@@ -91,8 +74,9 @@ class RasterMap:
         self.georeference = Georeference(frame.mesh, frame.file, transform, shape)
         self.rows, self.columns = self.ground.lines
         self.shape = len(self.rows) - 1, len(self.columns) - 1
-        self._turn = 1 if (a * e - b * d > 0) == (a >= 0) else -1, 1 if a >= 0 else -1
-        self.sides = (*("bottom", "top")[:: self._turn[0]], *("left", "right")[:: self._turn[1]])
+        a, b, _, d, e, _ = transform
+        self.turn = 1 if (a * e - b * d > 0) == (a >= 0) else -1, 1 if a >= 0 else -1
+        self.sides = (*("bottom", "top")[:: self.turn[0]], *("left", "right")[:: self.turn[1]])
         self._require_room(shape[0] * shape[1] / min(self.block[0] * self.block[1], _MOST_JOINED))
         self.notes += frame.notes
 
@@ -171,30 +155,7 @@ class RasterMap:
 
     @cached_property
     def _coarse_mesh(self) -> tuple[CoarseMesh, float]:
-        """With rows and columns turned to run up and to the right; and the longest side of a cell."""
-        turn = np.s_[:: self._turn[0], :: self._turn[1]]
-        habitat = self._all_habitats()[turn]
-        grid = self.ground.at(*np.meshgrid(self.columns, self.rows))[turn]
-        row, column = np.nonzero(habitat != OUTSIDE)
-        stride = grid.shape[1]
-        corners = (row * stride + column)[:, None] + np.array([0, 1, stride, stride + 1])
-        used = np.zeros(grid.size, dtype=bool)
-        used[corners] = True
-        cells = (np.cumsum(used) - 1)[corners]
-        sides = {
-            "left": cells[column == column.min()][:, [0, 2]],
-            "right": cells[column == column.max()][:, [1, 3]],
-            "bottom": cells[row == row.min()][:, [0, 1]],
-            "top": cells[row == row.max()][:, [2, 3]],
-        }
-        points, habitat = as_pairs(grid.ravel()[used]), habitat[row, column].astype(np.int32)
-        coarse_mesh = _Cells("quadrilateral", points, cells, habitat, self.names, sides, georeference=self.georeference)
-        if self.landscape.barriers:
-            from ecotone.meshing.maps.barriers import between_centres
-
-            coarse_mesh = replace(coarse_mesh, barriers=between_centres(coarse_mesh, self._barriers[0]))
-        nominal = self.ground.nominal(*np.meshgrid(self.columns, self.rows))
-        return coarse_mesh, max(float(abs(np.diff(nominal, axis=axis)).max()) for axis in (0, 1))
+        return quadrilaterals(self)
 
     @cached_property
     def _barriers(self) -> tuple[Mapping[str, np.ndarray], list[str]]:
@@ -205,7 +166,7 @@ class RasterMap:
 
         return read_barriers(self.landscape, self.georeference, self.bounds)
 
-    def _all_habitats(self) -> np.ndarray:
+    def all_habitats(self) -> np.ndarray:
         require_room_for_cells(self.shape[0] * self.shape[1], self.remedies, FILE)
         return self.habitat(range(self.shape[0]))
 
@@ -216,19 +177,8 @@ class RasterMap:
             for start in range(0, len(rows), step):
                 part = rows[start : start + step]
                 first, last = self.rows[[part.start, part.stop]].tolist()
-                yield part, *self._read(raster, first, last)
-
-    def _read(self, raster: DatasetReader, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of the window, which on a map of the world may run over its seam."""
-        top, left, width = self.window.row_off + first, self.window.col_off % raster.width, self.window.width
-        values, valid = read_band(raster, self.band, Window(left, top, min(width, raster.width - left), last - first))
-        if (beyond := width - values.shape[1]) > 0:
-            more = read_band(raster, self.band, Window(0, top, beyond, last - first))
-            values, valid = np.hstack([values, more[0]]), np.hstack([valid, more[1]])
-        if self._box is not None:
-            centres = apply_affine(self.ground.transform, np.arange(width) + 0.5, np.arange(first, last)[:, None] + 0.5)
-            valid &= ((self._box[0] <= centres) & (centres < self._box[1])).all(axis=-1)
-        return values, valid & ~np.isin(values, self._fills) if len(self._fills) else valid
+                values, valid = self.window.read(raster, first, last)
+                yield part, values, valid & ~np.isin(values, self._fills) if len(self._fills) else valid
 
     def _classified(self, values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the values that tell what the map holds, and each cell's habitat."""
@@ -319,7 +269,7 @@ class RasterMap:
 
     def _sieved(self, least: float, before: np.ndarray, windowed: bool) -> Tally:
         """A patch can reach anywhere, so this takes the whole map, and round a window enough to see its patches."""
-        habitat = self._all_habitats()
+        habitat = self.all_habitats()
         corners = self.ground.nominal(*np.meshgrid(self.columns, self.rows))
         areas = abs(cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])) / 2
         if windowed:
@@ -342,10 +292,10 @@ class RasterMap:
     def _sieved_around(self, cells: float) -> np.ndarray:
         """The window's part of a wider one. A patch of so many cells, and then its neighbour, reach no further."""
         block, reach = np.array(self.block[::-1]), min(2 * ceil(cells), _MOST_REACH)
-        first = np.array([self.window.col_off, self.window.row_off])
-        margin = np.minimum(reach, (first - self._extent[0]) // block)
+        first = np.array([self.window.cells.col_off, self.window.cells.row_off])
+        margin = np.minimum(reach, (first - self.window.extent[0]) // block)
         start = first - margin * block
-        end = np.minimum(first + self.ground.shape[::-1] + reach * block, self._extent[1])
+        end = np.minimum(first + self.ground.shape[::-1] + reach * block, self.window.extent[1])
         wider = RasterMap(self.landscape, Window(*start.tolist(), *(end - start).tolist()))
         return wider.habitat(range(margin[1], margin[1] + self.shape[0]))[:, margin[0] : margin[0] + self.shape[1]]
 
@@ -364,34 +314,6 @@ class RasterMap:
         box = describe_box(grid_bounds(self.ground.transform, self.ground.shape))
         return f"Set a `window` within {box}, coarsen it with `simplify`, or run with more memory or on more machines."
 
-    def _band(self, raster: DatasetReader, layer: str | int | None) -> int:
-        if layer is None and raster.count > 1:
-            self.notes.append(f"The raster has {raster.count} bands, and the first is used. `layer` chooses another.")
-        return band_number(raster, layer, ("landscape", "layer"))
-
-    def _window(self, raster: DatasetReader, landscape: Map, system: str | int | None) -> Window:
-        """The cells whose centres lie in the landscape's window."""
-        if raster.transform.is_identity:
-            self.notes.append("The raster is not georeferenced, so x and y count its columns and rows.")
-        if landscape.window is None:
-            return Window(0, 0, raster.width, raster.height)
-        written = np.array(landscape.window, dtype=float).reshape(2, 2)
-        bounds = grid_bounds(raster.transform, raster.shape)
-        box = in_same_turn(written, system, bounds[:, 0].mean(), together=True)
-        wanted = mapped_box(~raster.transform, box)
-        low, high = cells = np.ceil(wanted - 0.5).clip(*self._extent).astype(int)
-        if high[0] - low[0] > raster.width:
-            cells[:, 0] = 0, raster.width
-        if (high <= low).any():
-            raise off_the_map(written, bounds)
-        if raster.transform.b or raster.transform.d:
-            self._box = box
-            self.notes.append("The raster's grid is rotated, so the window's rim follows its cells in steps.")
-        elif abs(cells - wanted).max() > 1e-6:
-            used = describe_box(mapped_box(raster.transform, cells))
-            self.notes.append(f"The window was fitted to whole cells of the raster: {used}.")
-        return Window(*low.tolist(), *(high - low).tolist())
-
     def _block(self, shape: tuple[int, int], simplify: float) -> tuple[int, int]:
         """The rows and columns of cells that `simplify` joins into one."""
         height, width = self.ground.pixel
@@ -403,10 +325,3 @@ class RasterMap:
                 f"simplify = {simplify:g} changed nothing: it is under two cells of {min(height, width):g}."
             )
         return rows, columns
-
-
-def _extent(raster: DatasetReader, system: str | int | None) -> np.ndarray:
-    """The first and last columns and rows that can be read. A map of the world goes on past its seam."""
-    turn, (a, b, _, d) = full_turn(system), raster.transform[:4]
-    closed = turn is not None and not (b or d) and abs(turn / abs(a) - raster.width) < 0.01
-    return np.array([[-raster.width * closed, 0], [raster.width * (1 + closed), raster.height]])
