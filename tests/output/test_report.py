@@ -217,6 +217,11 @@ def test_a_phone_scrolls_only_down_and_gives_a_map_its_width(phone):
     assert boxes[2].locator(".heatmaplayer image").bounding_box()["width"] > 0.9 * PHONE
 
 
+def test_panels_stand_side_by_side_on_a_desk_and_stack_on_a_phone(page, phone):
+    wide, tall = (each.get_by_alt_text("twins").bounding_box() for each in (page, phone))
+    assert wide["width"] > 2 * wide["height"] and tall["height"] > 1.3 * tall["width"]
+
+
 def test_a_tap_opens_a_wide_figure(phone):
     image = phone.get_by_alt_text("twins")
     image.evaluate("image => (image.style.width = '1260px')")  # as at the usual resolution

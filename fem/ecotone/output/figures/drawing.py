@@ -73,6 +73,8 @@ def colour_bar(panels: Sequence[Axes], surface: Surface, **placing: Any) -> None
     label = literal(with_unit(surface.label, surface.unit), 32)
     bar = panels[0].figure.colorbar(mappable(surface.scale), ax=list(panels), label=label, extend=arrows, **placing)
     style.full_numbers(bar.ax.yaxis)
+    for axes in (*panels, bar.ax):  # so that they stay together when the panels are stacked
+        axes.set_gid(f"scale {len(axes.figure.axes)}")
 
 
 def mappable(scale: Scale) -> ScalarMappable:

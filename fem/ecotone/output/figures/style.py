@@ -16,6 +16,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ecotone.output.figures import STACKED
+from ecotone.output.figures.stacking import stacked
 from ecotone.output.storage.files import replacing
 from ecotone.output.text.log import printable
 
@@ -124,9 +126,14 @@ def fix_layout(figure: Figure) -> None:
 
 @house_style()
 def save(figure: Figure, folder: Path, stem: str) -> None:
-    """Write `stem`.png and .pdf."""
+    """Write `stem`.png and .pdf, and for the report a hidden picture with the panels stacked."""
     fix_layout(figure)
     with replacing(folder / f"{stem}.png") as file:
         figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
+    narrow = folder / f".{stem}{STACKED}"
+    narrow.unlink(missing_ok=True)  # A resumed run may lay the figure out differently.
+    if stack := stacked(figure):
+        with replacing(narrow) as file:
+            stack.save(file, "PNG", compress_level=3)
     with replacing(folder / f"{stem}.pdf") as file:
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ecotone.output.data.tables import as_csv
 from ecotone.output.explorers.explorer import SUFFIX
 from ecotone.output.explorers.page import in_base64, scripts
+from ecotone.output.figures import STACKED
 from ecotone.output.storage.files import safe_name, write_atomically
 from ecotone.output.text import downloads, typesetting
 from ecotone.output.text.fitted import values_used
@@ -27,6 +28,7 @@ _MAX_ROWS = 200
 _MAX_LISTED = 24
 _MAX_WARNINGS = 20  # of a study
 _MAX_PNG_BYTES = 150_000  # beyond which a picture goes in as WebP
+_MAX_WEBP_SIDE = 16_383  # pixels, which a stack of many panels can exceed
 
 
 def write_report(folder: Path, summary: Summary, model: Mapping[str, Any]) -> None:
@@ -183,9 +185,11 @@ def _still(path: Path, prefix: str = "") -> dict[str, Any] | None:
     """`prefix` goes before the name of its PDF."""
     if not path.is_file():
         return None
+    stacked = path.with_name(f".{path.stem}{STACKED}")
     return {
         "name": path.stem,
         "image": _embedded(path),
+        "stacked": _embedded(stacked) if stacked.is_file() else None,
         "pdf": downloads.of_file(path.with_suffix(".pdf"), "PDF", prefix),
     }
 
@@ -214,5 +218,6 @@ def _embedded(path: Path) -> str:
     from PIL import Image
 
     with Image.open(path) as picture:
+        picture.thumbnail((_MAX_WEBP_SIDE, _MAX_WEBP_SIDE))
         picture.convert("RGB").save(data := io.BytesIO(), "WEBP", quality=88, method=1)
     return f"data:image/webp;base64,{in_base64(data.getvalue())}"
