@@ -73,7 +73,11 @@ def test_lines_end_where_births_just_make_up_for_deaths(landscape):
 def test_an_allee_effect_is_said_to_be_left_out():
     model = e.Model(landscape=POND, species={"u": e.Species(reaction="1.7 * u^2 / (1 + u) - 0.2 * u")})
     result = e.establishment(model, births={"u": "1.7 * u^2 / (1 + u)"}, individuals=500)
-    assert result.allee_effect and "A lone u cannot" in result.conclusion and "`risk`" in result.conclusion
+    assert (
+        result.allee_effect
+        and "A lone individual cannot found a lasting u" in result.conclusion
+        and "`risk`" in result.conclusion
+    )
 
 
 @pytest.mark.parametrize("reaction", ["(b - 0.7) * u", "0.2 * u"])

@@ -94,6 +94,13 @@ def individuals(summary: Summary, species: str) -> tuple[float, str] | None:
     return 1.0 if units.get("counted") else _METRES[length] ** dimension / size / many, what
 
 
+def is_count(summary: Summary, unit: str) -> bool:
+    """Whether it is the user's word for what a density counts, as "birds" is in birds/ha."""
+    density = (words_of(summary, "units") or {}).get("density", "")
+    densities = density.values() if isinstance(density, Mapping) else [density]
+    return bool(unit) and any(unit == _split(each)[0] for each in densities)
+
+
 def _label(units: Summary, measure: str, rest: str = "", varied: str = "") -> str:
     count = individuals({"units": units}, rest) if measure.startswith("density*extent") else None
     if count and count[0] == 1:

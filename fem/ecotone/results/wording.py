@@ -5,7 +5,7 @@ from typing import Any
 
 from ecotone.results.paths import Summary, entry, error_of, interval_words, is_list, is_number, rounded, shown
 from ecotone.results.result import own
-from ecotone.results.units import individuals, singular, unit_of
+from ecotone.results.units import individuals, is_count, singular, unit_of
 
 _DIGITS = 3  # the most in a sentence
 _SURE = 3  # estimates, within which the true error nearly always lies
@@ -17,10 +17,6 @@ def with_error(summary: Summary, path: str) -> str:
     value, inner = entry(summary, path), path.removeprefix("full.")
     text = shown(value, error_of(summary, path) if inner == path else error_of(summary["full"], inner))
     return f"{text} {unit_of(summary, path)}".rstrip() if is_number(value) else text
-
-
-def _with(number: str, unit: str) -> str:
-    return f"{number} {singular(unit) if number == '1' else unit}".rstrip()
 
 
 def listed(items: Iterable[object], last: str = "and") -> str:
@@ -52,20 +48,28 @@ class Wording:
         else:
             text = rounded(value * times, error and error * abs(times), _DIGITS)
             text = f"{float(text):,.0f}" if 1e3 <= abs(float(text)) < 1e9 else text
-        text = f"{text}%" if unit == "%" else _with(text, unit)
-        if ends and (ends[0] is None or ends[0] != ends[1]):
-            ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
-            text += f" ({interval_words(ends)})"
-        return text
+        if path.startswith("change.") and is_count(self.summary, unit):
+            unit = ""  # The total has just named it, and the change's share follows in brackets.
+        if not ends or (ends[0] is not None and ends[0] == ends[1]):
+            return self.amount(text, unit)
+        ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
+        return self.amount(text, unit, interval_words(ends))
+
+    def amount(self, number: str, unit: str, *remarks: str) -> str:
+        """The word for what is counted stands in brackets, as on an axis, where it need not agree with the number."""
+        if is_count(self.summary, unit):
+            unit, remarks = "", (unit, *remarks)
+        text = f"{number}%" if unit == "%" else f"{number} {singular(unit) if number == '1' else unit}".rstrip()
+        return f"{text} ({'; '.join(remarks)})" if remarks else text
 
     def given(self, value: float, path: str) -> str:
         """A number of the user's own, in the unit of that path."""
-        return _with(f"{value:.6g}", unit_of(self.summary, path))
+        return self.amount(f"{value:.6g}", unit_of(self.summary, path))
 
-    def total(self, path: str, species: str) -> str:
-        """As a head count, if the units tell one."""
+    def total(self, path: str, species: str, *, bare: bool = False) -> str:
+        """As a head count, if the units tell one. `bare` leaves out the unit."""
         times, unit = individuals(self.summary, species) or (1.0, None)
-        return self(path, times=times, unit=unit)
+        return self(path, times=times, unit="" if bare else unit)
 
     def interval(self, path: str) -> list[float | None] | None:
         """That which `using` adds."""

@@ -96,19 +96,18 @@ class Establishment(Study[EstablishmentResult]):
     def conclude(self, model: Model, say: Wording) -> str:
         name, count = self.invader_in(model), int(self.individuals)
         best, *others = sorted(say["chance"], key=lambda place: -say["chance"][place])
+        fails = f"cannot found a lasting {name} population anywhere{among(self.residents)}"
         if not say["best.chance"] > 0 and say["allee_effect"]:
-            return f"A lone {name}{among(self.residents)} cannot found a lasting population anywhere.{_IN_COMPANY}"
+            return f"A lone individual {fails}.{_IN_COMPANY}"
         if not say["best.chance"] > 0:
-            return (
-                f"A few {name}{among(self.residents)} cannot found a lasting population anywhere: their lines all end."
-            )
+            return f"A few individuals {fails}: their lines all end."
 
         def fate(place: str) -> str:
             where = "anywhere on the land alike" if place == ANYWHERE else f"at {place}"
             return f"{where} with a chance of {say(f'chance.{place}', times=100, unit='%')}"
 
-        who = f"One {name} founds" if count == 1 else f"A release of {count:,} {name} founds"
-        text = f"{who} a lasting population{among(self.residents)} {fate(best)}"
+        who = "One individual founds" if count == 1 else f"A release of {count:,} individuals founds"
+        text = f"{who} a lasting {name} population{among(self.residents)} {fate(best)}"
         text += f", and {fate(others[-1])}." if others else "."
         if needed := say["needed"][best]:
             text += f" For 95%{f' at {best}' * bool(others)} it takes {needed:,}, if so many do not crowd each other."

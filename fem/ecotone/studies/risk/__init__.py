@@ -19,7 +19,7 @@ from ecotone.model.species.vital_rates import Varying, births_mistakes, texts_in
 from ecotone.results.panels import Plot, Quantity, paths_in
 from ecotone.results.paths import Row, Summary, entry, rows_of, series, shown
 from ecotone.results.result import FieldKey, Key, Result
-from ecotone.results.units import individuals, singular, unit_of
+from ecotone.results.units import individuals, unit_of
 from ecotone.results.wording import Wording
 from ecotone.studies.common import study_function, times_mistakes
 
@@ -108,7 +108,7 @@ def _spread(say: Wording, name: str) -> str:
     times, unit = individuals(say.summary, name) or (1.0, unit_of(say.summary, f"total.{name}"))
     totals = (float(f"{times * say[f'quantiles.{name}.{key}.last']:.2g}") for key in ("q05", "q50", "q95"))
     low, median, high = (f"{each:,.0f}" if 1e3 <= each < 1e9 else f"{each:g}" for each in totals)
-    middle = f"{median} {singular(unit) if median == '1' else unit}".rstrip()
+    middle = say.amount(median, unit)
     if low == high:
         return f"{middle} in at least nine runs of ten"
     return f"{middle} at the median, and from {low} to {high} in nine runs of ten"
