@@ -12,12 +12,14 @@ import ecotone as e
 import synthetic_results as synthetic
 from ecotone.output.charts.chart import Label, Trace
 from ecotone.output.charts.colours import NOTHING, WATER, as_numbers, habitat_colours
+from ecotone.output.charts.fields import linear_scale
 from ecotone.output.charts.maps import Maps
 from ecotone.output.data import gathering
 from ecotone.output.data.backdrop import Backdrop, backdrop_of
 from ecotone.output.data.features import features_of, of_marks
 from ecotone.output.figures import pictures, style
 from ecotone.output.text.report import typeset
+from ecotone.results.result import FieldKey
 
 WEST, SOUTH, CELL = 9.0, 50.0, 0.002  # in degrees, so that the mesh has other coordinates than the map
 COVER = np.array([list(map(int, row)) for row in ["111122222", "122222232", "122222222", "111122211"]], "uint8")
@@ -172,3 +174,9 @@ def test_roads_releases_kernels_and_chance_are_typeset():
     ]
     ((_, law),) = typeset({"random": {"rain": {"values": [1, 3], "chances": [0.2, 0.8], "every": 2}}})["random"]
     assert law == "one of [1, 3], with the chances [0.2, 0.8], drawn every 2"
+
+
+@pytest.mark.parametrize("peak", [0.03, 0.21, 0.9])
+def test_the_colours_of_a_chance_end_at_its_peak(peak):
+    scale = linear_scale(peak / 2, peak, Backdrop(key=FieldKey(scale="chance")))
+    assert (scale.kind, scale.low, scale.high) == ("linear", 0, peak)

@@ -67,7 +67,7 @@ class FieldKey:
 
     title: if the study has none of its own, and the result's `figure_title` would not fit.
     scale: "signed" is centred on zero, as any field is that has both signs.
-        "chance" is linear from 0 to 1, or to its peak if all chances are slight.
+        "chance" is linear from 0 to its peak.
     blank: what NaN means.
     """
 

@@ -8,7 +8,6 @@ from ecotone.output.data.labels import frame_title
 from ecotone.results.fields import Fields
 
 MAX_NAMES = 12
-_SLIGHT = 0.2  # chances below this would hardly show on a scale that ends at 1
 
 
 def heading(fields: Fields | Pixels, backdrop: Backdrop, name: str, frame: int) -> str:
@@ -24,7 +23,7 @@ def quantity_of(fields: Fields | Pixels, backdrop: Backdrop) -> str:
 def linear_scale(low: float, high: float, backdrop: Backdrop) -> Scale:
     """For a field with that range."""
     if backdrop.key.scale == "chance":
-        return colour_scale(0.0, 1.0 if high > _SLIGHT else high)
+        return colour_scale(0.0, min(high, 1.0))
     return colour_scale(min(low, 0.0) if backdrop.is_amount else low, high, is_signed=backdrop.key.scale == "signed")
 
 
