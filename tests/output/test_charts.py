@@ -14,11 +14,11 @@ import ecotone as e
 import synthetic_results as synthetic
 from ecotone.model.questions.figures import Figure
 from ecotone.output.charts.chart import Rules, Trace
-from ecotone.output.charts.colours import as_numbers
+from ecotone.output.charts.colours import COLOURS, as_numbers
 from ecotone.output.charts.defaults import default_charts
 from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.charts.profiles import Profiles
-from ecotone.output.data.backdrop import backdrop_of, timeline_for
+from ecotone.output.data.backdrop import backdrop_of, species_of, timeline_for
 from ecotone.output.explorers.explorer import Explorer
 from ecotone.output.explorers.of_numbers import of_study
 from ecotone.output.figures import style
@@ -34,7 +34,8 @@ SEASONS = [{"name": "wet", "duration": 0.3, "set": {"r": 2}}, {"name": "dry", "d
 
 
 def charts(result):
-    return [chart for _, _, each in default_charts(result.summary(), "", timeline_for(result)) for chart in each]
+    figures = default_charts(result.summary(), "", timeline_for(result), species_of(result))
+    return [chart for _, _, each in figures for chart in each]
 
 
 def own(studies, *panels):
@@ -243,3 +244,14 @@ def test_the_terminal_has_a_warning_once_and_no_list_of_rates(tmp_path, capsys):
     (warning,) = summary["studies"]["b"]["warnings"]
     assert capsys.readouterr().err.count(warning) == 1
     assert html.unescape((tmp_path / "report.html").read_text("utf-8")).count(warning) == 1
+
+
+def test_a_species_keeps_its_colour_in_a_study_without_the_others():
+    line = e.Line(patches=[e.Patch(habitat="a", length=2)])
+    species = {name: e.Species(diffusion=0.3, reaction=f"{name} * (r - {name})", initial="x") for name in "uv"}
+    model = e.Model(landscape=line, species=species | {"u": replace(species["u"], initial=0)}, parameters={"r": 1.3})
+    run, rare = e.simulate(model, until=1), e.invasion(model, invader="v")
+    profiles = Profiles(fields := rare.fields["eigenfunction"], backdrop_of(rare, "eigenfunction", fields, None))
+    branch = e.continuation(model, species=["v"], parameter="r", between=[1, 2])
+    for chart in (charts(run)[0], charts(branch)[0], charts(e.steady(model))[-1], profiles.at_frame(0, ["v"])):
+        assert {mark.look.colour for mark in chart.marks if isinstance(mark, Trace)} == {COLOURS["red"]}

@@ -13,7 +13,7 @@ from ecotone.notebook.subjects import Subject, as_model, chosen
 from ecotone.output.charts.defaults import default_charts
 from ecotone.output.charts.profiles import Profiles
 from ecotone.output.data import gathering
-from ecotone.output.data.backdrop import backdrop_of, landscape_backdrop, timeline_for
+from ecotone.output.data.backdrop import backdrop_of, landscape_backdrop, species_of, timeline_for
 from ecotone.output.data.labels import field_units
 from ecotone.output.figures import pictures, profiles, style
 from ecotone.output.figures.composite import compose
@@ -38,7 +38,7 @@ def plot(subject: Subject, name: str | None) -> Figure:
 
 def _of_result(result: Result) -> Drawings:
     summary, title = result.summary(), result.figure_title or result.kind
-    defaults = default_charts(summary, title, timeline_for(result))
+    defaults = default_charts(summary, title, timeline_for(result), species_of(result))
     numbers = {stem: partial(compose, figure, charts) for stem, figure, charts in defaults}
     return {
         **numbers,

@@ -1,6 +1,6 @@
 """Everything that one study leaves in the output folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.output.data import gathering
-from ecotone.output.data.backdrop import Backdrop, backdrop_of, timeline_for
+from ecotone.output.data.backdrop import Backdrop, backdrop_of, species_of, timeline_for
 from ecotone.output.data.geotiffs import write_geotiffs
 from ecotone.output.data.labels import field_units
 from ecotone.output.data.paraview import write_series
@@ -66,15 +66,8 @@ def write_study(
             comm, fields, partial(_draw_fields, studio, folder, safe_name(key), fields, beside, summary, backdrop)
         )
     # Last, so that the quickest job ends a helper's work.
-    _draw(
-        studio,
-        comm,
-        _draw_numbers,
-        folder,
-        summary,
-        title or type_of(summary).figure_title or name,
-        timeline_for(result),
-    )
+    title = title or type_of(summary).figure_title or name
+    _draw(studio, comm, _draw_numbers, folder, summary, title, timeline_for(result), species_of(result))
 
 
 def _draw(studio: Studio, comm: Comm, job: Callable[..., None], *arguments: object) -> None:
@@ -117,17 +110,17 @@ def _write_profiles(path: Path, line: Fields) -> None:
     write_csv(path, [line.frame_name or "frame", "x", "habitat", *line.values], rows)
 
 
-def _draw_numbers(folder: Path, summary: Summary, title: str, timeline: Timeline) -> None:
+def _draw_numbers(folder: Path, summary: Summary, title: str, timeline: Timeline, species: Sequence[str]) -> None:
     from ecotone.output.charts.defaults import default_charts
     from ecotone.output.explorers.of_numbers import of_study
     from ecotone.output.figures import style
     from ecotone.output.figures.composite import compose
 
     drawn = []
-    for stem, figure, charts in default_charts(summary, title, timeline):
+    for stem, figure, charts in default_charts(summary, title, timeline, species):
         style.save(compose(figure, charts), folder, stem)
         drawn += charts
-    of_study(summary, drawn, timeline).write(folder, "results")
+    of_study(summary, drawn, timeline, species).write(folder, "results")
 
 
 def _draw_fields(

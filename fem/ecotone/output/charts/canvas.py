@@ -40,6 +40,7 @@ class Canvas:
 
     failures: the places along x of points that failed, and so have no height.
     written: the places along x whose values are written in.
+    colours: by path, those of the results that belong to a species.
     """
 
     categories: Categories
@@ -51,6 +52,7 @@ class Canvas:
     common_legend: dict[str, Look] = field(default_factory=dict)
     failures: set[float] = field(default_factory=set)
     written: set[float] = field(default_factory=set)
+    colours: Mapping[str, str] = field(default_factory=dict)
     curves: int = 0
     hatches: int = 0
 

@@ -61,7 +61,8 @@ _OUTCOMES = {
     "yes": "#99ddff",
     "no": "#aaaa00",
 }
-_OTHER_OUTCOMES = ("#77aadd", "#ee8866", "#bbcc33", "#eedd88", "#99ddff", "#ffaabb", "#44bb99", "#aaaa00", "#dddddd")
+# The first are the pale forms of the curves' colours, so that a species wins in its own.
+_OTHER_OUTCOMES = ("#77aadd", "#ee8866", "#bbcc33", "#eedd88", "#ffaabb", "#99ddff", "#44bb99", "#aaaa00", "#dddddd")
 
 
 def curve_colour(index: int, among: int = 0) -> str:
@@ -120,13 +121,14 @@ def logarithmic_scale(low: float, high: float) -> Scale:
 class Categories:
     """The colours of outcomes, which are the same in every panel of a figure."""
 
-    def __init__(self, studies: Iterable[Sweep]) -> None:
+    def __init__(self, studies: Iterable[Sweep], species: Sequence[str] = ()) -> None:
         self._by_label: dict[str, str] = {}
         self._colours = dict(_OUTCOMES)
         self._unused = cycle(_OTHER_OUTCOMES)
-        # Competitors take their colours in order, whether or not they win anywhere.
+        # Species take their colours in order, whether or not they win anywhere.
         for study in studies:
-            for name in next((point["growth_rates"] for point in study.points if own(point, "growth_rates")), ()):
+            rivals = next((point["growth_rates"] for point in study.points if own(point, "growth_rates")), ())
+            for name in (*species, *rivals) if rivals else ():
                 self._own_colour(f"{name} wins")
 
     def colour(self, category: str, label: str) -> str:

@@ -55,8 +55,8 @@ def add_curve(canvas: Canvas, curve: Curve, study: Sweep) -> None:
     family = list(_series_of(canvas, curve, sweep))
     for index, series in enumerate(family):
         # Colours start again in each family, so that two families pair up.
-        colour = curve_colour(index, len(family)) if len(family) > 1 else curve_colour(canvas.curves)
-        look = look_of(curve.style, COLOURS[curve.colour] if curve.colour else colour)
+        is_by_setting = len(family) > 1 and not curve.colour
+        look = look_of(curve.style, curve_colour(index, len(family)) if is_by_setting else _colour_of(canvas, curve))
         if curve.colour and len(family) > 1:
             look = replace(look, opacity=0.3 + 0.7 * index / (len(family) - 1))
         if np.isfinite(series.y).sum() == 1:
@@ -66,6 +66,10 @@ def add_curve(canvas: Canvas, curve: Curve, study: Sweep) -> None:
         if index % -(-len(family) // _MAX_LABELLED) == 0 or index == len(family) - 1:
             canvas.explain(label, look)
     canvas.curves += 1
+
+
+def _colour_of(canvas: Canvas, curve: Curve) -> str:
+    return canvas.colours.get(str(curve.y)) or (COLOURS[curve.colour] if curve.colour else curve_colour(canvas.curves))
 
 
 def _add_series(canvas: Canvas, curve: Curve, series: _Series, look: Look, label: str) -> Look:
@@ -208,7 +212,7 @@ def _add_named_points(canvas: Canvas, curve: Curve, value: Any) -> None:
     names = canvas.hints["x"].names
     names += [name for name in entries if name not in names]
     x, y = [names.index(name) for name in entries], numbers(list(entries.values()), "y")
-    colour = COLOURS[curve.colour] if curve.colour else curve_colour(canvas.curves)
+    colour = _colour_of(canvas, curve)
     look = Look(colour, "none", marker=_MARKERS[canvas.curves % len(_MARKERS)], size=6, width=1)
     if canvas.curves:
         look = replace(look, size=8, face="open")

@@ -21,9 +21,11 @@ _MOST_PAGES = 3
 type Page = tuple[str, list[Panel], int | None]  # a stem, panels, and how many are in a row
 
 
-def default_charts(summary: Summary, title: str, timeline: Timeline) -> Iterator[tuple[str, Figure, list[Chart]]]:
+def default_charts(
+    summary: Summary, title: str, timeline: Timeline, species: Sequence[str] = ()
+) -> Iterator[tuple[str, Figure, list[Chart]]]:
     """Each figure with the stem of its files, and the charts of its panels."""
-    sources = Sources({"": Sweep.of(summary)}, {"": timeline})
+    sources = Sources({"": Sweep.of(summary)}, {"": timeline}, species=species)
     for stem, figure in default_figures(summary, title):
         yield stem, figure, charts_of(figure.panels, sources)
 

@@ -17,6 +17,7 @@ from ecotone.output.charts.chart import Axis, Chart, Label, Mark, Rules, Trace
 from ecotone.output.charts.colours import NEUTRAL, Categories
 from ecotone.output.charts.curves import add_curve, look_of
 from ecotone.output.charts.room import with_labels_apart
+from ecotone.output.charts.species import colours_by_path
 from ecotone.output.charts.stored_profiles import add_profile
 from ecotone.output.charts.timelines import event_marks, season_marks
 from ecotone.output.data.gathering import finite_range
@@ -32,18 +33,23 @@ _CLOCK = re.compile(r"(?:^|\.)times?(?:\.\d+(?:[:,]\d+)+)?$")  # the path of a l
 
 @dataclass(frozen=True)
 class Sources:
-    """By name, the studies that panels draw on. results: the run's output folder, which has any profiles."""
+    """By name, the studies that panels draw on. results: the run's output folder, which has any profiles.
+
+    species: the model's, if curves are to have their colours.
+    """
 
     studies: Mapping[str, Sweep]
     timelines: Mapping[str, Timeline] = field(default_factory=dict)
     results: Path = Path()
+    species: Sequence[str] = ()
 
 
 def charts_of(panels: Sequence[Panel], sources: Sources) -> list[Chart]:
     """Raises InputError, with every mistake, if they name results that the studies do not have."""
-    categories, charts, mistakes = Categories(sources.studies.values()), [], []
+    categories, charts, mistakes = Categories(sources.studies.values(), sources.species), [], []
     for index, panel in enumerate(panels):
         canvas = Canvas(categories, {"x": Hints(log=panel.log_x), "y": Hints(log=panel.log_y)})
+        canvas.colours = colours_by_path(panel.curves, sources.species)
         if found := _add_layers(canvas, panel, sources):
             mistakes += [each.within("panels", index) for each in found]
         else:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ecotone.output.charts.chart import Axis, Chart, Label, Look, Mark, Rules, Surface, Trace, fill
-from ecotone.output.charts.colours import NEUTRAL, curve_colour, gradient
+from ecotone.output.charts.colours import NEUTRAL, gradient
 from ecotone.output.charts.fields import MAX_NAMES, colours_of_habitats, heading, linear_scale, quantity_of
 from ecotone.output.charts.room import with_labels_apart
+from ecotone.output.charts.species import species_colours
 from ecotone.output.charts.timelines import event_marks
 from ecotone.output.data.backdrop import Backdrop
 from ecotone.output.data.gathering import finite_range, trace
@@ -39,10 +40,10 @@ class Profiles:
     def at_frame(self, frame: int, names: Sequence[str]) -> Chart:
         """Each name has its colour, and the axis holds every frame."""
         units = {self.line.units.values.get(name, "") for name in names}
+        colours = species_colours(list(dict.fromkeys([*self.backdrop.species, *self.names])))
         curves = {
-            with_unit(name, self.line.units.values.get(name, "") * (len(units) > 1)): (name, frame, colour)
+            with_unit(name, self.line.units.values.get(name, "") * (len(units) > 1)): (name, frame, colours[name])
             for name in names
-            for colour in [curve_colour(self.names.index(name), len(self.names))]
         }
         up = Axis(self.quantity, units.pop() if len(units) == 1 else "", self._limits(names))
         return self._chart(heading(self.line, self.backdrop, "", frame), up, curves)

@@ -18,6 +18,7 @@ class Backdrop:
     """standing: such as "unstable" or "fold", if the field is a steady state that is no plain stable one.
     is_amount: whether it is a density, whose colours start at zero.
     has_open_ends: whether a line goes on for ever, so that its mesh reaches further than is worth drawing.
+    species: all of the model's, whose order gives them their colours.
     """
 
     title: str | None = None
@@ -27,10 +28,15 @@ class Backdrop:
     timeline: Timeline = field(default_factory=Timeline)
     is_amount: bool = False
     has_open_ends: bool = False
+    species: Sequence[str] = ()
 
 
 def timeline_for(result: Result) -> Timeline:
     return timeline_of(*_question(result)) if result.asked else Timeline()
+
+
+def species_of(result: Result) -> tuple[str, ...]:
+    return tuple(result.asked[0].species) if result.asked else ()
 
 
 def _question(result: Result) -> tuple[Model, Study, Summary | None]:
@@ -61,4 +67,5 @@ def backdrop_of(result: Result, key: str, fields: Fields, title: str | None) -> 
     standing = fields.standing or "unstable" * is_unstable
     is_density = is_amount(summary, f"fields.{plain}")
     has_open_ends = bool(result.asked and _question(result)[0].landscape.open_ends)
-    return Backdrop(title, declared, standing, features, timeline_for(result), is_density, has_open_ends)
+    timeline, species = timeline_for(result), species_of(result)
+    return Backdrop(title, declared, standing, features, timeline, is_density, has_open_ends, species)

@@ -20,7 +20,7 @@ _MOST_SETTINGS = 200  # of the sliders that one view has a chart for
 _MOST_NOTED = 6  # results of a point
 
 
-def of_study(summary: Summary, drawn: Sequence[Chart], timeline: Timeline) -> Explorer:
+def of_study(summary: Summary, drawn: Sequence[Chart], timeline: Timeline, species: Sequence[str] = ()) -> Explorer:
     """drawn: the charts of its default figures."""
     sweep = Sweep.of(summary)
     if not (names := sweep.free) or not sweep.first:
@@ -33,11 +33,11 @@ def of_study(summary: Summary, drawn: Sequence[Chart], timeline: Timeline) -> Ex
     paths = headline_paths(sweep.first)[:_MOST_NOTED]
     notes = sweep.grid([_note(point, paths) for point in sweep.points], names)
     maps = Explorer.of_charts([chart for chart in drawn if chart.surfaces]).views
-    views = [*maps, *_slices(summary, sweep), *_of_points(sweep, timeline)]
+    views = [*maps, *_slices(summary, sweep, species), *_of_points(sweep, timeline, species)]
     return Explorer(views, sliders, [note or "" for note in notes.flat])
 
 
-def _slices(summary: Summary, sweep: Sweep) -> Iterator[View]:
+def _slices(summary: Summary, sweep: Sweep, species: Sequence[str]) -> Iterator[View]:
     """Each quantity against a parameter, at the sliders' values of the others."""
     names, kind = sweep.free, type_of(summary)
     quantities = quantities_of(sweep, kind)[:MOST_PANELS]
@@ -51,26 +51,27 @@ def _slices(summary: Summary, sweep: Sweep) -> Iterator[View]:
         plot = Plot({**summary, "sweep": richest.points})
         panels = [against(plot, quantity, None, [x], {}, "") for quantity in quantities]
         settings = product(*(sweep.parameters[name] for name in others))
-        rows = [charts_of(panels, Sources({"": groups[each]})) if each in groups else None for each in settings]
+        sources = {each: Sources({"": group}, species=species) for each, group in groups.items()}
+        rows = [charts_of(panels, sources[each]) if each in sources else None for each in settings]
         for index, quantity in enumerate(quantities):
             charts = [row and row[index] for row in rows]
             name = f"{quantity.label} against {name_in_words(x)}"
             yield View(name, charts, [names.index(each) for each in others], names.index(x))  # type: ignore[arg-type]
 
 
-def _of_points(sweep: Sweep, timeline: Timeline) -> Iterator[View]:
+def _of_points(sweep: Sweep, timeline: Timeline, species: Sequence[str]) -> Iterator[View]:
     """The default figure of each point, if it keeps the long lists from which that is drawn."""
     if len(sweep.points) > _MOST_SETTINGS or not _keeps_its_lists(sweep.first):
         return
-    rows = [{} if "failed" in point else _charts_of_point(point, timeline) for point in sweep.points]
+    rows = [{} if "failed" in point else _charts_of_point(point, timeline, species) for point in sweep.points]
     grid = sweep.grid(rows, sweep.free)
     for index, name in enumerate(names_of(list(max(rows, key=len).values()))):
         yield View(name, [(row or {}).get(index) for row in grid.flat], list(range(len(sweep.free))))
 
 
-def _charts_of_point(point: Summary, timeline: Timeline) -> dict[int, Chart]:
+def _charts_of_point(point: Summary, timeline: Timeline, species: Sequence[str]) -> dict[int, Chart]:
     panels: list[Panel] = [panel for panel in type_of(point).figure(Plot(point))[1] if any(panel.layers())]
-    charts = charts_of(panels[:MOST_PANELS], Sources({"": Sweep.of(point)}, {"": timeline}))
+    charts = charts_of(panels[:MOST_PANELS], Sources({"": Sweep.of(point)}, {"": timeline}, species=species))
     return dict(enumerate(charts))
 
 
