@@ -13,12 +13,13 @@ import pytest
 import ecotone as e
 import synthetic_results as synthetic
 from ecotone.model.questions.figures import Figure
-from ecotone.output.charts.chart import Rules, Trace
+from ecotone.output.charts.chart import Label, Rules, Trace
 from ecotone.output.charts.colours import COLOURS, as_numbers
 from ecotone.output.charts.defaults import default_charts
 from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.charts.profiles import Profiles
-from ecotone.output.data.backdrop import backdrop_of, species_of, timeline_for
+from ecotone.output.data.backdrop import Backdrop, backdrop_of, species_of, timeline_for
+from ecotone.output.data.timeline import SeasonSpan, Timeline
 from ecotone.output.explorers.explorer import Explorer
 from ecotone.output.explorers.of_numbers import of_study
 from ecotone.output.figures import style
@@ -255,3 +256,38 @@ def test_a_species_keeps_its_colour_in_a_study_without_the_others():
     branch = e.continuation(model, species=["v"], parameter="r", between=[1, 2])
     for chart in (charts(run)[0], charts(branch)[0], charts(e.steady(model))[-1], profiles.at_frame(0, ["v"])):
         assert {mark.look.colour for mark in chart.marks if isinstance(mark, Trace)} == {COLOURS["red"]}
+
+
+def test_a_default_heat_map_is_interpolated_and_has_its_zero_line():
+    def rare(a, b):
+        return synthetic.Result("invasion", {"growth_rate": 0.7 * a - 0.3 * b})
+
+    (chart,) = charts(synthetic.swept(rare, a=[0, 1, 2, 3, 4], b=[1, 2, 3, 4, 5]))
+    (cells,), lines = chart.surfaces, {mark.name: mark for mark in chart.marks}
+    assert cells.z[0] == pytest.approx(0.7 * np.linspace(0, 4, cells.z.shape[1]) - 0.3) and len(cells.x) > 100
+    assert 0.7 * lines["zero"].x == pytest.approx(0.3 * lines["zero"].y) and len(lines["computed point"].x) == 25
+
+
+@pytest.mark.parametrize(("species", "curves"), [("uv", [6]), ("uvw", [3, 3, 3])])
+def test_results_with_too_many_curves_get_a_panel_each(species, curves):
+    def state(a, b):
+        return synthetic.Result("steady", {"total": dict.fromkeys(species, a * b)})
+
+    assert [len(each.legend) for each in charts(synthetic.swept(state, a=[1, 2, 3, 4], b=[1, 2, 3]))] == curves
+
+
+def test_single_numbers_are_bars_in_their_species_colours():
+    summary = {"kind": "outcome", "outcome": "v wins", "growth_rates": {"v": 0.4, "u": -0.2}}
+    ((_, _, (chart,)),) = default_charts(summary, "", Timeline(), ["u", "v"])
+    bars = {each.look.colour: each.y[1] for each in chart.marks if isinstance(each, Trace) and each.look.filled}
+    assert bars == {COLOURS["red"]: 0.4, COLOURS["blue"]: -0.2}
+
+
+def test_a_space_time_plot_runs_smoothly_through_its_frames_and_names_the_seasons():
+    line = synthetic.line()
+    line = replace(line, frame_name="time", frames=(0, 1, 2), values={"u": np.outer([1, 3, 5], line.points[:, 0] ** 0)})
+    timeline = Timeline((SeasonSpan("wet", 0, 0.6), SeasonSpan("dry", 0.6, 2)))
+    chart = Profiles(line, Backdrop(timeline=timeline)).space_time("u")
+    rows = chart.surfaces[0].z[:, 0]
+    assert (rows[0], rows[-1]) == pytest.approx((1, 5)) and np.diff(rows).max() < 0.02
+    assert {mark.text: mark.y for mark in chart.marks if isinstance(mark, Label)} == {"wet": 0, "dry": 0.6}

@@ -9,16 +9,18 @@ from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 from ecotone.output.charts.canvas import numbers
 from ecotone.results.sweeps import Sweep
 
-_FINE_POINTS = 360
-
 
 @dataclass(frozen=True)
 class FineGrid:
-    """Over two swept parameters, each of which is spaced evenly, or evenly in its logarithm."""
+    """Over two swept parameters, each of which is spaced evenly, or evenly in its logarithm.
+
+    count: of its lines along each.
+    """
 
     sweep: Sweep
     names: Sequence[str]
     logarithmic: Sequence[bool]
+    count: int = 360
 
     @property
     def lines(self) -> list[np.ndarray]:
@@ -57,7 +59,7 @@ class FineGrid:
         """The points and the fine lines, where the latter are even."""
         values = np.array(self.sweep.parameters[self.names[axis]], dtype=float)
         coarse = np.log(values) if self._is_log(axis) else values
-        return coarse, np.linspace(coarse[0], coarse[-1], _FINE_POINTS)
+        return coarse, np.linspace(coarse[0], coarse[-1], self.count)
 
 
 def outcomes_between(grid: FineGrid, path: str, known: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Canvas:
 
     failures: the places along x of points that failed, and so have no height.
     written: the places along x whose values are written in.
-    colours: by path, those of the results that belong to a species.
+    colours: those of the species by name, and of their results by path.
     """
 
     categories: Categories

@@ -25,6 +25,7 @@ _BIFURCATIONS: dict[str, tuple[Marker, str]] = {
 _MARKERS: tuple[Marker, ...] = ("circle", "square", "diamond", "triangle-up", "triangle-down")
 _MAX_LABELLED = 12
 _MAX_WRITTEN = 8  # values in a panel of a default figure
+_BAR_WIDTH = 0.6  # of the step between names
 _SHADE = 0.3  # the opacity of a band
 
 
@@ -217,15 +218,29 @@ def _add_named_points(canvas: Canvas, curve: Curve, value: Any) -> None:
     if canvas.curves:
         look = replace(look, size=8, face="open")
     elif curve.study == "":
-        stems = [np.array([[place, 0], [place, height]]) for place, height in zip(x, y, strict=True)]
-        canvas.trace(*joined(stems), Look(colour, width=1), is_quiet=True)
+        colours = [canvas.colours.get(name, colour) for name in entries]
+        _add_bars(canvas, np.array(x), y, colours)
+        look = replace(look, colour=colour if set(colours) == {colour} else NEUTRAL, size=4)
     if curve.study == "" and len(x) * (canvas.curves + 1) <= _MAX_WRITTEN:
         least = 0.05 * finite_range(abs(y))[1]
         known = ((place, height) for place, height in zip(x, y, strict=True) if abs(height) > max(least, 0))
-        canvas.marks += [Label(_written(height), place, height) for place, height in known]
+        canvas.marks += [
+            Label(_written(height), place, height, (0, 1 if height > 0 else -1)) for place, height in known
+        ]
     canvas.curves += 1
     canvas.trace(x, y, look, curve.label or "")
     canvas.explain(curve.label, look)
+
+
+def _add_bars(canvas: Canvas, x: np.ndarray, y: np.ndarray, colours: list[str]) -> None:
+    half = min(_BAR_WIDTH, 0.2 * len(x)) / 2  # A lone bar would fill its panel.
+    for colour in dict.fromkeys(colours):
+        own = (np.array(colours) == colour) & np.isfinite(y)
+        bars = [
+            np.c_[at + half * np.array([-1, -1, 1, 1, -1]), [0, top, top, 0, 0]]
+            for at, top in zip(x[own], y[own], strict=True)
+        ]
+        canvas.trace(*joined(bars), fill(colour, 0.55), is_quiet=True)
 
 
 def _written(value: float) -> str:

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from ecotone.model.questions.figures import ColourMap, Curve, Figure, Panel, Strip
+from ecotone.model.questions.figures import ColourMap, Contour, Curve, Figure, Panel, Strip
 from ecotone.output.charts.chart import Chart
 from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.data.gathering import spread
@@ -17,6 +17,7 @@ from ecotone.results.sweeps import Sweep, setting
 
 _FEW = 4  # values of a parameter, which are then curves and not an axis of a map
 _MOST_PAGES = 3
+_MOST_CURVES = 8  # in a panel of a sweep
 
 type Page = tuple[str, list[Panel], int | None]  # a stem, panels, and how many are in a row
 
@@ -85,6 +86,9 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
     quantities = quantities_of(sweep, kind, overlay=not as_map)
     if as_map and kind.regional and category:  # The outcome map says what the growth rates would.
         quantities = [quantity for quantity in quantities if "" in quantity.paths]
+    if not as_map and len(axes) > 1:
+        each = len(sweep.parameters[axes[1]]) * len(sweep.models)
+        quantities = [part for quantity in quantities for part in _uncrowded(quantity, each)]
     if not quantities and not category:
         if len(sweep.answered.points) == len(sweep.points):
             return
@@ -105,6 +109,16 @@ def _sweep_panels(plot: Plot, kind: type[Result]) -> Iterator[Page]:
         yield f"sweep-{page + 1}" if page else "sweep", panels, columns
     if kind.over_time and len(sweep.points) <= 2 * _FEW and len(sweep.first.get("times", ())) > 1:
         yield *kind.figure(plot), None
+
+
+def _uncrowded(quantity: Quantity, curves_each: int) -> list[Quantity]:
+    """A panel for each of its results, if together they have too many curves. A closed form stays with its result."""
+    if quantity.dashed or len(quantity.paths) == 1 or len(quantity.paths) * curves_each <= _MOST_CURVES:
+        return [quantity]
+    return [
+        replace(quantity, label=", ".join(filter(None, (quantity.label, label))), paths={"": path})
+        for label, path in quantity.paths.items()
+    ]
 
 
 def against(
@@ -150,6 +164,7 @@ def _maps(
         shown |= {
             path: ", ".join(filter(None, (quantity.label, label))) for label, path in list(quantity.paths.items())[:4]
         }
+    signed = {path for quantity in quantities if quantity.signed for path in quantity.paths.values()}
     for path, label in (shown or {"converged": ""}).items():
         paths = {model: prefix + path for model, prefix in sweep.models if sweep.has(prefix + path)}
         # One colour scale for both models, and for every value of the other parameters.
@@ -170,6 +185,10 @@ def _maps(
                 label=label,
                 limits=limits,
                 categories=_names(path),
-                smooth=path == category,
+                smooth=True,
             )
-            yield Panel(title=", ".join(filter(None, (title, model and f"{model} model"))), map=layer)
+            zero = Contour(study="", value=found, x=axes[0], y=axes[1], where=where, label="zero", smooth=True)
+            contours = (zero,) if path in signed and limits and limits[0] < 0 < limits[1] else ()
+            yield Panel(
+                title=", ".join(filter(None, (title, model and f"{model} model"))), map=layer, contours=contours
+            )

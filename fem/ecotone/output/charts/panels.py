@@ -17,7 +17,7 @@ from ecotone.output.charts.chart import Axis, Chart, Label, Mark, Rules, Trace
 from ecotone.output.charts.colours import NEUTRAL, Categories
 from ecotone.output.charts.curves import add_curve, look_of
 from ecotone.output.charts.room import with_labels_apart
-from ecotone.output.charts.species import colours_by_path
+from ecotone.output.charts.species import colours_by_path, species_colours
 from ecotone.output.charts.stored_profiles import add_profile
 from ecotone.output.charts.timelines import event_marks, season_marks
 from ecotone.output.data.gathering import finite_range
@@ -49,7 +49,7 @@ def charts_of(panels: Sequence[Panel], sources: Sources) -> list[Chart]:
     categories, charts, mistakes = Categories(sources.studies.values(), sources.species), [], []
     for index, panel in enumerate(panels):
         canvas = Canvas(categories, {"x": Hints(log=panel.log_x), "y": Hints(log=panel.log_y)})
-        canvas.colours = colours_by_path(panel.curves, sources.species)
+        canvas.colours = species_colours(sources.species) | colours_by_path(panel.curves, sources.species)
         if found := _add_layers(canvas, panel, sources):
             mistakes += [each.within("panels", index) for each in found]
         else:
@@ -109,7 +109,8 @@ def _framed(canvas: Canvas, panel: Panel, sources: Sources) -> Chart:
         log = bool(hints.log) and bool((values > 0).any() or hints.limits)
         is_height = name == "y" and not (notes or panel.equal_scales)
         ends = (factor * float(limits[0]), factor * float(limits[1])) if limits else hints.limits
-        ends = ends or _limits(values, hints, log, is_height, is_default, 2.4 if notes and name == "y" else 1)
+        has_words = name == "y" and (notes or (is_default and canvas.hints["x"].names))
+        ends = ends or _limits(values, hints, log, is_height, is_default, 2.4 if has_words else 1)
         suggested = ", ".join(list(dict.fromkeys(hints.labels))[: 1 if panel.map else 3])
         axis = Axis(
             suggested if label is None else label, unit, (float(ends[0]), float(ends[1])), log and min(ends) > 0

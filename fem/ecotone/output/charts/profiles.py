@@ -12,7 +12,7 @@ from ecotone.output.charts.colours import NEUTRAL, gradient
 from ecotone.output.charts.fields import MAX_NAMES, colours_of_habitats, heading, linear_scale, quantity_of
 from ecotone.output.charts.room import with_labels_apart
 from ecotone.output.charts.species import species_colours
-from ecotone.output.charts.timelines import event_marks
+from ecotone.output.charts.timelines import event_marks, season_starts
 from ecotone.output.data.backdrop import Backdrop
 from ecotone.output.data.gathering import finite_range, trace
 from ecotone.output.data.labels import frame_title
@@ -58,15 +58,17 @@ class Profiles:
     def space_time(self, name: str) -> Chart:
         line, times = self.line, np.array(self.line.frames)
         x, sides = line.points[line.cells.ravel(), 0], np.linspace(*self.along.limits, 1201)
-        steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
         centres = (sides[1:] + sides[:-1]) / 2
         image = np.array([np.interp(centres, x, frame[line.cells.ravel()]) for frame in line.values[name]])
+        times, image = _between_frames(times, image)
+        steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
         scale = linear_scale(*finite_range(image), self.backdrop)
         surface = Surface(sides, steps, image, scale, (), self.quantity, line.units.values.get(name, ""))
         up = Axis(line.frame_name or "", line.units.frame, (times[0], times[-1]))
         events = event_marks(self.backdrop.timeline, "y", *up.limits)
         events = [replace(each, look=replace(each.look, rim="#ffffff")) for each in events]
-        return Chart(name, self.along, up, events, [surface], common_legend={each.name: each.look for each in events})
+        marks = [*self._edges, *season_starts(self.backdrop.timeline, self.along, up), *events]
+        return Chart(name, self.along, up, marks, [surface], common_legend={each.name: each.look for each in events})
 
     def habitats(self) -> Chart:
         bands, up = habitat_bands(self.line, 1.0), Axis("", "", (0.0, 1.0), is_visible=False)
@@ -100,6 +102,11 @@ class Profiles:
     def _bands(self) -> list[Rules]:
         return [replace(each, name=f"{each.name} (habitat)") for each in habitat_bands(self._shaded, 0.22)]
 
+    @property
+    def _edges(self) -> list[Rules]:
+        edges = self.line.points[self.line.cells[np.flatnonzero(np.diff(self.line.habitat)), 1], 0]
+        return [Rules("x", edges, Look("#ffffff", width=0.5))] * (0 < len(edges) <= _MOST_PLACES)
+
     def _places(self, up: Axis) -> list[Mark]:
         marks: list[Mark] = []
         for feature in self.backdrop.features[:_MOST_PLACES]:
@@ -118,6 +125,15 @@ class Profiles:
         low, high = min(0.0, *(low for low, _ in ranges)), max(0.0, *(high for _, high in ranges))
         margin = 0.05 * (high - low) or 1.0
         return low - margin, high + margin
+
+
+def _between_frames(times: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With rows enough that they do not show as stripes, by cubics that add no peak (PCHIP)."""
+    if len(times) >= _SMOOTH_STEPS or np.diff(times).min() <= 0 or not np.isfinite(image).all():
+        return times, image
+    fine = np.union1d(times, np.linspace(times[0], times[-1], _SMOOTH_STEPS))
+    with np.errstate(over="ignore"):
+        return fine, PchipInterpolator(times, image)(fine)
 
 
 def _span(line: Fields, *, cuts_tails: bool) -> tuple[float, float]:

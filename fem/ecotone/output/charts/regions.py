@@ -19,6 +19,7 @@ from ecotone.results.sweeps import Sweep
 
 _MOST_CATEGORIES = 30
 _MOST_DOTTED = 900  # points of a sweep
+_HEAT_LINES = 150  # along each side of a smooth heat map, whose values the report must hold
 _COMPUTED = Look("#222222", "none", marker="circle", size=1.5, opacity=0.6)
 
 
@@ -29,12 +30,13 @@ def add_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
     if (regions := _between_points(layer, grid, values)) is not None:
         x, y = grid.sides
         canvas.surfaces.append(_of_categories(canvas, x, y, regions.T, layer.categories))
-        if layer.study == "" and layer.smooth and len(sweep.points) <= _MOST_DOTTED:
-            places = ([point["parameters"][name] for point in sweep.points] for name in names)
-            canvas.trace(next(places), next(places), _COMPUTED, "computed point", is_quiet=True)
-            canvas.common_legend["computed point"] = _COMPUTED
-    elif layer.categories or any(isinstance(value, str | bool) for value in values.flat):
+        _mark_computed(canvas, layer, sweep, names)
+    elif _has_categories(layer, values):
         canvas.surfaces.append(_of_categories(canvas, x, y, values.T, layer.categories))
+    elif (fine := _heights_between(layer, grid := replace(grid, count=_HEAT_LINES), values)) is not None:
+        x, y = grid.sides
+        canvas.surfaces.append(_of_numbers(layer, study, x, y, fine.T))
+        _mark_computed(canvas, layer, sweep, names)
     else:
         heights = numbers(values.T.ravel(), "value").reshape(values.T.shape)
         if None in sweep.answered.column(layer.value, "value"):
@@ -45,6 +47,23 @@ def add_map(canvas: Canvas, layer: ColourMap, study: Sweep) -> None:
         points = [p["parameters"] for p in sweep.points if p.get("converged") is False and ("failed" in p) == failed]
         mark([point[names[0]] for point in points], [point[names[1]] for point in points])
     canvas.hints["x"].limits, canvas.hints["y"].limits = (x[0], x[-1]), (y[0], y[-1])
+
+
+def _mark_computed(canvas: Canvas, layer: ColourMap, sweep: Sweep, names: list[str]) -> None:
+    if layer.study == "" and layer.smooth and len(sweep.points) <= _MOST_DOTTED:
+        x, y = ([point["parameters"][name] for point in sweep.points] for name in names)
+        canvas.trace(x, y, _COMPUTED, "computed point", is_quiet=True)
+        canvas.common_legend["computed point"] = _COMPUTED
+
+
+def _has_categories(layer: ColourMap, values: np.ndarray) -> bool:
+    return bool(layer.categories) or any(isinstance(value, str | bool) for value in values.flat)
+
+
+def _heights_between(layer: ColourMap, grid: FineGrid, values: np.ndarray) -> np.ndarray | None:
+    """If the map asks for them, and its own cells would show. They stay within the computed extremes."""
+    fine = grid.interpolated([layer.value]) if layer.smooth and min(values.shape) < grid.count / 2 else None
+    return None if fine is None else fine[0].clip(values.min(), values.max())
 
 
 def _of_numbers(layer: ColourMap, study: Sweep, x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> Surface:
@@ -68,9 +87,7 @@ def _between_points(layer: ColourMap, grid: FineGrid, values: np.ndarray) -> np.
         return None if fine is None else np.where(fine[0] > float(layer.split), "above", "below")
     if not layer.smooth or min(values.shape) < 3 or any(value is None for value in values.flat):
         return None
-    if not (layer.categories or isinstance(values.flat[0], str | bool)):
-        raise InputError.at(("smooth",), "applies to outcomes. Divide a number into two regions with `split`.")
-    return outcomes_between(grid, layer.value, _words(values).astype(str))
+    return outcomes_between(grid, layer.value, _words(values).astype(str)) if _has_categories(layer, values) else None
 
 
 def add_contour(canvas: Canvas, layer: Contour, study: Sweep) -> None:

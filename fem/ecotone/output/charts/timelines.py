@@ -4,10 +4,11 @@ from itertools import cycle
 
 import numpy as np
 
-from ecotone.output.charts.chart import Look, Rules, fill
+from ecotone.output.charts.chart import Axis, Label, Look, Mark, Rules, fill
 from ecotone.output.data.timeline import Timeline
 
 _MOST_YEARS = 30  # beyond which seasons would be stripes, and no help
+_MOST_NAMED = 8  # seasons up the side of a chart
 _SUNNY, _COOL = "#ffe9a8", "#d3e5f5"
 _SEASONS = (_SUNNY, _COOL, "#d5edcf", "#f5d9d0", "#e3dcf0", "#e6e6e6")
 _USUAL = {"dry": _SUNNY, "summer": _SUNNY, "wet": _COOL, "winter": _COOL}
@@ -26,6 +27,16 @@ def season_marks(timeline: Timeline, axis: str, start: float, end: float) -> lis
         for season, colour in zip(timeline.seasons, _colours_of([each.name for each in timeline.seasons]), strict=True)
         if (seen := (years + season.start < end) & (years + season.end > start)).any()
     ]
+
+
+def season_starts(timeline: Timeline, x: Axis, time: Axis) -> list[Mark]:
+    """Where bands would hide a surface, a line and a name at the start of each season, if there is room."""
+    bands = [each for each in season_marks(timeline, "y", *time.limits) if each.to is not None]
+    starts = [(max(at, time.limits[0]), each.name) for each in bands for at in each.at]
+    if not 0 < len(starts) <= _MOST_NAMED:
+        return []
+    lines = Rules("y", np.array([at for at, _ in starts]), Look("#ffffff", "dashed", 0.8))
+    return [lines, *(Label(name, x.limits[0], at) for at, name in starts)]
 
 
 def _colours_of(seasons: list[str]) -> list[str]:

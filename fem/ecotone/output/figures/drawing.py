@@ -40,6 +40,9 @@ def draw(axes: Axes, chart: Chart, letter: str = "") -> list[Artist]:
     for index, strip in enumerate(chart.strips):
         _draw_strip(axes, strip, index)
     artists = [draw_mark(axes, mark) for mark in chart.marks]
+    for mark, artist in zip(chart.marks, artists, strict=True):
+        if chart.surfaces and _is_points_within(mark, chart):  # A map has no margin, and its frame would halve them.
+            artist.set(clip_on=False, in_layout=False)
     axes.set(xlim=chart.x.limits, ylim=chart.y.limits, aspect=chart.aspect or "auto")
     # A power of ten such as 1e7 stands above the axis, where the title begins.
     axes.yaxis.get_offset_text().set_horizontalalignment("right")
@@ -101,6 +104,12 @@ def painted(surface: Surface) -> np.ndarray:
 @cache
 def _colour_map(colours: tuple[str, ...]) -> Colormap:
     return LinearSegmentedColormap.from_list("scale", colours).with_extremes(bad=NOTHING)
+
+
+def _is_points_within(mark: Mark, chart: Chart) -> bool:
+    if not (isinstance(mark, Trace) and mark.look.marker and mark.look.stroke == "none"):
+        return False
+    return bool((abs(np.r_[chart.x.shares(mark.x), chart.y.shares(mark.y)] - 0.5) < 0.501).all())
 
 
 def _draw_axis(axes: Axes, name: str, axis: Axis, inches: float) -> None:

@@ -78,7 +78,7 @@ def draw_habitats(pixels: Pixels, backdrop: Backdrop, network: Mapping[str, Any]
     if network:
         image.set_alpha(_PALER)
         legend = {label: replace(look, opacity=_PALER) if look.filled else look for label, look in legend.items()}
-        legend |= draw_network(axes, network)
+        legend |= draw_network(axes, network, chart.common_legend)
     side_legend(figure, legend)
     return figure
 

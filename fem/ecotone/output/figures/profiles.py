@@ -71,7 +71,7 @@ def draw_habitats(profiles: Profiles, network: Mapping[str, Any] | None) -> Figu
     legend = _entries(chart)
     if network:
         flat = [{**patch, "position": (patch.get("position") or [])[:1]} for patch in network["patches"]]
-        legend |= draw_network(axes, {**network, "patches": flat})
+        legend |= draw_network(axes, {**network, "patches": flat}, chart.common_legend)
     side_legend(figure, legend)
     return figure
 

@@ -76,7 +76,7 @@ class OptimizeResult(Result, kind="optimize"):
             x, y = names
             across, up = (f"scan.parameters.{name}" for name in names)
             surface = ColourMap(
-                study="", x=across, y=up, value="scan.objective", label=label, limits=_better_part(summary)
+                study="", x=across, y=up, value="scan.objective", label=label, limits=_better_part(summary), smooth=True
             )
             return "results", [
                 Panel(map=surface, curves=tuple(marks(f"best.{x}", f"best.{y}")), x_label=x, y_label=y, title=title)
