@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ecotone.model.questions.figures import ColourMap, Contour, Curve, Figure, Panel, Strip
 from ecotone.output.charts.chart import Chart
+from ecotone.output.charts.colours import colour_scale
 from ecotone.output.charts.panels import Sources, charts_of
 from ecotone.output.data.gathering import spread
 from ecotone.output.data.labels import name_in_words
@@ -164,7 +165,6 @@ def _maps(
         shown |= {
             path: ", ".join(filter(None, (quantity.label, label))) for label, path in list(quantity.paths.items())[:4]
         }
-    signed = {path for quantity in quantities if quantity.signed for path in quantity.paths.values()}
     for path, label in (shown or {"converged": ""}).items():
         paths = {model: prefix + path for model, prefix in sweep.models if sweep.has(prefix + path)}
         # One colour scale for both models, and for every value of the other parameters.
@@ -188,7 +188,7 @@ def _maps(
                 smooth=True,
             )
             zero = Contour(study="", value=found, x=axes[0], y=axes[1], where=where, label="zero", smooth=True)
-            contours = (zero,) if path in signed and limits and limits[0] < 0 < limits[1] else ()
+            contours = (zero,) if path != category and limits and colour_scale(*limits).kind == "signed" else ()
             yield Panel(
                 title=", ".join(filter(None, (title, model and f"{model} model"))), map=layer, contours=contours
             )
