@@ -1,6 +1,6 @@
 """Everything that one study leaves in the output folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ecotone.output.data import gathering
-from ecotone.output.data.backdrop import Backdrop, backdrop_of, timeline_for
+from ecotone.output.data.backdrop import Backdrop, backdrop_of, species_of, timeline_for
 from ecotone.output.data.geotiffs import write_geotiffs
 from ecotone.output.data.labels import field_units
 from ecotone.output.data.paraview import write_series
@@ -66,15 +66,8 @@ def write_study(
             comm, fields, partial(_draw_fields, studio, folder, safe_name(key), fields, beside, summary, backdrop)
         )
     # Last, so that the quickest job ends a helper's work.
-    _draw(
-        studio,
-        comm,
-        _draw_numbers,
-        folder,
-        summary,
-        title or type_of(summary).figure_title or name,
-        timeline_for(result),
-    )
+    title = title or type_of(summary).figure_title or name
+    _draw(studio, comm, _draw_numbers, folder, summary, title, timeline_for(result), species_of(result))
 
 
 def _draw(studio: Studio, comm: Comm, job: Callable[..., None], *arguments: object) -> None:
@@ -117,17 +110,17 @@ def _write_profiles(path: Path, line: Fields) -> None:
     write_csv(path, [line.frame_name or "frame", "x", "habitat", *line.values], rows)
 
 
-def _draw_numbers(folder: Path, summary: Summary, title: str, timeline: Timeline) -> None:
+def _draw_numbers(folder: Path, summary: Summary, title: str, timeline: Timeline, species: Sequence[str]) -> None:
     from ecotone.output.charts.defaults import default_charts
     from ecotone.output.explorers.of_numbers import of_study
     from ecotone.output.figures import style
     from ecotone.output.figures.composite import compose
 
     drawn = []
-    for stem, figure, charts in default_charts(summary, title, timeline):
+    for stem, figure, charts in default_charts(summary, title, timeline, species):
         style.save(compose(figure, charts), folder, stem)
         drawn += charts
-    of_study(summary, drawn, timeline).write(folder, "results")
+    of_study(summary, drawn, timeline, species).write(folder, "results")
 
 
 def _draw_fields(
@@ -139,7 +132,7 @@ def _draw_fields(
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
-    if (fields.standing or (summary.get("reduction") and full is None)) and _is_level(fields):
+    if (fields.standing or full is None) and _is_level(fields):
         return
     present = {name: frames for name, frames in fields.values.items() if gathering.ranges(fields, frames).any()}
     fields = replace(fields, values=present or fields.values)
@@ -161,9 +154,12 @@ def _draw_fields(
 
 
 def _is_level(fields: Fields) -> bool:
-    """Whether it is the same everywhere in each frame, as a homogenized tile is. Collective."""
-    low, high = np.concatenate([gathering.ranges(fields, frames) for frames in fields.values.values()]).T
-    return bool((high - low <= 1e-6 * abs(high).max()).all())
+    """Whether it is the same everywhere in each frame, so that a picture would tell nothing. Collective."""
+    if total(fields.comm, np.array([np.isnan(frames).any() for frames in fields.values.values()])):
+        return False
+    ranges = np.array([gathering.ranges(fields, frames) for frames in fields.values.values()])
+    spreads, sizes = np.ptp(ranges, axis=2).max(axis=1), abs(ranges).max(axis=(1, 2))
+    return bool((spreads <= 1e-6 * sizes + 1e-12 * sizes.max()).all())  # The second allows for an absent species.
 
 
 def _arriving(times: Fields) -> Fields:

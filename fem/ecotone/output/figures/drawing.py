@@ -40,6 +40,9 @@ def draw(axes: Axes, chart: Chart, letter: str = "") -> list[Artist]:
     for index, strip in enumerate(chart.strips):
         _draw_strip(axes, strip, index)
     artists = [draw_mark(axes, mark) for mark in chart.marks]
+    for mark, artist in zip(chart.marks, artists, strict=True):
+        if chart.surfaces and _is_points_within(mark, chart):  # A map has no margin, and its frame would halve them.
+            artist.set(clip_on=False, in_layout=False)
     axes.set(xlim=chart.x.limits, ylim=chart.y.limits, aspect=chart.aspect or "auto")
     # A power of ten such as 1e7 stands above the axis, where the title begins.
     axes.yaxis.get_offset_text().set_horizontalalignment("right")
@@ -73,6 +76,8 @@ def colour_bar(panels: Sequence[Axes], surface: Surface, **placing: Any) -> None
     label = literal(with_unit(surface.label, surface.unit), 32)
     bar = panels[0].figure.colorbar(mappable(surface.scale), ax=list(panels), label=label, extend=arrows, **placing)
     style.full_numbers(bar.ax.yaxis)
+    for axes in (*panels, bar.ax):  # so that they stay together when the panels are stacked
+        axes.set_gid(f"scale {len(axes.figure.axes)}")
 
 
 def mappable(scale: Scale) -> ScalarMappable:
@@ -99,6 +104,12 @@ def painted(surface: Surface) -> np.ndarray:
 @cache
 def _colour_map(colours: tuple[str, ...]) -> Colormap:
     return LinearSegmentedColormap.from_list("scale", colours).with_extremes(bad=NOTHING)
+
+
+def _is_points_within(mark: Mark, chart: Chart) -> bool:
+    if not (isinstance(mark, Trace) and mark.look.marker and mark.look.stroke == "none"):
+        return False
+    return bool((abs(np.r_[chart.x.shares(mark.x), chart.y.shares(mark.y)] - 0.5) < 0.501).all())
 
 
 def _draw_axis(axes: Axes, name: str, axis: Axis, inches: float) -> None:
