@@ -312,16 +312,6 @@ def test_the_equations_have_every_kind_of_movement_and_the_seasons():
     assert [text.striptags() for _, text in rows] == ["lasts 0.4", "at its start, u becomes 3 u", "r = 2"]
 
 
-def test_what_is_the_same_everywhere_gets_no_picture(tmp_path, drawn):
-    line = synthetic.line()
-    level = np.full((len(line.frames), len(line.points)), 1e8)
-    values = {"flat": {"u": level}, "slight": {"u": level, "v": level * 1e-8 * line.points[:, 0]}}
-    fields = {key: replace(line, values=each) for key, each in values.items()}
-    write(tmp_path, "s", synthetic.Result("formula", {}, fields=fields))
-    write_habitats(tmp_path, "plain", replace(line, values={}, habitat=0 * line.habitat), Backdrop())
-    assert "slight" in drawn and not {"flat", "plain"} & set(drawn)
-
-
 def test_the_links_to_a_matrix_are_faint(tmp_path, drawn):
     line = replace(synthetic.line(), values={})
     patches = [{"name": n, "habitat": line.habitats[n > 0], "size": 1, "position": [n / 10]} for n in range(12)]

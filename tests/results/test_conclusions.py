@@ -66,9 +66,9 @@ ALONG = {"parameter": "L", "between": [1, 6]}
         (lambda: e.threshold(strip("bird * (L - 2) * (5 - L)", "reflecting"), **ALONG), "between 2 km and 5 km."),
         (lambda: e.threshold(ALLEE, **ALONG), "a large population may still persist, and `continuation`"),
         (lambda: e.threshold(strip(), **ALONG, of={"kind": "formula"}, result="7 - L^2"), "if L is below 2.65 km."),
-        (lambda: e.steady(CLOSED), "The densities settle at a stable state with a total of 1,400 (birds)."),
+        (lambda: e.steady(CLOSED), "The densities settle at a stable state with a total of 1,400 birds."),
         (lambda: e.steady(strip(L=1.5)), "a stable state with nobody left."),
-        (lambda: e.simulate(CLOSED, until=2), "to 2 years, the total of bird grows from 120 to 386 (birds)."),
+        (lambda: e.simulate(CLOSED, until=2), "to 2 years, the total of bird grows from 120 birds to 386 birds."),
         (lambda: e.outcome(rivals(0.4, 0.6)), "The u and v populations coexist"),
         (lambda: e.outcome(rivals(1.4, 1.6)), "is there first holds on"),
         (lambda: e.outcome(rivals(1.4, 0.6)), "v population wins: when rare among it, u declines at a rate of 0.28"),
@@ -115,7 +115,7 @@ ALONG = {"parameter": "L", "between": [1, 6]}
         (lambda: e.invasion(YEARLY), "it grows at a rate of 0.599 per year on average over the seasons."),
         (
             lambda: e.cycle(YEARLY),
-            "The densities repeat with a period of 1 year, and average a total of 4.73 (birds). "
+            "The densities repeat with a period of 1 year, and average a total of 4.73 birds. "
             "The widest swing is that of u in a, from 1.82 birds/km to 3 birds/km.",
         ),
         (lambda: e.reduce(RING, reduction="homogenized"), "with a diffusion of 0.3 km²/year for u."),
@@ -159,10 +159,7 @@ def test_rounding_moves_a_number_by_less_than_its_error_or_its_third_digit(value
     assert abs(float(rounded(value, error, 3)) - value) <= max(0.53 * error, 0.0051 * abs(value))
 
 
-@pytest.mark.parametrize(("count", "word"), [(1, "birds"), (5, "newt"), (2, "Mäuse")])
-def test_a_count_need_not_agree_with_the_users_word(count, word):
-    units = {"length": "km", "dimension": 1, "density": {"u": f"{word}/km"}}
-    summary = {"kind": "steady", "units": units, "total": {"u": count}, "change": {"total": {"u": count}}}
-    assert Wording(summary)("total.u") == f"{count} ({word})" and Wording(summary)("change.total.u") == f"{count}"
-    fitted = Wording(summary | {"interval": {"total": {"u": [0.5, 7]}}})
-    assert fitted.total("total.u", "u").split(" (")[1].startswith(f"{word}; 95%")
+@pytest.mark.parametrize(("count", "words"), [(1, "1"), (5, "5 Mäuse")])
+def test_a_single_one_goes_without_the_users_plural(count, words):
+    units = {"length": "km", "dimension": 1, "density": {"u": "Mäuse/km"}}
+    assert Wording({"kind": "steady", "units": units, "total": {"u": count}})("total.u") == words

@@ -100,7 +100,7 @@ def test_a_total_is_one_head_count_everywhere(density, birds):
     model = dataclasses.replace(HECTARE, units={"length": "m", "density": density})
     result = e.steady(model, derived={"pairs": "total.bird / 2"})
     assert (result.total["bird"], result["pairs"]) == pytest.approx((birds, birds / 2))
-    assert f"a total of {birds:,g} (birds)" in result.conclusion and unit_of(result.summary(), "total.bird") == "birds"
+    assert f"a total of {birds:,g} birds" in result.conclusion and unit_of(result.summary(), "total.bird") == "birds"
     branch = e.continuation(model, parameter="K", between=[2, 3])
     assert branch.branch["total"]["bird"][-1] == pytest.approx(1.5 * birds)
     swept = e.simulate(model, times=[0], sweep={"K": [1, 2]}, reduction="compartments", compare=True)["sweep"][0]

@@ -132,7 +132,7 @@ def _draw_fields(
         return
     if stem.removeprefix("full-") == "arrival" and not (fields := _arriving(fields)).values:
         return
-    if (fields.standing or full is None) and _is_level(fields):
+    if (fields.standing or (summary.get("reduction") and full is None)) and _is_level(fields):
         return
     present = {name: frames for name, frames in fields.values.items() if gathering.ranges(fields, frames).any()}
     fields = replace(fields, values=present or fields.values)
@@ -154,12 +154,9 @@ def _draw_fields(
 
 
 def _is_level(fields: Fields) -> bool:
-    """Whether it is the same everywhere in each frame, so that a picture would tell nothing. Collective."""
-    if total(fields.comm, np.array([np.isnan(frames).any() for frames in fields.values.values()])):
-        return False
-    ranges = np.array([gathering.ranges(fields, frames) for frames in fields.values.values()])
-    spreads, sizes = np.ptp(ranges, axis=2).max(axis=1), abs(ranges).max(axis=(1, 2))
-    return bool((spreads <= 1e-6 * sizes + 1e-12 * sizes.max()).all())  # The second allows for an absent species.
+    """Whether it is the same everywhere in each frame, as a homogenized tile is. Collective."""
+    low, high = np.concatenate([gathering.ranges(fields, frames) for frames in fields.values.values()]).T
+    return bool((high - low <= 1e-6 * abs(high).max()).all())
 
 
 def _arriving(times: Fields) -> Fields:

@@ -48,28 +48,26 @@ class Wording:
         else:
             text = rounded(value * times, error and error * abs(times), _DIGITS)
             text = f"{float(text):,.0f}" if 1e3 <= abs(float(text)) < 1e9 else text
-        if path.startswith("change.") and is_count(self.summary, unit):
-            unit = ""  # The total has just named it, and the change's share follows in brackets.
-        if not ends or (ends[0] is not None and ends[0] == ends[1]):
-            return self.amount(text, unit)
-        ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
-        return self.amount(text, unit, interval_words(ends))
+        text = f"{text}%" if unit == "%" else self.amount(text, unit)
+        if ends and (ends[0] is None or ends[0] != ends[1]):
+            ends = [None if end is None else end * times for end in ends[:: 1 if times > 0 else -1]]
+            text += f" ({interval_words(ends)})"
+        return text
 
-    def amount(self, number: str, unit: str, *remarks: str) -> str:
-        """The word for what is counted stands in brackets, as on an axis, where it need not agree with the number."""
-        if is_count(self.summary, unit):
-            unit, remarks = "", (unit, *remarks)
-        text = f"{number}%" if unit == "%" else f"{number} {singular(unit) if number == '1' else unit}".rstrip()
-        return f"{text} ({'; '.join(remarks)})" if remarks else text
+    def amount(self, number: str, unit: str) -> str:
+        """The user's word for what is counted may be a plural in any language, so a single one goes without it."""
+        if number == "1":
+            unit = "" if is_count(self.summary, unit) else singular(unit)
+        return f"{number} {unit}".rstrip()
 
     def given(self, value: float, path: str) -> str:
         """A number of the user's own, in the unit of that path."""
         return self.amount(f"{value:.6g}", unit_of(self.summary, path))
 
-    def total(self, path: str, species: str, *, bare: bool = False) -> str:
-        """As a head count, if the units tell one. `bare` leaves out the unit."""
+    def total(self, path: str, species: str) -> str:
+        """As a head count, if the units tell one."""
         times, unit = individuals(self.summary, species) or (1.0, None)
-        return self(path, times=times, unit="" if bare else unit)
+        return self(path, times=times, unit=unit)
 
     def interval(self, path: str) -> list[float | None] | None:
         """That which `using` adds."""

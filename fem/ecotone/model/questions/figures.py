@@ -72,6 +72,7 @@ class ColourMap(OverSweep):
     """An outcome map if the value is text or has `categories` (new names, by value); otherwise a heat map.
 
     `smooth` draws borders between the points: where an outcome's growth rates change sign, or else halfway.
+    It interpolates a heat map.
     `split` divides an interpolated number into the categories "below" and "above".
     """
 

@@ -32,21 +32,15 @@ def write_habitats(
     network: Mapping[str, Any] | None = None,
     studio: Studio | None = None,
 ) -> None:
-    """Write that picture as `stem`.png and .pdf, unless it would be a plain box. Collective on the fields' ranks."""
+    """Write that picture as `stem`.png and .pdf. Collective on the fields' ranks."""
     gathered, network = _gathered(fields), _in_file(network, fields)
     with together(fields.comm):
-        if fields.comm.rank == 0 and (network or not _is_plain(gathered, backdrop)):
+        if fields.comm.rank == 0:
             (studio or Studio()).draw(partial(_save, folder, stem, gathered, backdrop, network))
 
 
 def _gathered(fields: Fields) -> Fields | gathering.Pixels:
     return gathering.line(fields) if fields.points.shape[1] == 1 else gathering.pixels(fields, 700_000)
-
-
-def _is_plain(gathered: Fields | gathering.Pixels, backdrop: Backdrop) -> bool:
-    """Land outside a shape counts as a habitat, and only a plane's picture has places on it."""
-    has_places = isinstance(gathered, gathering.Pixels) and backdrop.features
-    return not (np.ptp(gathered.habitat) or has_places)
 
 
 def _in_file(network: Mapping[str, Any] | None, fields: Fields) -> Mapping[str, Any] | None:

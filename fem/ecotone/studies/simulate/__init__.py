@@ -152,10 +152,9 @@ class Simulate(Study[SimulateResult]):
         times, changes = say["times"], []
         present = {name: totals for name, totals in say["total"].items() if any(totals)}
         for name, totals in (present or say["total"]).items():
-            start, end = (f"total.{name}.{index}" for index in (0, len(times) - 1))
-            first, last = say.total(start, name, bare=True), say.total(end, name)
+            first, last = (say.total(f"total.{name}.{index}", name) for index in (0, len(times) - 1))
             verb = "grows" if totals[-1] > totals[0] else "falls"
-            level = first == say.total(end, name, bare=True) or abs(totals[-1] - totals[0]) <= 1e-6 * totals[0]
+            level = first == last or abs(totals[-1] - totals[0]) <= 1e-6 * totals[0]
             changes.append(f"of {name} " + (f"is {last}" if level else f"{verb} from {first} to {last}"))
         span = f"From time {times[0]:g} to" if len(times) > 1 else "At time"
         text = f"{span} {say.given(times[-1], 'times')}, the total {listed(changes)}."
