@@ -173,3 +173,29 @@ def test_among_many_parcels_those_at_the_outbreak_are_found():
     run = {"kind": "simulate", "until": 1, "frames": 2}
     plan = strip(of=run, minimize="total.u.last", parcels={"cells": 0.1}, choose=4)
     assert not plan.exact and all(25 <= each < 35 for each in plan.chosen) and len(plan.chosen) == 4
+
+
+TWO_HABITATS = e.Line(patches=[e.Patch(habitat="wood", length=2), e.Patch(habitat="field", length=1.3)])
+
+
+@pytest.mark.parametrize("time", [0, 5])
+def test_a_release_grows_up_through_stages_that_start_from_nothing(time):
+    release = e.Release(at=1, spread=0.3, individuals=2, time=time)
+    species = {
+        "egg": e.Species(diffusion=0.3, reaction="-0.7 * egg", release=[release]),
+        "larva": e.Species(diffusion=0.2, reaction="0.7 * egg - 0.4 * larva", initial=0),
+        "pupa": e.Species(diffusion=0.1, reaction="0.4 * larva - 0.9 * pupa", initial=0),
+        "adult": e.Species(diffusion=0.5, reaction="0.9 * pupa", initial=0),
+    }
+    result = e.simulate(e.Model(landscape=TWO_HABITATS, species=species), times=[time + 3])
+    assert result.total["larva"][0] == pytest.approx(2 * 0.7 / 0.3 * (np.exp(-1.2) - np.exp(-2.1)), rel=1e-4)
+    assert sum(each[0] for each in result.total.values()) == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("petsc", [{}, {"ts_type": "bdf"}])
+@pytest.mark.parametrize(("supply", "density"), [("0.2 * t", 6.4), ("where(t > 5, 0.1, 0)", 0.3)])
+def test_a_supply_that_sets_in_on_empty_land(supply, density, petsc):
+    model = e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3, reaction=supply, initial=0)})
+    result = e.simulate(model, times=[8], numerics={"petsc": petsc})
+    assert result.converged
+    assert abs(result.total["u"][0] - 3.3 * density) < 3 * result.error["total"]["u"][0]

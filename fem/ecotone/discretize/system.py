@@ -200,7 +200,8 @@ class System:
         except ComputationError as error:
             return error
         densities = self.densities(state, clip=True)
-        growth = self.peaks(state) / np.maximum(start, 1e-300)
+        # One that started from nothing is measured against the others.
+        growth = self.peaks(state) / np.where(start > 0, start, start.max() or np.inf)
         worst = int(np.argmax(growth))
         if growth[worst] > 1e6:
             return ComputationError(

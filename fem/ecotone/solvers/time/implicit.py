@@ -61,7 +61,7 @@ class Implicit:
     def start(self, state: np.ndarray, time: float, first_step: float | None = None) -> None:
         system = self.system
         self.time, self.start_peaks = time, system.peaks(state)
-        self.largest = self.start_peaks.copy()
+        self.largest, self.floors = self.start_peaks.copy(), np.zeros(len(self.start_peaks))
         self._newton = _StepTest(system, min(_NEWTON_SHARE * self.tolerance, _LOOSEST_NEWTON))
         self._callbacks = Callbacks(system.comm, len(state))
         self.ts = ts = PETSc.TS().create(system.comm)
@@ -140,14 +140,23 @@ class Implicit:
     def _set_tolerances(self, peaks: np.ndarray) -> None:
         """Errors are relative to each block's size."""
         self.largest = np.maximum(self.largest, peaks)
-        sizes = np.maximum(peaks, FAINTEST * self.largest)
-        self._newton.floor = sizes = np.where(sizes > 0, sizes, self.largest.max())
+        if not self.largest.any():
+            self.floors = self._supplies()
+        self.floors[peaks > self.floors] = 0.0
+        sizes = np.maximum.reduce([peaks, FAINTEST * self.largest, self.floors])
+        self._newton.floor = sizes = np.where(sizes > 0, sizes, self.largest.max() or 1.0)
         # With a fixed step, errors only count while the step is being built up.
         loose = self.fixed_step is not None and self.ts.getStepNumber() > _BUILD_UP
         relative = _ERROR_SHARE * self.tolerance
         absolute = self.options.get("ts_atol", self.system.per_unknown(sizes) * (_UNCHECKED if loose else relative))
         self.absolute.array[:] = absolute
         self.ts.setTolerances(rtol=float(self.options.get("ts_rtol", relative)), atol=self.absolute)
+
+    def _supplies(self) -> np.ndarray:
+        """By block, what a long step could bring onto empty land, where nothing else has a size to judge errors by."""
+        system, later = self.system, self.time + self.longest
+        span = 1 / max(1 / self.longest, system.reaction_rates(self.state, later)[0])
+        return span * system.peaks(system.rate(self.state, later, clip=True) / system.mass)
 
     def snapshot(self) -> tuple[Tree, np.ndarray]:
         return {"time": self.time, "step_size": self.ts.getTimeStep()}, self.state[None].copy()

@@ -35,10 +35,11 @@ class LadderSteps:
     When the step changes, the past is interpolated onto equal steps of the new length (quasi-constant step size).
     With `fixed_step`, the error is controlled only while the order and the step are first built up.
     patience: the most steps to the horizon, at a length that stiffness dictates, that are cheaper than implicit ones.
+    floors: by a block's name, the least squared size that its errors are judged by while it arises from nothing.
     """
 
     depth = _MAX_ORDER + 2  # an error estimate takes a difference of one order more
-    saved: tuple[str, ...] = ("order", "even_steps", "limited", "fixed_order", "tolerance", "unit", "error")
+    saved: tuple[str, ...] = ("order", "even_steps", "limited", "fixed_order", "tolerance", "unit", "error", "floors")
 
     FIXED_ORDERS = ((5, 0.3), (4, 0.58), (3, 0.9))  # a fixed step takes the highest order that step * rate allows
     HYSTERESIS = 1.15  # its order drops only this far past that bound, which is still stable
@@ -56,6 +57,7 @@ class LadderSteps:
     def __init__(self, tolerance: float, longest: float, patience: int, fixed_step: float | None = None) -> None:
         self.tolerance, self.longest, self.patience, self.fixed_step = tolerance, longest, patience, fixed_step
         self.order, self.briefly = 1, True
+        self.floors: dict[str, float] = {}
 
     def ages(self, sbdf: Sbdf) -> tuple[float, ...]:
         return tuple(range(self.order + 1))
@@ -63,7 +65,7 @@ class LadderSteps:
     def begin(self, sbdf: Sbdf) -> None:
         system, state = sbdf.system, sbdf.state
         self.order, self.even_steps, self.limited, self.error = 1, 0, 0, 0.0
-        self.fixed_order, self.unit = 3, self.longest
+        self.fixed_order, self.unit, self.floors = 3, self.longest, {}
         if self.fixed_step:
             # The first, low-order steps must be as accurate as the user's will be.
             accuracy = (self.fixed_step * max(sbdf.rate, 1 / (FEWEST_STEPS * self.longest))) ** _MAX_ORDER
@@ -90,12 +92,18 @@ class LadderSteps:
         if not math.isfinite(sum(map(sum, squares))):
             self.error = math.nan
             return False
+        self._set_floors(sbdf, squares)
         for block, (_, size) in enumerate(squares):
             if _LEAP * size < (sbdf.norms[block] or size) <= size:
                 sbdf.norms[block] = size
         self.error = 0.0 if self._cruises(sbdf) else self._error(sbdf, squares, self.order)
-        self.even_steps += self.error <= 1
-        return self.error <= 1
+        if not self.error <= 1:
+            return False
+        self.even_steps += 1
+        if self.floors:
+            sizes = {name: size for name, (_, size) in zip(sbdf.system.names, squares, strict=True)}
+            self.floors = {name: floor for name, floor in self.floors.items() if sizes[name] <= floor}
+        return True
 
     def shorten(self, sbdf: Sbdf, failures: int) -> None:
         order = max(1, self.order - (failures > 1))
@@ -103,12 +111,23 @@ class LadderSteps:
         step = sbdf.step_size * min(max(shrink, _LEAST_SHRINK), _MOST_SHRINK)
         self._change(sbdf, self._on_ladder(step, order), order)
 
+    def _set_floors(self, sbdf: Sbdf, squares: Squares) -> None:
+        """However short a step, its error is as large as a block that it brings forth. So the first try sets a scale.
+
+        The step from time 0 needs none, since it can be short enough for `FAINTEST` to serve.
+        """
+        for block, (error, size) in enumerate(squares):
+            if sbdf.time and sbdf.norms[block] == sbdf.start_peaks[block] == 0 < error:
+                self.floors.setdefault(sbdf.system.names[block], max(error, size))
+
     def _cruises(self, sbdf: Sbdf) -> bool:
         """Whether a fixed step has been built up."""
         return self.fixed_step is not None and math.isclose(sbdf.step_size, self.fixed_step, rel_tol=1e-3)
 
     def _error(self, sbdf: Sbdf, squares: Squares, order: int) -> float:
-        return _LEADING[order] * _largest_ratio(squares, sbdf.norms) / self.tolerance
+        named = zip(sbdf.system.names, squares, strict=True)
+        floored = [[error, max(size, self.floors.get(name, 0.0))] for name, (error, size) in named]
+        return _LEADING[order] * _largest_ratio(floored, sbdf.norms) / self.tolerance
 
     def _review(self, sbdf: Sbdf, horizon: float) -> None:
         """Among this order and its neighbours, choose the one whose accuracy and stability allow the longest step."""
