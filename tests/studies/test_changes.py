@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from rasterio.transform import Affine
+from scipy.optimize import brentq
 
 import ecotone as e
 from builders import by_habitat, cases
@@ -199,3 +200,38 @@ def test_a_supply_that_sets_in_on_empty_land(supply, density, petsc):
     result = e.simulate(model, times=[8], numerics={"petsc": petsc})
     assert result.converged
     assert abs(result.total["u"][0] - 3.3 * density) < 3 * result.error["total"]["u"][0]
+
+
+def test_a_probe_is_null_while_events_leave_it_no_place():
+    later = {"patches": [e.Patch(habitat="wood", length=2), e.Patch(habitat="town", length=2.5)]}
+    species = {"u": e.Species(diffusion=0, reaction=0.25, initial=0.5)}
+    model = e.Model(landscape=TWO_HABITATS, species=species, events=[e.Event(time=1, landscape=later)])
+    result = e.simulate(model, times=[1, 5], probes={"gone": "field", "built": "town", "new": 4.4}, arrival=0.9)
+    assert result.probes["gone"]["u"] == [pytest.approx(0.75), None]
+    assert result.probes["new"]["u"] == [None, pytest.approx(1, rel=1e-2)]
+    assert result.arrival_times["gone"]["u"] is None
+    assert result.arrival_times["new"]["u"] == pytest.approx(4.6, rel=1e-2)
+    with pytest.raises(e.InputError, match=r"probes.far: .* is not in the landscape"):
+        e.simulate(model, times=[2], probes={"far": 9})
+
+
+@pytest.mark.parametrize("scheme", ["elements", "volumes"])
+def test_a_region_is_reached_at_its_outline(tmp_path, scheme):
+    """A Gaussian ridge spreads along x, so a region is reached when its western edge is."""
+    cover = np.ones((6, 60), int)
+    cover[2:5, 30:34] = 2
+    file = saved(tmp_path, cover, ON_EARTH, UTM)
+    polygon = geojson(tmp_path / "town.geojson", [shapely.Polygon([(811, 500), (1000, 450), (950, 570)])])
+    species = e.Species(diffusion=2e4, initial=f"exp(-(x - {ORIGIN[0]})^2 / (2 * 200^2))")
+    model = e.Model(landscape=e.Map(file=file, habitats={"wood": 1, "town": 2}), species={"u": species})
+    probes = {"drawn": {"file": polygon}, "mapped": "town"}
+    result = e.simulate(model, times=[4], probes=probes, arrival=0.02, numerics={"scheme": scheme})
+
+    def surplus(time, x):
+        variance = 200**2 + 2 * 2e4 * time
+        return 200 / variance**0.5 * np.exp(-(x**2) / (2 * variance)) - 0.02
+
+    assert result.converged
+    for label, x in {"drawn": 811, "mapped": 900}.items():
+        miss = abs(result.arrival_times[label]["u"] - brentq(surplus, 0, 4, args=(x,)))
+        assert miss < 3 * result.error["arrival_times"][label]["u"]

@@ -198,6 +198,14 @@ class Discretisation[S: Sites]:
         """Gives a species' density at places all through this rank's part of a window, and close together round it."""
         raise NotImplementedError
 
+    def reader(self, name: str, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives a species' density at those points, as the user writes them, that lie on this rank's land."""
+        raise NotImplementedError
+
+    def habitat_outline(self, habitat: str) -> np.ndarray | None:
+        """Points just inside a habitat's edges, unless its own sites reach those. The same on all ranks."""
+        return None
+
     def fields(
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)
     ) -> Fields | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ecotone.discretize.sites import unresolved_peak
 from ecotone.discretize.volumes.cells import SIDES, Cells
 from ecotone.discretize.volumes.movement import Volumes, moving_between_cells
 from ecotone.discretize.volumes.neighbourhoods import Neighbourhoods
-from ecotone.discretize.volumes.probes import all_through, reconstruction_for
+from ecotone.discretize.volumes.probes import all_through, edge_corners, reconstruction_for
 from ecotone.discretize.volumes.responses import CellResponse
 from ecotone.discretize.volumes.sampling import cell_means
 from ecotone.discretize.volumes.system import CellSystem
@@ -123,6 +124,13 @@ class OnCells(Discretisation[Cells]):
 
     def throughout(self, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return all_through(self.population(name), window)
+
+    def reader(self, name: str, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        found = reconstruction_for(self.sites, np.stack([points, points], axis=1))[0]
+        return partial(found.density, self.population(name))
+
+    def habitat_outline(self, habitat: str) -> np.ndarray:
+        return edge_corners(self.sites, self.sites.habitats.index(habitat))
 
     def fields(
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)

@@ -139,6 +139,9 @@ class OnElements(Discretisation[Space]):
     def throughout(self, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return windows.throughout(self.sites, window).dot
 
+    def reader(self, name: str, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return windows.at_points(self.sites, points).dot
+
     def fields(
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)
     ) -> Fields:

@@ -72,6 +72,7 @@ class Record:
     """Base of the frozen dataclasses. Construction converts lists and dictionaries, and raises InputError."""
 
     kind: ClassVar[str] = ""
+    stands_for: ClassVar[tuple[type, ...]] = ()  # other records that will do in its place
 
     def __post_init__(self) -> None:
         reader = Reader()
@@ -195,6 +196,10 @@ class Reader:
         if hasattr(value, "tolist"):
             value = value.tolist()
         options = alternatives(hint)
+        if isinstance(value, Record) and any(
+            type(value) in option.stands_for for option in options if is_record(option)
+        ):
+            value = plain(value)
         if isinstance(value, Record):
             if type(value) in options:
                 if self.evaluate is None:

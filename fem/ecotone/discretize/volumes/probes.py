@@ -19,6 +19,7 @@ from ecotone.parallel import total
 
 _SMALL_WINDOW = 4  # cells across, below which the slopes within its cells matter
 _GAUSS = 0.5 + np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) / 12**0.5  # exact for a cell's parabolas
+_CORNERS = 0.5 + 0.4999 * np.sign(_GAUSS - 0.5)
 _SAMPLES_PER_CELL, _SAMPLES = 4, (8, 1024)  # along each side of a window that lies askew to the cells
 
 
@@ -77,6 +78,14 @@ def all_through(population: Volumes, window: np.ndarray) -> Callable[[np.ndarray
     inside = met[within(in_same_turn(centres, cells.raster.georeference.grid_crs, window[:, 0].mean()), inner)]
     on_rim = reconstruction_for(cells, np.stack([rim, rim], axis=1))[0]
     return lambda density: np.concatenate([density[inside], on_rim.density(population, density)])
+
+
+def edge_corners(cells: Cells, habitat: int) -> np.ndarray:
+    """In the file's coordinates, points just inside the corners of a habitat's cells along its edges. Collective."""
+    beside = np.any([np.roll(cells.cover != habitat, step, (0, 1)) for step in SIDES], axis=0)
+    sites = np.flatnonzero((cells.habitat == habitat) & cells.land.of(beside[cells.strip.own]))
+    places = (np.transpose(cells.places(sites))[:, None] + _CORNERS).reshape(-1, 2) / cells.split
+    return np.vstack(cells.comm.allgather(cells.ground.in_file(*places.T)))
 
 
 def reconstruction_for(cells: Cells, boxes: np.ndarray) -> tuple[Reconstruction, csr_array]:

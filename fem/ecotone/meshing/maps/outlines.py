@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import shapely
 
+_MOST_SIDES = 100  # a longer outline gets no more points than so many sides of a window
+
 
 def of_cells(
     label: np.ndarray, count: int, located: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -39,3 +41,14 @@ def of_area(shapes: Any, box: np.ndarray) -> shapely.Geometry:
 
 def inner_points(shapes: list[shapely.Geometry]) -> np.ndarray:
     return shapely.get_coordinates(shapely.point_on_surface(shapes))
+
+
+def inner_outline(shapes: Any, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which points lie in the shapes, and points along their outline: its corners, and `count` to the root of its area.
+
+    They are shrunk by a hair, to hold nothing of a habitat that they only touch.
+    """
+    whole = shapely.union_all(shapes)
+    size = max(whole.area**0.5, whole.length / _MOST_SIDES)
+    inner = shapely.buffer(whole, -1e-6 * whole.area / whole.length, join_style="mitre")
+    return shapely.intersects_xy(inner, *points.T), shapely.get_coordinates(shapely.segmentize(inner, size / count))

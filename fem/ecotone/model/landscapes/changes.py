@@ -7,7 +7,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ecotone.errors import Place
-from ecotone.model.landscapes.kinds import Corridor, Landscape, Line, Map, Mesh, Network, Periodic, Plane
+from ecotone.model.landscapes.kinds import (
+    Corridor,
+    Landscape,
+    Line,
+    Map,
+    Mesh,
+    Network,
+    NetworkPatch,
+    Patch,
+    Periodic,
+    Plane,
+)
 from ecotone.model.landscapes.rivers import River
 from ecotone.model.records import Extent, Positive, Reader, Record, hints, plain
 
@@ -18,6 +29,7 @@ type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | 
 class AnyPatch(Record):
     """A patch of a line, or of a network."""
 
+    stands_for = (Patch, NetworkPatch)
     habitat: str
     length: Extent | None = None
     size: Positive | None = None

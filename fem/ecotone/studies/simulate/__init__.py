@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ecotone.errors import Mistake
+from ecotone.model.events import landscapes_through
 from ecotone.model.landscapes.regions import Polygons
 from ecotone.model.limits import MAX_FRAMES, MAX_STEPS
 from ecotone.model.model import Model
@@ -187,12 +188,18 @@ class Simulate(Study[SimulateResult]):
             if getattr(species, "initial", 0) is None and not species.release:
                 yield Mistake((), f'needs species.{name}.initial: a density or "steady"; or a `release`.')
         for name, where in self.probes.items():
-            yield from place_mistakes(("probes", name), where, model)
+            by_era = [list(place_mistakes(("probes", name), where, each)) for each in _worlds(model)]
+            yield from by_era[0] if all(by_era) else ()
             if self.reduction and is_region(where, model):
                 yield Mistake(("probes", name), "is a region, which a reduced model lacks. Give a window.")
 
     def expressions(self) -> Iterator[str]:
         return (where for where in self.probes.values() if isinstance(where, str))
+
+
+def _worlds(model: Model) -> list[Model]:
+    """On each landscape that its events lead to, since a probe needs a place on only one."""
+    return [model, *(model.changed(landscape=each) for each in landscapes_through(model))]
 
 
 simulate = study_function(Simulate)

@@ -42,7 +42,9 @@ class _Simulation:
         self.view: View = level.view(level.model.eras[0].model)
         self.discrete, self.sites = self.view.discrete, self.view.discrete.sites
         self.names = tuple(level.model.species)
-        self.probes = Probes(self.view, study.probes)
+        self.is_recut = any(era.model.geometry != level.model.geometry for era in level.model.eras)
+        self.probes = Probes(self.view, study.probes, may_miss=self.is_recut)
+        self.never_seen = self.probes.missing
         values_per_frame = largest(self.sites.comm, len(self.sites.weights)) * len(self.names)
         kept = int(min(len(self.times), max(2, MOST_FIELD_VALUES // max(values_per_frame, 1))))
         self.kept = sorted(set(np.linspace(len(self.times) - 1, 0, kept).round().astype(int).tolist()))
@@ -96,6 +98,9 @@ class _Simulation:
             if self.rows:
                 monitor.keep_partial({"times": self.times[: len(self.rows)], **columns(_with_all_keys(self.rows))})
             raise
+        for label, why in self.never_seen.items():
+            if not any(label in row["probes"] for row in self.rows):  # as they may be from before a checkpoint
+                raise why
         return self._measurement()
 
     def _initial_densities(self) -> dict[str, np.ndarray]:
@@ -121,7 +126,8 @@ class _Simulation:
             rows = carried(before, after, np.concatenate(self.frames))
             self.frames = [list(frame) for frame in batched(rows, len(self.names))]
         self.view, self.discrete, self.sites = View(after), after, after.sites
-        self.probes = Probes(self.view, self.study.probes)
+        self.probes = Probes(self.view, self.study.probes, may_miss=self.is_recut)
+        self.never_seen = {label: why for label, why in self.never_seen.items() if label in self.probes.missing}
         self.arrivals.move(self.probes if self.study.arrival else self.arrivals.probes, partial(sampled, before, after))
 
     def _step(self, end: float) -> None:
@@ -256,7 +262,7 @@ def _largest_so_far(series: Any, start: float, least: Any) -> list[float]:
 
 
 def _with_all_keys(rows: list[Any]) -> list[Any]:
-    """A habitat or a patch that is there only for a time has no density at the others."""
+    """A habitat, a patch or a probe that is there only for a time has no density at the others."""
     tables = [row for row in rows if isinstance(row, dict)]
     keys = dict.fromkeys(key for row in tables for key in row)
     filled = {key: _with_all_keys([row.get(key) if row else None for row in rows]) for key in keys}
