@@ -1,7 +1,8 @@
 """The errors that Ecotone raises on purpose. Under MPI, every rank raises them together."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 type Place = tuple[str | int, ...]
@@ -33,6 +34,8 @@ class Mistake:
 class InputError(EcotoneError, ValueError):
     """The scenario, model or arguments are wrong. The command line exits with status 2."""
 
+    subject: str | None = None
+
     def __init__(self, mistakes: str | Iterable[Mistake], file: str | None = None) -> None:
         self.mistakes = (Mistake((), mistakes),) if isinstance(mistakes, str) else tuple(dict.fromkeys(mistakes))
         self.file = file
@@ -47,11 +50,23 @@ class InputError(EcotoneError, ValueError):
         return [mistake if mistake.place else mistake.within(*place) for mistake in self.mistakes]
 
     def __str__(self) -> str:
-        prefix = f"{self.file}: " if self.file else ""
+        whole = self.file or self.subject
+        prefix = f"{whole}: " if whole else ""
         if len(self.mistakes) == 1:
             return f"{prefix}{self.mistakes[0]}"
         shown = [*map(str, self.mistakes[:_MOST_SHOWN]), *(["..."] if len(self.mistakes) > _MOST_SHOWN else [])]
         return "\n  ".join([f"{prefix}{len(self.mistakes)} mistakes", *shown])
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Names the whole that a mistake with no place is about. In a file its key does so, but Python has none."""
+    try:
+        yield
+    except InputError as error:
+        if not all(mistake.place for mistake in error.mistakes):
+            error.subject = subject
+        raise
 
 
 class ComputationError(EcotoneError, ArithmeticError):

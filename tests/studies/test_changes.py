@@ -235,3 +235,16 @@ def test_a_region_is_reached_at_its_outline(tmp_path, scheme):
     for label, x in {"drawn": 811, "mapped": 900}.items():
         miss = abs(result.arrival_times[label]["u"] - brentq(surplus, 0, 4, args=(x,)))
         assert miss < 3 * result.error["arrival_times"][label]["u"]
+
+
+def test_the_long_run_starts_from_a_late_release():
+    release = e.Release(at=1, spread=0.5, individuals=3, time=1.5)
+    species = {"u": e.Species(diffusion=0.3, reaction="4 * u * (1 - u) * (u - 0.3)", release=[release])}
+    assert e.steady(e.Model(landscape=TWO_HABITATS, species=species)).total["u"] == pytest.approx(3.3)
+
+
+def test_a_refusal_in_python_names_what_it_is_about():
+    with pytest.raises(e.InputError, match=r"^Event: does nothing"):
+        e.Event(time=1)
+    with pytest.raises(e.InputError, match=r"^simulate: needs species.u.initial"):
+        e.simulate(e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3)}), until=1)

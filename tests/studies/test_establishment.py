@@ -267,3 +267,19 @@ def test_mistakes_in_chance_are_named():
         replace(lottery(values=[1, 2]), events=[{"time": "R", "pulse": {"u": 0}}])
     with pytest.raises(e.InputError, match=r"events\[0\]\.set: changes `every`"):
         replace(lottery(values=[1, 2], every="q"), events=[{"time": 1, "set": {"q": 1}}])
+
+
+@pytest.mark.parametrize("seasons", [[], [e.Season(duration=1.5)]])
+def test_founders_that_neither_breed_nor_die_are_refused(seasons):
+    model = e.Model(landscape=LINE, species={"u": e.Species(diffusion=0.3)}, seasons=seasons)
+    with pytest.raises(e.InputError, match=r"species.u.reaction: has no births and no deaths"):
+        e.establishment(model, births={"u": 0})
+    leaky = replace(model, species={"u": e.Species(diffusion=0.3, boundary="absorbing")})
+    assert e.establishment(leaky, births={"u": 0}).chance["anywhere"] == 0
+
+
+def test_births_in_a_term_on_a_side_are_refused():
+    terms = [lambda f: 0.9 * f.densities["u"] * f.test * f.ds("left")]
+    model = e.Model(landscape=LINE, species={"u": e.Species(diffusion=0.3, reaction="-0.1 * u", terms=terms)})
+    with pytest.raises(e.InputError, match=r"species.u.terms: adds individuals"):
+        e.establishment(model, births={"u": 0})

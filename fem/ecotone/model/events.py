@@ -12,7 +12,7 @@ from ecotone.model.expressions.scope import DYNAMIC, SPACE, Parameter
 from ecotone.model.landscapes.changes import LandscapeKeys, with_keys
 from ecotone.model.landscapes.kinds import Landscape
 from ecotone.model.records import EMPTY, NonNegative, Record, Table
-from ecotone.model.species.keys import ByHabitat
+from ecotone.model.species.keys import ByHabitat, Release, Species
 
 if TYPE_CHECKING:
     from ecotone.model.model import Model
@@ -77,13 +77,21 @@ def landscapes_through(model: "Model") -> Iterator[Landscape]:
 
 
 def after_the_last(model: "Model", *, keeps_releases: bool) -> "Model":
-    """The world that the long run is spent in. Releases at time 0 may stay, as part of the initial densities."""
-    world, number = model.eras[-1].model, model.scope.number
+    """The world that the long run is spent in. First releases may stay, as part of the initial densities."""
+    world = model.eras[-1].model
     species = {
-        name: each.changed(release=tuple(r for r in each.release if keeps_releases and number(r.time) == 0))
+        name: each.changed(release=_first_releases(each, model) if keeps_releases else ())
         for name, each in world.species.items()
     }
     return world.changed(species=Table(species)) if any(each.release for each in world.species.values()) else world
+
+
+def _first_releases(species: Species, model: "Model") -> tuple[Release, ...]:
+    """Those at time 0. A species that has nothing else to start from starts from its earliest, however late."""
+    times = [model.scope.number(each.time) for each in species.release]
+    first = min(times, default=0) if species.initial in (None, 0) else 0
+    chosen = (each for each, time in zip(species.release, times, strict=True) if time == first)
+    return tuple(each.changed(time=0.0) if first else each for each in chosen)
 
 
 def event_mistakes(

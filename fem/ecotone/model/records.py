@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, TypeAliasType
 
-from ecotone.errors import REFUSED, InputError, Mistake, Place, nearest, suggest
+from ecotone.errors import REFUSED, InputError, Mistake, Place, about, nearest, suggest
 
 # Wherever one of these stands, so may an expression over the parameters.
 type Number = float | str
@@ -77,7 +77,8 @@ class Record:
     def __post_init__(self) -> None:
         reader = Reader()
         reader.fill(self, vars(self).copy(), ())
-        reader.finish()
+        with about(type(self).__name__):
+            reader.finish()
 
     def mistakes(self) -> Iterable[Mistake]:
         """What is wrong beyond the types. Numbers may still be expressions here."""

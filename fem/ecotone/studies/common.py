@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, ClassVar, Concatenate
 
-from ecotone.errors import REFUSED, InputError, Mistake, Place
+from ecotone.errors import REFUSED, InputError, Mistake, Place, about
 from ecotone.model.landscapes.regions import Polygons, region_mistakes
 from ecotone.model.model import Model
 from ecotone.model.questions.checks import direction_mistakes, parameter_mistakes, probe_mistakes
@@ -29,6 +29,7 @@ def study_function[**Options, R: Result](
     """The Python function of a study. Its keywords are the study's keys, and `comm`."""
     declared: Any = study
 
+    @about(declared.kind)
     def ask(model: Model, *, comm: Any = None, **options: Any) -> Result:
         fit = _fit_of(model, options["using"], comm) if options.get("using") is not None else None
         options |= {"using": "fit"} if fit else {}

@@ -118,6 +118,8 @@ class Lineages:
             len(self.seasons) - 1, 0.0 if self.is_constant else self.seasons[-1].segment.duration
         )
         self._ones = np.ones(len(self.opening.system.mass))
+        self._refuse_hidden_births()
+        self._refuse_stillness()
 
     def _descendants(self, name: str) -> tuple[tuple[str, ...], list[str]]:
         """The stages through which a line may last, and one of each life cycle among them.
@@ -151,6 +153,29 @@ class Lineages:
                 raise InputError.at(
                     ("units", "density"), f"must be per the same area for {self.stages[0]} and {stage}."
                 )
+
+    def _refuse_hidden_births(self) -> None:
+        for stage, population in zip(self.opening.system.names, self.opening.system.populations, strict=True):
+            if population.gain:
+                raise InputError.at(
+                    ("species", stage, "terms"),
+                    "adds individuals by a gradient or on a side, which `births` cannot name. "
+                    "Write that gain as a reaction, as in a narrow habitat along the side.",
+                )
+
+    def _refuse_stillness(self) -> None:
+        """Every constant p would be a root."""
+        comm, rate_scale = self.view.discrete.comm, self.view.discrete.scales.rate_scale
+        slopes = [*self.opening.slopes.values(), *self.opening.born.values()]
+        if any(largest(comm, abs(slope)) > 0 for slope in slopes):
+            return
+        (left,) = self.surviving([1 / rate_scale if self.is_constant else self.year])
+        if largest(comm, 1 - left) < NEVER and not any(map(self._grows, self._breeders)):
+            raise InputError.at(
+                ("species", self.stages[0], "reaction"),
+                "has no births and no deaths, so founders neither multiply nor die out. "
+                "Give it both, and name the births in `births`.",
+            )
 
     def lasting(self, guess: np.ndarray | None = None) -> np.ndarray:
         """By Newton's method, which falls to it from any guess above it, and from any that is near."""
