@@ -248,3 +248,35 @@ def test_a_refusal_in_python_names_what_it_is_about():
         e.Event(time=1)
     with pytest.raises(e.InputError, match=r"^simulate: needs species.u.initial"):
         e.simulate(e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3)}), until=1)
+
+
+def test_a_cull_between_the_nodes_counts():
+    event = e.Event(time=1, pulse={"u": "u * (abs(x - 1.13) > 0.02)"})
+    model = e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3, initial=1)}, events=[event])
+    assert e.simulate(model, times=[2]).total["u"][0] == pytest.approx(3.26, rel=1e-4)
+
+
+def test_a_release_wraps_round_a_periodic_landscape():
+    species = {"u": e.Species(diffusion=0.3, release=[e.Release(at=7, spread=1.2, individuals=3)])}
+    model = e.Model(landscape=e.Periodic(patches=TWO_HABITATS.patches), species=species)
+    images = np.exp(-((1.9 - 7 + 3.3 * np.arange(-9, 10)) ** 2) / (2 * 1.2**2))
+    seen = e.simulate(model, times=[0], probes={"far": 1.9}).probes["far"]["u"][0]
+    assert seen == pytest.approx(3 * images.sum() / (1.2 * np.sqrt(2 * np.pi)), rel=1e-3)
+
+
+def test_a_patch_is_compared_with_the_one_that_was_in_its_place():
+    def woods(first):
+        lengths = [(first, 0.6), ("field", 2), ("wood", 2), ("field", 1)]
+        return {"patches": [e.Patch(habitat=habitat, length=length) for habitat, length in lengths]}
+
+    species = {"u": e.Species(diffusion=0.3, reaction={"wood": "u * (1.1 - u)", "field": "-0.3 * u"})}
+    model = e.Model(landscape=TWO_HABITATS, species=species)
+    before = e.sources(model, landscape=woods("wood"), regions={"patches": "wood"})
+    after = e.sources(model, landscape=woods("field"), regions={"patches": "wood"}, versus=before)
+    assert after["change"]["total"] == {"wood_1": pytest.approx(after.total["wood_1"] - before.total["wood_2"])}
+
+
+def test_a_plane_against_a_line_has_no_map_of_the_change():
+    line = e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3, reaction="u * (1.1 - u)")})
+    result = e.steady(replace(line, landscape=e.Plane(size=[3.3, 2], background="wood")), versus=e.steady(line))
+    assert result["change"]["total"]["u"] == pytest.approx(1.1 * 3.3) and "change-density" not in result.fields

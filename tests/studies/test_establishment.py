@@ -283,3 +283,16 @@ def test_births_in_a_term_on_a_side_are_refused():
     model = e.Model(landscape=LINE, species={"u": e.Species(diffusion=0.3, reaction="-0.1 * u", terms=terms)})
     with pytest.raises(e.InputError, match=r"species.u.terms: adds individuals"):
         e.establishment(model, births={"u": 0})
+
+
+def test_births_that_step_between_the_nodes_count():
+    species = {"u": e.Species(diffusion=0.3, reaction="0.5 * u")}
+    patches = [
+        e.Patch(habitat=habitat, length=length) for habitat, length in zip("aba", (1.11, 0.04, 0.85), strict=True)
+    ]
+    drawn = e.establishment(
+        e.Model(landscape=e.Line(patches=patches), species=species), births={"u": {"a": "0.6 * u", "b": "30 * u"}}
+    )
+    births = {"u": "u * where(abs(x - 1.13) < 0.02, 30, 0.6)"}
+    written = e.establishment(e.Model(landscape=LINE, species=species), births=births)
+    assert abs(written.chance["anywhere"] - drawn.chance["anywhere"]) < 3 * written.error["chance"]["anywhere"]

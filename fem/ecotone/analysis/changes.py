@@ -6,6 +6,7 @@ from typing import Any
 
 from ecotone.accuracy.estimate import combined, mapped, only_numbers
 from ecotone.analysis.field_changes import changes_of_fields
+from ecotone.analysis.renumbering import with_patches_matched
 from ecotone.parallel import Comm
 from ecotone.results.paths import entry, error_of, is_number
 from ecotone.results.result import Key, Result, headline_paths
@@ -38,6 +39,7 @@ def versus(comm: Comm, after: Run, before: Run, name: str, tolerance: float) -> 
 
 def _with_change(after: Result, before: Result, name: str, tolerance: float) -> Result:
     """Two answers that were checked in the same way err alike, so the change errs by the change in their gaps."""
+    after, before = with_patches_matched(after, before)
     numbers = {key: each for key, each in after.values.items() if key != "times" and _is_compared(after, key)}
     change = combined(numbers, before.values, lambda new, old: new - old)
     errors = combined(after.error, before.error, lambda new, old: new + old)

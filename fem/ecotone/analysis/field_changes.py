@@ -23,6 +23,8 @@ def changes_of_fields(comm: Comm, after: Mapping[str, Fields], before: Mapping[s
         old = before.get(key)
         if old is None or new.steps or key.startswith(("change-", "full-")) or old.frames != new.frames:
             continue
+        if old.points.shape[1] != new.points.shape[1]:
+            continue
         if names := [name for name in new.names if name in old.names]:
             found[f"change-{key}"] = _difference(comm, new, old, names)
     return found

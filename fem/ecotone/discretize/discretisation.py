@@ -81,14 +81,14 @@ class Discretisation[S: Sites]:
 
     def kinetics_of(self, model: Model, written: Mapping[str, ByHabitat] | None = None) -> Kinetics:
         """The reactions of a model on these sites, or what is `written` in their place."""
-        return Kinetics(model, self.sites, written, self._averaging(model), self._convolving(model))
+        return Kinetics(model, self.sites, written, self._averaging(model, written is None), self._convolving(model))
 
     def lattice(self, kernel: str) -> "Lattice":
         """The one on which that kernel acts."""
         raise NotImplementedError
 
-    def _averaging(self, model: Model) -> Any:
-        """As `Kinetics` takes it."""
+    def _averaging(self, model: Model, is_meshed_for: bool) -> Any:
+        """As `Kinetics` takes it. A mesh is made for the reactions, and not for an event's pulse or for births."""
         return None
 
     def _convolving(self, model: Model) -> Callable[[str], "Convolution"] | None:

@@ -84,8 +84,8 @@ class OnElements(Discretisation[Space]):
             kept[step] = lattices.on_mesh(space, step, space.coarse_mesh.period)
         return kept[step]
 
-    def _averaging(self, model: Model) -> Any:
-        cut = self.crosses_cells and not np.iscomplexobj(self.sites.points)
+    def _averaging(self, model: Model, is_meshed_for: bool) -> Any:
+        cut = (self.crosses_cells or not is_meshed_for) and not np.iscomplexobj(self.sites.points)
         return partial(averaged, self.sites, model.scope) if cut else None
 
     def walk(self, name: str, regions: Located) -> MeshWalk:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ecotone.discretize.discretisation import Discretisation
 
 _REACH = 6.5  # standard deviations, beyond which lies 1e-9 of a release
+_LEVEL = 2  # periods: a wider release is level to the last digit
 _NEAREST = 5  # sites, the last of which is about as far away as they are apart
 _MOST_PAIRS = 4_000_000  # of a point and a site, at once
 
@@ -74,8 +75,19 @@ def _gaussians(discrete: "Discretisation", centres: np.ndarray, counts: np.ndarr
         site = np.concatenate(tree.query_ball_point(centres[some], _REACH * spreads[some])).astype(int)
         owner = np.repeat(np.arange(len(some)), sizes[some])
         offsets = tree.data[site] - centres[some][owner]
-        offsets = (offsets + np.divide(period, 2)) % period - np.divide(period, 2) if period else offsets
-        shape = np.exp(-(offsets**2).sum(axis=1) / (2 * spreads[some][owner] ** 2))
+        shape = _bell(offsets, spreads[some][owner], period)
         integrals = summed(comm, np.bincount(owner, sites.weights[site] * shape, len(some)))
         density += np.bincount(site, shape * (counts[some] / integrals)[owner], tree.n)
     return density
+
+
+def _bell(offsets: np.ndarray, spreads: np.ndarray, period: tuple[float, ...] | None) -> np.ndarray:
+    """A Gaussian, with its images in all the tiles that it reaches from."""
+    if not period:
+        return np.exp(-(offsets**2).sum(axis=1) / (2 * spreads**2))
+    shape = np.ones(len(offsets))
+    for along, length in zip(offsets.T, period, strict=True):
+        widths = np.minimum(spreads, _LEVEL * length)
+        tiles = int(np.ceil(_REACH * widths.max(initial=0) / length))
+        shape *= sum(np.exp(-(((along + tile * length) / widths) ** 2) / 2) for tile in range(-tiles, tiles + 1))
+    return shape

@@ -53,16 +53,18 @@ class _Formula:
     habitat: str
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        places = Positions(points.reshape(-1, 2), self.space.read_raster, self.space.in_expressions)
+        places = Positions(points.reshape(-1, self.space.dimension), self.space.read_raster, self.space.in_expressions)
         values = self.scope.evaluate(self.expression, self.habitat, places)
         return np.broadcast_to(values, len(places.points)).reshape(points.shape[:-1]).copy()
 
     def steps_within(self, corners: np.ndarray) -> np.ndarray:
         """Whether it may step in the box round each set of corners."""
-        written = self.space.in_expressions(corners.reshape(-1, 2)).reshape(corners.shape)
+        written = self.space.in_expressions(corners.reshape(-1, self.space.dimension)).reshape(corners.shape)
         low, high = written.min(axis=-2), written.max(axis=-2)
         low, high = low + _INSET * (high - low), high - _INSET * (high - low)
-        boxes = {symbol: (low[..., axis], high[..., axis]) for axis, symbol in enumerate((X, Y))}
+        boxes = {
+            symbol: (low[..., axis], high[..., axis]) for axis, symbol in enumerate((X, Y)[: self.space.dimension])
+        }
         cut = np.zeros(corners.shape[:-2], bool)
         for gap in steps_in(self.scope, self.expression, self.habitat):
             least, most = enclosure(gap, boxes)
@@ -74,9 +76,10 @@ def _means_of_parts(space: Space, formula: _Formula, cells: np.ndarray, middles:
     """By the midpoint rule, which is refined in the parts that a step cuts."""
     values = formula.at(middles)
     outlines = in_parent(space.shape, _PARTS, reference_nodes(space.shape, 1))
-    corners = space.mapped(outlines.reshape(-1, 2), cells).reshape(len(cells), *outlines.shape)
+    corners = space.mapped(outlines.reshape(-1, space.dimension), cells).reshape(len(cells), *outlines.shape)
     cut = formula.steps_within(corners)
-    finer = _basis_at_middles(space.shape, 1, _SAMPLES * space.degree) @ corners[cut]
+    along = (_SAMPLES * space.degree) ** (2 // space.dimension)  # a line can afford as many as a square
+    finer = _basis_at_middles(space.shape, 1, along) @ corners[cut]
     values[cut] = formula.at(finer).mean(axis=1)
     return values
 
