@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from rasterio.transform import Affine
+from scipy.optimize import brentq
 
 import ecotone as e
 from builders import by_habitat, cases
@@ -173,3 +174,109 @@ def test_among_many_parcels_those_at_the_outbreak_are_found():
     run = {"kind": "simulate", "until": 1, "frames": 2}
     plan = strip(of=run, minimize="total.u.last", parcels={"cells": 0.1}, choose=4)
     assert not plan.exact and all(25 <= each < 35 for each in plan.chosen) and len(plan.chosen) == 4
+
+
+TWO_HABITATS = e.Line(patches=[e.Patch(habitat="wood", length=2), e.Patch(habitat="field", length=1.3)])
+
+
+@pytest.mark.parametrize("time", [0, 5])
+def test_a_release_grows_up_through_stages_that_start_from_nothing(time):
+    release = e.Release(at=1, spread=0.3, individuals=2, time=time)
+    species = {
+        "egg": e.Species(diffusion=0.3, reaction="-0.7 * egg", release=[release]),
+        "larva": e.Species(diffusion=0.2, reaction="0.7 * egg - 0.4 * larva", initial=0),
+        "pupa": e.Species(diffusion=0.1, reaction="0.4 * larva - 0.9 * pupa", initial=0),
+        "adult": e.Species(diffusion=0.5, reaction="0.9 * pupa", initial=0),
+    }
+    result = e.simulate(e.Model(landscape=TWO_HABITATS, species=species), times=[time + 3])
+    assert result.total["larva"][0] == pytest.approx(2 * 0.7 / 0.3 * (np.exp(-1.2) - np.exp(-2.1)), rel=1e-4)
+    assert sum(each[0] for each in result.total.values()) == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("petsc", [{}, {"ts_type": "bdf"}])
+@pytest.mark.parametrize(("supply", "density"), [("0.2 * t", 6.4), ("where(t > 5, 0.1, 0)", 0.3)])
+def test_a_supply_that_sets_in_on_empty_land(supply, density, petsc):
+    model = e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3, reaction=supply, initial=0)})
+    result = e.simulate(model, times=[8], numerics={"petsc": petsc})
+    assert result.converged
+    assert abs(result.total["u"][0] - 3.3 * density) < 3 * result.error["total"]["u"][0]
+
+
+def test_a_probe_is_null_while_events_leave_it_no_place():
+    later = {"patches": [e.Patch(habitat="wood", length=2), e.Patch(habitat="town", length=2.5)]}
+    species = {"u": e.Species(diffusion=0, reaction=0.25, initial=0.5)}
+    model = e.Model(landscape=TWO_HABITATS, species=species, events=[e.Event(time=1, landscape=later)])
+    result = e.simulate(model, times=[1, 5], probes={"gone": "field", "built": "town", "new": 4.4}, arrival=0.9)
+    assert result.probes["gone"]["u"] == [pytest.approx(0.75), None]
+    assert result.probes["new"]["u"] == [None, pytest.approx(1, rel=1e-2)]
+    assert result.arrival_times["gone"]["u"] is None
+    assert result.arrival_times["new"]["u"] == pytest.approx(4.6, rel=1e-2)
+    with pytest.raises(e.InputError, match=r"probes.far: .* is not in the landscape"):
+        e.simulate(model, times=[2], probes={"far": 9})
+
+
+@pytest.mark.parametrize("scheme", ["elements", "volumes"])
+def test_a_region_is_reached_at_its_outline(tmp_path, scheme):
+    """A Gaussian ridge spreads along x, so a region is reached when its western edge is."""
+    cover = np.ones((6, 60), int)
+    cover[2:5, 30:34] = 2
+    file = saved(tmp_path, cover, ON_EARTH, UTM)
+    polygon = geojson(tmp_path / "town.geojson", [shapely.Polygon([(811, 500), (1000, 450), (950, 570)])])
+    species = e.Species(diffusion=2e4, initial=f"exp(-(x - {ORIGIN[0]})^2 / (2 * 200^2))")
+    model = e.Model(landscape=e.Map(file=file, habitats={"wood": 1, "town": 2}), species={"u": species})
+    probes = {"drawn": {"file": polygon}, "mapped": "town"}
+    result = e.simulate(model, times=[4], probes=probes, arrival=0.02, numerics={"scheme": scheme})
+
+    def surplus(time, x):
+        variance = 200**2 + 2 * 2e4 * time
+        return 200 / variance**0.5 * np.exp(-(x**2) / (2 * variance)) - 0.02
+
+    assert result.converged
+    for label, x in {"drawn": 811, "mapped": 900}.items():
+        miss = abs(result.arrival_times[label]["u"] - brentq(surplus, 0, 4, args=(x,)))
+        assert miss < 3 * result.error["arrival_times"][label]["u"]
+
+
+def test_the_long_run_starts_from_a_late_release():
+    release = e.Release(at=1, spread=0.5, individuals=3, time=1.5)
+    species = {"u": e.Species(diffusion=0.3, reaction="4 * u * (1 - u) * (u - 0.3)", release=[release])}
+    assert e.steady(e.Model(landscape=TWO_HABITATS, species=species)).total["u"] == pytest.approx(3.3)
+
+
+def test_a_refusal_in_python_names_what_it_is_about():
+    with pytest.raises(e.InputError, match=r"^Event: does nothing"):
+        e.Event(time=1)
+    with pytest.raises(e.InputError, match=r"^simulate: needs species.u.initial"):
+        e.simulate(e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3)}), until=1)
+
+
+def test_a_cull_between_the_nodes_counts():
+    event = e.Event(time=1, pulse={"u": "u * (abs(x - 1.13) > 0.02)"})
+    model = e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3, initial=1)}, events=[event])
+    assert e.simulate(model, times=[2]).total["u"][0] == pytest.approx(3.26, rel=1e-4)
+
+
+def test_a_release_wraps_round_a_periodic_landscape():
+    species = {"u": e.Species(diffusion=0.3, release=[e.Release(at=7, spread=1.2, individuals=3)])}
+    model = e.Model(landscape=e.Periodic(patches=TWO_HABITATS.patches), species=species)
+    images = np.exp(-((1.9 - 7 + 3.3 * np.arange(-9, 10)) ** 2) / (2 * 1.2**2))
+    seen = e.simulate(model, times=[0], probes={"far": 1.9}).probes["far"]["u"][0]
+    assert seen == pytest.approx(3 * images.sum() / (1.2 * np.sqrt(2 * np.pi)), rel=1e-3)
+
+
+def test_a_patch_is_compared_with_the_one_that_was_in_its_place():
+    def woods(first):
+        lengths = [(first, 0.6), ("field", 2), ("wood", 2), ("field", 1)]
+        return {"patches": [e.Patch(habitat=habitat, length=length) for habitat, length in lengths]}
+
+    species = {"u": e.Species(diffusion=0.3, reaction={"wood": "u * (1.1 - u)", "field": "-0.3 * u"})}
+    model = e.Model(landscape=TWO_HABITATS, species=species)
+    before = e.sources(model, landscape=woods("wood"), regions={"patches": "wood"})
+    after = e.sources(model, landscape=woods("field"), regions={"patches": "wood"}, versus=before)
+    assert after["change"]["total"] == {"wood_1": pytest.approx(after.total["wood_1"] - before.total["wood_2"])}
+
+
+def test_a_plane_against_a_line_has_no_map_of_the_change():
+    line = e.Model(landscape=TWO_HABITATS, species={"u": e.Species(diffusion=0.3, reaction="u * (1.1 - u)")})
+    result = e.steady(replace(line, landscape=e.Plane(size=[3.3, 2], background="wood")), versus=e.steady(line))
+    assert result["change"]["total"]["u"] == pytest.approx(1.1 * 3.3) and "change-density" not in result.fields

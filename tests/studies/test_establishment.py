@@ -271,3 +271,32 @@ def test_mistakes_in_chance_are_named():
         replace(lottery(values=[1, 2]), events=[{"time": "R", "pulse": {"u": 0}}])
     with pytest.raises(e.InputError, match=r"events\[0\]\.set: changes `every`"):
         replace(lottery(values=[1, 2], every="q"), events=[{"time": 1, "set": {"q": 1}}])
+
+
+@pytest.mark.parametrize("seasons", [[], [e.Season(duration=1.5)]])
+def test_founders_that_neither_breed_nor_die_are_refused(seasons):
+    model = e.Model(landscape=LINE, species={"u": e.Species(diffusion=0.3)}, seasons=seasons)
+    with pytest.raises(e.InputError, match=r"species.u.reaction: has no births and no deaths"):
+        e.establishment(model, births={"u": 0})
+    leaky = replace(model, species={"u": e.Species(diffusion=0.3, boundary="absorbing")})
+    assert e.establishment(leaky, births={"u": 0}).chance["anywhere"] == 0
+
+
+def test_births_in_a_term_on_a_side_are_refused():
+    terms = [lambda f: 0.9 * f.densities["u"] * f.test * f.ds("left")]
+    model = e.Model(landscape=LINE, species={"u": e.Species(diffusion=0.3, reaction="-0.1 * u", terms=terms)})
+    with pytest.raises(e.InputError, match=r"species.u.terms: adds individuals"):
+        e.establishment(model, births={"u": 0})
+
+
+def test_births_that_step_between_the_nodes_count():
+    species = {"u": e.Species(diffusion=0.3, reaction="0.5 * u")}
+    patches = [
+        e.Patch(habitat=habitat, length=length) for habitat, length in zip("aba", (1.11, 0.04, 0.85), strict=True)
+    ]
+    drawn = e.establishment(
+        e.Model(landscape=e.Line(patches=patches), species=species), births={"u": {"a": "0.6 * u", "b": "30 * u"}}
+    )
+    births = {"u": "u * where(abs(x - 1.13) < 0.02, 30, 0.6)"}
+    written = e.establishment(e.Model(landscape=LINE, species=species), births=births)
+    assert abs(written.chance["anywhere"] - drawn.chance["anywhere"]) < 3 * written.error["chance"]["anywhere"]

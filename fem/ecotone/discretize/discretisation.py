@@ -81,14 +81,14 @@ class Discretisation[S: Sites]:
 
     def kinetics_of(self, model: Model, written: Mapping[str, ByHabitat] | None = None) -> Kinetics:
         """The reactions of a model on these sites, or what is `written` in their place."""
-        return Kinetics(model, self.sites, written, self._averaging(model), self._convolving(model))
+        return Kinetics(model, self.sites, written, self._averaging(model, written is None), self._convolving(model))
 
     def lattice(self, kernel: str) -> "Lattice":
         """The one on which that kernel acts."""
         raise NotImplementedError
 
-    def _averaging(self, model: Model) -> Any:
-        """As `Kinetics` takes it."""
+    def _averaging(self, model: Model, is_meshed_for: bool) -> Any:
+        """As `Kinetics` takes it. A mesh is made for the reactions, and not for an event's pulse or for births."""
         return None
 
     def _convolving(self, model: Model) -> Callable[[str], "Convolution"] | None:
@@ -197,6 +197,14 @@ class Discretisation[S: Sites]:
     def throughout(self, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Gives a species' density at places all through this rank's part of a window, and close together round it."""
         raise NotImplementedError
+
+    def reader(self, name: str, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives a species' density at those points, as the user writes them, that lie on this rank's land."""
+        raise NotImplementedError
+
+    def habitat_outline(self, habitat: str) -> np.ndarray | None:
+        """Points just inside a habitat's edges, unless its own sites reach those. The same on all ranks."""
+        return None
 
     def fields(
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)

@@ -84,8 +84,8 @@ class OnElements(Discretisation[Space]):
             kept[step] = lattices.on_mesh(space, step, space.coarse_mesh.period)
         return kept[step]
 
-    def _averaging(self, model: Model) -> Any:
-        cut = self.crosses_cells and not np.iscomplexobj(self.sites.points)
+    def _averaging(self, model: Model, is_meshed_for: bool) -> Any:
+        cut = (self.crosses_cells or not is_meshed_for) and not np.iscomplexobj(self.sites.points)
         return partial(averaged, self.sites, model.scope) if cut else None
 
     def walk(self, name: str, regions: Located) -> MeshWalk:
@@ -138,6 +138,9 @@ class OnElements(Discretisation[Space]):
 
     def throughout(self, name: str, window: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return windows.throughout(self.sites, window).dot
+
+    def reader(self, name: str, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return windows.at_points(self.sites, points).dot
 
     def fields(
         self, quantity: str, values: Mapping[str, Any], frame_name: str | None = None, frames: Iterable[float] = (0.0,)

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, TypeAliasType
 
-from ecotone.errors import REFUSED, InputError, Mistake, Place, nearest, suggest
+from ecotone.errors import REFUSED, InputError, Mistake, Place, about, nearest, suggest
 
 # Wherever one of these stands, so may an expression over the parameters.
 type Number = float | str
@@ -72,11 +72,13 @@ class Record:
     """Base of the frozen dataclasses. Construction converts lists and dictionaries, and raises InputError."""
 
     kind: ClassVar[str] = ""
+    stands_for: ClassVar[tuple[type, ...]] = ()  # other records that will do in its place
 
     def __post_init__(self) -> None:
         reader = Reader()
         reader.fill(self, vars(self).copy(), ())
-        reader.finish()
+        with about(type(self).__name__):
+            reader.finish()
 
     def mistakes(self) -> Iterable[Mistake]:
         """What is wrong beyond the types. Numbers may still be expressions here."""
@@ -195,6 +197,10 @@ class Reader:
         if hasattr(value, "tolist"):
             value = value.tolist()
         options = alternatives(hint)
+        if isinstance(value, Record) and any(
+            type(value) in option.stands_for for option in options if is_record(option)
+        ):
+            value = plain(value)
         if isinstance(value, Record):
             if type(value) in options:
                 if self.evaluate is None:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ecotone.errors import Place
 from ecotone.model.landscapes.files import Map, Mesh
 from ecotone.model.landscapes.landscape import Landscape
-from ecotone.model.landscapes.lines import Line, Periodic
-from ecotone.model.landscapes.networks import Network
+from ecotone.model.landscapes.lines import Line, Patch, Periodic
+from ecotone.model.landscapes.networks import Network, NetworkPatch
 from ecotone.model.landscapes.planes import Corridor, Plane
 from ecotone.model.landscapes.rivers import River
 from ecotone.model.records import Extent, Positive, Reader, Record, hints, plain
@@ -22,6 +22,7 @@ type AnyLandscape = Periodic | Line | Corridor | Plane | Map | Mesh | Network | 
 class AnyPatch(Record):
     """A patch of a line, or of a network."""
 
+    stands_for = (Patch, NetworkPatch)
     habitat: str
     length: Extent | None = None
     size: Positive | None = None
