@@ -80,8 +80,8 @@ def test_data_without_noise_are_not_refuted_by_the_mesh_s_error(keys, tmp_path):
 def test_two_fits_are_compared_row_by_row_and_neither_is_run_again(keys, monkeypatch):
     keys["hold_out"], held = {"from": 2}, TIME >= 2
     still = e.fit(cosine(r=0.1), **keys | {"unknowns": {"D": BOUNDS["D"]}})
-    runs, refined = [], run._refined
-    monkeypatch.setattr(run, "_refined", lambda *given: runs.append(given) or refined(*given))
+    runs, refined = [], run.refined
+    monkeypatch.setattr(run, "refined", lambda *given: runs.append(given) or refined(*given))
     found = e.fit(cosine(), **keys, versus=still)
     gains = scores(found) - scores(still, r=0.1)
     for key, rows in (("log_likelihood", ~held), ("held_out_log_likelihood", held)):

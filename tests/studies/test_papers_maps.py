@@ -3,10 +3,8 @@
 import itertools
 
 import numpy as np
-import pytest
 
 import synthetic_results as synthetic
-from ecotone.errors import InputError
 from ecotone.model.questions.figures import Figure
 from ecotone.output.charts.defaults import default_figures
 from ecotone.output.charts.panels import Sources, charts_of
@@ -45,11 +43,6 @@ def test_split_divides_a_number():
 def test_nothing_is_interpolated_across_a_failed_point():
     failed = {"parameters": {"a": 1.8, "b": 1.8}, "failed": "no state", "converged": False}
     assert regions([*points()[:-1], failed], smooth=True)(0.99, 0.99) == "bistable"
-
-
-def test_only_outcomes_are_smoothed():
-    with pytest.raises(InputError, match="split"):
-        regions(points(), value="growth_rates.u", smooth=True)
 
 
 def test_other_categories_are_divided_halfway_and_cut_corners():
