@@ -7,10 +7,12 @@ import pytest
 from rasterio.transform import Affine
 from scipy.optimize import minimize_scalar
 from scipy.special import erf
+from scipy.stats import norm
 
 import ecotone as e
 from builders import cases
 from commands import ecotone, summary, written
+from ecotone.solvers.time.floquet import Monodromy
 from fits import table
 from honest import holds
 from lines import on_patches
@@ -167,6 +169,31 @@ def test_what_falls_off_a_map_is_lost(tmp_path, scheme):
         return length * (erf(z) + (np.exp(-(z**2)) - 1) / (z * np.sqrt(np.pi)))
 
     holds(e.simulate(model, times=[1], numerics={"scheme": scheme}), "total.u", [kept(480) * kept(400)])
+
+
+def annual_on_a_rectangle(tmp_path, scale):
+    file = saved(tmp_path, np.ones((20, 16), int), Affine(30, 0, 0, 0, -20, 400))
+    model = on(file, {"R": 2.3}, diffusion=0, affinity=None, reaction=0)
+    return replace(model, kernels={"k": {"shape": "gaussian", "scale": scale}}, seasons=EACH_YEAR)
+
+
+@pytest.mark.parametrize("scale", [110, 700])
+def test_jumps_as_long_as_the_island_take_few_years_to_solve(tmp_path, monkeypatch, scale):
+    def kept(length):
+        """The principal eigenvalue on a line, by Nystrom's method."""
+        nodes, weights = (length / 2 * each for each in np.polynomial.legendre.leggauss(40))
+        return np.linalg.eigvals(norm.pdf(nodes, nodes[:, None], scale) * weights).real.max()
+
+    years, year = [], Monodromy.__call__
+    monkeypatch.setattr(Monodromy, "__call__", lambda *given: years.append(1) or year(*given))
+    holds(e.invasion(annual_on_a_rectangle(tmp_path, scale)), "growth_rate", np.log(2.3 * kept(480) * kept(400)))
+    assert len(years) < 40
+
+
+def test_cells_that_dwarf_a_kernel_say_so(tmp_path):
+    found = e.invasion(annual_on_a_rectangle(tmp_path, 2), numerics={"scheme": "volumes"})
+    assert not found.converged and "write it as diffusion" in " ".join(found.warnings)
+    assert abs(found.growth_rate - np.log(2.3)) < found.error["growth_rate"]
 
 
 @pytest.mark.parametrize("crs", [None, "EPSG:4326"])

@@ -50,6 +50,7 @@ _STEPS_ADD_UP = 1.5  # the least error of a run, over that allowed in one of its
 _LEAST_IN_TIME = 0.5  # of the tolerance; logistic growth then errs by at most 2.2 estimates, and otherwise by 6.5
 _LEAST_SHARE = 0.25  # of the largest relative error, that every number is given
 _WITHIN_CELLS = 0.01  # the relative error where cells are as long as the median jump: measured at 0.003 to 0.025
+_NARROW_KERNEL = "a kernel is far narrower than the cells, so write it as diffusion"
 _SOLVED = 1e-8  # of a scale: what the iterations leave open even where the schemes agree
 _WORTH_COLLECTING = 600_000  # unknowns
 
@@ -161,7 +162,8 @@ class CellLadder:
         if obstacle := "numerics.cell_size turned refinement off" if self.fixed else self._too_large(split):
             return obstacle
         if self.in_space > _AIM * self.error_before and excess > _AIM:
-            return "refinement has stopped lowering the error"
+            is_too_narrow = self.in_space == self._unseen_in_kernels()
+            return _NARROW_KERNEL if is_too_narrow else "refinement has stopped lowering the error"
         is_slow = not self.in_time and cell_count(self.survey, self.now.split) > _QUICK
         if is_slow and self.first.corner_order() < SLOW_ORDER:
             # Errors then fall no faster than the cell size, and if that cannot be enough, minutes would be lost.

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 # The relative change of a length over which the mesh's velocity is taken, where rounding and curvature cost alike.
 _STRETCH = 1e-5
 _ALONG_A_KERNEL = {1: 3.0, 2: 1.2}  # steps of a lattice in the median jump, for each node along a cell
+_OF_THE_LAND = 1 / 16  # of its length: a longer jump has the lattice of one that long
 _LEAST_LENGTH = 1e-3  # of the landscape's extent, for a coordinate that happens to be near zero
 
 
@@ -77,7 +78,11 @@ class OnElements(Discretisation[Space]):
         """It grows finer with the level, as the mesh does."""
         space = self.sites
         points = _ALONG_A_KERNEL[space.dimension] * (1 + space.degree) * space.coarse_mesh.split**0.5
-        step, kept = self.scales.kernels[kernel] / points, vars(space).setdefault("lattices", {})
+        length = self.scales.kernels[kernel]
+        if not space.coarse_mesh.period:
+            # A lattice that is coarse for the land would force fine meshes, which cost far more.
+            length = min(length, _OF_THE_LAND * space.extent)
+        step, kept = length / points, vars(space).setdefault("lattices", {})
         if step not in kept:
             while len(kept) >= len(self.scales.kernels):
                 del kept[next(iter(kept))]

@@ -19,7 +19,7 @@ from ecotone.discretize.system import System
 from ecotone.dynamics.calendar import Calendar, calendar_of, require_constant_in_time
 from ecotone.dynamics.invasion.dispersion import DispersionInTime
 from ecotone.dynamics.invasion.growth import Invader
-from ecotone.dynamics.linearisation import Linearisation
+from ecotone.dynamics.linearisation import Linearisation, Slopes
 from ecotone.dynamics.trajectory import Trajectory
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.expressions.scope import SPACE
@@ -199,19 +199,31 @@ class Growth:
     @cached_property
     def mean_growth(self) -> dict[str, np.ndarray]:
         """By stage, its own per-capita rate at the sites, averaged over time with the pulses."""
-        mean = {name: np.zeros(len(self.system.sites.weights)) for name in self.system.names}
-        for each, (name, row) in product(self.linearisation.segments, mean.items()):
+        return {name: self._mean_rate(name, on_the_spot=False) for name in self.system.names}
+
+    def _mean_rate(self, name: str, *, on_the_spot: bool) -> np.ndarray:
+        """on_the_spot: without what it gains through kernels."""
+
+        def own(slopes: Slopes, far: list[Far]) -> Any:
+            helped = (each.lumped.clip(0) for each in far if on_the_spot and each.gainer == each.cause == name)
+            return slopes[name, name] - sum(helped)
+
+        logarithm = np.zeros(len(self.system.sites.weights))
+        for each in self.linearisation.segments:
             moments = [0.0] if each.constant else np.linspace(0, each.segment.duration, 9)[1::2].tolist()
-            rate = sum(each.slopes(moment)[name, name] for moment in moments) / len(moments)
-            row += (rate * each.segment.duration + np.log(np.clip(each.pulse[name, name], 1e-3, None))) / self.period
-        return mean
+            rate = sum(own(each.slopes(moment), each.far(moment)) for moment in moments) / len(moments)
+            logarithm += rate * each.segment.duration + np.log(np.clip(own(each.pulse, each.pulse_far), 1e-3, None))
+        return logarithm / self.period
 
     @cached_property
     def _precondition(self) -> Linear:
         """With S = shift - the year's mean operator, 1 + 1 / (period S) is close to 1 / (1 - exp(-period S))."""
         system = self.system
         # Each stage alone, so that no coupling can make the matrix singular.
-        below = {name: row - largest(system.comm, row) for name, row in self.mean_growth.items()}
+        below = {
+            name: self._mean_rate(name, on_the_spot=True) - largest(system.comm, row)
+            for name, row in self.mean_growth.items()
+        }
         operator = system.linearised([below[a] if a == b else 0.0 for a, b in system.couplings])
         solver = operator.solver(self.level.settings)
         solver.prepare(1e-2 * self.local)

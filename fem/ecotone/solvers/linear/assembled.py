@@ -96,6 +96,7 @@ class AssembledSolver(LinearSolver):
         self.update(operator)
 
     def update(self, operator: Any) -> None:
+        operator = operator.pruned()
         self.mass, values = operator.mass, np.append(-operator.values, np.zeros(len(operator.mass)))
         if self._has_pattern_of(operator):
             if not self.dense:

@@ -17,6 +17,8 @@ from ecotone.solvers.operators.operator import Operator, Purpose
 from ecotone.solvers.operators.remote import Remote
 from ecotone.solvers.settings import Settings
 
+_MOSTLY_ZEROS = 0.25  # the share of the entries that are not
+
 
 @dataclass(frozen=True, eq=False)
 class AssembledOperator:
@@ -100,6 +102,13 @@ class AssembledOperator:
 
     def as_cooperative(self) -> None:
         """Arnoldi's method is quick with a factorisation, whatever the signs."""
+
+    def pruned(self) -> "AssembledOperator":
+        """Without its zeros off the diagonal if it is mostly zeros, as when nobody moves. A factor would fill in."""
+        if np.count_nonzero(self.values) > _MOSTLY_ZEROS * len(self.values):
+            return self
+        kept = (self.values != 0) | (self.rows == self.columns)
+        return replace(self, rows=self.rows[kept], columns=self.columns[kept], values=self.values[kept])
 
     def plus(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "AssembledOperator":
         """With more entries."""
