@@ -163,6 +163,16 @@ def test_a_threshold_from_a_fit_has_its_interval_as_a_band(ends, band):
     assert rules(chart).get("95% interval of the threshold") == band
 
 
+@pytest.mark.parametrize(("error", "ends"), [(0.03, [(0.17, 0.63)]), (0.003, [])])
+def test_a_sweep_has_its_errors_as_a_band_if_they_can_be_seen(error, ends):
+    def rare(a):
+        return synthetic.Result("invasion", {"growth_rate": 0.2 * a}, error={"growth_rate": error})
+
+    (chart,) = charts(synthetic.swept(rare, a=[1, 2, 3]))
+    bands = [mark.y for mark in chart.marks if mark.name == "error"]
+    assert [(np.nanmin(y), np.nanmax(y)) for y in bands] == [pytest.approx(each) for each in ends]
+
+
 def test_derivatives_share_an_axis_only_if_they_share_a_unit():
     rates = {"a": 0.2, "b": 0.7}
     values = {"growth_rate": 1.0, "derivatives": rates, "scaled_derivatives": rates}

@@ -13,7 +13,7 @@ from ecotone.output.charts.canvas import Canvas, numbers
 from ecotone.output.charts.chart import Label, Look, Marker, Rules, fill, joined
 from ecotone.output.charts.colours import COLOURS, NEUTRAL, curve_colour
 from ecotone.output.data.gathering import finite_range
-from ecotone.results.paths import Summary, entry, flattened, is_list
+from ecotone.results.paths import Summary, entry, error_of, flattened, is_list, is_number
 from ecotone.results.sweeps import Sweep, setting
 from ecotone.results.wording import Wording
 
@@ -27,13 +27,14 @@ _MAX_LABELLED = 12
 _MAX_WRITTEN = 8  # values in a panel of a default figure
 _BAR_WIDTH = 0.6  # of the step between names
 _SHADE = 0.3  # the opacity of a band
+_VISIBLE = 0.02  # of the largest value: a smaller error is hardly wider than the line
 
 
 @dataclass(frozen=True)
 class _Series:
     """One line. `point` is the summary that holds it whole, if it does not run across a sweep.
 
-    ends: of each y's 95% interval from a fit.
+    ends: of each y's 95% interval from a fit. errors: each y's own, across a sweep.
     """
 
     x: np.ndarray
@@ -42,6 +43,7 @@ class _Series:
     setting: str
     point: Summary | None = None
     ends: Any = None
+    errors: np.ndarray | None = None
 
 
 def add_curve(canvas: Canvas, curve: Curve, study: Sweep) -> None:
@@ -79,6 +81,8 @@ def _add_series(canvas: Canvas, curve: Curve, series: _Series, look: Look, label
     if ends.shape == (len(series.x), 2) and np.isfinite(ends).any():
         _add_band(canvas, series.x, ends[:, 0], ends[:, 1], fill(look.colour, 0.2), "95% interval")
         canvas.common_legend["95% interval"] = fill(NEUTRAL, 0.2)
+    elif series.errors is not None and series.shade_to is None:
+        _add_errors(canvas, series.x, series.y, series.errors, look.colour)
     if series.shade_to is not None:
         return _add_nested_band(canvas, series, look.colour, label)
     if series.point and (stable := _branch_entry(curve, series.point, "stable")) is not None:
@@ -86,6 +90,14 @@ def _add_series(canvas: Canvas, curve: Curve, series: _Series, look: Look, label
     else:
         canvas.trace(series.x, series.y, look, label)
     return look
+
+
+def _add_errors(canvas: Canvas, x: np.ndarray, y: np.ndarray, errors: np.ndarray, colour: str) -> None:
+    """As a band, if they are large enough to be seen, as those of sampling are."""
+    known = np.isfinite(y + errors)
+    if known.sum() > 1 and np.median(errors[known]) > _VISIBLE * abs(y[known]).max():
+        _add_band(canvas, x, y - errors, y + errors, fill(colour, 0.2), "error")
+        canvas.common_legend["error"] = fill(NEUTRAL, 0.2)
 
 
 def _add_nested_band(canvas: Canvas, series: _Series, colour: str, label: str) -> Look:
@@ -149,7 +161,9 @@ def _series_of(canvas: Canvas, curve: Curve, sweep: Sweep) -> Iterator[_Series]:
             canvas.failures.update(x[failed].tolist())
         canvas.mark_unconverged(x[rough].tolist(), y[rough].tolist())
         ends = [Wording(point).interval(str(curve.y)) or (None, None) for point in group.points]
-        yield _Series(x, y, rest[0] if rest else None, label, ends=ends)
+        errors = [error_of(point, str(curve.y)) for point in group.points]
+        errors = [each if is_number(each) else np.nan for each in errors]
+        yield _Series(x, y, rest[0] if rest else None, label, ends=ends, errors=np.array(errors, float))
 
 
 def _aligned(columns: Mapping[str, Any]) -> list[np.ndarray]:
