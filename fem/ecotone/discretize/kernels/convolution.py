@@ -16,7 +16,13 @@ from ecotone.parallel import anywhere, largest
 
 _NOISE = 1e-14  # of its largest result: what an FFT cannot tell from rounding
 _OF_A_JUMP = 0.25  # the median's part along one way of one axis, on average, or a little less
-_BAND, _MOST_BANDS = 1e-9, 4  # the range of the values that are transformed together
+_BAND = 1e-9  # the range of the values that are transformed together
+# Dropping the tail below exp(-L) slows a pulled front as 1 / L^2, which shows on land that is long enough for it.
+_MOST_BANDS, _MOST_ON_LONG_LAND = 4, 24
+# An exponential tail feeds a front's edge from further away than an FFT can tell from rounding.
+_SUMMED_BELOW, _LEFT_OUT_OF_SUMS = 1e-12, 1e-35  # of the largest value; and of the jumps
+_MOST_SUMMED = 1e9  # points times offsets, which take about 150 MB
+_BLOCK = 128  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +59,14 @@ class Convolution:
         """
         if anywhere(self.lattice.sites.comm, not (values.real >= 0).all()):
             return by_parts(self, values)
-        found = by_parts(self._in_bands, values)
+        found = by_parts(self._summed if self._needs_sums(values.real) else self._in_bands, values)
         found.real = found.real.clip(0)
         return found
 
     def _in_bands(self, values: np.ndarray) -> np.ndarray:
         """Values of like size are transformed together, and what such a band gives is cut off where it is noise."""
         found = np.zeros(values.shape)
-        for _ in range(_MOST_BANDS):
+        for _ in range(_MOST_ON_LONG_LAND if self.lattice.is_long else _MOST_BANDS):
             if not (peak := largest(self.lattice.sites.comm, sizes := abs(values))) > 0:
                 break
             peaks = peak if values.ndim == 1 else sizes.max(axis=-1, keepdims=True)
@@ -70,6 +76,38 @@ class Convolution:
             grid[reached < _NOISE * reached.max(axis=self._axes, keepdims=True)] = 0
             found, values = found + self.lattice.at_sites(grid), values - band
         return found
+
+    def _needs_sums(self, values: np.ndarray) -> bool:
+        if values.ndim > 1 or not 0 < self._offsets_to_sum * self.lattice.shape[0] <= _MOST_SUMMED:
+            return False
+        comm = self.lattice.sites.comm
+        return anywhere(comm, ((values > 0) & (values < _SUMMED_BELOW * largest(comm, values))).any())
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Term by term, so that each result is accurate relative to itself. Blocks make it a product of matrices."""
+        sources, count = self._sources(values), self._offsets_to_sum
+        reached = np.pad(sources, (0, -len(sources) % _BLOCK)).reshape(-1, _BLOCK) @ self._from_a_block
+        grid = np.zeros(len(reached) * _BLOCK + reached.shape[1])
+        for number, row in enumerate(reached):
+            grid[number * _BLOCK :][: len(row)] += row
+        return self.lattice.at_sites(grid[count : count + len(sources)])
+
+    @cached_property
+    def _offsets_to_sum(self) -> int:
+        """None but for an exponential tail on a line with ends."""
+        lattice = self.lattice
+        if lattice.wraps != (False,) or self.decay is not None or not 0 < self.profile.decay_limit < np.inf:
+            return 0
+        return int(min(self.profile.tilted_reach(0.0, _LEFT_OUT_OF_SUMS) / lattice.steps[0] + 2, lattice.shape[0]))
+
+    @cached_property
+    def _from_a_block(self) -> np.ndarray:
+        """The weights by offset, shifted by one in each row."""
+        lattice = self.lattice
+        plain = cell_integrals(self.profile, (self._offsets_to_sum,), lattice.steps, lattice.from_anywhere)
+        own = min(lattice.blur, 1 / 12)
+        weights = sharpened(sharpened(plain, own), lattice.blur - own)
+        return np.array([np.pad(weights, (shift, _BLOCK - shift)) for shift in range(_BLOCK)])
 
     @cached_property
     def total(self) -> float:

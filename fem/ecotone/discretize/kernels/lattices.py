@@ -43,6 +43,11 @@ class Lattice:
     blur: float
     from_anywhere = False
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it is a line, or a front's row of tiles."""
+        return len(self.shape) == 1 or any(self.wraps) != all(self.wraps)
+
     def with_slopes(self, masses: np.ndarray, share: float) -> np.ndarray:
         """Masses that are even within each cell, and stand for these with their slopes. It is its own adjoint."""
         return masses

@@ -34,6 +34,7 @@ from ecotone.studies.front.transect import Transect
 
 _MOST_WORK = 1.5e9  # unknowns times steps
 _MOST_STEPS = 400_000
+_FLATTER = 0.1  # of the decay rate, for a difference
 
 
 def measure(level: Level, study: Front) -> Measurement:
@@ -82,7 +83,7 @@ def measure(level: Level, study: Front) -> Measurement:
     spreading = max(
         _spreading(level, discrete, names, heading),
         *(each.speed / (2 * each.decay_rate) for each in spreads if each.decay_rate),
-        0.0,
+        _spreading_by_jumps(level, rare, linear, heading),
     )
     rate_scale = discrete.scales.rate_scale
     longest = min((0.125 / edge.rate for edge in edges), default=np.inf)
@@ -206,3 +207,12 @@ def _spreading(level: Level, discrete: Discretisation, names: tuple[str, ...], h
         else float(discrete.scales.fastest_diffusion[name].max())
         for name in names
     )
+
+
+def _spreading_by_jumps(level: Level, rare: Invader | None, linear: Spread, heading: np.ndarray) -> float:
+    """The curvature of lambda(s) at the leading edge, where long jumps count for far more than their share."""
+    if not (rare and rare.far and linear.decay_rate):
+        return 0.0
+    flatter = (1 - _FLATTER) * linear.decay_rate
+    rate, _ = rare.dispersion(level.settings)(flatter * heading)
+    return float(2 * (rate - linear.speed * flatter) / (_FLATTER * linear.decay_rate) ** 2)

@@ -134,9 +134,9 @@ def verdict(track: Track, edge: LeadingEdge | None, tolerance: float, typical_sp
         # A pulled front's speed is the linear one exactly; the measurement bounds how far off that verdict can be.
         return Verdict("pulled", linear, fit, abs(fit - linear), True)
     if (
-        len(misses) == 2
+        len(track.fits) > 2  # two may agree by lying on either side of a turn
         and rate * duration > 60
-        and abs(track.fits[-1] - track.fits[-2]) < 0.1 * min(abs(fit - linear), tolerance * abs(linear))
+        and np.ptp(track.fits[-3:]) < 0.1 * abs(fit - linear)
         and lead < 0
     ):
         # Settled below the linear speed, which no front can do: the time steps are too coarse, and waiting is no use.
