@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from rasterio.transform import Affine
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import erf
 from scipy.stats import norm
 
@@ -130,6 +130,24 @@ def test_a_bistable_front_is_nearly_that_of_a_step():
     model = uniform({"shape": "laplace", "scale": 0.7}, 0.5, seasons, parameters={"unused": 1})
     result = e.front(model, numerics={"tolerance": 0.01})
     assert result.type == "bistable" and result.speed == pytest.approx(0.7 * np.log(2), rel=0.03)
+
+
+def test_the_far_tail_of_a_kernel_feeds_a_fast_front():
+    """Its edge falls nearly as slowly as the kernel, so a cut at 1e-14 would slow it by 0.3%."""
+    model = uniform({"shape": "laplace", "scale": 0.7}, 2.2, EACH_YEAR, parameters={"R": 9}, diffusion=0)
+    true = minimize_scalar(lambda s: np.log(9 / (1 - (0.7 * s) ** 2)) / s, bounds=(0.1, 1.42)).fun
+    result = e.front(model)
+    holds(result, "speed", true)
+    assert result.measured_speed == pytest.approx(true, rel=1e-3)
+
+
+def test_a_fast_invasion_of_a_long_line_loses_no_ground():
+    """The true total is extrapolated from direct sums on grids of 0.04 and 0.02."""
+    release, line = [{"at": 5, "spread": 0.5}], e.Line(patches=[e.Patch(habitat="a", length=150)])
+    model = uniform({"shape": "laplace", "scale": 0.7}, 1, EACH_YEAR, parameters={"R": 9}, diffusion=0, release=release)
+    result = e.simulate(replace(model, landscape=line), times=[45])
+    assert result.converged
+    assert abs(result.total["u"][0] - 974.513) <= 3 * result.error["total"]["u"][0]
 
 
 def test_a_pulled_front_of_seeds():
@@ -320,3 +338,17 @@ def test_kernels_are_refused_where_they_have_no_meaning():
         e.invasion(model, reduction="homogenized")
     with pytest.raises(e.InputError, match="would miss the jumps"):
         e.modes(uniform(kernel, diffusion=1, reaction="k(u) - u"))
+
+
+def test_a_pulse_that_keeps_an_annual_alive_gets_a_warning():
+    model = uniform({"shape": "gaussian", "scale": 0.4}, seasons=EACH_YEAR, diffusion=0, initial=3)
+    for result in (e.establishment(model), e.risk(model, times=[1], births={"u": 0}, neighbourhood=0.4, replicates=9)):
+        assert ["always lives on" in each for each in result.warnings] == [True]
+    seasons = [
+        e.Season(duration=0.5, pulse={"seed": "k(R * u / (1 + u))", "u": 0}),
+        e.Season(duration=0.5, pulse={"u": "seed", "seed": 0}),
+    ]
+    species = dict.fromkeys(("u", "seed"), e.Species(diffusion=0))
+    annual = e.establishment(replace(model, species=species, seasons=seasons), invader="u")
+    holds(annual, "chance.anywhere", brentq(lambda p: 1 - np.exp(-2.3 * p) - p, 0.1, 1))
+    assert not annual.warnings

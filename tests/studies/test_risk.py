@@ -112,6 +112,38 @@ def test_individuals_feel_a_kernel_with_a_step_in_full():
     agrees(e.risk(model, times=[2], births={"u": "1.7 * u"}, replicates=100), "total", [true], slack=0.003 * true)
 
 
+def test_individuals_jump_onto_land_that_an_event_adds():
+    species = {"u": e.Species(diffusion=0, reaction="k(1.7 * u) - 0.6 * u", initial=40)}
+    events = [{"time": 0.5, "landscape": {"patches": [{"habitat": "a", "length": 5}]}}]
+    line, kernels = e.Line(patches=[e.Patch(habitat="a", length=2)]), {"k": {"shape": "laplace", "scale": 0.8}}
+    model = e.Model(landscape=line, species=species, kernels=kernels, events=events)
+    true = e.simulate(model, times=[2]).total["u"][0]
+    agrees(e.risk(model, times=[2], births={"u": "k(1.7 * u)"}, replicates=200), "total", [true])
+
+
+def test_individuals_keep_their_species_and_places_on_a_later_map(tmp_path):
+    land = e.Map(file=saved(tmp_path, ragged((9, 12)), Affine(30, 0, 0, 0, -30, 270)), habitats={"a": 1, "b": 2})
+    species = {
+        "u": e.Species(diffusion=0, reaction={"a": "-0.2 * u", "b": "-1.4 * u"}, initial={"a": 0.003, "b": 0}),
+        "v": e.Species(diffusion=0, reaction="-0.7 * v", initial=0.0004),
+    }
+    events = [{"time": 0.3, "landscape": {"overlays": [{"habitat": "b", "rectangle": [0, 0, 90, 120]}]}}]
+    model = e.Model(landscape=land, species=species, events=events)
+    result, true = e.risk(model, times=[1.5], births={"u": 0}, replicates=100), e.simulate(model, times=[1.5])
+    for name in species:
+        agrees(result, "total", true.total[name], name)
+
+
+def test_individuals_crowd_each_other_on_a_periodic_plane():
+    strip = {"habitat": "a", "rectangle": [0, 0, 0.75, 1]}
+    tile = e.Plane(size=(1.5, 1), periodic=True, background="b", shapes=[strip])
+    species = {"u": e.Species(diffusion=0, reaction="u * (1.3 - u / 900)", initial=500)}
+    seasons, kernels = [e.Season(duration=1, pulse={"u": "k(u)"})], {"k": {"shape": "gaussian", "scale": 0.5}}
+    model = e.Model(landscape=tile, species=species, seasons=seasons, kernels=kernels)
+    result = e.risk(model, times=[1], births={"u": "1.3 * u"}, neighbourhood=0.4, replicates=40)
+    agrees(result, "total", [1.5 * 1170 / (1 + (1170 / 500 - 1) * np.exp(-1.3))])
+
+
 def test_events_and_draws_act_on_individuals_and_on_densities_alike():
     """Whatever moves them, a linear model's mean is a product of means."""
     line = e.Line(patches=[e.Patch(habitat="a", length=2)])

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from ecotone.discretize.sites import wrapped
 from ecotone.errors import InputError, Place
 from ecotone.model.species.keys import Release
 from ecotone.model.units import units_of
@@ -64,8 +65,7 @@ def _places(discrete: "Discretisation", release: Release, place: Place) -> tuple
 def _gaussians(discrete: "Discretisation", centres: np.ndarray, counts: np.ndarray, spread: float) -> np.ndarray:
     """One that is narrower than the sites are apart is widened to that, which finer levels undo."""
     sites, comm, period = discrete.sites, discrete.comm, discrete.model.geometry.period
-    wrapped = (lambda points: points % period) if period else np.asarray
-    tree, centres = KDTree(wrapped(sites.unfolded), boxsize=period), wrapped(centres)
+    tree, centres = KDTree(wrapped(sites.unfolded, period), boxsize=period), wrapped(centres, period)
     distances, _ = tree.query(centres, range(1, min(_NEAREST, tree.n) + 1))
     spacing = -greatest(comm, -distances[:, -1])
     spreads = np.maximum(spread, discrete.least_spread * spacing)

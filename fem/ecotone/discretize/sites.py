@@ -203,3 +203,8 @@ def unresolved_peak(centre: tuple[float, ...], breadth: float) -> str:
 
 def describe_point(point: np.ndarray) -> str:
     return ", ".join(f"{axis} = {value:.8g}" for axis, value in zip("xy", point, strict=False))
+
+
+def wrapped(points: np.ndarray, period: tuple[float, ...] | None) -> np.ndarray:
+    """Into the tile, if there is one. It takes twice, since just under 0 is first rounded up to the period itself."""
+    return points % period % period if period else points

@@ -11,17 +11,19 @@ individual, p has no jumps, and is held by the unknowns themselves.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, product
 from math import ceil
 from typing import Any, cast
 
 import numpy as np
+import sympy
 
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.view import View
 from ecotone.discretize.kernels.far import Far
 from ecotone.discretize.life_cycle import never_rare
 from ecotone.discretize.scales.steps import switch_times
+from ecotone.discretize.sites import Sites
 from ecotone.discretize.system import System
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.calendar import calendar_of
@@ -30,6 +32,9 @@ from ecotone.dynamics.invasion.invaders import rare_or_doomed
 from ecotone.dynamics.linearisation import Linearisation, Slopes
 from ecotone.dynamics.trajectory import Segment, Trajectory
 from ecotone.errors import ComputationError, InputError
+from ecotone.model.expressions.algebra import TIME, derivative
+from ecotone.model.expressions.functions import Spread
+from ecotone.model.expressions.parsing import symbol
 from ecotone.model.species.influence import descent
 from ecotone.model.species.keys import ByHabitat
 from ecotone.parallel import largest, together
@@ -320,6 +325,26 @@ def negative_deaths(name: str, rate: float, where: str) -> InputError:
         f"leaves {name} a death rate of {rate:.3g} {where}, and that cannot be negative. The reactions less the "
         "births must be growing up and deaths alone, so give all the new individuals, before any deaths.",
     )
+
+
+def warn_of_kept_parents(level: Level, sites: Sites) -> None:
+    """An annual is often written as one pulse through a kernel, by which it would live on among its seeds."""
+    model = level.model.in_the_mean_year
+    for index, (season, during) in enumerate(zip(model.seasons, model.during, strict=True)):
+        empty = dict.fromkeys([TIME, *map(symbol, model.species)], sympy.S.Zero)
+        for (name, written), habitat in product(season.pulse.items(), sites.habitats):
+            whole = during.scope.expression(written, habitat)
+            local = whole.xreplace(dict.fromkeys(whole.atoms(Spread), sympy.S.Zero))
+            if local == whole or derivative(local, symbol(name)) != 0:
+                continue
+            factor = derivative(whole, symbol(name)).xreplace(empty)
+            if "species" in during.scope.needs(factor, habitat) or factor.has(sympy.nan, sympy.zoo):
+                continue
+            if largest(sites.comm, sites.evaluate(during.scope, factor, {habitat})) > 1 + _ROUNDING:
+                level.warn(
+                    f"seasons[{index}].pulse.{name} is read as a parent that always lives on, and jumps with its "
+                    "young. If it dies, as an annual does, give the young a stage of their own."
+                )
 
 
 def _after_pulse(slopes: Slopes, far: list[Far], chances: AtSites, name: str) -> np.ndarray:

@@ -98,11 +98,13 @@ class Draws:
 class World:
     """A season's discrete model, with numbers for the random parameters that set movement, and with t held still there.
 
-    Its kinetics read the other random parameters as densities.
+    Its kinetics read the other random parameters as densities. bounds: of its own era's landscape.
     """
 
-    def __init__(self, first: Discretisation, model: Model, pulse: Mapping[str, ByHabitat], time: float) -> None:
-        self.model, self.pulse, self.sites = model, pulse, first.sites
+    def __init__(
+        self, first: Discretisation, bounds: np.ndarray, model: Model, pulse: Mapping[str, ByHabitat], time: float
+    ) -> None:
+        self.model, self.pulse, self.sites, self.bounds = model, pulse, first.sites, bounds
         self.discrete = first.of(model.at(time) if model.movement_changes else model)
         self.kept: dict[object, Any] = {}  # by whoever steps through it
         for name in (n for n, each in self.discrete.model.movement.items() if each.responds(self.sites.habitats)):
@@ -141,6 +143,7 @@ class Worlds:
         self.eras = Eras(level, self.model, view, end)
         # In order, since an era that changes nothing shares the sites of the one before.
         self.first = [self.eras.calendar(era).seasons[0].view(0.0).discrete for era in range(len(self.eras.eras))]
+        self._bounds = [level.discretiser.survey(level.comm, era.model).bounds for era in self.eras.eras]
         self._world = lru_cache(maxsize=4 + _KEPT_WORLDS // max(len(view.discrete.sites.weights), 4000))(self._made)
         self._season = lru_cache(maxsize=None)(self._season_of)
 
@@ -182,7 +185,7 @@ class Worlds:
             values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(movers, atoms, strict=True))
             raise InputError(Mistake(each.place, f"{each.message} (If {values} is drawn.)") for each in mistakes)
         pulse = self.eras.eras[era + 1].pulse if at_event else seasons[season].pulse if seasons else {}
-        return World(self.first[era], drawn, pulse, time)
+        return World(self.first[era], self._bounds[era], drawn, pulse, time)
 
 
 def _atoms(model: Model, name: str, uniform: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ecotone.discretize.region_weights import weighted
 from ecotone.discretize.walks.regions import Located
 from ecotone.dynamics.attractors.search import residents
 from ecotone.dynamics.calendar import require_constant_in_time
-from ecotone.dynamics.chance.lineages import NEVER, Lineages
+from ecotone.dynamics.chance.lineages import NEVER, Lineages, warn_of_kept_parents
 from ecotone.dynamics.invasion.facilitation import has_allee_effect
 from ecotone.parallel import largest, total
 from ecotone.results.fields import Fields
@@ -30,6 +30,7 @@ def measure(level: Level, study: Establishment) -> Measurement:
     require_constant_in_time(view.discrete, [name])
     among = residents(level, view, study.residents)
     lineages = Lineages(level, view, name, among, study.births)
+    warn_of_kept_parents(level, view.discrete.sites)
     lasting, opening = lineages.lasting(level.handed), lineages.opening
     season = lineages.seasons[-1].season
     discrete, own = season.view(season.end if level.model.seasons else 0.0).discrete, opening.system.blocks[0]

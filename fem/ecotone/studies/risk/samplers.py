@@ -19,6 +19,7 @@ from ecotone.dynamics.chance.ensemble import DENSE_UP_TO, Ensemble
 from ecotone.dynamics.chance.individuals.crowd import Crowd
 from ecotone.dynamics.chance.individuals.places import Bins
 from ecotone.dynamics.chance.individuals.rules import FEW_LENGTHS, Asked
+from ecotone.dynamics.chance.lineages import warn_of_kept_parents
 from ecotone.dynamics.chance.timeline import Draws, Worlds, stretches
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.species.influence import descent
@@ -183,12 +184,13 @@ class Individuals(Sampler):
         super().__init__(_with_cells(level, study), study)
         self._refuse_too_many()
         births, splitting = self._corrected()
+        warn_of_kept_parents(self.level, self.last.sites)
         length, step = (
             None if each is None else float(each) for each in (study.neighbourhood, level.numerics.time_step)
         )
         bounds = level.survey.bounds
         is_regular = len({f"{each.duration:.8g}" for each in self.stretches}) <= FEW_LENGTHS
-        self.asked = Asked(births, length, self.heads, step, splitting, bounds, is_regular)
+        self.asked = Asked(births, length, self.heads, step, splitting, is_regular)
         self._radius = float(length or np.ptp(bounds, axis=0).max(initial=0) / _FEWEST_ACROSS)
         self.presence = f"chance of anybody within {self._radius:.3g} {level.model.units.length or ''}".rstrip()
         self.block_size = int(np.clip(_MOST_COUNTS // (len(self.last.sites.weights) * len(self.names)), 1, 100))

@@ -75,4 +75,4 @@ class Crowd:
         if expected.max() > MOST_INDIVIDUALS:
             raise too_many()
         offsets = self.draws.stream(_PLACING, number).uniform(1e-6, 1 - 1e-6, (self.draws.count, len(self.names), 1))
-        return np.diff(np.floor(expected + offsets), axis=2, prepend=0).astype(np.int32)
+        return np.diff(np.floor(expected + offsets), axis=2, prepend=0).astype(np.int32, order="C")

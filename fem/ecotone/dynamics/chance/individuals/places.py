@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, eye_array
 from scipy.spatial import KDTree
 
 from ecotone.discretize.discretisation import Discretisation
+from ecotone.discretize.sites import wrapped
 from ecotone.errors import InputError
 from ecotone.model.kernels import Profile
 
@@ -58,7 +59,7 @@ class Bins:
         return csr_array((weights * factors[row], (row, column)))
 
     def _pairs(self, length: float) -> tuple[np.ndarray, ...]:
-        tree = KDTree(self.centres % self.period if self.period else self.centres, boxsize=self.period)
+        tree = KDTree(wrapped(self.centres, self.period), boxsize=self.period)
         some = tree.data[:: 1 + tree.n // 200]
         if tree.query_ball_point(some, length, return_length=True).mean() * tree.n > _MOST_PAIRS:
             raise InputError("Crowding reaches too many cells to be counted. Shorten its reach, or use a smaller map.")

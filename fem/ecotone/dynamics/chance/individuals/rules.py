@@ -42,7 +42,7 @@ class _Packed(ctypes.Structure):
 
 
 class Asked(NamedTuple):
-    """heads: by species, the individuals in a unit of its density's integral. bounds: of the landscape.
+    """heads: by species, the individuals in a unit of its density's integral.
 
     splitting: what alternating moves and births may add to a growth rate.
     is_regular: whether the run's stretches have only a few lengths.
@@ -53,7 +53,6 @@ class Asked(NamedTuple):
     heads: np.ndarray
     time_step: float | None
     splitting: float
-    bounds: np.ndarray
     is_regular: bool
 
 
@@ -226,7 +225,7 @@ class Rules:
         if not any(fate.kernel for fate in self.fates):
             return {}
         kept = vars(self.sites)
-        pixels = kept["pixels"] = kept.get("pixels") or Pixels(self.world.discrete, self.asked.bounds)
+        pixels = kept["pixels"] = kept.get("pixels") or Pixels(self.world.discrete, self.world.bounds)
         return {
             "radius": np.array([each.reach(np.exp(-np.arange(_RADII) / 256)) for each in self.profiles.values()]),
             "pixel_step": pixels.step,
