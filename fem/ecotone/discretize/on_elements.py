@@ -1,5 +1,6 @@
 """A model on finite elements, in the plane, on a line or along a river."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -44,6 +45,7 @@ _STRETCH = 1e-5
 _ALONG_A_KERNEL = {1: 3.0, 2: 1.2}  # steps of a lattice in the median jump, for each node along a cell
 _OF_THE_LAND = 1 / 16  # of its length: a longer jump has the lattice of one that long
 _LEAST_LENGTH = 1e-3  # of the landscape's extent, for a coordinate that happens to be near zero
+_MOST_KEPT = 1_000_000  # located points
 
 
 class OnElements(Discretisation[Space]):
@@ -121,7 +123,7 @@ class OnElements(Discretisation[Space]):
         space, found = self.sites, np.zeros(0)
         for rank in range(self.comm.size):
             asked = self.comm.bcast(points, root=rank)
-            weights = windows.at_mesh_points(space, asked)
+            weights = _at_points_again(space, asked)
             values = summed(self.comm, np.vstack([rows @ weights.T, weights.sum(axis=1)]))
             found = np.where(values[-1] > 0.5, values[:-1], np.nan) if rank == self.comm.rank else found
         return found
@@ -291,3 +293,15 @@ def fields_on(
         space.comm, quantity, space.points, space.pieces, habitat, space.habitats, arrays,
         frame_name, tuple(map(float, frames)), space.georeference, space.function,
     )  # fmt: skip
+
+
+def _at_points_again(space: Space, points: np.ndarray) -> sparse.csr_array:
+    """The latest are kept, since each block of replicates is carried over an event by the same points."""
+    kept: deque[tuple[np.ndarray, sparse.csr_array]] = vars(space).setdefault("_located", deque(maxlen=2))
+    for known, weights in kept:
+        if np.array_equal(known, points):
+            return weights
+    weights = windows.at_mesh_points(space, points)
+    if len(points) <= _MOST_KEPT:  # the same on all ranks, which must locate together
+        kept.append((points, weights))
+    return weights
