@@ -352,3 +352,14 @@ def test_a_pulse_that_keeps_an_annual_alive_gets_a_warning():
     annual = e.establishment(replace(model, species=species, seasons=seasons), invader="u")
     holds(annual, "chance.anywhere", brentq(lambda p: 1 - np.exp(-2.3 * p) - p, 0.1, 1))
     assert not annual.warnings
+
+
+def test_a_refusal_during_a_study_names_the_kernel_where_the_file_has_it(tmp_path):
+    scenario = {
+        "kernels": {"k": {"shape": "student", "scale": 0.4, "degrees": 3}},
+        "landscape": {"kind": "periodic", "patches": [{"habitat": "a", "length": 1.3}]},
+        "species": {"u": {"diffusion": 0.2, "reaction": "u * (1 - u) * (u - 0.3) + 0.01 * (k(u) - u)"}},
+        "studies": {"wave": {"kind": "front"}},
+    }
+    done = ecotone("run", written(tmp_path, scenario), "--out", tmp_path / "out", "--no-plots")
+    assert done.returncode == 2 and "scenario.toml: kernels.k: has a fat tail" in done.stderr

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -297,5 +297,7 @@ def as_json(summary: Mapping[str, Any]) -> str:
 
 
 def _placed(mistake: Mistake, study: str) -> Mistake:
-    in_model = mistake.place[:1] in (("species",), ("landscape",), ("parameters",), ("numerics",))
+    """A place is the study's unless it lies in one of the file's own tables. Some studies have a key `species` too."""
+    tables = {"numerics", *(each.name for each in fields(Model))}
+    in_model = bool(mistake.place) and mistake.place[0] in tables and mistake.place != ("species",)
     return mistake if in_model else mistake.within("studies", study)
