@@ -9,95 +9,38 @@ individual, p has no jumps, and is held by the unknowns themselves.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import pairwise, product
+from itertools import pairwise
 from math import ceil
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-import sympy
 
 from ecotone.accuracy.level import Level
 from ecotone.accuracy.view import View
-from ecotone.discretize.kernels.far import Far
 from ecotone.discretize.life_cycle import never_rare
 from ecotone.discretize.scales.steps import switch_times
-from ecotone.discretize.sites import Sites
-from ecotone.discretize.system import System
 from ecotone.dynamics.attractors.attractor import Attractor
 from ecotone.dynamics.calendar import calendar_of
+from ecotone.dynamics.chance.branching import Rates, after_pulse
+from ecotone.dynamics.chance.lasting import SMALL, AtRest, Yearly
+from ecotone.dynamics.chance.vital_checks import require_deaths
 from ecotone.dynamics.invasion.generations import birth_slopes, births_as_kinetics
 from ecotone.dynamics.invasion.invaders import rare_or_doomed
-from ecotone.dynamics.linearisation import Linearisation, Slopes
+from ecotone.dynamics.linearisation import Linearisation
 from ecotone.dynamics.trajectory import Segment, Trajectory
 from ecotone.errors import ComputationError, InputError
-from ecotone.model.expressions.algebra import TIME, derivative
-from ecotone.model.expressions.functions import Spread
-from ecotone.model.expressions.parsing import symbol
 from ecotone.model.species.influence import descent
 from ecotone.model.species.keys import ByHabitat
-from ecotone.parallel import largest, together
-from ecotone.solvers.linear.subspace import Subspace
+from ecotone.parallel import largest
 from ecotone.solvers.nonlinear import snes
-from ecotone.solvers.nonlinear.snes import Verdict
 from ecotone.solvers.time.additive import march
 from ecotone.solvers.time.floquet import LinearInterval, StepsOf
 
 NEVER = 1e-7  # a smaller chance is lost in the solves
-_SHIFT = 1e-11  # of the rates: it keeps the Jacobian regular where nobody is born or dies
-_SMALL = 1e-3  # a chance that Newton's steps are measured against, at least
-_FORCING, _DIFFERENCE = 2e-2, {True: 1e-7, False: 1e-3}  # the second by whether solves are exact
 _FOLDINGS_AT_ONCE, _LEAST_FOLDINGS = 16, 4
 _ROUNDING = 1e-9
 _INSET = 1e-7  # of a span of time, since a rate may switch just at its ends
-
-type AtSites = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class _Rates:
-    """J and B at one time."""
-
-    system: System
-    slopes: Slopes
-    far: list[Far]
-    born: Slopes
-    born_far: list[Far]
-
-    def at_sites(self, state: np.ndarray) -> AtSites:
-        factors = (each.factor for each in self.system.populations)
-        return {
-            name: each / factor
-            for (name, each), factor in zip(self.system.densities(state).items(), factors, strict=True)
-        }
-
-    def state(self, values: AtSites) -> np.ndarray:
-        return self.system.state(
-            {n: values[n] * p.factor for n, p in zip(self.system.names, self.system.populations, strict=True)}
-        )
-
-    def heirs(self, chances: AtSites) -> AtSites:
-        """B' p: the rate at which an individual has young whose lines last."""
-        found: Any = {cause: sum(self.born[name, cause] * chances[name] for name in chances) for cause in chances}
-        for each in self.born_far:
-            found[each.cause] = found[each.cause] + each.excess_back(chances[each.gainer])
-        return found  # type: ignore[no-any-return]
-
-    def overlap(self, state: np.ndarray) -> np.ndarray:
-        """p (B' p), as a state: the lines that would be counted twice."""
-        chances = self.at_sites(state)
-        return self.state({name: chances[name] * rate for name, rate in self.heirs(chances).items()})
-
-    def jacobian(self, state: np.ndarray) -> Any:
-        """The transpose of the equation's."""
-        chances = self.at_sites(state)
-        heirs = self.heirs(chances)
-        slopes = [slope - chances[b] * self.born[a, b] - (a == b) * heirs[b] for (a, b), slope in self.slopes.items()]
-        less = [
-            replace(f, inner=-chances[f.cause] * f.inner, lumped=-chances[f.cause] * f.lumped) for f in self.born_far
-        ]
-        return self.system.linearised(slopes, far=[*self.far, *less])
 
 
 class Lineages:
@@ -185,9 +128,9 @@ class Lineages:
     def lasting(self, guess: np.ndarray | None = None) -> np.ndarray:
         """By Newton's method, which falls to it from any guess above it, and from any that is near."""
         if self.is_constant:
-            equations: Any = _AtRest(self.opening, self.level, self.view.discrete.scales.rate_scale)
+            equations: Any = AtRest(self.opening, self.level, self.view.discrete.scales.rate_scale)
         elif any(map(self._grows, self._breeders)):
-            equations = _Yearly(self)
+            equations = Yearly(self)
         else:
             return 0 * self._ones
         comm = self.view.discrete.comm
@@ -198,7 +141,7 @@ class Lineages:
             root = snes.solve(equations, start, self.level.settings, 60)
             if root is not None and (start is self._ones or largest(comm, abs(root - start)) < 0.1):
                 # Where births just make up for deaths, the root is that of the shift.
-                is_critical = NEVER < largest(comm, root) < _SMALL and not any(map(self._grows, self._breeders))
+                is_critical = NEVER < largest(comm, root) < SMALL and not any(map(self._grows, self._breeders))
                 return np.where(root > NEVER, root, 0.0) * (not is_critical)
         raise ComputationError(
             "The chance of a lasting population was not found. Check `births` against the reactions."
@@ -273,7 +216,7 @@ class Lineages:
         season, is_timed = self.seasons[index], self._bearing(index).depends_on_time(self.stages)
         varies = not self.is_constant and (is_timed or not (season.constant and season.moves_alike))
 
-        def rates(left: float) -> _Rates:
+        def rates(left: float) -> Rates:
             within = min(max(left, _INSET * length), (1 - _INSET) * length)
             return self._rates(index, later - within if varies else 0.0)
 
@@ -290,141 +233,21 @@ class Lineages:
         """By the generating function of what a pulse makes of one individual."""
         season, chances = self.seasons[index], self._rates(index, 0.0).at_sites(state)
         earlier = (index - 1) % len(self.seasons)
-        found = {name: _after_pulse(season.pulse, season.pulse_far, chances, name) for name in self.stages}
+        found = {name: after_pulse(season.pulse, season.pulse_far, chances, name) for name in self.stages}
         return self._rates(earlier, self.seasons[earlier].segment.duration).state(found)
 
     def _births_in(self, index: int) -> Any:
         season = self.seasons[index].season
         return births_as_kinetics(season.view(season.start).discrete, season.model, self.births)
 
-    def _rates_at(self, index: int, since: float) -> _Rates:
+    def _rates_at(self, index: int, since: float) -> Rates:
         season, bearing = self.seasons[index], self._bearing(index)
         others, time, slopes = season.segment.densities(since), season.segment.start + since, season.slopes(since)
         born = birth_slopes(bearing, self.stages, slopes, self.births, others, time)
-        _require_deaths(season.system(since), slopes, born)
-        return _Rates(season.system(since), slopes, season.far(since), born, bearing.far(slopes, others, time))
+        require_deaths(season.system(since), slopes, born)
+        return Rates(season.system(since), slopes, season.far(since), born, bearing.far(slopes, others, time))
 
 
 def _at_rest(season: Any, among: Attractor) -> Trajectory:
     state = among.system.state(among.densities) if among.system else np.zeros(0)
     return Trajectory([Segment(season, 0.0, 1.0, among.system, np.array([state, state]), among.densities)])
-
-
-def _require_deaths(system: System, slopes: Slopes, born: Slopes) -> None:
-    with together(system.comm):
-        for name in system.names:
-            gains = [(slope, born[pair]) for pair, slope in slopes.items() if pair[1] == name]
-            deaths = sum(births - slope for slope, births in gains) * np.ones(len(system.sites.weights))
-            for site in np.flatnonzero(deaths < -_ROUNDING * sum(abs(slope) + births for slope, births in gains))[:1]:
-                raise negative_deaths(name, deaths[site], system.sites.describe(site))
-
-
-def negative_deaths(name: str, rate: float, where: str) -> InputError:
-    return InputError.at(
-        ("births",),
-        f"leaves {name} a death rate of {rate:.3g} {where}, and that cannot be negative. The reactions less the "
-        "births must be growing up and deaths alone, so give all the new individuals, before any deaths.",
-    )
-
-
-def warn_of_kept_parents(level: Level, sites: Sites) -> None:
-    """An annual is often written as one pulse through a kernel, by which it would live on among its seeds."""
-    model = level.model.in_the_mean_year
-    for index, (season, during) in enumerate(zip(model.seasons, model.during, strict=True)):
-        empty = dict.fromkeys([TIME, *map(symbol, model.species)], sympy.S.Zero)
-        for (name, written), habitat in product(season.pulse.items(), sites.habitats):
-            whole = during.scope.expression(written, habitat)
-            local = whole.xreplace(dict.fromkeys(whole.atoms(Spread), sympy.S.Zero))
-            if local == whole or derivative(local, symbol(name)) != 0:
-                continue
-            factor = derivative(whole, symbol(name)).xreplace(empty)
-            if "species" in during.scope.needs(factor, habitat) or factor.has(sympy.nan, sympy.zoo):
-                continue
-            if largest(sites.comm, sites.evaluate(during.scope, factor, {habitat})) > 1 + _ROUNDING:
-                level.warn(
-                    f"seasons[{index}].pulse.{name} is read as a parent that always lives on, and jumps with its "
-                    "young. If it dies, as an annual does, give the young a stage of their own."
-                )
-
-
-def _after_pulse(slopes: Slopes, far: list[Far], chances: AtSites, name: str) -> np.ndarray:
-    """If one individual's factors add up to 1 or less, they are its fates. Otherwise it is kept with the chance of its
-    own factor, at most 1, and all the rest are Poisson young.
-    """
-    far = [each for each in far if each.cause == name]
-    parts = []  # of a factor, and that times the chance of one such individual
-    for gainer in sorted(chances, key=lambda each: each != name):
-        own = [each for each in far if each.gainer == gainer]
-        local = slopes.get((gainer, name), 0.0) - sum(each.lumped for each in own)
-        parts.append((local, local * chances[gainer]))
-        for each in own:
-            factor = each.inner * largest(each.convolution.lattice.sites.comm, each.outer)
-            parts.append((factor, each.excess_back(chances[gainer]) + each.lumped * chances[gainer]))
-    (factor, worth), whole = parts[0], sum(worth for _, worth in parts)
-    if any(each.gainer == name for each in far):  # where nobody stays, the one that is kept jumps too
-        factor, worth = (np.where(abs(parts[0][0]) < _ROUNDING, *pair) for pair in zip(parts[1], parts[0], strict=True))
-    kept = worth / np.maximum(factor, 1)
-    return np.where(sum(factor for factor, _ in parts) <= 1 + _ROUNDING, whole, 1 - (1 - kept) * np.exp(kept - whole))
-
-
-class _AtRest:
-    """The `Equations` L p + J' p - p (B' p) = 0."""
-
-    def __init__(self, rates: _Rates, level: Level, rate_scale: float) -> None:
-        self.rates, self.comm, self.shift, self.mass = rates, rates.system.comm, _SHIFT * rate_scale, rates.system.mass
-        self.last_step = 1e-7 if rates.system.solves_exactly else 0.3 * level.tolerance
-        self.settings, self._solver = level.settings, cast(Any, None)
-
-    def residual(self, state: np.ndarray) -> np.ndarray:
-        """It is the Jacobian times p, plus the quadratic term once."""
-        operator = self.rates.jacobian(state)
-        self._solver = self._solver or operator.solver(self.settings, "correction", accuracy=_FORCING)
-        self._solver.update(operator)
-        self._solver.prepare(self.shift)
-        return self.mass * (self.shift + self.rates.overlap(state)) - self._solver.times(state, transposed=True)
-
-    def linearise(self, state: np.ndarray) -> None:
-        """The residual has."""
-
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        return np.asarray(self._solver.solve(residual, transposed=True))
-
-    def review(self, state: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, Verdict]:
-        return correction, _verdict(self.comm, state, correction, self.last_step)
-
-
-class _Yearly:
-    """The `Equations` that p comes back to itself over a year, by Newton and Krylov with differences."""
-
-    def __init__(self, lineages: Lineages) -> None:
-        self.lineages, self.comm = lineages, lineages.view.discrete.comm
-        self.last_step = (1e-2 if lineages.exact else 0.3) * lineages.level.tolerance
-
-    def _mapped(self, state: np.ndarray) -> np.ndarray:
-        return self.lineages.from_within_a_year(self.lineages.year, state)
-
-    def residual(self, state: np.ndarray) -> np.ndarray:
-        self._state, self._image = state.copy(), self._mapped(state)
-        return self._image - state
-
-    def linearise(self, state: np.ndarray) -> None:
-        """The residual has kept what the differences need."""
-
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        def slope(change: np.ndarray) -> np.ndarray:
-            step = _DIFFERENCE[self.lineages.exact] / largest(self.comm, abs(change))
-            return (self._mapped(self._state + step * change) - self._image) / step
-
-        subspace = Subspace(slope, self.lineages.opening.system.mass, self.comm, one_by_one=True)
-        if not subspace.add(residual):
-            return residual
-        return subspace.solve(-residual, [], np.zeros((0, len(residual))), np.zeros(0), _FORCING)[0]
-
-    def review(self, state: np.ndarray, correction: np.ndarray) -> tuple[np.ndarray, Verdict]:
-        return correction, _verdict(self.comm, state, correction, self.last_step)
-
-
-def _verdict(comm: Any, state: np.ndarray, correction: np.ndarray, last_step: float) -> Verdict:
-    if not (step := largest(comm, abs(correction))) < 10:
-        return Verdict.DIVERGED
-    return Verdict.CONVERGED if step <= last_step * max(largest(comm, state + correction), _SMALL) else Verdict.GO_ON

@@ -13,7 +13,8 @@ from ecotone.discretize.region_weights import weighted
 from ecotone.discretize.walks.regions import Located
 from ecotone.dynamics.attractors.search import residents
 from ecotone.dynamics.calendar import require_constant_in_time
-from ecotone.dynamics.chance.lineages import NEVER, Lineages, warn_of_kept_parents
+from ecotone.dynamics.chance.lineages import NEVER, Lineages
+from ecotone.dynamics.chance.vital_checks import warn_of_kept_parents
 from ecotone.dynamics.invasion.facilitation import has_allee_effect
 from ecotone.parallel import largest, total
 from ecotone.results.fields import Fields

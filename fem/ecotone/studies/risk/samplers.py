@@ -19,8 +19,8 @@ from ecotone.dynamics.chance.ensemble import DENSE_UP_TO, Ensemble
 from ecotone.dynamics.chance.individuals.crowd import Crowd
 from ecotone.dynamics.chance.individuals.places import Bins
 from ecotone.dynamics.chance.individuals.rules import FEW_LENGTHS, Asked
-from ecotone.dynamics.chance.lineages import warn_of_kept_parents
 from ecotone.dynamics.chance.timeline import Draws, Worlds, stretches
+from ecotone.dynamics.chance.vital_checks import warn_of_kept_parents
 from ecotone.errors import ComputationError, InputError
 from ecotone.model.species.influence import descent
 from ecotone.model.species.vital_rates import Varying
@@ -188,10 +188,9 @@ class Individuals(Sampler):
         length, step = (
             None if each is None else float(each) for each in (study.neighbourhood, level.numerics.time_step)
         )
-        bounds = level.survey.bounds
         is_regular = len({f"{each.duration:.8g}" for each in self.stretches}) <= FEW_LENGTHS
         self.asked = Asked(births, length, self.heads, step, splitting, is_regular)
-        self._radius = float(length or np.ptp(bounds, axis=0).max(initial=0) / _FEWEST_ACROSS)
+        self._radius = float(length or np.ptp(level.survey.bounds, axis=0).max(initial=0) / _FEWEST_ACROSS)
         self.presence = f"chance of anybody within {self._radius:.3g} {level.model.units.length or ''}".rstrip()
         self.block_size = int(np.clip(_MOST_COUNTS // (len(self.last.sites.weights) * len(self.names)), 1, 100))
 
@@ -202,9 +201,8 @@ class Individuals(Sampler):
         try:
             deaths, splitting, self.bias = correction(level, self.times, rate)
         except (ComputationError, InputError) as error:
-            self.shortfall = f"the cells could not be checked against the densities of the mean year: {error}".rstrip(
-                "."
-            )
+            cause = str(error).rstrip(".")
+            self.shortfall = f"the cells could not be checked against the densities of the mean year: {cause}"
             return births, SPLITTING[1] * rate
         if (worst := self.bias.max()) > _MOST_BIAS:
             self.shortfall = f"the cells and steps may be {worst:.0%} off in a total. Lower numerics.cell_size"
@@ -213,7 +211,7 @@ class Individuals(Sampler):
         if level.numerics.time_step:
             self.level.warn(fixed_warning("time_step"))
         # Where nobody dies, a death rate could not be lowered.
-        births |= {name: plus(births.get(name, 0), -rate, name) for name, rate in deaths.items() if rate < 0}
+        births |= {name: plus(births.get(name, 0), -death, name) for name, death in deaths.items() if death < 0}
         return births, splitting
 
     def _refuse_too_many(self) -> None:

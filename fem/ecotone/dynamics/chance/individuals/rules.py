@@ -14,8 +14,8 @@ from ecotone.dynamics.chance.individuals.fates import Fate, Fates
 from ecotone.dynamics.chance.individuals.moves import SLOT, Walker, alias_table
 from ecotone.dynamics.chance.individuals.places import Bins, Pixels
 from ecotone.dynamics.chance.individuals.programs import STEP, Programs
-from ecotone.dynamics.chance.lineages import negative_deaths
 from ecotone.dynamics.chance.timeline import World
+from ecotone.dynamics.chance.vital_checks import negative_deaths
 from ecotone.errors import InputError, Place
 from ecotone.model.expressions.algebra import TIME, compiled, symbols_in
 from ecotone.model.expressions.parsing import symbol
