@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import fft
@@ -105,8 +105,7 @@ class Convolution:
         """The weights by offset, shifted by one in each row."""
         lattice = self.lattice
         plain = cell_integrals(self.profile, (self._offsets_to_sum,), lattice.steps, lattice.from_anywhere)
-        own = min(lattice.blur, 1 / 12)
-        weights = sharpened(sharpened(plain, own), lattice.blur - own)
+        weights = self._sharp_and_tilted(plain)
         return np.array([np.pad(weights, (shift, _BLOCK - shift)) for shift in range(_BLOCK)])
 
     @cached_property
@@ -141,11 +140,7 @@ class Convolution:
         plain = cell_integrals(self.profile, counts, lattice.steps, lattice.from_anywhere)
         offsets = np.ix_(*(np.arange(-count, count + 1) for count in counts))
         exponent = sum(offset * step * rate for offset, step, rate in zip(offsets, lattice.steps, decay, strict=True))
-        # A cell's integral is tilted at its centre, so its own share of the blur is taken out first.
-        own = min(lattice.blur, 1 / 12)
-        weights = sharpened(plain, own)
-        weights = weights * np.exp(np.where(weights == 0, 0, exponent)) if decay.any() else weights
-        weights = sharpened(weights, lattice.blur - own)
+        weights = self._sharp_and_tilted(plain, exponent if decay.any() else None)
         sizes = [
             size if wraps else fft.next_fast_len(size + count, real=True)
             for size, count, wraps in zip(lattice.shape, counts, lattice.wraps, strict=True)
@@ -153,6 +148,14 @@ class Convolution:
         folded = np.zeros(sizes, weights.dtype)
         np.add.at(folded, tuple(offset % size for offset, size in zip(offsets, sizes, strict=True)), weights)
         return folded + (1 - plain.sum()) / folded.size if all(lattice.wraps) and not decay.any() else folded
+
+    def _sharp_and_tilted(self, plain: np.ndarray, exponent: Any = None) -> np.ndarray:
+        """A cell's integral is tilted at its centre, so its own share of the blur is taken out first."""
+        own = min(self.lattice.blur, 1 / 12)
+        weights = sharpened(plain, own)
+        if exponent is not None:
+            weights = weights * np.exp(np.where(weights == 0, 0, exponent))
+        return sharpened(weights, self.lattice.blur - own)
 
     @cached_property
     def _spectrum(self) -> np.ndarray:

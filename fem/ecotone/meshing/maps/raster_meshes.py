@@ -8,9 +8,7 @@ import numpy as np
 from ecotone.meshing.core.cells import as_pairs
 from ecotone.meshing.core.coarse_mesh import CoarseMesh
 from ecotone.meshing.core.topology import curve_order
-from ecotone.meshing.maps.coordinates import (
-    in_expressions,
-)
+from ecotone.meshing.maps.coordinates import in_expressions
 from ecotone.meshing.shapes.drawing import OUTSIDE
 
 if TYPE_CHECKING:

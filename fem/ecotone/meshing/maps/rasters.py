@@ -16,11 +16,7 @@ from ecotone.meshing.core.coarse_mesh import CoarseMesh, Fineness
 from ecotone.meshing.georeference import Georeference
 from ecotone.meshing.gmsh_session import MOST_REMESHED_CELLS
 from ecotone.meshing.maps.classes import Legend, classify, listed, raster_labels, unlisted_note
-from ecotone.meshing.maps.coordinates import (
-    choose_frame,
-    describe_box,
-    grid_bounds,
-)
+from ecotone.meshing.maps.coordinates import choose_frame, describe_box, grid_bounds
 from ecotone.meshing.maps.files import FILE, open_raster
 from ecotone.meshing.maps.fills import may_be_fill
 from ecotone.meshing.maps.ground import Ground
