@@ -112,6 +112,22 @@ def test_a_small_scheme_has_a_change_that_stands_out_of_its_error(tmp_path):
     assert np.linalg.norm(lost.points[np.argmin(lost.values["u"][0])] - ORIGIN - corner - 30) < 60
 
 
+@pytest.mark.parametrize(("side", "converged"), [(54, True), (66, True), (40, False)])
+def test_the_error_of_a_change_covers_what_whole_cells_add_to_an_overlay(tmp_path, side, converged):
+    """Each square takes the same four cells, and removes all who live there."""
+    model = on(saved(tmp_path, np.ones((8, 9), int), Affine(30, 0, 0, 0, -30, 240)), initial={"wood": 0.7, "open": 0})
+    square = {"habitat": "open", "rectangle": [90 - side / 2, 120 - side / 2, 90 + side / 2, 120 + side / 2]}
+    scheme, before = {"overlays": [square]}, e.simulate(model, times=[0])
+    after = e.simulate(model, times=[0], landscape=scheme, versus=before)
+    (change,), (error,) = after["change"]["total"]["u"], after.error["change"]["total"]["u"]
+    assert abs(change + 0.7 * side**2) == pytest.approx(error, rel=0.05)
+    assert after.converged == converged and ("`shapes`" in " ".join(after.warnings)) != converged
+    # One that both landscapes have is no part of the change.
+    doubled = replace(model, species={"u": replace(model.species["u"], initial={"wood": 1.4, "open": 0})})
+    both = e.simulate(doubled, times=[0], landscape=scheme, versus=e.simulate(model, times=[0], landscape=scheme))
+    assert both.converged and both.error["change"]["total"]["u"][0] < 1e-3 * both["change"]["total"]["u"][0]
+
+
 def test_an_overlay_on_polygons_is_followed_exactly(tmp_path):
     file = geojson(tmp_path / "land.geojson", [shapely.box(0, 0, 500, 400)], cover=["wood"])
     overlay = e.Overlay(habitat="open", rectangle=placed(shapely.box(300, -50, 700, 120)).bounds)

@@ -1,12 +1,13 @@
 """What a study finds, less what another of its kind does: `versus`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
 from ecotone.accuracy.estimate import combined, mapped, only_numbers
 from ecotone.analysis.field_changes import changes_of_fields
 from ecotone.analysis.renumbering import with_patches_matched
+from ecotone.meshing.survey import Burnt
 from ecotone.parallel import Comm
 from ecotone.results.paths import entry, error_of, is_number
 from ecotone.results.result import Key, Result, headline_paths
@@ -14,6 +15,7 @@ from ecotone.trees import Tree
 
 _TELLING = 0.1  # of a change: a larger error calls for sharper runs
 _SOLVES = 3e-3  # of the tolerance and a number's size: what iterations may leave, which no other level shows
+_MOST_MISFIT = 0.25  # of the cells that overlays take: beyond it, three errors would hide the change
 _SHARPER, _MOST_SHARPENINGS = 8, 2
 # Of the two errors, what is taken not to cancel on the same sites, and on others.
 _UNCANCELLED = {True: 0.01, False: 0.2}
@@ -35,6 +37,22 @@ def versus(comm: Comm, after: Run, before: Run, name: str, tolerance: float) -> 
         pair, tolerance = sharper, tolerance / _SHARPER
     result = _joined(*pair, name, *own) if own else _with_change(*pair, name, tolerance)
     return replace(result, fields={**result.fields, **changes_of_fields(comm, pair[0].fields, pair[1].fields)})
+
+
+def with_misfit(result: Result, overlays: Collection[Burnt]) -> Result:
+    """Overlays take whole cells, which no refinement undoes. A change errs by the share by which their area does."""
+    if not overlays or "change" not in result.values:
+        return result
+    misfit = sum(abs(each.taken - each.drawn) for each in overlays) / sum(each.taken for each in overlays)
+    errors = mapped(lambda own, change: own + misfit * abs(change or 0), result.error["change"], result["change"])
+    result = replace(result, error={**result.error, "change": errors})
+    if misfit <= _MOST_MISFIT:
+        return result
+    warning = (
+        f"Not converged: the raster's cells are too large for the overlays, whose area they miss by {misfit:.0%}. "
+        "Draw them as the map's `shapes`, which a mesh follows exactly, or use a finer raster."
+    )
+    return replace(result, converged=False, warnings=(*result.warnings, warning))
 
 
 def _with_change(after: Result, before: Result, name: str, tolerance: float) -> Result:

@@ -10,7 +10,7 @@ from ecotone.accuracy.estimate import mapped
 from ecotone.accuracy.level import Level, units_on
 from ecotone.accuracy.monitor import Monitor, WithinSweep
 from ecotone.accuracy.refinement import refined
-from ecotone.analysis.changes import versus
+from ecotone.analysis.changes import versus, with_misfit
 from ecotone.analysis.comparison import compared
 from ecotone.analysis.conclusions import conclusion
 from ecotone.analysis.confidence import with_intervals
@@ -18,6 +18,7 @@ from ecotone.analysis.derived import Poles, with_derived
 from ecotone.analysis.sweeps import sweep
 from ecotone.discretize.discretiser import Discretiser
 from ecotone.errors import InputError
+from ecotone.meshing.survey import Burnt
 from ecotone.model.model import Model
 from ecotone.model.questions.checks import study_mistakes
 from ecotone.model.questions.observed import with_initial
@@ -79,6 +80,11 @@ class _Before:
     def __init__(self, baseline: Baseline) -> None:
         self.baseline = baseline
         self._known: dict[object, Result] = {(1, ()): baseline.result} if baseline.result else {}
+
+    @property
+    def world(self) -> Model:
+        model, study, fit, _ = self.baseline
+        return study.world(model.with_parameters(fit["estimate"]) if fit else model).with_parameters(study.set)
 
     def at(self, runner: "_Runner", fitted: Tree, gain: float) -> Result:
         """With other values of the unknowns of a fit that it is `using`, and at a tolerance so many times smaller."""
@@ -160,7 +166,13 @@ class _Runner:
             return with_derived(after(1), model, study.derived)
         earlier = partial(self.before.at, self, fitted)
         result = versus(self.comm, after, earlier, str(study.versus), float(study.numerics.tolerance))
-        return with_derived(result, model, study.derived)
+        differing = self._overlays(model) ^ self._overlays(self.before.world)
+        return with_derived(with_misfit(result, differing), model, study.derived)
+
+    def _overlays(self, model: Model) -> set[Burnt]:
+        """Those on a raster, in any era."""
+        overlaid = (era.model for era in model.eras if getattr(era.model.landscape, "overlays", ()))
+        return {burnt for each in overlaid for burnt in self.discretiser.survey(self.comm, each).overlays}
 
     def compared(self, model: Model, study: Study) -> Result:
         """A reduction with the full model."""

@@ -1,12 +1,21 @@
 """What is known of a landscape before it is meshed."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 if TYPE_CHECKING:
     from ecotone.meshing.maps.rasters import RasterMap
+    from ecotone.model.landscapes.files import Overlay
+
+
+class Burnt(NamedTuple):
+    """An overlay on a raster, with the cells' worth that it covers as drawn, and the whole cells that it takes."""
+
+    overlay: "Overlay"
+    drawn: float
+    taken: int
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,7 @@ class Survey:
     notes: tuple[str, ...] = ()
     raster: "RasterMap | None" = None
     stretch: float = 0.0
+    overlays: tuple[Burnt, ...] = ()
 
     @property
     def dimension(self) -> int:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
+from shapely.affinity import affine_transform
 
 from ecotone.errors import InputError, Place
 from ecotone.meshing.georeference import Georeference
@@ -12,6 +13,7 @@ from ecotone.meshing.maps.drawn import on_the_ground
 from ecotone.meshing.maps.patches import closing_notes, format_area
 from ecotone.meshing.maps.regions import read_regions
 from ecotone.meshing.shapes.drawing import OUTSIDE
+from ecotone.meshing.survey import Burnt
 from ecotone.model.landscapes.files import Map, Overlay
 from ecotone.model.landscapes.regions import Polygons
 
@@ -41,6 +43,7 @@ def overlaid(raster: "RasterMap", landscape: Map) -> "RasterMap":
     names, frame = landscape.habitat_names, raster.ground.frame
     cover = raster.habitat(range(raster.shape[0])).astype(np.min_scalar_type(-len(names)))
     areas, notes = np.broadcast_to(raster.cell_areas(range(len(cover))), cover.shape), []
+    overlays = []
     for index, overlay in enumerate(landscape.overlays):
         if overlay.width is not None and np.min(overlay.width) < _LEAST_WIDTH * raster.ground.extremes[0]:
             raise InputError.at(
@@ -50,7 +53,9 @@ def overlaid(raster: "RasterMap", landscape: Map) -> "RasterMap":
             )
         outline = outline_of(overlay, index, frame, raster.georeference)
         bent = shapely.segmentize(outline, outline.length / _PIECES)
-        taken = raster.burnt([shapely.transform(bent, raster.georeference.to_file)]) == 0
+        in_file = shapely.transform(bent, raster.georeference.to_file)
+        taken = raster.burnt([in_file]) == 0
+        overlays.append(Burnt(overlay, _in_cells(in_file, raster), int(taken.sum())))
         if not (taken := taken & (cover != OUTSIDE)).any():
             raise InputError.at(place_of(index), f"holds the centre of no cell: it is smaller than one, or {MISSES}")
         cover[taken] = names.index(overlay.habitat)
@@ -61,7 +66,14 @@ def overlaid(raster: "RasterMap", landscape: Map) -> "RasterMap":
                 f"and takes {taken.sum():,} cells with {burnt}."
             )
     result = raster.repainted(cover, names)
+    result.overlays = tuple(overlays)
     stale = set(closing_notes(raster.names, raster.areas, raster.pieces))
     kept = (note for note in raster.notes if note not in stale)
     result.notes = [*kept, *notes, *closing_notes(names, result.areas, raster.pieces)]
     return result
+
+
+def _in_cells(shape: shapely.Geometry, raster: "RasterMap") -> float:
+    """The area of its part within the raster."""
+    on_grid = shapely.make_valid(affine_transform(shape, (~raster.grid).to_shapely()))
+    return float(on_grid.intersection(shapely.box(0, 0, *raster.shape[::-1])).area)

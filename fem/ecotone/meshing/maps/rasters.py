@@ -8,6 +8,7 @@ from math import ceil, sqrt
 from typing import Any, Self
 
 import numpy as np
+from rasterio import Affine
 from rasterio.windows import Window
 
 from ecotone.errors import InputError
@@ -25,7 +26,7 @@ from ecotone.meshing.maps.raster_meshes import quadrilaterals
 from ecotone.meshing.maps.raster_windows import RasterWindow
 from ecotone.meshing.maps.tally import Tally
 from ecotone.meshing.shapes.drawing import OUTSIDE
-from ecotone.meshing.survey import Survey
+from ecotone.meshing.survey import Burnt, Survey
 from ecotone.model.landscapes.files import Map
 from ecotone.model.landscapes.landscape import SIDES
 from ecotone.model.limits import BYTES_PER_VOLUME, MAX_UNKNOWNS, require_room_for_cells
@@ -46,6 +47,8 @@ class RasterMap:
     sides: the sides that the first and last row, and the first and last column, face.
     turn: for the rows and the columns, -1 if they run down or to the left, and else 1.
     """
+
+    overlays: tuple[Burnt, ...] = ()
 
     def __init__(self, landscape: Map, cells: Window | None = None) -> None:
         """`cells` of the file take the place of the landscape's window."""
@@ -94,7 +97,8 @@ class RasterMap:
     @property
     def survey(self) -> Survey:
         _, notes = self._barriers
-        return Survey(self.names, SIDES, self.bounds, (*self.notes, *notes), self, self.ground.frame.stretch)
+        stretch = self.ground.frame.stretch
+        return Survey(self.names, SIDES, self.bounds, (*self.notes, *notes), self, stretch, self.overlays)
 
     @property
     def barrier_segments(self) -> Mapping[str, np.ndarray]:
@@ -127,13 +131,16 @@ class RasterMap:
 
     def burnt(self, shapes: Sequence[Any]) -> np.ndarray:
         """For each cell, the number of the last shape in the file's coordinates that holds its centre, or -1."""
-        from rasterio import Affine
         from rasterio.features import rasterize
 
-        (a, b, c, d, e, f), (down, along) = self.ground.transform, self.block
         numbered = [(shape, number) for number, shape in enumerate(shapes) if not shape.is_empty]
-        transform = Affine(a * along, b * down, c, d * along, e * down, f)
-        return rasterize(numbered, self.shape, -1, transform=transform, dtype="int32")  # type: ignore[no-any-return]
+        return rasterize(numbered, self.shape, -1, transform=self.grid, dtype="int32")  # type: ignore[no-any-return]
+
+    @property
+    def grid(self) -> Affine:
+        """From a column and a row of its cells to the file's coordinates."""
+        (a, b, c, d, e, f), (down, along) = self.ground.transform, self.block
+        return Affine(a * along, b * down, c, d * along, e * down, f)
 
     def _tallied(self, cover: np.ndarray) -> Tally:
         tally = Tally(len(self.names), self.shape)
